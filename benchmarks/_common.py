@@ -1,0 +1,50 @@
+"""What the benchmarks share: where data and output lie, and how tables are printed."""
+
+import os
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+
+OUTPUT = Path(os.environ.get("XDA_OUTPUT", Path(__file__).parent / "output"))
+OUTPUT.mkdir(parents=True, exist_ok=True)
+
+
+def data_folder():
+    """The folder of public sample data; docs/benchmarks.md says what it holds."""
+    if "XDA_DATA" not in os.environ:
+        sys.exit("Set XDA_DATA to the folder of sample data: see docs/benchmarks.md")
+    return Path(os.environ["XDA_DATA"])
+
+
+@contextmanager
+def stopwatch():
+    """Yield an object whose `seconds` is set when the block ends."""
+    watch, start = SimpleNamespace(seconds=None), time.perf_counter()
+    yield watch
+    watch.seconds = time.perf_counter() - start
+
+
+def header(*titles):
+    """Start a Markdown table."""
+    print()
+    row(*titles)
+    print("|" + "---|" * len(titles))
+
+
+def row(*cells):
+    """One row of a Markdown table."""
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def cached_fit(name, history, **options):
+    """A model fitted once and kept in the output folder; delete the file to fit it again."""
+    import xda
+
+    path = OUTPUT / f"{name}.safetensors"
+    if not path.exists():
+        with stopwatch() as watch:
+            xda.fit(history, **options).save(path)
+        print(f"Fitted {name} in {watch.seconds:.0f} s", flush=True)
+    return xda.load_model(path)

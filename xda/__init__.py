@@ -1,0 +1,59 @@
+"""Geoscience data assimilation on xarray. Start with `xda.assimilate`.
+
+Importing xda adds the `.xda` accessor to Datasets and DataArrays. torch and cartopy are loaded only
+when they are first needed.
+"""
+
+import importlib
+import logging
+from typing import TYPE_CHECKING, Any
+
+from xda import accessor
+from xda._version import __version__
+from xda._warnings import EnsembleWarning, ObservationWarning, XdaWarning
+from xda.cycling._repeat import ensemble
+from xda.observations import Observations, QualityControl, read_observations
+
+if TYPE_CHECKING:
+    from xda import filters, models, operators, plot, samplers, systems, tutorial
+    from xda.cycling._run import assimilate, forecast
+    from xda.models import fit, load_model
+
+__all__ = [
+    "EnsembleWarning",
+    "ObservationWarning",
+    "Observations",
+    "QualityControl",
+    "XdaWarning",
+    "__version__",
+    "accessor",
+    "assimilate",
+    "ensemble",
+    "filters",
+    "fit",
+    "forecast",
+    "load_model",
+    "models",
+    "operators",
+    "plot",
+    "read_observations",
+    "samplers",
+    "systems",
+    "tutorial",
+]
+_HOMES = dict.fromkeys(["assimilate", "forecast"], "xda.cycling._run")
+_HOMES |= dict.fromkeys(["fit", "load_model"], "xda.models")
+
+logging.getLogger("xda").addHandler(logging.NullHandler())
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    if name in __all__:
+        return importlib.import_module(f"xda.{name}")
+    raise AttributeError(f"module 'xda' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,35 @@
+"""Finding files, and writing them so that a failure leaves the old one whole."""
+
+import glob
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+def matching(pattern: str | os.PathLike[str]) -> list[Path]:
+    """The path itself if it exists, or else those that it matches as a glob pattern."""
+    path = Path(pattern).expanduser()
+    found = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
+    if not found:
+        raise FileNotFoundError(f"no file matches {pattern}")
+    return found
+
+
+@contextmanager
+def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` if the block succeeds."""
+    target = Path(path).expanduser()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {target}: there is no folder {target.parent}")
+    folder = Path(tempfile.mkdtemp(prefix=".xda-", dir=target.parent))
+    try:
+        scratch = folder / target.name
+        yield scratch
+        if scratch.is_dir() and target.is_dir():  # a Zarr store: rename cannot replace a folder
+            target.rename(folder / f"{target.name}.old")
+        os.replace(scratch, target)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

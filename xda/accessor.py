@@ -1,0 +1,100 @@
+"""`ds.xda`: scores, diagnostics and maps of an ensemble."""
+
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from xda.cf._axes import as_dataset
+from xda.cycling._diagnostics import diagnostic_names
+from xda.verification import _scores
+from xda.verification._pairs import Dims, per_variable
+
+__all__ = ["Accessor"]
+
+
+@xr.register_dataset_accessor("xda")
+@xr.register_dataarray_accessor("xda")
+class Accessor:
+    """Scores, diagnostics and maps of an ensemble, as `ds.xda` on Datasets and DataArrays.
+
+    Scores are per variable. ⟨·⟩ is the area-weighted mean over `dim`: by default every dimension but
+    time and the vertical, and `...` for all. Points where the truth or a member is NaN are skipped.
+    `truth` is a Dataset or DataArray that covers the ensemble's labels, or `Observations`. Lazy input
+    gives a lazy score.
+    """
+
+    def __init__(self, obj: Any) -> None:
+        self._obj = obj
+
+    def skill(self, truth: Any, *, dim: Dims = None) -> Any:
+        """√⟨(x̄ − truth)²⟩, the RMSE of the ensemble mean, in the variable's units."""
+        return self._score(_scores.skill, truth, dim, "RMSE")
+
+    def spread(self, *, dim: Dims = None) -> Any:
+        """√⟨Σ (xᵢ − x̄)²/(N − 1)⟩, in the variable's units."""
+        return self._score(_scores.spread, None, dim, "spread")
+
+    def ssr(self, truth: Any, *, dim: Dims = None) -> Any:
+        """Spread over skill. A calibrated ensemble of N members has √(N/(N + 1))."""
+        return self._score(_scores.ssr, truth, dim, "spread-to-skill ratio", units=False)
+
+    def crps(self, truth: Any, fair: bool = True, *, dim: Dims = None) -> Any:
+        """⟨Σ |xᵢ − truth|/N − Σ Σ |xᵢ − xⱼ|/(2 N M)⟩, with M = N − 1 if `fair` and else N."""
+        return self._score(partial(_scores.crps, fair=bool(fair)), truth, dim, "CRPS")
+
+    def brier(self, truth: Any, threshold: Any, *, dim: Dims = None) -> Any:
+        """⟨(p − o)²⟩, where p is the share of members above `threshold`, and o is 1 if the truth is.
+
+        `threshold` is a number, a string with units, or a mapping of these by variable.
+        """
+        score = partial(_scores.brier, threshold=threshold)
+        return self._score(score, truth, dim, "Brier score", units=False)
+
+    def rank_histogram(self, truth: Any, *, dim: Dims = None) -> Any:
+        """The share of points at which `rank` members, 0 to N, lie below the truth.
+
+        A tie is split evenly among its ranks. `dim=...` gives one histogram for a whole run.
+        """
+        return self._score(_scores.rank_histogram, truth, dim, "rank histogram", units=False)
+
+    def coverage(self, truth: Any, *, dim: Dims = None, seed: int = 0) -> Any:
+        """The TARP test: the expected coverage of regions of each `credibility`, from 0 to 1.
+
+        Distances are taken over `dim`, and every other point, such as each time, is one trial. A
+        calibrated joint distribution gives coverage = credibility.
+        """
+        return self._score(
+            partial(_scores.coverage, seed=seed), truth, dim, "coverage", units=False
+        )
+
+    def departures(self, obs: Any) -> pd.DataFrame:
+        """A table of the reports in `obs`, with values and errors in the state's units.
+
+        Beside each report's labels stand its `analysis_time`, its `fate`, and the departure (report
+        minus ensemble mean) and spread of both `background` and `analysis`. A report that the run
+        never saw, such as a withheld station's, is "not assimilated" and has no background.
+        """
+        from xda.verification._reports import departures
+
+        return departures(as_dataset(self._obj, "the ensemble"), obs)
+
+    @property
+    def diagnostics(self) -> xr.Dataset:
+        """The run's per-step diagnostics, as data variables."""
+        coords = self._obj.coords.to_dataset()
+        return coords.reset_coords(diagnostic_names(coords))[diagnostic_names(coords)]
+
+    def drop_diagnostics(self) -> Any:
+        """The ensemble without its diagnostics, so that it merges with another run."""
+        return self._obj.drop_vars(diagnostic_names(self._obj))
+
+    def plot(self, variable: str | None = None, kind: str | None = None, **options: Any) -> Any:
+        """Draw a map, and return its axes. The arguments are those of `xda.plot.map`."""
+        from xda import plot
+
+        return plot.map(self._obj, variable, kind, **options)
+
+    def _score(self, score: Any, truth: Any, dim: Dims, title: str, units: bool = True) -> Any:
+        return per_variable(self._obj, truth, dim, partial(score, dim=dim), title, units)

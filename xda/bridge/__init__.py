@@ -1,0 +1,1 @@
+"""Internal: Dataset to tensor and back."""

@@ -1,0 +1,114 @@
+"""A tensor that passes for a NumPy array, so that gradients flow through xarray code."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from torch import Tensor
+
+from xda.bridge._duck_functions import FUNCTIONS, REARRANGING, UFUNCS, torch_dtype
+
+
+class NotDifferentiableError(TypeError):
+    """A call that cannot be followed with gradients."""
+
+
+class _FiniteGradient(torch.autograd.Function):
+    """The identity, but masked cells and kinks (the speed of a calm) pass back a gradient of 0."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        return x.view_as(x)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return _FiniteGradient.apply(torch.where(gradient.isfinite(), gradient, 0))
+
+
+class Duck(NDArrayOperatorsMixin):
+    """NumPy's protocols on a torch tensor."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+        self.shape, self.ndim, self.size = tuple(tensor.shape), tensor.ndim, tensor.numel()
+        self.dtype = np.dtype(str(tensor.dtype).removeprefix("torch."))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        return f"<differentiable {self.dtype} array of shape {self.shape}>"
+
+    def __array__(self, *args: Any, **kwargs: Any) -> Any:
+        raise NotDifferentiableError("it converts the state to plain numbers")
+
+    __float__ = __int__ = __bool__ = item = __array__
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        raise NotDifferentiableError("it assigns in place; use where")
+
+    def __getitem__(self, key: Any) -> "Duck":
+        parts = key if isinstance(key, tuple) else (key,)
+        if all(
+            k is None or k is ... or type(k) is int or (isinstance(k, slice) and (k.step or 1) > 0)
+            for k in parts
+        ):
+            return Duck(self.tensor[key])
+        return self._rearranged(lambda index: index[key])
+
+    def __copy__(self, *memo: Any) -> "Duck":
+        return self  # never changed in place
+
+    __deepcopy__ = copy = __copy__
+
+    @property
+    def real(self) -> "Duck":
+        return self
+
+    @property
+    def imag(self) -> "Duck":
+        return Duck(torch.zeros_like(self.tensor))
+
+    def astype(self, dtype: Any, **_: Any) -> "Duck":
+        return Duck(self.tensor.to(torch_dtype(dtype)))
+
+    def reshape(self, *shape: Any) -> "Duck":
+        return Duck(self.tensor.reshape(*shape))
+
+    def transpose(self, *axes: Any) -> Any:
+        return np.transpose(self, (axes[0] if len(axes) == 1 else axes) or None)  # type: ignore[call-overload]
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        if any(hasattr(x, "dims") for x in inputs):
+            return NotImplemented  # xarray's own objects come first
+        kwargs.pop("out", None)  # `a += b` rebinds its result, and so need not write in place
+        if method != "__call__" or kwargs or ufunc.__name__ not in UFUNCS:
+            raise NotDifferentiableError(f"np.{ufunc.__name__} has no differentiable form")
+        return Duck(UFUNCS[ufunc.__name__](*map(self._operand, inputs)))
+
+    def __array_function__(
+        self, function: Callable[..., Any], types: Any, args: Any, kwargs: dict[str, Any]
+    ) -> Any:
+        name = function.__name__
+        if name == "result_type":
+            return function(*(a.dtype if isinstance(a, Duck) else a for a in args))
+        if name in REARRANGING and args[0] is self:
+            return self._rearranged(lambda index: function(index, *args[1:], **kwargs))
+        if name not in FUNCTIONS:
+            raise NotDifferentiableError(f"np.{name} has no differentiable form")
+        result = FUNCTIONS[name](self._operand, *args, **kwargs)
+        return Duck(result) if isinstance(result, Tensor) else result
+
+    def _rearranged(self, move: Callable[[np.ndarray], np.ndarray]) -> "Duck":
+        """Let NumPy move the indices, and then gather the values."""
+        index = np.array(move(np.arange(self.size).reshape(self.shape)))
+        return Duck(self.tensor.reshape(-1)[torch.from_numpy(index).to(self.tensor.device)])
+
+    def _operand(self, x: Any) -> Tensor:
+        if isinstance(x, Duck):
+            return _FiniteGradient.apply(x.tensor) if x.tensor.requires_grad else x.tensor
+        tensor = torch.from_numpy(np.array(x, order="C")).to(self.tensor.device)
+        floating = tensor.is_floating_point() and self.tensor.is_floating_point()
+        return tensor.to(self.tensor.dtype) if floating else tensor

@@ -1,0 +1,87 @@
+"""Moving vectors between a caller's layout and a model's, by label."""
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from xda._checks import listing
+from xda.bridge._device import to_tensor
+from xda.bridge._layout import Layout
+from xda.cf._labels import conform, match_variable
+from xda.cf._units import conversion, units_of
+
+
+def model_places(state: Layout, model: Layout) -> np.ndarray:
+    """For each value of the model's vector, its place in the state's.
+
+    One error lists every variable, level and grid point that the state lacks.
+    """
+    places: dict[str, xr.Variable] = {}
+    faults = []
+    for name in model.names:
+        own = match_variable(name, state.names)
+        if own is None:
+            static = match_variable(name, state.static)
+            faults.append(f"{name!r} " + ("has no member dimension" if static else "is missing"))
+            continue
+        try:
+            places[name] = conform(state.index(own), model.template[name], repr(own)).variable
+        except ValueError as error:
+            faults.append(str(error))
+    if faults:
+        raise ValueError(
+            f"the state does not fit the model, which needs {listing(model.names, 20)}: "
+            + "; ".join(faults)
+        )
+    return model.spread_out(places, 0).astype(np.int64)
+
+
+class Translation:
+    """A permutation and a change of units between two layouts that hold the same values."""
+
+    def __init__(self, state: Layout, model: Layout, device: torch.device) -> None:
+        places = model_places(state, model)
+        if state.size != model.size or np.unique(places).size != model.size:
+            raise ValueError(
+                f"the state has {state.size} values and the model {model.size}: select the "
+                f"model's grid, {dict(model.template[model.names].sizes)}, from the state"
+            )
+        scales, offsets = {}, {}
+        for name in model.names:
+            own = str(match_variable(name, state.names))
+            units = units_of(model.template[name]), units_of(state.template[own])
+            scales[own], offsets[own] = conversion(*units, f"{own!r} between model and state")
+        self.shape = model.shape
+        self.order = self.inverse = self.scale = self.offset = None
+        if (places != np.arange(model.size)).any():
+            self.order = to_tensor(places, device)
+            self.inverse = to_tensor(np.argsort(places), device)
+        if any(s != 1 for s in scales.values()) or any(offsets.values()):
+            self.scale = to_tensor(state.spread_out(scales, 1).astype(state.dtype), device)
+            self.offset = to_tensor(state.spread_out(offsets, 0).astype(state.dtype), device)
+
+    def to_model(self, x: Tensor) -> Tensor:
+        """(..., size) in the state's order and units to (..., channel, *grid) in the model's."""
+        if self.scale is not None and self.offset is not None:
+            x = (x - self.offset) / self.scale
+        return self._gather(x)
+
+    def to_state(self, x: Tensor) -> Tensor:
+        """The inverse of `to_model`, for a batch (member, channel, *grid)."""
+        x = self.push(x)
+        return x if self.offset is None else x + self.offset
+
+    def push(self, change: Tensor) -> Tensor:
+        """The linear part of `to_state`."""
+        change = change.flatten(1)
+        if self.inverse is not None:
+            change = change[:, self.inverse]
+        return change if self.scale is None else change * self.scale
+
+    def pull(self, gradient: Tensor) -> Tensor:
+        """The transpose of `push`."""
+        return self._gather(gradient if self.scale is None else gradient * self.scale)
+
+    def _gather(self, x: Tensor) -> Tensor:
+        return (x if self.order is None else x[..., self.order]).unflatten(-1, self.shape)

@@ -1,0 +1,1 @@
+"""Internal: axes, units, calendars and grids. Nothing here imports torch."""

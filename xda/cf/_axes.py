@@ -1,0 +1,149 @@
+"""Which coordinate plays which part: cf-xarray's criteria first, then the usual names."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+from cf_xarray.criteria import coordinate_criteria
+
+from xda._checks import listing
+from xda.cf._units import compatible, units_of
+
+Labelled = xr.Dataset | xr.DataArray
+
+_CRITERIA = {
+    "longitude": ("longitude",),
+    "latitude": ("latitude",),
+    "vertical": ("vertical", "Z"),
+    "x": ("X",),
+    "y": ("Y",),
+}
+_NAMES = {
+    "longitude": ("longitude", "lon", "long", "lons", "xlong", "nav_lon"),
+    "latitude": ("latitude", "lat", "lats", "xlat", "nav_lat"),
+    "vertical": (
+        *("level", "lev", "levels", "plev", "pressure", "pressure_level", "isobaricinhpa"),
+        *("isobaric", "height", "altitude", "depth", "z", "bottom_top", "hybrid", "model_level"),
+    ),
+    "x": ("x", "rlon", "west_east"),
+    "y": ("y", "rlat", "south_north"),
+}
+_MEMBERS = ("member", "number", "realization", "ensemble_member", "ensemble", "ens", "member_id")
+_PRESSURES = ("level", "lev", "levels", "plev", "pressure", "pressure_level", "isobaricinhpa")
+
+
+def plays(name: Hashable, variable: xr.Variable | None, role: str) -> bool:
+    """Whether a coordinate, or a bare dimension, plays `role`."""
+    attrs = {} if variable is None else variable.attrs
+    if role in ("longitude", "latitude") and str(attrs.get("standard_name")).startswith("grid_"):
+        return False  # rotated coordinates, whatever their names and units
+    if role == "vertical" and any(plays(name, variable, other) for other in ("x", "y")):
+        return False
+    for key in _CRITERIA[role]:
+        for attribute, accepted in coordinate_criteria[key].items():
+            if isinstance(attrs.get(attribute), str) and attrs[attribute] in accepted:
+                return True
+    if role == "vertical" and variable is not None and compatible(units_of(variable), "Pa"):
+        return True
+    return str(name).lower() in _NAMES[role]
+
+
+def find_all(obj: Labelled, role: str) -> list[str]:
+    """Numeric coordinates that play `role`, dimension coordinates first and scalars last."""
+    coords = obj.coords.variables
+    found = [k for k, v in coords.items() if v.dtype.kind in "fiu" and plays(k, v, role)]
+    return [str(k) for k in sorted(found, key=lambda k: (k not in obj.dims, not coords[k].ndim))]
+
+
+def find(obj: Labelled, role: str) -> str | None:
+    """The coordinate that best plays `role`."""
+    return next(iter(find_all(obj, role)), None)
+
+
+def vertical_dims(obj: Labelled) -> list[str]:
+    """Dimensions that run along the vertical."""
+    return [str(d) for d in obj.dims if plays(d, obj.coords.variables.get(d), "vertical")]
+
+
+def vertical_units(coord: xr.DataArray) -> str | None:
+    """Units of a vertical coordinate; unlabelled pressure levels are told by their size."""
+    if units_of(coord) or str(coord.name).lower() not in _PRESSURES or not coord.size:
+        return units_of(coord)
+    values = np.asarray(coord, dtype=float)
+    if not np.nanmin(values) > 0 or np.nanmax(values) < 150:  # model level numbers
+        return None
+    return "hPa" if np.nanmax(values) <= 1100 else "Pa"
+
+
+def find_member(obj: Labelled) -> str | None:
+    """The member dimension, if there is one."""
+    for name in _MEMBERS:
+        for dim in obj.dims:
+            if str(dim).lower() == name:
+                return str(dim)
+    for coord in obj.coords.variables.values():
+        if coord.ndim == 1 and coord.attrs.get("standard_name") == "realization":
+            return str(coord.dims[0])
+    return None
+
+
+def member_dim(obj: Labelled) -> str:
+    """The member dimension, which must exist."""
+    dim = find_member(obj)
+    if dim is None:
+        raise ValueError(
+            f"no member dimension among the dimensions {listing(obj.dims)}: rename yours to "
+            "'member', or repeat one state with xda.ensemble(state, members)"
+        )
+    return dim
+
+
+def period_of(name: Hashable, coord: xr.Variable) -> float | None:
+    """The period of a longitude, or of a coordinate with a `modulo` attribute."""
+    if coord.dtype.kind not in "fiu":
+        return None
+    if plays(name, coord, "longitude") or coord.attrs.get("standard_name") == "grid_longitude":
+        return 360.0
+    if "modulo" not in coord.attrs:
+        return None
+    try:
+        period = float(coord.attrs["modulo"])
+    except (TypeError, ValueError):
+        period = 0.0
+    if period > float(np.ptp(coord.values)) * (1 - 1e-6) and coord.attrs["modulo"] is not True:
+        return period
+    return float(np.ptp(coord.values)) * coord.size / max(coord.size - 1, 1)  # a bare flag
+
+
+def descriptive(ds: xr.Dataset) -> set[Hashable]:
+    """Data variables that describe the grid or hold no numbers, and so are never state."""
+    found: set[Hashable] = set()
+    for name, variable in ds.variables.items():
+        for key in ("bounds", "climatology", "grid_mapping"):
+            found.update(str(variable.attrs.get(key, variable.encoding.get(key, ""))).split())
+        if (
+            variable.dtype.kind not in "fiu"
+            or "grid_mapping_name" in variable.attrs
+            or str(name).endswith(("_bnds", "_bounds"))
+        ):
+            found.add(name)
+    return found & set(ds.data_vars)
+
+
+def promote_positions(ds: xr.Dataset) -> xr.Dataset:
+    """Make coordinates of longitudes and latitudes that were stored as data variables."""
+    skip = descriptive(ds)
+    for role in ("longitude", "latitude"):
+        if find(ds, role) is None:
+            found = [k for k in ds.data_vars if k not in skip and plays(k, ds.variables[k], role)]
+            ds = ds.set_coords(found)
+    return ds
+
+
+def as_dataset(obj: Labelled, what: str) -> xr.Dataset:
+    """`obj` as a Dataset whose positions are coordinates."""
+    if isinstance(obj, xr.DataArray):
+        obj = obj.to_dataset(name="value" if obj.name is None else obj.name)
+    if not isinstance(obj, xr.Dataset):
+        raise TypeError(f"{what} must be an xarray Dataset, not {type(obj).__name__}")
+    return promote_positions(obj)

@@ -1,0 +1,119 @@
+"""Units as meteorologists write them, on a pint registry of our own."""
+
+import re
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+# Whole spellings, in lower case and without spaces or underscores, that pint refuses or misreads.
+_DEGREE = r"(°|º|deg\.?|degrees?|grad|degrés?)?"
+_SPELLINGS = {
+    _DEGREE + r"(k|kelvins?)": "kelvin",
+    _DEGREE + r"(c|celsius|centigrade)|℃": "degC",
+    _DEGREE + r"(f|fahrenheit)": "degF",
+    r"mb|mbars?|millibars?|hpa|hectopascals?": "hPa",
+    r"pa|pascals?": "Pa",
+    r"inhg|inches(of)?(hg|mercury)": "inHg",
+    r"gpm|geopotentialmet(er|re)s?|met(er|re)s?|mofwaterequivalent": "m",
+    r"gpdam|gpdm|dam": "decameter",
+    r"kts?|kn|knots?": "knot",
+    r"km/hr?|kmh|kph": "km/hour",
+    r"mps": "m/s",
+    r"%|percent|pct": "percent",
+    r"1|\(0-1\)|0-1|fraction|unitless|dimensionless|~": "dimensionless",
+    r"°|grad|deg(rees?)?(true|north|east|n|e)?": "degree",
+}
+_NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+@cache
+def _parse(units: str) -> Any:
+    """The pint unit that `units` spells, or None."""
+    squeezed = re.sub(r"[\s_]", "", units).lower()
+    text = next((v for k, v in _SPELLINGS.items() if re.fullmatch(k, squeezed)), None)
+    if text is None:  # UDUNITS powers and products: "m s-1", "W/m2", "kg.m-2"
+        text = re.sub(r"(?<=[A-Za-z])(?<!\d[eE])([-+]?\d+)", r"**\1", units.strip())
+        text = re.sub(r"(?<=\w)\.(?=[A-Za-z])", " ", text)
+        if re.search(r"\*\*.{0,4}\*\*\d|\d{4}", text.replace(" ", "   ")):
+            return None
+    try:
+        return _registry().parse_units(text)
+    except Exception:  # pint's parser raises many unrelated types
+        return None
+
+
+def known(units: str) -> bool:
+    """Whether `units` can be converted at all."""
+    return bool(units.strip()) and _parse(units) is not None
+
+
+def compatible(a: str | None, b: str | None) -> bool:
+    """Whether both units are known and measure the same kind of thing."""
+    if not (a and b and known(a) and known(b)):
+        return False
+    return bool(_parse(a).dimensionality == _parse(b).dimensionality)
+
+
+def conversion(source: str | None, target: str | None, what: str) -> tuple[float, float]:
+    """Scale and offset with `target value = scale * source value + offset`.
+
+    Missing or identical units need no conversion. A difference takes the scale alone.
+    """
+    if not source or not target or source.strip() == target.strip():
+        return 1.0, 0.0
+    for units in (source, target):
+        if not known(units):
+            raise ValueError(
+                f"cannot convert {what} from {source!r} to {target!r}: {units!r} is not a known "
+                "unit; set another spelling with units= or the `units` attribute"
+            )
+    if not compatible(source, target):
+        raise ValueError(f"cannot convert {what} from {source!r} to {target!r}")
+    registry, a, b = _registry(), _parse(source), _parse(target)
+    scale = registry.get_root_units(a)[0] / registry.get_root_units(b)[0]
+    try:
+        offset = registry.Quantity(0.0, a).to(b).magnitude
+    except TypeError:  # a temperature difference to or from a temperature
+        offset = 0.0
+    return float(f"{scale:.15g}"), float(f"{offset:.15g}")
+
+
+def split(value: Any, what: str) -> tuple[Any, str | None]:
+    """Magnitude and units of a number, a string such as "0.6 hPa", or any pint quantity."""
+    if isinstance(value, str):
+        match = _NUMBER.fullmatch(value)
+        if match is None or match[2].startswith(","):
+            raise ValueError(f"{what} must be a number with units, such as '1.5 K', not {value!r}")
+        return float(match[1]), match[2] or None
+    if hasattr(value, "magnitude") and hasattr(value, "units"):
+        return value.magnitude, format(value.units, "D")
+    return value, None
+
+
+def magnitude(value: Any, units: str | None, what: str, *, difference: bool = False) -> Any:
+    """`value` in `units`; a bare number is taken to be in them already."""
+    number, given = split(value, what)
+    scale, offset = conversion(given, units, what)
+    return np.asarray(number, dtype=float)[()] * scale + (0.0 if difference else offset)
+
+
+def units_of(array: xr.DataArray | xr.Variable) -> str | None:
+    """The units attribute, if it says anything."""
+    return str(array.attrs.get("units", "")).strip() or None
+
+
+def dequantify(array: xr.DataArray) -> xr.DataArray:
+    """Move the units of an array that wraps a pint quantity into its attributes."""
+    if not hasattr(array.variable._data, "magnitude"):
+        return array
+    number, units = split(array.data, str(array.name))
+    return array.copy(data=number).assign_attrs(units=units)

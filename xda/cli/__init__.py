@@ -1,0 +1,49 @@
+"""The `xda` command."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from xda.cli._parser import as_flags, parser
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command. Returns 0, 1 for bad input, or 130 if interrupted; bad usage exits with 2."""
+    args = parser().parse_args(argv)
+    log, handler = logging.getLogger("xda"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("xda: %(message)s"))
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.WARNING if args.quiet else logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            from xda.cli import _commands
+
+            getattr(_commands, args.command)(args)
+    except KeyboardInterrupt:
+        print("xda: interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if args.traceback:
+            raise
+        message = error.args[0] if isinstance(error, KeyError) and error.args else error
+        print(f"xda: error: {_line(message) or type(error).__name__}", file=sys.stderr)
+        return 1
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+    return 0
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"xda: warning: {_line(message)}", file=sys.stderr)
+
+
+def _line(message: Any) -> str:
+    """One line without control characters, with keywords spelled as the flags that set them."""
+    return as_flags(" ".join("".join(c if c.isprintable() else " " for c in str(message)).split()))

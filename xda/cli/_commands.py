@@ -1,0 +1,144 @@
+"""What each command does."""
+
+import argparse
+import logging
+
+import pandas as pd
+import xarray as xr
+
+import xda
+from xda.cf._time import find_time
+from xda.cli import _inputs
+from xda.cli._outputs import check_outputs, write_dataset, write_figure, write_table
+
+_log = logging.getLogger("xda")
+
+
+def fit(args: argparse.Namespace) -> None:
+    """`xda fit`."""
+    check_outputs([args.output], args.force)
+    history = _inputs.period(_inputs.dataset(args.files, args.variables), args.start, args.end)
+    names = ("seed", "dt", "frames", "static", "budget", "steps", "checkpoint", "device")
+    options = {name: getattr(args, name) for name in names}
+    xda.fit(history, args.kind, progress=not args.quiet, **options).save(args.output)
+    _log.info("wrote %s", args.output)
+
+
+def assimilate(args: argparse.Namespace) -> None:
+    """`xda assimilate`."""
+    from xda.cycling._run import choose_model
+
+    check_outputs([args.output, args.departures], args.force)
+    ds, obs = _inputs.dataset(args.files, args.variables), _inputs.observations(args)
+    model = choose_model(args.model, ds)
+    if args.time is not None:
+        at_time = _inputs.period(ds, args.time, args.time)
+        ds = at_time if model is None or model.frames == 1 else _inputs.period(ds, None, args.time)
+    if args.members is not None:
+        ds = xda.ensemble(ds, args.members, args.static)
+    posterior = xda.assimilate(
+        ds,
+        obs,
+        model,
+        method=_inputs.method(args, model),
+        qc=xda.QualityControl(None if args.no_qc else 5.0, args.thin, args.average),
+        bounds=_inputs.bounds(args.bounds),
+        until=args.until,
+        seed=args.seed,
+        device=args.device,
+        progress=not args.quiet,
+    )
+    write_dataset(posterior, args.output)
+    if args.departures:
+        write_table(posterior.xda.departures(obs), args.departures)
+    _log.info("wrote %s", args.output)
+
+
+def score(args: argparse.Namespace) -> None:
+    """`xda score`."""
+    if bool(args.truth) == bool(args.obs):
+        raise ValueError("give either --truth or --obs")
+    check_outputs([args.output], args.force)
+    ds = _inputs.dataset(args.files)
+    table = score_table(
+        ds, _inputs.dataset(args.truth) if args.truth else _inputs.observations(args)
+    )
+    print(score_summary(table, ds).to_string(index=False, na_rep="", float_format="{:.4g}".format))
+    if args.output:
+        write_table(table, args.output)
+
+
+def score_table(ds: xr.Dataset, truth: xr.Dataset | xda.Observations) -> pd.DataFrame:
+    """Skill, spread, SSR and CRPS by variable, level and time."""
+    skill, ssr, crps = (getattr(ds.xda, name)(truth).compute() for name in ("skill", "ssr", "crps"))
+    tables = []
+    for name in skill.data_vars:
+        scores = xr.Dataset(
+            {
+                "skill": skill[name],
+                "spread": skill[name] * ssr[name],
+                "ssr": ssr[name],
+                "crps": crps[name],
+            }
+        )
+        scores = scores.reset_coords(drop=True).expand_dims(variable=[name])
+        tables.append(
+            scores.to_dataframe().reset_index().assign(units=skill[name].attrs.get("units", ""))
+        )
+    table = pd.concat(tables, ignore_index=True)
+    last = ["units", "skill", "spread", "ssr", "crps"]
+    return table[[*table.columns.drop(last), *last]]
+
+
+def score_summary(table: pd.DataFrame, ds: xr.Dataset) -> pd.DataFrame:
+    """The table averaged over time, with SSR as the ratio of root mean squares."""
+    time, scores = find_time(ds), ["skill", "spread", "ssr", "crps"]
+    labels = [name for name in table if name not in scores and name != (time and time.dim)]
+    squares = table.assign(error=table["skill"] ** 2, variance=table["spread"] ** 2)
+    means = squares.groupby(labels, sort=False, dropna=False)[[*scores, "error", "variance"]].mean()
+    return means.assign(ssr=(means["variance"] / means["error"]) ** 0.5)[scores].reset_index()
+
+
+def plot(args: argparse.Namespace) -> None:
+    """`xda plot`."""
+    check_outputs([args.output], args.force)
+    _draw_to_files()
+    ax = _inputs.dataset(args.files).xda.plot(
+        args.variable,
+        args.kind,
+        truth=_inputs.dataset(args.truth) if args.truth else None,
+        obs=_inputs.observations(args) if args.obs else None,
+        **{name: getattr(args, name) for name in ("time", "level", "member", "title")},
+    )
+    write_figure(ax.figure, args.output)
+    _log.info("wrote %s", args.output)
+
+
+def demo(args: argparse.Namespace) -> None:
+    """`xda demo`."""
+    check_outputs(["posterior.nc", "posterior.png"], args.force)
+    _draw_to_files()
+    from xda.cli._demo_figure import FIGURES
+
+    sizes = {
+        name: value for name in ("members", "steps") if (value := getattr(args, name)) is not None
+    }
+    ds, obs, truth = xda.tutorial.load(args.case, seed=args.seed, **sizes)
+    posterior = xda.assimilate(ds, obs, seed=args.seed, progress=not args.quiet)
+    free = xda.forecast(ds, steps=posterior.sizes["time"], seed=args.seed, progress=not args.quiet)
+    late = {"time": slice(posterior.sizes["time"] // 2, None)}
+    for title, run in (("FA-APF", posterior), ("Free forecast", free)):
+        summary = score_summary(score_table(run.isel(late), truth), run).rename(
+            columns={"ssr": "SSR", "crps": "CRPS"}
+        )
+        print(f"\n{title}, {run.sizes['member']} members, second half of the run")
+        print(summary.to_string(index=False, na_rep="", float_format="{:.3g}".format))
+    write_dataset(posterior, "posterior.nc")
+    write_figure(FIGURES[args.case](posterior, free, obs, truth), "posterior.png")
+    print("\nWrote posterior.nc and posterior.png")
+
+
+def _draw_to_files() -> None:
+    import matplotlib
+
+    matplotlib.use("agg")

@@ -1,0 +1,127 @@
+"""Files and flags as the objects of the Python interface."""
+
+import argparse
+import dataclasses
+import re
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import xda
+from xda._files import matching
+from xda.cf._open import open_dataset
+from xda.cf._time import PLAIN, calendar_of, find_time, show
+
+
+def dataset(patterns: list[str], variables: list[str] | None = None) -> xr.Dataset:
+    """The files, opened lazily and combined by their labels."""
+    parts = [open_dataset(path, chunks={}) for pattern in patterns for path in matching(pattern)]
+    try:
+        ds: Any = parts[0]
+        if len(parts) > 1:
+            same: dict[str, Any] = {
+                "data_vars": "minimal",
+                "coords": "minimal",
+                "compat": "no_conflicts",
+            }
+            ds = xr.combine_by_coords(parts, join="exact", combine_attrs="drop_conflicts", **same)
+    except ValueError as error:
+        raise ValueError(f"the files {' '.join(patterns)} do not fit together: {error}") from None
+    missing = [name for name in variables or () if name not in ds.data_vars]
+    if missing:
+        raise ValueError(
+            f"there is no variable {missing[0]!r}, only {', '.join(map(str, ds.data_vars))}"
+        )
+    spare = [k for k, v in ds.data_vars.items() if variables and k not in variables and v.ndim > 1]
+    return ds.drop_vars(spare)
+
+
+def period(ds: xr.Dataset, start: str | None, end: str | None) -> xr.Dataset:
+    """`ds` from `start` to `end`, each of which may name a whole year or day."""
+    time = find_time(ds)
+    if start is None and end is None:
+        return ds
+    if time is None:
+        raise ValueError("the files have no time to choose by")
+    places = xr.DataArray(np.arange(len(time.values)), {"time": time.values}).sortby("time")
+    try:
+        ends = [float(t) if t and calendar_of(time.values) == PLAIN else t for t in (start, end)]
+        chosen = places.sel(time=slice(*ends)).values
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(
+            f"cannot read {' or '.join(filter(None, (start, end)))} as a time"
+        ) from None
+    if not chosen.size:
+        span = " to ".join(show(t) for t in places["time"].values[[0, -1]])
+        raise ValueError(
+            f"no time lies from {start or 'the start'} to {end or 'the end'}; the files hold {span}"
+        )
+    return ds.isel({time.dim: chosen}) if time.dim else ds
+
+
+def pairs(items: list[str] | None, flag: str, bare: bool = False) -> dict[str, str] | None:
+    """NAME=VALUE items, which commas may also separate. With `bare`, NAME alone means NAME=NAME."""
+    if items is None:
+        return None
+    parts = [
+        part
+        for item in items
+        for part in re.split(r",(?=[^,=]+=)" if item.count("=") > 1 else "$^", item)
+    ]
+    for part in [part for part in parts if "=" not in part and not bare]:
+        raise ValueError(f"{flag} takes NAME=VALUE, not {part!r}")
+    return {part.rpartition("=")[0] or part: part.rpartition("=")[2] for part in parts}
+
+
+def observations(args: argparse.Namespace) -> xda.Observations:
+    """The reports that the flags describe."""
+    single = args.error is not None and len(args.error) == 1 and "=" not in args.error[0]
+    stations = args.stations
+    if stations and re.fullmatch(r"[-+\d.]+,[-+\d.]+", stations):
+        stations = tuple(map(float, stations.split(",")))
+    plain = ("window", "date_format", "dayfirst", "timezone", "decimal", "encoding", "missing")
+    obs = xda.read_observations(
+        args.obs,
+        stations=stations,
+        columns=pairs(args.columns, "--columns", bare=True),
+        units=pairs(args.units, "--units"),
+        error=args.error[0] if single else pairs(args.error, "--error"),
+        separator="\t" if args.separator in ("\\t", "tab") else args.separator,
+        **{name: getattr(args, name) for name in plain},
+    )
+    for choose, ids in (
+        (xda.Observations.sel, args.only_stations),
+        (xda.Observations.drop_sel, args.skip_stations),
+    ):
+        if ids:
+            obs = choose(obs, station=",".join(ids).split(","))
+    return obs
+
+
+def method(args: argparse.Namespace, model: Any) -> Any:
+    """The filter, with the settings that were given."""
+    from xda.filters._choice import named_filter
+
+    chosen = named_filter(args.method, model)
+    given = {
+        k: v
+        for k in ("radius", "inflation", "guidance", "steps", "lag")
+        if (v := getattr(args, k)) is not None
+    }
+    for name in [name for name in given if not hasattr(chosen, name)]:
+        raise ValueError(
+            f"--{name} is no setting of {type(chosen).__name__}: choose another --method"
+        )
+    return dataclasses.replace(chosen, **given)  # type: ignore[type-var]
+
+
+def bounds(items: list[str] | None) -> dict[str, tuple[Any, Any]] | None:
+    """NAME=LOW:HIGH items, in which either side may be empty."""
+    out = {}
+    for name, span in (pairs(items, "--bounds") or {}).items():
+        low, colon, high = span.partition(":")
+        if not colon:
+            raise ValueError(f"--bounds takes NAME=LOW:HIGH, not {name}={span}")
+        out[name] = (low or None, high or None)
+    return out or None

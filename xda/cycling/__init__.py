@@ -1,0 +1,1 @@
+"""Internal: the one time loop, what feeds it and what it returns."""

@@ -1,0 +1,188 @@
+"""The caller's ensemble: reading it, and labelling a result like it."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import listing
+from xda._warnings import EnsembleWarning, warn
+from xda.bridge._layout import Layout
+from xda.bridge._translation import model_places
+from xda.cf._axes import as_dataset, member_dim, vertical_dims
+from xda.cf._labels import match_along, match_dim, match_variable
+from xda.cf._time import (
+    PLAIN,
+    TimeAxis,
+    calendar_of,
+    find_time,
+    match_times,
+    shifted,
+    show,
+    to_number,
+)
+from xda.cf._units import dequantify
+from xda.cycling._diagnostics import diagnostic_names
+from xda.models._base import Model
+
+
+class Ensemble:
+    """An ensemble's member dimension, time axis and layout, cut down to what `model` predicts."""
+
+    def __init__(self, ds: xr.Dataset, model: Model | None) -> None:
+        ds = as_dataset(ds, "the ensemble")
+        self.member = member_dim(ds)
+        self._ancestors = ds.coords.get("ancestor") if "ancestor" in diagnostic_names(ds) else None
+        ds = ds.drop_vars(diagnostic_names(ds))
+        ds = ds.assign({name: dequantify(array) for name, array in ds.data_vars.items()})
+        self.time = find_time(ds)
+        if model is not None:
+            if self.time is None and not model._dated:
+                ds = ds.assign_coords(time=0.0)
+                self.time = find_time(ds)
+            self._check_time(model)
+            ds = _predicted(ds, model, self.member)
+        self.ds, self.count = ds, ds.sizes[self.member]
+        self.calendar = None if self.time is None else calendar_of(self.time.values)
+        self.numbers = np.array([np.nan]) if self.time is None else to_number(self.time.values)
+        if self.time is not None and np.isnan(self.numbers).any():
+            raise ValueError(f"the ensemble's {self.time.name!r} has a missing value")
+        self.layout = Layout.of(ds, what="the ensemble")
+
+    @property
+    def last_time(self) -> xr.DataArray | None:
+        """The last time, as a scalar coordinate."""
+        return self.time and xr.DataArray(self.time.values[-1], name=self.time.name)
+
+    @property
+    def spacing(self) -> float:
+        """The least gap between the ensemble's times."""
+        return float(np.diff(np.sort(self.numbers)).min(initial=np.inf))
+
+    def _check_time(self, model: Model) -> None:
+        if self.time is None:
+            raise ValueError(
+                "the ensemble needs a time: use ds.assign_coords(time=np.datetime64(...))"
+            )
+        dated = calendar_of(self.time.values) != PLAIN or self.time.values.dtype.kind == "m"
+        if dated != model._dated:
+            kind = "dates" if dated else "plain numbers"
+            raise ValueError(f"the ensemble's times are {kind}, but the model's step is {model.dt}")
+
+    def read(self, frames: list[int]) -> np.ndarray:
+        """Some frames as (member, frame, size). The layout's mask becomes the one that they share."""
+        ds, dim = self.ds[self.layout.names], self.time and self.time.dim
+        if dim in ds.dims:
+            values = self.layout.pack(ds.isel({dim: frames}).compute(), [self.member, dim])
+        else:
+            values = self.layout.pack(ds.compute(), [self.member])[:, None].repeat(len(frames), 1)
+        broken = np.isinf(values) | (np.isnan(values) & ~np.isnan(values).all(0))
+        if broken.any():
+            member, _, place = np.unravel_index(broken.argmax(), broken.shape)
+            raise ValueError(
+                f"member {self.ds[self.member].values[member]} of {self.layout.name_at(int(place))!r} "
+                "is NaN or infinite where other members are not: drop that member, or mask the same "
+                "cells in all"
+            )
+        if np.isnan(values).all():
+            raise ValueError("the ensemble holds nothing but NaN")
+        # The template's own frame may mask more than others do, as under moving sea ice.
+        sample = values[0, -1]
+        for frame in values[0, :-1]:
+            sample = np.where(np.isnan(sample), frame, sample)
+        self.layout.hold(sample)
+        return values
+
+    def start(self, model: Model) -> tuple[Any, np.ndarray]:
+        """The latest time, and the frames up to it that `model` needs."""
+        assert self.time is not None
+        wanted = self.numbers.max() - model._dt * np.arange(model.frames - 1, -1, -1)
+        frames = match_times(self.numbers, wanted, self.calendar)
+        origin = self.time.values[frames[-1]]
+        if (frames < 0).any():
+            missing = listing(show(t) for t in shifted(origin, (wanted - wanted[-1])[frames < 0]))
+            raise ValueError(
+                f"the model needs {model.frames} frames, and the ensemble lacks {missing}"
+            )
+        values = self.read(frames.tolist())
+        if self._ancestors is not None and self.time.dim:  # resampling has renumbered the members
+            parents = self._ancestors.transpose(self.time.dim, self.member).values
+            line = np.arange(self.count)
+            for k in range(len(frames) - 1, 0, -1):
+                line = self._members_at(parents[frames[k], line])
+                values[:, k - 1] = values[line, k - 1]
+        return origin, values
+
+    def _members_at(self, labels: np.ndarray) -> np.ndarray:
+        index = xr.DataArray(self.ds[self.member].values).to_index().get_indexer(labels)
+        if (index < 0).any():
+            raise ValueError("some members descend from ones that were dropped: keep all members")
+        return index
+
+    def analysed(self, values: Any) -> tuple[xr.Dataset, str | None]:
+        """The ensemble with new values (time, member, size) at its own times, and the time dimension."""
+        ds, dim = self.ds, self.time and self.time.dim
+        if self.time is None:
+            return self._assign(ds, values[0], [self.member]), None
+        if dim is None:
+            dim, coords = self._time_coords(self.time.values)
+            ds = ds.assign_coords(coords)
+        return self._assign(ds, values, [dim, self.member]), dim
+
+    def advanced(self, values: Any, times: np.ndarray) -> tuple[xr.Dataset, str]:
+        """A result with values (time, member, size) at later `times`, and the time dimension."""
+        dim, coords = self._time_coords(times)
+        own = {k: v for k, v in self.ds.coords.variables.items() if v.dims == (self.member,)}
+        ds = self.layout.template.assign_coords(own | coords)
+        return self._assign(ds, values, [dim, self.member]), dim
+
+    def _time_coords(self, times: np.ndarray) -> tuple[str, dict[Hashable, xr.Variable]]:
+        """The caller's name for time; `time` stays beside `valid_time` where the two are equal."""
+        time, coords = self.time, self.ds.coords
+        assert isinstance(time, TimeAxis)
+        twin = "time" in coords and np.array_equal(coords["time"].values.ravel(), time.values)
+        dim, out = "time" if twin else time.name, {}
+        for name in dict.fromkeys([dim, time.name]):
+            attrs = coords[name].attrs if name in coords else {}
+            out[name] = xr.Variable(dim, times, {k: v for k, v in attrs.items() if k != "bounds"})
+        return dim, dict(out.items())
+
+    def _assign(self, ds: xr.Dataset, values: Any, lead: list[str]) -> xr.Dataset:
+        variables = self.layout.variables(values, lead)
+        for name, variable in variables.items():
+            like = self.ds.variables[name]
+            if like.dtype.kind == "f":
+                variables[name] = variable = variable.astype(like.dtype, copy=False)
+            # Packing such as scale_factor suits the old values only, and could clip the new.
+            variable.encoding = {k: v for k, v in like.encoding.items() if k == "grid_mapping"}
+        others = {
+            k: v.copy(deep=True) for k, v in ds.data_vars.variables.items() if k not in variables
+        }
+        data = {name: (variables | others)[name] for name in ds.data_vars}  # type: ignore[operator]
+        return xr.Dataset(data, ds.coords, dict(ds.attrs))
+
+
+def _predicted(ds: xr.Dataset, model: Model, member: str) -> xr.Dataset:
+    """`ds` without the variables and levels that `model` does not predict."""
+    state, own = Layout.of(ds, what="the ensemble"), model._layout
+    model_places(state, model._for(state)._layout)  # names whatever is missing
+    wanted = {str(match_variable(name, ds.data_vars)): name for name in own.names}
+    spare = [name for name in state.names if name not in wanted]
+    fixed = [name for name in spare if match_variable(name, own.static)]
+    ds = ds.assign({name: ds[name].isel({member: 0}, drop=True) for name in fixed})
+    lost = [repr(name) for name in spare if name not in fixed]
+    ds = ds.drop_vars(set(spare) - set(fixed))
+    for name in set(wanted) & set(state.names):
+        like = own.template[wanted[name]]
+        for dim in vertical_dims(like):
+            here = match_dim(dim, like, ds[name])
+            if here is not None and ds.sizes[here] > like.sizes[dim]:
+                kept = np.sort(match_along(ds[name], here, like, dim))
+                lost.append(f"{here} = {listing(np.delete(ds[here].values, kept))}")
+                ds = ds.isel({here: kept})
+    if lost:
+        warn(
+            f"the model does not predict {', '.join(lost)}: left out of the result", EnsembleWarning
+        )
+    return ds

@@ -1,0 +1,43 @@
+"""Refusing runs that cannot finish, before they start."""
+
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from xda.cf._time import DAY
+
+_LONGEST_GAP = 2000  # steps in a row without a report
+_LONGEST_FORECAST = 10_000  # the same, where `until` asks for them
+
+
+def available_memory() -> int:
+    """Free memory in bytes, within the container's limit if there is one."""
+    free = int(psutil.virtual_memory().available)
+    try:
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+    except (OSError, ValueError):
+        return free
+    return min(free, limit - psutil.Process().memory_info().rss)
+
+
+def check_memory(steps: int, members: int, state_bytes: int, frames: int) -> None:
+    """Raise unless the result and the filter's working copies fit in memory."""
+    result, working = steps * members * state_bytes, 4 * (frames + 1) * members * state_bytes
+    free = available_memory()
+    if result + working > free:
+        advice = "fewer steps at a time" if working < free else "a coarser grid"
+        raise MemoryError(
+            f"this run needs about {(result + working) / 1e9:,.1f} GB of memory ({steps:,} steps of "
+            f"{members:,} members, {state_bytes / 1e6:,.3g} MB each), and {free / 1e9:.1f} GB is "
+            f"free: use fewer members, or {advice}"
+        )
+
+
+def absurd_gap(times: np.ndarray, dt: float, dated: bool, asked: bool) -> int | None:
+    """The index of the first time that lies absurdly long after the one before it."""
+    longest = _LONGEST_FORECAST if asked else _LONGEST_GAP
+    if dated and not asked:  # a year's worth is a mistyped year, unless the steps are long
+        longest = int(np.clip(330 * DAY / dt, 300, longest))
+    gaps = np.flatnonzero(np.diff(times) > longest * dt)
+    return int(gaps[0]) + 1 if gaps.size else None

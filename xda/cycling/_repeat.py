@@ -1,0 +1,44 @@
+"""An ensemble from one state."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import listing, names, whole
+from xda.cf._axes import as_dataset, descriptive, find_member
+from xda.cf._time import find_time
+
+
+def ensemble(state: xr.Dataset, members: int, static: str | Iterable[str] = ()) -> xr.Dataset:
+    """Repeat one state along a new `member` dimension.
+
+    Cell bounds, grid mappings, text and the variables named in `static` get no member dimension,
+    nor do variables without time if `state` has a time dimension.
+    """
+    state, count = as_dataset(state, "the state"), whole("members", members)
+    unknown = set(names(static)) - set(state.variables)
+    if unknown:
+        raise ValueError(
+            f"static names {listing(unknown)}; the state has {listing(state.data_vars)}"
+        )
+    member = find_member(state)
+    if member is not None:
+        if state.sizes[member] > 1:
+            raise ValueError(f"the state is an ensemble already: select one along {member!r}")
+        state = state.squeeze(member, drop=True)
+    stale = [
+        k
+        for k, v in state.coords.items()
+        if k == "member" or v.attrs.get("standard_name") == "realization"
+    ]
+    state = state.drop_vars(stale)
+    fixed, time = descriptive(state) | set(names(static)), find_time(state)
+    if time is not None and time.dim is not None:
+        fixed |= {name for name in state.data_vars if time.dim not in state[name].dims}
+    repeated = {
+        name: variable.set_dims({"member": count, **variable.sizes}).copy(deep=True)
+        for name, variable in state.data_vars.variables.items()
+        if name not in fixed
+    }
+    return state.assign(repeated).assign_coords(member=np.arange(count))

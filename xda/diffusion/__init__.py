@@ -1,0 +1,1 @@
+"""Internal: samplers, guidance, solvers and networks. Nothing here imports xarray."""

@@ -1,0 +1,128 @@
+"""A covariance that is never dense: spectral along periodic axes, low-rank across the rest."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+Spectrum = Callable[[Tensor], Tensor]
+_FOLDS = 4
+
+
+def posterior_variance(sigma: float | Tensor) -> Spectrum:
+    """λ ↦ λσ²/(λ + σ²): what is left of a variance λ after seeing it through noise σ."""
+    return lambda value: value / (1 + value / sigma**2)
+
+
+class Covariance(nn.Module):
+    """Q on tensors (member, *shape).
+
+    After a Fourier transform along `axes` (which count from the member dimension), each wavenumber
+    has the block U diag(values) Uᴴ + floor (I − U Uᴴ), with `rank` columns in U. It starts as I.
+    """
+
+    basis: Tensor
+    values: Tensor
+    floor: Tensor
+
+    def __init__(self, shape: Sequence[int], axes: Sequence[int] = (), rank: int = 0) -> None:
+        super().__init__()
+        self.shape, self.axes, self.rank = tuple(shape), tuple(axes), rank
+        self.lengths = [self.shape[axis - 1] for axis in self.axes]
+        self.waves = [*self.lengths[:-1], self.lengths[-1] // 2 + 1] if self.axes else []
+        self.size = math.prod(self.shape)
+        self.block = self.size // math.prod(self.lengths)
+        count, parts = math.prod(self.waves), (2,) if self.axes else ()
+        self.register_buffer("basis", torch.zeros(count, self.block, rank, *parts, device="cpu"))
+        self.register_buffer("values", torch.ones(count, 1, rank, device="cpu"))
+        self.register_buffer("floor", torch.ones(count, 1, 1, device="cpu"))
+
+    def times(self, v: Tensor, f: Spectrum) -> Tensor:
+        """f(Q) v. `f` maps eigenvalues (wave, 1, mode), and may broadcast members in the middle."""
+        if not self.axes and not self.rank:
+            return (f(self.floor.to(v.dtype))[0] * v.flatten(1)).view(v.shape)
+        blocks = self._blocks(v)
+        floor = f(self.floor.to(v.dtype))
+        out = floor * blocks
+        if self.rank:
+            basis = torch.view_as_complex(self.basis) if self.axes else self.basis
+            basis = basis.to(blocks.dtype)
+            out = out + (blocks @ basis.conj() * (f(self.values.to(v.dtype)) - floor)) @ basis.mT
+        return self._fields(out)
+
+    def root(self, white: Tensor, sigma: float = math.inf) -> Tensor:
+        """Colour white noise to the covariance (Q⁻¹ + σ⁻² I)⁻¹."""
+        return self.times(white, lambda value: posterior_variance(sigma)(value).sqrt())
+
+    def average(self, f: Spectrum) -> Tensor:
+        """The mean of f over all eigenvalues, of shape (member or 1,)."""
+        total = f(self.values).sum(-1) + (self.block - self.rank) * f(self.floor)[..., 0]
+        count = torch.ones(self.waves, device=total.device)
+        if self.axes:  # the real transform keeps one of each conjugate pair
+            count[..., 1 : (self.lengths[-1] + 1) // 2] = 2
+        return (count.reshape(-1, 1) * total).sum(0) / self.size
+
+    @property
+    def largest(self) -> float:
+        """The largest eigenvalue."""
+        return float(torch.cat([self.values, self.floor], -1).max())
+
+    def _blocks(self, v: Tensor) -> Tensor:
+        """(member, *shape) to (wave, member, block)."""
+        if self.axes:
+            v = torch.fft.rfftn(v, dim=self.axes, norm="ortho")
+            v = v.movedim(self.axes, tuple(range(len(self.axes))))
+        return v.reshape(math.prod(self.waves), -1, self.block)
+
+    def _fields(self, blocks: Tensor) -> Tensor:
+        rest = [n for axis, n in enumerate(self.shape, 1) if axis not in self.axes]
+        v = blocks.reshape(*self.waves, blocks.shape[1], *rest)
+        if not self.axes:
+            return v
+        v = v.movedim(tuple(range(len(self.axes))), self.axes)
+        return torch.fft.irfftn(v, self.lengths, self.axes, norm="ortho")
+
+
+def fit_covariance(samples: Tensor, periodic: Sequence[int], numbers: int) -> Covariance:
+    """Fit Q to zero-mean samples (sample, *shape), keeping about `numbers` numbers.
+
+    The periodic axes are taken as stationary if held-out samples are likelier that way.
+    """
+    options = [_fit(samples, axes, numbers) for axes in dict.fromkeys([tuple(periodic), ()])]
+    return min(options, key=lambda q: float(q.average(torch.log)))
+
+
+def _fit(samples: Tensor, axes: tuple[int, ...], numbers: int) -> Covariance:
+    """Eigenvalues are cross-validated, since a sample's own overstate the leading directions."""
+    shape, count = samples.shape[1:], len(samples)
+    empty = Covariance(shape, axes)
+    rank = min(empty.block - 1, count // 2, max(numbers // math.prod(shape), 4))
+    blocks = empty._blocks(samples)
+    values = blocks.real.new_zeros(len(blocks), 1, rank)
+    if rank:
+        for fold in torch.arange(count, device=samples.device).tensor_split(_FOLDS):
+            rest = torch.cat([blocks[:, : fold[0]], blocks[:, fold[-1] + 1 :]], 1)
+            held_out = blocks[:, fold] @ leading_directions(rest, rank).conj()
+            values += held_out.abs().square().sum(1, keepdim=True) / count
+    total = blocks.abs().square().sum(-1, keepdim=True).mean(1, keepdim=True)
+    least = 1e-6 * float(total.mean()) / empty.block + 1e-12
+    floor = (total - values.sum(-1, keepdim=True)) / (empty.block - rank)
+
+    fitted = Covariance(shape, axes, rank).to(samples.device)
+    fitted.values.copy_(values.clamp(min=least))
+    fitted.floor.copy_(floor.clamp(min=least))
+    if rank:
+        basis = leading_directions(blocks, rank).resolve_conj()
+        fitted.basis.copy_(torch.view_as_real(basis) if axes else basis)
+    return fitted
+
+
+def leading_directions(rows: Tensor, rank: int) -> Tensor:
+    """Orthonormal leading eigenvectors (..., size, rank) of Σ row rowᴴ, by the smaller Gram."""
+    wide = torch.complex128 if rows.is_complex() else torch.float64
+    if rows.shape[-1] <= rows.shape[-2]:
+        vectors = torch.linalg.eigh((rows.mT @ rows.conj()).to(wide))[1]
+        return vectors.flip(-1)[..., :rank].to(rows.dtype)
+    mixes = torch.linalg.eigh((rows.conj() @ rows.mT).to(wide))[1].flip(-1)[..., :rank]
+    return torch.linalg.qr(rows.mT @ mixes.to(rows.dtype))[0]

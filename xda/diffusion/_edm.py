@@ -1,0 +1,121 @@
+"""A conditional EDM denoiser, preconditioned by the fitted covariance."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from xda.diffusion._covariance import posterior_variance
+from xda.diffusion._emulator import Emulator, per_member, size_of
+from xda.diffusion._linear import gaussian_denoiser
+from xda.diffusion._networks import Architecture, Backbone
+from xda.diffusion._training import Samples, Training, batches, train
+
+_LOWEST = 0.01  # below this noise level the network is not trained
+
+
+class DiffusionEmulator(Emulator):
+    """One network gives the conditional mean, and a second denoises the error z about it.
+
+    D(z, σ) = G z + c_out F(G z / a, (z − G z) / (σ √(1 + σ²)), context), with G = Q (Q + σ² I)⁻¹,
+    a² the variance of G z, and c_out = a √(mean eigenvalue of σ² G). This is EDM's preconditioning
+    with a covariance in the place of σ_data². An untrained F leaves the exact Gaussian denoiser,
+    and σ² ∂D/∂z stays bounded as σ grows, which MMPS needs.
+    """
+
+    slope: Tensor
+    change: Tensor
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        inputs: int,
+        frames: int,
+        periodic: Sequence[int],
+        networks: Sequence[dict[str, Any]],
+        seed: int = 0,
+    ) -> None:
+        super().__init__(shape, inputs, frames, periodic)
+        first, second = (Architecture(**size) for size in networks)
+        channels = shape[0]
+        generators = [torch.Generator().manual_seed(2 * seed + k) for k in (0, 1)]
+        self.mean = Backbone(inputs, channels, first, generators[0])
+        self.denoiser = Backbone(inputs + 3 * channels, channels, second, generators[1])
+        self.register_buffer("slope", self._per_channel())
+        self.register_buffer("change", self._per_channel())
+
+    def settings(self) -> dict[str, Any]:
+        sizes = [asdict(network.size) for network in (self.mean, self.denoiser)]
+        return super().settings() | {"networks": sizes}
+
+    def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
+        mean = self._mean(self.mean, context)
+        return mean, torch.cat([context, mean], 1)
+
+    def denoise(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
+        return self._denoise(self.denoiser, z, z.new_full((1,), sigma), condition)[0]
+
+    def _mean(self, network: nn.Module, context: Tensor) -> Tensor:
+        change = network(context, context.new_zeros(1)).float()
+        return self.slope * self._newest(context) + self.change * change
+
+    def _denoise(
+        self, network: nn.Module, z: Tensor, sigma: Tensor, condition: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """D, and the error variance that the Gaussian denoiser would have."""
+        level = sigma[:, None]
+        with torch.autocast(z.device.type, enabled=False):
+            smooth = gaussian_denoiser(self.covariance, z, level)
+        left = per_member(self.covariance.average(posterior_variance(level)), z)
+        seen = per_member(self.covariance.average(lambda v: v**2 / (v + level**2)), z).sqrt()
+        rough = (z - smooth) * per_member(1 / (sigma * (1 + sigma**2).sqrt()), z)
+        code = sigma.clamp(_LOWEST, self._highest).log() / 4
+        out = network(torch.cat([smooth / seen, rough, condition], 1), code).float()
+        return smooth + seen * left.sqrt() * out, left
+
+    @property
+    def _highest(self) -> float:
+        return max(4 * math.sqrt(self.covariance.largest), 30.0)
+
+    def fit(self, data: Samples, plan: Training) -> None:
+        start = time.monotonic()
+        slope, change = self._persistence(data)
+        self.slope.copy_(slope)
+        self.change.copy_(change)
+
+        def mean_loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
+            context, target = data.shuffle(list(data.batch(index)), generator)
+            return ((self._mean(network, context) - target) / self.change).square().mean()
+
+        share = 0.9 * plan.mean_steps / (plan.mean_steps + plan.steps)
+        first = replace(plan, steps=plan.mean_steps, seconds=share * plan.seconds)
+        train(self.mean, mean_loss, data, first, "mean")
+        errors = self._errors(data, data.training, plan.batch)
+        trained_scale = size_of(errors)
+        self._fit_covariance(errors / trained_scale)
+        self.scale.copy_(self._held_out_error(data, plan.batch, trained_scale))
+
+        means = data.scratch()
+        for part in batches(np.append(data.training, data.validation), plan.batch):
+            means[part] = self.predict(data.batch(part)[0])[0].cpu().numpy()
+        low, high = math.log(_LOWEST), math.log(self._highest)
+
+        def loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
+            fields = [*data.batch(index), torch.from_numpy(means[index]).to(data.device)]
+            context, target, mean = data.shuffle(fields, generator)
+            clean = (target - mean) / (trained_scale if network.training else self.scale)
+            # A triangular law in log σ: the middle levels decide most of a sample.
+            share = torch.rand(2, len(index), generator=generator, device="cpu").mean(0)
+            sigma = (low + (high - low) * share**0.85).exp().to(data.device)
+            noise = torch.randn(clean.shape, generator=generator, device="cpu").to(data.device)
+            noisy = clean + per_member(sigma, clean) * noise
+            estimate, left = self._denoise(network, noisy, sigma, torch.cat([context, mean], 1))
+            return ((estimate - clean).square() / left).mean()
+
+        left = max(0.97 * plan.seconds - (time.monotonic() - start), 0.1 * plan.seconds)
+        train(self.denoiser, loss, data, replace(plan, seconds=left), "denoiser")

@@ -1,0 +1,97 @@
+"""What the fitted models share: a conditional mean, and a covariance of the error about it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from xda.diffusion._covariance import Covariance, fit_covariance
+from xda.diffusion._training import Samples, Training, batches, evenly
+
+_SAMPLE_VALUES = 100_000_000  # how much of the history a covariance or a regression sees
+_COVARIANCE_VALUES = 600_000  # the size of a fitted covariance
+
+
+class Emulator(nn.Module):
+    """p(next | context) in normalised units: next = mean + scale · z, where z has covariance Q.
+
+    States have `shape`. The context has `inputs` channels, and starts with `frames` past states.
+    """
+
+    gaussian = False  # whether z is exactly N(0, Q)
+    sampler = "moment"
+    scale: Tensor
+
+    def __init__(
+        self, shape: Sequence[int], inputs: int, frames: int, periodic: Sequence[int]
+    ) -> None:
+        super().__init__()
+        self.shape, self.inputs, self.frames = tuple(shape), inputs, frames
+        self.periodic = tuple(periodic)  # axes of (member, *shape)
+        self.covariance = Covariance(shape)
+        self.register_buffer("scale", self._per_channel())
+
+    def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
+        """The conditional mean, and what `denoise` needs to know of the context."""
+        raise NotImplementedError
+
+    def denoise(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
+        """E[z₀ | z = z₀ + σ ε]."""
+        raise NotImplementedError
+
+    def fit(self, data: Samples, plan: Training) -> None:
+        """Learn from `data`."""
+        raise NotImplementedError
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments, as JSON can hold them."""
+        return {key: getattr(self, key) for key in ("shape", "inputs", "frames", "periodic")}
+
+    def _per_channel(self) -> Tensor:
+        return torch.ones(self.shape[0], *(1,) * (len(self.shape) - 1), device="cpu")
+
+    def _newest(self, context: Tensor) -> Tensor:
+        return context[:, (self.frames - 1) * self.shape[0] : self.frames * self.shape[0]]
+
+    def _subset(self, index: np.ndarray) -> np.ndarray:
+        """As many samples as a decomposition can take."""
+        size = math.prod(self.shape)
+        most = 100_000 if size <= 256 else 4096 if size <= 4096 else 2048
+        return evenly(index, max(min(most, _SAMPLE_VALUES // size), 16))
+
+    def _persistence(self, data: Samples) -> tuple[Tensor, Tensor]:
+        """Each channel's regression on its own last value, and the error that this leaves."""
+        context, target = data.batch(self._subset(data.training))
+        last = self._newest(context)
+        slope = _channel_mean(last * target) / _channel_mean(last**2).clamp(min=1e-12)
+        return slope, size_of(target - slope * last)
+
+    @torch.no_grad()
+    def _errors(self, data: Samples, index: np.ndarray, size: int) -> Tensor:
+        pairs = (data.batch(part) for part in batches(self._subset(index), size))
+        return torch.cat([target - self.predict(context)[0] for context, target in pairs])
+
+    def _fit_covariance(self, z: Tensor) -> None:
+        self.covariance = fit_covariance(z, self.periodic, _COVARIANCE_VALUES)
+
+    def _held_out_error(self, data: Samples, batch: int, trained: Tensor) -> Tensor:
+        """The size of the mean's error on new samples, which exceeds that in training."""
+        return torch.maximum(trained, size_of(self._errors(data, data.validation, batch)))
+
+
+def size_of(x: Tensor) -> Tensor:
+    """Each channel's root mean square, of shape (channel, 1, ...) and never zero."""
+    return _channel_mean(x**2).sqrt().clamp(min=1e-7)
+
+
+def _channel_mean(x: Tensor) -> Tensor:
+    """The mean over samples and grid, of shape (channel, 1, ...)."""
+    return x.mean([0, *range(2, x.ndim)], keepdim=True)[0]
+
+
+def per_member(values: Tensor, like: Tensor) -> Tensor:
+    """(member,) shaped to broadcast against `like`."""
+    return values.reshape(-1, *(1,) * (like.ndim - 1))

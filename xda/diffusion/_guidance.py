@@ -1,0 +1,177 @@
+"""Guidance: denoisers for E[z₀ | z, y], built on a model's denoiser for E[z₀ | z]."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from xda.diffusion._emulator import per_member
+from xda.diffusion._measurement import Innovations, Linearised, Measurement
+from xda.diffusion._noise import Noise
+from xda.diffusion._solvers import SOLVERS, dot, identity, norm, ratio
+from xda.diffusion._transition import Denoiser, Transition
+
+Spread = Callable[[Tensor], Tensor]
+
+
+class CovarianceGuidance(Denoiser):
+    """D + C Hᵀ (I + H C Hᵀ)⁻¹ r, with the fitted C for Var[z₀ | z]. It needs no backward pass."""
+
+    def __init__(self, transition: Transition, measure: Measurement) -> None:
+        super().__init__(transition)
+        self.measure = measure
+
+    def __call__(self, z: Tensor, sigma: float) -> Tensor:
+        return self._guide(z, sigma, None)
+
+    def draw(self, z: Tensor, sigma: float, noise: Noise) -> Tensor:
+        """Scatter D as without observations, then correct it toward perturbed ones."""
+        return self._guide(z, sigma, noise)
+
+    def _guide(self, z: Tensor, sigma: float, noise: Noise | None) -> Tensor:
+        clean, seen, residual = self._observe(super().__call__(z, sigma), sigma, noise)
+        assert self.transition.covariance is not None
+        fitted = Innovations(seen, self.transition.covariance, sigma)
+        return clean + fitted.gain(fitted.solve(residual))
+
+    def _observe(
+        self, clean: Tensor, sigma: float, noise: Noise | None
+    ) -> tuple[Tensor, Linearised, Tensor]:
+        seen = self.measure(clean)
+        if noise is None:
+            return clean, seen, seen.residual
+        scatter = self._scatter(sigma, noise)
+        error = noise.at("error").like(seen.residual)
+        return clean + scatter, seen, seen.residual + error - seen.forward(scatter)
+
+
+class _JacobianGuidance(CovarianceGuidance):
+    """Guidance with V = σ² Cov(ε) Jᵀ, where J is the denoiser's Jacobian (Tweedie's formula)."""
+
+    def _guide(self, z: Tensor, sigma: float, noise: Noise | None) -> Tensor:
+        if math.isinf(sigma):
+            return super()._guide(z, sigma, noise)
+        with torch.enable_grad():
+            z = z.detach().requires_grad_()
+            denoised = Denoiser.__call__(self, z, sigma)
+        if not denoised.requires_grad:
+            raise ValueError(
+                "guidance needs the denoiser's gradient, but its result does not depend on `noisy` "
+                "through torch: look for torch.no_grad(), .detach() or NumPy calls in it"
+            )
+        clean, seen, residual = self._observe(denoised.detach(), sigma, noise)
+
+        def spread(w: Tensor) -> Tensor:
+            (pulled,) = torch.autograd.grad(denoised, z, seen.adjoint(w), retain_graph=True)
+            return sigma**2 * self.transition.law.times(pulled)
+
+        return clean + self._correction(seen, residual, spread, sigma)
+
+    def _correction(self, seen: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
+        """The change of D, given `spread`, which is w ↦ V Hᵀ w."""
+        raise NotImplementedError
+
+
+class DPS(_JacobianGuidance):
+    """D + ζ V Hᵀ r: the likelihood's gradient at D, as if z₀ were known.
+
+    ζ is 1 unless that would overshoot the observations; it then stops at the least misfit.
+    """
+
+    def _correction(self, seen: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
+        step = spread(r)
+        image = seen.forward(step)
+        return step * per_member(ratio(dot(image, r), dot(image, image)).clamp(0, 1), step)
+
+
+@dataclass(frozen=True)
+class Solve:
+    """How MMPS solves its linear system."""
+
+    solver: str = "gmres"
+    iterations: int | None = None
+    shrinkage: float = 0.0
+    safeguard: bool = True
+
+
+class MMPS(_JacobianGuidance):
+    """D + V Hᵀ (I + H V Hᵀ)⁻¹ r, at one backward pass for each product with V.
+
+    A fitted covariance C serves three times: V is shrunk toward it, it preconditions the solve, and
+    it explains whatever part of r the iterations left.
+    """
+
+    def __init__(self, transition: Transition, measure: Measurement, solve: Solve) -> None:
+        super().__init__(transition, measure)
+        self.solve = solve
+
+    def _correction(self, seen: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
+        covariance, count = self.transition.covariance, r.shape[1]
+        fitted = None if covariance is None else Innovations(seen, covariance, sigma)
+        directions, steps, images = [], [], []
+
+        def product(w: Tensor) -> Tensor:
+            step = spread(w)
+            if fitted and self.solve.shrinkage:
+                step = step.lerp(fitted.gain(w), self.solve.shrinkage)
+            directions.append(w)
+            steps.append(step)
+            images.append(seen.forward(step))
+            return w + images[-1]
+
+        iterations = self.solve.iterations or (count if count <= 4 else 1 if fitted else 16)
+        tolerance = norm(r) * (1e-5 if self.solve.iterations else 1e-2)
+        w, shares = SOLVERS[self.solve.solver](
+            product, r, min(iterations, count), tolerance, fitted.solve if fitted else identity
+        )
+        guarded = self.solve.safeguard and not self.transition.gaussian
+        if guarded:
+            w, shares = _mend_curvature(torch.stack(directions, 1), images, r, w, shares)
+        change = per_member(shares[:, 0], steps[0]) * steps[0]
+        for share, step in zip(shares.T[1:], steps[1:], strict=True):
+            change.addcmul_(per_member(share, step), step)
+        if fitted:
+            change = change + fitted.gain(fitted.solve(r - w - seen.forward(change)))
+        return self._cap(change, seen, r, fitted, sigma) if guarded else change
+
+    def _cap(
+        self, change: Tensor, seen: Linearised, r: Tensor, fitted: Innovations | None, sigma: float
+    ) -> Tensor:
+        """Keep the largest change within three times a plain one, plus the model's own spread."""
+        if fitted:
+            plain, spread = fitted.gain(fitted.solve(r)), 1.0
+        else:  # the residual in z's units: the best step along Hᵀ r
+            slope = seen.adjoint(r)
+            image = seen.forward(slope)
+            plain = slope * per_member(ratio(dot(image, r), dot(image, image)), slope)
+            spread = max(self.transition.sigma_range[1] / 80, 1.0)
+        size, plain_size = (v.flatten(1).abs().amax(1) for v in (change, plain))
+        limit = 3 * plain_size + 4 * sigma * spread / math.hypot(sigma, spread)
+        return change * per_member((limit / size).clamp(max=1), change)
+
+
+def _mend_curvature(
+    directions: Tensor, images: list[Tensor], r: Tensor, w: Tensor, shares: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Solve again for members whose H V Hᵀ is negative somewhere in the Krylov space.
+
+    A learned Jacobian is no covariance, so I + H V Hᵀ can be near singular. The symmetric part is
+    projected on the space, and its eigenvalues are replaced by their absolute values.
+    """
+    lengths = norm(directions.double())
+    unit = ratio(directions.double(), lengths).nan_to_num()
+    moved = ratio(torch.stack(images, 1).double(), lengths).nan_to_num()
+    sizes, mixes = torch.linalg.eigh(unit @ unit.mT)
+    mixes = mixes * torch.where(sizes > 1e-8, sizes.rsqrt(), 0)[:, None]  # to an orthonormal basis
+    projected = mixes.mT @ (unit @ moved.mT) @ mixes
+    values, vectors = torch.linalg.eigh((projected + projected.mT) / 2)
+    broken = values[:, :1] < -0.1
+    if not broken.any():
+        return w, shares
+    modes, values = mixes @ vectors, values[..., None]
+    amounts = modes.mT @ (unit @ r.double()[..., None]) / (1 + values.abs())
+    mended = (modes @ amounts * unit).sum(1).to(w.dtype)
+    flipped = ratio(modes @ (amounts * values.sign()), lengths)[..., 0].to(w.dtype)
+    return torch.where(broken, mended, w), torch.where(broken, flipped, shares)

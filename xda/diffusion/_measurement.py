@@ -1,0 +1,93 @@
+"""Observations as guidance sees them: divided by their errors, and as functions of z."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from xda.diffusion._covariance import Covariance, posterior_variance
+from xda.diffusion._solvers import cg, identity, norm
+
+DENSE_LIMIT = 1100  # observations up to which their covariance is factorised
+_SMALL = 16  # the same, where each member has its own
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """The residual r = R^(-1/2) (y − h(z)), of shape (member, observation), and H = −∂r/∂z.
+
+    If H is the same for every member, `forward` and `adjoint` take any number of rows, and
+    `factors` keeps factorisations for as long as H holds.
+    """
+
+    residual: Tensor
+    forward: Callable[[Tensor], Tensor]
+    adjoint: Callable[[Tensor], Tensor]
+    factors: dict[float, Tensor] | None = None
+
+
+Measurement = Callable[[Tensor], Linearised]
+
+
+class Innovations:
+    """S = I + H C Hᵀ with C = (Q⁻¹ + σ⁻² I)⁻¹: the residual's covariance if z₀ were N(0, Q)."""
+
+    def __init__(self, seen: Linearised, covariance: Covariance, sigma: float) -> None:
+        self.seen, self.covariance, self.sigma = seen, covariance, sigma
+        self.count = seen.residual.shape[1]
+        self.factor: Tensor | None = None
+        if seen.factors is not None and self.count <= DENSE_LIMIT:
+            if sigma not in seen.factors:
+                seen.factors[sigma] = self._shared_factor()
+            self.factor = seen.factors[sigma]
+        elif self.count <= _SMALL:
+            self.factor = self._member_factors()
+
+    def gain(self, w: Tensor) -> Tensor:
+        """C Hᵀ w."""
+        return self.covariance.times(self.seen.adjoint(w), posterior_variance(self.sigma))
+
+    def solve(self, r: Tensor) -> Tensor:
+        """S⁻¹ r."""
+        if self.factor is None:
+            tolerance = 0.01 * norm(r).clamp(max=self.count**0.5)
+            return cg(self._product, r, 1000, tolerance, identity)[0]
+        if self.factor.ndim == 2:
+            return torch.cholesky_solve(r.double().T, self.factor).T.to(r.dtype)
+        return torch.cholesky_solve(r.double()[..., None], self.factor)[..., 0].to(r.dtype)
+
+    def log_density(self) -> Tensor:
+        """log N(r | 0, S) of each member, up to a constant.
+
+        For many observations through a nonlinear operator, det S counts as constant too.
+        """
+        r = self.seen.residual
+        density = -0.5 * (r.double() * self.solve(r).double()).sum(1)
+        if self.factor is None:
+            return density
+        return density - self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def _product(self, w: Tensor) -> Tensor:
+        return w + self.seen.forward(self.gain(w))
+
+    def _shared_factor(self) -> Tensor:
+        units = torch.eye(self.count, dtype=torch.float64, device=self.seen.residual.device)
+        rows = max(2_000_000 // self.covariance.size, 1)
+        return _cholesky(torch.cat([self._product(part) for part in units.split(rows)]))
+
+    def _member_factors(self) -> Tensor:
+        r = self.seen.residual
+        units = torch.eye(self.count, dtype=r.dtype, device=r.device)
+        return _cholesky(torch.stack([self._product(u.expand_as(r)) for u in units], 1).double())
+
+
+def _cholesky(matrix: Tensor) -> Tensor:
+    """The factor of a matrix that is at least I, but for rounding."""
+    matrix = (matrix + matrix.mT).nan_to_num() / 2
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if not failed.any():
+        return factor
+    values, vectors = torch.linalg.eigh(matrix)
+    least = (1e-13 * values[..., -1:]).clamp(min=1)
+    return torch.linalg.cholesky(vectors * values.maximum(least)[..., None, :] @ vectors.mT)

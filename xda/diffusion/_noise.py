@@ -1,0 +1,57 @@
+"""Random draws keyed by seed, purpose and member, so that batching cannot change them."""
+
+import hashlib
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xda._checks import choose_seed
+
+_BLOCK = 8192  # small members share a generator, about this many values to each
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """A named stream of random numbers for the ensemble members `members`."""
+
+    key: str
+    members: np.ndarray
+    device: torch.device
+
+    @classmethod
+    def seeded(cls, seed: int | None, purpose: str, count: int, device: torch.device) -> "Noise":
+        """The stream for `count` members. Purposes differ, so a truth and a filter can share a seed."""
+        return cls(f"{choose_seed(seed)}/{purpose}", np.arange(count), device)
+
+    def at(self, label: str | int) -> "Noise":
+        """An independent stream."""
+        return Noise(f"{self.key}/{label}", self.members, self.device)
+
+    def take(self, batch: slice) -> "Noise":
+        """The same stream for some of the members."""
+        return replace(self, members=self.members[batch])
+
+    def generator(self, part: str | int = "all") -> np.random.Generator:
+        """A generator for one part of the stream; by default, for the ensemble as a whole."""
+        digest = hashlib.blake2b(f"{self.key}#{part}".encode(), digest_size=16).digest()
+        return np.random.Generator(np.random.SFC64(int.from_bytes(digest)))
+
+    def array(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Standard normal float32 values of shape (member, *shape)."""
+        size = math.prod(shape)
+        per_block = max(_BLOCK // max(size, 1), 1)
+        blocks, rows = np.divmod(self.members, per_block)
+        out = np.empty((len(rows), size), np.float32)
+        starts = [0, *(np.flatnonzero(np.diff(blocks)) + 1), len(rows)]
+        for start, stop in zip(starts[:-1], starts[1:], strict=True):
+            own = rows[start:stop]
+            generator = self.generator(int(blocks[start]))
+            out[start:stop] = generator.standard_normal((own.max() + 1, size), np.float32)[own]
+        return out.reshape(len(rows), *shape)
+
+    def like(self, x: Tensor) -> Tensor:
+        """Standard normal values with the shape and dtype of `x`, a tensor (member, ...)."""
+        return torch.from_numpy(self.array(tuple(x.shape[1:]))).to(self.device, x.dtype)

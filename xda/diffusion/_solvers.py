@@ -1,0 +1,125 @@
+"""Matrix-free Krylov solvers for one system A x = b in each row of a batch.
+
+Each returns x, and its coefficients on the vectors that it passed to `product`, in their order. A
+caller that kept more than A p for each p can so combine those too, with no further product. A row
+stops changing once its residual is below its `tolerance`, whatever the other rows do.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Product = Callable[[Tensor], Tensor]
+Solver = Callable[[Product, Tensor, int, Tensor, Product], tuple[Tensor, Tensor]]
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Row-wise inner products, of shape (batch, 1)."""
+    return (a * b).sum(-1, keepdim=True)
+
+
+def norm(a: Tensor) -> Tensor:
+    """Row-wise lengths, of shape (batch, 1)."""
+    return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
+
+
+def ratio(a: Tensor, b: Tensor) -> Tensor:
+    """a / b, and 0 where b is 0."""
+    return torch.where(b == 0, 0, a / b)
+
+
+def identity(v: Tensor) -> Tensor:
+    """No preconditioning."""
+    return v
+
+
+def cg(
+    product: Product, b: Tensor, iterations: int, tolerance: Tensor, precondition: Product
+) -> tuple[Tensor, Tensor]:
+    """Conjugate gradients, for symmetric positive definite A. One product an iteration."""
+    x, residual, steps = torch.zeros_like(b), b, []
+    direction = precondition(b)
+    energy = dot(b, direction)
+    active = norm(b) > 0
+    while True:
+        image = product(direction)
+        steps.append(torch.where(active, ratio(energy, dot(direction, image)), 0))
+        x, residual = x + steps[-1] * direction, residual - steps[-1] * image
+        active = active & (norm(residual) > tolerance)
+        if len(steps) == iterations or not active.any():
+            return x, torch.cat(steps, 1)
+        smoothed = precondition(residual)
+        energy, before = dot(residual, smoothed), energy
+        direction = (smoothed + ratio(energy, before) * direction) * active
+
+
+def bicgstab(
+    product: Product, b: Tensor, iterations: int, tolerance: Tensor, precondition: Product
+) -> tuple[Tensor, Tensor]:
+    """Stabilised biconjugate gradients. Two products an iteration."""
+    x, residual, direction, steps = torch.zeros_like(b), b, b, []
+    rho, active = dot(b, b), norm(b) > 0
+    for _ in range(iterations):
+        first = precondition(direction)
+        image = product(first)
+        alpha = torch.where(active, ratio(rho, dot(b, image)), 0)
+        x, residual = x + alpha * first, residual - alpha * image
+        steps.append(alpha)
+        active = active & (norm(residual) > tolerance)
+        if not active.any():
+            break
+        second = precondition(residual)
+        turned = product(second)
+        omega = torch.where(active, ratio(dot(turned, residual), dot(turned, turned)), 0)
+        x, residual = x + omega * second, residual - omega * turned
+        steps.append(omega)
+        active = active & (norm(residual) > tolerance)
+        if not active.any():
+            break
+        rho, before = dot(b, residual), rho
+        direction = residual + ratio(rho * alpha, before * omega) * (direction - omega * image)
+    return x, torch.cat(steps, 1)
+
+
+def gmres(
+    product: Product, b: Tensor, iterations: int, tolerance: Tensor, precondition: Product
+) -> tuple[Tensor, Tensor]:
+    """The least residual over the Krylov space, preconditioned on the right. One product each."""
+    residual, active = b, norm(b) > 0
+    krylov = [ratio(b, norm(b))]
+    directions: list[Tensor] = []
+    images: list[Tensor] = []  # orthonormal: the QR factors of the products
+    triangle = b.new_zeros(len(b), iterations, iterations)
+    targets = []
+    for k in range(iterations):
+        directions.append(precondition(krylov[-1]))
+        image = product(directions[-1])
+        rest, overlaps = _orthogonalise(image, images)
+        length = norm(rest)
+        active = active & (length > 1e-6 * norm(image))
+        images.append(torch.where(active, rest / length, 0))
+        triangle[:, : k + 1, k] = torch.cat([*overlaps, torch.where(active, length, 1)], 1)
+        targets.append(dot(images[-1], residual))
+        residual = residual - targets[-1] * images[-1]
+        active = active & (norm(residual) > tolerance)
+        if k + 1 == iterations or not active.any():
+            break
+        new = _orthogonalise(image, krylov)[0]
+        krylov.append(ratio(new, norm(new)) * active)
+    used = len(directions)
+    steps = torch.linalg.solve_triangular(
+        triangle[:, :used, :used], torch.stack(targets, 1), upper=True
+    )
+    return (steps * torch.stack(directions, 1)).sum(1), steps[..., 0]
+
+
+def _orthogonalise(v: Tensor, basis: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    overlaps = []
+    for unit in basis:
+        overlaps.append(dot(unit, v))
+        v = v - overlaps[-1] * unit
+    return v, overlaps
+
+
+SOLVERS: dict[str, Solver] = {"gmres": gmres, "cg": cg, "bicgstab": bicgstab}

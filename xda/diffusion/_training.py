@@ -1,0 +1,149 @@
+"""The training loop: a step count, a time budget, a validation score and checkpoints."""
+
+import copy
+import logging
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from xda._files import atomic
+from xda.diffusion._optimiser import Muon
+
+_log = logging.getLogger("xda")
+_CHECKS = 25  # validations in a full run
+_PATIENCE = 5  # validations in a row, all worse than the best, that show overfitting
+
+Loss = Callable[[nn.Module, np.ndarray, torch.Generator], Tensor]
+
+
+class Samples(Protocol):
+    """Normalised transitions, addressed by the indices in `training` and `validation`."""
+
+    training: np.ndarray
+    validation: np.ndarray
+    device: torch.device
+
+    def batch(self, index: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The context, which starts with the past frames (newest last), and the next state."""
+        ...
+
+    def scratch(self) -> np.ndarray:
+        """An array with room for one state for each index."""
+        ...
+
+    def shuffle(self, fields: list[Tensor], generator: torch.Generator) -> list[Tensor]:
+        """The context and further states, moved by a random symmetry of the system."""
+        ...
+
+
+@dataclass(frozen=True)
+class Training:
+    """How to train. The rate decays over `steps`, or faster if `seconds` would run out first."""
+
+    steps: int
+    mean_steps: int  # for a network of the conditional mean, where there is one
+    seconds: float
+    batch: int
+    seed: int
+    rate: float = 4e-3
+    decay: float = 0.1
+    reduced: bool = False  # whether to train in bfloat16
+    checkpoint: Path | None = None
+    progress: bool = False
+
+
+def train(network: nn.Module, loss: Loss, data: Samples, plan: Training, name: str) -> None:
+    """Minimise `loss`, and leave in `network` the running mean of weights that validates best."""
+    generator: Any = network.generator
+    mean = copy.deepcopy(network).eval()
+    inner = [
+        weight
+        for key, weight in network.named_parameters()
+        if weight.ndim > 1 and not {"enter", "leave", "embed", "film"} & set(key.split("."))
+    ]
+    outer = [weight for weight in network.parameters() if all(weight is not w for w in inner)]
+    optimisers = [
+        Muon(inner, plan.rate, plan.decay, plan.reduced),
+        torch.optim.AdamW(outer, plan.rate, (0.9, 0.98), weight_decay=0.01, fused=True),
+    ]
+    parts: list[Any] = [network, mean, *optimisers]
+    state: dict[str, Any] = {"step": 0, "seconds": 0.0, "checks": 0, "worse": 0, "score": math.inf}
+    state["best"] = copy.deepcopy(mean.state_dict())
+    path = plan.checkpoint / f"{name}.pt" if plan.checkpoint else None
+    if path and path.exists():
+        state = torch.load(path, map_location="cpu", weights_only=True)
+        generator.set_state(state["generator"])
+        for part, saved in zip(parts, state["parts"], strict=True):
+            part.load_state_dict(saved)
+
+    start = time.monotonic() - state["seconds"]
+    network.train().requires_grad_(True)
+    hidden = None if plan.progress else True
+    with tqdm(total=_CHECKS, initial=state["checks"], desc=name, disable=hidden) as bar:
+        while state["checks"] < _CHECKS and state["worse"] < _PATIENCE:
+            state["step"] += 1
+            # The clock has no say in the first half of the budget, so a run that fits repeats.
+            late = 2 * (time.monotonic() - start) / plan.seconds - 1
+            done = min(max(state["step"] / plan.steps, late), 1.0)
+            rate = plan.rate * min(state["step"] / 30, 1, 0.02 + 1.4 * (1 - done))
+            draw = torch.randint(
+                len(data.training), (plan.batch,), generator=generator, device="cpu"
+            )
+            with torch.enable_grad():
+                with torch.autocast(data.device.type, torch.bfloat16, enabled=plan.reduced):
+                    value = loss(network, data.training[draw.numpy()], generator)
+                value.backward()
+            nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+            for optimiser in optimisers:
+                optimiser.param_groups[0]["lr"] = rate
+                optimiser.step()
+                optimiser.zero_grad()
+            with torch.no_grad():
+                for average, weight in zip(mean.parameters(), network.parameters(), strict=True):
+                    average.lerp_(weight, min(20 / state["step"], 1))
+
+            if int(done * _CHECKS) > state["checks"]:
+                score = _validate(mean, loss, data, plan)
+                _log.debug("%s, step %d: validation loss %.4f", name, state["step"], score)
+                bar.set_postfix(validation=f"{score:.4f}")
+                bar.update(int(done * _CHECKS) - state["checks"])
+                state["checks"] = int(done * _CHECKS)
+                state["worse"] = 0 if score < 1.01 * state["score"] else state["worse"] + 1
+                if score < state["score"]:
+                    state["score"], state["best"] = score, copy.deepcopy(mean.state_dict())
+                if path:
+                    state["seconds"] = time.monotonic() - start
+                    state["generator"] = generator.get_state()
+                    with atomic(path) as scratch:
+                        torch.save(state | {"parts": [p.state_dict() for p in parts]}, scratch)
+    if not math.isfinite(state["score"]):
+        raise FloatingPointError(f"training the {name} gave no finite validation loss")
+    _log.info("%s: %d steps, validation loss %.4f", name, state["step"], state["score"])
+    network.load_state_dict(state["best"])
+    network.eval().requires_grad_(False)
+
+
+def batches(index: np.ndarray, size: int) -> list[np.ndarray]:
+    """`index` in parts of at most `size`."""
+    return [index[start : start + size] for start in range(0, len(index), size)]
+
+
+def evenly(index: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` entries, spread over the whole of `index`."""
+    return index[np.linspace(0, len(index) - 1, min(most, len(index))).astype(int)]
+
+
+@torch.no_grad()
+def _validate(network: nn.Module, loss: Loss, data: Samples, plan: Training) -> float:
+    generator = torch.Generator().manual_seed(plan.seed)
+    index = evenly(data.validation, 16 * plan.batch)
+    parts = batches(index, plan.batch)
+    return sum(float(loss(network, part, generator)) * len(part) for part in parts) / len(index)

@@ -1,0 +1,93 @@
+"""One step of a generative model, as samplers and guidance see it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from xda.diffusion._covariance import Covariance
+from xda.diffusion._noise import Noise
+
+
+class NoiseLaw(Protocol):
+    """The noise ε that a model was trained with."""
+
+    def draw(self, noise: Noise, like: Tensor) -> Tensor:
+        """ε, shaped like a tensor (member, channel, *grid)."""
+        ...
+
+    def times(self, v: Tensor) -> Tensor:
+        """Cov(ε) v."""
+        ...
+
+
+class WhiteNoise:
+    """Independent noise at every point."""
+
+    def draw(self, noise: Noise, like: Tensor) -> Tensor:
+        return noise.like(like)
+
+    def times(self, v: Tensor) -> Tensor:
+        return v
+
+
+@dataclass(frozen=True, eq=False)
+class Transition:
+    """next = mean + scale · z for each member, where z has mean zero and is known by its denoiser.
+
+    `mean` is (member, channel, *grid), and the other tensors broadcast against it.
+    """
+
+    mean: Tensor
+    scale: Tensor
+    condition: Tensor  # (member, ...): what the denoiser knows of each member's past
+    denoiser: Callable[[Tensor, float, Tensor], Tensor]  # (z, σ, condition) to E[z₀ | z]
+    sigma_range: tuple[float, float] = (1e-3, 1e3)
+    covariance: Covariance | None = None  # of z, if one was fitted
+    gaussian: bool = False  # whether z is exactly N(0, covariance)
+    dtype: torch.dtype = torch.float32  # of z
+    law: NoiseLaw = WhiteNoise()
+
+    def take(self, members: Tensor | slice) -> "Transition":
+        """The transition of some members, which may repeat."""
+        return replace(self, mean=self.mean[members], condition=self.condition[members])
+
+    def state(self, z: Tensor) -> Tensor:
+        """The next state in the model's units."""
+        return self.mean + self.scale * z
+
+
+class Denoiser:
+    """A transition's denoiser, without guidance. Each guidance is one too."""
+
+    def __init__(self, transition: Transition) -> None:
+        self.transition = transition
+        self.zero = transition.mean.new_zeros((), dtype=transition.dtype).expand_as(transition.mean)
+
+    def __call__(self, z: Tensor, sigma: float) -> Tensor:
+        """E[z₀ | z], where z = z₀ + σ ε."""
+        if math.isinf(sigma):
+            return self.zero
+        return self.transition.denoiser(z, sigma, self.transition.condition)
+
+    def draw(self, z: Tensor, sigma: float, noise: Noise) -> Tensor:
+        """A draw of z₀ given z, from the Gaussian with this mean and the fitted covariance."""
+        return self(z, sigma) + self._scatter(sigma, noise)
+
+    def start(self, sigma: float, noise: Noise) -> Tensor:
+        """A draw of z at a high σ. A fitted covariance lets σ be lower than pure noise would."""
+        z = sigma * self.epsilon(noise.at("start"))
+        if self.transition.covariance is None:
+            return z
+        return z + self.draw(self.zero, math.inf, noise.at("first"))
+
+    def epsilon(self, noise: Noise) -> Tensor:
+        """Unit noise of the kind that the model was trained with."""
+        return self.transition.law.draw(noise, self.zero)
+
+    def _scatter(self, sigma: float, noise: Noise) -> Tensor:
+        assert self.transition.covariance is not None
+        return self.transition.covariance.root(noise.like(self.zero), sigma)

@@ -1,0 +1,55 @@
+"""The ensemble flow filter."""
+
+from dataclasses import dataclass
+
+import torch
+
+from xda._checks import positive, whole
+from xda.filters._base import AnalysisFilter, Particles, Step
+from xda.filters._transport import Scaling, nearest_mean
+from xda.operators._likelihood import Likelihood
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnFF(AnalysisFilter):
+    """The ensemble flow filter, a flow-matching relative of EnSF.
+
+    Each member flows from its last analysis along u + strength · ∇ log p(y | z + (1 − t) u), where u
+    is the mean velocity of the straight paths from analyses to forecasts that pass near it. Variables
+    with units are first centred and divided by the forecast's spread.
+
+    Args:
+        steps: Euler steps.
+        strength: λ, the weight of the likelihood. It needs tuning for each system.
+        width: σ_min, the distance within which paths count as near.
+    """
+
+    steps: int = 20
+    strength: float = 0.05
+    width: float = 0.01
+
+    def __post_init__(self) -> None:
+        whole("steps", self.steps)
+        positive("strength", self.strength)
+        positive("width", self.width)
+
+    def _analyse(self, prior: Particles, likelihood: Likelihood, step: Step) -> Particles:
+        scaling = Scaling.of(prior.newest, step.setting)
+        # Without a model there is no earlier frame, and the paths stand still.
+        start, end = (
+            scaling.reduce(prior.history[:, k]) for k in (-min(prior.history.shape[1], 2), -1)
+        )
+        z, h = start, 1 / self.steps
+        for k in range(self.steps):
+            t = k * h
+            velocity = (
+                end - start
+            )  # at t = 0 each member is on its own path, even if others are too
+            if k:
+                velocity = nearest_mean(z, start.lerp(end, t), self.width**2, velocity)
+            z = (
+                z
+                + h * velocity
+                + scaling.pull(likelihood, z + (1 - t) * velocity, h * self.strength)
+            )
+        return Particles(torch.cat([prior.history[:, :-1], scaling.restore(z)[:, None]], 1))

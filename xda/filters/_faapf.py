@@ -1,0 +1,106 @@
+"""The fully adapted auxiliary particle filter."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from xda._checks import one_of, whole, within
+from xda.bridge._device import to_numpy
+from xda.filters._base import Particles, Step
+from xda.filters._local_update import Reach, local_update
+from xda.filters._proposal import Forecast, GuidedFilter
+from xda.filters._resampling import effective_size, resample, tempering
+from xda.filters._weights import gaussian_weights, whitened_forecast
+from xda.operators._likelihood import Likelihood
+
+
+@dataclass(frozen=True, kw_only=True)
+class FAAPF(GuidedFilter):
+    """The fully adapted auxiliary particle filter of Savary, Rozet and Louppe (2026).
+
+    Each step weighs the members by p(y′ | x)^α, resamples them, and draws x′ from p(x′ | x, y′) by
+    guiding the model's denoiser. A setting of None takes what measures best for the model.
+
+    Args:
+        guidance: "mmps", "covariance" (the fitted one, with no backward pass) or "dps".
+        sampler: "moment", "dpm2m", "ddim", "interpolant", or an object from `xda.samplers`.
+        steps: the sampler's number of noise levels.
+        weights: "gaussian" for N(y | h(μ), R + H Q Hᵀ), "dirac" for N(y | h(μ), R), or "monte-carlo"
+            for the mean of N(y | h(x′), R) over `draws` forecasts of each member.
+        ess: the effective sample size that α keeps, in members, or as a share if below 1. By default
+            it is a third of the ensemble and at most 50; 0 turns tempering off.
+        lag: report each state only after this many later steps have reweighed it (a smoother).
+        solver: for the linear system of MMPS: "gmres", "cg" or "bicgstab".
+        iterations: of the solver.
+        shrinkage: the share of the fitted covariance in that of MMPS.
+        safeguard: mend negative curvature in MMPS, and cap its correction.
+        covariance: let guidance and sampler use the model's fitted covariance, if it has one.
+        draws: see `weights`.
+    """
+
+    weights: str = "gaussian"
+    ess: float | None = None
+    ancestors: str | None = None
+    radius: Any = None
+    lag: int = 0
+    draws: int = 16
+
+    _diagnostics = ("ess", "tempering")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("weights", self.weights, ("gaussian", "dirac", "monte-carlo"))
+        whole("draws", self.draws)
+        whole("lag", self.lag, 0)
+        if self.ess is not None:
+            within("ess", self.ess, 0)
+
+    @classmethod
+    def paper(cls, steps: int = 64, **changes: Any) -> Self:
+        """The published recipe.
+
+        DDIM, two GMRES iterations of plain MMPS, Dirac weights, and an effective sample size of 50 in
+        every 256 members. `changes` replace any of these.
+        """
+        recipe: dict[str, Any] = {"guidance": "mmps", "sampler": "ddim", "iterations": 2}
+        recipe |= {"weights": "dirac", "ess": 50 / 256, "safeguard": False, "covariance": False}
+        return cls(steps=steps, **recipe | changes)
+
+    def _step(self, particles: Particles, step: Step) -> Particles:
+        dynamics = step.setting.dynamics
+        assert dynamics is not None
+        forecast, likelihood = self._prepare(particles, step, self.weights == "gaussian")
+        history, transition = forecast.history, forecast.transition
+        if likelihood is not None and self.ancestors == "kalman":
+            seen, innovation = whitened_forecast(forecast, likelihood, dynamics)
+            history = local_update(history, seen, innovation, likelihood, step, Reach(self.radius))
+            transition = dynamics.transition(history, step.moment, step.noise.at("moved"))
+        elif likelihood is not None:
+            log_weights = self._weigh(forecast, likelihood, step)
+            alpha = tempering(to_numpy(log_weights), self._least(len(history)))
+            step.diagnostics["ess"] = effective_size(alpha * to_numpy(log_weights))
+            step.diagnostics["tempering"] = alpha
+            ancestors = resample(alpha * log_weights, step.noise.at("resample"))
+            history, transition = step.descend(history, ancestors), transition.take(ancestors)
+        moved = self._propose(transition, likelihood, dynamics, step.noise.at("proposal"))
+        return step.extend(Particles(history), moved)
+
+    def _least(self, members: int) -> float:
+        if self.ess is None:
+            return min(members / 3, 50)
+        return self.ess * members if self.ess < 1 else min(self.ess, members)
+
+    def _weigh(self, forecast: Forecast, likelihood: Likelihood, step: Step) -> Tensor:
+        dynamics, transition = step.setting.dynamics, forecast.transition
+        assert dynamics is not None
+        if self.weights == "gaussian":
+            return gaussian_weights(forecast, likelihood, dynamics)
+        if self.weights == "dirac":
+            return likelihood.log_density(dynamics.to_state(transition.mean))
+        streams = (step.noise.at(f"weight{k}") for k in range(self.draws))
+        draws = (self._propose(transition, None, dynamics, noise) for noise in streams)
+        densities = torch.stack([likelihood.log_density(draw) for draw in draws])
+        return densities.nan_to_num(-math.inf).logsumexp(0)

@@ -1,0 +1,21 @@
+"""FlowDAS."""
+
+from dataclasses import dataclass
+
+from xda.filters._base import Particles, Step
+from xda.filters._proposal import GuidedFilter
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlowDAS(GuidedFilter):
+    """Each member follows the guided proposal p(x′ | x, y′), with no weights and no resampling.
+
+    It takes the settings of `FAAPF` for guidance and sampling.
+    """
+
+    def _step(self, particles: Particles, step: Step) -> Particles:
+        assert step.setting.dynamics is not None
+        forecast, likelihood = self._prepare(particles, step, draws=False)
+        noise = step.noise.at("proposal")
+        moved = self._propose(forecast.transition, likelihood, step.setting.dynamics, noise)
+        return step.extend(Particles(forecast.history), moved)

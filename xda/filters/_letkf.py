@@ -1,0 +1,63 @@
+"""The local ensemble transform Kalman filter."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xda.bridge._device import to_tensor
+from xda.diffusion._noise import Noise
+from xda.filters._base import Step
+from xda.filters._kalman import KalmanFilter
+from xda.filters._local_update import Reach, local_update
+from xda.operators._likelihood import Likelihood
+
+
+@dataclass(frozen=True, kw_only=True)
+class LETKF(KalmanFilter):
+    """The local ensemble transform Kalman filter of Hunt, Kostelich and Szunyogh (2007).
+
+    At each grid point, with R⁻¹ tapered by distance and A = (N − 1) I + Yᵀ R⁻¹ Y, the anomalies X
+    become X √((N − 1) A⁻¹), and the mean moves by X A⁻¹ Yᵀ R⁻¹ (y − ȳ).
+
+    Args:
+        radius: the Gaspari-Cohn half-width: "500 km", or a number in the coordinate's own units. By
+            default it is fitted at each step to the ensemble's size and correlations.
+        vertical: the half-width in log pressure (or in 7.5 km of height, or else in the vertical
+            coordinate's own units); None does not localise in the vertical.
+        inflation: multiplies the forecast's anomalies, wherever observations reach.
+        relaxation: the share of the spread lost in the analysis that is given back (RTPS).
+        rotate: mix the members by a random rotation, which keeps their mean and covariance.
+        lag: report each state only after this many later steps have updated it (a smoother).
+    """
+
+    radius: Any = field(default=None, kw_only=False)
+    vertical: float | None = 1.0
+    rotate: bool = False
+
+    _diagnostics = ("radius",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        Reach(self.radius, self.vertical)
+
+    def _update(
+        self, history: Tensor, seen: Tensor, innovation: Tensor, likelihood: Likelihood, step: Step
+    ) -> Tensor:
+        reach = Reach(self.radius, self.vertical)
+        updated = local_update(history, seen, innovation, likelihood, step, reach, self.inflation)
+        return _rotated(updated, step.noise) if self.rotate else updated
+
+
+def _rotated(history: Tensor, noise: Noise) -> Tensor:
+    members = len(history)
+    draws = noise.at("rotation").generator().standard_normal((2, members, members))
+    draws[:, :, 0] = 1  # two random bases that both start along the mean
+    bases, triangles = np.linalg.qr(draws)
+    a, b = bases * np.sign(triangles.diagonal(0, 1, 2))[:, None]
+    mean = history.mean(0)
+    return mean + torch.tensordot(
+        to_tensor(a @ b.T, history.device, history.dtype), history - mean, 1
+    )

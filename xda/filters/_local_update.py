@@ -1,0 +1,98 @@
+"""The localised ensemble transform, for LETKF and for FA-APF's ancestors."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from xda._checks import positive
+from xda.cf._units import split
+from xda.filters._base import Step
+from xda.filters._localisation import Patch
+from xda.operators._likelihood import Likelihood
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Half-widths as the user gave them: see `LETKF`."""
+
+    radius: Any
+    vertical: float | None = 1.0
+
+    def __post_init__(self) -> None:
+        if self.radius is not None and split(self.radius, "radius")[0] != math.inf:
+            positive("radius", split(self.radius, "radius")[0])
+        if self.vertical is not None:
+            positive("vertical", self.vertical)
+
+    def patches(self, x: Tensor, likelihood: Likelihood, step: Step) -> list[Patch]:
+        """The local analyses of this step, for the ensemble x."""
+        setting, network = step.setting, likelihood.network
+        if self.radius is None:
+            radius = setting.columns.radius(x)
+        else:
+            radius = setting.space.length(self.radius, "radius") if setting.space.size else math.inf
+        step.diagnostics["radius"] = radius
+        if network.cache.get("radius") != radius:
+            network.cache["radius"] = radius
+            network.cache["patches"] = setting.columns.patches(
+                network.places, radius, self.vertical or math.inf, len(x), x.device
+            )
+        return list(network.cache["patches"])
+
+
+def local_update(
+    history: Tensor,
+    seen: Tensor,
+    innovation: Tensor,
+    likelihood: Likelihood,
+    step: Step,
+    reach: Reach,
+    inflation: float = 1.0,
+) -> Tensor:
+    """The analysis of `history`, from whitened anomalies (member, observation) and innovation."""
+    columns, patches = step.setting.columns, reach.patches(history[:, -1], likelihood, step)
+    members, frames = history.shape[:2]
+    # (point, channel, frame, member), so that a patch is one block of memory
+    state = (
+        history.view(members, frames, *columns.shape)
+        .permute(3, 2, 1, 0)
+        .clone(memory_format=torch.contiguous_format)
+    )
+    seen = seen.T.contiguous()
+    for patch in patches:
+        where = (
+            (patch.points,) if patch.channels is None else (patch.points[:, None], patch.channels)
+        )
+        x = state[where].double()
+        mean = x.mean(-1, keepdim=True)
+        anomalies, roots = x - mean, patch.roots[..., None]
+        local = seen[patch.observations] * roots
+        if inflation != 1:  # it fades where the observations do
+            factor = 1 + (inflation - 1) * roots.square().sum(1, keepdim=True).clamp(max=1)
+            anomalies[:, :, -1] *= factor
+            local = local * factor
+        basis, gains, shift = _transform(local, innovation[patch.observations][..., None] * roots)
+        flat = anomalies.flatten(1, 2)
+        flat = flat + flat @ shift + (flat @ basis * gains) @ basis.mT
+        state[where] = (mean + flat.view_as(x)).to(state.dtype)
+    return state.permute(3, 2, 1, 0).reshape(history.shape).contiguous()
+
+
+def _transform(seen: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """B, g and w with √((N − 1) A⁻¹) = I + B diag(g) Bᵀ and the mean's weights w.
+
+    `seen` is (point, observation, member). The smaller of its two Gram matrices is decomposed.
+    """
+    count, members = seen.shape[1:]
+    values, vectors = torch.linalg.eigh(seen @ seen.mT if count < members else seen.mT @ seen)
+    root, grown = math.sqrt(members - 1), (members - 1 + values.clamp(min=0))[:, None].sqrt()
+    if count < members:
+        basis, gains = seen.mT @ vectors, -1 / (grown * (grown + root))
+        projected = vectors.mT @ innovation
+    else:
+        basis, gains = vectors, root / grown - 1
+        projected = vectors.mT @ (seen.mT @ innovation)
+    return basis, gains, basis @ (projected / grown.mT**2)

@@ -1,0 +1,164 @@
+"""Which observations reach which grid points, and how far they should."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xda.bridge._device import to_numpy, to_tensor
+from xda.bridge._layout import Layout
+from xda.cf._space import Places, Space
+
+_CHUNK = 2_000_000  # gathered values in one batch of grid points
+_ANCHORS, _PARTNERS = 256, 48
+
+
+def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
+    """Gaspari and Cohn's (1999) taper at distances in half-widths: 1 at 0, 5/24 at 1, 0 from 2."""
+    r = np.minimum(distance, 2)
+    near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
+    far = (2 - r) ** 4 * (2 * r**2 + 4 * r - 1) / (24 * np.maximum(r, 1))
+    return np.where(r <= 1, near, far)
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Grid points (point,) of some channels, with observations (point, k) and their taper's root."""
+
+    channels: Tensor | None  # None for all
+    points: Tensor
+    observations: Tensor
+    roots: Tensor
+
+
+class Columns:
+    """A state as (channel, point): the channels at one point share a horizontal position."""
+
+    def __init__(self, layout: Layout, space: Space) -> None:
+        self.space = space
+        each = {name: space.coordinates(layout.template[name]) for name in layout.names}
+        count = math.prod(layout.shape[1:])
+        if not layout.grid_dims and space.size:  # variables on different grids: each value alone
+            count = layout.size
+        self.shape = (layout.size // count, count)
+
+        def along(axis: int) -> np.ndarray:
+            return layout.spread_out({k: v[axis] for k, v in each.items()}, np.nan).reshape(
+                self.shape
+            )
+
+        self.points = np.array([along(k)[0].copy() for k in range(space.size)]).reshape(-1, count).T
+        self.heights = along(-1)
+        self.used = layout.valid.reshape(self.shape)
+        self.placed = np.isfinite(self.points).all(1) & bool(space.size)
+
+    def patches(
+        self, places: Places, radius: float, vertical: float, members: int, device: torch.device
+    ) -> list[Patch]:
+        """Batches of local analyses. What has no position, or no height, is not tapered by it."""
+        layers: list[np.ndarray | None] = [None]
+        if np.isfinite(vertical) and np.isfinite(places.heights).any():
+            kinds = np.unique(np.nan_to_num(self.heights[:, 0], nan=np.inf), return_inverse=True)[1]
+            layers = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
+        patches = []
+        for points, index, taper in self._neighbours(places, radius, members):
+            for layer in layers:
+                weights = taper
+                if layer is not None:
+                    gap = np.abs(self.heights[layer[0], points, None] - places.heights[index])
+                    weights = taper * gaspari_cohn(np.nan_to_num(gap) / vertical)
+                order = np.argsort(weights == 0, 1, kind="stable")[:, : (weights > 0).sum(1).max()]
+                if order.size:
+                    arrays = (
+                        points,
+                        np.take_along_axis(index, order, 1),
+                        np.take_along_axis(weights, order, 1) ** 0.5,
+                    )
+                    channels = None if layer is None else to_tensor(layer, device)
+                    patches.append(Patch(channels, *(to_tensor(a, device) for a in arrays)))
+        return patches
+
+    def _neighbours(
+        self, places: Places, radius: float, members: int
+    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Batches of points with about equally many observations, those, and their taper."""
+        space, total = self.space, len(places.heights)
+        located = np.isfinite(places.points).all(1) & bool(space.size)
+        near, everywhere = np.flatnonzero(located), np.flatnonzero(~located)
+        used, batches = self.used.any(0), []
+        for point in np.flatnonzero(used & ~self.placed):
+            batches.append((np.array([point]), np.arange(total)[None], np.ones((1, total))))
+        points = np.flatnonzero(used & self.placed)
+        counts = np.zeros(len(points), int)
+        if near.size and points.size:
+            tree, reach = space.tree(places.points[near]), space.reach(2 * radius) * (1 + 1e-9)
+            at = space.wrap(self.points[points])
+            counts = tree.query_ball_point(at, reach, return_length=True)
+        order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts + len(everywhere))]
+        while order.size:
+            most = int(counts[order[0]])
+            width = most + len(everywhere)
+            batch, order = np.split(order, [max(_CHUNK // ((width + self.shape[0]) * members), 1)])
+            index = np.broadcast_to(everywhere, (len(batch), len(everywhere)))
+            taper = np.ones(index.shape)
+            if most:
+                found, which = tree.query(at[batch], range(1, most + 1), distance_upper_bound=reach)
+                weights = np.where(
+                    which < len(near),
+                    gaspari_cohn(space.distance(np.minimum(found, 1e300)) / radius),
+                    0,
+                )
+                index, taper = (
+                    np.hstack([near[which % len(near)], index]),
+                    np.hstack([weights, taper]),
+                )
+            batches.append((points[batch], index, taper))
+        return batches
+
+    @cached_property
+    def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Places of values in pairs at all distances, (anchor, 1) and (anchor, partner), and those."""
+        usable = np.flatnonzero((self.used & self.placed).ravel())
+        anchors = usable[np.random.default_rng(0).integers(len(usable), size=_ANCHORS)]
+        channels, own = np.divmod(anchors, self.shape[1])
+        points = np.flatnonzero(self.placed & self.used.any(0))
+        ranks = np.unique(np.geomspace(2, min(len(points), 5000), _PARTNERS).astype(int))
+        tree = self.space.tree(self.points[points])
+        found, which = tree.query(self.space.wrap(self.points[own]), ranks)
+        partners = channels[:, None] * self.shape[1] + points[which]
+        return anchors[:, None], partners, self.space.distance(found)
+
+    def radius(self, x: Tensor) -> float:
+        """The half-width that best suits the correlations of an ensemble (member, size).
+
+        The taper that makes a sample correlation r most accurate is ρ²/E[r²], where ρ is the true one
+        and E[r²] ≈ ρ² + (1 − ρ²)/(N − 1). The half-width is fitted to that over distance, on a ladder
+        of values so that neighbourhoods can be reused from step to step.
+        """
+        if (self.placed & self.used.any(0)).sum() < 2:
+            return math.inf
+        anchors, partners, distance = self._pairs
+        a, b = (
+            to_numpy(x[:512, to_tensor(k, x.device)]).astype(float) for k in (anchors, partners)
+        )
+        a, b = a - a.mean(0), b - b.mean(0)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            r = (a * b).sum(0) / np.sqrt((a**2).sum(0) * (b**2).sum(0))
+        known = np.isfinite(r) & (distance > 1e-9 * distance.max())
+        if not known.any():
+            return math.inf
+        rung = np.round(4 * np.log2(distance[known])).astype(int)
+        rungs, bins, counts = np.unique(rung, return_inverse=True, return_counts=True)
+        mean, square = (np.bincount(bins, v) / counts for v in (r[known], r[known] ** 2))
+        signal = np.maximum(mean, 0) ** 2
+        if len(a) > 2:
+            signal = np.maximum(signal, ((len(a) - 1) * square - 1) / (len(a) - 2))
+        wanted = signal / np.maximum(square, 1e-12)
+        candidates = 2 ** (np.arange(rungs[0] - 4, rungs[-1] + 13) / 4)
+        misfit = (gaspari_cohn(2 ** (rungs / 4) / candidates[:, None]) - wanted) ** 2 @ np.sqrt(
+            counts
+        )
+        return float(f"{candidates[misfit.argmin()]:.3g}")

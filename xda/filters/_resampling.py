@@ -1,0 +1,42 @@
+"""Particle weights: their effective number, tempering and resampling."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xda.bridge._device import to_numpy
+from xda.diffusion._noise import Noise
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to one. NaN weighs nothing."""
+    log_weights = np.nan_to_num(log_weights, nan=-1e300, neginf=-1e300)
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def effective_size(log_weights: np.ndarray) -> float:
+    """1 / Σ wᵢ²."""
+    return float(1 / np.square(normalised(log_weights)).sum())
+
+
+def tempering(log_weights: np.ndarray, least: float) -> float:
+    """The largest α ≤ 1 at which the weights w^α keep an effective size of `least`."""
+    if effective_size(log_weights) >= least * (1 - 1e-12):
+        return 1.0
+    low, high = -70.0, 0.0  # log α
+    for _ in range(24):
+        middle = (low + high) / 2
+        enough = effective_size(math.exp(middle) * log_weights) >= least
+        low, high = (middle, high) if enough else (low, middle)
+    return math.exp(low)
+
+
+def resample(log_weights: Tensor, noise: Noise) -> Tensor:
+    """Systematic resampling: member i is chosen ⌊N wᵢ⌋ or ⌈N wᵢ⌉ times."""
+    edges = np.cumsum(normalised(to_numpy(log_weights)))
+    points = (np.arange(len(edges)) + noise.generator().random()) / len(edges)
+    chosen = np.searchsorted(edges, points * edges[-1], side="right").clip(max=len(edges) - 1)
+    return torch.from_numpy(chosen).to(log_weights.device)

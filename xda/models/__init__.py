@@ -1,0 +1,9 @@
+"""Models of one time step: fitted, loaded, or wrapped round your own code."""
+
+from xda.models._base import Model
+from xda.models._denoiser import from_denoiser
+from xda.models._fit import fit
+from xda.models._fitted import load_model
+from xda.models._function import from_function
+
+__all__ = ["Model", "fit", "from_denoiser", "from_function", "load_model"]

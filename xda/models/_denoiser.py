@@ -1,0 +1,188 @@
+"""Models made of a user's own denoiser."""
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor, nn
+
+from xda._checks import names, positive, whole
+from xda.bridge._device import to_tensor
+from xda.bridge._layout import Layout
+from xda.bridge._settings import per_value
+from xda.diffusion._noise import Noise
+from xda.diffusion._transition import NoiseLaw, Transition, WhiteNoise
+from xda.models._base import Model, Moment
+
+Network = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+def centred(
+    network: Network,
+    previous: Tensor,
+    base: Tensor,
+    scale: Tensor,
+    sigma_range: tuple[float, float],
+    law: NoiseLaw,
+    noise: Noise,
+) -> Transition:
+    """The transition next = base + scale · z of a denoiser, moved so that z has mean zero.
+
+    E[z] is D(σ ε, σ) at the highest σ; averaging over ε and −ε cancels what is left of the noise.
+    """
+    high, channels = sigma_range[1], base.shape[1]
+
+    def denoise(z: Tensor, sigma: float, condition: Tensor) -> Tensor:
+        centre = condition[:, :channels]
+        return network(z + centre, z.new_full((len(z),), sigma), condition[:, channels:]) - centre
+
+    probe = high * law.draw(noise.at("mean"), base.to(previous.dtype))
+    level = probe.new_full((len(probe),), high)
+    first = network(probe, level, previous)
+    centre = (first + network(first - probe, level, previous)) / 2
+    condition = torch.cat([centre, previous], 1)
+    return Transition(
+        base + scale * centre, scale, condition, denoise, sigma_range, dtype=previous.dtype, law=law
+    )
+
+
+class DenoiserModel(Model):
+    """See `from_denoiser`."""
+
+    _sampler = "dpm2m"
+    _cost = 200.0
+
+    def __init__(
+        self,
+        denoiser: Network,
+        layout: Layout,
+        dt: Any,
+        normalisation: tuple[Any, Any, Any],
+        frames: int,
+        forcings: Callable[[Any], Any] | None,
+        sigma_range: tuple[float, float],
+    ) -> None:
+        super().__init__(layout, dt)
+        self._network, self._forcings, self._sigma_range = denoiser, forcings, sigma_range
+        self.frames = whole("frames", frames)
+        mean, scale, residual = normalisation
+        self._mean = per_value(layout, mean, "the mean", 0.0, difference=False)
+        self._scale = self._target_scale = per_value(layout, scale, "the scale", 1.0)
+        self._residual = residual is not False and residual is not None
+        if self._residual and residual is not True:
+            self._target_scale = per_value(layout, residual, "the residual scale", 1.0)
+        if min(self._scale.min(), self._target_scale.min()) <= 0:
+            raise ValueError("scales must be positive")
+
+    def _describe(self) -> str:
+        name = getattr(self._network, "__name__", type(self._network).__name__)
+        return f"model from the denoiser {name}"
+
+    def _weights(self) -> list[Tensor]:
+        if not isinstance(self._network, nn.Module):
+            return []
+        return [*self._network.parameters(), *self._network.buffers()]
+
+    def _on(self, device: torch.device) -> Self:
+        model = copy.copy(self)
+        if isinstance(self._network, nn.Module):
+            here = torch.empty(0, device=device).device
+            if any(weight.device != here for weight in self._weights()):
+                model._network = copy.deepcopy(self._network).to(device)
+        return model
+
+    def _transition(self, past: Tensor, moment: Moment, noise: Noise) -> Transition:
+        mean, scale, target_scale = (
+            to_tensor(a, past.device, past.dtype)
+            for a in (self._mean, self._scale, self._target_scale)
+        )
+        dtype = next((w.dtype for w in self._weights() if w.is_floating_point()), torch.float32)
+        previous = ((past - mean) / scale).nan_to_num().flatten(1, 2).to(dtype)
+        if self._forcings is not None:
+            forcings = self._channels(self._forcings(moment.time)).to(previous)
+            previous = torch.cat([previous, forcings.expand(len(past), *forcings.shape)], 1)
+        base = past[:, -1] if self._residual else mean.expand_as(past[:, -1])
+        law = WhiteNoise()
+        return centred(self._call, previous, base, target_scale, self._sigma_range, law, noise)
+
+    def _channels(self, forcings: Any) -> Tensor:
+        grid = self._layout.shape[1:]
+        if not isinstance(forcings, Tensor):
+            forcings = torch.from_numpy(np.array(forcings, dtype=float))
+        if forcings.ndim <= 1:
+            forcings = forcings.reshape(-1, *(1,) * len(grid))
+        elif forcings.shape == grid:
+            forcings = forcings[None]
+        try:
+            return forcings.expand(len(forcings), *grid)
+        except RuntimeError:
+            raise ValueError(
+                f"forcings(time) must have shape (channel,) or (channel, *{grid}), not "
+                f"{tuple(forcings.shape)}"
+            ) from None
+
+    def _call(self, noisy: Tensor, sigma: Tensor, previous: Tensor) -> Tensor:
+        """The denoiser in evaluation mode, whatever mode the user left it in."""
+        modules = self._network.modules() if isinstance(self._network, nn.Module) else ()
+        training = [module for module in modules if module.training]
+        try:
+            for module in training:
+                module.training = False
+            clean = self._network(noisy, sigma, previous)
+        finally:
+            for module in training:
+                module.training = True
+        if not isinstance(clean, Tensor) or clean.shape != noisy.shape:
+            raise ValueError(
+                f"the denoiser must return a tensor of shape {tuple(noisy.shape)}, (member, "
+                f"channel, *grid), not {tuple(getattr(clean, 'shape', ())) or type(clean).__name__}"
+            )
+        return clean.to(noisy.dtype)
+
+
+def from_denoiser(
+    denoiser: Network,
+    template: xr.Dataset,
+    dt: Any,
+    *,
+    mean: Any = 0.0,
+    scale: Any = 1.0,
+    residual: Any = False,
+    frames: int = 1,
+    forcings: Callable[[Any], Any] | None = None,
+    sigma_range: tuple[float, float] = (0.002, 80.0),
+    static: str | Iterable[str] = (),
+) -> Model:
+    """Make a model of a trained denoiser, `denoiser(noisy, sigma, previous) -> clean`.
+
+    `noisy` = z + σ ε and the result E[z | noisy, previous] have shape (member, channel, *grid), and
+    `sigma` has shape (member,). Variables, in the template's order, and their non-grid dimensions
+    stack on the channel. `previous` holds the past frames, oldest first, each as (x − mean)/scale
+    with masked cells at 0, and then the forcings.
+
+    Args:
+        denoiser: a torch module or function. It runs in evaluation mode.
+        template: a state, or an ensemble, with the model's variables, labels and units.
+        dt: the length of a step: a string such as "6h", a timedelta, or a plain number.
+        mean: a number, or a mapping or Dataset by variable.
+        scale: likewise.
+        residual: if False, x′ = mean + scale · z. If True, x′ = x + scale · z. A number, mapping or
+            Dataset takes the place of `scale` in the latter.
+        frames: the number of past states in `previous`.
+        forcings: `forcings(time)` for the time being predicted, of shape (channel,) or
+            (channel, *grid).
+        sigma_range: the lowest and highest noise level of training.
+        static: variables of `template` that do not evolve, and so are no channels.
+    """
+    if not callable(denoiser):
+        raise TypeError(f"denoiser must be a torch module, not {type(denoiser).__name__}")
+    low, high = (positive("sigma_range", sigma) for sigma in sigma_range)
+    if low >= high:
+        raise ValueError(f"sigma_range must be (lowest, highest), not {sigma_range}")
+    layout = Layout.of(template, names(static), "the template")
+    return DenoiserModel(
+        denoiser, layout, dt, (mean, scale, residual), frames, forcings, (low, high)
+    )

@@ -1,0 +1,175 @@
+"""Fitting a model to a history."""
+
+import json
+import math
+import os
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+import xarray as xr
+
+from xda._checks import choose_seed, names, one_of, positive, whole, within
+from xda.bridge._device import choose_device
+from xda.cf._axes import as_dataset
+from xda.cf._time import PLAIN, duration
+from xda.diffusion._emulator import Emulator
+from xda.diffusion._networks import Architecture
+from xda.diffusion._training import Training, evenly
+from xda.models._base import Model
+from xda.models._file import checksum
+from xda.models._fitted import KINDS, FittedModel
+from xda.models._history import History, Symmetry
+
+
+def fit(
+    history: xr.Dataset,
+    kind: str = "diffusion",
+    *,
+    seed: int | None = None,
+    dt: Any = None,
+    frames: int = 1,
+    static: str | Iterable[str] = (),
+    validation: float = 0.1,
+    budget: Any = "18 min",
+    steps: int | None = None,
+    mean_steps: int | None = None,
+    width: int | None = None,
+    patch: int | None = None,
+    homogeneous: str | Iterable[str] = (),
+    symmetries: Sequence[Symmetry] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
+    device: str | torch.device | None = None,
+    progress: bool = True,
+) -> Model:
+    """Fit a model of p(next state | past states) to a history.
+
+    The model learns anomalies about a seasonal and a daily cycle, where the history covers them.
+    Only frames one step apart are paired, so gaps do no harm. A global longitude, or a coordinate
+    with a `modulo` attribute, is periodic.
+
+    Args:
+        history: states over time, possibly lazy. A member dimension holds separate trajectories.
+        kind: "diffusion" (a conditional EDM denoiser), "linear" (linear dynamics with Gaussian
+            error, in seconds) or "interpolant" (a stochastic interpolant).
+        seed: repeats a fit, unless the budget cuts it short.
+        dt: the model's step; by default the history's usual spacing.
+        frames: the number of past states that a step sees.
+        static: variables that do not evolve, besides those without time. Networks see them.
+        validation: the latest share of the history, held out to stop training and set the spread.
+        budget: the longest that the fit may take, in seconds or as a string such as "5 min".
+        steps: optimiser steps; by default from the history's length.
+        mean_steps: the same for a diffusion model's network of the mean; by default `steps`.
+        width: channels of the networks' finest level; by default from the history's size.
+        patch: grid points a side that a network takes as one, which makes large grids cheap.
+        homogeneous: periodic dimensions along which the dynamics are the same everywhere. Training
+            shifts samples along them.
+        symmetries: functions that map anomalies (batch, channel, *grid) to equally likely ones.
+            Training applies each to half of the batches.
+        checkpoint: a folder for the state of training. The same call resumes from it.
+        device: by default CUDA if there is one.
+        progress: show progress bars on a terminal or in a notebook.
+    """
+    start = time.monotonic()
+    one_of("kind", kind, KINDS)
+    seconds = positive("budget", duration(budget, "budget")[0])
+    data = History(
+        as_dataset(history, "the history"),
+        dt=dt,
+        frames=whole("frames", frames),
+        static=names(static),
+        validation=within("validation", validation, 0.001, 0.5),
+        homogeneous=names(homogeneous),
+        symmetries=symmetries,
+        device=choose_device(device),
+    )
+    plan = _plan(data, steps, mean_steps, 0 if checkpoint and seed is None else seed)
+    with torch.no_grad():
+        emulator = _emulator(kind, data, frames, width, patch, plan.seed).to(data.device)
+        folder = None if checkpoint is None else _claim(Path(checkpoint), data, emulator, plan)
+        left = max(seconds - (time.monotonic() - start), 0.1 * seconds)
+        emulator.fit(data, replace(plan, seconds=left, checkpoint=folder, progress=progress))
+    step = data.dt if data.calendar == PLAIN else f"{round(data.dt * 1e6)}us"
+    return FittedModel(data.mean_state(), step, data.climate.cpu(), emulator.cpu())
+
+
+def _plan(data: History, steps: int | None, mean_steps: int | None, seed: int | None) -> Training:
+    count, on_grid = len(data.training), len(data.layout.shape) > 1
+    batch = min(max(2**17 // math.prod(data.layout.shape[1:]), 8), 32) if on_grid else 512
+    batch = min(batch, max(count // 8, 8))
+    reuse = 4 if data.rolled or data.symmetries else 1
+    default = min(max(40 * reuse * count // batch, 300), 20_000)
+    steps = default if steps is None else whole("steps", steps)
+    return Training(
+        steps=steps,
+        mean_steps=steps if mean_steps is None else whole("mean_steps", mean_steps),
+        seconds=math.inf,
+        batch=batch,
+        seed=choose_seed(seed),
+        reduced=on_grid and _has_bfloat16(data.device),
+    )
+
+
+def _has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported()
+    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+
+
+def _emulator(
+    kind: str, data: History, frames: int, width: int | None, patch: int | None, seed: int
+) -> Emulator:
+    layout, count = data.layout, len(data.training)
+    wraps = [dim in layout.grid.periodic for dim in layout.grid_dims]
+    settings: dict[str, Any] = {
+        "shape": layout.shape,
+        "inputs": data.batch(data.training[:1])[0].shape[1],
+        "frames": frames,
+        "periodic": [axis for axis, wrapped in enumerate(wraps, 2) if wrapped],
+    }
+    if kind == "linear":
+        return KINDS[kind](**settings, rank=min(frames * layout.size, count // 2, 400))
+    dropout = 0.1 if count < 20_000 and not data.rolled else 0.0
+    if not wraps:
+        width = max(64, min(2 * layout.size, 512)) if width is None else whole("width", width)
+        size = Architecture((), (width,), 3, dropout=dropout)
+    else:
+        points = math.prod(layout.shape[1:])
+        patch = whole(
+            "patch", patch or 2 ** max(math.ceil(math.log(points / 1500, 2 ** len(wraps))), 0)
+        )
+        width = (
+            max(32, min(3 * layout.shape[0] * patch ** len(wraps), 128) // 16 * 16)
+            if width is None
+            else whole("width", width)
+        )
+        levels = min(max(int(math.log2(max(max(layout.shape[1:]) / patch, 1) / 4)) + 1, 1), 4)
+        deep = max(min(2 * width, 96), 3 * width // 2)
+        widths = [width, 3 * width // 2, deep, deep][:levels]
+        size = Architecture(wraps, widths, 1, patch, dropout)
+    networks = [asdict(size)] * (2 if kind == "diffusion" else 1)
+    return KINDS[kind](**settings, networks=networks, seed=seed)
+
+
+def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> Path:
+    """Make the checkpoint folder, or check that it belongs to this fit."""
+    sample = {"values": data.values[evenly(data.training, 16)], "training": data.training}
+    settings = {"history": checksum("", sample), "kind": type(emulator).__name__}
+    wanted = (
+        settings | emulator.settings() | {"steps": [plan.mean_steps, plan.steps], "seed": plan.seed}
+    )
+    record = folder / "fit.json"
+    if record.exists():
+        found, wanted = json.loads(record.read_text()), json.loads(json.dumps(wanted))
+        changed = [key for key in wanted if wanted[key] != found.get(key)]
+        if changed:
+            raise ValueError(
+                f"the checkpoint {folder} is from a fit with other {', '.join(changed)}"
+            )
+    else:
+        folder.mkdir(parents=True, exist_ok=True)
+        record.write_text(json.dumps(wanted))
+    return folder

@@ -1,0 +1,165 @@
+"""Numerical models written as functions of a Dataset."""
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from torch import Tensor
+
+from xda._checks import listing, names
+from xda.bridge._device import to_numpy, to_tensor
+from xda.bridge._layout import Layout
+from xda.bridge._settings import per_value
+from xda.cf._axes import find_member
+from xda.cf._labels import conform
+from xda.cf._time import find_time
+from xda.diffusion._covariance import Covariance
+from xda.diffusion._noise import Noise
+from xda.diffusion._transition import Transition
+from xda.models._base import Model, Moment
+
+
+class NumericalModel(Model):
+    """A model whose step is computed by `_advance`, with Gaussian noise added if there is any."""
+
+    _guidance = "covariance"
+
+    def __init__(self, layout: Layout, dt: Any, noise: Any = None, stochastic: bool = False):
+        super().__init__(layout, dt)
+        self._noise, self._spread = noise, None
+        if noise is not None:
+            self._spread = per_value(layout, noise, "the noise", 0.0)
+            if not (np.isfinite(self._spread) & (self._spread >= 0)).all():
+                raise ValueError("the noise is a standard deviation: finite, and not negative")
+            # The noise is the whole of the transition only if the step itself is deterministic.
+            self._sampler = None if stochastic else "moment"
+
+    def _advance(self, x: np.ndarray, moment: Moment, noise: Noise) -> np.ndarray:
+        """One step of x, of shape (member, channel, *grid), which may be overwritten."""
+        raise NotImplementedError
+
+    def _transition(self, past: Tensor, moment: Moment, noise: Noise) -> Transition:
+        assert self._spread is not None
+        return Transition(
+            mean=self._moved(past, moment, noise),
+            scale=to_tensor(self._spread, past.device, past.dtype),
+            condition=past[:, :0],
+            denoiser=lambda z, sigma, _: z / (1 + sigma**2),
+            covariance=Covariance(self._layout.shape).to(past.device),
+            gaussian=True,
+            dtype=past.dtype,
+        )
+
+    def _step(self, past: Tensor, moment: Moment, noise: Noise) -> Tensor:
+        if self._spread is None:
+            return self._moved(past, moment, noise)
+        return super()._step(past, moment, noise)
+
+    def _moved(self, past: Tensor, moment: Moment, noise: Noise) -> Tensor:
+        moved = self._advance(to_numpy(past[:, -1]).copy(), moment, noise.at("model"))
+        return to_tensor(moved, past.device, past.dtype)
+
+
+class FunctionModel(NumericalModel):
+    """See `from_function`."""
+
+    def __init__(
+        self,
+        step: Callable[..., xr.Dataset],
+        template: xr.Dataset,
+        dt: Any,
+        noise: Any,
+        stochastic: bool,
+        static: Iterable[str],
+    ) -> None:
+        super().__init__(Layout.of(template, static, "the template"), dt, noise, stochastic)
+        self._function, self._stochastic = step, stochastic
+        self._member = find_member(template) or "member"
+        time = find_time(template)
+        self._time = time.name if time else "time"
+
+    def _describe(self) -> str:
+        return f"model from the function {getattr(self._function, '__name__', self._function)}"
+
+    def _for(self, state: Layout) -> Self:
+        """The ensemble's static variables are static here too, and keep the ensemble's values."""
+        template, model = self._layout.template.copy(), copy.copy(self)
+        for name in [k for k in state.static if state.template[k].dtype.kind in "fiub"]:
+            own = state.template[name]
+            if name in template.data_vars or set(own.dims) <= set(template.dims):
+                like = template[name] if name in template else _labels_of(template, own)
+                template[name] = conform(own, like, f"the static variable {name!r}").variable
+        moving = [k for k in self._layout.names if k not in state.static]
+        layout = Layout(template, moving or self._layout.names)
+        NumericalModel.__init__(model, layout, self.dt, self._noise, self._stochastic)
+        return model
+
+    def _advance(self, x: np.ndarray, moment: Moment, noise: Noise) -> np.ndarray:
+        coords = {self._time: moment.before, self._member: noise.members}
+        ds = self._layout.unpack(x.reshape(len(x), -1), [self._member], **coords)
+        ds = ds.assign({k: ds[k].copy(deep=True) for k in self._layout.static})
+        if not self._stochastic:
+            return self._values(self._function(ds), ds).reshape(x.shape)
+        members = (ds.isel({self._member: k}) for k in range(len(x)))
+        moved = [
+            self._values(self._function(one, noise.generator(int(k))), one)
+            for k, one in zip(noise.members, members, strict=True)
+        ]
+        return np.stack(moved).reshape(x.shape)
+
+    def _values(self, result: Any, given: xr.Dataset) -> np.ndarray:
+        """The step's result in the layout's order, matched by label."""
+        layout = self._layout
+        if isinstance(result, xr.DataArray) and len(layout.names) == 1:
+            result = result.to_dataset(name=layout.names[0])
+        if not isinstance(result, xr.Dataset):
+            raise TypeError(f"the step must return a Dataset, not {type(result).__name__}")
+        missing = [k for k in layout.names if k not in result.data_vars]
+        if missing:
+            raise ValueError(f"the step's result lacks {listing(missing)}")
+        same = all(result.variables[k].sizes == given.variables[k].sizes for k in layout.names)
+        if not (same and all(_same_labels(result, given, k) for k in given.xindexes)):
+            result = xr.Dataset(
+                {k: conform(result[k], given[k], f"the step's {k!r}") for k in layout.names}
+            )
+        return layout.pack(result, [self._member] if self._member in given.dims else [], np.float64)
+
+
+def _same_labels(a: xr.Dataset, b: xr.Dataset, name: Any) -> bool:
+    return name not in a.xindexes or a.xindexes[name].equals(b.xindexes[name])
+
+
+def _labels_of(template: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
+    """An array with `array`'s dimensions and the template's labels."""
+    shape = [template.sizes[d] for d in array.dims]
+    coords = {d: template[d].variable for d in array.dims if d in template.coords}
+    return xr.DataArray(np.empty(shape), coords, array.dims)
+
+
+def from_function(
+    step: Callable[..., xr.Dataset],
+    template: xr.Dataset,
+    dt: Any,
+    *,
+    noise: Any = None,
+    stochastic: bool = False,
+    static: str | Iterable[str] = (),
+) -> Model:
+    """Make a model of a function: x′ = step(x) + noise · ε, with ε standard normal.
+
+    Args:
+        step: `step(ds) -> ds` on a batch of members, labelled like `template`. Its scalar time
+            coordinate is the start of the step.
+        template: a state, or an ensemble, with the model's variables, labels and units.
+        dt: the length of a step: a string such as "6h", a timedelta, or a plain number.
+        noise: a standard deviation, one for all or a mapping by variable: a number in the
+            variable's units, a string with units, or a DataArray. With it, a deterministic step has
+            an exact denoiser, and FA-APF can run it.
+        stochastic: call `step(ds, rng)` on one member at a time, with a NumPy generator of its own.
+        static: variables of `template` that do not evolve.
+    """
+    if not callable(step):
+        raise TypeError(f"step must be a function, not {type(step).__name__}")
+    return FunctionModel(step, template, dt, noise, stochastic, names(static))

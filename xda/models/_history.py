@@ -1,0 +1,242 @@
+"""A history as training samples: read once, in pieces, and normalised."""
+
+import math
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from xda._checks import listing
+from xda.bridge._device import to_numpy, to_tensor
+from xda.bridge._layout import Layout
+from xda.cf._axes import descriptive, find_member
+from xda.cf._time import DAY, PLAIN, calendar_of, duration, find_time, match_times, show, to_number
+from xda.models._climate import Climate
+
+_IN_MEMORY = 1_500_000_000  # bytes; a longer history goes to a temporary file
+_PIECE = 8_000_000  # values read at a time
+
+Symmetry = Callable[[Tensor], Tensor]
+
+
+class History:
+    """Transitions of a Dataset over time. A member dimension holds independent trajectories.
+
+    A sample's index is that of its target frame. Frames with missing values are gaps.
+    """
+
+    def __init__(
+        self,
+        ds: xr.Dataset,
+        *,
+        dt: Any,
+        frames: int,
+        static: Sequence[str],
+        validation: float,
+        homogeneous: Sequence[str],
+        symmetries: Sequence[Symmetry],
+        device: torch.device,
+    ) -> None:
+        time = find_time(ds)
+        if time is None or time.dim is None:
+            raise ValueError(f"a history needs a time dimension; this has {listing(ds.dims)}")
+        self.device, self.symmetries = device, symmetries
+        self.calendar = calendar_of(time.values)
+        self.times = to_number(time.values)
+        self._check_times(time.values)
+        self.dt = self._step(dt)
+
+        member = find_member(ds)
+        still = [str(k) for k in ds.data_vars if time.dim not in ds[k].dims]
+        moving = [k for k in ds.data_vars if k not in {*still, *static, *descriptive(ds)}]
+        self.runs = ds.sizes[member] if member else 1
+        first = ds.isel({member: 0}, drop=True) if member else ds
+        self.layout = Layout.of(first, [*static, *still], "the history")
+        self.rolled = self._rolled_axes(homogeneous)
+        self.values = self._array()
+        whole, self.valid = self._read(ds[moving], time.dim, member)
+        self._split(whole, frames, validation)
+        self.climate = self._normalise(np.flatnonzero(whole)).to(device)
+
+    def _check_times(self, labels: np.ndarray) -> None:
+        if np.isnan(self.times).any():
+            raise ValueError("the history has a missing time: drop that frame")
+        _, first, counts = np.unique(self.times, return_index=True, return_counts=True)
+        if (counts > 1).any():
+            twice = show(labels[first[counts > 1][0]])
+            raise ValueError(f"the history holds {twice} twice: use drop_duplicates first")
+        if len(self.times) < 2:
+            raise ValueError("a history needs at least two times")
+
+    def _step(self, dt: Any) -> float:
+        """The step asked for, or else the commonest spacing."""
+        if dt is not None:
+            step, dated = duration(dt, "dt")
+            if dated != (self.calendar != PLAIN):
+                raise ValueError(f"dt = {dt!r} does not suit a history in {self.calendar} time")
+            return step
+        gaps = np.diff(np.sort(self.times))
+        typical = np.sort(gaps)[(len(gaps) - 1) // 2]
+        if (
+            self.calendar != PLAIN
+            and 28 * DAY <= typical <= 31 * DAY
+            and np.ptp(gaps[gaps < 32 * DAY])
+        ):
+            raise ValueError("months differ in length, and a model needs one fixed step")
+        return float(f"{gaps[np.isclose(gaps, typical, rtol=1e-2)].mean():.6g}")
+
+    def _rolled_axes(self, homogeneous: Sequence[str]) -> list[int]:
+        periodic = [d for d in self.layout.grid_dims if d in self.layout.grid.periodic]
+        if set(homogeneous) - set(periodic):
+            raise ValueError(f"homogeneous takes periodic dimensions; here: {listing(periodic)}")
+        return [2 + self.layout.grid_dims.index(d) for d in homogeneous]
+
+    def _array(self) -> np.ndarray:
+        shape = (len(self.times) * self.runs, *self.layout.shape)
+        if 4 * math.prod(shape) <= _IN_MEMORY:
+            return np.zeros(shape, np.float32)
+        with tempfile.TemporaryFile() as file:  # the mapping outlives the name and the handle
+            return np.memmap(file, np.float32, "w+", shape=shape)
+
+    def _pieces(self, index: np.ndarray) -> Iterator[np.ndarray]:
+        yield from np.array_split(index, math.ceil(len(index) * self.layout.size / _PIECE))
+
+    def _read(self, ds: xr.Dataset, dim: str, member: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """Fill `values`, less an origin that saves precision. Returns whole frames and valid cells."""
+        size = self.layout.size
+        self.origin = np.nan_to_num(
+            self.layout.pack(self.layout.template, dtype=np.float64), 0, 0, 0
+        )
+        flat = self.values.reshape(len(self.times), self.runs, size)
+        counts, valid = np.zeros(flat.shape[:2], int), np.zeros(size, bool)
+        length = max(_PIECE // (size * self.runs), 1)
+        for start in range(0, len(self.times), length):
+            part = slice(start, start + length)
+            piece = ds.isel({dim: part}).compute()
+            values = self.layout.pack(piece, [dim, member] if member else [dim], np.float64)
+            values = values.reshape(-1, self.runs, size) - self.origin
+            finite = np.isfinite(values)
+            flat[part], counts[part] = np.where(finite, values, 0), finite.sum(-1)
+            valid |= finite.any((0, 1))
+        whole = counts.ravel() == valid.sum()
+        if not valid.any() or not whole.any():
+            raise ValueError(
+                "every frame of the history has missing values that others lack: fill them, or mask "
+                "the same cells at all times"
+            )
+        return whole, valid
+
+    def _split(self, whole: np.ndarray, frames: int, validation: float) -> None:
+        """Find the samples, and hold out the latest."""
+        earlier = [self.times - k * self.dt for k in range(frames, 0, -1)]
+        steps = np.stack([match_times(self.times, t, self.calendar) for t in earlier], 1)
+        self.past = (steps[:, None] * self.runs + np.arange(self.runs)[:, None]).reshape(-1, frames)
+        usable = np.flatnonzero(whole & ((self.past >= 0) & whole[self.past.clip(0)]).all(1))
+        if len(usable) < 10:
+            raise ValueError(
+                f"the history has {len(usable)} whole transitions one step apart; a fit needs at "
+                "least 10, and many more to be of use"
+            )
+        usable = usable[np.argsort(self.times[usable // self.runs], kind="stable")]
+        held_out = max(round(validation * len(usable)), 1)
+        self.training, self.validation = usable[:-held_out], usable[-held_out:]
+
+    def _normalise(self, index: np.ndarray) -> Climate:
+        """Fit the cycle by least squares, and turn `values` into anomalies about it."""
+        times, shape = self.times[np.unique(index // self.runs)], self.layout.shape
+        dated = self.calendar != PLAIN
+        months = np.unique((times / (365.25 * DAY) % 1 * 12).astype(int)).size if dated else 0
+        hours = np.unique(np.round(times % DAY)).size if dated else 0
+        daily = min(hours // 2, 2) if np.ptp(times) >= 4 * DAY else 0
+        fixed = self._fixed_channels()
+        climate = Climate(shape, 2 if months >= 11 else 0, daily, len(fixed))
+        self.terms = climate.terms(self.times, self.calendar)
+        flat = self.values.reshape(len(self.values), -1)
+
+        gram = moments = 0.0
+        for part in self._pieces(index):
+            terms = self.terms[part // self.runs]
+            gram, moments = gram + terms.T @ terms, moments + terms.T @ flat[part]
+        cycle = np.linalg.lstsq(np.asarray(gram), moments, rcond=1e-6)[0]
+        cycle[0] += self.origin
+        cycle = cycle.reshape(-1, *shape)
+        cycle[:] = cycle.mean(tuple(self.rolled), keepdims=True)
+        shift = cycle.reshape(len(cycle), -1).copy()
+        shift[0] -= self.origin
+
+        squares = np.zeros(self.layout.size)
+        for part in self._pieces(index):
+            flat[part] -= (self.terms[part // self.runs] @ shift * self.valid).astype(np.float32)
+            squares += np.square(flat[part], dtype=float).sum(0)
+        cells = self.valid.reshape(shape[0], -1).sum(1).clip(1)
+        centre = (cycle[0].ravel() * self.valid).reshape(shape[0], -1).sum(1) / cells
+        scale = np.sqrt(squares.reshape(shape[0], -1).sum(1) / (cells * len(index)))
+        # A field that never changes keeps a scale too small to matter, rather than none.
+        scale = np.maximum(scale, 1e-9 * np.abs(centre) + 1e-30).reshape(climate.scale.shape)
+        for part in self._pieces(index):
+            self.values[part] /= scale.astype(np.float32)
+
+        cycle[0] = np.where(self.valid.reshape(shape), cycle[0], centre.reshape(scale.shape))
+        state = {"coefficients": cycle, "centre": centre.reshape(scale.shape), "scale": scale}
+        climate.load_state_dict(
+            {k: torch.from_numpy(v) for k, v in (state | {"fixed": fixed}).items()}
+        )
+        return climate
+
+    def _fixed_channels(self) -> np.ndarray:
+        """Static fields, the mask and the position along each axis that is not homogeneous."""
+        layout, channels = self.layout, []
+        sizes = dict(zip(layout.grid_dims, layout.shape[1:], strict=True))
+        for name in sorted(set(layout.static) - descriptive(layout.template)):
+            field = layout.template.variables[name].astype(float)
+            if field.dims and set(field.dims) <= set(sizes) and field.std() > 0:
+                channels.append(((field - field.mean()) / field.std()).fillna(0))
+        if sizes and not self.valid.all():
+            channels.append(xr.Variable(list(sizes), self.valid.reshape(layout.shape).mean(0)))
+        for axis, (dim, size) in enumerate(sizes.items(), 2):
+            turn = np.arange(size) / size * 2 * np.pi
+            waves = (
+                [np.cos(turn), np.sin(turn)] if dim in layout.grid.periodic else [turn / np.pi - 1]
+            )
+            channels += [xr.Variable(dim, wave) for wave in waves if axis not in self.rolled]
+        fixed = np.array([channel.set_dims(sizes).values for channel in channels])
+        return fixed.reshape(len(channels), *sizes.values())
+
+    def mean_state(self) -> Layout:
+        """The layout, with the mean state for its template and NaN in the masked cells."""
+        mean = np.where(self.valid, to_numpy(self.climate.coefficients[0]).ravel(), np.nan)
+        template = self.layout.unpack(mean.astype(self.layout.dtype))
+        template.attrs.pop("xda_model", None)
+        return Layout(template, self.layout.names)
+
+    def batch(self, index: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The context and the target of some samples."""
+        past, target = (torch.from_numpy(self.values[k]) for k in (self.past[index], index))
+        terms = to_tensor(self.terms[index // self.runs], self.device)
+        return self.climate.context(past.to(self.device), terms), target.to(self.device)
+
+    def scratch(self) -> np.ndarray:
+        """An array with room for one state for each index."""
+        return self._array()
+
+    def shuffle(self, fields: list[Tensor], generator: torch.Generator) -> list[Tensor]:
+        """The context and further states, moved by a random symmetry of the system."""
+        if not self.rolled and not self.symmetries:
+            return fields
+
+        def choose(count: int) -> int:
+            return int(torch.randint(count, (), generator=generator, device="cpu"))
+
+        channels, frames = self.layout.shape[0], self.past.shape[1]
+        context, *states = fields
+        states = [*context[:, : frames * channels].split(channels, 1), *states]
+        for symmetry in [s for s in self.symmetries if choose(2)]:
+            states = [symmetry(state) for state in states]
+        if self.rolled:
+            shifts = [choose(context.shape[axis]) for axis in self.rolled]
+            states = [state.roll(shifts, self.rolled) for state in states]
+        return [torch.cat([*states[:frames], context[:, frames * channels :]], 1), *states[frames:]]

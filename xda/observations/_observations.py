@@ -1,0 +1,188 @@
+"""Observed values, with their operator and error."""
+
+import copy
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda._checks import listing
+from xda.cf._axes import as_dataset, descriptive, find_member
+from xda.cf._labels import conform, match_dim, pick
+from xda.cf._time import duration, find_time_name, show
+from xda.cf._units import conversion, dequantify, split, units_of
+
+_LONGEST_WINDOW = 5400.0  # seconds
+
+
+class Observations:
+    """Values y = operator(x) + error · ε, with ε independent and standard normal.
+
+    Args:
+        values: a Dataset, in which NaN means not observed.
+        operator: what maps a state to the values. Without one, values with longitude and latitude
+            along one dimension are stations, and others observe the state at their own labels.
+        error: a standard deviation, one for all or a mapping by variable: a number in the values'
+            units, a string or quantity with units, or a DataArray. None leaves it to `assimilate`.
+        window: how far from a model time a report may lie, such as "30 min". By default it is half
+            a step, and at most 90 minutes.
+
+    Attributes:
+        values: the Dataset.
+        operator: the operator, or None.
+        error: a DataArray of standard deviations for each variable, or None.
+    """
+
+    def __init__(
+        self,
+        values: xr.Dataset | xr.DataArray,
+        operator: Callable[[xr.Dataset], xr.Dataset] | None = None,
+        *,
+        error: Any,
+        window: Any = None,
+    ) -> None:
+        if operator is not None and not hasattr(operator, "_compile"):
+            raise TypeError("operator must come from xda.operators; wrap a function in Transform")
+        values = as_dataset(values, "the observed values")
+        values = values.assign({k: dequantify(v) for k, v in values.data_vars.items()}).compute()
+        member = find_member(values)
+        if member and values.sizes[member] > 1:
+            raise ValueError(f"observations cannot have members: select one along {member!r}")
+        self.values = values.isel({member: 0}, drop=True) if member else values
+        self.operator, self.window = operator, window
+        if window is not None and not duration(window, "window")[0] >= 0:
+            raise ValueError(f"window cannot be negative: {window!r}")
+        if not self.variables:
+            raise ValueError(f"the observations hold no numbers, only {listing(values.variables)}")
+        self.error = None if error is None else self._errors(error)
+        self._source: dict[Hashable, xr.DataArray] = {}  # labels of the truth that was observed
+
+    @property
+    def variables(self) -> list[str]:
+        """Names of the observed variables."""
+        skip = descriptive(self.values)
+        return [str(k) for k in self.values.data_vars if k not in skip]
+
+    def sel(self, indexers: Mapping[str, Any] | None = None, **labels: Any) -> Self:
+        """The reports at some labels, such as `station=["07149"]` or `time=slice(a, b)`."""
+        return self._subset({**(indexers or {}), **labels}, keep=True)
+
+    def drop_sel(self, indexers: Mapping[str, Any] | None = None, **labels: Any) -> Self:
+        """All reports but those at some labels, such as stations kept back for scoring."""
+        return self._subset({**(indexers or {}), **labels}, keep=False)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row for each value: its labels, `variable`, `value`, `error` and `units`."""
+        return pd.concat([self._table(name) for name in self.variables], ignore_index=True)
+
+    def __repr__(self) -> str:
+        how = "" if self.operator is None else f" through {self.operator!r}"
+        counts = {name: int(self.values[name].count()) for name in self.variables}
+        lines = [f"<xda.Observations: {sum(counts.values()):,} values{how}>"]
+        time = find_time_name(self.values)
+        times = self.values[time].values.ravel() if time else np.empty(0)
+        times = times[pd.notna(times)]
+        if times.size:
+            lines.append(f"time: {show(times.min())} to {show(times.max())}")
+        if "station" in self.values.coords:
+            lines.append(f"stations: {pd.unique(self.values['station'].values.ravel()).size:,}")
+        for name, count in counts.items():
+            error = "not set"
+            if self.error is not None:
+                size = "varying" if self.error[name].ndim else f"{float(self.error[name]):g}"
+                error = f"{size} {units_of(self.error[name]) or ''}".strip()
+            units = units_of(self.values[name])
+            lines.append(f"{name}{f' [{units}]' if units else ''}: {count:,} values, error {error}")
+        return "\n  ".join(lines)
+
+    def _with_error(self, error: Any) -> Self:
+        other = copy.copy(self)
+        other.error = self._errors(error)
+        return other
+
+    def _window(self, spacing: float, dated: bool) -> float:
+        """How far from a step a report may lie, when steps are `spacing` apart."""
+        if self.window is None:
+            return min(
+                spacing / 2, _LONGEST_WINDOW if dated else 0 if np.isinf(spacing) else np.inf
+            )
+        window, in_seconds = duration(self.window, "window")
+        if dated and window and not in_seconds:
+            raise ValueError(f"window = {self.window!r} needs units, such as '30 min'")
+        return window
+
+    def _reported(self, name: str) -> np.ndarray:
+        """Flat indices of the values of one variable that are not NaN."""
+        return np.flatnonzero(~np.isnan(self.values[name].values))
+
+    def _table(self, name: str) -> pd.DataFrame:
+        array, index = self.values[name], self._reported(name)
+        labels = {str(k): array[k].variable for k in dict.fromkeys([*array.coords, *array.dims])}
+        table = pd.DataFrame({k: pick(v, array, index) for k, v in labels.items()})
+        error = np.nan if self.error is None else pick(self.error[name].variable, array, index)
+        return table.assign(
+            value=array.values.ravel()[index],
+            variable=name,
+            error=error,
+            units=units_of(array) or "",
+        )[[*labels, "variable", "value", "error", "units"]]
+
+    def _errors(self, error: Any) -> dict[str, xr.DataArray]:
+        each = error if isinstance(error, Mapping) else dict.fromkeys(self.variables, error)
+        missing = [name for name in self.variables if name not in each]
+        if missing:
+            raise ValueError(f"no error is given for {listing(missing)}, only for {listing(each)}")
+        return {name: _error(each[name], self.values[name]) for name in self.variables}
+
+    def _subset(self, labels: dict[str, Any], keep: bool) -> Self:
+        other = copy.copy(self)
+        for name, label in labels.items():
+            if name not in other.values.coords or other.values[name].ndim != 1:
+                along = [k for k, v in other.values.coords.items() if v.ndim == 1]
+                raise KeyError(f"cannot select by {name!r}, only by {listing(along)}")
+            chosen = _chosen(other.values[name], label)
+            where = {other.values[name].dims[0]: np.flatnonzero(chosen == keep)}
+            other.values = other.values.isel(where)
+            if other.error is not None:
+                other.error = {
+                    k: e.isel(where, missing_dims="ignore") for k, e in other.error.items()
+                }
+        return other
+
+
+def _chosen(coord: xr.DataArray, label: Any) -> np.ndarray:
+    """Which entries of a coordinate, which may repeat and be in any order, `label` selects."""
+    codes, unique = pd.factorize(coord.values, sort=True)
+    if unique.dtype.kind in "OU" and all(isinstance(u, str) for u in unique):
+        if not isinstance(label, slice):  # an id is found with or without its leading zeros
+            bare = {u.lstrip("0"): u for u in unique} | {u: u for u in unique}
+            texts = [str(k) for k in np.atleast_1d(label)]
+            label = [bare.get(k, bare.get(k.lstrip("0"), k)) for k in texts]
+    lookup = xr.DataArray(np.arange(len(unique)), {"label": unique})
+    try:
+        return np.isin(codes, lookup.sel(label=label).values)
+    except KeyError:
+        absent = [k for k in np.atleast_1d(label) if k not in lookup.indexes["label"]]
+        raise KeyError(f"there is no {coord.name} {listing(absent)}") from None
+
+
+def _error(given: Any, values: xr.DataArray) -> xr.DataArray:
+    """A standard deviation that broadcasts against `values`, in their units if they have any."""
+    what = f"the error of {values.name!r}"
+    if isinstance(given, xr.DataArray):
+        given = dequantify(given).compute()
+        absent = [d for d in values.dims if match_dim(d, values, given) is None]
+        number, units = conform(given, values, what, absent).variable, units_of(given)
+    else:
+        size, units = split(given, what)
+        size = np.asarray(size, dtype=float)
+        if size.ndim and size.shape != values.shape:
+            raise ValueError(f"{what} has no dimension names: give it as a DataArray")
+        number = xr.Variable(values.dims[: size.ndim], size)
+    number = number * conversion(units, units_of(values), what)[0]
+    if (values.variable.notnull() & ~((number > 0) & (number < np.inf))).any():
+        raise ValueError(f"{what} must be a positive, finite standard deviation")
+    units = units_of(values) or units
+    return xr.DataArray(number.values, dims=number.dims, attrs={"units": units} if units else {})

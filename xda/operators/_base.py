@@ -1,0 +1,115 @@
+"""What every observation operator shares."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from scipy import sparse
+from torch import Tensor
+
+from xda._checks import choose_seed, listing
+from xda.bridge._layout import Layout
+from xda.cf._axes import as_dataset, descriptive
+from xda.cf._time import find_time
+from xda.observations._observations import Observations
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """An operator on vectors: `function` maps (member, state size) to (member, `layout.size`).
+
+    NaN marks masked values on both sides. A linear operator also has its `matrix`, in which a masked
+    output is an empty row.
+    """
+
+    layout: Layout
+    function: Callable[[Tensor], Tensor]
+    matrix: sparse.csr_array | None = None
+
+
+class Operator:
+    """Base class of observation operators.
+
+    `op(ds)` returns a labelled Dataset and keeps `member` and `time`; `a >> b` applies `a`, then `b`.
+    """
+
+    _timed = False  # whether the operator may change with time
+
+    def __call__(self, ds: xr.Dataset | xr.DataArray) -> xr.Dataset:
+        """What would be observed of `ds`, without error."""
+        return self._apply(as_dataset(ds, "an operator's input"))
+
+    def __rshift__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            raise TypeError(">> joins two operators: wrap a function in Transform")
+        return Chain(self, other)
+
+    def observe(self, truth: xr.Dataset, error: Any, seed: int | None = None) -> Observations:
+        """Synthetic observations for a twin experiment: op(truth) + error · ε.
+
+        `error` is as for `xda.Observations`. Static variables of `truth` are not observed.
+        """
+        truth = as_dataset(truth, "the truth")
+        values, time = self(truth), find_time(truth)
+        if time is not None and time.dim is not None:
+            still = [k for k in values.data_vars if time.dim not in values[k].dims]
+            values = values.drop_vars(set(still) - descriptive(values))
+        obs = Observations(values, self, error=error)
+        if obs.error is None:
+            raise ValueError("observe needs an error")
+        generator = np.random.default_rng([choose_seed(seed), 0x0B5])
+        for name, size in obs.error.items():
+            exact = obs.values[name].variable
+            noise = xr.Variable(exact.dims, generator.standard_normal(exact.shape)) * size.variable
+            noisy = (exact.values + noise.values).astype(np.result_type(exact.dtype, np.float32))
+            obs.values[name] = xr.Variable(exact.dims, noisy, exact.attrs)
+        obs._source = {d: truth[d] for d in truth.dims if d in truth.coords}
+        return obs
+
+    def _apply(self, ds: xr.Dataset) -> xr.Dataset:
+        raise NotImplementedError
+
+    def _compile(self, layout: Layout, time: Any, device: torch.device) -> Compiled:
+        """The operator for states laid out as `layout`, at `time` (a scalar coordinate or None)."""
+        raise NotImplementedError
+
+
+class Chain(Operator):
+    """One operator after another."""
+
+    def __init__(self, first: Operator, second: Operator) -> None:
+        self.first, self.second = first, second
+        self._timed = first._timed or second._timed
+
+    def __repr__(self) -> str:
+        return f"{self.first!r} >> {self.second!r}"
+
+    def _apply(self, ds: xr.Dataset) -> xr.Dataset:
+        return self.second(self.first(ds))
+
+    def _compile(self, layout: Layout, time: Any, device: torch.device) -> Compiled:
+        a = self.first._compile(layout, time, device)
+        b = self.second._compile(a.layout, time, device)
+        matrix = None if a.matrix is None or b.matrix is None else b.matrix @ a.matrix
+        return Compiled(b.layout, lambda x: b.function(a.function(x)), matrix)
+
+
+def at_time(template: xr.Dataset, time: xr.DataArray | None) -> xr.Dataset:
+    """A state with its scalar time coordinate."""
+    return template if time is None else template.assign_coords({time.name: time.variable})
+
+
+def chosen_variables(ds: xr.Dataset, variables: list[str] | None) -> list[str]:
+    """The variables asked for, which must exist; by default all that hold values."""
+    if variables is None:
+        skip = descriptive(ds)
+        return [str(k) for k in ds.data_vars if k not in skip]
+    missing = [name for name in variables if name not in ds.data_vars]
+    if missing:
+        raise ValueError(
+            f"cannot observe {listing(missing)}: the state has {listing(ds.data_vars)}"
+        )
+    return variables

@@ -1,0 +1,179 @@
+"""Operators that keep a grid: block means, subsampling and plain selection."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xda._checks import listing, names, one_of, whole
+from xda.cf._axes import find_member, period_of, plays
+from xda.cf._grid import find_grid
+from xda.cf._labels import match_dim, match_labels
+from xda.cf._time import find_time
+from xda.operators._base import chosen_variables
+from xda.operators._stencil import Plan, Stencil, StencilOperator
+
+
+class _Blocks(StencilOperator):
+    """Weighted means over blocks of points along some dimensions."""
+
+    _variables: list[str] | None = None
+
+    def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
+        """For each dimension, the block that each point goes to, or -1."""
+        raise NotImplementedError
+
+    def _weights(self, ds: xr.Dataset) -> xr.Variable:
+        return xr.Variable((), 1.0)
+
+    def _plan(self, ds: xr.Dataset) -> Plan:
+        blocks, weights = self._blocks(ds), self._weights(ds)
+        observed = chosen_variables(ds, self._variables)
+        stencils = {name: _block_stencil(ds.variables[name], blocks, weights) for name in observed}
+        touched = {dim for stencil in stencils.values() for dim in stencil.inputs}
+        coords = {
+            name: _block_labels(name, coord, blocks)
+            for name, coord in ds.coords.variables.items()
+            if touched & set(coord.dims)
+        }
+        return Plan(stencils, coords)
+
+
+def _block_stencil(
+    like: xr.Variable, blocks: Mapping[Hashable, np.ndarray], weights: xr.Variable
+) -> Stencil:
+    if not set(like.dims) & set(blocks):
+        return Stencil.identity()
+    if not set(weights.dims) & set(blocks):
+        weights = xr.Variable((), 1.0)
+    weights = weights.mean([d for d in weights.dims if d not in like.dims])
+    sizes = {d: n for d, n in like.sizes.items() if d in blocks or d in weights.dims}
+    targets = [blocks.get(d, np.arange(n)) for d, n in sizes.items()]
+    outputs = {d: int(target.max()) + 1 for d, target in zip(sizes, targets, strict=True)}
+    places = np.array(np.meshgrid(*targets, indexing="ij")).reshape(len(sizes), -1)
+    used = np.flatnonzero((places >= 0).all(0))
+    rows = np.ravel_multi_index(tuple(places[:, used]), tuple(outputs.values()))
+    values = weights.set_dims(sizes).values.ravel()[used]
+    shape = (math.prod(outputs.values()), places.shape[1])
+    return Stencil(tuple(sizes), outputs, sparse.csr_array((values, (rows, used)), shape))
+
+
+def _block_labels(
+    name: Hashable, coord: xr.Variable, blocks: Mapping[Hashable, np.ndarray]
+) -> xr.Variable:
+    """The mean label of each block, across the seam if need be; its first if they are no numbers."""
+    coord, period = coord.to_base_variable(), period_of(name, coord)
+    own = {d: block for d, block in blocks.items() if d in coord.dims}
+    starts = {d: np.unique(b, return_index=True)[1][int(b.min() < 0) :] for d, b in own.items()}
+    first = coord.isel(starts)
+    first.attrs = {k: v for k, v in coord.attrs.items() if k != "bounds"}
+    first.encoding = {}
+    if coord.dtype.kind not in "fiu" or all((b >= 0).sum() == b.max() + 1 for b in own.values()):
+        return first
+    offsets = coord.astype(float) - first.isel({d: block.clip(0) for d, block in own.items()})
+    if period:
+        offsets = (offsets + period / 2) % period - period / 2
+    mean = first + _block_stencil(coord, own, xr.Variable((), 1.0)).apply(offsets)
+    return first.copy(data=mean.values.astype(coord.dtype if coord.dtype.kind == "f" else float))
+
+
+class _Strided(_Blocks):
+    """Blocks of a fixed length along dimensions that are given as keywords."""
+
+    def __init__(self, variables: str | Iterable[str] | None, lengths: dict[str, int]) -> None:
+        if not lengths:
+            raise ValueError(f"{type(self).__name__} needs a dimension, as in (lat=4, lon=4)")
+        self._variables = None if variables is None else names(variables)
+        self._lengths = {dim: whole(dim, length) for dim, length in lengths.items()}
+
+    def __repr__(self) -> str:
+        parts = [f"{dim}={length}" for dim, length in self._lengths.items()]
+        parts += [f"variables={self._variables}"] if self._variables else []
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def _resolved(self, ds: xr.Dataset) -> dict[Hashable, int]:
+        """The lengths by the Dataset's own names: `lat` also finds `latitude`."""
+        time, out = find_time(ds), {}
+        for name, length in self._lengths.items():
+            roles = [r for r in ("longitude", "latitude", "vertical") if plays(name, None, r)]
+            alike = (d for d in ds.dims for r in roles if plays(d, ds.variables.get(d), r))
+            dim = name if name in ds.dims else next(alike, None)
+            if dim is None:
+                raise ValueError(f"{self!r} finds no dimension {name!r} among {listing(ds.dims)}")
+            if dim in (find_member(ds), time and time.dim):
+                raise ValueError(
+                    f"an operator acts on each member and time alone, not along {dim!r}"
+                )
+            out[dim] = length
+        return out
+
+
+class Coarsen(_Strided):
+    """Block means, y = Σ aᵢ xᵢ / Σ aᵢ, weighted by cell area a and skipping masked cells.
+
+    Keywords name dimensions and give block lengths, as in `Coarsen(lat=4, lon=4)`. A partial last
+    block is kept, unless `boundary="trim"`. `variables` limits what is observed.
+    """
+
+    def __init__(
+        self,
+        *,
+        variables: str | Iterable[str] | None = None,
+        boundary: str = "keep",
+        **lengths: int,
+    ) -> None:
+        super().__init__(variables, lengths)
+        one_of("boundary", boundary, ("keep", "trim"))
+        self._trim = boundary == "trim"
+
+    def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
+        blocks = {}
+        for dim, length in self._resolved(ds).items():
+            block, full = np.arange(ds.sizes[dim]) // length, ds.sizes[dim] // length
+            if self._trim and not full:
+                raise ValueError(f"{dim!r} has {len(block)} points, fewer than a block of {length}")
+            blocks[dim] = np.where(block < full, block, -1) if self._trim else block
+        return blocks
+
+    def _weights(self, ds: xr.Dataset) -> xr.Variable:
+        return find_grid(ds).areas
+
+
+class Subsample(_Strided):
+    """Every n-th point, from the first, as in `Subsample(lat=4, lon=4)`.
+
+    Keywords name dimensions. `variables` limits what is observed.
+    """
+
+    def __init__(self, *, variables: str | Iterable[str] | None = None, **lengths: int) -> None:
+        super().__init__(variables, lengths)
+
+    def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
+        parts = {d: np.divmod(np.arange(ds.sizes[d]), n) for d, n in self._resolved(ds).items()}
+        return {dim: np.where(rest, -1, block) for dim, (block, rest) in parts.items()}
+
+
+class Select(_Blocks):
+    """Some variables as they are, reordered to `labels` where the state holds the same ones."""
+
+    def __init__(self, variables: list[str] | None, labels: Mapping[Hashable, Any] | None = None):
+        self._variables, self._labels = variables, labels or {}
+
+    def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
+        blocks: dict[Hashable, np.ndarray] = {}
+        for name, labels in self._labels.items():
+            own = next(
+                filter(None, (match_dim(name, labels, a) for a in ds.data_vars.values())), None
+            )
+            time = find_time(ds)
+            if own in ds.coords and ds.sizes[own] == labels.size and own != (time and time.dim):
+                order = match_labels(labels, ds[own])
+                if (
+                    np.array_equal(np.sort(order), np.arange(len(order)))
+                    and (np.diff(order) != 1).any()
+                ):
+                    blocks[own] = order
+        return blocks

@@ -1,0 +1,155 @@
+"""Values interpolated to stations."""
+
+import math
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda import _checks
+from xda._checks import listing
+from xda.cf._axes import find, find_all, vertical_dims, vertical_units
+from xda.cf._grid import Grid, find_grid
+from xda.cf._interpolation import (
+    Corners,
+    combine,
+    horizontal_weights,
+    possible,
+    to_matrix,
+    vertical_weights,
+)
+from xda.cf._units import compatible, conversion, split, units_of
+from xda.operators._base import chosen_variables
+from xda.operators._stencil import Plan, Stencil, StencilOperator
+
+
+class Stations(StencilOperator):
+    """Values along a `station` dimension: bilinear on the grid, linear in log pressure.
+
+    A station outside the grid, without a position, or mostly among masked cells gives NaN.
+
+    Args:
+        lon: degrees east in any convention; x on a grid that is not on the Earth.
+        lat: degrees north; y on a grid that is not on the Earth, and None on a line.
+        variables: what is observed; by default every variable on the grid.
+        level: one level or one for each station, in the vertical coordinate's units or with units
+            of its own, such as "850 hPa". Without it, every level is observed.
+        names: a label for each station.
+    """
+
+    def __init__(
+        self,
+        lon: Any,
+        lat: Any,
+        variables: str | Iterable[str] | None = None,
+        *,
+        level: Any = None,
+        names: Any = None,
+    ) -> None:
+        self.lon = np.array(lon, dtype=float, ndmin=1)
+        self.lat = np.zeros_like(self.lon) if lat is None else np.array(lat, dtype=float, ndmin=1)
+        if self.lon.ndim != 1 or self.lon.shape != self.lat.shape:
+            raise ValueError(
+                f"lon and lat need one value for each station, not shapes {self.lon.shape} and "
+                f"{self.lat.shape}"
+            )
+        self._variables = None if variables is None else _checks.names(variables)
+        if (
+            names is None
+            and isinstance(lon, xr.DataArray)
+            and lon.ndim
+            and lon.dims[0] in lon.coords
+        ):
+            names = lon[lon.dims[0]].values
+        self._names = np.arange(len(self.lon)) if names is None else np.asarray(names)
+        self._level, self._level_units = None, None
+        if level is not None:
+            level, self._level_units = levels_and_units(level)
+            self._level = np.full(len(self.lon), level[0]) if level.size == 1 else level
+        for name, values in (("names", self._names), ("level", self._level)):
+            if values is not None and values.shape != self.lon.shape:
+                raise ValueError(f"{name} has {values.size} values for {len(self.lon)} stations")
+
+    def __repr__(self) -> str:
+        variables = f", variables={self._variables}" if self._variables else ""
+        return f"Stations({len(self.lon):,} stations{variables})"
+
+    def _plan(self, ds: xr.Dataset) -> Plan:
+        observed = chosen_variables(ds, self._variables)
+        grid = find_grid(ds)
+        if not grid.axes and grid.lon is None:
+            raise ValueError(
+                "stations need a grid with longitude and latitude (or x and y) coordinates; the "
+                f"state has {listing(ds.coords)}"
+            )
+        off_grid = [name for name in observed if not set(grid.dims) <= set(ds[name].dims)]
+        if off_grid and (self._variables or off_grid == observed):
+            raise ValueError(
+                f"{listing(off_grid)} cannot go to stations: not on the grid {grid.dims}"
+            )
+        corners = horizontal_weights(grid, self.lon, self.lat)
+        stencils, coords = {}, self._positions(ds, grid)
+        for name in [k for k in observed if k not in off_grid]:
+            inputs, own = grid.dims, corners
+            vertical = self._vertical(ds[name])
+            if vertical is not None:
+                coord, weights, levels = vertical
+                own = combine(weights, corners, math.prod(ds.sizes[d] for d in inputs))
+                inputs = (*map(str, coord.dims), *inputs)
+                units = vertical_units(coord)
+                coords[coord.name] = (
+                    "station",
+                    levels,
+                    coord.attrs | ({"units": units} if units else {}),
+                )
+            matrix = to_matrix(own, math.prod(ds.sizes[d] for d in inputs))
+            stencils[name] = Stencil(inputs, {"station": len(self.lon)}, matrix, least=0.4999)
+        return Plan(stencils, coords)
+
+    def _placed(self, grid: Grid) -> np.ndarray:
+        """Which stations have a possible position."""
+        return possible(grid, self.lon, self.lat)
+
+    def _vertical(self, array: xr.DataArray) -> tuple[xr.DataArray, Corners, np.ndarray] | None:
+        """The vertical coordinate, its weights and the stations' levels in its units."""
+        if self._level is None:
+            return None
+        dims = vertical_dims(array)
+        single = [k for k in find_all(array, "vertical") if not array[k].ndim]
+        single = [k for k in single if compatible(vertical_units(array[k]), "Pa")]
+        if not dims and not (single and compatible(self._level_units or "Pa", "Pa")):
+            return None
+        coord = array[(dims or single)[0]]
+        units = vertical_units(coord)
+        levels = (
+            self._level * conversion(self._level_units, units, f"the level of {array.name!r}")[0]
+        )
+        return coord, vertical_weights(coord.values.reshape(-1), levels, units), levels
+
+    def _positions(self, ds: xr.Dataset, grid: Grid) -> dict[Hashable, Any]:
+        coords: dict[Hashable, Any] = {"station": self._names}
+        if grid.on_earth:
+            for role, values, way in (
+                ("longitude", self.lon, "east"),
+                ("latitude", self.lat, "north"),
+            ):
+                attrs = {"standard_name": role, "units": f"degrees_{way}"}
+                coords[find(ds, role) or role[:3]] = ("station", values, attrs)
+        else:
+            for axis, values in ((grid.x, self.lon), (grid.y, self.lat)):
+                if axis is not None:
+                    coords[axis.dim] = ("station", values, ds[axis.dim].attrs)
+        return coords
+
+
+def levels_and_units(levels: Any) -> tuple[np.ndarray, str | None]:
+    """Numbers and units of one level or several, given as numbers, strings or a quantity."""
+    if isinstance(levels, xr.DataArray):
+        return np.array(levels, dtype=float, ndmin=1), units_of(levels)
+    if isinstance(levels, list | tuple) and levels and isinstance(levels[0], str):
+        parts = [split(level, "a level") for level in levels]
+        units = parts[0][1]
+        return np.array([n * conversion(u, units, "a level")[0] for n, u in parts]), units
+    number, units = split(levels, "the level")
+    return np.array(number, dtype=float, ndmin=1), units

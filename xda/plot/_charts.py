@@ -1,0 +1,209 @@
+"""Charts of scores and diagnostics. Each takes one run, or a mapping from labels to runs."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import matplotlib.dates
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+
+from xda._checks import one_of
+from xda.cf._axes import as_dataset, member_dim, period_of
+from xda.cf._labels import nearest
+from xda.cf._time import PLAIN, calendar_of, find_time, to_number
+from xda.cf._units import magnitude, units_of
+from xda.plot._labels import literal, one_variable, with_units
+from xda.plot._select import at_labels, at_time
+
+
+def _runs(
+    runs: Any, variable: str | None, level: Any = None
+) -> Iterator[tuple[str, xr.Dataset, str]]:
+    """Each run's label, its Dataset at one level, and the variable's name."""
+    for label, run in _labelled(runs):
+        name = one_variable(run, variable)
+        run = run.drop_vars(
+            [k for k in run.data_vars if k != name and run[k].ndim and k != "Times"]
+        )
+        if level is not None:
+            array = at_labels(run[name], {"level": level}, run[name].dims)[0]
+            run = run.drop_dims([d for d in array.dims if array.sizes[d] != run.sizes[d]]).assign(
+                {name: array}
+            )
+        yield label, run, name
+
+
+def _labelled(runs: Any) -> list[tuple[str, xr.Dataset]]:
+    each = {"": runs} if isinstance(runs, xr.Dataset) or not isinstance(runs, Mapping) else runs
+    return [(literal(label), as_dataset(run, "a run")) for label, run in each.items()]
+
+
+def _axes(ax: Any, size: tuple[float, float] = (6.5, 3.8)) -> Any:
+    ax = ax or plt.figure(figsize=size, layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _over_time(ax: Any, run: xr.Dataset, values: xr.DataArray, **style: Any) -> Any:
+    time = find_time(run)
+    if time is None or time.dim is None:
+        raise ValueError("a chart over time needs a time dimension")
+    times, label = time.values, "time"
+    if times.dtype.kind == "M":
+        locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set(
+            major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator)
+        )
+        label = ""
+    elif calendar_of(times) != PLAIN:
+        times, label = (to_number(times) - to_number(times[:1])) / 86400, f"days since {times[0]}"
+    ax.set_xlabel(label)
+    return ax.plot(times, at_labels(values, {}, [time.dim])[0].values, **style)[0]
+
+
+def _legend(ax: Any) -> Any:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize=9)
+    return ax
+
+
+def scores(
+    runs: Any,
+    truth: Any,
+    variable: str | None = None,
+    score: str = "skill",
+    *,
+    level: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw "skill" (with the spread, dashed), "spread", "ssr" or "crps" over time. Returns the axes."""
+    one_of("score", score, ("skill", "spread", "ssr", "crps"))
+    ax = _axes(ax)
+    for label, run, name in _runs(runs, variable, level):
+        values = (run.xda.spread() if score == "spread" else getattr(run.xda, score)(truth))[name]
+        line = _over_time(ax, run, values, label=label)
+        if score == "skill" and run.sizes[member_dim(run)] > 1:
+            _over_time(
+                ax, run, run.xda.spread()[name], color=line.get_color(), linestyle="--", linewidth=1
+            )
+        ax.set_ylabel(
+            with_units(
+                f"{score.upper() if score != 'skill' and score != 'spread' else score} of {name}",
+                values,
+            )
+        )
+    if score == "skill":
+        ax.plot([], [], "k--", linewidth=1, label="spread")
+    if score == "ssr":
+        ax.axhline(1, color="0.5", linewidth=0.8)
+    ax.set_ylim(bottom=0)
+    return _legend(ax)
+
+
+def rank_histogram(
+    runs: Any, truth: Any, variable: str | None = None, *, level: Any = None, ax: Any = None
+) -> Any:
+    """Draw the truth's ranks over the whole run; a calibrated ensemble is flat. Returns the axes."""
+    ax = _axes(ax)
+    for label, run, name in _runs(runs, variable, level):
+        shares = run.xda.rank_histogram(truth, dim=...)[name].values
+        ax.stairs(
+            shares * len(shares),
+            np.linspace(0, 1, len(shares) + 1),
+            label=label,
+            baseline=None,
+            linewidth=1.6,
+        )
+        ax.set_xlabel(literal(f"share of members below the true {name}"))
+    ax.axhline(1, color="0.5", linewidth=0.8)
+    ax.set(ylabel="frequency, relative to flat", ylim=(0, None), xlim=(0, 1))
+    return _legend(ax)
+
+
+def ess(runs: Any, *, ax: Any = None) -> Any:
+    """Draw the effective sample size over time. Returns the axes."""
+    ax = _axes(ax)
+    for label, run in _labelled(runs):
+        if "ess" not in run.coords:
+            raise ValueError("only a result of xda.assimilate has an effective sample size")
+        _over_time(ax, run, run["ess"], label=label)
+    ax.set(ylabel="effective sample size", ylim=(0, None))
+    return _legend(ax)
+
+
+def coverage(
+    runs: Any, truth: Any, variable: str | None = None, *, level: Any = None, ax: Any = None
+) -> Any:
+    """Draw the TARP test; a calibrated ensemble follows the diagonal. Returns the axes."""
+    ax = _axes(ax, (4.5, 4.2))
+    ax.plot([0, 1], [0, 1], color="0.5", linewidth=0.8)
+    for label, run, name in _runs(runs, variable, level):
+        curve = run.xda.coverage(truth)[name]
+        ax.plot(curve["credibility"], curve, label=label)
+        ax.set_ylabel(literal(f"expected coverage of {name}"))
+    ax.set(xlabel="credibility", xlim=(0, 1), ylim=(0, 1))
+    return _legend(ax)
+
+
+def predictive_check(
+    runs: Any,
+    variable: str | None = None,
+    *,
+    at: Mapping[str, Any],
+    time: Any = None,
+    value: Any = None,
+    error: Any = 0.0,
+    ax: Any = None,
+) -> Any:
+    """Draw the density of what each run expects to be observed at one point. Returns the axes.
+
+    The density is the mean of N(xᵢ, error² + b²) over the members, with Silverman's bandwidth b.
+
+    Args:
+        runs: such as `{"posterior": ..., "forecast": ...}`.
+        variable: needed if there are several.
+        at: the point, by dimension. Numbers go to the nearest label.
+        time: by default the last.
+        value: what was observed there; a number, or a string with units.
+        error: the observation's standard deviation.
+        ax: axes to draw on.
+    """
+    ax = _axes(ax)
+    for label, run, name in _runs(runs, variable):
+        state, when = at_time(run, time)
+        array, labels = state[name], dict(at)
+        for dim in [
+            d
+            for d in at
+            if d in array.dims and array[d].dtype.kind in "fiu" and not isinstance(at[d], str)
+        ]:
+            index = nearest(
+                array[dim].values.astype(float),
+                np.array(float(at[dim])),
+                period_of(dim, array[dim].variable),
+            )
+            labels[dim] = array[dim].values[index]
+        array, notes = at_labels(array, labels, [member_dim(array)])
+        members, units = array.values.astype(float), units_of(array)
+        width = np.hypot(
+            magnitude(error, units, "error", difference=True),
+            0.9 * members.std() * len(members) ** -0.2,
+        )
+        width = width or 1e-6 * (1 + abs(members[0]))
+        x = np.linspace(members.min() - 4 * width, members.max() + 4 * width, 300)
+        density = np.exp(-0.5 * ((x[:, None] - members) / width) ** 2).mean(1) / (
+            width * np.sqrt(2 * np.pi)
+        )
+        ax.fill_between(
+            x, density, color=ax.plot(x, density, label=label)[0].get_color(), alpha=0.15
+        )
+        ax.set(
+            xlabel=with_units(name, array),
+            ylabel="density",
+            title=literal(", ".join([*notes, when])),
+        )
+    if value is not None:
+        ax.axvline(magnitude(value, units, "value"), color="black", linestyle=":", label="observed")
+    ax.set_ylim(bottom=0)
+    return _legend(ax)

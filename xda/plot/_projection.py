@@ -1,0 +1,74 @@
+"""A projection that suits a grid, and coastlines that need no download."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import cartopy.crs as ccrs
+import numpy as np
+import xarray as xr
+from cartopy.feature import ShapelyFeature
+from cartopy.io.shapereader import BasicReader
+
+from xda.cf._grid import Grid, grid_mapping
+from xda.cf._sphere import lon_lat
+
+DEGREES = ccrs.PlateCarree()
+
+
+def extent(grid: Grid) -> tuple[float, float, float]:
+    """The grid's central longitude and latitude, and its greatest angle from there."""
+    points = grid.vectors.reshape(-1, 3)
+    points = points[np.isfinite(points).all(1)]
+    centre = points.mean(0)
+    cosine = points @ centre / max(float(np.linalg.norm(centre)), 1e-12)
+    lon, lat = lon_lat(centre)
+    return float(lon), float(lat), float(np.degrees(np.arccos(cosine.min().clip(-1, 1))))
+
+
+def is_global(grid: Grid) -> bool:
+    """Whether the grid reaches round most of the Earth."""
+    return extent(grid)[2] > 89 or bool(
+        np.linalg.norm(np.nanmean(grid.vectors.reshape(-1, 3), 0)) < 0.05
+    )
+
+
+def own_projection(ds: xr.Dataset) -> Any:
+    """The projection in which a rotated or WRF grid is a rectangle, if it has one."""
+    mapping, attrs = grid_mapping(ds) or {}, ds.attrs
+    if mapping.get("grid_mapping_name") == "rotated_latitude_longitude":
+        pole = (float(mapping[f"grid_north_pole_{k}"]) for k in ("longitude", "latitude"))
+        return ccrs.RotatedPole(*pole)
+    if attrs.get("MAP_PROJ") == 1 and {"STAND_LON", "TRUELAT1", "TRUELAT2"} <= set(attrs):
+        return _conic(float(attrs["STAND_LON"]), float(attrs["TRUELAT1"]), float(attrs["TRUELAT2"]))
+    return None
+
+
+def choose_projection(ds: xr.Dataset, grid: Grid) -> Any:
+    """Robinson for the globe, stereographic at a pole, conic in mid-latitudes, else cylindrical."""
+    if is_global(grid):
+        return ccrs.Robinson()
+    assert grid.lat is not None
+    lon, lat, reach = extent(grid)
+    south, north = np.nanmin(grid.lat.values), np.nanmax(grid.lat.values)
+    if (own := own_projection(ds)) is not None:
+        return own
+    if abs(lat) > 72 or max(north, -south) > 85:
+        return ccrs.Stereographic(lat, 0 if abs(lat) > 89 else lon)
+    if abs(lat) > 28 and reach < 55 and south * north > 0:
+        return _conic(lon, south + (north - south) / 6, north - (north - south) / 6)
+    return ccrs.PlateCarree(lon)
+
+
+def _conic(lon: float, first: float, second: float) -> Any:
+    middle = (first + second) / 2
+    return ccrs.LambertConformal(
+        lon, middle, standard_parallels=(first, second), cutoff=-np.sign(middle) * 30
+    )
+
+
+@cache
+def coastlines(fine: bool) -> ShapelyFeature:
+    """Natural Earth's coastlines at 1:50 million, or 1:110 million."""
+    path = Path(__file__).parent / "coastlines" / f"ne_{50 if fine else 110}m_coastline.shp"
+    return ShapelyFeature(list(BasicReader(str(path)).geometries()), DEGREES)

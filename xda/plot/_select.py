@@ -1,0 +1,70 @@
+"""Choosing one time and level to draw."""
+
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import listing
+from xda.cf._axes import plays, vertical_dims, vertical_units
+from xda.cf._labels import match_labels
+from xda.cf._time import calendar_of, find_time, match_times, parse_time, show, to_number
+from xda.cf._units import split
+
+
+def at_time(ds: xr.Dataset, time: Any) -> tuple[xr.Dataset, str]:
+    """`ds` at one time, by default its last, and that time as text."""
+    axis = find_time(ds)
+    if axis is None:
+        return ds, ""
+    index = len(axis.values) - 1
+    if time is not None:
+        calendar, numbers = calendar_of(axis.values), to_number(axis.values)
+        (index,) = match_times(numbers, np.array([parse_time(time, calendar, "time")]), calendar)
+        that_day = [k for k, value in enumerate(axis.values) if show(value).startswith(f"{time} ")]
+        if index < 0 and len(that_day) != 1:
+            span = f"{show(axis.values[0])} to {show(axis.values[-1])}"
+            raise ValueError(f"there is no time {time}; the {len(numbers)} times run from {span}")
+        index = that_day[0] if index < 0 else index
+    return ds.isel({axis.dim: index}) if axis.dim else ds, show(axis.values[index])
+
+
+def at_labels(
+    array: xr.DataArray, labels: Mapping[str, Any], keep: Collection[Hashable]
+) -> tuple[xr.DataArray, list[str]]:
+    """`array` with only the dimensions `keep` left, and the chosen labels as text."""
+    notes = []
+    for name, label in labels.items():
+        dim = (
+            name
+            if name in array.coords or name in array.dims
+            else next(iter(vertical_dims(array) if name == "level" else []), None)
+        )
+        if dim is None:
+            raise ValueError(
+                f"{array.name!r} has no dimension {name!r}, only {listing(array.dims)}"
+            )
+        coord, attrs = array[dim], dict(array[dim].attrs)
+        if coord.dtype.kind in "fiu":
+            label, units = split(label, name)
+            attrs["units"] = units or vertical_units(coord) or ""
+        (index,) = match_labels(coord, xr.DataArray(label, attrs=attrs))
+        if index < 0:
+            raise ValueError(f"there is no {dim} {label}, only {listing(coord.values.ravel(), 16)}")
+        array = array.isel({coord.dims[0]: [index]}) if coord.ndim else array
+    for dim in [d for d in array.dims if d not in keep]:
+        if array.sizes[dim] > 1:
+            raise ValueError(
+                f"choose one {dim} of {listing(array[dim].values, 16)}, as in {dim}=..."
+            )
+        array = array.isel({dim: 0})
+        if dim in array.coords:
+            value, units = array[dim].values, vertical_units(array[dim])
+            text = f"{value:g}" if value.dtype.kind in "fiu" else str(value)
+            notes.append(
+                f"{text} {units}"
+                if units and plays(dim, array[dim].variable, "vertical")
+                else f"{dim} {text}"
+            )
+    return array, notes

@@ -1,0 +1,43 @@
+"""What the simulators share."""
+
+import numpy as np
+import torch
+import xarray as xr
+
+from xda._checks import whole
+from xda.cf._time import shifted
+from xda.diffusion._noise import Noise
+from xda.models._base import Moment
+from xda.models._function import NumericalModel
+
+
+class System(NumericalModel):
+    """A simulator: a model that can also make its own states."""
+
+    _spin_up = 20  # steps that take a random state to the attractor
+
+    def _random(self, noise: Noise) -> np.ndarray:
+        """States (member, channel, *grid) to spin up from."""
+        raise NotImplementedError
+
+    def simulate(
+        self, steps: int, *, members: int | None = None, seed: int | None = None
+    ) -> xr.Dataset:
+        """A run of `steps` steps from a random state on the attractor.
+
+        The result has `steps + 1` times, and with `members` that many independent trajectories.
+        """
+        count = 1 if members is None else whole("members", members)
+        noise = Noise.seeded(seed, "simulate", count, torch.device("cpu"))
+        origin = np.datetime64("2000-01-01", "ns") if self._dated else 0.0
+        offsets = np.arange(-self._spin_up, whole("steps", steps, 0) + 1) * self._dt
+        times = shifted(origin, offsets)
+        out = np.empty((steps + 1, count, self._layout.size), self._layout.dtype)
+        x = torch.from_numpy(self._random(noise.at("start")).astype(out.dtype))
+        for k in range(1, len(times)):
+            x = self._step(x[:, None], Moment(times[k], times[k - 1], offsets[k], ""), noise.at(k))
+            if k >= self._spin_up:
+                out[k - self._spin_up] = x.flatten(1).numpy()
+        coords = {"time": times[self._spin_up :], "member": np.arange(count)}
+        ds = self._layout.unpack(out, ["time", "member"], **coords)
+        return ds.isel(member=0, drop=True) if members is None else ds

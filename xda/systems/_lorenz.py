@@ -1,0 +1,106 @@
+"""Lorenz's two small chaotic systems."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda._checks import positive, whole, within
+from xda.bridge._layout import Layout
+from xda.diffusion._noise import Noise
+from xda.models._base import Moment
+from xda.systems._base import System
+
+
+class Lorenz63(System):
+    """dX = f(X) dt + volatility · X dW, with one Wiener process for each component (Itô).
+
+    f = (s (y − x), x (r − z) − y, x y − b z), integrated by Milstein's scheme in steps of at most
+    `substep`. The state is the variable `state` over `component` = x, y, z.
+    """
+
+    def __init__(
+        self,
+        *,
+        s: float = 10.0,
+        r: float = 28.0,
+        b: float = 8 / 3,
+        volatility: float = 0.25,
+        dt: float = 0.5,
+        substep: float = 1e-3,
+    ) -> None:
+        template = xr.Dataset(
+            {"state": ("component", [1.0, 1.0, 25.0])}, {"component": list("xyz")}
+        )
+        super().__init__(Layout.of(template), positive("dt", dt))
+        self._parameters, self._volatility = (s, r, b), within("volatility", volatility, 0)
+        self._substeps = math.ceil(dt / positive("substep", substep) - 1e-9)
+
+    def _random(self, noise: Noise) -> np.ndarray:
+        return np.array([0, 0, 25]) + 5 * noise.array((3,))
+
+    def _advance(self, x: np.ndarray, moment: Moment, noise: Noise) -> np.ndarray:
+        for start in range(0, len(x), 2048):  # a part's increments stay small
+            part = slice(start, start + 2048)
+            x[part] = self._integrate(x[part].T.astype(float, order="C"), noise.take(part)).T
+        return x
+
+    def _integrate(self, state: np.ndarray, noise: Noise) -> np.ndarray:
+        (s, r, b), h = self._parameters, self._dt / self._substeps
+        kicks = noise.array((self._substeps, 3)).transpose(1, 2, 0).astype(float, order="C")
+        kicks *= self._volatility * math.sqrt(h)
+        # Everything that multiplies a component by itself: noise, Milstein's term and damping.
+        damping = np.array([s, 1, b])[:, None] + self._volatility**2 / 2
+        factors = kicks * (1 + kicks / 2) + (1 - h * damping)
+        coupling = np.empty_like(state)
+        x, y, z = state
+        for factor in factors:
+            np.multiply(y, s, out=coupling[0])
+            np.multiply(x, r - z, out=coupling[1])
+            np.multiply(x, y, out=coupling[2])
+            state *= factor
+            state += h * coupling
+        return state
+
+
+class Lorenz96(System):
+    """dx_i/dt = (x_{i+1} − x_{i−2}) x_{i−1} − x_i + forcing, on a ring of `size` sites.
+
+    It is integrated by fourth-order Runge-Kutta in steps of at most `substep`. The state is the
+    variable `state` over the periodic coordinate `x` = 0 … size − 1. `noise` is the standard
+    deviation of Gaussian noise added after each step; with it, FA-APF can run the system.
+    """
+
+    def __init__(
+        self,
+        size: int = 40,
+        *,
+        forcing: float = 8.0,
+        dt: float = 0.05,
+        substep: float = 0.05,
+        noise: Any = None,
+    ) -> None:
+        sites = np.arange(whole("size", size, 4))
+        coords = {"x": ("x", sites, {"modulo": size})}
+        template = xr.Dataset({"state": ("x", np.full(size, float(forcing)))}, coords)
+        super().__init__(Layout.of(template), positive("dt", dt), noise)
+        self._forcing, self._ring = forcing, np.arange(-2, size + 1) % size
+        self._substeps = math.ceil(dt / positive("substep", substep) - 1e-9)
+        self._spin_up = math.ceil(20 / dt)
+
+    def _random(self, noise: Noise) -> np.ndarray:
+        return self._forcing + noise.array(self._layout.shape)
+
+    def _advance(self, x: np.ndarray, moment: Moment, noise: Noise) -> np.ndarray:
+        h = self._dt / self._substeps
+        for _ in range(self._substeps):
+            a = self._tendency(x)
+            b = self._tendency(x + h / 2 * a)
+            c = self._tendency(x + h / 2 * b)
+            x = x + h / 6 * (a + 2 * (b + c) + self._tendency(x + h * c))
+        return x
+
+    def _tendency(self, x: np.ndarray) -> np.ndarray:
+        ring = x[..., self._ring]
+        return (ring[..., 3:] - ring[..., :-3]) * ring[..., 1:-2] - x + self._forcing

@@ -1,0 +1,1 @@
+"""Internal: scores, and departures from observations. `ds.xda` is their front."""

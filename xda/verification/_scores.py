@@ -1,0 +1,141 @@
+"""Scores of one variable: a statistic at each point first, then the mean, then roots and ratios."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.cf._units import magnitude, units_of
+from xda.verification._pairs import Dims, Pair
+
+_BLOCK = 65_536  # values that are sorted at once, so that they stay in the cache
+
+
+def _truth(pair: Pair) -> xr.Variable:
+    if pair.truth is None:
+        raise ValueError("this score needs a truth")
+    return pair.truth
+
+
+def _squared_error(pair: Pair) -> xr.Variable:
+    return (pair.members.variable.mean(pair.member, skipna=False, dtype=float) - _truth(pair)) ** 2
+
+
+def _variance(pair: Pair) -> xr.Variable:
+    if pair.members.sizes[pair.member] < 2:
+        raise ValueError("a spread needs at least 2 members")
+    return pair.members.variable.var(pair.member, ddof=1, skipna=False, dtype=float)
+
+
+def skill(pair: Pair, dim: Dims) -> xr.DataArray:
+    """√⟨(x̄ − truth)²⟩."""
+    return pair.mean(_squared_error(pair), dim) ** 0.5
+
+
+def spread(pair: Pair, dim: Dims) -> xr.DataArray:
+    """√⟨Σ (xᵢ − x̄)²/(N − 1)⟩."""
+    return pair.mean(_variance(pair), dim) ** 0.5
+
+
+def ssr(pair: Pair, dim: Dims) -> xr.DataArray:
+    """Spread over skill, both over the points that have a truth."""
+    error = _squared_error(pair)
+    return (pair.mean(_variance(pair).where(error.notnull()), dim) / pair.mean(error, dim)) ** 0.5
+
+
+def crps(pair: Pair, dim: Dims, fair: bool) -> xr.DataArray:
+    """⟨Σ |xᵢ − truth|/N − Σ Σ |xᵢ − xⱼ|/(2 N M)⟩, with M = N − 1 if fair and else N."""
+    if fair and pair.members.sizes[pair.member] < 2:
+        raise ValueError("the fair CRPS needs at least 2 members: pass fair=False")
+    values = xr.apply_ufunc(
+        _crps,
+        pair.members.variable,
+        _truth(pair),
+        input_core_dims=[[pair.member], []],
+        kwargs={"fair": fair},
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+    )
+    return pair.mean(values, dim)
+
+
+def _crps(members: np.ndarray, truth: np.ndarray, fair: bool) -> np.ndarray:
+    """By sorting, since Σ Σ |xᵢ − xⱼ| = 2 Σ (2 i − N − 1) x₍ᵢ₎; in blocks, to spare memory."""
+    count, dtype = members.shape[-1], np.result_type(members, truth, np.float32)
+    ranks = ((2 * np.arange(count) + 1 - count) / (count * (count - fair))).astype(dtype)
+    shares = np.full(count, 1 / count, dtype)
+    members, truth = np.broadcast_arrays(members, np.asarray(truth)[..., None])
+    out = np.empty(members.shape[:-1])
+
+    def fill(x: np.ndarray, y: np.ndarray, result: np.ndarray) -> None:
+        if x.size > _BLOCK and x.ndim > 1:
+            rows = _BLOCK * len(x) // x.size
+            for k in range(0, len(x), max(rows, 1)):
+                part = (slice(k, k + rows) if rows else k, ...)
+                fill(x[part], y[part], result[part])
+            return
+        errors = np.ascontiguousarray(np.subtract(x, y, dtype=dtype)).reshape(-1, count)
+        errors.sort()
+        scatter = errors @ ranks
+        result[...] = (np.abs(errors, out=errors) @ shares - scatter).reshape(result.shape)
+
+    fill(members, truth, out)
+    return out
+
+
+def brier(pair: Pair, dim: Dims, threshold: Any) -> xr.DataArray:
+    """⟨(share of members above the threshold − whether the truth is above it)²⟩."""
+    from properscoring import brier_score
+
+    name = pair.members.name
+    if isinstance(threshold, Mapping):
+        if name not in threshold:
+            raise ValueError(f"no threshold is given for {name!r}")
+        threshold = threshold[name]
+    limit = magnitude(threshold, units_of(pair.members), f"the threshold of {name!r}")
+    members, truth = pair.members.variable, _truth(pair)
+    chance = (members > limit).mean(pair.member)
+    values = xr.apply_ufunc(
+        brier_score, (truth > limit) * 1.0, chance, dask="parallelized", output_dtypes=[float]
+    )
+    return pair.mean(values.where(_squared_error(pair).notnull()), dim)
+
+
+def rank_histogram(pair: Pair, dim: Dims) -> xr.DataArray:
+    """The share of points at which the truth has each rank; a tie is split among its ranks."""
+    members, truth = pair.members.variable, _truth(pair)
+    below, ties = (members < truth).sum(pair.member), (members == truth).sum(pair.member)
+    share = (1 / (ties + 1)).where(_squared_error(pair).notnull())
+    ranks = np.arange(members.sizes[pair.member] + 1)
+    bars = [pair.mean(share * ((below <= k) & (k <= below + ties)), dim) for k in ranks]
+    return xr.concat(bars, "rank").assign_coords(rank=ranks).transpose(..., "rank")
+
+
+def coverage(pair: Pair, dim: Dims, seed: int) -> xr.DataArray:
+    """TARP: how often the truth lies within a random ball that holds a given share of the members."""
+    members, truth, inner = (
+        pair.members.variable.compute(),
+        _truth(pair).compute(),
+        pair.reduced(dim),
+    )
+    known = members.notnull().all(pair.member) & truth.notnull()
+    outer = [d for d in known.dims if d not in inner]
+    generator = np.random.default_rng([seed, 0x7A9])
+    # Centres near the posterior test it more sharply. They must not depend on the truth.
+    width = members.std(pair.member)
+    draws = xr.Variable(("repeat", *width.dims), generator.standard_normal((8, *width.shape)))
+    shares = []
+    for draw in draws:
+        centre = members.mean(pair.member) + 2 * width * draw
+        ours, theirs = (((x - centre) ** 2).where(known).sum(inner) for x in (members, truth))
+        tie = xr.Variable(outer, generator.random([known.sizes[d] for d in outer]))
+        rank = (ours < theirs).sum(pair.member) + tie * ((ours == theirs).sum(pair.member) + 1)
+        shares.append(
+            rank.where(known.any(inner)).values.ravel() / (members.sizes[pair.member] + 1)
+        )
+    found, levels = np.concatenate(shares), np.linspace(0, 1, 21)
+    return xr.DataArray(
+        (found[np.isfinite(found), None] <= levels).mean(0), {"credibility": levels}
+    )
