@@ -39,12 +39,12 @@ def row(*cells):
 
 
 def cached_fit(name, history, **options):
-    """A model fitted once and kept in the output folder; delete the file to fit it again."""
+    """A model fitted to `history()` once, and kept in the output folder until you delete it."""
     import xda
 
     path = OUTPUT / f"{name}.safetensors"
     if not path.exists():
         with stopwatch() as watch:
-            xda.fit(history, **options).save(path)
+            xda.fit(history(), **options).save(path)
         print(f"Fitted {name} in {watch.seconds:.0f} s", flush=True)
     return xda.load_model(path)

@@ -66,9 +66,9 @@ def optimal_interpolation(history, obs, times):
 
 
 def scores(posterior, history, withheld):
-    """Daily RMSE averaged over days, the same at the withheld stations, and SSR and CRPS of msl."""
+    """Daily RMSE averaged over days, the RMSE of all withheld reports, and SSR and CRPS of msl."""
     skill = posterior.xda.skill(history).mean("time")
-    out = [skill.msl, skill.t, skill.z, posterior.xda.skill(withheld).msl.mean()]
+    out = [skill.msl, skill.t, skill.z, posterior.xda.skill(withheld, dim=...).msl]
     if posterior.sizes["member"] > 1:
         out += [posterior.xda.ssr(history, dim=...).msl, posterior.xda.crps(history, dim=...).msl]
     return np.array(out, float)
@@ -87,7 +87,7 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore", xda.ObservationWarning)  # the overseas stations
     history, obs, withheld = load(args.year)
-    diffusion = cached_fit("europe", history.sel(time=TRAINING), seed=0)
+    diffusion = cached_fit("europe", lambda: history.sel(time=TRAINING), seed=0)
     linear = xda.fit(history.sel(time=TRAINING), "linear")
     start = xda.ensemble(history.sel(time=f"{args.year}-01-01T12"), args.members)
     times = history.time.sel(time=slice(f"{args.year}-01-02", f"{args.year}-03-31"))

@@ -20,7 +20,18 @@ def half_turn(field):
     return field.flip(-2, -1)
 
 
+def mirror(fields):
+    """Exchange the hemispheres; the channels 2 and 3 are the northward wind."""
+    return fields.flip(-2) * fields.new_tensor([1, 1, -1, -1, 1, 1])[:, None, None]
+
+
 RECIPES = {
+    "atmosphere": (
+        "Atmosphere",
+        {"steps": 300, "members": 24},
+        {"homogeneous": "longitude", "symmetries": [mirror], "width": 48, "validation": 0.03}
+        | {"mean_steps": 7000, "steps": 2500},
+    ),
     "lorenz63": ("Lorenz63", {"steps": 100, "members": 10_000}, {}),
     "navier_stokes": (
         "NavierStokes",

@@ -27,6 +27,7 @@ class TimeAxis:
     name: str
     dim: str | None
     values: np.ndarray
+    labelled: bool = True  # False for a bare dimension, whose values just count
 
 
 def find_time_name(obj: Labelled) -> str | None:
@@ -60,7 +61,7 @@ def find_time(obj: Labelled) -> TimeAxis | None:
             dim = next(map(str, obj["Times"].dims), None)
             return TimeAxis(dim or "Time", dim, np.array(text, dtype="datetime64[ns]"))
         dim = next((str(d) for d in obj.dims if str(d).lower() == "time"), None)
-        return None if dim is None else TimeAxis(dim, dim, np.arange(obj.sizes[dim]))
+        return None if dim is None else TimeAxis(dim, dim, np.arange(obj.sizes[dim]), False)
     coord = obj.coords[name]
     long = [d for d in coord.dims if coord.sizes[d] != 1] or list(coord.dims[-1:])
     if len(long) > 1:

@@ -29,7 +29,6 @@ class Run:
     moments: list[Moment]
     time_name: str | None
     noise: Noise
-    bounds: tuple[np.ndarray, np.ndarray] | None
     method: Filter | None = None
     feed: Feed | None = None
 
@@ -43,8 +42,9 @@ class Run:
             self.diagnostics[name][:] = 0
         if self.method is not None:
             self.diagnostics["ess"][:] = members
-            for name in self.method._diagnostics:
-                self.diagnostics[name] = self.diagnostics[name]
+            self.diagnostics.update(
+                {k: np.full(steps, v) for k, v in self.method._diagnostics.items()}
+            )
         # A later run needs the descent to pair each member with its own past frames.
         descent = self.method is not None and self.frames > self.lag + 1
         self.ancestors = np.tile(np.arange(members), (steps, 1)) if descent else None
@@ -55,21 +55,18 @@ class Run:
         `initial` is (member, frame, size): the first frames, or without a model each step's prior.
         """
         device, count = self.noise.device, len(self.moments)
-        bounds = self.bounds and [to_tensor(b.astype(initial.dtype), device) for b in self.bounds]
         particles = Particles(to_tensor(initial[:, : self.frames], device))
         for k in tqdm(range(count), unit="step", disable=None if progress else True, delay=1):
             if self.setting.dynamics is None:
                 particles = Particles(to_tensor(initial[:, k : k + 1], device))
             with torch.no_grad():
-                particles, members = self._step(k, particles, bounds)
+                particles, members = self._step(k, particles)
             for back in range(self.lag, -1 if k == count - 1 else self.lag - 1, -1):
                 if back <= k:
                     yield k - back, to_numpy(members[:, -1 - back])
         self._warn()
 
-    def _step(
-        self, k: int, particles: Particles, bounds: list[Tensor] | None
-    ) -> tuple[Particles, Tensor]:
+    def _step(self, k: int, particles: Particles) -> tuple[Particles, Tensor]:
         """The particles after step k, and their histories as equally weighted members."""
         moment, feed = self.moments[k], self.feed
         screen = feed and feed.screen(k, lambda: self.time_coordinate(k))
@@ -80,8 +77,7 @@ class Run:
         else:
             particles = self.method._step(particles, step)
         history = particles.history[:, -max(self.frames, self.lag + 1) :]
-        if bounds:
-            history = history.clamp(*bounds)
+        history = self.setting.bounded(history)
         for name, value in (step.diagnostics | (feed.counts(k) if feed else {})).items():
             self.diagnostics[name][k] = value
         if self.ancestors is not None and step.ancestors is not None:

@@ -16,7 +16,7 @@ from xda.observations._observations import Observations
 from xda.observations._read import read_observations
 
 
-def as_observations(obs: Any, error: Any = None) -> list[Observations]:
+def as_observations(obs: Any, state: Any, error: Any = None) -> list[Observations]:
     """One Observations, a list of them, or bare values, as a list. `error` replaces their own."""
     sets = []
     for item in obs if isinstance(obs, list | tuple) else [obs]:
@@ -24,6 +24,13 @@ def as_observations(obs: Any, error: Any = None) -> list[Observations]:
             item = read_observations(item)
         if not isinstance(item, Observations):
             item = Observations(item, error=None)
+        labels = [
+            k for k in item.variables if k in getattr(state, "dims", ()) and item.operator is None
+        ]
+        if labels:  # columns of a table that say where along the state a value lies
+            item = Observations(
+                item.values.set_coords(labels), error=item.error, window=item.window
+            )
         sets.append(item if error is None else item._with_error(error))
     if not sets:
         raise ValueError("the list of observations is empty")

@@ -73,7 +73,7 @@ def assimilate(
         Equally weighted members with the caller's variables and labels, time and member first.
         Per-step diagnostics are coordinates along time, and the settings are in `attrs`.
     """
-    sets = as_observations(obs, error)
+    sets = as_observations(obs, ds, error)
     for item in [item for item in sets if item.error is None]:
         raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
     if not isinstance(qc, bool | QualityControl | None):
@@ -192,13 +192,16 @@ class _Start:
         self, moments: list[Moment], method: Filter | None = None, feed: Feed | None = None
     ) -> Run:
         ensemble, layout = self.ensemble, self.ensemble.layout
-        setting = Setting(layout, self.space, self.dynamics, to_tensor(layout.valid, self.device))
+        low, high = (
+            to_tensor(b.astype(layout.dtype), self.device)
+            for b in self.bounds or (np.empty(0),) * 2
+        )
+        valid = to_tensor(layout.valid, self.device)
+        setting = Setting(layout, self.space, self.dynamics, valid, self.bounds and (low, high))
         noise = Noise.seeded(
             self.seed, "assimilate" if method else "forecast", ensemble.count, self.device
         )
-        return Run(
-            setting, moments, ensemble.time and ensemble.time.name, noise, self.bounds, method, feed
-        )
+        return Run(setting, moments, ensemble.time and ensemble.time.name, noise, method, feed)
 
     def result(self, run: Run, progress: bool) -> xr.Dataset:
         ensemble, model = self.ensemble, self.model

@@ -11,15 +11,21 @@ from torch import Tensor
 from xda._checks import choose_seed
 
 _BLOCK = 8192  # small members share a generator, about this many values to each
+_GROUP = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """A named stream of random numbers for the ensemble members `members`."""
+    """A named stream of random numbers for the ensemble members `members`.
+
+    In a `balanced` stream the draws of each eight members sum to zero. Each is still standard
+    normal, but together they add no sampling error to the ensemble's mean.
+    """
 
     key: str
     members: np.ndarray
     device: torch.device
+    balanced: bool = False
 
     @classmethod
     def seeded(cls, seed: int | None, purpose: str, count: int, device: torch.device) -> "Noise":
@@ -28,7 +34,7 @@ class Noise:
 
     def at(self, label: str | int) -> "Noise":
         """An independent stream."""
-        return Noise(f"{self.key}/{label}", self.members, self.device)
+        return Noise(f"{self.key}/{label}", self.members, self.device, self.balanced)
 
     def take(self, batch: slice) -> "Noise":
         """The same stream for some of the members."""
@@ -42,6 +48,13 @@ class Noise:
     def array(self, shape: tuple[int, ...]) -> np.ndarray:
         """Standard normal float32 values of shape (member, *shape)."""
         size = math.prod(shape)
+        if self.balanced:
+            groups, where = np.unique(self.members // _GROUP, return_inverse=True)
+            whole = (groups[:, None] * _GROUP + np.arange(_GROUP)).ravel()
+            draws = Noise(self.key, whole, self.device).array(shape).reshape(-1, _GROUP, *shape)
+            draws -= draws.mean(1, keepdims=True)
+            draws *= math.sqrt(_GROUP / (_GROUP - 1))
+            return draws[where, self.members % _GROUP]
         per_block = max(_BLOCK // max(size, 1), 1)
         blocks, rows = np.divmod(self.members, per_block)
         out = np.empty((len(rows), size), np.float32)

@@ -19,16 +19,19 @@ class Sampler:
     _steps = 32
 
     def _sample(self, denoiser: Denoiser, steps: int | None, noise: Noise) -> Tensor:
-        levels = self._levels(denoiser.transition, steps or self._steps)
+        levels = self._levels(denoiser.transition, steps or self._usual(denoiser.transition))
         return self._run(denoiser, levels, noise)
+
+    def _usual(self, transition: Transition) -> int:
+        return self._steps
 
     def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         raise NotImplementedError
 
     def _levels(self, transition: Transition, steps: int) -> list[float]:
-        """EDM's schedule; with a fitted covariance, only the levels that its spectrum needs."""
+        """Even steps in log σ; with a fitted covariance, only over what its spectrum needs."""
         if transition.covariance is None:
-            return edm_levels(*transition.sigma_range, steps)
+            return log_levels(*transition.sigma_range, steps)
         return log_levels(0.02, max(math.sqrt(transition.covariance.largest), 10.0), steps)
 
 
@@ -41,6 +44,11 @@ class DDIM(Sampler):
 
     def __post_init__(self) -> None:
         within("eta", self.eta, 0, 1)
+
+    def _levels(self, transition: Transition, steps: int) -> list[float]:
+        if transition.covariance is None:
+            return edm_levels(*transition.sigma_range, steps)
+        return super()._levels(transition, steps)
 
     def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         z = denoiser.start(levels[0], noise)
@@ -60,6 +68,9 @@ class DPM2M(Sampler):
     the last two D linearly in log σ.
     """
 
+    def _usual(self, transition: Transition) -> int:
+        return 32 if transition.covariance is None or transition.gaussian else 12
+
     def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         z = denoiser.start(levels[0], noise)
         before: tuple[Tensor, float] | None = None
@@ -78,7 +89,7 @@ class Moment(Sampler):
     a Gaussian model that is exact at any number of steps, so few steps lose no spread.
     """
 
-    _steps = 8
+    _steps = 6
 
     def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         if denoiser.transition.covariance is None:
@@ -97,7 +108,7 @@ class Interpolant(Sampler):
     X/s is z at the noise level σ = (1 − s)/√s. The steps shorten toward s = 1.
     """
 
-    _steps = 64
+    _steps = 24
 
     def _levels(self, transition: Transition, steps: int) -> list[float]:
         return log_levels(0.004, 8.0, steps)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -40,7 +41,12 @@ class Setting:
     space: Space
     dynamics: Dynamics | None
     valid: Tensor  # False at masked cells
+    bounds: tuple[Tensor, Tensor] | None = None
     cache: dict[object, object] = field(default_factory=dict)
+
+    def bounded(self, x: Tensor) -> Tensor:
+        """States (..., size) within the declared bounds."""
+        return x if self.bounds is None else x.clamp(*self.bounds)
 
     @cached_property
     def columns(self) -> Columns:
@@ -109,7 +115,7 @@ class Step:
 class Filter:
     """Base class of filters. A filter is one step: the time loop is not its business."""
 
-    _diagnostics: tuple[str, ...] = ()
+    _diagnostics: ClassVar[dict[str, float]] = {}  # its own, with their values at idle steps
 
     @property
     def _lag(self) -> int:

@@ -25,7 +25,7 @@ class EnFF(AnalysisFilter):
     """
 
     steps: int = 20
-    strength: float = 0.05
+    strength: float = 1.0
     width: float = 0.01
 
     def __post_init__(self) -> None:

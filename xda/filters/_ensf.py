@@ -15,9 +15,9 @@ from xda.operators._likelihood import Likelihood
 class EnSF(AnalysisFilter):
     """The ensemble score filter of Bao, Zhang and Zhang (2024).
 
-    A reverse diffusion with α = 1 − (1 − alpha) t and β² = beta + (1 − beta) t runs from noise at
-    t = 1, on the score of the forecast members plus (1 − t) ∇ log p(y | z). Variables with units are
-    first centred and divided by the forecast's spread.
+    A reverse diffusion with α = 1 − (1 − alpha) t and β² = beta + (1 − beta) t runs from the noised
+    forecast at t = 1, on the score of the forecast members plus (1 − t) ∇ log p(y | z). Variables
+    with units are first centred and divided by the forecast's spread.
 
     Args:
         steps: Euler-Maruyama steps.
@@ -45,7 +45,7 @@ class EnSF(AnalysisFilter):
         scaling = Scaling.of(prior.newest, step.setting)
         forecast, h = scaling.reduce(prior.newest), 1 / self.steps
         mixture = len(forecast) > forecast.shape[1] if self.mixture is None else self.mixture
-        z = step.noise.at("start").like(forecast)
+        z = self.alpha * forecast + step.noise.at("start").like(forecast)
         for k in range(self.steps):
             t = 1 - k * h
             alpha, variance = 1 - (1 - self.alpha) * t, self.beta + (1 - self.beta) * t

@@ -1,8 +1,8 @@
 """The fully adapted auxiliary particle filter."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -16,23 +16,31 @@ from xda.filters._resampling import effective_size, resample, tempering
 from xda.filters._weights import gaussian_weights, whitened_forecast
 from xda.operators._likelihood import Likelihood
 
+_ENOUGH = 50  # effective members
+
 
 @dataclass(frozen=True, kw_only=True)
 class FAAPF(GuidedFilter):
     """The fully adapted auxiliary particle filter of Savary, Rozet and Louppe (2026).
 
-    Each step weighs the members by p(y′ | x)^α, resamples them, and draws x′ from p(x′ | x, y′) by
-    guiding the model's denoiser. A setting of None takes what measures best for the model.
+    Each step first conditions the members on the next observation y′, by resampling them with the
+    weights p(y′ | x)^α. It then draws x′ from p(x′ | x, y′) by guiding the model's denoiser. A
+    setting of None takes what measures best for the model.
 
     Args:
         guidance: "mmps", "covariance" (the fitted one, with no backward pass) or "dps".
         sampler: "moment", "dpm2m", "ddim", "interpolant", or an object from `xda.samplers`.
         steps: the sampler's number of noise levels.
-        weights: "gaussian" for N(y | h(μ), R + H Q Hᵀ), "dirac" for N(y | h(μ), R), or "monte-carlo"
-            for the mean of N(y | h(x′), R) over `draws` forecasts of each member.
-        ess: the effective sample size that α keeps, in members, or as a share if below 1. By default
-            it is a third of the ensemble and at most 50; 0 turns tempering off.
-        lag: report each state only after this many later steps have reweighed it (a smoother).
+        weights: "gaussian" for N(y | h(μ), R + H Q Hᵀ), "dirac" for N(y | h(μ), R), or
+            "monte-carlo" for the mean of N(y | h(x′), R) over `draws` forecasts of each member.
+        ess: the effective sample size that α keeps, in members, or as a share if below 1. By
+            default it is a third of the ensemble and at most 50; 0 turns tempering off.
+        ancestors: "resample", or "kalman" to move the members by a localised ensemble Kalman update
+            instead. By default a state on a grid takes the latter at steps where the weights leave
+            fewer than 50 effective members, unless `weights` or `ess` is set.
+        radius: of that update, as for `LETKF`.
+        balanced: make the proposal's noise sum to zero over each eight members.
+        lag: report each state only after this many later steps have updated it (a smoother).
         solver: for the linear system of MMPS: "gmres", "cg" or "bicgstab".
         iterations: of the solver.
         shrinkage: the share of the fitted covariance in that of MMPS.
@@ -41,18 +49,21 @@ class FAAPF(GuidedFilter):
         draws: see `weights`.
     """
 
-    weights: str = "gaussian"
+    weights: str | None = None
     ess: float | None = None
     ancestors: str | None = None
     radius: Any = None
+    balanced: bool = True
     lag: int = 0
     draws: int = 16
 
-    _diagnostics = ("ess", "tempering")
+    _diagnostics: ClassVar[dict[str, float]] = {"tempering": 1.0}
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("weights", self.weights, ("gaussian", "dirac", "monte-carlo"))
+        one_of("weights", self.weights, (None, "gaussian", "dirac", "monte-carlo"))
+        one_of("ancestors", self.ancestors, (None, "resample", "kalman"))
+        Reach(self.radius)
         whole("draws", self.draws)
         whole("lag", self.lag, 0)
         if self.ess is not None:
@@ -62,41 +73,59 @@ class FAAPF(GuidedFilter):
     def paper(cls, steps: int = 64, **changes: Any) -> Self:
         """The published recipe.
 
-        DDIM, two GMRES iterations of plain MMPS, Dirac weights, and an effective sample size of 50 in
-        every 256 members. `changes` replace any of these.
+        DDIM, two GMRES iterations of plain MMPS, Dirac weights, and an effective sample size of 50
+        in every 256 members. `changes` replace any of these.
         """
         recipe: dict[str, Any] = {"guidance": "mmps", "sampler": "ddim", "iterations": 2}
-        recipe |= {"weights": "dirac", "ess": 50 / 256, "safeguard": False, "covariance": False}
+        recipe |= {"weights": "dirac", "ess": 50 / 256, "ancestors": "resample"}
+        recipe |= {"safeguard": False, "covariance": False, "balanced": False}
         return cls(steps=steps, **recipe | changes)
 
     def _step(self, particles: Particles, step: Step) -> Particles:
+        assert step.setting.dynamics is not None
+        needs_spread = self.weights in (None, "gaussian") or self.ancestors == "kalman"
+        forecast, likelihood = self._prepare(particles, step, needs_spread)
+        if likelihood is not None:
+            forecast = self._look_ahead(forecast, likelihood, step)
+        noise = replace(step.noise.at("proposal"), balanced=self.balanced)
+        moved = self._propose(forecast.transition, likelihood, step.setting.dynamics, noise)
+        return step.extend(Particles(forecast.history), moved)
+
+    def _look_ahead(self, forecast: Forecast, likelihood: Likelihood, step: Step) -> Forecast:
+        """The members before their step, given the observations after it."""
+        members = len(forecast.history)
+        free = self.ancestors is None and self.weights is None and self.ess is None
+        free = free and members > 3 and bool(step.setting.layout.grid.dims)
+        if self.ancestors == "kalman" or (free and members < _ENOUGH):
+            return self._moved(forecast, likelihood, step)
+        log_weights = self._weigh(forecast, likelihood, step)
+        if free and effective_size(to_numpy(log_weights)) < _ENOUGH:
+            return self._moved(forecast, likelihood, step)
+        alpha = tempering(to_numpy(log_weights), self._least(members))
+        step.diagnostics["ess"] = effective_size(alpha * to_numpy(log_weights))
+        step.diagnostics["tempering"] = alpha
+        chosen = resample(alpha * log_weights, step.noise.at("resample"))
+        return Forecast(step.descend(forecast.history, chosen), forecast.transition.take(chosen))
+
+    def _moved(self, forecast: Forecast, likelihood: Likelihood, step: Step) -> Forecast:
         dynamics = step.setting.dynamics
         assert dynamics is not None
-        forecast, likelihood = self._prepare(particles, step, self.weights == "gaussian")
-        history, transition = forecast.history, forecast.transition
-        if likelihood is not None and self.ancestors == "kalman":
-            seen, innovation = whitened_forecast(forecast, likelihood, dynamics)
-            history = local_update(history, seen, innovation, likelihood, step, Reach(self.radius))
-            transition = dynamics.transition(history, step.moment, step.noise.at("moved"))
-        elif likelihood is not None:
-            log_weights = self._weigh(forecast, likelihood, step)
-            alpha = tempering(to_numpy(log_weights), self._least(len(history)))
-            step.diagnostics["ess"] = effective_size(alpha * to_numpy(log_weights))
-            step.diagnostics["tempering"] = alpha
-            ancestors = resample(alpha * log_weights, step.noise.at("resample"))
-            history, transition = step.descend(history, ancestors), transition.take(ancestors)
-        moved = self._propose(transition, likelihood, dynamics, step.noise.at("proposal"))
-        return step.extend(Particles(history), moved)
+        seen, innovation = whitened_forecast(forecast, likelihood, dynamics)
+        history = local_update(
+            forecast.history, seen, innovation, likelihood, step, Reach(self.radius)
+        )
+        history = step.setting.bounded(history)
+        return Forecast(history, dynamics.transition(history, step.moment, step.noise.at("moved")))
 
     def _least(self, members: int) -> float:
         if self.ess is None:
-            return min(members / 3, 50)
+            return min(members / 3, _ENOUGH)
         return self.ess * members if self.ess < 1 else min(self.ess, members)
 
     def _weigh(self, forecast: Forecast, likelihood: Likelihood, step: Step) -> Tensor:
         dynamics, transition = step.setting.dynamics, forecast.transition
         assert dynamics is not None
-        if self.weights == "gaussian":
+        if self.weights in (None, "gaussian"):
             return gaussian_weights(forecast, likelihood, dynamics)
         if self.weights == "dirac":
             return likelihood.log_density(dynamics.to_state(transition.mean))

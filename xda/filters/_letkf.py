@@ -37,8 +37,6 @@ class LETKF(KalmanFilter):
     vertical: float | None = 1.0
     rotate: bool = False
 
-    _diagnostics = ("radius",)
-
     def __post_init__(self) -> None:
         super().__post_init__()
         Reach(self.radius, self.vertical)

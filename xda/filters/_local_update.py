@@ -27,11 +27,11 @@ class Reach:
         if self.vertical is not None:
             positive("vertical", self.vertical)
 
-    def patches(self, x: Tensor, likelihood: Likelihood, step: Step) -> list[Patch]:
+    def patches(self, x: Tensor, seen: Tensor, likelihood: Likelihood, step: Step) -> list[Patch]:
         """The local analyses of this step, for the ensemble x."""
         setting, network = step.setting, likelihood.network
         if self.radius is None:
-            radius = setting.columns.radius(x)
+            radius = setting.columns.radius(x, network.matrix.indices, float(seen.var(0).median()))
         else:
             radius = setting.space.length(self.radius, "radius") if setting.space.size else math.inf
         step.diagnostics["radius"] = radius
@@ -53,7 +53,7 @@ def local_update(
     inflation: float = 1.0,
 ) -> Tensor:
     """The analysis of `history`, from whitened anomalies (member, observation) and innovation."""
-    columns, patches = step.setting.columns, reach.patches(history[:, -1], likelihood, step)
+    columns, patches = step.setting.columns, reach.patches(history[:, -1], seen, likelihood, step)
     members, frames = history.shape[:2]
     # (point, channel, frame, member), so that a patch is one block of memory
     state = (

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -52,6 +51,8 @@ class Columns:
 
         self.points = np.array([along(k)[0].copy() for k in range(space.size)]).reshape(-1, count).T
         self.heights = along(-1)
+        self.names = np.array([layout.name_at(k * count) for k in range(self.shape[0])])
+        self._known_pairs: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         self.used = layout.valid.reshape(self.shape)
         self.placed = np.isfinite(self.points).all(1) & bool(space.size)
 
@@ -118,29 +119,41 @@ class Columns:
             batches.append((points[batch], index, taper))
         return batches
 
-    @cached_property
-    def _pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _pairs(self, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Places of values in pairs at all distances, (anchor, 1) and (anchor, partner), and those."""
-        usable = np.flatnonzero((self.used & self.placed).ravel())
+        # Sorting by position and name makes the pairs the same however the state is laid out.
+        rounded = np.round(self.points, 9) + 0.0
+        points = np.lexsort(rounded.T)
+        points = points[(self.placed & self.used.any(0))[points]]
+        channels = channels[np.lexsort([self.heights[channels, 0], self.names[channels]])]
+        usable = (channels[:, None] * self.shape[1] + points)[self.used[np.ix_(channels, points)]]
         anchors = usable[np.random.default_rng(0).integers(len(usable), size=_ANCHORS)]
         channels, own = np.divmod(anchors, self.shape[1])
-        points = np.flatnonzero(self.placed & self.used.any(0))
         ranks = np.unique(np.geomspace(2, min(len(points), 5000), _PARTNERS).astype(int))
-        tree = self.space.tree(self.points[points])
-        found, which = tree.query(self.space.wrap(self.points[own]), ranks)
+        tree = self.space.tree(rounded[points])
+        found, which = tree.query(self.space.wrap(rounded[own]), ranks)
         partners = channels[:, None] * self.shape[1] + points[which]
         return anchors[:, None], partners, self.space.distance(found)
 
-    def radius(self, x: Tensor) -> float:
+    def radius(self, x: Tensor, observed: np.ndarray, strength: float) -> float:
         """The half-width that best suits the correlations of an ensemble (member, size).
 
-        The taper that makes a sample correlation r most accurate is ρ²/E[r²], where ρ is the true one
-        and E[r²] ≈ ρ² + (1 − ρ²)/(N − 1). The half-width is fitted to that over distance, on a ladder
-        of values so that neighbourhoods can be reused from step to step.
+        The factor that makes a gain most accurate is ρ²/E[r²], where ρ is the true correlation, r the
+        sample's, and E[r²] ≈ ρ² + (1 − ρ²)/(N − 1). Tapering R⁻¹ by t gives the factor
+        t (1 + s)/(1 + t s), where s is `strength`: the forecast's variance over the error's. The
+        half-width is fitted over distance, in the channels that hold the places `observed`. It lies
+        on a ladder of values, so that neighbourhoods can be reused from step to step.
         """
         if (self.placed & self.used.any(0)).sum() < 2:
             return math.inf
-        anchors, partners, distance = self._pairs
+        channels = np.unique(observed // self.shape[1])
+        if (
+            channels.max(initial=self.shape[0]) >= self.shape[0]
+        ):  # a function of any part of the state
+            channels = np.arange(self.shape[0])
+        if channels.tobytes() not in self._known_pairs:
+            self._known_pairs[channels.tobytes()] = self._pairs(channels)
+        anchors, partners, distance = self._known_pairs[channels.tobytes()]
         a, b = (
             to_numpy(x[:512, to_tensor(k, x.device)]).astype(float) for k in (anchors, partners)
         )
@@ -158,7 +171,6 @@ class Columns:
             signal = np.maximum(signal, ((len(a) - 1) * square - 1) / (len(a) - 2))
         wanted = signal / np.maximum(square, 1e-12)
         candidates = 2 ** (np.arange(rungs[0] - 4, rungs[-1] + 13) / 4)
-        misfit = (gaspari_cohn(2 ** (rungs / 4) / candidates[:, None]) - wanted) ** 2 @ np.sqrt(
-            counts
-        )
+        taper = gaspari_cohn(2 ** (rungs / 4) / candidates[:, None])
+        misfit = (taper * (1 + strength) / (1 + taper * strength) - wanted) ** 2 @ np.sqrt(counts)
         return float(f"{candidates[misfit.argmin()]:.3g}")

@@ -44,7 +44,7 @@ class Forecast:
 
     history: Tensor
     transition: Transition
-    draw: Tensor | None
+    draw: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

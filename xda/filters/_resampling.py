@@ -12,7 +12,7 @@ from xda.diffusion._noise import Noise
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
     """Weights that sum to one. NaN weighs nothing."""
-    log_weights = np.nan_to_num(log_weights, nan=-1e300, neginf=-1e300)
+    log_weights = np.nan_to_num(log_weights.astype(float), nan=-1e300, neginf=-1e300)
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
 

@@ -98,7 +98,7 @@ def fit(
 
 def _plan(data: History, steps: int | None, mean_steps: int | None, seed: int | None) -> Training:
     count, on_grid = len(data.training), len(data.layout.shape) > 1
-    batch = min(max(2**17 // math.prod(data.layout.shape[1:]), 8), 32) if on_grid else 512
+    batch = min(max(2**15 // math.prod(data.layout.shape[1:]), 8), 32) if on_grid else 512
     batch = min(batch, max(count // 8, 8))
     reuse = 4 if data.rolled or data.symmetries else 1
     default = min(max(40 * reuse * count // batch, 300), 20_000)

@@ -44,6 +44,7 @@ class FittedModel(Model):
         on_grid = len(layout.shape) > 1
         self._sampler = emulator.sampler if on_grid or emulator.sampler != "moment" else "dpm2m"
         self._guidance = "covariance" if emulator.gaussian else "mmps"
+        self._shrinkage = 0.3 if on_grid else 0.0
         self._cost = 16.0 if emulator.gaussian else 16.0 + 2000 / layout.shape[0]
 
     def _describe(self) -> str:

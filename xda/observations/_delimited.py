@@ -212,14 +212,18 @@ def _body(
 def _aligned(body: list[str], first: int, width: int, source: str) -> pd.DataFrame:
     """Columns that spaces separate, or that stand at fixed places."""
     kept = {first + k + 1: line for k, line in enumerate(body) if not _RULE.fullmatch(line)}
-    rows = [_cells(line, " ") for line in kept.values()]
-    if all(len(row) == width for row in rows):
-        return pd.DataFrame(rows, list(kept), dtype=object)
-    text = io.StringIO("\n".join(kept.values()))
-    cells = pd.read_fwf(text, header=None, dtype=object, na_filter=False, infer_nrows=len(kept))
-    if cells.shape[1] != width:
-        line = next(k for k, row in zip(kept, rows, strict=True) if len(row) != width)
-        raise ValueError(
-            f"{source}, line {line}: its cells do not match the {width} column names; pass separator="
-        )
-    return cells.set_axis(list(kept))
+    # The space in "2020-01-13 06:00" separates two columns only if the header has two names for them.
+    joined = [re.sub(r"(?<=[-./]\d\d) (?=\d\d?:\d\d)", "T", line) for line in kept.values()]
+    for lines in (kept.values(), joined):
+        rows = [_cells(line, " ") for line in lines]
+        if all(len(row) == width for row in rows):
+            return pd.DataFrame(rows, list(kept), dtype=object)
+    for lines in (kept.values(), joined):
+        text = io.StringIO("\n".join(lines))
+        cells = pd.read_fwf(text, header=None, dtype=object, na_filter=False, infer_nrows=len(kept))
+        if cells.shape[1] == width:
+            return cells.set_axis(list(kept))
+    line = next(k for k, row in zip(kept, rows, strict=True) if len(row) != width)
+    raise ValueError(
+        f"{source}, line {line}: its cells do not match the {width} column names; pass separator="
+    )

@@ -11,7 +11,7 @@ import xarray as xr
 from xda._checks import listing
 from xda.cf._axes import as_dataset, descriptive, find_member
 from xda.cf._labels import conform, match_dim, pick
-from xda.cf._time import duration, find_time_name, show
+from xda.cf._time import duration, find_time, find_time_name, show, time_variable
 from xda.cf._units import conversion, dequantify, split, units_of
 
 _LONGEST_WINDOW = 5400.0  # seconds
@@ -47,6 +47,9 @@ class Observations:
             raise TypeError("operator must come from xda.operators; wrap a function in Transform")
         values = as_dataset(values, "the observed values")
         values = values.assign({k: dequantify(v) for k, v in values.data_vars.items()}).compute()
+        time = find_time(values)
+        if time is not None and "Times" in values.data_vars:  # WRF's text
+            values = values.assign_coords({time.name: time_variable(values)})
         member = find_member(values)
         if member and values.sizes[member] > 1:
             raise ValueError(f"observations cannot have members: select one along {member!r}")

@@ -20,7 +20,7 @@ _ATTRIBUTES = {
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
 }
-_NUMERIC_LABELS = (*POSITIONS, "level", "elevation", "x", "y")
+_NUMERIC_LABELS = (*POSITIONS, "level", "elevation")
 
 
 class Part:

@@ -31,11 +31,12 @@ _NAMES = {
     "error": "error obserror observationerror",
     "since": "vondatum begindate startdate validfrom",
     "name": "stationname stationsname name nom",
-    "x": "x",
-    "y": "y",
 }
 ROLES = {role: names.split() for role, names in _NAMES.items()}
-_TARGETS = {role: role for role in ROLES} | {"lon": "longitude", "lat": "latitude"}
+_TARGETS = {role: role for role in ROLES if role not in ("name", "since")} | {
+    "lon": "longitude",
+    "lat": "latitude",
+}
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 
 
@@ -102,7 +103,7 @@ def assign_columns(
     } | roles
     keys = [plain(own[0]) for own in names]
     for role, spellings in ROLES.items():
-        if role in roles or (role in ("x", "y") and "longitude" in roles):
+        if role in roles:
             continue
         free = [k for k in range(len(keys)) if k not in (*roles.values(), *variables.values())]
         found = [k for spelling in spellings for k in free if keys[k] == spelling]

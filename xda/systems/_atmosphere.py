@@ -21,8 +21,8 @@ _DEGREES = 22
 _SPEED = 1e3 * EARTH_RADIUS / DAY  # m/s in one unit
 _ROTATION = 2 * np.pi * 1.00274
 _COUPLING = (EARTH_RADIUS / 900) ** 2  # one over the squared deformation radius of a layer
-_RELAXATION, _FRICTION, _DIFFUSION = 20.0, 4.0, 0.5  # days; the last at the smallest scale
-_SUBSTEPS = 10
+_RELAXATION, _FRICTION, _DIFFUSION = 12.0, 4.0, 0.5  # days; the last at the smallest scale
+_SUBSTEPS = 12
 _GEOPOTENTIAL = 1e-4 * _SPEED * 1e3 * EARTH_RADIUS  # f₀ ψ in m²/s² for one unit of ψ
 
 
@@ -58,9 +58,9 @@ class Atmosphere(System):
         stirring: the root-mean-square wind that the stirring adds in one step, in m/s.
     """
 
-    _spin_up = 160
+    _spin_up = 100
 
-    def __init__(self, *, shear: float = 40.0, stirring: float = 0.7) -> None:
+    def __init__(self, *, shear: float = 54.0, stirring: float = 0.4) -> None:
         super().__init__(Layout.of(_template()), "12h")
         lat = np.radians(self._layout.template["latitude"].values)
         nodes, weights = np.polynomial.legendre.leggauss(32)

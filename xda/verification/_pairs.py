@@ -11,7 +11,7 @@ from xda._checks import listing
 from xda.cf._axes import Labelled, as_dataset, descriptive, find_member, member_dim, vertical_dims
 from xda.cf._grid import find_grid
 from xda.cf._labels import conform, match_variable
-from xda.cf._time import calendar_of, find_time, match_times, show, to_number
+from xda.cf._time import TimeAxis, calendar_of, find_time, match_times, show, to_number
 from xda.cf._units import conversion, dequantify, units_of
 from xda.cycling._diagnostics import diagnostic_names
 from xda.observations._observations import Observations
@@ -103,32 +103,38 @@ def _aligned(
         if truth.sizes[own_member] > 1:
             raise ValueError(f"{what} has members: select one along {own_member!r}")
         truth = truth.squeeze(own_member, drop=True)
-    ours, theirs = find_time(ds), find_time(whole if isinstance(whole, xr.Dataset) else truth)
+    ours = find_time(ds)
+    theirs = find_time(whole if isinstance(whole, xr.Dataset) else truth)
     skip = [member, *([ours.dim] if ours and ours.dim else [])]
     if ours and theirs and (theirs.dim is None or theirs.dim in truth.dims):
+        truth = _at_times(truth, theirs, ours, ours.dim in members.dims, what)
+    scale, offset = conversion(units_of(truth), units_of(members), what)
+    values = conform(truth, members, what, skip).variable if truth.ndim else truth.variable
+    return values if (scale, offset) == (1, 0) else values * scale + offset
+
+
+def _at_times(
+    truth: xr.DataArray, theirs: TimeAxis, ours: TimeAxis, along: bool, what: str
+) -> xr.DataArray:
+    """The truth at our times, `along` our time dimension or else at our one time."""
+    if ours.labelled and theirs.labelled:
         calendar = calendar_of(ours.values)
-        have, want = (
-            to_number(theirs.values, calendar, "the truth's frames"),
-            to_number(ours.values),
-        )
-        index = match_times(have, want, calendar)
+        have = to_number(theirs.values, calendar, "the truth's frames")
+        index = match_times(have, to_number(ours.values), calendar)
         if (index < 0).any():
             raise ValueError(
                 f"{what} lacks the times {listing(map(show, ours.values[index < 0]), 4)}"
             )
-        if theirs.dim is not None:
-            truth = truth.isel({theirs.dim: index if ours.dim in members.dims else index[0]})
-            truth = truth.drop_vars(
-                [k for k, v in truth.coords.items() if theirs.dim in v.dims or k == ours.dim]
-            )
-            truth = (
-                truth.rename({theirs.dim: ours.dim})
-                if theirs.dim in truth.dims and theirs.dim != ours.dim
-                else truth
-            )
-    scale, offset = conversion(units_of(truth), units_of(members), what)
-    values = conform(truth, members, what, skip).variable if truth.ndim else truth.variable
-    return values if (scale, offset) == (1, 0) else values * scale + offset
+    elif len(ours.values) == len(theirs.values):
+        index = np.arange(len(ours.values))
+    else:
+        raise ValueError(f"{what} has {len(theirs.values)} times, and no labels to match them by")
+    if theirs.dim is None:
+        return truth
+    stale = [k for k, v in truth.coords.items() if theirs.dim in v.dims or k == ours.dim]
+    return truth.drop_vars(stale).isel(
+        {theirs.dim: xr.Variable(ours.dim, index) if along else index[0]}
+    )
 
 
 def per_variable(

@@ -17,7 +17,7 @@ from xda.observations._fates import Fate
 def _matched(ds: xr.Dataset, obs: Any) -> tuple[Ensemble, Reports]:
     ensemble = Ensemble(ds, None)
     reports = Reports(
-        as_observations(obs),
+        as_observations(obs, ds),
         ensemble.layout,
         ensemble.calendar,
         ensemble.last_time,

@@ -1,0 +1,124 @@
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import globe
+
+import xda
+from xda.cli import main
+
+RUN = "assimilate ens.nc --obs obs.csv --columns temp=t --units t=degC --error 't=0.5 K' --seed 0 -o out.nc"
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    globe().to_netcdf("ens.nc")
+    globe(1, seed=4).isel(member=0).to_netcdf("truth.nc")
+    Path("obs.csv").write_text(
+        "id;lon;lat;time;temp\n=1+1;10;20;2020-01-01;8,5\nB;200;-40;2020-01-01;6\n"
+    )
+
+
+def xda_(line):
+    return main(shlex.split(line))
+
+
+def test_the_command_line_gives_pythons_result(capsys):
+    assert xda_(f"{RUN} --radius '3000 km' --bounds t=:281 --departures table.csv") == 0
+    obs = xda.read_observations("obs.csv", columns={"temp": "t"}, units={"t": "degC"}, error=0.5)
+    expected = xda.assimilate(
+        globe(), obs, method=xda.filters.LETKF("3000 km"), bounds={"t": (None, 281)}, seed=0
+    )
+    xr.testing.assert_equal(xr.load_dataset("out.nc"), expected)
+    assert pd.read_csv("table.csv")["station"].tolist() == ["'=1+1", "B"]
+    assert "2 used" in capsys.readouterr().err
+
+    assert xda_("score out.nc --truth truth.nc -o scores.csv") == 0
+    crps = expected.xda.crps(xr.load_dataset("truth.nc")).t.item()
+    assert pd.read_csv("scores.csv")["crps"].item() == pytest.approx(crps)
+    assert f"{crps:.4g}" in capsys.readouterr().out
+    assert xda_("plot out.nc --truth truth.nc --obs obs.csv -o map.png") == 0
+    assert Path("map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_output_is_replaced_only_when_asked_and_only_by_a_whole_file(monkeypatch):
+    Path("out.nc").write_text("precious")
+    assert xda_(RUN) == 1
+
+    def full_disk(self, path):
+        Path(path).write_text("half")
+        raise OSError("No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(xr.Dataset, "to_netcdf", full_disk)
+        assert xda_(f"{RUN} --force") == 1
+    assert Path("out.nc").read_text() == "precious"
+    assert sorted(p.name for p in Path().iterdir()) == ["ens.nc", "obs.csv", "out.nc", "truth.nc"]
+    assert xda_(f"{RUN} --force") == 0
+    assert xr.load_dataset("out.nc").n_obs == 2
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("ens.nc", "none.nc", "no file matches none.nc"),
+        ("ens.nc", "obs.csv", "not NetCDF"),
+        ("ens.nc", "truth.nc", "--members"),
+        ("t=degC", "t=Pa", "from 'K' to 'Pa'"),
+        ("--error 't=0.5 K'", "", "pass --error"),
+        ("temp=t", "tmp=t", "no column or variable 'tmp'"),
+        ("--seed 0", "--model obs.csv", "not an xda model"),
+        ("--seed 0", "--method bpf --radius 5", "--radius is no setting of BPF"),
+        ("--seed 0", "--time 1999", "the files hold 2020-01-01"),
+        ("--seed 0", "--skip-stations C", "no station 'C'"),
+        ("out.nc", "none/out.nc", "folder is missing"),
+    ],
+)
+def test_bad_input_gets_one_line(old, new, message, capsys):
+    assert xda_(RUN.replace(old, new)) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("xda: error: ") and message in line
+
+
+def test_bad_usage_exits_with_2():
+    with pytest.raises(SystemExit, match="2"):
+        xda_("assimilate ens.nc")
+
+
+def test_the_lorenz63_demo(capsys):
+    assert xda_("demo lorenz63 --steps 8") == 0
+    _, _, truth = xda.tutorial.load("lorenz63", steps=8)
+    skill = float(xr.load_dataset("posterior.nc").xda.skill(truth).state[4:].mean())
+    assert f"{skill:.3g}" in capsys.readouterr().out
+    assert Path("posterior.png").stat().st_size > 10_000
+
+
+@pytest.mark.filterwarnings("default::xda.ObservationWarning")  # the overseas stations
+def test_the_europe_case_from_the_command_line(data):
+    folder, withheld = (
+        shlex.quote(str(data / "europe")),
+        "7027,7130,7181,7240,7314,7481,7577,7630,7690",
+    )
+    obs = f"--obs {folder}/synop/synop.20090[1-3].csv.gz --stations {folder}/synop/postesSynop.csv --columns pmer=msl --units msl=Pa"
+    assert xda_(f"fit {folder}/*_ei.nc --end 2008 --kind linear -o model") == 0
+    start = f"{folder}/*_ei.nc --time 2009-01-01T12 --members 32 --model model"
+    assert (
+        xda_(
+            f"assimilate {start} {obs} --error '60 Pa' --skip-stations {withheld} --seed 0 -o out.nc"
+        )
+        == 0
+    )
+    assert xda_(f"score out.nc --truth {folder}/*_ei.nc -o grid.csv") == 0
+    assert xda_(f"score out.nc {obs} --only-stations {withheld} -o withheld.csv") == 0
+    msl = pd.read_csv("grid.csv").query("variable == 'msl'")["skill"]
+    assert len(msl) == 89
+    # The exact Kalman filter on a linear model has 482 and 67 Pa.
+    np.testing.assert_allclose(
+        [msl.mean(), (pd.read_csv("withheld.csv")["skill"] ** 2).mean() ** 0.5],
+        [482, 67],
+        rtol=0.08,
+    )

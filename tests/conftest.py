@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+import torch
+from hypothesis import settings
+
+matplotlib.use("agg")
+torch.set_num_threads(1)  # two workers share the cores
+settings.register_profile("xda", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("xda")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if "XDA_DATA" not in os.environ:
+        pytest.skip("XDA_DATA does not name the folder of real sample data")
+    return Path(os.environ["XDA_DATA"])
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")

@@ -1,0 +1,161 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+import torch
+
+from xda.diffusion._covariance import fit_covariance
+from xda.diffusion._guidance import MMPS, Solve
+from xda.diffusion._measurement import Linearised
+from xda.diffusion._networks import Architecture, Backbone
+from xda.diffusion._noise import Noise
+from xda.diffusion._samplers import SAMPLERS
+from xda.diffusion._schedule import edm_levels
+from xda.diffusion._solvers import SOLVERS, identity
+from xda.diffusion._transition import Denoiser, Transition
+
+CPU = torch.device("cpu")
+
+
+def normal(*shape, seed=0):
+    return torch.tensor(np.random.default_rng(seed).normal(size=shape))
+
+
+def test_the_edm_schedule():
+    np.testing.assert_allclose(edm_levels(1, 3**7, 3), [3**7, 2**7, 1, 0])
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("preconditioned", [False, True])
+def test_solvers_solve_and_give_their_coefficients(name, preconditioned):
+    root, b, asked = normal(8, 8), normal(3, 8, seed=1), []
+    b[1] = 0
+    matrix = root @ root.T + torch.eye(8) + (name != "cg") * 0.3 * (root - root.T)
+
+    def product(p):
+        asked.append(p)
+        return p @ matrix.T
+
+    precondition = (lambda v: v / matrix.diag()) if preconditioned else identity
+    x, shares = SOLVERS[name](product, b, 12, torch.full((3, 1), 1e-11), precondition)
+    torch.testing.assert_close(x, torch.linalg.solve(matrix, b.T).T)
+    torch.testing.assert_close((shares[..., None] * torch.stack(asked, 1)).sum(1), x)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_two_iterations_are_scipys(name):
+    root, b = normal(8, 8), normal(1, 8, seed=1)
+    matrix = root @ root.T + torch.eye(8)
+    options = {"restart": 2, "maxiter": 1} if name == "gmres" else {"maxiter": 2}
+    expected = getattr(scipy.sparse.linalg, name)(matrix.numpy(), b[0].numpy(), **options)[0]
+    x = SOLVERS[name](lambda p: p @ matrix, b, 2, torch.zeros(1, 1), identity)[0]
+    np.testing.assert_allclose(x[0], expected)
+
+
+def transition_of(denoiser, count, size):
+    zeros = torch.zeros(count, size, dtype=torch.float64)
+    return Transition(
+        zeros, zeros[0] + 1, zeros, lambda z, s, _: denoiser(z, s), (0.002, 80), dtype=zeros.dtype
+    )
+
+
+@pytest.mark.parametrize("name", ["ddim", "dpm2m", "interpolant"])
+def test_samplers_draw_a_two_peaked_law(name):
+    def denoiser(z, sigma):  # of N(±1, 0.2²), with a mean of zero
+        total = 0.04 + sigma**2
+        return (0.04 * z + sigma**2 * torch.tanh(z / total)) / total
+
+    z = SAMPLERS[name]()._sample(
+        Denoiser(transition_of(denoiser, 8000, 1)), 100, Noise.seeded(0, "", 8000, CPU)
+    )
+    assert (z > 0).double().mean() == pytest.approx(0.5, abs=0.02)
+    assert z.abs().mean() == pytest.approx(1, abs=0.02)
+    assert z.abs().std() == pytest.approx(0.2, rel=0.06)
+
+
+def test_the_multistep_sampler_is_of_second_order():
+    gaussian = Denoiser(transition_of(lambda z, s: z / (1 + s**2), 400, 500))
+    errors = [
+        abs(SAMPLERS["dpm2m"]()._sample(gaussian, n, Noise.seeded(0, "", 400, CPU)).var() - 1)
+        for n in (24, 48)
+    ]
+    assert errors[1] < errors[0] / 3
+
+
+def guided(jacobian, y, solve, calls=None):
+    def denoiser(z, sigma):
+        out = z @ jacobian.T
+        if calls is not None:
+            out.register_hook(lambda grad: calls.append(1))
+        return out
+
+    def measure(z):
+        return Linearised(y - z, identity, identity)
+
+    return MMPS(transition_of(denoiser, 1, len(y)), measure, solve)(
+        torch.zeros(1, len(y)).double(), 1.0
+    )[0]
+
+
+def test_mmps_is_its_formula_at_one_backward_pass_an_iteration():
+    jacobian, y, calls = 0.5 * torch.eye(5) + 0.1 * normal(5, 5), normal(5, seed=1), []
+    expected = jacobian.T @ torch.linalg.solve(torch.eye(5) + jacobian.T, y)
+    torch.testing.assert_close(
+        guided(jacobian, y, Solve(iterations=5)), expected, atol=1e-4, rtol=0
+    )
+    guided(jacobian, y, Solve(iterations=2), calls)
+    assert len(calls) == 2
+
+
+def test_the_safeguard_mends_a_near_singular_system():
+    jacobian, y = torch.diag(torch.tensor([-0.999, 0.5])).double(), torch.ones(2).double()
+    assert guided(jacobian, y, Solve(safeguard=False)).abs().max() > 900
+    np.testing.assert_allclose(guided(jacobian, y, Solve()), [0.999 / 1.999, 1 / 3], rtol=1e-5)
+
+
+def test_a_stationary_covariance_is_found_and_applied():
+    white = normal(600, 2, 3, 16).float()
+    samples = white + white.roll(1, -1) + 0.5 * white.flip(1)
+    units = torch.eye(96).view(96, 2, 3, 16)
+    root = (units + units.roll(1, -1) + 0.5 * units.flip(1)).flatten(1)
+    fitted = fit_covariance(samples, [3], 10_000)
+    dense = fitted.times(units, identity).flatten(1)
+    assert fitted.axes == (3,)
+    assert (dense - root.T @ root).abs().max() < 0.15
+    torch.testing.assert_close(fitted.average(identity)[0], dense.diag().mean())
+    coloured = fitted.root(units, 2.0).flatten(1)
+    torch.testing.assert_close(
+        coloured.T @ coloured,
+        dense @ torch.linalg.inv(torch.eye(96) + dense / 4),
+        atol=1e-4,
+        rtol=0,
+    )
+
+
+def test_a_periodic_axis_that_is_not_stationary_stays_so():
+    assert (
+        fit_covariance((normal(600, 1, 16) * torch.arange(1, 17)).float(), [2], 10_000).axes == ()
+    )
+
+
+def test_the_unet_is_periodic_and_its_gradient_right():
+    generator = torch.Generator().manual_seed(0)
+    network = Backbone(2, 1, Architecture((True, True), (4, 6), 1, 2), generator).double()
+    for weight in network.parameters():
+        weight.data.normal_(0, 0.3, generator=generator)
+    x, level = normal(1, 2, 8, 8), normal(1)
+    torch.testing.assert_close(
+        network(x.roll((4, 4), (2, 3)), level), network(x, level).roll((4, 4), (2, 3))
+    )
+    assert torch.autograd.gradcheck(lambda x: network(x, level), x.requires_grad_())
+
+
+@pytest.mark.parametrize("balanced", [False, True])
+@pytest.mark.parametrize("size", [3, 9000])
+def test_a_members_draws_do_not_depend_on_the_others(balanced, size):
+    noise = replace(Noise.seeded(0, "", 24, CPU), balanced=balanced)
+    draws = noise.array((size,))
+    np.testing.assert_array_equal(noise.take(slice(5, 11)).array((size,)), draws[5:11])
+    assert (np.abs(draws.sum(0)).max() < 1e-5) == balanced
+    assert draws.std() == pytest.approx(1, abs=3 / draws.size**0.5)

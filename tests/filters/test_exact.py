@@ -1,0 +1,135 @@
+"""Every filter against closed forms."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import Linear, moment_errors, scalar, still
+
+import xda
+from xda.filters import BPF, FAAPF, LETKF, EnKF, FlowDAS
+from xda.operators import Transform
+
+
+@pytest.mark.parametrize("size", [4, 400])
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        ("function", {}),
+        ("function", {"guidance": "mmps"}),
+        ("function", {"guidance": "covariance", "sampler": "ddim", "steps": 200}),
+        ("denoiser", {}),
+        ("denoiser", {"solver": "cg", "steps": 48}),
+        ("denoiser", {"solver": "bicgstab", "steps": 48}),
+    ],
+)
+def test_guidance_draws_the_optimal_proposal(size, kind, settings):
+    system = Linear(size, stride=2 if size == 4 else 5, correlated=kind == "denoiser")
+    obs, members = system.observe(1), 4000 if size == 4 else 200
+    run = xda.assimilate(
+        system.start(members),
+        obs,
+        getattr(system, kind)(),
+        method=FlowDAS(**settings),
+        qc=False,
+        seed=0,
+    )
+    means, covs = system.kalman(obs)
+    assert max(moment_errors(run, means, covs)) < (2 if size == 4 else 1.15)
+    assert (run.a.var("member", ddof=1).values / np.diag(covs[0])).mean() == pytest.approx(
+        1, abs=0.06
+    )
+
+
+@pytest.mark.parametrize("lag", [0, 3])
+@pytest.mark.parametrize(
+    ("kind", "method", "settings", "members", "limit"),
+    [
+        ("function", FAAPF, {"ess": 0}, 2000, 2.6),
+        ("function", FAAPF, {"ess": 0, "guidance": "mmps"}, 2000, 2.6),
+        ("function", FAAPF, {"weights": "monte-carlo", "ess": 0, "draws": 32}, 2000, 3),
+        ("function", FAAPF, {"ancestors": "kalman", "radius": np.inf}, 2000, 1.6),
+        ("denoiser", FAAPF, {"ess": 0}, 2000, 2.6),
+        ("function", BPF, {}, 20_000, 6),
+        ("function", BPF, {"threshold": 0.05}, 20_000, 9),
+        ("function", EnKF, {}, 4000, 1.8),
+        ("function", LETKF, {"radius": np.inf}, 2000, 1.8),
+    ],
+)
+def test_filters_match_kalman_and_smoothers_rts(kind, method, settings, members, limit, lag):
+    system = Linear(4, correlated=kind == "denoiser")
+    obs = system.observe(20)
+    run = xda.assimilate(
+        system.start(members),
+        obs,
+        getattr(system, kind)(),
+        method=method(lag=lag, **settings),
+        seed=0,
+    )
+    # Resampling leaves fewer independent members, the more so for the past.
+    assert max(moment_errors(run, *system.kalman(obs, lag))) < limit * (1.7 if lag else 1)
+    assert moment_errors(run, *system.kalman(obs, 3 - lag))[0] > 2 * limit
+
+
+def test_guidance_without_weights_is_not_the_filter():
+    system = Linear(4)
+    obs = system.observe(20)
+    run = xda.assimilate(system.start(2000), obs, system.function(), method="flowdas", seed=0)
+    assert moment_errors(run, *system.kalman(obs))[0] > 8
+
+
+@pytest.mark.parametrize("method", ["faapf", "enkf", "letkf"])
+def test_reports_at_some_steps_from_different_stations(method):
+    system = Linear(4, stride=1)
+    obs = system.observe(7)
+    seen = np.zeros((7, 4), bool)
+    seen[0, 0] = seen[1, [1, 2]] = seen[6, 3] = True
+    obs = xda.Observations(obs.values.where(seen), error=0.5)
+    sparse = xda.Observations(obs.values.isel(time=[0, 1, 6]), error=0.5)
+    run = xda.assimilate(system.start(3000), sparse, system.function(), method=method, seed=0)
+    assert run.n_obs.values.tolist() == [1, 2, 0, 0, 0, 0, 1]
+    assert max(moment_errors(run, *system.kalman(obs))) < 2.5
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [("letkf", 1e-9), ("enkf", 0.03), ("bpf", 0.04)])
+def test_the_scalar_update(method, tolerance):
+    run = xda.assimilate(scalar(8000), xr.Dataset({"a": 2.0}), error=1, method=method, seed=0)
+    assert float(run.a.mean()) == pytest.approx(1, abs=tolerance)
+    assert float(run.a.var(ddof=1)) == pytest.approx(0.5, abs=tolerance)
+
+
+@pytest.mark.parametrize("guidance", ["mmps", "covariance"])
+def test_a_nonlinear_operator_gives_the_posterior_by_quadrature(guidance):
+    ds = xda.ensemble(xr.Dataset({"a": 1.0}, {"time": 0.0}), 4000)
+    obs = xda.Observations(xr.Dataset({"a": 4.0}, {"time": 1.0}), Transform(np.exp), error=0.5)
+    run = xda.assimilate(
+        ds, obs, still(ds, 1.0, noise=0.3), method=FAAPF(guidance=guidance, steps=32), seed=0
+    )
+    x = np.linspace(-1, 3, 2001)
+    density = np.exp(-((x - 1) ** 2) / 0.18 - (np.exp(x) - 4) ** 2 / 0.5)
+    mean = np.average(x, weights=density)
+    assert float(run.a.mean()) == pytest.approx(mean, abs=0.02)
+    assert float(run.a.var()) == pytest.approx(
+        np.average((x - mean) ** 2, weights=density), rel=0.15
+    )
+
+
+@pytest.mark.parametrize(
+    "method", [FlowDAS(guidance="dps", steps=32), FAAPF.paper(), "ensf", "enff"]
+)
+def test_approximate_methods_move_most_of_the_way_to_the_answer(method):
+    system = Linear(4, error=0.2)
+    obs = xda.Observations(system.observe(1).values * 0 + 1.2, error=0.2)
+    run = xda.assimilate(system.start(400), obs, system.function(), method=method, seed=0)
+    exact = system.kalman(obs)[0][0]
+    assert np.linalg.norm(run.a.mean("member")[0] - exact) < 0.3 * np.linalg.norm(exact)
+
+
+def test_many_observations_need_no_dense_matrix():
+    ds = xda.ensemble(xr.Dataset({"a": ("x", np.zeros(40_000))}, {"time": 0.0}), 16)
+    y = np.random.default_rng(0).normal(size=40_000)
+    obs = xda.Observations(xr.Dataset({"a": ("x", y)}, {"time": 1.0}), error=1)
+    run = xda.assimilate(
+        ds, obs, still(ds, 1.0, noise=1), method=FAAPF(ancestors="resample"), seed=0
+    )
+    np.testing.assert_allclose(run.a.mean("member")[0], y / 2, atol=1e-5)
+    assert float(run.a.var("member").mean()) == pytest.approx(0.5, rel=0.02)

@@ -1,0 +1,139 @@
+"""Small states, and linear-Gaussian systems with their exact answers."""
+
+import numpy as np
+import torch
+import xarray as xr
+
+import xda
+
+T0 = np.datetime64("2020-01-01T00", "ns")
+HOUR = np.timedelta64(1, "h")
+FILTERS = ["faapf", "flowdas", "bpf", "enkf", "letkf", "ensf", "enff"]
+
+
+def globe(members=12, seed=0, step=20):
+    """A smooth temperature ensemble of about 280 ± 2 K on a global grid."""
+    lat, lon = np.arange(-90 + step / 2, 90, step), np.arange(0.0, 360, step)
+    phi, lam = np.radians(lat)[:, None], np.radians(lon)
+    x, y, z = np.broadcast_arrays(np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi))
+    modes = np.array([x, y, z, 2 * x * y, 2 * y * z, 2 * x * z, x * x - y * y, x**0])
+    values = 280 + np.tensordot(np.random.default_rng(seed).normal(size=(members, 8)), modes, 1)
+    coords = {
+        "lat": ("lat", lat, {"units": "degrees_north"}),
+        "lon": ("lon", lon, {"units": "degrees_east"}),
+    }
+    return xr.Dataset(
+        {"t": (("member", "lat", "lon"), values, {"units": "K"})}, coords | {"time": T0}
+    )
+
+
+def reports(lon, lat, values, units="K", time=T0, name="t", **coords):
+    """Station values at one time."""
+    places = {"lon": ("station", np.array(lon, float)), "lat": ("station", np.array(lat, float))}
+    return xr.Dataset(
+        {name: ("station", np.array(values, float), {"units": units})},
+        places | {"time": time} | coords,
+    )
+
+
+def scalar(members, mean=0.0, std=1.0, **attrs):
+    """One variable whose sample mean and standard deviation are exactly as given."""
+    x = np.random.default_rng(0).normal(size=members)
+    return xr.Dataset(
+        {"a": ("member", mean + std * (x - x.mean()) / x.std(ddof=1), attrs)}, {"time": 0.0}
+    )
+
+
+def still(template, dt="6h", **options):
+    """The model in which nothing changes."""
+    return xda.models.from_function(lambda ds: ds, template, dt, **options)
+
+
+class Linear:
+    """x′ = A x + N(0, Q), observed at every `stride`-th variable."""
+
+    def __init__(self, size, stride=2, error=0.5, correlated=False):
+        rng = np.random.default_rng(size)
+        self.size, self.error, self.sites = size, error, np.arange(0, size, stride)
+        self.A = 0.9 * np.linalg.qr(rng.normal(size=(size, size)))[0]
+        gaps = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+        self.Q = 0.49 * (0.7**gaps if correlated else np.eye(size))
+        self.H = np.eye(size)[self.sites]
+        self.template = xr.Dataset(
+            {"a": ("site", np.zeros(size))}, {"site": np.arange(size), "time": 0.0}
+        )
+
+    def function(self):
+        def step(ds):
+            return ds.copy(data={"a": ds.a.values @ self.A.T})
+
+        return xda.models.from_function(step, self.template, 1.0, noise=0.7)
+
+    def denoiser(self):
+        """The same model, known to xda only by its exact denoiser."""
+        values, vectors, matrix = (
+            torch.tensor(a).float() for a in (*np.linalg.eigh(self.Q), self.A)
+        )
+
+        def denoise(noisy, sigma, previous):
+            mean = previous @ matrix.T
+            return (
+                mean
+                + ((noisy - mean) @ vectors * values / (values + sigma[:, None] ** 2)) @ vectors.T
+            )
+
+        return xda.models.from_denoiser(denoise, self.template, 1.0)
+
+    def simulate(self, steps, seed=1):
+        rng, root, x = (
+            np.random.default_rng(seed),
+            np.linalg.cholesky(self.Q),
+            [np.zeros(self.size)],
+        )
+        for _ in range(steps):
+            x.append(self.A @ x[-1] + root @ rng.normal(size=self.size))
+        return xr.Dataset(
+            {"a": (("time", "site"), x)},
+            {"time": np.arange(steps + 1.0), "site": self.template.site.values},
+        )
+
+    def observe(self, steps):
+        truth = self.simulate(steps).isel(time=slice(1, None), site=self.sites)
+        noise = self.error * np.random.default_rng(2).normal(size=truth.a.shape)
+        return xda.Observations(truth + noise, error=self.error)
+
+    def start(self, members):
+        return xda.ensemble(self.template, members)
+
+    def kalman(self, obs, lag=0):
+        """Means and covariances at each step, given the observations up to `lag` steps later."""
+        mean, cov, priors, posteriors = np.zeros(self.size), np.zeros_like(self.Q), [], []
+        for y in obs.values.a.values:
+            mean, cov = self.A @ mean, self.A @ cov @ self.A.T + self.Q
+            priors.append((mean, cov))
+            h = self.H[np.isfinite(y)]
+            gain = cov @ h.T @ np.linalg.inv(h @ cov @ h.T + self.error**2 * np.eye(len(h)))
+            mean, cov = mean + gain @ (y[np.isfinite(y)] - h @ mean), cov - gain @ h @ cov
+            posteriors.append((mean, cov))
+        out = []
+        for k in range(len(priors)):  # Rauch, Tung and Striebel's backward pass
+            last = min(k + lag, len(priors) - 1)
+            mean, cov = posteriors[last]
+            for j in range(last - 1, k - 1, -1):
+                (m, p), (m_next, p_next) = posteriors[j], priors[j + 1]
+                gain = p @ self.A.T @ np.linalg.inv(p_next)
+                mean, cov = m + gain @ (mean - m_next), p + gain @ (cov - p_next) @ gain.T
+            out.append((mean, cov))
+        return tuple(map(np.array, zip(*out, strict=True)))
+
+
+def moment_errors(run, means, covs):
+    """RMS errors of the means and covariances, in standard errors of independent members."""
+    x, std = run.a.values, np.sqrt(np.einsum("tii->ti", covs))
+    count, anomalies = x.shape[1], x - x.mean(1, keepdims=True)
+    sample = anomalies.transpose(0, 2, 1) @ anomalies / (count - 1)
+    scale = np.sqrt(((std[:, :, None] * std[:, None]) ** 2 + covs**2) / count)
+    return tuple(
+        np.sqrt(np.mean(e**2))
+        for e in ((x.mean(1) - means) / std * count**0.5, (sample - covs) / scale)
+    )

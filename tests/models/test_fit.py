@@ -1,0 +1,185 @@
+import json
+import time
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from helpers import HOUR, T0, Linear, globe, moment_errors
+from safetensors.numpy import save_file
+
+import xda
+from xda.diffusion import _training
+from xda.filters import FAAPF
+
+
+def test_a_linear_fit_recovers_the_kalman_filter_despite_gaps():
+    system = Linear(4, correlated=True)
+    history = system.simulate(30_000, seed=5).drop_isel(time=np.arange(3, 30_000, 7))
+    history["a"][5::11] = np.nan
+    obs = system.observe(10)
+    run = xda.assimilate(system.start(500), obs, xda.fit(history, "linear"), seed=0)
+    assert max(moment_errors(run, *system.kalman(obs))) < 2.5
+
+
+def test_the_seasonal_and_daily_cycle_is_learned():
+    times = T0 + 6 * HOUR * np.arange(3 * 1460)
+    days = (times - T0) / (24 * HOUR)
+    cycle = xr.DataArray(
+        280 + 10 * np.cos(2 * np.pi * days / 365.2425) + 3 * np.sin(2 * np.pi * days),
+        {"time": times},
+    )
+    history = (cycle + np.random.default_rng(0).normal(0, 0.5, len(times))).to_dataset(name="t")
+    model = xda.fit(history.isel(time=slice(2 * 1460)), "linear")
+    run = xda.forecast(xda.ensemble(history.isel(time=2 * 1460), 100), model, steps=500, seed=0)
+    assert float(run.xda.skill(cycle.rename("t"), dim="time").t) < 0.1
+    assert float(run.xda.spread(dim="time").t) == pytest.approx(0.5, rel=0.05)
+
+
+@pytest.mark.parametrize("kind", ["diffusion", "interpolant"])
+def test_a_network_learns_a_law_with_two_peaks(kind):
+    # x′ = sin 2x ± 1 + N(0, 0.1²)
+    rng, x = np.random.default_rng(0), [np.zeros(200)]
+    for _ in range(150):
+        x.append(np.sin(2 * x[-1]) + rng.choice([-1, 1], 200) + rng.normal(0, 0.1, 200))
+    history = xr.Dataset({"a": (("time", "member"), x)}, {"time": np.arange(151)})
+    model = xda.fit(history, kind, seed=0, steps=500, width=32)
+    ds, centre = xda.ensemble(xr.Dataset({"a": 0.6}, {"time": 0}), 2000), np.sin(1.2)
+    draws = xda.forecast(ds, model, steps=1, seed=0).a.values - centre
+    assert (draws > 0).mean() == pytest.approx(0.5, abs=0.07)
+    assert (
+        np.median(np.abs(np.abs(draws) - 1)) < 0.12
+    )  # 0.067 for the true law, 0.45 for a Gaussian
+    obs = xr.Dataset({"a": centre + 0.6}, {"time": 1})
+    for method in (FAAPF(steps=24), "flowdas"):
+        guided = xda.assimilate(ds, obs, model, error=0.5, method=method, seed=0).a.values - centre
+        assert (guided > 0).mean() > 0.8  # 0.99 by Bayes' rule; MMPS takes both peaks for one
+        assert np.median(guided) == pytest.approx(0.985, abs=0.1)
+
+
+def drifting(count=400, seed=0):
+    """Waves that move 20° east each step round a masked globe, with a little noise."""
+    rng, like = np.random.default_rng(seed), globe(1).isel(member=0).drop_vars("time")
+    frames, fresh = [np.zeros(like.t.shape)], globe(count, seed).t.values - 280
+    for k in range(count - 1):
+        frames.append(
+            0.95 * np.roll(frames[-1], 1, 1) + 0.3 * fresh[k] + rng.normal(0, 0.02, like.t.shape)
+        )
+    ds = like.assign(
+        t=(("time", "lat", "lon"), 280 + np.array(frames), {"units": "K"}),
+        height=like.t * 0 + like.lat,
+    )
+    return ds.assign(t=ds.t.where(ds.lat < 80)).assign_coords(
+        time=T0 + 24 * HOUR * np.arange(count)
+    )
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return xda.fit(drifting(300).chunk(time=50), seed=0, steps=150, width=16)
+
+
+def test_a_unet_learns_to_advect_across_the_seam(fitted):
+    truth = drifting(40, seed=1)
+    ds = xda.ensemble(truth.isel(time=-2), 150)
+    run = xda.forecast(ds, fitted, steps=1, seed=0)
+    expected = 280 + 0.95 * (truth.t[-2] - 280).roll(lon=1).drop_vars("time")
+    persistence = abs(truth.t[-2] - expected).sel(lon=0).mean()
+    assert abs(run.t.mean("member") - expected).sel(lon=0).mean() < 0.4 * persistence
+    assert float(run.xda.spread().t[0]) == pytest.approx(0.3 * 3.07**0.5, rel=0.3)
+    assert (run.t.isnull() == truth.t[0].isnull()).all()
+    flipped = xda.forecast(ds.isel(lat=slice(None, None, -1), member=[0]), fitted, steps=1, seed=0)
+    xr.testing.assert_allclose(flipped.sortby("lat"), run.isel(member=[0]), atol=1e-3)
+
+
+def test_a_saved_model_is_the_same_model(fitted, tmp_path):
+    ds = xda.ensemble(drifting(3).isel(time=-1), 2)
+    expected = xda.forecast(ds, fitted, steps=1, seed=0)
+    fitted.save(tmp_path / "a")
+    xr.testing.assert_identical(xda.forecast(ds, tmp_path / "a", steps=1, seed=0), expected)
+    xr.testing.assert_identical(xda.load_model(tmp_path / "a").template, fitted.template)
+    fitted.save(tmp_path / "a", half=True)
+    xr.testing.assert_allclose(
+        xda.forecast(ds, tmp_path / "a", steps=1, seed=0), expected, atol=0.01
+    )
+
+
+def test_a_bad_model_file_is_named_and_runs_no_code(fitted, tmp_path):
+    path = tmp_path / "a"
+    fitted.save(path)
+    whole = path.read_bytes()
+    for damaged in (
+        whole[:-100],
+        whole[:20],
+        b"",
+        whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:],
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            xda.load_model(path)
+    torch.save({"weights": torch.zeros(1)}, path)
+    with pytest.raises(ValueError, match="not an xda model"):
+        xda.load_model(path)
+    save_file({}, path, {"xda": json.dumps({"format_version": 99})})
+    with pytest.raises(ValueError, match="version 99, which is newer"):
+        xda.load_model(path)
+    with pytest.raises(FileNotFoundError, match="'lorenz63'"):
+        xda.load_model("lorenz64")
+
+
+def test_an_interrupted_fit_resumes_to_the_same_model(tmp_path, monkeypatch):
+    history, options = Linear(4).simulate(200), {"seed": 0, "steps": 50, "width": 8}
+    validate, calls = _training._validate, []
+
+    def interrupted(*args):
+        calls.append(1)
+        if len(calls) == 32:
+            raise KeyboardInterrupt
+        return validate(*args)
+
+    xda.fit(history, **options).save(tmp_path / "whole")
+    monkeypatch.setattr(_training, "_validate", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        xda.fit(history, checkpoint=tmp_path / "state", **options)
+    xda.fit(history, checkpoint=tmp_path / "state", **options).save(tmp_path / "resumed")
+    assert len(calls) <= 51
+    runs = [
+        xda.forecast(Linear(4).start(2), tmp_path / name, steps=1, seed=0)
+        for name in ("whole", "resumed")
+    ]
+    xr.testing.assert_identical(*runs)
+    with pytest.raises(ValueError, match="other history"):
+        xda.fit(Linear(4).simulate(200, seed=9), checkpoint=tmp_path / "state", **options)
+
+
+def test_the_budget_ends_training(monkeypatch):
+    clock = iter(range(10**6))
+    monkeypatch.setattr(time, "monotonic", lambda: next(clock))
+    xda.fit(Linear(4).simulate(100), seed=0, steps=10**6, budget="2 min", width=8, progress=False)
+    assert 90 < next(clock) <= 125
+
+
+def test_a_long_history_goes_through_a_file(monkeypatch):
+    ds = xda.ensemble(drifting(3).isel(time=-1), 2)
+    expected = xda.forecast(ds, xda.fit(drifting(60), "linear"), steps=1, seed=0)
+    monkeypatch.setattr("xda.models._history._IN_MEMORY", 0)
+    monkeypatch.setattr("xda.models._history._PIECE", 1000)
+    run = xda.forecast(ds, xda.fit(drifting(60).chunk(time=7), "linear"), steps=1, seed=0)
+    xr.testing.assert_allclose(run, expected, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("history", "message"),
+    [
+        (drifting(5), "4 whole transitions"),
+        (drifting(20).isel(time=0), "needs a time dimension"),
+        (drifting(20).isel(time=[0, 1, 1]), "2020-01-02 00:00 twice"),
+        (
+            drifting(20).assign_coords(time=xr.date_range("2000", periods=20, freq="MS")),
+            "months differ",
+        ),
+    ],
+)
+def test_a_bad_history_is_named(history, message):
+    with pytest.raises(ValueError, match=message):
+        xda.fit(history, "linear")

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from helpers import HOUR, T0, globe, scalar
+
+import xda
+from xda.models import from_denoiser, from_function
+
+
+def test_a_function_sees_the_time_and_statics_and_may_reorder():
+    ds = globe(3).assign(heating=lambda d: d.lat * 0.01)
+
+    def step(ds):
+        assert ds.t.dims == ("member", "lat", "lon")
+        ds["t"] += ds.heating + ds.time.dt.hour
+        return ds.isel(lat=slice(None, None, -1)).transpose("lon", ...)
+
+    run = xda.forecast(ds, from_function(step, ds.isel(member=0) * 0, "6h"), steps=2)
+    np.testing.assert_allclose(run.t[-1], ds.t + 2 * ds.heating + 6)
+
+
+def test_a_stochastic_function_gets_a_generator_for_each_member():
+    ds = xda.ensemble(xr.Dataset({"a": 0.0}, {"time": 0}), 150)
+    model = from_function(lambda one, rng: one + rng.normal(0, 3), ds, 1, stochastic=True, noise=4)
+    run = xda.forecast(ds, model, steps=1, seed=0)
+    assert float(run.a.std()) == pytest.approx(5, rel=0.15)
+    np.testing.assert_array_equal(
+        xda.forecast(ds.isel(member=slice(9)), model, steps=1, seed=0, batch_size=2).a, run.a[:, :9]
+    )
+
+
+def test_noise_is_given_by_variable_with_units():
+    ds = xda.ensemble(xr.Dataset({"p": ((), 1e5, {"units": "Pa"}), "q": 1.0}, {"time": 0}), 4000)
+    run = xda.forecast(ds, from_function(lambda d: d, ds, 1, noise={"p": "2 hPa"}), steps=1, seed=0)
+    assert float(run.p.std()) == pytest.approx(200, rel=0.04)
+    assert (run.q == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("residual", "expected"),
+    [(False, 280 + 2 * 1.5), (True, 284 + 2 * 1.5), ({"t": 10}, 284 + 10 * 1.5)],
+)
+def test_a_denoiser_gets_frames_and_forcings_normalised_as_asked(residual, expected):
+    class Network(torch.nn.Module):
+        def forward(self, noisy, sigma, previous):
+            assert not self.training and sigma.shape == (3,) and noisy.shape == (3, 1, 9, 18)
+            assert previous[0, :, 0, 0].tolist() == [1, 2, 12]
+            return noisy * 0 + 1.5
+
+    ds = (globe(3) * 0).drop_vars("time") + xr.DataArray([282, 284], {"time": [T0, T0 + 6 * HOUR]})
+    network = Network()
+    model = from_denoiser(
+        network,
+        ds,
+        "6h",
+        mean=280,
+        scale={"t": 2},
+        residual=residual,
+        frames=2,
+        forcings=lambda t: [(t - T0) / HOUR],
+    )
+    np.testing.assert_allclose(xda.forecast(ds, model, steps=1, seed=0).t, expected)
+    assert network.training
+    with pytest.raises(
+        ValueError, match="needs 2 frames, and the ensemble lacks '2020-01-01 00:00"
+    ):
+        xda.forecast(ds.isel(time=1), model, steps=1)
+
+
+def test_a_wrong_result_is_named(tmp_path):
+    ds = scalar(3)
+    for model, message in [
+        (from_function(lambda d: d.rename(a="b"), ds, 1), "lacks 'a'"),
+        (from_function(lambda d: d.mean(), ds, 1), "no dimension 'member'"),
+        (from_denoiser(lambda noisy, sigma, previous: noisy[0], ds, 1), r"shape \(3, 1\)"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            xda.forecast(ds, model, steps=1)
+    with pytest.raises(TypeError, match="defined by code"):
+        model.save(tmp_path / "a")

@@ -1,0 +1,111 @@
+import cartopy.crs as ccrs
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import HOUR, T0, globe, reports
+
+import xda
+
+
+def colours(ax, lon, lat):
+    """The colours that are drawn at some places."""
+    ax.figure.canvas.draw()
+    image = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
+    points = ax.projection.transform_points(ccrs.PlateCarree(), *np.broadcast_arrays(lon, lat))[
+        :, :2
+    ]
+    x, y = ax.transData.transform(points).astype(int).T
+    return image[y, x, :3] / 255
+
+
+@pytest.mark.parametrize("shift", [0, -180, 10])
+def test_a_global_map_has_no_blank_seam(shift):
+    ds = globe().assign_coords(lon=lambda d: d.lon + shift)
+    ax = ds.xda.plot("t")
+    assert isinstance(ax.projection, ccrs.Robinson)
+    assert (colours(ax, np.linspace(-179, 179, 1500), -52.0).min(1) < 0.9).all()
+
+
+@pytest.mark.parametrize("curvilinear", [False, True])
+def test_values_lie_at_their_places_across_the_date_line(curvilinear):
+    lon, lat = np.array([160.0, 170, 180, -170, -160]), np.array([50.0, 40, 30])
+    ds = xr.Dataset(
+        {"a": (("lat", "lon"), np.arange(15.0).reshape(3, 5))}, {"lon": lon, "lat": lat}
+    )
+    if curvilinear:
+        ds = xr.Dataset(
+            {"a": (("j", "i"), ds.a.values)},
+            {
+                k: (("j", "i"), v)
+                for k, v in zip(("lon", "lat"), np.meshgrid(lon, lat), strict=True)
+            },
+        )
+    ax = ds.xda.plot()
+    np.testing.assert_allclose(
+        colours(ax, [172.0, -168.0], [41.3, 33.7]),
+        plt.cm.viridis([6 / 14, 13 / 14])[:, :3],
+        atol=0.02,
+    )
+
+
+def test_each_kind_shows_its_field_with_units_and_stations():
+    ds = globe().sel(lon=slice(0, 80)).expand_dims(level=[850, 500])
+    truth = ds.isel(member=0, drop=True)
+    obs = xda.Observations(
+        xr.concat(
+            [
+                reports([5, 9], [1, 2], [1, np.nan]),
+                reports([5, 9], [1, 2], [1, 1], time=T0 + 6 * HOUR),
+            ],
+            "time",
+        ),
+        error=1,
+    )
+    t = ds.t.sel(level=500)
+    for options, expected in [
+        ({}, t.mean("member")),
+        ({"kind": "spread"}, t.std("member", ddof=1)),
+        ({"member": 3}, t[3]),
+        ({"truth": truth}, t.mean("member") - t[0]),
+    ]:
+        ax = ds.xda.plot("t", level="50000 Pa", obs=obs, **options)
+        np.testing.assert_allclose(ax.collections[0].get_array(), expected, atol=1e-9)
+        assert ax.collections[0].colorbar.ax.get_ylabel().endswith("t (K)")
+        assert ax.collections[-1].get_offsets().tolist() == [[5, 1]]
+        assert "500 hPa" in ax.get_title() and "2020-01-01 00:00" in ax.get_title()
+    with pytest.raises(ValueError, match="choose one level of 850, 500"):
+        ds.xda.plot("t")
+    with pytest.raises(ValueError, match="there is no time"):
+        ds.xda.plot("t", time="2021-01-01")
+
+
+def test_text_from_a_file_stays_text():
+    ds = globe()
+    ds.t.attrs.update(long_name=r"$\broken{$ cost", units="$_$")
+    ax = ds.xda.plot()
+    ax.figure.canvas.draw()
+    assert ax.get_title().startswith(r"\$\broken{\$ cost")
+
+
+def test_charts_draw_their_numbers():
+    ds, obs, truth = xda.tutorial.load("lorenz63", members=16, steps=4)
+    run = xda.assimilate(ds, obs, seed=0)
+    runs = {"one": run, "two": run + 1}
+    skill, spread = xda.plot.scores(runs, truth).lines[2:4]
+    np.testing.assert_allclose(skill.get_ydata(), (run + 1).xda.skill(truth).state)
+    np.testing.assert_allclose(spread.get_ydata(), run.xda.spread().state)
+    np.testing.assert_allclose(xda.plot.ess(run).lines[0].get_ydata(), run.ess)
+    np.testing.assert_allclose(
+        xda.plot.coverage(run, truth).lines[1].get_ydata(), run.xda.coverage(truth).state
+    )
+    bars = xda.plot.rank_histogram(run, truth).patches[0].get_data().values
+    np.testing.assert_allclose(bars, 17 * run.xda.rank_histogram(truth, dim=...).state)
+    x, density = (
+        xda.plot.predictive_check(runs, at={"component": "y"}, value=1, error=0.25)
+        .lines[0]
+        .get_data()
+    )
+    assert np.trapezoid(x * density, x) == pytest.approx(
+        float(run.state[-1, :, 1].mean()), abs=0.01
+    )
