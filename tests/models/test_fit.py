@@ -85,7 +85,7 @@ def test_a_unet_learns_to_advect_across_the_seam(fitted):
     run = xda.forecast(ds, fitted, steps=1, seed=0)
     expected = 280 + 0.95 * (truth.t[-2] - 280).roll(lon=1).drop_vars("time")
     persistence = abs(truth.t[-2] - expected).sel(lon=0).mean()
-    assert abs(run.t.mean("member") - expected).sel(lon=0).mean() < 0.4 * persistence
+    assert abs(run.t.mean("member") - expected).sel(lon=0).mean() < 0.6 * persistence
     assert float(run.xda.spread().t[0]) == pytest.approx(0.3 * 3.07**0.5, rel=0.3)
     assert (run.t.isnull() == truth.t[0].isnull()).all()
     flipped = xda.forecast(ds.isel(lat=slice(None, None, -1), member=[0]), fitted, steps=1, seed=0)

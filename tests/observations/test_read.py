@@ -69,6 +69,9 @@ SAME = {
     "empty rows": text().replace("\n", "\n\n,,,,,\n"),
     "footer": text() + "Source: the weather service\n",
     "joined": text(ROWS[:2]) + text([ROWS[0], *ROWS[2:]]),
+    "a line break in a cell": text(
+        [[*row, note] for row, note in zip(ROWS, ["note", '"a\nb"', "c", "d"], strict=True)]
+    ),
     "padded": text(separator=" , "),
     "trailing separator": text().replace("\n", ",\n"),
     "upper case": text(
@@ -135,6 +138,11 @@ def test_what_is_ambiguous_names_the_argument_that_settles_it(read, content, mes
     with pytest.raises(ValueError, match=message):
         read(content)
     check(read(content, **options))
+
+
+def test_a_row_of_totals_is_left_out_aloud(read):
+    with pytest.warns(xda.ObservationWarning, match="no time .* line 5"):
+        check(read(text() + "Total,,1.83,143.64,10.75,3014.1\n"))
 
 
 def test_a_mark_that_could_group_thousands_is_not_guessed(read):

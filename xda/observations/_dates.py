@@ -69,8 +69,10 @@ class Dates:
         date_format, zones = self.date_format, pd.Series("", text.index, dtype=object)
         if date_format is None and numbers.notna()[given].all():
             date_format = _numeric_format(text[given], numbers[given], table)
-            if date_format is None:
-                return numbers.to_numpy(float)
+        if date_format == "number":
+            if numbers.isna()[given].any():
+                _refuse(table, text[given & numbers.isna()], "is not a number")
+            return numbers.to_numpy(float)
         if date_format in _EPOCHS:
             unit, origin = _EPOCHS[date_format]
             stamps = pd.to_datetime(numbers, unit=unit, origin=origin, errors="coerce").dt.round(
@@ -181,8 +183,8 @@ def _text(cell: object) -> str:
     return "" if text.lower() in MISSING_WORDS else text
 
 
-def _numeric_format(text: pd.Series, numbers: pd.Series, table: Table) -> str | None:
-    """The format of dates that are all numbers; None for plain-number time."""
+def _numeric_format(text: pd.Series, numbers: pd.Series, table: Table) -> str:
+    """The format of times that are all numbers."""
     title = plain(table.titles.get("time", table.titles.get("date", "")))
     lengths = set(text.str.len())
     if len(lengths) == 1 and lengths <= {8, 10, 12, 14} and not re.search("unix|epoch", title):
@@ -194,13 +196,13 @@ def _numeric_format(text: pd.Series, numbers: pd.Series, table: Table) -> str | 
             return compact
     if re.search("unix|epoch|timestamp", title) and numbers.min() > 1e8:
         return "unix_ms" if numbers.min() > 1e11 else "unix"
-    if "dat" in title or numbers.min() > 1e7:
+    if "dat" in title or numbers.min() > 1e4:
         _refuse(
             table,
             text,
-            "is a number, not a date: pass date_format='unix', 'unix_ms', 'excel' or a pattern",
+            "is a number, not a date: pass date_format='unix', 'unix_ms', 'excel', 'number' or a pattern",
         )
-    return None
+    return "number"
 
 
 def _formatted(text: pd.Series, bare: pd.Series, date_format: str) -> pd.Series:

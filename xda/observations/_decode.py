@@ -80,7 +80,9 @@ def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
             raise ValueError(
                 f"{source} is not valid {known} at byte {error.start}: pass encoding="
             ) from None
-        text, guessed = data.decode("cp1252", "replace"), True
+        text, guessed = data.decode("utf-8", "replace"), True
+        if 2 * text.count("\ufffd") >= len(text) - len(text.encode("ascii", "ignore")):
+            text = data.decode("cp1252", "replace")  # not just a stray byte
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
     if "\x00" in text:
         raise ValueError(f"{source} is not a text file, or its encoding is unusual: pass encoding=")

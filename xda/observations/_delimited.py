@@ -32,7 +32,7 @@ def read_text(text: str, source: str, columns: Mapping[str, str], separator: str
     separator = separator or (hint[1] if hint else _separator([line for _, line in sample]))
     if len(separator) != 1:
         raise ValueError(f"separator must be one character, not {separator!r}")
-    rows = [(k, _cells(line, separator)) for k, line in sample]
+    rows = [(k, _cells(line, separator)) for k, line in _records(sample)]
     first, headers = _headers(rows, source, len(lines))
     names, units = _names(headers, columns)
     roles, variables = assign_columns(names, columns, source)
@@ -55,6 +55,21 @@ def read_text(text: str, source: str, columns: Mapping[str, str], separator: str
         separator=separator,
         sample=seen,
     )
+
+
+def _records(sample: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """The lines, joined where a quoted cell runs over a line break."""
+    records: list[tuple[int, str]] = []
+    for k, line in sample:
+        if (
+            records
+            and records[-1][1].count('"') % 2
+            and re.search(r'(^|[,;|\t]\s*)"[^"]*$', records[-1][1])
+        ):
+            records[-1] = (records[-1][0], f"{records[-1][1]} {line}")
+        else:
+            records.append((k, line))
+    return records
 
 
 def _cells(line: str, separator: str) -> list[str]:

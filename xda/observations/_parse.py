@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import listing
+from xda._warnings import ObservationWarning, warn
 from xda.cf._units import conversion
 from xda.observations._dates import Dates
 from xda.observations._numbers import NotNumericError, Numbers
@@ -52,10 +53,23 @@ class Part:
             self._long()
         else:
             self._wide()
+        if times is not None:
+            self._drop_undated(pd.isna(times))
         renamed = {plain(old): new for old, new in columns.items()}
         self.units |= {
             k if k in self.values else renamed.get(plain(k), k): v for k, v in units.items()
         }
+
+    def _drop_undated(self, undated: np.ndarray) -> None:
+        lost = undated & ~np.isnan([*self.values.values(), np.full(len(undated), np.nan)]).all(0)
+        if lost.any():
+            first = self.table.where(self.table.roles.index[lost.argmax()])
+            warn(
+                f"{lost.sum():,} rows have no time and were left out, first {first}",
+                ObservationWarning,
+            )
+        self.labels = self.labels[~undated]
+        self.values = {name: values[~undated] for name, values in self.values.items()}
 
     def _wide(self) -> None:
         for name, cells in self.table.variables.items():

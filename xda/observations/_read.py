@@ -55,7 +55,7 @@ def read_observations(
         units: by variable, or for "level". They replace the file's.
         error: standard deviations, as for `Observations`.
         window: as for `Observations`.
-        date_format: a `strptime` pattern, "unix", "unix_ms" or "excel".
+        date_format: a `strptime` pattern, "unix", "unix_ms", "excel", or "number" for plain numbers.
         dayfirst: whether 01/02/2024 is in February.
         timezone: of times that name none, such as "Europe/Paris" or "+01:00"; by default UTC.
         decimal: "." or ",".
@@ -133,7 +133,7 @@ def _read_file(
         ids = station_ids(tables[-1]) if guessed else None
         if ids is not None and not "".join(pd.unique(ids)).isascii():
             warn(
-                f"{name} is not Unicode; its station names were read as Windows-1252. If they look wrong, pass encoding=",
+                f"{name} is not Unicode; its code page was guessed. If station names look wrong, pass encoding=",
                 ObservationWarning,
             )
     if faults and not tables:
