@@ -37,7 +37,7 @@ class Accessor:
         return self._score(_scores.spread, None, dim, "spread")
 
     def ssr(self, truth: Any, *, dim: Dims = None) -> Any:
-        """Spread over skill. A calibrated ensemble of N members has √(N/(N + 1))."""
+        """Spread over skill. A calibrated ensemble of N independent members has √(N/(N + 1))."""
         return self._score(_scores.ssr, truth, dim, "spread-to-skill ratio", units=False)
 
     def crps(self, truth: Any, fair: bool = True, *, dim: Dims = None) -> Any:
@@ -47,7 +47,7 @@ class Accessor:
     def brier(self, truth: Any, threshold: Any, *, dim: Dims = None) -> Any:
         """⟨(p − o)²⟩, where p is the share of members above `threshold`, and o is 1 if the truth is.
 
-        `threshold` is a number, a string with units, or a mapping of these by variable.
+        `threshold` is a number, a string with units, a DataArray, or a mapping of these by variable.
         """
         score = partial(_scores.brier, threshold=threshold)
         return self._score(score, truth, dim, "Brier score", units=False)
@@ -84,7 +84,8 @@ class Accessor:
     def diagnostics(self) -> xr.Dataset:
         """The run's per-step diagnostics, as data variables."""
         coords = self._obj.coords.to_dataset()
-        return coords.reset_coords(diagnostic_names(coords))[diagnostic_names(coords)]
+        names = diagnostic_names(coords, per_step=True)
+        return coords.reset_coords(names)[names]
 
     def drop_diagnostics(self) -> Any:
         """The ensemble without its diagnostics, so that it merges with another run."""

@@ -111,15 +111,18 @@ def two_frame_model(system):
     return xda.models.from_denoiser(denoise, system.template, 1.0, frames=2)
 
 
-@pytest.mark.parametrize("method", ["faapf", "flowdas", "enkf", "letkf", "ensf", "two frames"])
+@pytest.mark.parametrize(
+    "method",
+    ["faapf", "flowdas", "enkf", "letkf", "ensf", "faapf, two frames", "letkf, two frames"],
+)
 def test_batches_and_restarts_change_nothing(method):
     system = Linear(4)
     ds, obs, model = system.start(20), system.observe(5), system.denoiser()
-    if method == "two frames":
+    if "two frames" in method:
         ds, model, method = (
             ds.drop_vars("time").expand_dims(time=[-1.0, 0.0]),
             two_frame_model(system),
-            None,
+            method[:5],
         )
     whole = xda.assimilate(ds, obs, model, method=method, seed=0)
     first = xda.assimilate(ds, obs, model, method=method, seed=0, until=3, batch_size=7)
@@ -143,6 +146,17 @@ def test_no_global_random_state_is_touched(method):
             system.start(30), system.observe(1), model, method=method, seed=run.xda_seed
         ),
     )
+
+
+def test_a_cut_result_warns_that_it_lost_its_past():
+    system = Linear(4)
+    ds, model = (
+        system.start(8).drop_vars("time").expand_dims(time=[-1.0, 0.0]),
+        two_frame_model(system),
+    )
+    run = xda.assimilate(ds, system.observe(3), model, method="enkf", seed=0)
+    with pytest.warns(xda.EnsembleWarning, match="own past"):
+        xda.forecast(run.isel(time=[0, 1]), model, steps=1)
 
 
 def test_a_truth_and_a_filter_may_share_a_seed():

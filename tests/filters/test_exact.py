@@ -133,3 +133,21 @@ def test_many_observations_need_no_dense_matrix():
     )
     np.testing.assert_allclose(run.a.mean("member")[0], y / 2, atol=1e-5)
     assert float(run.a.var("member").mean()) == pytest.approx(0.5, rel=0.02)
+
+
+def test_precise_observations_do_not_hide_the_others():
+    ds = xda.ensemble(xr.Dataset({"a": ("site", np.zeros(400)), "b": 0.0}, {"time": 0.0}), 200)
+    model = xda.models.from_denoiser(lambda z, sigma, _: z / (1 + sigma[:, None] ** 2), ds, 1)
+    obs = xr.Dataset({"a": ("site", np.ones(400)), "b": 2.0}, {"time": 1.0})
+    run = xda.assimilate(ds, obs, model, error={"a": 0.01, "b": 0.5}, seed=0)
+    np.testing.assert_allclose([run.b.mean(), run.b.std()], [1.6, 0.2**0.5], atol=0.06)
+
+
+def test_precise_observations_keep_their_spread():
+    ds, _, truth = xda.tutorial.load("lorenz63", members=400, steps=1)
+    run = xda.assimilate(ds, truth.isel(component=[0]), error=0.01, seed=0)
+    assert float(run.state[0, :, 0].std()) == pytest.approx(0.01, rel=0.1)
+    ds = xda.ensemble(xr.Dataset({"a": np.float32(0)}, {"time": 0.0}), 400)
+    twice = [xda.Observations(xr.Dataset({"a": 0.1}, {"time": 1.0}), error=1e-5)] * 2
+    run = xda.assimilate(ds, twice, still(ds, 1, noise=1), seed=0)
+    assert float(run.a.std()) == pytest.approx(1e-5 / 2**0.5, rel=0.1)

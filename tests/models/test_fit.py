@@ -183,3 +183,13 @@ def test_a_long_history_goes_through_a_file(monkeypatch):
 def test_a_bad_history_is_named(history, message):
     with pytest.raises(ValueError, match=message):
         xda.fit(history, "linear")
+
+
+def test_a_mask_does_not_shrink_the_spread():
+    values = np.random.default_rng(0).normal(size=(120, 32, 32))
+    history = xr.Dataset({"a": (("time", "y", "x"), values)}, {"time": np.arange(120)})
+    history["a"][:, 8:] = np.nan
+    run = xda.forecast(
+        xda.ensemble(history.isel(time=-1), 40), xda.fit(history, "linear"), steps=1, seed=0
+    )
+    assert run.xda.spread().a.item() == pytest.approx(1, abs=0.04)

@@ -114,9 +114,10 @@ def test_reports_can_be_the_truth():
     )
 
 
-def test_coverage_tells_a_calibrated_ensemble_from_a_narrow_one():
+@pytest.mark.parametrize("size", [3, 100])
+def test_coverage_tells_a_calibrated_ensemble_from_a_narrow_one(size):
     draws = xr.DataArray(
-        np.random.default_rng(0).normal(size=(21, 1500, 3)), dims=("member", "time", "part")
+        np.random.default_rng(0).normal(size=(21, 1500, size)), dims=("member", "time", "part")
     )
     ensemble, truth = draws[1:], draws[0]
     curve = ensemble.xda.coverage(truth)

@@ -38,11 +38,16 @@ def model_places(state: Layout, model: Layout) -> np.ndarray:
 
 
 class Translation:
-    """A permutation and a change of units between two layouts that hold the same values."""
+    """A permutation and a change of units between two layouts that hold the same values.
 
-    def __init__(self, state: Layout, model: Layout, device: torch.device) -> None:
+    With `subset`, the state may hold more than the model, and only `to_model` has a meaning.
+    """
+
+    def __init__(
+        self, state: Layout, model: Layout, device: torch.device, subset: bool = False
+    ) -> None:
         places = model_places(state, model)
-        if state.size != model.size or np.unique(places).size != model.size:
+        if not subset and (state.size != model.size or np.bincount(places).max() > 1):
             raise ValueError(
                 f"the state has {state.size} values and the model {model.size}: select the "
                 f"model's grid, {dict(model.template[model.names].sizes)}, from the state"
@@ -54,7 +59,7 @@ class Translation:
             scales[own], offsets[own] = conversion(*units, f"{own!r} between model and state")
         self.shape = model.shape
         self.order = self.inverse = self.scale = self.offset = None
-        if (places != np.arange(model.size)).any():
+        if state.size != model.size or (places != np.arange(model.size)).any():
             self.order = to_tensor(places, device)
             self.inverse = to_tensor(np.argsort(places), device)
         if any(s != 1 for s in scales.values()) or any(offsets.values()):

@@ -23,13 +23,32 @@ _NAMES = {
     "latitude": ("latitude", "lat", "lats", "xlat", "nav_lat"),
     "vertical": (
         *("level", "lev", "levels", "plev", "pressure", "pressure_level", "isobaricinhpa"),
-        *("isobaric", "height", "altitude", "depth", "z", "bottom_top", "hybrid", "model_level"),
+        *(
+            "isobaric",
+            "pres",
+            "height",
+            "altitude",
+            "depth",
+            "z",
+            "bottom_top",
+            "hybrid",
+            "model_level",
+        ),
     ),
     "x": ("x", "rlon", "west_east"),
     "y": ("y", "rlat", "south_north"),
 }
 _MEMBERS = ("member", "number", "realization", "ensemble_member", "ensemble", "ens", "member_id")
-_PRESSURES = ("level", "lev", "levels", "plev", "pressure", "pressure_level", "isobaricinhpa")
+_PRESSURES = (
+    "pres",
+    "level",
+    "lev",
+    "levels",
+    "plev",
+    "pressure",
+    "pressure_level",
+    "isobaricinhpa",
+)
 
 
 def plays(name: Hashable, variable: xr.Variable | None, role: str) -> bool:

@@ -142,6 +142,8 @@ def _axis(obj: Labelled, name: str | None, scale: float = 1.0) -> Axis | None:
 def find_grid(obj: Labelled) -> Grid:
     """The grid of `obj`, with its dimensions in the order of the first variable that has them."""
     lon, lat = find(obj, "longitude"), find(obj, "latitude")
+    for name in [k for k in (lon, lat) if k and str(units_of(obj[k])).startswith("rad")]:
+        obj = obj.assign_coords({name: np.degrees(obj[name].variable)})
     x, y = _axis(obj, lon), _axis(obj, lat)
     if lon and lat and obj[lon].ndim + obj[lat].ndim:
         a, b = (_fixed(obj[name].variable) for name in (lon, lat))

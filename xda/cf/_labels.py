@@ -1,6 +1,7 @@
 """Matching variables, dimensions and labels between two objects that may spell them differently."""
 
 from collections.abc import Collection, Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import xarray as xr
 
 from xda._checks import listing
 from xda.cf._axes import find, period_of, plays, vertical_units
-from xda.cf._units import conversion, units_of
+from xda.cf._units import compatible, conversion, magnitude, units_of
 
 # One variable under its ERA5 names: NetCDF, GRIB, and the Climate Data Store's long name.
 _SYNONYMS = (
@@ -21,6 +22,7 @@ _SYNONYMS = (
     ("sst", "sea_surface_temperature"),
     ("tp", "total_precipitation"),
     ("lsm", "land_sea_mask"),
+    ("geopotential_at_surface", "surface_geopotential", "z_surface", "z_sfc", "zs"),
     ("t", "temperature"),
     ("z", "geopotential"),
     ("q", "specific_humidity"),
@@ -85,8 +87,11 @@ def match_labels(have: xr.DataArray, want: xr.DataArray) -> np.ndarray:
     if a.dtype.kind not in "fiu" or b.dtype.kind not in "fiu":
         if np.array_equal(a, b):
             return np.arange(a.size)
-        first = pd.Series(np.arange(a.size), index=a.astype(str))
-        return first[~first.index.duplicated()].reindex(b.astype(str), fill_value=-1).to_numpy()
+        a, b = a.astype(str), b.astype(str)
+        if len(set(np.char.lstrip(a, "0"))) == len(set(a)):  # an id may have lost its leading zeros
+            a, b = np.char.lstrip(a, "0"), np.char.lstrip(b, "0")
+        first = pd.Series(np.arange(a.size), index=a)
+        return first[~first.index.duplicated()].reindex(b, fill_value=-1).to_numpy()
     if plays(have.name, have.variable, "vertical"):
         scale, _ = conversion(vertical_units(want), vertical_units(have), repr(have.name))
         b = b * scale
@@ -116,6 +121,7 @@ def conform(
 
     Dimensions in `skip` are left alone. A label of `like` that `source` lacks is an error.
     """
+    check_scalars(source, like, what)
     for dim in [d for d in like.dims if d not in skip]:
         own = match_dim(dim, like, source)
         if own is None and like.sizes[dim] == 1:
@@ -177,3 +183,30 @@ def pick(variable: xr.Variable, like: xr.DataArray | xr.Variable, index: np.ndar
     """`variable`, broadcast against `like`, at some flat indices."""
     values = variable.to_base_variable().set_dims(dict(like.sizes)).values
     return values[np.unravel_index(index, like.shape)] if like.ndim else values.reshape(1)[index]
+
+
+def broadcastable(array: xr.DataArray, like: xr.DataArray, what: str) -> xr.Variable:
+    """`array` in `like`'s labels, along those of its dimensions that it has."""
+    absent = [dim for dim in like.dims if match_dim(dim, like, array) is None]
+    return conform(array, like, what, absent).variable
+
+
+def labelled(value: Any, like: xr.DataArray, what: str, *, difference: bool) -> xr.Variable:
+    """A number, a string or quantity with units, or a DataArray, in `like`'s labels and units."""
+    if not isinstance(value, xr.DataArray):
+        number = magnitude(value, units_of(like), what, difference=difference)
+        if np.ndim(number) and np.shape(number) != like.shape:
+            raise ValueError(f"{what} has no dimension names: give one number, or a DataArray")
+        return xr.Variable(like.dims[: np.ndim(number)], number)
+    scale, offset = conversion(units_of(value), units_of(like), what)
+    return broadcastable(value, like, what) * scale + (0 if difference else offset)
+
+
+def check_scalars(source: xr.DataArray, like: xr.DataArray, what: str) -> None:
+    """Raise if both have been cut to one pressure level or one point, and those differ."""
+    for role in ("vertical", "longitude", "latitude"):
+        a, b = find(source, role), find(like, role)
+        if a and b and not source[a].ndim and not like[b].ndim:
+            pressures = all(compatible(vertical_units(c), "Pa") for c in (source[a], like[b]))
+            if (pressures or role != "vertical") and match_labels(source[a], like[b])[0] < 0:
+                raise ValueError(f"{what} is at {a} = {source[a].values}, not {like[b].values}")

@@ -1,6 +1,7 @@
 """Time in its three forms: datetime64, cftime and plain numbers."""
 
 import datetime
+import re
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -10,13 +11,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda._checks import listing
 from xda.cf._axes import Labelled
 from xda.cf._labels import match_numbers, nearest
+from xda.cf._units import compatible, conversion, units_of
 
 PLAIN = "plain-number"
 DAY = 86400.0
 _SAME = {"gregorian": "standard", "proleptic_gregorian": "standard"}
 _SAME |= {"365_day": "noleap", "366_day": "all_leap"}
+_LEADS = ("step", "lead_time", "leadtime", "lead", "prediction_timedelta", "forecast_period")
 _YEAR_DAYS = {"noleap": 365.0, "all_leap": 366.0, "360_day": 360.0, "julian": 365.25}
 
 
@@ -63,16 +67,24 @@ def find_time(obj: Labelled) -> TimeAxis | None:
         dim = next((str(d) for d in obj.dims if str(d).lower() == "time"), None)
         return None if dim is None else TimeAxis(dim, dim, np.arange(obj.sizes[dim]), False)
     coord = obj.coords[name]
-    long = [d for d in coord.dims if coord.sizes[d] != 1] or list(coord.dims[-1:])
+    long = [d for d in coord.dims if coord.sizes[d] != 1]
+    long = long or [d for d in coord.dims if d == name or str(d).lower() in ("time", *_LEADS)][-1:]
     if len(long) > 1:
         raise ValueError(f"{name!r} varies along {tuple(long)}: select one forecast start first")
     values = coord.values.reshape(-1)
-    if name == "time" and "step" in obj.coords and _is_lead(obj.coords["step"], values):
-        step = obj.coords["step"]
-        if step.size > 1 and values.size > 1:
-            raise ValueError("both 'time' and 'step' vary: select one forecast start first")
-        dims = step.dims if step.size > 1 else long
-        return TimeAxis("valid_time", next(map(str, dims), None), values + step.values.ravel())
+    lead = find_lead(obj)
+    started = name == "time" or "reference_time" in f"{name} {coord.attrs.get('standard_name')}"
+    if lead is not None and started and _is_dated(coord.variable):
+        seconds = _lead_seconds(obj.coords[lead])
+        if seconds.size > 1 and values.size > 1 and obj.coords[lead].dims != coord.dims:
+            raise ValueError(f"both {name!r} and {lead!r} vary: select one forecast start first")
+        if seconds.any() and coord.attrs.get("standard_name") != "time":
+            dims = obj.coords[lead].dims if seconds.size > 1 else long
+            starts, seconds = np.broadcast_arrays(values, seconds)
+            valid = np.concatenate(
+                [shifted(t, s[None]) for t, s in zip(starts, seconds, strict=True)]
+            )
+            return TimeAxis("valid_time", next(map(str, dims), None), valid)
     return TimeAxis(name, next(map(str, long), None), values)
 
 
@@ -87,8 +99,18 @@ def time_variable(obj: Labelled) -> xr.Variable | None:
     return xr.Variable(time.dim, time.values) if time.dim else xr.Variable((), time.values[0])
 
 
-def _is_lead(step: xr.DataArray, start: np.ndarray) -> bool:
-    return step.dtype.kind == "m" and start.dtype.kind == "M" and bool(step.values.any())
+def find_lead(obj: Labelled) -> str | None:
+    """The coordinate that holds a forecast's lead time."""
+    for name, coord in obj.coords.variables.items():
+        named = name in _LEADS or coord.attrs.get("standard_name") == "forecast_period"
+        if named and (coord.dtype.kind == "m" or compatible(units_of(coord), "s")):
+            return str(name)
+    return None
+
+
+def _lead_seconds(lead: xr.DataArray) -> np.ndarray:
+    scale = 1.0 if lead.dtype.kind == "m" else conversion(units_of(lead), "s", "the lead time")[0]
+    return to_number(lead.values.ravel()) * scale
 
 
 def _is_dated(variable: xr.Variable) -> bool:
@@ -159,6 +181,16 @@ def match_times(have: np.ndarray, want: np.ndarray, calendar: str | None) -> np.
     return np.where(np.abs(have[index] - want) < 1, index, -1)
 
 
+def last_frames(time: TimeAxis, step: float, count: int) -> list[int]:
+    """Indices of the latest time and those before it, `step` apart, oldest first."""
+    numbers, offsets = to_number(time.values), -step * np.arange(count - 1, -1, -1)
+    frames = match_times(numbers, numbers.max() + offsets, calendar_of(time.values))
+    if (frames < 0).any():
+        missing = listing(map(show, shifted(time.values[frames[-1]], offsets[frames < 0])))
+        raise ValueError(f"the model needs {count} frames, and the ensemble lacks {missing}")
+    return list(frames)
+
+
 def shifted(origin: Any, offsets: np.ndarray) -> np.ndarray:
     """`origin` plus offsets (seconds, or plain numbers), in `origin`'s own form."""
     origin = np.asarray(origin)
@@ -182,6 +214,9 @@ def parse_time(value: Any, calendar: str, what: str) -> float:
         except ValueError:
             raise ValueError(f"{what} must be a number like the state's time: {value!r}") from None
     if isinstance(value, str):
+        if not re.search(r"\d{4}", value):
+            raise ValueError(f"{what} must be a date, such as '2020-01-31T12', not {value!r}")
+        value = re.sub(r"^(\d{8})(\d+)$", r"\1T\2", value)
         try:
             if calendar == "standard":
                 value = pd.Timestamp(value)

@@ -21,10 +21,14 @@ _SPELLINGS = {
     r"kts?|kn|knots?": "knot",
     r"km/hr?|kmh|kph": "km/hour",
     r"mps": "m/s",
+    r"ppmv?": "ppm",
+    r"ppbv?": "ppb",
+    r"psu|1e-0?3|0\.001": "psu",
     r"%|percent|pct": "percent",
     r"1|\(0-1\)|0-1|fraction|unitless|dimensionless|~": "dimensionless",
     r"°|grad|deg(rees?)?(true|north|east|n|e)?": "degree",
 }
+_IN_PRODUCTS = {"mb": "hPa", "C": "K", "F": "degR", "kt": "knot", "kts": "knot", "gpm": "m"}
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 
 
@@ -32,7 +36,10 @@ _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    registry: Any = pint.UnitRegistry()
+    registry.define("ppb = 1e-9")
+    registry.define("psu = 1e-3")
+    return registry
 
 
 @cache
@@ -41,9 +48,13 @@ def _parse(units: str) -> Any:
     squeezed = re.sub(r"[\s_]", "", units).lower()
     text = next((v for k, v in _SPELLINGS.items() if re.fullmatch(k, squeezed)), None)
     if text is None:  # UDUNITS powers and products: "m s-1", "W/m2", "kg.m-2"
-        text = re.sub(r"(?<=[A-Za-z])(?<!\d[eE])([-+]?\d+)", r"**\1", units.strip())
+        text = re.sub(r"\bms(?=-[12]\b)", "m s", units.strip())
+        text = re.sub(r"\b(mb|C|F|kts?|gpm)(?![A-Za-z])", lambda word: _IN_PRODUCTS[word[0]], text)
+        text = re.sub(r"(?<=[A-Za-z])(?<!\d[eE])([-+]?\d+)", r"**\1", text)
         text = re.sub(r"(?<=\w)\.(?=[A-Za-z])", " ", text)
-        if re.search(r"\*\*.{0,4}\*\*\d|\d{4}", text.replace(" ", "   ")):
+        if re.search(
+            r"(\*\*|\^)[-+( ]*\d+[) ]*(\*\*|\^)|\d{4}", text
+        ):  # a tower of powers never ends
             return None
     try:
         return _registry().parse_units(text)

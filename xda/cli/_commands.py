@@ -30,7 +30,13 @@ def assimilate(args: argparse.Namespace) -> None:
 
     check_outputs([args.output, args.departures], args.force)
     ds, obs = _inputs.dataset(args.files, args.variables), _inputs.observations(args)
-    model = choose_model(args.model, ds)
+    if bool(args.stats) != str(args.model).endswith(".npz"):
+        raise ValueError("GenCast needs both --model CHECKPOINT.npz and --stats FOLDER")
+    model = (
+        xda.models.GenCast.load(args.model, args.stats)
+        if args.stats
+        else choose_model(args.model, ds)
+    )
     if args.time is not None:
         at_time = _inputs.period(ds, args.time, args.time)
         ds = at_time if model is None or model.frames == 1 else _inputs.period(ds, None, args.time)

@@ -131,6 +131,9 @@ def _assimilate(own: argparse.ArgumentParser) -> None:
     own.add_argument(
         "--model", help="a model file or a bundled name; without one, analyse each time"
     )
+    own.add_argument(
+        "--stats", metavar="FOLDER", help="GenCast's statistics; --model is then its checkpoint"
+    )
     own.add_argument("--time", help="the time to start from, or to analyse")
     own.add_argument("--members", type=int, help="repeat a single state this many times")
     own.add_argument("--variables", **_PAIRS, metavar="NAME", help="of the ensemble; default: all")

@@ -13,7 +13,6 @@ _MEANINGS = {
     "ess": "effective sample size",
     "tempering": "exponent of the tempered weights",
     "radius": "half-width of the localisation",
-    "ancestor": "the member at the time before from which this one descends",
 }
 COUNTS = ("n_obs", "n_rejected", "n_replaced")
 
@@ -24,6 +23,21 @@ def diagnostic(name: str, dims: list[str], values: np.ndarray) -> xr.Variable:
     return xr.Variable(dims, values, {"long_name": _MEANINGS[name], _MARK: 1})
 
 
-def diagnostic_names(obj: xr.Dataset | xr.DataArray) -> list[Hashable]:
-    """The coordinates that a run added."""
-    return [name for name, coord in obj.coords.variables.items() if _MARK in coord.attrs]
+def past_name(variable: str, back: int) -> str:
+    """The coordinate that holds a variable `back` steps before a result's last time."""
+    return f"xda_past{back}_{variable}"
+
+
+def past_frame(variable: xr.Variable, last: float) -> xr.Variable:
+    """A past frame, marked so that it is dropped with the diagnostics and never used stale."""
+    attrs = {"long_name": "the last members' own past, for a run that continues", _MARK: 2}
+    return xr.Variable(variable.dims, variable.values.copy(), attrs | {"before": last})
+
+
+def diagnostic_names(obj: xr.Dataset | xr.DataArray, per_step: bool = False) -> list[Hashable]:
+    """The coordinates that a run added; if `per_step`, without the past frames."""
+    return [
+        name
+        for name, coord in obj.coords.variables.items()
+        if coord.attrs.get(_MARK) in ((1,) if per_step else (1, 2))
+    ]

@@ -14,16 +14,15 @@ from xda.cf._axes import as_dataset, member_dim, vertical_dims
 from xda.cf._labels import match_along, match_dim, match_variable
 from xda.cf._time import (
     PLAIN,
-    TimeAxis,
     calendar_of,
+    find_lead,
     find_time,
-    match_times,
+    last_frames,
     shifted,
-    show,
     to_number,
 )
-from xda.cf._units import dequantify
-from xda.cycling._diagnostics import diagnostic_names
+from xda.cf._units import compatible, conversion, dequantify, units_of
+from xda.cycling._diagnostics import diagnostic_names, past_frame, past_name
 from xda.models._base import Model
 
 
@@ -33,7 +32,7 @@ class Ensemble:
     def __init__(self, ds: xr.Dataset, model: Model | None) -> None:
         ds = as_dataset(ds, "the ensemble")
         self.member = member_dim(ds)
-        self._ancestors = ds.coords.get("ancestor") if "ancestor" in diagnostic_names(ds) else None
+        self._given = ds
         ds = ds.drop_vars(diagnostic_names(ds))
         ds = ds.assign({name: dequantify(array) for name, array in ds.data_vars.items()})
         self.time = find_time(ds)
@@ -97,28 +96,47 @@ class Ensemble:
     def start(self, model: Model) -> tuple[Any, np.ndarray]:
         """The latest time, and the frames up to it that `model` needs."""
         assert self.time is not None
-        wanted = self.numbers.max() - model._dt * np.arange(model.frames - 1, -1, -1)
-        frames = match_times(self.numbers, wanted, self.calendar)
-        origin = self.time.values[frames[-1]]
-        if (frames < 0).any():
-            missing = listing(show(t) for t in shifted(origin, (wanted - wanted[-1])[frames < 0]))
-            raise ValueError(
-                f"the model needs {model.frames} frames, and the ensemble lacks {missing}"
-            )
-        values = self.read(frames.tolist())
-        if self._ancestors is not None and self.time.dim:  # resampling has renumbered the members
-            parents = self._ancestors.transpose(self.time.dim, self.member).values
-            line = np.arange(self.count)
-            for k in range(len(frames) - 1, 0, -1):
-                line = self._members_at(parents[frames[k], line])
-                values[:, k - 1] = values[line, k - 1]
-        return origin, values
+        own = self._own_past(model.frames)
+        frames = last_frames(self.time, model._dt, model.frames if own is None else 1)
+        values = self.read(frames)
+        if own is not None:
+            values = np.concatenate([own, values], 1)
+        # What any frame masks, the next one does.
+        self.layout.hold(np.where(np.isnan(values[0]).any(0), np.nan, values[0, -1]))
+        return self.time.values[frames[-1]], values
 
-    def _members_at(self, labels: np.ndarray) -> np.ndarray:
-        index = xr.DataArray(self.ds[self.member].values).to_index().get_indexer(labels)
-        if (index < 0).any():
-            raise ValueError("some members descend from ones that were dropped: keep all members")
-        return index
+    def past_frames(self, values: np.ndarray, last: float) -> dict[str, xr.Variable]:
+        """Coordinates for the frames (member, frame, size) that come before a result's last.
+
+        A result's earlier times cannot serve: its later steps have resampled or updated them since.
+        """
+        return {
+            past_name(name, back): past_frame(variable, last)
+            for back in range(1, values.shape[1] + 1)
+            for name, variable in self.layout.variables(values[:, -back], [self.member]).items()
+        }
+
+    def _own_past(self, frames: int) -> np.ndarray | None:
+        """The inverse of `past_frames`, if the ensemble is a result that still has them."""
+        given, backs = self._given, range(frames - 1, 0, -1)
+        if frames == 1 or "xda_method" not in given.attrs:
+            return None
+        names = [{k: past_name(k, back) for k in self.layout.names} for back in backs]
+        found = [given.coords.get(k) for frame in names for k in frame.values()]
+        if not all(
+            c is not None
+            and c.attrs["before"] == self.numbers.max()
+            and c.ndim == len(self.layout.fields[k].dims) + 1
+            for c, k in zip(found, self.layout.names * len(names), strict=True)
+        ):
+            warn(
+                "this result has been cut or has lost its diagnostics, so its members no longer match "
+                "their own past frames: continue from a whole result",
+                EnsembleWarning,
+            )
+            return None
+        past = [xr.Dataset({k: given.variables[v] for k, v in frame.items()}) for frame in names]
+        return np.stack([self.layout.pack(frame, [self.member]) for frame in past], 1)
 
     def analysed(self, values: Any) -> tuple[xr.Dataset, str | None]:
         """The ensemble with new values (time, member, size) at its own times, and the time dimension."""
@@ -134,19 +152,36 @@ class Ensemble:
         """A result with values (time, member, size) at later `times`, and the time dimension."""
         dim, coords = self._time_coords(times)
         own = {k: v for k, v in self.ds.coords.variables.items() if v.dims == (self.member,)}
+        if dim == find_lead(self.ds) and "time" in self.ds.coords and not self.ds["time"].ndim:
+            own["time"] = self.ds["time"].variable  # the forecast's start
         ds = self.layout.template.assign_coords(own | coords)
         return self._assign(ds, values, [dim, self.member]), dim
 
     def _time_coords(self, times: np.ndarray) -> tuple[str, dict[Hashable, xr.Variable]]:
-        """The caller's name for time; `time` stays beside `valid_time` where the two are equal."""
+        """The time dimension under the caller's name, and its coordinates at new valid `times`."""
         time, coords = self.time, self.ds.coords
-        assert isinstance(time, TimeAxis)
+        assert time is not None
         twin = "time" in coords and np.array_equal(coords["time"].values.ravel(), time.values)
-        dim, out = "time" if twin else time.name, {}
-        for name in dict.fromkeys([dim, time.name]):
-            attrs = coords[name].attrs if name in coords else {}
-            out[name] = xr.Variable(dim, times, {k: v for k, v in attrs.items() if k != "bounds"})
-        return dim, dict(out.items())
+        dim = time.dim or ("time" if twin else time.name)
+
+        def like(name: str, values: np.ndarray) -> xr.Variable:
+            old = coords[name].variable if name in coords else xr.Variable((), 0)
+            new = xr.Variable(dim, values, {k: v for k, v in old.attrs.items() if k != "bounds"})
+            return new.set_dims({**old.sizes, dim: len(values)})
+
+        out: dict[Hashable, xr.Variable] = {time.name: like(time.name, times)}
+        if dim != time.name and dim in coords:  # a start time or a lead time runs along
+            last, passed = (
+                coords[dim].values.ravel()[self.numbers.argmax()],
+                to_number(times) - self.numbers.max(),
+            )
+            if twin or coords[dim].dtype.kind in "Mm":
+                out[dim] = like(dim, shifted(last, passed))
+            elif compatible(units_of(coords[dim]), "s"):
+                out[dim] = like(
+                    dim, shifted(last, passed * conversion("s", units_of(coords[dim]), dim)[0])
+                )
+        return dim, out
 
     def _assign(self, ds: xr.Dataset, values: Any, lead: list[str]) -> xr.Dataset:
         variables = self.layout.variables(values, lead)
@@ -165,11 +200,17 @@ class Ensemble:
 
 def _predicted(ds: xr.Dataset, model: Model, member: str) -> xr.Dataset:
     """`ds` without the variables and levels that `model` does not predict."""
-    state, own = Layout.of(ds, what="the ensemble"), model._layout
-    model_places(state, model._for(state)._layout)  # names whatever is missing
+    ds = model._complete(ds, member)
+    state = Layout.of(ds, what="the ensemble")
+    own = model._for(state)._layout
+    model_places(state, own)  # names whatever is missing
     wanted = {str(match_variable(name, ds.data_vars)): name for name in own.names}
     spare = [name for name in state.names if name not in wanted]
-    fixed = [name for name in spare if match_variable(name, own.static)]
+    fixed = [
+        name
+        for name in spare
+        if match_variable(name, own.static) or (name == "z" and "geopotential" in wanted)
+    ]
     ds = ds.assign({name: ds[name].isel({member: 0}, drop=True) for name in fixed})
     lost = [repr(name) for name in spare if name not in fixed]
     ds = ds.drop_vars(set(spare) - set(fixed))

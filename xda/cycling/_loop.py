@@ -45,9 +45,7 @@ class Run:
             self.diagnostics.update(
                 {k: np.full(steps, v) for k, v in self.method._diagnostics.items()}
             )
-        # A later run needs the descent to pair each member with its own past frames.
-        descent = self.method is not None and self.frames > self.lag + 1
-        self.ancestors = np.tile(np.arange(members), (steps, 1)) if descent else None
+        self.last: np.ndarray | None = None  # the frames that a later run would start from
 
     def states(self, initial: np.ndarray, progress: bool) -> Iterator[tuple[int, np.ndarray]]:
         """Each step's index and members, once they are final.
@@ -64,6 +62,7 @@ class Run:
             for back in range(self.lag, -1 if k == count - 1 else self.lag - 1, -1):
                 if back <= k:
                     yield k - back, to_numpy(members[:, -1 - back])
+        self.last = to_numpy(members[:, -self.frames :])
         self._warn()
 
     def _step(self, k: int, particles: Particles) -> tuple[Particles, Tensor]:
@@ -80,8 +79,6 @@ class Run:
         history = self.setting.bounded(history)
         for name, value in (step.diagnostics | (feed.counts(k) if feed else {})).items():
             self.diagnostics[name][k] = value
-        if self.ancestors is not None and step.ancestors is not None:
-            self.ancestors[k] = to_numpy(step.ancestors)
         weights = particles.log_weights
         members = (
             history if weights is None else history[resample(weights, step.noise.at("output"))]

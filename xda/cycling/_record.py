@@ -14,17 +14,20 @@ from xda.cycling._reports import Reports
 from xda.observations._fates import Fate
 
 RECORD_ATTRIBUTE = "xda_reports"
-_ROW = np.dtype([("key", "<u8"), ("fate", "u1"), ("departure", "<f4"), ("spread", "<f4")])
+_ROW = np.dtype(
+    [("key", "<u8"), ("time", "<f8"), ("fate", "u1"), ("departure", "<f4"), ("spread", "<f4")]
+)
 _log = logging.getLogger("xda")
 
 
-def record_rows(feed: Feed, table: pd.DataFrame) -> np.ndarray:
+def record_rows(feed: Feed, table: pd.DataFrame, times: np.ndarray) -> np.ndarray:
     """One entry for each report that the screen or the bounds have seen."""
     reports = feed.reports
     rows = np.flatnonzero(feed.screened | (reports.fate == Fate.OUT_OF_BOUNDS))
     record = np.empty(len(rows), _ROW)
     record["key"], record["fate"] = table["key"].to_numpy()[rows], reports.fate[rows]
     record["departure"] = (reports.value[rows] - feed.background[rows]).clip(-1e38, 1e38)
+    record["time"] = times[reports.step[rows]]
     record["spread"] = feed.spread[rows]
     return record
 

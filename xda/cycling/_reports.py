@@ -5,18 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+import xarray as xr
 
 from xda._checks import listing
 from xda.bridge._layout import Layout
-from xda.cf._labels import nearest
+from xda.cf._axes import find_all, vertical_units
+from xda.cf._labels import match_variable, nearest
 from xda.cf._time import PLAIN
+from xda.cf._units import compatible
 from xda.cycling._source import Source
 from xda.observations._fates import Fate
 from xda.observations._observations import Observations
 from xda.observations._read import read_observations
 
 
-def as_observations(obs: Any, state: Any, error: Any = None) -> list[Observations]:
+def as_observations(obs: Any, state: xr.Dataset, error: Any = None) -> list[Observations]:
     """One Observations, a list of them, or bare values, as a list. `error` replaces their own."""
     sets = []
     for item in obs if isinstance(obs, list | tuple) else [obs]:
@@ -24,17 +27,24 @@ def as_observations(obs: Any, state: Any, error: Any = None) -> list[Observation
             item = read_observations(item)
         if not isinstance(item, Observations):
             item = Observations(item, error=None)
-        labels = [
-            k for k in item.variables if k in getattr(state, "dims", ()) and item.operator is None
-        ]
-        if labels:  # columns of a table that say where along the state a value lies
-            item = Observations(
-                item.values.set_coords(labels), error=item.error, window=item.window
-            )
-        sets.append(item if error is None else item._with_error(error))
+        needed = item.variables
+        if item.operator is None:
+            item = _with_labels(item, state)
+            needed = [k for k in item.variables if match_variable(k, state.data_vars)]
+        sets.append(item if error is None else item._with_error(error, needed))
     if not sets:
         raise ValueError("the list of observations is empty")
     return sets
+
+
+def _with_labels(obs: Observations, state: xr.Dataset) -> Observations:
+    """`obs`, with coordinates made of the columns that say where in the state a value lies."""
+    layered = any(compatible(vertical_units(state[k]), "Pa") for k in find_all(state, "vertical"))
+    levels = {"pressure", "pres"} - set(state.data_vars) if layered else set()
+    labels = [k for k in obs.variables if k in state.dims or k.lower() in levels]
+    if not labels:
+        return obs
+    return Observations(obs.values.set_coords(labels), error=obs.error, window=obs.window)
 
 
 class Reports:

@@ -15,6 +15,7 @@ from xda._warnings import ObservationWarning, warn
 from xda.bridge._device import choose_device, to_tensor
 from xda.bridge._layout import Layout
 from xda.bridge._settings import per_value
+from xda.cf._axes import as_dataset
 from xda.cf._space import Space
 from xda.cf._time import PLAIN, parse_time, shifted, show, to_number
 from xda.cycling._diagnostics import diagnostic
@@ -73,6 +74,7 @@ def assimilate(
         Equally weighted members with the caller's variables and labels, time and member first.
         Per-step diagnostics are coordinates along time, and the settings are in `attrs`.
     """
+    ds = as_dataset(ds, "the ensemble")
     sets = as_observations(obs, ds, error)
     for item in [item for item in sets if item.error is None]:
         raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
@@ -90,7 +92,8 @@ def assimilate(
         moments, spacing = start.own_moments(), ensemble.spacing
     else:
         moments, spacing = start.moments(_steps(start, reports, until), method._lag), model._dt
-    reports.match(np.array([moment.number for moment in moments]), spacing)
+    times = np.array([moment.number for moment in moments])
+    reports.match(times, spacing)
     _check_matched(start, reports, moments, until)
 
     feed = Feed(reports, start.space, control, start.bounds, start.device)
@@ -102,7 +105,7 @@ def assimilate(
     radii = np.sort([r for r in run.diagnostics.get("radius", ()) if not np.isnan(r)])
     if radii.size:
         result.attrs["xda_radius"] = f"{radii[len(radii) // 2]:g} {start.space.units or ''}".strip()
-    result.attrs[RECORD_ATTRIBUTE] = encode(record_rows(feed, table))
+    result.attrs[RECORD_ATTRIBUTE] = encode(record_rows(feed, table, times))
     return result
 
 
@@ -219,9 +222,8 @@ class _Start:
             result.coords[label] = diagnostic(
                 name, [dim] if dim else [], column if dim else column[0]
             )
-        if run.ancestors is not None and dim:
-            labels = result[ensemble.member].values[run.ancestors]
-            result.coords["ancestor"] = diagnostic("ancestor", [dim, ensemble.member], labels)
+        if run.method is not None and run.last is not None:
+            result.coords.update(ensemble.past_frames(run.last[:, :-1], run.moments[-1].number))
         result.attrs = {k: v for k, v in result.attrs.items() if not str(k).startswith("xda_")}
         seed = self.seed if self.seed < 2**63 else str(self.seed)
         result.attrs.update(xda_version=__version__, xda_seed=seed)

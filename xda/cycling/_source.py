@@ -11,14 +11,14 @@ import xarray as xr
 from xda._checks import listing
 from xda.bridge._layout import Layout
 from xda.cf._axes import find, find_all, plays, vertical_dims, vertical_units
-from xda.cf._labels import match_labels, match_variable, pick
+from xda.cf._labels import check_scalars, match_labels, match_variable, pick
 from xda.cf._time import time_variable, to_number
 from xda.cf._units import compatible, conversion, units_of
 from xda.observations._fates import Fate
 from xda.observations._observations import Observations
-from xda.operators._base import Compiled, Operator
+from xda.operators._base import Compiled, Operator, check_declared
 from xda.operators._gridded import Select
-from xda.operators._stations import Stations
+from xda.operators._stations import NUMBERED, Stations
 
 
 class Source:
@@ -158,6 +158,12 @@ class Source:
         if target is None:
             return rows
         output = self.compiled.layout.index(target)
+        if self._sites is None:
+            check_scalars(array, output, f"the observed {name!r}")
+        if self.compiled.matrix is None:
+            check_declared(
+                output, array, self.obs.error and self.obs.error[name], self.layout.template
+            )
         scale, offset = conversion(units_of(array), units_of(output), f"the observed {name!r}")
         rows["value"] = rows["value"] * scale + offset
         if self.obs.error is not None:
@@ -216,11 +222,15 @@ class Source:
             ]
         )
         in_order = len(own) == 1 and array.sizes[own[0]] == output.sizes[dim]
+        # The numbers of unnamed stations are no ids: they count only where positions confirm them.
+        numbered = output[dim].attrs.get("comment") == NUMBERED
+        if numbered and not (self.obs._source or find(array, "longitude")):
+            label = None
         if label is not None and dim in output.coords:
             found = match_labels(output[dim], array[label]).reshape(array[label].shape)
             if (found >= 0).all():
                 return xr.Variable(array[label].dims, found)
-            if not (in_order and dim == "station"):
+            if not (in_order and numbered):
                 raise ValueError(
                     f"the observed {array.name!r} has {label} = {listing(array[label].values[found < 0])}, "
                     f"which is not among the labels {listing(output[dim].values, 4)}"
@@ -229,7 +239,9 @@ class Source:
             return xr.Variable(own, np.arange(output.sizes[dim]))
         if output.sizes[dim] == 1:
             return xr.Variable((), 0)
-        hint = "give each report's level" if "vertical" in roles else "give their labels"
+        hint = "give Stations their names=" if numbered else "give their labels"
+        if "vertical" in roles:
+            hint = "give each report's level, as in columns={'pressure': 'level'}"
         if dim in self.layout.grid.dims and dim not in array.dims:
             hint = (
                 "give the stations' positions (longitude and latitude), for example with stations="

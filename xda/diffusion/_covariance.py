@@ -84,20 +84,25 @@ class Covariance(nn.Module):
         return torch.fft.irfftn(v, self.lengths, self.axes, norm="ortho")
 
 
-def fit_covariance(samples: Tensor, periodic: Sequence[int], numbers: int) -> Covariance:
+def fit_covariance(
+    samples: Tensor, periodic: Sequence[int], numbers: int, masked: int = 0
+) -> Covariance:
     """Fit Q to zero-mean samples (sample, *shape), keeping about `numbers` numbers.
 
-    The periodic axes are taken as stationary if held-out samples are likelier that way.
+    The periodic axes are taken as stationary if held-out samples are likelier that way, and none of
+    the values are `masked`: those are zero in every sample.
     """
-    options = [_fit(samples, axes, numbers) for axes in dict.fromkeys([tuple(periodic), ()])]
+    options = [
+        _fit(samples, axes, numbers, masked) for axes in {() if masked else tuple(periodic), ()}
+    ]
     return min(options, key=lambda q: float(q.average(torch.log)))
 
 
-def _fit(samples: Tensor, axes: tuple[int, ...], numbers: int) -> Covariance:
+def _fit(samples: Tensor, axes: tuple[int, ...], numbers: int, masked: int) -> Covariance:
     """Eigenvalues are cross-validated, since a sample's own overstate the leading directions."""
     shape, count = samples.shape[1:], len(samples)
     empty = Covariance(shape, axes)
-    rank = min(empty.block - 1, count // 2, max(numbers // math.prod(shape), 4))
+    rank = min(empty.block - masked - 1, count // 2, max(numbers // math.prod(shape), 4))
     blocks = empty._blocks(samples)
     values = blocks.real.new_zeros(len(blocks), 1, rank)
     if rank:
@@ -107,7 +112,7 @@ def _fit(samples: Tensor, axes: tuple[int, ...], numbers: int) -> Covariance:
             values += held_out.abs().square().sum(1, keepdim=True) / count
     total = blocks.abs().square().sum(-1, keepdim=True).mean(1, keepdim=True)
     least = 1e-6 * float(total.mean()) / empty.block + 1e-12
-    floor = (total - values.sum(-1, keepdim=True)) / (empty.block - rank)
+    floor = (total - values.sum(-1, keepdim=True)) / (empty.block - masked - rank)
 
     fitted = Covariance(shape, axes, rank).to(samples.device)
     fitted.values.copy_(values.clamp(min=least))

@@ -97,7 +97,7 @@ class DiffusionEmulator(Emulator):
         train(self.mean, mean_loss, data, first, "mean")
         errors = self._errors(data, data.training, plan.batch)
         trained_scale = size_of(errors)
-        self._fit_covariance(errors / trained_scale)
+        self._fit_covariance(errors / trained_scale, data)
         self.scale.copy_(self._held_out_error(data, plan.batch, trained_scale))
 
         means = data.scratch()

@@ -74,8 +74,10 @@ class Emulator(nn.Module):
         pairs = (data.batch(part) for part in batches(self._subset(index), size))
         return torch.cat([target - self.predict(context)[0] for context, target in pairs])
 
-    def _fit_covariance(self, z: Tensor) -> None:
-        self.covariance = fit_covariance(z, self.periodic, _COVARIANCE_VALUES)
+    def _fit_covariance(self, z: Tensor, data: Samples) -> None:
+        z = z * torch.from_numpy(data.valid).to(z).view(self.shape)
+        masked = int((~data.valid).sum())
+        self.covariance = fit_covariance(z, self.periodic, _COVARIANCE_VALUES, masked)
 
     def _held_out_error(self, data: Samples, batch: int, trained: Tensor) -> Tensor:
         """The size of the mean's error on new samples, which exceeds that in training."""

@@ -34,7 +34,7 @@ class CovarianceGuidance(Denoiser):
         clean, seen, residual = self._observe(super().__call__(z, sigma), sigma, noise)
         assert self.transition.covariance is not None
         fitted = Innovations(seen, self.transition.covariance, sigma)
-        return clean + fitted.gain(fitted.solve(residual))
+        return clean + fitted.correction(residual)
 
     def _observe(
         self, clean: Tensor, sigma: float, noise: Noise | None
@@ -122,7 +122,8 @@ class MMPS(_JacobianGuidance):
             return w + images[-1]
 
         iterations = self.solve.iterations or (count if count <= 4 else 1 if fitted else 16)
-        tolerance = norm(r) * (1e-5 if self.solve.iterations else 1e-2)
+        # In units of the errors, so that precise observations cannot hide the misfit of others.
+        tolerance = norm(r).clamp(max=1) * (1e-5 if self.solve.iterations else 0.02)
         w, shares = SOLVERS[self.solve.solver](
             product, r, min(iterations, count), tolerance, fitted.solve if fitted else identity
         )
@@ -133,7 +134,7 @@ class MMPS(_JacobianGuidance):
         for share, step in zip(shares.T[1:], steps[1:], strict=True):
             change.addcmul_(per_member(share, step), step)
         if fitted:
-            change = change + fitted.gain(fitted.solve(r - w - seen.forward(change)))
+            change = change + fitted.correction(r - w - seen.forward(change))
         return self._cap(change, seen, r, fitted, sigma) if guarded else change
 
     def _cap(
@@ -141,7 +142,7 @@ class MMPS(_JacobianGuidance):
     ) -> Tensor:
         """Keep the largest change within three times a plain one, plus the model's own spread."""
         if fitted:
-            plain, spread = fitted.gain(fitted.solve(r)), 1.0
+            plain, spread = fitted.correction(r), 1.0
         else:  # the residual in z's units: the best step along Hᵀ r
             slope = seen.adjoint(r)
             image = seen.forward(slope)

@@ -82,4 +82,4 @@ class InterpolantEmulator(Emulator):
         errors = self._errors(data, data.training, plan.batch)
         widening = self._held_out_error(data, plan.batch, size_of(errors)) / size_of(errors)
         self.scale.copy_(self.change)  # z keeps the units that the drift was trained in
-        self._fit_covariance(errors * widening / self.scale)
+        self._fit_covariance(errors * widening / self.scale, data)

@@ -65,7 +65,7 @@ class LinearEmulator(Emulator):
         self.responses.copy_(products / (power + ridge)[:, None])
         left = errors(ridge).view(target.shape)
         self.scale.copy_(size_of(left))
-        self._fit_covariance(left / self.scale)
+        self._fit_covariance(left / self.scale, data)
 
     def _past(self, context: Tensor) -> Tensor:
         return context[:, : self.frames * self.shape[0]].flatten(1)

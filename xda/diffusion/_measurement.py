@@ -51,11 +51,16 @@ class Innovations:
     def solve(self, r: Tensor) -> Tensor:
         """S⁻¹ r."""
         if self.factor is None:
-            tolerance = 0.01 * norm(r).clamp(max=self.count**0.5)
+            tolerance = 0.01 * norm(r).clamp(max=10)
             return cg(self._product, r, 1000, tolerance, identity)[0]
         if self.factor.ndim == 2:
             return torch.cholesky_solve(r.double().T, self.factor).T.to(r.dtype)
         return torch.cholesky_solve(r.double()[..., None], self.factor)[..., 0].to(r.dtype)
+
+    def correction(self, r: Tensor) -> Tensor:
+        """C Hᵀ S⁻¹ r; in double precision if precise observations could cancel one another."""
+        precise = self.factor is not None and float(self.factor.max()) > 300
+        return self.gain(self.solve(r.double() if precise else r)).to(r.dtype)
 
     def log_density(self) -> Tensor:
         """log N(r | 0, S) of each member, up to a constant.

@@ -1,12 +1,14 @@
 """Samplers: from noise to a draw of z, with any denoiser, guided or not."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numpy as np
 from torch import Tensor
 
-from xda._checks import one_of, within
+from xda._checks import one_of, positive, whole, within
 from xda.diffusion._interpolant import interpolant_time
 from xda.diffusion._noise import Noise
 from xda.diffusion._schedule import edm_levels, log_levels
@@ -78,7 +80,11 @@ class DPM2M(Sampler):
             clean, h = denoiser(z, sigma), math.log(sigma / after)
             target = clean if before is None else clean + h / (2 * before[1]) * (clean - before[0])
             z, before = _bridge(denoiser, z, target, sigma, after, noise.at(k)), (clean, h)
-        return denoiser(z, levels[-2])
+        if denoiser.transition.covariance is None:
+            return denoiser(z, levels[-2])
+        return denoiser.draw(
+            z, levels[-2], noise.at("last")
+        )  # the mean would lose what spread is left
 
 
 @dataclass(frozen=True)
@@ -124,6 +130,107 @@ class Interpolant(Sampler):
         return x
 
 
+@dataclass(frozen=True, kw_only=True)
+class DPM2S(Sampler):
+    """DPM-Solver++ 2S with churn, GenCast's own sampler: two denoiser calls a step.
+
+    At levels from `churn_min` to `churn_max`, a step first raises σ by the share
+    min(churn/steps, √2 − 1), with fresh noise times `inflation`. The levels follow EDM's schedule
+    from `sigma_max` to `sigma_min`, which are by default the model's.
+    """
+
+    steps: int = 20
+    sigma_min: float | None = None
+    sigma_max: float | None = None
+    rho: float = 7.0
+    churn: float = 2.5
+    churn_min: float = 0.75
+    churn_max: float = math.inf
+    inflation: float = 1.05
+
+    def __post_init__(self) -> None:
+        _check_schedule(self.steps, self.sigma_min, self.sigma_max, self.rho)
+        within("churn", self.churn, 0)
+
+    def _usual(self, transition: Transition) -> int:
+        return self.steps
+
+    def _levels(self, transition: Transition, steps: int) -> list[float]:
+        high, low, _ = super()._levels(transition, 2)
+        return edm_levels(self.sigma_min or low, self.sigma_max or high, steps, self.rho)
+
+    def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
+        z, share = denoiser.start(levels[0], noise), min(self.churn / (len(levels) - 1), 2**0.5 - 1)
+        for k, (level, after) in enumerate(pairwise(levels)):
+            sigma = level * (1 + share * (self.churn_min <= level <= self.churn_max))
+            if sigma > level:
+                z = z + self.inflation * math.sqrt(sigma**2 - level**2) * denoiser.epsilon(
+                    noise.at(k)
+                )
+            clean = denoiser(z, sigma)
+            if after:
+                middle = clean.lerp(z, math.sqrt(after / sigma))
+                z = denoiser(middle, math.sqrt(sigma * after)).lerp(z, after / sigma)
+        return clean
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdamsBashforth(Sampler):
+    """The sampler that Savary, Rozet and Louppe run GenCast with; the defaults are theirs.
+
+    Each step integrates the polynomial in σ through the last `order` slopes (z − D)/σ. It is followed
+    by `corrections` Langevin steps z ← z + (size/2) (D − z) + √size σ ε.
+    """
+
+    steps: int = 32
+    sigma_min: float = 2e-5
+    sigma_max: float = 88.0
+    rho: float = 6.0
+    order: int = 3
+    corrections: int = 2
+    size: float = 0.2
+
+    def __post_init__(self) -> None:
+        _check_schedule(self.steps, self.sigma_min, self.sigma_max, self.rho)
+        whole("order", self.order)
+        whole("corrections", self.corrections, 0)
+        within("size", self.size, 0, 2)
+
+    def _usual(self, transition: Transition) -> int:
+        return self.steps
+
+    def _levels(self, transition: Transition, steps: int) -> list[float]:
+        return edm_levels(self.sigma_min, self.sigma_max, steps, self.rho)
+
+    def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
+        z, slopes = denoiser.start(levels[0], noise), deque[Tensor](maxlen=self.order)
+        for k, (sigma, after) in enumerate(pairwise(levels)):
+            slopes.append((z - denoiser(z, sigma)) / sigma)
+            nodes, powers = (
+                np.array(levels[k + 1 - len(slopes) : k + 1]) / sigma,
+                np.arange(1, len(slopes) + 1),
+            )
+            weights = np.linalg.solve(
+                np.vander(nodes, increasing=True).T, ((after / sigma) ** powers - 1) / powers
+            )
+            for weight, slope in zip(sigma * weights, slopes, strict=True):
+                z = z + float(weight) * slope
+            for j in range(self.corrections if after else 0):
+                kick = (
+                    math.sqrt(self.size) * (after + 1e-4) * denoiser.epsilon(noise.at(f"{k}.{j}"))
+                )
+                z = z.lerp(denoiser(z, after + 1e-4), self.size / 2) + kick
+        return z
+
+
+def _check_schedule(steps: int, low: float | None, high: float | None, rho: float) -> None:
+    whole("steps", steps)
+    positive("rho", rho)
+    ends = [positive("a noise level", sigma) for sigma in (low, high) if sigma is not None]
+    if ends != sorted(set(ends)):
+        raise ValueError(f"sigma_min must lie below sigma_max, not {low} and {high}")
+
+
 def _bridge(
     denoiser: Denoiser, z: Tensor, clean: Tensor, sigma: float, after: float, noise: Noise
 ) -> Tensor:
@@ -135,6 +242,8 @@ def _bridge(
 SAMPLERS: dict[str, type[Sampler]] = {
     "ddim": DDIM,
     "dpm2m": DPM2M,
+    "dpm2s": DPM2S,
+    "adams-bashforth": AdamsBashforth,
     "moment": Moment,
     "interpolant": Interpolant,
 }

@@ -29,6 +29,7 @@ class Samples(Protocol):
 
     training: np.ndarray
     validation: np.ndarray
+    valid: np.ndarray  # False for the values of a state that are masked
     device: torch.device
 
     def batch(self, index: np.ndarray) -> tuple[Tensor, Tensor]:

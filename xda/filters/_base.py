@@ -68,7 +68,6 @@ class Step:
     screen: Screen | None
     checks_spread: bool = False  # whether `screen` needs the forecast's whole spread
     diagnostics: dict[str, float] = field(default_factory=dict)
-    ancestors: Tensor | None = None  # the member that each one came from, if not itself
 
     def forecast(self, particles: Particles) -> Particles:
         """The particles with one more frame; without a model, as they are."""
@@ -86,9 +85,7 @@ class Step:
         if donors is None:
             return Particles(history, particles.log_weights)
         weights = particles.log_weights
-        return Particles(
-            self.descend(history, donors), None if weights is None else weights[donors]
-        )
+        return Particles(history[donors], None if weights is None else weights[donors])
 
     def donors(self, x: Tensor) -> Tensor | None:
         """None if every member is finite; else each member's own index, or a sound member's."""
@@ -105,11 +102,6 @@ class Step:
         index[~sound] = self.noise.at("donors").generator().choice(index[sound], (~sound).sum())
         self.diagnostics["n_replaced"] = self.diagnostics.get("n_replaced", 0) + (~sound).sum()
         return torch.from_numpy(index).to(x.device)
-
-    def descend(self, history: Tensor, ancestors: Tensor) -> Tensor:
-        """The histories of `ancestors`, with the descent recorded."""
-        self.ancestors = ancestors if self.ancestors is None else self.ancestors[ancestors]
-        return history[ancestors]
 
 
 class Filter:

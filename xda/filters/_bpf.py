@@ -32,10 +32,7 @@ class BPF(AnalysisFilter):
         if prior.log_weights is not None:
             log_weights = log_weights + prior.log_weights
         ess = step.diagnostics["ess"] = effective_size(to_numpy(log_weights))
-        dynamics = step.setting.dynamics
-        # With several frames, the result must hold the very members that the next step starts from.
-        single = dynamics is None or dynamics.model.frames == 1
-        if ess >= self.threshold * len(log_weights) and single:
+        if ess >= self.threshold * len(log_weights):
             return Particles(prior.history, log_weights - log_weights.max())
         ancestors = resample(log_weights, step.noise.at("resample"))
-        return Particles(step.descend(prior.history, ancestors))
+        return Particles(prior.history[ancestors])

@@ -29,7 +29,8 @@ class FAAPF(GuidedFilter):
 
     Args:
         guidance: "mmps", "covariance" (the fitted one, with no backward pass) or "dps".
-        sampler: "moment", "dpm2m", "ddim", "interpolant", or an object from `xda.samplers`.
+        sampler: an object from `xda.samplers`, or its name: "moment", "dpm2m", "ddim", "dpm2s",
+            "adams-bashforth" or "interpolant".
         steps: the sampler's number of noise levels.
         weights: "gaussian" for N(y | h(μ), R + H Q Hᵀ), "dirac" for N(y | h(μ), R), or
             "monte-carlo" for the mean of N(y | h(x′), R) over `draws` forecasts of each member.
@@ -105,7 +106,7 @@ class FAAPF(GuidedFilter):
         step.diagnostics["ess"] = effective_size(alpha * to_numpy(log_weights))
         step.diagnostics["tempering"] = alpha
         chosen = resample(alpha * log_weights, step.noise.at("resample"))
-        return Forecast(step.descend(forecast.history, chosen), forecast.transition.take(chosen))
+        return Forecast(forecast.history[chosen], forecast.transition.take(chosen))
 
     def _moved(self, forecast: Forecast, likelihood: Likelihood, step: Step) -> Forecast:
         dynamics = step.setting.dynamics

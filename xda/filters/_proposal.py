@@ -91,7 +91,7 @@ class GuidedFilter(Filter):
         transition = dynamics.transition(history, step.moment, step.noise.at("transition"))
         donors = step.donors(dynamics.to_state(transition.mean))
         if donors is not None:
-            history, transition = step.descend(history, donors), transition.take(donors)
+            history, transition = history[donors], transition.take(donors)
         mean, draw, noise = dynamics.to_state(transition.mean), None, step.noise.at("spread")
         if transition.covariance is not None:
             z = transition.covariance.root(noise.like(Denoiser(transition).zero))
@@ -143,5 +143,7 @@ class GuidedFilter(Filter):
             return (DPS if guidance == "dps" else CovarianceGuidance)(transition, measure)
         shrinkage = model._shrinkage if self.shrinkage is None else self.shrinkage
         return MMPS(
-            transition, measure, Solve(self.solver, self.iterations, shrinkage, self.safeguard)
+            transition,
+            measure,
+            Solve(self.solver, self.iterations or model._iterations, shrinkage, self.safeguard),
         )

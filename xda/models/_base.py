@@ -40,6 +40,7 @@ class Model:
     _sampler: str | Sampler | None = None  # set by models that have a denoiser
     _guidance = "mmps"
     _shrinkage = 0.0  # of the covariance of MMPS toward the fitted one
+    _iterations: int | None = None  # of the solver of MMPS
     _masked = False  # whether the model knows nothing of the cells that its template masks
     _cost = 8.0  # working memory of a step, in states for each member
 
@@ -79,6 +80,10 @@ class Model:
 
     def _describe(self) -> str:
         return type(self).__name__
+
+    def _complete(self, ds: xr.Dataset, member: str) -> xr.Dataset:
+        """The ensemble, with any variable that the model predicts but does not read."""
+        return ds
 
     def _for(self, state: Layout) -> Self:
         """This model, made to suit `state`. The original is left as it is."""

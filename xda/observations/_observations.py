@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda._checks import listing
 from xda.cf._axes import as_dataset, descriptive, find_member
-from xda.cf._labels import conform, match_dim, pick
+from xda.cf._labels import broadcastable, match_labels, pick
 from xda.cf._time import duration, find_time, find_time_name, show, time_variable
 from xda.cf._units import conversion, dequantify, split, units_of
 
@@ -45,7 +45,11 @@ class Observations:
     ) -> None:
         if operator is not None and not hasattr(operator, "_compile"):
             raise TypeError("operator must come from xda.operators; wrap a function in Transform")
-        values = as_dataset(values, "the observed values")
+        if isinstance(values, pd.DataFrame):
+            raise TypeError(
+                "a DataFrame becomes Observations by xda.read_observations(frame, error=)"
+            )
+        values = _with_labels(as_dataset(values, "the observed values"))
         values = values.assign({k: dequantify(v) for k, v in values.data_vars.items()}).compute()
         time = find_time(values)
         if time is not None and "Times" in values.data_vars:  # WRF's text
@@ -59,7 +63,7 @@ class Observations:
             raise ValueError(f"window cannot be negative: {window!r}")
         if not self.variables:
             raise ValueError(f"the observations hold no numbers, only {listing(values.variables)}")
-        self.error = None if error is None else self._errors(error)
+        self.error = None if error is None else self._errors(error, self.variables)
         self._source: dict[Hashable, xr.DataArray] = {}  # labels of the truth that was observed
 
     @property
@@ -100,9 +104,11 @@ class Observations:
             lines.append(f"{name}{f' [{units}]' if units else ''}: {count:,} values, error {error}")
         return "\n  ".join(lines)
 
-    def _with_error(self, error: Any) -> Self:
+    def _with_error(self, error: Any, needed: list[str]) -> Self:
         other = copy.copy(self)
-        other.error = self._errors(error)
+        other.error = dict.fromkeys(self.variables, xr.DataArray(np.nan)) | self._errors(
+            error, needed
+        )
         return other
 
     def _window(self, spacing: float, dated: bool) -> float:
@@ -132,12 +138,19 @@ class Observations:
             units=units_of(array) or "",
         )[[*labels, "variable", "value", "error", "units"]]
 
-    def _errors(self, error: Any) -> dict[str, xr.DataArray]:
-        each = error if isinstance(error, Mapping) else dict.fromkeys(self.variables, error)
-        missing = [name for name in self.variables if name not in each]
+    def _errors(self, error: Any, names: list[str]) -> dict[str, xr.DataArray]:
+        if isinstance(error, pd.Series):  # by variable, or else by the label that its index names
+            by_variable = set(error.index) & set(self.variables)
+            error = (
+                error.to_dict()
+                if by_variable
+                else error.rename_axis(error.index.name or "station").to_xarray()
+            )
+        each = error if isinstance(error, Mapping) else dict.fromkeys(names, error)
+        missing = [name for name in names if name not in each]
         if missing:
             raise ValueError(f"no error is given for {listing(missing)}, only for {listing(each)}")
-        return {name: _error(each[name], self.values[name]) for name in self.variables}
+        return {name: _error(each[name], self.values[name]) for name in names}
 
     def _subset(self, labels: dict[str, Any], keep: bool) -> Self:
         other = copy.copy(self)
@@ -155,6 +168,19 @@ class Observations:
         return other
 
 
+def _with_labels(values: xr.Dataset) -> xr.Dataset:
+    """Times, levels and ids as coordinates, however they were stored, with times in UTC."""
+    labels = ("time", "valid_time", "datetime", "level", "plev", "pressure_level", "station")
+    values = values.set_coords([k for k in values.data_vars if str(k).lower() in labels])
+    aware = {k: v for k, v in values.coords.items() if isinstance(v.dtype, pd.DatetimeTZDtype)}
+    return values.assign_coords(
+        {
+            k: (v.dims, pd.DatetimeIndex(v.to_pandas()).tz_convert(None).values)
+            for k, v in aware.items()
+        }
+    )
+
+
 def _chosen(coord: xr.DataArray, label: Any) -> np.ndarray:
     """Which entries of a coordinate, which may repeat and be in any order, `label` selects."""
     codes, unique = pd.factorize(coord.values, sort=True)
@@ -163,6 +189,12 @@ def _chosen(coord: xr.DataArray, label: Any) -> np.ndarray:
             bare = {u.lstrip("0"): u for u in unique} | {u: u for u in unique}
             texts = [str(k) for k in np.atleast_1d(label)]
             label = [bare.get(k, bare.get(k.lstrip("0"), k)) for k in texts]
+    if (
+        isinstance(label, slice)
+        and unique.dtype.kind in "fiu"
+        and None not in (label.start, label.stop)
+    ):
+        label = slice(*sorted([label.start, label.stop]))  # as for a descending latitude
     lookup = xr.DataArray(np.arange(len(unique)), {"label": unique})
     try:
         return np.isin(codes, lookup.sel(label=label).values)
@@ -176,8 +208,13 @@ def _error(given: Any, values: xr.DataArray) -> xr.DataArray:
     what = f"the error of {values.name!r}"
     if isinstance(given, xr.DataArray):
         given = dequantify(given).compute()
-        absent = [d for d in values.dims if match_dim(d, values, given) is None]
-        number, units = conform(given, values, what, absent).variable, units_of(given)
+        dim = given.dims[0] if given.ndim == 1 else None
+        if dim in values.coords and dim not in values.dims:  # by station, for a list of reports
+            index = match_labels(given[dim], values[dim])
+            given = xr.DataArray(
+                np.append(given.values, np.nan)[index], dims=values[dim].dims, attrs=given.attrs
+            )
+        number, units = broadcastable(given, values, what), units_of(given)
     else:
         size, units = split(given, what)
         size = np.asarray(size, dtype=float)

@@ -14,6 +14,7 @@ from xda._checks import choose_seed, listing
 from xda.bridge._layout import Layout
 from xda.cf._axes import as_dataset, descriptive
 from xda.cf._time import find_time
+from xda.cf._units import compatible, conversion, units_of
 from xda.observations._observations import Observations
 
 
@@ -62,6 +63,7 @@ class Operator:
             raise ValueError("observe needs an error")
         generator = np.random.default_rng([choose_seed(seed), 0x0B5])
         for name, size in obs.error.items():
+            check_declared(obs.values[name], obs.values[name], size, truth)
             exact = obs.values[name].variable
             noise = xr.Variable(exact.dims, generator.standard_normal(exact.shape)) * size.variable
             noisy = (exact.values + noise.values).astype(np.result_type(exact.dtype, np.float32))
@@ -95,6 +97,19 @@ class Chain(Operator):
         b = self.second._compile(a.layout, time, device)
         matrix = None if a.matrix is None or b.matrix is None else b.matrix @ a.matrix
         return Compiled(b.layout, lambda x: b.function(a.function(x)), matrix)
+
+
+def check_declared(
+    output: xr.DataArray, values: xr.DataArray, error: Any, state: xr.Dataset
+) -> None:
+    """Raise if an output has no units, and might be in the state's or in the reports' own."""
+    given = units_of(values) or (units_of(error) if isinstance(error, xr.DataArray) else None)
+    alike = [u for u in map(units_of, state.data_vars.values()) if compatible(given, u)]
+    if alike and not units_of(output) and all(conversion(given, u, "") != (1, 0) for u in alike):
+        raise ValueError(
+            f"cannot tell whether the operator gives {output.name!r} in {alike[0]} or in {given}: "
+            "say which, with Transform(fn, units=...)"
+        )
 
 
 def at_time(template: xr.Dataset, time: xr.DataArray | None) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from xda.cf._interpolation import (
 from xda.cf._units import compatible, conversion, split, units_of
 from xda.operators._base import chosen_variables
 from xda.operators._stencil import Plan, Stencil, StencilOperator
+
+NUMBERED = "numbered in order"  # marks the labels of stations that were given no names
 
 
 class Stations(StencilOperator):
@@ -63,6 +66,7 @@ class Stations(StencilOperator):
         ):
             names = lon[lon.dims[0]].values
         self._names = np.arange(len(self.lon)) if names is None else np.asarray(names)
+        self._name_attrs = {"comment": NUMBERED} if names is None else {}
         self._level, self._level_units = None, None
         if level is not None:
             level, self._level_units = levels_and_units(level)
@@ -83,15 +87,20 @@ class Stations(StencilOperator):
                 "stations need a grid with longitude and latitude (or x and y) coordinates; the "
                 f"state has {listing(ds.coords)}"
             )
-        off_grid = [name for name in observed if not set(grid.dims) <= set(ds[name].dims)]
+        # A variable off the main grid may have one of its own, as staggered winds do.
+        grids = {
+            k: grid if set(grid.dims) <= set(ds[k].dims) else find_grid(ds[k]) for k in observed
+        }
+        off_grid = [k for k, own in grids.items() if len(own.dims) != len(grid.dims)]
         if off_grid and (self._variables or off_grid == observed):
             raise ValueError(
                 f"{listing(off_grid)} cannot go to stations: not on the grid {grid.dims}"
             )
-        corners = horizontal_weights(grid, self.lon, self.lat)
+        horizontal = cache(lambda own: horizontal_weights(own, self.lon, self.lat))
         stencils, coords = {}, self._positions(ds, grid)
         for name in [k for k in observed if k not in off_grid]:
-            inputs, own = grid.dims, corners
+            inputs = grids[name].dims
+            own = corners = horizontal(grids[name])
             vertical = self._vertical(ds[name])
             if vertical is not None:
                 coord, weights, levels = vertical
@@ -128,7 +137,7 @@ class Stations(StencilOperator):
         return coord, vertical_weights(coord.values.reshape(-1), levels, units), levels
 
     def _positions(self, ds: xr.Dataset, grid: Grid) -> dict[Hashable, Any]:
-        coords: dict[Hashable, Any] = {"station": self._names}
+        coords: dict[Hashable, Any] = {"station": ("station", self._names, self._name_attrs)}
         if grid.on_earth:
             for role, values, way in (
                 ("longitude", self.lon, "east"),

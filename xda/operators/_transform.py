@@ -1,7 +1,7 @@
 """Any function of a Dataset as an operator."""
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,16 +27,23 @@ class Transform(Operator):
     Filters differentiate the same function, and an error names any call that they cannot. `fn` sees
     all members at once, and must treat each member and time on its own.
 
+    Whatever `fn` computes loses its units, unless `units` names them, for all or by variable.
+
     Example:
         >>> speed = Transform(lambda ds: np.hypot(ds.u10, ds.v10).to_dataset(name="speed"))
     """
 
     _timed = True
 
-    def __init__(self, fn: Callable[[xr.Dataset], xr.Dataset]) -> None:
+    def __init__(
+        self,
+        fn: Callable[[xr.Dataset], xr.Dataset],
+        *,
+        units: str | Mapping[str, str] | None = None,
+    ) -> None:
         if not callable(fn):
             raise TypeError(f"Transform takes a function, not {type(fn).__name__}")
-        self.fn = fn
+        self.fn, self._units = fn, units
 
     def __repr__(self) -> str:
         return f"Transform({getattr(self.fn, '__name__', type(self.fn).__name__)})"
@@ -47,7 +54,8 @@ class Transform(Operator):
     def _checked(self, ds: xr.Dataset) -> xr.Dataset:
         time = find_time(ds)
         kept = {dim: ds.sizes[dim] for dim in (find_member(ds), time and time.dim) if dim}
-        out: Any = self.fn(ds)
+        with xr.set_options(keep_attrs=False):  # arithmetic changes units
+            out: Any = self.fn(ds)
         if isinstance(out, xr.DataArray):
             out = out.to_dataset(name="value" if out.name is None else out.name)
         if not isinstance(out, xr.Dataset):
@@ -57,7 +65,13 @@ class Transform(Operator):
             raise ValueError(f"{self!r} must keep {listing(lost)}: name the dimensions it reduces")
         if time is not None and time.name in ds.coords and time.name not in out.coords:
             out = out.assign_coords({time.name: ds[time.name].variable})
-        return out
+        units = self._units if isinstance(self._units, Mapping) else dict.fromkeys(out, self._units)
+        out = out.assign({k: out[k].assign_attrs(units=own) for k, own in units.items() if own})
+        # Coordinates that come through keep what marks them as longitude, level and so on.
+        bare = [k for k, v in out.coords.variables.items() if k in ds.coords and not v.attrs]
+        return out.assign_coords(
+            {k: out[k].assign_attrs(ds[k].attrs).variable for k in bare if ds[k].attrs}
+        )
 
     def _compile(self, layout: Layout, time: Any, device: torch.device) -> Compiled:
         def labelled(values: Any) -> xr.Dataset:

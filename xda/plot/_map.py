@@ -13,6 +13,7 @@ from xda.cf._grid import Grid, find_grid
 from xda.cf._labels import match_variable
 from xda.cf._time import PLAIN, calendar_of, find_time, time_variable, to_number
 from xda.observations._observations import Observations
+from xda.observations._read import read_observations
 from xda.plot._draw import draw_globe, draw_plane
 from xda.plot._labels import literal, one_variable, with_units
 from xda.plot._projection import DEGREES, choose_projection
@@ -38,6 +39,8 @@ def map(
     projection: Any = None,
     title: str | None = None,
     colorbar: bool = True,
+    robust: bool = False,
+    figsize: tuple[float, float] | None = None,
     **style: Any,
 ) -> Any:
     """Draw one field of an ensemble, or of a single state, and return the axes.
@@ -57,9 +60,18 @@ def map(
         projection: a cartopy projection; by default one that suits the grid.
         title: replaces the default title.
         colorbar: whether to add one.
+        robust: take the colours' range from the 2nd and 98th percentiles.
+        figsize: of a new figure, in inches.
         **style: passed to `pcolormesh`, such as `cmap`, `vmin` and `vmax`.
     """
     ds = as_dataset(ds, "what is drawn")
+    axis = find_time(ds)  # the caller's own names for these serve too
+    member, time = (
+        style.pop(str(find_member(ds)), member),
+        style.pop(axis.name if axis else "", time),
+    )
+    if isinstance(truth, xr.DataArray):
+        truth = truth.rename(one_variable(ds, variable))
     kind = kind or ("member" if member is not None else "mean" if truth is None else "error")
     one_of("kind", kind, _COLOURS)
     name, grid = one_variable(ds, variable), find_grid(ds)
@@ -73,9 +85,11 @@ def map(
     field, notes = at_labels(field, labels | ({} if level is None else {"level": level}), grid.dims)
     values = field.transpose(*grid.dims).values.astype(float)
 
-    style = _colours(values, kind, style)
+    style = _colours(values, kind, robust, style)
+    if ax is None:
+        size = figsize or ((6, 5) if grid.lon is None else (8, 5.2))
+        ax = plt.figure(figsize=size, layout="constrained").add_subplot()
     if grid.lon is None:
-        ax = ax or plt.figure(figsize=(6, 5), layout="constrained").add_subplot()
         drawn = draw_plane(ax, field, grid, values, style)
     else:
         ax = _map_axes(ax, projection or choose_projection(ds, grid))
@@ -119,11 +133,11 @@ def _field(
     return (array.mean(member) if kind == "mean" else array.std(member, ddof=1)), _TITLES[kind]
 
 
-def _colours(values: np.ndarray, kind: str, style: dict[str, Any]) -> dict[str, Any]:
+def _colours(values: np.ndarray, kind: str, robust: bool, style: dict[str, Any]) -> dict[str, Any]:
     """Fields of both signs get a diverging map centred on zero, and spreads start at zero."""
     finite = values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
-    default: dict[str, Any] = {"cmap": _COLOURS[kind]}
+    low, high = np.percentile(finite, [2 * robust, 100 - 2 * robust]) if finite.size else (0.0, 1.0)
+    default: dict[str, Any] = {"cmap": _COLOURS[kind], "vmin": low, "vmax": high}
     if kind == "error" or (kind != "spread" and min(-low, high) > 0.3 * max(-low, high)):
         limit = max(-low, high) or 1.0
         default = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
@@ -133,8 +147,6 @@ def _colours(values: np.ndarray, kind: str, style: dict[str, Any]) -> dict[str, 
 
 
 def _map_axes(ax: Any, projection: Any) -> Any:
-    if ax is None:
-        return plt.figure(figsize=(8, 5.2), layout="constrained").add_subplot(projection=projection)
     if hasattr(ax, "projection"):
         return ax
     figure, place = ax.figure, ax.get_subplotspec()
@@ -145,6 +157,7 @@ def _map_axes(ax: Any, projection: Any) -> Any:
 def _mark(ax: Any, sets: Any, ds: xr.Dataset, state: xr.Dataset, name: str, grid: Grid) -> None:
     """Dots where there are reports near this time: of this variable, or else of any."""
     for obs in sets:
+        obs = read_observations(obs) if isinstance(obs, pd.DataFrame) else obs
         obs = obs if isinstance(obs, Observations) else Observations(obs, error=None)
         own = match_variable(name, obs.variables)
         values = obs.values[[own] if own else obs.variables]

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listing
-from xda.cf._axes import plays, vertical_dims, vertical_units
+from xda.cf._axes import find_all, plays, vertical_dims, vertical_units
 from xda.cf._labels import match_labels
 from xda.cf._time import calendar_of, find_time, match_times, parse_time, show, to_number
 from xda.cf._units import split
@@ -39,7 +39,10 @@ def at_labels(
         dim = (
             name
             if name in array.coords or name in array.dims
-            else next(iter(vertical_dims(array) if name == "level" else []), None)
+            else next(
+                iter(vertical_dims(array) + find_all(array, "vertical") if name == "level" else []),
+                None,
+            )
         )
         if dim is None:
             raise ValueError(

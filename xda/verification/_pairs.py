@@ -5,17 +5,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda._checks import listing
 from xda.cf._axes import Labelled, as_dataset, descriptive, find_member, member_dim, vertical_dims
 from xda.cf._grid import find_grid
 from xda.cf._labels import conform, match_variable
-from xda.cf._time import TimeAxis, calendar_of, find_time, match_times, show, to_number
+from xda.cf._time import TimeAxis, calendar_of, find_lead, find_time, match_times, show, to_number
 from xda.cf._units import conversion, dequantify, units_of
 from xda.cycling._diagnostics import diagnostic_names
 from xda.observations._observations import Observations
 
+_REPORTS = (Observations, pd.DataFrame, list, tuple)
 Dims = Hashable | Iterable[Hashable] | None
 
 
@@ -33,7 +35,11 @@ class Pair:
         """The dimensions to average over: by default all but time and the vertical."""
         own = [d for d in self.members.dims if d != self.member]
         if dim is None:
-            return [d for d in own if d != self.time and d not in vertical_dims(self.members)]
+            return [
+                d
+                for d in own
+                if d not in (self.time, find_lead(self.members), *vertical_dims(self.members))
+            ]
         asked = _as_list(dim)
         return [
             d for d in own if d in asked or ... in asked or (d == self.time and "time" in asked)
@@ -62,7 +68,7 @@ def pairs(obj: Labelled, truth: Any) -> Iterator[tuple[str, Pair]]:
     ds = as_dataset(obj, "the ensemble")
     member = member_dim(ds)
     ds = ds.drop_vars(diagnostic_names(ds))
-    if isinstance(truth, Observations | list | tuple):
+    if isinstance(truth, _REPORTS):
         from xda.verification._reports import observed_pairs  # this needs torch
 
         ds, truth = observed_pairs(ds, truth)
@@ -107,6 +113,13 @@ def _aligned(
     theirs = find_time(whole if isinstance(whole, xr.Dataset) else truth)
     skip = [member, *([ours.dim] if ours and ours.dim else [])]
     if ours and theirs and (theirs.dim is None or theirs.dim in truth.dims):
+        units = [
+            units_of(obj[t.name])
+            for obj, t in ((ds, ours), (truth, theirs))
+            if t.name in obj.coords
+        ]
+        if len({u for u in units if u and " since " in u}) > 1:
+            raise ValueError(f"{what} counts time in {units[1]}, not {units[0]}: use xr.decode_cf")
         truth = _at_times(truth, theirs, ours, ours.dim in members.dims, what)
     scale, offset = conversion(units_of(truth), units_of(members), what)
     values = conform(truth, members, what, skip).variable if truth.ndim else truth.variable
@@ -120,6 +133,8 @@ def _at_times(
     if ours.labelled and theirs.labelled:
         calendar = calendar_of(ours.values)
         have = to_number(theirs.values, calendar, "the truth's frames")
+        if np.unique(have).size < have.size:
+            raise ValueError(f"{what} holds one time twice: use drop_duplicates first")
         index = match_times(have, to_number(ours.values), calendar)
         if (index < 0).any():
             raise ValueError(
@@ -153,7 +168,7 @@ def per_variable(
         out[name] = score(pair).assign_attrs(
             {"long_name": f"{title} of {name}"} | ({"units": own} if own else {})
         )
-    if not isinstance(truth, Observations | list | tuple):
+    if not isinstance(truth, _REPORTS):
         known |= set(obj.dims) - {member_dim(obj)}
     if set(_as_list(dim)) - known:
         unknown = listing(set(_as_list(dim)) - known)

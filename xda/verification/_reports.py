@@ -66,6 +66,12 @@ def departures(ds: xr.Dataset, obs: Any) -> pd.DataFrame:
     found = record.reindex(table.pop("key"))
     fate, candidate = reports.fate.copy(), reports.fate == Fate.USED
     fate[candidate] = found["fate"].fillna(int(Fate.NOT_ASSIMILATED)).to_numpy()[candidate]
+    # Attributes, and so the record, do not follow a DataArray or the later runs of a concatenation.
+    analysed = ds["n_obs"].values.ravel() > 0 if "n_obs" in ds.coords else False
+    lost = analysed & ~np.isin(np.nan_to_num(ensemble.numbers), record["time"].fillna(0))
+    labels = np.where(
+        candidate & lost[reports.step], "not recorded", np.array([f.label for f in Fate])[fate]
+    )
     background = np.where(candidate, found["departure"], np.nan)
     units = [
         units_of(s.compiled.layout.template[s.targets[k]]) if s.targets[k] else None
@@ -82,7 +88,7 @@ def departures(ds: xr.Dataset, obs: Any) -> pd.DataFrame:
         value=reports.value,
         error=np.where(known, reports.error, table["error"]),
         units=np.where(converted == "", given, converted),
-        fate=np.array([f.label for f in Fate])[fate],
+        fate=labels,
         background_departure=background,
         background_spread=np.where(candidate, found["spread"], np.nan),
         analysis_departure=reports.value - analysis,

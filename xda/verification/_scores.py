@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.cf._units import magnitude, units_of
+from xda.cf._labels import labelled
 from xda.verification._pairs import Dims, Pair
 
 _BLOCK = 65_536  # values that are sorted at once, so that they stay in the cache
@@ -94,11 +94,15 @@ def brier(pair: Pair, dim: Dims, threshold: Any) -> xr.DataArray:
         if name not in threshold:
             raise ValueError(f"no threshold is given for {name!r}")
         threshold = threshold[name]
-    limit = magnitude(threshold, units_of(pair.members), f"the threshold of {name!r}")
+    limit = labelled(threshold, pair.members, f"the threshold of {name!r}", difference=False)
     members, truth = pair.members.variable, _truth(pair)
-    chance = (members > limit).mean(pair.member)
+    # In each side's own precision, so that a value equal to the threshold is not above it.
+    above, happened = (
+        x > limit.astype(np.result_type(x.dtype, np.float32)) for x in (members, truth)
+    )
+    chance = above.mean(pair.member)
     values = xr.apply_ufunc(
-        brier_score, (truth > limit) * 1.0, chance, dask="parallelized", output_dtypes=[float]
+        brier_score, happened * 1.0, chance, dask="parallelized", output_dtypes=[float]
     )
     return pair.mean(values.where(_squared_error(pair).notnull()), dim)
 
@@ -123,18 +127,20 @@ def coverage(pair: Pair, dim: Dims, seed: int) -> xr.DataArray:
     known = members.notnull().all(pair.member) & truth.notnull()
     outer = [d for d in known.dims if d not in inner]
     generator = np.random.default_rng([seed, 0x7A9])
-    # Centres near the posterior test it more sharply. They must not depend on the truth.
-    width = members.std(pair.member)
-    draws = xr.Variable(("repeat", *width.dims), generator.standard_normal((8, *width.shape)))
-    shares = []
-    for draw in draws:
-        centre = members.mean(pair.member) + 2 * width * draw
-        ours, theirs = (((x - centre) ** 2).where(known).sum(inner) for x in (members, truth))
+    count, shares = members.sizes[pair.member], []
+    if count < 4:
+        raise ValueError("the coverage test needs at least 4 members")
+    for _ in range(16):
+        # Two members place the centre near the posterior, and so cannot be ranked themselves.
+        first, second, *rest = generator.permutation(count)
+        centre = 2 * members.isel({pair.member: first}) - members.isel({pair.member: second})
+        ours, theirs = (
+            ((x - centre) ** 2).where(known).sum(inner)
+            for x in (members.isel({pair.member: rest}), truth)
+        )
         tie = xr.Variable(outer, generator.random([known.sizes[d] for d in outer]))
         rank = (ours < theirs).sum(pair.member) + tie * ((ours == theirs).sum(pair.member) + 1)
-        shares.append(
-            rank.where(known.any(inner)).values.ravel() / (members.sizes[pair.member] + 1)
-        )
+        shares.append(rank.where(known.any(inner)).values.ravel() / (count - 1))
     found, levels = np.concatenate(shares), np.linspace(0, 1, 21)
     return xr.DataArray(
         (found[np.isfinite(found), None] <= levels).mean(0), {"credibility": levels}

@@ -1,0 +1,136 @@
+"""Real ERA5 at 5°: pressure at the METAR stations and in satellite bands; vorticity is unobserved.
+
+    XDA_DATA=... python benchmarks/era5.py
+
+The model and the baseline are fitted on December and January, and run on February, every six hours.
+"""
+
+import numpy as np
+import scipy.linalg
+import xarray as xr
+from _common import cached_fit, data_folder, header, row
+from scipy import sparse
+
+import xda
+from xda.operators import Coarsen, Orbit, SatelliteBands, Stations
+
+ERROR, MEMBERS = 100.0, 24
+
+
+def load():
+    """The coarsened reanalysis, and the stations' positions."""
+    stores = sorted((data_folder() / "global").glob("*.zarr"))
+    ds = xr.merge([xr.open_dataset(s) for s in stores], compat="override", join="exact").load()
+    ds = Coarsen(latitude=2, longitude=2)(
+        ds.squeeze("pressure_level", drop=True).drop_vars("expver")
+    )
+    metars = xda.read_observations(
+        data_folder() / "stations/2020100106_metars.csv", columns=["Temp"]
+    )
+    sites = metars.values.to_dataframe().drop_duplicates("station")
+    return ds, Stations(sites["longitude"], sites["latitude"], "msl")
+
+
+def observe(truth, stations):
+    bands = SatelliteBands("msl", orbit=Orbit(window="101 min", swath="1200 km"))
+    return [stations.observe(truth, ERROR, 0), bands.observe(truth, ERROR, 1)]
+
+
+class Interpolation:
+    """Optimal interpolation about the mean daily cycle, with the anomalies' own covariance.
+
+    So few samples need help: `blend` is the share of the correlations' average round each latitude
+    circle, and `length` that of a Gaussian taper, in Earth radii.
+    """
+
+    def __init__(self, train, stations):
+        self.cycle = train.groupby("valid_time.hour").mean()
+        x = (
+            (train.groupby("valid_time.hour") - self.cycle)
+            .to_dataarray()
+            .transpose("valid_time", ...)
+        )
+        x = x.values.reshape(len(x), -1).astype(float)
+        self.std, (rows, columns) = x.std(0), train.msl.shape[1:]
+        x, size = x / self.std, rows * columns
+        self.sample = x.T @ x[:, :size] / len(x)
+        waves = np.fft.rfft(x.reshape(len(x), -1, columns))
+        lags = (
+            np.fft.irfft(np.einsum("tak,tbk->abk", waves, waves[:, :rows].conj()))
+            / len(x)
+            / columns
+        )
+        shift = np.subtract.outer(np.arange(columns), np.arange(columns))
+        self.zonal = lags[:, :, shift].transpose(0, 2, 1, 3).reshape(self.sample.shape)
+        lon, lat = np.radians(np.meshgrid(train.longitude, train.latitude)).reshape(2, -1)
+        points = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        self.chords = np.tile(2 - 2 * points.T @ points, (2, 1))
+        units = xr.DataArray(
+            np.eye(size, dtype="f4").reshape(size, rows, columns),
+            dims=("unit", "latitude", "longitude"),
+        )
+        self.h = sparse.csr_array(
+            stations(train[["latitude", "longitude"]].assign(msl=units)).msl.values.T
+        )
+
+    def __call__(self, obs, blend, length):
+        size, times = self.h.shape[1], obs[0].values.valid_time
+        b = (blend * self.zonal + (1 - blend) * self.sample) * np.exp(
+            -self.chords / (2 * length**2)
+        )
+        b *= np.outer(self.std, self.std[:size])
+        out = self.cycle.sel(hour=times.dt.hour).to_dataarray().transpose("valid_time", ...)
+        x = out.values.reshape(len(times), -1).astype(float)
+        # First the stations, which never move, and then each band with the covariance that is left.
+        precision = (self.h.T @ self.h) / ERROR**2
+        b = scipy.linalg.solve(np.eye(size) + (precision @ b[:size]).T, b.T).T
+        x += (obs[0].values.msl.values - x[:, :size] @ self.h.T) @ self.h @ b.T / ERROR**2
+        for state, y in zip(x, obs[1].values.msl.values.reshape(len(times), -1), strict=True):
+            seen = np.flatnonzero(np.isfinite(y))
+            innovations = b[np.ix_(seen, seen)] + ERROR**2 * np.eye(len(seen))
+            state += b[:, seen] @ np.linalg.solve(innovations, y[seen] - state[seen])
+        return out.copy(data=x.reshape(out.shape)).to_dataset("variable").expand_dims(member=1)
+
+
+def main():
+    ds, stations = load()
+    train, truth = ds.sel(valid_time=slice("2026-01-31")), ds.sel(valid_time="2026-02")
+    obs = observe(truth, stations)
+
+    def skill(run):
+        return run.xda.skill(ds).mean()
+
+    # The baseline's two settings are tuned on the last ten days of January.
+    trial, january = (
+        Interpolation(train.isel(valid_time=slice(-40)), stations),
+        observe(train.isel(valid_time=slice(-40, None, 2)), stations),
+    )
+    best = min(
+        [(b, s) for b in (0.6, 1.0) for s in (0.3, 0.8)],
+        key=lambda s: skill(trial(january, *s)).msl,
+    )
+    model = cached_fit("era5", lambda: train, seed=0)
+    start, qc = (
+        xda.ensemble(train.isel(valid_time=-1), MEMBERS),
+        xda.QualityControl(average="500 km"),
+    )
+
+    header("Method", "msl (Pa)", "Vorticity (10⁻⁵ s⁻¹)", "SSR of msl", "SSR of vorticity")
+    for name, make in {
+        "Optimal interpolation": lambda: Interpolation(train, stations)(obs, *best),
+        "Free forecast": lambda: xda.forecast(
+            start, model, steps=truth.sizes["valid_time"], seed=0
+        ),
+        "FA-APF": lambda: xda.assimilate(start, obs, model, qc=qc, seed=0),
+    }.items():
+        run = make()
+        ssr = (
+            [f"{v:.2f}" for v in run.xda.ssr(ds, dim=...).values()]
+            if run.sizes["member"] > 1
+            else ["", ""]
+        )
+        row(name, f"{skill(run).msl:.0f}", f"{1e5 * skill(run).vo:.2f}", *ssr)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""GenCast in torch."""

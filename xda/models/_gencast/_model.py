@@ -1,0 +1,233 @@
+"""GenCast as a model."""
+
+import copy
+import os
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from xda._checks import listing, one_of
+from xda.bridge._device import to_tensor
+from xda.bridge._layout import Layout
+from xda.bridge._translation import Translation, model_places
+from xda.cf._axes import as_dataset, find_member, vertical_dims
+from xda.cf._labels import conform, match_along, match_variable
+from xda.cf._time import calendar_of, find_time, last_frames, to_number
+from xda.cf._units import conversion, units_of
+from xda.diffusion._noise import Noise
+from xda.diffusion._spherical import SphericalNoise, spherical_noise
+from xda.diffusion._transition import Denoiser, Transition
+from xda.models._base import Model, Moment
+from xda.models._denoiser import centred
+from xda.models._gencast._channels import SST, STEP, UNITS, Channels
+from xda.models._gencast._checkpoint import Checkpoint, Statistics, read_checkpoint
+from xda.models._gencast._geometry import geometry
+from xda.models._gencast._network import Network, check_weights
+
+
+class GenCast(Model):
+    """DeepMind's GenCast, in torch. Make one with `GenCast.load`.
+
+    It steps 12 hours from two frames, on whichever regular global grid the state has. Variables may
+    have their official names or ERA5's short ones. Precipitation is an output only, and is added to a
+    result if the state lacks it.
+    """
+
+    frames = 2
+    _iterations = 2
+
+    def __init__(
+        self, stored: Checkpoint, statistics: Statistics, checkpointing: bool, reduced: bool
+    ) -> None:
+        self._stored, self._channels = stored, Channels(stored, statistics)
+        check_weights(stored, len(self._channels.order), self._channels.count)
+        super().__init__(self._channels.layout(np.arange(-90.0, 91), np.arange(360.0)), "12h")
+        self._sampler, self._options = stored.sampler, (checkpointing, reduced)
+        width = max(len(w) for key, w in stored.weights.items() if key.endswith("mha_proj_q:w"))
+        self._cost = 40.0 * width / self._channels.count + 30
+        self._networks: dict[object, Network] = {}  # the last one used, shared with every copy
+
+    @classmethod
+    def load(
+        cls,
+        checkpoint: str | os.PathLike[str],
+        stats: str | os.PathLike[str],
+        *,
+        checkpointing: bool = False,
+        precision: str = "float32",
+    ) -> Self:
+        """Read an official checkpoint.
+
+        Args:
+            checkpoint: the .npz file.
+            stats: the folder of its four `*_by_level.nc` files.
+            checkpointing: recompute activations in the backward pass, which saves memory.
+            precision: "float32", or "bfloat16" for faster matrix products.
+        """
+        one_of("precision", precision, ("float32", "bfloat16"))
+        stored = read_checkpoint(Path(checkpoint).expanduser())
+        statistics = Statistics(Path(stats).expanduser(), stored.levels)
+        return cls(stored, statistics, checkpointing, precision == "bfloat16")
+
+    def denoise(self, ds: xr.Dataset, noisy: Tensor, sigma: Tensor | float) -> Tensor:
+        """D(y, σ) = y/(σ² + 1) + σ F(y/√(σ² + 1), σ)/√(σ² + 1), differentiable in y.
+
+        Args:
+            ds: two frames 12 hours apart, with or without members.
+            noisy: y = z + σ ε, of shape (member, channel, latitude, longitude). z is the normalised
+                change over the step (for precipitation, its value). Channels are sorted by the
+                official names and then by level; the grid is in the order of `ds`'s own labels.
+            sigma: a number, or of shape (member,).
+        """
+        ds = as_dataset(ds, "the state")
+        member = find_member(ds) or "member"
+        ds = self._complete(ds if member in ds.dims else ds.expand_dims(member), member)
+        time, state = find_time(ds), Layout.of(ds)
+        assert time is not None
+        model = self._for(state)
+        layout, frames = model._layout, last_frames(time, STEP, 2)
+        shape = layout.shape
+        if noisy.shape[1:] != shape or ds.sizes[member] not in (1, len(noisy)):
+            raise ValueError(
+                f"noisy must have shape ({ds.sizes[member]}, *{shape}), not {tuple(noisy.shape)}"
+            )
+        values = state.pack(ds.isel({time.dim: frames}), [member, time.dim])
+        past = Translation(state, layout, noisy.device, subset=True).to_model(
+            to_tensor(values, noisy.device)
+        )
+        context, _ = self._channels.prepare(
+            past, to_number(time.values).max() + STEP, layout.template
+        )
+        # The network's rows ascend and its columns start at Greenwich; the caller's need not.
+        own = state.template[state.names[0]]
+        rows, columns = (
+            to_tensor(match_along(own, axis.dim, layout.template[dim], dim), noisy.device)
+            for dim, axis in (("lat", state.grid.y), ("lon", state.grid.x))
+            if axis
+        )
+        levels = torch.as_tensor(sigma, device=noisy.device).reshape(-1).expand(len(noisy))
+        y = noisy[:, :, rows[:, None], columns].float()
+        clean = model._denoise(y, levels.float(), context.expand(len(y), -1, -1, -1))
+        return clean[:, :, rows.argsort()[:, None], columns.argsort()].to(noisy.dtype)
+
+    def _describe(self) -> str:
+        weights = sum(w.size for w in self._stored.weights.values())
+        return f"GenCast, {weights:,} weights, mesh split {self._stored.splits} times; the grid follows the state"
+
+    def _complete(self, ds: xr.Dataset, member: str) -> xr.Dataset:
+        """Name what is missing, and add the variables that are outputs only."""
+        channels, time = self._channels, find_time(ds)
+        needed = [
+            k for k in (*self._stored.targets, *channels.static) if k not in channels.outputs_only
+        ]
+        missing = [name for name in needed if not _find(name, ds)]
+        if missing:
+            raise ValueError(f"the state lacks {listing(missing, 20)}, which GenCast needs")
+        if time is None or calendar_of(time.values) != "standard":
+            raise ValueError(
+                "GenCast needs dates of the standard calendar, as `time` or `datetime`"
+            )
+        like = ds[str(_find(next(k for k in needed if not channels.statistics.layered(k)), ds))]
+        for name in channels.outputs_only:
+            blank = (
+                xr.zeros_like(like)
+                .drop_attrs(deep=False)
+                .assign_attrs({"units": UNITS[name]} if name in UNITS else {})
+            )
+            ds = ds.assign(
+                {name: ds[name].fillna(0) if name in ds and member in ds[name].dims else blank}
+            )
+        return ds
+
+    def _for(self, state: Layout) -> Self:
+        x, y = state.grid.x, state.grid.y
+        regular = (
+            x and y and state.grid.crs is None and x.closed and np.ptp(np.diff(x.line[0])) < 1e-3
+        )
+        if not (x and y and regular and y.line[0][0] < -75 and y.line[0][-1] > 75):
+            raise ValueError(
+                "GenCast needs a regular latitude-longitude grid that covers the globe"
+            )
+        model = copy.copy(self)
+        model._layout = self._channels.layout(np.unique(y.values), np.unique(x.values % 360))
+        template = model._layout.template
+        for name in self._channels.static:
+            field = state.template[str(_find(name, state.template))]
+            scale, offset = conversion(units_of(field), UNITS.get(name), repr(name))
+            template[name] = (
+                conform(field, template[name], repr(name)).transpose(*template[name].dims).variable
+                * scale
+                + offset
+            )
+        masked = ~state.valid[model_places(state, model._layout)].reshape(model._layout.shape)
+        holes = [k for k, span in self._channels.spans.items() if k != SST and masked[span].any()]
+        holes += [name for name in self._channels.static if template[name].isnull().any()]
+        if holes:
+            raise ValueError(
+                f"GenCast allows NaN only in the sea surface temperature, not in {listing(holes)}"
+            )
+        return model
+
+    def _network(self, device: torch.device) -> Network:
+        lat, lon = (tuple(self._layout.template[dim].values.tolist()) for dim in ("lat", "lon"))
+        if (lat, lon, device) not in self._networks:
+            self._networks.clear()
+            graph = geometry(lat, lon, self._stored.splits, self._stored.radius, self._stored.hops)
+            self._networks[lat, lon, device] = Network(self._stored, graph, device, *self._options)
+        return self._networks[lat, lon, device]
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_networks": {}}
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        return other
+
+    def _denoise(self, noisy: Tensor, sigma: Tensor, context: Tensor) -> Tensor:
+        level = sigma[:, None, None, None]
+        scale = (level**2 + 1).rsqrt()
+        order = to_tensor(self._channels.order, noisy.device)
+        x = torch.cat([context, noisy * scale], 1).index_select(1, order).flatten(2).mT
+        out = self._network(noisy.device)(x, sigma).mT.reshape(noisy.shape)
+        return scale**2 * noisy + level * scale * out
+
+    def _parts(self, past: Tensor, moment: Moment) -> tuple[Tensor, Tensor, Tensor, SphericalNoise]:
+        template = self._layout.template
+        context, base = self._channels.prepare(past, moment.number, template)
+        scale = to_tensor(self._channels.scale, past.device, past.dtype)[:, None, None]
+        law = spherical_noise(
+            tuple(template["lat"].values.tolist()), template.sizes["lon"], past.device
+        )
+        return context, base, scale, law
+
+    def _transition(self, past: Tensor, moment: Moment, noise: Noise) -> Transition:
+        context, base, scale, law = self._parts(past, moment)
+        return centred(self._denoise, context, base, scale, self._stored.sigma_range, law, noise)
+
+    def _step(self, past: Tensor, moment: Moment, noise: Noise) -> Tensor:
+        """As the official code samples: from pure noise, with no call for the mean."""
+        context, base, scale, law = self._parts(past, moment)
+
+        def denoise(z: Tensor, sigma: float, context: Tensor) -> Tensor:
+            return self._denoise(z, z.new_full((len(z),), sigma), context)
+
+        transition = Transition(base, scale, context, denoise, self._stored.sigma_range, law=law)
+        return transition.state(self._draw(Denoiser(transition), noise))
+
+
+def _find(name: str, ds: xr.Dataset) -> str | None:
+    """The state's name for a variable. ERA5 calls the surface's geopotential `z` as well."""
+    found = match_variable(name, ds.data_vars)
+    if (
+        found is None
+        and name == "geopotential_at_surface"
+        and "z" in ds
+        and not vertical_dims(ds["z"])
+    ):
+        return "z"
+    return found
