@@ -19,5 +19,5 @@ env: $(VENV)/installed
 
 $(VENV)/installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q -c constraints.txt -e ".[zarr,grib,test,lint]"
+	$(BIN)/python -m pip install -q -c constraints.txt -e ".[zarr,grib,cluster,test,lint]"
 	touch $@

@@ -363,7 +363,7 @@ def test_bad_input_is_named(ds, obs, options, message):
 
 def test_a_job_too_large_for_memory_is_refused_with_its_size():
     huge = xr.Dataset({"a": (("member", "x"), np.broadcast_to(0.0, (1000, 1000)))}, {"time": 0.0})
-    with pytest.raises(MemoryError, match=r"about 8,000\.\d GB.*fewer"):
+    with pytest.raises(MemoryError, match=r"about 8,000\.\d GB.*store="):
         xda.forecast(huge, still(huge, 1.0), steps=1_000_000)
 
 

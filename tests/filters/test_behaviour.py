@@ -27,7 +27,7 @@ def test_systematic_resampling_gives_each_its_share():
 
 
 @pytest.mark.parametrize(
-    ("method", "floor"), [(FAAPF(ess=40), 40), (FAAPF(), 50), (FAAPF.paper(8), 50)]
+    ("method", "floor"), [(FAAPF(ess=40), 40), (FAAPF(), 256 / 6), (FAAPF.paper(8), 50)]
 )
 def test_the_effective_size_keeps_its_floor(method, floor):
     system = Linear(80, stride=2, error=0.1)

@@ -98,6 +98,10 @@ def test_a_saved_model_is_the_same_model(fitted, tmp_path):
     fitted.save(tmp_path / "a")
     xr.testing.assert_identical(xda.forecast(ds, tmp_path / "a", steps=1, seed=0), expected)
     xr.testing.assert_identical(xda.load_model(tmp_path / "a").template, fitted.template)
+    reduced = xda.forecast(
+        ds, xda.load_model(tmp_path / "a", precision="bfloat16"), steps=1, seed=0
+    )
+    assert 0 < abs(reduced - expected).t.max() < 0.05
     fitted.save(tmp_path / "a", half=True)
     xr.testing.assert_allclose(
         xda.forecast(ds, tmp_path / "a", steps=1, seed=0), expected, atol=0.01

@@ -33,3 +33,22 @@ def per_value(
     if np.isnan(out).any():
         raise ValueError(f"{what} of {layout.name_at(int(np.isnan(out).argmax()))!r} is NaN")
     return out.reshape(layout.shape)
+
+
+def bounds_of(layout: Layout, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest value at each place, from `(low, high)` by variable."""
+    if not isinstance(bounds, Mapping) or any(
+        not isinstance(b, tuple | list) or len(b) != 2 for b in bounds.values()
+    ):
+        raise ValueError(f"bounds must map each variable to (low, high), not {bounds!r}")
+    low, high = (
+        per_value(
+            layout, {k: b[side] for k, b in bounds.items()}, "a bound", fill, difference=False
+        ).ravel()
+        for side, fill in enumerate((-np.inf, np.inf))
+    )
+    if (low > high).any():
+        raise ValueError(
+            f"the bounds of {layout.name_at(int((low > high).argmax()))!r} are reversed"
+        )
+    return low, high

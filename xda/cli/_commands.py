@@ -42,22 +42,26 @@ def assimilate(args: argparse.Namespace) -> None:
         ds = at_time if model is None or model.frames == 1 else _inputs.period(ds, None, args.time)
     if args.members is not None:
         ds = xda.ensemble(ds, args.members, args.static)
-    posterior = xda.assimilate(
-        ds,
-        obs,
-        model,
-        method=_inputs.method(args, model),
-        qc=xda.QualityControl(None if args.no_qc else 5.0, args.thin, args.average),
-        bounds=_inputs.bounds(args.bounds),
-        until=args.until,
-        seed=args.seed,
-        device=args.device,
-        progress=not args.quiet,
-    )
-    write_dataset(posterior, args.output)
+    with _inputs.client(args.scheduler) as client:
+        posterior = xda.assimilate(
+            ds,
+            obs,
+            model,
+            method=_inputs.method(args, model),
+            qc=xda.QualityControl(None if args.no_qc else 5.0, args.thin, args.average),
+            bounds=_inputs.bounds(args.bounds),
+            until=args.until,
+            seed=args.seed,
+            device=args.device,
+            store=args.store,
+            client=client,
+            progress=not args.quiet,
+        )
+    if args.output:
+        write_dataset(posterior, args.output)
     if args.departures:
         write_table(posterior.xda.departures(obs), args.departures)
-    _log.info("wrote %s", args.output)
+    _log.info("wrote %s", args.output or args.store)
 
 
 def score(args: argparse.Namespace) -> None:

@@ -2,7 +2,10 @@
 
 import argparse
 import dataclasses
+import os
 import re
+from contextlib import AbstractContextManager, nullcontext
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -125,3 +128,17 @@ def bounds(items: list[str] | None) -> dict[str, tuple[Any, Any]] | None:
             raise ValueError(f"--bounds takes NAME=LOW:HIGH, not {name}={span}")
         out[name] = (low or None, high or None)
     return out or None
+
+
+def client(scheduler: str | None) -> AbstractContextManager[Any]:
+    """A client of the scheduler at an address or in a file; None without one."""
+    if scheduler is None:
+        return nullcontext()
+    if not find_spec("distributed"):
+        raise ValueError("--scheduler needs distributed: install xda with the extra [cluster]")
+    from distributed import Client
+
+    where: dict[str, Any] = {
+        "scheduler_file" if os.path.isfile(scheduler) else "address": scheduler
+    }
+    return Client(**where, set_as_default=False)

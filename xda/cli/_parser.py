@@ -13,7 +13,11 @@ _PAIRS: dict[str, Any] = {"action": "extend", "nargs": "+"}
 
 def as_flags(message: str) -> str:
     """A message of the Python interface, with `date_format=` spelled `--date-format` and so on."""
-    message = message.replace("qc=False", "--no-qc").replace("pass a model", "pass --model")
+    message = (
+        message.replace("qc=False", "--no-qc")
+        .replace("pass a model", "pass --model")
+        .replace("client=", "--scheduler")
+    )
     message = re.sub(r"columns=\{'(\w+)': '(\w+)'\}", r"columns=\1=\2", message)
     message = re.sub(r"xda\.ensemble\(state, members\)", "--members", message)
     return re.sub(
@@ -124,7 +128,14 @@ def _assimilate(own: argparse.ArgumentParser) -> None:
     own.add_argument(
         "files", nargs="+", metavar="ENSEMBLE", help="the ensemble, or with --members a state"
     )
-    own.add_argument("-o", "--output", required=True, help="the posterior: .nc or .zarr")
+    output = own.add_mutually_exclusive_group(required=True)
+    output.add_argument("-o", "--output", help="the posterior: .nc or .zarr")
+    output.add_argument(
+        "--store", help="the same, written step by step; the same command resumes or extends it"
+    )
+    own.add_argument(
+        "--scheduler", metavar="ADDRESS", help="of a dask cluster, or its scheduler file"
+    )
     own.add_argument(
         "--departures", metavar="CSV", help="also write each report's fate and departures"
     )

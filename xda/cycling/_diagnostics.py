@@ -12,14 +12,15 @@ _MEANINGS = {
     "n_replaced": "members replaced because they became NaN or infinite",
     "ess": "effective sample size",
     "tempering": "exponent of the tempered weights",
+    "inflation": "factor on the anomalies before their Kalman update",
     "radius": "half-width of the localisation",
 }
-COUNTS = ("n_obs", "n_rejected", "n_replaced")
+_COUNTS = ("n_obs", "n_rejected", "n_replaced")
 
 
 def diagnostic(name: str, dims: list[str], values: np.ndarray) -> xr.Variable:
     """A coordinate that is marked as a diagnostic."""
-    values = values.astype(np.int32) if name in COUNTS else values
+    values = values.astype(np.int32) if name in _COUNTS else values
     return xr.Variable(dims, values, {"long_name": _MEANINGS[name], _MARK: 1})
 
 

@@ -17,12 +17,11 @@ from xda.cf._time import (
     calendar_of,
     find_lead,
     find_time,
-    last_frames,
     shifted,
     to_number,
 )
 from xda.cf._units import compatible, conversion, dequantify, units_of
-from xda.cycling._diagnostics import diagnostic_names, past_frame, past_name
+from xda.cycling._diagnostics import diagnostic_names
 from xda.models._base import Model
 
 
@@ -32,7 +31,7 @@ class Ensemble:
     def __init__(self, ds: xr.Dataset, model: Model | None) -> None:
         ds = as_dataset(ds, "the ensemble")
         self.member = member_dim(ds)
-        self._given = ds
+        self.given = ds
         ds = ds.drop_vars(diagnostic_names(ds))
         ds = ds.assign({name: dequantify(array) for name, array in ds.data_vars.items()})
         self.time = find_time(ds)
@@ -55,6 +54,11 @@ class Ensemble:
         return self.time and xr.DataArray(self.time.values[-1], name=self.time.name)
 
     @property
+    def origin(self) -> Any:
+        """The latest time, which a model starts from."""
+        return self.time and self.time.values[self.numbers.argmax()]
+
+    @property
     def spacing(self) -> float:
         """The least gap between the ensemble's times."""
         return float(np.diff(np.sort(self.numbers)).min(initial=np.inf))
@@ -68,75 +72,6 @@ class Ensemble:
         if dated != model._dated:
             kind = "dates" if dated else "plain numbers"
             raise ValueError(f"the ensemble's times are {kind}, but the model's step is {model.dt}")
-
-    def read(self, frames: list[int]) -> np.ndarray:
-        """Some frames as (member, frame, size). The layout's mask becomes the one that they share."""
-        ds, dim = self.ds[self.layout.names], self.time and self.time.dim
-        if dim in ds.dims:
-            values = self.layout.pack(ds.isel({dim: frames}).compute(), [self.member, dim])
-        else:
-            values = self.layout.pack(ds.compute(), [self.member])[:, None].repeat(len(frames), 1)
-        broken = np.isinf(values) | (np.isnan(values) & ~np.isnan(values).all(0))
-        if broken.any():
-            member, _, place = np.unravel_index(broken.argmax(), broken.shape)
-            raise ValueError(
-                f"member {self.ds[self.member].values[member]} of {self.layout.name_at(int(place))!r} "
-                "is NaN or infinite where other members are not: drop that member, or mask the same "
-                "cells in all"
-            )
-        if np.isnan(values).all():
-            raise ValueError("the ensemble holds nothing but NaN")
-        # The template's own frame may mask more than others do, as under moving sea ice.
-        sample = values[0, -1]
-        for frame in values[0, :-1]:
-            sample = np.where(np.isnan(sample), frame, sample)
-        self.layout.hold(sample)
-        return values
-
-    def start(self, model: Model) -> tuple[Any, np.ndarray]:
-        """The latest time, and the frames up to it that `model` needs."""
-        assert self.time is not None
-        own = self._own_past(model.frames)
-        frames = last_frames(self.time, model._dt, model.frames if own is None else 1)
-        values = self.read(frames)
-        if own is not None:
-            values = np.concatenate([own, values], 1)
-        # What any frame masks, the next one does.
-        self.layout.hold(np.where(np.isnan(values[0]).any(0), np.nan, values[0, -1]))
-        return self.time.values[frames[-1]], values
-
-    def past_frames(self, values: np.ndarray, last: float) -> dict[str, xr.Variable]:
-        """Coordinates for the frames (member, frame, size) that come before a result's last.
-
-        A result's earlier times cannot serve: its later steps have resampled or updated them since.
-        """
-        return {
-            past_name(name, back): past_frame(variable, last)
-            for back in range(1, values.shape[1] + 1)
-            for name, variable in self.layout.variables(values[:, -back], [self.member]).items()
-        }
-
-    def _own_past(self, frames: int) -> np.ndarray | None:
-        """The inverse of `past_frames`, if the ensemble is a result that still has them."""
-        given, backs = self._given, range(frames - 1, 0, -1)
-        if frames == 1 or "xda_method" not in given.attrs:
-            return None
-        names = [{k: past_name(k, back) for k in self.layout.names} for back in backs]
-        found = [given.coords.get(k) for frame in names for k in frame.values()]
-        if not all(
-            c is not None
-            and c.attrs["before"] == self.numbers.max()
-            and c.ndim == len(self.layout.fields[k].dims) + 1
-            for c, k in zip(found, self.layout.names * len(names), strict=True)
-        ):
-            warn(
-                "this result has been cut or has lost its diagnostics, so its members no longer match "
-                "their own past frames: continue from a whole result",
-                EnsembleWarning,
-            )
-            return None
-        past = [xr.Dataset({k: given.variables[v] for k, v in frame.items()}) for frame in names]
-        return np.stack([self.layout.pack(frame, [self.member]) for frame in past], 1)
 
     def analysed(self, values: Any) -> tuple[xr.Dataset, str | None]:
         """The ensemble with new values (time, member, size) at its own times, and the time dimension."""

@@ -21,12 +21,13 @@ def available_memory() -> int:
     return min(free, limit - psutil.Process().memory_info().rss)
 
 
-def check_memory(steps: int, members: int, state_bytes: int, frames: int) -> None:
-    """Raise unless the result and the filter's working copies fit in memory."""
-    result, working = steps * members * state_bytes, 4 * (frames + 1) * members * state_bytes
+def check_memory(steps: int, members: int, state_bytes: int, frames: int, local: bool) -> None:
+    """Raise unless `steps` of the result fit in memory, and the working copies if they are `local`."""
+    result = steps * members * state_bytes
+    working = 4 * (frames + 1) * members * state_bytes * local
     free = available_memory()
     if result + working > free:
-        advice = "fewer steps at a time" if working < free else "a coarser grid"
+        advice = "stream to disk with store=" if working < free else "spread them with client="
         raise MemoryError(
             f"this run needs about {(result + working) / 1e9:,.1f} GB of memory ({steps:,} steps of "
             f"{members:,} members, {state_bytes / 1e6:,.3g} MB each), and {free / 1e9:.1f} GB is "

@@ -9,7 +9,6 @@ import pandas as pd
 
 from xda._checks import listing
 from xda._warnings import ObservationWarning, warn
-from xda.cycling._feed import Feed
 from xda.cycling._reports import Reports
 from xda.observations._fates import Fate
 
@@ -20,15 +19,13 @@ _ROW = np.dtype(
 _log = logging.getLogger("xda")
 
 
-def record_rows(feed: Feed, table: pd.DataFrame, times: np.ndarray) -> np.ndarray:
-    """One entry for each report that the screen or the bounds have seen."""
-    reports = feed.reports
-    rows = np.flatnonzero(feed.screened | (reports.fate == Fate.OUT_OF_BOUNDS))
+def record_rows(reports: Reports, rows: np.ndarray, keys: np.ndarray, time: float) -> np.ndarray:
+    """One entry for each of a step's rows that was its station's best."""
+    rows = rows[(reports.fate[rows] != Fate.NOT_NEAREST) & (reports.fate[rows] != Fate.DUPLICATE)]
     record = np.empty(len(rows), _ROW)
-    record["key"], record["fate"] = table["key"].to_numpy()[rows], reports.fate[rows]
-    record["departure"] = (reports.value[rows] - feed.background[rows]).clip(-1e38, 1e38)
-    record["time"] = times[reports.step[rows]]
-    record["spread"] = feed.spread[rows]
+    record["key"], record["fate"], record["time"] = keys[rows], reports.fate[rows], time
+    record["departure"] = (reports.value[rows] - reports.background[rows]).clip(-1e38, 1e38)
+    record["spread"] = reports.spread[rows]
     return record
 
 

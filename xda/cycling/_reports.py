@@ -73,6 +73,7 @@ class Reports:
         )
         self.variable = column("variable") + firsts[self.source]  # an index into `variables`
         self.step = np.full(len(self.time), -1)
+        self.background, self.spread = np.full((2, len(self.time)), np.nan)  # of the forecast
 
     def times(self) -> np.ndarray:
         """The distinct times of the observations, with or without values."""
@@ -96,6 +97,28 @@ class Reports:
             self.fate[rows[~inside]] = Fate.OUTSIDE_WINDOW
         self._outside_domain()
         self._one_each(gap)
+        self._order = np.argsort(self.step, kind="stable")
+        self._starts = np.searchsorted(self.step[self._order], np.arange(len(times) + 1))
+
+    def rows(self, step: int) -> np.ndarray:
+        """All rows that `match` gave to a step, whatever their fate."""
+        return self._order[self._starts[step] : self._starts[step + 1]]
+
+    def state_variable(self, number: int) -> str | None:
+        """The state variable that one of `variables` holds means of, if any."""
+        source, k = self.variables[number]
+        plain = source.compiled.matrix is not None and source.targets[k] in source.layout.fields
+        return source.targets[k] if plain else None
+
+    def check_bounds(self, low: np.ndarray, high: np.ndarray) -> None:
+        """Reject values that lie beyond the state's bounds by more than their error explains."""
+        for number, (source, _) in enumerate(self.variables):
+            name = self.state_variable(number)
+            if name is not None:
+                span, slack = source.layout.fields[name].span, 4 * self.error
+                beyond = np.maximum(low[span].min() - self.value, self.value - high[span].max())
+                own = (self.variable == number) & (self.fate == Fate.USED)
+                self.fate[own & (beyond > slack)] = Fate.OUT_OF_BOUNDS
 
     def _check_single(self, source: Source, times: np.ndarray) -> None:
         if len(times) > 1:

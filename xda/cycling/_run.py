@@ -1,8 +1,10 @@
-"""`assimilate` and `forecast`: from the caller's arguments to a run, and from a run to a result."""
+"""`assimilate` and `forecast`: from the caller's arguments to a job, and from a job to a result."""
 
-import math
 import os
 from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,25 +13,28 @@ import xarray as xr
 
 from xda._checks import choose_seed, listing, whole
 from xda._version import __version__
-from xda._warnings import ObservationWarning, warn
-from xda.bridge._device import choose_device, to_tensor
-from xda.bridge._layout import Layout
-from xda.bridge._settings import per_value
+from xda.bridge._device import choose_device
+from xda.bridge._settings import bounds_of
 from xda.cf._axes import as_dataset
 from xda.cf._space import Space
-from xda.cf._time import PLAIN, parse_time, shifted, show, to_number
+from xda.cycling import _schedule
 from xda.cycling._diagnostics import diagnostic
 from xda.cycling._ensemble import Ensemble
-from xda.cycling._feed import Feed
-from xda.cycling._limits import absurd_gap, check_memory
-from xda.cycling._loop import Run
-from xda.cycling._record import RECORD_ATTRIBUTE, encode, record_rows, summarise
+from xda.cycling._identity import behaviour
+from xda.cycling._job import Job
+from xda.cycling._limits import check_memory
+from xda.cycling._log import Log
+from xda.cycling._loop import Engine, cycle
+from xda.cycling._memory import Memory
+from xda.cycling._prior import Prior
 from xda.cycling._reports import Reports, as_observations
-from xda.diffusion._noise import Noise
-from xda.filters._base import Filter, Setting
+from xda.cycling._stepper import Stepper
+from xda.cycling._store import Store
+from xda.cycling._workers import Workers
+from xda.filters._base import Filter
 from xda.filters._choice import named_filter
-from xda.models._base import Model, Moment
-from xda.models._dynamics import Dynamics
+from xda.filters._team import Team
+from xda.models._base import Model
 from xda.models._fitted import bundled_names, load_model
 from xda.observations._quality import QualityControl
 
@@ -46,6 +51,8 @@ def assimilate(
     until: Any = None,
     seed: int | None = None,
     device: str | torch.device | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
     batch_size: int | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
@@ -67,6 +74,9 @@ def assimilate(
         until: the time to cycle to, in place of the last observation's.
         seed: draws are keyed by seed, time and member. The result records the seed.
         device: by default CUDA if there is one.
+        store: a path ending in .zarr or .nc. Each step goes there, and the result is lazy. The same
+            call resumes an interrupted run, or extends a finished one to later observations.
+        client: a `dask.distributed` client, over whose workers the members are spread.
         batch_size: members that go through the model at once; by default what fits in memory.
         progress: show a progress bar on a terminal or in a notebook.
 
@@ -80,33 +90,25 @@ def assimilate(
         raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
     if not isinstance(qc, bool | QualityControl | None):
         raise TypeError(f"qc must be True, False or an xda.QualityControl, not {qc!r}")
-    control = QualityControl() if qc is True else qc or None
-    start = _Start(ds, choose_model(model, ds), seed, device, batch_size, bounds)
-    ensemble, model = start.ensemble, start.model
-    method = named_filter(method, model)
-    method._check(model, ensemble.count)
-    reports = Reports(sets, ensemble.layout, ensemble.calendar, ensemble.last_time, start.device)
-    if model is None:
-        if until is not None or method._lag:
-            raise ValueError("until= and lag= need a model to step in time: pass a model")
-        moments, spacing = start.own_moments(), ensemble.spacing
-    else:
-        moments, spacing = start.moments(_steps(start, reports, until), method._lag), model._dt
-    times = np.array([moment.number for moment in moments])
-    reports.match(times, spacing)
-    _check_matched(start, reports, moments, until)
-
-    feed = Feed(reports, start.space, control, start.bounds, start.device)
-    run = start.run(moments, method, feed)
-    result = start.result(run, progress)
-    table = reports.table()
-    summarise(reports, table)
-    result.attrs.update(xda_method=repr(method), xda_qc=repr(control or False))
-    radii = np.sort([r for r in run.diagnostics.get("radius", ()) if not np.isnan(r)])
-    if radii.size:
-        result.attrs["xda_radius"] = f"{radii[len(radii) // 2]:g} {start.space.units or ''}".strip()
-    result.attrs[RECORD_ATTRIBUTE] = encode(record_rows(feed, table, times))
-    return result
+    model = choose_model(model, ds)
+    prior, job = _start(ds, model, seed, device, batch_size, bounds)
+    job = replace(
+        job,
+        method=named_filter(method, model),
+        sets=sets,
+        qc=QualityControl() if qc is True else qc or None,
+    )
+    assert job.method is not None
+    job.method._check(model, job.members)
+    reports = job.reports(choose_device("cpu" if client else device))
+    if model is None and (until is not None or job.lag):
+        raise ValueError("until= and lag= need a model to step in time: pass a model")
+    steps = (
+        len(prior.ensemble.numbers)
+        if model is None
+        else _schedule.count_steps(prior.ensemble, model, reports, until)
+    )
+    return _execute(job, prior, reports, steps, until, seed, store, client, progress)
 
 
 def forecast(
@@ -117,6 +119,8 @@ def forecast(
     seed: int | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     device: str | torch.device | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
     batch_size: int | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
@@ -124,8 +128,8 @@ def forecast(
     model = choose_model(model, ds)
     if model is None:
         raise ValueError("a forecast needs a model: pass one")
-    start = _Start(ds, model, seed, device, batch_size, bounds)
-    return start.result(start.run(start.moments(whole("steps", steps), 0)), progress)
+    prior, job = _start(ds, model, seed, device, batch_size, bounds)
+    return _execute(job, prior, None, whole("steps", steps), None, seed, store, client, progress)
 
 
 def choose_model(model: Any, ds: Any) -> Model | None:
@@ -147,159 +151,90 @@ def choose_model(model: Any, ds: Any) -> Model | None:
     return model
 
 
-class _Start:
-    """An ensemble and a model, checked against each other and read."""
-
-    def __init__(
-        self,
-        ds: xr.Dataset,
-        model: Model | None,
-        seed: Any,
-        device: Any,
-        batch: int | None,
-        bounds: Any,
-    ) -> None:
-        self.model, self.seed, self.device = model, choose_seed(seed), choose_device(device)
-        self.ensemble = ensemble = Ensemble(ds, model)
-        self.bytes = ensemble.layout.size * ensemble.layout.dtype.itemsize
-        self.dynamics = None
-        if model is None:
-            check_memory(2 * len(ensemble.numbers), ensemble.count, self.bytes, 1)
-            self.values = ensemble.read(list(range(len(ensemble.numbers))))
-        else:
-            check_memory(1, ensemble.count, self.bytes, model.frames)
-            self.origin, self.values = ensemble.start(model)
-            batch = None if batch is None else whole("batch_size", batch)
-            self.dynamics = Dynamics(model, ensemble.layout, self.device, batch)
-        self.space = Space(ensemble.layout.template, ensemble.layout.grid)
-        self.bounds = _bounds(bounds, ensemble.layout) if bounds else None
-
-    def moments(self, steps: int, lag: int) -> list[Moment]:
-        assert self.model is not None and self.ensemble.calendar is not None
-        check_memory(
-            steps, self.ensemble.count, self.bytes, max(self.model.frames, min(lag, steps) + 1)
-        )
-        times = shifted(self.origin, self.model._dt * np.arange(steps + 1))
-        numbers, calendar = to_number(times), self.ensemble.calendar
-        return [Moment(times[k], times[k - 1], numbers[k], calendar) for k in range(1, steps + 1)]
-
-    def own_moments(self) -> list[Moment]:
-        ensemble = self.ensemble
-        if np.unique(ensemble.numbers).size < ensemble.numbers.size:
-            raise ValueError("the ensemble holds one time twice: use drop_duplicates first")
-        times = [None] if ensemble.time is None else ensemble.time.values
-        calendar = ensemble.calendar or PLAIN
-        return [Moment(t, t, n, calendar) for t, n in zip(times, ensemble.numbers, strict=True)]
-
-    def run(
-        self, moments: list[Moment], method: Filter | None = None, feed: Feed | None = None
-    ) -> Run:
-        ensemble, layout = self.ensemble, self.ensemble.layout
-        low, high = (
-            to_tensor(b.astype(layout.dtype), self.device)
-            for b in self.bounds or (np.empty(0),) * 2
-        )
-        valid = to_tensor(layout.valid, self.device)
-        setting = Setting(layout, self.space, self.dynamics, valid, self.bounds and (low, high))
-        noise = Noise.seeded(
-            self.seed, "assimilate" if method else "forecast", ensemble.count, self.device
-        )
-        return Run(setting, moments, ensemble.time and ensemble.time.name, noise, method, feed)
-
-    def result(self, run: Run, progress: bool) -> xr.Dataset:
-        ensemble, model = self.ensemble, self.model
-        values = np.empty(
-            (len(run.moments), ensemble.count, ensemble.layout.size), self.values.dtype
-        )
-        for k, members in run.states(self.values, progress):
-            values[k] = members
-        if model is None:
-            result, dim = ensemble.analysed(values)
-        else:
-            result, dim = ensemble.advanced(values, np.array([m.time for m in run.moments]))
-        for name, column in run.diagnostics.items():
-            label = f"xda_{name}" if name in result.variables or name in result.dims else name
-            result.coords[label] = diagnostic(
-                name, [dim] if dim else [], column if dim else column[0]
-            )
-        if run.method is not None and run.last is not None:
-            result.coords.update(ensemble.past_frames(run.last[:, :-1], run.moments[-1].number))
-        result.attrs = {k: v for k, v in result.attrs.items() if not str(k).startswith("xda_")}
-        seed = self.seed if self.seed < 2**63 else str(self.seed)
-        result.attrs.update(xda_version=__version__, xda_seed=seed)
-        if model is not None:
-            result.attrs["xda_step"] = model._dt
-            result.attrs.update({"xda_model": model._name} if model._name else {})
-        return result
-
-
-def _bounds(bounds: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    if not isinstance(bounds, Mapping) or any(
-        not isinstance(b, tuple | list) or len(b) != 2 for b in bounds.values()
-    ):
-        raise ValueError(f"bounds must map each variable to (low, high), not {bounds!r}")
-    low, high = (
-        per_value(
-            layout, {k: b[side] for k, b in bounds.items()}, "a bound", fill, difference=False
-        ).ravel()
-        for side, fill in enumerate((-np.inf, np.inf))
+def _start(
+    ds: xr.Dataset, model: Model | None, seed: Any, device: Any, batch: int | None, bounds: Any
+) -> tuple[Prior, Job]:
+    """The ensemble, checked against the model, and a job that has no steps yet."""
+    ensemble = Ensemble(ds, model)
+    prior = Prior(ensemble, model)
+    return prior, Job(
+        layout=ensemble.layout,
+        members=ensemble.count,
+        model=model,
+        seed=choose_seed(seed),
+        device=device,
+        batch=None if batch is None else whole("batch_size", batch),
+        bounds=bounds_of(ensemble.layout, bounds) if bounds else None,
+        calendar=ensemble.calendar,
+        time=ensemble.last_time,
+        spacing=ensemble.spacing if model is None else model._dt,
     )
-    if (low > high).any():
-        raise ValueError(
-            f"the bounds of {layout.name_at(int((low > high).argmax()))!r} are reversed"
-        )
-    return low, high
 
 
-def _steps(start: _Start, reports: Reports, until: Any) -> int:
-    """The number of steps to the last observation, or to `until`."""
-    model, ensemble = start.model, start.ensemble
-    assert model is not None and ensemble.calendar is not None
-    if not all(source.timed for source in reports.sources):
-        raise ValueError("cycling needs observations with a time coordinate")
-    origin, times = ensemble.numbers.max(), reports.times()
-    times = times[times > origin]
-    slack = max(source.obs._window(model._dt, model._dated) for source in reports.sources)
-    slack = min(slack, 0.499 * model._dt)
-    if until is not None:
-        end, slack = parse_time(until, ensemble.calendar, "until"), 0
-        times = np.append(times[times < end], end)
-    steps = math.floor((times[-1] + slack - origin) / model._dt + 1e-4) if times.size else 0
-    if steps < 1:
-        cause = "no observation lies" if until is None else f"until = {until!r} is not"
-        raise ValueError(
-            f"{cause} one step or more after the ensemble's time, {show(start.origin)}"
-        )
-    times = np.append(origin, times)
-    late = absurd_gap(times, model._dt, model._dated, until is not None)
-    if late is not None:
-        before, after = (
-            show(t) for t in shifted(start.origin, times[late - 1 : late + 1] - origin)
-        )
-        advice = (
-            "If it is meant, pass until=" if until is None else "If it is meant, use xda.forecast"
-        )
-        raise ValueError(
-            f"this run would take {steps:,} steps, with no observation between {before} and {after}: "
-            f"is a year mistyped? {advice}"
-        )
-    return steps
+def _execute(
+    job: Job,
+    prior: Prior,
+    reports: Reports | None,
+    steps: int,
+    until: Any,
+    seed: int | None,
+    path: Any,
+    client: Any,
+    progress: bool,
+) -> xr.Dataset:
+    check_memory(
+        steps if path is None else 0,
+        job.members,
+        job.state_bytes,
+        min(job.frames, steps + 1),
+        client is None,
+    )
+    with ExitStack() as stack:
+        store = None if path is None else stack.enter_context(Store(path))
+        # A store that is longer than this call stays so, and lends its seed to a call without one.
+        done = len(store.entries) if store else 0
+        job = replace(job, moments=_schedule.moments(prior.ensemble, job.model, max(steps, done)))
+        if store and store.seed is not None and seed is None:
+            job = replace(job, seed=store.seed)
+        if reports is not None:
+            _schedule.check_matched(job.match(reports), job.moments, job.model, until)
+        engine: Engine
+        if client is None:
+            engine = Stepper(job, Team(job.members), reports)
+        else:
+            engine = stack.enter_context(Workers(client, job))
+        log = Log(job, reports)
+
+        if store is None:
+            memory = Memory(job)
+            cycle(job, prior, engine, memory, log, progress)
+            result = _labelled(memory.values, job, prior.ensemble, log)
+            if job.method is not None and job.model is not None and job.model.frames > 1:
+                past = memory.read(slice(0, job.members))[:, -job.model.frames : -1]
+                result.coords.update(prior.past_frames(past, job.moments[-1].number))
+        else:
+            probe = engine.behaviour if isinstance(engine, Workers) else partial(behaviour, job)
+            label = partial(_labelled, job=job, ensemble=prior.ensemble, log=log)
+            store.open(job, prior, log, label, probe(prior.read(slice(0, 1))))
+            cycle(job, prior, engine, store, log, progress)
+            result = store.finish(steps)
+    log.close()
+    return result
 
 
-def _check_matched(start: _Start, reports: Reports, moments: list[Moment], until: Any) -> None:
-    """Raise if there are reports, but none within the window of any step."""
-    if (reports.step >= 0).any() or not len(reports.step):
-        return
-    times = reports.times()
-    span = "missing"
-    if times.size:
-        span = " to ".join(
-            show(t) for t in shifted(moments[0].time, times[[0, -1]] - moments[0].number)
-        )
-    own = f"{show(moments[0].time)} to {show(moments[-1].time)}"
-    message = f"no report lies within the window of any of the times {own}; theirs are {span}"
-    if start.model is None:
-        raise ValueError(f"{message}. To step the ensemble in time, pass a model")
-    if until is None:
-        raise ValueError(f"{message}. Check the time zone, or widen the observations' window=")
-    warn(f"{message}, so this run is a forecast", ObservationWarning)
+def _labelled(values: Any, job: Job, ensemble: Ensemble, log: Log) -> xr.Dataset:
+    """The result, from values (time, member, size) that may be lazy."""
+    if job.model is None:
+        result, dim = ensemble.analysed(values)
+    else:
+        result, dim = ensemble.advanced(values, np.array([moment.time for moment in job.moments]))
+    for name, column in log.diagnostics().items():
+        label = f"xda_{name}" if name in result.variables or name in result.dims else name
+        result.coords[label] = diagnostic(name, [dim] if dim else [], column if dim else column[0])
+    attrs = {k: v for k, v in result.attrs.items() if not str(k).startswith("xda_")}
+    attrs.update(xda_version=__version__, xda_seed=job.seed if job.seed < 2**63 else str(job.seed))
+    if job.model is not None:
+        attrs["xda_step"] = job.model._dt
+        attrs.update({"xda_model": job.model._name} if job.model._name else {})
+    result.attrs = attrs | log.attributes(Space(job.layout.template, job.layout.grid).units)
+    return result

@@ -28,6 +28,8 @@ class Backbone(nn.Module):
     It starts at zero. Weights and dropout draw from `generator` alone.
     """
 
+    reduced = False  # whether to multiply in bfloat16
+
     def __init__(
         self, inputs: int, outputs: int, size: Architecture, generator: torch.Generator
     ) -> None:
@@ -58,6 +60,12 @@ class Backbone(nn.Module):
                     weight.normal_(0, weight[0].numel() ** -0.5, generator=generator)
 
     def forward(self, x: Tensor, level: Tensor) -> Tensor:
+        if not self.reduced:
+            return self._forward(x, level)
+        with torch.autocast(x.device.type, torch.bfloat16):
+            return self._forward(x, level)
+
+    def _forward(self, x: Tensor, level: Tensor) -> Tensor:
         angles = level[:, None] * torch.arange(1, 9, device=x.device, dtype=x.dtype)
         code = F.silu(self.embed(torch.cat([angles.sin(), angles.cos()], 1)))
         if not self.size.periodic:

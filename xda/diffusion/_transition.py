@@ -51,8 +51,8 @@ class Transition:
     dtype: torch.dtype = torch.float32  # of z
     law: NoiseLaw = WhiteNoise()
 
-    def take(self, members: Tensor | slice) -> "Transition":
-        """The transition of some members, which may repeat."""
+    def take(self, members: slice) -> "Transition":
+        """The transition of some members."""
         return replace(self, mean=self.mean[members], condition=self.condition[members])
 
     def state(self, z: Tensor) -> Tensor:

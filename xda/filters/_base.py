@@ -15,6 +15,7 @@ from xda.cf._space import Space
 from xda.cf._time import show
 from xda.diffusion._noise import Noise
 from xda.filters._localisation import Columns
+from xda.filters._team import Team
 from xda.models._base import Model, Moment
 from xda.models._dynamics import Dynamics
 from xda.operators._likelihood import Likelihood
@@ -22,7 +23,10 @@ from xda.operators._likelihood import Likelihood
 
 @dataclass(frozen=True, eq=False)
 class Particles:
-    """Members with their recent past, (member, frame, size), and log weights unless all equal."""
+    """This process's members with their recent past, (member, frame, size).
+
+    `log_weights` are those of the whole ensemble, unless they are all equal.
+    """
 
     history: Tensor
     log_weights: Tensor | None = None
@@ -35,14 +39,14 @@ class Particles:
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """What stays the same throughout a run. Filters keep what they derive in `cache`."""
+    """What stays the same throughout a run."""
 
     layout: Layout
     space: Space
     dynamics: Dynamics | None
+    team: Team
     valid: Tensor  # False at masked cells
     bounds: tuple[Tensor, Tensor] | None = None
-    cache: dict[object, object] = field(default_factory=dict)
 
     def bounded(self, x: Tensor) -> Tensor:
         """States (..., size) within the declared bounds."""
@@ -68,6 +72,12 @@ class Step:
     screen: Screen | None
     checks_spread: bool = False  # whether `screen` needs the forecast's whole spread
     diagnostics: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def team(self) -> Team:
+        """The processes that share the members."""
+        return self.setting.team
 
     def forecast(self, particles: Particles) -> Particles:
         """The particles with one more frame; without a model, as they are."""
@@ -85,13 +95,15 @@ class Step:
         if donors is None:
             return Particles(history, particles.log_weights)
         weights = particles.log_weights
-        return Particles(history[donors], None if weights is None else weights[donors])
+        history = self.team.take(history, donors)
+        return Particles(history, None if weights is None else weights[donors])
 
     def donors(self, x: Tensor) -> Tensor | None:
         """None if every member is finite; else each member's own index, or a sound member's."""
-        if torch.isfinite(x.sum()):
-            return None
-        sound = (x.isfinite() | ~self.setting.valid).all(1).cpu().numpy()
+        finite = x.sum(1).isfinite()
+        if not finite.all():  # perhaps only because of the mask
+            finite = (x.isfinite() | ~self.setting.valid).all(1)
+        sound = self.team.gather(finite).cpu().numpy()
         if sound.all():
             return None
         if not sound.any():

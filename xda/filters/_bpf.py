@@ -28,11 +28,11 @@ class BPF(AnalysisFilter):
         whole("lag", self.lag, 0)
 
     def _analyse(self, prior: Particles, likelihood: Likelihood, step: Step) -> Particles:
-        log_weights = likelihood.log_density(prior.newest)
+        log_weights = step.team.gather(likelihood.log_density(prior.newest))
         if prior.log_weights is not None:
             log_weights = log_weights + prior.log_weights
         ess = step.diagnostics["ess"] = effective_size(to_numpy(log_weights))
         if ess >= self.threshold * len(log_weights):
             return Particles(prior.history, log_weights - log_weights.max())
         ancestors = resample(log_weights, step.noise.at("resample"))
-        return Particles(prior.history[ancestors])
+        return Particles(step.team.take(prior.history, ancestors))

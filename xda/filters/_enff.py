@@ -39,17 +39,12 @@ class EnFF(AnalysisFilter):
         start, end = (
             scaling.reduce(prior.history[:, k]) for k in (-min(prior.history.shape[1], 2), -1)
         )
-        z, h = start, 1 / self.steps
+        z, h, velocity = start, 1 / self.steps, end - start
+        start, end = step.team.gather(start), step.team.gather(end)
         for k in range(self.steps):
             t = k * h
-            velocity = (
-                end - start
-            )  # at t = 0 each member is on its own path, even if others are too
-            if k:
-                velocity = nearest_mean(z, start.lerp(end, t), self.width**2, velocity)
-            z = (
-                z
-                + h * velocity
-                + scaling.pull(likelihood, z + (1 - t) * velocity, h * self.strength)
-            )
+            if k:  # at t = 0 each member is on its own path, even if others are too
+                velocity = nearest_mean(z, start.lerp(end, t), self.width**2, end - start)
+            pull = scaling.pull(likelihood, z + (1 - t) * velocity, h * self.strength)
+            z = z + h * velocity + pull
         return Particles(torch.cat([prior.history[:, :-1], scaling.restore(z)[:, None]], 1))

@@ -1,7 +1,8 @@
 """The ensemble Kalman filter with perturbed observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,19 +27,22 @@ class EnKF(KalmanFilter):
         self, history: Tensor, seen: Tensor, innovation: Tensor, likelihood: Likelihood, step: Step
     ) -> Tensor:
         members, count = seen.shape
-        anomalies = history - history.mean(0)
-        updated = history.clone()
-        updated[:, -1] += (self.inflation - 1) * anomalies[:, -1]
-        anomalies[:, -1] *= self.inflation
         seen = seen * self.inflation
-        errors = step.noise.at("errors").like(seen)
+        errors = replace(step.noise.at("errors"), members=np.arange(members)).like(seen)
         misfit = innovation + errors - errors.mean(0) - seen
         gram = seen.T @ seen if count < members else seen @ seen.T
         gram.diagonal().add_(members - 1)
-        flat = anomalies.flatten(1)
-        if count < members:
-            weights = torch.linalg.solve(gram, misfit, left=False)
-            change = (weights @ (seen.T @ flat.double())).to(flat.dtype)
-        else:
-            change = torch.linalg.solve(gram, misfit @ seen.T, left=False).to(flat.dtype) @ flat
-        return updated + change.view_as(history)
+        weights = torch.linalg.solve(
+            gram, misfit if count < members else misfit @ seen.T, left=False
+        )
+
+        def update(prior: Tensor) -> Tensor:
+            anomalies, posterior = prior - prior.mean(0), prior.clone()
+            posterior[:, -1] += (self.inflation - 1) * anomalies[:, -1]
+            anomalies[:, -1] *= self.inflation
+            flat = anomalies.flatten(1)
+            flat = seen.T @ flat.double() if count < members else flat
+            posterior += (weights.to(flat.dtype) @ flat).view_as(prior)
+            return self._relaxed(prior, posterior)
+
+        return step.team.across(history, update)

@@ -44,14 +44,15 @@ class EnSF(AnalysisFilter):
     def _analyse(self, prior: Particles, likelihood: Likelihood, step: Step) -> Particles:
         scaling = Scaling.of(prior.newest, step.setting)
         forecast, h = scaling.reduce(prior.newest), 1 / self.steps
-        mixture = len(forecast) > forecast.shape[1] if self.mixture is None else self.mixture
+        mixture = step.team.members > forecast.shape[1] if self.mixture is None else self.mixture
+        every = step.team.gather(forecast) if mixture else forecast
         z = self.alpha * forecast + step.noise.at("start").like(forecast)
         for k in range(self.steps):
             t = 1 - k * h
             alpha, variance = 1 - (1 - self.alpha) * t, self.beta + (1 - self.beta) * t
             drift = -(1 - self.alpha) / alpha
             rate = h * (1 - self.beta - 2 * drift * variance)  # the diffusion's variance in a step
-            centre = nearest_mean(z, alpha * forecast, variance, forecast) if mixture else forecast
+            centre = nearest_mean(z, alpha * every, variance, every) if mixture else forecast
             change = min(rate / variance, 1) * (alpha * centre - z)
             change = change + scaling.pull(likelihood, z, rate * (1 - t))
             change = change.clamp(-rate * self.clip, rate * self.clip)

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from xda._checks import one_of, whole, within
+from xda._checks import one_of, positive, whole, within
 from xda.bridge._device import to_numpy
 from xda.filters._base import Particles, Step
-from xda.filters._local_update import Reach, local_update
+from xda.filters._local_update import Reach, by_tiles, local_update, needed_inflation
 from xda.filters._proposal import Forecast, GuidedFilter
 from xda.filters._resampling import effective_size, resample, tempering
 from xda.filters._weights import gaussian_weights, whitened_forecast
@@ -35,11 +35,13 @@ class FAAPF(GuidedFilter):
         weights: "gaussian" for N(y | h(μ), R + H Q Hᵀ), "dirac" for N(y | h(μ), R), or
             "monte-carlo" for the mean of N(y | h(x′), R) over `draws` forecasts of each member.
         ess: the effective sample size that α keeps, in members, or as a share if below 1. By
-            default it is a third of the ensemble and at most 50; 0 turns tempering off.
+            default it is a sixth of the ensemble and at most 50; 0 turns tempering off.
         ancestors: "resample", or "kalman" to move the members by a localised ensemble Kalman update
             instead. By default a state on a grid takes the latter at steps where the weights leave
             fewer than 50 effective members, unless `weights` or `ess` is set.
         radius: of that update, as for `LETKF`.
+        inflation: of the anomalies before that update. By default it is as much as the innovations
+            clearly call for, at most 1.3.
         balanced: make the proposal's noise sum to zero over each eight members.
         lag: report each state only after this many later steps have updated it (a smoother).
         solver: for the linear system of MMPS: "gmres", "cg" or "bicgstab".
@@ -54,6 +56,7 @@ class FAAPF(GuidedFilter):
     ess: float | None = None
     ancestors: str | None = None
     radius: Any = None
+    inflation: float | None = None
     balanced: bool = True
     lag: int = 0
     draws: int = 16
@@ -65,6 +68,8 @@ class FAAPF(GuidedFilter):
         one_of("weights", self.weights, (None, "gaussian", "dirac", "monte-carlo"))
         one_of("ancestors", self.ancestors, (None, "resample", "kalman"))
         Reach(self.radius)
+        if self.inflation is not None:
+            positive("inflation", self.inflation)
         whole("draws", self.draws)
         whole("lag", self.lag, 0)
         if self.ess is not None:
@@ -94,7 +99,7 @@ class FAAPF(GuidedFilter):
 
     def _look_ahead(self, forecast: Forecast, likelihood: Likelihood, step: Step) -> Forecast:
         """The members before their step, given the observations after it."""
-        members = len(forecast.history)
+        members = step.team.members
         free = self.ancestors is None and self.weights is None and self.ess is None
         free = free and members > 3 and bool(step.setting.layout.grid.dims)
         if self.ancestors == "kalman" or (free and members < _ENOUGH):
@@ -106,31 +111,37 @@ class FAAPF(GuidedFilter):
         step.diagnostics["ess"] = effective_size(alpha * to_numpy(log_weights))
         step.diagnostics["tempering"] = alpha
         chosen = resample(alpha * log_weights, step.noise.at("resample"))
-        return Forecast(forecast.history[chosen], forecast.transition.take(chosen))
+        return forecast.descended(chosen, step.team)
 
     def _moved(self, forecast: Forecast, likelihood: Likelihood, step: Step) -> Forecast:
         dynamics = step.setting.dynamics
         assert dynamics is not None
-        seen, innovation = whitened_forecast(forecast, likelihood, dynamics)
-        history = local_update(
-            forecast.history, seen, innovation, likelihood, step, Reach(self.radius)
+        seen, innovation = whitened_forecast(forecast, likelihood, dynamics, step.team)
+        inflation = step.diagnostics["inflation"] = self.inflation or needed_inflation(
+            seen, innovation
+        )
+        patches = Reach(self.radius).patches(forecast.history[:, -1], seen, likelihood, step)
+        history = by_tiles(
+            forecast.history,
+            step,
+            lambda tile: local_update(tile, seen, innovation, patches, inflation),
         )
         history = step.setting.bounded(history)
         return Forecast(history, dynamics.transition(history, step.moment, step.noise.at("moved")))
 
     def _least(self, members: int) -> float:
         if self.ess is None:
-            return min(members / 3, _ENOUGH)
+            return min(members / 6, _ENOUGH)
         return self.ess * members if self.ess < 1 else min(self.ess, members)
 
     def _weigh(self, forecast: Forecast, likelihood: Likelihood, step: Step) -> Tensor:
         dynamics, transition = step.setting.dynamics, forecast.transition
         assert dynamics is not None
         if self.weights in (None, "gaussian"):
-            return gaussian_weights(forecast, likelihood, dynamics)
+            return gaussian_weights(forecast, likelihood, dynamics, step.team)
         if self.weights == "dirac":
-            return likelihood.log_density(dynamics.to_state(transition.mean))
+            return step.team.gather(likelihood.log_density(dynamics.to_state(transition.mean)))
         streams = (step.noise.at(f"weight{k}") for k in range(self.draws))
         draws = (self._propose(transition, None, dynamics, noise) for noise in streams)
         densities = torch.stack([likelihood.log_density(draw) for draw in draws])
-        return densities.nan_to_num(-math.inf).logsumexp(0)
+        return step.team.gather(densities.nan_to_num(-math.inf).logsumexp(0))

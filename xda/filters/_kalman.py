@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from xda._checks import positive, whole, within
-from xda._warnings import EnsembleWarning, warn
 from xda.filters._base import AnalysisFilter, Particles, Step
 from xda.operators._likelihood import Likelihood
 
@@ -25,26 +24,28 @@ class KalmanFilter(AnalysisFilter):
         whole("lag", self.lag, 0)
 
     def _analyse(self, prior: Particles, likelihood: Likelihood, step: Step) -> Particles:
-        residual = likelihood.residual(prior.newest).double()
+        residual = step.team.gather(likelihood.residual(prior.newest)).double()
         if bool((residual == residual[0]).all()):
-            if step.setting.cache.setdefault("no spread", step) is step:
-                warn(
-                    "the members are identical where they are observed, and zero spread allows no "
-                    "update: perturb them, or use a model with noise",
-                    EnsembleWarning,
-                )
+            step.warnings.append(
+                "the members are identical where they are observed, and zero spread allows no "
+                "update: perturb them, or use a model with noise"
+            )
             return prior
         innovation = residual.mean(0)
-        history = self._update(prior.history, innovation - residual, innovation, likelihood, step)
-        if self.relaxation:
-            mean = history[:, -1].mean(0)
-            before, after = prior.newest.std(0), history[:, -1].std(0)
-            gain = torch.where(after > 0, self.relaxation * (before / after - 1), 0)
-            history[:, -1] += gain * (history[:, -1] - mean)
-        return Particles(history)
+        return Particles(
+            self._update(prior.history, innovation - residual, innovation, likelihood, step)
+        )
 
     def _update(
         self, history: Tensor, seen: Tensor, innovation: Tensor, likelihood: Likelihood, step: Step
     ) -> Tensor:
         """A new history, from the anomalies of h(x) and y − mean h(x), both divided by the error."""
         raise NotImplementedError
+
+    def _relaxed(self, prior: Tensor, posterior: Tensor) -> Tensor:
+        """The posterior of all members, with part of the prior's spread given back."""
+        if self.relaxation:
+            before, after = prior[:, -1].std(0), posterior[:, -1].std(0)
+            gain = torch.where(after > 0, self.relaxation * (before / after - 1), 0)
+            posterior[:, -1] += gain * (posterior[:, -1] - posterior[:, -1].mean(0))
+        return posterior

@@ -11,7 +11,7 @@ from xda.bridge._device import to_tensor
 from xda.diffusion._noise import Noise
 from xda.filters._base import Step
 from xda.filters._kalman import KalmanFilter
-from xda.filters._local_update import Reach, local_update
+from xda.filters._local_update import Reach, by_tiles, local_update
 from xda.operators._likelihood import Likelihood
 
 
@@ -44,9 +44,15 @@ class LETKF(KalmanFilter):
     def _update(
         self, history: Tensor, seen: Tensor, innovation: Tensor, likelihood: Likelihood, step: Step
     ) -> Tensor:
-        reach = Reach(self.radius, self.vertical)
-        updated = local_update(history, seen, innovation, likelihood, step, reach, self.inflation)
-        return _rotated(updated, step.noise) if self.rotate else updated
+        patches = Reach(self.radius, self.vertical).patches(history[:, -1], seen, likelihood, step)
+
+        def update(prior: Tensor) -> Tensor:
+            posterior = self._relaxed(
+                prior, local_update(prior, seen, innovation, patches, self.inflation)
+            )
+            return _rotated(posterior, step.noise) if self.rotate else posterior
+
+        return by_tiles(history, step, update)
 
 
 def _rotated(history: Tensor, noise: Noise) -> Tensor:

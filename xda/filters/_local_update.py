@@ -1,6 +1,7 @@
 """The localised ensemble transform, for LETKF and for FA-APF's ancestors."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,39 +29,47 @@ class Reach:
             positive("vertical", self.vertical)
 
     def patches(self, x: Tensor, seen: Tensor, likelihood: Likelihood, step: Step) -> list[Patch]:
-        """The local analyses of this step, for the ensemble x."""
+        """The local analyses of this step, in this process's tile, for its members x."""
         setting, network = step.setting, likelihood.network
         if self.radius is None:
-            radius = setting.columns.radius(x, network.matrix.indices, float(seen.var(0).median()))
+            strength = float(seen.var(0).median())
+            radius = setting.columns.radius(x, step.team, network.matrix.indices, strength)
         else:
             radius = setting.space.length(self.radius, "radius") if setting.space.size else math.inf
         step.diagnostics["radius"] = radius
         if network.cache.get("radius") != radius:
             network.cache["radius"] = radius
             network.cache["patches"] = setting.columns.patches(
-                network.places, radius, self.vertical or math.inf, len(x), x.device
+                network.places, radius, self.vertical or math.inf, step.team, x.device
             )
         return list(network.cache["patches"])
 
 
+def needed_inflation(seen: Tensor, innovation: Tensor) -> float:
+    """The factor on the anomalies that the innovation calls for, beyond what chance explains.
+
+    With whitened anomalies of covariance P, E|d|² = m + tr P and Var|d|² = 2 tr (I + P)².
+    """
+    members, count = seen.shape
+    gram = (seen @ seen.T if members < count else seen.T @ seen) / (members - 1)
+    spread = float(gram.trace())
+    chance = math.sqrt(2 * (count + 2 * spread + float(gram.square().sum())))
+    excess = float(innovation.square().sum()) - count - spread - 0.5 * chance
+    return min(math.sqrt(1 + max(excess, 0) / max(spread, 1e-12)), 1.3)
+
+
+def by_tiles(history: Tensor, step: Step, update: Callable[[Tensor], Tensor]) -> Tensor:
+    """Apply `update` to all members at this process's grid points: (member, frame, channel, point)."""
+    columns = history.unflatten(-1, step.setting.columns.shape)
+    return step.team.across(columns, update).flatten(2)
+
+
 def local_update(
-    history: Tensor,
-    seen: Tensor,
-    innovation: Tensor,
-    likelihood: Likelihood,
-    step: Step,
-    reach: Reach,
-    inflation: float = 1.0,
+    tile: Tensor, seen: Tensor, innovation: Tensor, patches: list[Patch], inflation: float = 1.0
 ) -> Tensor:
-    """The analysis of `history`, from whitened anomalies (member, observation) and innovation."""
-    columns, patches = step.setting.columns, reach.patches(history[:, -1], seen, likelihood, step)
-    members, frames = history.shape[:2]
+    """The analysis of a tile, from whitened anomalies (member, observation) and innovation."""
     # (point, channel, frame, member), so that a patch is one block of memory
-    state = (
-        history.view(members, frames, *columns.shape)
-        .permute(3, 2, 1, 0)
-        .clone(memory_format=torch.contiguous_format)
-    )
+    state = tile.permute(3, 2, 1, 0).clone(memory_format=torch.contiguous_format)
     seen = seen.T.contiguous()
     for patch in patches:
         where = (
@@ -78,7 +87,7 @@ def local_update(
         flat = anomalies.flatten(1, 2)
         flat = flat + flat @ shift + (flat @ basis * gains) @ basis.mT
         state[where] = (mean + flat.view_as(x)).to(state.dtype)
-    return state.permute(3, 2, 1, 0).reshape(history.shape).contiguous()
+    return state.permute(3, 2, 1, 0).contiguous()
 
 
 def _transform(seen: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor, Tensor]:

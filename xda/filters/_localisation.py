@@ -10,9 +10,10 @@ from torch import Tensor
 from xda.bridge._device import to_numpy, to_tensor
 from xda.bridge._layout import Layout
 from xda.cf._space import Places, Space
+from xda.filters._team import Team, shares
 
 _CHUNK = 2_000_000  # gathered values in one batch of grid points
-_ANCHORS, _PARTNERS = 256, 48
+_ANCHORS, _PARTNERS, _MEMBERS = 256, 48, 512  # the sample that a radius is fitted to
 
 
 def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
@@ -57,15 +58,15 @@ class Columns:
         self.placed = np.isfinite(self.points).all(1) & bool(space.size)
 
     def patches(
-        self, places: Places, radius: float, vertical: float, members: int, device: torch.device
+        self, places: Places, radius: float, vertical: float, team: Team, device: torch.device
     ) -> list[Patch]:
         """Batches of local analyses. What has no position, or no height, is not tapered by it."""
         layers: list[np.ndarray | None] = [None]
         if np.isfinite(vertical) and np.isfinite(places.heights).any():
             kinds = np.unique(np.nan_to_num(self.heights[:, 0], nan=np.inf), return_inverse=True)[1]
             layers = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
-        patches = []
-        for points, index, taper in self._neighbours(places, radius, members):
+        patches, tile = [], shares(self.shape[1], team.size)[team.rank]
+        for points, index, taper in self._neighbours(places, radius, team.members, tile):
             for layer in layers:
                 weights = taper
                 if layer is not None:
@@ -74,7 +75,7 @@ class Columns:
                 order = np.argsort(weights == 0, 1, kind="stable")[:, : (weights > 0).sum(1).max()]
                 if order.size:
                     arrays = (
-                        points,
+                        points - tile.start,
                         np.take_along_axis(index, order, 1),
                         np.take_along_axis(weights, order, 1) ** 0.5,
                     )
@@ -83,13 +84,14 @@ class Columns:
         return patches
 
     def _neighbours(
-        self, places: Places, radius: float, members: int
+        self, places: Places, radius: float, members: int, tile: slice
     ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Batches of points with about equally many observations, those, and their taper."""
         space, total = self.space, len(places.heights)
         located = np.isfinite(places.points).all(1) & bool(space.size)
         near, everywhere = np.flatnonzero(located), np.flatnonzero(~located)
-        used, batches = self.used.any(0), []
+        used, batches = np.zeros(self.shape[1], bool), []
+        used[tile] = self.used[:, tile].any(0)
         for point in np.flatnonzero(used & ~self.placed):
             batches.append((np.array([point]), np.arange(total)[None], np.ones((1, total))))
         points = np.flatnonzero(used & self.placed)
@@ -135,7 +137,7 @@ class Columns:
         partners = channels[:, None] * self.shape[1] + points[which]
         return anchors[:, None], partners, self.space.distance(found)
 
-    def radius(self, x: Tensor, observed: np.ndarray, strength: float) -> float:
+    def radius(self, x: Tensor, team: Team, observed: np.ndarray, strength: float) -> float:
         """The half-width that best suits the correlations of an ensemble (member, size).
 
         The factor that makes a gain most accurate is ρ²/E[r²], where ρ is the true correlation, r the
@@ -147,15 +149,15 @@ class Columns:
         if (self.placed & self.used.any(0)).sum() < 2:
             return math.inf
         channels = np.unique(observed // self.shape[1])
-        if (
-            channels.max(initial=self.shape[0]) >= self.shape[0]
-        ):  # a function of any part of the state
+        if not channels.size or channels[-1] >= self.shape[0]:  # a function of the whole state
             channels = np.arange(self.shape[0])
         if channels.tobytes() not in self._known_pairs:
             self._known_pairs[channels.tobytes()] = self._pairs(channels)
         anchors, partners, distance = self._known_pairs[channels.tobytes()]
+        few = max(_MEMBERS - team.own.start, 0)
         a, b = (
-            to_numpy(x[:512, to_tensor(k, x.device)]).astype(float) for k in (anchors, partners)
+            to_numpy(team.gather(x[:few, to_tensor(k, x.device)])).astype(float)
+            for k in (anchors, partners)
         )
         a, b = a - a.mean(0), b - b.mean(0)
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -14,6 +14,7 @@ from xda.diffusion._samplers import Sampler, as_sampler
 from xda.diffusion._solvers import SOLVERS
 from xda.diffusion._transition import Denoiser, Transition
 from xda.filters._base import Filter, Particles, Step
+from xda.filters._team import Team
 from xda.models._base import Model
 from xda.models._dynamics import Dynamics
 from xda.operators._likelihood import Likelihood
@@ -45,6 +46,12 @@ class Forecast:
     history: Tensor
     transition: Transition
     draw: Tensor | None = None
+
+    def descended(self, ancestors: Tensor, team: Team) -> "Forecast":
+        """The forecasts of `ancestors`, who are counted over the whole ensemble."""
+        parts = (self.history, self.transition.mean, self.transition.condition)
+        history, mean, condition = (team.take(part, ancestors) for part in parts)
+        return Forecast(history, replace(self.transition, mean=mean, condition=condition))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +98,8 @@ class GuidedFilter(Filter):
         transition = dynamics.transition(history, step.moment, step.noise.at("transition"))
         donors = step.donors(dynamics.to_state(transition.mean))
         if donors is not None:
-            history, transition = history[donors], transition.take(donors)
+            mended = Forecast(history, transition).descended(donors, step.team)
+            history, transition = mended.history, mended.transition
         mean, draw, noise = dynamics.to_state(transition.mean), None, step.noise.at("spread")
         if transition.covariance is not None:
             z = transition.covariance.root(noise.like(Denoiser(transition).zero))

@@ -25,12 +25,15 @@ class Scaling:
     @staticmethod
     def of(forecast: Tensor, setting: Setting) -> "Scaling":
         """The scaling for a forecast ensemble (member, size)."""
-        centre, scale = forecast.mean(0), torch.ones_like(forecast[0])
+        team, scale = setting.team, torch.ones_like(forecast[0])
+        total = team.gather(forecast.sum(0, keepdim=True, dtype=torch.float64)).sum(0)
+        centre = (total / team.members).to(forecast.dtype)
         for name, field in setting.layout.fields.items():
             if units_of(setting.layout.template[name]) in (None, "1"):
                 centre[field.span] *= 0  # which keeps the mask
             else:
-                scale[field.span] = forecast[:, field.span].var(0).nanmean().sqrt()
+                squares = (forecast[:, field.span] - centre[field.span]).square().nanmean(1)
+                scale[field.span] = (team.gather(squares).sum() / (team.members - 1)).sqrt()
         return Scaling(centre, scale)
 
     def reduce(self, x: Tensor) -> Tensor:

@@ -6,27 +6,31 @@ from torch import Tensor
 from xda.diffusion._measurement import DENSE_LIMIT, Innovations
 from xda.diffusion._transition import Denoiser
 from xda.filters._proposal import Forecast, measurement
+from xda.filters._team import Team
 from xda.models._dynamics import Dynamics
 from xda.operators._likelihood import Likelihood
 
 
-def gaussian_weights(forecast: Forecast, likelihood: Likelihood, dynamics: Dynamics) -> Tensor:
+def gaussian_weights(
+    forecast: Forecast, likelihood: Likelihood, dynamics: Dynamics, team: Team
+) -> Tensor:
     """log N(y | h(μ), R + H Q Hᵀ), with the fitted Q or else one from the members' own draws."""
     transition = forecast.transition
     if transition.covariance is None:
         assert forecast.draw is not None
         residual = likelihood.residual(dynamics.to_state(transition.mean)).double()
-        return _pooled(residual, residual - likelihood.residual(forecast.draw).double())
+        deviations = residual - likelihood.residual(forecast.draw).double()
+        return _pooled(team.gather(residual), team.gather(deviations))
     weights = []
     for batch in dynamics.batches(len(transition.mean)):
         part = transition.take(batch)
         seen = measurement(likelihood, part, dynamics)(Denoiser(part).zero)
         weights.append(Innovations(seen, transition.covariance, torch.inf).log_density())
-    return torch.cat(weights)
+    return team.gather(torch.cat(weights))
 
 
 def whitened_forecast(
-    forecast: Forecast, likelihood: Likelihood, dynamics: Dynamics
+    forecast: Forecast, likelihood: Likelihood, dynamics: Dynamics, team: Team
 ) -> tuple[Tensor, Tensor]:
     """Anomalies and innovation for a Kalman update of the members before their step.
 
@@ -35,7 +39,7 @@ def whitened_forecast(
     members' own draws stand in for h(μ), and carry Q with them.
     """
     transition = forecast.transition
-    residual = likelihood.residual(dynamics.to_state(transition.mean)).double()
+    residual = team.gather(likelihood.residual(dynamics.to_state(transition.mean))).double()
     innovation = residual.mean(0)
     if transition.covariance is not None and likelihood.linear and len(innovation) <= DENSE_LIMIT:
         cache, first = likelihood.network.cache, transition.take(slice(1))
@@ -47,7 +51,7 @@ def whitened_forecast(
             cache["whitening"] = vectors * values.clamp(min=1).rsqrt() @ vectors.T
         return (innovation - residual) @ cache["whitening"], innovation @ cache["whitening"]
     assert forecast.draw is not None
-    residual = likelihood.residual(forecast.draw).double()
+    residual = team.gather(likelihood.residual(forecast.draw)).double()
     return residual.mean(0) - residual, innovation
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xda._checks import listing
+from xda._checks import listing, one_of
 from xda.bridge._device import to_tensor
 from xda.bridge._layout import Layout
 from xda.diffusion._covariance import Covariance
@@ -17,6 +17,7 @@ from xda.diffusion._edm import DiffusionEmulator
 from xda.diffusion._emulator import Emulator
 from xda.diffusion._interpolant import InterpolantEmulator
 from xda.diffusion._linear import LinearEmulator
+from xda.diffusion._networks import Backbone
 from xda.diffusion._noise import Noise
 from xda.diffusion._transition import Transition
 from xda.models._base import Model, Moment
@@ -101,11 +102,13 @@ def bundled_names() -> list[str]:
     return sorted(path.stem for path in _BUNDLED.glob("*.safetensors"))
 
 
-def load_model(path_or_name: str | os.PathLike[str]) -> Model:
+def load_model(path_or_name: str | os.PathLike[str], *, precision: str = "float32") -> Model:
     """Read what `model.save` wrote, or a bundled model by its name. No code is run.
 
     A string that is a bundled name means the bundled model; write "./name" for a file so called.
+    With `precision="bfloat16"` the networks multiply in 16 bits, which is faster on recent processors.
     """
+    one_of("precision", precision, ("float32", "bfloat16"))
     name = path_or_name if path_or_name in bundled_names() else None
     path = _BUNDLED / f"{name}.safetensors" if name else Path(path_or_name).expanduser()
     if not path.exists():
@@ -117,6 +120,9 @@ def load_model(path_or_name: str | os.PathLike[str]) -> Model:
         model = _assemble(description, arrays)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"the model file {path} is damaged: {error!r:.200}") from None
+    for network in model._emulator.children():
+        if isinstance(network, Backbone):
+            network.reduced = precision == "bfloat16"
     model._name = None if name is None else str(name)
     return model
 
