@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint env
+.PHONY: demo test lint docs wheel-test env
 
 demo: env
 	$(BIN)/xda demo --force
@@ -15,9 +15,20 @@ lint: env
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: env
+	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
+
+# The wheel, in a new environment outside the checkout, must run the demo.
+wheel-test:
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && \
+	$(PYTHON) -m venv "$$folder/env" && \
+	"$$folder/env/bin/python" -m pip wheel -q --no-deps -w "$$folder" . && \
+	"$$folder/env/bin/python" -m pip install -q -c constraints.txt "$$folder"/xda-*.whl && \
+	cd "$$folder" && env/bin/xda demo
+
 env: $(VENV)/installed
 
 $(VENV)/installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q -c constraints.txt -e ".[zarr,grib,cluster,test,lint]"
+	$(BIN)/python -m pip install -q -c constraints.txt -e ".[zarr,grib,cluster,test,lint,docs]"
 	touch $@

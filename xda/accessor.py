@@ -19,10 +19,10 @@ __all__ = ["Accessor"]
 class Accessor:
     """Scores, diagnostics and maps of an ensemble, as `ds.xda` on Datasets and DataArrays.
 
-    Scores are per variable. ⟨·⟩ is the area-weighted mean over `dim`: by default every dimension but
-    time and the vertical, and `...` for all. Points where the truth or a member is NaN are skipped.
-    `truth` is a Dataset or DataArray that covers the ensemble's labels, or `Observations`. Lazy input
-    gives a lazy score.
+    Scores are per variable. ⟨·⟩ is the area-weighted mean over `dim`: by default every dimension
+    but time and the vertical, and `...` for all. Points where the truth or a member is NaN are
+    skipped. `truth` is a Dataset or DataArray that covers the ensemble's labels, or `Observations`.
+    Lazy input gives a lazy score.
     """
 
     def __init__(self, obj: Any) -> None:
@@ -45,9 +45,10 @@ class Accessor:
         return self._score(partial(_scores.crps, fair=bool(fair)), truth, dim, "CRPS")
 
     def brier(self, truth: Any, threshold: Any, *, dim: Dims = None) -> Any:
-        """⟨(p − o)²⟩, where p is the share of members above `threshold`, and o is 1 if the truth is.
+        """⟨(p − o)²⟩, with p the share of members above `threshold`, and o = 1 if the truth is.
 
-        `threshold` is a number, a string with units, a DataArray, or a mapping of these by variable.
+        `threshold` is a number, a string with units, a DataArray, or a mapping of these by
+        variable.
         """
         score = partial(_scores.brier, threshold=threshold)
         return self._score(score, truth, dim, "Brier score", units=False)

@@ -105,7 +105,8 @@ def _land_stations(count: int) -> tuple[np.ndarray, np.ndarray]:
     generator = np.random.default_rng(0)
     lon = generator.uniform(-180, 180, (6 * count, 1))
     lat = np.degrees(np.arcsin(generator.uniform(-0.85, 1, lon.shape)))
-    # A place is on land if its meridian crosses an odd number of coasts on the way to the North Pole.
+    # A place is on land if its meridian crosses an odd number of coasts on the way to the North
+    # Pole.
     spans = (x0 <= lon) != (x1 <= lon)
     north = y0 + (y1 - y0) * (lon - x0) / np.where(x0 == x1, 1, x1 - x0) > lat
     land = np.flatnonzero((spans & north).sum(1) % 2)[:count]

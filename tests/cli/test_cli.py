@@ -10,7 +10,10 @@ from helpers import globe
 import xda
 from xda.cli import main
 
-RUN = "assimilate ens.nc --obs obs.csv --columns temp=t --units t=degC --error 't=0.5 K' --seed 0 -o out.nc"
+RUN = (
+    "assimilate ens.nc --obs obs.csv --columns temp=t --units t=degC --error 't=0.5 K' --seed "
+    "0 -o out.nc"
+)
 
 
 @pytest.fixture(autouse=True)
@@ -103,12 +106,16 @@ def test_the_europe_case_from_the_command_line(data):
         shlex.quote(str(data / "europe")),
         "7027,7130,7181,7240,7314,7481,7577,7630,7690",
     )
-    obs = f"--obs {folder}/synop/synop.20090[1-3].csv.gz --stations {folder}/synop/postesSynop.csv --columns pmer=msl --units msl=Pa"
+    obs = (
+        f"--obs {folder}/synop/synop.20090[1-3].csv.gz --stations "
+        f"{folder}/synop/postesSynop.csv --columns pmer=msl --units msl=Pa"
+    )
     assert xda_(f"fit {folder}/*_ei.nc --end 2008 --kind linear -o model") == 0
     start = f"{folder}/*_ei.nc --time 2009-01-01T12 --members 32 --model model"
     assert (
         xda_(
-            f"assimilate {start} {obs} --error '60 Pa' --skip-stations {withheld} --seed 0 -o out.nc"
+            f"assimilate {start} {obs} --error '60 Pa' --skip-stations {withheld} --seed 0 "
+            "-o out.nc"
         )
         == 0
     )

@@ -185,7 +185,10 @@ def test_units_come_from_a_row_the_header_or_the_argument(read):
 
 
 def test_a_long_table_with_mixed_units_and_errors(tmp_path):
-    content = "id,date,parameter,value,unit,error\nA,2020-01-01,TT,10,degC,1\nA,2020-01-01,PP,990,hPa,2\nB,2020-01-01,TT,41,F,1.8\nB,2020-01-01,WW,rain,,1\n"
+    content = (
+        "id,date,parameter,value,unit,error\nA,2020-01-01,TT,10,degC,1\n"
+        "A,2020-01-01,PP,990,hPa,2\nB,2020-01-01,TT,41,F,1.8\nB,2020-01-01,WW,rain,,1\n"
+    )
     (tmp_path / "a.csv").write_text(content)
     table = xda.read_observations(
         tmp_path / "a.csv", columns={"TT": "t", "PP": "p"}, stations={"A": (1, 2), "B": (3, 4)}

@@ -1,4 +1,4 @@
-"""NumPy's functions in torch. Each of FUNCTIONS first takes `t`, which makes a tensor of anything."""
+"""NumPy's functions in torch. Each of FUNCTIONS first takes `t`, which makes tensors."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -10,11 +10,12 @@ from torch import Tensor
 
 Convert = Callable[[Any], Tensor]
 
-_SAME_NAME = """add subtract multiply divide negative positive absolute sign sqrt square reciprocal exp
-    exp2 expm1 log log2 log10 log1p logaddexp sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh
-    arcsinh arccosh arctanh hypot deg2rad rad2deg maximum minimum fmax fmin remainder fmod copysign
-    floor ceil trunc isnan isfinite isinf less less_equal greater greater_equal not_equal logical_and
-    logical_or logical_not logical_xor bitwise_and bitwise_or bitwise_xor matmul"""
+_SAME_NAME = """add subtract multiply divide negative positive absolute sign sqrt square
+    reciprocal exp exp2 expm1 log log2 log10 log1p logaddexp sin cos tan arcsin arccos arctan
+    arctan2 sinh cosh tanh arcsinh arccosh arctanh hypot deg2rad rad2deg maximum minimum fmax
+    fmin remainder fmod copysign floor ceil trunc isnan isfinite isinf less less_equal greater
+    greater_equal not_equal logical_and logical_or logical_not logical_xor bitwise_and
+    bitwise_or bitwise_xor matmul"""
 UFUNCS: dict[str, Callable[..., Tensor]] = {
     name: getattr(torch, name) for name in _SAME_NAME.split()
 }
@@ -88,7 +89,7 @@ def _pad(t: Convert, array: Any, pad_width: Any, mode: str = "constant", **optio
 def _gradient(t: Convert, f: Any, *spacing: Any, axis: int, edge_order: Any = 1) -> Tensor:
     x = t(f).movedim(axis, -1)
     weights = np.gradient(np.eye(x.shape[-1]), *spacing, axis=1, edge_order=edge_order)
-    spoilt = x.isnan().to(x.dtype) @ t((weights != 0).astype(float)) > 0
+    spoilt = x.isnan().to(x.dtype) @ t(np.abs(np.sign(weights))) > 0
     return torch.where(spoilt, torch.nan, x.nan_to_num() @ t(weights)).movedim(-1, axis)
 
 

@@ -128,7 +128,7 @@ class Layout:
         )
 
     def at(self, name: str, variable: xr.Variable, places: np.ndarray) -> np.ndarray:
-        """`variable`, which broadcasts against the state variable `name`, at places in the vector."""
+        """`variable`, broadcast against the state variable `name`, at places in the vector."""
         field = self.fields[name]
         like = xr.Variable(field.dims, np.broadcast_to(0, field.shape))
         return pick(variable, like, places - field.span.start)

@@ -12,7 +12,7 @@ __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command. Returns 0, 1 for bad input, or 130 if interrupted; bad usage exits with 2."""
+    """Run one command. Returns 0, 1 for bad input or 130 if interrupted. Bad usage exits."""
     args = parser().parse_args(argv)
     log, handler = logging.getLogger("xda"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("xda: %(message)s"))

@@ -60,8 +60,8 @@ class BackgroundCheck:
                 rejected &= self.strikes[number] <= _PATIENCE  # or it is the forecast that is lost
                 distance = f"{np.median(departure[own]):.3g} {units or ''}".strip()
                 self.notes[f"far {number}"] = (
-                    f"every report of {name!r} in a step lies far from the forecast, by {distance}: "
-                    "check their units and error, or pass qc=False"
+                    f"every report of {name!r} in a step lies far from the forecast, "
+                    f"by {distance}: check their units and error, or pass qc=False"
                 )
             reports.fate[rows[own[rejected | gross]]] = Fate.BACKGROUND_CHECK
 

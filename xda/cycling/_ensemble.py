@@ -51,7 +51,7 @@ class Ensemble:
     @property
     def last_time(self) -> xr.DataArray | None:
         """The last time, as a scalar coordinate."""
-        return self.time and xr.DataArray(self.time.values[-1], name=self.time.name)
+        return xr.DataArray(self.time.values[-1], name=self.time.name) if self.time else None
 
     @property
     def origin(self) -> Any:
@@ -74,10 +74,10 @@ class Ensemble:
             raise ValueError(f"the ensemble's times are {kind}, but the model's step is {model.dt}")
 
     def analysed(self, values: Any) -> tuple[xr.Dataset, str | None]:
-        """The ensemble with new values (time, member, size) at its own times, and the time dimension."""
-        ds, dim = self.ds, self.time and self.time.dim
+        """The ensemble with values (time, member, size) at its own times, and their dimension."""
         if self.time is None:
-            return self._assign(ds, values[0], [self.member]), None
+            return self._assign(self.ds, values[0], [self.member]), None
+        ds, dim = self.ds, self.time.dim
         if dim is None:
             dim, coords = self._time_coords(self.time.values)
             ds = ds.assign_coords(coords)

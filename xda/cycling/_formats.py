@@ -111,7 +111,7 @@ class Zarr(Format):
         return xr.open_zarr(str(self.path), consolidated=True, decode_timedelta=True)
 
     def _describe(self) -> None:
-        """Write all but the members' values beside the store, and move each file in, in one go each."""
+        """Write all but the members' values to a scratch folder, and rename each file in."""
         scratch = self.folder / "description"
         shutil.rmtree(scratch, ignore_errors=True)
         result = self.label(self._lazy(np.empty)).drop_encoding()

@@ -37,7 +37,8 @@ def _described(setting: Any) -> str:
         for f in dataclasses.fields(setting)
         if getattr(setting, f.name) != f.default
     }
-    return f"{type(setting).__name__}({', '.join(f'{k}={_described(v)}' for k, v in sorted(own.items()))})"
+    arguments = ", ".join(f"{k}={_described(v)}" for k, v in sorted(own.items()))
+    return f"{type(setting).__name__}({arguments})"
 
 
 def settings(job: Job, prior: Prior) -> dict[str, Any]:
@@ -93,7 +94,7 @@ def same_behaviour(ours: list[list[float]], theirs: list[list[float]]) -> bool:
 
 
 def observed(job: Job, log: Log) -> list[list[Any]]:
-    """For each step, a digest of its reports, and the sum of what their operators see of one state."""
+    """For each step, a digest of its reports, and sums of what their operators see of a state."""
     reports = log.reports
     if reports is None:
         return [["", 0.0, 0.0]] * len(job.moments)

@@ -19,7 +19,7 @@ Reader = Callable[[slice], np.ndarray]  # some members' histories, (member, fram
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Everything that defines a run but the members' values. Without a `method`, it is a forecast."""
+    """All that defines a run but the members' values. A forecast has no `method`."""
 
     layout: Layout
     members: int

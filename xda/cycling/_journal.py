@@ -1,7 +1,8 @@
 """A folder from which a run can go on, whenever it was stopped.
 
 `run.json` says which run it is. Each finished step is one line of `steps.jsonl`, written after the
-step's values and its particles (`particles-<step>.bin`), so a step either counts whole or not at all.
+step's values and its particles (`particles-<step>.bin`), so a step either counts whole or not at
+all.
 """
 
 import json

@@ -22,14 +22,15 @@ def available_memory() -> int:
 
 
 def check_memory(steps: int, members: int, state_bytes: int, frames: int, local: bool) -> None:
-    """Raise unless `steps` of the result fit in memory, and the working copies if they are `local`."""
+    """Raise unless `steps` of the result fit in memory, with the working copies if `local`."""
     result = steps * members * state_bytes
     working = 4 * (frames + 1) * members * state_bytes * local
     free = available_memory()
     if result + working > free:
         advice = "stream to disk with store=" if working < free else "spread them with client="
         raise MemoryError(
-            f"this run needs about {(result + working) / 1e9:,.1f} GB of memory ({steps:,} steps of "
+            f"this run needs about {(result + working) / 1e9:,.1f} GB of memory ({steps:,} "
+            "steps of "
             f"{members:,} members, {state_bytes / 1e6:,.3g} MB each), and {free / 1e9:.1f} GB is "
             f"free: use fewer members, or {advice}"
         )

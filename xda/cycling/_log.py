@@ -14,7 +14,7 @@ from xda.observations._fates import FIRST_REJECTION, Fate
 
 
 class Log:
-    """Collects each step's outcome. An `entry` is one step's share, in a form that JSON can hold."""
+    """Collects each step's outcome. An `entry` is one step's share, as JSON can hold it."""
 
     def __init__(self, job: Job, reports: Reports | None) -> None:
         self.job, self.reports = job, reports
@@ -95,7 +95,8 @@ class Log:
         if replaced.any():
             warn(
                 f"{replaced.sum():.0f} members became NaN or infinite, first in the step to "
-                f"{self._first(replaced > 0)}, and were replaced by copies of others (see n_replaced)",
+                f"{self._first(replaced > 0)}, "
+                "and were replaced by copies of others (see n_replaced)",
                 EnsembleWarning,
             )
         collapsed = diagnostics.get("ess", np.empty(0)) < 1.25

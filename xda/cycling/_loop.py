@@ -51,7 +51,7 @@ class Sink(Protocol):
 
 
 def cycle(job: Job, prior: Prior, engine: Engine, sink: Sink, log: Log, progress: bool) -> None:
-    """Take every step that `log` does not hold yet. If a worker is lost, that step is taken again."""
+    """Take every step that `log` does not hold yet; again, if a worker is lost in it."""
     done, count, loaded = len(log.steps), len(job.moments), False
     split = partial(pieces, member_bytes=job.frames * job.state_bytes)
     hidden = None if progress else True
@@ -65,7 +65,7 @@ def cycle(job: Job, prior: Prior, engine: Engine, sink: Sink, log: Log, progress
                 elif not loaded:
                     engine.load(sink.read, sink.carry)
                 outcome = engine.advance(k)
-                # A state is final `lag` steps later; at the run's end, the later ones are as good as final.
+                # A state is final `lag` steps later, or at the run's end.
                 backs = range(min(job.lag, k) + 1) if k == count - 1 else [job.lag] * (k >= job.lag)
                 for members, carried, equal in engine.parts(split):
                     sink.hold(members, carried)
@@ -75,7 +75,8 @@ def cycle(job: Job, prior: Prior, engine: Engine, sink: Sink, log: Log, progress
             except WorkerLostError as error:
                 if attempt == _ATTEMPTS - 1:
                     raise RuntimeError(
-                        f"{error}, for the last of {_ATTEMPTS} times in one step: is it out of memory?"
+                        f"{error}, for the last of {_ATTEMPTS} times in one step: "
+                        "is it out of memory?"
                     ) from None
                 _log.warning("%s: taking step %d again", error, k + 1)
                 loaded = False

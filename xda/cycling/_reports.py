@@ -137,7 +137,7 @@ class Reports:
                 self.fate[rows[empty[self.place[rows]]]] = Fate.OUTSIDE_DOMAIN
 
     def _one_each(self, gap: np.ndarray) -> None:
-        """Keep each station's report nearest to each step. Of two for one time, the later counts."""
+        """Keep each station's report nearest to each step. Of duplicates, the last counts."""
         rows = np.flatnonzero(self.fate == Fate.USED)
         site = (self.step[rows] * len(self.variables) + self.variable[rows]) * (
             self.place.max(initial=0) + 1

@@ -59,8 +59,8 @@ def assimilate(
     """Update an ensemble with observations: draw members from p(state | observations so far).
 
     With a model, the filter cycles from one step after `ds` to the last observation. A Dataset that
-    came from a bundled model names it in `attrs["xda_model"]`, and cycles with it. Any other ensemble
-    without a model gets an analysis at each of its own times.
+    came from a bundled model names it in `attrs["xda_model"]`, and cycles with it. Any other
+    ensemble without a model gets an analysis at each of its own times.
 
     Args:
         ds: a Dataset with a member dimension. Variables without one are static and pass through.
@@ -124,7 +124,7 @@ def forecast(
     batch_size: int | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
-    """Run each member forward `steps` steps, with no observations. See `assimilate` for the rest."""
+    """Run each member forward `steps` steps. The other arguments are as for `assimilate`."""
     model = choose_model(model, ds)
     if model is None:
         raise ValueError("a forecast needs a model: pass one")

@@ -54,8 +54,8 @@ def count_steps(ensemble: Ensemble, model: Model, reports: Reports, until: Any) 
             "If it is meant, pass until=" if until is None else "If it is meant, use xda.forecast"
         )
         raise ValueError(
-            f"this run would take {steps:,} steps, with no observation between {before} and {after}: "
-            f"is a year mistyped? {advice}"
+            f"this run would take {steps:,} steps, "
+            f"with no observation between {before} and {after}: is a year mistyped? {advice}"
         )
     return steps
 

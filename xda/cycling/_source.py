@@ -92,7 +92,7 @@ class Source:
             return (None, None) if names[0] in values.dims else (x, None)
         if set(x.dims) != set(y.dims):
             return None, None
-        if grid.lon is not None and dict(x.sizes) == dict(grid.lon.sizes):
+        if grid.lon is not None and grid.lat is not None and dict(x.sizes) == dict(grid.lon.sizes):
             gaps = [((a - b).values + 180) % 360 - 180 for a, b in ((x, grid.lon), (y, grid.lat))]
             if not (np.abs(gaps) > 1e-4).any():
                 return None, None
@@ -231,8 +231,9 @@ class Source:
             if (found >= 0).all():
                 return xr.Variable(array[label].dims, found)
             if not (in_order and numbered):
+                unknown = listing(array[label].values[found < 0])
                 raise ValueError(
-                    f"the observed {array.name!r} has {label} = {listing(array[label].values[found < 0])}, "
+                    f"the observed {array.name!r} has {label} = {unknown}, "
                     f"which is not among the labels {listing(output[dim].values, 4)}"
                 )
         if in_order:

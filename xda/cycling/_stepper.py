@@ -25,7 +25,7 @@ class Stepper:
     def __init__(self, job: Job, team: Team, reports: Reports | None = None) -> None:
         self.job, self.team, layout = job, team, job.layout
         self.device = device = choose_device(job.device)
-        dynamics = job.model and Dynamics(job.model, layout, device, job.batch)
+        dynamics = Dynamics(job.model, layout, device, job.batch) if job.model else None
         low, high = (
             to_tensor(b.astype(layout.dtype), device) for b in job.bounds or np.empty((2, 0))
         )
@@ -51,7 +51,7 @@ class Stepper:
     def advance(self, k: int) -> Outcome:
         """Take step k."""
         job, feed = self.job, self.feed
-        screen = feed and feed.screen(k, lambda: self._time(k))
+        screen = feed.screen(k, lambda: self._time(k)) if feed else None
         step = Step(
             self.setting, job.moments[k], self._noise(k), screen, bool(job.qc and job.qc.threshold)
         )
@@ -94,7 +94,7 @@ class Stepper:
         return ((members, *self.part(members)) for members in split(self.team.own))
 
     def _noise(self, k: int) -> Noise:
-        """Keyed by time in a form that rounding cannot change, so that a continued run draws the same."""
+        """Keyed by a rounded time, so that a continued run draws the same."""
         model, number = self.job.model, self.job.moments[k].number
         return self.noise.at(
             0 if np.isnan(number) else round(number * (720 / model._dt if model else 1e6))

@@ -107,11 +107,13 @@ class Store:
         ]
         if changed and not differences:
             differences.append(
-                f"it was made with other observations, errors or operators, first at {show(changed[0])}"
+                "it was made with other observations, errors or operators, "
+                f"first at {show(changed[0])}"
             )
         if differences:
             raise ValueError(
-                f"the store {self.path} belongs to another run: {'; '.join(differences)}. Choose another path"
+                f"the store {self.path} belongs to another run: {'; '.join(differences)}. "
+                "Choose another path"
             )
 
     def write(self, step: int, members: slice, values: np.ndarray) -> None:

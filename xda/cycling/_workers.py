@@ -120,7 +120,7 @@ class Workers:
         return self._submit(worker, _resident.call, method, *args)
 
     def _wait(self, futures: list[Any], fetch: bool = True) -> list[Any]:
-        """The results. A task for a worker that has gone would wait for ever, so keep an eye out."""
+        """The results. A task for a worker that has gone never ends, so watch the team."""
         from distributed import wait
 
         if not futures:

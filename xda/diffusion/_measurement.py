@@ -77,9 +77,14 @@ class Innovations:
         return w + self.seen.forward(self.gain(w))
 
     def _shared_factor(self) -> Tensor:
-        units = torch.eye(self.count, dtype=torch.float64, device=self.seen.residual.device)
-        rows = max(2_000_000 // self.covariance.size, 1)
-        return _cholesky(torch.cat([self._product(part) for part in units.split(rows)]))
+        rows, device = max(1_000_000 // self.covariance.size, 1), self.seen.residual.device
+        for dtype in (self.seen.residual.dtype, torch.float64):
+            units = torch.eye(self.count, dtype=dtype, device=device)
+            matrix = torch.cat([self._product(part) for part in units.split(rows)])
+            # Single precision will do if its rounding is small beside the I in S.
+            if dtype == torch.float64 or float(matrix.abs().sum(1).max()) < 3e4:
+                break
+        return _cholesky(matrix.double())
 
     def _member_factors(self) -> Tensor:
         r = self.seen.residual

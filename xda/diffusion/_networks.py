@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
@@ -38,7 +39,7 @@ class Backbone(nn.Module):
         self.flat = len(size.periodic) == 1  # a line is a grid with one row
         self.patch = (1 if self.flat else size.patch, size.patch)
         area, widths = math.prod(self.patch), size.widths
-        pairs = list(zip(widths[:-1], widths[1:], strict=True))
+        pairs = list(pairwise(widths))
 
         def stage(width: int) -> nn.ModuleList:
             return nn.ModuleList(_Block(width, size.periodic) for _ in range(size.blocks))

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -29,7 +30,7 @@ class Noise:
 
     @classmethod
     def seeded(cls, seed: int | None, purpose: str, count: int, device: torch.device) -> "Noise":
-        """The stream for `count` members. Purposes differ, so a truth and a filter can share a seed."""
+        """The stream for `count` members. By `purpose`, a truth and a filter can share a seed."""
         return cls(f"{choose_seed(seed)}/{purpose}", np.arange(count), device)
 
     def at(self, label: str | int) -> "Noise":
@@ -59,7 +60,7 @@ class Noise:
         blocks, rows = np.divmod(self.members, per_block)
         out = np.empty((len(rows), size), np.float32)
         starts = [0, *(np.flatnonzero(np.diff(blocks)) + 1), len(rows)]
-        for start, stop in zip(starts[:-1], starts[1:], strict=True):
+        for start, stop in pairwise(starts):
             own = rows[start:stop]
             generator = self.generator(int(blocks[start]))
             out[start:stop] = generator.standard_normal((own.max() + 1, size), np.float32)[own]

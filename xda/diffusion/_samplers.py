@@ -66,8 +66,8 @@ class DDIM(Sampler):
 class DPM2M(Sampler):
     """DPM-Solver++ 2M SDE: second order, at one denoiser call a step.
 
-    With h = log(σ/σ′), z′ = e^(−2h) z + (1 − e^(−2h)) D̃ + σ′ √(1 − e^(−2h)) ε, where D̃ extrapolates
-    the last two D linearly in log σ.
+    With h = log(σ/σ′), z′ = e^(−2h) z + (1 − e^(−2h)) D̃ + σ′ √(1 − e^(−2h)) ε, where D̃
+    extrapolates the last two D linearly in log σ.
     """
 
     def _usual(self, transition: Transition) -> int:
@@ -178,8 +178,8 @@ class DPM2S(Sampler):
 class AdamsBashforth(Sampler):
     """The sampler that Savary, Rozet and Louppe run GenCast with; the defaults are theirs.
 
-    Each step integrates the polynomial in σ through the last `order` slopes (z − D)/σ. It is followed
-    by `corrections` Langevin steps z ← z + (size/2) (D − z) + √size σ ε.
+    Each step integrates the polynomial in σ through the last `order` slopes (z − D)/σ. It is
+    followed by `corrections` Langevin steps z ← z + (size/2) (D − z) + √size σ ε.
     """
 
     steps: int = 32

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import torch
@@ -49,7 +49,7 @@ class Transition:
     covariance: Covariance | None = None  # of z, if one was fitted
     gaussian: bool = False  # whether z is exactly N(0, covariance)
     dtype: torch.dtype = torch.float32  # of z
-    law: NoiseLaw = WhiteNoise()
+    law: NoiseLaw = field(default_factory=WhiteNoise)
 
     def take(self, members: slice) -> "Transition":
         """The transition of some members."""

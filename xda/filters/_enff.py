@@ -14,9 +14,9 @@ from xda.operators._likelihood import Likelihood
 class EnFF(AnalysisFilter):
     """The ensemble flow filter, a flow-matching relative of EnSF.
 
-    Each member flows from its last analysis along u + strength · ∇ log p(y | z + (1 − t) u), where u
-    is the mean velocity of the straight paths from analyses to forecasts that pass near it. Variables
-    with units are first centred and divided by the forecast's spread.
+    Each member flows from its last analysis along u + strength · ∇ log p(y | z + (1 − t) u), where
+    u is the mean velocity of the straight paths from analyses to forecasts that pass near it.
+    Variables with units are first centred and divided by the forecast's spread.
 
     Args:
         steps: Euler steps.

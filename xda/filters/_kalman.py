@@ -39,7 +39,7 @@ class KalmanFilter(AnalysisFilter):
     def _update(
         self, history: Tensor, seen: Tensor, innovation: Tensor, likelihood: Likelihood, step: Step
     ) -> Tensor:
-        """A new history, from the anomalies of h(x) and y − mean h(x), both divided by the error."""
+        """A new history, from the anomalies of h(x) and y − mean h(x), in units of the error."""
         raise NotImplementedError
 
     def _relaxed(self, prior: Tensor, posterior: Tensor) -> Tensor:

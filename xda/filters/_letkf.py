@@ -1,10 +1,11 @@
 """The local ensemble transform Kalman filter."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-import torch
+from scipy.linalg import helmert, qr
 from torch import Tensor
 
 from xda.bridge._device import to_tensor
@@ -55,13 +56,16 @@ class LETKF(KalmanFilter):
         return by_tiles(history, step, update)
 
 
-def _rotated(history: Tensor, noise: Noise) -> Tensor:
-    members = len(history)
-    draws = noise.at("rotation").generator().standard_normal((2, members, members))
-    draws[:, :, 0] = 1  # two random bases that both start along the mean
-    bases, triangles = np.linalg.qr(draws)
-    a, b = bases * np.sign(triangles.diagonal(0, 1, 2))[:, None]
-    mean = history.mean(0)
-    return mean + torch.tensordot(
-        to_tensor(a @ b.T, history.device, history.dtype), history - mean, 1
+_helmert = lru_cache(maxsize=1)(partial(helmert, full=True))
+
+
+def _rotated(tile: Tensor, noise: Noise) -> Tensor:
+    members = len(tile)
+    draws = noise.generator("rotation").standard_normal((members, members))
+    draws[:, 0] = 1  # a random basis that starts along the mean, as Helmert's does
+    basis, triangle = qr(draws, check_finite=False)
+    rotation = basis * np.sign(triangle.diagonal()) @ _helmert(members)
+    mean = tile.mean(0)
+    return mean + (to_tensor(rotation, tile.device, tile.dtype) @ (tile - mean).flatten(1)).view_as(
+        tile
     )

@@ -59,7 +59,7 @@ def needed_inflation(seen: Tensor, innovation: Tensor) -> float:
 
 
 def by_tiles(history: Tensor, step: Step, update: Callable[[Tensor], Tensor]) -> Tensor:
-    """Apply `update` to all members at this process's grid points: (member, frame, channel, point)."""
+    """Apply `update` to each process's tile: (every member, frame, channel, its points)."""
     columns = history.unflatten(-1, step.setting.columns.shape)
     return step.team.across(columns, update).flatten(2)
 

@@ -26,7 +26,7 @@ def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Grid points (point,) of some channels, with observations (point, k) and their taper's root."""
+    """Points (point,) of some channels, with observations (point, k) and their taper's root."""
 
     channels: Tensor | None  # None for all
     points: Tensor
@@ -90,7 +90,8 @@ class Columns:
         space, total = self.space, len(places.heights)
         located = np.isfinite(places.points).all(1) & bool(space.size)
         near, everywhere = np.flatnonzero(located), np.flatnonzero(~located)
-        used, batches = np.zeros(self.shape[1], bool), []
+        batches: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        used = np.zeros(self.shape[1], bool)
         used[tile] = self.used[:, tile].any(0)
         for point in np.flatnonzero(used & ~self.placed):
             batches.append((np.array([point]), np.arange(total)[None], np.ones((1, total))))
@@ -122,7 +123,7 @@ class Columns:
         return batches
 
     def _pairs(self, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Places of values in pairs at all distances, (anchor, 1) and (anchor, partner), and those."""
+        """Places of paired values, (anchor, 1) and (anchor, partner), and their distances."""
         # Sorting by position and name makes the pairs the same however the state is laid out.
         rounded = np.round(self.points, 9) + 0.0
         points = np.lexsort(rounded.T)
@@ -140,9 +141,9 @@ class Columns:
     def radius(self, x: Tensor, team: Team, observed: np.ndarray, strength: float) -> float:
         """The half-width that best suits the correlations of an ensemble (member, size).
 
-        The factor that makes a gain most accurate is ρ²/E[r²], where ρ is the true correlation, r the
-        sample's, and E[r²] ≈ ρ² + (1 − ρ²)/(N − 1). Tapering R⁻¹ by t gives the factor
-        t (1 + s)/(1 + t s), where s is `strength`: the forecast's variance over the error's. The
+        The factor that makes a gain most accurate is ρ²/E[r²], where ρ is the true correlation, r
+        the sample's, and E[r²] ≈ ρ² + (1 − ρ²)/(N − 1). Tapering R⁻¹ by t gives the factor t (1 +
+        s)/(1 + t s), where s is `strength`: the forecast's variance over the error's. The
         half-width is fitted over distance, in the channels that hold the places `observed`. It lies
         on a ladder of values, so that neighbourhoods can be reused from step to step.
         """

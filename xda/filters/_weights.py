@@ -34,8 +34,8 @@ def whitened_forecast(
 ) -> tuple[Tensor, Tensor]:
     """Anomalies and innovation for a Kalman update of the members before their step.
 
-    To a member, y is h(μ) plus an error of covariance S = R + H Q Hᵀ. Where S can be formed, h(μ) is
-    whitened by its symmetric root, which keeps each observation near its place. Otherwise the
+    To a member, y is h(μ) plus an error of covariance S = R + H Q Hᵀ. Where S can be formed, h(μ)
+    is whitened by its symmetric root, which keeps each observation near its place. Otherwise the
     members' own draws stand in for h(μ), and carry Q with them.
     """
     transition = forecast.transition

@@ -61,7 +61,7 @@ class Model:
         return np.timedelta64(round(self._dt * 1e6), "us") if self._dated else self._dt
 
     def save(self, path: str | os.PathLike[str], *, half: bool = False) -> None:
-        """Write the model to one file, for `xda.load_model`: safetensors with versioned JSON inside.
+        """Write the model for `xda.load_model`: one safetensors file with versioned JSON inside.
 
         `half` rounds the networks' weights to 16 bits, which halves the file.
         """

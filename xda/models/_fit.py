@@ -131,7 +131,8 @@ def _emulator(
         "periodic": [axis for axis, wrapped in enumerate(wraps, 2) if wrapped],
     }
     if kind == "linear":
-        return KINDS[kind](**settings, rank=min(frames * layout.size, count // 2, 400))
+        settings["rank"] = min(frames * layout.size, count // 2, 400)
+        return KINDS[kind](**settings)
     dropout = 0.1 if count < 20_000 and not data.rolled else 0.0
     if not wraps:
         width = max(64, min(2 * layout.size, 512)) if width is None else whole("width", width)
@@ -151,7 +152,8 @@ def _emulator(
         widths = [width, 3 * width // 2, deep, deep][:levels]
         size = Architecture(wraps, widths, 1, patch, dropout)
     networks = [asdict(size)] * (2 if kind == "diffusion" else 1)
-    return KINDS[kind](**settings, networks=networks, seed=seed)
+    settings.update(networks=networks, seed=seed)
+    return KINDS[kind](**settings)
 
 
 def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> Path:

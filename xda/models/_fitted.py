@@ -106,7 +106,8 @@ def load_model(path_or_name: str | os.PathLike[str], *, precision: str = "float3
     """Read what `model.save` wrote, or a bundled model by its name. No code is run.
 
     A string that is a bundled name means the bundled model; write "./name" for a file so called.
-    With `precision="bfloat16"` the networks multiply in 16 bits, which is faster on recent processors.
+    With `precision="bfloat16"` the networks multiply in 16 bits, which is faster on recent
+    processors.
     """
     one_of("precision", precision, ("float32", "bfloat16"))
     name = path_or_name if path_or_name in bundled_names() else None

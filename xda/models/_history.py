@@ -106,11 +106,10 @@ class History:
         yield from np.array_split(index, math.ceil(len(index) * self.layout.size / _PIECE))
 
     def _read(self, ds: xr.Dataset, dim: str, member: str | None) -> tuple[np.ndarray, np.ndarray]:
-        """Fill `values`, less an origin that saves precision. Returns whole frames and valid cells."""
+        """Fill `values`, less an origin for precision. Returns whole frames and valid cells."""
         size = self.layout.size
-        self.origin = np.nan_to_num(
-            self.layout.pack(self.layout.template, dtype=np.float64), 0, 0, 0
-        )
+        origin = self.layout.pack(self.layout.template, dtype=np.float64)
+        self.origin = np.where(np.isfinite(origin), origin, 0)
         flat = self.values.reshape(len(self.times), self.runs, size)
         counts, valid = np.zeros(flat.shape[:2], int), np.zeros(size, bool)
         length = max(_PIECE // (size * self.runs), 1)
@@ -125,8 +124,8 @@ class History:
         whole = counts.ravel() == valid.sum()
         if not valid.any() or not whole.any():
             raise ValueError(
-                "every frame of the history has missing values that others lack: fill them, or mask "
-                "the same cells at all times"
+                "every frame of the history has missing values that others lack: "
+                "fill them, or mask the same cells at all times"
             )
         return whole, valid
 

@@ -117,8 +117,8 @@ class Dates:
                 place = zoneinfo.ZoneInfo(zone)
             except (KeyError, ValueError, OSError):
                 raise ValueError(
-                    f"{table.source}: the time zone {zone!r} is unknown or ambiguous: pass timezone=, "
-                    "such as 'America/Chicago' or '-06:00'"
+                    f"{table.source}: the time zone {zone!r} is unknown or ambiguous: "
+                    "pass timezone=, such as 'America/Chicago' or '-06:00'"
                 ) from None
             local = stamps[rows].dt.tz_localize(place, ambiguous="NaT", nonexistent="NaT")
             unclear = local.isna() & stamps[rows].notna()
@@ -200,7 +200,8 @@ def _numeric_format(text: pd.Series, numbers: pd.Series, table: Table) -> str:
         _refuse(
             table,
             text,
-            "is a number, not a date: pass date_format='unix', 'unix_ms', 'excel', 'number' or a pattern",
+            "is a number, not a date: pass date_format='unix', 'unix_ms', 'excel', "
+            "'number' or a pattern",
         )
     return "number"
 

@@ -132,7 +132,8 @@ def _headers(
     if not any(data(row) for _, row in rows):
         raise ValueError(f"{source} has no rows of numbers")
     raise ValueError(
-        f"{source}: found no data below a header in the first {min(end, _SAMPLE)} lines; pass separator="
+        f"{source}: found no data below a header in the first {min(end, _SAMPLE)} lines; "
+        "pass separator="
     )
 
 
@@ -193,7 +194,8 @@ def _body(
         for row in reader:
             if len(row) > width and any(cell.strip() for cell in row[width:]):
                 raise ValueError(
-                    f"{source}, line {first + before + 1}: {len(row)} cells under {width} column names. "
+                    f"{source}, line {first + before + 1}: "
+                    f"{len(row)} cells under {width} column names. "
                     f"Is {separator!r} also a decimal mark, or inside text without quotes?"
                 )
             starts.append(first + before + 1)
@@ -218,7 +220,8 @@ def _body(
     short = cells.index[(np.array(sizes) > 1) & (np.array(sizes) <= max(needed, default=0))]
     if len(short):
         warn(
-            f"{source}: {len(short)} rows end early, first on line {short[0]}; their last cells count as missing",
+            f"{source}: {len(short)} rows end early, first on line {short[0]}; "
+            "their last cells count as missing",
             ObservationWarning,
         )
     return cells[np.array(sizes) > 0].fillna("")
@@ -227,7 +230,8 @@ def _body(
 def _aligned(body: list[str], first: int, width: int, source: str) -> pd.DataFrame:
     """Columns that spaces separate, or that stand at fixed places."""
     kept = {first + k + 1: line for k, line in enumerate(body) if not _RULE.fullmatch(line)}
-    # The space in "2020-01-13 06:00" separates two columns only if the header has two names for them.
+    # The space in "2020-01-13 06:00" separates two columns only if the header has two names for
+    # them.
     joined = [re.sub(r"(?<=[-./]\d\d) (?=\d\d?:\d\d)", "T", line) for line in kept.values()]
     for lines in (kept.values(), joined):
         rows = [_cells(line, " ") for line in lines]

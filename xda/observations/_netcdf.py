@@ -109,13 +109,14 @@ def _marked(ds: xr.Dataset) -> dict[str, str]:
         ):
             found["level"] = name
     position, time = (ds.variables.get(found.get(role)) for role in ("longitude", "time"))
-    if (
-        position is not None
-        and position.ndim == 1
-        and (time is None or position.dims[0] not in time.dims)
-    ):
-        if position.dims[0] in ds.coords and position.dims[0] != found["longitude"]:
-            found.setdefault("station", position.dims[0])
+    if position is not None and position.ndim == 1:
+        (dim,) = position.dims
+        if (
+            dim in ds.coords
+            and dim != found["longitude"]
+            and (time is None or dim not in time.dims)
+        ):
+            found.setdefault("station", dim)
     return {role: str(name) for role, name in found.items() if name is not None}
 
 

@@ -88,7 +88,8 @@ class Numbers:
                 NotNumericError if bad.sum() > (~blank).to_numpy()[codes].sum() / 2 else ValueError
             )
             raise kind(
-                f"{table.where(cells.index[bad.argmax()])}: {cells.iloc[bad.argmax()]!r} in {name!r} "
+                f"{table.where(cells.index[bad.argmax()])}: "
+                f"{cells.iloc[bad.argmax()]!r} in {name!r} "
                 "is not a number. If it marks a missing value, pass it in missing="
             )
         return values.to_numpy(float)[codes]
@@ -106,8 +107,8 @@ class Numbers:
         doubtful = text.str.fullmatch(_GROUPED % (".," if table.separator == ";" else ","))
         if mark is None and doubtful.any():
             raise ValueError(
-                f"{table.source}: {text[doubtful].iloc[0]!r} in {name!r} may have a decimal mark or a "
-                "thousands mark: pass decimal=',' or decimal='.'"
+                f"{table.source}: {text[doubtful].iloc[0]!r} in {name!r} may have a decimal "
+                "mark or a thousands mark: pass decimal=',' or decimal='.'"
             )
         mark, group = (",", ".") if mark == "," else (".", ",")
         grouped = text.str.fullmatch(_GROUPED % group + rf"(?:[{mark}]\d*)?")
@@ -118,7 +119,7 @@ class Numbers:
 
 
 def _evidence(text: pd.Series) -> str | None:
-    """The decimal mark, if the cells show one mark and only one in a place where it cannot group."""
+    """The decimal mark, if just one mark stands in a place where it cannot group thousands."""
     found = []
     for mark, other in (".,", ",."):
         fraction = text.str.fullmatch(rf"[-+]?[\d{other}]*[{mark}]\d+(?:[eE][-+]?\d+)?")
@@ -147,7 +148,7 @@ def _among(values: np.ndarray, codes: Iterable[float]) -> np.ndarray:
 
 
 def _coded(values: np.ndarray) -> np.ndarray:
-    """Codes such as -999, where they have the wrong sign or over twice the size of any other value."""
+    """Codes such as -999, if they have the wrong sign or twice the size of the other values."""
     coded = _among(values, _CODES)
     others = values[~coded & (np.abs(values) < 1e19)]
     if not others.size:

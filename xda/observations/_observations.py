@@ -184,11 +184,9 @@ def _with_labels(values: xr.Dataset) -> xr.Dataset:
 def _chosen(coord: xr.DataArray, label: Any) -> np.ndarray:
     """Which entries of a coordinate, which may repeat and be in any order, `label` selects."""
     codes, unique = pd.factorize(coord.values, sort=True)
-    if unique.dtype.kind in "OU" and all(isinstance(u, str) for u in unique):
-        if not isinstance(label, slice):  # an id is found with or without its leading zeros
-            bare = {u.lstrip("0"): u for u in unique} | {u: u for u in unique}
-            texts = [str(k) for k in np.atleast_1d(label)]
-            label = [bare.get(k, bare.get(k.lstrip("0"), k)) for k in texts]
+    if not isinstance(label, slice) and all(isinstance(u, str) for u in unique):
+        bare = {u.lstrip("0"): u for u in unique} | {u: u for u in unique}  # with or without zeros
+        label = [bare.get(k, bare.get(k.lstrip("0"), k)) for k in map(str, np.atleast_1d(label))]
     if (
         isinstance(label, slice)
         and unique.dtype.kind in "fiu"

@@ -116,7 +116,7 @@ class Part:
 def as_reports(
     parts: list[Part], labels: pd.DataFrame, columns: Mapping[str, str], units: Mapping[str, str]
 ) -> tuple[xr.Dataset, xr.DataArray | None]:
-    """All parts along `report`, in the units of the first, and the errors if a column holds them."""
+    """All parts along `report`, in the first's units, and the errors if a column holds them."""
     wanted = {v: k for k, v in columns.items() if not target_role(v)}
     found = list(dict.fromkeys(name for part in parts for name in part.values))
     for part in parts:
@@ -131,7 +131,7 @@ def as_reports(
         if absent or not part.values:
             lacking = (
                 f"no column or variable {listing(absent or wanted.values())}"
-                if columns and wanted or absent
+                if (columns and wanted) or absent
                 else "no column of numbers"
             )
             raise ValueError(f"{table.source} has {lacking}; it has {listing(table.header, 40)}")

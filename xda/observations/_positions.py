@@ -62,7 +62,8 @@ def locate(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
         ):
             lacking = "reports" if "station" not in reports else "stations"
             raise ValueError(
-                f"the {lacking} have no id to join by: name its column, as in columns={{'No': 'station'}}"
+                f"the {lacking} have no id to join by: name its column, "
+                f"as in columns={{'No': 'station'}}"
             )
         found = sites.iloc[np.zeros(len(reports), int)]
     else:

@@ -47,15 +47,17 @@ def read_observations(
 
     Args:
         source: a path, a glob pattern, a DataFrame, a Dataset, or a list of these.
-        stations: positions that the reports lack: a file or DataFrame with id, longitude and latitude,
-            a mapping from id to (lon, lat), or one (lon, lat) for a single station.
-        columns: maps the file's columns, or a long table's variables, to the state's names; only those
-            are then read. The targets "time", "date", "clock", "station", "longitude", "latitude",
-            "level", "variable", "value", "units" and "error" say what part a column plays.
+        stations: positions that the reports lack: a file or DataFrame with id, longitude and
+            latitude, a mapping from id to (lon, lat), or one (lon, lat) for a single station.
+        columns: maps the file's columns, or a long table's variables, to the state's names; only
+            those are then read. The targets "time", "date", "clock", "station", "longitude",
+            "latitude", "level", "variable", "value", "units" and "error" say what part a column
+            plays.
         units: by variable, or for "level". They replace the file's.
         error: standard deviations, as for `Observations`.
         window: as for `Observations`.
-        date_format: a `strptime` pattern, "unix", "unix_ms", "excel", or "number" for plain numbers.
+        date_format: a `strptime` pattern, "unix", "unix_ms", "excel", or "number" for plain
+            numbers.
         dayfirst: whether 01/02/2024 is in February.
         timezone: of times that name none, such as "Europe/Paris" or "+01:00"; by default UTC.
         decimal: "." or ",".
@@ -133,7 +135,8 @@ def _read_file(
         ids = station_ids(tables[-1]) if guessed else None
         if ids is not None and not "".join(pd.unique(ids)).isascii():
             warn(
-                f"{name} is not Unicode; its code page was guessed. If station names look wrong, pass encoding=",
+                f"{name} is not Unicode; its code page was guessed. "
+                "If station names look wrong, pass encoding=",
                 ObservationWarning,
             )
     if faults and not tables:

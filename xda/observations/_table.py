@@ -10,8 +10,9 @@ import pandas as pd
 
 # The parts that a column can play, each with its names as `plain` spells them, best first.
 _NAMES = {
-    "time": """validtime datetime timeutc datetimeutc obstime observationtime time timestamp valid
-        messdatum zeitstempel dateheure dateandtime unixtime epoch datestring utc localtime timelocal""",
+    "time": """validtime datetime timeutc datetimeutc obstime observationtime time timestamp
+        valid messdatum zeitstempel dateheure dateandtime unixtime epoch datestring utc
+        localtime timelocal""",
     "date": "date datum dateutc obsdate fecha data localdate",
     "clock": "uhrzeit zeit heure hora timeofday hhmm clock",
     "year": "year yyyy yr jahr annee",
@@ -19,8 +20,8 @@ _NAMES = {
     "day": "day dy tag jour",
     "hour": "hour hh hr stunde",
     "minute": "minute",
-    "station": """station stationid stationsid stid staid stn stnid numersta numposte wmo wmoid wigosid
-        icao siteid site stationnumber stationcode callsign id""",
+    "station": """station stationid stationsid stid staid stn stnid numersta numposte wmo wmoid
+        wigosid icao siteid site stationnumber stationcode callsign id""",
     "longitude": "longitude lon long lng londeg geolaenge geogrlaenge laenge lange longitud",
     "latitude": "latitude lat latdeg geobreite geogrbreite breite latitud",
     "level": "level lev plev pressurelevel isobaricinhpa depth",
@@ -56,8 +57,8 @@ def bracket(name: str) -> tuple[str, str]:
 class Table:
     """Columns by their part: `roles` for labels, `variables` for what was observed.
 
-    The index holds line numbers. `titles` are the roles' own column names, and `units` are by role or
-    variable.
+    The index holds line numbers. `titles` are the roles' own column names, and `units` are by role
+    or variable.
     """
 
     source: str
@@ -90,7 +91,8 @@ def assign_columns(
 
     If `columns` names any variable, it alone says which are read. `preset` roles are known already.
     """
-    roles, variables = {}, {}
+    roles: dict[str, int] = {}
+    variables: dict[str, int] = {}
     for wanted, target in columns.items():
         position = _locate(wanted, names, source)
         if position is not None:

@@ -22,8 +22,8 @@ from xda.observations._observations import Observations
 class Compiled:
     """An operator on vectors: `function` maps (member, state size) to (member, `layout.size`).
 
-    NaN marks masked values on both sides. A linear operator also has its `matrix`, in which a masked
-    output is an empty row.
+    NaN marks masked values on both sides. A linear operator also has its `matrix`, in which a
+    masked output is an empty row.
     """
 
     layout: Layout
@@ -34,7 +34,8 @@ class Compiled:
 class Operator:
     """Base class of observation operators.
 
-    `op(ds)` returns a labelled Dataset and keeps `member` and `time`; `a >> b` applies `a`, then `b`.
+    `op(ds)` returns a labelled Dataset and keeps `member` and `time`; `a >> b` applies `a`, then
+    `b`.
     """
 
     _timed = False  # whether the operator may change with time

@@ -64,7 +64,7 @@ def _block_stencil(
 def _block_labels(
     name: Hashable, coord: xr.Variable, blocks: Mapping[Hashable, np.ndarray]
 ) -> xr.Variable:
-    """The mean label of each block, across the seam if need be; its first if they are no numbers."""
+    """Each block's mean label, across the seam if need be; its first if they are no numbers."""
     coord, period = coord.to_base_variable(), period_of(name, coord)
     own = {d: block for d, block in blocks.items() if d in coord.dims}
     starts = {d: np.unique(b, return_index=True)[1][int(b.min() < 0) :] for d, b in own.items()}

@@ -74,7 +74,8 @@ class SatelliteBands(StencilOperator):
     Args:
         variables: what is observed.
         orbit: an `Orbit`, or a mapping of its arguments. It is the default unless there is a mask.
-        mask: a boolean DataArray on the grid, True where values are seen. With an orbit, both apply.
+        mask: a boolean DataArray on the grid, True where values are seen. With an orbit, both
+            apply.
         levels: observe these levels, interpolated in log pressure.
         channels: observe y_c = Σ_l w_cl x_l / Σ_l w_cl instead, along a `channel` dimension. The
             weighting functions w are a DataArray over channel and level, or a mapping from each

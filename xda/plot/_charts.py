@@ -77,7 +77,7 @@ def scores(
     level: Any = None,
     ax: Any = None,
 ) -> Any:
-    """Draw "skill" (with the spread, dashed), "spread", "ssr" or "crps" over time. Returns the axes."""
+    """Draw "skill" (with the spread, dashed), "spread", "ssr" or "crps" over time."""
     one_of("score", score, ("skill", "spread", "ssr", "crps"))
     ax = _axes(ax)
     for label, run, name in _runs(runs, variable, level):
@@ -102,19 +102,23 @@ def scores(
 
 
 def rank_histogram(
-    runs: Any, truth: Any, variable: str | None = None, *, level: Any = None, ax: Any = None
+    runs: Any,
+    truth: Any,
+    variable: str | None = None,
+    *,
+    bins: int | None = None,
+    level: Any = None,
+    ax: Any = None,
 ) -> Any:
-    """Draw the truth's ranks over the whole run; a calibrated ensemble is flat. Returns the axes."""
+    """Draw the truth's ranks over a run; a calibrated ensemble is flat. `bins` merges ranks."""
     ax = _axes(ax)
     for label, run, name in _runs(runs, variable, level):
         shares = run.xda.rank_histogram(truth, dim=...)[name].values
-        ax.stairs(
-            shares * len(shares),
-            np.linspace(0, 1, len(shares) + 1),
-            label=label,
-            baseline=None,
-            linewidth=1.6,
+        edges = np.unique(
+            np.linspace(0, len(shares), (bins or len(shares)) + 1).round().astype(int)
         )
+        heights = np.add.reduceat(shares, edges[:-1]) / np.diff(edges) * len(shares)
+        ax.stairs(heights, edges / len(shares), label=label, baseline=None, linewidth=1.6)
         ax.set_xlabel(literal(f"share of members below the true {name}"))
     ax.axhline(1, color="0.5", linewidth=0.8)
     ax.set(ylabel="frequency, relative to flat", ylim=(0, None), xlim=(0, 1))
@@ -122,7 +126,7 @@ def rank_histogram(
 
 
 def ess(runs: Any, *, ax: Any = None) -> Any:
-    """Draw the effective sample size over time. Returns the axes."""
+    """Draw the effective sample size over time."""
     ax = _axes(ax)
     for label, run in _labelled(runs):
         if "ess" not in run.coords:

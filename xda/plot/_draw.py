@@ -60,7 +60,7 @@ def draw_globe(ax: Any, grid: Grid, values: np.ndarray, style: dict[str, Any]) -
 
 
 def _regular(ax: Any, grid: Grid, values: np.ndarray, style: dict[str, Any]) -> Any:
-    """Cells between their edges; a global grid is cut at the map's own seam, so that none is lost."""
+    """Cells between their edges; a global grid is cut at the map's own seam to lose none."""
     assert grid.x is not None and grid.y is not None
     (lon, columns), (lat, rows) = grid.x.line, grid.y.line
     values = (values if grid.dims[0] == grid.y.dim else values.T)[np.ix_(rows, columns)]

@@ -97,7 +97,8 @@ def map(
     if obs is not None:
         _mark(ax, obs if isinstance(obs, list | tuple) else [obs], ds, state, name, grid)
     long_name = ds[name].attrs.get("long_name", name)
-    default = f"{literal(', '.join([str(long_name), *notes]))}\n{literal(', '.join(filter(None, [what, when])))}"
+    lines = ([str(long_name), *notes], [what, when])
+    default = "\n".join(literal(", ".join(filter(None, line))) for line in lines)
     ax.set_title(default if title is None else literal(title), fontsize=11)
     if colorbar:
         bar = ax.inset_axes([1.03, 0.05, 0.03, 0.9])
@@ -122,6 +123,7 @@ def _field(
             raise ValueError("a map of the error needs truth=, a Dataset on the same grid")
         ensemble = state.drop_vars([k for k in state.data_vars if k != name and state[k].ndim])
         ((_, pair),) = pairs(ensemble if member else ensemble.expand_dims(member=1), truth)
+        assert pair.truth is not None
         mean = pair.members.mean(pair.member)
         return mean.copy(data=(mean.variable - pair.truth).data), _TITLES[kind]
     if member is None and kind == "mean":

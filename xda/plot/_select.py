@@ -56,7 +56,7 @@ def at_labels(
         if index < 0:
             raise ValueError(f"there is no {dim} {label}, only {listing(coord.values.ravel(), 16)}")
         array = array.isel({coord.dims[0]: [index]}) if coord.ndim else array
-    for dim in [d for d in array.dims if d not in keep]:
+    for dim in [str(d) for d in array.dims if d not in keep]:
         if array.sizes[dim] > 1:
             raise ValueError(
                 f"choose one {dim} of {listing(array[dim].values, 16)}, as in {dim}=..."

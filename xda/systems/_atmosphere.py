@@ -46,8 +46,8 @@ class Atmosphere(System):
     """A two-layer quasi-geostrophic atmosphere at T21, on a 5° grid, in steps of 12 hours.
 
     It is idealised: dry, with no land, mountains or seasons. Each layer carries its potential
-    vorticity ∇²ψ + f ∓ (ψ₁ − ψ₂)/(900 km)². Cooling toward the poles keeps up a westerly jet in each
-    hemisphere, whose instability makes Rossby waves, and random stirring adds to them.
+    vorticity ∇²ψ + f ∓ (ψ₁ − ψ₂)/(900 km)². Cooling toward the poles keeps up a westerly jet in
+    each hemisphere, whose instability makes Rossby waves, and random stirring adds to them.
 
     The state has the winds `u` and `v` at 250 and 750 hPa, and at 500 hPa the height `z` and the
     temperature `t`. The latter is the layers' thickness, which the mean flow of the two carries. A
@@ -67,7 +67,7 @@ class Atmosphere(System):
         self._inner, self._outer = _Synthesis(np.arcsin(nodes), 64), _Synthesis(lat, 72)
         self._analysis = self._inner.tables[0] * torch.from_numpy(weights / 2).float()
         winds = torch.cat([-self._outer.tables[2], self._outer.tables[1]], -1)
-        self._from_winds = torch.linalg.pinv(winds.cdouble(), rtol=1e-5).cfloat()
+        self._from_winds = torch.linalg.pinv(winds.to(torch.complex128), rtol=1e-5).to(winds.dtype)
         self._balance = torch.from_numpy(_GEOPOTENTIAL * np.tanh(lat / 0.35)[:, None]).float()
 
         degree = torch.arange(_DEGREES, device="cpu")

@@ -19,10 +19,10 @@ _FORCED = ((6, 0), (7, 0), (5, 5), (8, 8))  # wavenumbers in x and y
 class NavierStokes(System):
     """dω + u·∇ω dt = (viscosity ∇²ω − drag ω) dt + dξ on the torus [0, 2π]².
 
-    u = ∂ψ/∂y, v = −∂ψ/∂x and ω = −∇²ψ. ξ has independent Wiener processes of `amplitude` on the sine
-    and cosine of 6x, 7x, 5(x + y) and 8(x + y). The solver is pseudo-spectral with 2/3 dealiasing,
-    and takes Heun steps of at most `substep` with an integrating factor. The state is `vorticity`
-    over `x` and `y`, at 2πk/size.
+    u = ∂ψ/∂y, v = −∂ψ/∂x and ω = −∇²ψ. ξ has independent Wiener processes of `amplitude` on the
+    sine and cosine of 6x, 7x, 5(x + y) and 8(x + y). The solver is pseudo-spectral with 2/3
+    dealiasing, and takes Heun steps of at most `substep` with an integrating factor. The state is
+    `vorticity` over `x` and `y`, at 2πk/size.
     """
 
     _spin_up = 40
@@ -49,7 +49,8 @@ class NavierStokes(System):
         k2, kept = kx**2 + ky**2, np.maximum(np.abs(kx), ky) <= (size - 1) // 3
         decay = np.exp(-h * (within("viscosity", viscosity, 0) * k2 + within("drag", drag, 0)))
         velocity = np.array([1j * ky, -1j * kx]) * kept / np.maximum(k2, 1)
-        # Basdevant's form, u·∇ω = (∂x² − ∂y²)(uv) + ∂x∂y (v² − u²), needs four transforms, not five.
+        # Basdevant's form, u·∇ω = (∂x² − ∂y²)(uv) + ∂x∂y (v² − u²), needs four transforms, not
+        # five.
         advection = h * kept * np.array([kx**2 - ky**2, kx * ky])
         self._decay, self._velocity, self._advection = (
             torch.from_numpy(a.astype(np.complex64)) for a in (decay * kept, velocity, advection)

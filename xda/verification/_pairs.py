@@ -82,7 +82,7 @@ def pairs(obj: Labelled, truth: Any) -> Iterator[tuple[str, Pair]]:
     for name, own in truths.items():
         members = dequantify(ds[name])
         aligned = None if own is None else _aligned(own, members, member, ds, truth)
-        yield name, Pair(members, member, aligned, areas, time and time.dim)
+        yield name, Pair(members, member, aligned, areas, time.dim if time else None)
 
 
 def _truths(truth: Any, names: list[str], single: bool) -> dict[str, Any]:

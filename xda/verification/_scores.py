@@ -118,7 +118,7 @@ def rank_histogram(pair: Pair, dim: Dims) -> xr.DataArray:
 
 
 def coverage(pair: Pair, dim: Dims, seed: int) -> xr.DataArray:
-    """TARP: how often the truth lies within a random ball that holds a given share of the members."""
+    """TARP: how often the truth lies in a random ball that holds a given share of members."""
     members, truth, inner = (
         pair.members.variable.compute(),
         _truth(pair).compute(),

@@ -73,7 +73,8 @@ class Channels:
     def prepare(self, past: Tensor, seconds: float, template: xr.Dataset) -> tuple[Tensor, Tensor]:
         """The context channels, and the state from which z counts, for the step to `seconds`.
 
-        `past` is (member, 2, channel, lat, lon) in physical units; `template` has the static fields.
+        `past` is (member, 2, channel, lat, lon) in physical units; `template` has the static
+        fields.
         """
         lon, device = template["lon"].values, past.device
 

@@ -2,7 +2,7 @@
 
 import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ _SAMPLER = {
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """The weights, by "module:w" and "module:b", and every setting that their shapes do not tell."""
+    """The weights, by "module:w" and "module:b", and the settings that their shapes do not tell."""
 
     weights: dict[str, np.ndarray]
     inputs: list[str]  # each list of variables is in the order of its channels
@@ -90,7 +90,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
         divisor=setting(f"{graph}grid2mesh_aggregate_normalization", 0) or 1.0,
         log_first=setting("noise_encoder_config:apply_log_first", True),
         period=setting("noise_encoder_config:base_period", 16.0),
-        sampler=DPM2S(**{"sigma_max": 80.0, "sigma_min": 0.03} | sampler),
+        sampler=replace(DPM2S(sigma_max=80.0, sigma_min=0.03), **sampler),
         sigma_range=(
             setting("noise_config:training_min_noise_level", 0.02),
             setting("noise_config:training_max_noise_level", 88.0),

@@ -31,7 +31,7 @@ class Geometry:
 
 @lru_cache(maxsize=8)
 def mesh(splits: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes (node, 3) and faces (face, 3) of an icosahedron with a face on each pole, split in four."""
+    """Nodes (node, 3) and faces (face, 3) of a refined icosahedron with a face on each pole."""
     if not splits:
         high, low = np.degrees(np.arcsin(np.sqrt((5 + 2 * np.sqrt(5) * np.array([1, -1])) / 15)))
         lon = np.array([0, 0, 60, 60])[:, None] + [0, 120, 240]

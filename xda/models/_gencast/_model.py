@@ -33,8 +33,8 @@ class GenCast(Model):
     """DeepMind's GenCast, in torch. Make one with `GenCast.load`.
 
     It steps 12 hours from two frames, on whichever regular global grid the state has. Variables may
-    have their official names or ERA5's short ones. Precipitation is an output only, and is added to a
-    result if the state lacks it.
+    have their official names or ERA5's short ones. Precipitation is an output only, and is added to
+    a result if the state lacks it.
     """
 
     frames = 2
@@ -116,7 +116,7 @@ class GenCast(Model):
 
     def _describe(self) -> str:
         weights = sum(w.size for w in self._stored.weights.values())
-        return f"GenCast, {weights:,} weights, mesh split {self._stored.splits} times; the grid follows the state"
+        return f"GenCast, {weights:,} weights, on the grid of any state"
 
     def _complete(self, ds: xr.Dataset, member: str) -> xr.Dataset:
         """Name what is missing, and add the variables that are outputs only."""

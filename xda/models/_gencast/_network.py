@@ -29,8 +29,8 @@ def check_weights(stored: Checkpoint, inputs: int, outputs: int) -> None:
     found = (len(stored.weights[f"{_FIRST_LAYER}:w"]) - 3, stored.weights[last[-1]].shape[1])
     if found != (inputs, outputs):
         raise ValueError(
-            f"the checkpoint's network maps {found[0]} channels to {found[1]}, but its task and the "
-            f"statistics give {inputs} and {outputs}"
+            f"the checkpoint's network maps {found[0]} channels to {found[1]}, "
+            f"but its task and the statistics give {inputs} and {outputs}"
         )
 
 

@@ -1,0 +1,95 @@
+"""The paper's recipe on azula, and DAPPER's Lorenz-96, set up for `speed.py`."""
+
+import subprocess
+from dataclasses import dataclass, fields
+
+import torch
+from azula.denoise import Denoiser, DiracPosterior
+from azula.guidance.mmps import MMPSDenoiser
+from azula.linalg.covariance import IsotropicCovariance
+from azula.sample import DDIMSampler
+
+from xda.filters import FAAPF
+
+
+def schedule(t):
+    """The paper's: α = 1, and EDM's σ from 10⁻³ to 10³ with ρ = 7."""
+    low, high = 1e-3 ** (1 / 7), 1e3 ** (1 / 7)
+    return torch.ones_like(t), (low + t * (high - low)) ** 7
+
+
+class Wrapped(Denoiser):
+    """One of xda's transitions as an azula denoiser of flat vectors."""
+
+    def __init__(self, transition):
+        super().__init__()
+        self.transition, self.schedule = transition, schedule
+
+    def forward(self, x_t, t):
+        own, sigma = self.transition, float(schedule(t)[1])
+        return DiracPosterior(
+            own.denoiser(x_t.view(own.mean.shape), sigma, own.condition).flatten(1)
+        )
+
+
+def azula_mmps(transition, likelihood, iterations):
+    """azula's MMPS for observations that are linear in a state laid out as the model's."""
+    matrix, scale = likelihood.network.whitened, transition.scale.expand_as(transition.mean[0])
+    weights = (matrix.weights * scale.flatten()[matrix.columns]).float()
+
+    def operator(z):
+        return z.new_zeros(len(z), matrix.shape[0]).index_add(
+            1, matrix.rows, z[:, matrix.columns] * weights
+        )
+
+    y = likelihood.residual(transition.mean.flatten(1)).float()
+    return MMPSDenoiser(
+        Wrapped(transition),
+        y,
+        operator,
+        IsotropicCovariance(torch.tensor(1.0)),
+        iterations=iterations,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class AzulaRecipe(FAAPF):
+    """`FAAPF.paper`, with azula's DDIM and MMPS in the place of xda's."""
+
+    @classmethod
+    def of(cls, steps):
+        paper = FAAPF.paper(steps)
+        return cls(**{field.name: getattr(paper, field.name) for field in fields(paper)})
+
+    def _propose(self, transition, likelihood, dynamics, noise):
+        guided = azula_mmps(transition, likelihood, self.iterations)
+        start = 1e3 * noise.like(transition.mean).float().flatten(1)
+        z = DDIMSampler(guided, steps=self.steps, silent=True)(start)
+        return dynamics.to_state(transition.state(z.view(transition.mean.shape)))
+
+
+_DAPPER = """
+import time
+import dapper as dpr, dapper.da_methods as da, dapper.tools.progressbar as bar
+from dapper.mods.Lorenz96.sakov2008 import HMM
+bar.disable_progbar = True
+dpr.set_seed(1)
+HMM.tseq.Ko = 999
+truth, obs = HMM.simulate()
+for method in (da.EnKF("PertObs", N=40, infl=1.06), da.LETKF(N=7, rot=True, infl=1.04, loc_rad=4)):
+    start = time.perf_counter()
+    method.assimilate(HMM, truth, obs, liveplots=False)
+    seconds = time.perf_counter() - start
+    method.stats.average_in_time()
+    print("result", seconds, method.avrgs.err.rms.a.val)
+"""
+
+
+def dapper(python):
+    """Seconds and RMSE of DAPPER's EnKF and LETKF, run by the Python of its own environment."""
+    out = subprocess.run([python, "-c", _DAPPER], capture_output=True, text=True, check=True).stdout
+    return [
+        tuple(map(float, line.split()[1:]))
+        for line in out.splitlines()
+        if line.startswith("result")
+    ]

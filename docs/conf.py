@@ -1,0 +1,32 @@
+"""Sphinx settings. Nothing here needs the network."""
+
+import xda
+
+project, release, copyright = "xda", xda.__version__, "The xda developers"
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+]
+html_theme, html_title = "furo", "xda"
+default_role, myst_heading_anchors = "literal", 3
+autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
+sphinx_gallery_conf = {
+    "examples_dirs": "../gallery",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"[/\\]plot_",  # the others need files from outside
+    "within_subsection_order": "FileNameSortKey",
+    "download_all_examples": False,
+    "remove_config_comments": True,
+    "capture_repr": (),
+}
+
+
+def plain_formulas(app, what, name, obj, options, lines):
+    """Bars in docstrings are absolute values and conditions, not substitutions."""
+    lines[:] = [line.replace("|", r"\|") for line in lines]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", plain_formulas)

@@ -1,0 +1,57 @@
+"""
+How do I run the paper's GenCast experiment?
+============================================
+
+FA-APF steers GenCast toward synthetic temperature observations of an ERA5 trajectory::
+
+    python real_3_gencast.py "GenCast 1p0deg Mini <2019.npz" stats/ trajectory.nc --members 256
+
+The checkpoint, the statistics and example trajectories are in DeepMind's public bucket, which the
+README of https://github.com/google-deepmind/graphcast links to. The first two frames of the
+trajectory start the run, and the rest are its truth. :doc:`../gencast` says what this costs, and
+what has been verified: real weights have not been tried.
+"""
+
+import argparse
+
+import matplotlib.pyplot as plt
+import xarray as xr
+
+import xda
+from xda.filters import FAAPF
+
+parser = argparse.ArgumentParser()
+for name in ("checkpoint", "stats", "trajectory"):
+    parser.add_argument(name)
+parser.add_argument("--members", type=int, default=256)
+parser.add_argument(
+    "--system", default="subsampled", choices=("subsampled", "coarsened", "stations")
+)
+parser.add_argument("--levels", type=int, default=32, help="noise levels of the sampler")
+args = parser.parse_args()
+
+model = xda.models.GenCast.load(args.checkpoint, args.stats)
+trajectory = xr.open_dataset(args.trajectory, chunks={})
+ds, truth = (
+    xda.ensemble(trajectory.isel(time=[0, 1]), args.members),
+    trajectory.isel(time=slice(2, None)),
+)
+surface = {"2m_temperature": "0.2 K", "mean_sea_level_pressure": "30 Pa"}
+surface |= dict.fromkeys(["10m_u_component_of_wind", "10m_v_component_of_wind"], "0.5 m/s")
+obs = xda.tutorial.observe_globe(
+    truth, args.system, temperature="temperature", surface=surface, seed=0
+)
+
+# %%
+# The authors' settings. Each step goes to disk, and running the script again resumes.
+
+method = FAAPF.paper(args.levels, sampler="adams-bashforth", solver="bicgstab")
+posterior = xda.assimilate(
+    ds, obs, model, method=method, qc=False, seed=0, store=f"{args.system}.zarr"
+)
+free = xda.forecast(ds, model, steps=truth.sizes["time"], seed=0, store="free.zarr")
+
+figure, axes = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained")
+for ax, name in zip(axes, ("10m_u_component_of_wind", "2m_temperature"), strict=True):
+    xda.plot.scores({"FA-APF": posterior, "GenCast alone": free}, truth, name, ax=ax)
+figure.savefig("gencast.png")

@@ -1,0 +1,59 @@
+"""The code in the README, the manual and those gallery scripts that the manual's build skips."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [
+    p
+    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if BLOCK.search(p.read_text("utf-8"))
+]
+pytestmark = pytest.mark.filterwarnings("default::xda.ObservationWarning")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, request):
+    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    if "<!-- needs: XDA_DATA -->" in text:
+        for folder in request.getfixturevalue("data").iterdir():
+            Path(folder.name).symlink_to(folder)
+    for language, code in BLOCK.findall(text):
+        if language == "bash":
+            assert subprocess.run(["bash", "-ec", code]).returncode == 0
+        else:
+            exec(compile(code, page.name, "exec"), namespace)
+    if page.name == "README.md":  # the first example is also the headline figure
+        posterior, truth = (
+            namespace[name].isel(time=slice(-10, None)) for name in ("posterior", "truth")
+        )
+        assert posterior.xda.skill(truth, dim=...).v < 0.3 * truth.v.std()
+        assert 0.75 < posterior.xda.ssr(truth, dim=...).v < 1.25
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
+def test_the_air_temperature_script(data):
+    found = runpy.run_path(str(ROOT / "gallery/real_2_air_temperature.py"))
+    posterior, free = (
+        found[name].xda.skill(found["truth"], dim=...).air for name in ("posterior", "free")
+    )
+    assert posterior < 0.8 * free
+
+
+def test_the_gencast_script(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = [str(data / "gencast" / name) for name in ("checkpoint.npz", "", "example_batch.nc")]
+    monkeypatch.setattr(sys, "argv", ["", *files, "--members", "3", "--levels", "3"])
+    runpy.run_path(str(ROOT / "gallery/real_3_gencast.py"))
+    assert xr.open_zarr("subsampled.zarr").n_obs.values.tolist() == [13 * 4 * 6]
