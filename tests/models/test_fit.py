@@ -197,3 +197,17 @@ def test_a_mask_does_not_shrink_the_spread():
         xda.ensemble(history.isel(time=-1), 40), xda.fit(history, "linear"), steps=1, seed=0
     )
     assert run.xda.spread().a.item() == pytest.approx(1, abs=0.04)
+
+
+def test_an_error_that_varies_round_a_circle_keeps_its_size_and_correlation():
+    size = 1.5 + np.cos(np.arange(256) * 2 * np.pi / 256)
+    white = np.random.default_rng(0).normal(size=(200, 256))
+    coords = {"time": np.arange(200), "x": ("x", np.arange(256), {"modulo": 256})}
+    history = xr.Dataset({"a": (("time", "x"), size * (white + np.roll(white, 1, 1)))}, coords)
+    draws = xda.forecast(
+        xda.ensemble(history.isel(time=-1), 400), xda.fit(history, "linear"), steps=1, seed=0
+    ).a[0]
+    np.testing.assert_allclose(
+        draws.std("member").coarsen(x=32).mean(), 2**0.5 * size.reshape(8, 32).mean(1), rtol=0.3
+    )
+    assert float(xr.corr(draws, draws.roll(x=1), "member").mean()) == pytest.approx(0.5, abs=0.03)

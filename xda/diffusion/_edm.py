@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from xda.diffusion._covariance import posterior_variance
-from xda.diffusion._emulator import Emulator, per_member, size_of
+from xda.diffusion._emulator import Emulator, per_member
 from xda.diffusion._linear import gaussian_denoiser
 from xda.diffusion._networks import Architecture, Backbone
 from xda.diffusion._training import Samples, Training, batches, train
@@ -96,9 +96,8 @@ class DiffusionEmulator(Emulator):
         first = replace(plan, steps=plan.mean_steps, seconds=share * plan.seconds)
         train(self.mean, mean_loss, data, first, "mean")
         errors = self._errors(data, data.training, plan.batch)
-        trained_scale = size_of(errors)
-        self._fit_covariance(errors / trained_scale, data)
-        self.scale.copy_(self._held_out_error(data, plan.batch, trained_scale))
+        trained_scale = self._fit_errors(errors, data)
+        self.scale = trained_scale * self._widening(data, plan.batch, errors)
 
         means = data.scratch()
         for part in batches(np.append(data.training, data.validation), plan.batch):

@@ -79,9 +79,25 @@ class Emulator(nn.Module):
         masked = int((~data.valid).sum())
         self.covariance = fit_covariance(z, self.periodic, _COVARIANCE_VALUES, masked)
 
-    def _held_out_error(self, data: Samples, batch: int, trained: Tensor) -> Tensor:
-        """The size of the mean's error on new samples, which exceeds that in training."""
-        return torch.maximum(trained, size_of(self._errors(data, data.validation, batch)))
+    def _fit_errors(self, errors: Tensor, data: Samples) -> Tensor:
+        """Fit Q, and return the scale that it goes with: each channel's, or each point's.
+
+        Errors that vary in size along a periodic axis may be stationary once divided by their own.
+        """
+        scales = [size_of(errors)]
+        if self.periodic and not data.rolled and data.valid.all():
+            scales.append((0.9 * errors.square().mean(0) + 0.1 * scales[0] ** 2).sqrt())
+        options = []
+        for scale in scales:
+            self._fit_covariance(errors / scale, data)
+            volume = self.covariance.average(torch.log) + 2 * scale.log().mean()
+            options.append((float(volume), scale, self.covariance))
+        _, scale, self.covariance = min(options, key=lambda option: option[0])
+        return scale
+
+    def _widening(self, data: Samples, batch: int, errors: Tensor) -> Tensor:
+        """How much the mean's error on new samples exceeds its `errors` in training."""
+        return (size_of(self._errors(data, data.validation, batch)) / size_of(errors)).clamp(min=1)
 
 
 def size_of(x: Tensor) -> Tensor:

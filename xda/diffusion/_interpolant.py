@@ -80,6 +80,6 @@ class InterpolantEmulator(Emulator):
         longer = replace(plan, steps=2 * plan.steps, seconds=0.95 * plan.seconds)
         train(self.drift, loss, data, longer, "drift")
         errors = self._errors(data, data.training, plan.batch)
-        widening = self._held_out_error(data, plan.batch, size_of(errors)) / size_of(errors)
+        widening = self._widening(data, plan.batch, errors)
         self.scale.copy_(self.change)  # z keeps the units that the drift was trained in
         self._fit_covariance(errors * widening / self.scale, data)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from xda.diffusion._covariance import Covariance, leading_directions
-from xda.diffusion._emulator import Emulator, size_of
+from xda.diffusion._emulator import Emulator
 from xda.diffusion._training import Samples, Training
 
 
@@ -63,9 +63,7 @@ class LinearEmulator(Emulator):
         ridges = (float(power.max()) + 1e-12) * np.logspace(-7, 1, 17)
         ridge = min(ridges.tolist(), key=lambda r: float(errors(r).square().mean()))
         self.responses.copy_(products / (power + ridge)[:, None])
-        left = errors(ridge).view(target.shape)
-        self.scale.copy_(size_of(left))
-        self._fit_covariance(left / self.scale, data)
+        self.scale = self._fit_errors(errors(ridge).view(target.shape), data)
 
     def _past(self, context: Tensor) -> Tensor:
         return context[:, : self.frames * self.shape[0]].flatten(1)

@@ -29,6 +29,7 @@ class Samples(Protocol):
 
     training: np.ndarray
     validation: np.ndarray
+    rolled: list[int]  # axes along which the system is the same everywhere
     valid: np.ndarray  # False for the values of a state that are masked
     device: torch.device
 

@@ -133,6 +133,7 @@ def _assemble(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit
     climate = Climate(**description["climate"])
     emulator = KINDS[description["kind"]](**description["emulator"])
     emulator.covariance = Covariance(layout.shape, **description["covariance"])
+    emulator.scale = torch.from_numpy(arrays["emulator/scale"])  # by channel, or by point
     for prefix, module in (("climate/", climate), ("emulator/", emulator)):
         own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
         module.load_state_dict({k: torch.from_numpy(v) for k, v in own.items()})
