@@ -2,7 +2,7 @@
 
     python benchmarks/atmosphere.py [--seeds 2]
 
-Scores are of the wind (u and v at both levels) and the temperature, over the last 10 of 30 steps.
+Scores are of the wind (u and v at both levels) in m/s and the temperature, over steps 21 to 30.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from _common import header, row
 import xda
 from xda.filters import FAAPF
 
+FREE = {"Free forecast": "atmosphere", "Free forecast, by the simulator": xda.systems.Atmosphere()}
 CASES = {
     "Subsampled temperature": ("subsampled", None),
     "Coarsened temperature": ("coarsened", None),
@@ -22,24 +23,26 @@ CASES = {
 
 
 def scores(run, truth):
-    """Skill, SSR and CRPS of the wind, and the temperature's skill."""
-    wind = run[["u", "v"]].to_dataarray("part").isel(time=slice(-10, None))
-    true = truth[["u", "v"]].to_dataarray("part")
-    own = [getattr(wind.xda, name)(true, dim=...) for name in ("skill", "ssr", "crps")]
-    return np.array([*own, run.isel(time=slice(-10, None)).xda.skill(truth, dim=...).t], float)
+    """The wind's skill in the middle third; its skill, SSR and CRPS in the last; and t's skill."""
+    wind, true = (ds[["u", "v"]].to_dataarray("part") for ds in (run, truth))
+    own = [getattr(wind[:, 20:].xda, name)(true, dim=...) for name in ("skill", "ssr", "crps")]
+    return np.array(
+        [wind[:, 10:20].xda.skill(true, dim=...), *own, run.t[20:].xda.skill(truth, dim=...)], float
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=2)
-    found = {name: [] for name in ("Free forecast", *CASES)}
+    found = {name: [] for name in (*FREE, *CASES)}
     for seed in range(100, 100 + parser.parse_args().seeds):
         ds, _, truth = xda.tutorial.load(seed=seed)
-        found["Free forecast"].append(scores(xda.forecast(ds, steps=30, seed=seed), truth))
+        for name, model in FREE.items():
+            found[name].append(scores(xda.forecast(ds, model, steps=30, seed=seed), truth))
         for name, (system, method) in CASES.items():
             obs = xda.tutorial.observe_globe(truth.isel(time=slice(1, None)), system, seed=seed)
             found[name].append(scores(xda.assimilate(ds, obs, method=method, seed=seed), truth))
-    header("Observations", "Wind RMSE (m/s)", "SSR", "CRPS (m/s)", "Temperature RMSE (K)")
+    header("Observations", "Wind RMSE, steps 11-20", "21-30", "SSR", "CRPS", "Temperature RMSE (K)")
     for name, runs in found.items():
         row(name, *(f"{v:.2f}" for v in np.mean(runs, 0)))
 

@@ -9,12 +9,15 @@ from xda._checks import listing, names, whole
 from xda.cf._axes import as_dataset, descriptive, find_member
 from xda.cf._time import find_time
 
+_LARGE = 1_000_000_000  # bytes
+
 
 def ensemble(state: xr.Dataset, members: int, static: str | Iterable[str] = ()) -> xr.Dataset:
     """Repeat one state along a new `member` dimension.
 
     Cell bounds, grid mappings, text and the variables named in `static` get no member dimension,
-    nor do variables without time if `state` has a time dimension.
+    nor do variables without time if `state` has a time dimension. Above 1 GB, the members are
+    read-only views of `state` rather than copies.
     """
     state, count = as_dataset(state, "the state"), whole("members", members)
     unknown = set(names(static)) - set(state.variables)
@@ -36,8 +39,9 @@ def ensemble(state: xr.Dataset, members: int, static: str | Iterable[str] = ()) 
     fixed, time = descriptive(state) | set(names(static)), find_time(state)
     if time is not None and time.dim is not None:
         fixed |= {name for name in state.data_vars if time.dim not in state[name].dims}
+    copied = count * state.nbytes < _LARGE
     repeated = {
-        name: variable.set_dims({"member": count, **variable.sizes}).copy(deep=True)
+        name: variable.set_dims({"member": count, **variable.sizes}).copy(deep=copied)
         for name, variable in state.data_vars.variables.items()
         if name not in fixed
     }

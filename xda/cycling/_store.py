@@ -78,6 +78,15 @@ class Store:
         header = {"settings": _identity.settings(job, prior), "behaviour": behaviour}
         if self.entries:
             self._check(header)
+            if (
+                job.lag
+                and len(self.entries) == len(job.moments)
+                and not self.entries[-1].get("last")
+            ):
+                raise ValueError(
+                    f"the store {self.path} stopped before its last states were smoothed: resume it "
+                    f"to a time after {show(job.moments[-1].time)}"
+                )
             weights, strikes = (self.entries[-1][name] for name in ("log_weights", "strikes"))
             self.carry = Carry(*(None if v is None else np.array(v) for v in (weights, strikes)))
         else:
@@ -125,7 +134,9 @@ class Store:
     def commit(self, carry: Carry, entry: Callable[[], dict[str, Any]]) -> None:
         arrays = {"log_weights": carry.log_weights, "strikes": carry.strikes}
         own = {name: None if values is None else values.tolist() for name, values in arrays.items()}
-        self._journal.commit(entry() | own | {"observed": self._observed[len(self.entries)]})
+        step = len(self.entries)
+        own |= {"observed": self._observed[step], "last": step == len(self._job.moments) - 1}
+        self._journal.commit(entry() | own)
         self.carry = carry
 
     def read(self, members: slice) -> np.ndarray:
