@@ -20,7 +20,7 @@ class EnSF(AnalysisFilter):
     with units are first centred and divided by the forecast's spread.
 
     Args:
-        steps: Euler-Maruyama steps.
+        steps: Euler-Maruyama steps; by default 250, or 100 with the costlier mixture.
         alpha: α at t = 1.
         beta: β² at t = 0, the least variance of an analysis.
         clip: the largest score.
@@ -29,25 +29,28 @@ class EnSF(AnalysisFilter):
             more dimensions, every member would be drawn to the same few.
     """
 
-    steps: int = 100
+    steps: int | None = None
     alpha: float = 0.5
     beta: float = 0.025
     clip: float = 1000.0
     mixture: bool | None = None
 
     def __post_init__(self) -> None:
-        whole("steps", self.steps)
+        if self.steps is not None:
+            whole("steps", self.steps)
         positive("clip", self.clip)
         for name in ("alpha", "beta"):
             within(name, positive(name, getattr(self, name)), 0, 1)
 
     def _analyse(self, prior: Particles, likelihood: Likelihood, step: Step) -> Particles:
         scaling = Scaling.of(prior.newest, step.setting)
-        forecast, h = scaling.reduce(prior.newest), 1 / self.steps
+        forecast = scaling.reduce(prior.newest)
         mixture = step.team.members > forecast.shape[1] if self.mixture is None else self.mixture
+        steps = self.steps or (100 if mixture else 250)
+        h = 1 / steps
         every = step.team.gather(forecast) if mixture else forecast
         z = self.alpha * forecast + step.noise.at("start").like(forecast)
-        for k in range(self.steps):
+        for k in range(steps):
             t = 1 - k * h
             alpha, variance = 1 - (1 - self.alpha) * t, self.beta + (1 - self.beta) * t
             drift = -(1 - self.alpha) / alpha

@@ -41,7 +41,7 @@ class FAAPF(GuidedFilter):
             fewer than 50 effective members, unless `weights` or `ess` is set.
         radius: of that update, as for `LETKF`.
         inflation: of the anomalies before that update. By default it is as much as the innovations
-            clearly call for, at most 1.3.
+            call for, at most 1.3.
         balanced: make the proposal's noise sum to zero over each eight members.
         lag: report each state only after this many later steps have updated it (a smoother).
         solver: for the linear system of MMPS: "gmres", "cg" or "bicgstab".

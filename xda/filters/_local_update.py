@@ -46,16 +46,17 @@ class Reach:
 
 
 def needed_inflation(seen: Tensor, innovation: Tensor) -> float:
-    """The factor on the anomalies that the innovation calls for, beyond what chance explains.
+    """The factor λ on the anomalies that the innovation d calls for, from 1 to 1.3.
 
-    With whitened anomalies of covariance P, E|d|² = m + tr P and Var|d|² = 2 tr (I + P)².
+    With whitened anomalies of covariance P, E|d|² = m + λ² tr P and Var|d|² = 2 tr (I + P)². The
+    prior for λ² is 1 ± 0.5, so a few observations change little.
     """
     members, count = seen.shape
     gram = (seen @ seen.T if members < count else seen.T @ seen) / (members - 1)
     spread = float(gram.trace())
-    chance = math.sqrt(2 * (count + 2 * spread + float(gram.square().sum())))
-    excess = float(innovation.square().sum()) - count - spread - 0.5 * chance
-    return min(math.sqrt(1 + max(excess, 0) / max(spread, 1e-12)), 1.3)
+    chance = 2 * (count + 2 * spread + float(gram.square().sum()))
+    excess = max(float(innovation.square().sum()) - count - spread, 0)
+    return min(math.sqrt(1 + excess * spread / (spread**2 + chance / 0.5**2)), 1.3)
 
 
 def by_tiles(history: Tensor, step: Step, update: Callable[[Tensor], Tensor]) -> Tensor:
