@@ -102,8 +102,8 @@ def main():
     ):
         show(name, scores(ds, history, withheld))
     for name, model, method in (
-        ("FA-APF, default", diffusion, None),
-        ('`guidance="mmps"`', diffusion, FAAPF(guidance="mmps")),
+        ("FA-APF, default (MMPS)", diffusion, None),
+        ('`guidance="covariance"`', diffusion, FAAPF(guidance="covariance")),
         ('`ancestors="resample"`', diffusion, FAAPF(ancestors="resample")),
         ("`FAAPF.paper(steps=32)`", diffusion, FAAPF.paper(steps=32)),
         ("FA-APF, linear model", linear, None),

@@ -20,7 +20,7 @@ _LOWEST = 0.01  # below this noise level the network is not trained
 
 
 class DiffusionEmulator(Emulator):
-    """One network gives the conditional mean, and a second denoises the error z about it.
+    """The average of some networks gives the conditional mean, and a last denoises the error z.
 
     D(z, σ) = G z + c_out F(G z / a, (z − G z) / (σ √(1 + σ²)), context), with G = Q (Q + σ² I)⁻¹,
     a² the variance of G z, and c_out = a √(mean eigenvalue of σ² G). This is EDM's preconditioning
@@ -41,20 +41,26 @@ class DiffusionEmulator(Emulator):
         seed: int = 0,
     ) -> None:
         super().__init__(shape, inputs, frames, periodic)
-        first, second = (Architecture(**size) for size in networks)
+        *first, last = (Architecture(**size) for size in networks)
         channels = shape[0]
-        generators = [torch.Generator().manual_seed(2 * seed + k) for k in (0, 1)]
-        self.mean = Backbone(inputs, channels, first, generators[0])
-        self.denoiser = Backbone(inputs + 3 * channels, channels, second, generators[1])
+        generators = [
+            torch.Generator().manual_seed(2 * seed + k) for k in (1, 0, *range(2, len(first) + 1))
+        ]
+        self.means = nn.ModuleList(
+            Backbone(inputs, channels, *own) for own in zip(first, generators[1:], strict=True)
+        )
+        self.denoiser = Backbone(inputs + 3 * channels, channels, last, generators[0])
         self.register_buffer("slope", self._per_channel())
         self.register_buffer("change", self._per_channel())
 
     def settings(self) -> dict[str, Any]:
-        sizes = [asdict(network.size) for network in (self.mean, self.denoiser)]
+        sizes = [
+            asdict(network.size) for network in self.modules() if isinstance(network, Backbone)
+        ]
         return super().settings() | {"networks": sizes}
 
     def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
-        mean = self._mean(self.mean, context)
+        mean = torch.stack([self._mean(network, context) for network in self.means]).mean(0)
         return mean, torch.cat([context, mean], 1)
 
     def denoise(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
@@ -92,9 +98,10 @@ class DiffusionEmulator(Emulator):
             context, target = data.shuffle(list(data.batch(index)), generator)
             return ((self._mean(network, context) - target) / self.change).square().mean()
 
-        share = 0.9 * plan.mean_steps / (plan.mean_steps + plan.steps)
+        share = 0.9 * plan.mean_steps / (len(self.means) * plan.mean_steps + plan.steps)
         first = replace(plan, steps=plan.mean_steps, seconds=share * plan.seconds)
-        train(self.mean, mean_loss, data, first, "mean")
+        for k, network in enumerate(self.means, 1):
+            train(network, mean_loss, data, first, f"mean {k}")
         errors = self._errors(data, data.training, plan.batch)
         trained_scale = self._fit_errors(errors, data)
         self.scale = trained_scale * self._widening(data, plan.batch, errors)

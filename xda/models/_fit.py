@@ -62,7 +62,8 @@ def fit(
         validation: the latest share of the history, held out to stop training and set the spread.
         budget: the longest that the fit may take, in seconds or as a string such as "5 min".
         steps: optimiser steps; by default from the history's length.
-        mean_steps: the same for a diffusion model's network of the mean; by default `steps`.
+        mean_steps: the same for a diffusion model's networks of the mean; by default as many
+            as `steps`, or fewer if it would overfit.
         width: channels of the networks' finest level; by default from the history's size.
         patch: grid points a side that a network takes as one, which makes large grids cheap.
         homogeneous: periodic dimensions along which the dynamics are the same everywhere. Training
@@ -101,16 +102,23 @@ def _plan(data: History, steps: int | None, mean_steps: int | None, seed: int | 
     batch = min(max(2**15 // math.prod(data.layout.shape[1:]), 8), 32) if on_grid else 512
     batch = min(batch, max(count // 8, 8))
     reuse = 4 if data.rolled or data.symmetries else 1
-    default = min(max(40 * reuse * count // batch, 300), 20_000)
-    steps = default if steps is None else whole("steps", steps)
+    epochs = (28, 70) if on_grid and _scarce(data) else (40 * reuse,) * 2
+    usual_mean, usual = (min(max(n * count // batch, 300), 20_000) for n in epochs)
+    if steps is not None:
+        usual_mean = usual = whole("steps", steps)
     return Training(
-        steps=steps,
-        mean_steps=steps if mean_steps is None else whole("mean_steps", mean_steps),
+        steps=usual,
+        mean_steps=usual_mean if mean_steps is None else whole("mean_steps", mean_steps),
         seconds=math.inf,
         batch=batch,
         seed=choose_seed(seed),
         reduced=on_grid and _has_bfloat16(data.device),
     )
+
+
+def _scarce(data: History) -> bool:
+    """Whether the history, rather than the time to train, limits what a network learns."""
+    return len(data.training) < 20_000 and not data.rolled
 
 
 def _has_bfloat16(device: torch.device) -> bool:
@@ -133,7 +141,7 @@ def _emulator(
     if kind == "linear":
         settings["rank"] = min(frames * layout.size, count // 2, 400)
         return KINDS[kind](**settings)
-    dropout = 0.1 if count < 20_000 and not data.rolled else 0.0
+    dropout = 0.1 if _scarce(data) else 0.0
     if not wraps:
         width = max(64, min(2 * layout.size, 512)) if width is None else whole("width", width)
         size = Architecture((), (width,), 3, dropout=dropout)
@@ -151,7 +159,8 @@ def _emulator(
         deep = max(min(2 * width, 96), 3 * width // 2)
         widths = [width, 3 * width // 2, deep, deep][:levels]
         size = Architecture(wraps, widths, 1, patch, dropout)
-    networks = [asdict(size)] * (2 if kind == "diffusion" else 1)
+    means = 3 if _scarce(data) and wraps else 1  # networks that overfit do so in different ways
+    networks = [asdict(size)] * (means + 1 if kind == "diffusion" else 1)
     settings.update(networks=networks, seed=seed)
     return KINDS[kind](**settings)
 

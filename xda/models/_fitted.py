@@ -121,7 +121,7 @@ def load_model(path_or_name: str | os.PathLike[str], *, precision: str = "float3
         model = _assemble(description, arrays)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"the model file {path} is damaged: {error!r:.200}") from None
-    for network in model._emulator.children():
+    for network in model._emulator.modules():
         if isinstance(network, Backbone):
             network.reduced = precision == "bfloat16"
     model._name = None if name is None else str(name)
