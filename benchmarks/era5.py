@@ -14,7 +14,7 @@ from scipy import sparse
 import xda
 from xda.operators import Coarsen, Orbit, SatelliteBands, Stations
 
-ERROR, MEMBERS = 100.0, 24
+ERROR, MEMBERS = 100.0, 40
 
 
 def load():
