@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy.special import sph_harm_y
+from scipy.special import factorial, lpmv
 
 import xda
 from xda.cf._grid import find_grid
@@ -79,7 +79,8 @@ def test_areas_of_a_curvilinear_grid_are_those_of_the_sphere():
 def test_legendre_functions_are_scipys():
     lat = np.radians([-80.0, -3, 41])
     for m, n in [(0, 0), (0, 7), (3, 3), (5, 40)]:
-        expected = (-1) ** m * np.sqrt(4 * np.pi) * sph_harm_y(n, m, np.pi / 2 - lat, 0).real
+        scale = np.sqrt((2 * n + 1) * factorial(n - m) / factorial(n + m))
+        expected = (-1) ** m * scale * lpmv(m, n, np.sin(lat))
         np.testing.assert_allclose(legendre(41, lat)[m, n], expected, atol=1e-10)
 
 

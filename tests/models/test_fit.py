@@ -1,5 +1,6 @@
 import json
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -106,6 +107,24 @@ def test_a_saved_model_is_the_same_model(fitted, tmp_path):
     xr.testing.assert_allclose(
         xda.forecast(ds, tmp_path / "a", steps=1, seed=0), expected, atol=0.01
     )
+
+
+def test_a_small_file_keeps_a_spectral_covariance(tmp_path):
+    model, white = (
+        xda.load_model("atmosphere"),
+        torch.randn(2, 6, 36, 72, generator=torch.Generator()),
+    )
+    model.save(tmp_path / "a", half=True)
+    before, after = (m._emulator.covariance for m in (model, xda.load_model(tmp_path / "a")))
+    assert (after.root(white) - before.root(white)).std() < 0.02 * before.root(white).std()
+    undone = after.times(after.times(white, lambda value: value), torch.reciprocal)
+    assert (undone - white).std() < 0.01
+
+
+def test_the_bundled_models_are_small():
+    sizes = {p.stem: p.stat().st_size for p in Path(xda.__file__).parent.glob("models/bundled/*")}
+    assert sizes.keys() == {"atmosphere", "lorenz63", "navier_stokes"}
+    assert max(sizes.values()) < 5e6
 
 
 def test_a_bad_model_file_is_named_and_runs_no_code(fitted, tmp_path):

@@ -55,6 +55,20 @@ class Covariance(nn.Module):
         """Colour white noise to the covariance (Q⁻¹ + σ⁻² I)⁻¹."""
         return self.times(white, lambda value: posterior_variance(sigma)(value).sqrt())
 
+    def rounded_basis(self) -> Tensor:
+        """The basis in 8 bits, each column scaled to fill them."""
+        if not self.rank:
+            return self.basis.to(torch.int8)
+        peak = self.basis.abs().amax((1, 3) if self.axes else 1, keepdim=True)
+        return (127 * self.basis / peak.clamp(min=1e-30)).round().to(torch.int8)
+
+    def restore_basis(self) -> None:
+        """Make a basis that was loaded from `rounded_basis` orthonormal again."""
+        basis = torch.view_as_complex(self.basis) if self.axes else self.basis
+        basis /= torch.linalg.vector_norm(basis, dim=1, keepdim=True).clamp(min=1)
+        for _ in range(3):  # Newton-Schulz, to the nearest orthonormal columns
+            basis.copy_(1.5 * basis - 0.5 * basis @ (basis.mH @ basis))
+
     def average(self, f: Spectrum) -> Tensor:
         """The mean of f over all eigenvalues, of shape (member or 1,)."""
         total = f(self.values).sum(-1) + (self.block - self.rank) * f(self.floor)[..., 0]

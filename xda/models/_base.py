@@ -63,7 +63,8 @@ class Model:
     def save(self, path: str | os.PathLike[str], *, half: bool = False) -> None:
         """Write the model for `xda.load_model`: one safetensors file with versioned JSON inside.
 
-        `half` rounds the networks' weights to 16 bits, which halves the file.
+        `half` rounds the networks' weights to 16 bits and the covariance's directions to 8, which
+        about halves the file.
         """
         raise TypeError(
             f"a {type(self).__name__} is defined by code, which a model file never holds: only "

@@ -30,6 +30,7 @@ KINDS: dict[str, type[Emulator]] = {
     "interpolant": InterpolantEmulator,
 }
 _BUNDLED = Path(__file__).parent / "bundled"
+_BASIS = "emulator/covariance.basis"
 
 
 class FittedModel(Model):
@@ -94,6 +95,7 @@ class FittedModel(Model):
             arrays |= {
                 f"emulator/{k}": v.half().numpy() for k, v in self._emulator.named_parameters()
             }
+            arrays[_BASIS] = covariance.rounded_basis().numpy()
         write_file(path, description, arrays)
 
 
@@ -137,4 +139,6 @@ def _assemble(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit
     for prefix, module in (("climate/", climate), ("emulator/", emulator)):
         own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
         module.load_state_dict({k: torch.from_numpy(v) for k, v in own.items()})
+    if arrays[_BASIS].dtype.kind == "i":
+        emulator.covariance.restore_basis()
     return FittedModel(layout, description["dt"], climate, emulator)
