@@ -1,6 +1,6 @@
 """The Navier-Stokes table of Savary, Rozet and Louppe, with LETKF and optimal interpolation added.
 
-    python benchmarks/navier_stokes.py [--members 16] [--runs 2] [--operators coarse sparse]
+    python benchmarks/navier_stokes.py [--members 16] [--runs 1] [--precision bfloat16]
 
 Every filter runs the bundled emulator from the true state. The first four steps are not scored, as
 they would flatter a short run.
@@ -46,12 +46,16 @@ def optimal_interpolation(obs, spectrum, kind):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--members", type=int, default=16)
-    parser.add_argument("--runs", type=int, default=2)
-    parser.add_argument("--steps", type=int, default=14)
+    parser.add_argument("--runs", type=int, default=1)
+    parser.add_argument("--steps", type=int, default=10)
+    parser.add_argument("--precision", default="float32")
     parser.add_argument("--operators", nargs="+", default=list(OPERATORS), choices=OPERATORS)
     args = parser.parse_args()
     warnings.simplefilter("ignore", xda.EnsembleWarning)  # BPF collapses, as the paper shows
-    system, model = xda.systems.NavierStokes(), xda.load_model("navier_stokes")
+    system, model = (
+        xda.systems.NavierStokes(),
+        xda.load_model("navier_stokes", precision=args.precision),
+    )
     truths = system.simulate(args.steps, members=args.runs, seed=2026)
     spectrum = (
         abs(np.fft.fft2(system.simulate(200, members=2, seed=1).vorticity, norm="ortho")) ** 2

@@ -127,7 +127,7 @@ def test_batches_and_restarts_change_nothing(method):
     whole = xda.assimilate(ds, obs, model, method=method, seed=0)
     first = xda.assimilate(ds, obs, model, method=method, seed=0, until=3, batch_size=7)
     rest = xda.assimilate(first, obs, model, method=method, seed=0)
-    np.testing.assert_allclose(xr.concat([first.a, rest.a], "time"), whole.a, atol=2e-3)
+    np.testing.assert_allclose(np.concatenate([first.a, rest.a]), whole.a, atol=2e-3)
     assert abs(xda.assimilate(ds, obs, model, method=method, seed=1).a - whole.a).max() > 0.1
 
 

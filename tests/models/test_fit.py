@@ -81,13 +81,13 @@ def fitted():
 
 
 def test_a_unet_learns_to_advect_across_the_seam(fitted):
-    truth = drifting(40, seed=1)
-    ds = xda.ensemble(truth.isel(time=-2), 150)
+    truth = drifting(300, seed=1)
+    ds = truth.rename(time="member").assign_coords(member=range(300), time=T0)
     run = xda.forecast(ds, fitted, steps=1, seed=0)
-    expected = 280 + 0.95 * (truth.t[-2] - 280).roll(lon=1).drop_vars("time")
-    persistence = abs(truth.t[-2] - expected).sel(lon=0).mean()
-    assert abs(run.t.mean("member") - expected).sel(lon=0).mean() < 0.6 * persistence
-    assert float(run.xda.spread().t[0]) == pytest.approx(0.3 * 3.07**0.5, rel=0.3)
+    change, expected = run.t[0] - ds.t, 280 + 0.95 * (ds.t - 280).roll(lon=1) - ds.t
+    learned = (change * expected).sum(("member", "lat")) / (expected**2).sum(("member", "lat"))
+    np.testing.assert_allclose(learned, 1, atol=0.25)  # at every longitude
+    assert float((change - expected).std()) == pytest.approx(0.3 * 3.07**0.5, rel=0.2)
     assert (run.t.isnull() == truth.t[0].isnull()).all()
     flipped = xda.forecast(ds.isel(lat=slice(None, None, -1), member=[0]), fitted, steps=1, seed=0)
     xr.testing.assert_allclose(flipped.sortby("lat"), run.isel(member=[0]), atol=1e-3)
