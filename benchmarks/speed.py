@@ -123,6 +123,7 @@ def dapper(args):
         lorenz96.DAPPER.items(), _peers.dapper(args.dapper), strict=True
     ):
         system, ds, obs, truth = lorenz96.dapper_case(members, 0)
+        xda.assimilate(ds, obs, system, method=method, until=0.1)  # imports
         with stopwatch() as watch:
             run = xda.assimilate(ds, obs, system, method=method, seed=0, progress=False)
         own = f"{watch.seconds:.2f} s, RMSE {float(run.xda.skill(truth).state[400:].mean()):.2f}"

@@ -93,6 +93,23 @@ def test_the_default_radius_grows_with_members_and_correlation():
     assert 2 < radius(5, 3) < radius(100, 3) < radius(100, 10) < 120
 
 
+def test_the_look_ahead_spans_the_gap_between_observations_within_reason():
+    white = np.random.default_rng(0).normal(size=(12, 400))
+    values = np.fft.irfft(np.fft.rfft(white) * np.exp(-((np.arange(201) / 32) ** 2)))
+    ds = xr.Dataset(
+        {"a": (("member", "x"), values)}, {"x": ("x", np.arange(400), {"modulo": 400}), "time": 0.0}
+    )
+    model = xda.models.from_function(lambda ds: ds, ds, 1.0, noise=0.1)
+
+    def radius(every):
+        obs = ds.isel(member=0, x=slice(None, None, every), drop=True).assign_coords(time=1.0)
+        return xda.assimilate(ds, obs, model, error=1, seed=0).radius.item()
+
+    fitted = radius(1)
+    assert radius(round(2 * fitted)) == round(2 * fitted)
+    assert radius(100) == pytest.approx(3 * fitted, rel=0.2)
+
+
 @pytest.mark.parametrize("method", [EnKF, LETKF])
 def test_inflation_and_relaxation(method):
     obs = xr.Dataset({"a": 2.0})

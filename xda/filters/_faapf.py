@@ -39,7 +39,8 @@ class FAAPF(GuidedFilter):
         ancestors: "resample", or "kalman" to move the members by a localised ensemble Kalman update
             instead. By default a state on a grid takes the latter at steps where the weights leave
             fewer than 50 effective members, unless `weights` or `ess` is set.
-        radius: of that update, as for `LETKF`.
+        radius: of that update, as for `LETKF`. The default grows, at most threefold, to span the
+            gap between neighbouring observations.
         inflation: of the anomalies before that update. By default it is as much as the innovations
             call for, at most 1.3.
         balanced: make the proposal's noise sum to zero over each eight members.
@@ -120,7 +121,10 @@ class FAAPF(GuidedFilter):
         inflation = step.diagnostics["inflation"] = self.inflation or needed_inflation(
             seen, innovation
         )
-        patches = Reach(self.radius).patches(forecast.history[:, -1], seen, likelihood, step)
+        # What is observed a step later has moved, so it tells of places beyond the fitted radius.
+        patches = Reach(self.radius, stretch=3).patches(
+            forecast.history[:, -1], seen, likelihood, step
+        )
         history = by_tiles(
             forecast.history,
             step,

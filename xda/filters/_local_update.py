@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 from xda._checks import positive
 from xda.cf._units import split
@@ -17,10 +18,14 @@ from xda.operators._likelihood import Likelihood
 
 @dataclass(frozen=True)
 class Reach:
-    """Half-widths as the user gave them: see `LETKF`."""
+    """Half-widths as the user gave them: see `LETKF`.
+
+    A fitted radius may grow `stretch` times to span the gap between neighbouring observations.
+    """
 
     radius: Any
     vertical: float | None = 1.0
+    stretch: float = 1.0
 
     def __post_init__(self) -> None:
         if self.radius is not None and split(self.radius, "radius")[0] != math.inf:
@@ -34,6 +39,10 @@ class Reach:
         if self.radius is None:
             strength = float(seen.var(0).median())
             radius = setting.columns.radius(x, step.team, network.matrix.indices, strength)
+            if self.stretch > 1:
+                if "gap" not in network.cache:
+                    network.cache["gap"] = setting.columns.gap(network.places)
+                radius = min(max(radius, network.cache["gap"]), self.stretch * radius)
         else:
             radius = setting.space.length(self.radius, "radius") if setting.space.size else math.inf
         step.diagnostics["radius"] = radius
@@ -79,11 +88,11 @@ def local_update(
         x = state[where].double()
         mean = x.mean(-1, keepdim=True)
         anomalies, roots = x - mean, patch.roots[..., None]
-        local = seen[patch.observations] * roots
+        local = embedding(patch.observations, seen).mul_(roots)
         if inflation != 1:  # it fades where the observations do
             factor = 1 + (inflation - 1) * roots.square().sum(1, keepdim=True).clamp(max=1)
             anomalies[:, :, -1] *= factor
-            local = local * factor
+            local *= factor
         basis, gains, shift = _transform(local, innovation[patch.observations][..., None] * roots)
         flat = anomalies.flatten(1, 2)
         flat = flat + flat @ shift + (flat @ basis * gains) @ basis.mT

@@ -1,6 +1,7 @@
 """Which observations reach which grid points, and how far they should."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from xda.bridge._layout import Layout
 from xda.cf._space import Places, Space
 from xda.filters._team import Team, shares
 
-_CHUNK = 2_000_000  # gathered values in one batch of grid points
+_CHUNK = 1_000_000  # gathered values in one batch of grid points
 _ANCHORS, _PARTNERS, _MEMBERS = 256, 48, 512  # the sample that a radius is fitted to
 
 
@@ -20,7 +21,7 @@ def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
     """Gaspari and Cohn's (1999) taper at distances in half-widths: 1 at 0, 5/24 at 1, 0 from 2."""
     r = np.minimum(distance, 2)
     near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
-    far = (2 - r) ** 4 * (2 * r**2 + 4 * r - 1) / (24 * np.maximum(r, 1))
+    far = np.square((2 - r) ** 2) * (2 * r**2 + 4 * r - 1) / (24 * np.maximum(r, 1))
     return np.where(r <= 1, near, far)
 
 
@@ -68,16 +69,17 @@ class Columns:
         patches, tile = [], shares(self.shape[1], team.size)[team.rank]
         for points, index, taper in self._neighbours(places, radius, team.members, tile):
             for layer in layers:
-                weights = taper
+                weights, chosen = taper, index
                 if layer is not None:
                     gap = np.abs(self.heights[layer[0], points, None] - places.heights[index])
                     weights = taper * gaspari_cohn(np.nan_to_num(gap) / vertical)
-                order = np.argsort(weights == 0, 1, kind="stable")[:, : (weights > 0).sum(1).max()]
-                if order.size:
+                    order = np.argsort(weights == 0, 1, kind="stable")
+                    weights, chosen = (np.take_along_axis(a, order, 1) for a in (weights, index))
+                if width := int(np.flatnonzero(weights.any(0)).max(initial=-1)) + 1:
                     arrays = (
                         points - tile.start,
-                        np.take_along_axis(index, order, 1),
-                        np.take_along_axis(weights, order, 1) ** 0.5,
+                        chosen[:, :width].astype(np.int32),
+                        np.sqrt(weights[:, :width]),
                     )
                     channels = None if layer is None else to_tensor(layer, device)
                     patches.append(Patch(channels, *(to_tensor(a, device) for a in arrays)))
@@ -85,22 +87,22 @@ class Columns:
 
     def _neighbours(
         self, places: Places, radius: float, members: int, tile: slice
-    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Batches of points with about equally many observations, those, and their taper."""
         space, total = self.space, len(places.heights)
         located = np.isfinite(places.points).all(1) & bool(space.size)
         near, everywhere = np.flatnonzero(located), np.flatnonzero(~located)
-        batches: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        workers = torch.get_num_threads()
         used = np.zeros(self.shape[1], bool)
         used[tile] = self.used[:, tile].any(0)
         for point in np.flatnonzero(used & ~self.placed):
-            batches.append((np.array([point]), np.arange(total)[None], np.ones((1, total))))
+            yield np.array([point]), np.arange(total)[None], np.ones((1, total))
         points = np.flatnonzero(used & self.placed)
         counts = np.zeros(len(points), int)
         if near.size and points.size:
             tree, reach = space.tree(places.points[near]), space.reach(2 * radius) * (1 + 1e-9)
             at = space.wrap(self.points[points])
-            counts = tree.query_ball_point(at, reach, return_length=True)
+            counts = tree.query_ball_point(at, reach, return_length=True, workers=workers)
         order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts + len(everywhere))]
         while order.size:
             most = int(counts[order[0]])
@@ -109,18 +111,27 @@ class Columns:
             index = np.broadcast_to(everywhere, (len(batch), len(everywhere)))
             taper = np.ones(index.shape)
             if most:
-                found, which = tree.query(at[batch], range(1, most + 1), distance_upper_bound=reach)
+                found, which = tree.query(
+                    at[batch], range(1, most + 1), distance_upper_bound=reach, workers=workers
+                )
                 weights = np.where(
                     which < len(near),
                     gaspari_cohn(space.distance(np.minimum(found, 1e300)) / radius),
                     0,
                 )
                 index, taper = (
-                    np.hstack([near[which % len(near)], index]),
-                    np.hstack([weights, taper]),
+                    np.hstack([index, near[which % len(near)]]),
+                    np.hstack([taper, weights]),
                 )
-            batches.append((points[batch], index, taper))
-        return batches
+            yield points[batch], index, taper
+
+    def gap(self, places: Places) -> float:
+        """The median distance from an observed position to the next; 0 with fewer than two."""
+        points = np.unique(places.points[np.isfinite(places.points).all(1)].round(9), axis=0)
+        if len(points) < 2 or not self.space.size:
+            return 0.0
+        found = self.space.tree(points).query(self.space.wrap(points), [2])[0]
+        return float(f"{np.median(self.space.distance(found)):.3g}")
 
     def _pairs(self, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Places of paired values, (anchor, 1) and (anchor, partner), and their distances."""
