@@ -1,6 +1,6 @@
 """The paper's three observing systems on the idealised globe, and two answers to weight collapse.
 
-    python benchmarks/atmosphere.py [--seeds 2]
+    python benchmarks/atmosphere.py [--seeds 1]
 
 Scores are of the wind (u and v at both levels) in m/s and the temperature, over steps 21 to 30.
 """
@@ -33,7 +33,7 @@ def scores(run, truth):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=1)
     found = {name: [] for name in (*FREE, *CASES)}
     for seed in range(100, 100 + parser.parse_args().seeds):
         ds, _, truth = xda.tutorial.load(seed=seed)

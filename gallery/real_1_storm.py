@@ -6,7 +6,7 @@ Real SYNOP pressure reports from France, assimilated with an emulator fitted on 
 the storm Klaus of 24 January 2009. The reanalysis of those days serves only to show the error.
 
 Set ``XDA_DATA`` to a folder with ``europe/`` as :doc:`../benchmarks` describes. The first run fits
-the emulator, in about eight minutes, and keeps it as ``europe.safetensors``.
+the emulator, in 10 to 20 minutes, and keeps it as ``europe.safetensors``.
 
 .. image:: ../images/storm.png
 """
@@ -53,16 +53,16 @@ def for_drawing(ds):
 
 msl, truth = for_drawing(posterior), for_drawing(history)
 columns = {
-    "mean": ("Posterior mean", {"cmap": "cividis", "vmin": 955, "vmax": 1035}),
-    "spread": ("Spread", {"cmap": "magma_r", "vmax": 12}),
-    "error": ("Mean minus ERA-Interim", {"vmin": -20, "vmax": 20}),
+    "mean": ("Posterior mean", {"cmap": "viridis", "vmin": 960, "vmax": 1045}),
+    "spread": ("Spread", {"cmap": "magma_r", "vmax": 16}),
+    "error": ("Mean minus ERA-Interim", {"vmin": -30, "vmax": 30}),
 }
 figure, axes = plt.subplots(3, 3, figsize=(11.5, 11.5), layout="constrained")
-figure.suptitle("Storm Klaus: sea-level pressure from 30 French stations (dots)", fontsize=16)
+figure.suptitle("Storm Klaus, 2009: sea-level pressure from 30 French stations (dots)", fontsize=16)
 for column, (kind, (name, style)) in enumerate(columns.items()):
     maps = []
     for row, time in enumerate(msl.time):
-        title = f"{name}, {time.dt.strftime('%d %b %Y, %H UTC').item()}"
+        title = f"{name}, {time.dt.strftime('%d %b, %H UTC').item()}"
         ax = msl.xda.plot(
             kind=kind,
             time=time,
@@ -87,6 +87,12 @@ for column, (kind, (name, style)) in enumerate(columns.items()):
             ax.clabel(lines, lines.levels[::2], fontsize=8)
         maps.append(ax)
     figure.colorbar(
-        ax.collections[0], ax=maps, location="bottom", shrink=0.8, pad=0.01, label=f"{name} (hPa)"
+        ax.collections[0],
+        ax=maps,
+        location="bottom",
+        shrink=0.8,
+        pad=0.01,
+        extend="max" if kind == "spread" else "both",
+        label=f"{name} (hPa)",
     )
 plt.show()

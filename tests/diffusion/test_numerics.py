@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse.linalg
 import torch
 
-from xda.diffusion._covariance import fit_covariance
+from xda.diffusion._covariance import fit_covariance, fit_span
 from xda.diffusion._guidance import MMPS, Solve
 from xda.diffusion._measurement import Linearised
 from xda.diffusion._networks import Architecture, Backbone
@@ -159,3 +159,17 @@ def test_a_members_draws_do_not_depend_on_the_others(balanced, size):
     np.testing.assert_array_equal(noise.take(slice(5, 11)).array((size,)), draws[5:11])
     assert (np.abs(draws.sum(0)).max() < 1e-5) == balanced
     assert draws.std() == pytest.approx(1, abs=3 / draws.size**0.5)
+
+
+def test_the_span_of_a_history_is_its_orthogonal_projection():
+    rng, angle = np.random.default_rng(0), np.arange(16) * np.pi / 8
+    profiles = rng.normal(size=(2, 10, 1))
+    modes = np.array(
+        [p * f(k * angle) for k, p in enumerate(profiles, 2) for f in (np.cos, np.sin)]
+    )
+    samples = torch.tensor(np.tensordot(rng.normal(size=(50, 4)), modes, 1))
+    white, flat = torch.tensor(rng.normal(size=(50, 10, 16))), modes.reshape(4, -1)
+    projected = fit_span(samples, [2]).times(white, lambda kept: kept)
+    expected = white.flatten(1).numpy() @ np.linalg.pinv(flat) @ flat
+    np.testing.assert_allclose(projected.flatten(1), expected, atol=1e-5)
+    assert fit_span(samples + 0.01 * white, [2]) is None

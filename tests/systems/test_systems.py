@@ -40,6 +40,13 @@ def test_lorenz96_is_the_ode():
     np.testing.assert_allclose(step(system, state).state[0], expected, atol=1e-5)
 
 
+def test_the_bundled_atmosphere_stays_as_smooth_as_the_simulator():
+    ds, _, truth = xda.tutorial.load(members=2)
+    free = xda.forecast(ds, steps=30, seed=0)
+    ours, theirs = (run.v[-10:].diff("longitude").std() for run in (free, truth))
+    assert 0.6 < ours / theirs < 1.5
+
+
 def test_the_bundled_lorenz63_emulator_has_the_systems_law():
     state = Lorenz63().simulate(0, seed=7).isel(time=0)
     ours, theirs = (

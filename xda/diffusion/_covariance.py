@@ -56,14 +56,15 @@ class Covariance(nn.Module):
         return self.times(white, lambda value: posterior_variance(sigma)(value).sqrt())
 
     def rounded_basis(self) -> Tensor:
-        """The basis in 8 bits, each column scaled to fill them."""
-        if not self.rank:
-            return self.basis.to(torch.int8)
-        peak = self.basis.abs().amax((1, 3) if self.axes else 1, keepdim=True)
-        return (127 * self.basis / peak.clamp(min=1e-30)).round().to(torch.int8)
+        """The basis's columns whose eigenvalue is not zero, each scaled to fill 8 bits."""
+        columns = self.basis.transpose(1, 2)[self.values[:, 0] > 0].flatten(1)
+        peak = columns.abs().amax(1, keepdim=True).clamp(min=1e-30)
+        return (127 * columns / peak).round().to(torch.int8)
 
-    def restore_basis(self) -> None:
-        """Make a basis that was loaded from `rounded_basis` orthonormal again."""
+    def restore_basis(self, rounded: Tensor) -> None:
+        """Take the columns of `rounded_basis`, and make them orthonormal again."""
+        columns = self.basis.zero_().transpose(1, 2)
+        columns[self.values[:, 0] > 0] = rounded.float().view(len(rounded), *columns.shape[2:])
         basis = torch.view_as_complex(self.basis) if self.axes else self.basis
         basis /= torch.linalg.vector_norm(basis, dim=1, keepdim=True).clamp(min=1)
         for _ in range(3):  # Newton-Schulz, to the nearest orthonormal columns
@@ -110,6 +111,27 @@ def fit_covariance(
         _fit(samples, axes, numbers, masked) for axes in {() if masked else tuple(periodic), ()}
     ]
     return min(options, key=lambda q: float(q.average(torch.log)))
+
+
+def fit_span(samples: Tensor, axes: Sequence[int]) -> Covariance | None:
+    """The projection on the subspace that samples (sample, *shape) lie in, if it is a small one.
+
+    It is found for each wavenumber along the periodic `axes`. A spectral model's output has one.
+    """
+    empty = Covariance(samples.shape[1:], axes)
+    if not axes or empty.block * empty.size > 20_000_000:
+        return None
+    blocks = empty._blocks(samples.double())
+    power, directions = torch.linalg.eigh(blocks.mT @ blocks.conj())
+    used = power > 1e-9 * power.max()
+    rank = int(used.sum(1).max())
+    if not 0 < rank < len(samples) / 4 or used.double().mean() > 0.25:
+        return None
+    span = Covariance(empty.shape, axes, rank).to(samples.device)
+    span.basis.copy_(torch.view_as_real((directions * used[:, None])[..., -rank:]))
+    span.values.copy_(used[:, None, -rank:])
+    span.floor.zero_()
+    return span
 
 
 def _fit(samples: Tensor, axes: tuple[int, ...], numbers: int, masked: int) -> Covariance:

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xda.diffusion._covariance import posterior_variance
-from xda.diffusion._emulator import Emulator, per_member
+from xda.diffusion._covariance import Covariance, fit_span, posterior_variance
+from xda.diffusion._emulator import Emulator, per_member, size_of
 from xda.diffusion._linear import gaussian_denoiser
 from xda.diffusion._networks import Architecture, Backbone
 from xda.diffusion._training import Samples, Training, batches, train
@@ -39,6 +39,7 @@ class DiffusionEmulator(Emulator):
         periodic: Sequence[int],
         networks: Sequence[dict[str, Any]],
         seed: int = 0,
+        span: int = 0,
     ) -> None:
         super().__init__(shape, inputs, frames, periodic)
         *first, last = (Architecture(**size) for size in networks)
@@ -50,6 +51,7 @@ class DiffusionEmulator(Emulator):
             Backbone(inputs, channels, *own) for own in zip(first, generators[1:], strict=True)
         )
         self.denoiser = Backbone(inputs + 3 * channels, channels, last, generators[0])
+        self.span = Covariance(shape, periodic, span) if span else None
         self.register_buffer("slope", self._per_channel())
         self.register_buffer("change", self._per_channel())
 
@@ -57,9 +59,13 @@ class DiffusionEmulator(Emulator):
         sizes = [
             asdict(network.size) for network in self.modules() if isinstance(network, Backbone)
         ]
-        return super().settings() | {"networks": sizes}
+        return super().settings() | {"networks": sizes, "span": self.span.rank if self.span else 0}
 
     def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
+        if self.span is not None:  # networks never saw what lies outside it, and would amplify that
+            count = self.frames * self.shape[0]
+            past = self.span.times(context[:, :count].reshape(-1, *self.shape), lambda kept: kept)
+            context = torch.cat([past.reshape(context[:, :count].shape), context[:, count:]], 1)
         mean = torch.stack([self._mean(network, context) for network in self.means]).mean(0)
         return mean, torch.cat([context, mean], 1)
 
@@ -88,11 +94,23 @@ class DiffusionEmulator(Emulator):
     def _highest(self) -> float:
         return max(4 * math.sqrt(self.covariance.largest), 30.0)
 
+    def _span(self, data: Samples) -> Covariance | None:
+        """The subspace of the history's states, if held-out states lie in it too."""
+        if not self.periodic or not data.valid.all():
+            return None
+        span = fit_span(data.batch(self._subset(data.training))[1], self.periodic)
+        if span is None:
+            return None
+        later = data.batch(self._subset(data.validation))[1]
+        lost = size_of(later - span.times(later, lambda kept: kept))
+        return span if (lost < 0.01 * self.change).all() else None
+
     def fit(self, data: Samples, plan: Training) -> None:
         start = time.monotonic()
         slope, change = self._persistence(data)
         self.slope.copy_(slope)
         self.change.copy_(change)
+        self.span = self._span(data)
 
         def mean_loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
             context, target = data.shuffle(list(data.batch(index)), generator)

@@ -30,7 +30,6 @@ KINDS: dict[str, type[Emulator]] = {
     "interpolant": InterpolantEmulator,
 }
 _BUNDLED = Path(__file__).parent / "bundled"
-_BASIS = "emulator/covariance.basis"
 
 
 class FittedModel(Model):
@@ -95,7 +94,8 @@ class FittedModel(Model):
             arrays |= {
                 f"emulator/{k}": v.half().numpy() for k, v in self._emulator.named_parameters()
             }
-            arrays[_BASIS] = covariance.rounded_basis().numpy()
+            arrays |= {k: v.rounded_basis().numpy() for k, v in _bases(self._emulator).items()}
+            arrays["climate/coefficients"] = arrays["climate/coefficients"].astype("f4")
         write_file(path, description, arrays)
 
 
@@ -130,15 +130,24 @@ def load_model(path_or_name: str | os.PathLike[str], *, precision: str = "float3
     return model
 
 
+def _bases(emulator: Emulator) -> dict[str, Covariance]:
+    """The modules that have a basis, by its name in the file."""
+    modules = emulator.named_modules()
+    return {f"emulator/{k}.basis": v for k, v in modules if isinstance(v, Covariance)}
+
+
 def _assemble(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> FittedModel:
     layout = Layout(decode_dataset(description["template"], arrays), description["variables"])
     climate = Climate(**description["climate"])
     emulator = KINDS[description["kind"]](**description["emulator"])
     emulator.covariance = Covariance(layout.shape, **description["covariance"])
     emulator.scale = torch.from_numpy(arrays["emulator/scale"])  # by channel, or by point
+    bases = _bases(emulator)
+    rounded = {k: torch.from_numpy(arrays[k]) for k in bases if arrays[k].dtype.kind == "i"}
+    arrays = arrays | {k: bases[k].basis.numpy() for k in rounded}
     for prefix, module in (("climate/", climate), ("emulator/", emulator)):
         own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
         module.load_state_dict({k: torch.from_numpy(v) for k, v in own.items()})
-    if arrays[_BASIS].dtype.kind == "i":
-        emulator.covariance.restore_basis()
+    for name, columns in rounded.items():
+        bases[name].restore_basis(columns)
     return FittedModel(layout, description["dt"], climate, emulator)
