@@ -84,8 +84,8 @@ class Store:
                 and not self.entries[-1].get("last")
             ):
                 raise ValueError(
-                    f"the store {self.path} stopped before its last states were smoothed: resume it "
-                    f"to a time after {show(job.moments[-1].time)}"
+                    f"the store {self.path} stopped before its last states were smoothed: "
+                    f"resume it to a time after {show(job.moments[-1].time)}"
                 )
             weights, strikes = (self.entries[-1][name] for name in ("log_weights", "strikes"))
             self.carry = Carry(*(None if v is None else np.array(v) for v in (weights, strikes)))
