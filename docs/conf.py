@@ -24,8 +24,8 @@ sphinx_gallery_conf = {
 
 
 def plain_formulas(app, what, name, obj, options, lines):
-    """Bars in docstrings are absolute values and conditions, not substitutions."""
-    lines[:] = [line.replace("|", r"\|") for line in lines]
+    """Bars and stars in docstrings are parts of formulas and shapes, not markup."""
+    lines[:] = [line.replace("|", r"\|").replace(", *", r", \*") for line in lines]
 
 
 def setup(app):
