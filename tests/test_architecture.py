@@ -9,7 +9,7 @@ import pytest
 import xda
 
 FLOORS = [
-    {"_checks", "_files", "_version", "_warnings"},
+    {"_checks", "_files", "_progress", "_version", "_warnings"},
     {"cf", "diffusion"},
     {"bridge", "samplers"},
     {"models", "observations", "operators"},

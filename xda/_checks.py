@@ -3,6 +3,7 @@
 import math
 import secrets
 from collections.abc import Collection, Iterable
+from importlib.util import find_spec
 from numbers import Integral, Real
 from typing import Any
 
@@ -33,6 +34,12 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     """Raise unless `value` is among `choices`."""
     if value not in list(choices):
         raise ValueError(f"{name} must be one of {listing(choices, 20)}, not {value!r}")
+
+
+def require(package: str, extra: str, what: str) -> None:
+    """Raise unless an optional package is installed."""
+    if find_spec(package) is None:
+        raise ValueError(f"{what} needs {package}: install xda with the extra [{extra}]")
 
 
 def choose_seed(seed: Any) -> int:

@@ -25,11 +25,13 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {target}: there is no folder {target.parent}")
     folder = Path(tempfile.mkdtemp(prefix=".xda-", dir=target.parent))
+    scratch, old = folder / target.name, folder / f"{target.name}.old"
     try:
-        scratch = folder / target.name
         yield scratch
         if scratch.is_dir() and target.is_dir():  # a Zarr store: rename cannot replace a folder
-            target.rename(folder / f"{target.name}.old")
+            target.rename(old)
         os.replace(scratch, target)
     finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
         shutil.rmtree(folder, ignore_errors=True)

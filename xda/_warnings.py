@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = Path(__file__).parent
 
 
 class XdaWarning(UserWarning):
@@ -20,10 +20,15 @@ class EnsembleWarning(XdaWarning):
     """The ensemble collapsed, has no spread, or lost members or variables."""
 
 
+def is_ours(filename: str) -> bool:
+    """Whether a source file belongs to the package."""
+    return Path(filename).is_relative_to(_PACKAGE)
+
+
 def warn(message: str, category: type[XdaWarning] = XdaWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and is_ours(frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

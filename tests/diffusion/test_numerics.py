@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse.linalg
 import torch
 
-from xda.diffusion._covariance import fit_covariance, fit_span
+from xda.diffusion._estimation import fit_covariance, fit_span
 from xda.diffusion._guidance import MMPS, Solve
 from xda.diffusion._measurement import Linearised
 from xda.diffusion._networks import Architecture, Backbone

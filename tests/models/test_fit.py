@@ -186,7 +186,8 @@ def test_a_long_history_goes_through_a_file(monkeypatch):
     ds = xda.ensemble(drifting(3).isel(time=-1), 2)
     expected = xda.forecast(ds, xda.fit(drifting(60), "linear"), steps=1, seed=0)
     monkeypatch.setattr("xda.models._history._IN_MEMORY", 0)
-    monkeypatch.setattr("xda.models._history._PIECE", 1000)
+    for module in ("_history", "_anomalies"):
+        monkeypatch.setattr(f"xda.models.{module}.PIECE", 1000)
     run = xda.forecast(ds, xda.fit(drifting(60).chunk(time=7), "linear"), steps=1, seed=0)
     xr.testing.assert_allclose(run, expected, atol=0.01)
 

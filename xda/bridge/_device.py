@@ -1,8 +1,10 @@
-"""Choosing a device, and moving arrays to and from it."""
+"""Choosing a device and a precision, and moving arrays there and back."""
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from xda._checks import one_of
 
 
 def choose_device(device: str | torch.device | None) -> torch.device:
@@ -16,6 +18,12 @@ def choose_device(device: str | torch.device | None) -> torch.device:
     if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
         raise ValueError(f"device {device!r} was asked for, but torch finds no such CUDA device")
     return chosen
+
+
+def is_reduced(precision: str) -> bool:
+    """Whether a `precision` argument asks for products in 16 bits."""
+    one_of("precision", precision, ("float32", "bfloat16"))
+    return precision == "bfloat16"
 
 
 def to_tensor(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:

@@ -79,9 +79,8 @@ def _pad(t: Convert, array: Any, pad_width: Any, mode: str = "constant", **optio
         return x.reshape(-1)[t(np.pad(index, pad_width, mode))]  # type: ignore[call-overload]
     if mode != "constant":
         raise TypeError(f"np.pad(mode={mode!r}) has no differentiable form")
-    border = np.pad(
-        np.zeros(index.shape), pad_width, constant_values=options.get("constant_values", 0)
-    )
+    fill = options.get("constant_values", 0)
+    border = np.pad(np.zeros(index.shape), pad_width, constant_values=fill)
     index = np.pad(index, pad_width, constant_values=-1)
     return torch.where(t(index >= 0), x.reshape(-1)[t(index)], t(border))
 
@@ -112,9 +111,7 @@ def _filled(value: Any, t: Convert, a: Any, dtype: Any = None, **_: Any) -> Tens
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "transpose": lambda t, a, axes=None: t(a).permute(tuple(axes or range(a.ndim)[::-1])),
-    "moveaxis": lambda t, a, source, target: t(a).movedim(
-        np.r_[source].tolist(), np.r_[target].tolist()
-    ),
+    "moveaxis": lambda t, a, old, new: t(a).movedim(np.r_[old].tolist(), np.r_[new].tolist()),
     "reshape": lambda t, a, shape: t(a).reshape(shape),
     "broadcast_to": lambda t, a, shape: t(a).expand(shape),
     "concatenate": lambda t, arrays, axis=0: torch.cat([t(a) for a in arrays], axis),

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listing
-from xda.cf._axes import as_dataset, descriptive, find_member
+from xda.cf._axes import as_dataset, descriptive, find_member, state_names
+from xda.cf._conform import pick
 from xda.cf._grid import find_grid
-from xda.cf._labels import pick
 from xda.cf._time import find_time
 
 
@@ -61,12 +61,12 @@ class Layout:
     def of(cls, ds: xr.Dataset, static: Iterable[str] = (), what: str = "the state") -> "Layout":
         """The layout of the first member and last time of `ds`."""
         ds = as_dataset(ds, what)
-        unknown = set(static) - set(ds.variables)
+        static = set(static)
+        unknown = static - set(ds.variables)
         if unknown:
             raise ValueError(f"{what} has no variable {listing(unknown)} to keep static")
         member, time = find_member(ds), find_time(ds)
-        fixed = descriptive(ds) | set(static)
-        names = [k for k in ds.data_vars if k not in fixed and (not member or member in ds[k].dims)]
+        names = [k for k in state_names(ds) if k not in static]
         first: dict[Hashable, int] = {member: 0} if member else {}
         last: dict[Hashable, int] = {time.dim: -1} if time and time.dim else {}
         empty = [d for d, size in ds.sizes.items() if not size]
@@ -116,16 +116,16 @@ class Layout:
         return out
 
     def unpack(self, values: Any, lead: Sequence[Hashable] = (), **coords: Any) -> xr.Dataset:
-        """The inverse of `pack`, with the template's static variables and further `coords`."""
-        return self.template.assign(self.variables(values, lead)).assign_coords(coords)
+        """The inverse of `pack`, with copies of the static variables and further `coords`."""
+        static = {k: self.template.variables[k].copy(deep=True) for k in self.static}
+        return self.template.assign(self.variables(values, lead) | static).assign_coords(coords)
 
     def index(self, name: str) -> xr.DataArray:
         """The place in the vector of each value of one variable, with its labels."""
         field, like = self.fields[name], self.template[name]
         places = np.arange(field.span.start, field.span.stop).reshape(field.shape)
-        return like.copy(
-            deep=False, data=xr.Variable(field.dims, places).transpose(*like.dims).data
-        )
+        ordered = xr.Variable(field.dims, places).transpose(*like.dims)
+        return like.copy(deep=False, data=ordered.data)
 
     def at(self, name: str, variable: xr.Variable, places: np.ndarray) -> np.ndarray:
         """`variable`, broadcast against the state variable `name`, at places in the vector."""

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xda._checks import listing
 from xda.bridge._layout import Layout
-from xda.cf._labels import labelled
+from xda.cf._conform import labelled
 
 
 def per_value(
@@ -22,13 +22,10 @@ def per_value(
     unknown = [k for k in each if k not in layout.template.variables]
     if unknown and not isinstance(given, xr.Dataset):
         raise ValueError(f"{what} names {listing(unknown)}; the state has {listing(layout.names)}")
-    values = {
-        name: labelled(
-            each[name], layout.template[name], f"{what} of {name!r}", difference=difference
-        )
-        for name in layout.names
-        if each.get(name) is not None
-    }
+    values = {}
+    for name in [k for k in layout.names if each.get(k) is not None]:
+        like = layout.template[name]
+        values[name] = labelled(each[name], like, f"{what} of {name!r}", difference=difference)
     out = np.where(layout.valid, layout.spread_out(values, fill), fill)
     if np.isnan(out).any():
         raise ValueError(f"{what} of {layout.name_at(int(np.isnan(out).argmax()))!r} is NaN")
@@ -37,18 +34,13 @@ def per_value(
 
 def bounds_of(layout: Layout, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and highest value at each place, from `(low, high)` by variable."""
-    if not isinstance(bounds, Mapping) or any(
-        not isinstance(b, tuple | list) or len(b) != 2 for b in bounds.values()
-    ):
+    spans = bounds.values() if isinstance(bounds, Mapping) else [None]
+    if not all(isinstance(span, tuple | list) and len(span) == 2 for span in spans):
         raise ValueError(f"bounds must map each variable to (low, high), not {bounds!r}")
-    low, high = (
-        per_value(
-            layout, {k: b[side] for k, b in bounds.items()}, "a bound", fill, difference=False
-        ).ravel()
-        for side, fill in enumerate((-np.inf, np.inf))
-    )
+    lows, highs = ({k: span[side] for k, span in bounds.items()} for side in (0, 1))
+    low = per_value(layout, lows, "a bound", -np.inf, difference=False).ravel()
+    high = per_value(layout, highs, "a bound", np.inf, difference=False).ravel()
     if (low > high).any():
-        raise ValueError(
-            f"the bounds of {layout.name_at(int((low > high).argmax()))!r} are reversed"
-        )
+        name = layout.name_at(int((low > high).argmax()))
+        raise ValueError(f"the bounds of {name!r} are reversed")
     return low, high

@@ -14,9 +14,8 @@ class SparseMap:
     def __init__(self, matrix: sparse.csr_array, device: torch.device) -> None:
         self.shape = matrix.shape
         rows = np.repeat(np.arange(self.shape[0]), np.diff(matrix.indptr))
-        self.rows, self.columns = (
-            to_tensor(a, device, torch.int64) for a in (rows, matrix.indices)
-        )
+        self.rows = to_tensor(rows, device, torch.int64)
+        self.columns = to_tensor(matrix.indices, device, torch.int64)
         self.weights = to_tensor(matrix.data, device)
         self.picks = bool((np.diff(matrix.indptr) == 1).all())  # one entry a row needs no sums
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from xda._checks import listing
 from xda.bridge._device import to_tensor
 from xda.bridge._layout import Layout
-from xda.cf._labels import conform, match_variable
+from xda.cf._conform import conform
+from xda.cf._labels import match_variable
 from xda.cf._units import conversion, units_of
 
 

@@ -18,37 +18,38 @@ _CRITERIA = {
     "x": ("X",),
     "y": ("Y",),
 }
-_NAMES = {
-    "longitude": ("longitude", "lon", "long", "lons", "xlong", "nav_lon"),
-    "latitude": ("latitude", "lat", "lats", "xlat", "nav_lat"),
-    "vertical": (
-        *("level", "lev", "levels", "plev", "pressure", "pressure_level", "isobaricinhpa"),
-        *(
-            "isobaric",
-            "pres",
-            "height",
-            "altitude",
-            "depth",
-            "z",
-            "bottom_top",
-            "hybrid",
-            "model_level",
-        ),
-    ),
-    "x": ("x", "rlon", "west_east"),
-    "y": ("y", "rlat", "south_north"),
-}
-_MEMBERS = ("member", "number", "realization", "ensemble_member", "ensemble", "ens", "member_id")
 _PRESSURES = (
-    "pres",
     "level",
     "lev",
     "levels",
     "plev",
+    "pres",
     "pressure",
     "pressure_level",
     "isobaricinhpa",
 )
+_OTHER_LEVELS = (
+    "isobaric",
+    "height",
+    "altitude",
+    "depth",
+    "z",
+    "bottom_top",
+    "hybrid",
+    "model_level",
+)
+_NAMES = {
+    "longitude": ("longitude", "lon", "long", "lons", "xlong", "nav_lon"),
+    "latitude": ("latitude", "lat", "lats", "xlat", "nav_lat"),
+    "vertical": _PRESSURES + _OTHER_LEVELS,
+    "x": ("x", "rlon", "west_east"),
+    "y": ("y", "rlat", "south_north"),
+}
+_MEMBERS = ("member", "number", "realization", "ensemble_member", "ensemble", "ens", "member_id")
+POSITION_ATTRS = {
+    "longitude": {"standard_name": "longitude", "units": "degrees_east"},
+    "latitude": {"standard_name": "latitude", "units": "degrees_north"},
+}
 
 
 def plays(name: Hashable, variable: xr.Variable | None, role: str) -> bool:
@@ -79,6 +80,11 @@ def find(obj: Labelled, role: str) -> str | None:
     return next(iter(find_all(obj, role)), None)
 
 
+def roles_of(name: Hashable, variable: xr.Variable | None) -> list[str]:
+    """Which of longitude, latitude and the vertical a coordinate, or a bare dimension, plays."""
+    return [role for role in (*POSITION_ATTRS, "vertical") if plays(name, variable, role)]
+
+
 def vertical_dims(obj: Labelled) -> list[str]:
     """Dimensions that run along the vertical."""
     return [str(d) for d in obj.dims if plays(d, obj.coords.variables.get(d), "vertical")]
@@ -92,6 +98,11 @@ def vertical_units(coord: xr.DataArray) -> str | None:
     if not np.nanmin(values) > 0 or np.nanmax(values) < 150:  # model level numbers
         return None
     return "hPa" if np.nanmax(values) <= 1100 else "Pa"
+
+
+def is_pressure(coord: xr.DataArray) -> bool:
+    """Whether a vertical coordinate holds pressures."""
+    return compatible(vertical_units(coord), "Pa")
 
 
 def find_member(obj: Labelled) -> str | None:
@@ -149,13 +160,23 @@ def descriptive(ds: xr.Dataset) -> set[Hashable]:
     return found & set(ds.data_vars)
 
 
-def promote_positions(ds: xr.Dataset) -> xr.Dataset:
-    """Make coordinates of longitudes and latitudes that were stored as data variables."""
+def value_names(ds: xr.Dataset) -> list[str]:
+    """Data variables that hold values, rather than describe the grid."""
     skip = descriptive(ds)
-    for role in ("longitude", "latitude"):
+    return [str(k) for k in ds.data_vars if k not in skip]
+
+
+def state_names(ds: xr.Dataset) -> list[str]:
+    """Those of `value_names` that have members, if any variable has."""
+    member = find_member(ds)
+    return [k for k in value_names(ds) if member is None or member in ds[k].dims]
+
+
+def _promote_positions(ds: xr.Dataset) -> xr.Dataset:
+    """Make coordinates of longitudes and latitudes that were stored as data variables."""
+    for role in POSITION_ATTRS:
         if find(ds, role) is None:
-            found = [k for k in ds.data_vars if k not in skip and plays(k, ds.variables[k], role)]
-            ds = ds.set_coords(found)
+            ds = ds.set_coords([k for k in value_names(ds) if plays(k, ds.variables[k], role)])
     return ds
 
 
@@ -165,4 +186,4 @@ def as_dataset(obj: Labelled, what: str) -> xr.Dataset:
         obj = obj.to_dataset(name="value" if obj.name is None else obj.name)
     if not isinstance(obj, xr.Dataset):
         raise TypeError(f"{what} must be an xarray Dataset, not {type(obj).__name__}")
-    return promote_positions(obj)
+    return _promote_positions(obj)

@@ -6,12 +6,12 @@ import numpy as np
 def legendre(degrees: int, lat: np.ndarray) -> np.ndarray:
     """P[m, l, latitude] for m, l < `degrees`, zero where l < m. Latitudes are in radians.
 
-    They are scaled so that P e^(imλ) has a mean square of 1 over the sphere.
+    They are scaled so that P e^(imλ) has a mean square of 1 over the sphere. SciPy has these only
+    from 1.15: its older, unscaled ones overflow at the degrees of a 1° grid.
     """
     sine, cosine = np.sin(lat), np.cos(lat)
-    out = np.zeros(
-        (degrees, degrees + 1, len(lat))
-    )  # the last degree stays 0, and serves as l = -1
+    # One more degree, which stays 0, serves as l = -1.
+    out = np.zeros((degrees, degrees + 1, len(lat)))
     out[0, 0] = 1
     for n in range(1, degrees):
         m = np.arange(n)[:, None]

@@ -7,34 +7,45 @@ from typing import Any, BinaryIO
 
 import xarray as xr
 
+from xda._checks import require
+
+NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+
+
+def is_netcdf(path: Path) -> bool:
+    """Whether the file starts as NetCDF does."""
+    return _start(path).startswith(NETCDF_MARKS)
 
 
 def open_dataset(path: Path, **options: Any) -> xr.Dataset:
     """Open one file lazily, by what it holds rather than by its name."""
-    engine, extra = "zarr", "zarr"
-    if not path.is_dir():
-        with path.open("rb") as file:
-            start = file.read(1024)
-        if start.startswith((b"CDF", b"\x89HDF")):
-            engine = "netcdf4"
-        elif b"GRIB" in start:
-            engine, extra = "cfgrib", "grib"
-            options["backend_kwargs"] = {"indexpath": "", "errors": "raise"}
-        else:
-            raise ValueError(f"{path} is not NetCDF, Zarr or GRIB")
-    if engine not in xr.backends.list_engines():
-        raise ValueError(f"reading {path} needs {engine}: install xda with the extra [{extra}]")
+    if path.is_dir():
+        engine = "zarr"
+        require("zarr", "zarr", f"reading {path}")
+    elif is_netcdf(path):
+        engine = "netcdf4"
+    elif b"GRIB" in _start(path):
+        engine = "cfgrib"
+        require("cfgrib", "grib", f"reading {path}")
+        options["backend_kwargs"] = {"indexpath": "", "errors": "raise"}
+    else:
+        raise ValueError(f"{path} is not NetCDF, Zarr or GRIB")
     try:
         ds = xr.open_dataset(path, engine=engine, decode_timedelta=engine == "cfgrib", **options)
     except Exception as error:  # each backend has its own types
         raise ValueError(f"cannot read {path}; is it damaged or truncated? ({error})") from None
-    if engine == "netcdf4" and start.startswith(b"CDF"):
+    if engine == "netcdf4" and _start(path).startswith(b"CDF"):
         with path.open("rb") as file:
             if path.stat().st_size < _classic_length(file):
                 ds.close()
                 raise ValueError(f"{path} is truncated: it is shorter than its header says")
     return ds
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(1024)
 
 
 def _classic_length(file: BinaryIO) -> int:
@@ -74,6 +85,5 @@ def _classic_length(file: BinaryIO) -> int:
         else:
             ends.append(start + size)
     stride = sum(size + (-size % 4 if len(rows) > 1 else 0) for _, size in rows)
-    return max(
-        ends + [start + (records - 1) * stride + size for start, size in rows if records > 0]
-    )
+    ends += [start + (records - 1) * stride + size for start, size in rows if records > 0]
+    return max(ends)

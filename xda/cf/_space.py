@@ -9,10 +9,10 @@ from scipy.spatial import cKDTree
 
 from xda.cf._axes import find_all, period_of, vertical_dims, vertical_units
 from xda.cf._grid import Axis, Grid, find_grid, grid_mapping
-from xda.cf._sphere import arc, chord, unit_vectors
-from xda.cf._units import compatible, conversion, split, units_of
+from xda.cf._sphere import EARTH_RADIUS, arc, chord, unit_vectors
+from xda.cf._units import compatible, convert, split, units_of
 
-SCALE_HEIGHT = 7500.0  # metres for a factor e in pressure
+_SCALE_HEIGHT = 7500.0  # metres for a factor e in pressure
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,11 @@ class Places:
     def take(self, index: np.ndarray) -> "Places":
         """Some of the places."""
         return Places(self.points[index], self.heights[index])
+
+    @property
+    def located(self) -> np.ndarray:
+        """Which of the places have a horizontal position."""
+        return np.isfinite(self.points).all(1) & bool(self.points.shape[1])
 
     @staticmethod
     def of(columns: np.ndarray) -> "Places":
@@ -47,9 +52,8 @@ class Space:
             line = template[numeric[0]].variable
             self.axes = [Axis(numeric[0], line.values.astype(float), period_of(numeric[0], line))]
         self.size = 3 if self.sphere else len(self.axes)
-        self.units = (
-            "km" if self.sphere else next((units_of(template[a.dim]) for a in self.axes), None)
-        )
+        own = units_of(template[self.axes[0].dim]) if self.axes else None
+        self.units = "km" if self.sphere else own
 
     def coordinates(self, array: xr.DataArray) -> list[xr.Variable]:
         """Variables for each axis and then height, which broadcast against `array`."""
@@ -95,12 +99,10 @@ class Space:
         if self.sphere and units is None and self.grid.crs is not None and not self.grid.angular:
             units = units_of(self.template[self.axes[0].dim]) or "m"
         if self.sphere and (units is None or compatible(units, "degree")):
-            return (
-                float(number) * conversion(units, "degree", what)[0] * float(arc(np.array(2))) / 180
-            )
+            return convert(float(number), units, "degree", what) * (np.pi * EARTH_RADIUS) / 180
         if units and not self.units:
             raise ValueError(f"{what} is {value!r}, but the grid has no units: give a plain number")
-        return float(number) * conversion(units, self.units, what)[0]
+        return convert(float(number), units, self.units, what)
 
     def tree(self, points: np.ndarray) -> cKDTree:
         """A search tree over `points`; give it `self.wrap`ped points and `self.reach`es."""
@@ -112,7 +114,7 @@ class Space:
         points = points.copy()
         for k, axis in enumerate([] if self.sphere else self.axes):
             if axis.period:
-                points[:, k] = points[:, k] % axis.period % axis.period
+                points[:, k] = points[:, k] % axis.period % axis.period  # -1e-20 % p is p
         return points
 
     def reach(self, distance: float) -> float:
@@ -127,8 +129,8 @@ class Space:
 def _height(coord: xr.DataArray) -> xr.Variable:
     units, values = vertical_units(coord), coord.values.astype(float)
     if compatible(units, "Pa"):
-        pressure = values * conversion(units, "Pa", "the level")[0]
+        pressure = convert(values, units, "Pa", "the level")
         values = -np.log(np.where(pressure > 0, pressure, np.nan) / 1e5)
     elif compatible(units, "m"):
-        values = values * conversion(units, "m", "the level")[0] / SCALE_HEIGHT
+        values = convert(values, units, "m", "the level") / _SCALE_HEIGHT
     return xr.Variable(coord.dims, values)

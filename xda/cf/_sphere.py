@@ -1,5 +1,7 @@
 """Geometry on the sphere."""
 
+from typing import Any
+
 import numpy as np
 
 EARTH_RADIUS = 6371.0  # km
@@ -15,6 +17,11 @@ def lon_lat(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Longitude (-180 to 180) and latitude of vectors of any length."""
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def wrapped(change: Any, period: float = 360.0) -> Any:
+    """A change along a periodic axis, such as longitude, by the shorter way round."""
+    return (change + period / 2) % period - period / 2
 
 
 def arc(chord: np.ndarray) -> np.ndarray:

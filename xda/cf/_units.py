@@ -29,6 +29,7 @@ _SPELLINGS = {
     r"°|grad|deg(rees?)?(true|north|east|n|e)?": "degree",
 }
 _IN_PRODUCTS = {"mb": "hPa", "C": "K", "F": "degR", "kt": "knot", "kts": "knot", "gpm": "m"}
+_HUGE_POWER = re.compile(r"(\*\*|\^)[-+( ]*\d+[) ]*(\*\*|\^)|\d{4}")  # pint would never finish
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 
 
@@ -52,9 +53,7 @@ def _parse(units: str) -> Any:
         text = re.sub(r"\b(mb|C|F|kts?|gpm)(?![A-Za-z])", lambda word: _IN_PRODUCTS[word[0]], text)
         text = re.sub(r"(?<=[A-Za-z])(?<!\d[eE])([-+]?\d+)", r"**\1", text)
         text = re.sub(r"(?<=\w)\.(?=[A-Za-z])", " ", text)
-        if re.search(
-            r"(\*\*|\^)[-+( ]*\d+[) ]*(\*\*|\^)|\d{4}", text
-        ):  # a tower of powers never ends
+        if _HUGE_POWER.search(text):
             return None
     try:
         return _registry().parse_units(text)
@@ -77,7 +76,7 @@ def compatible(a: str | None, b: str | None) -> bool:
 def conversion(source: str | None, target: str | None, what: str) -> tuple[float, float]:
     """Scale and offset with `target value = scale * source value + offset`.
 
-    Missing or identical units need no conversion. A difference takes the scale alone.
+    Missing or identical units need no conversion.
     """
     if not source or not target or source.strip() == target.strip():
         return 1.0, 0.0
@@ -98,6 +97,15 @@ def conversion(source: str | None, target: str | None, what: str) -> tuple[float
     return float(f"{scale:.15g}"), float(f"{offset:.15g}")
 
 
+def convert(
+    values: Any, source: str | None, target: str | None, what: str, *, difference: bool = False
+) -> Any:
+    """`values` in `source` to `target`. A `difference`, such as an error, takes no offset."""
+    scale, offset = conversion(source, target, what)
+    offset = 0.0 if difference else offset
+    return values if (scale, offset) == (1, 0) else values * scale + offset
+
+
 def split(value: Any, what: str) -> tuple[Any, str | None]:
     """Magnitude and units of a number, a string such as "0.6 hPa", or any pint quantity."""
     if isinstance(value, str):
@@ -113,13 +121,17 @@ def split(value: Any, what: str) -> tuple[Any, str | None]:
 def magnitude(value: Any, units: str | None, what: str, *, difference: bool = False) -> Any:
     """`value` in `units`; a bare number is taken to be in them already."""
     number, given = split(value, what)
-    scale, offset = conversion(given, units, what)
-    return np.asarray(number, dtype=float)[()] * scale + (0.0 if difference else offset)
+    return convert(np.array(number, dtype=float)[()], given, units, what, difference=difference)
 
 
 def units_of(array: xr.DataArray | xr.Variable) -> str | None:
     """The units attribute, if it says anything."""
     return str(array.attrs.get("units", "")).strip() or None
+
+
+def units_attr(units: str | None) -> dict[str, str]:
+    """The attributes that declare `units`; none if they are unknown."""
+    return {"units": units} if units else {}
 
 
 def dequantify(array: xr.DataArray) -> xr.DataArray:

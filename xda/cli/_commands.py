@@ -26,7 +26,7 @@ def fit(args: argparse.Namespace) -> None:
 
 def assimilate(args: argparse.Namespace) -> None:
     """`xda assimilate`."""
-    from xda.cycling._run import choose_model
+    from xda.models._load import choose_model
 
     check_outputs([args.output, args.departures], args.force)
     ds, obs = _inputs.dataset(args.files, args.variables), _inputs.observations(args)

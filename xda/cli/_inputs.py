@@ -13,8 +13,9 @@ import xarray as xr
 
 import xda
 from xda._files import matching
+from xda.cf._calendar import PLAIN, calendar_of, show
 from xda.cf._open import open_dataset
-from xda.cf._time import PLAIN, calendar_of, find_time, show
+from xda.cf._time import find_time
 
 
 def dataset(patterns: list[str], variables: list[str] | None = None) -> xr.Dataset:

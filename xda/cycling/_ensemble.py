@@ -11,15 +11,9 @@ from xda._warnings import EnsembleWarning, warn
 from xda.bridge._layout import Layout
 from xda.bridge._translation import model_places
 from xda.cf._axes import as_dataset, member_dim, vertical_dims
+from xda.cf._calendar import PLAIN, calendar_of, shifted, to_number
 from xda.cf._labels import match_along, match_dim, match_variable
-from xda.cf._time import (
-    PLAIN,
-    calendar_of,
-    find_lead,
-    find_time,
-    shifted,
-    to_number,
-)
+from xda.cf._time import find_lead, find_time
 from xda.cf._units import compatible, conversion, dequantify, units_of
 from xda.cycling._diagnostics import diagnostic_names
 from xda.models._base import Model

@@ -61,7 +61,7 @@ class Format:
         """The values, from `read(step, members)`."""
         job = self.job
         chunks = (
-            (1,) * len(job.moments),
+            (1,) * len(job.instants),
             tuple(r.stop - r.start for r in self.runs),
             (job.layout.size,),
         )

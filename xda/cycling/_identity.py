@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from xda.bridge._device import choose_device, to_numpy, to_tensor
-from xda.cf._time import show
+from xda.cf._calendar import show
 from xda.cycling._job import Job
 from xda.cycling._log import Log
 from xda.cycling._prior import Prior, pieces
@@ -44,11 +44,11 @@ def _described(setting: Any) -> str:
 def settings(job: Job, prior: Prior) -> dict[str, Any]:
     """Everything but the model and the observations, by the names that a message gives them."""
     layout, values = job.layout, hashlib.sha256()
-    for step in range(1 if job.model else len(job.moments)):
+    for step in range(1 if job.model else len(job.instants)):
         for members in pieces(slice(0, job.members), job.frames * job.state_bytes):
             values.update(np.nan_to_num(prior.read(members, step)).tobytes())
     labels = (layout.template[dim].values for dim in sorted(map(str, layout.template.dims)))
-    first = job.moments[0]
+    first = job.instants[0]
     return {
         "method": _described(job.method),
         "seed": job.seed,
@@ -74,7 +74,7 @@ def behaviour(job: Job, start: np.ndarray) -> list[list[float]]:
     with torch.no_grad():
         noise = Noise.seeded(0, "identity", 1, where)
         moved = Dynamics(job.model, job.layout, where, 1).step(
-            to_tensor(start, where), job.moments[0], noise
+            to_tensor(start, where), job.instants[0], noise
         )
     valid = np.flatnonzero(job.layout.valid)
     sample = valid[np.linspace(0, len(valid) - 1, min(_SAMPLE, len(valid))).astype(int)]
@@ -97,7 +97,7 @@ def observed(job: Job, log: Log) -> list[list[Any]]:
     """For each step, a digest of its reports, and sums of what their operators see of a state."""
     reports = log.reports
     if reports is None:
-        return [["", 0.0, 0.0]] * len(job.moments)
+        return [["", 0.0, 0.0]] * len(job.instants)
     seen, cells = np.zeros(len(reports.step)), np.arange(job.layout.size)
     state = job.layout.pack(job.layout.template, dtype=float) * (1 + 0.01 * np.sin(cells)) + np.cos(
         cells
@@ -108,7 +108,7 @@ def observed(job: Job, log: Log) -> list[list[Any]]:
             output = to_numpy(source.compiled.function(to_tensor(state[None], source.device)))[0]
         seen[rows] = np.nan_to_num(output[reports.place[rows]])
     steps = []
-    for step in range(len(job.moments)):
+    for step in range(len(job.instants)):
         rows = reports.rows(step)
         rows = rows[reports.fate[rows] == Fate.USED]
         rows = rows[np.argsort(reports.value[rows], kind="stable")]

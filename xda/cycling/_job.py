@@ -10,7 +10,7 @@ import xarray as xr
 from xda.bridge._layout import Layout
 from xda.cycling._reports import Reports
 from xda.filters._base import Filter
-from xda.models._base import Model, Moment
+from xda.models._base import Instant, Model
 from xda.observations._observations import Observations
 from xda.observations._quality import QualityControl
 
@@ -31,7 +31,7 @@ class Job:
     calendar: str | None
     time: xr.DataArray | None  # a scalar coordinate, as the caller labels time
     spacing: float
-    moments: list[Moment] = field(default_factory=list)
+    instants: list[Instant] = field(default_factory=list)
     method: Filter | None = None
     sets: list[Observations] = field(default_factory=list)
     qc: QualityControl | None = None
@@ -57,7 +57,7 @@ class Job:
 
     def match(self, reports: Reports) -> Reports:
         """`reports`, matched to the steps."""
-        reports.match(np.array([moment.number for moment in self.moments]), self.spacing)
+        reports.match(np.array([instant.number for instant in self.instants]), self.spacing)
         if self.qc is not None and self.bounds is not None:
             reports.check_bounds(*self.bounds)
         return reports

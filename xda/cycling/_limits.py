@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from xda.cf._time import DAY
+from xda.cf._calendar import DAY
 
 _LONGEST_GAP = 2000  # steps in a row without a report
 _LONGEST_FORECAST = 10_000  # the same, where `until` asks for them

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from xda._warnings import EnsembleWarning, ObservationWarning, XdaWarning, warn
-from xda.cf._time import show
+from xda.cf._calendar import show
 from xda.cycling._job import Job, Outcome
 from xda.cycling._record import RECORD_ATTRIBUTE, decode, encode, record_rows, summarise
 from xda.cycling._reports import Reports
@@ -31,7 +31,7 @@ class Log:
         if reports is not None:
             rows, fate = reports.rows(k), outcome.verdicts[0]
             reports.fate[rows], reports.background[rows], reports.spread[rows] = outcome.verdicts
-            self.records.append(record_rows(reports, rows, self.keys, self.job.moments[k].number))
+            self.records.append(record_rows(reports, rows, self.keys, self.job.instants[k].number))
             self.steps[k]["n_obs"] = int((fate <= Fate.AVERAGED).sum())
             self.steps[k]["n_rejected"] = int((fate >= FIRST_REJECTION).sum())
         for message in outcome.ensemble_warnings:
@@ -70,7 +70,7 @@ class Log:
                 **method._diagnostics,
             }
         idle = idle | {name: np.nan for step in self.steps for name in step if name not in idle}
-        steps = self.steps + [{}] * (len(self.job.moments) - len(self.steps))
+        steps = self.steps + [{}] * (len(self.job.instants) - len(self.steps))
         return {
             name: np.array([step.get(name, value) for step in steps], float)
             for name, value in idle.items()
@@ -109,7 +109,7 @@ class Log:
             )
 
     def _first(self, steps: np.ndarray) -> str:
-        time = self.job.moments[int(steps.argmax())].time
+        time = self.job.instants[int(steps.argmax())].time
         return "the start" if time is None else show(time)
 
     def _warn(self, topic: str, message: str, category: type[XdaWarning]) -> None:

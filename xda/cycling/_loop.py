@@ -52,7 +52,7 @@ class Sink(Protocol):
 
 def cycle(job: Job, prior: Prior, engine: Engine, sink: Sink, log: Log, progress: bool) -> None:
     """Take every step that `log` does not hold yet; again, if a worker is lost in it."""
-    done, count, loaded = len(log.steps), len(job.moments), False
+    done, count, loaded = len(log.steps), len(job.instants), False
     split = partial(pieces, member_bytes=job.frames * job.state_bytes)
     hidden = None if progress else True
     for k in tqdm(

@@ -12,7 +12,7 @@ class Memory:
     """A sink that keeps everything in this process."""
 
     def __init__(self, job: Job) -> None:
-        self.values = np.empty((len(job.moments), job.members, job.layout.size), job.layout.dtype)
+        self.values = np.empty((len(job.instants), job.members, job.layout.size), job.layout.dtype)
         self.carry = Carry()
         self._next: dict[int, np.ndarray] = {}
 

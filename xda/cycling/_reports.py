@@ -9,10 +9,9 @@ import xarray as xr
 
 from xda._checks import listing
 from xda.bridge._layout import Layout
-from xda.cf._axes import find_all, vertical_units
+from xda.cf._axes import find_all, is_pressure
+from xda.cf._calendar import PLAIN
 from xda.cf._labels import match_variable, nearest
-from xda.cf._time import PLAIN
-from xda.cf._units import compatible
 from xda.cycling._source import Source
 from xda.observations._fates import Fate
 from xda.observations._observations import Observations
@@ -39,7 +38,7 @@ def as_observations(obs: Any, state: xr.Dataset, error: Any = None) -> list[Obse
 
 def _with_labels(obs: Observations, state: xr.Dataset) -> Observations:
     """`obs`, with coordinates made of the columns that say where in the state a value lies."""
-    layered = any(compatible(vertical_units(state[k]), "Pa") for k in find_all(state, "vertical"))
+    layered = any(is_pressure(state[k]) for k in find_all(state, "vertical"))
     levels = {"pressure", "pres"} - set(state.data_vars) if layered else set()
     labels = [k for k in obs.variables if k in state.dims or k.lower() in levels]
     if not labels:

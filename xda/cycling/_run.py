@@ -35,7 +35,7 @@ from xda.filters._base import Filter
 from xda.filters._choice import named_filter
 from xda.filters._team import Team
 from xda.models._base import Model
-from xda.models._fitted import bundled_names, load_model
+from xda.models._load import choose_model
 from xda.observations._quality import QualityControl
 
 
@@ -132,25 +132,6 @@ def forecast(
     return _execute(job, prior, None, whole("steps", steps), None, seed, store, client, progress)
 
 
-def choose_model(model: Any, ds: Any) -> Model | None:
-    """The model given, or the bundled one that `ds` names."""
-    if model is None:
-        model = getattr(ds, "attrs", {}).get("xda_model")
-        if model is not None and str(model) not in bundled_names():
-            raise ValueError(
-                f"attrs['xda_model'] is {model!r}, but may only name a bundled model "
-                f"({listing(bundled_names())}): pass the model itself, or delete the attribute"
-            )
-    if isinstance(model, str | os.PathLike):
-        return load_model(model)
-    if model is not None and not isinstance(model, Model):
-        raise TypeError(
-            f"model must be an xda model, not {type(model).__name__}: see xda.fit, "
-            "xda.models.from_function and xda.models.from_denoiser"
-        )
-    return model
-
-
 def _start(
     ds: xr.Dataset, model: Model | None, seed: Any, device: Any, batch: int | None, bounds: Any
 ) -> tuple[Prior, Job]:
@@ -193,11 +174,11 @@ def _execute(
         store = None if path is None else stack.enter_context(Store(path))
         # A store that is longer than this call stays so, and lends its seed to a call without one.
         done = len(store.entries) if store else 0
-        job = replace(job, moments=_schedule.moments(prior.ensemble, job.model, max(steps, done)))
+        job = replace(job, instants=_schedule.instants(prior.ensemble, job.model, max(steps, done)))
         if store and store.seed is not None and seed is None:
             job = replace(job, seed=store.seed)
         if reports is not None:
-            _schedule.check_matched(job.match(reports), job.moments, job.model, until)
+            _schedule.check_matched(job.match(reports), job.instants, job.model, until)
         engine: Engine
         if client is None:
             engine = Stepper(job, Team(job.members), reports)
@@ -211,7 +192,7 @@ def _execute(
             result = _labelled(memory.values, job, prior.ensemble, log)
             if job.method is not None and job.model is not None and job.model.frames > 1:
                 past = memory.read(slice(0, job.members))[:, -job.model.frames : -1]
-                result.coords.update(prior.past_frames(past, job.moments[-1].number))
+                result.coords.update(prior.past_frames(past, job.instants[-1].number))
         else:
             probe = engine.behaviour if isinstance(engine, Workers) else partial(behaviour, job)
             label = partial(_labelled, job=job, ensemble=prior.ensemble, log=log)
@@ -227,7 +208,9 @@ def _labelled(values: Any, job: Job, ensemble: Ensemble, log: Log) -> xr.Dataset
     if job.model is None:
         result, dim = ensemble.analysed(values)
     else:
-        result, dim = ensemble.advanced(values, np.array([moment.time for moment in job.moments]))
+        result, dim = ensemble.advanced(
+            values, np.array([instant.time for instant in job.instants])
+        )
     for name, column in log.diagnostics().items():
         label = f"xda_{name}" if name in result.variables or name in result.dims else name
         result.coords[label] = diagnostic(name, [dim] if dim else [], column if dim else column[0])

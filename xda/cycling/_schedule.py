@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 
 from xda._warnings import ObservationWarning, warn
-from xda.cf._time import PLAIN, parse_time, shifted, show, to_number
+from xda.cf._calendar import PLAIN, parse_time, shifted, show, to_number
 from xda.cycling._ensemble import Ensemble
 from xda.cycling._limits import absurd_gap
 from xda.cycling._reports import Reports
-from xda.models._base import Model, Moment
+from xda.models._base import Instant, Model
 
 
-def moments(ensemble: Ensemble, model: Model | None, steps: int) -> list[Moment]:
+def instants(ensemble: Ensemble, model: Model | None, steps: int) -> list[Instant]:
     """That many steps of the model after the ensemble; without one, the ensemble's own times."""
     calendar = ensemble.calendar or PLAIN
     if model is None:
         if np.unique(ensemble.numbers).size < ensemble.numbers.size:
             raise ValueError("the ensemble holds one time twice: use drop_duplicates first")
         own = [None] if ensemble.time is None else ensemble.time.values
-        return [Moment(t, t, n, calendar) for t, n in zip(own, ensemble.numbers, strict=True)]
+        return [Instant(t, t, n, calendar) for t, n in zip(own, ensemble.numbers, strict=True)]
     times = shifted(ensemble.origin, model._dt * np.arange(steps + 1))
     numbers = to_number(times)
-    return [Moment(times[k], times[k - 1], numbers[k], calendar) for k in range(1, steps + 1)]
+    return [Instant(times[k], times[k - 1], numbers[k], calendar) for k in range(1, steps + 1)]
 
 
 def count_steps(ensemble: Ensemble, model: Model, reports: Reports, until: Any) -> int:
@@ -60,7 +60,9 @@ def count_steps(ensemble: Ensemble, model: Model, reports: Reports, until: Any) 
     return steps
 
 
-def check_matched(reports: Reports, moments: list[Moment], model: Model | None, until: Any) -> None:
+def check_matched(
+    reports: Reports, instants: list[Instant], model: Model | None, until: Any
+) -> None:
     """Raise if there are reports, but none within the window of any step."""
     if (reports.step >= 0).any() or not len(reports.step):
         return
@@ -68,9 +70,9 @@ def check_matched(reports: Reports, moments: list[Moment], model: Model | None, 
     span = "missing"
     if times.size:
         span = " to ".join(
-            show(t) for t in shifted(moments[0].time, times[[0, -1]] - moments[0].number)
+            show(t) for t in shifted(instants[0].time, times[[0, -1]] - instants[0].number)
         )
-    own = f"{show(moments[0].time)} to {show(moments[-1].time)}"
+    own = f"{show(instants[0].time)} to {show(instants[-1].time)}"
     message = f"no report lies within the window of any of the times {own}; theirs are {span}"
     if model is None:
         raise ValueError(f"{message}. To step the ensemble in time, pass a model")

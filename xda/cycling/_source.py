@@ -10,9 +10,11 @@ import xarray as xr
 
 from xda._checks import listing
 from xda.bridge._layout import Layout
-from xda.cf._axes import find, find_all, plays, vertical_dims, vertical_units
-from xda.cf._labels import check_scalars, match_labels, match_variable, pick
-from xda.cf._time import time_variable, to_number
+from xda.cf._axes import find, find_all, is_pressure, plays, vertical_dims, vertical_units
+from xda.cf._calendar import to_number
+from xda.cf._conform import check_scalars, pick
+from xda.cf._labels import match_labels, match_variable
+from xda.cf._time import time_variable
 from xda.cf._units import compatible, conversion, units_of
 from xda.observations._fates import Fate
 from xda.observations._observations import Observations
@@ -125,14 +127,14 @@ class Source:
         values, state = self.obs.values, self.layout.template[observed]
         given = [values[name] for name in find_all(values, "vertical")]
         own = [state[k] for k in dict.fromkeys(vertical_dims(state) + find_all(state, "vertical"))]
-        for coord in [c for c in own if c.ndim or compatible(vertical_units(c), "Pa")]:
+        for coord in [c for c in own if c.ndim or is_pressure(c)]:
             for level in given:
                 units = vertical_units(level), vertical_units(coord)
                 unlabelled = not all(units) and str(level.name).lower() in (coord.name, "level")
                 if level.name == coord.name or compatible(*units) or unlabelled:
                     return level
         for level in given:
-            if compatible(vertical_units(level), "Pa") and np.unique(level).size > 1:
+            if is_pressure(level) and np.unique(level).size > 1:
                 raise ValueError(
                     f"the reports lie at several pressures ({level.name!r}), but the state's "
                     f"{listing(observed)} has no pressure coordinate"

@@ -53,7 +53,7 @@ class Stepper:
         job, feed = self.job, self.feed
         screen = feed.screen(k, lambda: self._time(k)) if feed else None
         step = Step(
-            self.setting, job.moments[k], self._noise(k), screen, bool(job.qc and job.qc.threshold)
+            self.setting, job.instants[k], self._noise(k), screen, bool(job.qc and job.qc.threshold)
         )
         if job.method is None or screen is None:
             particles = step.forecast(self.particles)
@@ -95,11 +95,11 @@ class Stepper:
 
     def _noise(self, k: int) -> Noise:
         """Keyed by a rounded time, so that a continued run draws the same."""
-        model, number = self.job.model, self.job.moments[k].number
+        model, number = self.job.model, self.job.instants[k].number
         return self.noise.at(
             0 if np.isnan(number) else round(number * (720 / model._dt if model else 1e6))
         )
 
     def _time(self, k: int) -> xr.DataArray | None:
         time = self.job.time
-        return None if time is None else xr.DataArray(self.job.moments[k].time, name=time.name)
+        return None if time is None else xr.DataArray(self.job.instants[k].time, name=time.name)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from filelock import FileLock, Timeout
 
-from xda.cf._time import show
+from xda.cf._calendar import show
 from xda.cycling import _identity
 from xda.cycling._formats import Label, NetCDF, Zarr
 from xda.cycling._job import Carry, Job
@@ -80,12 +80,12 @@ class Store:
             self._check(header)
             if (
                 job.lag
-                and len(self.entries) == len(job.moments)
+                and len(self.entries) == len(job.instants)
                 and not self.entries[-1].get("last")
             ):
                 raise ValueError(
                     f"the store {self.path} stopped before its last states were smoothed: "
-                    f"resume it to a time after {show(job.moments[-1].time)}"
+                    f"resume it to a time after {show(job.instants[-1].time)}"
                 )
             weights, strikes = (self.entries[-1][name] for name in ("log_weights", "strikes"))
             self.carry = Carry(*(None if v is None else np.array(v) for v in (weights, strikes)))
@@ -108,7 +108,7 @@ class Store:
             header["behaviour"], stored["behaviour"]
         ):
             differences.append("it was made with another model")
-        pairs = zip(self._job.moments, self._observed, self.entries, strict=False)
+        pairs = zip(self._job.instants, self._observed, self.entries, strict=False)
         changed = [
             m.time
             for m, ours, entry in pairs
@@ -135,7 +135,7 @@ class Store:
         arrays = {"log_weights": carry.log_weights, "strikes": carry.strikes}
         own = {name: None if values is None else values.tolist() for name, values in arrays.items()}
         step = len(self.entries)
-        own |= {"observed": self._observed[step], "last": step == len(self._job.moments) - 1}
+        own |= {"observed": self._observed[step], "last": step == len(self._job.instants) - 1}
         self._journal.commit(entry() | own)
         self.carry = carry
 

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 Spectrum = Callable[[Tensor], Tensor]
-_FOLDS = 4
 
 
 def posterior_variance(sigma: float | Tensor) -> Spectrum:
@@ -42,7 +42,7 @@ class Covariance(nn.Module):
         """f(Q) v. `f` maps eigenvalues (wave, 1, mode), and may broadcast members in the middle."""
         if not self.axes and not self.rank:
             return (f(self.floor.to(v.dtype))[0] * v.flatten(1)).view(v.shape)
-        blocks = self._blocks(v)
+        blocks = self.blocks(v)
         floor = f(self.floor.to(v.dtype))
         out = floor * blocks
         if self.rank:
@@ -61,8 +61,17 @@ class Covariance(nn.Module):
         peak = columns.abs().amax(1, keepdim=True).clamp(min=1e-30)
         return (127 * columns / peak).round().to(torch.int8)
 
-    def restore_basis(self, rounded: Tensor) -> None:
-        """Take the columns of `rounded_basis`, and make them orthonormal again."""
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        """torch's hook for loading, which here also takes the basis as `rounded_basis` gives it."""
+        basis = state[f"{prefix}basis"]
+        rounded = not basis.is_floating_point()
+        if rounded:
+            state[f"{prefix}basis"] = self.basis
+        super()._load_from_state_dict(state, prefix, *rest)
+        if rounded:
+            self._restore_basis(basis)
+
+    def _restore_basis(self, rounded: Tensor) -> None:
         columns = self.basis.zero_().transpose(1, 2)
         columns[self.values[:, 0] > 0] = rounded.float().view(len(rounded), *columns.shape[2:])
         basis = torch.view_as_complex(self.basis) if self.axes else self.basis
@@ -78,12 +87,16 @@ class Covariance(nn.Module):
             count[..., 1 : (self.lengths[-1] + 1) // 2] = 2
         return (count.reshape(-1, 1) * total).sum(0) / self.size
 
+    def project(self, v: Tensor) -> Tensor:
+        """Q v, which for eigenvalues of 0 and 1 is a projection."""
+        return self.times(v, lambda value: value)
+
     @property
     def largest(self) -> float:
         """The largest eigenvalue."""
         return float(torch.cat([self.values, self.floor], -1).max())
 
-    def _blocks(self, v: Tensor) -> Tensor:
+    def blocks(self, v: Tensor) -> Tensor:
         """(member, *shape) to (wave, member, block)."""
         if self.axes:
             v = torch.fft.rfftn(v, dim=self.axes, norm="ortho")
@@ -97,73 +110,3 @@ class Covariance(nn.Module):
             return v
         v = v.movedim(tuple(range(len(self.axes))), self.axes)
         return torch.fft.irfftn(v, self.lengths, self.axes, norm="ortho")
-
-
-def fit_covariance(
-    samples: Tensor, periodic: Sequence[int], numbers: int, masked: int = 0
-) -> Covariance:
-    """Fit Q to zero-mean samples (sample, *shape), keeping about `numbers` numbers.
-
-    The periodic axes are taken as stationary if held-out samples are likelier that way, and none of
-    the values are `masked`: those are zero in every sample.
-    """
-    options = [
-        _fit(samples, axes, numbers, masked) for axes in {() if masked else tuple(periodic), ()}
-    ]
-    return min(options, key=lambda q: float(q.average(torch.log)))
-
-
-def fit_span(samples: Tensor, axes: Sequence[int]) -> Covariance | None:
-    """The projection on the subspace that samples (sample, *shape) lie in, if it is a small one.
-
-    It is found for each wavenumber along the periodic `axes`. A spectral model's output has one.
-    """
-    empty = Covariance(samples.shape[1:], axes)
-    if not axes or empty.block * empty.size > 20_000_000:
-        return None
-    blocks = empty._blocks(samples.double())
-    power, directions = torch.linalg.eigh(blocks.mT @ blocks.conj())
-    used = power > 1e-9 * power.max()
-    rank = int(used.sum(1).max())
-    if not 0 < rank < len(samples) / 4 or used.double().mean() > 0.25:
-        return None
-    span = Covariance(empty.shape, axes, rank).to(samples.device)
-    span.basis.copy_(torch.view_as_real((directions * used[:, None])[..., -rank:]))
-    span.values.copy_(used[:, None, -rank:])
-    span.floor.zero_()
-    return span
-
-
-def _fit(samples: Tensor, axes: tuple[int, ...], numbers: int, masked: int) -> Covariance:
-    """Eigenvalues are cross-validated, since a sample's own overstate the leading directions."""
-    shape, count = samples.shape[1:], len(samples)
-    empty = Covariance(shape, axes)
-    rank = min(empty.block - masked - 1, count // 2, max(numbers // math.prod(shape), 4))
-    blocks = empty._blocks(samples)
-    values = blocks.real.new_zeros(len(blocks), 1, rank)
-    if rank:
-        for fold in torch.arange(count, device=samples.device).tensor_split(_FOLDS):
-            rest = torch.cat([blocks[:, : fold[0]], blocks[:, fold[-1] + 1 :]], 1)
-            held_out = blocks[:, fold] @ leading_directions(rest, rank).conj()
-            values += held_out.abs().square().sum(1, keepdim=True) / count
-    total = blocks.abs().square().sum(-1, keepdim=True).mean(1, keepdim=True)
-    least = 1e-6 * float(total.mean()) / empty.block + 1e-12
-    floor = (total - values.sum(-1, keepdim=True)) / (empty.block - masked - rank)
-
-    fitted = Covariance(shape, axes, rank).to(samples.device)
-    fitted.values.copy_(values.clamp(min=least))
-    fitted.floor.copy_(floor.clamp(min=least))
-    if rank:
-        basis = leading_directions(blocks, rank).resolve_conj()
-        fitted.basis.copy_(torch.view_as_real(basis) if axes else basis)
-    return fitted
-
-
-def leading_directions(rows: Tensor, rank: int) -> Tensor:
-    """Orthonormal leading eigenvectors (..., size, rank) of Σ row rowᴴ, by the smaller Gram."""
-    wide = torch.complex128 if rows.is_complex() else torch.float64
-    if rows.shape[-1] <= rows.shape[-2]:
-        vectors = torch.linalg.eigh((rows.mT @ rows.conj()).to(wide))[1]
-        return vectors.flip(-1)[..., :rank].to(rows.dtype)
-    mixes = torch.linalg.eigh((rows.conj() @ rows.mT).to(wide))[1].flip(-1)[..., :rank]
-    return torch.linalg.qr(rows.mT @ mixes.to(rows.dtype))[0]

@@ -3,15 +3,17 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xda.diffusion._covariance import Covariance, fit_span, posterior_variance
-from xda.diffusion._emulator import Emulator, per_member, size_of
+from xda.diffusion._batched import per_member
+from xda.diffusion._covariance import Covariance, posterior_variance
+from xda.diffusion._emulator import Emulator, size_of
+from xda.diffusion._estimation import fit_span
 from xda.diffusion._linear import gaussian_denoiser
 from xda.diffusion._networks import Architecture, Backbone
 from xda.diffusion._training import Samples, Training, batches, train
@@ -44,27 +46,24 @@ class DiffusionEmulator(Emulator):
         super().__init__(shape, inputs, frames, periodic)
         *first, last = (Architecture(**size) for size in networks)
         channels = shape[0]
-        generators = [
-            torch.Generator().manual_seed(2 * seed + k) for k in (1, 0, *range(2, len(first) + 1))
-        ]
+        # The first mean takes the seed 2·seed, the denoiser the next, and further means the rest.
+        generators = [torch.Generator().manual_seed(2 * seed + k) for k in range(len(networks))]
+        for_denoiser = generators.pop(1)
         self.means = nn.ModuleList(
-            Backbone(inputs, channels, *own) for own in zip(first, generators[1:], strict=True)
+            Backbone(inputs, channels, *own) for own in zip(first, generators, strict=True)
         )
-        self.denoiser = Backbone(inputs + 3 * channels, channels, last, generators[0])
+        self.denoiser = Backbone(inputs + 3 * channels, channels, last, for_denoiser)
         self.span = Covariance(shape, periodic, span) if span else None
         self.register_buffer("slope", self._per_channel())
         self.register_buffer("change", self._per_channel())
 
     def settings(self) -> dict[str, Any]:
-        sizes = [
-            asdict(network.size) for network in self.modules() if isinstance(network, Backbone)
-        ]
-        return super().settings() | {"networks": sizes, "span": self.span.rank if self.span else 0}
+        return super().settings() | {"span": self.span.rank if self.span else 0}
 
     def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
         if self.span is not None:  # networks never saw what lies outside it, and would amplify that
             count = self.frames * self.shape[0]
-            past = self.span.times(context[:, :count].reshape(-1, *self.shape), lambda kept: kept)
+            past = self.span.project(context[:, :count].reshape(-1, *self.shape))
             context = torch.cat([past.reshape(context[:, :count].shape), context[:, count:]], 1)
         mean = torch.stack([self._mean(network, context) for network in self.means]).mean(0)
         return mean, torch.cat([context, mean], 1)
@@ -94,39 +93,48 @@ class DiffusionEmulator(Emulator):
     def _highest(self) -> float:
         return max(4 * math.sqrt(self.covariance.largest), 30.0)
 
-    def _span(self, data: Samples) -> Covariance | None:
-        """The subspace of the history's states, if held-out states lie in it too."""
-        if not self.periodic or not data.valid.all():
-            return None
-        span = fit_span(data.batch(self._subset(data.training))[1], self.periodic)
+    def _fit_span(self, data: Samples, states: Tensor) -> Covariance | None:
+        """The subspace of some training `states`, if held-out states lie in it too."""
+        span = fit_span(states, self.periodic) if data.valid.all() else None
         if span is None:
             return None
-        later = data.batch(self._subset(data.validation))[1]
-        lost = size_of(later - span.times(later, lambda kept: kept))
-        return span if (lost < 0.01 * self.change).all() else None
+        later = self._sample(data, data.validation)[1]
+        return span if (size_of(later - span.project(later)) < 0.01 * self.change).all() else None
 
     def fit(self, data: Samples, plan: Training) -> None:
         start = time.monotonic()
-        slope, change = self._persistence(data)
-        self.slope.copy_(slope)
-        self.change.copy_(change)
-        self.span = self._span(data)
+        self._fit_baseline(data)
+        share = 0.9 * plan.mean_steps / (len(self.means) * plan.mean_steps + plan.steps)
+        self._fit_means(data, replace(plan, steps=plan.mean_steps, seconds=share * plan.seconds))
 
+        errors = self._errors(data, data.training, plan.batch)
+        trained_scale = self._fit_errors(errors, data)
+        self.scale = trained_scale * self._widening(data, plan.batch, errors)
+        means = data.scratch()
+        for part in batches(np.append(data.training, data.validation), plan.batch):
+            means[part] = self.predict(data.batch(part)[0])[0].cpu().numpy()
+
+        left = max(0.97 * plan.seconds - (time.monotonic() - start), 0.1 * plan.seconds)
+        self._fit_denoiser(data, replace(plan, seconds=left), means, trained_scale)
+
+    def _fit_baseline(self, data: Samples) -> None:
+        """What needs no network: damped persistence, and the span."""
+        context, target = self._sample(data, data.training)
+        self.slope, self.change = self._persistence(context, target)
+        self.span = self._fit_span(data, target)
+
+    def _fit_means(self, data: Samples, plan: Training) -> None:
         def mean_loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
             context, target = data.shuffle(list(data.batch(index)), generator)
             return ((self._mean(network, context) - target) / self.change).square().mean()
 
-        share = 0.9 * plan.mean_steps / (len(self.means) * plan.mean_steps + plan.steps)
-        first = replace(plan, steps=plan.mean_steps, seconds=share * plan.seconds)
-        for k, network in enumerate(self.means, 1):
-            train(network, mean_loss, data, first, f"mean {k}")
-        errors = self._errors(data, data.training, plan.batch)
-        trained_scale = self._fit_errors(errors, data)
-        self.scale = trained_scale * self._widening(data, plan.batch, errors)
+        for k, network in enumerate(self.networks[:-1], 1):
+            train(network, mean_loss, data, plan, f"mean {k}")
 
-        means = data.scratch()
-        for part in batches(np.append(data.training, data.validation), plan.batch):
-            means[part] = self.predict(data.batch(part)[0])[0].cpu().numpy()
+    def _fit_denoiser(
+        self, data: Samples, plan: Training, means: np.ndarray, trained_scale: Tensor
+    ) -> None:
+        """Errors about `means` are smaller in training than after, so each has its own scale."""
         low, high = math.log(_LOWEST), math.log(self._highest)
 
         def loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
@@ -141,5 +149,4 @@ class DiffusionEmulator(Emulator):
             estimate, left = self._denoise(network, noisy, sigma, torch.cat([context, mean], 1))
             return ((estimate - clean).square() / left).mean()
 
-        left = max(0.97 * plan.seconds - (time.monotonic() - start), 0.1 * plan.seconds)
-        train(self.denoiser, loss, data, replace(plan, seconds=left), "denoiser")
+        train(self.denoiser, loss, data, plan, "denoiser")

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xda.diffusion._covariance import Covariance, fit_covariance
+from xda.diffusion._covariance import Covariance
+from xda.diffusion._estimation import fit_covariance
+from xda.diffusion._networks import Backbone
 from xda.diffusion._training import Samples, Training, batches, evenly
 
 _SAMPLE_VALUES = 100_000_000  # how much of the history a covariance or a regression sees
@@ -48,7 +51,14 @@ class Emulator(nn.Module):
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON can hold them."""
-        return {key: getattr(self, key) for key in ("shape", "inputs", "frames", "periodic")}
+        own = {key: getattr(self, key) for key in ("shape", "inputs", "frames", "periodic")}
+        sizes = [asdict(network.size) for network in self.networks]
+        return own | ({"networks": sizes} if sizes else {})
+
+    @property
+    def networks(self) -> list[Backbone]:
+        """The networks, in the order in which the constructor takes their sizes."""
+        return [module for module in self.modules() if isinstance(module, Backbone)]
 
     def _per_channel(self) -> Tensor:
         return torch.ones(self.shape[0], *(1,) * (len(self.shape) - 1), device="cpu")
@@ -62,9 +72,12 @@ class Emulator(nn.Module):
         most = 100_000 if size <= 256 else 4096 if size <= 4096 else 2048
         return evenly(index, max(min(most, _SAMPLE_VALUES // size), 16))
 
-    def _persistence(self, data: Samples) -> tuple[Tensor, Tensor]:
+    def _sample(self, data: Samples, index: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The context and the target of a `_subset`."""
+        return data.batch(self._subset(index))
+
+    def _persistence(self, context: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """Each channel's regression on its own last value, and the error that this leaves."""
-        context, target = data.batch(self._subset(data.training))
         last = self._newest(context)
         slope = _channel_mean(last * target) / _channel_mean(last**2).clamp(min=1e-12)
         return slope, size_of(target - slope * last)
@@ -108,8 +121,3 @@ def size_of(x: Tensor) -> Tensor:
 def _channel_mean(x: Tensor) -> Tensor:
     """The mean over samples and grid, of shape (channel, 1, ...)."""
     return x.mean([0, *range(2, x.ndim)], keepdim=True)[0]
-
-
-def per_member(values: Tensor, like: Tensor) -> Tensor:
-    """(member,) shaped to broadcast against `like`."""
-    return values.reshape(-1, *(1,) * (like.ndim - 1))

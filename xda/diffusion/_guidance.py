@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from xda.diffusion._emulator import per_member
+from xda.diffusion._batched import dot, norm, per_member, ratio
 from xda.diffusion._measurement import Innovations, Linearised, Measurement
 from xda.diffusion._noise import Noise
-from xda.diffusion._solvers import SOLVERS, dot, identity, norm, ratio
+from xda.diffusion._solvers import SOLVERS, identity
 from xda.diffusion._transition import Denoiser, Transition
 
 Spread = Callable[[Tensor], Tensor]

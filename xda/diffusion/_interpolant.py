@@ -1,22 +1,18 @@
 """A stochastic interpolant from the last state to the next."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xda.diffusion._emulator import Emulator, per_member, size_of
+from xda.diffusion._batched import per_member
+from xda.diffusion._emulator import Emulator, size_of
 from xda.diffusion._networks import Architecture, Backbone
+from xda.diffusion._schedule import interpolant_time
 from xda.diffusion._training import Samples, Training, train
-
-
-def interpolant_time(sigma: float) -> float:
-    """The s at which the interpolant's noise level, (1 − s)/√s, equals σ."""
-    return (2 / (sigma + math.sqrt(sigma**2 + 4))) ** 2
 
 
 class InterpolantEmulator(Emulator):
@@ -44,9 +40,6 @@ class InterpolantEmulator(Emulator):
         self.drift = Backbone(inputs + shape[0], shape[0], Architecture(**networks[0]), generator)
         self.register_buffer("change", self._per_channel())
 
-    def settings(self) -> dict[str, Any]:
-        return super().settings() | {"networks": [asdict(self.drift.size)]}
-
     def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
         last = self._newest(context)
         step = self._drift(self.drift, torch.zeros_like(last), last.new_zeros(1), context)
@@ -63,7 +56,7 @@ class InterpolantEmulator(Emulator):
         return network(torch.cat([x, context], 1), 2 * s - 1).float()
 
     def fit(self, data: Samples, plan: Training) -> None:
-        context, target = data.batch(self._subset(data.training))
+        context, target = self._sample(data, data.training)
         self.change.copy_(0.5 * size_of(target - self._newest(context)))
 
         def loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xda.diffusion._covariance import Covariance, leading_directions
+from xda.diffusion._covariance import Covariance
 from xda.diffusion._emulator import Emulator
+from xda.diffusion._estimation import leading_directions
 from xda.diffusion._training import Samples, Training
 
 
@@ -47,8 +48,8 @@ class LinearEmulator(Emulator):
 
     def fit(self, data: Samples, plan: Training) -> None:
         """Leave-one-out errors choose the ridge and give Q, so no sample need be held out."""
-        self.slope.copy_(self._persistence(data)[0])
-        context, target = data.batch(self._subset(np.append(data.training, data.validation)))
+        self.slope.copy_(self._persistence(*self._sample(data, data.training))[0])
+        context, target = self._sample(data, np.append(data.training, data.validation))
         change = (target - self.slope * self._newest(context)).flatten(1)
         self.patterns.copy_(leading_directions(self._past(context), self.rank))
         scores = self._past(context) @ self.patterns

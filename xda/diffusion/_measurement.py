@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from xda.diffusion._batched import norm
 from xda.diffusion._covariance import Covariance, posterior_variance
-from xda.diffusion._solvers import cg, identity, norm
+from xda.diffusion._solvers import cg, identity
 
 DENSE_LIMIT = 1100  # observations up to which their covariance is factorised
 _SMALL = 16  # the same, where each member has its own

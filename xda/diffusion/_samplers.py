@@ -8,10 +8,9 @@ from itertools import pairwise
 import numpy as np
 from torch import Tensor
 
-from xda._checks import one_of, positive, whole, within
-from xda.diffusion._interpolant import interpolant_time
+from xda._checks import one_of, whole, within
 from xda.diffusion._noise import Noise
-from xda.diffusion._schedule import edm_levels, log_levels
+from xda.diffusion._schedule import check_schedule, edm_levels, interpolant_time, log_levels
 from xda.diffusion._transition import Denoiser, Transition
 
 
@@ -82,9 +81,8 @@ class DPM2M(Sampler):
             z, before = _bridge(denoiser, z, target, sigma, after, noise.at(k)), (clean, h)
         if denoiser.transition.covariance is None:
             return denoiser(z, levels[-2])
-        return denoiser.draw(
-            z, levels[-2], noise.at("last")
-        )  # the mean would lose what spread is left
+        # The mean would lose what spread is left.
+        return denoiser.draw(z, levels[-2], noise.at("last"))
 
 
 @dataclass(frozen=True)
@@ -149,7 +147,7 @@ class DPM2S(Sampler):
     inflation: float = 1.05
 
     def __post_init__(self) -> None:
-        _check_schedule(self.steps, self.sigma_min, self.sigma_max, self.rho)
+        check_schedule(self.steps, self.sigma_min, self.sigma_max, self.rho)
         within("churn", self.churn, 0)
 
     def _usual(self, transition: Transition) -> int:
@@ -164,9 +162,8 @@ class DPM2S(Sampler):
         for k, (level, after) in enumerate(pairwise(levels)):
             sigma = level * (1 + share * (self.churn_min <= level <= self.churn_max))
             if sigma > level:
-                z = z + self.inflation * math.sqrt(sigma**2 - level**2) * denoiser.epsilon(
-                    noise.at(k)
-                )
+                fresh = self.inflation * math.sqrt(sigma**2 - level**2)
+                z = z + fresh * denoiser.epsilon(noise.at(k))
             clean = denoiser(z, sigma)
             if after:
                 middle = clean.lerp(z, math.sqrt(after / sigma))
@@ -191,7 +188,7 @@ class AdamsBashforth(Sampler):
     size: float = 0.2
 
     def __post_init__(self) -> None:
-        _check_schedule(self.steps, self.sigma_min, self.sigma_max, self.rho)
+        check_schedule(self.steps, self.sigma_min, self.sigma_max, self.rho)
         whole("order", self.order)
         whole("corrections", self.corrections, 0)
         within("size", self.size, 0, 2)
@@ -206,29 +203,21 @@ class AdamsBashforth(Sampler):
         z, slopes = denoiser.start(levels[0], noise), deque[Tensor](maxlen=self.order)
         for k, (sigma, after) in enumerate(pairwise(levels)):
             slopes.append((z - denoiser(z, sigma)) / sigma)
-            nodes, powers = (
-                np.array(levels[k + 1 - len(slopes) : k + 1]) / sigma,
-                np.arange(1, len(slopes) + 1),
-            )
-            weights = np.linalg.solve(
-                np.vander(nodes, increasing=True).T, ((after / sigma) ** powers - 1) / powers
-            )
-            for weight, slope in zip(sigma * weights, slopes, strict=True):
+            weights = _adams_weights(levels[k + 1 - len(slopes) : k + 1], after)
+            for weight, slope in zip(weights, slopes, strict=True):
                 z = z + float(weight) * slope
+            level = after + 1e-4  # as in the authors' code
             for j in range(self.corrections if after else 0):
-                kick = (
-                    math.sqrt(self.size) * (after + 1e-4) * denoiser.epsilon(noise.at(f"{k}.{j}"))
-                )
-                z = z.lerp(denoiser(z, after + 1e-4), self.size / 2) + kick
+                kick = math.sqrt(self.size) * level * denoiser.epsilon(noise.at(f"{k}.{j}"))
+                z = z.lerp(denoiser(z, level), self.size / 2) + kick
         return z
 
 
-def _check_schedule(steps: int, low: float | None, high: float | None, rho: float) -> None:
-    whole("steps", steps)
-    positive("rho", rho)
-    ends = [positive("a noise level", sigma) for sigma in (low, high) if sigma is not None]
-    if ends != sorted(set(ends)):
-        raise ValueError(f"sigma_min must lie below sigma_max, not {low} and {high}")
+def _adams_weights(nodes: list[float], end: float) -> np.ndarray:
+    """Weights on values at `nodes` that integrate their polynomial from the last node to `end`."""
+    start, powers = nodes[-1], np.arange(1, len(nodes) + 1)
+    basis = np.vander(np.array(nodes) / start, increasing=True).T
+    return start * np.linalg.solve(basis, ((end / start) ** powers - 1) / powers)
 
 
 def _bridge(

@@ -10,23 +10,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from xda.diffusion._batched import dot, norm, ratio
+
 Product = Callable[[Tensor], Tensor]
 Solver = Callable[[Product, Tensor, int, Tensor, Product], tuple[Tensor, Tensor]]
-
-
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    """Row-wise inner products, of shape (batch, 1)."""
-    return (a * b).sum(-1, keepdim=True)
-
-
-def norm(a: Tensor) -> Tensor:
-    """Row-wise lengths, of shape (batch, 1)."""
-    return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
-
-
-def ratio(a: Tensor, b: Tensor) -> Tensor:
-    """a / b, and 0 where b is 0."""
-    return torch.where(b == 0, 0, a / b)
 
 
 def identity(v: Tensor) -> Tensor:
@@ -107,10 +94,8 @@ def gmres(
             break
         new = _orthogonalise(image, krylov)[0]
         krylov.append(ratio(new, norm(new)) * active)
-    used = len(directions)
-    steps = torch.linalg.solve_triangular(
-        triangle[:, :used, :used], torch.stack(targets, 1), upper=True
-    )
+    triangle = triangle[:, : len(directions), : len(directions)]
+    steps = torch.linalg.solve_triangular(triangle, torch.stack(targets, 1), upper=True)
     return (steps * torch.stack(directions, 1)).sum(1), steps[..., 0]
 
 

@@ -20,16 +20,13 @@ class SphericalNoise:
         self.longitudes, self.degrees = longitudes, longitudes // 2
         weights = (self.degrees * (2 * np.arange(self.degrees) + 1.0))[:, None] ** -0.5
         bands = np.array_split(np.radians(lat), max(len(lat) // 32, 1))
-        table = np.concatenate(
-            [(legendre(self.degrees, band) * weights).astype("f4") for band in bands], -1
-        )
-        self.table = torch.from_numpy(table).to(device)  # (order, degree, latitude)
+        parts = [(legendre(self.degrees, band) * weights).astype("f4") for band in bands]
+        self.table = torch.from_numpy(np.concatenate(parts, -1)).to(device)  # (order, degree, lat)
 
     def draw(self, noise: Noise, like: Tensor) -> Tensor:
         """One field for each member and channel."""
-        draws = noise.like(
-            self.table.new_empty(()).expand(*like.shape[:2], self.degrees, self.degrees, 2)
-        )
+        shape = (like.shape[1], self.degrees, self.degrees, 2)
+        draws = torch.from_numpy(noise.array(shape)).to(self.table.device)
         draws[:, :, 1:] *= 0.5**0.5  # the real transform counts these orders twice
         return self._synthesise(draws).to(like.dtype)
 

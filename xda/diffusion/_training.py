@@ -12,14 +12,17 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from xda._files import atomic
+from xda._progress import progress_bar
+from xda.diffusion._networks import Backbone
 from xda.diffusion._optimiser import Muon
 
 _log = logging.getLogger("xda")
 _CHECKS = 25  # validations in a full run
 _PATIENCE = 5  # validations in a row, all worse than the best, that show overfitting
+_RATE, _DECAY = 4e-3, 0.1  # the learning rate at its peak, and the weight decay of Muon
+_BAR = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
 
 Loss = Callable[[nn.Module, np.ndarray, torch.Generator], Tensor]
 
@@ -55,27 +58,16 @@ class Training:
     seconds: float
     batch: int
     seed: int
-    rate: float = 4e-3
-    decay: float = 0.1
     reduced: bool = False  # whether to train in bfloat16
     checkpoint: Path | None = None
     progress: bool = False
 
 
-def train(network: nn.Module, loss: Loss, data: Samples, plan: Training, name: str) -> None:
+def train(network: Backbone, loss: Loss, data: Samples, plan: Training, name: str) -> None:
     """Minimise `loss`, and leave in `network` the running mean of weights that validates best."""
-    generator: Any = network.generator
+    generator = network.generator
     mean = copy.deepcopy(network).eval()
-    inner = [
-        weight
-        for key, weight in network.named_parameters()
-        if weight.ndim > 1 and not {"enter", "leave", "embed", "film"} & set(key.split("."))
-    ]
-    outer = [weight for weight in network.parameters() if all(weight is not w for w in inner)]
-    optimisers = [
-        Muon(inner, plan.rate, plan.decay, plan.reduced),
-        torch.optim.AdamW(outer, plan.rate, (0.9, 0.98), weight_decay=0.01, fused=True),
-    ]
+    optimisers = _optimisers(network, plan)
     parts: list[Any] = [network, mean, *optimisers]
     state: dict[str, Any] = {"step": 0, "seconds": 0.0, "checks": 0, "worse": 0, "score": math.inf}
     state["best"] = copy.deepcopy(mean.state_dict())
@@ -88,22 +80,14 @@ def train(network: nn.Module, loss: Loss, data: Samples, plan: Training, name: s
 
     start = time.monotonic() - state["seconds"]
     network.train().requires_grad_(True)
-    hidden = None if plan.progress else True
-    with tqdm(total=_CHECKS, initial=state["checks"], desc=name, disable=hidden) as bar:
+    with progress_bar(plan.progress, name, _CHECKS, state["checks"], bar_format=_BAR) as bar:
         while state["checks"] < _CHECKS and state["worse"] < _PATIENCE:
             state["step"] += 1
             # The clock has no say in the first half of the budget, so a run that fits repeats.
             late = 2 * (time.monotonic() - start) / plan.seconds - 1
             done = min(max(state["step"] / plan.steps, late), 1.0)
-            rate = plan.rate * min(state["step"] / 30, 1, 0.02 + 1.4 * (1 - done))
-            draw = torch.randint(
-                len(data.training), (plan.batch,), generator=generator, device="cpu"
-            )
-            with torch.enable_grad():
-                with torch.autocast(data.device.type, torch.bfloat16, enabled=plan.reduced):
-                    value = loss(network, data.training[draw.numpy()], generator)
-                value.backward()
-            nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+            rate = _RATE * min(state["step"] / 30, 1, 0.02 + 1.4 * (1 - done))
+            _backward(network, loss, data, plan)
             for optimiser in optimisers:
                 optimiser.param_groups[0]["lr"] = rate
                 optimiser.step()
@@ -131,6 +115,30 @@ def train(network: nn.Module, loss: Loss, data: Samples, plan: Training, name: s
     _log.info("%s: %d steps, validation loss %.4f", name, state["step"], state["score"])
     network.load_state_dict(state["best"])
     network.eval().requires_grad_(False)
+
+
+def _optimisers(network: Backbone, plan: Training) -> list[torch.optim.Optimizer]:
+    """Muon for the hidden layers' matrices, and AdamW for the rest."""
+    inner: list[Tensor] = []
+    outer: list[Tensor] = []
+    for key, weight in network.named_parameters():
+        hidden = weight.ndim > 1 and not {"enter", "leave", "embed", "film"} & set(key.split("."))
+        (inner if hidden else outer).append(weight)
+    return [
+        Muon(inner, _RATE, _DECAY, plan.reduced),
+        torch.optim.AdamW(outer, _RATE, (0.9, 0.98), weight_decay=0.01, fused=True),
+    ]
+
+
+@torch.enable_grad()
+def _backward(network: Backbone, loss: Loss, data: Samples, plan: Training) -> None:
+    """Leave in `network` the clipped gradient of one random batch."""
+    generator = network.generator
+    draw = torch.randint(len(data.training), (plan.batch,), generator=generator, device="cpu")
+    with torch.autocast(data.device.type, torch.bfloat16, enabled=plan.reduced):
+        value = loss(network, data.training[draw.numpy()], generator)
+    value.backward()
+    nn.utils.clip_grad_norm_(network.parameters(), 1.0)
 
 
 def batches(index: np.ndarray, size: int) -> list[np.ndarray]:

@@ -91,3 +91,35 @@ class Denoiser:
     def _scatter(self, sigma: float, noise: Noise) -> Tensor:
         assert self.transition.covariance is not None
         return self.transition.covariance.root(noise.like(self.zero), sigma)
+
+
+Denoise = Callable[[Tensor, Tensor, Tensor], Tensor]  # (noisy, sigma, previous) to clean
+
+
+def centred(
+    network: Denoise,
+    previous: Tensor,
+    base: Tensor,
+    scale: Tensor,
+    sigma_range: tuple[float, float],
+    law: NoiseLaw,
+    noise: Noise,
+) -> Transition:
+    """The transition next = base + scale · z of a denoiser, moved so that z has mean zero.
+
+    E[z] is D(σ ε, σ) at the highest σ; averaging over ε and −ε cancels what is left of the noise.
+    """
+    high, channels = sigma_range[1], base.shape[1]
+
+    def denoise(z: Tensor, sigma: float, condition: Tensor) -> Tensor:
+        centre = condition[:, :channels]
+        return network(z + centre, z.new_full((len(z),), sigma), condition[:, channels:]) - centre
+
+    probe = high * law.draw(noise.at("mean"), base.to(previous.dtype))
+    level = probe.new_full((len(probe),), high)
+    first = network(probe, level, previous)
+    centre = (first + network(first - probe, level, previous)) / 2
+    condition = torch.cat([centre, previous], 1)
+    return Transition(
+        base + scale * centre, scale, condition, denoise, sigma_range, dtype=previous.dtype, law=law
+    )

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from xda._checks import whole
 from xda.bridge._layout import Layout
+from xda.cf._calendar import show
 from xda.cf._space import Space
-from xda.cf._time import show
 from xda.diffusion._noise import Noise
 from xda.filters._localisation import Columns
 from xda.filters._team import Team
-from xda.models._base import Model, Moment
+from xda.models._base import Instant, Model
 from xda.models._dynamics import Dynamics
 from xda.operators._likelihood import Likelihood
 
@@ -67,7 +67,7 @@ class Step:
     """One step of a run. `screen` is None where there are no reports."""
 
     setting: Setting
-    moment: Moment
+    instant: Instant
     noise: Noise
     screen: Screen | None
     checks_spread: bool = False  # whether `screen` needs the forecast's whole spread
@@ -84,7 +84,7 @@ class Step:
         if self.setting.dynamics is None:
             return particles
         moved = self.setting.dynamics.step(
-            particles.history, self.moment, self.noise.at("forecast")
+            particles.history, self.instant, self.noise.at("forecast")
         )
         return self.extend(particles, moved)
 
@@ -108,7 +108,7 @@ class Step:
             return None
         if not sound.any():
             raise FloatingPointError(
-                f"every member became NaN or infinite in the step to {show(self.moment.time)}"
+                f"every member became NaN or infinite in the step to {show(self.instant.time)}"
             )
         index = np.arange(len(sound))
         index[~sound] = self.noise.at("donors").generator().choice(index[sound], (~sound).sum())

@@ -131,7 +131,7 @@ class FAAPF(GuidedFilter):
             lambda tile: local_update(tile, seen, innovation, patches, inflation),
         )
         history = step.setting.bounded(history)
-        return Forecast(history, dynamics.transition(history, step.moment, step.noise.at("moved")))
+        return Forecast(history, dynamics.transition(history, step.instant, step.noise.at("moved")))
 
     def _least(self, members: int) -> float:
         if self.ess is None:

@@ -95,7 +95,7 @@ class GuidedFilter(Filter):
         """Each member's transition, and the reports that pass the screen."""
         dynamics, history = step.setting.dynamics, particles.history
         assert dynamics is not None and step.screen is not None
-        transition = dynamics.transition(history, step.moment, step.noise.at("transition"))
+        transition = dynamics.transition(history, step.instant, step.noise.at("transition"))
         donors = step.donors(dynamics.to_state(transition.mean))
         if donors is not None:
             mended = Forecast(history, transition).descended(donors, step.team)

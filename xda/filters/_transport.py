@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from xda.cf._units import units_of
-from xda.diffusion._solvers import dot, ratio
+from xda.diffusion._batched import dot, ratio
 from xda.filters._base import Setting
 from xda.operators._likelihood import Likelihood
 

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from xda._checks import listing, positive
 from xda.bridge._layout import Layout
-from xda.cf._time import duration
+from xda.cf._calendar import duration
 from xda.diffusion._noise import Noise
 from xda.diffusion._samplers import Sampler, as_sampler
 from xda.diffusion._transition import Denoiser, Transition
 
 
 @dataclass(frozen=True)
-class Moment:
+class Instant:
     """The end of a step: its time, the time before, and the former as a number in `calendar`."""
 
     time: Any
@@ -94,13 +94,13 @@ class Model:
         """This model on `device`. The original is left as it is."""
         return self
 
-    def _transition(self, past: Tensor, moment: Moment, noise: Noise) -> Transition:
+    def _transition(self, past: Tensor, instant: Instant, noise: Noise) -> Transition:
         """The law of the next state, from `past` of shape (member, frames, channel, *grid)."""
         raise NotImplementedError
 
-    def _step(self, past: Tensor, moment: Moment, noise: Noise) -> Tensor:
+    def _step(self, past: Tensor, instant: Instant, noise: Noise) -> Tensor:
         """A draw of the next state, of shape (member, channel, *grid)."""
-        transition = self._transition(past, moment, noise)
+        transition = self._transition(past, instant, noise)
         return transition.state(self._draw(Denoiser(transition), noise))
 
     def _draw(self, denoiser: Denoiser, noise: Noise) -> Tensor:

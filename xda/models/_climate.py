@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xda.cf._time import DAY, year_phase
+from xda.cf._calendar import DAY, year_phase
 
 
 class Climate(nn.Module):
@@ -54,9 +54,8 @@ class Climate(nn.Module):
         After the anomalies come the cycle and its phase at the next time, and the fixed channels.
         """
         parts = [past.flatten(1, 2)]
-        phases = [1, 2][: 2 * self.seasonal] + [2 * self.seasonal + k for k in (1, 2)][
-            : 2 * self.daily
-        ]
+        phases = [1, 2] if self.seasonal else []  # the first harmonics, among the terms
+        phases += [2 * self.seasonal + 1, 2 * self.seasonal + 2] if self.daily else []
         if len(self.shape) > 1 and (phases or len(self.fixed)):
             parts.append((self.cycle(terms) - self.centre) / (2 * self.scale))
         parts += [

@@ -14,39 +14,8 @@ from xda.bridge._device import to_tensor
 from xda.bridge._layout import Layout
 from xda.bridge._settings import per_value
 from xda.diffusion._noise import Noise
-from xda.diffusion._transition import NoiseLaw, Transition, WhiteNoise
-from xda.models._base import Model, Moment
-
-Network = Callable[[Tensor, Tensor, Tensor], Tensor]
-
-
-def centred(
-    network: Network,
-    previous: Tensor,
-    base: Tensor,
-    scale: Tensor,
-    sigma_range: tuple[float, float],
-    law: NoiseLaw,
-    noise: Noise,
-) -> Transition:
-    """The transition next = base + scale · z of a denoiser, moved so that z has mean zero.
-
-    E[z] is D(σ ε, σ) at the highest σ; averaging over ε and −ε cancels what is left of the noise.
-    """
-    high, channels = sigma_range[1], base.shape[1]
-
-    def denoise(z: Tensor, sigma: float, condition: Tensor) -> Tensor:
-        centre = condition[:, :channels]
-        return network(z + centre, z.new_full((len(z),), sigma), condition[:, channels:]) - centre
-
-    probe = high * law.draw(noise.at("mean"), base.to(previous.dtype))
-    level = probe.new_full((len(probe),), high)
-    first = network(probe, level, previous)
-    centre = (first + network(first - probe, level, previous)) / 2
-    condition = torch.cat([centre, previous], 1)
-    return Transition(
-        base + scale * centre, scale, condition, denoise, sigma_range, dtype=previous.dtype, law=law
-    )
+from xda.diffusion._transition import Denoise, Transition, WhiteNoise, centred
+from xda.models._base import Instant, Model
 
 
 class DenoiserModel(Model):
@@ -57,7 +26,7 @@ class DenoiserModel(Model):
 
     def __init__(
         self,
-        denoiser: Network,
+        denoiser: Denoise,
         layout: Layout,
         dt: Any,
         normalisation: tuple[Any, Any, Any],
@@ -94,7 +63,7 @@ class DenoiserModel(Model):
                 model._network = copy.deepcopy(self._network).to(device)
         return model
 
-    def _transition(self, past: Tensor, moment: Moment, noise: Noise) -> Transition:
+    def _transition(self, past: Tensor, instant: Instant, noise: Noise) -> Transition:
         mean, scale, target_scale = (
             to_tensor(a, past.device, past.dtype)
             for a in (self._mean, self._scale, self._target_scale)
@@ -102,7 +71,7 @@ class DenoiserModel(Model):
         dtype = next((w.dtype for w in self._weights() if w.is_floating_point()), torch.float32)
         previous = ((past - mean) / scale).nan_to_num().flatten(1, 2).to(dtype)
         if self._forcings is not None:
-            forcings = self._channels(self._forcings(moment.time)).to(previous)
+            forcings = self._channels(self._forcings(instant.time)).to(previous)
             previous = torch.cat([previous, forcings.expand(len(past), *forcings.shape)], 1)
         base = past[:, -1] if self._residual else mean.expand_as(past[:, -1])
         law = WhiteNoise()
@@ -144,7 +113,7 @@ class DenoiserModel(Model):
 
 
 def from_denoiser(
-    denoiser: Network,
+    denoiser: Denoise,
     template: xr.Dataset,
     dt: Any,
     *,

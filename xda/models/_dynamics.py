@@ -11,7 +11,7 @@ from xda.bridge._layout import Layout
 from xda.bridge._translation import Translation, model_places
 from xda.diffusion._noise import Noise
 from xda.diffusion._transition import Transition
-from xda.models._base import Model, Moment
+from xda.models._base import Instant, Model
 
 _BATCH_BYTES = 1_000_000_000
 
@@ -37,18 +37,18 @@ class Dynamics:
         """The members, in groups that fit in memory."""
         return [slice(start, start + self.batch) for start in range(0, count, self.batch)]
 
-    def step(self, history: Tensor, moment: Moment, noise: Noise) -> Tensor:
+    def step(self, history: Tensor, instant: Instant, noise: Noise) -> Tensor:
         """A draw of each member's next state, of shape (member, size)."""
         steps = [
-            self.model._step(self._past(history[part]), moment, noise.take(part))
+            self.model._step(self._past(history[part]), instant, noise.take(part))
             for part in self.batches(len(history))
         ]
         return self.to_state(steps[0] if len(steps) == 1 else torch.cat(steps))
 
-    def transition(self, history: Tensor, moment: Moment, noise: Noise) -> Transition:
+    def transition(self, history: Tensor, instant: Instant, noise: Noise) -> Transition:
         """The law of each member's next state, in the model's layout."""
         parts = [
-            self.model._transition(self._past(history[part]), moment, noise.take(part))
+            self.model._transition(self._past(history[part]), instant, noise.take(part))
             for part in self.batches(len(history))
         ]
         mean, condition = (torch.cat([getattr(p, k) for p in parts]) for k in ("mean", "condition"))

@@ -79,9 +79,8 @@ def decode_dataset(encoded: dict[str, Any], arrays: dict[str, np.ndarray]) -> xr
     for name, entry in encoded["variables"].items():
         values = np.array(entry["text"]) if "text" in entry else arrays[f"template/{name}"]
         values = values.view(entry["dtype"]) if "dtype" in entry else values
-        (coords if entry["coord"] else data)[name] = xr.Variable(
-            entry["dims"], values, entry["attrs"]
-        )
+        variable = xr.Variable(entry["dims"], values, entry["attrs"])
+        (coords if entry["coord"] else data)[name] = variable
     return xr.Dataset(data, coords, encoded["attrs"])
 
 

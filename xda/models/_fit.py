@@ -1,28 +1,27 @@
 """Fitting a model to a history."""
 
 import json
-import math
 import os
 import time
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 import xarray as xr
 
-from xda._checks import choose_seed, names, one_of, positive, whole, within
+from xda._checks import names, one_of, positive, whole, within
 from xda.bridge._device import choose_device
 from xda.cf._axes import as_dataset
-from xda.cf._time import PLAIN, duration
+from xda.cf._calendar import PLAIN, as_duration, duration
 from xda.diffusion._emulator import Emulator
-from xda.diffusion._networks import Architecture
 from xda.diffusion._training import Training, evenly
 from xda.models._base import Model
 from xda.models._file import checksum
 from xda.models._fitted import KINDS, FittedModel
 from xda.models._history import History, Symmetry
+from xda.models._sizing import new_emulator, training_plan
 
 
 def fit(
@@ -87,91 +86,21 @@ def fit(
         symmetries=symmetries,
         device=choose_device(device),
     )
-    plan = _plan(data, steps, mean_steps, 0 if checkpoint and seed is None else seed)
+    plan = training_plan(data, steps, mean_steps, 0 if checkpoint and seed is None else seed)
     with torch.no_grad():
-        emulator = _emulator(kind, data, frames, width, patch, plan.seed).to(data.device)
+        emulator = new_emulator(kind, data, frames, width, patch, plan.seed).to(data.device)
         folder = None if checkpoint is None else _claim(Path(checkpoint), data, emulator, plan)
         left = max(seconds - (time.monotonic() - start), 0.1 * seconds)
         emulator.fit(data, replace(plan, seconds=left, checkpoint=folder, progress=progress))
-    step = data.dt if data.calendar == PLAIN else f"{round(data.dt * 1e6)}us"
+    step = as_duration(data.dt, data.calendar != PLAIN)
     return FittedModel(data.mean_state(), step, data.climate.cpu(), emulator.cpu())
-
-
-def _plan(data: History, steps: int | None, mean_steps: int | None, seed: int | None) -> Training:
-    count, on_grid = len(data.training), len(data.layout.shape) > 1
-    batch = min(max(2**15 // math.prod(data.layout.shape[1:]), 8), 32) if on_grid else 512
-    batch = min(batch, max(count // 8, 8))
-    reuse = 4 if data.rolled or data.symmetries else 1
-    epochs = (28, 70) if on_grid and _scarce(data) else (40 * reuse,) * 2
-    usual_mean, usual = (min(max(n * count // batch, 300), 20_000) for n in epochs)
-    if steps is not None:
-        usual_mean = usual = whole("steps", steps)
-    return Training(
-        steps=usual,
-        mean_steps=usual_mean if mean_steps is None else whole("mean_steps", mean_steps),
-        seconds=math.inf,
-        batch=batch,
-        seed=choose_seed(seed),
-        reduced=on_grid and _has_bfloat16(data.device),
-    )
-
-
-def _scarce(data: History) -> bool:
-    """Whether the history, rather than the time to train, limits what a network learns."""
-    return len(data.training) < 20_000 and not data.rolled
-
-
-def _has_bfloat16(device: torch.device) -> bool:
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported()
-    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-
-
-def _emulator(
-    kind: str, data: History, frames: int, width: int | None, patch: int | None, seed: int
-) -> Emulator:
-    layout, count = data.layout, len(data.training)
-    wraps = [dim in layout.grid.periodic for dim in layout.grid_dims]
-    settings: dict[str, Any] = {
-        "shape": layout.shape,
-        "inputs": data.batch(data.training[:1])[0].shape[1],
-        "frames": frames,
-        "periodic": [axis for axis, wrapped in enumerate(wraps, 2) if wrapped],
-    }
-    if kind == "linear":
-        settings["rank"] = min(frames * layout.size, count // 2, 400)
-        return KINDS[kind](**settings)
-    dropout = 0.1 if _scarce(data) else 0.0
-    if not wraps:
-        width = max(64, min(2 * layout.size, 512)) if width is None else whole("width", width)
-        size = Architecture((), (width,), 3, dropout=dropout)
-    else:
-        points = math.prod(layout.shape[1:])
-        patch = whole(
-            "patch", patch or 2 ** max(math.ceil(math.log(points / 1500, 2 ** len(wraps))), 0)
-        )
-        width = (
-            max(32, min(3 * layout.shape[0] * patch ** len(wraps), 128) // 16 * 16)
-            if width is None
-            else whole("width", width)
-        )
-        levels = min(max(int(math.log2(max(max(layout.shape[1:]) / patch, 1) / 4)) + 1, 1), 4)
-        deep = max(min(2 * width, 96), 3 * width // 2)
-        widths = [width, 3 * width // 2, deep, deep][:levels]
-        size = Architecture(wraps, widths, 1, patch, dropout)
-    means = 3 if _scarce(data) and wraps else 1  # networks that overfit do so in different ways
-    networks = [asdict(size)] * (means + 1 if kind == "diffusion" else 1)
-    settings.update(networks=networks, seed=seed)
-    return KINDS[kind](**settings)
 
 
 def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> Path:
     """Make the checkpoint folder, or check that it belongs to this fit."""
     sample = {"values": data.values[evenly(data.training, 16)], "training": data.training}
-    settings = {"history": checksum("", sample), "kind": type(emulator).__name__}
-    wanted = (
-        settings | emulator.settings() | {"steps": [plan.mean_steps, plan.steps], "seed": plan.seed}
-    )
+    wanted: dict[str, Any] = {"history": checksum("", sample), "kind": type(emulator).__name__}
+    wanted |= emulator.settings() | {"steps": [plan.mean_steps, plan.steps], "seed": plan.seed}
     record = folder / "fit.json"
     if record.exists():
         found, wanted = json.loads(record.read_text()), json.loads(json.dumps(wanted))

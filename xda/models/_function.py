@@ -6,60 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from torch import Tensor
 
 from xda._checks import listing, names
-from xda.bridge._device import to_numpy, to_tensor
 from xda.bridge._layout import Layout
-from xda.bridge._settings import per_value
 from xda.cf._axes import find_member
-from xda.cf._labels import conform
+from xda.cf._conform import conform
 from xda.cf._time import find_time
-from xda.diffusion._covariance import Covariance
 from xda.diffusion._noise import Noise
-from xda.diffusion._transition import Transition
-from xda.models._base import Model, Moment
-
-
-class NumericalModel(Model):
-    """A model whose step is computed by `_advance`, with Gaussian noise added if there is any."""
-
-    _guidance = "covariance"
-
-    def __init__(self, layout: Layout, dt: Any, noise: Any = None, stochastic: bool = False):
-        super().__init__(layout, dt)
-        self._noise, self._spread = noise, None
-        if noise is not None:
-            self._spread = per_value(layout, noise, "the noise", 0.0)
-            if not (np.isfinite(self._spread) & (self._spread >= 0)).all():
-                raise ValueError("the noise is a standard deviation: finite, and not negative")
-            # The noise is the whole of the transition only if the step itself is deterministic.
-            self._sampler = None if stochastic else "moment"
-
-    def _advance(self, x: np.ndarray, moment: Moment, noise: Noise) -> np.ndarray:
-        """One step of x, of shape (member, channel, *grid), which may be overwritten."""
-        raise NotImplementedError
-
-    def _transition(self, past: Tensor, moment: Moment, noise: Noise) -> Transition:
-        assert self._spread is not None
-        return Transition(
-            mean=self._moved(past, moment, noise),
-            scale=to_tensor(self._spread, past.device, past.dtype),
-            condition=past[:, :0],
-            denoiser=lambda z, sigma, _: z / (1 + sigma**2),
-            covariance=Covariance(self._layout.shape).to(past.device),
-            gaussian=True,
-            dtype=past.dtype,
-        )
-
-    def _step(self, past: Tensor, moment: Moment, noise: Noise) -> Tensor:
-        if self._spread is None:
-            return self._moved(past, moment, noise)
-        return super()._step(past, moment, noise)
-
-    def _moved(self, past: Tensor, moment: Moment, noise: Noise) -> Tensor:
-        moved = self._advance(to_numpy(past[:, -1]).copy(), moment, noise.at("model"))
-        return to_tensor(moved, past.device, past.dtype)
+from xda.models._base import Instant, Model
+from xda.models._numerical import NumericalModel
 
 
 class FunctionModel(NumericalModel):
@@ -96,10 +51,9 @@ class FunctionModel(NumericalModel):
         NumericalModel.__init__(model, layout, self.dt, self._noise, self._stochastic)
         return model
 
-    def _advance(self, x: np.ndarray, moment: Moment, noise: Noise) -> np.ndarray:
-        coords = {self._time: moment.before, self._member: noise.members}
+    def _advance(self, x: np.ndarray, instant: Instant, noise: Noise) -> np.ndarray:
+        coords = {self._time: instant.before, self._member: noise.members}
         ds = self._layout.unpack(x.reshape(len(x), -1), [self._member], **coords)
-        ds = ds.assign({k: ds[k].copy(deep=True) for k in self._layout.static})
         if not self._stochastic:
             return self._values(self._function(ds), ds).reshape(x.shape)
         members = (ds.isel({self._member: k}) for k in range(len(x)))

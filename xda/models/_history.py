@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,12 @@ from torch import Tensor
 from xda._checks import listing
 from xda.bridge._device import to_numpy, to_tensor
 from xda.bridge._layout import Layout
-from xda.cf._axes import descriptive, find_member
-from xda.cf._time import DAY, PLAIN, calendar_of, duration, find_time, match_times, show, to_number
-from xda.models._climate import Climate
+from xda.cf._axes import find_member, value_names
+from xda.cf._calendar import DAY, PLAIN, calendar_of, duration, match_times, show, to_number
+from xda.cf._time import find_time
+from xda.models._anomalies import PIECE, blank_climate, normalise
 
 _IN_MEMORY = 1_500_000_000  # bytes; a longer history goes to a temporary file
-_PIECE = 8_000_000  # values read at a time
 
 Symmetry = Callable[[Tensor], Tensor]
 
@@ -52,15 +52,23 @@ class History:
 
         member = find_member(ds)
         still = [str(k) for k in ds.data_vars if time.dim not in ds[k].dims]
-        moving = [k for k in ds.data_vars if k not in {*still, *static, *descriptive(ds)}]
+        moving = [k for k in value_names(ds) if k not in (*still, *static)]
         self.runs = ds.sizes[member] if member else 1
         first = ds.isel({member: 0}, drop=True) if member else ds
         self.layout = Layout.of(first, [*static, *still], "the history")
         self.rolled = self._rolled_axes(homogeneous)
-        self.values = self._array()
-        whole, self.valid = self._read(ds[moving], time.dim, member)
+        self.values = self.scratch()
+        origin = self.layout.pack(self.layout.template, dtype=np.float64)
+        origin[~np.isfinite(origin)] = 0
+        whole, self.valid = self._read(ds[moving], time.dim, member, origin)
         self._split(whole, frames, validation)
-        self.climate = self._normalise(np.flatnonzero(whole)).to(device)
+
+        times = self.times.repeat(self.runs)
+        climate = blank_climate(self.layout, self.valid, self.rolled, times[whole], self.calendar)
+        self.terms = climate.terms(times, self.calendar)
+        used = np.flatnonzero(whole)
+        normalise(climate, self.values, self.terms, used, origin, self.valid, self.rolled)
+        self.climate = climate.to(device)
 
     def _check_times(self, labels: np.ndarray) -> None:
         if np.isnan(self.times).any():
@@ -73,7 +81,7 @@ class History:
             raise ValueError("a history needs at least two times")
 
     def _step(self, dt: Any) -> float:
-        """The step asked for, or else the commonest spacing."""
+        """The step asked for, or else the usual spacing."""
         if dt is not None:
             step, dated = duration(dt, "dt")
             if dated != (self.calendar != PLAIN):
@@ -81,11 +89,8 @@ class History:
             return step
         gaps = np.diff(np.sort(self.times))
         typical = np.sort(gaps)[(len(gaps) - 1) // 2]
-        if (
-            self.calendar != PLAIN
-            and 28 * DAY <= typical <= 31 * DAY
-            and np.ptp(gaps[gaps < 32 * DAY])
-        ):
+        monthly = self.calendar != PLAIN and 28 * DAY <= typical <= 31 * DAY
+        if monthly and np.ptp(gaps[gaps < 32 * DAY]):
             raise ValueError("months differ in length, and a model needs one fixed step")
         return float(f"{gaps[np.isclose(gaps, typical, rtol=1e-2)].mean():.6g}")
 
@@ -95,29 +100,27 @@ class History:
             raise ValueError(f"homogeneous takes periodic dimensions; here: {listing(periodic)}")
         return [2 + self.layout.grid_dims.index(d) for d in homogeneous]
 
-    def _array(self) -> np.ndarray:
+    def scratch(self) -> np.ndarray:
+        """An array with room for one state for each index."""
         shape = (len(self.times) * self.runs, *self.layout.shape)
         if 4 * math.prod(shape) <= _IN_MEMORY:
             return np.zeros(shape, np.float32)
         with tempfile.TemporaryFile() as file:  # the mapping outlives the name and the handle
             return np.memmap(file, np.float32, "w+", shape=shape)
 
-    def _pieces(self, index: np.ndarray) -> Iterator[np.ndarray]:
-        yield from np.array_split(index, math.ceil(len(index) * self.layout.size / _PIECE))
-
-    def _read(self, ds: xr.Dataset, dim: str, member: str | None) -> tuple[np.ndarray, np.ndarray]:
-        """Fill `values`, less an origin for precision. Returns whole frames and valid cells."""
+    def _read(
+        self, ds: xr.Dataset, dim: str, member: str | None, origin: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Fill `values`, less `origin` for precision. Returns whole frames and valid cells."""
         size = self.layout.size
-        origin = self.layout.pack(self.layout.template, dtype=np.float64)
-        self.origin = np.where(np.isfinite(origin), origin, 0)
         flat = self.values.reshape(len(self.times), self.runs, size)
         counts, valid = np.zeros(flat.shape[:2], int), np.zeros(size, bool)
-        length = max(_PIECE // (size * self.runs), 1)
+        length = max(PIECE // (size * self.runs), 1)
         for start in range(0, len(self.times), length):
             part = slice(start, start + length)
             piece = ds.isel({dim: part}).compute()
             values = self.layout.pack(piece, [dim, member] if member else [dim], np.float64)
-            values = values.reshape(-1, self.runs, size) - self.origin
+            values = values.reshape(-1, self.runs, size) - origin
             finite = np.isfinite(values)
             flat[part], counts[part] = np.where(finite, values, 0), finite.sum(-1)
             valid |= finite.any((0, 1))
@@ -144,67 +147,6 @@ class History:
         held_out = max(round(validation * len(usable)), 1)
         self.training, self.validation = usable[:-held_out], usable[-held_out:]
 
-    def _normalise(self, index: np.ndarray) -> Climate:
-        """Fit the cycle by least squares, and turn `values` into anomalies about it."""
-        times, shape = self.times[np.unique(index // self.runs)], self.layout.shape
-        dated = self.calendar != PLAIN
-        months = np.unique((times / (365.25 * DAY) % 1 * 12).astype(int)).size if dated else 0
-        hours = np.unique(np.round(times % DAY)).size if dated else 0
-        daily = min(hours // 2, 2) if np.ptp(times) >= 4 * DAY else 0
-        fixed = self._fixed_channels()
-        climate = Climate(shape, 2 if months >= 11 else 0, daily, len(fixed))
-        self.terms = climate.terms(self.times, self.calendar)
-        flat = self.values.reshape(len(self.values), -1)
-
-        gram = moments = 0.0
-        for part in self._pieces(index):
-            terms = self.terms[part // self.runs]
-            gram, moments = gram + terms.T @ terms, moments + terms.T @ flat[part]
-        cycle = np.linalg.lstsq(np.asarray(gram), moments, rcond=1e-6)[0]
-        cycle[0] += self.origin
-        cycle = cycle.reshape(-1, *shape)
-        cycle[:] = cycle.mean(tuple(self.rolled), keepdims=True)
-        shift = cycle.reshape(len(cycle), -1).copy()
-        shift[0] -= self.origin
-
-        squares = np.zeros(self.layout.size)
-        for part in self._pieces(index):
-            flat[part] -= (self.terms[part // self.runs] @ shift * self.valid).astype(np.float32)
-            squares += np.square(flat[part], dtype=float).sum(0)
-        cells = self.valid.reshape(shape[0], -1).sum(1).clip(1)
-        centre = (cycle[0].ravel() * self.valid).reshape(shape[0], -1).sum(1) / cells
-        scale = np.sqrt(squares.reshape(shape[0], -1).sum(1) / (cells * len(index)))
-        # A field that never changes keeps a scale too small to matter, rather than none.
-        scale = np.maximum(scale, 1e-9 * np.abs(centre) + 1e-30).reshape(climate.scale.shape)
-        for part in self._pieces(index):
-            self.values[part] /= scale.astype(np.float32)
-
-        cycle[0] = np.where(self.valid.reshape(shape), cycle[0], centre.reshape(scale.shape))
-        state = {"coefficients": cycle, "centre": centre.reshape(scale.shape), "scale": scale}
-        climate.load_state_dict(
-            {k: torch.from_numpy(v) for k, v in (state | {"fixed": fixed}).items()}
-        )
-        return climate
-
-    def _fixed_channels(self) -> np.ndarray:
-        """Static fields, the mask and the position along each axis that is not homogeneous."""
-        layout, channels = self.layout, []
-        sizes = dict(zip(layout.grid_dims, layout.shape[1:], strict=True))
-        for name in sorted(set(layout.static) - descriptive(layout.template)):
-            field = layout.template.variables[name].astype(float)
-            if field.dims and set(field.dims) <= set(sizes) and field.std() > 0:
-                channels.append(((field - field.mean()) / field.std()).fillna(0))
-        if sizes and not self.valid.all():
-            channels.append(xr.Variable(list(sizes), self.valid.reshape(layout.shape).mean(0)))
-        for axis, (dim, size) in enumerate(sizes.items(), 2):
-            turn = np.arange(size) / size * 2 * np.pi
-            waves = (
-                [np.cos(turn), np.sin(turn)] if dim in layout.grid.periodic else [turn / np.pi - 1]
-            )
-            channels += [xr.Variable(dim, wave) for wave in waves if axis not in self.rolled]
-        fixed = np.array([channel.set_dims(sizes).values for channel in channels])
-        return fixed.reshape(len(channels), *sizes.values())
-
     def mean_state(self) -> Layout:
         """The layout, with the mean state for its template and NaN in the masked cells."""
         mean = np.where(self.valid, to_numpy(self.climate.coefficients[0]).ravel(), np.nan)
@@ -215,12 +157,8 @@ class History:
     def batch(self, index: np.ndarray) -> tuple[Tensor, Tensor]:
         """The context and the target of some samples."""
         past, target = (torch.from_numpy(self.values[k]) for k in (self.past[index], index))
-        terms = to_tensor(self.terms[index // self.runs], self.device)
+        terms = to_tensor(self.terms[index], self.device)
         return self.climate.context(past.to(self.device), terms), target.to(self.device)
-
-    def scratch(self) -> np.ndarray:
-        """An array with room for one state for each index."""
-        return self._array()
 
     def shuffle(self, fields: list[Tensor], generator: torch.Generator) -> list[Tensor]:
         """The context and further states, moved by a random symmetry of the system."""

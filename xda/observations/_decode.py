@@ -9,6 +9,8 @@ import zipfile
 import zlib
 from pathlib import Path
 
+from xda.cf._open import NETCDF_MARKS
+
 _COMPRESSIONS = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,20 +19,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"GRIB": "GRIB",
     b"BUFR": "BUFR",
     b"%PDF": "a PDF",
     b"PAR1": "Parquet",
+    **dict.fromkeys(NETCDF_MARKS, "compressed NetCDF"),
 }
-
-
-def is_netcdf(path: Path) -> bool:
-    """Whether the file starts as NetCDF does."""
-    with path.open("rb") as file:
-        return file.read(4) in _NETCDF
+_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def contents(path: Path) -> dict[str, bytes]:
@@ -39,23 +36,15 @@ def contents(path: Path) -> dict[str, bytes]:
     try:
         if data.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
+                names = archive.namelist()
+                if "[Content_Types].xml" in names or "mimetype" in names:
                     raise ValueError("it is a spreadsheet; save it as CSV, or pass a DataFrame")
-                names = [
-                    n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n
-                ]
+                names = [n for n in names if not n.endswith("/") and "__MACOSX" not in n]
                 return {f"{path}:{name}": archive.read(name) for name in names}
         for magic, decompress in _COMPRESSIONS.items():
             if data.startswith(magic):
                 data = decompress(data)  # type: ignore[operator]
-    except (
-        OSError,
-        EOFError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
+    except _DAMAGE as error:
         raise ValueError(f"{path} is damaged or truncated: {error}") from None
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from None
@@ -64,7 +53,7 @@ def contents(path: Path) -> dict[str, bytes]:
 
 def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
     """The text with plain line ends, and whether its code page had to be guessed."""
-    for magic, kind in (_FOREIGN | dict.fromkeys(_NETCDF, "compressed NetCDF")).items():
+    for magic, kind in _FOREIGN.items():
         if data.startswith(magic):
             raise ValueError(f"{source} is {kind}, not text: convert it, or pass a DataFrame")
     known = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)

@@ -10,8 +10,10 @@ import xarray as xr
 
 from xda._checks import listing
 from xda.cf._axes import as_dataset, descriptive, find_member
-from xda.cf._labels import broadcastable, match_labels, pick
-from xda.cf._time import duration, find_time, find_time_name, show, time_variable
+from xda.cf._calendar import duration, show
+from xda.cf._conform import broadcastable, pick
+from xda.cf._labels import match_labels
+from xda.cf._time import find_time, find_time_name, time_variable
 from xda.cf._units import conversion, dequantify, split, units_of
 
 _LONGEST_WINDOW = 5400.0  # seconds

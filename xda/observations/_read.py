@@ -12,9 +12,9 @@ import xarray as xr
 from xda._checks import names, one_of
 from xda._files import matching
 from xda._warnings import ObservationWarning, warn
-from xda.cf._open import open_dataset
+from xda.cf._open import is_netcdf, open_dataset
 from xda.observations._dates import Dates, date_cells, shown_order
-from xda.observations._decode import contents, decode, is_netcdf
+from xda.observations._decode import contents, decode
 from xda.observations._delimited import read_text
 from xda.observations._netcdf import read_dataset
 from xda.observations._numbers import Numbers

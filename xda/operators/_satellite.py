@@ -11,11 +11,13 @@ from scipy.spatial import cKDTree
 
 from xda._checks import listing, names, positive, whole, within
 from xda.cf._axes import vertical_dims, vertical_units
+from xda.cf._calendar import DAY, PLAIN, calendar_of, duration, to_number
+from xda.cf._conform import conform
 from xda.cf._grid import Grid, find_grid
 from xda.cf._interpolation import to_matrix, vertical_weights
-from xda.cf._labels import conform, match_dim, match_labels
+from xda.cf._labels import match_dim, match_labels
 from xda.cf._sphere import EARTH_RADIUS, unit_vectors
-from xda.cf._time import DAY, PLAIN, calendar_of, duration, find_time, to_number
+from xda.cf._time import find_time
 from xda.cf._units import conversion, magnitude
 from xda.operators._base import chosen_variables
 from xda.operators._stations import levels_and_units

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda import _checks
 from xda._checks import listing
-from xda.cf._axes import find, find_all, vertical_dims, vertical_units
+from xda.cf._axes import find, find_all, is_pressure, vertical_dims, vertical_units
 from xda.cf._grid import Grid, find_grid
 from xda.cf._interpolation import (
     Corners,
@@ -126,7 +126,7 @@ class Stations(StencilOperator):
             return None
         dims = vertical_dims(array)
         single = [k for k in find_all(array, "vertical") if not array[k].ndim]
-        single = [k for k in single if compatible(vertical_units(array[k]), "Pa")]
+        single = [k for k in single if is_pressure(array[k])]
         if not dims and not (single and compatible(self._level_units or "Pa", "Pa")):
             return None
         coord = array[(dims or single)[0]]

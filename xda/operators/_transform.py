@@ -11,6 +11,7 @@ import xarray as xr
 from torch import Tensor
 
 from xda._checks import listing
+from xda._warnings import is_ours
 from xda.bridge._duck import Duck, NotDifferentiableError
 from xda.bridge._layout import Layout
 from xda.cf._axes import find_member
@@ -18,7 +19,6 @@ from xda.cf._time import find_time
 from xda.operators._base import Compiled, Operator, at_time
 
 _LIBRARIES = {"xarray", "numpy", "scipy", "pandas", "torch", "dask", "cf_xarray"}
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 class Transform(Operator):
@@ -75,8 +75,7 @@ class Transform(Operator):
 
     def _compile(self, layout: Layout, time: Any, device: torch.device) -> Compiled:
         def labelled(values: Any) -> xr.Dataset:
-            ds = at_time(layout.unpack(values, ["member"]), time)
-            return ds.assign({k: ds[k].copy(deep=True) for k in layout.static})
+            return at_time(layout.unpack(values, ["member"]), time)
 
         with np.errstate(all="ignore"):
             sample = self._checked(labelled(layout.pack(layout.template)[None]))
@@ -104,8 +103,7 @@ def _explain(transform: Transform, error: Exception) -> str:
     own = [
         k
         for k, frame in enumerate(frames)
-        if not frame.filename.startswith(_PACKAGE)
-        and not _LIBRARIES & set(Path(frame.filename).parts)
+        if not is_ours(frame.filename) and not _LIBRARIES & set(Path(frame.filename).parts)
     ]
     where = ""
     if own:

@@ -10,8 +10,9 @@ import xarray as xr
 
 from xda._checks import one_of
 from xda.cf._axes import as_dataset, member_dim, period_of
+from xda.cf._calendar import PLAIN, calendar_of, to_number
 from xda.cf._labels import nearest
-from xda.cf._time import PLAIN, calendar_of, find_time, to_number
+from xda.cf._time import find_time
 from xda.cf._units import magnitude, units_of
 from xda.plot._labels import literal, one_variable, with_units
 from xda.plot._select import at_labels, at_time

@@ -9,9 +9,10 @@ import xarray as xr
 
 from xda._checks import one_of
 from xda.cf._axes import Labelled, as_dataset, find, find_member, member_dim
+from xda.cf._calendar import PLAIN, calendar_of, to_number
 from xda.cf._grid import Grid, find_grid
 from xda.cf._labels import match_variable
-from xda.cf._time import PLAIN, calendar_of, find_time, time_variable, to_number
+from xda.cf._time import find_time, time_variable
 from xda.observations._observations import Observations
 from xda.observations._read import read_observations
 from xda.plot._draw import draw_globe, draw_plane

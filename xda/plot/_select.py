@@ -8,8 +8,9 @@ import xarray as xr
 
 from xda._checks import listing
 from xda.cf._axes import find_all, plays, vertical_dims, vertical_units
+from xda.cf._calendar import calendar_of, match_times, parse_time, show, to_number
 from xda.cf._labels import match_labels
-from xda.cf._time import calendar_of, find_time, match_times, parse_time, show, to_number
+from xda.cf._time import find_time
 from xda.cf._units import split
 
 

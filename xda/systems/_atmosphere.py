@@ -9,12 +9,12 @@ from torch import Tensor
 
 from xda._checks import within
 from xda.bridge._layout import Layout
+from xda.cf._calendar import DAY
 from xda.cf._harmonics import legendre
 from xda.cf._sphere import EARTH_RADIUS
-from xda.cf._time import DAY
 from xda.diffusion._noise import Noise
-from xda.models._base import Moment
-from xda.systems._base import System
+from xda.models._base import Instant
+from xda.systems._base import System, runge_kutta
 
 # Lengths are in Earth radii and times in days.
 _DEGREES = 22
@@ -62,6 +62,7 @@ class Atmosphere(System):
 
     def __init__(self, *, shear: float = 54.0, stirring: float = 0.4) -> None:
         super().__init__(Layout.of(_template()), "12h")
+        shear, stirring = within("shear", shear, 0, 60), within("stirring", stirring, 0, 5)
         lat = np.radians(self._layout.template["latitude"].values)
         nodes, weights = np.polynomial.legendre.leggauss(32)
         self._inner, self._outer = _Synthesis(np.arcsin(nodes), 64), _Synthesis(lat, 72)
@@ -74,24 +75,19 @@ class Atmosphere(System):
         self._laplacian = -degree * (degree + 1.0)
         self._diffusion = (self._laplacian / self._laplacian[-1]) ** 4 / _DIFFUSION
         fine = np.linspace(0, np.pi / 2, 500)
-        thickness = (
-            -np.cumsum(np.sin(2 * fine) ** 4) * fine[1] * within("shear", shear, 0, 60) / _SPEED
-        )
+        thickness = -np.cumsum(np.sin(2 * fine) ** 4) * fine[1] * shear / _SPEED
         profile = np.sign(nodes) * np.interp(np.abs(np.arcsin(nodes)), fine, thickness)
         self._equilibrium = self._analyse(torch.from_numpy(profile).float()[:, None].expand(32, 64))
 
-        stirred = (
-            (degree >= 4) & (degree <= 12) & (degree[:, None] <= degree) & (degree[:, None] > 0)
-        )
-        energy = (within("stirring", stirring, 0, 5) / _SPEED) ** 2 / (
-            4 * stirred.sum() * _SUBSTEPS
-        )
+        order = degree[:, None]
+        stirred = (degree >= 4) & (degree <= 12) & (order <= degree) & (order > 0)
+        energy = (stirring / _SPEED) ** 2 / (4 * stirred.sum() * _SUBSTEPS)
         self._stirring = stirred * (energy / (-self._laplacian).clamp(min=1)).sqrt()
 
     def _random(self, noise: Noise) -> np.ndarray:
         return noise.array(self._layout.shape)
 
-    def _advance(self, x: np.ndarray, moment: Moment, noise: Noise) -> np.ndarray:
+    def _advance(self, x: np.ndarray, instant: Instant, noise: Noise) -> np.ndarray:
         for start in range(0, len(x), 32):
             part = slice(start, start + 32)
             psi = self._streamfunction(torch.from_numpy(x[part]).float())
@@ -102,14 +98,7 @@ class Atmosphere(System):
         h = self._dt / DAY / _SUBSTEPS
         kicks = torch.view_as_complex(torch.from_numpy(noise.array((_SUBSTEPS, *psi.shape[1:], 2))))
         for kick in kicks.unbind(1):
-            a = self._tendency(psi)
-            b = self._tendency(psi + h / 2 * a)
-            c = self._tendency(psi + h / 2 * b)
-            psi = (
-                psi
-                + h / 6 * (a + 2 * (b + c) + self._tendency(psi + h * c))
-                + self._stirring * kick
-            )
+            psi = runge_kutta(self._tendency, psi, h) + self._stirring * kick
         return psi
 
     def _tendency(self, psi: Tensor) -> Tensor:
@@ -149,6 +138,9 @@ def _template() -> xr.Dataset:
         return {"standard_name": standard_name, "long_name": long_name, "units": units}
 
     grid, flat = ("latitude", "longitude"), np.zeros((36, 72), np.float32)
+    level = attrs("air_pressure", "pressure", "hPa") | {"positive": "down"}
+    north = attrs("latitude", "latitude", "degrees_north")
+    east = attrs("longitude", "longitude", "degrees_east")
     layered = (("level", *grid), np.stack([flat, flat]))
     return xr.Dataset(
         {
@@ -158,20 +150,8 @@ def _template() -> xr.Dataset:
             "t": (grid, flat + 268, attrs("air_temperature", "Temperature at 500 hPa", "K")),
         },
         {
-            "level": (
-                "level",
-                [250, 750],
-                attrs("air_pressure", "pressure", "hPa") | {"positive": "down"},
-            ),
-            "latitude": (
-                "latitude",
-                np.arange(-87.5, 90, 5),
-                attrs("latitude", "latitude", "degrees_north"),
-            ),
-            "longitude": (
-                "longitude",
-                np.arange(0.0, 360, 5),
-                attrs("longitude", "longitude", "degrees_east"),
-            ),
+            "level": ("level", [250, 750], level),
+            "latitude": ("latitude", np.arange(-87.5, 90, 5), north),
+            "longitude": ("longitude", np.arange(0.0, 360, 5), east),
         },
     )

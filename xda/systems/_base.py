@@ -1,20 +1,27 @@
 """What the simulators share."""
 
+import math
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 import xarray as xr
 
-from xda._checks import whole
-from xda.cf._time import shifted
+from xda._checks import positive, whole
+from xda.cf._calendar import shifted
 from xda.diffusion._noise import Noise
-from xda.models._base import Moment
-from xda.models._function import NumericalModel
+from xda.models._base import Instant
+from xda.models._numerical import NumericalModel
 
 
 class System(NumericalModel):
     """A simulator: a model that can also make its own states."""
 
     _spin_up = 20  # steps that take a random state to the attractor
+
+    def _describe(self) -> str:
+        return f"simulator {type(self).__name__}"
 
     def _random(self, noise: Noise) -> np.ndarray:
         """States (member, channel, *grid) to spin up from."""
@@ -35,9 +42,22 @@ class System(NumericalModel):
         out = np.empty((steps + 1, count, self._layout.size), self._layout.dtype)
         x = torch.from_numpy(self._random(noise.at("start")).astype(out.dtype))
         for k in range(1, len(times)):
-            x = self._step(x[:, None], Moment(times[k], times[k - 1], offsets[k], ""), noise.at(k))
+            x = self._step(x[:, None], Instant(times[k], times[k - 1], offsets[k], ""), noise.at(k))
             if k >= self._spin_up:
                 out[k - self._spin_up] = x.flatten(1).numpy()
         coords = {"time": times[self._spin_up :], "member": np.arange(count)}
         ds = self._layout.unpack(out, ["time", "member"], **coords)
         return ds.isel(member=0, drop=True) if members is None else ds
+
+
+def count_substeps(dt: float, longest: float) -> int:
+    """The fewest equal parts of `dt` that are no longer than `longest`."""
+    return math.ceil(dt / positive("substep", longest) - 1e-9)
+
+
+def runge_kutta(tendency: Callable[[Any], Any], x: Any, h: float) -> Any:
+    """One classical fourth-order step of dx/dt = tendency(x), on arrays or tensors."""
+    a = tendency(x)
+    b = tendency(x + h / 2 * a)
+    c = tendency(x + h / 2 * b)
+    return x + h / 6 * (a + 2 * (b + c) + tendency(x + h * c))

@@ -9,8 +9,8 @@ import xarray as xr
 from xda._checks import positive, whole, within
 from xda.bridge._layout import Layout
 from xda.diffusion._noise import Noise
-from xda.models._base import Moment
-from xda.systems._base import System
+from xda.models._base import Instant
+from xda.systems._base import System, count_substeps, runge_kutta
 
 
 class Lorenz63(System):
@@ -30,17 +30,16 @@ class Lorenz63(System):
         dt: float = 0.5,
         substep: float = 1e-3,
     ) -> None:
-        template = xr.Dataset(
-            {"state": ("component", [1.0, 1.0, 25.0])}, {"component": list("xyz")}
-        )
+        coords = {"component": list("xyz")}
+        template = xr.Dataset({"state": ("component", [1.0, 1.0, 25.0])}, coords)
         super().__init__(Layout.of(template), positive("dt", dt))
         self._parameters, self._volatility = (s, r, b), within("volatility", volatility, 0)
-        self._substeps = math.ceil(dt / positive("substep", substep) - 1e-9)
+        self._substeps = count_substeps(dt, substep)
 
     def _random(self, noise: Noise) -> np.ndarray:
         return np.array([0, 0, 25]) + 5 * noise.array((3,))
 
-    def _advance(self, x: np.ndarray, moment: Moment, noise: Noise) -> np.ndarray:
+    def _advance(self, x: np.ndarray, instant: Instant, noise: Noise) -> np.ndarray:
         for start in range(0, len(x), 2048):  # a part's increments stay small
             part = slice(start, start + 2048)
             x[part] = self._integrate(x[part].T.astype(float, order="C"), noise.take(part)).T
@@ -86,19 +85,15 @@ class Lorenz96(System):
         template = xr.Dataset({"state": ("x", np.full(size, float(forcing)))}, coords)
         super().__init__(Layout.of(template), positive("dt", dt), noise)
         self._forcing, self._ring = forcing, np.arange(-2, size + 1) % size
-        self._substeps = math.ceil(dt / positive("substep", substep) - 1e-9)
+        self._substeps = count_substeps(dt, substep)
         self._spin_up = math.ceil(20 / dt)
 
     def _random(self, noise: Noise) -> np.ndarray:
         return self._forcing + noise.array(self._layout.shape)
 
-    def _advance(self, x: np.ndarray, moment: Moment, noise: Noise) -> np.ndarray:
-        h = self._dt / self._substeps
+    def _advance(self, x: np.ndarray, instant: Instant, noise: Noise) -> np.ndarray:
         for _ in range(self._substeps):
-            a = self._tendency(x)
-            b = self._tendency(x + h / 2 * a)
-            c = self._tendency(x + h / 2 * b)
-            x = x + h / 6 * (a + 2 * (b + c) + self._tendency(x + h * c))
+            x = runge_kutta(self._tendency, x, self._dt / self._substeps)
         return x
 
     def _tendency(self, x: np.ndarray) -> np.ndarray:

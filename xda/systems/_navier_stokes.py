@@ -10,8 +10,8 @@ from torch import Tensor
 from xda._checks import positive, whole, within
 from xda.bridge._layout import Layout
 from xda.diffusion._noise import Noise
-from xda.models._base import Moment
-from xda.systems._base import System
+from xda.models._base import Instant
+from xda.systems._base import System, count_substeps
 
 _FORCED = ((6, 0), (7, 0), (5, 5), (8, 8))  # wavenumbers in x and y
 
@@ -41,16 +41,14 @@ class NavierStokes(System):
         coords = {dim: (dim, line, {"modulo": 2 * np.pi}) for dim in "xy"}
         template = xr.Dataset({"vorticity": (("x", "y"), np.zeros((size, size), "f4"))}, coords)
         super().__init__(Layout.of(template), positive("dt", dt))
-        self._substeps = math.ceil(dt / positive("substep", substep) - 1e-9)
+        self._substeps = count_substeps(dt, substep)
         self._size, h = size, dt / self._substeps
-        kx, ky = np.meshgrid(
-            np.fft.fftfreq(size, 1 / size), np.arange(size // 2 + 1), indexing="ij"
-        )
+        waves = np.fft.fftfreq(size, 1 / size), np.arange(size // 2 + 1)
+        kx, ky = np.meshgrid(*waves, indexing="ij")
         k2, kept = kx**2 + ky**2, np.maximum(np.abs(kx), ky) <= (size - 1) // 3
         decay = np.exp(-h * (within("viscosity", viscosity, 0) * k2 + within("drag", drag, 0)))
         velocity = np.array([1j * ky, -1j * kx]) * kept / np.maximum(k2, 1)
-        # Basdevant's form, u·∇ω = (∂x² − ∂y²)(uv) + ∂x∂y (v² − u²), needs four transforms, not
-        # five.
+        # Basdevant's form, u·∇ω = (∂x² − ∂y²)(uv) + ∂x∂y (v² − u²), saves a transform.
         advection = h * kept * np.array([kx**2 - ky**2, kx * ky])
         self._decay, self._velocity, self._advection = (
             torch.from_numpy(a.astype(np.complex64)) for a in (decay * kept, velocity, advection)
@@ -60,7 +58,7 @@ class NavierStokes(System):
     def _random(self, noise: Noise) -> np.ndarray:
         return 0.1 * noise.array(self._layout.shape)
 
-    def _advance(self, x: np.ndarray, moment: Moment, noise: Noise) -> np.ndarray:
+    def _advance(self, x: np.ndarray, instant: Instant, noise: Noise) -> np.ndarray:
         for start in range(0, len(x), 2):  # two members stay in the cache
             part = slice(start, start + 2)
             x[part] = self._integrate(torch.from_numpy(x[part]).float(), noise.take(part)).numpy()

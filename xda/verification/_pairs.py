@@ -10,9 +10,11 @@ import xarray as xr
 
 from xda._checks import listing
 from xda.cf._axes import Labelled, as_dataset, descriptive, find_member, member_dim, vertical_dims
+from xda.cf._calendar import calendar_of, match_times, show, to_number
+from xda.cf._conform import conform
 from xda.cf._grid import find_grid
-from xda.cf._labels import conform, match_variable
-from xda.cf._time import TimeAxis, calendar_of, find_lead, find_time, match_times, show, to_number
+from xda.cf._labels import match_variable
+from xda.cf._time import TimeAxis, find_lead, find_time
 from xda.cf._units import conversion, dequantify, units_of
 from xda.cycling._diagnostics import diagnostic_names
 from xda.observations._observations import Observations

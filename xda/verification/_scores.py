@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.cf._labels import labelled
+from xda.cf._conform import labelled
 from xda.verification._pairs import Dims, Pair
 
 _BLOCK = 65_536  # values that are sorted at once, so that they stay in the cache

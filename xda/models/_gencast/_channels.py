@@ -7,8 +7,10 @@ from torch import Tensor
 
 from xda.bridge._device import to_tensor
 from xda.bridge._layout import Layout
-from xda.cf._time import DAY
-from xda.models._gencast._checkpoint import Checkpoint, Statistics
+from xda.cf._calendar import DAY
+from xda.cf._units import units_attr
+from xda.models._gencast._checkpoint import Checkpoint
+from xda.models._gencast._statistics import Statistics
 
 STEP = DAY / 2
 SST = "sea_surface_temperature"
@@ -32,31 +34,23 @@ class Channels:
         self.stored, self.statistics = stored, statistics
         self.static = [k for k in stored.inputs if k not in (*stored.targets, *_CLOCKS)]
         self.outputs_only = [k for k in stored.targets if k not in stored.inputs]
-        unknown = [k for k in stored.forcings if k not in _CLOCKS] + [
-            k for k in self.static if "radiation" in k
-        ]
+        unknown = [k for k in stored.forcings if k not in _CLOCKS]
+        unknown += [k for k in self.static if "radiation" in k]
         if unknown:
-            raise ValueError(
-                f"the checkpoint needs {unknown[0]!r}, which GenCast's task does not have"
-            )
-        ends = np.cumsum([len(statistics("mean", name)) for name in stored.targets])
-        self.spans = {
-            k: slice(a, b) for k, a, b in zip(stored.targets, [0, *ends], ends, strict=False)
-        }
-        self.count = int(ends[-1])
+            raise ValueError(f"the checkpoint needs {unknown[0]!r}, which GenCast's task lacks")
+        sizes = {k: len(statistics("mean", k)) for k in (*stored.targets, *stored.inputs)}
+        self.spans, self.count = {}, 0
+        for name in stored.targets:
+            self.spans[name] = slice(self.count, self.count + sizes[name])
+            self.count += sizes[name]
         self.scale = np.concatenate(
             [statistics("std" if k in self.outputs_only else "change", k) for k in stored.targets]
         )
         self.fill = statistics("least", SST).item() if SST in stored.inputs else np.nan
 
         # `context` and then z, as one tensor, are reordered so that the forcings lie among z.
-        past = sum(
-            len(statistics("mean", k)) * (1 if k in self.static else 2) for k in stored.inputs
-        )
-        later = [
-            *stored.forcings,
-            *(k for k, span in self.spans.items() for _ in range(span.start, span.stop)),
-        ]
+        past = sum(sizes[k] * (1 if k in self.static else 2) for k in stored.inputs)
+        later = stored.forcings + [k for k in stored.targets for _ in range(sizes[k])]
         self.order = np.append(np.arange(past), past + np.argsort(later, kind="stable"))
 
     def layout(self, lat: np.ndarray, lon: np.ndarray) -> Layout:
@@ -67,28 +61,22 @@ class Channels:
             sizes = {"level": len(self.stored.levels)} if self.statistics.layered(name) else {}
             sizes |= {"lat": len(lat), "lon": len(lon)}
             zeros = np.broadcast_to(np.float32(0), list(sizes.values()))
-            variables[name] = (list(sizes), zeros, {"units": UNITS[name]} if name in UNITS else {})
+            variables[name] = (list(sizes), zeros, units_attr(UNITS.get(name)))
         return Layout(xr.Dataset(variables, coords), self.stored.targets)
 
     def prepare(self, past: Tensor, seconds: float, template: xr.Dataset) -> tuple[Tensor, Tensor]:
         """The context channels, and the state from which z counts, for the step to `seconds`.
 
-        `past` is (member, 2, channel, lat, lon) in physical units; `template` has the static
-        fields.
+        `past` is (member, 2, channel, lat, lon) in physical units. `template` has static fields.
         """
-        lon, device = template["lon"].values, past.device
+        lon, device, grid = template["lon"].values, past.device, past.shape[-2:]
+
+        def statistic(kind: str, name: str) -> Tensor:
+            return to_tensor(self.statistics(kind, name), device, past.dtype)[:, None, None]
 
         def normalised(name: str, values: Tensor) -> Tensor:  # (member, frame, level, lat, lon)
-            mean, std = (
-                to_tensor(self.statistics(k, name), device, past.dtype)[:, None, None]
-                for k in ("mean", "std")
-            )
-            return (
-                ((values - mean) / std)
-                .flatten(1, 2)
-                .float()
-                .expand(len(past), -1, *past.shape[-2:])
-            )
+            values = (values - statistic("mean", name)) / statistic("std", name)
+            return values.flatten(1, 2).float().expand(len(past), -1, *grid)
 
         def clock(name: str, steps: list[int]) -> Tensor:
             days = (seconds + STEP * np.array(steps)[:, None]) / DAY
@@ -102,15 +90,11 @@ class Channels:
         context = []
         for name in self.stored.inputs:
             if name in self.static:
-                values = to_tensor(template[name].values, device, past.dtype).view(
-                    1, 1, -1, *past.shape[-2:]
-                )
+                values = to_tensor(template[name].values, device, past.dtype).view(1, 1, -1, *grid)
             else:
                 values = clock(name, [-2, -1]) if name in _CLOCKS else states[name]
             context.append(normalised(name, values))
         context += [normalised(name, clock(name, [0])) for name in self.stored.forcings]
         for name in self.outputs_only:
-            states[name] = to_tensor(self.statistics("mean", name), device, past.dtype)[
-                :, None, None
-            ].expand_as(states[name])
+            states[name] = statistic("mean", name).expand_as(states[name])
         return torch.cat(context, 1), torch.cat([state[:, -1] for state in states.values()], 1)

@@ -1,4 +1,4 @@
-"""Reading DeepMind's checkpoint and statistics."""
+"""Reading DeepMind's checkpoint."""
 
 import zipfile
 import zlib
@@ -7,13 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from xda._checks import listing
-from xda.cf._open import open_dataset
 from xda.diffusion._samplers import DPM2S
 
-_STATISTICS = {"mean": "mean", "std": "stddev", "change": "diffs_stddev", "least": "min"}
 _SAMPLER = {
     "max_noise_level": "sigma_max",
     "min_noise_level": "sigma_min",
@@ -65,9 +61,8 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
     def items(key: str) -> list[Any]:
         count = sum(name.startswith(f"task_config:{key}:") for name in flat)
-        return [
-            setting(f"task_config:{key}:{k}") for k in range(max(count, key != "forcing_variables"))
-        ]
+        least = 0 if key == "forcing_variables" else 1  # the other lists must be there
+        return [setting(f"task_config:{key}:{k}") for k in range(max(count, least))]
 
     if setting("task_config:input_duration", "24h") != "24h":
         raise ValueError(f"{path} does not take two frames 12 hours apart, as GenCast does")
@@ -96,36 +91,3 @@ def read_checkpoint(path: Path) -> Checkpoint:
             setting("noise_config:training_max_noise_level", 88.0),
         ),
     )
-
-
-class Statistics:
-    """Means and scales of each variable, from the four files in a folder."""
-
-    def __init__(self, folder: Path, levels: list[int]) -> None:
-        self.files: dict[str, xr.Dataset] = {}
-        for kind, stem in _STATISTICS.items():
-            # Downloads may have a prefix, as in "gencast_stats_mean_by_level.nc".
-            found = sorted(folder.glob(f"*{stem}_by_level.nc"), key=lambda path: len(path.name))
-            found = [path for path in found if (kind == "change") == ("diffs_" in path.name)]
-            if not found:
-                raise FileNotFoundError(
-                    f"the folder of statistics, {folder}, lacks {stem}_by_level.nc"
-                )
-            with open_dataset(found[0]) as ds:
-                missing = (
-                    sorted(set(levels) - set(ds["level"].values)) if "level" in ds.dims else []
-                )
-                if missing:
-                    raise ValueError(f"{found[0]} lacks the levels {listing(missing)}")
-                self.files[kind] = (ds.sel(level=levels) if "level" in ds.dims else ds).load()
-
-    def __call__(self, kind: str, name: str) -> np.ndarray:
-        """One value for each channel of a variable."""
-        if name not in self.files[kind]:
-            raise ValueError(f"{_STATISTICS[kind]}_by_level.nc lacks {name!r}")
-        return self.files[kind][name].values.astype(float).reshape(-1)
-
-    def layered(self, name: str) -> bool:
-        """Whether a variable has levels."""
-        self("mean", name)
-        return "level" in self.files["mean"][name].dims

@@ -10,23 +10,25 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from xda._checks import listing, one_of
-from xda.bridge._device import to_tensor
+from xda._checks import listing
+from xda.bridge._device import is_reduced, to_tensor
 from xda.bridge._layout import Layout
 from xda.bridge._translation import Translation, model_places
 from xda.cf._axes import as_dataset, find_member, vertical_dims
-from xda.cf._labels import conform, match_along, match_variable
-from xda.cf._time import calendar_of, find_time, last_frames, to_number
-from xda.cf._units import conversion, units_of
+from xda.cf._calendar import calendar_of, to_number
+from xda.cf._conform import conform
+from xda.cf._labels import match_along, match_variable
+from xda.cf._time import find_time, last_frames
+from xda.cf._units import convert, units_attr, units_of
 from xda.diffusion._noise import Noise
 from xda.diffusion._spherical import SphericalNoise, spherical_noise
-from xda.diffusion._transition import Denoiser, Transition
-from xda.models._base import Model, Moment
-from xda.models._denoiser import centred
+from xda.diffusion._transition import Denoiser, Transition, centred
+from xda.models._base import Instant, Model
 from xda.models._gencast._channels import SST, STEP, UNITS, Channels
-from xda.models._gencast._checkpoint import Checkpoint, Statistics, read_checkpoint
+from xda.models._gencast._checkpoint import Checkpoint, read_checkpoint
 from xda.models._gencast._geometry import geometry
 from xda.models._gencast._network import Network, check_weights
+from xda.models._gencast._statistics import Statistics
 
 
 class GenCast(Model):
@@ -68,10 +70,10 @@ class GenCast(Model):
             checkpointing: recompute activations in the backward pass, which saves memory.
             precision: "float32", or "bfloat16" for faster matrix products.
         """
-        one_of("precision", precision, ("float32", "bfloat16"))
+        reduced = is_reduced(precision)
         stored = read_checkpoint(Path(checkpoint).expanduser())
         statistics = Statistics(Path(stats).expanduser(), stored.levels)
-        return cls(stored, statistics, checkpointing, precision == "bfloat16")
+        return cls(stored, statistics, checkpointing, reduced)
 
     def denoise(self, ds: xr.Dataset, noisy: Tensor, sigma: Tensor | float) -> Tensor:
         """D(y, σ) = y/(σ² + 1) + σ F(y/√(σ² + 1), σ)/√(σ² + 1), differentiable in y.
@@ -96,12 +98,10 @@ class GenCast(Model):
                 f"noisy must have shape ({ds.sizes[member]}, *{shape}), not {tuple(noisy.shape)}"
             )
         values = state.pack(ds.isel({time.dim: frames}), [member, time.dim])
-        past = Translation(state, layout, noisy.device, subset=True).to_model(
-            to_tensor(values, noisy.device)
-        )
-        context, _ = self._channels.prepare(
-            past, to_number(time.values).max() + STEP, layout.template
-        )
+        translation = Translation(state, layout, noisy.device, subset=True)
+        past = translation.to_model(to_tensor(values, noisy.device))
+        seconds = to_number(time.values).max() + STEP
+        context, _ = self._channels.prepare(past, seconds, layout.template)
         # The network's rows ascend and its columns start at Greenwich; the caller's need not.
         own = state.template[state.names[0]]
         rows, columns = (
@@ -121,9 +121,8 @@ class GenCast(Model):
     def _complete(self, ds: xr.Dataset, member: str) -> xr.Dataset:
         """Name what is missing, and add the variables that are outputs only."""
         channels, time = self._channels, find_time(ds)
-        needed = [
-            k for k in (*self._stored.targets, *channels.static) if k not in channels.outputs_only
-        ]
+        needed = [k for k in self._stored.targets if k not in channels.outputs_only]
+        needed += channels.static
         missing = [name for name in needed if not _find(name, ds)]
         if missing:
             raise ValueError(f"the state lacks {listing(missing, 20)}, which GenCast needs")
@@ -133,22 +132,17 @@ class GenCast(Model):
             )
         like = ds[str(_find(next(k for k in needed if not channels.statistics.layered(k)), ds))]
         for name in channels.outputs_only:
-            blank = (
-                xr.zeros_like(like)
-                .drop_attrs(deep=False)
-                .assign_attrs({"units": UNITS[name]} if name in UNITS else {})
-            )
-            ds = ds.assign(
-                {name: ds[name].fillna(0) if name in ds and member in ds[name].dims else blank}
-            )
+            if name in ds and member in ds[name].dims:
+                ds = ds.assign({name: ds[name].fillna(0)})
+            else:
+                blank = xr.zeros_like(like).drop_attrs(deep=False)
+                ds = ds.assign({name: blank.assign_attrs(units_attr(UNITS.get(name)))})
         return ds
 
     def _for(self, state: Layout) -> Self:
         x, y = state.grid.x, state.grid.y
-        regular = (
-            x and y and state.grid.crs is None and x.closed and np.ptp(np.diff(x.line[0])) < 1e-3
-        )
-        if not (x and y and regular and y.line[0][0] < -75 and y.line[0][-1] > 75):
+        regular = x and state.grid.crs is None and x.closed and np.ptp(np.diff(x.line[0])) < 1e-3
+        if not (x and y and regular and y.values.min() < -75 and y.values.max() > 75):
             raise ValueError(
                 "GenCast needs a regular latitude-longitude grid that covers the globe"
             )
@@ -157,12 +151,8 @@ class GenCast(Model):
         template = model._layout.template
         for name in self._channels.static:
             field = state.template[str(_find(name, state.template))]
-            scale, offset = conversion(units_of(field), UNITS.get(name), repr(name))
-            template[name] = (
-                conform(field, template[name], repr(name)).transpose(*template[name].dims).variable
-                * scale
-                + offset
-            )
+            values = conform(field, template[name], repr(name)).transpose(*template[name].dims)
+            template[name] = convert(values.variable, units_of(field), UNITS.get(name), repr(name))
         masked = ~state.valid[model_places(state, model._layout)].reshape(model._layout.shape)
         holes = [k for k, span in self._channels.spans.items() if k != SST and masked[span].any()]
         holes += [name for name in self._channels.static if template[name].isnull().any()]
@@ -172,8 +162,11 @@ class GenCast(Model):
             )
         return model
 
+    def _labels(self, dim: str) -> tuple[float, ...]:
+        return tuple(self._layout.template[dim].values.tolist())
+
     def _network(self, device: torch.device) -> Network:
-        lat, lon = (tuple(self._layout.template[dim].values.tolist()) for dim in ("lat", "lon"))
+        lat, lon = self._labels("lat"), self._labels("lon")
         if (lat, lon, device) not in self._networks:
             self._networks.clear()
             graph = geometry(lat, lon, self._stored.splits, self._stored.radius, self._stored.hops)
@@ -181,9 +174,11 @@ class GenCast(Model):
         return self._networks[lat, lon, device]
 
     def __getstate__(self) -> dict[str, object]:
+        """A worker builds its own network."""
         return self.__dict__ | {"_networks": {}}
 
     def __copy__(self) -> Self:
+        """A copy shares the network, which `__getstate__` would take from it."""
         other = object.__new__(type(self))
         other.__dict__.update(self.__dict__)
         return other
@@ -196,22 +191,22 @@ class GenCast(Model):
         out = self._network(noisy.device)(x, sigma).mT.reshape(noisy.shape)
         return scale**2 * noisy + level * scale * out
 
-    def _parts(self, past: Tensor, moment: Moment) -> tuple[Tensor, Tensor, Tensor, SphericalNoise]:
+    def _parts(
+        self, past: Tensor, instant: Instant
+    ) -> tuple[Tensor, Tensor, Tensor, SphericalNoise]:
         template = self._layout.template
-        context, base = self._channels.prepare(past, moment.number, template)
+        context, base = self._channels.prepare(past, instant.number, template)
         scale = to_tensor(self._channels.scale, past.device, past.dtype)[:, None, None]
-        law = spherical_noise(
-            tuple(template["lat"].values.tolist()), template.sizes["lon"], past.device
-        )
+        law = spherical_noise(self._labels("lat"), template.sizes["lon"], past.device)
         return context, base, scale, law
 
-    def _transition(self, past: Tensor, moment: Moment, noise: Noise) -> Transition:
-        context, base, scale, law = self._parts(past, moment)
+    def _transition(self, past: Tensor, instant: Instant, noise: Noise) -> Transition:
+        context, base, scale, law = self._parts(past, instant)
         return centred(self._denoise, context, base, scale, self._stored.sigma_range, law, noise)
 
-    def _step(self, past: Tensor, moment: Moment, noise: Noise) -> Tensor:
+    def _step(self, past: Tensor, instant: Instant, noise: Noise) -> Tensor:
         """As the official code samples: from pure noise, with no call for the mean."""
-        context, base, scale, law = self._parts(past, moment)
+        context, base, scale, law = self._parts(past, instant)
 
         def denoise(z: Tensor, sigma: float, context: Tensor) -> Tensor:
             return self._denoise(z, z.new_full((len(z),), sigma), context)
@@ -223,11 +218,5 @@ class GenCast(Model):
 def _find(name: str, ds: xr.Dataset) -> str | None:
     """The state's name for a variable. ERA5 calls the surface's geopotential `z` as well."""
     found = match_variable(name, ds.data_vars)
-    if (
-        found is None
-        and name == "geopotential_at_surface"
-        and "z" in ds
-        and not vertical_dims(ds["z"])
-    ):
-        return "z"
-    return found
+    flat_z = "z" in ds and not vertical_dims(ds["z"])
+    return found or ("z" if name == "geopotential_at_surface" and flat_z else None)

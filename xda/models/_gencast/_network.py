@@ -8,6 +8,7 @@ from functools import partial
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.nn.functional import scaled_dot_product_attention as attend
 from torch.utils.checkpoint import checkpoint
 
 from xda.bridge._device import to_tensor
@@ -16,6 +17,7 @@ from xda.models._gencast._geometry import Geometry
 
 _UP, _DOWN = "grid2mesh_gnn/~_networks_builder/", "mesh2grid_gnn/~_networks_builder/"
 _TRANSFORMER, _FOURIER = "mesh_transformer/~/transformer/", "fourier_features_mlp/~/mlp/~/"
+_UP_EDGES, _DOWN_EDGES = f"{_UP}encoder_edges_grid2mesh", f"{_DOWN}encoder_edges_mesh2grid"
 _FIRST_LAYER = f"{_UP}encoder_nodes_grid_nodes_mlp/~/linear_0"
 
 
@@ -61,8 +63,8 @@ class Network:
         padded = F.pad(self.at["mesh_features"], (len(self._weight(_FIRST_LAYER)) - 3, 0))
         with torch.inference_mode(False), torch.no_grad():
             self.mesh = self._block(f"{_UP}encoder_nodes_mesh_nodes", padded)
-            self.up = self._block(f"{_UP}encoder_edges_grid2mesh", self.at["up_features"])
-            self.down = self._block(f"{_DOWN}encoder_edges_mesh2grid", self.at["down_features"])
+            self.up = self._block(_UP_EDGES, self.at["up_features"])
+            self.down = self._block(_DOWN_EDGES, self.at["down_features"])
 
     def __call__(self, x: Tensor, sigma: Tensor) -> Tensor:
         if bool((sigma == sigma[0]).all()):
@@ -82,13 +84,10 @@ class Network:
 
     def _encode_noise(self, sigma: Tensor) -> Tensor:
         level = sigma.double().log() if self.stored.log_first else sigma.double()
-        turns = torch.arange(
-            1, len(self._weight(f"{_FOURIER}linear_0")) // 2 + 1, device=sigma.device
-        )
+        name = f"{_FOURIER}linear_0"
+        turns = torch.arange(1, len(self._weight(name)) // 2 + 1, device=sigma.device)
         angles = level[:, None] * turns * (2 * math.pi / self.stored.period)
-        first = self._linear(
-            f"{_FOURIER}linear_0", torch.cat([angles.cos(), angles.sin()], 1).float()
-        )
+        first = self._linear(name, torch.cat([angles.cos(), angles.sin()], 1).float())
         return self._later_layers(_FOURIER, first, _gelu)[:, None]
 
     def _encoder(self, x: Tensor, code: Tensor) -> tuple[Tensor, Tensor]:
@@ -96,20 +95,16 @@ class Network:
         grid = self._conditioned(f"{_UP}encoder_nodes_grid_nodes", x, code)
         nodes = self._scaled(f"{_UP}encoder_nodes_mesh_nodes", self.mesh, code)
         name = f"{_UP}processor_edges_0_grid2mesh"
-        edges, senders, receivers = self._edge_inputs(
-            name, f"{_UP}encoder_edges_grid2mesh", self.up, code
-        )
+        edges, senders, receivers = self._edge_inputs(name, _UP_EDGES, self.up, code)
         edges += (nodes @ receivers).index_select(1, self.at["up_receivers"])
         first = (grid @ senders).index_select(1, self.at["up_senders"]).add_(edges)
         messages = _normalise(self._later_layers(f"{name}_mlp/~/", first, F.silu)).float()
-        total = messages.new_zeros(len(x), *self.mesh.shape).index_add(
-            1, self.at["up_receivers"], messages
-        )
+        total = messages.new_zeros(len(x), *self.mesh.shape)
+        total = total.index_add(1, self.at["up_receivers"], messages)
         total = self._scaled(name, total, code, self.degrees) / self.stored.divisor
         nodes = nodes.expand_as(total)
-        nodes = nodes + self._conditioned(
-            f"{_UP}processor_nodes_0_mesh_nodes", torch.cat([nodes, total], -1), code
-        )
+        both = torch.cat([nodes, total], -1)
+        nodes = nodes + self._conditioned(f"{_UP}processor_nodes_0_mesh_nodes", both, code)
         return grid + self._conditioned(f"{_UP}processor_nodes_0_grid_nodes", grid, code), nodes
 
     def _transformer(self, layer: int, x: Tensor, code: Tensor) -> Tensor:
@@ -122,23 +117,15 @@ class Network:
             gathered = self._linear(f"{block}mha_proj_{part}", h).index_select(1, index.flatten())
             heads.append(gathered.view(len(x), *index.shape, self.stored.heads, -1).transpose(2, 3))
         # One member at a time, so that the mask is never copied.
-        mixed = torch.stack(
-            [
-                F.scaled_dot_product_attention(q, k, v, self.mask).transpose(1, 2)
-                for q, k, v in zip(*heads, strict=True)
-            ]
-        )
-        x = x + self._linear(
-            f"{block}mha_final", mixed.flatten(3).flatten(1, 2).index_select(1, self.at["slots"])
-        )
+        each = (attend(q, k, v, self.mask) for q, k, v in zip(*heads, strict=True))
+        mixed = torch.stack([member.transpose(1, 2) for member in each]).flatten(3).flatten(1, 2)
+        x = x + self._linear(f"{block}mha_final", mixed.index_select(1, self.at["slots"]))
         h = self._scaled(norm, _normalise(x), code, suffix="_1")
         return x + self._linear(f"{block}ffw_down", _gelu(self._linear(f"{block}ffw_up", h)))
 
     def _decoder(self, grid: Tensor, nodes: Tensor, code: Tensor) -> Tensor:
         name = f"{_DOWN}processor_edges_0_mesh2grid"
-        edges, senders, receivers = self._edge_inputs(
-            name, f"{_DOWN}encoder_edges_mesh2grid", self.down, code
-        )
+        edges, senders, receivers = self._edge_inputs(name, _DOWN_EDGES, self.down, code)
         first = (nodes @ senders).index_select(1, self.at["down_senders"]).add_(edges)
         first = first.unflatten(1, (-1, 3)) + (grid @ receivers)[:, :, None]
         total = _normalise(self._later_layers(f"{name}_mlp/~/", first, F.silu)).sum(2)
@@ -153,11 +140,8 @@ class Network:
         own, senders, receivers = self._weight(f"{name}_mlp/~/linear_0").chunk(3)
         gain, shift = self._linear(f"{encoder}_norm_conditioning/linear", code).chunk(2, -1)
         bias = shift @ own + self.weights[f"{name}_mlp/~/linear_0:b"]
-        return (
-            torch.baddbmm(bias, edges.expand(len(code), -1, -1), (1 + gain).mT * own),
-            senders,
-            receivers,
-        )
+        first = torch.baddbmm(bias, edges.expand(len(code), -1, -1), (1 + gain).mT * own)
+        return first, senders, receivers
 
     def _weight(self, name: str) -> Tensor:
         if f"{name}:w" not in self.weights:
@@ -176,9 +160,8 @@ class Network:
         return x
 
     def _mlp(self, name: str, x: Tensor) -> Tensor:
-        return self._later_layers(
-            f"{name}_mlp/~/", self._linear(f"{name}_mlp/~/linear_0", x), F.silu
-        )
+        prefix = f"{name}_mlp/~/"
+        return self._later_layers(prefix, self._linear(f"{prefix}linear_0", x), F.silu)
 
     def _block(self, name: str, x: Tensor) -> Tensor:
         return _normalise(self._mlp(name, x))

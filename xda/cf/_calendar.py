@@ -1,0 +1,154 @@
+"""Counting time in its three forms: datetime64, cftime and plain numbers."""
+
+import datetime
+import re
+from numbers import Real
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.cf._labels import match_numbers, nearest
+
+PLAIN = "plain-number"
+DAY = 86400.0
+_SAME = {"gregorian": "standard", "proleptic_gregorian": "standard"}
+_SAME |= {"365_day": "noleap", "366_day": "all_leap"}
+_YEAR_DAYS = {"noleap": 365.0, "all_leap": 366.0, "360_day": 360.0, "julian": 365.25}
+
+
+def calendar_of(times: Any) -> str:
+    """The calendar's name, or PLAIN."""
+    times = np.asarray(times)
+    if times.dtype.kind in "fium":
+        return PLAIN
+    first = next((t for t in times.flat if t is not None), None)
+    if isinstance(first, cftime.datetime):
+        return _SAME.get(first.calendar, first.calendar)
+    if times.dtype.kind == "M" or first is None or isinstance(first, datetime.date):
+        return "standard"
+    raise ValueError(f"times must be dates or numbers, not text such as {str(first)!r}")
+
+
+def to_number(times: Any, calendar: str | None = None, what: str = "the times") -> np.ndarray:
+    """Seconds since 1970 in `calendar` (their own by default); plain numbers stay as they are.
+
+    Dates of another calendar keep their year, month, day and hour.
+    """
+    times = np.asarray(times)
+    own = calendar_of(times)
+    calendar = calendar or own
+    if own != calendar and PLAIN in (own, calendar):
+        raise ValueError(f"{what} have {own} time, but the state has {calendar} time")
+    if times.dtype.kind == "m":
+        return times / np.timedelta64(1, "s")
+    if own == PLAIN:
+        return times.astype(float)
+    if own == calendar and times.dtype.kind == "M":
+        return (times.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+    codes, unique = pd.factorize(times.ravel())
+    dates = [pd.Timestamp(t) if own == "standard" and times.dtype != object else t for t in unique]
+    numbers = [_seconds(date, own, calendar, what) for date in dates]
+    return np.array([*numbers, np.nan])[codes].reshape(times.shape)
+
+
+def _seconds(date: Any, own: str, calendar: str, what: str) -> float:
+    if getattr(date, "tzinfo", None) is not None:
+        date = date.astimezone(datetime.UTC)
+    parts = (date.year, date.month, date.day, date.hour, date.minute, date.second)
+    name = "proleptic_gregorian" if calendar == "standard" else calendar
+    try:
+        moved = cftime.datetime(*parts, date.microsecond, calendar=name)
+    except ValueError:
+        raise ValueError(
+            f"{what} use the {own} calendar and the state the {calendar} calendar, which has no "
+            f"{date.year}-{date.month:02}-{date.day:02}: leave that date out"
+        ) from None
+    return float((moved - cftime.datetime(1970, 1, 1, calendar=name)).total_seconds())
+
+
+def match_times(have: np.ndarray, want: np.ndarray, calendar: str | None) -> np.ndarray:
+    """Index of each wanted time in `have`, or -1. Both are counted as by `to_number`."""
+    if calendar == PLAIN:
+        return match_numbers(have, want)
+    index = nearest(have, want)
+    return np.where(np.abs(have[index] - want) < 1, index, -1)
+
+
+def shifted(origin: Any, offsets: np.ndarray) -> np.ndarray:
+    """`origin` plus offsets (seconds, or plain numbers), in `origin`'s own form."""
+    origin = np.asarray(origin)
+    if origin.dtype.kind in "Mm":
+        times = origin + np.round(offsets * 1e6).astype("timedelta64[us]")
+    elif origin.dtype.kind == "O":
+        return np.array([origin.item() + datetime.timedelta(seconds=s) for s in offsets])
+    else:
+        times = np.round(origin.astype(float) + offsets, 12)
+    same = times.astype(origin.dtype)
+    return same if np.array_equal(same, times) else times
+
+
+def parse_time(value: Any, calendar: str, what: str) -> float:
+    """One time given by a user, as `to_number` counts it."""
+    if isinstance(value, xr.DataArray):
+        value = value.values[()]
+    if calendar == PLAIN:
+        try:
+            return float(to_number(float(value) if isinstance(value, str) else value, PLAIN, what))
+        except ValueError:
+            raise ValueError(f"{what} must be a number like the state's time: {value!r}") from None
+    if isinstance(value, str):
+        if not re.search(r"\d{4}", value):
+            raise ValueError(f"{what} must be a date, such as '2020-01-31T12', not {value!r}")
+        value = re.sub(r"^(\d{8})(\d+)$", r"\1T\2", value)
+        try:
+            if calendar == "standard":
+                value = pd.Timestamp(value)
+            else:
+                value = xr.date_range(value.replace(" ", "T"), periods=1, calendar=calendar)[0]
+        except ValueError:
+            raise ValueError(
+                f"{what} is not a date of the {calendar} calendar: {value!r}"
+            ) from None
+    elif type(value) is datetime.date:
+        value = pd.Timestamp(value)
+    return float(to_number(value, calendar, what))
+
+
+def duration(value: Any, what: str) -> tuple[float, bool]:
+    """A length of time, and whether it is in seconds (True) or a plain number (False)."""
+    if isinstance(value, xr.DataArray):
+        value = value.values[()]
+    if isinstance(value, Real) and not isinstance(value, np.timedelta64):
+        return float(value), False
+    if isinstance(value, str):
+        try:
+            return float(value), False
+        except ValueError:
+            value = value.replace("d", "D") if value[-1:] == "d" else value
+    if hasattr(value, "magnitude"):
+        return float(value.to("s").magnitude), True
+    try:
+        return pd.Timedelta(value).total_seconds(), True
+    except (ValueError, TypeError):
+        raise ValueError(f"{what} must be a length of time such as '6h', not {value!r}") from None
+
+
+def as_duration(length: float, dated: bool) -> float | str:
+    """The inverse of `duration`, in a form that JSON can hold."""
+    return f"{round(length * 1e6)}us" if dated else length
+
+
+def year_phase(seconds: np.ndarray, calendar: str) -> np.ndarray:
+    """The share of the year that has passed."""
+    return seconds / (DAY * _YEAR_DAYS.get(calendar, 365.2425)) % 1
+
+
+def show(time: Any) -> str:
+    """One time, for a message or a title."""
+    time = np.asarray(time)
+    if time.dtype.kind == "M":
+        return str(time.astype("datetime64[m]")).replace("T", " ")
+    return f"{time.item():g}" if time.dtype.kind in "fiu" else str(time.item())[:16]
