@@ -66,9 +66,8 @@ class Accessor:
         Distances are taken over `dim`, and every other point, such as each time, is one trial. A
         calibrated joint distribution gives coverage = credibility.
         """
-        return self._score(
-            partial(_scores.coverage, seed=seed), truth, dim, "coverage", units=False
-        )
+        score = partial(_scores.coverage, seed=seed)
+        return self._score(score, truth, dim, "coverage", units=False)
 
     def departures(self, obs: Any) -> pd.DataFrame:
         """A table of the reports in `obs`, with values and errors in the state's units.

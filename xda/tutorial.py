@@ -45,9 +45,8 @@ def load(
     one_of("case", case, _CASES)
     system, usual_members, usual_steps = _CASES[case]
     # The emulators were trained on the seed 0, which no truth may share.
-    truth = system().simulate(
-        whole("steps", usual_steps if steps is None else steps), seed=whole("seed", seed, 0) + 1
-    )
+    steps = whole("steps", usual_steps if steps is None else steps)
+    truth = system().simulate(steps, seed=whole("seed", seed, 0) + 1)
     later = truth.isel(time=slice(1, None))
     if case == "atmosphere":
         (obs,) = observe_globe(later, "subsampled", seed=seed)
@@ -96,17 +95,15 @@ def _land_stations(count: int) -> tuple[np.ndarray, np.ndarray]:
 
     lines = [
         np.array(part.coords)
-        for line in coastlines(False).geometries()
+        for line in coastlines(fine=False).geometries()
         for part in getattr(line, "geoms", [line])
     ]
-    (x0, y0), (x1, y1) = (
-        np.concatenate([line[part] for line in lines]).T for part in (slice(-1), slice(1, None))
-    )
+    x0, y0 = np.concatenate([line[:-1] for line in lines]).T
+    x1, y1 = np.concatenate([line[1:] for line in lines]).T
     generator = np.random.default_rng(0)
     lon = generator.uniform(-180, 180, (6 * count, 1))
     lat = np.degrees(np.arcsin(generator.uniform(-0.85, 1, lon.shape)))
-    # A place is on land if its meridian crosses an odd number of coasts on the way to the North
-    # Pole.
+    # A place is on land if its meridian crosses an odd number of coasts to the north of it.
     spans = (x0 <= lon) != (x1 <= lon)
     north = y0 + (y1 - y0) * (lon - x0) / np.where(x0 == x1, 1, x1 - x0) > lat
     land = np.flatnonzero((spans & north).sum(1) % 2)[:count]

@@ -13,7 +13,7 @@ import xarray as xr
 from helpers import HOUR, T0, Linear, globe, reports, still
 
 import xda
-from xda.cycling import _formats, _journal
+from xda.cycling import _journal, _netcdf, _zarr
 from xda.cycling._stepper import Stepper
 from xda.cycling._store import Store
 from xda.filters import BPF, FAAPF, LETKF
@@ -102,8 +102,8 @@ def test_a_full_disk_at_any_write_loses_no_finished_step(path, monkeypatch):
     for owner, name in (
         (Store, "write"),
         (Store, "hold"),
-        (_formats.Zarr, "finish"),
-        (_formats.NetCDF, "_publish"),
+        (_zarr.Zarr, "finish"),
+        (_netcdf.NetCDF, "_publish"),
     ):
         monkeypatch.setattr(owner, name, limited(getattr(owner, name)))
     for count in range(1, 11):

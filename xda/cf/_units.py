@@ -140,3 +140,8 @@ def dequantify(array: xr.DataArray) -> xr.DataArray:
         return array
     number, units = split(array.data, str(array.name))
     return array.copy(data=number).assign_attrs(units=units)
+
+
+def dequantified(ds: xr.Dataset) -> xr.Dataset:
+    """`ds` with `dequantify` applied to each variable."""
+    return ds.assign({name: dequantify(array) for name, array in ds.data_vars.items()})

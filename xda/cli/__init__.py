@@ -4,9 +4,9 @@ import logging
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
-from xda.cli._parser import as_flags, parser
+from xda.cli._messages import as_line, show_warning
+from xda.cli._parser import parser
 
 __all__ = ["main"]
 
@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.setLevel(logging.WARNING if args.quiet else logging.INFO)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = show_warning
             from xda.cli import _commands
 
             getattr(_commands, args.command)(args)
@@ -32,18 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if args.traceback:
             raise
         message = error.args[0] if isinstance(error, KeyError) and error.args else error
-        print(f"xda: error: {_line(message) or type(error).__name__}", file=sys.stderr)
+        print(f"xda: error: {as_line(message) or type(error).__name__}", file=sys.stderr)
         return 1
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
     return 0
-
-
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"xda: warning: {_line(message)}", file=sys.stderr)
-
-
-def _line(message: Any) -> str:
-    """One line without control characters, with keywords spelled as the flags that set them."""
-    return as_flags(" ".join("".join(c if c.isprintable() else " " for c in str(message)).split()))

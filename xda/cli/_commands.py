@@ -3,13 +3,10 @@
 import argparse
 import logging
 
-import pandas as pd
-import xarray as xr
-
 import xda
-from xda.cf._time import find_time
 from xda.cli import _inputs
 from xda.cli._outputs import check_outputs, write_dataset, write_figure, write_table
+from xda.cli._score_table import score_summary, score_table
 
 _log = logging.getLogger("xda")
 
@@ -32,11 +29,8 @@ def assimilate(args: argparse.Namespace) -> None:
     ds, obs = _inputs.dataset(args.files, args.variables), _inputs.observations(args)
     if bool(args.stats) != str(args.model).endswith(".npz"):
         raise ValueError("GenCast needs both --model CHECKPOINT.npz and --stats FOLDER")
-    model = (
-        xda.models.GenCast.load(args.model, args.stats)
-        if args.stats
-        else choose_model(args.model, ds)
-    )
+    given = xda.models.GenCast.load(args.model, args.stats) if args.stats else args.model
+    model = choose_model(given, ds)
     if args.time is not None:
         at_time = _inputs.period(ds, args.time, args.time)
         ds = at_time if model is None or model.frames == 1 else _inputs.period(ds, None, args.time)
@@ -48,7 +42,7 @@ def assimilate(args: argparse.Namespace) -> None:
             obs,
             model,
             method=_inputs.method(args, model),
-            qc=xda.QualityControl(None if args.no_qc else 5.0, args.thin, args.average),
+            qc=_inputs.quality(args),
             bounds=_inputs.bounds(args.bounds),
             until=args.until,
             seed=args.seed,
@@ -70,43 +64,11 @@ def score(args: argparse.Namespace) -> None:
         raise ValueError("give either --truth or --obs")
     check_outputs([args.output], args.force)
     ds = _inputs.dataset(args.files)
-    table = score_table(
-        ds, _inputs.dataset(args.truth) if args.truth else _inputs.observations(args)
-    )
+    truth = _inputs.dataset(args.truth) if args.truth else _inputs.observations(args)
+    table = score_table(ds, truth)
     print(score_summary(table, ds).to_string(index=False, na_rep="", float_format="{:.4g}".format))
     if args.output:
         write_table(table, args.output)
-
-
-def score_table(ds: xr.Dataset, truth: xr.Dataset | xda.Observations) -> pd.DataFrame:
-    """Skill, spread, SSR and CRPS by variable, level and time."""
-    skill, ssr, crps = (getattr(ds.xda, name)(truth).compute() for name in ("skill", "ssr", "crps"))
-    tables = []
-    for name in skill.data_vars:
-        scores = xr.Dataset(
-            {
-                "skill": skill[name],
-                "spread": skill[name] * ssr[name],
-                "ssr": ssr[name],
-                "crps": crps[name],
-            }
-        )
-        scores = scores.reset_coords(drop=True).expand_dims(variable=[name])
-        tables.append(
-            scores.to_dataframe().reset_index().assign(units=skill[name].attrs.get("units", ""))
-        )
-    table = pd.concat(tables, ignore_index=True)
-    last = ["units", "skill", "spread", "ssr", "crps"]
-    return table[[*table.columns.drop(last), *last]]
-
-
-def score_summary(table: pd.DataFrame, ds: xr.Dataset) -> pd.DataFrame:
-    """The table averaged over time, with SSR as the ratio of root mean squares."""
-    time, scores = find_time(ds), ["skill", "spread", "ssr", "crps"]
-    labels = [name for name in table if name not in scores and name != (time and time.dim)]
-    squares = table.assign(error=table["skill"] ** 2, variance=table["spread"] ** 2)
-    means = squares.groupby(labels, sort=False, dropna=False)[[*scores, "error", "variance"]].mean()
-    return means.assign(ssr=(means["variance"] / means["error"]) ** 0.5)[scores].reset_index()
 
 
 def plot(args: argparse.Namespace) -> None:
@@ -130,17 +92,15 @@ def demo(args: argparse.Namespace) -> None:
     _draw_to_files()
     from xda.cli._demo_figure import FIGURES
 
-    sizes = {
-        name: value for name in ("members", "steps") if (value := getattr(args, name)) is not None
-    }
-    ds, obs, truth = xda.tutorial.load(args.case, seed=args.seed, **sizes)
+    ds, obs, truth = xda.tutorial.load(
+        args.case, members=args.members, steps=args.steps, seed=args.seed
+    )
     posterior = xda.assimilate(ds, obs, seed=args.seed, progress=not args.quiet)
     free = xda.forecast(ds, steps=posterior.sizes["time"], seed=args.seed, progress=not args.quiet)
     late = {"time": slice(posterior.sizes["time"] // 2, None)}
     for title, run in (("FA-APF", posterior), ("Free forecast", free)):
-        summary = score_summary(score_table(run.isel(late), truth), run).rename(
-            columns={"ssr": "SSR", "crps": "CRPS"}
-        )
+        summary = score_summary(score_table(run.isel(late), truth), run)
+        summary = summary.rename(columns={"ssr": "SSR", "crps": "CRPS"})
         print(f"\n{title}, {run.sizes['member']} members, second half of the run")
         print(summary.to_string(index=False, na_rep="", float_format="{:.3g}".format))
     write_dataset(posterior, "posterior.nc")

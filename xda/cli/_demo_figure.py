@@ -34,18 +34,12 @@ def _lorenz63(
         for run, label, colour in ((free, "free forecast", "0.85"), (posterior, "posterior", "C0")):
             band = run["state"].sel(component=component).quantile([0.05, 0.95], "member")
             ax.fill_between(run["time"], *band, color=colour, label=f"{label}, 5 to 95%")
-        ax.plot(
-            truth["time"],
-            truth["state"].sel(component=component),
-            "k.",
-            markersize=4,
-            label="truth",
-        )
+        true = truth["state"].sel(component=component)
+        ax.plot(truth["time"], true, "k.", markersize=4, label="truth")
         ax.set_ylabel(component)
     axes[-1].set_xlabel("time")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    entries = axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

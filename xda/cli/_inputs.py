@@ -5,13 +5,13 @@ import dataclasses
 import os
 import re
 from contextlib import AbstractContextManager, nullcontext
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import xda
+from xda._checks import listing, require
 from xda._files import matching
 from xda.cf._calendar import PLAIN, calendar_of, show
 from xda.cf._open import open_dataset
@@ -24,19 +24,19 @@ def dataset(patterns: list[str], variables: list[str] | None = None) -> xr.Datas
     try:
         ds: Any = parts[0]
         if len(parts) > 1:
-            same: dict[str, Any] = {
-                "data_vars": "minimal",
-                "coords": "minimal",
-                "compat": "no_conflicts",
-            }
-            ds = xr.combine_by_coords(parts, join="exact", combine_attrs="drop_conflicts", **same)
+            ds = xr.combine_by_coords(
+                parts,
+                compat="no_conflicts",
+                data_vars="minimal",
+                coords="minimal",
+                join="exact",
+                combine_attrs="drop_conflicts",
+            )
     except ValueError as error:
         raise ValueError(f"the files {' '.join(patterns)} do not fit together: {error}") from None
     missing = [name for name in variables or () if name not in ds.data_vars]
     if missing:
-        raise ValueError(
-            f"there is no variable {missing[0]!r}, only {', '.join(map(str, ds.data_vars))}"
-        )
+        raise ValueError(f"there is no variable {listing(missing)}, only {listing(ds, 40)}")
     spare = [k for k, v in ds.data_vars.items() if variables and k not in variables and v.ndim > 1]
     return ds.drop_vars(spare)
 
@@ -68,14 +68,14 @@ def pairs(items: list[str] | None, flag: str, bare: bool = False) -> dict[str, s
     """NAME=VALUE items, which commas may also separate. With `bare`, NAME alone means NAME=NAME."""
     if items is None:
         return None
-    parts = [
-        part
-        for item in items
-        for part in re.split(r",(?=[^,=]+=)" if item.count("=") > 1 else "$^", item)
-    ]
-    for part in [part for part in parts if "=" not in part and not bare]:
-        raise ValueError(f"{flag} takes NAME=VALUE, not {part!r}")
-    return {part.rpartition("=")[0] or part: part.rpartition("=")[2] for part in parts}
+    found = {}
+    for item in items:
+        for part in re.split(r",(?=[^,=]+=)", item) if item.count("=") > 1 else [item]:
+            name, equals, value = part.rpartition("=")
+            if not (equals or bare):
+                raise ValueError(f"{flag} takes NAME=VALUE, not {part!r}")
+            found[name or part] = value
+    return found
 
 
 def observations(args: argparse.Namespace) -> xda.Observations:
@@ -94,13 +94,17 @@ def observations(args: argparse.Namespace) -> xda.Observations:
         separator="\t" if args.separator in ("\\t", "tab") else args.separator,
         **{name: getattr(args, name) for name in plain},
     )
-    for choose, ids in (
-        (xda.Observations.sel, args.only_stations),
-        (xda.Observations.drop_sel, args.skip_stations),
-    ):
-        if ids:
-            obs = choose(obs, station=",".join(ids).split(","))
+    if args.only_stations:
+        obs = obs.sel(station=",".join(args.only_stations).split(","))
+    if args.skip_stations:
+        obs = obs.drop_sel(station=",".join(args.skip_stations).split(","))
     return obs
+
+
+def quality(args: argparse.Namespace) -> xda.QualityControl:
+    """The quality control that the flags describe."""
+    usual = xda.QualityControl(thin=args.thin, average=args.average)
+    return dataclasses.replace(usual, threshold=None) if args.no_qc else usual
 
 
 def method(args: argparse.Namespace, model: Any) -> Any:
@@ -108,15 +112,12 @@ def method(args: argparse.Namespace, model: Any) -> Any:
     from xda.filters._choice import named_filter
 
     chosen = named_filter(args.method, model)
-    given = {
-        k: v
-        for k in ("radius", "inflation", "guidance", "steps", "lag")
-        if (v := getattr(args, k)) is not None
-    }
-    for name in [name for name in given if not hasattr(chosen, name)]:
-        raise ValueError(
-            f"--{name} is no setting of {type(chosen).__name__}: choose another --method"
-        )
+    settings = ("radius", "inflation", "guidance", "steps", "lag")
+    given = {name: getattr(args, name) for name in settings if getattr(args, name) is not None}
+    for name in given:
+        if not hasattr(chosen, name):
+            kind = type(chosen).__name__
+            raise ValueError(f"--{name} is no setting of {kind}: choose another --method")
     return dataclasses.replace(chosen, **given)  # type: ignore[type-var]
 
 
@@ -135,11 +136,9 @@ def client(scheduler: str | None) -> AbstractContextManager[Any]:
     """A client of the scheduler at an address or in a file; None without one."""
     if scheduler is None:
         return nullcontext()
-    if not find_spec("distributed"):
-        raise ValueError("--scheduler needs distributed: install xda with the extra [cluster]")
+    require("distributed", "cluster", "--scheduler")
     from distributed import Client
 
-    where: dict[str, Any] = {
-        "scheduler_file" if os.path.isfile(scheduler) else "address": scheduler
-    }
-    return Client(**where, set_as_default=False)
+    if os.path.isfile(scheduler):
+        return Client(scheduler_file=scheduler, set_as_default=False)
+    return Client(scheduler, set_as_default=False)

@@ -1,12 +1,14 @@
 """Writing results: atomically, and never over a file unless asked."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from xda._checks import require
 from xda._files import atomic
 
 
@@ -22,8 +24,8 @@ def check_outputs(paths: list[str | None], force: bool) -> None:
             raise ValueError(f"cannot write {path}: it is a folder")
         if path.exists() and not force:
             raise ValueError(f"{path} exists: pass --force to replace it")
-        if path.suffix == ".zarr" and "zarr" not in xr.backends.list_engines():
-            raise ValueError(f"writing {path} needs zarr: install xda with the extra [zarr]")
+        if path.suffix == ".zarr":
+            require("zarr", "zarr", f"writing {path}")
 
 
 def write_dataset(ds: xr.Dataset, path: str) -> None:
@@ -39,16 +41,10 @@ def write_table(table: pd.DataFrame, path: str) -> None:
     """Write CSV in which no text can pass for a spreadsheet's formula."""
 
     def inert(cell: Any) -> Any:
-        risky = isinstance(cell, str) and (
-            cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r")
-        )
+        risky = isinstance(cell, str) and re.match(r"[\t\r]|\s*[-=+@]", cell)
         return f"'{cell}" if risky else cell
 
-    text = {
-        name: column.map(inert)
-        for name, column in table.items()
-        if column.dtype.kind not in "fiubMm"
-    }
+    text = {k: column.map(inert) for k, column in table.items() if column.dtype.kind == "O"}
     with atomic(path) as scratch:
         table.assign(**text).rename(columns=inert).to_csv(scratch, index=False)  # type: ignore[arg-type]
 

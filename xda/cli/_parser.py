@@ -1,30 +1,11 @@
 """The command line's arguments."""
 
 import argparse
-import re
 from typing import Any, NoReturn
 
 from xda._version import __version__
 
-_KEYWORDS = """columns units error stations window date_format dayfirst timezone decimal separator
-    encoding missing until lag store"""
-_PAIRS: dict[str, Any] = {"action": "extend", "nargs": "+"}
-
-
-def as_flags(message: str) -> str:
-    """A message of the Python interface, with `date_format=` spelled `--date-format` and so on."""
-    message = (
-        message.replace("qc=False", "--no-qc")
-        .replace("pass a model", "pass --model")
-        .replace("client=", "--scheduler")
-    )
-    message = re.sub(r"columns=\{'(\w+)': '(\w+)'\}", r"columns=\1=\2", message)
-    message = re.sub(r"xda\.ensemble\(state, members\)", "--members", message)
-    return re.sub(
-        rf"\b({'|'.join(_KEYWORDS.split())})=(?=(.?))",
-        lambda m: "--" + m[1].replace("_", "-") + (" " if m[2] not in ("", " ", ",") else ""),
-        message,
-    )
+_MANY: dict[str, Any] = {"action": "extend", "nargs": "+"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -106,9 +87,9 @@ def _fit(own: argparse.ArgumentParser) -> None:
     )
     own.add_argument("--start", help="the first time to use, such as 2000 or 2000-01-01")
     own.add_argument("--end", help="the last time to use")
-    own.add_argument("--variables", **_PAIRS, metavar="NAME", help="default: all")
+    own.add_argument("--variables", **_MANY, metavar="NAME", help="default: all")
     own.add_argument(
-        "--static", **_PAIRS, default=[], metavar="NAME", help="variables that do not evolve"
+        "--static", **_MANY, default=[], metavar="NAME", help="variables that do not evolve"
     )
     own.add_argument("--dt", help="the model's step, such as 12h; default: the history's spacing")
     own.add_argument("--frames", type=int, default=1, help="past states that a step sees")
@@ -147,13 +128,13 @@ def _assimilate(own: argparse.ArgumentParser) -> None:
     )
     own.add_argument("--time", help="the time to start from, or to analyse")
     own.add_argument("--members", type=int, help="repeat a single state this many times")
-    own.add_argument("--variables", **_PAIRS, metavar="NAME", help="of the ensemble; default: all")
+    own.add_argument("--variables", **_MANY, metavar="NAME", help="of the ensemble; default: all")
     own.add_argument(
-        "--static", **_PAIRS, default=[], metavar="NAME", help="not repeated by --members"
+        "--static", **_MANY, default=[], metavar="NAME", help="not repeated by --members"
     )
     own.add_argument("--until", help="the time to cycle to; default: the last observation's")
     own.add_argument(
-        "--bounds", **_PAIRS, metavar="NAME=LOW:HIGH", help="physical bounds, such as q=0:"
+        "--bounds", **_MANY, metavar="NAME=LOW:HIGH", help="physical bounds, such as q=0:"
     )
     method = own.add_argument_group("method")
     method.add_argument(
@@ -177,7 +158,7 @@ def _assimilate(own: argparse.ArgumentParser) -> None:
 
 def _score(own: argparse.ArgumentParser) -> None:
     own.add_argument("files", nargs="+", metavar="ENSEMBLE", help="what is scored")
-    own.add_argument("--truth", **_PAIRS, metavar="FILE", help="gridded truth; or give --obs")
+    own.add_argument("--truth", **_MANY, metavar="FILE", help="gridded truth; or give --obs")
     own.add_argument("-o", "--output", metavar="CSV", help="also write the scores at each time")
     _observations(own, required=False)
 
@@ -190,7 +171,7 @@ def _plot(own: argparse.ArgumentParser) -> None:
     own.add_argument("--time", help="default: the last")
     own.add_argument("--level", help="needed if there are several")
     own.add_argument("--member", help="a member's label")
-    own.add_argument("--truth", **_PAIRS, metavar="FILE", help="for the error")
+    own.add_argument("--truth", **_MANY, metavar="FILE", help="for the error")
     own.add_argument("--title", help="replaces the default")
     _observations(own, required=False)
 
@@ -203,20 +184,20 @@ def _running(own: argparse.ArgumentParser) -> None:
 def _observations(own: argparse.ArgumentParser, required: bool) -> None:
     group = own.add_argument_group("observations")
     group.add_argument(
-        "--obs", **_PAIRS, required=required, metavar="FILE", help="reports: text or NetCDF"
+        "--obs", **_MANY, required=required, metavar="FILE", help="reports: text or NetCDF"
     )
     group.add_argument(
         "--stations", metavar="FILE", help="a table of positions, or LON,LAT of one station"
     )
     group.add_argument(
-        "--columns", **_PAIRS, metavar="COLUMN=NAME", help="what to read, such as pmer=msl"
+        "--columns", **_MANY, metavar="COLUMN=NAME", help="what to read, such as pmer=msl"
     )
-    group.add_argument("--units", **_PAIRS, metavar="NAME=UNITS", help="such as msl=hPa")
+    group.add_argument("--units", **_MANY, metavar="NAME=UNITS", help="such as msl=hPa")
     group.add_argument(
-        "--error", **_PAIRS, metavar="[NAME=]SIZE", help="standard deviation, such as 'msl=0.6 hPa'"
+        "--error", **_MANY, metavar="[NAME=]SIZE", help="standard deviation, such as 'msl=0.6 hPa'"
     )
-    group.add_argument("--only-stations", **_PAIRS, metavar="ID", help="use these stations alone")
-    group.add_argument("--skip-stations", **_PAIRS, metavar="ID", help="leave these stations out")
+    group.add_argument("--only-stations", **_MANY, metavar="ID", help="use these stations alone")
+    group.add_argument("--skip-stations", **_MANY, metavar="ID", help="leave these stations out")
     group.add_argument("--window", help="how far a report may lie from a step, such as '30 min'")
     group.add_argument("--date-format", help="a strptime pattern, unix, unix_ms or excel")
     group.add_argument(
@@ -227,5 +208,5 @@ def _observations(own: argparse.ArgumentParser, required: bool) -> None:
     group.add_argument("--separator", help="between cells")
     group.add_argument("--encoding", help="such as cp1251")
     group.add_argument(
-        "--missing", **_PAIRS, metavar="MARK", help="further marks for a missing value"
+        "--missing", **_MANY, metavar="MARK", help="further marks for a missing value"
     )

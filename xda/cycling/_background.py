@@ -38,10 +38,8 @@ class BackgroundCheck:
             own = np.flatnonzero(reports.variable[rows] == number)
             source, k = reports.variables[number]
             name, background = source.names[k], reports.background[rows[own]]
-            natural = float(
-                np.hypot(self._natural(number, forecast, background), np.median(expected[own]))
-            )
-            units = units_of(source.compiled.layout.template[source.targets[k]])
+            natural = self._natural(number, forecast, background)
+            natural, units = float(np.hypot(natural, np.median(expected[own]))), source.units(k)
             given = units_of(source.obs.values[name]) or units
             better = likelier_units(reports.value[rows[own]], background, given, units, natural)
             if better and suspect[own].mean() > 0.9:

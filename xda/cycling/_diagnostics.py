@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-_MARK = "xda_diagnostic"
+_MARK, _PER_STEP, _PAST = "xda_diagnostic", 1, 2  # an attribute, and its values
 _MEANINGS = {
     "n_obs": "reports assimilated",
     "n_rejected": "reports rejected",
@@ -21,7 +21,7 @@ _COUNTS = ("n_obs", "n_rejected", "n_replaced")
 def diagnostic(name: str, dims: list[str], values: np.ndarray) -> xr.Variable:
     """A coordinate that is marked as a diagnostic."""
     values = values.astype(np.int32) if name in _COUNTS else values
-    return xr.Variable(dims, values, {"long_name": _MEANINGS[name], _MARK: 1})
+    return xr.Variable(dims, values, {"long_name": _MEANINGS[name], _MARK: _PER_STEP})
 
 
 def past_name(variable: str, back: int) -> str:
@@ -31,14 +31,11 @@ def past_name(variable: str, back: int) -> str:
 
 def past_frame(variable: xr.Variable, last: float) -> xr.Variable:
     """A past frame, marked so that it is dropped with the diagnostics and never used stale."""
-    attrs = {"long_name": "the last members' own past, for a run that continues", _MARK: 2}
+    attrs = {"long_name": "the last members' own past, for a run that continues", _MARK: _PAST}
     return xr.Variable(variable.dims, variable.values.copy(), attrs | {"before": last})
 
 
 def diagnostic_names(obj: xr.Dataset | xr.DataArray, per_step: bool = False) -> list[Hashable]:
     """The coordinates that a run added; if `per_step`, without the past frames."""
-    return [
-        name
-        for name, coord in obj.coords.variables.items()
-        if coord.attrs.get(_MARK) in ((1,) if per_step else (1, 2))
-    ]
+    kinds = (_PER_STEP,) if per_step else (_PER_STEP, _PAST)
+    return [k for k, coord in obj.coords.variables.items() if coord.attrs.get(_MARK) in kinds]

@@ -1,6 +1,5 @@
-"""The caller's ensemble: reading it, and labelling a result like it."""
+"""The caller's ensemble: its members, times and layout."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,10 @@ from xda._warnings import EnsembleWarning, warn
 from xda.bridge._layout import Layout
 from xda.bridge._translation import model_places
 from xda.cf._axes import as_dataset, member_dim, vertical_dims
-from xda.cf._calendar import PLAIN, calendar_of, shifted, to_number
+from xda.cf._calendar import PLAIN, calendar_of, to_number
 from xda.cf._labels import match_along, match_dim, match_variable
-from xda.cf._time import find_lead, find_time
-from xda.cf._units import compatible, conversion, dequantify, units_of
+from xda.cf._time import find_time
+from xda.cf._units import dequantified
 from xda.cycling._diagnostics import diagnostic_names
 from xda.models._base import Model
 
@@ -26,8 +25,7 @@ class Ensemble:
         ds = as_dataset(ds, "the ensemble")
         self.member = member_dim(ds)
         self.given = ds
-        ds = ds.drop_vars(diagnostic_names(ds))
-        ds = ds.assign({name: dequantify(array) for name, array in ds.data_vars.items()})
+        ds = dequantified(ds.drop_vars(diagnostic_names(ds)))
         self.time = find_time(ds)
         if model is not None:
             if self.time is None and not model._dated:
@@ -67,65 +65,6 @@ class Ensemble:
             kind = "dates" if dated else "plain numbers"
             raise ValueError(f"the ensemble's times are {kind}, but the model's step is {model.dt}")
 
-    def analysed(self, values: Any) -> tuple[xr.Dataset, str | None]:
-        """The ensemble with values (time, member, size) at its own times, and their dimension."""
-        if self.time is None:
-            return self._assign(self.ds, values[0], [self.member]), None
-        ds, dim = self.ds, self.time.dim
-        if dim is None:
-            dim, coords = self._time_coords(self.time.values)
-            ds = ds.assign_coords(coords)
-        return self._assign(ds, values, [dim, self.member]), dim
-
-    def advanced(self, values: Any, times: np.ndarray) -> tuple[xr.Dataset, str]:
-        """A result with values (time, member, size) at later `times`, and the time dimension."""
-        dim, coords = self._time_coords(times)
-        own = {k: v for k, v in self.ds.coords.variables.items() if v.dims == (self.member,)}
-        if dim == find_lead(self.ds) and "time" in self.ds.coords and not self.ds["time"].ndim:
-            own["time"] = self.ds["time"].variable  # the forecast's start
-        ds = self.layout.template.assign_coords(own | coords)
-        return self._assign(ds, values, [dim, self.member]), dim
-
-    def _time_coords(self, times: np.ndarray) -> tuple[str, dict[Hashable, xr.Variable]]:
-        """The time dimension under the caller's name, and its coordinates at new valid `times`."""
-        time, coords = self.time, self.ds.coords
-        assert time is not None
-        twin = "time" in coords and np.array_equal(coords["time"].values.ravel(), time.values)
-        dim = time.dim or ("time" if twin else time.name)
-
-        def like(name: str, values: np.ndarray) -> xr.Variable:
-            old = coords[name].variable if name in coords else xr.Variable((), 0)
-            new = xr.Variable(dim, values, {k: v for k, v in old.attrs.items() if k != "bounds"})
-            return new.set_dims({**old.sizes, dim: len(values)})
-
-        out: dict[Hashable, xr.Variable] = {time.name: like(time.name, times)}
-        if dim != time.name and dim in coords:  # a start time or a lead time runs along
-            last, passed = (
-                coords[dim].values.ravel()[self.numbers.argmax()],
-                to_number(times) - self.numbers.max(),
-            )
-            if twin or coords[dim].dtype.kind in "Mm":
-                out[dim] = like(dim, shifted(last, passed))
-            elif compatible(units_of(coords[dim]), "s"):
-                out[dim] = like(
-                    dim, shifted(last, passed * conversion("s", units_of(coords[dim]), dim)[0])
-                )
-        return dim, out
-
-    def _assign(self, ds: xr.Dataset, values: Any, lead: list[str]) -> xr.Dataset:
-        variables = self.layout.variables(values, lead)
-        for name, variable in variables.items():
-            like = self.ds.variables[name]
-            if like.dtype.kind == "f":
-                variables[name] = variable = variable.astype(like.dtype, copy=False)
-            # Packing such as scale_factor suits the old values only, and could clip the new.
-            variable.encoding = {k: v for k, v in like.encoding.items() if k == "grid_mapping"}
-        others = {
-            k: v.copy(deep=True) for k, v in ds.data_vars.variables.items() if k not in variables
-        }
-        data = {name: (variables | others)[name] for name in ds.data_vars}  # type: ignore[operator]
-        return xr.Dataset(data, ds.coords, dict(ds.attrs))
-
 
 def _predicted(ds: xr.Dataset, model: Model, member: str) -> xr.Dataset:
     """`ds` without the variables and levels that `model` does not predict."""
@@ -135,11 +74,8 @@ def _predicted(ds: xr.Dataset, model: Model, member: str) -> xr.Dataset:
     model_places(state, own)  # names whatever is missing
     wanted = {str(match_variable(name, ds.data_vars)): name for name in own.names}
     spare = [name for name in state.names if name not in wanted]
-    fixed = [
-        name
-        for name in spare
-        if match_variable(name, own.static) or (name == "z" and "geopotential" in wanted)
-    ]
+    surface = ["z"] if "geopotential" in wanted else []  # ERA5's name for the orography too
+    fixed = [name for name in spare if match_variable(name, own.static) or name in surface]
     ds = ds.assign({name: ds[name].isel({member: 0}, drop=True) for name in fixed})
     lost = [repr(name) for name in spare if name not in fixed]
     ds = ds.drop_vars(set(spare) - set(fixed))

@@ -1,5 +1,6 @@
 """Feeding reports to a filter, step by step, through quality control."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,10 @@ from xda.bridge._device import to_numpy
 from xda.cf._space import Places, Space
 from xda.cycling._background import BackgroundCheck
 from xda.cycling._reports import Reports
-from xda.filters._base import Screen
+from xda.filters._step import Screen
 from xda.filters._team import Team
 from xda.observations._fates import Fate
-from xda.observations._quality import (
-    QualityControl,
-    boxes,
-)
+from xda.observations._quality import QualityControl, boxes
 from xda.operators._likelihood import Likelihood, Network
 
 
@@ -50,23 +48,17 @@ class Feed:
         rows = rows[self.reports.fate[rows] == Fate.USED]
         if not rows.size:
             return None
-        return lambda forecast, centre: self._screen(
-            rows, self._network(rows, time), forecast, centre
-        )
+        return partial(self._screen, rows, time)
 
     def _network(self, rows: np.ndarray, time: Any) -> Network:
         reports = self.reports
-        key = b"".join(
-            column[rows].tobytes() for column in (reports.source, reports.place, reports.error)
-        )
+        key = b"".join(c[rows].tobytes() for c in (reports.source, reports.place, reports.error))
         if self._last is not None and self._last[0] == key:
             return self._last[1]
         blocks, functions, width, timed = [], [], self.layout.size, False
         for number in np.unique(reports.source[rows]):
-            source, places = (
-                reports.sources[number],
-                reports.place[rows[reports.source[rows] == number]],
-            )
+            source = reports.sources[number]
+            places = reports.place[rows[reports.source[rows] == number]]
             timed |= source.operator._timed
             compiled = source.at(time() if source.operator._timed else None)
             if compiled.matrix is not None:
@@ -88,17 +80,15 @@ class Feed:
         for number in np.unique(reports.variable[rows]):  # rows are in order of their variable
             source, k = reports.variables[number]
             own = reports.place[rows[reports.variable[rows] == number]]
-            columns = [
-                source.compiled.layout.at(str(source.targets[k]), v, own)
-                for v in self._axes[number]
-            ]
+            layout, name = source.compiled.layout, str(source.targets[k])
+            columns = [layout.at(name, axis, own) for axis in self._axes[number]]
             parts.append(np.column_stack(columns).astype(float))
         return Places.of(np.concatenate(parts))
 
     def _screen(
-        self, rows: np.ndarray, network: Network, forecast: Tensor, centre: Tensor
+        self, rows: np.ndarray, time: Any, forecast: Tensor, centre: Tensor
     ) -> Likelihood | None:
-        reports = self.reports
+        reports, network = self.reports, self._network(rows, time)
         seen = to_numpy(self.team.gather(network(forecast))).astype(float)
         centred = seen if centre is forecast else to_numpy(self.team.gather(network(centre)))
         mean = centred.mean(0, dtype=float)
@@ -113,9 +103,8 @@ class Feed:
         if len(kept) == len(rows) and self._box is None:
             return Likelihood.of(network, reports.value[rows], forecast.dtype)
         mix = self._mix(rows, kept, network.places)
-        return Likelihood.of(
-            network.mixed(mix), mix @ np.nan_to_num(reports.value[rows]), forecast.dtype
-        )
+        values = mix @ np.nan_to_num(reports.value[rows])
+        return Likelihood.of(network.mixed(mix), values, forecast.dtype)
 
     def _mix(self, rows: np.ndarray, kept: np.ndarray, places: Places) -> sparse.csr_array:
         """The matrix from a step's rows to what is assimilated: a selection, or box means."""

@@ -12,6 +12,7 @@ from xda.cf._calendar import show
 from xda.cycling._job import Job
 from xda.cycling._log import Log
 from xda.cycling._prior import Prior, pieces
+from xda.diffusion._batched import evenly
 from xda.diffusion._noise import Noise
 from xda.models._dynamics import Dynamics
 from xda.observations._fates import Fate
@@ -22,9 +23,7 @@ _SAMPLE = 512  # values of a model's step that are compared
 def _digest(*arrays: np.ndarray) -> str:
     digest = hashlib.sha256()
     for array in arrays:
-        digest.update(
-            np.ascontiguousarray(array.astype("U") if array.dtype == object else array).tobytes()
-        )
+        digest.update((array.astype("U") if array.dtype == object else array).tobytes())
     return digest.hexdigest()[:16]
 
 
@@ -32,11 +31,8 @@ def _described(setting: Any) -> str:
     """A filter or other settings, without defaults: a later version may have more fields."""
     if not dataclasses.is_dataclass(setting):
         return repr(setting)
-    own = {
-        f.name: getattr(setting, f.name)
-        for f in dataclasses.fields(setting)
-        if getattr(setting, f.name) != f.default
-    }
+    fields = dataclasses.fields(setting)
+    own = {f.name: value for f in fields if (value := getattr(setting, f.name)) != f.default}
     arguments = ", ".join(f"{k}={_described(v)}" for k, v in sorted(own.items()))
     return f"{type(setting).__name__}({arguments})"
 
@@ -73,11 +69,9 @@ def behaviour(job: Job, start: np.ndarray) -> list[list[float]]:
     where = choose_device(job.device)
     with torch.no_grad():
         noise = Noise.seeded(0, "identity", 1, where)
-        moved = Dynamics(job.model, job.layout, where, 1).step(
-            to_tensor(start, where), job.instants[0], noise
-        )
-    valid = np.flatnonzero(job.layout.valid)
-    sample = valid[np.linspace(0, len(valid) - 1, min(_SAMPLE, len(valid))).astype(int)]
+        dynamics = Dynamics(job.model, job.layout, where, 1)
+        moved = dynamics.step(to_tensor(start, where), job.instants[0], noise)
+    sample = evenly(np.flatnonzero(job.layout.valid), _SAMPLE)
     return [np.nan_to_num(values[sample]).tolist() for values in (start[0, -1], to_numpy(moved)[0])]
 
 
@@ -86,11 +80,8 @@ def same_behaviour(ours: list[list[float]], theirs: list[list[float]]) -> bool:
     if np.shape(ours) != np.shape(theirs):
         return False
     (start, a), (_, b) = np.array(ours), np.array(theirs)
-    return (
-        bool(np.mean(np.abs(a - b) > 1e-4 * np.abs(a - start) + 1e-6 * np.abs(a)) <= 0.1)
-        if a.size
-        else True
-    )
+    differing = np.abs(a - b) > 1e-4 * np.abs(a - start) + 1e-6 * np.abs(a)
+    return bool(differing.sum() <= 0.1 * differing.size)
 
 
 def observed(job: Job, log: Log) -> list[list[Any]]:
@@ -99,9 +90,8 @@ def observed(job: Job, log: Log) -> list[list[Any]]:
     if reports is None:
         return [["", 0.0, 0.0]] * len(job.instants)
     seen, cells = np.zeros(len(reports.step)), np.arange(job.layout.size)
-    state = job.layout.pack(job.layout.template, dtype=float) * (1 + 0.01 * np.sin(cells)) + np.cos(
-        cells
-    )
+    state = job.layout.pack(job.layout.template, dtype=float)
+    state = state * (1 + 0.01 * np.sin(cells)) + np.cos(cells)  # so that no two cells are alike
     for number, source in enumerate(reports.sources):
         rows = np.flatnonzero((reports.source == number) & (reports.fate == Fate.USED))
         with torch.no_grad():
@@ -112,14 +102,8 @@ def observed(job: Job, log: Log) -> list[list[Any]]:
         rows = reports.rows(step)
         rows = rows[reports.fate[rows] == Fate.USED]
         rows = rows[np.argsort(reports.value[rows], kind="stable")]
-        columns = (reports.value[rows], reports.error[rows])
-        steps.append(
-            [
-                _digest(*columns),
-                float(seen[rows] @ np.cos(np.arange(len(rows)))),
-                float(np.abs(seen[rows]).sum()),
-            ]
-        )
+        total, size = seen[rows] @ np.cos(np.arange(len(rows))), np.abs(seen[rows]).sum()
+        steps.append([_digest(reports.value[rows], reports.error[rows]), float(total), float(size)])
     return steps
 
 

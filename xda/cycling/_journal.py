@@ -1,8 +1,7 @@
 """A folder from which a run can go on, whenever it was stopped.
 
 `run.json` says which run it is. Each finished step is one line of `steps.jsonl`, written after the
-step's values and its particles (`particles-<step>.bin`), so a step either counts whole or not at
-all.
+step's values and its particles (`particles-<step>.bin`), so a step counts whole or not at all.
 """
 
 import json
@@ -84,9 +83,8 @@ def write_rows(path: Path, rows: slice, values: np.ndarray) -> None:
 def read_rows(path: Path, rows: slice, shape: tuple[int, ...], dtype: np.dtype[Any]) -> np.ndarray:
     """The inverse of `write_rows`, for rows of `shape`."""
     size, count = int(np.prod(shape)), rows.stop - rows.start
-    values = np.fromfile(
-        path, dtype.newbyteorder("<"), count * size, offset=rows.start * size * dtype.itemsize
-    )
+    offset = rows.start * size * dtype.itemsize
+    values = np.fromfile(path, dtype.newbyteorder("<"), count * size, offset=offset)
     if values.size < count * size:
         raise ValueError(f"the store is damaged: {path} is truncated")
     return values.astype(dtype, copy=False).reshape(count, *shape)

@@ -6,6 +6,7 @@ import numpy as np
 import psutil
 
 from xda.cf._calendar import DAY
+from xda.cycling._job import Job
 
 _LONGEST_GAP = 2000  # steps in a row without a report
 _LONGEST_FORECAST = 10_000  # the same, where `until` asks for them
@@ -21,18 +22,18 @@ def available_memory() -> int:
     return min(free, limit - psutil.Process().memory_info().rss)
 
 
-def check_memory(steps: int, members: int, state_bytes: int, frames: int, local: bool) -> None:
-    """Raise unless `steps` of the result fit in memory, with the working copies if `local`."""
-    result = steps * members * state_bytes
-    working = 4 * (frames + 1) * members * state_bytes * local
+def check_memory(job: Job, steps: int, *, kept: bool, local: bool) -> None:
+    """Raise unless memory holds the result if it is `kept`, and the working copies if `local`."""
+    frame = job.members * job.state_bytes
+    result = steps * frame * kept
+    working = 4 * (min(job.frames, steps + 1) + 1) * frame * local
     free = available_memory()
     if result + working > free:
         advice = "stream to disk with store=" if working < free else "spread them with client="
         raise MemoryError(
-            f"this run needs about {(result + working) / 1e9:,.1f} GB of memory ({steps:,} "
-            "steps of "
-            f"{members:,} members, {state_bytes / 1e6:,.3g} MB each), and {free / 1e9:.1f} GB is "
-            f"free: use fewer members, or {advice}"
+            f"this run needs about {(result + working) / 1e9:,.1f} GB of memory ({steps:,} steps "
+            f"of {job.members:,} members, {job.state_bytes / 1e6:,.3g} MB each), and "
+            f"{free / 1e9:.1f} GB is free: use fewer members, or {advice}"
         )
 
 

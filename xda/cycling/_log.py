@@ -8,8 +8,9 @@ import pandas as pd
 from xda._warnings import EnsembleWarning, ObservationWarning, XdaWarning, warn
 from xda.cf._calendar import show
 from xda.cycling._job import Job, Outcome
-from xda.cycling._record import RECORD_ATTRIBUTE, decode, encode, record_rows, summarise
+from xda.cycling._record import RECORD_ATTRIBUTE, decode, encode, record_rows
 from xda.cycling._reports import Reports
+from xda.cycling._summary import summarise
 from xda.observations._fates import FIRST_REJECTION, Fate
 
 
@@ -41,10 +42,8 @@ class Log:
 
     def entry(self) -> dict[str, Any]:
         """The last step."""
-        return {
-            "diagnostics": self.steps[-1],
-            "record": encode(self.records[-1]) if self.records else "",
-        }
+        record = encode(self.records[-1]) if self.records else ""
+        return {"diagnostics": self.steps[-1], "record": record}
 
     def restore(self, entry: dict[str, Any]) -> None:
         """Take note of the next step, which an earlier call finished."""
@@ -52,9 +51,7 @@ class Log:
             record, rows = decode(entry["record"]), self.reports.rows(len(self.steps))
             rows = rows[self.reports.fate[rows] == Fate.USED]
             fates = dict(zip(record["key"].tolist(), record["fate"].tolist(), strict=True))
-            self.reports.fate[rows] = [
-                fates.get(key, Fate.USED) for key in self.keys[rows].tolist()
-            ]
+            self.reports.fate[rows] = [fates.get(k, Fate.USED) for k in self.keys[rows].tolist()]
             self.records.append(record)
         self.steps.append(entry["diagnostics"])
 
@@ -62,19 +59,11 @@ class Log:
         """One value for each step of the run; those of idle steps where a step has none."""
         method, idle = self.job.method, {"n_replaced": 0.0}
         if method is not None:
-            idle = {
-                "n_obs": 0,
-                "n_rejected": 0,
-                **idle,
-                "ess": self.job.members,
-                **method._diagnostics,
-            }
+            idle = {"n_obs": 0, "n_rejected": 0, **idle, "ess": self.job.members}
+            idle |= method._diagnostics
         idle = idle | {name: np.nan for step in self.steps for name in step if name not in idle}
         steps = self.steps + [{}] * (len(self.job.instants) - len(self.steps))
-        return {
-            name: np.array([step.get(name, value) for step in steps], float)
-            for name, value in idle.items()
-        }
+        return {k: np.array([step.get(k, idle[k]) for step in steps], float) for k in idle}
 
     def attributes(self, units: str | None) -> dict[str, str]:
         """The settings, the median radius in `units`, and the record of the reports."""

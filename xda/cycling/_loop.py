@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
-from tqdm.auto import tqdm
 
+from xda._progress import progress_bar
 from xda.cycling._job import Carry, Job, Outcome, Reader
 from xda.cycling._log import Log
 from xda.cycling._prior import Prior, pieces
@@ -54,10 +54,8 @@ def cycle(job: Job, prior: Prior, engine: Engine, sink: Sink, log: Log, progress
     """Take every step that `log` does not hold yet; again, if a worker is lost in it."""
     done, count, loaded = len(log.steps), len(job.instants), False
     split = partial(pieces, member_bytes=job.frames * job.state_bytes)
-    hidden = None if progress else True
-    for k in tqdm(
-        range(done, count), total=count, initial=done, unit="step", disable=hidden, delay=1
-    ):
+    title = type(job.method).__name__ if job.method else "forecast"
+    for k in progress_bar(progress, title, count, done, iterable=range(done, count), unit="step"):
         for attempt in range(_ATTEMPTS):
             try:
                 if job.model is None or not k:
@@ -74,10 +72,8 @@ def cycle(job: Job, prior: Prior, engine: Engine, sink: Sink, log: Log, progress
                 break
             except WorkerLostError as error:
                 if attempt == _ATTEMPTS - 1:
-                    raise RuntimeError(
-                        f"{error}, for the last of {_ATTEMPTS} times in one step: "
-                        "is it out of memory?"
-                    ) from None
+                    times = f"for the last of {_ATTEMPTS} times in one step"
+                    raise RuntimeError(f"{error}, {times}: is it out of memory?") from None
                 _log.warning("%s: taking step %d again", error, k + 1)
                 loaded = False
         loaded = True

@@ -28,7 +28,5 @@ class Memory:
         self.carry, self._held, self._next = carry, self._next, {}
 
     def read(self, members: slice) -> np.ndarray:
-        parts = sorted(self._held.items())
-        return np.concatenate(
-            [h[max(members.start - k, 0) : max(members.stop - k, 0)] for k, h in parts]
-        )
+        start, stop, parts = members.start, members.stop, sorted(self._held.items())
+        return np.concatenate([part[max(start - k, 0) : max(stop - k, 0)] for k, part in parts])

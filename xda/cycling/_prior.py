@@ -67,21 +67,19 @@ class Prior:
         frames = self._frames if self._cycles else [step]
         ds, dim = ensemble.ds[self.layout.names], ensemble.time and ensemble.time.dim
         parts = [*self._own, *(ds.isel({dim: k}) if dim in ds.dims else ds for k in frames)]
-        return np.stack(
-            [self.layout.pack(part.isel({member: members}), [member]) for part in parts], 1
-        )
+        packed = [self.layout.pack(part.isel({member: members}), [member]) for part in parts]
+        return np.stack(packed, 1)
 
     def past_frames(self, values: np.ndarray, last: float) -> dict[str, xr.Variable]:
         """Coordinates for the frames (member, frame, size) that come before a result's last.
 
         A result's earlier times cannot serve: its later steps have resampled or updated them since.
         """
+        lead = [self.ensemble.member]
         return {
             past_name(name, back): past_frame(variable, last)
             for back in range(1, values.shape[1] + 1)
-            for name, variable in self.layout.variables(
-                values[:, -back], [self.ensemble.member]
-            ).items()
+            for name, variable in self.layout.variables(values[:, -back], lead).items()
         }
 
     def _own_past(self, frames: int) -> list[xr.Dataset]:

@@ -1,14 +1,10 @@
-"""What became of the reports: a summary for the log, and a record that travels with the result."""
+"""The record of what became of the reports, which travels with a result as an attribute."""
 
 import base64
-import logging
 import zlib
 
 import numpy as np
-import pandas as pd
 
-from xda._checks import listing
-from xda._warnings import ObservationWarning, warn
 from xda.cycling._reports import Reports
 from xda.observations._fates import Fate
 
@@ -16,7 +12,6 @@ RECORD_ATTRIBUTE = "xda_reports"
 _ROW = np.dtype(
     [("key", "<u8"), ("time", "<f8"), ("fate", "u1"), ("departure", "<f4"), ("spread", "<f4")]
 )
-_log = logging.getLogger("xda")
 
 
 def record_rows(reports: Reports, rows: np.ndarray, keys: np.ndarray, time: float) -> np.ndarray:
@@ -42,33 +37,3 @@ def decode(text: str | None) -> np.ndarray:
     if version != "1":
         raise ValueError(f"the attribute {RECORD_ATTRIBUTE} is from a newer xda: upgrade")
     return np.frombuffer(zlib.decompress(base64.b64decode(body)), _ROW)
-
-
-def summarise(reports: Reports, table: pd.DataFrame) -> None:
-    """Log the count of each fate, and warn of reports that the caller would not expect to lose."""
-    counts = np.bincount(reports.fate, minlength=len(Fate))
-    parts = [f"{counts[fate]:,} {fate.label}" for fate in Fate if counts[fate]]
-    _log.info("%s reports: %s", f"{counts.sum():,}", ", ".join(parts))
-    causes = {
-        Fate.BAD_POSITION: "have a missing or impossible position",
-        Fate.OUTSIDE_DOMAIN: "lie outside the domain or among masked cells",
-        Fate.OUT_OF_BOUNDS: "are infinite or out of bounds",
-        Fate.NOT_IN_STATE: "are of variables that the state does not have",
-    }
-    for fate, cause in causes.items():
-        if counts[fate]:
-            names = _names(table[reports.fate == fate], fate)
-            message = f"{counts[fate]:,} of the reports {cause} and were left out: {names}"
-            _log.info(message)
-            warn(message, ObservationWarning)
-
-
-def _names(rows: pd.DataFrame, fate: Fate) -> str:
-    labels = [k for k in rows if k not in ("variable", "value", "error", "units", "key", "report")]
-    labels = [k for k in labels if "time" not in k.lower()]
-    if fate == Fate.NOT_IN_STATE or not labels:
-        return listing(rows["variable"].unique())
-    if "station" in rows and rows["station"].notna().all():
-        return "stations " + listing(rows["station"].unique())
-    sites = rows[labels].drop_duplicates().head(5).to_dict("records")
-    return "; ".join(", ".join(f"{k} {v}" for k, v in site.items()) for site in sites)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xda._checks import listing, names, whole
 from xda.cf._axes import as_dataset, descriptive, find_member
-from xda.cf._time import find_time
+from xda.cf._time import time_dim
 
 _LARGE = 1_000_000_000  # bytes
 
@@ -20,7 +20,8 @@ def ensemble(state: xr.Dataset, members: int, static: str | Iterable[str] = ()) 
     read-only views of `state` rather than copies.
     """
     state, count = as_dataset(state, "the state"), whole("members", members)
-    unknown = set(names(static)) - set(state.variables)
+    static = names(static)
+    unknown = set(static) - set(state.variables)
     if unknown:
         raise ValueError(
             f"static names {listing(unknown)}; the state has {listing(state.data_vars)}"
@@ -30,15 +31,11 @@ def ensemble(state: xr.Dataset, members: int, static: str | Iterable[str] = ()) 
         if state.sizes[member] > 1:
             raise ValueError(f"the state is an ensemble already: select one along {member!r}")
         state = state.squeeze(member, drop=True)
-    stale = [
-        k
-        for k, v in state.coords.items()
-        if k == "member" or v.attrs.get("standard_name") == "realization"
-    ]
-    state = state.drop_vars(stale)
-    fixed, time = descriptive(state) | set(names(static)), find_time(state)
-    if time is not None and time.dim is not None:
-        fixed |= {name for name in state.data_vars if time.dim not in state[name].dims}
+    stale = [k for k, v in state.coords.items() if v.attrs.get("standard_name") == "realization"]
+    state = state.drop_vars({"member", *stale} & set(state.coords))
+    fixed, time = descriptive(state) | set(static), time_dim(state)
+    if time is not None:
+        fixed |= {name for name in state.data_vars if time not in state[name].dims}
     copied = count * state.nbytes < _LARGE
     repeated = {
         name: variable.set_dims({"member": count, **variable.sizes}).copy(deep=copied)

@@ -5,45 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-import xarray as xr
 
 from xda._checks import listing
 from xda.bridge._layout import Layout
-from xda.cf._axes import find_all, is_pressure
 from xda.cf._calendar import PLAIN
-from xda.cf._labels import match_variable, nearest
+from xda.cf._labels import nearest
 from xda.cycling._source import Source
 from xda.observations._fates import Fate
 from xda.observations._observations import Observations
-from xda.observations._read import read_observations
-
-
-def as_observations(obs: Any, state: xr.Dataset, error: Any = None) -> list[Observations]:
-    """One Observations, a list of them, or bare values, as a list. `error` replaces their own."""
-    sets = []
-    for item in obs if isinstance(obs, list | tuple) else [obs]:
-        if isinstance(item, pd.DataFrame):
-            item = read_observations(item)
-        if not isinstance(item, Observations):
-            item = Observations(item, error=None)
-        needed = item.variables
-        if item.operator is None:
-            item = _with_labels(item, state)
-            needed = [k for k in item.variables if match_variable(k, state.data_vars)]
-        sets.append(item if error is None else item._with_error(error, needed))
-    if not sets:
-        raise ValueError("the list of observations is empty")
-    return sets
-
-
-def _with_labels(obs: Observations, state: xr.Dataset) -> Observations:
-    """`obs`, with coordinates made of the columns that say where in the state a value lies."""
-    layered = any(is_pressure(state[k]) for k in find_all(state, "vertical"))
-    levels = {"pressure", "pres"} - set(state.data_vars) if layered else set()
-    labels = [k for k in obs.variables if k in state.dims or k.lower() in levels]
-    if not labels:
-        return obs
-    return Observations(obs.values.set_coords(labels), error=obs.error, window=obs.window)
 
 
 class Reports:
@@ -67,9 +36,8 @@ class Reports:
 
         self.time, self.value, self.error = column("time"), column("value"), column("error")
         self.place, self.fate = column("place"), column("fate")
-        self.source = np.repeat(
-            np.arange(len(sets)), [len(s.columns["time"]) for s in self.sources]
-        )
+        counts = [len(source.columns["time"]) for source in self.sources]
+        self.source = np.repeat(np.arange(len(sets)), counts)
         self.variable = column("variable") + firsts[self.source]  # an index into `variables`
         self.step = np.full(len(self.time), -1)
         self.background, self.spread = np.full((2, len(self.time)), np.nan)  # of the forecast
@@ -138,16 +106,14 @@ class Reports:
     def _one_each(self, gap: np.ndarray) -> None:
         """Keep each station's report nearest to each step. Of duplicates, the last counts."""
         rows = np.flatnonzero(self.fate == Fate.USED)
-        site = (self.step[rows] * len(self.variables) + self.variable[rows]) * (
-            self.place.max(initial=0) + 1
-        ) + self.place[rows]
+        site = self.step[rows] * len(self.variables) + self.variable[rows]
+        site = site * (self.place.max(initial=0) + 1) + self.place[rows]
         shared = pd.Series(site).duplicated(keep=False).to_numpy()
         rows, site = rows[shared], site[shared]
         # Without ids, different values at one place and time are different instruments.
-        named = np.array([source.named for source in self.sources])[self.source[rows]]
-        table = pd.DataFrame(
-            {"site": site, "time": np.nan_to_num(self.time[rows]), "gap": gap[rows]}
-        )
+        named = np.array([source.tie.named for source in self.sources])[self.source[rows]]
+        times = np.nan_to_num(self.time[rows])
+        table = pd.DataFrame({"site": site, "time": times, "gap": gap[rows]})
         twice = table.assign(value=np.where(named, 0, self.value[rows])).duplicated(keep="last")
         best = table.sort_values(["gap", "time"]).groupby("site")["time"].transform("first")
         self.fate[rows[(table["time"] != best.sort_index()).to_numpy()]] = Fate.NOT_NEAREST

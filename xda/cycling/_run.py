@@ -1,39 +1,25 @@
-"""`assimilate` and `forecast`: from the caller's arguments to a job, and from a job to a result."""
+"""`assimilate` and `forecast`: from the caller's arguments to a job."""
 
 import os
 from collections.abc import Mapping
-from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 import xarray as xr
 
 from xda._checks import choose_seed, listing, whole
-from xda._version import __version__
 from xda.bridge._device import choose_device
 from xda.bridge._settings import bounds_of
 from xda.cf._axes import as_dataset
-from xda.cf._space import Space
 from xda.cycling import _schedule
-from xda.cycling._diagnostics import diagnostic
 from xda.cycling._ensemble import Ensemble
-from xda.cycling._identity import behaviour
+from xda.cycling._execute import Options, execute
 from xda.cycling._job import Job
-from xda.cycling._limits import check_memory
-from xda.cycling._log import Log
-from xda.cycling._loop import Engine, cycle
-from xda.cycling._memory import Memory
 from xda.cycling._prior import Prior
-from xda.cycling._reports import Reports, as_observations
-from xda.cycling._stepper import Stepper
-from xda.cycling._store import Store
-from xda.cycling._workers import Workers
+from xda.cycling._tie import observations_of
 from xda.filters._base import Filter
 from xda.filters._choice import named_filter
-from xda.filters._team import Team
 from xda.models._base import Model
 from xda.models._load import choose_model
 from xda.observations._quality import QualityControl
@@ -85,30 +71,25 @@ def assimilate(
         Per-step diagnostics are coordinates along time, and the settings are in `attrs`.
     """
     ds = as_dataset(ds, "the ensemble")
-    sets = as_observations(obs, ds, error)
-    for item in [item for item in sets if item.error is None]:
-        raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
+    sets = observations_of(obs, ds, error)
+    for item in sets:
+        if item.error is None:
+            raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
     if not isinstance(qc, bool | QualityControl | None):
         raise TypeError(f"qc must be True, False or an xda.QualityControl, not {qc!r}")
     model = choose_model(model, ds)
     prior, job = _start(ds, model, seed, device, batch_size, bounds)
-    job = replace(
-        job,
-        method=named_filter(method, model),
-        sets=sets,
-        qc=QualityControl() if qc is True else qc or None,
-    )
-    assert job.method is not None
-    job.method._check(model, job.members)
+    method = named_filter(method, model)
+    method._check(model, job.members)
+    job = replace(job, method=method, sets=sets, qc=QualityControl() if qc is True else qc or None)
     reports = job.reports(choose_device("cpu" if client else device))
     if model is None and (until is not None or job.lag):
         raise ValueError("until= and lag= need a model to step in time: pass a model")
-    steps = (
-        len(prior.ensemble.numbers)
-        if model is None
-        else _schedule.count_steps(prior.ensemble, model, reports, until)
-    )
-    return _execute(job, prior, reports, steps, until, seed, store, client, progress)
+    steps = len(prior.ensemble.numbers)
+    if model is not None:
+        steps = _schedule.count_steps(prior.ensemble, model, reports, until)
+    options = Options(until, seed is not None, store, client, progress)
+    return execute(job, prior, reports, steps, options)
 
 
 def forecast(
@@ -129,7 +110,8 @@ def forecast(
     if model is None:
         raise ValueError("a forecast needs a model: pass one")
     prior, job = _start(ds, model, seed, device, batch_size, bounds)
-    return _execute(job, prior, None, whole("steps", steps), None, seed, store, client, progress)
+    options = Options(None, seed is not None, store, client, progress)
+    return execute(job, prior, None, whole("steps", steps), options)
 
 
 def _start(
@@ -150,74 +132,3 @@ def _start(
         time=ensemble.last_time,
         spacing=ensemble.spacing if model is None else model._dt,
     )
-
-
-def _execute(
-    job: Job,
-    prior: Prior,
-    reports: Reports | None,
-    steps: int,
-    until: Any,
-    seed: int | None,
-    path: Any,
-    client: Any,
-    progress: bool,
-) -> xr.Dataset:
-    check_memory(
-        steps if path is None else 0,
-        job.members,
-        job.state_bytes,
-        min(job.frames, steps + 1),
-        client is None,
-    )
-    with ExitStack() as stack:
-        store = None if path is None else stack.enter_context(Store(path))
-        # A store that is longer than this call stays so, and lends its seed to a call without one.
-        done = len(store.entries) if store else 0
-        job = replace(job, instants=_schedule.instants(prior.ensemble, job.model, max(steps, done)))
-        if store and store.seed is not None and seed is None:
-            job = replace(job, seed=store.seed)
-        if reports is not None:
-            _schedule.check_matched(job.match(reports), job.instants, job.model, until)
-        engine: Engine
-        if client is None:
-            engine = Stepper(job, Team(job.members), reports)
-        else:
-            engine = stack.enter_context(Workers(client, job))
-        log = Log(job, reports)
-
-        if store is None:
-            memory = Memory(job)
-            cycle(job, prior, engine, memory, log, progress)
-            result = _labelled(memory.values, job, prior.ensemble, log)
-            if job.method is not None and job.model is not None and job.model.frames > 1:
-                past = memory.read(slice(0, job.members))[:, -job.model.frames : -1]
-                result.coords.update(prior.past_frames(past, job.instants[-1].number))
-        else:
-            probe = engine.behaviour if isinstance(engine, Workers) else partial(behaviour, job)
-            label = partial(_labelled, job=job, ensemble=prior.ensemble, log=log)
-            store.open(job, prior, log, label, probe(prior.read(slice(0, 1))))
-            cycle(job, prior, engine, store, log, progress)
-            result = store.finish(steps)
-    log.close()
-    return result
-
-
-def _labelled(values: Any, job: Job, ensemble: Ensemble, log: Log) -> xr.Dataset:
-    """The result, from values (time, member, size) that may be lazy."""
-    if job.model is None:
-        result, dim = ensemble.analysed(values)
-    else:
-        result, dim = ensemble.advanced(
-            values, np.array([instant.time for instant in job.instants])
-        )
-    for name, column in log.diagnostics().items():
-        label = f"xda_{name}" if name in result.variables or name in result.dims else name
-        result.coords[label] = diagnostic(name, [dim] if dim else [], column if dim else column[0])
-    attrs = {k: v for k, v in result.attrs.items() if not str(k).startswith("xda_")}
-    attrs.update(xda_version=__version__, xda_seed=job.seed if job.seed < 2**63 else str(job.seed))
-    if job.model is not None:
-        attrs["xda_step"] = job.model._dt
-        attrs.update({"xda_model": job.model._name} if job.model._name else {})
-    result.attrs = attrs | log.attributes(Space(job.layout.template, job.layout.grid).units)
-    return result

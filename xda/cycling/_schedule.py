@@ -47,15 +47,11 @@ def count_steps(ensemble: Ensemble, model: Model, reports: Reports, until: Any) 
     times = np.append(origin, times)
     late = absurd_gap(times, model._dt, model._dated, until is not None)
     if late is not None:
-        before, after = (
-            show(t) for t in shifted(ensemble.origin, times[late - 1 : late + 1] - origin)
-        )
-        advice = (
-            "If it is meant, pass until=" if until is None else "If it is meant, use xda.forecast"
-        )
+        before, after = map(show, shifted(ensemble.origin, times[late - 1 : late + 1] - origin))
+        advice = "pass until=" if until is None else "use xda.forecast"
         raise ValueError(
-            f"this run would take {steps:,} steps, "
-            f"with no observation between {before} and {after}: is a year mistyped? {advice}"
+            f"this run would take {steps:,} steps, with no observation between {before} and "
+            f"{after}: is a year mistyped? If it is meant, {advice}"
         )
     return steps
 
@@ -69,9 +65,8 @@ def check_matched(
     times = reports.times()
     span = "missing"
     if times.size:
-        span = " to ".join(
-            show(t) for t in shifted(instants[0].time, times[[0, -1]] - instants[0].number)
-        )
+        ends = shifted(instants[0].time, times[[0, -1]] - instants[0].number)
+        span = " to ".join(map(show, ends))
     own = f"{show(instants[0].time)} to {show(instants[-1].time)}"
     message = f"no report lies within the window of any of the times {own}; theirs are {span}"
     if model is None:

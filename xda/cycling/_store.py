@@ -11,11 +11,13 @@ from filelock import FileLock, Timeout
 
 from xda.cf._calendar import show
 from xda.cycling import _identity
-from xda.cycling._formats import Label, NetCDF, Zarr
+from xda.cycling._format import Label
 from xda.cycling._job import Carry, Job
 from xda.cycling._journal import FORMAT_VERSION, Journal
 from xda.cycling._log import Log
+from xda.cycling._netcdf import NetCDF
 from xda.cycling._prior import Prior
+from xda.cycling._zarr import Zarr
 
 _FORMATS = {".zarr": Zarr, ".nc": NetCDF, ".nc4": NetCDF}
 _DIGESTS = ("bounds", "grid", "first ensemble")  # settings whose values would tell a reader nothing
@@ -78,11 +80,8 @@ class Store:
         header = {"settings": _identity.settings(job, prior), "behaviour": behaviour}
         if self.entries:
             self._check(header)
-            if (
-                job.lag
-                and len(self.entries) == len(job.instants)
-                and not self.entries[-1].get("last")
-            ):
+            nothing_new = len(self.entries) == len(job.instants)
+            if job.lag and nothing_new and not self.entries[-1].get("last"):
                 raise ValueError(
                     f"the store {self.path} stopped before its last states were smoothed: "
                     f"resume it to a time after {show(job.instants[-1].time)}"
@@ -104,14 +103,13 @@ class Store:
             if stored["settings"][name] != value:
                 shown = "" if name in _DIGESTS else f" ({stored['settings'][name]}, not {value})"
                 differences.append(f"it differs in its {name}{shown}")
-        if not differences and not _identity.same_behaviour(
-            header["behaviour"], stored["behaviour"]
-        ):
+        same_model = _identity.same_behaviour(header["behaviour"], stored["behaviour"])
+        if not differences and not same_model:
             differences.append("it was made with another model")
-        pairs = zip(self._job.instants, self._observed, self.entries, strict=False)
+        steps = zip(self._job.instants, self._observed, self.entries, strict=False)
         changed = [
-            m.time
-            for m, ours, entry in pairs
+            instant.time
+            for instant, ours, entry in steps
             if not _identity.same_reports(ours, entry["observed"])
         ]
         if changed and not differences:

@@ -49,11 +49,9 @@ class Workers:
     def behaviour(self, start: np.ndarray) -> list[list[float]]:
         """See `_identity.behaviour`; the model runs where the devices are."""
         self._form_team()
-        return list(
-            self._wait([self._call(self._team[0], "behaviour", self._send(start, self._team[0]))])[
-                0
-            ]
-        )
+        worker = self._team[0]
+        (values,) = self._wait([self._call(worker, "behaviour", self._send(start, worker))])
+        return list(values)
 
     def load(self, read: Reader, carry: Carry) -> None:
         """Share the members out among the workers that there are now."""
@@ -73,13 +71,10 @@ class Workers:
                 for sender, (_, parts) in zip(team, events, strict=True)
             ]
             # A worker that goes on would replace its outgoing arrays.
-            self._wait(
-                [item for parts in mail for item in parts if not isinstance(item, np.ndarray)],
-                fetch=False,
-            )
-            events = self._wait(
-                [self._call(w, "resume", *parts) for w, *parts in zip(team, *mail, strict=True)]
-            )
+            futures = [item for parts in mail for item in parts if not isinstance(item, np.ndarray)]
+            self._wait(futures, fetch=False)
+            inboxes = zip(team, *mail, strict=True)
+            events = self._wait([self._call(w, "resume", *parts) for w, *parts in inboxes])
         outcome: Outcome = events[0][1]
         return outcome
 
@@ -99,9 +94,7 @@ class Workers:
         new = [worker for worker in team if worker not in self._settled]
         self._wait([self._submit(w, _resident.settle, self._send(self._pickled, w)) for w in new])
         self._settled.update(new)
-        self._wait(
-            [self._call(worker, "join", len(team), rank) for rank, worker in enumerate(team)]
-        )
+        self._wait([self._call(w, "join", len(team), rank) for rank, w in enumerate(team)])
 
     def _send(self, data: Any, worker: str) -> Any:
         try:
@@ -125,11 +118,9 @@ class Workers:
 
         if not futures:
             return []
-        pool = ThreadPoolExecutor(1)
+        pool, collect = ThreadPoolExecutor(1), self.client.gather if fetch else wait
         with self.client.as_current():
-            results = pool.submit(
-                copy_context().run, self.client.gather if fetch else wait, futures
-            )
+            results = pool.submit(copy_context().run, collect, futures)
         pool.shutdown(wait=False)
         try:
             while not finished([results], timeout=1).done:

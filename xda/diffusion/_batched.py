@@ -1,5 +1,6 @@
-"""Arithmetic on each member of a batch."""
+"""Batches: making them, and arithmetic on each of their members."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,3 +23,13 @@ def ratio(a: Tensor, b: Tensor) -> Tensor:
 def per_member(values: Tensor, like: Tensor) -> Tensor:
     """(member,) shaped to broadcast against `like`."""
     return values.reshape(-1, *(1,) * (like.ndim - 1))
+
+
+def batches(index: np.ndarray, size: int) -> list[np.ndarray]:
+    """`index` in parts of at most `size`."""
+    return [index[start : start + size] for start in range(0, len(index), size)]
+
+
+def evenly(index: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` entries, spread over the whole of `index`."""
+    return index[np.linspace(0, len(index) - 1, min(most, len(index))).astype(int)]

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xda.diffusion._batched import per_member
+from xda.diffusion._batched import batches, per_member
 from xda.diffusion._covariance import Covariance, posterior_variance
 from xda.diffusion._emulator import Emulator, size_of
 from xda.diffusion._estimation import fit_span
 from xda.diffusion._linear import gaussian_denoiser
 from xda.diffusion._networks import Architecture, Backbone
-from xda.diffusion._training import Samples, Training, batches, train
+from xda.diffusion._training import Samples, Training, train
 
 _LOWEST = 0.01  # below this noise level the network is not trained
 

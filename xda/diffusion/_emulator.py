@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from xda.diffusion._batched import batches, evenly
 from xda.diffusion._covariance import Covariance
 from xda.diffusion._estimation import fit_covariance
 from xda.diffusion._networks import Backbone
-from xda.diffusion._training import Samples, Training, batches, evenly
+from xda.diffusion._training import Samples, Training
 
 _SAMPLE_VALUES = 100_000_000  # how much of the history a covariance or a regression sees
 _COVARIANCE_VALUES = 600_000  # the size of a fitted covariance

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from xda._files import atomic
 from xda._progress import progress_bar
+from xda.diffusion._batched import batches, evenly
 from xda.diffusion._networks import Backbone
 from xda.diffusion._optimiser import Muon
 
@@ -139,16 +140,6 @@ def _backward(network: Backbone, loss: Loss, data: Samples, plan: Training) -> N
         value = loss(network, data.training[draw.numpy()], generator)
     value.backward()
     nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-
-
-def batches(index: np.ndarray, size: int) -> list[np.ndarray]:
-    """`index` in parts of at most `size`."""
-    return [index[start : start + size] for start in range(0, len(index), size)]
-
-
-def evenly(index: np.ndarray, most: int) -> np.ndarray:
-    """At most `most` entries, spread over the whole of `index`."""
-    return index[np.linspace(0, len(index) - 1, min(most, len(index))).astype(int)]
 
 
 @torch.no_grad()

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from xda._checks import whole, within
 from xda.bridge._device import to_numpy
-from xda.filters._base import AnalysisFilter, Particles, Step
+from xda.filters._base import AnalysisFilter
 from xda.filters._resampling import effective_size, resample
+from xda.filters._step import Particles, Step
 from xda.operators._likelihood import Likelihood
 
 

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-import torch
-
 from xda._checks import positive, whole
-from xda.filters._base import AnalysisFilter, Particles, Step
+from xda.filters._base import AnalysisFilter
+from xda.filters._step import Particles, Step
 from xda.filters._transport import Scaling, nearest_mean
 from xda.operators._likelihood import Likelihood
 
@@ -36,9 +35,7 @@ class EnFF(AnalysisFilter):
     def _analyse(self, prior: Particles, likelihood: Likelihood, step: Step) -> Particles:
         scaling = Scaling.of(prior.newest, step.setting)
         # Without a model there is no earlier frame, and the paths stand still.
-        start, end = (
-            scaling.reduce(prior.history[:, k]) for k in (-min(prior.history.shape[1], 2), -1)
-        )
+        start, end = scaling.reduce(prior.history[:, -2:][:, 0]), scaling.reduce(prior.newest)
         z, h, velocity = start, 1 / self.steps, end - start
         start, end = step.team.gather(start), step.team.gather(end)
         for k in range(self.steps):
@@ -47,4 +44,4 @@ class EnFF(AnalysisFilter):
                 velocity = nearest_mean(z, start.lerp(end, t), self.width**2, end - start)
             pull = scaling.pull(likelihood, z + (1 - t) * velocity, h * self.strength)
             z = z + h * velocity + pull
-        return Particles(torch.cat([prior.history[:, :-1], scaling.restore(z)[:, None]], 1))
+        return prior.with_newest(scaling.restore(z))

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xda.filters._base import Step
 from xda.filters._kalman import KalmanFilter
+from xda.filters._step import Step
 from xda.operators._likelihood import Likelihood
 
 
@@ -32,9 +32,8 @@ class EnKF(KalmanFilter):
         misfit = innovation + errors - errors.mean(0) - seen
         gram = seen.T @ seen if count < members else seen @ seen.T
         gram.diagonal().add_(members - 1)
-        weights = torch.linalg.solve(
-            gram, misfit if count < members else misfit @ seen.T, left=False
-        )
+        misfit = misfit if count < members else misfit @ seen.T
+        weights = torch.linalg.solve(gram, misfit, left=False)
 
         def update(prior: Tensor) -> Tensor:
             anomalies, posterior = prior - prior.mean(0), prior.clone()

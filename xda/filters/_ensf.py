@@ -3,10 +3,9 @@
 import math
 from dataclasses import dataclass
 
-import torch
-
 from xda._checks import positive, whole, within
-from xda.filters._base import AnalysisFilter, Particles, Step
+from xda.filters._base import AnalysisFilter
+from xda.filters._step import Particles, Step
 from xda.filters._transport import Scaling, nearest_mean
 from xda.operators._likelihood import Likelihood
 
@@ -60,4 +59,4 @@ class EnSF(AnalysisFilter):
             change = change + scaling.pull(likelihood, z, rate * (1 - t))
             change = change.clamp(-rate * self.clip, rate * self.clip)
             z = z - h * drift * z + change + math.sqrt(rate) * step.noise.at(k).like(z)
-        return Particles(torch.cat([prior.history[:, :-1], scaling.restore(z)[:, None]], 1))
+        return prior.with_newest(scaling.restore(z))

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from xda._checks import one_of, positive, whole, within
 from xda.bridge._device import to_numpy
-from xda.filters._base import Particles, Step
 from xda.filters._local_update import Reach, by_tiles, local_update, needed_inflation
 from xda.filters._proposal import Forecast, GuidedFilter
 from xda.filters._resampling import effective_size, resample, tempering
+from xda.filters._step import Particles, Step
 from xda.filters._weights import gaussian_weights, whitened_forecast
 from xda.operators._likelihood import Likelihood
 
@@ -89,18 +89,18 @@ class FAAPF(GuidedFilter):
         return cls(steps=steps, **recipe | changes)
 
     def _step(self, particles: Particles, step: Step) -> Particles:
-        assert step.setting.dynamics is not None
         needs_spread = self.weights in (None, "gaussian") or self.ancestors == "kalman"
         forecast, likelihood = self._prepare(particles, step, needs_spread)
         if likelihood is not None:
             forecast = self._look_ahead(forecast, likelihood, step)
         noise = replace(step.noise.at("proposal"), balanced=self.balanced)
-        moved = self._propose(forecast.transition, likelihood, step.setting.dynamics, noise)
+        moved = self._propose(forecast.transition, likelihood, step.dynamics, noise)
         return step.extend(Particles(forecast.history), moved)
 
     def _look_ahead(self, forecast: Forecast, likelihood: Likelihood, step: Step) -> Forecast:
         """The members before their step, given the observations after it."""
         members = step.team.members
+        # Whether a Kalman update may take the place of weights that would collapse.
         free = self.ancestors is None and self.weights is None and self.ess is None
         free = free and members > 3 and bool(step.setting.layout.grid.dims)
         if self.ancestors == "kalman" or (free and members < _ENOUGH):
@@ -115,22 +115,18 @@ class FAAPF(GuidedFilter):
         return forecast.descended(chosen, step.team)
 
     def _moved(self, forecast: Forecast, likelihood: Likelihood, step: Step) -> Forecast:
-        dynamics = step.setting.dynamics
-        assert dynamics is not None
+        """The members after a local Kalman update, with their new transitions."""
+        dynamics, history = step.dynamics, forecast.history
         seen, innovation = whitened_forecast(forecast, likelihood, dynamics, step.team)
-        inflation = step.diagnostics["inflation"] = self.inflation or needed_inflation(
-            seen, innovation
-        )
+        inflation = self.inflation or needed_inflation(seen, innovation)
+        step.diagnostics["inflation"] = inflation
         # What is observed a step later has moved, so it tells of places beyond the fitted radius.
-        patches = Reach(self.radius, stretch=3).patches(
-            forecast.history[:, -1], seen, likelihood, step
-        )
-        history = by_tiles(
-            forecast.history,
-            step,
-            lambda tile: local_update(tile, seen, innovation, patches, inflation),
-        )
-        history = step.setting.bounded(history)
+        patches = Reach(self.radius, stretch=3).patches(history[:, -1], seen, likelihood, step)
+
+        def update(tile: Tensor) -> Tensor:
+            return local_update(tile, seen, innovation, patches, inflation)
+
+        history = step.setting.bounded(by_tiles(history, step, update))
         return Forecast(history, dynamics.transition(history, step.instant, step.noise.at("moved")))
 
     def _least(self, members: int) -> float:
@@ -139,8 +135,7 @@ class FAAPF(GuidedFilter):
         return self.ess * members if self.ess < 1 else min(self.ess, members)
 
     def _weigh(self, forecast: Forecast, likelihood: Likelihood, step: Step) -> Tensor:
-        dynamics, transition = step.setting.dynamics, forecast.transition
-        assert dynamics is not None
+        dynamics, transition = step.dynamics, forecast.transition
         if self.weights in (None, "gaussian"):
             return gaussian_weights(forecast, likelihood, dynamics, step.team)
         if self.weights == "dirac":

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from xda.filters._base import Particles, Step
 from xda.filters._proposal import GuidedFilter
+from xda.filters._step import Particles, Step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,8 +14,7 @@ class FlowDAS(GuidedFilter):
     """
 
     def _step(self, particles: Particles, step: Step) -> Particles:
-        assert step.setting.dynamics is not None
         forecast, likelihood = self._prepare(particles, step, draws=False)
         noise = step.noise.at("proposal")
-        moved = self._propose(forecast.transition, likelihood, step.setting.dynamics, noise)
+        moved = self._propose(forecast.transition, likelihood, step.dynamics, noise)
         return step.extend(Particles(forecast.history), moved)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from xda._checks import positive, whole, within
-from xda.filters._base import AnalysisFilter, Particles, Step
+from xda.filters._base import AnalysisFilter
+from xda.filters._step import Particles, Step
 from xda.operators._likelihood import Likelihood
 
 
@@ -32,9 +33,8 @@ class KalmanFilter(AnalysisFilter):
             )
             return prior
         innovation = residual.mean(0)
-        return Particles(
-            self._update(prior.history, innovation - residual, innovation, likelihood, step)
-        )
+        seen = innovation - residual
+        return Particles(self._update(prior.history, seen, innovation, likelihood, step))
 
     def _update(
         self, history: Tensor, seen: Tensor, innovation: Tensor, likelihood: Likelihood, step: Step

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from xda.bridge._device import to_tensor
 from xda.diffusion._noise import Noise
-from xda.filters._base import Step
 from xda.filters._kalman import KalmanFilter
 from xda.filters._local_update import Reach, by_tiles, local_update
+from xda.filters._step import Step
 from xda.operators._likelihood import Likelihood
 
 
@@ -48,9 +48,8 @@ class LETKF(KalmanFilter):
         patches = Reach(self.radius, self.vertical).patches(history[:, -1], seen, likelihood, step)
 
         def update(prior: Tensor) -> Tensor:
-            posterior = self._relaxed(
-                prior, local_update(prior, seen, innovation, patches, self.inflation)
-            )
+            posterior = local_update(prior, seen, innovation, patches, self.inflation)
+            posterior = self._relaxed(prior, posterior)
             return _rotated(posterior, step.noise) if self.rotate else posterior
 
         return by_tiles(history, step, update)
@@ -66,6 +65,5 @@ def _rotated(tile: Tensor, noise: Noise) -> Tensor:
     basis, triangle = qr(draws, check_finite=False)
     rotation = basis * np.sign(triangle.diagonal()) @ _helmert(members)
     mean = tile.mean(0)
-    return mean + (to_tensor(rotation, tile.device, tile.dtype) @ (tile - mean).flatten(1)).view_as(
-        tile
-    )
+    anomalies = to_tensor(rotation, tile.device, tile.dtype) @ (tile - mean).flatten(1)
+    return mean + anomalies.view_as(tile)

@@ -11,8 +11,9 @@ from torch.nn.functional import embedding
 
 from xda._checks import positive
 from xda.cf._units import split
-from xda.filters._base import Step
 from xda.filters._localisation import Patch
+from xda.filters._radius import typical_gap
+from xda.filters._step import Step
 from xda.operators._likelihood import Likelihood
 
 
@@ -38,10 +39,10 @@ class Reach:
         setting, network = step.setting, likelihood.network
         if self.radius is None:
             strength = float(seen.var(0).median())
-            radius = setting.columns.radius(x, step.team, network.matrix.indices, strength)
+            radius = setting.fit_radius(x, step.team, network.matrix.indices, strength)
             if self.stretch > 1:
                 if "gap" not in network.cache:
-                    network.cache["gap"] = setting.columns.gap(network.places)
+                    network.cache["gap"] = typical_gap(network.places, setting.space)
                 radius = min(max(radius, network.cache["gap"]), self.stretch * radius)
         else:
             radius = setting.space.length(self.radius, "radius") if setting.space.size else math.inf
@@ -82,9 +83,7 @@ def local_update(
     state = tile.permute(3, 2, 1, 0).clone(memory_format=torch.contiguous_format)
     seen = seen.T.contiguous()
     for patch in patches:
-        where = (
-            (patch.points,) if patch.channels is None else (patch.points[:, None], patch.channels)
-        )
+        where = patch.where
         x = state[where].double()
         mean = x.mean(-1, keepdim=True)
         anomalies, roots = x - mean, patch.roots[..., None]

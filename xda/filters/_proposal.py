@@ -13,7 +13,8 @@ from xda.diffusion._noise import Noise
 from xda.diffusion._samplers import Sampler, as_sampler
 from xda.diffusion._solvers import SOLVERS
 from xda.diffusion._transition import Denoiser, Transition
-from xda.filters._base import Filter, Particles, Step
+from xda.filters._base import Filter
+from xda.filters._step import Particles, Step
 from xda.filters._team import Team
 from xda.models._base import Model
 from xda.models._dynamics import Dynamics
@@ -93,8 +94,8 @@ class GuidedFilter(Filter):
         self, particles: Particles, step: Step, draws: bool
     ) -> tuple[Forecast, Likelihood | None]:
         """Each member's transition, and the reports that pass the screen."""
-        dynamics, history = step.setting.dynamics, particles.history
-        assert dynamics is not None and step.screen is not None
+        dynamics, history = step.dynamics, particles.history
+        assert step.screen is not None
         transition = dynamics.transition(history, step.instant, step.noise.at("transition"))
         donors = step.donors(dynamics.to_state(transition.mean))
         if donors is not None:
@@ -134,9 +135,8 @@ class GuidedFilter(Filter):
             part, stream = transition.take(batch), noise.take(batch)
             denoiser = Denoiser(part)
             if likelihood is not None:
-                denoiser = self._guided(
-                    guidance, part, measurement(likelihood, part, dynamics), model
-                )
+                measure = measurement(likelihood, part, dynamics)
+                denoiser = self._guided(guidance, part, measure, model)
             if exact:
                 z = denoiser.draw(denoiser.zero, math.inf, stream)
             else:
@@ -150,8 +150,5 @@ class GuidedFilter(Filter):
         if guidance != "mmps":
             return (DPS if guidance == "dps" else CovarianceGuidance)(transition, measure)
         shrinkage = model._shrinkage if self.shrinkage is None else self.shrinkage
-        return MMPS(
-            transition,
-            measure,
-            Solve(self.solver, self.iterations or model._iterations, shrinkage, self.safeguard),
-        )
+        solve = Solve(self.solver, self.iterations or model._iterations, shrinkage, self.safeguard)
+        return MMPS(transition, measure, solve)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from xda.cf._units import units_of
 from xda.diffusion._batched import dot, ratio
-from xda.filters._base import Setting
+from xda.filters._step import Setting
 from xda.operators._likelihood import Likelihood
 
 

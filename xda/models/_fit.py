@@ -15,8 +15,9 @@ from xda._checks import names, one_of, positive, whole, within
 from xda.bridge._device import choose_device
 from xda.cf._axes import as_dataset
 from xda.cf._calendar import PLAIN, as_duration, duration
+from xda.diffusion._batched import evenly
 from xda.diffusion._emulator import Emulator
-from xda.diffusion._training import Training, evenly
+from xda.diffusion._training import Training
 from xda.models._base import Model
 from xda.models._file import checksum
 from xda.models._fitted import KINDS, FittedModel

@@ -11,29 +11,18 @@ import pandas as pd
 
 from xda.observations._table import Table
 
-MISSING_WORDS = {
-    *(
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "#nv",
-        "nan",
-        "nat",
-        "<na>",
-        "null",
-        "none",
-        "nil",
-        "missing",
-    ),
-    *("m", "mm", "mq", "?", ".", "*", "-", "–", "—", "\\n"),
-    *(mark * n for mark in "-/*" for n in range(1, 7)),
-}
+_WORDS = r"na n/a n.a. #n/a #nv nan nat <na> null none nil missing m mm mq ? . – — \n"
+MISSING_WORDS = {"", *_WORDS.split(), *(mark * n for mark in "-/*" for n in range(1, 7))}
 # These count as missing only in a column that they plainly do not belong to.
 _CODES = [s * (10.0**n - d) for s in (1, -1) for n in range(2, 7) for d in (1, 0.1, 0.01)]
 _CODES = [code for code in _CODES if not 0 < code < 100] + [-32767.0, -32768.0, 32767.0]
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:[%s]\d{3})+"
+_RESPELLINGS = {
+    "[−–]": "-",
+    r"^=?\"(.*)\"$|^'": r"\1",  # a spreadsheet's guards
+    r"(?<=\d)[\s'’](?=\d{3}(\D|$))": "",  # thousands set off by spaces or apostrophes
+    r"^(.*\d)-$": r"-\1",
+}
 _log = logging.getLogger("xda")
 
 
@@ -58,13 +47,8 @@ class Numbers:
             marked = _coded(values)
         marked |= np.isfinite(values) & (np.abs(values) >= 1e19)  # NetCDF's fill values
         if marked.any():
-            _log.info(
-                "%s: %d values of %r, such as %g, count as missing",
-                table.source,
-                marked.sum(),
-                name,
-                values[marked][0],
-            )
+            message = "%s: %d values of %r, such as %g, count as missing"
+            _log.info(message, table.source, marked.sum(), name, values[marked][0])
         return np.where(marked, np.nan, values)
 
     def positions(self, cells: pd.Series, table: Table, name: str) -> np.ndarray:
@@ -84,10 +68,8 @@ class Numbers:
             values = pd.to_numeric(self._standard(text, table, name, position), errors="coerce")
         bad = (values.isna() & ~blank).to_numpy()[codes]
         if bad.any():
-            kind = (
-                NotNumericError if bad.sum() > (~blank).to_numpy()[codes].sum() / 2 else ValueError
-            )
-            raise kind(
+            mostly = bad.sum() > (~blank).to_numpy()[codes].sum() / 2
+            raise (NotNumericError if mostly else ValueError)(
                 f"{table.where(cells.index[bad.argmax()])}: "
                 f"{cells.iloc[bad.argmax()]!r} in {name!r} "
                 "is not a number. If it marks a missing value, pass it in missing="
@@ -96,11 +78,8 @@ class Numbers:
 
     def _standard(self, text: pd.Series, table: Table, name: str, position: bool) -> pd.Series:
         """The cells with a decimal point and no grouping. What cannot be mended is left."""
-        text = text.str.replace("[−–]", "-", regex=True).str.replace(
-            r"^=?\"(.*)\"$|^'", r"\1", regex=True
-        )
-        text = text.str.replace(r"(?<=\d)[\s'’](?=\d{3}(\D|$))", "", regex=True)
-        text = text.str.replace(r"^(.*\d)-$", r"-\1", regex=True)
+        for pattern, replacement in _RESPELLINGS.items():
+            text = text.str.replace(pattern, replacement, regex=True)
         if position:
             return text.str.replace(",", ".").map(_degrees)
         mark = self.decimal or _evidence(text) or _evidence(pd.Series(table.sample, dtype=object))

@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from xda._checks import listing
-from xda.cf._axes import as_dataset, descriptive, find_member
+from xda.cf._axes import as_dataset, find_member, value_names
 from xda.cf._calendar import duration, show
-from xda.cf._conform import broadcastable, pick
-from xda.cf._labels import match_labels
+from xda.cf._conform import pick
 from xda.cf._time import find_time, find_time_name, time_variable
-from xda.cf._units import conversion, dequantify, split, units_of
+from xda.cf._units import dequantified, units_of
+from xda.observations._errors import by_variable
 
 _LONGEST_WINDOW = 5400.0  # seconds
 
@@ -51,8 +51,7 @@ class Observations:
             raise TypeError(
                 "a DataFrame becomes Observations by xda.read_observations(frame, error=)"
             )
-        values = _with_labels(as_dataset(values, "the observed values"))
-        values = values.assign({k: dequantify(v) for k, v in values.data_vars.items()}).compute()
+        values = dequantified(_with_labels(as_dataset(values, "the observed values"))).compute()
         time = find_time(values)
         if time is not None and "Times" in values.data_vars:  # WRF's text
             values = values.assign_coords({time.name: time_variable(values)})
@@ -65,14 +64,13 @@ class Observations:
             raise ValueError(f"window cannot be negative: {window!r}")
         if not self.variables:
             raise ValueError(f"the observations hold no numbers, only {listing(values.variables)}")
-        self.error = None if error is None else self._errors(error, self.variables)
+        self.error = None if error is None else by_variable(error, self.values, self.variables)
         self._source: dict[Hashable, xr.DataArray] = {}  # labels of the truth that was observed
 
     @property
     def variables(self) -> list[str]:
         """Names of the observed variables."""
-        skip = descriptive(self.values)
-        return [str(k) for k in self.values.data_vars if k not in skip]
+        return value_names(self.values)
 
     def sel(self, indexers: Mapping[str, Any] | None = None, **labels: Any) -> Self:
         """The reports at some labels, such as `station=["07149"]` or `time=slice(a, b)`."""
@@ -108,17 +106,16 @@ class Observations:
 
     def _with_error(self, error: Any, needed: list[str]) -> Self:
         other = copy.copy(self)
-        other.error = dict.fromkeys(self.variables, xr.DataArray(np.nan)) | self._errors(
-            error, needed
-        )
+        unknown = dict.fromkeys(self.variables, xr.DataArray(np.nan))
+        other.error = unknown | by_variable(error, self.values, needed)
         return other
 
     def _window(self, spacing: float, dated: bool) -> float:
         """How far from a step a report may lie, when steps are `spacing` apart."""
+        if self.window is None and dated:
+            return min(spacing / 2, _LONGEST_WINDOW)
         if self.window is None:
-            return min(
-                spacing / 2, _LONGEST_WINDOW if dated else 0 if np.isinf(spacing) else np.inf
-            )
+            return spacing / 2 if np.isfinite(spacing) else 0.0
         window, in_seconds = duration(self.window, "window")
         if dated and window and not in_seconds:
             raise ValueError(f"window = {self.window!r} needs units, such as '30 min'")
@@ -133,26 +130,9 @@ class Observations:
         labels = {str(k): array[k].variable for k in dict.fromkeys([*array.coords, *array.dims])}
         table = pd.DataFrame({k: pick(v, array, index) for k, v in labels.items()})
         error = np.nan if self.error is None else pick(self.error[name].variable, array, index)
-        return table.assign(
-            value=array.values.ravel()[index],
-            variable=name,
-            error=error,
-            units=units_of(array) or "",
-        )[[*labels, "variable", "value", "error", "units"]]
-
-    def _errors(self, error: Any, names: list[str]) -> dict[str, xr.DataArray]:
-        if isinstance(error, pd.Series):  # by variable, or else by the label that its index names
-            by_variable = set(error.index) & set(self.variables)
-            error = (
-                error.to_dict()
-                if by_variable
-                else error.rename_axis(error.index.name or "station").to_xarray()
-            )
-        each = error if isinstance(error, Mapping) else dict.fromkeys(names, error)
-        missing = [name for name in names if name not in each]
-        if missing:
-            raise ValueError(f"no error is given for {listing(missing)}, only for {listing(each)}")
-        return {name: _error(each[name], self.values[name]) for name in names}
+        table = table.assign(value=array.values.ravel()[index], variable=name, error=error)
+        table["units"] = units_of(array) or ""
+        return table[[*labels, "variable", "value", "error", "units"]]
 
     def _subset(self, labels: dict[str, Any], keep: bool) -> Self:
         other = copy.copy(self)
@@ -174,13 +154,12 @@ def _with_labels(values: xr.Dataset) -> xr.Dataset:
     """Times, levels and ids as coordinates, however they were stored, with times in UTC."""
     labels = ("time", "valid_time", "datetime", "level", "plev", "pressure_level", "station")
     values = values.set_coords([k for k in values.data_vars if str(k).lower() in labels])
-    aware = {k: v for k, v in values.coords.items() if isinstance(v.dtype, pd.DatetimeTZDtype)}
-    return values.assign_coords(
-        {
-            k: (v.dims, pd.DatetimeIndex(v.to_pandas()).tz_convert(None).values)
-            for k, v in aware.items()
-        }
-    )
+    in_utc = {
+        name: (coord.dims, pd.DatetimeIndex(coord.to_pandas()).tz_convert(None).values)
+        for name, coord in values.coords.items()
+        if isinstance(coord.dtype, pd.DatetimeTZDtype)
+    }
+    return values.assign_coords(in_utc)
 
 
 def _chosen(coord: xr.DataArray, label: Any) -> np.ndarray:
@@ -189,11 +168,8 @@ def _chosen(coord: xr.DataArray, label: Any) -> np.ndarray:
     if not isinstance(label, slice) and all(isinstance(u, str) for u in unique):
         bare = {u.lstrip("0"): u for u in unique} | {u: u for u in unique}  # with or without zeros
         label = [bare.get(k, bare.get(k.lstrip("0"), k)) for k in map(str, np.atleast_1d(label))]
-    if (
-        isinstance(label, slice)
-        and unique.dtype.kind in "fiu"
-        and None not in (label.start, label.stop)
-    ):
+    bounded = isinstance(label, slice) and None not in (label.start, label.stop)
+    if bounded and unique.dtype.kind in "fiu":
         label = slice(*sorted([label.start, label.stop]))  # as for a descending latitude
     lookup = xr.DataArray(np.arange(len(unique)), {"label": unique})
     try:
@@ -201,28 +177,3 @@ def _chosen(coord: xr.DataArray, label: Any) -> np.ndarray:
     except KeyError:
         absent = [k for k in np.atleast_1d(label) if k not in lookup.indexes["label"]]
         raise KeyError(f"there is no {coord.name} {listing(absent)}") from None
-
-
-def _error(given: Any, values: xr.DataArray) -> xr.DataArray:
-    """A standard deviation that broadcasts against `values`, in their units if they have any."""
-    what = f"the error of {values.name!r}"
-    if isinstance(given, xr.DataArray):
-        given = dequantify(given).compute()
-        dim = given.dims[0] if given.ndim == 1 else None
-        if dim in values.coords and dim not in values.dims:  # by station, for a list of reports
-            index = match_labels(given[dim], values[dim])
-            given = xr.DataArray(
-                np.append(given.values, np.nan)[index], dims=values[dim].dims, attrs=given.attrs
-            )
-        number, units = broadcastable(given, values, what), units_of(given)
-    else:
-        size, units = split(given, what)
-        size = np.asarray(size, dtype=float)
-        if size.ndim and size.shape != values.shape:
-            raise ValueError(f"{what} has no dimension names: give it as a DataArray")
-        number = xr.Variable(values.dims[: size.ndim], size)
-    number = number * conversion(units, units_of(values), what)[0]
-    if (values.variable.notnull() & ~((number > 0) & (number < np.inf))).any():
-        raise ValueError(f"{what} must be a positive, finite standard deviation")
-    units = units_of(values) or units
-    return xr.DataArray(number.values, dims=number.dims, attrs={"units": units} if units else {})

@@ -1,26 +1,20 @@
-"""From the cells of tables to one Dataset of reports."""
+"""From a table's cells to its labels and values."""
 
 import logging
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from xda._checks import listing
 from xda._warnings import ObservationWarning, warn
 from xda.cf._units import conversion
+from xda.observations._columns import plain, target_role
 from xda.observations._dates import Dates
 from xda.observations._numbers import NotNumericError, Numbers
 from xda.observations._positions import POSITIONS, station_ids
-from xda.observations._table import Table, plain, target_role
+from xda.observations._table import Table
 
 _log = logging.getLogger("xda")
-_ATTRIBUTES = {
-    "longitude": {"standard_name": "longitude", "units": "degrees_east"},
-    "latitude": {"standard_name": "latitude", "units": "degrees_north"},
-}
 _NUMERIC_LABELS = (*POSITIONS, "level", "elevation")
 
 
@@ -56,9 +50,8 @@ class Part:
         if times is not None:
             self._drop_undated(pd.isna(times))
         renamed = {plain(old): new for old, new in columns.items()}
-        self.units |= {
-            k if k in self.values else renamed.get(plain(k), k): v for k, v in units.items()
-        }
+        for name, given in units.items():  # by the variable's name, or by its column's
+            self.units[name if name in self.values else renamed.get(plain(name), name)] = given
 
     def _drop_undated(self, undated: np.ndarray) -> None:
         lost = undated & ~np.isnan([*self.values.values(), np.full(len(undated), np.nan)]).all(0)
@@ -111,60 +104,3 @@ class Part:
             self.values[name][part] = self.values[name][part] * scale + offset
             if "error" in self.labels:
                 self.labels.loc[part, "error"] *= scale
-
-
-def as_reports(
-    parts: list[Part], labels: pd.DataFrame, columns: Mapping[str, str], units: Mapping[str, str]
-) -> tuple[xr.Dataset, xr.DataArray | None]:
-    """All parts along `report`, in the first's units, and the errors if a column holds them."""
-    wanted = {v: k for k, v in columns.items() if not target_role(v)}
-    found = list(dict.fromkeys(name for part in parts for name in part.values))
-    for part in parts:
-        table = part.table
-        absent = [
-            k
-            for k, v in columns.items()
-            if v not in found
-            and target_role(v) in (None, "time", "level")
-            and target_role(v) not in table.roles
-        ]
-        if absent or not part.values:
-            lacking = (
-                f"no column or variable {listing(absent or wanted.values())}"
-                if (columns and wanted) or absent
-                else "no column of numbers"
-            )
-            raise ValueError(f"{table.source} has {lacking}; it has {listing(table.header, 40)}")
-        if ("time" in labels) != ("time" in part.labels):
-            raise ValueError(f"{table.source} has no time column, though other files do")
-    unknown = set(units) - {*found, *columns, "level", "elevation"}
-    if unknown:
-        raise ValueError(
-            f"units= names {listing(unknown)}, but the variables are {listing(found, 40)}"
-        )
-
-    def joined(name: str, pieces: list[np.ndarray]) -> tuple[str, np.ndarray, dict[str, Any]]:
-        own = next((part.units[name] for part in parts if name in part.units), None)
-        changes = [conversion(part.units.get(name), own, repr(name)) for part in parts]
-        values = np.concatenate(
-            [piece * a + b for piece, (a, b) in zip(pieces, changes, strict=True)]
-        )
-        return (
-            "report",
-            values,
-            parts[0].table.attrs.get(name, {}) | ({"units": own} if own else {}),
-        )
-
-    def piece(part: Part, own: Any, name: str) -> np.ndarray:
-        return np.asarray(own[name]) if name in own else np.full(len(part.labels), np.nan)
-
-    data = {name: joined(name, [piece(p, p.values, name) for p in parts]) for name in found}
-    coords: dict[str, Any] = {
-        str(k): ("report", v.to_numpy(), _ATTRIBUTES.get(str(k))) for k, v in labels.items()
-    }
-    if "station" in labels:
-        coords["station"] = ("report", labels["station"].fillna("").to_numpy(str))
-    if "level" in labels:
-        coords["level"] = joined("level", [piece(p, p.labels, "level") for p in parts])
-    errors = xr.DataArray(coords.pop("error")[1], dims="report") if "error" in coords else None
-    return xr.Dataset(data, coords), errors

@@ -16,13 +16,12 @@ def station_ids(table: Table) -> np.ndarray | None:
     if role is None:
         return None
     codes, unique = pd.factorize(table.roles[role])
-    ids = [
-        str(int(k)) if isinstance(k, float) and k.is_integer() else str(k).strip() for k in unique
-    ]
-    ids = [
-        k[2:-1] if k.startswith('="') else k.removeprefix("'") for k in ids
-    ]  # a spreadsheet's guards
-    return np.array([*ids, ""], object)[codes]
+    return np.array([*map(_id, unique), ""], object)[codes]
+
+
+def _id(cell: object) -> str:
+    text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
+    return text[2:-1] if text.startswith('="') else text.removeprefix("'")  # a spreadsheet's guards
 
 
 def _key(ids: np.ndarray) -> np.ndarray:
@@ -47,9 +46,8 @@ def station_list(table: Table, numbers: Numbers) -> pd.DataFrame:
         sites["station"] = ids
     if "since" in table.roles:
         since = table.roles["since"].astype(str).str.strip()
-        sites["since"] = pd.to_datetime(since, format="ISO8601", errors="coerce").to_numpy(
-            "datetime64[s]"
-        )
+        since = pd.to_datetime(since, format="ISO8601", errors="coerce")
+        sites["since"] = since.to_numpy("datetime64[s]")
     return sites.dropna(subset=POSITIONS, how="all")
 
 
@@ -57,9 +55,8 @@ def locate(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
     """`reports` with positions from `sites` wherever they have none of their own."""
     sites = sites.drop_duplicates()
     if "station" not in reports or "station" not in sites:
-        if len(sites.drop_duplicates(POSITIONS)) != 1 or (
-            "station" in reports and reports["station"].nunique() > 1
-        ):
+        several = "station" in reports and reports["station"].nunique() > 1
+        if several or len(sites.drop_duplicates(POSITIONS)) != 1:
             lacking = "reports" if "station" not in reports else "stations"
             raise ValueError(
                 f"the {lacking} have no id to join by: name its column, "
@@ -79,13 +76,8 @@ def _joined(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
     exact = set(sites["station"])
     keys = dict(zip(_key(sites["station"].to_numpy(object)), sites["station"], strict=True))
     codes, unique = pd.factorize(ids)
-    names = np.array(
-        [
-            k if k in exact else keys.get(key, "")
-            for k, key in zip(unique, _key(unique), strict=True)
-        ],
-        object,
-    )
+    pairs = zip(unique, _key(unique), strict=True)
+    names = np.array([k if k in exact else keys.get(key, "") for k, key in pairs], object)
     if not any(names):
         raise ValueError(
             f"none of the stations {listing(unique, 4)} is in the table of stations, which has "
@@ -96,22 +88,15 @@ def _joined(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
     if not moved.any():
         return sites.drop_duplicates("station").set_index("station").reindex(names[codes])
     dated = "since" in sites and sites["since"].notna().all() and "time" in reports
-    if (
-        not dated
-        or reports["time"].dtype.kind != "M"
-        or sites.duplicated(["station", "since"]).any()
-    ):
+    dated = dated and reports["time"].dtype.kind == "M"
+    if not dated or sites.duplicated(["station", "since"]).any():
         twice = sites.loc[moved.index[moved], "station"].unique()
         raise ValueError(
             f"the table of stations has several positions for {listing(twice)}: keep one each"
         )
-    left = pd.DataFrame(
-        {"station": names[codes], "since": reports["time"].to_numpy("datetime64[s]")}
-    )
+    times = reports["time"].to_numpy("datetime64[s]")
+    left = pd.DataFrame({"station": names[codes], "since": times})
     left = left.dropna().reset_index().sort_values("since").astype({"station": object})
     right = sites.sort_values("since").astype({"station": object})
-    return (
-        pd.merge_asof(left, right, on="since", by="station")
-        .set_index("index")
-        .reindex(range(len(ids)))
-    )
+    current = pd.merge_asof(left, right, on="since", by="station")
+    return current.set_index("index").reindex(range(len(ids)))

@@ -66,12 +66,11 @@ def background_check(
     if len(size) < _ENOUGH:  # too few to judge the forecast by: they must also be unnatural
         return (size > threshold) & (np.abs(departure) > threshold * natural)
     suspect = size > threshold * max(1.0, 1.4826 * float(np.median(size)))
-    plausible = suspect & (
-        np.abs(departure) < 20 * natural
-    )  # beyond this, agreement is a shared fault
-    placed = np.flatnonzero(np.isfinite(places.points).all(1))
+    # Beyond this, agreement between neighbours is a shared fault.
+    plausible = suspect & (np.abs(departure) < 20 * natural)
+    placed = np.flatnonzero(places.located)
     judged = np.intersect1d(np.flatnonzero(plausible), placed)
-    if space.size and judged.size and len(placed) > 2:
+    if judged.size and len(placed) > 2:
         ranks = list(range(1, min(_BUDDIES + 1, len(placed)) + 1))
         tree = space.tree(places.points[placed])
         buddies = placed[tree.query(space.wrap(places.points[judged]), ranks)[1]]
@@ -110,8 +109,6 @@ def likelier_units(
 def boxes(places: Places, variable: np.ndarray, side: float) -> np.ndarray:
     """A number for each report, shared by those of one variable in one box."""
     cells = np.floor(np.column_stack([places.points / side, places.heights / 0.05]))
-    alone = np.where(
-        np.isfinite(places.points).all(1) & bool(places.points.shape[1]), -1, np.arange(len(cells))
-    )
+    alone = np.where(places.located, -1, np.arange(len(cells)))
     table = pd.DataFrame(np.column_stack([variable, alone, cells]))
     return table.groupby(list(table), sort=False, dropna=False).ngroup().to_numpy()

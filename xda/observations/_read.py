@@ -1,27 +1,21 @@
 """Reading station reports from files and DataFrames."""
 
-import os
 from collections.abc import Iterable, Mapping
-from pathlib import Path
+from numbers import Real
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
 from xda._checks import names, one_of
-from xda._files import matching
-from xda._warnings import ObservationWarning, warn
-from xda.cf._open import is_netcdf, open_dataset
-from xda.observations._dates import Dates, date_cells, shown_order
-from xda.observations._decode import contents, decode
-from xda.observations._delimited import read_text
-from xda.observations._netcdf import read_dataset
+from xda.observations._columns import target_role
+from xda.observations._dates import Dates, shown_order
+from xda.observations._join import as_reports
 from xda.observations._numbers import Numbers
 from xda.observations._observations import Observations
-from xda.observations._parse import Part, as_reports
-from xda.observations._positions import POSITIONS, locate, station_ids, station_list
-from xda.observations._table import Table, assign_columns, target_role
+from xda.observations._parse import Part
+from xda.observations._positions import POSITIONS, locate, station_list
+from xda.observations._sources import read_tables
+from xda.observations._table import Table
 
 
 def read_observations(
@@ -70,13 +64,12 @@ def read_observations(
         `longitude`, `latitude`, `elevation` and `level` where they are known.
     """
     one_of("decimal", decimal, (None, ".", ","))
-    columns = (
-        dict(columns) if isinstance(columns, Mapping) else {k: k for k in names(columns or ())}
-    )
+    if not isinstance(columns, Mapping):
+        columns = {name: name for name in names(columns or ())}
     if missing is not None:
         missing = tuple(missing) if isinstance(missing, list | tuple | set) else (missing,)
     numbers, dates = Numbers(decimal, missing), Dates(date_format, dayfirst, timezone)
-    tables, archived = _tables(source, columns, separator, encoding)
+    tables, archived = read_tables(source, columns, separator, encoding)
     order = shown_order(tables)
     parts = [Part(table, columns, units or {}, numbers, dates, order) for table in tables]
     labels = pd.concat([part.labels for part in parts], ignore_index=True)
@@ -86,85 +79,14 @@ def read_observations(
     return Observations(values, error=errors if error is None else error, window=window)
 
 
-def _tables(
-    source: Any, columns: Mapping[str, str], separator: str | None, encoding: str | None
-) -> tuple[list[Table], list[Table]]:
-    """The tables in `source`, and apart from them the station lists that came in archives."""
-    tables, lists = [], []
-    for item in source if isinstance(source, list | tuple) else [source]:
+def as_observations(obs: Any) -> list[Observations]:
+    """One Observations, a Dataset or a DataFrame, or a list of these, as a list of Observations."""
+    sets = []
+    for item in obs if isinstance(obs, list | tuple) else [obs]:
         if isinstance(item, pd.DataFrame):
-            tables.append(_read_frame(item, columns))
-        elif isinstance(item, xr.Dataset):
-            tables.append(read_dataset(item, "the Dataset", columns))
-        else:
-            for path in _paths(item):
-                found = _read_file(path, columns, separator, encoding)
-                dated = [t for t in found if date_cells(t) is not None] if len(found) > 1 else found
-                tables += dated
-                lists += [t for t in found if t not in dated and set(POSITIONS) <= set(t.roles)]
-    if not tables:
-        raise ValueError(f"{source} holds no table of reports")
-    return tables, lists
-
-
-def _paths(item: Any) -> list[Path]:
-    if not isinstance(item, str | os.PathLike):
-        raise TypeError(
-            f"cannot read reports from a {type(item).__name__}: give a path or a DataFrame"
-        )
-    path = Path(item).expanduser()
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder: name its files, as in '{path / '*.csv'}'")
-    return [path for path in matching(item) if not path.is_dir()]
-
-
-def _read_file(
-    path: Path, columns: Mapping[str, str], separator: str | None, encoding: str | None
-) -> list[Table]:
-    if is_netcdf(path):
-        with open_dataset(path) as ds:
-            return [read_dataset(ds, str(path), columns)]
-    files, tables, faults = contents(path), [], []
-    for name, data in files.items():
-        try:
-            text, guessed = decode(data, name, encoding)
-            tables.append(read_text(text, name, columns, separator))
-        except ValueError as fault:  # an archive may hold notes beside its tables
-            faults.append(fault)
-            continue
-        ids = station_ids(tables[-1]) if guessed else None
-        if ids is not None and not "".join(pd.unique(ids)).isascii():
-            warn(
-                f"{name} is not Unicode; its code page was guessed. "
-                "If station names look wrong, pass encoding=",
-                ObservationWarning,
-            )
-    if faults and not tables:
-        raise faults[0]
-    for skipped in faults:
-        warn(f"a file in an archive was passed over: {skipped}", ObservationWarning)
-    return tables
-
-
-def _read_frame(frame: pd.DataFrame, columns: Mapping[str, str]) -> Table:
-    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
-        frame = frame.rename_axis("time")
-    levels = [name for name in frame.index.names if name is not None and name not in frame]
-    frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
-    titles = [str(name) for name in frame]
-    roles, variables = assign_columns([[title] for title in titles], columns, "the DataFrame")
-    parts = [
-        pd.DataFrame({name: frame.iloc[:, k] for name, k in own.items()}, frame.index)
-        for own in (roles, variables)
-    ]
-    return Table(
-        "the DataFrame",
-        titles,
-        parts[0],
-        parts[1],
-        {role: titles[k] for role, k in roles.items()},
-        {},
-    )
+            item = read_observations(item)
+        sets.append(item if isinstance(item, Observations) else Observations(item, error=None))
+    return sets
 
 
 def _sites(
@@ -175,15 +97,12 @@ def _sites(
     encoding: str | None,
 ) -> pd.DataFrame:
     if isinstance(stations, Mapping):
-        stations = pd.DataFrame(
-            [(k, *v) for k, v in stations.items()], columns=["station", *POSITIONS]
-        )
-    elif isinstance(stations, list | tuple) and all(
-        isinstance(v, int | float | np.number) for v in stations
-    ):
+        rows = [(name, *position) for name, position in stations.items()]
+        stations = pd.DataFrame(rows, columns=["station", *POSITIONS])
+    elif isinstance(stations, list | tuple) and all(isinstance(v, Real) for v in stations):
         if len(stations) != 2:
             raise ValueError(f"one station's position is (lon, lat), not {stations!r}")
         stations = pd.DataFrame([stations], columns=POSITIONS)
     roles = {name: target for name, target in columns.items() if target_role(target)}
-    tables = archived if stations is None else _tables(stations, roles, None, encoding)[0]
+    tables = archived if stations is None else read_tables(stations, roles, None, encoding)[0]
     return pd.concat([station_list(table, numbers) for table in tables], ignore_index=True)

@@ -2,7 +2,8 @@
 
 from xda.operators._base import Operator
 from xda.operators._gridded import Coarsen, Subsample
-from xda.operators._satellite import Orbit, SatelliteBands
+from xda.operators._orbit import Orbit
+from xda.operators._satellite import SatelliteBands
 from xda.operators._stations import Stations
 from xda.operators._transform import Transform
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from xda._checks import choose_seed, listing
 from xda.bridge._layout import Layout
-from xda.cf._axes import as_dataset, descriptive
-from xda.cf._time import find_time
+from xda.cf._axes import as_dataset, value_names
+from xda.cf._time import time_dim
 from xda.cf._units import compatible, conversion, units_of
 from xda.observations._observations import Observations
 
@@ -55,10 +55,11 @@ class Operator:
         `error` is as for `xda.Observations`. Static variables of `truth` are not observed.
         """
         truth = as_dataset(truth, "the truth")
-        values, time = self(truth), find_time(truth)
-        if time is not None and time.dim is not None:
-            still = [k for k in values.data_vars if time.dim not in values[k].dims]
-            values = values.drop_vars(set(still) - descriptive(values))
+        values, time = self(truth), time_dim(truth)
+        if time is not None:
+            values = values.drop_vars(
+                [k for k in value_names(values) if time not in values[k].dims]
+            )
         obs = Observations(values, self, error=error)
         if obs.error is None:
             raise ValueError("observe needs an error")
@@ -71,6 +72,11 @@ class Operator:
             obs.values[name] = xr.Variable(exact.dims, noisy, exact.attrs)
         obs._source = {d: truth[d] for d in truth.dims if d in truth.coords}
         return obs
+
+    def _repr(self, /, *parts: str, **settings: Any) -> str:
+        """A call of this class, with `parts` as they are and the settings that are not None."""
+        given = (f"{name}={value!r}" for name, value in settings.items() if value is not None)
+        return f"{type(self).__name__}({', '.join([*parts, *given])})"
 
     def _apply(self, ds: xr.Dataset) -> xr.Dataset:
         raise NotImplementedError
@@ -113,7 +119,7 @@ def check_declared(
         )
 
 
-def at_time(template: xr.Dataset, time: xr.DataArray | None) -> xr.Dataset:
+def with_time(template: xr.Dataset, time: xr.DataArray | None) -> xr.Dataset:
     """A state with its scalar time coordinate."""
     return template if time is None else template.assign_coords({time.name: time.variable})
 
@@ -121,8 +127,7 @@ def at_time(template: xr.Dataset, time: xr.DataArray | None) -> xr.Dataset:
 def chosen_variables(ds: xr.Dataset, variables: list[str] | None) -> list[str]:
     """The variables asked for, which must exist; by default all that hold values."""
     if variables is None:
-        skip = descriptive(ds)
-        return [str(k) for k in ds.data_vars if k not in skip]
+        return value_names(ds)
     missing = [name for name in variables if name not in ds.data_vars]
     if missing:
         raise ValueError(

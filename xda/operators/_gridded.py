@@ -9,10 +9,11 @@ import xarray as xr
 from scipy import sparse
 
 from xda._checks import listing, names, one_of, whole
-from xda.cf._axes import find_member, period_of, plays
+from xda.cf._axes import find_member, period_of, plays, roles_of
 from xda.cf._grid import find_grid
 from xda.cf._labels import match_dim, match_labels
-from xda.cf._time import find_time
+from xda.cf._sphere import wrapped
+from xda.cf._time import time_dim
 from xda.operators._base import chosen_variables
 from xda.operators._stencil import Plan, Stencil, StencilOperator
 
@@ -75,13 +76,15 @@ def _block_labels(
         return first
     offsets = coord.astype(float) - first.isel({d: block.clip(0) for d, block in own.items()})
     if period:
-        offsets = (offsets + period / 2) % period - period / 2
+        offsets = wrapped(offsets, period)
     mean = first + _block_stencil(coord, own, xr.Variable((), 1.0)).apply(offsets)
     return first.copy(data=mean.values.astype(coord.dtype if coord.dtype.kind == "f" else float))
 
 
 class _Strided(_Blocks):
     """Blocks of a fixed length along dimensions that are given as keywords."""
+
+    _trim = False  # whether a partial last block is dropped
 
     def __init__(self, variables: str | Iterable[str] | None, lengths: dict[str, int]) -> None:
         if not lengths:
@@ -90,20 +93,19 @@ class _Strided(_Blocks):
         self._lengths = {dim: whole(dim, length) for dim, length in lengths.items()}
 
     def __repr__(self) -> str:
-        parts = [f"{dim}={length}" for dim, length in self._lengths.items()]
-        parts += [f"variables={self._variables}"] if self._variables else []
-        return f"{type(self).__name__}({', '.join(parts)})"
+        boundary = "trim" if self._trim else None
+        return self._repr(**self._lengths, variables=self._variables, boundary=boundary)
 
     def _resolved(self, ds: xr.Dataset) -> dict[Hashable, int]:
         """The lengths by the Dataset's own names: `lat` also finds `latitude`."""
-        time, out = find_time(ds), {}
+        out = {}
         for name, length in self._lengths.items():
-            roles = [r for r in ("longitude", "latitude", "vertical") if plays(name, None, r)]
+            roles = roles_of(name, None)
             alike = (d for d in ds.dims for r in roles if plays(d, ds.variables.get(d), r))
             dim = name if name in ds.dims else next(alike, None)
             if dim is None:
                 raise ValueError(f"{self!r} finds no dimension {name!r} among {listing(ds.dims)}")
-            if dim in (find_member(ds), time and time.dim):
+            if dim in (find_member(ds), time_dim(ds)):
                 raise ValueError(
                     f"an operator acts on each member and time alone, not along {dim!r}"
                 )
@@ -162,18 +164,17 @@ class Select(_Blocks):
     def __init__(self, variables: list[str] | None, labels: Mapping[Hashable, Any] | None = None):
         self._variables, self._labels = variables, labels or {}
 
+    def __repr__(self) -> str:
+        return self._repr(variables=self._variables)
+
     def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
         blocks: dict[Hashable, np.ndarray] = {}
         for name, labels in self._labels.items():
-            own = next(
-                filter(None, (match_dim(name, labels, a) for a in ds.data_vars.values())), None
-            )
-            time = find_time(ds)
-            if own in ds.coords and ds.sizes[own] == labels.size and own != (time and time.dim):
+            found = (match_dim(name, labels, array) for array in ds.data_vars.values())
+            own = next(filter(None, found), None)
+            if own in ds.coords and ds.sizes[own] == labels.size and own != time_dim(ds):
                 order = match_labels(labels, ds[own])
-                if (
-                    np.array_equal(np.sort(order), np.arange(len(order)))
-                    and (np.diff(order) != 1).any()
-                ):
+                permutes = np.array_equal(np.sort(order), np.arange(len(order)))
+                if permutes and (np.diff(order) != 1).any():
                     blocks[own] = order
         return blocks

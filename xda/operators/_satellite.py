@@ -1,73 +1,25 @@
-"""Satellite swaths."""
+"""What a satellite sees within its swath."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
-from scipy.spatial import cKDTree
 
-from xda._checks import listing, names, positive, whole, within
+from xda._checks import listing, names
 from xda.cf._axes import vertical_dims, vertical_units
-from xda.cf._calendar import DAY, PLAIN, calendar_of, duration, to_number
+from xda.cf._calendar import PLAIN, calendar_of, to_number
 from xda.cf._conform import conform
 from xda.cf._grid import Grid, find_grid
 from xda.cf._interpolation import to_matrix, vertical_weights
 from xda.cf._labels import match_dim, match_labels
-from xda.cf._sphere import EARTH_RADIUS, unit_vectors
 from xda.cf._time import find_time
-from xda.cf._units import conversion, magnitude
+from xda.cf._units import convert, units_attr
 from xda.operators._base import chosen_variables
-from xda.operators._stations import levels_and_units
-from xda.operators._stencil import Plan, Stencil, StencilOperator
-
-
-@dataclass(frozen=True)
-class Orbit:
-    """A circular, sun-synchronous orbit. The defaults are those of a polar weather satellite.
-
-    Args:
-        inclination: degrees between the orbit and the equator.
-        period: the time of one revolution.
-        swath: the width of the band that is seen; a bare number is in km.
-        window: the length of track, centred on the state's time, that counts as seen at it.
-        node: the longitude of the northbound equator crossing at 1970-01-01 00 UTC.
-        satellites: how many share the work, on evenly spread orbital planes.
-    """
-
-    inclination: float = 98.7
-    period: Any = "101 min"
-    swath: Any = "1500 km"
-    window: Any = "3 h"
-    node: float = 0.0
-    satellites: int = 1
-
-    def __post_init__(self) -> None:
-        within("inclination", self.inclination, 0, 180)
-        whole("satellites", self.satellites)
-        positive("swath", magnitude(self.swath, "km", "swath"))
-        for name in ("period", "window"):
-            seconds, dated = duration(getattr(self, name), name)
-            if not dated or not seconds > 0:
-                raise ValueError(f"{name} must be a length of time, such as '100 min'")
-
-    def _sees(self, points: np.ndarray, seconds: float) -> np.ndarray:
-        """Which unit vectors (..., 3) lie within half a swath of the ground track."""
-        period, window = (duration(t, "")[0] for t in (self.period, self.window))
-        reach = magnitude(self.swath, "km", "swath") / 2 / EARTH_RADIUS
-        count = int(window / period * 2 * np.pi / reach * 8) + 2
-        times = seconds + np.linspace(-window / 2, window / 2, count)
-        along, tilt = 2 * np.pi * times / period, np.radians(self.inclination)
-        lat = np.degrees(np.arcsin(np.sin(tilt) * np.sin(along)))
-        lon = (
-            np.degrees(np.arctan2(np.cos(tilt) * np.sin(along), np.cos(along))) - 360 * times / DAY
-        )
-        planes = self.node + 180 * np.arange(self.satellites)[:, None] / self.satellites
-        track = cKDTree(unit_vectors(lon + planes, lat).reshape(-1, 3))
-        limit = 2 * np.sin(min(reach, np.pi) / 2)
-        return np.isfinite(track.query(np.nan_to_num(points), distance_upper_bound=limit)[0])
+from xda.operators._levels import levels_and_units, show_levels
+from xda.operators._orbit import Orbit
+from xda.operators._stencil import HALF, Plan, Stencil, StencilOperator
 
 
 class SatelliteBands(StencilOperator):
@@ -105,7 +57,11 @@ class SatelliteBands(StencilOperator):
         self._timed = orbit is not None
 
     def __repr__(self) -> str:
-        return f"SatelliteBands({self._variables}, {'moving' if self._orbit else 'fixed'})"
+        parts = [repr(self._variables)]
+        parts += [] if self._levels is None else [f"levels: {show_levels(*self._levels)}"]
+        parts += [] if self._channels is None else ["through channels"]
+        parts += [] if self._mask is None else ["masked"]
+        return self._repr(*parts, orbit=self._orbit)
 
     def _plan(self, ds: xr.Dataset) -> Plan:
         observed = chosen_variables(ds, self._variables)
@@ -119,21 +75,20 @@ class SatelliteBands(StencilOperator):
                 )
             for name in layered:
                 coord = ds[vertical_dims(ds[name])[0]]
-                stencils[name], new = (
-                    self._at_levels(coord) if self._levels else self._sounder(coord)
-                )
+                view = self._at_levels if self._levels else self._sounder
+                stencils[name], new = view(coord)
                 coords |= new
         return Plan(stencils, coords, self._seen(ds, find_grid(ds), ds[observed[0]]))
 
     def _at_levels(self, coord: xr.DataArray) -> tuple[Stencil, dict[Hashable, Any]]:
         assert self._levels is not None
         units = vertical_units(coord)
-        levels = self._levels[0] * conversion(self._levels[1], units, "the levels")[0]
+        levels = convert(*self._levels, units, "the levels")
         matrix = to_matrix(vertical_weights(coord.values, levels, units), coord.size)
         if not matrix.sum(1).all():
             outside = listing(levels[matrix.sum(1) == 0])
             raise ValueError(f"levels {outside} lie outside the state's: {listing(coord.values)}")
-        stencil = Stencil(coord.dims, {coord.name: len(levels)}, matrix, least=0.4999)
+        stencil = Stencil(coord.dims, {coord.name: len(levels)}, matrix, least=HALF)
         return stencil, {coord.name: (coord.dims, levels, coord.attrs)}
 
     def _sounder(self, coord: xr.DataArray) -> tuple[Stencil, dict[Hashable, Any]]:
@@ -153,26 +108,20 @@ class SatelliteBands(StencilOperator):
         weights = np.array(rows)
         if not ((weights >= 0).all() and (weights.sum(1) > 0).all()):
             raise ValueError("weighting functions must not be negative, NaN or zero throughout")
+        attrs = coord.attrs | {"positive": coord.attrs.get("positive", "down")}
         peak = (
             "channel",
             coord.values[weights.argmax(1)],
-            coord.attrs | {"positive": coord.attrs.get("positive", "down")},
+            attrs | units_attr(vertical_units(coord)),
         )
-        if vertical_units(coord):
-            peak[2]["units"] = vertical_units(coord)
-        stencil = Stencil(
-            coord.dims, {"channel": len(rows)}, sparse.csr_array(weights), least=0.4999
-        )
+        stencil = Stencil(coord.dims, {"channel": len(rows)}, sparse.csr_array(weights), least=HALF)
         return stencil, {"channel": labels, "peak": peak}
 
     def _seen(self, ds: xr.Dataset, grid: Grid, like: xr.DataArray) -> xr.Variable:
         seen = xr.Variable((), True)
         if self._mask is not None:
-            mask = (
-                self._mask
-                if isinstance(self._mask, xr.DataArray)
-                else xr.DataArray(self._mask, dims=grid.dims)
-            )
+            mask = self._mask
+            mask = mask if isinstance(mask, xr.DataArray) else xr.DataArray(mask, dims=grid.dims)
             others = [d for d in like.dims if d not in grid.dims or not match_dim(d, like, mask)]
             seen = conform(mask, like, "the mask", others).variable.fillna(0).astype(bool)
             if not set(seen.dims) <= set(grid.dims):

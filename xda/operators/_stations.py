@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda import _checks
 from xda._checks import listing
-from xda.cf._axes import find, find_all, is_pressure, vertical_dims, vertical_units
+from xda.cf._axes import POSITION_ATTRS, find, find_all, is_pressure, vertical_dims, vertical_units
 from xda.cf._grid import Grid, find_grid
 from xda.cf._interpolation import (
     Corners,
@@ -20,9 +20,10 @@ from xda.cf._interpolation import (
     to_matrix,
     vertical_weights,
 )
-from xda.cf._units import compatible, conversion, split, units_of
+from xda.cf._units import compatible, convert, units_attr
 from xda.operators._base import chosen_variables
-from xda.operators._stencil import Plan, Stencil, StencilOperator
+from xda.operators._levels import levels_and_units, show_levels
+from xda.operators._stencil import HALF, Plan, Stencil, StencilOperator
 
 NUMBERED = "numbered in order"  # marks the labels of stations that were given no names
 
@@ -58,12 +59,8 @@ class Stations(StencilOperator):
                 f"{self.lat.shape}"
             )
         self._variables = None if variables is None else _checks.names(variables)
-        if (
-            names is None
-            and isinstance(lon, xr.DataArray)
-            and lon.ndim
-            and lon.dims[0] in lon.coords
-        ):
+        labelled = isinstance(lon, xr.DataArray) and lon.ndim and lon.dims[0] in lon.coords
+        if names is None and labelled:
             names = lon[lon.dims[0]].values
         self._names = np.arange(len(self.lon)) if names is None else np.asarray(names)
         self._name_attrs = {"comment": NUMBERED} if names is None else {}
@@ -76,8 +73,10 @@ class Stations(StencilOperator):
                 raise ValueError(f"{name} has {values.size} values for {len(self.lon)} stations")
 
     def __repr__(self) -> str:
-        variables = f", variables={self._variables}" if self._variables else ""
-        return f"Stations({len(self.lon):,} stations{variables})"
+        parts = [f"{len(self.lon):,} station{'s' * (len(self.lon) != 1)}"]
+        if self._level is not None:
+            parts.append(f"levels: {show_levels(self._level, self._level_units)}")
+        return self._repr(*parts, variables=self._variables)
 
     def _plan(self, ds: xr.Dataset) -> Plan:
         observed = chosen_variables(ds, self._variables)
@@ -106,14 +105,10 @@ class Stations(StencilOperator):
                 coord, weights, levels = vertical
                 own = combine(weights, corners, math.prod(ds.sizes[d] for d in inputs))
                 inputs = (*map(str, coord.dims), *inputs)
-                units = vertical_units(coord)
-                coords[coord.name] = (
-                    "station",
-                    levels,
-                    coord.attrs | ({"units": units} if units else {}),
-                )
+                attrs = coord.attrs | units_attr(vertical_units(coord))
+                coords[coord.name] = ("station", levels, attrs)
             matrix = to_matrix(own, math.prod(ds.sizes[d] for d in inputs))
-            stencils[name] = Stencil(inputs, {"station": len(self.lon)}, matrix, least=0.4999)
+            stencils[name] = Stencil(inputs, {"station": len(self.lon)}, matrix, least=HALF)
         return Plan(stencils, coords)
 
     def _placed(self, grid: Grid) -> np.ndarray:
@@ -131,34 +126,16 @@ class Stations(StencilOperator):
             return None
         coord = array[(dims or single)[0]]
         units = vertical_units(coord)
-        levels = (
-            self._level * conversion(self._level_units, units, f"the level of {array.name!r}")[0]
-        )
+        levels = convert(self._level, self._level_units, units, f"the level of {array.name!r}")
         return coord, vertical_weights(coord.values.reshape(-1), levels, units), levels
 
     def _positions(self, ds: xr.Dataset, grid: Grid) -> dict[Hashable, Any]:
         coords: dict[Hashable, Any] = {"station": ("station", self._names, self._name_attrs)}
         if grid.on_earth:
-            for role, values, way in (
-                ("longitude", self.lon, "east"),
-                ("latitude", self.lat, "north"),
-            ):
-                attrs = {"standard_name": role, "units": f"degrees_{way}"}
-                coords[find(ds, role) or role[:3]] = ("station", values, attrs)
+            for role, values in (("longitude", self.lon), ("latitude", self.lat)):
+                coords[find(ds, role) or role[:3]] = ("station", values, POSITION_ATTRS[role])
         else:
             for axis, values in ((grid.x, self.lon), (grid.y, self.lat)):
                 if axis is not None:
                     coords[axis.dim] = ("station", values, ds[axis.dim].attrs)
         return coords
-
-
-def levels_and_units(levels: Any) -> tuple[np.ndarray, str | None]:
-    """Numbers and units of one level or several, given as numbers, strings or a quantity."""
-    if isinstance(levels, xr.DataArray):
-        return np.array(levels, dtype=float, ndmin=1), units_of(levels)
-    if isinstance(levels, list | tuple) and levels and isinstance(levels[0], str):
-        parts = [split(level, "a level") for level in levels]
-        units = parts[0][1]
-        return np.array([n * conversion(u, units, "a level")[0] for n, u in parts]), units
-    number, units = split(levels, "the level")
-    return np.array(number, dtype=float, ndmin=1), units

@@ -15,7 +15,9 @@ from torch import Tensor
 from xda.bridge._device import to_tensor
 from xda.bridge._layout import Layout
 from xda.bridge._sparse import SparseMap
-from xda.operators._base import Compiled, Operator, at_time
+from xda.operators._base import Compiled, Operator, with_time
+
+HALF = 0.4999  # as `least`: an interpolation needs half of its weight, give or take rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +85,10 @@ class StencilOperator(Operator):
         return _carry_out(self._plan(ds), ds)
 
     def _compile(self, layout: Layout, time: Any, device: torch.device) -> Compiled:
-        template = at_time(layout.template, time)
+        template = with_time(layout.template, time)
         plan = self._plan(template)
-        result = _carry_out(plan, template).drop_vars(
-            [] if time is None else [time.name], errors="ignore"
-        )
+        result = _carry_out(plan, template)
+        result = result if time is None else result.drop_vars(time.name, errors="ignore")
         out = Layout(result, [name for name in layout.names if name in plan.stencils])
         weights, least = _flatten(plan, layout, out)
         limit = least * weights.sum(1)
@@ -121,9 +122,8 @@ def _carry_out(plan: Plan, ds: xr.Dataset) -> xr.Dataset:
     kept = {dim for variable in variables.values() for dim in variable.dims} - gone
     coords = {k: v for k, v in ds.coords.variables.items() if set(v.dims) <= kept}
     labels = [k for k in ds.data_vars if k == "Times" or "grid_mapping_name" in ds[k].attrs]
-    return xr.Dataset(
-        variables | {k: ds.variables[k] for k in labels}, coords | plan.coords, ds.attrs
-    )
+    data = variables | {k: ds.variables[k] for k in labels}
+    return xr.Dataset(data, coords | plan.coords, ds.attrs)
 
 
 def _flatten(plan: Plan, source: Layout, target: Layout) -> tuple[sparse.csr_array, np.ndarray]:

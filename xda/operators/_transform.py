@@ -16,7 +16,7 @@ from xda.bridge._duck import Duck, NotDifferentiableError
 from xda.bridge._layout import Layout
 from xda.cf._axes import find_member
 from xda.cf._time import find_time
-from xda.operators._base import Compiled, Operator, at_time
+from xda.operators._base import Compiled, Operator, with_time
 
 _LIBRARIES = {"xarray", "numpy", "scipy", "pandas", "torch", "dask", "cf_xarray"}
 
@@ -46,7 +46,7 @@ class Transform(Operator):
         self.fn, self._units = fn, units
 
     def __repr__(self) -> str:
-        return f"Transform({getattr(self.fn, '__name__', type(self.fn).__name__)})"
+        return self._repr(getattr(self.fn, "__name__", type(self.fn).__name__), units=self._units)
 
     def _apply(self, ds: xr.Dataset) -> xr.Dataset:
         return self._checked(ds.copy(deep=True))
@@ -69,13 +69,12 @@ class Transform(Operator):
         out = out.assign({k: out[k].assign_attrs(units=own) for k, own in units.items() if own})
         # Coordinates that come through keep what marks them as longitude, level and so on.
         bare = [k for k, v in out.coords.variables.items() if k in ds.coords and not v.attrs]
-        return out.assign_coords(
-            {k: out[k].assign_attrs(ds[k].attrs).variable for k in bare if ds[k].attrs}
-        )
+        marked = {k: out[k].assign_attrs(ds[k].attrs).variable for k in bare if ds[k].attrs}
+        return out.assign_coords(marked)
 
     def _compile(self, layout: Layout, time: Any, device: torch.device) -> Compiled:
         def labelled(values: Any) -> xr.Dataset:
-            return at_time(layout.unpack(values, ["member"]), time)
+            return with_time(layout.unpack(values, ["member"]), time)
 
         with np.errstate(all="ignore"):
             sample = self._checked(labelled(layout.pack(layout.template)[None]))

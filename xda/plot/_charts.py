@@ -3,19 +3,23 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import matplotlib.dates
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from scipy.stats import norm
 
 from xda._checks import one_of
-from xda.cf._axes import as_dataset, member_dim, period_of
-from xda.cf._calendar import PLAIN, calendar_of, to_number
+from xda.cf._axes import as_dataset, member_dim, period_of, value_names
+from xda.cf._calendar import DAY, PLAIN, calendar_of, to_number
 from xda.cf._labels import nearest
 from xda.cf._time import find_time
 from xda.cf._units import magnitude, units_of
-from xda.plot._labels import literal, one_variable, with_units
-from xda.plot._select import at_labels, at_time
+from xda.plot._labels import literal, with_units
+from xda.plot._select import at_labels, at_time, one_variable
+
+_SCORES = {"skill": "RMSE", "spread": "spread", "ssr": "spread over RMSE", "crps": "CRPS"}
+_DASHED = {"linestyle": "--", "linewidth": 1}
 
 
 def _runs(
@@ -24,14 +28,11 @@ def _runs(
     """Each run's label, its Dataset at one level, and the variable's name."""
     for label, run in _labelled(runs):
         name = one_variable(run, variable)
-        run = run.drop_vars(
-            [k for k in run.data_vars if k != name and run[k].ndim and k != "Times"]
-        )
+        run = run.drop_vars([k for k in value_names(run) if k != name])
         if level is not None:
             array = at_labels(run[name], {"level": level}, run[name].dims)[0]
-            run = run.drop_dims([d for d in array.dims if array.sizes[d] != run.sizes[d]]).assign(
-                {name: array}
-            )
+            cut = [d for d in array.dims if array.sizes[d] != run.sizes[d]]
+            run = run.drop_dims(cut).assign({name: array})
         yield label, run, name
 
 
@@ -52,13 +53,11 @@ def _over_time(ax: Any, run: xr.Dataset, values: xr.DataArray, **style: Any) -> 
         raise ValueError("a chart over time needs a time dimension")
     times, label = time.values, "time"
     if times.dtype.kind == "M":
-        locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set(
-            major_locator=locator, major_formatter=matplotlib.dates.ConciseDateFormatter(locator)
-        )
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
         label = ""
     elif calendar_of(times) != PLAIN:
-        times, label = (to_number(times) - to_number(times[:1])) / 86400, f"days since {times[0]}"
+        times, label = (to_number(times) - to_number(times[:1])) / DAY, f"days since {times[0]}"
     ax.set_xlabel(label)
     return ax.plot(times, at_labels(values, {}, [time.dim])[0].values, **style)[0]
 
@@ -79,23 +78,16 @@ def scores(
     ax: Any = None,
 ) -> Any:
     """Draw "skill" (with the spread, dashed), "spread", "ssr" or "crps" over time."""
-    one_of("score", score, ("skill", "spread", "ssr", "crps"))
+    one_of("score", score, _SCORES)
     ax = _axes(ax)
     for label, run, name in _runs(runs, variable, level):
         values = (run.xda.spread() if score == "spread" else getattr(run.xda, score)(truth))[name]
         line = _over_time(ax, run, values, label=label)
         if score == "skill" and run.sizes[member_dim(run)] > 1:
-            _over_time(
-                ax, run, run.xda.spread()[name], color=line.get_color(), linestyle="--", linewidth=1
-            )
-        ax.set_ylabel(
-            with_units(
-                f"{score.upper() if score != 'skill' and score != 'spread' else score} of {name}",
-                values,
-            )
-        )
+            _over_time(ax, run, run.xda.spread()[name], color=line.get_color(), **_DASHED)
+        ax.set_ylabel(with_units(f"{_SCORES[score]} of {name}", values))
     if score == "skill":
-        ax.plot([], [], "k--", linewidth=1, label="spread")
+        ax.plot([], [], color="black", label="spread", **_DASHED)
     if score == "ssr":
         ax.axhline(1, color="0.5", linewidth=0.8)
     ax.set_ylim(bottom=0)
@@ -115,9 +107,8 @@ def rank_histogram(
     ax = _axes(ax)
     for label, run, name in _runs(runs, variable, level):
         shares = run.xda.rank_histogram(truth, dim=...)[name].values
-        edges = np.unique(
-            np.linspace(0, len(shares), (bins or len(shares)) + 1).round().astype(int)
-        )
+        even = np.linspace(0, len(shares), (bins or len(shares)) + 1)
+        edges = np.unique(even.round().astype(int))
         heights = np.add.reduceat(shares, edges[:-1]) / np.diff(edges) * len(shares)
         ax.stairs(heights, edges / len(shares), label=label, baseline=None, linewidth=1.6)
         ax.set_xlabel(literal(f"share of members below the true {name}"))
@@ -140,7 +131,7 @@ def ess(runs: Any, *, ax: Any = None) -> Any:
 def coverage(
     runs: Any, truth: Any, variable: str | None = None, *, level: Any = None, ax: Any = None
 ) -> Any:
-    """Draw the TARP test; a calibrated ensemble follows the diagonal. Returns the axes."""
+    """Draw the TARP test; a calibrated ensemble follows the diagonal."""
     ax = _axes(ax, (4.5, 4.2))
     ax.plot([0, 1], [0, 1], color="0.5", linewidth=0.8)
     for label, run, name in _runs(runs, variable, level):
@@ -161,7 +152,7 @@ def predictive_check(
     error: Any = 0.0,
     ax: Any = None,
 ) -> Any:
-    """Draw the density of what each run expects to be observed at one point. Returns the axes.
+    """Draw the density of what each run expects to be observed at one point.
 
     The density is the mean of N(xᵢ, error² + b²) over the members, with Silverman's bandwidth b.
 
@@ -177,38 +168,30 @@ def predictive_check(
     ax = _axes(ax)
     for label, run, name in _runs(runs, variable):
         state, when = at_time(run, time)
-        array, labels = state[name], dict(at)
-        for dim in [
-            d
-            for d in at
-            if d in array.dims and array[d].dtype.kind in "fiu" and not isinstance(at[d], str)
-        ]:
-            index = nearest(
-                array[dim].values.astype(float),
-                np.array(float(at[dim])),
-                period_of(dim, array[dim].variable),
-            )
-            labels[dim] = array[dim].values[index]
+        array = state[name]
+        labels = {dim: _nearest_label(array, dim, wanted) for dim, wanted in at.items()}
         array, notes = at_labels(array, labels, [member_dim(array)])
-        members, units = array.values.astype(float), units_of(array)
-        width = np.hypot(
-            magnitude(error, units, "error", difference=True),
-            0.9 * members.std() * len(members) ** -0.2,
-        )
-        width = width or 1e-6 * (1 + abs(members[0]))
-        x = np.linspace(members.min() - 4 * width, members.max() + 4 * width, 300)
-        density = np.exp(-0.5 * ((x[:, None] - members) / width) ** 2).mean(1) / (
-            width * np.sqrt(2 * np.pi)
-        )
-        ax.fill_between(
-            x, density, color=ax.plot(x, density, label=label)[0].get_color(), alpha=0.15
-        )
-        ax.set(
-            xlabel=with_units(name, array),
-            ylabel="density",
-            title=literal(", ".join([*notes, when])),
-        )
+        units, title = units_of(array), literal(", ".join([*notes, when]))
+        x, density = _density(array.values, magnitude(error, units, "error", difference=True))
+        (line,) = ax.plot(x, density, label=label)
+        ax.fill_between(x, density, color=line.get_color(), alpha=0.15)
+        ax.set(xlabel=with_units(name, array), ylabel="density", title=title)
     if value is not None:
         ax.axvline(magnitude(value, units, "value"), color="black", linestyle=":", label="observed")
     ax.set_ylim(bottom=0)
     return _legend(ax)
+
+
+def _nearest_label(array: xr.DataArray, dim: str, wanted: Any) -> Any:
+    if dim not in array.dims or array[dim].dtype.kind not in "fiu" or isinstance(wanted, str):
+        return wanted
+    labels, period = array[dim].values, period_of(dim, array[dim].variable)
+    return labels[nearest(labels.astype(float), np.array(float(wanted)), period)]
+
+
+def _density(members: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
+    members = members.astype(float)
+    width = np.hypot(error, 0.9 * members.std() * len(members) ** -0.2)
+    width = width or 1e-6 * (1 + abs(members[0]))
+    x = np.linspace(members.min() - 4 * width, members.max() + 4 * width, 300)
+    return x, norm.pdf(x[:, None], members, width).mean(1)

@@ -5,10 +5,9 @@ from typing import Any
 
 import xarray as xr
 
-from xda._checks import listing
-from xda.cf._axes import descriptive, find_member
-from xda.cf._units import units_of
+from xda.cf._units import compatible, conversion, units_of
 
+_POWER = re.compile(r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d)(?![\w.])")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -20,25 +19,9 @@ def literal(text: Any) -> str:
 def with_units(text: Any, array: xr.DataArray) -> str:
     """A label such as "z (m² s⁻²)"."""
     units = units_of(array)
-    if units in (None, "1"):
+    if units is None or units == "1":
         return literal(text)
-    pretty = re.sub(
-        r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d)(?![\w.])", lambda m: m[1].translate(_RAISED), units or ""
-    )
+    temperatures = (s for s in ("K", "°C", "°F") if compatible(units, s))
+    symbol = next((s for s in temperatures if conversion(units, s, "") == (1, 0)), None)
+    pretty = symbol or _POWER.sub(lambda match: match[1].translate(_RAISED), units)
     return literal(f"{text} ({pretty})")
-
-
-def one_variable(ds: xr.Dataset, variable: str | None) -> str:
-    """The variable asked for, or the only one that there is."""
-    member = find_member(ds)
-    names = [
-        str(k)
-        for k in ds.data_vars
-        if k not in descriptive(ds) and (not member or member in ds[k].dims)
-    ]
-    if variable is None and len(names) == 1:
-        return names[0]
-    if variable not in ds.data_vars:
-        asked = "name a variable" if variable is None else f"there is no variable {variable!r}"
-        raise ValueError(f"{asked}; the Dataset has {listing(names, 20)}")
-    return str(variable)

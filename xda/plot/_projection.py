@@ -28,12 +28,11 @@ def extent(grid: Grid) -> tuple[float, float, float]:
 
 def is_global(grid: Grid) -> bool:
     """Whether the grid reaches round most of the Earth."""
-    return extent(grid)[2] > 89 or bool(
-        np.linalg.norm(np.nanmean(grid.vectors.reshape(-1, 3), 0)) < 0.05
-    )
+    centre = np.nanmean(grid.vectors.reshape(-1, 3), 0)
+    return extent(grid)[2] > 89 or bool(np.linalg.norm(centre) < 0.05)
 
 
-def own_projection(ds: xr.Dataset) -> Any:
+def _own_projection(ds: xr.Dataset) -> Any:
     """The projection in which a rotated or WRF grid is a rectangle, if it has one."""
     mapping, attrs = grid_mapping(ds) or {}, ds.attrs
     if mapping.get("grid_mapping_name") == "rotated_latitude_longitude":
@@ -51,7 +50,7 @@ def choose_projection(ds: xr.Dataset, grid: Grid) -> Any:
     assert grid.lat is not None
     lon, lat, reach = extent(grid)
     south, north = np.nanmin(grid.lat.values), np.nanmax(grid.lat.values)
-    if (own := own_projection(ds)) is not None:
+    if (own := _own_projection(ds)) is not None:
         return own
     if abs(lat) > 72 or max(north, -south) > 85:
         return ccrs.Stereographic(lat, 0 if abs(lat) > 89 else lon)

@@ -1,4 +1,4 @@
-"""Choosing one time and level to draw."""
+"""Choosing one variable, time and level to draw."""
 
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda._checks import listing
-from xda.cf._axes import find_all, plays, vertical_dims, vertical_units
+from xda.cf._axes import find_all, plays, state_names, vertical_dims, vertical_units
 from xda.cf._calendar import calendar_of, match_times, parse_time, show, to_number
 from xda.cf._labels import match_labels
 from xda.cf._time import find_time
@@ -37,14 +37,8 @@ def at_labels(
     """`array` with only the dimensions `keep` left, and the chosen labels as text."""
     notes = []
     for name, label in labels.items():
-        dim = (
-            name
-            if name in array.coords or name in array.dims
-            else next(
-                iter(vertical_dims(array) + find_all(array, "vertical") if name == "level" else []),
-                None,
-            )
-        )
+        levels = vertical_dims(array) + find_all(array, "vertical") if name == "level" else []
+        dim = name if name in array.coords or name in array.dims else next(iter(levels), None)
         if dim is None:
             raise ValueError(
                 f"{array.name!r} has no dimension {name!r}, only {listing(array.dims)}"
@@ -66,9 +60,17 @@ def at_labels(
         if dim in array.coords:
             value, units = array[dim].values, vertical_units(array[dim])
             text = f"{value:g}" if value.dtype.kind in "fiu" else str(value)
-            notes.append(
-                f"{text} {units}"
-                if units and plays(dim, array[dim].variable, "vertical")
-                else f"{dim} {text}"
-            )
+            level = units and plays(dim, array[dim].variable, "vertical")
+            notes.append(f"{text} {units}" if level else f"{dim} {text}")
     return array, notes
+
+
+def one_variable(ds: xr.Dataset, variable: str | None) -> str:
+    """The variable asked for, or the only one that there is."""
+    names = state_names(ds)
+    if variable is None and len(names) == 1:
+        return names[0]
+    if variable not in ds.data_vars:
+        asked = "name a variable" if variable is None else f"there is no variable {variable!r}"
+        raise ValueError(f"{asked}; the Dataset has {listing(names, 20)}")
+    return str(variable)

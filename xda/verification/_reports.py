@@ -7,22 +7,17 @@ import pandas as pd
 import torch
 import xarray as xr
 
-from xda.cf._units import units_of
 from xda.cycling._ensemble import Ensemble
 from xda.cycling._record import RECORD_ATTRIBUTE, decode
-from xda.cycling._reports import Reports, as_observations
+from xda.cycling._reports import Reports
+from xda.cycling._tie import observations_of
 from xda.observations._fates import Fate
 
 
 def _matched(ds: xr.Dataset, obs: Any) -> tuple[Ensemble, Reports]:
     ensemble = Ensemble(ds, None)
-    reports = Reports(
-        as_observations(obs, ds),
-        ensemble.layout,
-        ensemble.calendar,
-        ensemble.last_time,
-        torch.device("cpu"),
-    )
+    sets, cpu = observations_of(obs, ds), torch.device("cpu")
+    reports = Reports(sets, ensemble.layout, ensemble.calendar, ensemble.last_time, cpu)
     reports.match(ensemble.numbers, float(ds.attrs.get("xda_step", ensemble.spacing)))
     return ensemble, reports
 
@@ -47,50 +42,52 @@ def observed_pairs(ds: xr.Dataset, obs: Any) -> tuple[xr.Dataset, xr.Dataset]:
 def departures(ds: xr.Dataset, obs: Any) -> pd.DataFrame:
     """See `ds.xda.departures`."""
     ensemble, reports = _matched(ds, obs)
-    table, dim = reports.table(), ensemble.time and ensemble.time.dim
-    analysis, spread = np.full((2, len(table)), np.nan)
+    table = reports.table()
+    fates, departure, background_spread = _recorded(ds, ensemble, reports, table.pop("key"))
+    mean, spread = _analysis(ensemble, reports)
+    units = np.array([source.units(k) or "" for source, k in reports.variables], object)
+    units = units[reports.variable]
+    if ensemble.time is not None:
+        times = pd.Series(ensemble.time.values[reports.step])
+        table["analysis_time"] = times.where(reports.step >= 0)
+    return table.assign(
+        value=reports.value,
+        error=np.where(reports.fate != Fate.NOT_IN_STATE, reports.error, table["error"]),
+        units=np.where(units == "", table["units"].to_numpy(), units),
+        fate=fates,
+        background_departure=departure,
+        background_spread=background_spread,
+        analysis_departure=reports.value - mean,
+        analysis_spread=spread,
+    )
+
+
+def _analysis(ensemble: Ensemble, reports: Reports) -> np.ndarray:
+    """The members' mean and spread at each report, of shape (2, report)."""
+    out, member = np.full((2, len(reports.fate)), np.nan), ensemble.member
+    lead = [ensemble.time.dim] if ensemble.time and ensemble.time.dim else []
     usable = np.isin(reports.fate, [Fate.USED, Fate.NOT_NEAREST, Fate.DUPLICATE])
     for number, source in enumerate(reports.sources):
-        layout, seen = (
-            source.compiled.layout,
-            source.operator(ensemble.ds)[source.compiled.layout.names],
-        )
-        rows = np.flatnonzero(usable & (reports.source == number))
-        for out, field in ((analysis, seen.mean), (spread, lambda d, s=seen: s.std(d, ddof=1))):
-            values = layout.pack(field(ensemble.member).compute(), [dim] if dim else [], float)
-            out[rows] = values.reshape(-1, layout.size)[reports.step[rows], reports.place[rows]]
+        layout, rows = source.compiled.layout, np.flatnonzero(usable & (reports.source == number))
+        seen = source.operator(ensemble.ds)[layout.names]
+        for k, field in enumerate((seen.mean(member), seen.std(member, ddof=1))):
+            values = layout.pack(field.compute(), lead, float).reshape(-1, layout.size)
+            out[k, rows] = values[reports.step[rows], reports.place[rows]]
+    return out
 
-    record = (
-        pd.DataFrame(decode(ds.attrs.get(RECORD_ATTRIBUTE))).drop_duplicates("key").set_index("key")
-    )
-    found = record.reindex(table.pop("key"))
+
+def _recorded(
+    ds: xr.Dataset, ensemble: Ensemble, reports: Reports, keys: pd.Series
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each report's fate, and its departure from the background and that one's spread."""
+    record = pd.DataFrame(decode(ds.attrs.get(RECORD_ATTRIBUTE))).drop_duplicates("key")
+    found = record.set_index("key").reindex(keys)
     fate, candidate = reports.fate.copy(), reports.fate == Fate.USED
     fate[candidate] = found["fate"].fillna(int(Fate.NOT_ASSIMILATED)).to_numpy()[candidate]
     # Attributes, and so the record, do not follow a DataArray or the later runs of a concatenation.
     analysed = ds["n_obs"].values.ravel() > 0 if "n_obs" in ds.coords else False
     lost = analysed & ~np.isin(np.nan_to_num(ensemble.numbers), record["time"].fillna(0))
-    labels = np.where(
-        candidate & lost[reports.step], "not recorded", np.array([f.label for f in Fate])[fate]
-    )
-    background = np.where(candidate, found["departure"], np.nan)
-    units = [
-        units_of(s.compiled.layout.template[s.targets[k]]) if s.targets[k] else None
-        for s, k in reports.variables
-    ]
-    given = table["units"].to_numpy()
-    converted = np.array([u or "" for u in units], object)[reports.variable]
-    known = reports.fate != Fate.NOT_IN_STATE
-    if ensemble.time is not None:
-        table["analysis_time"] = pd.Series(ensemble.time.values[reports.step]).where(
-            reports.step >= 0
-        )
-    return table.assign(
-        value=reports.value,
-        error=np.where(known, reports.error, table["error"]),
-        units=np.where(converted == "", given, converted),
-        fate=labels,
-        background_departure=background,
-        background_spread=np.where(candidate, found["spread"], np.nan),
-        analysis_departure=reports.value - analysis,
-        analysis_spread=spread,
-    )
+    labels = np.array([own.label for own in Fate])[fate]
+    labels = np.where(candidate & lost[reports.step], "not recorded", labels)
+    departure, spread = (np.where(candidate, found[k], np.nan) for k in ("departure", "spread"))
+    return labels, departure, spread

@@ -119,11 +119,8 @@ def rank_histogram(pair: Pair, dim: Dims) -> xr.DataArray:
 
 def coverage(pair: Pair, dim: Dims, seed: int) -> xr.DataArray:
     """TARP: how often the truth lies in a random ball that holds a given share of members."""
-    members, truth, inner = (
-        pair.members.variable.compute(),
-        _truth(pair).compute(),
-        pair.reduced(dim),
-    )
+    members, truth = pair.members.variable.compute(), _truth(pair).compute()
+    inner = pair.reduced(dim)
     known = members.notnull().all(pair.member) & truth.notnull()
     outer = [d for d in known.dims if d not in inner]
     generator = np.random.default_rng([seed, 0x7A9])
@@ -142,6 +139,5 @@ def coverage(pair: Pair, dim: Dims, seed: int) -> xr.DataArray:
         rank = (ours < theirs).sum(pair.member) + tie * ((ours == theirs).sum(pair.member) + 1)
         shares.append(rank.where(known.any(inner)).values.ravel() / (count - 1))
     found, levels = np.concatenate(shares), np.linspace(0, 1, 21)
-    return xr.DataArray(
-        (found[np.isfinite(found), None] <= levels).mean(0), {"credibility": levels}
-    )
+    covered = found[np.isfinite(found), None] <= levels
+    return xr.DataArray(covered.mean(0), {"credibility": levels})

@@ -1,0 +1,34 @@
+"""Errors and warnings of the Python interface, as lines for a terminal."""
+
+import re
+import sys
+from typing import Any
+
+_KEYWORDS = """columns units error stations window date_format dayfirst timezone decimal separator
+    encoding missing until lag store"""
+_KEYWORD = re.compile(rf"\b({'|'.join(_KEYWORDS.split())})=(?=(.?))")
+_PHRASES = {
+    "qc=False": "--no-qc",
+    "pass a model": "pass --model",
+    "client=": "--scheduler",
+    "xda.ensemble(state, members)": "--members",
+}
+
+
+def show_warning(message: Any, *_: Any, **__: Any) -> None:
+    """In the place of `warnings.showwarning`."""
+    print(f"xda: warning: {as_line(message)}", file=sys.stderr)
+
+
+def as_line(message: Any) -> str:
+    """One line without control characters, with `date_format=` spelled `--date-format`, etc."""
+    line = " ".join("".join(c if c.isprintable() else " " for c in str(message)).split())
+    for phrase, flag in _PHRASES.items():
+        line = line.replace(phrase, flag)
+    line = re.sub(r"columns=\{'(\w+)': '(\w+)'\}", r"columns=\1=\2", line)
+    return _KEYWORD.sub(_flag, line)
+
+
+def _flag(match: re.Match[str]) -> str:
+    value_follows = match[2] not in ("", " ", ",")
+    return "--" + match[1].replace("_", "-") + " " * value_follows

@@ -1,0 +1,62 @@
+"""What the kinds of store share. Each is an ordinary Dataset that also holds its run's journal."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array
+import numpy as np
+import xarray as xr
+
+from xda.cycling._job import Job
+from xda.cycling._prior import pieces
+
+Label = Callable[[Any], xr.Dataset]  # from values (time, member, size) to the result
+
+
+class Format:
+    """Where a store keeps its journal, and how steps become a Dataset."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @property
+    def folder(self) -> Path:
+        """The journal's folder."""
+        raise NotImplementedError
+
+    def is_ours(self) -> bool:
+        """Whether what lies at the path, if anything, is a store."""
+        raise NotImplementedError
+
+    def unpack(self) -> None:
+        """Make the journal ready in its folder."""
+
+    def begin(self, job: Job, label: Label) -> None:
+        """Get ready for `write`."""
+        self.job, self.label = job, label
+        self.runs = list(pieces(slice(0, job.members), job.state_bytes))
+
+    def write(self, step: int, members: slice, values: np.ndarray) -> None:
+        """Keep part of the result."""
+        raise NotImplementedError
+
+    def finish(self) -> xr.Dataset:
+        """Complete the store, and open it lazily."""
+        raise NotImplementedError
+
+    def leave(self) -> None:
+        """Tidy up, with the lock still held."""
+
+    def _lazy(self, read: Callable[..., np.ndarray]) -> Any:
+        """The values, from `read(step, members)`."""
+        job = self.job
+        members = tuple(run.stop - run.start for run in self.runs)
+        chunks = ((1,) * len(job.instants), members, (job.layout.size,))
+
+        def block(block_id: tuple[int, ...]) -> np.ndarray:
+            return read(block_id[0], self.runs[block_id[1]])[None]
+
+        meta = np.empty((0, 0, 0), job.layout.dtype)
+        return dask.array.map_blocks(block, chunks=chunks, dtype=job.layout.dtype, meta=meta)

@@ -1,0 +1,50 @@
+"""Observation errors, from the forms in which users give them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda._checks import listing
+from xda.cf._conform import broadcastable
+from xda.cf._labels import match_labels
+from xda.cf._units import convert, dequantify, split, units_attr, units_of
+
+
+def by_variable(error: Any, values: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
+    """The standard deviation of each of `names`, from any form that `Observations` takes."""
+    if isinstance(error, pd.Series) and set(error.index) & set(values.data_vars):
+        error = error.to_dict()
+    elif isinstance(error, pd.Series):  # by the label that its index names
+        error = error.rename_axis(error.index.name or "station").to_xarray()
+    each = error if isinstance(error, Mapping) else dict.fromkeys(names, error)
+    missing = [name for name in names if name not in each]
+    if missing:
+        raise ValueError(f"no error is given for {listing(missing)}, only for {listing(each)}")
+    return {name: _error(each[name], values[name]) for name in names}
+
+
+def _error(given: Any, values: xr.DataArray) -> xr.DataArray:
+    """A standard deviation that broadcasts against `values`, in their units if they have any."""
+    what = f"the error of {values.name!r}"
+    if isinstance(given, xr.DataArray):
+        given = dequantify(given).compute()
+        dim = given.dims[0] if given.ndim == 1 else None
+        if dim in values.coords and dim not in values.dims:  # by station, for a list of reports
+            index = match_labels(given[dim], values[dim])
+            each = np.append(given.values, np.nan)[index]
+            given = xr.DataArray(each, dims=values[dim].dims, attrs=given.attrs)
+        number, units = broadcastable(given, values, what), units_of(given)
+    else:
+        size, units = split(given, what)
+        size = np.asarray(size, dtype=float)
+        if size.ndim and size.shape != values.shape:
+            raise ValueError(f"{what} has no dimension names: give it as a DataArray")
+        number = xr.Variable(values.dims[: size.ndim], size)
+    number = convert(number * 1.0, units, units_of(values), what, difference=True)
+    if (values.variable.notnull() & ~((number > 0) & (number < np.inf))).any():
+        raise ValueError(f"{what} must be a positive, finite standard deviation")
+    attrs = units_attr(units_of(values) or units)
+    return xr.DataArray(number.values, dims=number.dims, attrs=attrs)

@@ -1,0 +1,74 @@
+"""Time zones: in a cell, in a column's title, or as the user names them."""
+
+import re
+import zoneinfo
+
+import numpy as np
+import pandas as pd
+
+from xda.observations._columns import bracket
+from xda.observations._table import Table
+from xda.observations._time_cells import refuse_time
+
+# Abbreviations with one meaning, in hours east of Greenwich. CST, IST and BST have several.
+_ZONES = {"Z": 0, "UTC": 0, "UT": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2}
+_ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+_ZONES |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_OFFSET = r"(?:UTC|GMT)?\s*([-+])(\d{1,2}):?(\d\d)?"
+_SUFFIX = re.compile(
+    rf"(.*(?:\d:\d\d(?:[.,]\d+)?|T\d{{2,6}})(?:\s*[AP]M)?)\s*({_OFFSET})|(.*\d(?:\s*[AP]M)?)\s*\(?(Z|UTC|[A-Z]{{1,3}}[TZ])\)?"
+)
+
+
+def split_zones(text: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Each time without the zone that it ends in, and that zone if any."""
+    found = [_SUFFIX.fullmatch(cell) for cell in text]
+    bare = [(m[1] or m[6]) if m else cell for m, cell in zip(found, text, strict=True)]
+    zones = [(m[2] or m[7]) if m else "" for m in found]
+    return pd.Series(bare, text.index, dtype=object), pd.Series(zones, text.index, dtype=object)
+
+
+def to_utc(stamps: pd.Series, zones: pd.Series, timezone: str | None, table: Table) -> np.ndarray:
+    """Each time in UTC, by its own zone, or else `timezone`, or else that of its column."""
+    out = stamps.to_numpy("datetime64[ns]", copy=True)
+    for own in zones.unique():
+        rows = (zones == own).to_numpy()
+        zone = own if _hours(own) is not None else timezone or own or _declared_zone(table)
+        hours = _hours(zone)
+        if hours is not None:
+            out[rows] -= np.timedelta64(round(hours * 60), "m")
+            continue
+        try:
+            place = zoneinfo.ZoneInfo(zone)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(
+                f"{table.source}: the time zone {zone!r} is unknown or ambiguous: "
+                "pass timezone=, such as 'America/Chicago' or '-06:00'"
+            ) from None
+        local = stamps[rows].dt.tz_localize(place, ambiguous="NaT", nonexistent="NaT")
+        unclear = local.isna() & stamps[rows].notna()
+        if unclear.any():
+            advice = f"comes twice or never in {zone}: pass a fixed timezone= such as '+01:00'"
+            refuse_time(table, stamps[rows][unclear].astype(str), advice)
+        out[rows] = local.dt.tz_convert(None).to_numpy("datetime64[ns]")
+    return out
+
+
+def _hours(zone: str) -> float | None:
+    """The offset of a fixed time zone."""
+    match = re.fullmatch(_OFFSET, zone)
+    if match is None:
+        return _ZONES.get(zone.upper())
+    return (int(match[2]) + int(match[3] or 0) / 60) * (-1 if match[1] == "-" else 1)
+
+
+def _declared_zone(table: Table) -> str:
+    """The zone that the time columns' titles or units name; else UTC."""
+    for role in ("time", "clock", "hour", "date"):
+        title = table.titles.get(role, "")
+        for word in (bracket(title)[1], table.units.get(role, "")):
+            if _hours(word) is not None or re.fullmatch(r"[A-Z]{2,3}[TZ]|[A-Z][a-z]+/\w+", word):
+                return word
+        if re.search("local|lokal|ortszeit", title.lower()):
+            return "local"
+    return "UTC"
