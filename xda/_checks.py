@@ -52,6 +52,11 @@ def names(value: str | Iterable[Any]) -> list[str]:
     return [value] if isinstance(value, str) else list(value)
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 station" or "1,200 stations"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def listing(items: Iterable[Any], most: int = 8) -> str:
     """The first few items, for a message."""
     shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]

@@ -1,9 +1,9 @@
 """Warning classes, so that each kind can be filtered on its own."""
 
 import sys
+import traceback
 import warnings
 from pathlib import Path
-from types import FrameType
 
 _PACKAGE = Path(__file__).parent
 
@@ -26,9 +26,7 @@ def is_ours(filename: str) -> bool:
 
 
 def warn(message: str, category: type[XdaWarning] = XdaWarning) -> None:
-    """Warn, pointing at the first caller outside the package."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and is_ours(frame.f_code.co_filename):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    """Warn, pointing at the line that called into the package."""
+    frames = enumerate(traceback.walk_stack(sys._getframe()), 1)
+    outermost = max(level for level, (frame, _) in frames if is_ours(frame.f_code.co_filename))
+    warnings.warn(message, category, stacklevel=outermost + 1)

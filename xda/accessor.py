@@ -7,7 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from xda.cf._axes import as_dataset
-from xda.cycling._diagnostics import diagnostic_names
+from xda.cycling._diagnostics import RECORD_ATTRIBUTE, diagnostic_names
+from xda.observations._observations import Observations
+from xda.observations._read import as_observations
 from xda.verification import _scores
 from xda.verification._pairs import Dims, per_variable
 
@@ -79,6 +81,23 @@ class Accessor:
         from xda.verification._reports import departures
 
         return departures(as_dataset(self._obj, "the ensemble"), obs)
+
+    def accepted(self, obs: Any) -> Observations:
+        """`obs` without the values that this run's quality control rejected.
+
+        A score against reports counts every one, so that a single gross error can rule it. Score
+        the run, and whatever you compare it with, against these instead.
+        """
+        from xda.verification._reports import sifted
+
+        sets = as_observations(obs)
+        if len(sets) != 1:
+            raise ValueError("give one set of observations at a time")
+        if RECORD_ATTRIBUTE not in self._obj.attrs:
+            raise ValueError(
+                "only a whole result of xda.assimilate knows which reports it rejected"
+            )
+        return sifted(self._obj, sets[0], rejected=False)
 
     @property
     def diagnostics(self) -> xr.Dataset:

@@ -26,6 +26,8 @@ from xda.cf._units import conversion, magnitude
         ("1 ms-1", "km/h", 3.6),
         ("1 ppmv", "ppb", 1000),
         ("5 gpm", "m", 5),
+        ("552 gpdam", "m**2 s**-2", 54132.7),
+        ("9806.65 J/kg", "gpm", 1000),
         ("50 %", "(0 - 1)", 0.5),
         ("3 m of water equivalent", "m of water equivalent", 3),
         ("3 furlongs of fog", "furlongs of fog", 3),
@@ -33,6 +35,11 @@ from xda.cf._units import conversion, magnitude
 )
 def test_units_mean_what_a_meteorologist_means(given, units, expected):
     assert magnitude(given, units, "x") == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_plain_height_is_not_taken_for_a_geopotential_one():
+    with pytest.raises(ValueError, match="give its units as 'gpm'"):
+        conversion("m", "m2 s-2", "z")
 
 
 def test_a_difference_takes_no_offset():

@@ -48,6 +48,26 @@ def test_the_command_line_gives_pythons_result(capsys):
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_printed_scores_average_squares_over_the_whole_run(capsys):
+    times = np.array(["2020-01-01", "2020-01-02"], "datetime64[ns]")
+    ds = xr.Dataset({"a": (("time", "member"), [[-1.0, 1], [-3, 3]])}, {"time": times})
+    ds.to_netcdf("two.nc")
+    xr.Dataset({"a": ("time", [1.0, 7])}, {"time": times}).to_netcdf("true.nc")
+    assert xda_("score two.nc --truth true.nc") == 0
+    assert capsys.readouterr().out.split()[-4:-1] == ["5", "3.162", "0.6325"]
+
+
+@pytest.mark.filterwarnings("default::xda.ObservationWarning")
+def test_a_lost_station_is_named_once_and_a_rejected_one_can_be_skipped(capsys):
+    Path("obs.csv").write_text("id,lon,lat,temp\nA,10,20,8\nB,200,-40,99\nC,10,95,8\n")
+    assert xda_(RUN) == 0
+    assert capsys.readouterr().err.count("'C'") == 1
+    flags = "--obs obs.csv --columns temp=t --units t=degC"
+    assert xda_(f"score out.nc {flags} --accepted -o a.csv") == 0
+    assert xda_(f"score out.nc {flags} -o b.csv") == 0
+    assert pd.read_csv("a.csv")["skill"].item() < 1 < 60 < pd.read_csv("b.csv")["skill"].item()
+
+
 def test_output_is_replaced_only_when_asked_and_only_by_a_whole_file(monkeypatch):
     Path("out.nc").write_text("precious")
     assert xda_(RUN) == 1
@@ -95,7 +115,7 @@ def test_bad_usage_exits_with_2():
 def test_the_lorenz63_demo(capsys):
     assert xda_("demo lorenz63 --steps 8") == 0
     _, _, truth = xda.tutorial.load("lorenz63", steps=8)
-    skill = float(xr.load_dataset("posterior.nc").xda.skill(truth).state[4:].mean())
+    skill = float(xr.load_dataset("posterior.nc").state[4:].xda.skill(truth, dim=...))
     assert f"{skill:.3g}" in capsys.readouterr().out
     assert Path("posterior.png").stat().st_size > 10_000
 

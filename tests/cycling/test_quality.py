@@ -108,6 +108,39 @@ def test_wrong_units_are_rejected_and_the_right_ones_suggested(
     np.testing.assert_array_equal(run.t[0], ds.t)
 
 
+@pytest.mark.parametrize(
+    ("scale", "offset", "meant"), [(1.8, 32, "degF"), (10, 0, "degC times ten"), (1, 15, None)]
+)
+def test_reports_that_are_all_far_off_never_pass_in_silence(scale, offset, meant):
+    ds = globe().assign(t=lambda d: (d.t + 1120) / 5 + 25 * np.cos(np.radians(2 * d.lat)))
+    ds.t.attrs["units"] = "K"
+    celsius = xda.operators.Stations(LON, LAT)(ds).t.mean("member").values - 273.15
+    obs = reports(LON, LAT, scale * celsius + offset, "degC")
+    with pytest.warns(xda.ObservationWarning, match=f"units {meant}$" if meant else "by 15 K"):
+        _, found = fates(ds, obs)
+    assert set(found["fate"]) == {"wrong units" if meant else "used"}
+
+
+def test_a_bias_near_freezing_is_not_taken_for_tenths_of_a_degree():
+    ds = globe().assign(t=lambda d: (273.65 + (d.t - 280) / 20).assign_attrs(units="K"))
+    celsius = xda.operators.Stations(LON, LAT)(ds).t.mean("member").values - 273.15
+    assert set(fates(ds, reports(LON, LAT, celsius + 4.5, "degC"))[1]["fate"]) == {"used"}
+
+
+def test_a_score_can_leave_out_the_rejected_reports():
+    values = np.full(50, 280.0)
+    values[[3, 48]] = np.nan, 330
+    obs = xda.Observations(reports(LON, LAT, values), error=0.5)
+    run = xda.assimilate(globe(), obs)
+    accepted = run.xda.accepted(obs)
+    assert np.flatnonzero(accepted.values.t.isnull()).tolist() == [3, 48]
+    used = run.xda.departures(obs).query("fate == 'used'")["analysis_departure"]
+    assert run.xda.skill(accepted).t.item() == pytest.approx((used**2).mean() ** 0.5)
+    assert run.xda.skill(obs).t.item() == pytest.approx(50 / 7, rel=0.02)
+    with pytest.raises(ValueError, match="only a whole result"):
+        globe().xda.accepted(obs)
+
+
 def test_dense_reports_are_thinned_or_averaged():
     dense = reports([11, 11.01, 11.02, 100], [7, 7, 7, 7], [281, 282, 283, 279])
     for option, value, fate in (

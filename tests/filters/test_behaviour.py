@@ -220,3 +220,16 @@ def test_five_real_members_are_enough_for_a_gain(data):
         errors.append([run.xda.skill(truth).z1000.item() for run in (prior, posterior)])
     before, after = np.mean(errors, 0)
     assert after < 0.93 * before
+
+
+def test_inflation_does_not_pile_up_where_observations_tell_little():
+    """The truth jumps about, so the innovations always call for inflation."""
+    ds = globe(24)
+    truth = xr.concat([globe(1, seed=k + 1).isel(member=0) for k in range(12)], "time")
+    truth = truth.assign_coords(time=T0 + 6 * HOUR * np.arange(1, 13))
+    obs = Stations(np.arange(0, 80, 10), np.full(8, 20)).observe(truth, 0.5, seed=0)
+    model, method = still(ds, noise=0.1), FAAPF(radius="5000 km")
+    run = xda.assimilate(ds, obs, model, method=method, qc=False, seed=0)
+    assert run.inflation.median() > 1.1
+    free = np.sqrt(ds.t.var("member", ddof=1) + 12 * 0.1**2)  # the exact spread with no reports
+    assert (run.t[-1].std("member", ddof=1) / free).max() < 1.15

@@ -178,8 +178,20 @@ def test_an_interrupted_fit_resumes_to_the_same_model(tmp_path, monkeypatch):
 def test_the_budget_ends_training(monkeypatch):
     clock = iter(range(10**6))
     monkeypatch.setattr(time, "monotonic", lambda: next(clock))
-    xda.fit(Linear(4).simulate(100), seed=0, steps=10**6, budget="2 min", width=8, progress=False)
+    model = xda.fit(Linear(4).simulate(100), seed=0, steps=10**6, budget="2 min", width=8)
     assert 90 < next(clock) <= 125
+    assert "its budget cut training short" in repr(model)
+
+
+def test_a_state_whose_values_belie_its_units_is_named(fitted):
+    state = drifting(3).isel(time=-1)
+    state["t"].values -= 273.15
+    with pytest.warns(xda.EnsembleWarning, match="'t' lies far outside the history"):
+        xda.forecast(xda.ensemble(state, 2, "height"), fitted, steps=1, seed=0)
+    state["t"].attrs["units"] = "degC"
+    run = xda.forecast(xda.ensemble(state, 2, "height"), fitted, steps=1, seed=0)
+    assert float(run.t.mean()) == pytest.approx(6.85, abs=1.5)
+    assert "budget" not in repr(fitted)
 
 
 def test_a_long_history_goes_through_a_file(monkeypatch):

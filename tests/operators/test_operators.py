@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from helpers import HOUR, T0
+from helpers import HOUR, T0, globe
 from hypothesis import given
 from hypothesis import strategies as st
 
+import xda
 from xda.bridge._layout import Layout
 from xda.bridge._sparse import SparseMap
 from xda.operators import Coarsen, Orbit, SatelliteBands, Stations, Subsample, Transform
@@ -241,3 +242,9 @@ def test_observe_adds_seeded_errors_of_the_given_size():
     assert obs.values.p.std() == pytest.approx(50, rel=0.02)
     xr.testing.assert_identical(obs.values, Subsample(x=1).observe(truth, 50, seed=0).values)
     assert not truth.p.any()
+
+
+def test_observing_nothing_is_never_silent():
+    truth = globe(1).isel(member=0).sel(lon=slice(200, 300), lat=slice(20, 60))
+    with pytest.warns(xda.ObservationWarning, match="latitude swapped"):
+        Stations([40], [-100]).observe(truth, 1, seed=0)

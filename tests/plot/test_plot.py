@@ -80,6 +80,29 @@ def test_each_kind_shows_its_field_with_units_and_stations():
         ds.xda.plot("t", time="2021-01-01")
 
 
+def test_a_map_in_other_units_of_a_part_of_the_grid():
+    ds = globe()
+    truth, part = ds.isel(member=0, drop=True), ds.t.sel(lon=[340, 0, 20], lat=[20, 40])
+    ax = ds.xda.plot("t", units="degC", extent=(-25, 25, 15, 45))
+    mean = part.mean("member") - 273.15
+    np.testing.assert_allclose(ax.collections[0].get_clim(), [mean.min(), mean.max()])
+    assert ax.collections[0].colorbar.ax.get_ylabel() == "t (°C)"
+    assert 15 - 5 < ax.get_extent(ccrs.PlateCarree())[2] < 15
+    for options, field in (({"kind": "spread"}, ds), ({}, ds.xda.skill(truth, dim="time"))):
+        kelvin, fahrenheit = (field.xda.plot("t", units=u, **options) for u in (None, "degF"))
+        np.testing.assert_allclose(
+            fahrenheit.collections[0].get_array(), 1.8 * kelvin.collections[0].get_array()
+        )
+
+
+def test_a_map_crosses_out_rejected_reports_and_owns_up_to_clipped_colours():
+    obs = xda.Observations(reports([10, 50], [0, 20], [281, 400]), error=1)
+    ax = xda.assimilate(globe(), obs).xda.plot("t", obs=obs, vmax=280)
+    assert ax.collections[-1].get_offsets().tolist() == [[50, 20]]
+    assert ax.collections[-1].get_label() == "rejected"
+    assert ax.collections[0].colorbar.extend == "max"
+
+
 def test_text_from_a_file_stays_text():
     ds = globe()
     ds.t.attrs.update(long_name=r"$\broken{$ cost", units="$_$")

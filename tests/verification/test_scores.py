@@ -123,3 +123,11 @@ def test_coverage_tells_a_calibrated_ensemble_from_a_narrow_one(size):
     curve = ensemble.xda.coverage(truth)
     assert abs(curve - curve.credibility).max() < 0.03
     assert (0.3 * ensemble).xda.coverage(truth).sel(credibility=0.9, method="nearest") < 0.5
+
+
+def test_labels_match_across_units_of_length():
+    ds = xr.DataArray(
+        [[0.0, 2], [2, 4]], {"x": ("x", [1.0, 2], {"units": "kilometers"})}, ("member", "x")
+    )
+    truth = xr.DataArray([3.0, 1, 9], {"x": ("x", [2000.0, 1000, 1], {"units": "metre"})})
+    assert ds.xda.skill(truth) == 0

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import cKDTree
 
+from xda._warnings import warn
 from xda.cf._axes import find_all, period_of, vertical_dims, vertical_units
 from xda.cf._grid import Axis, Grid, find_grid, grid_mapping
 from xda.cf._sphere import EARTH_RADIUS, arc, chord, unit_vectors
@@ -98,6 +99,8 @@ class Space:
             raise ValueError(f"{what} must be positive, not {value!r}")
         if self.sphere and units is None and self.grid.crs is not None and not self.grid.angular:
             units = units_of(self.template[self.axes[0].dim]) or "m"
+        if self.sphere and units is None and 180 < float(number) <= 5000:
+            warn(f"{what} is {value} degrees, round the whole Earth: was '{value} km' meant?")
         if self.sphere and (units is None or compatible(units, "degree")):
             return convert(float(number), units, "degree", what) * (np.pi * EARTH_RADIUS) / 180
         if units and not self.units:

@@ -29,6 +29,9 @@ _SPELLINGS = {
     r"°|grad|deg(rees?)?(true|north|east|n|e)?": "degree",
 }
 _IN_PRODUCTS = {"mb": "hPa", "C": "K", "F": "degR", "kt": "knot", "kts": "knot", "gpm": "m"}
+DIFFERENCE = "temperature: difference"  # CF's `units_metadata` of what takes no offset
+GRAVITY = 9.80665  # m² s⁻² in one geopotential metre
+_GEOPOTENTIAL_HEIGHT = re.compile(r"gp(m|dm|dam)|geopotential[\s_]*met(er|re)s?", re.IGNORECASE)
 _HUGE_POWER = re.compile(r"(\*\*|\^)[-+( ]*\d+[) ]*(\*\*|\^)|\d{4}")  # pint would never finish
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 
@@ -87,7 +90,7 @@ def conversion(source: str | None, target: str | None, what: str) -> tuple[float
                 "unit; set another spelling with units= or the `units` attribute"
             )
     if not compatible(source, target):
-        raise ValueError(f"cannot convert {what} from {source!r} to {target!r}")
+        return _through_gravity(source, target, what), 0.0
     registry, a, b = _registry(), _parse(source), _parse(target)
     scale = registry.get_root_units(a)[0] / registry.get_root_units(b)[0]
     try:
@@ -95,6 +98,18 @@ def conversion(source: str | None, target: str | None, what: str) -> tuple[float
     except TypeError:  # a temperature difference to or from a temperature
         offset = 0.0
     return float(f"{scale:.15g}"), float(f"{offset:.15g}")
+
+
+def _through_gravity(source: str, target: str, what: str) -> float:
+    """The scale between a geopotential and a height, if that says that it is geopotential."""
+    hint = ""
+    for height, potential, power in ((source, target, 1), (target, source, -1)):
+        if compatible(height, "m") and compatible(potential, "m2 s-2"):
+            if _GEOPOTENTIAL_HEIGHT.fullmatch(height.strip()):
+                metres = conversion(height, "m", what)[0]
+                return (metres * GRAVITY * conversion("m2 s-2", potential, what)[0]) ** power
+            hint = ": if the height is geopotential height, give its units as 'gpm'"
+    raise ValueError(f"cannot convert {what} from {source!r} to {target!r}{hint}")
 
 
 def convert(

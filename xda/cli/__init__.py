@@ -16,6 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
     log, handler = logging.getLogger("xda"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("xda: %(message)s"))
+    handler.addFilter(lambda record: not hasattr(record, "warned"))  # it comes as a warning too
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.WARNING if args.quiet else logging.INFO)

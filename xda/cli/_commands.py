@@ -6,7 +6,7 @@ import logging
 import xda
 from xda.cli import _inputs
 from xda.cli._outputs import check_outputs, write_dataset, write_figure, write_table
-from xda.cli._score_table import score_summary, score_table
+from xda.cli._score_table import score_table
 
 _log = logging.getLogger("xda")
 
@@ -62,13 +62,16 @@ def score(args: argparse.Namespace) -> None:
     """`xda score`."""
     if bool(args.truth) == bool(args.obs):
         raise ValueError("give either --truth or --obs")
+    if args.accepted and args.truth:
+        raise ValueError("--accepted goes with --obs")
     check_outputs([args.output], args.force)
     ds = _inputs.dataset(args.files)
     truth = _inputs.dataset(args.truth) if args.truth else _inputs.observations(args)
-    table = score_table(ds, truth)
-    print(score_summary(table, ds).to_string(index=False, na_rep="", float_format="{:.4g}".format))
+    truth = ds.xda.accepted(truth) if args.accepted else truth
+    summary = score_table(ds, truth, by_time=False)
+    print(summary.to_string(index=False, na_rep="", float_format="{:.4g}".format))
     if args.output:
-        write_table(table, args.output)
+        write_table(score_table(ds, truth, by_time=True), args.output)
 
 
 def plot(args: argparse.Namespace) -> None:
@@ -80,7 +83,8 @@ def plot(args: argparse.Namespace) -> None:
         args.kind,
         truth=_inputs.dataset(args.truth) if args.truth else None,
         obs=_inputs.observations(args) if args.obs else None,
-        **{name: getattr(args, name) for name in ("time", "level", "member", "title")},
+        units=args.in_units,
+        **{name: getattr(args, name) for name in ("time", "level", "member", "title", "extent")},
     )
     write_figure(ax.figure, args.output)
     _log.info("wrote %s", args.output)
@@ -99,7 +103,7 @@ def demo(args: argparse.Namespace) -> None:
     free = xda.forecast(ds, steps=posterior.sizes["time"], seed=args.seed, progress=not args.quiet)
     late = {"time": slice(posterior.sizes["time"] // 2, None)}
     for title, run in (("FA-APF", posterior), ("Free forecast", free)):
-        summary = score_summary(score_table(run.isel(late), truth), run)
+        summary = score_table(run.isel(late), truth, by_time=False)
         summary = summary.rename(columns={"ssr": "SSR", "crps": "CRPS"})
         print(f"\n{title}, {run.sizes['member']} members, second half of the run")
         print(summary.to_string(index=False, na_rep="", float_format="{:.3g}".format))

@@ -11,6 +11,7 @@ _PHRASES = {
     "qc=False": "--no-qc",
     "pass a model": "pass --model",
     "client=": "--scheduler",
+    "level=...": "--level",
     "xda.ensemble(state, members)": "--members",
 }
 
@@ -25,7 +26,7 @@ def as_line(message: Any) -> str:
     line = " ".join("".join(c if c.isprintable() else " " for c in str(message)).split())
     for phrase, flag in _PHRASES.items():
         line = line.replace(phrase, flag)
-    line = re.sub(r"columns=\{'(\w+)': '(\w+)'\}", r"columns=\1=\2", line)
+    line = re.sub(r"columns=\{'([^']+)': '(\w+)'\}", r"columns=\1=\2", line)
     return _KEYWORD.sub(_flag, line)
 
 

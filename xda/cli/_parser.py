@@ -159,6 +159,7 @@ def _assimilate(own: argparse.ArgumentParser) -> None:
 def _score(own: argparse.ArgumentParser) -> None:
     own.add_argument("files", nargs="+", metavar="ENSEMBLE", help="what is scored")
     own.add_argument("--truth", **_MANY, metavar="FILE", help="gridded truth; or give --obs")
+    own.add_argument("--accepted", action="store_true", help="skip reports that the run rejected")
     own.add_argument("-o", "--output", metavar="CSV", help="also write the scores at each time")
     _observations(own, required=False)
 
@@ -172,6 +173,8 @@ def _plot(own: argparse.ArgumentParser) -> None:
     own.add_argument("--level", help="needed if there are several")
     own.add_argument("--member", help="a member's label")
     own.add_argument("--truth", **_MANY, metavar="FILE", help="for the error")
+    own.add_argument("--in-units", metavar="UNITS", help="of the colours, such as degC")
+    own.add_argument("--extent", type=float, nargs=4, metavar=("W", "E", "S", "N"), help="degrees")
     own.add_argument("--title", help="replaces the default")
     _observations(own, required=False)
 

@@ -1,17 +1,23 @@
 """Scores as tables."""
 
+from typing import Any
+
 import pandas as pd
 import xarray as xr
 
-import xda
-from xda.cf._time import time_dim
+from xda.verification._pairs import pairs
 
 _SCORES = ["skill", "spread", "ssr", "crps"]
 
 
-def score_table(ds: xr.Dataset, truth: xr.Dataset | xda.Observations) -> pd.DataFrame:
-    """Skill, spread, SSR and CRPS by variable, level and time."""
-    skill, ssr, crps = (getattr(ds.xda, name)(truth).compute() for name in ("skill", "ssr", "crps"))
+def score_table(ds: xr.Dataset, truth: Any, *, by_time: bool) -> pd.DataFrame:
+    """Skill, spread, SSR and CRPS by variable and level: at each time, or over the whole run."""
+    dim = None
+    if not by_time:
+        dim = list({"time", *(d for _, pair in pairs(ds, truth) for d in pair.reduced(None))})
+    skill, ssr, crps = (
+        getattr(ds.xda, name)(truth, dim=dim).compute() for name in ("skill", "ssr", "crps")
+    )
     tables = []
     for name in skill.data_vars:
         columns = (skill[name], skill[name] * ssr[name], ssr[name], crps[name])
@@ -21,13 +27,3 @@ def score_table(ds: xr.Dataset, truth: xr.Dataset | xda.Observations) -> pd.Data
     table = pd.concat(tables, ignore_index=True)
     last = ["units", *_SCORES]
     return table[[*table.columns.drop(last), *last]]
-
-
-def score_summary(table: pd.DataFrame, ds: xr.Dataset) -> pd.DataFrame:
-    """The table averaged over time, with SSR as the ratio of root mean squares."""
-    labels = [name for name in table if name not in (*_SCORES, time_dim(ds))]
-    squares = table.assign(error=table["skill"] ** 2, variance=table["spread"] ** 2)
-    means = squares.groupby(labels, sort=False, dropna=False)[
-        [*_SCORES, "error", "variance"]
-    ].mean()
-    return means.assign(ssr=(means["variance"] / means["error"]) ** 0.5)[_SCORES].reset_index()

@@ -5,6 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xda.cf._units import units_attr
+
 _MARK, _PER_STEP, _PAST = "xda_diagnostic", 1, 2  # an attribute, and its values
 _MEANINGS = {
     "n_obs": "reports assimilated",
@@ -18,10 +20,12 @@ _MEANINGS = {
 _COUNTS = ("n_obs", "n_rejected", "n_replaced")
 
 
-def diagnostic(name: str, dims: list[str], values: np.ndarray) -> xr.Variable:
+def diagnostic(name: str, dims: list[str], values: np.ndarray, units: str | None) -> xr.Variable:
     """A coordinate that is marked as a diagnostic."""
     values = values.astype(np.int32) if name in _COUNTS else values
-    return xr.Variable(dims, values, {"long_name": _MEANINGS[name], _MARK: _PER_STEP})
+    return xr.Variable(
+        dims, values, {"long_name": _MEANINGS[name], _MARK: _PER_STEP} | units_attr(units)
+    )
 
 
 def past_name(variable: str, back: int) -> str:
@@ -39,3 +43,6 @@ def diagnostic_names(obj: xr.Dataset | xr.DataArray, per_step: bool = False) -> 
     """The coordinates that a run added; if `per_step`, without the past frames."""
     kinds = (_PER_STEP,) if per_step else (_PER_STEP, _PAST)
     return [k for k, coord in obj.coords.variables.items() if coord.attrs.get(_MARK) in kinds]
+
+
+RECORD_ATTRIBUTE = "xda_reports"

@@ -7,8 +7,9 @@ import pandas as pd
 
 from xda._warnings import EnsembleWarning, ObservationWarning, XdaWarning, warn
 from xda.cf._calendar import show
+from xda.cycling._diagnostics import RECORD_ATTRIBUTE
 from xda.cycling._job import Job, Outcome
-from xda.cycling._record import RECORD_ATTRIBUTE, decode, encode, record_rows
+from xda.cycling._record import decode, encode, record_rows
 from xda.cycling._reports import Reports
 from xda.cycling._summary import summarise
 from xda.observations._fates import FIRST_REJECTION, Fate

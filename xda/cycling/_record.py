@@ -5,10 +5,10 @@ import zlib
 
 import numpy as np
 
+from xda.cycling._diagnostics import RECORD_ATTRIBUTE
 from xda.cycling._reports import Reports
 from xda.observations._fates import Fate
 
-RECORD_ATTRIBUTE = "xda_reports"
 _ROW = np.dtype(
     [("key", "<u8"), ("time", "<f8"), ("fate", "u1"), ("departure", "<f4"), ("spread", "<f4")]
 )

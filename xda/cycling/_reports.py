@@ -91,7 +91,7 @@ class Reports:
         if len(times) > 1:
             raise ValueError(
                 f"the observed {listing(source.names)} have no time, but there are {len(times)} "
-                "steps: give them a time coordinate"
+                "steps: give them a time coordinate, or name their time column in columns="
             )
         if source.timed and np.unique(source.times.values).size > 1:
             raise ValueError("the ensemble has no time, but the reports have several: give it one")

@@ -24,15 +24,17 @@ def as_result(values: Any, job: Job, ensemble: Ensemble, log: Log) -> xr.Dataset
     else:
         times = np.array([instant.time for instant in job.instants])
         result, dim = _advanced(ensemble, values, times)
+    length = Space(job.layout.template, job.layout.grid).units
     for name, column in log.diagnostics().items():
         label = f"xda_{name}" if name in result.variables or name in result.dims else name
-        result.coords[label] = diagnostic(name, [dim] if dim else [], column if dim else column[0])
+        dims, column = ([dim], column) if dim else ([], column[0])
+        result.coords[label] = diagnostic(name, dims, column, length if name == "radius" else None)
     attrs = {k: v for k, v in result.attrs.items() if not str(k).startswith("xda_")}
     attrs.update(xda_version=__version__, xda_seed=job.seed if job.seed < 2**63 else str(job.seed))
     if job.model is not None:
         attrs["xda_step"] = job.model._dt
         attrs.update({"xda_model": job.model._name} if job.model._name else {})
-    result.attrs = attrs | log.attributes(Space(job.layout.template, job.layout.grid).units)
+    result.attrs = attrs | log.attributes(length)
     return result
 
 

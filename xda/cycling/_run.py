@@ -21,6 +21,7 @@ from xda.cycling._tie import observations_of
 from xda.filters._base import Filter
 from xda.filters._choice import named_filter
 from xda.models._base import Model
+from xda.models._dynamics import check_familiar
 from xda.models._load import choose_model
 from xda.observations._quality import QualityControl
 
@@ -120,6 +121,8 @@ def _start(
     """The ensemble, checked against the model, and a job that has no steps yet."""
     ensemble = Ensemble(ds, model)
     prior = Prior(ensemble, model)
+    if model is not None:
+        check_familiar(model, ensemble.layout)
     return prior, Job(
         layout=ensemble.layout,
         members=ensemble.count,

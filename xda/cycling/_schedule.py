@@ -69,8 +69,9 @@ def check_matched(
         span = " to ".join(map(show, ends))
     own = f"{show(instants[0].time)} to {show(instants[-1].time)}"
     message = f"no report lies within the window of any of the times {own}; theirs are {span}"
+    advice = "Check the observations' timezone=, or widen their window="
     if model is None:
-        raise ValueError(f"{message}. To step the ensemble in time, pass a model")
+        raise ValueError(f"{message}. {advice}; or, to step the ensemble in time, pass a model")
     if until is None:
-        raise ValueError(f"{message}. Check the time zone, or widen the observations' window=")
+        raise ValueError(f"{message}. {advice}")
     warn(f"{message}, so this run is a forecast", ObservationWarning)

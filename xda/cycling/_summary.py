@@ -28,8 +28,15 @@ def summarise(reports: Reports, table: pd.DataFrame) -> None:
         if counts[fate]:
             names = _names(table[reports.fate == fate], fate)
             message = f"{counts[fate]:,} of the reports {cause} and were left out: {names}"
-            _log.info(message)
+            _log.info(message, extra={"warned": True})
             warn(message, ObservationWarning)
+    undated = (reports.fate == Fate.DUPLICATE) & np.isnan(reports.time)
+    if undated.any():
+        warn(
+            f"the reports have no time, and {undated.sum():,} repeat a station, whose last row "
+            "alone was used: if they have a time column, name it in columns=",
+            ObservationWarning,
+        )
 
 
 def _names(rows: pd.DataFrame, fate: Fate) -> str:

@@ -30,6 +30,7 @@ class Backbone(nn.Module):
     """
 
     reduced = False  # whether to multiply in bfloat16
+    hurried = False  # whether time ran out before its training had taken all of its steps
 
     def __init__(
         self, inputs: int, outputs: int, size: Architecture, generator: torch.Generator

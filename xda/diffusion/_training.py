@@ -113,7 +113,9 @@ def train(network: Backbone, loss: Loss, data: Samples, plan: Training, name: st
                         torch.save(state | {"parts": [p.state_dict() for p in parts]}, scratch)
     if not math.isfinite(state["score"]):
         raise FloatingPointError(f"training the {name} gave no finite validation loss")
-    _log.info("%s: %d steps, validation loss %.4f", name, state["step"], state["score"])
+    network.hurried = state["step"] < plan.steps and state["worse"] < _PATIENCE
+    message = "%s: %d of %d steps, validation loss %.4f"
+    _log.info(message, name, state["step"], plan.steps, state["score"])
     network.load_state_dict(state["best"])
     network.eval().requires_grad_(False)
 

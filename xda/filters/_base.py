@@ -12,6 +12,15 @@ class Filter:
 
     _diagnostics: ClassVar[dict[str, float]] = {}  # its own, with their values at idle steps
 
+    def __repr__(self) -> str:
+        """The settings, but for those of None, which are chosen to suit each run."""
+        shown = (
+            f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if value is not None or getattr(type(self), name, None) is not None
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
     @property
     def _lag(self) -> int:
         return int(getattr(self, "lag", 0))

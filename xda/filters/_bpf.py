@@ -10,7 +10,7 @@ from xda.filters._step import Particles, Step
 from xda.operators._likelihood import Likelihood
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class BPF(AnalysisFilter):
     """The bootstrap particle filter: x′ ~ p(x′ | x) and w′ ∝ w p(y′ | x′).
 

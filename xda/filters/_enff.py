@@ -9,7 +9,7 @@ from xda.filters._transport import Scaling, nearest_mean
 from xda.operators._likelihood import Likelihood
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class EnFF(AnalysisFilter):
     """The ensemble flow filter, a flow-matching relative of EnSF.
 

@@ -11,7 +11,7 @@ from xda.filters._step import Step
 from xda.operators._likelihood import Likelihood
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class EnKF(KalmanFilter):
     """xᵢ ← xᵢ + P_xy (P_yy + R)⁻¹ (y + εᵢ − h(xᵢ)), with εᵢ ~ N(0, R) centred on zero.
 

@@ -10,7 +10,7 @@ from xda.filters._transport import Scaling, nearest_mean
 from xda.operators._likelihood import Likelihood
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class EnSF(AnalysisFilter):
     """The ensemble score filter of Bao, Zhang and Zhang (2024).
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from xda._checks import one_of, positive, whole, within
 from xda.bridge._device import to_numpy
-from xda.filters._local_update import Reach, by_tiles, local_update, needed_inflation
+from xda.filters._local_update import Reach, by_tiles, local_update, needed_inflation, restrained
 from xda.filters._proposal import Forecast, GuidedFilter
 from xda.filters._resampling import effective_size, resample, tempering
 from xda.filters._step import Particles, Step
@@ -19,7 +19,7 @@ from xda.operators._likelihood import Likelihood
 _ENOUGH = 50  # effective members
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class FAAPF(GuidedFilter):
     """The fully adapted auxiliary particle filter of Savary, Rozet and Louppe (2026).
 
@@ -42,7 +42,7 @@ class FAAPF(GuidedFilter):
         radius: of that update, as for `LETKF`. The default grows, at most threefold, to span the
             gap between neighbouring observations.
         inflation: of the anomalies before that update. By default it is as much as the innovations
-            call for, at most 1.3.
+            call for, at most 1.3, and widens no value's spread beyond the model's climate.
         balanced: make the proposal's noise sum to zero over each eight members.
         lag: report each state only after this many later steps have updated it (a smoother).
         solver: for the linear system of MMPS: "gmres", "cg" or "bicgstab".
@@ -124,7 +124,9 @@ class FAAPF(GuidedFilter):
         patches = Reach(self.radius, stretch=3).patches(history[:, -1], seen, likelihood, step)
 
         def update(tile: Tensor) -> Tensor:
-            return local_update(tile, seen, innovation, patches, inflation)
+            moved = local_update(tile, seen, innovation, patches, inflation)
+
+            return moved if self.inflation or inflation == 1 else restrained(moved, tile, step)
 
         history = step.setting.bounded(by_tiles(history, step, update))
         return Forecast(history, dynamics.transition(history, step.instant, step.noise.at("moved")))

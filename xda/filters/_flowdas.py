@@ -6,7 +6,7 @@ from xda.filters._proposal import GuidedFilter
 from xda.filters._step import Particles, Step
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class FlowDAS(GuidedFilter):
     """Each member follows the guided proposal p(x′ | x, y′), with no weights and no resampling.
 

@@ -11,7 +11,7 @@ from xda.filters._step import Particles, Step
 from xda.operators._likelihood import Likelihood
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class KalmanFilter(AnalysisFilter):
     """A filter that adds combinations of the members' anomalies to each member."""
 

@@ -16,7 +16,7 @@ from xda.filters._step import Step
 from xda.operators._likelihood import Likelihood
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class LETKF(KalmanFilter):
     """The local ensemble transform Kalman filter of Hunt, Kostelich and Szunyogh (2007).
 

@@ -114,3 +114,15 @@ def _transform(seen: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor, Tensor
         basis, gains = vectors, root / grown - 1
         projected = vectors.mT @ (seen.mT @ innovation)
     return basis, gains, basis @ (projected / grown.mT**2)
+
+
+def restrained(analysis: Tensor, prior: Tensor, step: Step) -> Tensor:
+    """A tile whose last frame spreads no wider than `prior`'s, or than the model's climate.
+
+    Inflation would otherwise compound, wherever the observations take away less than it adds.
+    """
+    columns, team, newest = step.setting.columns, step.team, analysis[:, -1]
+    natural = step.dynamics.natural.view(columns.shape)[:, columns.tile(team)]
+    mean, excess = newest.mean(0), newest.std(0) / prior[:, -1].std(0).maximum(natural)
+    analysis[:, -1] = torch.where(excess > 1, mean + (newest - mean) / excess, newest)
+    return analysis

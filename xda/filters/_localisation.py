@@ -60,6 +60,10 @@ class Columns:
         self.used = layout.valid.reshape(self.shape)
         self.placed = np.isfinite(self.points).all(1) & bool(space.size)
 
+    def tile(self, team: Team) -> slice:
+        """The points that this process analyses."""
+        return shares(self.shape[1], team.size)[team.rank]
+
     def patches(
         self, places: Places, radius: float, vertical: float, team: Team, device: torch.device
     ) -> list[Patch]:
@@ -68,7 +72,7 @@ class Columns:
         if np.isfinite(vertical) and np.isfinite(places.heights).any():
             kinds = np.unique(np.nan_to_num(self.heights[:, 0], nan=np.inf), return_inverse=True)[1]
             layers = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
-        patches, tile = [], shares(self.shape[1], team.size)[team.rank]
+        patches, tile = [], self.tile(team)
         for points, index, taper in self._neighbours(places, radius, team.members, tile):
             for layer in layers:
                 weights, chosen = taper, index

@@ -55,7 +55,7 @@ class Forecast:
         return Forecast(history, replace(self.transition, mean=mean, condition=condition))
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class GuidedFilter(Filter):
     """A filter whose members follow the guided proposal. See `FAAPF` for the settings."""
 

@@ -10,9 +10,10 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from xda._checks import listing, positive
+from xda._checks import counted, positive
 from xda.bridge._layout import Layout
 from xda.cf._calendar import duration
+from xda.cf._units import units_of
 from xda.diffusion._noise import Noise
 from xda.diffusion._samplers import Sampler, as_sampler
 from xda.diffusion._transition import Denoiser, Transition
@@ -75,12 +76,25 @@ class Model:
         state = self._layout.template[self._layout.names]
         sizes = ", ".join(f"{dim}: {size}" for dim, size in state.sizes.items())
         step = f"{self._dt / 3600:g} h" if self._dated else f"{self._dt:g}"
-        lines = [f"variables: {listing(self._layout.names, 12)}", f"sizes: {sizes or 'scalar'}"]
-        lines.append(f"step: {step}, from {self.frames} past frame{'s' * (self.frames > 1)}")
-        return "\n  ".join([f"<xda {self._describe()}>", *lines])
+        names = [f"{k} [{units}]" if (units := units_of(v)) else str(k) for k, v in state.items()]
+        lines = [f"variables: {', '.join(names)}", f"sizes: {sizes or 'scalar'}"]
+        lines.append(f"step: {step}, from {counted(self.frames, 'past frame')}")
+        return "\n  ".join([f"<xda {self._describe()}>", *lines, *self._details()])
 
     def _describe(self) -> str:
         return type(self).__name__
+
+    def _details(self) -> list[str]:
+        """Further lines of the repr."""
+        return []
+
+    def _natural(self) -> np.ndarray:
+        """The standard deviation of the model's climate, which broadcasts against a state."""
+        return np.zeros(())
+
+    def _strange(self, state: Tensor) -> list[str]:
+        """Variables of one state (channel, *grid) that lie far beyond what the model knows."""
+        return []
 
     def _complete(self, ds: xr.Dataset, member: str) -> xr.Dataset:
         """The ensemble, with any variable that the model predicts but does not read."""

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xda._checks import listing
+from xda._warnings import EnsembleWarning, warn
 from xda.bridge._device import to_tensor
 from xda.bridge._layout import Layout
 from xda.bridge._translation import Translation, model_places
@@ -29,6 +31,11 @@ class Dynamics:
             name = model._layout.name_at(int(unknown.argmax()))
             raise ValueError(f"{name!r} has values in {unknown.sum()} cells that the model masks")
         self.batch = batch or max(int(_BATCH_BYTES / (4 * model._cost * state.size)), 1)
+        # Each value's standard deviation in the model's climate, or 0 where that is unknown.
+        natural = to_tensor(model._natural().astype(state.dtype), device)
+        self.natural = self.translation.push(natural.expand(1, *model._layout.shape))[
+            0
+        ].contiguous()
         self._mask = None
         if not state.valid.all():
             self._mask = to_tensor(np.where(state.valid, 0, np.nan).astype(state.dtype), device)
@@ -61,3 +68,17 @@ class Dynamics:
 
     def _past(self, history: Tensor) -> Tensor:
         return self.translation.to_model(history[:, -self.model.frames :])
+
+
+def check_familiar(model: Model, state: Layout) -> None:
+    """Warn if a state lies so far from a model's climate that its units are probably wrong."""
+    model, cpu = model._for(state), torch.device("cpu")
+    values = Translation(state, model._layout, cpu).to_model(
+        to_tensor(state.pack(state.template), cpu)
+    )
+    if strange := model._strange(values):
+        warn(
+            f"the ensemble's {listing(strange)} lies far outside the history that the model was "
+            "fitted on: check its values against its `units` attribute",
+            EnsembleWarning,
+        )

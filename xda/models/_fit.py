@@ -93,8 +93,11 @@ def fit(
         folder = None if checkpoint is None else _claim(Path(checkpoint), data, emulator, plan)
         left = max(seconds - (time.monotonic() - start), 0.1 * seconds)
         emulator.fit(data, replace(plan, seconds=left, checkpoint=folder, progress=progress))
+    hurried = "; its budget cut training short" if any(n.hurried for n in emulator.networks) else ""
     step = as_duration(data.dt, data.calendar != PLAIN)
-    return FittedModel(data.mean_state(), step, data.climate.cpu(), emulator.cpu())
+    return FittedModel(
+        data.mean_state(), step, data.climate.cpu(), emulator.cpu(), data.summary + hurried
+    )
 
 
 def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> Path:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xda.bridge._device import to_tensor
+from xda.bridge._device import to_numpy, to_tensor
 from xda.bridge._layout import Layout
 from xda.cf._calendar import as_duration
 from xda.diffusion._covariance import Covariance
@@ -34,8 +34,11 @@ class FittedModel(Model):
 
     _masked = True
 
-    def __init__(self, layout: Layout, dt: Any, climate: Climate, emulator: Emulator) -> None:
+    def __init__(
+        self, layout: Layout, dt: Any, climate: Climate, emulator: Emulator, origin: str
+    ) -> None:
         super().__init__(layout, dt)
+        self._origin = origin  # what it was fitted on, in words
         self._climate, self._emulator = climate, emulator.eval().requires_grad_(False)
         self._kind = next(k for k, kind in KINDS.items() if isinstance(emulator, kind))
         self.frames = emulator.frames
@@ -49,6 +52,27 @@ class FittedModel(Model):
         weights = sum(weight.numel() for weight in self._emulator.parameters())
         name = f" {self._name!r}" if self._name else ""
         return f"fitted {self._kind} model{name}" + (f", {weights:,} weights" if weights else "")
+
+    def _details(self) -> list[str]:
+        layout, emulator = self._layout, self._emulator
+        share = float(emulator.covariance.average(lambda value: value))
+        variance = (
+            to_numpy((self._climate.scale * emulator.scale).expand(layout.shape)) ** 2 * share
+        )
+        errors = (
+            f"{k} {variance.ravel()[f.span].mean() ** 0.5:.2g}" for k, f in layout.fields.items()
+        )
+        origin = [f"fitted on: {self._origin}"] if self._origin else []
+        return [*origin, f"expected error of a step: {', '.join(errors)}"]
+
+    def _natural(self) -> np.ndarray:
+        return to_numpy(self._climate.scale)
+
+    def _strange(self, state: Tensor) -> list[str]:
+        centre, *waves = self._climate.coefficients
+        usual = 10 * self._climate.scale + 1e-5 * centre.abs() + 2 * sum(w.abs() for w in waves)
+        excess = ((state - centre).abs() / usual).flatten()
+        return [k for k, field in self._layout.fields.items() if excess[field.span].nanmedian() > 1]
 
     def _on(self, device: torch.device) -> Self:
         model = copy.copy(self)
@@ -79,6 +103,7 @@ class FittedModel(Model):
         description = {
             "kind": self._kind,
             "dt": as_duration(self._dt, self._dated),
+            "origin": self._origin,
             "template": template,
             "variables": self._layout.names,
             "climate": self._climate.settings(),

@@ -62,6 +62,8 @@ class History:
         origin[~np.isfinite(origin)] = 0
         whole, self.valid = self._read(ds[moving], time.dim, member, origin)
         self._split(whole, frames, validation)
+        start, end = (show(time.values[k]) for k in (self.times.argmin(), self.times.argmax()))
+        self.summary = f"{len(self.training) + len(self.validation):,} steps from {start} to {end}"
 
         times = self.times.repeat(self.runs)
         climate = blank_climate(self.layout, self.valid, self.rolled, times[whole], self.calendar)

@@ -58,7 +58,7 @@ def _assemble(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit
     for prefix, module in (("climate/", climate), ("emulator/", emulator)):
         own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
         module.load_state_dict({k: torch.from_numpy(v) for k, v in own.items()})
-    return FittedModel(layout, description["dt"], climate, emulator)
+    return FittedModel(layout, description["dt"], climate, emulator, description.get("origin", ""))
 
 
 def choose_model(model: Any, ds: Any) -> Model | None:

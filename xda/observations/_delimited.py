@@ -11,6 +11,7 @@ import pandas as pd
 
 from xda._warnings import ObservationWarning, warn
 from xda.observations._columns import assign_columns
+from xda.observations._guesses import guess_roles
 from xda.observations._header import column_names, find_headers
 from xda.observations._table import Table
 
@@ -33,15 +34,19 @@ def read_text(text: str, source: str, columns: Mapping[str, str], separator: str
     first, headers = find_headers(rows, source, min(len(lines), _SAMPLE))
     names, units = column_names(headers, columns)
     roles, variables = assign_columns(names, columns, source)
+    titles, top = [own[0] for own in names], [row for k, row in rows if k >= first]
+    samples = [[row[k] for row in top if len(row) > k] for k in range(len(titles))]
+    guesses = guess_roles(titles, samples, roles, variables, columns)
     needed = sorted({*roles.values(), *variables.values()})
     cells = _body(lines, first, separator, headers, len(names), needed, source)
     return Table.of(
         source,
-        [own[0] for own in names],
+        titles,
         cells,
         roles,
         variables,
         units={key: units[k] for key, k in (roles | variables).items() if units[k]},
+        guesses=guesses,
         separator=separator,
         sample=[cell for k, row in rows[:60] if k >= first for cell in row],
     )

@@ -43,7 +43,8 @@ def _error(given: Any, values: xr.DataArray) -> xr.DataArray:
         if size.ndim and size.shape != values.shape:
             raise ValueError(f"{what} has no dimension names: give it as a DataArray")
         number = xr.Variable(values.dims[: size.ndim], size)
-    number = convert(number * 1.0, units, units_of(values), what, difference=True)
+    both = f"{what} to the units of its values,"
+    number = convert(number * 1.0, units, units_of(values), both, difference=True)
     if (values.variable.notnull() & ~((number > 0) & (number < np.inf))).any():
         raise ValueError(f"{what} must be a positive, finite standard deviation")
     attrs = units_attr(units_of(values) or units)

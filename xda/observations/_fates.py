@@ -27,3 +27,4 @@ class Fate(IntEnum):
 
 
 FIRST_REJECTION = Fate.DUPLICATE  # this fate and those after it count as rejections
+DISBELIEVED = (Fate.OUT_OF_BOUNDS, Fate.BACKGROUND_CHECK, Fate.WRONG_UNITS)  # for their values

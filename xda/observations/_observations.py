@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import listing
+from xda._checks import counted, listing
 from xda.cf._axes import as_dataset, find_member, value_names
 from xda.cf._calendar import duration, show
 from xda.cf._conform import pick
@@ -87,12 +87,14 @@ class Observations:
     def __repr__(self) -> str:
         how = "" if self.operator is None else f" through {self.operator!r}"
         counts = {name: int(self.values[name].count()) for name in self.variables}
-        lines = [f"<xda.Observations: {sum(counts.values()):,} values{how}>"]
+        lines = [f"<xda.Observations: {counted(sum(counts.values()), 'value')}{how}>"]
         time = find_time_name(self.values)
         times = self.values[time].values.ravel() if time else np.empty(0)
         times = times[pd.notna(times)]
         if times.size:
-            lines.append(f"time: {show(times.min())} to {show(times.max())}")
+            lines.append(
+                "time: " + " to ".join(dict.fromkeys(map(show, (times.min(), times.max()))))
+            )
         if "station" in self.values.coords:
             lines.append(f"stations: {pd.unique(self.values['station'].values.ravel()).size:,}")
         for name, count in counts.items():
@@ -101,7 +103,8 @@ class Observations:
                 size = "varying" if self.error[name].ndim else f"{float(self.error[name]):g}"
                 error = f"{size} {units_of(self.error[name]) or ''}".strip()
             units = units_of(self.values[name])
-            lines.append(f"{name}{f' [{units}]' if units else ''}: {count:,} values, error {error}")
+            title = f"{name} [{units}]" if units else name
+            lines.append(f"{title}: {counted(count, 'value')}, error {error}")
         return "\n  ".join(lines)
 
     def _with_error(self, error: Any, needed: list[str]) -> Self:

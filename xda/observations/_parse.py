@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from xda._checks import listing
 from xda._warnings import ObservationWarning, warn
 from xda.cf._units import conversion
 from xda.observations._columns import plain, target_role
@@ -31,6 +32,7 @@ class Part:
         order: bool | None,
     ) -> None:
         self.table, self.numbers = table, numbers
+        _report_guesses(table)
         self.chosen = {k: v for k, v in columns.items() if not target_role(v)}
         self.values: dict[str, np.ndarray] = {}
         self.units = dict(table.units)
@@ -104,3 +106,15 @@ class Part:
             self.values[name][part] = self.values[name][part] * scale + offset
             if "error" in self.labels:
                 self.labels.loc[part, "error"] *= scale
+
+
+def _report_guesses(table: Table) -> None:
+    for role, titles in table.guesses.items():
+        if len(titles) == 1:
+            _log.info("%s: the column %r is taken as the %s", table.source, titles[0], role)
+        else:
+            warn(
+                f"{table.source}: any of {listing(titles)} could be the {role}, so none is read as "
+                f"that: choose, as in columns={{{titles[0]!r}: {role!r}}}",
+                ObservationWarning,
+            )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from xda._checks import positive
 from xda.cf._space import Places, Space
-from xda.cf._units import compatible, conversion, split
+from xda.cf._units import GRAVITY, compatible, conversion, convert, split
 
 _ENOUGH = 5  # reports of one variable that tell a drifted forecast from a bad report
 _BUDDIES = 6
@@ -88,22 +88,44 @@ def absurd(departure: np.ndarray, background: np.ndarray, natural: float) -> np.
 def likelier_units(
     value: np.ndarray, background: np.ndarray, given: str | None, units: str | None, natural: float
 ) -> str | None:
-    """Units in which reports, labelled `given` and converted to `units`, would fit far better."""
-    misfit = float(np.median(np.abs(value - background)))
-    if misfit < 3 * natural or not compatible(given, units):
+    """Units in which reports, labelled `given` and converted to `units`, would fit far better.
+
+    A drift could explain a misfit of the variable's `natural` size. The other units must then also
+    explain how the reports differ from each other.
+    """
+    if not compatible(given, units):
         return None
     scale, offset = conversion(given, units, "")
-    raw = (value - offset) / scale
+    raw, departure = (value - offset) / scale, value - background
+    misfit = float(np.median(np.abs(departure)))
     family = next((f for f in _FAMILIES if compatible(f[0], units)), ())
-    changes = {other: conversion(other, units, "") for other in family}
+    plain = {other: convert(raw, other, units, "") - background for other in family}
     if compatible(units, "m2 s-2"):
-        changes["gpm (multiply by 9.80665)"] = (9.80665, 0.0)
+        plain["gpm"] = convert(raw, "gpm", units, "") - background
     if compatible(units, "m"):
-        changes["m2 s-2 (divide by 9.80665)"] = (1 / 9.80665, 0.0)
-    misfits = {k: np.median(np.abs(raw * a + b - background)) for k, (a, b) in changes.items()}
+        plain["m2 s-2 (divide by 9.80665)"] = raw / GRAVITY - background
+    tenths = {f"{given} times ten": convert(raw / 10, given, units, "") - background}
+    options = {
+        name: float(np.median(np.abs(left)))
+        for name, left in (plain | tenths).items()
+        if (name in plain and misfit >= 3 * natural)
+        or (len(value) >= _ENOUGH and _scatter(left) < 0.5 * _scatter(departure))
+    }
     # Shrinking everything to zero also removes a misfit, so the fit must beat that too.
     limit = min(0.15 * misfit, 0.5 * float(np.median(np.abs(background))))
-    return min((k for k in misfits if misfits[k] < limit), key=misfits.__getitem__, default=None)
+    return min((k for k in options if options[k] < limit), key=options.__getitem__, default=None)
+
+
+def _scatter(values: np.ndarray) -> float:
+    return float(np.median(np.abs(values - np.median(values))))
+
+
+def unaccountable(size: np.ndarray, rejected: np.ndarray, threshold: float) -> bool:
+    """Whether reports passed far beyond the limit, with no sound majority to vouch for them."""
+    passed = size[~rejected]
+    if not passed.size:
+        return False
+    return bool((passed.max() if len(size) < _ENOUGH else np.median(passed)) > 4 * threshold)
 
 
 def boxes(places: Places, variable: np.ndarray, side: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Reading station reports from files and DataFrames."""
 
+import os
 from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
@@ -83,6 +84,8 @@ def as_observations(obs: Any) -> list[Observations]:
     """One Observations, a Dataset or a DataFrame, or a list of these, as a list of Observations."""
     sets = []
     for item in obs if isinstance(obs, list | tuple) else [obs]:
+        if isinstance(item, str | os.PathLike):
+            raise TypeError(f"read the file first, by xda.read_observations({str(item)!r}, error=)")
         if isinstance(item, pd.DataFrame):
             item = read_observations(item)
         sets.append(item if isinstance(item, Observations) else Observations(item, error=None))

@@ -14,6 +14,7 @@ from xda.cf._open import is_netcdf, open_dataset
 from xda.observations._columns import assign_columns
 from xda.observations._decode import contents, decode
 from xda.observations._delimited import read_text
+from xda.observations._guesses import guess_roles
 from xda.observations._netcdf import read_dataset
 from xda.observations._positions import POSITIONS, station_ids
 from xda.observations._table import Table
@@ -33,12 +34,18 @@ def read_tables(
         else:
             for path in _paths(item):
                 found = _read_file(path, columns, separator, encoding)
-                dated = [t for t in found if date_cells(t) is not None] if len(found) > 1 else found
+                dated = _of_reports(found)
                 tables += dated
                 lists += [t for t in found if t not in dated and set(POSITIONS) <= set(t.roles)]
     if not tables:
         raise ValueError(f"{source} holds no table of reports")
     return tables, lists
+
+
+def _of_reports(tables: list[Table]) -> list[Table]:
+    """Those of one file's tables that hold reports. An archive's notes may have dates too."""
+    dated = [t for t in tables if len(tables) == 1 or date_cells(t) is not None]
+    return [table for table in dated if "time" not in table.guesses] or dated
 
 
 def _paths(item: Any) -> list[Path]:
@@ -88,4 +95,5 @@ def _read_frame(frame: pd.DataFrame, columns: Mapping[str, str]) -> Table:
     titles = [str(name) for name in frame]
     roles, variables = assign_columns([[title] for title in titles], columns, "the DataFrame")
     cells = frame.set_axis(range(len(titles)), axis=1)
-    return Table.of("the DataFrame", titles, cells, roles, variables)
+    guesses = guess_roles(titles, [cells[k].iloc[:300] for k in cells], roles, variables, columns)
+    return Table.of("the DataFrame", titles, cells, roles, variables, guesses=guesses)

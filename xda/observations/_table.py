@@ -22,6 +22,7 @@ class Table:
     titles: dict[str, str]
     units: dict[str, str] = field(default_factory=dict)
     attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    guesses: dict[str, list[str]] = field(default_factory=dict)  # see `guess_roles`
     separator: str | None = None
     sample: list[str] = field(default_factory=list)  # cells of any column, to tell the decimal mark
 

@@ -11,6 +11,7 @@ from scipy import sparse
 from torch import Tensor
 
 from xda._checks import choose_seed, listing
+from xda._warnings import ObservationWarning, warn
 from xda.bridge._layout import Layout
 from xda.cf._axes import as_dataset, value_names
 from xda.cf._time import time_dim
@@ -63,6 +64,9 @@ class Operator:
         obs = Observations(values, self, error=error)
         if obs.error is None:
             raise ValueError("observe needs an error")
+        if not any(obs.values[name].count() for name in obs.variables):
+            hint = "does it lie outside the grid, or are longitude and latitude swapped?"
+            warn(f"{self!r} observes nothing of the truth: {hint}", ObservationWarning)
         generator = np.random.default_rng([choose_seed(seed), 0x0B5])
         for name, size in obs.error.items():
             check_declared(obs.values[name], obs.values[name], size, truth)

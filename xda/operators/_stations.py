@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda import _checks
-from xda._checks import listing
+from xda._checks import counted, listing
 from xda.cf._axes import POSITION_ATTRS, find, find_all, is_pressure, vertical_dims, vertical_units
 from xda.cf._grid import Grid, find_grid
 from xda.cf._interpolation import (
@@ -73,7 +73,7 @@ class Stations(StencilOperator):
                 raise ValueError(f"{name} has {values.size} values for {len(self.lon)} stations")
 
     def __repr__(self) -> str:
-        parts = [f"{len(self.lon):,} station{'s' * (len(self.lon) != 1)}"]
+        parts = [counted(len(self.lon), "station")]
         if self._level is not None:
             parts.append(f"levels: {show_levels(self._level, self._level_units)}")
         return self._repr(*parts, variables=self._variables)

@@ -85,7 +85,7 @@ def scores(
         line = _over_time(ax, run, values, label=label)
         if score == "skill" and run.sizes[member_dim(run)] > 1:
             _over_time(ax, run, run.xda.spread()[name], color=line.get_color(), **_DASHED)
-        ax.set_ylabel(with_units(f"{_SCORES[score]} of {name}", values))
+        ax.set_ylabel(with_units(f"{_SCORES[score]} of {name}", units_of(values)))
     if score == "skill":
         ax.plot([], [], color="black", label="spread", **_DASHED)
     if score == "ssr":
@@ -175,7 +175,7 @@ def predictive_check(
         x, density = _density(array.values, magnitude(error, units, "error", difference=True))
         (line,) = ax.plot(x, density, label=label)
         ax.fill_between(x, density, color=line.get_color(), alpha=0.15)
-        ax.set(xlabel=with_units(name, array), ylabel="density", title=title)
+        ax.set(xlabel=with_units(name, units), ylabel="density", title=title)
     if value is not None:
         ax.axvline(magnitude(value, units, "value"), color="black", linestyle=":", label="observed")
     ax.set_ylim(bottom=0)

@@ -1,56 +1,99 @@
 """Drawing a field on its grid."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.ticker import FixedLocator
 
 from xda.cf._grid import Grid
 from xda.cf._interpolation import horizontal_weights
 from xda.cf._sphere import wrapped
+from xda.cf._units import units_of
 from xda.plot._labels import with_units
-from xda.plot._projection import DEGREES, coastlines, extent, is_global
+from xda.plot._projection import DEGREES, coastlines, is_global, reach_of, span
+
+_MERIDIAN_STEPS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30)  # degrees
 
 
 def draw_plane(
-    ax: Any, field: xr.DataArray, grid: Grid, values: np.ndarray, style: dict[str, Any]
+    ax: Any, field: xr.DataArray, grid: Grid, values: np.ndarray, box: Any, style: dict[str, Any]
 ) -> Any:
     """Draw `values`, of shape `grid.dims`, on plain axes. Returns what a colour bar needs."""
+    x, y = (field[dim] for dim in _plane_dims(grid))
+    values = values if grid.dims[0] == y.name else values.T
+    ax.set(xlabel=with_units(x.name, units_of(x)), ylabel=with_units(y.name, units_of(y)))
+    ax.set(aspect="equal", **{} if box is None else {"xlim": box[:2], "ylim": box[2:]})
+    return ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
+
+
+def _plane_dims(grid: Grid) -> tuple[str, str]:
     x = grid.x.dim if grid.x else grid.dims[1]
-    (y,) = set(grid.dims) - {x}
-    values = values if grid.dims[0] == y else values.T
-    ax.set(xlabel=with_units(x, field[x]), ylabel=with_units(y, field[y]), aspect="equal")
-    return ax.pcolormesh(field[x], field[y], values, shading="nearest", rasterized=True, **style)
+    return x, next(dim for dim in grid.dims if dim != x)
 
 
-def draw_globe(ax: Any, grid: Grid, values: np.ndarray, style: dict[str, Any]) -> Any:
-    """As `draw_plane`, on cartopy's axes and with coastlines."""
+def within_extent(field: xr.DataArray, grid: Grid, box: Sequence[float]) -> np.ndarray:
+    """Which of the grid's points lie within (west, east, south, north)."""
+    west, east, south, north = box
+    if grid.lon is None or grid.lat is None:
+        x, y = (field[dim].variable.to_base_variable() for dim in _plane_dims(grid))
+        inside = (x >= west) & (x <= east) & (y >= south) & (y <= north)
+    else:
+        inside = ((grid.lon - west) % 360 <= span(west, east)) & (grid.lat >= south)
+        inside = inside & (grid.lat <= north)
+    if not inside.any():
+        raise ValueError(
+            f"no grid point lies within extent = {tuple(box)}: (west, east, south, north)"
+        )
+    return inside.transpose(*grid.dims).values
+
+
+def draw_globe(ax: Any, grid: Grid, values: np.ndarray, view: Grid, style: dict[str, Any]) -> Any:
+    """As `draw_plane`, on cartopy's axes and with coastlines. The map shows the area of `view`."""
     assert grid.lon is not None and grid.lat is not None
+    box = _box(ax, view)
     if values.ndim == 1:
         dots = {"s": min(4e4 / len(values), 30), "linewidths": 0, "transform": DEGREES}
         drawn = ax.scatter(grid.lon.values, grid.lat.values, c=values, **dots | style)
     elif grid.crs is None and grid.x is not None and grid.y is not None:
         drawn = _regular(ax, grid, values, style)
     else:
-        drawn = _warped(ax, grid, values, style)
-    box = _box(ax, grid)
+        drawn = _warped(ax, grid, values, box, style)
     ax.set(xlim=box[:2], ylim=box[2:])
-    coasts = coastlines(fine=extent(grid)[2] < 35)
+    coasts = coastlines(fine=reach_of(view)[2] < 35)
     ax.add_feature(coasts, facecolor="none", edgecolor="0.15", linewidth=0.6, zorder=2)
-    lines = ax.gridlines(color="0.4", alpha=0.4, linewidth=0.4, x_inline=False, y_inline=False)
-    if not is_global(grid):
-        lines.bottom_labels, lines.left_labels, lines.rotate_labels = "x", "y", False
-        lines.xlabel_style = lines.ylabel_style = {"size": 8}
+    _graticule(ax, view, aspect=(box[1] - box[0]) / (box[3] - box[2]))
     return drawn
 
 
+def _graticule(ax: Any, view: Grid, aspect: float) -> None:
+    """Meridians and parallels; on a regional map, with as many labels as its width holds."""
+    lines = ax.gridlines(color="0.4", alpha=0.4, linewidth=0.4, x_inline=False, y_inline=False)
+    if is_global(view):
+        return
+    assert view.lon is not None
+    lines.bottom_labels, lines.left_labels, lines.rotate_labels = "x", "y", False
+    lines.xlabel_style = lines.ylabel_style = {"size": 8}
+    room = ax.get_position(original=True).size * ax.figure.get_size_inches()
+    labels = np.clip(min(room[0], room[1] * aspect) / 0.6, 3, 8)  # each takes 0.6 inches
+    centre = reach_of(view)[0]
+    width = 2 * np.nanmax(np.abs(wrapped(view.lon.values - centre)))
+    step = next((step for step in _MERIDIAN_STEPS if step * labels >= width), 60)
+    meridians = step * (round(centre / step) + np.arange(-12, 13))
+    lines.xlocator = FixedLocator(np.unique(wrapped(meridians).round(6)).tolist())
+
+
 def _box(ax: Any, grid: Grid) -> tuple[float, ...]:
-    """The grid's left, right, bottom and top on the map."""
+    """The left, right, bottom and top of the grid's cells on the map."""
     assert grid.lon is not None and grid.lat is not None
     if is_global(grid):
         return (*ax.projection.x_limits, *ax.projection.y_limits)
-    points = ax.projection.transform_points(DEGREES, grid.lon.values, grid.lat.values)
+    lon, lat = grid.lon.values, grid.lat.values
+    if grid.crs is None and grid.x is not None and grid.y is not None:
+        lon, lat = np.meshgrid(_edges(grid.x.line[0]), _edges(grid.y.line[0]).clip(-90, 90))
+    points = ax.projection.transform_points(DEGREES, lon, lat)
     x, y = points[np.isfinite(points).all(-1)].T[:2]
     return x.min(), x.max(), y.min(), y.max()
 
@@ -77,9 +120,8 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return (padded[1:] + padded[:-1]) / 2
 
 
-def _warped(ax: Any, grid: Grid, values: np.ndarray, style: dict[str, Any]) -> Any:
+def _warped(ax: Any, grid: Grid, values: np.ndarray, box: Any, style: dict[str, Any]) -> Any:
     """A grid of any shape, as an image: each pixel takes the value at its own place."""
-    box = _box(ax, grid)
     xs, ys = np.linspace(box[0], box[1], 721), np.linspace(box[2], box[3], 481)
     pixels = np.meshgrid((xs[1:] + xs[:-1]) / 2, (ys[1:] + ys[:-1]) / 2)
     lon, lat, _ = DEGREES.transform_points(ax.projection, *pixels).reshape(-1, 3).T

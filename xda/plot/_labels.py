@@ -3,9 +3,7 @@
 import re
 from typing import Any
 
-import xarray as xr
-
-from xda.cf._units import compatible, conversion, units_of
+from xda.cf._units import compatible, conversion
 
 _POWER = re.compile(r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d)(?![\w.])")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -16,9 +14,8 @@ def literal(text: Any) -> str:
     return "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
 
 
-def with_units(text: Any, array: xr.DataArray) -> str:
+def with_units(text: Any, units: str | None) -> str:
     """A label such as "z (m² s⁻²)"."""
-    units = units_of(array)
     if units is None or units == "1":
         return literal(text)
     temperatures = (s for s in ("K", "°C", "°F") if compatible(units, s))

@@ -1,21 +1,24 @@
 """Maps of an ensemble."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 import xarray as xr
 
 from xda._checks import one_of
 from xda.cf._axes import Labelled, as_dataset, find_member, member_dim
 from xda.cf._grid import find_grid
 from xda.cf._time import find_time
+from xda.cf._units import DIFFERENCE, convert, units_of
 from xda.observations._observations import Observations
 from xda.observations._read import as_observations
 from xda.plot._colours import add_colorbar, colour_style
-from xda.plot._draw import draw_globe, draw_plane
+from xda.plot._draw import draw_globe, draw_plane, within_extent
 from xda.plot._labels import literal, with_units
 from xda.plot._marks import mark_reports
-from xda.plot._projection import choose_projection
+from xda.plot._projection import box_grid, choose_projection
 from xda.plot._select import at_labels, at_time, one_variable
 from xda.verification._pairs import pairs
 
@@ -33,6 +36,8 @@ def map(
     sel: dict[str, Any] | None = None,
     truth: Any = None,
     obs: Any = None,
+    units: str | None = None,
+    extent: Sequence[float] | None = None,
     ax: Any = None,
     projection: Any = None,
     title: str | None = None,
@@ -53,7 +58,10 @@ def map(
         member: a member's label.
         sel: labels along any further dimensions.
         truth: for the error.
-        obs: `Observations`, or a list of them. The places that reported at this time are marked.
+        obs: `Observations`, or a list of them. Dots mark the places that reported at this time,
+            and crosses those whose value the run rejected.
+        units: of the colours, such as "degC" or "hPa"; by default the variable's own.
+        extent: (west, east, south, north) in degrees, or a plane's limits in x and y.
         ax: axes to draw on. Plain axes give their place to a map.
         projection: a cartopy projection; by default one that suits the grid.
         title: replaces the default title.
@@ -79,26 +87,42 @@ def map(
     labels = {k: style.pop(k) for k in list(style) if k in field.dims} | (sel or {})
     field, notes = at_labels(field, labels | ({} if level is None else {"level": level}), grid.dims)
     values = field.transpose(*grid.dims).values.astype(float)
+    values, units = _in_units(values, ds[name], units, kind in ("spread", "error"))
+    if extent is not None and len(extent) != 4:
+        raise ValueError(f"extent must be (west, east, south, north), not {extent!r}")
 
-    style = colour_style(values, kind, robust, style)
+    shown = values if extent is None else values[within_extent(field, grid, extent)]
+    style = colour_style(shown, kind, robust, style)
     if ax is None:
         size = figsize or ((6, 5) if grid.lon is None else (8, 5.2))
         ax = plt.figure(figsize=size, layout="constrained").add_subplot()
     if grid.lon is None:
-        drawn = draw_plane(ax, field, grid, values, style)
+        drawn = draw_plane(ax, field, grid, values, extent, style)
     else:
-        ax = _map_axes(ax, projection or choose_projection(ds, grid))
-        drawn = draw_globe(ax, grid, values, style)
+        view = grid if extent is None else box_grid(extent)
+        ax = _map_axes(ax, projection or choose_projection(ds, view))
+        drawn = draw_globe(ax, grid, values, view, style)
     for reports in () if obs is None else as_observations(obs):
-        mark_reports(ax, reports, state, name, grid)
+        mark_reports(ax, reports, ds, state, name, grid)
     long_name = ds[name].attrs.get("long_name", name)
     lines = ([str(long_name), *notes], [what, when])
     default = "\n".join(literal(", ".join(filter(None, line))) for line in lines)
     ax.set_title(default if title is None else literal(title), fontsize=11)
     if colorbar:
-        label = with_units(name if kind in ("mean", "member") else f"{kind} of {name}", ds[name])
-        add_colorbar(ax, drawn, values, label)
+        label = with_units(name if kind in ("mean", "member") else f"{kind} of {name}", units)
+        add_colorbar(ax, drawn, shown, label)
     return ax
+
+
+def _in_units(
+    values: np.ndarray, like: xr.DataArray, units: str | None, difference: bool
+) -> tuple[np.ndarray, str | None]:
+    """The values in `units`, or as they are, and which units those are."""
+    own = units_of(like)
+    if units is not None and own is None:
+        raise ValueError(f"{like.name!r} has no `units` attribute to convert from")
+    difference = difference or like.attrs.get("units_metadata") == DIFFERENCE
+    return convert(values, own, units, repr(like.name), difference=difference), units or own
 
 
 def _field(

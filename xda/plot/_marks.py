@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xda.cf._axes import find
@@ -11,31 +10,55 @@ from xda.cf._calendar import PLAIN, calendar_of, to_number
 from xda.cf._grid import Grid, find_grid
 from xda.cf._labels import match_variable
 from xda.cf._time import find_time, time_variable
+from xda.cycling._diagnostics import RECORD_ATTRIBUTE
 from xda.observations._observations import Observations
 from xda.plot._projection import DEGREES
 
 
-def mark_reports(ax: Any, obs: Observations, state: xr.Dataset, name: str, grid: Grid) -> None:
-    """Dots where there are reports near the state's time: of this variable, or else of any."""
+def mark_reports(
+    ax: Any, obs: Observations, run: xr.Dataset, state: xr.Dataset, name: str, grid: Grid
+) -> None:
+    """Dots where there are reports near the time of `state`, and crosses on those rejected.
+
+    They are the reports of the variable `name`, or of any if that is not observed.
+    """
+    places = _places(obs, state, name, grid)
+    size = float(np.clip(1500 / max(len(places), 1), 1.5, 22))
+    where: dict[str, Any] = {"zorder": 3} | ({} if grid.lon is None else {"transform": DEGREES})
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    colour, rim = ("white", 0.7) if size > 4 else ("black", 0.0)
+    ax.scatter(*places.T, size, colour, edgecolors="black", linewidths=rim, **where)
+    rejected = _rejected(obs, run)
+    crossed = places[:0] if rejected is None else _places(rejected, state, name, grid)
+    if len(crossed):
+        cross = {"marker": "X", "edgecolors": "white", "linewidths": 0.6, "label": "rejected"}
+        ax.scatter(*crossed.T, max(3 * size, 20), "red", **cross, **where)
+        ax.legend(loc="lower left", fontsize=8, handletextpad=0.2)
+    ax.set(**limits)
+
+
+def _rejected(obs: Observations, run: xr.Dataset) -> Observations | None:
+    if RECORD_ATTRIBUTE not in run.attrs or not np.any(run.coords.get("n_rejected", 1)):
+        return None
+    from xda.verification._reports import sifted  # this needs torch
+
+    try:
+        return sifted(run, obs, rejected=True)
+    except ValueError:  # reports that do not bear on this state can still be marked
+        return None
+
+
+def _places(obs: Observations, state: xr.Dataset, name: str, grid: Grid) -> np.ndarray:
+    """The distinct positions to mark, of shape (place, 2)."""
     own = match_variable(name, obs.variables)
     values = obs.values[[own] if own else obs.variables]
     x, y = _positions(obs, values, grid)
     if x is None or y is None:
-        return
+        return np.empty((0, 2))
     seen, sizes = _reported(obs, values, state), {**x.sizes, **y.sizes}
     seen = seen.any([d for d in seen.dims if d not in sizes]).set_dims(sizes)
-    xs, ys = (v.to_base_variable().set_dims(sizes).values[seen.values] for v in (x, y))
-    places = pd.DataFrame({"x": xs, "y": ys}).drop_duplicates()
-
-    size = float(np.clip(1500 / max(len(places), 1), 1.5, 22))
-    style: dict[str, Any] = {"c": "white", "edgecolors": "black", "linewidths": 0.7}
-    if size <= 4:  # too small for a rim
-        style = {"c": "black", "linewidths": 0}
-    if grid.lon is not None:
-        style["transform"] = DEGREES
-    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    ax.scatter(places["x"], places["y"], s=size, zorder=3, **style)
-    ax.set(**limits)
+    both = [v.to_base_variable().set_dims(sizes).values[seen.values] for v in (x, y)]
+    return np.unique(np.column_stack(both), axis=0)
 
 
 def _positions(

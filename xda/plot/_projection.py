@@ -1,5 +1,6 @@
 """A projection that suits a grid, and coastlines that need no download."""
 
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,13 @@ import xarray as xr
 from cartopy.feature import ShapelyFeature
 from cartopy.io.shapereader import BasicReader
 
-from xda.cf._grid import Grid, grid_mapping
+from xda.cf._grid import Grid, find_grid, grid_mapping
 from xda.cf._sphere import lon_lat
 
 DEGREES = ccrs.PlateCarree()
 
 
-def extent(grid: Grid) -> tuple[float, float, float]:
+def reach_of(grid: Grid) -> tuple[float, float, float]:
     """The grid's central longitude and latitude, and its greatest angle from there."""
     points = grid.vectors.reshape(-1, 3)
     points = points[np.isfinite(points).all(1)]
@@ -26,10 +27,23 @@ def extent(grid: Grid) -> tuple[float, float, float]:
     return float(lon), float(lat), float(np.degrees(np.arccos(cosine.min().clip(-1, 1))))
 
 
+def span(west: float, east: float) -> float:
+    """The degrees from `west` eastward to `east`."""
+    return (east - west) % 360 or 360
+
+
+def box_grid(box: Sequence[float]) -> Grid:
+    """A grid that fills (west, east, south, north)."""
+    west, east, south, north = box
+    middles = np.linspace(0, 1, 101)[1::2]
+    lon, lat = west + span(west, east) * middles, south + (north - south) * middles
+    return find_grid(xr.Dataset(coords={"lat": lat, "lon": lon}))
+
+
 def is_global(grid: Grid) -> bool:
     """Whether the grid reaches round most of the Earth."""
     centre = np.nanmean(grid.vectors.reshape(-1, 3), 0)
-    return extent(grid)[2] > 89 or bool(np.linalg.norm(centre) < 0.05)
+    return reach_of(grid)[2] > 89 or bool(np.linalg.norm(centre) < 0.05)
 
 
 def _own_projection(ds: xr.Dataset) -> Any:
@@ -48,7 +62,7 @@ def choose_projection(ds: xr.Dataset, grid: Grid) -> Any:
     if is_global(grid):
         return ccrs.Robinson()
     assert grid.lat is not None
-    lon, lat, reach = extent(grid)
+    lon, lat, reach = reach_of(grid)
     south, north = np.nanmin(grid.lat.values), np.nanmax(grid.lat.values)
     if (own := _own_projection(ds)) is not None:
         return own

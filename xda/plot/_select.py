@@ -53,9 +53,8 @@ def at_labels(
         array = array.isel({coord.dims[0]: [index]}) if coord.ndim else array
     for dim in [str(d) for d in array.dims if d not in keep]:
         if array.sizes[dim] > 1:
-            raise ValueError(
-                f"choose one {dim} of {listing(array[dim].values, 16)}, as in {dim}=..."
-            )
+            key = "level" if dim in vertical_dims(array) else dim
+            raise ValueError(f"choose one {dim} of {listing(array[dim].values, 16)}, by {key}=...")
         array = array.isel({dim: 0})
         if dim in array.coords:
             value, units = array[dim].values, vertical_units(array[dim])

@@ -12,6 +12,7 @@ from xda.bridge._layout import Layout
 from xda.cf._calendar import DAY
 from xda.cf._harmonics import legendre
 from xda.cf._sphere import EARTH_RADIUS
+from xda.cf._units import GRAVITY
 from xda.diffusion._noise import Noise
 from xda.models._base import Instant
 from xda.systems._base import System, runge_kutta
@@ -128,7 +129,7 @@ class Atmosphere(System):
 
     def _fields(self, psi: Tensor) -> Tensor:
         value, east, north = self._outer(psi, slice(3))
-        height = 5800 + self._balance * value.mean(1, keepdim=True) / 9.80665
+        height = 5800 + self._balance * value.mean(1, keepdim=True) / GRAVITY
         temperature = 268 + self._balance * (value[:, :1] - value[:, 1:]) / (287.05 * math.log(3))
         return torch.cat([-_SPEED * north, _SPEED * east, height, temperature], 1)
 

@@ -11,7 +11,7 @@ from xda._checks import listing
 from xda.cf._axes import Labelled, as_dataset, member_dim, state_names, vertical_dims
 from xda.cf._grid import find_grid
 from xda.cf._time import find_lead, time_dim
-from xda.cf._units import dequantify, units_attr, units_of
+from xda.cf._units import DIFFERENCE, compatible, dequantify, units_attr, units_of
 from xda.cycling._diagnostics import diagnostic_names
 from xda.observations._observations import Observations
 from xda.verification._truth import in_labels_of, truths
@@ -86,7 +86,9 @@ def per_variable(
     for name, pair in pairs(obj, truth):
         known |= set(pair.members.dims) - {pair.member}
         own = units_of(pair.members) if units else "1"
-        out[name] = score(pair).assign_attrs(long_name=f"{title} of {name}", **units_attr(own))
+        attrs = {"long_name": f"{title} of {name}"} | units_attr(own)
+        attrs |= {"units_metadata": DIFFERENCE} if compatible(own, "K") else {}
+        out[name] = score(pair).assign_attrs(attrs)
     if not isinstance(truth, _REPORTS):
         known |= set(obj.dims) - {member_dim(obj)}
     if set(_as_list(dim)) - known:

@@ -1,5 +1,6 @@
 """An ensemble against reports: the pairs for scores, and the table of departures."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,13 @@ import pandas as pd
 import torch
 import xarray as xr
 
+from xda.cycling._diagnostics import RECORD_ATTRIBUTE
 from xda.cycling._ensemble import Ensemble
-from xda.cycling._record import RECORD_ATTRIBUTE, decode
+from xda.cycling._record import decode
 from xda.cycling._reports import Reports
 from xda.cycling._tie import observations_of
-from xda.observations._fates import Fate
+from xda.observations._fates import DISBELIEVED, Fate
+from xda.observations._observations import Observations
 
 
 def _matched(ds: xr.Dataset, obs: Any) -> tuple[Ensemble, Reports]:
@@ -60,6 +63,20 @@ def departures(ds: xr.Dataset, obs: Any) -> pd.DataFrame:
         analysis_departure=reports.value - mean,
         analysis_spread=spread,
     )
+
+
+def sifted(ds: xr.Dataset, obs: Observations, *, rejected: bool) -> Observations:
+    """`obs` with just the values that the run behind `ds` disbelieved, or just the others."""
+    ensemble, reports = _matched(ds, obs)
+    fates = _recorded(ds, ensemble, reports, reports.table()["key"])[0]
+    other = np.isin(fates, [fate.label for fate in DISBELIEVED]) != rejected
+    kept = copy.copy(obs)
+    for number, (source, k) in enumerate(reports.variables):
+        array = obs.values[source.names[k]]
+        values = array.values.astype(np.result_type(array.dtype, np.float32), order="C")
+        values.flat[obs._reported(source.names[k])[other[reports.variable == number]]] = np.nan
+        kept.values = kept.values.assign({source.names[k]: array.copy(data=values)})
+    return kept
 
 
 def _analysis(ensemble: Ensemble, reports: Reports) -> np.ndarray:

@@ -1,0 +1,79 @@
+"""Columns whose names say nothing, and whose cells say what they are."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import HOUR, T0, globe
+
+import xda
+
+
+def table(**columns):
+    """One station's two rows, a day apart if their times are read."""
+    return pd.DataFrame({"id": "A", "lon": 10, "lat": 0, **columns, "temp": [281.0, 285.0]})
+
+
+@pytest.fixture(params=["file", "frame"])
+def read(request, tmp_path):
+    def read(frame, **options):
+        frame.to_csv(tmp_path / "a.csv", index=False)
+        source = tmp_path / "a.csv" if request.param == "file" else frame
+        return xda.read_observations(source, error=1, **{"columns": {"temp": "t"}} | options)
+
+    return read
+
+
+@pytest.mark.parametrize("columns", [{"temp": "t"}, None])
+@pytest.mark.parametrize(
+    ("title", "cells"),
+    [
+        ("Launch (UTC)", ["13/01/2020 06:00", "14/01/2020 06:00"]),
+        ("Launch (CET)", ["2020-01-13 07:00", "2020-01-14 07:00"]),
+        ("report_time", pd.to_datetime(["2020-01-13 06:00", "2020-01-14 06:00"])),
+        ("Issued", ["13 Jan 2020 06:00", "14 Jan 2020 06:00"]),
+        ("DTG", [2020011306, 2020011406]),
+    ],
+)
+def test_a_time_is_found_under_any_name(read, title, cells, columns):
+    obs = read(table(**{title: cells}), columns=columns)
+    np.testing.assert_array_equal(obs.values.time, T0 + np.array([294, 318]) * HOUR)
+    assert len(obs.variables) == 1
+
+
+def test_two_possible_times_are_named_and_neither_is_taken(read):
+    frame = table(sent=["2020-01-01"] * 2, received=["2020-01-02"] * 2)
+    with pytest.warns(xda.ObservationWarning, match="'sent', 'received' could be the time"):
+        assert "time" not in read(frame).values.coords
+    assert (read(frame, columns={"temp": "t", "sent": "time"}).values.time == T0).all()
+
+
+def test_a_stations_own_dates_are_no_time_and_its_repeats_are_named(read):
+    obs = read(table(opened=["1950-01-01"] * 2))
+    with pytest.warns(xda.ObservationWarning, match="have no time, and 1 repeat a station"):
+        run = xda.assimilate(globe(), obs)
+    assert run.xda.departures(obs)["fate"].tolist() == ["duplicate", "used"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "is_level"),
+    [
+        ([850, 500], True),
+        ([85000, 85000], True),
+        ([991.2, 212.7], True),
+        ([1013.2, 998.0], False),
+        ([1000, 1000], False),
+        ([29.92, 30.01], False),
+        ([29.92, 9999], False),
+        ([870.5, -999], False),
+    ],
+)
+def test_a_pressure_is_a_level_only_if_it_is_no_ground_stations(read, cells, is_level):
+    levels = read(table(Pressure=cells)).to_dataframe().get("level", [])
+    assert list(levels) == (cells if is_level else [])
+
+
+def test_reports_from_one_level_stay_out_of_another():
+    obs = xda.read_observations(table(pressure=[850, 500]), columns={"temp": "t"}, error=1)
+    with pytest.warns(xda.ObservationWarning, match="outside the domain"):
+        run = xda.assimilate(globe().assign_coords(level=500), obs)
+    assert run.xda.departures(obs)["fate"].tolist() == ["outside domain", "used"]

@@ -1,0 +1,68 @@
+"""Roles that a column's cells give away, where its name does not."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xda.observations._columns import plain, target_role
+from xda.observations._time_cells import cell_text
+
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_DATE = re.compile(
+    r"\d{4}([-./])\d\d?\1\d\d?(?!\d).*"
+    rf"|\d\d?([-./ ])(\d\d?|({_MONTH})[a-z]*)\2(\d{{4}}|\d\d)(?!\d).*"
+    r"|(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[T_ ]?[0-2]\d(:?\d\d){0,2}Z?",
+    re.IGNORECASE,
+)
+_OF_THE_STATION = re.compile("open|clos|install|found|since|until|^start|^begin|^end|^bis")
+_PRESSURE = re.compile(r"(air)?(p|pres|press|pressure|pression|druck)(hpa|mb|pa)?")
+_STANDARD_LEVELS = (1000, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30, 20, 10)
+
+
+def guess_roles(
+    titles: Sequence[str],
+    samples: Sequence[Iterable[Any]],
+    roles: dict[str, int],
+    variables: dict[str, int],
+    columns: Mapping[str, str],
+) -> dict[str, list[str]]:
+    """Add to `roles` a missing "time" or "level", if the `samples` of just one column look like it.
+
+    Returns the titles of the columns that do, by role. Unless `columns` names the variables, a
+    pressure stays one of them: only the state can tell whether it is a level.
+    """
+    chosen = not all(map(target_role, columns.values()))
+    taken = {*roles.values(), *(variables.values() if chosen else ())}
+    free = [k for k in range(len(titles)) if k not in taken]
+    cells = {k: [text for text in map(cell_text, samples[k]) if text] for k in free}
+    found = {}
+    if not {"time", "date", "year"} & set(roles):
+        found["time"] = [k for k in free if _holds_times(titles[k], cells[k])]
+    if chosen and "level" not in roles:
+        found["level"] = [k for k in free if _holds_levels(titles[k], cells[k])]
+    for role, (k, *others) in [(role, own) for role, own in found.items() if own]:
+        if not others:
+            roles[role] = k
+            variables.pop(titles[k], None)
+    return {role: [titles[k] for k in own] for role, own in found.items() if own}
+
+
+def _holds_times(title: str, cells: list[str]) -> bool:
+    dates = sum(bool(_DATE.fullmatch(cell)) for cell in cells)
+    return dates > 0.9 * len(cells) and not _OF_THE_STATION.search(plain(title))
+
+
+def _holds_levels(title: str, cells: list[str]) -> bool:
+    """Pressures that are all standard levels, or that reach higher than any ground station."""
+    if not _PRESSURE.fullmatch(plain(title)):
+        return False
+    numbers = pd.to_numeric(pd.Series([c.replace(",", ".") for c in cells]), errors="coerce")
+    hpa = numbers[numbers > 0].to_numpy(float)
+    hpa = hpa / 100 if hpa.size and np.median(hpa) > 2000 else hpa
+    if not hpa.size or np.median(hpa) > 1100:
+        return False
+    standard = np.isin(hpa, _STANDARD_LEVELS).all() and hpa.min() < 1000
+    return bool(standard or (np.quantile(hpa, 0.1) < 450 and hpa.max() > 500))
