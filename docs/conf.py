@@ -10,6 +10,7 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 html_theme, html_title = "furo", "xda"
+smartquotes = False  # quotes in docstrings are Python's
 default_role, myst_heading_anchors = "literal", 3
 autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
 sphinx_gallery_conf = {
@@ -28,5 +29,11 @@ def plain_formulas(app, what, name, obj, options, lines):
     lines[:] = [line.replace("|", r"\|").replace(", *", r", \*") for line in lines]
 
 
+def no_private_arguments(app, what, name, obj, options, signature, returns):
+    """Users never call these classes themselves."""
+    return ("", None) if name.rpartition(".")[2] in ("Model", "GenCast", "System") else None
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", no_private_arguments)
     app.connect("autodoc-process-docstring", plain_formulas)

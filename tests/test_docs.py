@@ -1,5 +1,6 @@
 """The code in the README, the manual and those gallery scripts that the manual's build skips."""
 
+import logging
 import os
 import re
 import runpy
@@ -7,8 +8,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
+from helpers import HOUR, T0, globe
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -20,15 +23,27 @@ PAGES = [
 pytestmark = pytest.mark.filterwarnings("default::xda.ObservationWarning")
 
 
+def write_a_users_files():
+    """Those that the README names: about 280 ± 2 K, and a station that reads 10 °C."""
+    ds = globe(200).rename(t="t2m")
+    ds.isel(member=slice(20)).to_netcdf("ensemble.nc")
+    times = T0 - 6 * HOUR * np.arange(200, 0, -1)
+    ds.drop_vars("time").rename(member="time").assign_coords(time=times).to_netcdf("history.nc")
+    Path("stations.csv").write_text("Time,Lon,Lat,Temp (°C)\n2020-01-01 00:00,20,40,10\n", "utf-8")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, request):
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
     monkeypatch.chdir(tmp_path)
+    request.addfinalizer(lambda: logging.getLogger("xda").setLevel(logging.NOTSET))
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     if "<!-- needs: XDA_DATA -->" in text:
         for folder in request.getfixturevalue("data").iterdir():
             Path(folder.name).symlink_to(folder)
+    if page.name == "README.md":
+        write_a_users_files()
     for language, code in BLOCK.findall(text):
         if language == "bash":
             assert subprocess.run(["bash", "-ec", code]).returncode == 0
@@ -40,6 +55,9 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, request):
         )
         assert posterior.xda.skill(truth, dim=...).v < 0.3 * truth.v.std()
         assert 0.75 < posterior.xda.ssr(truth, dim=...).v < 1.25
+        for name in ("analysis", "cycled"):
+            at_station = namespace[name].t2m.sel(lon=20, lat=40)
+            assert float(at_station.mean()) == pytest.approx(283.15, abs=1.5)
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")

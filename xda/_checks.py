@@ -54,7 +54,7 @@ def names(value: str | Iterable[Any]) -> list[str]:
 
 def counted(count: int, noun: str) -> str:
     """Such as "1 station" or "1,200 stations"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

@@ -118,6 +118,7 @@ def test_charts_draw_their_numbers():
     skill, spread = xda.plot.scores(runs, truth).lines[2:4]
     np.testing.assert_allclose(skill.get_ydata(), (run + 1).xda.skill(truth).state)
     np.testing.assert_allclose(spread.get_ydata(), run.xda.spread().state)
+    assert xda.plot.scores(run.isel(time=[0]), truth).lines[0].get_marker() == "o"
     np.testing.assert_allclose(xda.plot.ess(run).lines[0].get_ydata(), run.ess)
     np.testing.assert_allclose(
         xda.plot.coverage(run, truth).lines[1].get_ydata(), run.xda.coverage(truth).state

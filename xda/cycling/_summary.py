@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pandas as pd
 
-from xda._checks import listing
+from xda._checks import counted, listing
 from xda._warnings import ObservationWarning, warn
 from xda.cycling._reports import Reports
 from xda.observations._fates import Fate
@@ -19,15 +19,15 @@ def summarise(reports: Reports, table: pd.DataFrame) -> None:
     parts = [f"{counts[fate]:,} {fate.label}" for fate in Fate if counts[fate]]
     _log.info("%s reports: %s", f"{counts.sum():,}", ", ".join(parts))
     causes = {
-        Fate.BAD_POSITION: "have a missing or impossible position",
-        Fate.OUTSIDE_DOMAIN: "lie outside the domain or among masked cells",
-        Fate.OUT_OF_BOUNDS: "are infinite or out of bounds",
-        Fate.NOT_IN_STATE: "are of variables that the state does not have",
+        Fate.BAD_POSITION: "with a missing or impossible position",
+        Fate.OUTSIDE_DOMAIN: "outside the domain or among masked cells",
+        Fate.OUT_OF_BOUNDS: "with a value that is infinite or out of bounds",
+        Fate.NOT_IN_STATE: "of variables that the state does not have",
     }
     for fate, cause in causes.items():
         if counts[fate]:
             names = _names(table[reports.fate == fate], fate)
-            message = f"{counts[fate]:,} of the reports {cause} and were left out: {names}"
+            message = f"left out {counted(counts[fate], 'report')} {cause}: {names}"
             _log.info(message, extra={"warned": True})
             warn(message, ObservationWarning)
     undated = (reports.fate == Fate.DUPLICATE) & np.isnan(reports.time)

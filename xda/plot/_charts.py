@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 from xda._checks import one_of
 from xda.cf._axes import as_dataset, member_dim, period_of, value_names
-from xda.cf._calendar import DAY, PLAIN, calendar_of, to_number
+from xda.cf._calendar import DAY, PLAIN, calendar_of, show, to_number
 from xda.cf._labels import nearest
 from xda.cf._time import find_time
 from xda.cf._units import magnitude, units_of
@@ -52,7 +52,10 @@ def _over_time(ax: Any, run: xr.Dataset, values: xr.DataArray, **style: Any) -> 
     if time is None or time.dim is None:
         raise ValueError("a chart over time needs a time dimension")
     times, label = time.values, "time"
-    if times.dtype.kind == "M":
+    if len(times) == 1:  # a line needs two
+        times = np.array([show(times[0])])
+        style |= {"marker": "_" if "linestyle" in style else "o", "markersize": 9}
+    elif times.dtype.kind == "M":
         locator = AutoDateLocator(minticks=3, maxticks=7)
         ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
         label = ""
@@ -90,7 +93,7 @@ def scores(
         ax.plot([], [], color="black", label="spread", **_DASHED)
     if score == "ssr":
         ax.axhline(1, color="0.5", linewidth=0.8)
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     return _legend(ax)
 
 
