@@ -72,6 +72,11 @@ def test_a_pressure_is_a_level_only_if_it_is_no_ground_stations(read, cells, is_
     assert list(levels) == (cells if is_level else [])
 
 
+def test_a_row_of_totals_does_not_hide_the_levels(read):
+    frame = pd.concat([table(pressure=[850, 500]), table(pressure=[850, 2200])])
+    assert read(frame).values.level.values.tolist() == [850, 500, 850, 2200]
+
+
 def test_reports_from_one_level_stay_out_of_another():
     obs = xda.read_observations(table(pressure=[850, 500]), columns={"temp": "t"}, error=1)
     with pytest.warns(xda.ObservationWarning, match="outside the domain"):

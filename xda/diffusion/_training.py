@@ -111,6 +111,7 @@ def train(network: Backbone, loss: Loss, data: Samples, plan: Training, name: st
                     state["generator"] = generator.get_state()
                     with atomic(path) as scratch:
                         torch.save(state | {"parts": [p.state_dict() for p in parts]}, scratch)
+        bar.update(_CHECKS - state["checks"])  # to stop early is also to finish
     if not math.isfinite(state["score"]):
         raise FloatingPointError(f"training the {name} gave no finite validation loss")
     network.hurried = state["step"] < plan.steps and state["worse"] < _PATIENCE

@@ -56,7 +56,7 @@ def _holds_times(title: str, cells: list[str]) -> bool:
 
 
 def _holds_levels(title: str, cells: list[str]) -> bool:
-    """Pressures that are all standard levels, or that reach higher than any ground station."""
+    """Pressures that are mostly standard levels, or that reach higher than any ground station."""
     if not _PRESSURE.fullmatch(plain(title)):
         return False
     numbers = pd.to_numeric(pd.Series([c.replace(",", ".") for c in cells]), errors="coerce")
@@ -64,5 +64,7 @@ def _holds_levels(title: str, cells: list[str]) -> bool:
     hpa = hpa / 100 if hpa.size and np.median(hpa) > 2000 else hpa
     if not hpa.size or np.median(hpa) > 1100:
         return False
-    standard = np.isin(hpa, _STANDARD_LEVELS).all() and hpa.min() < 1000
-    return bool(standard or (np.quantile(hpa, 0.1) < 450 and hpa.max() > 500))
+    standard = hpa[np.isin(hpa, _STANDARD_LEVELS)]
+    if len(standard) > 0.7 * len(hpa) and standard.min() < 1000:
+        return True
+    return bool(np.quantile(hpa, 0.1) < 450 and hpa.max() > 500)
