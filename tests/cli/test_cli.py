@@ -63,7 +63,7 @@ def test_a_lost_station_is_named_once_and_a_rejected_one_can_be_skipped(capsys):
     assert xda_(RUN) == 0
     assert capsys.readouterr().err.count("'C'") == 1
     flags = "--obs obs.csv --columns temp=t --units t=degC"
-    assert xda_(f"score out.nc {flags} --accepted -o a.csv") == 0
+    assert xda_(f"score out.nc {flags} --accepted out.nc -o a.csv") == 0
     assert xda_(f"score out.nc {flags} -o b.csv") == 0
     assert pd.read_csv("a.csv")["skill"].item() < 1 < 60 < pd.read_csv("b.csv")["skill"].item()
 

@@ -61,6 +61,22 @@ def test_a_window_is_half_a_step_at_most():
     assert xda.assimilate(ds, wide).n_obs == 1
 
 
+def test_steps_that_just_miss_all_their_reports_are_counted():
+    times = T0 + np.array([6, 14, 20]) * HOUR
+    obs = xr.concat([reports([0], [0], [281], time=time) for time in times], "time")
+    with pytest.warns(xda.ObservationWarning, match="2 of 3 steps used no report.*window="):
+        xda.assimilate(globe(), obs, still(globe()), error=1, until=T0 + 18 * HOUR)
+
+
+def test_a_part_of_a_result_knows_the_fates_of_all_reports():
+    obs = xr.concat([reports([0], [0], [281], time=T0 + k * HOUR) for k in (6, 12)], "time")
+    run, found = fates(globe(), obs, model=still(globe()))
+    part = run.isel(time=-1).xda.departures(obs)
+    columns = ["fate", "background_departure"]
+    pd.testing.assert_frame_equal(part[columns], found[columns])
+    assert part["analysis_departure"].isna().tolist() == [True, False]
+
+
 def test_a_lone_outlier_goes_but_a_storm_stays():
     values = np.full(50, 280.0)
     values[[13, 14, 23, 24]] -= [14, 12, 11, 9]

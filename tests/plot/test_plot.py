@@ -82,11 +82,16 @@ def test_each_kind_shows_its_field_with_units_and_stations():
 
 def test_a_map_in_other_units_of_a_part_of_the_grid():
     ds = globe()
-    truth, part = ds.isel(member=0, drop=True), ds.t.sel(lon=[340, 0, 20], lat=[20, 40])
+    truth, part = (
+        ds.isel(member=0, drop=True),
+        ds.t.sel(lon=[320, 340, 0, 20, 40], lat=[0, 20, 40, 60]),
+    )
     ax = ds.xda.plot("t", units="degC", extent=(-25, 25, 15, 45))
     mean = part.mean("member") - 273.15
     np.testing.assert_allclose(ax.collections[0].get_clim(), [mean.min(), mean.max()])
     assert ax.collections[0].colorbar.ax.get_ylabel() == "t (°C)"
+    freezing = (ds.t - 280).assign_attrs(units="degC")
+    assert freezing.xda.plot().collections[0].cmap.name == "viridis"
     assert 15 - 5 < ax.get_extent(ccrs.PlateCarree())[2] < 15
     for options, field in (({"kind": "spread"}, ds), ({}, ds.xda.skill(truth, dim="time"))):
         kelvin, fahrenheit = (field.xda.plot("t", units=u, **options) for u in (None, "degF"))

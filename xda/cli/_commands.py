@@ -67,7 +67,7 @@ def score(args: argparse.Namespace) -> None:
     check_outputs([args.output], args.force)
     ds = _inputs.dataset(args.files)
     truth = _inputs.dataset(args.truth) if args.truth else _inputs.observations(args)
-    truth = ds.xda.accepted(truth) if args.accepted else truth
+    truth = _inputs.dataset([args.accepted]).xda.accepted(truth) if args.accepted else truth
     summary = score_table(ds, truth, by_time=False)
     print(summary.to_string(index=False, na_rep="", float_format="{:.4g}".format))
     if args.output:

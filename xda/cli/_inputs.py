@@ -73,7 +73,8 @@ def pairs(items: list[str] | None, flag: str, bare: bool = False) -> dict[str, s
         for part in re.split(r",(?=[^,=]+=)", item) if item.count("=") > 1 else [item]:
             name, equals, value = part.rpartition("=")
             if not (equals or bare):
-                raise ValueError(f"{flag} takes NAME=VALUE, not {part!r}")
+                hint = "; a map's own units are --in-units" * (flag == "--units")
+                raise ValueError(f"{flag} takes NAME=VALUE, not {part!r}{hint}")
             found[name or part] = value
     return found
 

@@ -159,7 +159,7 @@ def _assimilate(own: argparse.ArgumentParser) -> None:
 def _score(own: argparse.ArgumentParser) -> None:
     own.add_argument("files", nargs="+", metavar="ENSEMBLE", help="what is scored")
     own.add_argument("--truth", **_MANY, metavar="FILE", help="gridded truth; or give --obs")
-    own.add_argument("--accepted", action="store_true", help="skip reports that the run rejected")
+    own.add_argument("--accepted", metavar="RUN", help="skip the reports that this result rejected")
     own.add_argument("-o", "--output", metavar="CSV", help="also write the scores at each time")
     _observations(own, required=False)
 

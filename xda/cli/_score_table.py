@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from xda.cf._time import find_time
 from xda.verification._pairs import pairs
 
 _SCORES = ["skill", "spread", "ssr", "crps"]
@@ -12,7 +13,9 @@ _SCORES = ["skill", "spread", "ssr", "crps"]
 
 def score_table(ds: xr.Dataset, truth: Any, *, by_time: bool) -> pd.DataFrame:
     """Skill, spread, SSR and CRPS by variable and level: at each time, or over the whole run."""
-    dim = None
+    dim, time = None, find_time(ds)
+    if time is not None and time.dim is not None and time.dim not in ds.coords:
+        ds = ds.assign_coords({time.dim: time.values}) if time.labelled else ds
     if not by_time:
         dim = list({"time", *(d for _, pair in pairs(ds, truth) for d in pair.reduced(None))})
     skill, ssr, crps = (

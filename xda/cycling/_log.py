@@ -79,7 +79,7 @@ class Log:
     def close(self) -> None:
         """Log the summary, and warn of what went wrong along the way."""
         if self.reports is not None:
-            summarise(self.reports, self.table)
+            summarise(self.reports, self.table, len(self.job.instants))
         diagnostics = self.diagnostics()
         replaced = diagnostics["n_replaced"]
         if replaced.any():

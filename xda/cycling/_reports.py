@@ -40,6 +40,7 @@ class Reports:
         self.source = np.repeat(np.arange(len(sets)), counts)
         self.variable = column("variable") + firsts[self.source]  # an index into `variables`
         self.step = np.full(len(self.time), -1)
+        self.nearby = self.step.copy()  # the step within half a step, whatever the window
         self.background, self.spread = np.full((2, len(self.time)), np.nan)  # of the forecast
 
     def times(self) -> np.ndarray:
@@ -61,6 +62,7 @@ class Reports:
             slack = 2e-7 * np.abs(times).max() if self.calendar == PLAIN else 1e-3
             inside = gap[rows] <= source.obs._window(spacing, self.calendar != PLAIN) + slack
             self.step[rows[inside]] = steps[inside]
+            self.nearby[rows] = np.where(gap[rows] < spacing / 2, steps, -1)
             self.fate[rows[~inside]] = Fate.OUTSIDE_WINDOW
         self._outside_domain()
         self._one_each(gap)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from xda._checks import listing
 from xda._warnings import ObservationWarning, warn
 from xda.cf._calendar import PLAIN, parse_time, shifted, show, to_number
 from xda.cycling._ensemble import Ensemble
@@ -67,6 +68,8 @@ def check_matched(
     if times.size:
         ends = shifted(instants[0].time, times[[0, -1]] - instants[0].number)
         span = " to ".join(map(show, ends))
+    titles = [v for s in reports.sources for k, v in s.obs._titles.items() if k in ("time", "date")]
+    span += f", read from {listing(dict.fromkeys(titles))}" if titles else ""
     own = f"{show(instants[0].time)} to {show(instants[-1].time)}"
     message = f"no report lies within the window of any of the times {own}; theirs are {span}"
     advice = "Check the observations' timezone=, or widen their window="

@@ -112,15 +112,16 @@ class Store:
             for instant, ours, entry in steps
             if not _identity.same_reports(ours, entry["observed"])
         ]
+        advice = "Choose another path"
         if changed and not differences:
+            advice = "To extend it, pass the past observations as they were; or choose another path"
             differences.append(
                 "it was made with other observations, errors or operators, "
                 f"first at {show(changed[0])}"
             )
         if differences:
             raise ValueError(
-                f"the store {self.path} belongs to another run: {'; '.join(differences)}. "
-                "Choose another path"
+                f"the store {self.path} belongs to another run: {'; '.join(differences)}. {advice}"
             )
 
     def write(self, step: int, members: slice, values: np.ndarray) -> None:

@@ -7,13 +7,14 @@ import pandas as pd
 
 from xda._checks import counted, listing
 from xda._warnings import ObservationWarning, warn
+from xda.cf._calendar import DAY, PLAIN
 from xda.cycling._reports import Reports
 from xda.observations._fates import Fate
 
 _log = logging.getLogger("xda")
 
 
-def summarise(reports: Reports, table: pd.DataFrame) -> None:
+def summarise(reports: Reports, table: pd.DataFrame, steps: int) -> None:
     """Log the count of each fate, and warn of reports that the caller would not expect to lose."""
     counts = np.bincount(reports.fate, minlength=len(Fate))
     parts = [f"{counts[fate]:,} {fate.label}" for fate in Fate if counts[fate]]
@@ -30,11 +31,35 @@ def summarise(reports: Reports, table: pd.DataFrame) -> None:
             message = f"left out {counted(counts[fate], 'report')} {cause}: {names}"
             _log.info(message, extra={"warned": True})
             warn(message, ObservationWarning)
-    undated = (reports.fate == Fate.DUPLICATE) & np.isnan(reports.time)
-    if undated.any():
+    _check_times_of_day(reports)
+    _check_windows(reports, steps)
+
+
+def _check_times_of_day(reports: Reports) -> None:
+    """Warn if most stations have several values for one day, and none has a time of day."""
+    stations = np.array([source.tie.sites is not None for source in reports.sources])
+    rows = np.flatnonzero((reports.step >= 0) & stations[reports.source])
+    timeless = np.isnan(reports.time[rows]) | (reports.time[rows] % DAY == 0)
+    if not timeless.all() or (reports.calendar == PLAIN and not np.isnan(reports.time).all()):
+        return
+    labels = [column[rows] for column in (reports.variable, reports.place, reports.step)]
+    labels.append(np.nan_to_num(reports.time[rows]))
+    several = pd.Series(reports.value[rows]).groupby(labels).nunique() > 1
+    if several.mean() > 0.5 and (several.sum() >= 5 or (reports.fate == Fate.DUPLICATE).any()):
         warn(
-            f"the reports have no time, and {undated.sum():,} repeat a station, whose last row "
-            "alone was used: if they have a time column, name it in columns=",
+            "the reports have no time of day, and most stations have several values for one time: "
+            "if a column was missed, name it, as in columns={'NAME': 'time'} or 'clock'",
+            ObservationWarning,
+        )
+
+
+def _check_windows(reports: Reports, steps: int) -> None:
+    """Warn if many steps had reports nearby, and used none of them."""
+    missed = np.setdiff1d(reports.nearby[reports.nearby >= 0], reports.step)
+    if len(missed) > steps / 4 and (reports.step >= 0).any():
+        warn(
+            f"{len(missed)} of {steps} steps used no report, as all those nearest to them lie "
+            "outside the window: check the observations' timezone=, or widen their window=",
             ObservationWarning,
         )
 

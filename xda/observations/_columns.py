@@ -17,8 +17,11 @@ _NAMES = {
     "day": "day dy tag jour",
     "hour": "hour hh hr stunde",
     "minute": "minute",
+    "timezone": "",  # only where the user says so: such a column may just describe the station
+    "zones": "timezone tz zeitzone utcoffset",
     "station": """station stationid stationsid stid staid stn stnid numersta numposte wmo wmoid
-        wigosid icao siteid site stationnumber stationcode callsign id""",
+        wigosid icao siteid site stationnumber stationcode callsign id stationsnummer
+        poste estacion estacao stazione""",
     "longitude": "longitude lon long lng londeg geolaenge geogrlaenge laenge lange longitud",
     "latitude": "latitude lat latdeg geobreite geogrbreite breite latitud",
     "level": "level lev plev pressurelevel isobaricinhpa depth",
@@ -31,7 +34,7 @@ _NAMES = {
     "name": "stationname stationsname name nom",
 }
 ROLES = {role: names.split() for role, names in _NAMES.items()}
-_TARGETS = {role: role for role in ROLES if role not in ("name", "since")}
+_TARGETS = {role: role for role in ROLES if role not in ("name", "since", "zones")}
 _TARGETS |= {"lon": "longitude", "lat": "latitude"}
 _NEVER_VARIABLES = ("time", "date", "station")  # even where another column has taken the role
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")

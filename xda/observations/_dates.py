@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cftime
@@ -14,6 +14,7 @@ from xda.observations._columns import plain
 from xda.observations._table import Table
 from xda.observations._time_cells import cell_text, date_cells, refuse_time
 from xda.observations._zones import (
+    row_zones,
     split_zones,
     to_utc,
 )
@@ -48,6 +49,16 @@ class Dates:
         cells = date_cells(table)
         if cells is None:
             return None
+        zones = row_zones(table, self.timezone)
+        if zones is None:
+            return self._read(cells, table, dayfirst)
+        parts = [
+            pd.Series(replace(self, timezone=str(zone))._read(own, table, dayfirst), own.index)
+            for zone, own in cells.groupby(zones)
+        ]
+        return pd.concat(parts).reindex(cells.index).to_numpy()
+
+    def _read(self, cells: pd.Series, table: Table, dayfirst: bool | None) -> np.ndarray:
         first = cells.dropna().iloc[0] if cells.notna().any() else None
         if isinstance(first, cftime.datetime) or cells.dtype.kind == "m":
             return cells.to_numpy()

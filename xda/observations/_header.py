@@ -44,7 +44,10 @@ def find_headers(
         if not is_data and words(row) >= min(max(width / 3, 1), 2) and len(row) > width / 2:
             headers.append([row[0].lstrip("# "), *row[1:]])
     if not headers:
-        raise ValueError(f"{source} has no header row that names its columns")
+        raise ValueError(
+            f"{source} has no header row that names its columns. If it has a column for each "
+            "station, make a row of each report first, by pandas' melt"
+        )
     if not any(data(row) for _, row in rows):
         raise ValueError(f"{source} has no rows of numbers")
     raise ValueError(

@@ -50,7 +50,10 @@ def _check_part(part: Part, columns: Mapping[str, str], found: list[str], timed:
     if absent or not part.values:
         asked = absent or list(part.chosen)
         lacking = f"no column or variable {listing(asked)}" if asked else "no column of numbers"
-        raise ValueError(f"{table.source} has {lacking}; it has {listing(table.header, 40)}")
+        hint = ""
+        if asked and "variable" not in table.roles:
+            hint = ". In a long table, map two of them to 'variable' and 'value' in columns="
+        raise ValueError(f"{table.source} has {lacking}; it has {listing(table.header, 40)}{hint}")
     if timed and "time" not in part.labels:
         raise ValueError(f"{table.source} has no time column, though other files do")
 

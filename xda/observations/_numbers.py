@@ -23,6 +23,10 @@ _RESPELLINGS = {
     r"(?<=\d)[\s'’](?=\d{3}(\D|$))": "",  # thousands set off by spaces or apostrophes
     r"^(.*\d)-$": r"-\1",
 }
+_HEMISPHERES = {
+    "longitude": ({"w", "west"}, {"e", "east"}),
+    "latitude": ({"s", "south"}, {"n", "north"}),
+}
 _log = logging.getLogger("xda")
 
 
@@ -51,9 +55,13 @@ class Numbers:
             _log.info(message, table.source, marked.sum(), name, values[marked][0])
         return np.where(marked, np.nan, values)
 
-    def positions(self, cells: pd.Series, table: Table, name: str) -> np.ndarray:
-        """Coordinates, which may carry a hemisphere's letter."""
-        return self._parse(cells, table, name, position=True)
+    def positions(self, table: Table, role: str) -> np.ndarray:
+        """Coordinates, whose hemisphere may be named in each cell or in the column's title."""
+        cells, title = table.roles[role], table.titles[role]
+        values = self._parse(cells, table, title, position=True)
+        if not _counts_backward(f"{title} {table.units.get(role, '')}", role):
+            return values
+        return np.where(cells.astype(str).str.contains("[NSEW]"), values, -values)
 
     def _parse(self, cells: pd.Series, table: Table, name: str, position: bool) -> np.ndarray:
         if cells.dtype.kind in "fiu":
@@ -95,6 +103,14 @@ class Numbers:
         if self.decimal:  # the other mark has no meaning left
             text = text.mask(text.str.contains(group, regex=False), "?")
         return text.str.replace(",", ".")
+
+
+def _counts_backward(title: str, role: str) -> bool:
+    """Whether a title, such as "Lon (°W)", says that positive numbers are west or south."""
+    words = {re.sub("^deg(rees?)?", "", word) for word in re.findall("[a-z]+", title.lower())}
+    backward, forward = _HEMISPHERES.get(role, (set(), set()))
+    negated = re.search(r"neg|minus|<|(?<![a-z])-|-(?![a-z])", title.lower())
+    return bool(words & backward) and not (words & forward or negated)
 
 
 def _evidence(text: pd.Series) -> str | None:

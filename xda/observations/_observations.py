@@ -66,6 +66,7 @@ class Observations:
             raise ValueError(f"the observations hold no numbers, only {listing(values.variables)}")
         self.error = None if error is None else by_variable(error, self.values, self.variables)
         self._source: dict[Hashable, xr.DataArray] = {}  # labels of the truth that was observed
+        self._titles: dict[str, str] = {}  # the columns that labels were read from
 
     @property
     def variables(self) -> list[str]:
@@ -105,6 +106,8 @@ class Observations:
             units = units_of(self.values[name])
             title = f"{name} [{units}]" if units else name
             lines.append(f"{title}: {counted(count, 'value')}, error {error}")
+        if self._titles:
+            lines.append("columns: " + ", ".join(f"{v!r} as {k}" for k, v in self._titles.items()))
         return "\n  ".join(lines)
 
     def _with_error(self, error: Any, needed: list[str]) -> Self:
@@ -142,7 +145,8 @@ class Observations:
         for name, label in labels.items():
             if name not in other.values.coords or other.values[name].ndim != 1:
                 along = [k for k, v in other.values.coords.items() if v.ndim == 1]
-                raise KeyError(f"cannot select by {name!r}, only by {listing(along)}")
+                hint = f": name its column, as in columns={{'NAME': {name!r}}}" * bool(self._titles)
+                raise KeyError(f"cannot select by {name!r}, only by {listing(along)}{hint}")
             chosen = _chosen(other.values[name], label)
             where = {other.values[name].dims[0]: np.flatnonzero(chosen == keep)}
             other.values = other.values.isel(where)

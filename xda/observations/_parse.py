@@ -16,7 +16,6 @@ from xda.observations._positions import POSITIONS, station_ids
 from xda.observations._table import Table
 
 _log = logging.getLogger("xda")
-_NUMERIC_LABELS = (*POSITIONS, "level", "elevation")
 
 
 class Part:
@@ -42,9 +41,11 @@ class Part:
             self.labels["time"] = times
         if ids is not None:
             self.labels["station"] = pd.Series(ids, dtype=object)
-        for role in [k for k in (*_NUMERIC_LABELS, "error") if k in table.roles]:
-            read = numbers.values if role in ("level", "error") else numbers.positions
-            self.labels[role] = read(table.roles[role], table, table.titles[role])
+        for role in [k for k in (*POSITIONS, "level", "elevation", "error") if k in table.roles]:
+            if role in ("level", "error"):
+                self.labels[role] = numbers.values(table.roles[role], table, table.titles[role])
+            else:
+                self.labels[role] = numbers.positions(table, role)
         if "variable" in table.roles:
             self._long()
         else:
@@ -115,6 +116,6 @@ def _report_guesses(table: Table) -> None:
         else:
             warn(
                 f"{table.source}: any of {listing(titles)} could be the {role}, so none is read as "
-                f"that: choose, as in columns={{{titles[0]!r}: {role!r}}}",
+                f"that: choose, as in columns={{'NAME': {role!r}}}",
                 ObservationWarning,
             )

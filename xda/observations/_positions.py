@@ -40,7 +40,7 @@ def station_list(table: Table, numbers: Numbers) -> pd.DataFrame:
             f"{{'Y': 'latitude'}}"
         )
     roles = [k for k in (*POSITIONS, "elevation") if k in table.roles]
-    sites = pd.DataFrame({k: numbers.positions(table.roles[k], table, k) for k in roles})
+    sites = pd.DataFrame({k: numbers.positions(table, k) for k in roles})
     ids = station_ids(table)
     if ids is not None:
         sites["station"] = ids

@@ -45,16 +45,17 @@ def read_observations(
         stations: positions that the reports lack: a file or DataFrame with id, longitude and
             latitude, a mapping from id to (lon, lat), or one (lon, lat) for a single station.
         columns: maps the file's columns, or a long table's variables, to the state's names; only
-            those are then read. The targets "time", "date", "clock", "station", "longitude",
-            "latitude", "level", "variable", "value", "units" and "error" say what part a column
-            plays.
+            those are then read. The targets "time", "date", "clock", "timezone", "station",
+            "longitude", "latitude", "level", "variable", "value", "units" and "error" say what part
+            a column plays.
         units: by variable, or for "level". They replace the file's.
         error: standard deviations, as for `Observations`.
         window: as for `Observations`.
         date_format: a `strptime` pattern, "unix", "unix_ms", "excel", or "number" for plain
             numbers.
         dayfirst: whether 01/02/2024 is in February.
-        timezone: of times that name none, such as "Europe/Paris" or "+01:00"; by default UTC.
+        timezone: of times whose cell and title name none, such as "Europe/Paris" or "+01:00"; by
+            default UTC.
         decimal: "." or ",".
         separator: one character; " " for spaces or fixed widths.
         encoding: such as "cp1251"; by default Unicode, or else Windows-1252.
@@ -77,7 +78,9 @@ def read_observations(
     if stations is not None or archived:
         labels = locate(labels, _sites(stations, archived, columns, numbers, encoding))
     values, errors = as_reports(parts, labels, columns, units or {})
-    return Observations(values, error=errors if error is None else error, window=window)
+    obs = Observations(values, error=errors if error is None else error, window=window)
+    obs._titles = {role: title for role, title in tables[0].titles.items() if target_role(role)}
+    return obs
 
 
 def as_observations(obs: Any) -> list[Observations]:

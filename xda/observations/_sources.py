@@ -11,7 +11,8 @@ import xarray as xr
 from xda._files import matching
 from xda._warnings import ObservationWarning, warn
 from xda.cf._open import is_netcdf, open_dataset
-from xda.observations._columns import assign_columns
+from xda.cf._units import known
+from xda.observations._columns import assign_columns, bracket
 from xda.observations._decode import contents, decode
 from xda.observations._delimited import read_text
 from xda.observations._guesses import guess_roles
@@ -96,4 +97,6 @@ def _read_frame(frame: pd.DataFrame, columns: Mapping[str, str]) -> Table:
     roles, variables = assign_columns([[title] for title in titles], columns, "the DataFrame")
     cells = frame.set_axis(range(len(titles)), axis=1)
     guesses = guess_roles(titles, [cells[k].iloc[:300] for k in cells], roles, variables, columns)
-    return Table.of("the DataFrame", titles, cells, roles, variables, guesses=guesses)
+    brackets = {name: bracket(titles[k])[1] for name, k in (roles | variables).items()}
+    units = {name: inside for name, inside in brackets.items() if known(inside)}
+    return Table.of("the DataFrame", titles, cells, roles, variables, units=units, guesses=guesses)

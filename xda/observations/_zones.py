@@ -6,15 +6,17 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 
+from xda._warnings import ObservationWarning, warn
 from xda.observations._columns import bracket
 from xda.observations._table import Table
-from xda.observations._time_cells import refuse_time
+from xda.observations._time_cells import cell_text, refuse_time
 
 # Abbreviations with one meaning, in hours east of Greenwich. CST, IST and BST have several.
 _ZONES = {"Z": 0, "UTC": 0, "UT": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2}
 _ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 _ZONES |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _OFFSET = r"(?:UTC|GMT)?\s*([-+])(\d{1,2}):?(\d\d)?"
+_PLACE = r"[A-Z][a-z]+/[\w/]+"
 _SUFFIX = re.compile(
     rf"(.*(?:\d:\d\d(?:[.,]\d+)?|T\d{{2,6}})(?:\s*[AP]M)?)\s*({_OFFSET})|(.*\d(?:\s*[AP]M)?)\s*\(?(Z|UTC|[A-Z]{{1,3}}[TZ])\)?"
 )
@@ -29,11 +31,12 @@ def split_zones(text: pd.Series) -> tuple[pd.Series, pd.Series]:
 
 
 def to_utc(stamps: pd.Series, zones: pd.Series, timezone: str | None, table: Table) -> np.ndarray:
-    """Each time in UTC, by its own zone, or else `timezone`, or else that of its column."""
+    """Each time in UTC, by its own zone, or else its column's, or else `timezone`."""
     out = stamps.to_numpy("datetime64[ns]", copy=True)
     for own in zones.unique():
         rows = (zones == own).to_numpy()
-        zone = own if _hours(own) is not None else timezone or own or _declared_zone(table)
+        named = own or _declared_zone(table)
+        zone = named if _is_clear(named) else timezone or named or "UTC"
         hours = _hours(zone)
         if hours is not None:
             out[rows] -= np.timedelta64(round(hours * 60), "m")
@@ -54,6 +57,41 @@ def to_utc(stamps: pd.Series, zones: pd.Series, timezone: str | None, table: Tab
     return out
 
 
+def row_zones(table: Table, timezone: str | None) -> pd.Series | None:
+    """Each row's zone, if a column of them applies. Warns of a zone that is passed over."""
+    declared = _declared_zone(table)
+    if _is_clear(declared):
+        if timezone and _identity(timezone) != _identity(declared):
+            message = (
+                f"{table.source}: its time column says {declared}, so timezone= does not apply"
+            )
+            warn(message, ObservationWarning)
+        return None
+    role = next((role for role in ("timezone", "zones") if role in table.roles), None)
+    if role is None or timezone:
+        return None
+    zones = table.roles[role].map(cell_text).replace(r"^(\d)", r"+\1", regex=True)
+    if role == "timezone" or declared:
+        return zones.where(zones != "", "local")
+    if any(_hours(zone) != 0 for zone in zones.unique() if zone):
+        title = table.titles[role]
+        warn(
+            f"{table.source}: times are taken as UTC, despite the column {title!r}: pass "
+            f"columns={{{title!r}: 'timezone'}} if they are local, or else timezone='UTC'",
+            ObservationWarning,
+        )
+    return None
+
+
+def _identity(zone: str) -> float | str:
+    hours = _hours(zone)
+    return zone if hours is None else hours
+
+
+def _is_clear(zone: str) -> bool:
+    return _hours(zone) is not None or bool(re.fullmatch(_PLACE, zone))
+
+
 def _hours(zone: str) -> float | None:
     """The offset of a fixed time zone."""
     match = re.fullmatch(_OFFSET, zone)
@@ -63,12 +101,14 @@ def _hours(zone: str) -> float | None:
 
 
 def _declared_zone(table: Table) -> str:
-    """The zone that the time columns' titles or units name; else UTC."""
+    """The zone that the time columns' titles or units name, if any."""
     for role in ("time", "clock", "hour", "date"):
         title = table.titles.get(role, "")
         for word in (bracket(title)[1], table.units.get(role, "")):
-            if _hours(word) is not None or re.fullmatch(r"[A-Z]{2,3}[TZ]|[A-Z][a-z]+/\w+", word):
+            if _is_clear(word) or re.fullmatch(r"[A-Z]{2,3}[TZ]", word):
                 return word
         if re.search("local|lokal|ortszeit", title.lower()):
             return "local"
-    return "UTC"
+        if re.search(r"(?<![a-z])(utc|gmt)$", title.lower()):
+            return "UTC"
+    return ""

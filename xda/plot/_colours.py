@@ -19,13 +19,16 @@ def add_colorbar(ax: Any, drawn: Any, values: np.ndarray, label: str) -> None:
 
 
 def colour_style(
-    values: np.ndarray, kind: str, robust: bool, style: dict[str, Any]
+    values: np.ndarray, kind: str, robust: bool, signed: bool, style: dict[str, Any]
 ) -> dict[str, Any]:
-    """Fields of both signs get a diverging map centred on zero, and spreads start at zero."""
+    """Spreads start at zero, and errors get a diverging map centred on it.
+
+    So do fields of both signs, if they are `signed`: the zero of °C is no natural centre.
+    """
     finite = values[np.isfinite(values)]
     low, high = np.percentile(finite, [2 * robust, 100 - 2 * robust]) if finite.size else (0.0, 1.0)
     default: dict[str, Any] = {"cmap": _COLOURS[kind], "vmin": low, "vmax": high}
-    if kind == "error" or (kind != "spread" and min(-low, high) > 0.3 * max(-low, high)):
+    if kind == "error" or (signed and kind != "spread" and min(-low, high) > 0.3 * max(-low, high)):
         limit = max(-low, high) or 1.0
         default = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     elif kind == "spread":

@@ -6,14 +6,16 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator
+from scipy.ndimage import binary_dilation
 
 from xda.cf._grid import Grid
 from xda.cf._interpolation import horizontal_weights
 from xda.cf._sphere import wrapped
 from xda.cf._units import units_of
 from xda.plot._labels import with_units
-from xda.plot._projection import DEGREES, coastlines, is_global, reach_of, span
+from xda.plot._projection import DEGREES, box_grid, coastlines, is_global, reach_of
 
 _MERIDIAN_STEPS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30)  # degrees
 
@@ -34,20 +36,19 @@ def _plane_dims(grid: Grid) -> tuple[str, str]:
     return x, next(dim for dim in grid.dims if dim != x)
 
 
-def within_extent(field: xr.DataArray, grid: Grid, box: Sequence[float]) -> np.ndarray:
-    """Which of the grid's points lie within (west, east, south, north)."""
-    west, east, south, north = box
+def in_view(ax: Any, field: xr.DataArray, grid: Grid, box: Sequence[float]) -> np.ndarray:
+    """Which of the grid's cells show, if only in part, on a map of (west, east, south, north)."""
     if grid.lon is None or grid.lat is None:
-        x, y = (field[dim].variable.to_base_variable() for dim in _plane_dims(grid))
-        inside = (x >= west) & (x <= east) & (y >= south) & (y <= north)
+        axes = (field[dim].variable.to_base_variable() for dim in _plane_dims(grid))
+        x, y = (axis.set_dims({d: field.sizes[d] for d in grid.dims}).values for axis in axes)
+        left, right, bottom, top = box
     else:
-        inside = ((grid.lon - west) % 360 <= span(west, east)) & (grid.lat >= south)
-        inside = inside & (grid.lat <= north)
+        x, y, _ = ax.projection.transform_points(DEGREES, grid.lon.values, grid.lat.values).T
+        x, y, (left, right, bottom, top) = x.T, y.T, _box(ax, box_grid(box))
+    inside = (x >= left) & (x <= right) & (y >= bottom) & (y <= top)
     if not inside.any():
-        raise ValueError(
-            f"no grid point lies within extent = {tuple(box)}: (west, east, south, north)"
-        )
-    return inside.transpose(*grid.dims).values
+        raise ValueError(f"no grid point lies within extent = {box}: (west, east, south, north)")
+    return inside if inside.ndim == 1 else binary_dilation(inside, np.ones((3, 3), bool))
 
 
 def draw_globe(ax: Any, grid: Grid, values: np.ndarray, view: Grid, style: dict[str, Any]) -> Any:
@@ -63,7 +64,8 @@ def draw_globe(ax: Any, grid: Grid, values: np.ndarray, view: Grid, style: dict[
         drawn = _warped(ax, grid, values, box, style)
     ax.set(xlim=box[:2], ylim=box[2:])
     coasts = coastlines(fine=reach_of(view)[2] < 35)
-    ax.add_feature(coasts, facecolor="none", edgecolor="0.15", linewidth=0.6, zorder=2)
+    halo = [withStroke(linewidth=1.4, foreground="white", alpha=0.35)]  # for dark colours
+    ax.add_feature(coasts, facecolor="none", edgecolor="0.15", lw=0.6, zorder=2, path_effects=halo)
     _graticule(ax, view, aspect=(box[1] - box[0]) / (box[3] - box[2]))
     return drawn
 

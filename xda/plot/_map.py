@@ -11,11 +11,11 @@ from xda._checks import one_of
 from xda.cf._axes import Labelled, as_dataset, find_member, member_dim
 from xda.cf._grid import find_grid
 from xda.cf._time import find_time
-from xda.cf._units import DIFFERENCE, convert, units_of
+from xda.cf._units import DIFFERENCE, compatible, conversion, convert, units_of
 from xda.observations._observations import Observations
 from xda.observations._read import as_observations
 from xda.plot._colours import add_colorbar, colour_style
-from xda.plot._draw import draw_globe, draw_plane, within_extent
+from xda.plot._draw import draw_globe, draw_plane, in_view
 from xda.plot._labels import literal, with_units
 from xda.plot._marks import mark_reports
 from xda.plot._projection import box_grid, choose_projection
@@ -87,25 +87,28 @@ def map(
     labels = {k: style.pop(k) for k in list(style) if k in field.dims} | (sel or {})
     field, notes = at_labels(field, labels | ({} if level is None else {"level": level}), grid.dims)
     values = field.transpose(*grid.dims).values.astype(float)
-    values, units = _in_units(values, ds[name], units, kind in ("spread", "error"))
+    difference = kind in ("spread", "error") or ds[name].attrs.get("units_metadata") == DIFFERENCE
+    values, units = _in_units(values, ds[name], units, difference)
     if extent is not None and len(extent) != 4:
         raise ValueError(f"extent must be (west, east, south, north), not {extent!r}")
 
-    shown = values if extent is None else values[within_extent(field, grid, extent)]
-    style = colour_style(shown, kind, robust, style)
     if ax is None:
         size = figsize or ((6, 5) if grid.lon is None else (8, 5.2))
         ax = plt.figure(figsize=size, layout="constrained").add_subplot()
+    view = grid if extent is None else box_grid(extent)
+    if grid.lon is not None:
+        ax = _map_axes(ax, projection or choose_projection(ds, view))
+    shown = values if extent is None else values[in_view(ax, field, grid, extent)]
+    celsius = not difference and compatible(units, "K") and conversion(units, "K", "")[1] != 0
+    style = colour_style(shown, kind, robust, not celsius, style)
     if grid.lon is None:
         drawn = draw_plane(ax, field, grid, values, extent, style)
     else:
-        view = grid if extent is None else box_grid(extent)
-        ax = _map_axes(ax, projection or choose_projection(ds, view))
         drawn = draw_globe(ax, grid, values, view, style)
     for reports in () if obs is None else as_observations(obs):
         mark_reports(ax, reports, ds, state, name, grid)
     long_name = ds[name].attrs.get("long_name", name)
-    lines = ([str(long_name), *notes], [what, when])
+    lines = ([str(long_name), *notes], [what, when, "no values" * bool(np.isnan(values).all())])
     default = "\n".join(literal(", ".join(filter(None, line))) for line in lines)
     ax.set_title(default if title is None else literal(title), fontsize=11)
     if colorbar:
@@ -121,7 +124,6 @@ def _in_units(
     own = units_of(like)
     if units is not None and own is None:
         raise ValueError(f"{like.name!r} has no `units` attribute to convert from")
-    difference = difference or like.attrs.get("units_metadata") == DIFFERENCE
     return convert(values, own, units, repr(like.name), difference=difference), units or own
 
 

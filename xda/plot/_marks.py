@@ -33,8 +33,11 @@ def mark_reports(
     if len(crossed):
         cross = {"marker": "X", "edgecolors": "white", "linewidths": 0.6, "label": "rejected"}
         ax.scatter(*crossed.T, max(3 * size, 20), "red", **cross, **where)
-        ax.legend(loc="lower left", fontsize=8, handletextpad=0.2)
     ax.set(**limits)
+    if grid.lon is not None:
+        crossed = ax.projection.transform_points(DEGREES, *crossed.T)[:, :2]
+    if len(crossed) and ax.viewLim.count_contains(crossed):
+        ax.legend(loc="lower left", fontsize=8, handletextpad=0.2)
 
 
 def _rejected(obs: Observations, run: xr.Dataset) -> Observations | None:

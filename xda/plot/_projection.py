@@ -27,16 +27,11 @@ def reach_of(grid: Grid) -> tuple[float, float, float]:
     return float(lon), float(lat), float(np.degrees(np.arccos(cosine.min().clip(-1, 1))))
 
 
-def span(west: float, east: float) -> float:
-    """The degrees from `west` eastward to `east`."""
-    return (east - west) % 360 or 360
-
-
 def box_grid(box: Sequence[float]) -> Grid:
     """A grid that fills (west, east, south, north)."""
     west, east, south, north = box
     middles = np.linspace(0, 1, 101)[1::2]
-    lon, lat = west + span(west, east) * middles, south + (north - south) * middles
+    lon, lat = west + ((east - west) % 360 or 360) * middles, south + (north - south) * middles
     return find_grid(xr.Dataset(coords={"lat": lat, "lon": lon}))
 
 

@@ -99,12 +99,14 @@ def _recorded(
     """Each report's fate, and its departure from the background and that one's spread."""
     record = pd.DataFrame(decode(ds.attrs.get(RECORD_ATTRIBUTE))).drop_duplicates("key")
     found = record.set_index("key").reindex(keys)
-    fate, candidate = reports.fate.copy(), reports.fate == Fate.USED
+    # A result that was cut to some of its times still has the record of the others.
+    elsewhere = (reports.fate == Fate.OUTSIDE_WINDOW) & found["fate"].notna().to_numpy()
+    fate, candidate = reports.fate.copy(), (reports.fate == Fate.USED) | elsewhere
     fate[candidate] = found["fate"].fillna(int(Fate.NOT_ASSIMILATED)).to_numpy()[candidate]
     # Attributes, and so the record, do not follow a DataArray or the later runs of a concatenation.
     analysed = ds["n_obs"].values.ravel() > 0 if "n_obs" in ds.coords else False
     lost = analysed & ~np.isin(np.nan_to_num(ensemble.numbers), record["time"].fillna(0))
     labels = np.array([own.label for own in Fate])[fate]
-    labels = np.where(candidate & lost[reports.step], "not recorded", labels)
+    labels = np.where(candidate & ~elsewhere & lost[reports.step], "not recorded", labels)
     departure, spread = (np.where(candidate, found[k], np.nan) for k in ("departure", "spread"))
     return labels, departure, spread
