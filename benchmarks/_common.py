@@ -1,8 +1,10 @@
 """What the benchmarks share: where data and output lie, and how tables are printed."""
 
+import argparse
 import os
 import sys
 import time
+import timeit
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -24,6 +26,18 @@ def stopwatch():
     watch, start = SimpleNamespace(seconds=None), time.perf_counter()
     yield watch
     watch.seconds = time.perf_counter() - start
+
+
+def best(function, repeats=3):
+    """The least time of several calls."""
+    return min(timeit.repeat(function, "gc.enable()", number=1, repeat=repeats))
+
+
+def parts_parser(description, parts):
+    """A parser of the names of a benchmark's parts."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
+    return parser
 
 
 def header(*titles):

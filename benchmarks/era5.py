@@ -21,12 +21,10 @@ def load():
     """The coarsened reanalysis, and the stations' positions."""
     stores = sorted((data_folder() / "global").glob("*.zarr"))
     ds = xr.merge([xr.open_dataset(s) for s in stores], compat="override", join="exact").load()
-    ds = Coarsen(latitude=2, longitude=2)(
-        ds.squeeze("pressure_level", drop=True).drop_vars("expver")
-    )
-    metars = xda.read_observations(
-        data_folder() / "stations/2020100106_metars.csv", columns=["Temp"]
-    )
+    ds = ds.squeeze("pressure_level", drop=True).drop_vars("expver")
+    ds = Coarsen(latitude=2, longitude=2)(ds)
+    path = data_folder() / "stations/2020100106_metars.csv"
+    metars = xda.read_observations(path, columns=["Temp"])
     sites = metars.values.to_dataframe().drop_duplicates("station")
     return ds, Stations(sites["longitude"], sites["latitude"], "msl")
 
@@ -45,39 +43,31 @@ class Interpolation:
 
     def __init__(self, train, stations):
         self.cycle = train.groupby("valid_time.hour").mean()
-        x = (
-            (train.groupby("valid_time.hour") - self.cycle)
-            .to_dataarray()
-            .transpose("valid_time", ...)
-        )
+        anomalies = train.groupby("valid_time.hour") - self.cycle
+        x = anomalies.to_dataarray().transpose("valid_time", ...)
         x = x.values.reshape(len(x), -1).astype(float)
         self.std, (rows, columns) = x.std(0), train.msl.shape[1:]
         x, size = x / self.std, rows * columns
         self.sample = x.T @ x[:, :size] / len(x)
         waves = np.fft.rfft(x.reshape(len(x), -1, columns))
-        lags = (
-            np.fft.irfft(np.einsum("tak,tbk->abk", waves, waves[:, :rows].conj()))
-            / len(x)
-            / columns
-        )
+        cross = np.einsum("tak,tbk->abk", waves, waves[:, :rows].conj())
+        lags = np.fft.irfft(cross) / len(x) / columns
         shift = np.subtract.outer(np.arange(columns), np.arange(columns))
         self.zonal = lags[:, :, shift].transpose(0, 2, 1, 3).reshape(self.sample.shape)
         lon, lat = np.radians(np.meshgrid(train.longitude, train.latitude)).reshape(2, -1)
         points = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
         self.chords = np.tile(2 - 2 * points.T @ points, (2, 1))
-        units = xr.DataArray(
-            np.eye(size, dtype="f4").reshape(size, rows, columns),
-            dims=("unit", "latitude", "longitude"),
+        units = (
+            ("unit", "latitude", "longitude"),
+            np.eye(size, dtype="f4").reshape(-1, rows, columns),
         )
-        self.h = sparse.csr_array(
-            stations(train[["latitude", "longitude"]].assign(msl=units)).msl.values.T
-        )
+        seen = stations(train[["latitude", "longitude"]].assign(msl=units))
+        self.h = sparse.csr_array(seen.msl.values.T)
 
     def __call__(self, obs, blend, length):
         size, times = self.h.shape[1], obs[0].values.valid_time
-        b = (blend * self.zonal + (1 - blend) * self.sample) * np.exp(
-            -self.chords / (2 * length**2)
-        )
+        b = blend * self.zonal + (1 - blend) * self.sample
+        b *= np.exp(-self.chords / (2 * length**2))
         b *= np.outer(self.std, self.std[:size])
         out = self.cycle.sel(hour=times.dt.hour).to_dataarray().transpose("valid_time", ...)
         x = out.values.reshape(len(times), -1).astype(float)
@@ -101,34 +91,23 @@ def main():
         return run.xda.skill(ds).mean()
 
     # The baseline's two settings are tuned on the last ten days of January.
-    trial, january = (
-        Interpolation(train.isel(valid_time=slice(-40)), stations),
-        observe(train.isel(valid_time=slice(-40, None, 2)), stations),
-    )
-    best = min(
-        [(b, s) for b in (0.6, 1.0) for s in (0.3, 0.8)],
-        key=lambda s: skill(trial(january, *s)).msl,
-    )
+    trial = Interpolation(train.isel(valid_time=slice(-40)), stations)
+    january = observe(train.isel(valid_time=slice(-40, None, 2)), stations)
+    settings = [(blend, length) for blend in (0.6, 1.0) for length in (0.3, 0.8)]
+    best = min(settings, key=lambda own: skill(trial(january, *own)).msl)
     model = cached_fit("era5", lambda: train, seed=0)
-    start, qc = (
-        xda.ensemble(train.isel(valid_time=-1), MEMBERS),
-        xda.QualityControl(average="500 km"),
-    )
+    start, steps = xda.ensemble(train.isel(valid_time=-1), MEMBERS), truth.sizes["valid_time"]
+    qc = xda.QualityControl(average="500 km")
 
     header("Method", "msl (Pa)", "Vorticity (10⁻⁵ s⁻¹)", "SSR of msl", "SSR of vorticity")
     for name, make in {
         "Optimal interpolation": lambda: Interpolation(train, stations)(obs, *best),
-        "Free forecast": lambda: xda.forecast(
-            start, model, steps=truth.sizes["valid_time"], seed=0
-        ),
+        "Free forecast": lambda: xda.forecast(start, model, steps=steps, seed=0),
         "FA-APF": lambda: xda.assimilate(start, obs, model, qc=qc, seed=0),
     }.items():
-        run = make()
-        ssr = (
-            [f"{v:.2f}" for v in run.xda.ssr(ds, dim=...).values()]
-            if run.sizes["member"] > 1
-            else ["", ""]
-        )
+        run, ssr = make(), ["", ""]
+        if run.sizes["member"] > 1:
+            ssr = [f"{v:.2f}" for v in run.xda.ssr(ds, dim=...).values()]
         row(name, f"{skill(run).msl:.0f}", f"{1e5 * skill(run).vo:.2f}", *ssr)
 
 

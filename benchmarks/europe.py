@@ -51,16 +51,12 @@ def optimal_interpolation(history, obs, times):
     analysis, table = climate.copy(), obs.to_dataframe().drop_duplicates(["time", "station"])
     for k, time in enumerate(times.values):
         day = table[table.time == time]
-        at = {
-            name: xr.DataArray(day[name].values, dims="station")
-            for name in ("latitude", "longitude")
-        }
+        at = {k: xr.DataArray(day[k].values, dims="station") for k in ("latitude", "longitude")}
         departure = day.value.values - climate[k].sel(variable="msl").interp(at).values
         inside = np.isfinite(departure)
         seen = anomalies.sel(variable="msl").interp(at).values[:, inside]
-        weights = np.linalg.solve(
-            np.cov(seen.T) + np.diag(day.error[inside] ** 2), departure[inside]
-        )
+        innovations = np.cov(seen.T) + np.diag(day.error[inside] ** 2)
+        weights = np.linalg.solve(innovations, departure[inside])
         analysis[k] += np.tensordot(seen @ weights / (len(seen) - 1), anomalies.values, 1)
     return [a.to_dataset("variable").expand_dims(member=1) for a in (climate, analysis)]
 
@@ -95,12 +91,9 @@ def main():
     header(
         "Method", "msl (Pa)", "t (K)", "z (m²/s²)", "Withheld (Pa)", "SSR", "CRPS (Pa)", "Seconds"
     )
-    for name, ds in zip(
-        ("Climatology", "Optimal interpolation"),
-        optimal_interpolation(history, obs, times),
-        strict=True,
-    ):
-        show(name, scores(ds, history, withheld))
+    climate, analysis = optimal_interpolation(history, obs, times)
+    show("Climatology", scores(climate, history, withheld))
+    show("Optimal interpolation", scores(analysis, history, withheld))
     for name, model, method in (
         ("FA-APF, default (MMPS)", diffusion, None),
         ('`guidance="covariance"`', diffusion, FAAPF(guidance="covariance")),

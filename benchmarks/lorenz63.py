@@ -20,6 +20,7 @@ import xda
 from xda.operators import Subsample
 
 STEPS, ERROR, SIZES = 50, 0.25, (16, 64, 256)
+LIMIT, FEW = 65_536, (("FA-APF", 16), ("FA-APF", 64), ("FA-APF, interpolant", 64))
 SETTINGS = {"x and z": 2, "x": 3}  # every how many components are observed
 PAPER = {
     "x and z": {"BPF": (1.25, 0.32, 2.88), "EnKF": (0.72, 1.25, 1.10), "EnSF": (2.18, 0.78, 4.23)}
@@ -51,7 +52,7 @@ def advance(x, y, z, state):
             )
 
 
-def limit(truth, obs, seed, count=65_536):
+def limit(truth, obs, seed, count=LIMIT):
     """A bootstrap filter on the true system, written apart from xda, with 2,048 members kept."""
     generator = np.random.default_rng(seed)
     particles = np.repeat(truth.state.values[0].astype("f4")[:, None], count, 1)
@@ -80,18 +81,13 @@ def evaluate(name, setting, members, runs):
     if name == "FA-APF":
         model = xda.load_model("lorenz63")
     if name == "FA-APF, interpolant":
-        model, method = (
-            cached_fit(
-                "lorenz63_interpolant", lambda: history("lorenz63"), kind="interpolant", seed=0
-            ),
-            None,
-        )
+        method, options = None, {"kind": "interpolant", "seed": 0}
+        model = cached_fit("lorenz63_interpolant", lambda: history("lorenz63"), **options)
     found = []
     for seed in range(runs):
         truth = truths.isel(member=seed, drop=True)
-        obs = Subsample(component=SETTINGS[setting]).observe(
-            truth.isel(time=slice(1, None)), ERROR, seed
-        )
+        later = truth.isel(time=slice(1, None))
+        obs = Subsample(component=SETTINGS[setting]).observe(later, ERROR, seed)
         if name == "Limit":
             run = limit(truth, obs, seed)
         else:
@@ -116,56 +112,31 @@ def main():
 
     header("Observed", "Method", "Members", "Skill", "Over the limit", "Farthest member")
     for setting in SETTINGS:
-        best = evaluate("Limit", setting, 65_536, runs)
-        for name, members in (
-            ("Limit", 65_536),
-            ("FA-APF", 16),
-            ("FA-APF", 64),
-            ("FA-APF, interpolant", 64),
-        ):
+        best = evaluate("Limit", setting, LIMIT, runs)[:, 0].mean()
+        for name, members in (("Limit", LIMIT), *FEW):
             skill, _, _, reach = evaluate(name, setting, members, runs).T
-            row(
-                setting,
-                name,
-                f"{members:,}",
-                with_error(skill),
-                f"{skill.mean() / best[:, 0].mean():.3f}",
-                f"{reach.max():.0f}",
-            )
+            cells = with_error(skill), f"{skill.mean() / best:.3f}", f"{reach.max():.0f}"
+            row(setting, name, f"{members:,}", *cells)
 
     header("Observed", "Method", "Skill", "paper", "SSR", "paper", "CRPS", "paper")
     for setting, published in PAPER.items():
         for name in (*published, "Limit"):
-            skill, spread, crps, _ = evaluate(
-                name, setting, 65_536 if name == "Limit" else 256, runs
-            ).T
+            members = LIMIT if name == "Limit" else 256
+            skill, spread, crps, _ = evaluate(name, setting, members, runs).T
             ssr = spread.mean() / skill.mean()
             ours = (skill, ssr + (spread - ssr * skill) / skill.mean(), crps)
             theirs = [f"{v:.2f}" for v in published[name]] if name in published else [""] * 3
-            row(
-                setting,
-                name,
-                *(
-                    cell
-                    for pair in zip(map(with_error, ours), theirs, strict=True)
-                    for cell in pair
-                ),
-            )
+            pairs = zip(map(with_error, ours), theirs, strict=True)
+            row(setting, name, *(cell for pair in pairs for cell in pair))
 
     ax = plt.figure(figsize=(6.5, 4), layout="constrained").add_subplot()
     for name in PAPER["x and z"]:
         skill = np.array([evaluate(name, "x and z", members, runs)[:, 0] for members in SIZES])
         ax.errorbar(SIZES, skill.mean(1), skill.std(1, ddof=1) / runs**0.5, marker="o", label=name)
-    ax.axhline(
-        evaluate("Limit", "x and z", 65_536, runs)[:, 0].mean(), color="k", ls=":", label="limit"
-    )
-    ax.set(
-        xscale="log",
-        yscale="log",
-        xlabel="members",
-        ylabel="skill (RMSE)",
-        title="Lorenz-63, x and z observed",
-    )
+    best = evaluate("Limit", "x and z", LIMIT, runs)[:, 0].mean()
+    ax.axhline(best, color="k", ls=":", label="limit")
+    ax.set(xscale="log", yscale="log", xlabel="members", ylabel="skill (RMSE)")
+    ax.set_title("Lorenz-63, x and z observed")
     ax.minorticks_off()
     ax.set_xticks(SIZES, SIZES)
     ax.set_yticks([0.5, 1, 2, 4, 8], [0.5, 1, 2, 4, 8])

@@ -40,21 +40,15 @@ def ensf_case(members, seed):
 def main():
     header("Method", "Members", "RMSE", "Published")
     cases = [(name, *setting, dapper_case, 400, 0.22, 4) for name, setting in DAPPER.items()]
-    for name, members, method, case, skip, published, seeds in [
-        *cases,
-        ("EnSF", 20, EnSF(), ensf_case, 60, 0.19, 2),
-    ]:
+    cases.append(("EnSF", 20, EnSF(), ensf_case, 60, 0.19, 2))
+    for name, members, method, case, skip, published, seeds in cases:
         errors = []
         for seed in range(seeds):
             system, ds, obs, truth = case(members, seed)
             run = xda.assimilate(ds, obs, system, method=method, seed=seed, progress=False)
             errors.append(float(run.xda.skill(truth).state[skip:].mean()))
-        row(
-            name,
-            members,
-            f"{np.mean(errors):.3f} ± {np.std(errors, ddof=1) / seeds**0.5:.3f}",
-            published,
-        )
+        found = f"{np.mean(errors):.3f} ± {np.std(errors, ddof=1) / seeds**0.5:.3f}"
+        row(name, members, found, published)
 
 
 if __name__ == "__main__":

@@ -37,9 +37,8 @@ def optimal_interpolation(obs, spectrum, kind):
     footprint[:width, :width] = 1 / width**2
     response = np.fft.fft2(footprint)
     covariance = np.fft.ifft2(spectrum * abs(response) ** 2).real[::stride, ::stride]
-    spread[:, ::stride, ::stride] = np.fft.ifft2(
-        np.fft.fft2(y) / (np.fft.fft2(covariance) + ERROR**2)
-    ).real
+    weights = np.fft.fft2(y) / (np.fft.fft2(covariance) + ERROR**2)
+    spread[:, ::stride, ::stride] = np.fft.ifft2(weights).real
     return np.fft.ifft2(np.fft.fft2(spread) * response * spectrum).real
 
 
@@ -52,48 +51,29 @@ def main():
     parser.add_argument("--operators", nargs="+", default=list(OPERATORS), choices=OPERATORS)
     args = parser.parse_args()
     warnings.simplefilter("ignore", xda.EnsembleWarning)  # BPF collapses, as the paper shows
-    system, model = (
-        xda.systems.NavierStokes(),
-        xda.load_model("navier_stokes", precision=args.precision),
-    )
+    system = xda.systems.NavierStokes()
+    model = xda.load_model("navier_stokes", precision=args.precision)
     truths = system.simulate(args.steps, members=args.runs, seed=2026)
-    spectrum = (
-        abs(np.fft.fft2(system.simulate(200, members=2, seed=1).vorticity, norm="ortho")) ** 2
-    ).mean((0, 1))
+    climate = system.simulate(200, members=2, seed=1).vorticity
+    spectrum = (abs(np.fft.fft2(climate, norm="ortho")) ** 2).mean((0, 1))
 
-    header(
-        "Operator",
-        "Size",
-        "BPF",
-        "FlowDAS",
-        "FA-APF",
-        "LETKF",
-        "OI",
-        "SSR of FA-APF",
-        "Paper: BPF, FlowDAS, FA-APF",
-    )
+    methods = ("BPF", "FlowDAS", "FA-APF", "LETKF", "OI")
+    header("Operator", "Size", *methods, "SSR of FA-APF", "Paper: BPF, FlowDAS, FA-APF")
     for kind, size in [case for case in PAPER if case[0] in args.operators]:
         found = []
         for seed in range(args.runs):
             truth = truths.isel(member=seed, drop=True)
-            ds, later = (
-                xda.ensemble(truth.isel(time=0), args.members),
-                truth.isel(time=slice(1, None)),
-            )
+            ds = xda.ensemble(truth.isel(time=0), args.members)
+            later = truth.isel(time=slice(1, None))
             obs = OPERATORS[kind](x=128 // size, y=128 // size).observe(later, ERROR, seed)
             runs = [
                 xda.assimilate(ds, obs, model, method=m, seed=seed, progress=False) for m in METHODS
             ]
-            runs.append(
-                xda.ensemble(
-                    later.copy(data={"vorticity": optimal_interpolation(obs, spectrum, kind)}), 1
-                )
-            )
+            linear = later.copy(data={"vorticity": optimal_interpolation(obs, spectrum, kind)})
+            runs.append(xda.ensemble(linear, 1))
             runs = [run.isel(time=slice(SKIP, None)) for run in runs]
-            scores = [
-                *(run.xda.skill(truth).mean() for run in runs),
-                runs[2].xda.ssr(truth, dim=...),
-            ]
+            scores = [run.xda.skill(truth).mean() for run in runs]
+            scores.append(runs[METHODS.index("faapf")].xda.ssr(truth, dim=...))
             found.append([float(score.vorticity) for score in scores])
         row(kind, f"{size}²", *(f"{v:.2f}" for v in np.mean(found, 0)), PAPER[kind, size])
 

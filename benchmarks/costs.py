@@ -1,0 +1,143 @@
+"""xda's own time and memory, and how they grow. Nothing else may run meanwhile.
+
+python benchmarks/costs.py [part ...]
+"""
+
+import multiprocessing
+import tempfile
+import threading
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import xarray as xr
+from _common import best, header, parts_parser, row, stopwatch
+
+import xda
+from xda.filters import FAAPF, LETKF
+from xda.operators import Stations
+
+
+def globe(members, step, stations, steps=0, variables=1):
+    """A smooth random ensemble on the globe, and stations that observe it for some days."""
+    rng = np.random.default_rng(0)
+    coords = {"variable": list("abcde")[:variables], "member": np.arange(members)}
+    coords |= {"lat": np.linspace(-90, 90.1, 19), "lon": np.linspace(0, 360, 37)}
+    coarse = xr.DataArray(rng.standard_normal((variables, members, 19, 37), np.float32), coords)
+    fine = coarse.interp(lat=np.arange(-90, 90.1, step)).interp(lon=np.arange(0, 359.9, step))
+    ds = fine.astype("f4").to_dataset("variable")
+    days = np.datetime64("2020-01-01") + np.arange(steps + 1)
+    lon, lat = rng.uniform(0, 360, stations), np.degrees(np.arcsin(rng.uniform(-1, 1, stations)))
+    obs = Stations(lon, lat).observe(ds.isel(member=0).expand_dims(time=days), 0.5, 0)
+    return ds.assign_coords(time=days[0]), obs
+
+
+def measured(size, method, cycles):
+    """Seconds, bytes above the level before, and bytes in all, of one call in this process."""
+    ds, obs = globe(**size)
+    model = xda.models.from_function(lambda ds: 0.9 * ds, ds, "1D", noise=0.3) if cycles else None
+    xda.assimilate(*globe(4, 30, 5))  # imports
+    process, done = psutil.Process(), threading.Event()
+    seen = [process.memory_info().rss]
+
+    def watch_memory():
+        while not done.wait(0.005):
+            seen.append(process.memory_info().rss)
+
+    threading.Thread(target=watch_memory).start()
+    with stopwatch() as watch:
+        xda.assimilate(ds, obs, model, method=method, seed=0, progress=False)
+    done.set()
+    return np.array([watch.seconds, max(seen) - seen[0], max(seen)])
+
+
+def apart(*arguments):
+    """`measured`, in a new process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(measured, *arguments).result()
+
+
+def letkf():
+    size = {"members": 32, "step": 1, "stations": 10_000, "variables": 5}
+    seconds, _, peak = apart(size, LETKF(), False)
+    work = "LETKF on a 1° globe: 5 variables, 32 members, 10,000 stations"
+    row(work, f"{seconds:.0f} s and {peak / 1e9:.1f} GB")
+
+
+def scaling():
+    usual, method = {"members": 16, "step": 4, "stations": 200, "steps": 4}, FAAPF(radius="500 km")
+    base = apart(usual, method, True)
+    changes = {"members": {"members": 160}, "steps": {"steps": 40}}
+    changes |= {"grid points": {"step": 1.25}, "observations": {"stations": 2000}}
+    for name, change in changes.items():
+        seconds, memory, _ = apart(usual | change, method, True) / base
+        row(f"FA-APF with ten times the {name}", f"time × {seconds:.1f}, memory × {memory:.1f}")
+
+
+def labels():
+    from xda.cycling._stepper import Stepper
+
+    advance, inside = Stepper.advance, []
+
+    def timed(self, k):
+        with stopwatch() as watch:
+            outcome = advance(self, k)
+        inside.append(watch.seconds)
+        return outcome
+
+    ds, obs, _ = xda.tutorial.load(steps=10)
+    model, Stepper.advance = xda.load_model("atmosphere"), timed
+    total = best(lambda: xda.assimilate(ds, obs, model, seed=0, progress=False), 1)
+    Stepper.advance = advance
+    share = 1 - sum(inside) / total
+    row("Labels, units and the bridge, on the idealised globe", f"{share:.1%} of the run")
+    reduced = xda.load_model("atmosphere", precision="bfloat16")
+    own = best(lambda: xda.assimilate(ds, obs, reduced, seed=0, progress=False), 1)
+    row('That run with `precision="bfloat16"`', f"{own:.1f} s, against {total:.1f} s")
+
+
+def reading():
+    ds, rng = globe(2, 1, 1)[0], np.random.default_rng(0)
+    ds = ds.drop_vars("time").expand_dims(time=pd.date_range("2020-01-01", periods=4, freq="6h"))
+    for count in (100_000, 1_000_000):
+        sites, minutes = count // 20, pd.to_timedelta(rng.integers(0, 1200, count), "min")
+        table = pd.DataFrame({"station": np.arange(count) % sites})
+        table["time"] = pd.Timestamp("2020-01-01") + minutes
+        for name, limit in (("lon", 180), ("lat", 90)):
+            table[name] = rng.uniform(-limit, limit, sites).round(4)[table["station"]]
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "a.csv"
+            table.assign(a=rng.normal(size=count).round(3)).to_csv(path, index=False)
+            with stopwatch() as watch:
+                ds.xda.departures(xda.read_observations(path, error=1))
+        row(f"{count:,} reports, read and matched to a 1° grid", f"{watch.seconds:.1f} s")
+
+
+def workers():
+    from distributed import Client, LocalCluster
+
+    ds, obs, _ = xda.tutorial.load("navier_stokes", members=32, steps=4)
+    options, times = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}, {}
+    for count in (2, 1):
+        with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
+            xda.assimilate(ds.isel(member=[0, 1]), obs, until=0.5, client=client)  # imports
+            with stopwatch() as watch:
+                xda.assimilate(ds, obs, seed=0, client=client, progress=False)
+        times[count] = watch.seconds
+    row("Navier-Stokes on two one-thread workers", f"{times[2]:.1f} s, against {times[1]:.1f} s")
+
+
+def main():
+    parts = {part.__name__: part for part in (letkf, labels, scaling, reading, workers)}
+    args = parts_parser(__doc__, parts).parse_args()
+    warnings.simplefilter("ignore", xda.XdaWarning)
+    header("Work", "Takes")
+    for name in args.parts or parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
