@@ -119,15 +119,18 @@ def reading():
 def workers():
     from distributed import Client, LocalCluster
 
-    ds, obs, _ = xda.tutorial.load("navier_stokes", members=32, steps=4)
-    options, times = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}, {}
-    for count in (2, 1):
-        with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
-            xda.assimilate(ds.isel(member=[0, 1]), obs, until=0.5, client=client)  # imports
-            with stopwatch() as watch:
-                xda.assimilate(ds, obs, seed=0, client=client, progress=False)
-        times[count] = watch.seconds
-    row("Navier-Stokes on two one-thread workers", f"{times[2]:.1f} s, against {times[1]:.1f} s")
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    for steps in (4, 16):
+        ds, obs, _ = xda.tutorial.load("navier_stokes", members=32, steps=steps)
+        times = {}
+        for count in (2, 1):
+            with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
+                xda.assimilate(ds.isel(member=[0, 1]), obs, until=0.5, client=client)  # imports
+                with stopwatch() as watch:
+                    xda.assimilate(ds, obs, seed=0, client=client, progress=False)
+            times[count] = watch.seconds
+        work = f"Navier-Stokes, {steps} steps, on two one-thread workers"
+        row(work, f"{times[2]:.0f} s, against {times[1]:.0f} s on one")
 
 
 def main():

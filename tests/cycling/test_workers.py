@@ -1,5 +1,8 @@
 import os
+import platform
 import signal
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -135,3 +138,21 @@ def test_a_killed_worker_loses_nothing(client, tmp_path, stored, caplog):
     run = xda.assimilate(ds, obs, xda.models.from_function(fatal, ds, "6h", noise=0.3), **options)
     assert "was lost: taking step 3 again" in caplog.text
     xr.testing.assert_allclose(run.compute(), xda.assimilate(ds, obs, model, seed=0), atol=1e-9)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_a_run_reuses_freed_memory_and_then_restores_the_setting():
+    code = """
+import resource
+from xda.cycling._allocator import keep_freed_memory
+for keep in (True, False):
+    keep_freed_memory(keep)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(200):
+        bytearray(b"x" * 1_000_000)
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+"""
+    env = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    output = subprocess.check_output([sys.executable, "-c", code], env=env)
+    kept, restored = map(int, output.split())
+    assert 20 * kept < restored

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from xda.cycling import _identity
+from xda.cycling._allocator import keep_freed_memory
 from xda.cycling._job import Carry, Job
 from xda.cycling._stepper import Stepper
 from xda.filters._team import Team
@@ -104,6 +105,7 @@ _RESIDENTS: dict[str, Resident] = {}
 def settle(key: str, pickled: bytes) -> None:
     """Receive the job, and with it the model."""
     _RESIDENTS[key] = Resident(pickled)
+    keep_freed_memory(True)
 
 
 def call(key: str, method: str, *args: Any) -> Any:
@@ -115,3 +117,4 @@ def depart(key: str) -> None:
     """Free all that a run held."""
     if key in _RESIDENTS:
         _RESIDENTS.pop(key).abandon()
+    keep_freed_memory(bool(_RESIDENTS))
