@@ -1,6 +1,10 @@
 """Sphinx settings. Nothing here needs the network."""
 
+import logging
+
 import xda
+
+logging.getLogger("xda").setLevel(logging.WARNING)  # the theme turns on INFO for everyone
 
 project, release, copyright = "xda", xda.__version__, "The xda developers"
 extensions = [
@@ -10,7 +14,7 @@ extensions = [
     "sphinx_gallery.gen_gallery",
 ]
 html_theme, html_title = "furo", "xda"
-smartquotes = False  # quotes in docstrings are Python's
+smartquotes_action = "D"  # dashes alone: the quotes in docstrings are Python's
 default_role, myst_heading_anchors = "literal", 3
 autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
 sphinx_gallery_conf = {

@@ -19,7 +19,7 @@ free = xda.forecast(ds, steps=30, seed=0)
 # waves.
 
 figure, axes = plt.subplots(3, 3, figsize=(11, 6), layout="constrained")
-style = {"level": 250, "vmin": -35, "vmax": 35, "cmap": "RdBu_r", "colorbar": False}
+style = {"level": 250, "vmin": -45, "vmax": 45, "cmap": "RdBu_r", "colorbar": False}
 rows = {"Truth": truth, "Posterior": posterior, "Free forecast": free}
 for row, (name, run) in zip(axes, rows.items(), strict=True):
     for ax, day in zip(row, (3, 7, 15), strict=True):

@@ -36,8 +36,9 @@ print(*text.splitlines()[:7], sep="\n")
 # The separator, decimal mark, units and missing values are found from the file.
 
 with TemporaryDirectory() as folder:
-    Path(folder, "reports.csv").write_text(text, encoding="utf-8")
-    obs = xda.read_observations(f"{folder}/*.csv", columns={"T500": "t"}, error="0.2 K")
+    path = Path(folder, "reports.csv")
+    path.write_text(text, encoding="utf-8")
+    obs = xda.read_observations(path, columns={"T500": "t"}, error="0.2 K")
 
 with warnings.catch_warnings(record=True) as caught:
     posterior = xda.assimilate(ds, obs)

@@ -16,7 +16,8 @@ def _atmosphere(
     figure.suptitle(
         f"Northward wind at 250 hPa after {days:g} days, when only temperature is observed"
     )
-    limit = float(abs(truth["v"].isel(time=-1)).quantile(0.998))
+    last = (run["v"].sel(level=250).isel(time=-1) for run in (truth, posterior.mean("member")))
+    limit = max(float(abs(wind).max()) for wind in last) + 0.1
     style = {"level": 250, "vmin": -limit, "vmax": limit, "cmap": "RdBu_r"}
     truth.xda.plot("v", ax=axes[0, 0], title="Truth (dots: the thermometers)", obs=obs, **style)
     posterior.xda.plot("v", ax=axes[0, 1], title="xda.assimilate: ensemble mean", **style)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xda._checks import counted
 from xda.observations._table import Table
 
 _WORDS = r"na n/a n.a. #n/a #nv nan nat <na> null none nil missing m mm mq ? . – — \n"
@@ -51,8 +52,8 @@ class Numbers:
             marked = _coded(values)
         marked |= np.isfinite(values) & (np.abs(values) >= 1e19)  # NetCDF's fill values
         if marked.any():
-            message = "%s: %d values of %r, such as %g, count as missing"
-            _log.info(message, table.source, marked.sum(), name, values[marked][0])
+            message = "%s: codes such as %g count as missing in %r, in %s"
+            _log.info(message, table.source, values[marked][0], name, counted(marked.sum(), "row"))
         return np.where(marked, np.nan, values)
 
     def positions(self, table: Table, role: str) -> np.ndarray:

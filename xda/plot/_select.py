@@ -8,7 +8,7 @@ import xarray as xr
 
 from xda._checks import listing
 from xda.cf._axes import find_all, plays, state_names, vertical_dims, vertical_units
-from xda.cf._calendar import calendar_of, match_times, parse_time, show, to_number
+from xda.cf._calendar import PLAIN, calendar_of, match_times, parse_time, show, to_number
 from xda.cf._labels import match_labels
 from xda.cf._time import find_time
 from xda.cf._units import split
@@ -28,7 +28,8 @@ def at_time(ds: xr.Dataset, time: Any) -> tuple[xr.Dataset, str]:
             span = f"{show(axis.values[0])} to {show(axis.values[-1])}"
             raise ValueError(f"there is no time {time}; the {len(numbers)} times run from {span}")
         index = that_day[0] if index < 0 else index
-    return ds.isel({axis.dim: index}) if axis.dim else ds, show(axis.values[index])
+    label = "time " * (calendar_of(axis.values) == PLAIN) + show(axis.values[index])
+    return ds.isel({axis.dim: index}) if axis.dim else ds, label
 
 
 def at_labels(
