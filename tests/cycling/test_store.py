@@ -191,9 +191,11 @@ def test_stores_of_format_1_open_and_extend(path):
     (shutil.copytree if path.suffix == ".zarr" else shutil.copy)(
         RELEASED / f"store-1{path.suffix}", path
     )
-    expected = run(method="letkf")
+    # From a file: simulated anew, their last bits would depend on the processor.
+    obs = xda.Observations(xr.load_dataset(RELEASED / "store-1-observations.nc"), error=0.5)
+    expected = run(method="letkf", obs=obs)
     np.testing.assert_allclose(xr.load_dataset(path).a, expected.a[:3], atol=1e-9)
-    xr.testing.assert_allclose(run(method="letkf", store=path), expected)
+    xr.testing.assert_allclose(run(method="letkf", obs=obs, store=path), expected)
 
 
 @pytest.mark.parametrize("kind", ["linear", "diffusion", "interpolant"])
