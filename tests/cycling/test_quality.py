@@ -200,7 +200,7 @@ def test_the_dirty_1995_file_gives_counted_rejections(data):
     obs = xda.read_observations(data / "stations/95031800_sao.cdf", columns={"T": "t"}, error="2 K")
     ds = (
         globe(20, step=5)
-        .assign(t=lambda d: 280 + 5 * (d.t - 280))
+        .assign(t=lambda d: (280 + 5 * (d.t - 280)).assign_attrs(units="K"))
         .assign_coords(time=np.datetime64("1995-03-18"))
     )
     with pytest.warns(xda.ObservationWarning, match="impossible position"):

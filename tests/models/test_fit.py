@@ -143,7 +143,7 @@ def test_a_bad_model_file_is_named_and_runs_no_code(fitted, tmp_path):
     torch.save({"weights": torch.zeros(1)}, path)
     with pytest.raises(ValueError, match="not an xda model"):
         xda.load_model(path)
-    save_file({}, path, {"xda": json.dumps({"format_version": 99})})
+    save_file({"a": np.zeros(1)}, path, {"xda": json.dumps({"format_version": 99})})
     with pytest.raises(ValueError, match="version 99, which is newer"):
         xda.load_model(path)
     with pytest.raises(FileNotFoundError, match="'lorenz63'"):

@@ -34,7 +34,7 @@ SHORT |= {
 @pytest.fixture(scope="module")
 def reference(data):
     folder = data / "gencast"
-    batch = xr.load_dataset(folder / "example_batch.nc")
+    batch = xr.load_dataset(folder / "example_batch.nc", decode_timedelta=False)
     return (
         GenCast.load(folder / "checkpoint.npz", folder),
         batch,
