@@ -169,7 +169,7 @@ def test_the_span_of_a_history_is_its_orthogonal_projection():
     )
     samples = torch.tensor(np.tensordot(rng.normal(size=(50, 4)), modes, 1))
     white, flat = torch.tensor(rng.normal(size=(50, 10, 16))), modes.reshape(4, -1)
-    projected = fit_span(samples, [2]).times(white, lambda kept: kept)
+    projected = fit_span(samples, [2]).project(white)
     expected = white.flatten(1).numpy() @ np.linalg.pinv(flat) @ flat
     np.testing.assert_allclose(projected.flatten(1), expected, atol=1e-5)
     assert fit_span(samples + 0.01 * white, [2]) is None

@@ -23,9 +23,9 @@ def open_dataset(path: Path, **options: Any) -> xr.Dataset:
     if path.is_dir():
         engine = "zarr"
         require("zarr", "zarr", f"reading {path}")
-    elif is_netcdf(path):
+    elif (start := _start(path)).startswith(NETCDF_MARKS):
         engine = "netcdf4"
-    elif b"GRIB" in _start(path):
+    elif b"GRIB" in start:
         engine = "cfgrib"
         require("cfgrib", "grib", f"reading {path}")
         options["backend_kwargs"] = {"indexpath": "", "errors": "raise"}
@@ -35,7 +35,7 @@ def open_dataset(path: Path, **options: Any) -> xr.Dataset:
         ds = xr.open_dataset(path, engine=engine, decode_timedelta=engine == "cfgrib", **options)
     except Exception as error:  # each backend has its own types
         raise ValueError(f"cannot read {path}; is it damaged or truncated? ({error})") from None
-    if engine == "netcdf4" and _start(path).startswith(b"CDF"):
+    if engine == "netcdf4" and start.startswith(b"CDF"):
         with path.open("rb") as file:
             if path.stat().st_size < _classic_length(file):
                 ds.close()

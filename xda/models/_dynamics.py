@@ -1,6 +1,7 @@
 """A model at work on one ensemble: in the ensemble's layout, on one device, in batches."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -31,14 +32,16 @@ class Dynamics:
             name = model._layout.name_at(int(unknown.argmax()))
             raise ValueError(f"{name!r} has values in {unknown.sum()} cells that the model masks")
         self.batch = batch or max(int(_BATCH_BYTES / (4 * model._cost * state.size)), 1)
-        # Each value's standard deviation in the model's climate, or 0 where that is unknown.
-        natural = to_tensor(model._natural().astype(state.dtype), device)
-        self.natural = self.translation.push(natural.expand(1, *model._layout.shape))[
-            0
-        ].contiguous()
+        self._dtype, self._device = state.dtype, device
         self._mask = None
         if not state.valid.all():
             self._mask = to_tensor(np.where(state.valid, 0, np.nan).astype(state.dtype), device)
+
+    @cached_property
+    def natural(self) -> Tensor:
+        """Each value's standard deviation in the model's climate, or 0 where that is unknown."""
+        scale = to_tensor(self.model._natural().astype(self._dtype), self._device)
+        return self.translation.push(scale.expand(1, *self.model._layout.shape))[0].contiguous()
 
     def batches(self, count: int) -> list[slice]:
         """The members, in groups that fit in memory."""

@@ -15,7 +15,7 @@ from xda.observations._guesses import guess_roles
 from xda.observations._header import column_names, find_headers
 from xda.observations._table import Table
 
-_SAMPLE = 300  # lines that the layout is told from
+SAMPLE = 300  # lines that the layout is told from
 _RULE = re.compile(r"[-=_+|;,\s\"]*")
 
 
@@ -23,7 +23,7 @@ def read_text(text: str, source: str, columns: Mapping[str, str], separator: str
     """The cells of the columns that are needed, as text."""
     lines = text.split("\n")
     hint = re.fullmatch(r'"?sep=(.)"?', lines[0])  # as Excel writes it
-    sample = [(k, line) for k, line in enumerate(lines[:_SAMPLE]) if not _RULE.fullmatch(line)]
+    sample = [(k, line) for k, line in enumerate(lines[:SAMPLE]) if not _RULE.fullmatch(line)]
     sample = sample[bool(hint) :]
     if not sample:
         raise ValueError(f"{source} is empty")
@@ -31,7 +31,7 @@ def read_text(text: str, source: str, columns: Mapping[str, str], separator: str
     if len(separator) != 1:
         raise ValueError(f"separator must be one character, not {separator!r}")
     rows = [(k, _cells(line, separator)) for k, line in _records(sample)]
-    first, headers = find_headers(rows, source, min(len(lines), _SAMPLE))
+    first, headers = find_headers(rows, source, min(len(lines), SAMPLE))
     names, units = column_names(headers, columns)
     roles, variables = assign_columns(names, columns, source)
     titles, top = [own[0] for own in names], [row for k, row in rows if k >= first]

@@ -47,11 +47,12 @@ def guess_roles(
     found = _when(titles, cells, roles, free)
     if chosen and "level" not in roles:
         found["level"] = [k for k in free if _holds_levels(titles[k], cells[k])]
-    for role, (k, *others) in [(role, own) for role, own in found.items() if own]:
+    found = {role: own for role, own in found.items() if own}
+    for role, (k, *others) in found.items():
         if not others:
             roles[role] = k
             variables.pop(titles[k], None)
-    return {role: [titles[k] for k in own] for role, own in found.items() if own}
+    return {role: [titles[k] for k in own] for role, own in found.items()}
 
 
 def _when(

@@ -14,7 +14,7 @@ from xda.cf._open import is_netcdf, open_dataset
 from xda.cf._units import known
 from xda.observations._columns import assign_columns, bracket
 from xda.observations._decode import contents, decode
-from xda.observations._delimited import read_text
+from xda.observations._delimited import SAMPLE, read_text
 from xda.observations._guesses import guess_roles
 from xda.observations._netcdf import read_dataset
 from xda.observations._positions import POSITIONS, station_ids
@@ -96,7 +96,8 @@ def _read_frame(frame: pd.DataFrame, columns: Mapping[str, str]) -> Table:
     titles = [str(name) for name in frame]
     roles, variables = assign_columns([[title] for title in titles], columns, "the DataFrame")
     cells = frame.set_axis(range(len(titles)), axis=1)
-    guesses = guess_roles(titles, [cells[k].iloc[:300] for k in cells], roles, variables, columns)
+    samples = [cells[k].iloc[:SAMPLE] for k in cells]
+    guesses = guess_roles(titles, samples, roles, variables, columns)
     brackets = {name: bracket(titles[k])[1] for name, k in (roles | variables).items()}
     units = {name: inside for name, inside in brackets.items() if known(inside)}
     return Table.of("the DataFrame", titles, cells, roles, variables, units=units, guesses=guesses)

@@ -7,7 +7,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from scipy.stats import norm
 
 from xda._checks import one_of
 from xda.cf._axes import as_dataset, member_dim, period_of, value_names
@@ -197,4 +196,5 @@ def _density(members: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]
     width = np.hypot(error, 0.9 * members.std() * len(members) ** -0.2)
     width = width or 1e-6 * (1 + abs(members[0]))
     x = np.linspace(members.min() - 4 * width, members.max() + 4 * width, 300)
-    return x, norm.pdf(x[:, None], members, width).mean(1)
+    kernels = np.exp(-(((x[:, None] - members) / width) ** 2) / 2) / np.sqrt(2 * np.pi) / width
+    return x, kernels.mean(1)
