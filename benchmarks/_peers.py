@@ -32,9 +32,9 @@ class Wrapped(Denoiser):
         )
 
 
-def azula_mmps(transition, likelihood, iterations):
+def azula_mmps(transition, obs, iterations):
     """azula's MMPS for observations that are linear in a state laid out as the model's."""
-    matrix, scale = likelihood.network.whitened, transition.scale.expand_as(transition.mean[0])
+    matrix, scale = obs._network.whitened, transition.scale.expand_as(transition.mean[0])
     weights = (matrix.weights * scale.flatten()[matrix.columns]).float()
 
     def operator(z):
@@ -42,7 +42,7 @@ def azula_mmps(transition, likelihood, iterations):
             1, matrix.rows, z[:, matrix.columns] * weights
         )
 
-    y = likelihood.residual(transition.mean.flatten(1)).float()
+    y = obs.residual(transition.mean.flatten(1)).float()
     return MMPSDenoiser(
         Wrapped(transition),
         y,
@@ -61,11 +61,11 @@ class AzulaRecipe(FAAPF):
         paper = FAAPF.paper(steps)
         return cls(**{field.name: getattr(paper, field.name) for field in fields(paper)})
 
-    def _propose(self, transition, likelihood, dynamics, noise):
-        guided = azula_mmps(transition, likelihood, self.iterations)
+    def _propose(self, transition, obs, step, noise):
+        guided = azula_mmps(transition, obs, self.iterations)
         start = 1e3 * noise.like(transition.mean).float().flatten(1)
         z = DDIMSampler(guided, steps=self.steps, silent=True)(start)
-        return dynamics.to_state(transition.state(z.view(transition.mean.shape)))
+        return step._dynamics.to_state(transition.state(z.view(transition.mean.shape)))
 
 
 _DAPPER = """

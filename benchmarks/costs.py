@@ -78,9 +78,9 @@ def scaling():
 
 
 def labels():
-    from xda.cycling._stepper import Stepper
+    from xda.cycling import Cycle
 
-    advance, inside = Stepper.advance, []
+    advance, inside = Cycle.advance, []
 
     def timed(self, k):
         with stopwatch() as watch:
@@ -89,9 +89,9 @@ def labels():
         return outcome
 
     ds, obs, _ = xda.tutorial.load(steps=10)
-    model, Stepper.advance = xda.load_model("atmosphere"), timed
+    model, Cycle.advance = xda.load_model("atmosphere"), timed
     total = best(lambda: xda.assimilate(ds, obs, model, seed=0, progress=False), 1)
-    Stepper.advance = advance
+    Cycle.advance = advance
     share = 1 - sum(inside) / total
     row("Labels, units and the bridge, on the idealised globe", f"{share:.1%} of the run")
     reduced = xda.load_model("atmosphere", precision="bfloat16")

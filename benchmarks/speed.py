@@ -23,18 +23,18 @@ def mmps(args):
     from _peers import azula_mmps
 
     from xda.diffusion._guidance import MMPS, Solve
-    from xda.filters._proposal import measurement
+    from xda.filters.guided._proposal import measurement
 
     @dataclass(frozen=True, kw_only=True)
     class Timed(FAAPF):
-        def _propose(self, transition, likelihood, dynamics, noise):
+        def _propose(self, transition, obs, step, noise):
             plain, t = replace(transition, covariance=None), torch.tensor(0.3)
             z = noise.like(plain.mean)
             for count in (1, 2):
-                theirs = azula_mmps(plain, likelihood, count)
+                theirs = azula_mmps(plain, obs, count)
                 sigma = float(theirs.schedule(t)[1])
                 solve = Solve(iterations=count, safeguard=False)
-                ours = MMPS(plain, measurement(likelihood, plain, dynamics), solve)
+                ours = MMPS(plain, measurement(obs, plain, step), solve)
 
                 @torch.enable_grad()
                 def bare(count=count, sigma=sigma):
@@ -50,7 +50,7 @@ def mmps(args):
                 work = f"One MMPS step, {count} iteration{'s' * (count > 1)}"
                 ratio = f"{peer / own:.2f}; {own / floor - 1:+.0%} on the bare passes"
                 row(work, "azula 0.11", f"{own:.3f} s", f"{peer:.3f} s", ratio)
-            return dynamics.to_state(plain.mean)
+            return step._dynamics.to_state(plain.mean)
 
     ds, obs, _ = xda.tutorial.load("navier_stokes", steps=1)
     xda.assimilate(ds, obs, method=Timed(ancestors="resample"), seed=0)

@@ -26,6 +26,16 @@ sphinx_gallery_conf = {
     "remove_config_comments": True,
     "capture_repr": (),
 }
+MADE_BY_XDA = (
+    "Communicator",
+    "Context",
+    "Denoiser",
+    "GenCast",
+    "Noise",
+    "ObsSpace",
+    "Step",
+    "System",
+)
 
 
 def plain_formulas(app, what, name, obj, options, lines):
@@ -35,7 +45,7 @@ def plain_formulas(app, what, name, obj, options, lines):
 
 def no_private_arguments(app, what, name, obj, options, signature, returns):
     """Users never call these classes themselves."""
-    return ("", None) if name.rpartition(".")[2] in ("Model", "GenCast", "System") else None
+    return ("", None) if name.rpartition(".")[2] in MADE_BY_XDA else None
 
 
 def setup(app):

@@ -20,6 +20,18 @@ def data():
     return Path(os.environ["XDA_DATA"])
 
 
+@pytest.fixture(scope="module")
+def client():
+    """Two workers, each a process of its own."""
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

@@ -1,7 +1,9 @@
 import ast
 import graphlib
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -9,48 +11,96 @@ import pytest
 import xda
 
 FLOORS = [
-    {"_checks", "_files", "_progress", "_version", "_warnings"},
+    {"support"},
     {"cf", "diffusion"},
     {"bridge", "samplers"},
     {"models", "observations", "operators"},
-    {"filters", "systems"},
-    {"cycling", "verification", "plot"},
-    {"cli", "accessor", "tutorial", "__main__"},
+    {"matching"},
+    {"filters", "screening", "systems"},
+    {"cycling"},
+    {"store", "cluster", "verification"},
+    {"driver", "plot"},
+    {"cli", "accessor", "tutorial", "testing", "__main__"},
 ]
 FLOOR = {room: k for k, rooms in enumerate(FLOORS) for room in rooms}
 ROOT = Path(xda.__file__).parent
+MODULES = {
+    ".".join(("xda", *path.relative_to(ROOT).with_suffix("").parts)).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+}
 
 
-def imports():
-    """Each module's imports, also those inside functions."""
-    found = {}
-    for path in ROOT.rglob("*.py"):
-        names = set()
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                names |= {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                names |= (
-                    {f"xda.{a.name}" for a in node.names} if node.module == "xda" else {node.module}
+def imports(source):
+    """The modules that some code imports, also inside functions, and any private name from them."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                found.add(
+                    name if name in MODULES or re.search(r"\._[a-z]\w*$", name) else node.module
                 )
-        found[".".join(("xda", *path.relative_to(ROOT).with_suffix("").parts))] = names
-    del found["xda.__init__"]
     return found
 
 
+IMPORTS = {module: imports(path.read_text("utf-8")) for module, path in MODULES.items()}
+
+
+def room_of(module):
+    return (*module.split("."), None)[1] if module.split(".")[0] == "xda" else None
+
+
+def trespasses(module, imported):
+    """What a module imports from inside another room, rather than from that room's `__init__`."""
+    others = {name for name in imported if room_of(name) not in (None, room_of(module))}
+    return {name for name in others if name.count(".") > 1}
+
+
 def test_nothing_imports_from_a_higher_floor_or_in_a_circle():
-    modules, rooms = imports(), {room: set() for room in FLOOR}
+    rooms = {room: set() for room in FLOOR}
+    modules = {module: names for module, names in IMPORTS.items() if room_of(module)}
     for module, names in modules.items():
-        room = module.split(".")[1]
-        rooms[room] |= {name.split(".")[1] for name in names if name.startswith("xda.")} - {room}
+        room = room_of(module)
+        rooms[room] |= set(map(room_of, names)) - {room, None}
         assert all(FLOOR[other] <= FLOOR[room] for other in rooms[room]), module
     graphlib.TopologicalSorter(rooms).prepare()
     graphlib.TopologicalSorter(modules).prepare()
 
 
+def test_a_room_reaches_another_only_through_its_init():
+    assert not {m: found for m, names in IMPORTS.items() if (found := trespasses(m, names))}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from xda.cf._units import convert",
+        "from xda.cf import _units",
+        "import xda.cf.grids._grid",
+        "from xda.cf import grids",
+        "def f():\n    from xda.models._base import Model",
+    ],
+)
+def test_each_way_into_another_room_is_noticed(line):
+    assert trespasses("xda.filters._bpf", imports(line))
+
+
+def test_no_folder_is_crowded():
+    assert max(Counter(path.parent for path in MODULES.values()).values()) <= 15
+
+
+def test_the_manual_shows_these_floors():
+    text = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text("utf-8")
+    rows = re.findall(r"^\| (\d) \| (.*?) \|", text, re.MULTILINE)
+    shown = {room: int(floor) for floor, rooms in rows for room in re.findall(r"\w+", rooms)}
+    assert shown | {"__main__": FLOOR["cli"]} == FLOOR
+
+
 @pytest.mark.parametrize(("room", "library"), [("cf", "torch"), ("diffusion", "xarray")])
 def test_the_ground_floor_keeps_labels_and_tensors_apart(room, library):
-    own = [names for module, names in imports().items() if module.split(".")[1] == room]
+    own = [names for module, names in IMPORTS.items() if room_of(module) == room]
     assert library not in {name.split(".")[0] for names in own for name in names}
 
 

@@ -1,50 +1,106 @@
-"""A program written against a released interface keeps working."""
+"""A program written against a released interface keeps working.
+
+Run this file to add what is new to the snapshot.
+"""
 
 import inspect
 import json
+import re
 from pathlib import Path
+
+import pytest
+from helpers import FILTERS, Linear, globe, reports
 
 import xda
 from xda.cli._parser import parser
+from xda.observations import Fate
 
 RELEASED = Path(__file__).parent / "released" / "interface.json"
-MODULES = ("accessor", "filters", "models", "operators", "plot", "samplers", "systems", "tutorial")
-MADE_BY_XDA = ("Model", "GenCast", "System")  # their constructors take private objects
+MODULES = [xda, *(m for name in xda.__all__ if inspect.ismodule(m := getattr(xda, name)))]
+# Their constructors take private objects.
+MADE_BY_XDA = {"Communicator", "Context", "Denoiser", "GenCast", "Noise", "ObsSpace", "Step"}
+MADE_BY_XDA |= {"System"}
 
 
-def arguments(function):
-    """Each argument's position, or how else it is passed, and its default."""
-    found = {}
+def signature(path, function):
+    """Each argument's position, or how else it is passed, and apart from these its default."""
+    places, defaults = {}, {}
     for k, p in enumerate(inspect.signature(function).parameters.values()):
         place = k if p.kind == p.POSITIONAL_OR_KEYWORD else p.kind.name.lower()
         needed = p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
-        found[p.name] = f"{place} {'required' if needed else 'optional'}"
-    return found
+        places[p.name] = f"{place} {'required' if needed else 'optional'}"
+        if p.default is not p.empty:
+            defaults[p.name] = repr(p.default)
+    return {path: places} | ({f"defaults of {path}": defaults} if defaults else {})
 
 
-def interface():
-    """The arguments of every public name, and the flags of every command."""
+def names():
     found = {}
-    for module in (xda, *(getattr(xda, name) for name in MODULES)):
-        for name in module.__all__:
-            item, path = getattr(module, name), f"{module.__name__}.{name}"
-            plain = not callable(item) or (inspect.isclass(item) and issubclass(item, Warning))
-            found[path] = {} if plain or name in MADE_BY_XDA else arguments(item)
-            for key, member in inspect.getmembers(item) if not plain else ():
-                if not key.startswith("_") and not inspect.ismethoddescriptor(member):
-                    found[f"{path}.{key}"] = arguments(member) if callable(member) else {}
-    (commands,) = parser()._subparsers._group_actions
-    for name, command in commands.choices.items():
-        found[f"xda {name}"] = {
-            flag: f"flag {'required' if action.required else 'optional'}"
-            for action in command._actions
-            for flag in action.option_strings
-        }
+    for module, name in ((m, name) for m in MODULES for name in m.__all__):
+        item, path = getattr(module, name), f"{module.__name__}.{name}"
+        plain = not callable(item) or (inspect.isclass(item) and issubclass(item, Warning))
+        found |= {path: {}} if plain or name in MADE_BY_XDA else signature(path, item)
+        members = dict.fromkeys(getattr(item, "__dataclass_fields__", ()))
+        for key, member in (members | dict(inspect.getmembers(item))).items() if not plain else ():
+            if not key.startswith("_") and not inspect.ismethoddescriptor(member):
+                own = f"{path}.{key}"
+                found |= signature(own, member) if callable(member) else {own: {}}
     return found
 
 
-def test_released_names_arguments_and_flags_remain():
-    now = interface()
+def flags():
+    found, (commands,) = {}, parser()._subparsers._group_actions
+    for name, command in commands.choices.items():
+        each = {flag: action for action in command._actions for flag in action.option_strings}
+        needed = {flag: "required" if own.required else "optional" for flag, own in each.items()}
+        found[f"xda {name}"] = {flag: f"flag {how}" for flag, how in needed.items()}
+        found[f"defaults of xda {name}"] = {flag: repr(own.default) for flag, own in each.items()}
+    return found
+
+
+def results():
+    """The columns and fates of `departures`, and each filter's diagnostics."""
+    obs = xda.Observations(reports([0], [0], [281]), error=1)
+    table = xda.assimilate(globe(), obs, seed=0).xda.departures(obs)
+    found = {"columns of departures": {k: table[k].dtype.kind for k in table}}
+    found["fates"] = {fate.label: int(fate) for fate in Fate}  # results store the numbers
+    system, moved = Linear(2, error=3), xda.filters.FAAPF(ancestors="kalman")
+    for name, method in {**{name: name for name in FILTERS}, "kalman ancestors": moved}.items():
+        run = xda.assimilate(
+            system.start(20), system.observe(1), system.function(), method=method, seed=0
+        )
+        found[f"diagnostics of {name}"] = {k: v.dtype.kind for k, v in run.xda.diagnostics.items()}
+    return found
+
+
+@pytest.fixture(scope="module")
+def now():
+    return names() | flags() | results()
+
+
+def test_what_was_released_remains(now):
     for name, released in json.loads(RELEASED.read_text()).items():
         assert released.items() <= now[name].items(), name
-        assert all(v.endswith("optional") for k, v in now[name].items() if k not in released), name
+        added = (how for key, how in now[name].items() if key not in released)
+        assert not any(str(how).endswith("required") for how in added), name
+
+
+def test_all_that_is_public_is_in_the_snapshot(now):
+    released = json.loads(RELEASED.read_text())
+    new = [k for k, own in now.items() if k not in released or set(own) - set(released[k])]
+    assert not new, "if these are meant as a promise, run tests/test_interface.py"
+
+
+def test_each_public_module_is_documented():
+    text = (Path(__file__).parents[1] / "docs" / "api.rst").read_text()
+    documented = {"xda", *re.findall(r":: (xda\.[a-z]+)", text)}
+    assert {module.__name__ for module in MODULES} <= documented
+
+
+if __name__ == "__main__":
+    snapshot = json.loads(RELEASED.read_text())
+    for name, own in (names() | flags() | results()).items():
+        released = snapshot.setdefault(name, {})
+        released.update({key: value for key, value in own.items() if key not in released})
+    lines = (f"{json.dumps(name)}: {json.dumps(own)}" for name, own in snapshot.items())
+    RELEASED.write_text("{\n" + ",\n".join(lines) + "\n}\n")

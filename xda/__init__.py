@@ -8,15 +8,13 @@ import importlib
 import logging
 from typing import TYPE_CHECKING, Any
 
-from xda import accessor
-from xda._version import __version__
-from xda._warnings import EnsembleWarning, ObservationWarning, XdaWarning
-from xda.cycling._repeat import ensemble
+from xda import accessor, observations
 from xda.observations import Observations, QualityControl, read_observations
+from xda.support import EnsembleWarning, ObservationWarning, XdaWarning, __version__
 
 if TYPE_CHECKING:
-    from xda import filters, models, operators, plot, samplers, systems, tutorial
-    from xda.cycling._run import assimilate, forecast
+    from xda import filters, models, operators, plot, samplers, systems, testing, tutorial
+    from xda.driver import assimilate, ensemble, forecast
     from xda.models import fit, load_model
 
 __all__ = [
@@ -34,14 +32,16 @@ __all__ = [
     "forecast",
     "load_model",
     "models",
+    "observations",
     "operators",
     "plot",
     "read_observations",
     "samplers",
     "systems",
+    "testing",
     "tutorial",
 ]
-_HOMES = dict.fromkeys(["assimilate", "forecast"], "xda.cycling._run")
+_HOMES = dict.fromkeys(["assimilate", "ensemble", "forecast"], "xda.driver")
 _HOMES |= dict.fromkeys(["fit", "load_model"], "xda.models")
 
 logging.getLogger("xda").addHandler(logging.NullHandler())

@@ -6,12 +6,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xda.cf._axes import as_dataset
-from xda.cycling._diagnostics import RECORD_ATTRIBUTE, diagnostic_names
-from xda.observations._observations import Observations
-from xda.observations._read import as_observations
-from xda.verification import _scores
-from xda.verification._pairs import Dims, per_variable
+from xda import cf
+from xda.observations import Observations, as_observations
+from xda.verification import Dims, departures, per_variable, scores, sifted
 
 __all__ = ["Accessor"]
 
@@ -32,19 +29,23 @@ class Accessor:
 
     def skill(self, truth: Any, *, dim: Dims = None) -> Any:
         """√⟨(x̄ − truth)²⟩, the RMSE of the ensemble mean, in the variable's units."""
-        return self._score(_scores.skill, truth, dim, "RMSE")
+        return self._score(scores.skill, truth, dim, "RMSE")
+
+    def rmse(self, truth: Any, *, dim: Dims = None) -> Any:
+        """The root-mean-square error of the ensemble mean: the same as `skill`."""
+        return self.skill(truth, dim=dim)
 
     def spread(self, *, dim: Dims = None) -> Any:
         """√⟨Σ (xᵢ − x̄)²/(N − 1)⟩, in the variable's units."""
-        return self._score(_scores.spread, None, dim, "spread")
+        return self._score(scores.spread, None, dim, "spread")
 
     def ssr(self, truth: Any, *, dim: Dims = None) -> Any:
         """Spread over skill. A calibrated ensemble of N independent members has √(N/(N + 1))."""
-        return self._score(_scores.ssr, truth, dim, "spread-to-skill ratio", units=False)
+        return self._score(scores.ssr, truth, dim, "spread-to-skill ratio", units=False)
 
     def crps(self, truth: Any, fair: bool = True, *, dim: Dims = None) -> Any:
         """⟨Σ |xᵢ − truth|/N − Σ Σ |xᵢ − xⱼ|/(2 N M)⟩, with M = N − 1 if `fair` and else N."""
-        return self._score(partial(_scores.crps, fair=bool(fair)), truth, dim, "CRPS")
+        return self._score(partial(scores.crps, fair=bool(fair)), truth, dim, "CRPS")
 
     def brier(self, truth: Any, threshold: Any, *, dim: Dims = None) -> Any:
         """⟨(p − o)²⟩, with p the share of members above `threshold`, and o = 1 if the truth is.
@@ -52,7 +53,7 @@ class Accessor:
         `threshold` is a number, a string with units, a DataArray, or a mapping of these by
         variable.
         """
-        score = partial(_scores.brier, threshold=threshold)
+        score = partial(scores.brier, threshold=threshold)
         return self._score(score, truth, dim, "Brier score", units=False)
 
     def rank_histogram(self, truth: Any, *, dim: Dims = None) -> Any:
@@ -60,7 +61,7 @@ class Accessor:
 
         A tie is split evenly among its ranks. `dim=...` gives one histogram for a whole run.
         """
-        return self._score(_scores.rank_histogram, truth, dim, "rank histogram", units=False)
+        return self._score(scores.rank_histogram, truth, dim, "rank histogram", units=False)
 
     def coverage(self, truth: Any, *, dim: Dims = None, seed: int = 0) -> Any:
         """The TARP test: the expected coverage of regions of each `credibility`, from 0 to 1.
@@ -68,7 +69,7 @@ class Accessor:
         Distances are taken over `dim`, and every other point, such as each time, is one trial. A
         calibrated joint distribution gives coverage = credibility.
         """
-        score = partial(_scores.coverage, seed=seed)
+        score = partial(scores.coverage, seed=seed)
         return self._score(score, truth, dim, "coverage", units=False)
 
     def departures(self, obs: Any) -> pd.DataFrame:
@@ -78,9 +79,7 @@ class Accessor:
         minus ensemble mean) and spread of both `background` and `analysis`. A report that the run
         never saw, such as a withheld station's, is "not assimilated" and has no background.
         """
-        from xda.verification._reports import departures
-
-        return departures(as_dataset(self._obj, "the ensemble"), obs)
+        return departures(cf.as_dataset(self._obj, "the ensemble"), obs)
 
     def accepted(self, obs: Any) -> Observations:
         """`obs` without the values that this run's quality control rejected.
@@ -88,27 +87,23 @@ class Accessor:
         A score against reports counts every one, so that a single gross error can rule it. Score
         the run, and whatever you compare it with, against these instead.
         """
-        from xda.verification._reports import sifted
-
         sets = as_observations(obs)
         if len(sets) != 1:
             raise ValueError("give one set of observations at a time")
-        if RECORD_ATTRIBUTE not in self._obj.attrs:
-            raise ValueError(
-                "only a whole result of xda.assimilate knows which reports it rejected"
-            )
+        if cf.RECORD_ATTRIBUTE not in self._obj.attrs:
+            raise ValueError("only a whole result of xda.assimilate knows what it rejected")
         return sifted(self._obj, sets[0], rejected=False)
 
     @property
     def diagnostics(self) -> xr.Dataset:
         """The run's per-step diagnostics, as data variables."""
         coords = self._obj.coords.to_dataset()
-        names = diagnostic_names(coords, per_step=True)
+        names = cf.diagnostic_names(coords, per_step=True)
         return coords.reset_coords(names)[names]
 
     def drop_diagnostics(self) -> Any:
         """The ensemble without its diagnostics, so that it merges with another run."""
-        return self._obj.drop_vars(diagnostic_names(self._obj))
+        return self._obj.drop_vars(cf.diagnostic_names(self._obj))
 
     def plot(self, variable: str | None = None, kind: str | None = None, **options: Any) -> Any:
         """Draw a map, and return its axes. The arguments are those of `xda.plot.map`."""

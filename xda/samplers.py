@@ -1,5 +1,14 @@
-"""Samplers with settings of their own, for `FAAPF(sampler=)`."""
+"""Samplers with settings of their own, for `FAAPF(sampler=)`, and the base of another."""
 
-from xda.diffusion._samplers import DDIM, DPM2M, DPM2S, AdamsBashforth, Interpolant, Moment, Sampler
+from xda.diffusion import DDIM, DPM2M, DPM2S, AdamsBashforth, Denoiser, Interpolant, Moment, Sampler
 
-__all__ = ["DDIM", "DPM2M", "DPM2S", "AdamsBashforth", "Interpolant", "Moment", "Sampler"]
+__all__ = [
+    "DDIM",
+    "DPM2M",
+    "DPM2S",
+    "AdamsBashforth",
+    "Denoiser",
+    "Interpolant",
+    "Moment",
+    "Sampler",
+]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda._checks import one_of, whole
-from xda.cycling._repeat import ensemble
+from xda.driver import ensemble
 from xda.observations import Observations
 from xda.operators import Coarsen, Orbit, SatelliteBands, Stations, Subsample
+from xda.support import one_of, whole
 from xda.systems import Atmosphere, Lorenz63, NavierStokes
 
 __all__ = ["Twin", "load", "observe_globe"]
@@ -91,7 +91,7 @@ def observe_globe(
 
 def _land_stations(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Fixed random places on land, outside Antarctica."""
-    from xda.plot._projection import coastlines
+    from xda.plot import coastlines
 
     lines = [
         np.array(part.coords)

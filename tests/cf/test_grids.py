@@ -4,10 +4,9 @@ import xarray as xr
 from scipy.special import factorial, lpmv
 
 import xda
-from xda.cf._grid import find_grid
-from xda.cf._harmonics import legendre
 from xda.cf._open import open_dataset
-from xda.cf._sphere import lon_lat, unit_vectors
+from xda.cf.grids._grid import find_grid
+from xda.cf.grids._sphere import legendre, lon_lat, unit_vectors
 from xda.operators import Stations
 
 GRIDS = [

@@ -5,15 +5,14 @@ import pytest
 import scipy.sparse.linalg
 import torch
 
-from xda.diffusion._estimation import fit_covariance, fit_span
+from xda.diffusion._covariance import fit_covariance, fit_span
 from xda.diffusion._guidance import MMPS, Solve
 from xda.diffusion._measurement import Linearised
-from xda.diffusion._networks import Architecture, Backbone
 from xda.diffusion._noise import Noise
-from xda.diffusion._samplers import SAMPLERS
-from xda.diffusion._schedule import edm_levels
+from xda.diffusion._samplers import edm_levels, sample
 from xda.diffusion._solvers import SOLVERS, identity
 from xda.diffusion._transition import Denoiser, Transition
+from xda.diffusion.emulators._networks import Architecture, Backbone
 
 CPU = torch.device("cpu")
 
@@ -66,8 +65,8 @@ def test_samplers_draw_a_two_peaked_law(name):
         total = 0.04 + sigma**2
         return (0.04 * z + sigma**2 * torch.tanh(z / total)) / total
 
-    z = SAMPLERS[name]()._sample(
-        Denoiser(transition_of(denoiser, 8000, 1)), 100, Noise.seeded(0, "", 8000, CPU)
+    z = sample(
+        name, Denoiser(transition_of(denoiser, 8000, 1)), 100, Noise.seeded(0, "", 8000, CPU)
     )
     assert (z > 0).double().mean() == pytest.approx(0.5, abs=0.02)
     assert z.abs().mean() == pytest.approx(1, abs=0.02)
@@ -77,8 +76,7 @@ def test_samplers_draw_a_two_peaked_law(name):
 def test_the_multistep_sampler_is_of_second_order():
     gaussian = Denoiser(transition_of(lambda z, s: z / (1 + s**2), 400, 500))
     errors = [
-        abs(SAMPLERS["dpm2m"]()._sample(gaussian, n, Noise.seeded(0, "", 400, CPU)).var() - 1)
-        for n in (24, 48)
+        abs(sample("dpm2m", gaussian, n, Noise.seeded(0, "", 400, CPU)).var() - 1) for n in (24, 48)
     ]
     assert errors[1] < errors[0] / 3
 

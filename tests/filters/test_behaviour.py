@@ -7,8 +7,8 @@ from helpers import FILTERS, HOUR, T0, Linear, globe, reports, scalar, still
 import xda
 from xda.diffusion._noise import Noise
 from xda.filters import BPF, FAAPF, LETKF, EnKF, EnSF
-from xda.filters._localisation import gaspari_cohn
 from xda.filters._resampling import effective_size, resample, tempering
+from xda.filters.kalman._patches import gaspari_cohn
 from xda.operators import Coarsen, SatelliteBands, Stations, Subsample, Transform
 
 LATER = T0 + 6 * HOUR

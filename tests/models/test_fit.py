@@ -10,7 +10,7 @@ from helpers import HOUR, T0, Linear, globe, moment_errors
 from safetensors.numpy import save_file
 
 import xda
-from xda.diffusion import _training
+from xda.diffusion.emulators import _training
 from xda.filters import FAAPF
 
 
@@ -197,9 +197,9 @@ def test_a_state_whose_values_belie_its_units_is_named(fitted):
 def test_a_long_history_goes_through_a_file(monkeypatch):
     ds = xda.ensemble(drifting(3).isel(time=-1), 2)
     expected = xda.forecast(ds, xda.fit(drifting(60), "linear"), steps=1, seed=0)
-    monkeypatch.setattr("xda.models._history._IN_MEMORY", 0)
-    for module in ("_history", "_anomalies"):
-        monkeypatch.setattr(f"xda.models.{module}.PIECE", 1000)
+    monkeypatch.setattr("xda.models.fitting._history._IN_MEMORY", 0)
+    for module in ("_history", "_climate"):
+        monkeypatch.setattr(f"xda.models.fitting.{module}.PIECE", 1000)
     run = xda.forecast(ds, xda.fit(drifting(60).chunk(time=7), "linear"), steps=1, seed=0)
     xr.testing.assert_allclose(run, expected, atol=0.01)
 

@@ -1,3 +1,4 @@
+import copy
 from dataclasses import replace
 
 import _random_gencast as random
@@ -9,16 +10,16 @@ from scipy.spatial import cKDTree
 from scipy.special import eval_legendre
 
 import xda
-from xda.cf._sphere import unit_vectors
+from xda.cf.grids._sphere import unit_vectors
 from xda.cli import main
 from xda.diffusion._guidance import MMPS, Solve
 from xda.diffusion._measurement import Linearised
-from xda.diffusion._noise import Noise
-from xda.diffusion._spherical import SphericalNoise
+from xda.diffusion._noise import Noise, SphericalNoise
+from xda.diffusion._samplers import sample
 from xda.diffusion._transition import Denoiser, Transition
 from xda.filters import FAAPF
 from xda.models import GenCast
-from xda.models._gencast._geometry import geometry, mesh
+from xda.models.gencast._geometry import geometry, mesh
 from xda.samplers import DPM2S, AdamsBashforth
 
 CPU, LEVELS = torch.device("cpu"), (850, 500)
@@ -102,7 +103,7 @@ def test_samples_match_the_official_code(reference, name, sampler):
         lambda z, s, _: model.denoise(batch.isel(time=[0, 1]), z, s),
         law=Recorded(),
     )
-    z = sampler._sample(Denoiser(transition), None, Noise.seeded(0, "", 1, CPU))
+    z = sample(sampler, Denoiser(transition), None, Noise.seeded(0, "", 1, CPU))
     torch.testing.assert_close(z, tensor(expected[f"{name}_sample_nudged"]), atol=2e-4, rtol=0)
 
 
@@ -134,8 +135,8 @@ def test_faapf_cycles_the_reference_toward_the_observations(reference, system):
 
 
 def fast(model):
-    model = model.__copy__()
-    model._sampler = replace(model._sampler, steps=4)
+    model = copy.copy(model)
+    model.sampler = replace(model.sampler, steps=4)
     return model
 
 
@@ -194,11 +195,9 @@ def test_mmps_is_exact_for_a_gaussian_under_spherical_noise():
         law=SphericalNoise(tuple(lat), 8, CPU),
     )
     gain = prior @ h.T @ torch.linalg.inv(h @ prior @ h.T + torch.eye(3))
-    z = (
-        xda.samplers.DPM2M()
-        ._sample(MMPS(transition, measure, Solve()), 40, Noise.seeded(0, "", count, CPU))
-        .flatten(1)
-    )
+    z = sample(
+        "dpm2m", MMPS(transition, measure, Solve()), 40, Noise.seeded(0, "", count, CPU)
+    ).flatten(1)
     assert (z.mean(0) - gain @ y).abs().max() < 0.03
     assert (z.T.cov() - (prior - gain @ h @ prior)).abs().max() < 0.06 * prior.max()
 

@@ -7,9 +7,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xda
+from xda.bridge._device import SparseMap
 from xda.bridge._layout import Layout
-from xda.bridge._sparse import SparseMap
-from xda.operators import Coarsen, Orbit, SatelliteBands, Stations, Subsample, Transform
+from xda.operators import (
+    Coarsen,
+    Orbit,
+    SatelliteBands,
+    Stations,
+    Subsample,
+    Transform,
+    compile_operator,
+)
 
 CPU = torch.device("cpu")
 
@@ -90,7 +98,9 @@ OPERATORS |= {f"call{k}": Transform(call) for k, call in enumerate(CALLS)}
 
 def compiled(operator, ds):
     layout = Layout.of(ds)
-    return operator._compile(layout, ds.time, CPU), torch.tensor(layout.pack(ds, ["member"]))
+    return compile_operator(operator, layout, ds.time, CPU), torch.tensor(
+        layout.pack(ds, ["member"])
+    )
 
 
 @pytest.mark.parametrize("name", OPERATORS)

@@ -1,10 +1,11 @@
-"""Choosing a device and a precision, and moving arrays there and back."""
+"""Choosing a device, and moving arrays and sparse matrices there and back."""
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
-from xda._checks import one_of
+from xda.support import one_of
 
 
 def choose_device(device: str | torch.device | None) -> torch.device:
@@ -34,3 +35,26 @@ def to_tensor(array: np.ndarray, device: torch.device, dtype: torch.dtype | None
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """The values of `tensor`, which they may share memory with."""
     return tensor.detach().cpu().numpy()
+
+
+class SparseMap:
+    """x ↦ M x for each row of a batch. Columns that M does not use may hold NaN."""
+
+    def __init__(self, matrix: sparse.csr_array, device: torch.device) -> None:
+        self.shape = matrix.shape
+        rows = np.repeat(np.arange(self.shape[0]), np.diff(matrix.indptr))
+        self.rows = to_tensor(rows, device, torch.int64)
+        self.columns = to_tensor(matrix.indices, device, torch.int64)
+        self.weights = to_tensor(matrix.data, device)
+        self.picks = bool((np.diff(matrix.indptr) == 1).all())  # one entry a row needs no sums
+
+    def __call__(self, x: Tensor) -> Tensor:
+        terms = x.index_select(1, self.columns) * self.weights.to(x.dtype)
+        if self.picks:
+            return terms
+        return x.new_zeros(len(x), self.shape[0]).index_add_(1, self.rows, terms)
+
+    def transposed(self, w: Tensor) -> Tensor:
+        """Mᵀ w for each row of w."""
+        terms = (w if self.picks else w.index_select(1, self.rows)) * self.weights.to(w.dtype)
+        return w.new_zeros(len(w), self.shape[1]).index_add_(1, self.columns, terms)

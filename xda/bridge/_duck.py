@@ -51,10 +51,8 @@ class Duck(NDArrayOperatorsMixin):
 
     def __getitem__(self, key: Any) -> "Duck":
         parts = key if isinstance(key, tuple) else (key,)
-        if all(
-            k is None or k is ... or type(k) is int or (isinstance(k, slice) and (k.step or 1) > 0)
-            for k in parts
-        ):
+        others = (k for k in parts if not (k is None or k is ... or type(k) is int))
+        if all(isinstance(k, slice) and (k.step or 1) > 0 for k in others):
             return Duck(self.tensor[key])
         return self._rearranged(lambda index: index[key])
 

@@ -16,9 +16,7 @@ _SAME_NAME = """add subtract multiply divide negative positive absolute sign sqr
     fmin remainder fmod copysign floor ceil trunc isnan isfinite isinf less less_equal greater
     greater_equal not_equal logical_and logical_or logical_not logical_xor bitwise_and
     bitwise_or bitwise_xor matmul"""
-UFUNCS: dict[str, Callable[..., Tensor]] = {
-    name: getattr(torch, name) for name in _SAME_NAME.split()
-}
+UFUNCS: dict[str, Any] = {name: getattr(torch, name) for name in _SAME_NAME.split()}
 UFUNCS |= {
     "power": torch.pow,
     "float_power": torch.pow,

@@ -9,11 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda._checks import listing
-from xda.cf._axes import as_dataset, descriptive, find_member, state_names
-from xda.cf._conform import pick
-from xda.cf._grid import find_grid
-from xda.cf._time import find_time
+from xda import cf
+from xda.support import listing
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,7 @@ class Layout:
             raise ValueError(f"there is no state variable among {listing(template.variables)}")
         static = [k for k in template.data_vars if k not in self.names]
         mappings = [k for k in static if "grid_mapping_name" in template[k].attrs]
-        self.grid = find_grid(template[self.names + mappings])
+        self.grid = cf.find_grid(template[self.names + mappings])
         shared = all(set(self.grid.dims) <= set(template[k].dims) for k in self.names)
         self.grid_dims = self.grid.dims if shared else ()
         self.fields: dict[str, Field] = {}
@@ -56,24 +53,25 @@ class Layout:
         self.shape = (self.size // max(math.prod(grid_shape), 1), *grid_shape)
         single = all(template[k].dtype in (np.float32, np.float16) for k in self.names)
         self.dtype = np.dtype(np.float32 if single else np.float64)
+        self.nbytes = self.size * self.dtype.itemsize
 
     @classmethod
     def of(cls, ds: xr.Dataset, static: Iterable[str] = (), what: str = "the state") -> "Layout":
         """The layout of the first member and last time of `ds`."""
-        ds = as_dataset(ds, what)
+        ds = cf.as_dataset(ds, what)
         static = set(static)
         unknown = static - set(ds.variables)
         if unknown:
             raise ValueError(f"{what} has no variable {listing(unknown)} to keep static")
-        member, time = find_member(ds), find_time(ds)
-        names = [k for k in state_names(ds) if k not in static]
+        member, time = cf.find_member(ds), cf.find_time(ds)
+        names = [k for k in cf.state_names(ds) if k not in static]
         first: dict[Hashable, int] = {member: 0} if member else {}
         last: dict[Hashable, int] = {time.dim: -1} if time and time.dim else {}
         empty = [d for d, size in ds.sizes.items() if not size]
         if empty:
             raise ValueError(f"{what} is empty along {listing(empty)}")
         # Text and bounds that belong to one member or time would go stale.
-        stale = [k for k in descriptive(ds) if {*first, *last} & set(ds[k].dims)]
+        stale = [k for k in cf.descriptive(ds) if {*first, *last} & set(ds[k].dims)]
         template = ds.drop_vars(stale).isel(first | last, drop=True)
         if time and time.name in template.coords:
             dated = [k for k, v in template.coords.items() if not v.ndim and v.dtype.kind in "Mm"]
@@ -131,7 +129,7 @@ class Layout:
         """`variable`, broadcast against the state variable `name`, at places in the vector."""
         field = self.fields[name]
         like = xr.Variable(field.dims, np.broadcast_to(0, field.shape))
-        return pick(variable, like, places - field.span.start)
+        return cf.pick(variable, like, places - field.span.start)
 
     def spread_out(self, values: dict[str, Any], fill: float) -> np.ndarray:
         """A vector from one number or Variable for each variable, and `fill` for the others."""

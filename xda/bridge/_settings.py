@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda._checks import listing
+from xda import cf
 from xda.bridge._layout import Layout
-from xda.cf._conform import labelled
+from xda.support import listing
 
 
 def per_value(
@@ -25,7 +25,7 @@ def per_value(
     values = {}
     for name in [k for k in layout.names if each.get(k) is not None]:
         like = layout.template[name]
-        values[name] = labelled(each[name], like, f"{what} of {name!r}", difference=difference)
+        values[name] = cf.labelled(each[name], like, f"{what} of {name!r}", difference=difference)
     out = np.where(layout.valid, layout.spread_out(values, fill), fill)
     if np.isnan(out).any():
         raise ValueError(f"{what} of {layout.name_at(int(np.isnan(out).argmax()))!r} is NaN")

@@ -5,12 +5,10 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from xda._checks import listing
+from xda import cf
 from xda.bridge._device import to_tensor
 from xda.bridge._layout import Layout
-from xda.cf._conform import conform
-from xda.cf._labels import match_variable
-from xda.cf._units import conversion, units_of
+from xda.support import listing
 
 
 def model_places(state: Layout, model: Layout) -> np.ndarray:
@@ -21,13 +19,13 @@ def model_places(state: Layout, model: Layout) -> np.ndarray:
     places: dict[str, xr.Variable] = {}
     faults = []
     for name in model.names:
-        own = match_variable(name, state.names)
+        own = cf.match_variable(name, state.names)
         if own is None:
-            static = match_variable(name, state.static)
+            static = cf.match_variable(name, state.static)
             faults.append(f"{name!r} " + ("has no member dimension" if static else "is missing"))
             continue
         try:
-            places[name] = conform(state.index(own), model.template[name], repr(own)).variable
+            places[name] = cf.conform(state.index(own), model.template[name], repr(own)).variable
         except ValueError as error:
             faults.append(str(error))
     if faults:
@@ -55,9 +53,9 @@ class Translation:
             )
         scales, offsets = {}, {}
         for name in model.names:
-            own = str(match_variable(name, state.names))
-            units = units_of(model.template[name]), units_of(state.template[own])
-            scales[own], offsets[own] = conversion(*units, f"{own!r} between model and state")
+            own = str(cf.match_variable(name, state.names))
+            units = cf.units_of(model.template[name]), cf.units_of(state.template[own])
+            scales[own], offsets[own] = cf.conversion(*units, f"{own!r} between model and state")
         self.shape = model.shape
         self.order = self.inverse = self.scale = self.offset = None
         if state.size != model.size or (places != np.arange(model.size)).any():

@@ -1,1 +1,73 @@
 """Internal: axes, units, calendars and grids. Nothing here imports torch."""
+
+from xda.cf._axes import (
+    HIGHEST_HPA,
+    POSITION_ATTRS,
+    Labelled,
+    as_dataset,
+    descriptive,
+    find,
+    find_all,
+    find_member,
+    is_pressure,
+    member_dim,
+    period_of,
+    plays,
+    roles_of,
+    state_names,
+    value_names,
+    vertical_dims,
+    vertical_units,
+)
+from xda.cf._calendar import (
+    DAY,
+    PLAIN,
+    as_duration,
+    calendar_of,
+    duration,
+    match_times,
+    parse_time,
+    shifted,
+    show,
+    to_number,
+    year_phase,
+)
+from xda.cf._conform import broadcastable, check_scalars, conform, labelled, pick
+from xda.cf._diagnostics import RECORD_ATTRIBUTE, diagnostic, diagnostic_names, restart_variable
+from xda.cf._labels import match_along, match_dim, match_labels, match_variable, nearest
+from xda.cf._open import NETCDF_MARKS, is_netcdf, open_dataset
+from xda.cf._time import (
+    TimeAxis,
+    find_lead,
+    find_time,
+    find_time_name,
+    last_frames,
+    time_dim,
+    time_variable,
+)
+from xda.cf._units import (
+    DIFFERENCE,
+    DRY_AIR,
+    GRAVITY,
+    compatible,
+    conversion,
+    convert,
+    dequantified,
+    dequantify,
+    known,
+    magnitude,
+    split,
+    units_attr,
+    units_of,
+)
+from xda.cf.grids._grid import Grid, find_grid, grid_mapping
+from xda.cf.grids._interpolation import (
+    Corners,
+    combine,
+    horizontal_weights,
+    possible,
+    to_matrix,
+    vertical_weights,
+)
+from xda.cf.grids._space import Locations, Space
+from xda.cf.grids._sphere import EARTH_RADIUS, chord, legendre, lon_lat, unit_vectors, wrapped

@@ -6,46 +6,24 @@ import numpy as np
 import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
-from xda._checks import listing
 from xda.cf._units import compatible, units_of
+from xda.support import listing
 
 Labelled = xr.Dataset | xr.DataArray
 
-_CRITERIA = {
-    "longitude": ("longitude",),
-    "latitude": ("latitude",),
-    "vertical": ("vertical", "Z"),
-    "x": ("X",),
-    "y": ("Y",),
-}
-_PRESSURES = (
-    "level",
-    "lev",
-    "levels",
-    "plev",
-    "pres",
-    "pressure",
-    "pressure_level",
-    "isobaricinhpa",
-)
-_OTHER_LEVELS = (
-    "isobaric",
-    "height",
-    "altitude",
-    "depth",
-    "z",
-    "bottom_top",
-    "hybrid",
-    "model_level",
-)
+_CRITERIA = {"vertical": ("vertical", "Z"), "x": ("X",), "y": ("Y",)}  # else the role's own name
+_PRESSURES = "level lev levels plev pres pressure pressure_level isobaricinhpa"
+_OTHER_LEVELS = "isobaric height altitude depth z bottom_top hybrid model_level"
 _NAMES = {
     "longitude": ("longitude", "lon", "long", "lons", "xlong", "nav_lon"),
     "latitude": ("latitude", "lat", "lats", "xlat", "nav_lat"),
-    "vertical": _PRESSURES + _OTHER_LEVELS,
+    "vertical": f"{_PRESSURES} {_OTHER_LEVELS}".split(),
     "x": ("x", "rlon", "west_east"),
     "y": ("y", "rlat", "south_north"),
 }
 _MEMBERS = ("member", "number", "realization", "ensemble_member", "ensemble", "ens", "member_id")
+_MOST_LEVELS = 150  # smaller labels count a model's levels: ERA5 has 137
+HIGHEST_HPA = 1100  # no air has more, so larger pressures are in Pa
 POSITION_ATTRS = {
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
@@ -59,7 +37,7 @@ def plays(name: Hashable, variable: xr.Variable | None, role: str) -> bool:
         return False  # rotated coordinates, whatever their names and units
     if role == "vertical" and any(plays(name, variable, other) for other in ("x", "y")):
         return False
-    for key in _CRITERIA[role]:
+    for key in _CRITERIA.get(role, (role,)):
         for attribute, accepted in coordinate_criteria[key].items():
             if isinstance(attrs.get(attribute), str) and attrs[attribute] in accepted:
                 return True
@@ -92,12 +70,12 @@ def vertical_dims(obj: Labelled) -> list[str]:
 
 def vertical_units(coord: xr.DataArray) -> str | None:
     """Units of a vertical coordinate; unlabelled pressure levels are told by their size."""
-    if units_of(coord) or str(coord.name).lower() not in _PRESSURES or not coord.size:
+    if units_of(coord) or str(coord.name).lower() not in _PRESSURES.split() or not coord.size:
         return units_of(coord)
     values = np.asarray(coord, dtype=float)
-    if not np.nanmin(values) > 0 or np.nanmax(values) < 150:  # model level numbers
+    if not np.nanmin(values) > 0 or np.nanmax(values) < _MOST_LEVELS:
         return None
-    return "hPa" if np.nanmax(values) <= 1100 else "Pa"
+    return "hPa" if np.nanmax(values) <= HIGHEST_HPA else "Pa"
 
 
 def is_pressure(coord: xr.DataArray) -> bool:
@@ -151,11 +129,8 @@ def descriptive(ds: xr.Dataset) -> set[Hashable]:
     for name, variable in ds.variables.items():
         for key in ("bounds", "climatology", "grid_mapping"):
             found.update(str(variable.attrs.get(key, variable.encoding.get(key, ""))).split())
-        if (
-            variable.dtype.kind not in "fiu"
-            or "grid_mapping_name" in variable.attrs
-            or str(name).endswith(("_bnds", "_bounds"))
-        ):
+        mapping, bounds = "grid_mapping_name" in variable.attrs, ("_bnds", "_bounds")
+        if variable.dtype.kind not in "fiu" or mapping or str(name).endswith(bounds):
             found.add(name)
     return found & set(ds.data_vars)
 

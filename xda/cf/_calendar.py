@@ -109,9 +109,7 @@ def parse_time(value: Any, calendar: str, what: str) -> float:
             else:
                 value = xr.date_range(value.replace(" ", "T"), periods=1, calendar=calendar)[0]
         except ValueError:
-            raise ValueError(
-                f"{what} is not a date of the {calendar} calendar: {value!r}"
-            ) from None
+            raise ValueError(f"{what} is no date of the {calendar} calendar: {value!r}") from None
     elif type(value) is datetime.date:
         value = pd.Timestamp(value)
     return float(to_number(value, calendar, what))

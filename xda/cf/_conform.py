@@ -6,15 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda._checks import listing
 from xda.cf._axes import find, is_pressure, plays
-from xda.cf._labels import (
-    match_along,
-    match_dim,
-    match_labels,
-)
-from xda.cf._sphere import wrapped
+from xda.cf._labels import match_along, match_dim, match_labels
 from xda.cf._units import convert, magnitude, units_of
+from xda.cf.grids._sphere import wrapped
+from xda.support import listing
 
 
 def conform(

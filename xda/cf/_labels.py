@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from xda.cf._axes import period_of, plays, vertical_units
-from xda.cf._sphere import wrapped
 from xda.cf._units import compatible, convert, units_of
+from xda.cf.grids._sphere import wrapped
 
 # One variable under its ERA5 names: NetCDF, GRIB, and the Climate Data Store's long name.
 _SYNONYMS = (
@@ -31,6 +31,8 @@ _SYNONYMS = (
     ("w", "vertical_velocity"),
     ("vo", "vorticity"),
 )
+_ROUNDING = 4e-7  # a few units in the last place of single precision
+_NEAR, _FAR = 1e-4, 0.1  # shares of the spacing that always match, and that never do
 
 
 def match_variable(name: Hashable, among: Collection[Hashable]) -> str | None:
@@ -74,9 +76,9 @@ def match_numbers(have: np.ndarray, want: np.ndarray, period: float | None = Non
     if period:
         gap = np.abs(wrapped(gap, period))
     spacing = np.diff(np.unique(have))
-    tolerance = 4e-7 * max(np.nanmax(np.abs(have)), period or 0)
+    tolerance = _ROUNDING * max(np.nanmax(np.abs(have)), period or 0)
     if spacing.size:
-        tolerance = min(max(tolerance, 1e-4 * np.nanmin(spacing)), 0.1 * np.nanmin(spacing))
+        tolerance = min(max(tolerance, _NEAR * np.nanmin(spacing)), _FAR * np.nanmin(spacing))
     return np.where(gap <= tolerance, index, -1)
 
 

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 
 import xarray as xr
 
-from xda._checks import require
+from xda.support import require
 
 NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}

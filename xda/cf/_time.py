@@ -6,10 +6,10 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from xda._checks import listing
 from xda.cf._axes import Labelled
 from xda.cf._calendar import calendar_of, match_times, shifted, show, to_number
 from xda.cf._units import compatible, convert, units_of
+from xda.support import listing
 
 _LEADS = ("step", "lead_time", "leadtime", "lead", "prediction_timedelta", "forecast_period")
 
@@ -29,11 +29,8 @@ def find_time_name(obj: Labelled) -> str | None:
     coords = obj.coords.variables
     usable = {str(k): v for k, v in coords.items() if v.dtype.kind != "U" or k == "time"}
     dated = [k for k, v in usable.items() if _is_dated(v)]
-    marked = [
-        k
-        for k, v in usable.items()
-        if v.attrs.get("standard_name") == "time" or v.attrs.get("axis") == "T"
-    ]
+    marks = {k: (v.attrs.get("standard_name"), v.attrs.get("axis")) for k, v in usable.items()}
+    marked = [k for k, (name, axis) in marks.items() if name == "time" or axis == "T"]
     ranked = [
         *(k for k in dated if k.lower() in ("valid_time", "datetime")),
         *(k for k in usable if k.lower() == "valid_time"),

@@ -31,6 +31,7 @@ _SPELLINGS = {
 _IN_PRODUCTS = {"mb": "hPa", "C": "K", "F": "degR", "kt": "knot", "kts": "knot", "gpm": "m"}
 DIFFERENCE = "temperature: difference"  # CF's `units_metadata` of what takes no offset
 GRAVITY = 9.80665  # m² s⁻² in one geopotential metre
+DRY_AIR = 287.05  # its gas constant, in J kg⁻¹ K⁻¹
 _GEOPOTENTIAL_HEIGHT = re.compile(r"gp(m|dm|dam)|geopotential[\s_]*met(er|re)s?", re.IGNORECASE)
 _HUGE_POWER = re.compile(r"(\*\*|\^)[-+( ]*\d+[) ]*(\*\*|\^)|\d{4}")  # pint would never finish
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")

@@ -5,8 +5,7 @@ import logging
 
 import xda
 from xda.cli import _inputs
-from xda.cli._outputs import check_outputs, write_dataset, write_figure, write_table
-from xda.cli._score_table import score_table
+from xda.cli._outputs import check_outputs, score_table, write_dataset, write_figure, write_table
 
 _log = logging.getLogger("xda")
 
@@ -23,7 +22,7 @@ def fit(args: argparse.Namespace) -> None:
 
 def assimilate(args: argparse.Namespace) -> None:
     """`xda assimilate`."""
-    from xda.models._load import choose_model
+    from xda.models import choose_model
 
     check_outputs([args.output, args.departures], args.force)
     ds, obs = _inputs.dataset(args.files, args.variables), _inputs.observations(args)
@@ -37,20 +36,10 @@ def assimilate(args: argparse.Namespace) -> None:
     if args.members is not None:
         ds = xda.ensemble(ds, args.members, args.static)
     with _inputs.client(args.scheduler) as client:
-        posterior = xda.assimilate(
-            ds,
-            obs,
-            model,
-            method=_inputs.method(args, model),
-            qc=_inputs.quality(args),
-            bounds=_inputs.bounds(args.bounds),
-            until=args.until,
-            seed=args.seed,
-            device=args.device,
-            store=args.store,
-            client=client,
-            progress=not args.quiet,
-        )
+        options = {name: getattr(args, name) for name in ("until", "seed", "device", "store")}
+        options |= {"method": _inputs.method(args, model), "qc": _inputs.quality(args)}
+        options |= {"bounds": _inputs.bounds(args.bounds), "progress": not args.quiet}
+        posterior = xda.assimilate(ds, obs, model, client=client, **options)
     if args.output:
         write_dataset(posterior, args.output)
     if args.departures:
@@ -96,9 +85,8 @@ def demo(args: argparse.Namespace) -> None:
     _draw_to_files()
     from xda.cli._demo_figure import FIGURES
 
-    ds, obs, truth = xda.tutorial.load(
-        args.case, members=args.members, steps=args.steps, seed=args.seed
-    )
+    sizes = {"members": args.members, "steps": args.steps}
+    ds, obs, truth = xda.tutorial.load(args.case, seed=args.seed, **sizes)
     posterior = xda.assimilate(ds, obs, seed=args.seed, progress=not args.quiet)
     free = xda.forecast(ds, steps=posterior.sizes["time"], seed=args.seed, progress=not args.quiet)
     late = {"time": slice(posterior.sizes["time"] // 2, None)}

@@ -11,27 +11,20 @@ import numpy as np
 import xarray as xr
 
 import xda
-from xda._checks import listing, require
-from xda._files import matching
-from xda.cf._calendar import PLAIN, calendar_of, show
-from xda.cf._open import open_dataset
-from xda.cf._time import find_time
+from xda import cf
+from xda.support import listing, matching, require
+
+_COMBINE: Any = {"compat": "no_conflicts", "data_vars": "minimal", "coords": "minimal"}
+_COMBINE |= {"join": "exact", "combine_attrs": "drop_conflicts"}
 
 
 def dataset(patterns: list[str], variables: list[str] | None = None) -> xr.Dataset:
     """The files, opened lazily and combined by their labels."""
-    parts = [open_dataset(path, chunks={}) for pattern in patterns for path in matching(pattern)]
+    parts = [cf.open_dataset(path, chunks={}) for pattern in patterns for path in matching(pattern)]
     try:
         ds: Any = parts[0]
         if len(parts) > 1:
-            ds = xr.combine_by_coords(
-                parts,
-                compat="no_conflicts",
-                data_vars="minimal",
-                coords="minimal",
-                join="exact",
-                combine_attrs="drop_conflicts",
-            )
+            ds = xr.combine_by_coords(parts, **_COMBINE)
     except ValueError as error:
         raise ValueError(f"the files {' '.join(patterns)} do not fit together: {error}") from None
     missing = [name for name in variables or () if name not in ds.data_vars]
@@ -43,21 +36,21 @@ def dataset(patterns: list[str], variables: list[str] | None = None) -> xr.Datas
 
 def period(ds: xr.Dataset, start: str | None, end: str | None) -> xr.Dataset:
     """`ds` from `start` to `end`, each of which may name a whole year or day."""
-    time = find_time(ds)
+    time = cf.find_time(ds)
     if start is None and end is None:
         return ds
     if time is None:
         raise ValueError("the files have no time to choose by")
     places = xr.DataArray(np.arange(len(time.values)), {"time": time.values}).sortby("time")
     try:
-        ends = [float(t) if t and calendar_of(time.values) == PLAIN else t for t in (start, end)]
+        plain = cf.calendar_of(time.values) == cf.PLAIN
+        ends = [float(t) if t and plain else t for t in (start, end)]
         chosen = places.sel(time=slice(*ends)).values
     except (KeyError, TypeError, ValueError):
-        raise ValueError(
-            f"cannot read {' or '.join(filter(None, (start, end)))} as a time"
-        ) from None
+        given = " or ".join(filter(None, (start, end)))
+        raise ValueError(f"cannot read {given} as a time") from None
     if not chosen.size:
-        span = " to ".join(show(t) for t in places["time"].values[[0, -1]])
+        span = " to ".join(cf.show(t) for t in places["time"].values[[0, -1]])
         raise ValueError(
             f"no time lies from {start or 'the start'} to {end or 'the end'}; the files hold {span}"
         )
@@ -85,7 +78,7 @@ def observations(args: argparse.Namespace) -> xda.Observations:
     stations = args.stations
     if stations and re.fullmatch(r"[-+\d.]+,[-+\d.]+", stations):
         stations = tuple(map(float, stations.split(",")))
-    plain = ("window", "date_format", "dayfirst", "timezone", "decimal", "encoding", "missing")
+    plain = "format window date_format dayfirst timezone decimal encoding missing"
     obs = xda.read_observations(
         args.obs,
         stations=stations,
@@ -93,7 +86,7 @@ def observations(args: argparse.Namespace) -> xda.Observations:
         units=pairs(args.units, "--units"),
         error=args.error[0] if single else pairs(args.error, "--error"),
         separator="\t" if args.separator in ("\\t", "tab") else args.separator,
-        **{name: getattr(args, name) for name in plain},
+        **{name: getattr(args, name) for name in plain.split()},
     )
     if args.only_stations:
         obs = obs.sel(station=",".join(args.only_stations).split(","))
@@ -110,13 +103,13 @@ def quality(args: argparse.Namespace) -> xda.QualityControl:
 
 def method(args: argparse.Namespace, model: Any) -> Any:
     """The filter, with the settings that were given."""
-    from xda.filters._choice import named_filter
+    from xda.filters import named_filter
 
     chosen = named_filter(args.method, model)
     settings = ("radius", "inflation", "guidance", "steps", "lag")
     given = {name: getattr(args, name) for name in settings if getattr(args, name) is not None}
     for name in given:
-        if not hasattr(chosen, name):
+        if name not in vars(chosen):
             kind = type(chosen).__name__
             raise ValueError(f"--{name} is no setting of {kind}: choose another --method")
     return dataclasses.replace(chosen, **given)  # type: ignore[type-var]

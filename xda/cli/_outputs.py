@@ -1,4 +1,4 @@
-"""Writing results: atomically, and never over a file unless asked."""
+"""Writing results and tables of scores: atomically, and never over a file unless asked."""
 
 import os
 import re
@@ -8,8 +8,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xda._checks import require
-from xda._files import atomic
+from xda import cf
+from xda.support import atomic, require
+from xda.verification import pairs
+
+_SCORES = ["skill", "spread", "ssr", "crps"]
 
 
 def check_outputs(paths: list[str | None], force: bool) -> None:
@@ -58,3 +61,23 @@ def write_figure(figure: Any, path: str) -> None:
             figure.savefig(scratch, format=scratch.suffix[1:] or "png", dpi=130)
     finally:
         plt.close(figure)
+
+
+def score_table(ds: xr.Dataset, truth: Any, *, by_time: bool) -> pd.DataFrame:
+    """Skill, spread, SSR and CRPS by variable and level: at each time, or over the whole run."""
+    dim, time = None, cf.find_time(ds)
+    if time is not None and time.dim is not None and time.dim not in ds.coords:
+        ds = ds.assign_coords({time.dim: time.values}) if time.labelled else ds
+    if not by_time:
+        dim = list({"time", *(d for _, pair in pairs(ds, truth) for d in pair.reduced(None))})
+    methods = (ds.xda.skill, ds.xda.ssr, ds.xda.crps)
+    skill, ssr, crps = (score(truth, dim=dim).compute() for score in methods)
+    tables = []
+    for name in skill.data_vars:
+        columns = (skill[name], skill[name] * ssr[name], ssr[name], crps[name])
+        scores = xr.Dataset(dict(zip(_SCORES, columns, strict=True))).reset_coords(drop=True)
+        rows = scores.expand_dims(variable=[name]).to_dataframe().reset_index()
+        tables.append(rows.assign(units=skill[name].attrs.get("units", "")))
+    table = pd.concat(tables, ignore_index=True)
+    last = ["units", *_SCORES]
+    return table[[*table.columns.drop(last), *last]]

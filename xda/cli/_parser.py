@@ -3,9 +3,7 @@
 import argparse
 from typing import Any, NoReturn
 
-from xda._version import __version__
-
-_MANY: dict[str, Any] = {"action": "extend", "nargs": "+"}
+from xda.support import __version__
 
 
 class _Parser(argparse.ArgumentParser):
@@ -13,203 +11,151 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"xda: error: {message} (see {self.prog} --help)\n")
 
 
+class _Flags:
+    """Adds arguments to a command, or to a group of its arguments."""
+
+    def __init__(self, parser: Any) -> None:
+        self.parser = parser
+
+    def one(self, names: str, text: str, metavar: Any = None, **options: Any) -> None:
+        self.parser.add_argument(*names.split(), help=text, metavar=metavar, **options)
+
+    def many(self, name: str, text: str, metavar: str, **options: Any) -> None:
+        self.one(name, text, metavar, action="extend", nargs="+", **options)
+
+    def switch(self, names: str, text: str, action: Any = "store_true") -> None:
+        self.parser.add_argument(*names.split(), help=text, action=action)
+
+    def group(self, title: str) -> "_Flags":
+        return _Flags(self.parser.add_argument_group(title))
+
+
 def parser() -> argparse.ArgumentParser:
     """The parser of all commands."""
-    top = _Parser(
-        prog="xda",
-        description="Data assimilation on NetCDF, Zarr and GRIB files.",
-        epilog="Exit codes: 0 done, 1 bad input, 2 bad usage, 130 interrupted.",
-    )
+    top = _Parser(prog="xda", description="Data assimilation on NetCDF, Zarr and GRIB files.")
+    top.epilog = "Exit codes: 0 done, 1 bad input, 2 bad usage, 130 interrupted."
     top.add_argument("--version", action="version", version=f"xda {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
-        own = commands.add_parser(
-            name, help=purpose, description=purpose, epilog=f"Example: xda {name} {example}"
-        )
-        own.add_argument(
-            "-f", "--force", "--overwrite", action="store_true", help="replace existing output"
-        )
-        own.add_argument("-q", "--quiet", action="store_true", help="show only warnings and errors")
-        own.add_argument("--traceback", action="store_true", help="show where an error arose")
-        return own
-
-    _fit(command("fit", "Fit a model to a history.", "era5/*.nc --end 2008 --seed 0 -o model.xda"))
-    _assimilate(
-        command(
-            "assimilate",
-            "Update an ensemble with observations.",
-            "ensemble.grib --obs synop.csv --columns pmer=msl --error '0.6 hPa' -o posterior.nc",
-        )
-    )
-    _score(
-        command(
-            "score",
-            "Score an ensemble against a truth or reports.",
-            "posterior.nc --truth era5/*.nc",
-        )
-    )
-    _plot(
-        command(
-            "plot",
-            "Draw a map of an ensemble.",
-            "posterior.nc --variable msl --kind spread -o map.png",
-        )
-    )
-    demo = command(
-        "demo", "Run a twin experiment, and write posterior.nc and posterior.png here.", "lorenz63"
-    )
-    demo.add_argument(
-        "case",
-        nargs="?",
-        default="atmosphere",
-        choices=("atmosphere", "lorenz63"),
-        help="default: atmosphere",
-    )
-    demo.add_argument(
-        "--seed", type=int, default=0, help="of the truth, the observations and the filter"
-    )
-    demo.add_argument("--members", type=int, help="the ensemble's size")
-    demo.add_argument("--steps", type=int, help="the number of analyses")
+    for describe in (_fit, _assimilate, _score, _plot, _demo):
+        name = describe.__name__[1:]
+        purpose, example = _COMMANDS[name]
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        command.epilog, add = f"Example: xda {name} {example}", _Flags(command)
+        add.switch("-f --force --overwrite", "replace existing output")
+        add.switch("-q --quiet", "show only warnings and errors")
+        add.switch("--traceback", "show where an error arose")
+        describe(add)
     return top
 
 
-def _fit(own: argparse.ArgumentParser) -> None:
-    own.add_argument(
-        "files", nargs="+", metavar="HISTORY", help="states over time; patterns are expanded"
-    )
-    own.add_argument("-o", "--output", required=True, help="the model file")
-    own.add_argument(
-        "--kind",
-        default="diffusion",
-        choices=("diffusion", "linear", "interpolant"),
-        help="default: diffusion",
-    )
-    own.add_argument("--start", help="the first time to use, such as 2000 or 2000-01-01")
-    own.add_argument("--end", help="the last time to use")
-    own.add_argument("--variables", **_MANY, metavar="NAME", help="default: all")
-    own.add_argument(
-        "--static", **_MANY, default=[], metavar="NAME", help="variables that do not evolve"
-    )
-    own.add_argument("--dt", help="the model's step, such as 12h; default: the history's spacing")
-    own.add_argument("--frames", type=int, default=1, help="past states that a step sees")
-    own.add_argument(
-        "--budget", default="18 min", help="the longest that the fit may take; default: 18 min"
-    )
-    own.add_argument(
-        "--steps", type=int, help="optimiser steps; default: from the history's length"
-    )
-    own.add_argument(
-        "--checkpoint", metavar="FOLDER", help="keeps the state of training, to resume from"
-    )
-    _running(own)
+_COMMANDS = {  # each one's purpose, and an example
+    "fit": ("Fit a model to a history.", "era5/*.nc --end 2008 --seed 0 -o model.xda"),
+    "assimilate": (
+        "Update an ensemble with observations.",
+        "ensemble.grib --obs synop.csv --columns pmer=msl --error '0.6 hPa' -o posterior.nc",
+    ),
+    "score": ("Score an ensemble against a truth or reports.", "posterior.nc --truth era5/*.nc"),
+    "plot": ("Draw a map of an ensemble.", "posterior.nc --variable msl --kind spread -o map.png"),
+    "demo": ("Run a twin experiment, and write posterior.nc and posterior.png here.", "lorenz63"),
+}
 
 
-def _assimilate(own: argparse.ArgumentParser) -> None:
-    own.add_argument(
-        "files", nargs="+", metavar="ENSEMBLE", help="the ensemble, or with --members a state"
-    )
-    output = own.add_mutually_exclusive_group(required=True)
-    output.add_argument("-o", "--output", help="the posterior: .nc or .zarr")
-    output.add_argument(
-        "--store", help="the same, written step by step; the same command resumes or extends it"
-    )
-    own.add_argument(
-        "--scheduler", metavar="ADDRESS", help="of a dask cluster, or its scheduler file"
-    )
-    own.add_argument(
-        "--departures", metavar="CSV", help="also write each report's fate and departures"
-    )
-    own.add_argument(
-        "--model", help="a model file or a bundled name; without one, analyse each time"
-    )
-    own.add_argument(
-        "--stats", metavar="FOLDER", help="GenCast's statistics; --model is then its checkpoint"
-    )
-    own.add_argument("--time", help="the time to start from, or to analyse")
-    own.add_argument("--members", type=int, help="repeat a single state this many times")
-    own.add_argument("--variables", **_MANY, metavar="NAME", help="of the ensemble; default: all")
-    own.add_argument(
-        "--static", **_MANY, default=[], metavar="NAME", help="not repeated by --members"
-    )
-    own.add_argument("--until", help="the time to cycle to; default: the last observation's")
-    own.add_argument(
-        "--bounds", **_MANY, metavar="NAME=LOW:HIGH", help="physical bounds, such as q=0:"
-    )
-    method = own.add_argument_group("method")
-    method.add_argument(
-        "--method", help="faapf, letkf, enkf, bpf, ensf, enff or flowdas; default: by the model"
-    )
-    method.add_argument("--radius", help="half-width of the localisation, such as '500 km'")
-    method.add_argument("--inflation", type=float, help="of letkf and enkf")
-    method.add_argument(
-        "--guidance", choices=("mmps", "covariance", "dps"), help="of faapf and flowdas"
-    )
-    method.add_argument("--steps", type=int, help="of the sampler")
-    method.add_argument("--lag", type=int, help="steps of smoothing")
-    method.add_argument("--no-qc", action="store_true", help="turn the background check off")
-    method.add_argument(
-        "--thin", metavar="SIZE", help="keep one report in each box, such as '100 km'"
-    )
-    method.add_argument("--average", metavar="SIZE", help="average the reports in each box")
-    _observations(own, required=True)
-    _running(own)
+def _fit(add: _Flags) -> None:
+    add.many("files", "states over time; patterns are expanded", "HISTORY")
+    add.one("-o --output", "the model file", required=True)
+    kinds = ("diffusion", "linear", "interpolant")
+    add.one("--kind", "default: diffusion", default="diffusion", choices=kinds)
+    add.one("--start", "the first time to use, such as 2000 or 2000-01-01")
+    add.one("--end", "the last time to use")
+    add.many("--variables", "default: all", "NAME")
+    add.many("--static", "variables that do not evolve", "NAME", default=[])
+    add.one("--dt", "the model's step, such as 12h; default: the history's spacing")
+    add.one("--frames", "past states that a step sees", type=int, default=1)
+    add.one("--budget", "the longest that the fit may take; default: 18 min", default="18 min")
+    add.one("--steps", "optimiser steps; default: from the history's length", type=int)
+    add.one("--checkpoint", "keeps the state of training, to resume from", "FOLDER")
+    _running(add)
 
 
-def _score(own: argparse.ArgumentParser) -> None:
-    own.add_argument("files", nargs="+", metavar="ENSEMBLE", help="what is scored")
-    own.add_argument("--truth", **_MANY, metavar="FILE", help="gridded truth; or give --obs")
-    own.add_argument("--accepted", metavar="RUN", help="skip the reports that this result rejected")
-    own.add_argument("-o", "--output", metavar="CSV", help="also write the scores at each time")
-    _observations(own, required=False)
+def _assimilate(add: _Flags) -> None:
+    add.many("files", "the ensemble, or with --members a state", "ENSEMBLE")
+    output = _Flags(add.parser.add_mutually_exclusive_group(required=True))
+    output.one("-o --output", "the posterior: .nc or .zarr")
+    output.one("--store", "the same, written step by step; the same command resumes or extends it")
+    add.one("--scheduler", "of a dask cluster, or its scheduler file", "ADDRESS")
+    add.one("--departures", "also write each report's fate and departures", "CSV")
+    add.one("--model", "a model file or a bundled name; without one, analyse each time")
+    add.one("--stats", "GenCast's statistics; --model is then its checkpoint", "FOLDER")
+    add.one("--time", "the time to start from, or to analyse")
+    add.one("--members", "repeat a single state this many times", type=int)
+    add.many("--variables", "of the ensemble; default: all", "NAME")
+    add.many("--static", "not repeated by --members", "NAME", default=[])
+    add.one("--until", "the time to cycle to; default: the last observation's")
+    add.many("--bounds", "physical bounds, such as q=0:", "NAME=LOW:HIGH")
+    method = add.group("method")
+    method.one("--method", "faapf, letkf, enkf, bpf, ensf, enff or flowdas; default: by the model")
+    method.one("--radius", "half-width of the localisation, such as '500 km'")
+    method.one("--inflation", "of letkf and enkf", type=float)
+    method.one("--guidance", "of faapf and flowdas", choices=("mmps", "covariance", "dps"))
+    method.one("--steps", "of the sampler", type=int)
+    method.one("--lag", "steps of smoothing", type=int)
+    method.switch("--no-qc", "turn the background check off")
+    method.one("--thin", "keep one report in each box, such as '100 km'", "SIZE")
+    method.one("--average", "average the reports in each box", "SIZE")
+    _observations(add.group("observations"), required=True)
+    _running(add)
 
 
-def _plot(own: argparse.ArgumentParser) -> None:
-    own.add_argument("files", nargs="+", metavar="ENSEMBLE", help="what is drawn")
-    own.add_argument("-o", "--output", required=True, help="the picture: .png, .pdf or .svg")
-    own.add_argument("--variable", help="needed if there are several")
-    own.add_argument("--kind", choices=("mean", "spread", "member", "error"), help="default: mean")
-    own.add_argument("--time", help="default: the last")
-    own.add_argument("--level", help="needed if there are several")
-    own.add_argument("--member", help="a member's label")
-    own.add_argument("--truth", **_MANY, metavar="FILE", help="for the error")
-    own.add_argument("--in-units", metavar="UNITS", help="of the colours, such as degC")
-    own.add_argument("--extent", type=float, nargs=4, metavar=("W", "E", "S", "N"), help="degrees")
-    own.add_argument("--title", help="replaces the default")
-    _observations(own, required=False)
+def _score(add: _Flags) -> None:
+    add.many("files", "what is scored", "ENSEMBLE")
+    add.many("--truth", "gridded truth; or give --obs", "FILE")
+    add.one("--accepted", "skip the reports that this result rejected", "RUN")
+    add.one("-o --output", "also write the scores at each time", "CSV")
+    _observations(add.group("observations"), required=False)
 
 
-def _running(own: argparse.ArgumentParser) -> None:
-    own.add_argument("--seed", type=int, help="makes the result repeatable")
-    own.add_argument("--device", help="cpu or cuda; default: cuda if there is one")
+def _plot(add: _Flags) -> None:
+    add.many("files", "what is drawn", "ENSEMBLE")
+    add.one("-o --output", "the picture: .png, .pdf or .svg", required=True)
+    add.one("--variable", "needed if there are several")
+    add.one("--kind", "default: mean", choices=("mean", "spread", "member", "error"))
+    add.one("--time", "default: the last")
+    add.one("--level", "needed if there are several")
+    add.one("--member", "a member's label")
+    add.many("--truth", "for the error", "FILE")
+    add.one("--in-units", "of the colours, such as degC", "UNITS")
+    add.one("--extent", "degrees", ("W", "E", "S", "N"), type=float, nargs=4)
+    add.one("--title", "replaces the default")
+    _observations(add.group("observations"), required=False)
 
 
-def _observations(own: argparse.ArgumentParser, required: bool) -> None:
-    group = own.add_argument_group("observations")
-    group.add_argument(
-        "--obs", **_MANY, required=required, metavar="FILE", help="reports: text or NetCDF"
-    )
-    group.add_argument(
-        "--stations", metavar="FILE", help="a table of positions, or LON,LAT of one station"
-    )
-    group.add_argument(
-        "--columns", **_MANY, metavar="COLUMN=NAME", help="what to read, such as pmer=msl"
-    )
-    group.add_argument("--units", **_MANY, metavar="NAME=UNITS", help="such as msl=hPa")
-    group.add_argument(
-        "--error", **_MANY, metavar="[NAME=]SIZE", help="standard deviation, such as 'msl=0.6 hPa'"
-    )
-    group.add_argument("--only-stations", **_MANY, metavar="ID", help="use these stations alone")
-    group.add_argument("--skip-stations", **_MANY, metavar="ID", help="leave these stations out")
-    group.add_argument("--window", help="how far a report may lie from a step, such as '30 min'")
-    group.add_argument("--date-format", help="a strptime pattern, unix, unix_ms or excel")
-    group.add_argument(
-        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February"
-    )
-    group.add_argument("--timezone", help="of times that name none; default: UTC")
-    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
-    group.add_argument("--separator", help="between cells")
-    group.add_argument("--encoding", help="such as cp1251")
-    group.add_argument(
-        "--missing", **_MANY, metavar="MARK", help="further marks for a missing value"
-    )
+def _demo(add: _Flags) -> None:
+    cases = ("atmosphere", "lorenz63")
+    add.one("case", "default: atmosphere", nargs="?", default="atmosphere", choices=cases)
+    add.one("--seed", "of the truth, the observations and the filter", type=int, default=0)
+    add.one("--members", "the ensemble's size", type=int)
+    add.one("--steps", "the number of analyses", type=int)
+
+
+def _running(add: _Flags) -> None:
+    add.one("--seed", "makes the result repeatable", type=int)
+    add.one("--device", "cpu or cuda; default: cuda if there is one")
+
+
+def _observations(add: _Flags, required: bool) -> None:
+    add.many("--obs", "reports: text or NetCDF", "FILE", required=required)
+    add.one("--format", "text, netcdf or a registered reader; default: guessed")
+    add.one("--stations", "a table of positions, or LON,LAT of one station", "FILE")
+    add.many("--columns", "what to read, such as pmer=msl", "COLUMN=NAME")
+    add.many("--units", "such as msl=hPa", "NAME=UNITS")
+    add.many("--error", "standard deviation, such as 'msl=0.6 hPa'", "[NAME=]SIZE")
+    add.many("--only-stations", "use these stations alone", "ID")
+    add.many("--skip-stations", "leave these stations out", "ID")
+    add.one("--window", "how far a report may lie from a step, such as '30 min'")
+    add.one("--date-format", "a strptime pattern, unix, unix_ms or excel")
+    add.switch("--dayfirst", "whether 01/02 is in February", argparse.BooleanOptionalAction)
+    add.one("--timezone", "of times that name none; default: UTC")
+    add.one("--decimal", "the decimal mark", "MARK", choices=(".", ","))
+    add.one("--separator", "between cells")
+    add.one("--encoding", "such as cp1251")
+    add.many("--missing", "further marks for a missing value", "MARK")

@@ -1,74 +1,79 @@
-"""The one time loop."""
+"""The one time loop, and the output that it keeps in memory."""
 
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from xda._progress import progress_bar
-from xda.cycling._job import Carry, Job, Outcome, Reader
-from xda.cycling._log import Log
-from xda.cycling._prior import Prior, pieces
+from xda.cycling._config import Chunk, Restart, RunConfig, StepResult
+from xda.cycling._log import RunLog
+from xda.support import progress_bar
 
 _log = logging.getLogger("xda")
-_ATTEMPTS = 4  # at one step
+_ATTEMPTS = 4  # at one step; a worker that dies more often does so for a reason
+
+Initial = Callable[..., Chunk]  # some members of the initial ensemble, by `(members, step=0)`
 
 
 class WorkerLostError(RuntimeError):
     """A worker has gone, and its members with it."""
 
 
-class Engine(Protocol):
-    """What holds the particles: a `Stepper` in this process, or `Workers`."""
+class Executor(Protocol):
+    """What holds the particles: a `Cycle` in this process, or `Workers` that have one each."""
 
-    def load(self, read: Reader, carry: Carry) -> None: ...
+    def load(self, read: Callable[[slice], Chunk], restart: Restart) -> None: ...
 
-    def advance(self, k: int) -> Outcome: ...
+    def advance(self, k: int) -> StepResult: ...
 
-    def parts(
-        self, split: Callable[[slice], Iterator[slice]]
-    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]: ...
+    def chunks(self) -> Iterator[tuple[slice, Chunk, Chunk]]: ...
+
+    def trial_step(self, history: np.ndarray) -> np.ndarray: ...
 
 
-class Sink(Protocol):
+class Output(Protocol):
     """What keeps the result, and the particles of the last finished step: `Memory` or a `Store`."""
 
-    carry: Carry
+    restart: Restart
 
     def write(self, step: int, members: slice, values: np.ndarray) -> None:
         """Keep part of the result."""
 
-    def hold(self, members: slice, history: np.ndarray) -> None:
-        """Keep part of the particles, in the place of the last once `commit` is called."""
+    def hold(self, members: slice, carried: Chunk, equal: Chunk) -> None:
+        """Keep a `Cycle.chunk`, in the place of the last step's once `commit` is called."""
 
-    def commit(self, carry: Carry, entry: Callable[[], dict[str, Any]]) -> None:
+    def commit(self, restart: Restart, log: RunLog) -> None:
         """Finish a step."""
 
-    def read(self, members: slice) -> np.ndarray:
+    def read(self, members: slice) -> Chunk:
         """Part of the particles of the last finished step."""
 
 
-def cycle(job: Job, prior: Prior, engine: Engine, sink: Sink, log: Log, progress: bool) -> None:
+def run_cycles(
+    initial: Initial, executor: Executor, output: Output, log: RunLog, progress: bool
+) -> None:
     """Take every step that `log` does not hold yet; again, if a worker is lost in it."""
-    done, count, loaded = len(log.steps), len(job.instants), False
-    split = partial(pieces, member_bytes=job.frames * job.state_bytes)
-    title = type(job.method).__name__ if job.method else "forecast"
+    config, loaded = log.config, False
+    done, count, lag = len(log.steps), len(config.steps), config.lag
+    title = type(config.method).__name__ if config.method else "forecast"
     for k in progress_bar(progress, title, count, done, iterable=range(done, count), unit="step"):
         for attempt in range(_ATTEMPTS):
             try:
-                if job.model is None or not k:
-                    engine.load(partial(prior.read, step=k), Carry(strikes=sink.carry.strikes))
+                if config.model is None or not k:
+                    equal_weights = replace(output.restart, log_weights=None)
+                    executor.load(partial(initial, step=k), equal_weights)
                 elif not loaded:
-                    engine.load(sink.read, sink.carry)
-                outcome = engine.advance(k)
+                    executor.load(output.read, output.restart)
+                result = executor.advance(k)
                 # A state is final `lag` steps later, or at the run's end.
-                backs = range(min(job.lag, k) + 1) if k == count - 1 else [job.lag] * (k >= job.lag)
-                for members, carried, equal in engine.parts(split):
-                    sink.hold(members, carried)
+                backs = range(min(lag, k) + 1) if k == count - 1 else [lag] * (k >= lag)
+                for members, carried, equal in executor.chunks():
+                    output.hold(members, carried, equal)
                     for back in backs:
-                        sink.write(k - back, members, equal[:, -1 - back])
+                        output.write(k - back, members, equal.history[:, -1 - back])
                 break
             except WorkerLostError as error:
                 if attempt == _ATTEMPTS - 1:
@@ -77,5 +82,33 @@ def cycle(job: Job, prior: Prior, engine: Engine, sink: Sink, log: Log, progress
                 _log.warning("%s: taking step %d again", error, k + 1)
                 loaded = False
         loaded = True
-        log.add(outcome)
-        sink.commit(outcome.carry, log.entry)
+        log.add(result)
+        output.commit(result.restart, log)
+
+
+class Memory:
+    """An output that keeps everything in this process."""
+
+    def __init__(self, config: RunConfig) -> None:
+        layout, self.restart = config.layout, Restart()
+        self.values = np.empty((len(config.steps), config.members, layout.size), layout.dtype)
+        self._next: dict[int, tuple[Chunk, Chunk]] = {}
+
+    def write(self, step: int, members: slice, values: np.ndarray) -> None:
+        self.values[step, members] = values
+
+    def hold(self, members: slice, carried: Chunk, equal: Chunk) -> None:
+        # A lost worker may leave runs of members behind that the next attempt cuts differently.
+        self._next = (self._next if members.start else {}) | {members.start: (carried, equal)}
+
+    def commit(self, restart: Restart, log: RunLog) -> None:
+        self.restart, self._held, self._next = restart, self._next, {}
+
+    def read(self, members: slice) -> Chunk:
+        start, stop, held = members.start, members.stop, self._held.items()
+        parts = [c.take(slice(max(start - k, 0), max(stop - k, 0))) for k, (c, _) in held]
+        return Chunk.join(parts)
+
+    def last(self) -> Chunk:
+        """All members of the last finished step, equally weighted."""
+        return Chunk.join([equal for _, equal in self._held.values()])

@@ -1,1 +1,32 @@
 """Internal: samplers, guidance, solvers and networks. Nothing here imports xarray."""
+
+from xda.diffusion._batched import dot, evenly, ratio
+from xda.diffusion._covariance import Covariance
+from xda.diffusion._guidance import DPS, MMPS, CovarianceGuidance, Solve
+from xda.diffusion._measurement import (
+    DENSE_LIMIT,
+    Innovations,
+    Linearised,
+    Measurement,
+    SharedFactors,
+)
+from xda.diffusion._noise import Noise, SphericalNoise, spherical_noise
+from xda.diffusion._samplers import (
+    DDIM,
+    DPM2M,
+    DPM2S,
+    AdamsBashforth,
+    Interpolant,
+    Moment,
+    Sampler,
+    as_sampler,
+    sample,
+)
+from xda.diffusion._solvers import SOLVERS
+from xda.diffusion._transition import Denoise, Denoiser, Transition, WhiteNoise, centred
+from xda.diffusion.emulators._edm import DiffusionEmulator
+from xda.diffusion.emulators._emulator import Emulator
+from xda.diffusion.emulators._interpolant import InterpolantEmulator
+from xda.diffusion.emulators._linear import LinearEmulator
+from xda.diffusion.emulators._networks import Architecture
+from xda.diffusion.emulators._training import Training

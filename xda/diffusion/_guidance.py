@@ -13,6 +13,13 @@ from xda.diffusion._noise import Noise
 from xda.diffusion._solvers import SOLVERS, identity
 from xda.diffusion._transition import Denoiser, Transition
 
+_FEW = 4  # observations, for which the solve is exact at the cost of as many products
+_ITERATIONS = 16  # at most, where no fitted covariance preconditions the solve
+_TOLERANCE = 0.02  # of the solve, in observation errors: too little for a score to show
+_CAP_PLAIN, _CAP_SPREAD = 3, 4  # loose enough that only a solve that blew up is cut
+_EDM_SIGMA_MAX = 80  # the highest noise level for data of unit spread (Karras et al. 2022)
+_NEGATIVE = -0.1  # an eigenvalue of H V Hᵀ that rounding cannot explain
+
 Spread = Callable[[Tensor], Tensor]
 
 
@@ -31,20 +38,20 @@ class CovarianceGuidance(Denoiser):
         return self._guide(z, sigma, noise)
 
     def _guide(self, z: Tensor, sigma: float, noise: Noise | None) -> Tensor:
-        clean, seen, residual = self._observe(super().__call__(z, sigma), sigma, noise)
+        clean, obs, residual = self._observe(super().__call__(z, sigma), sigma, noise)
         assert self.transition.covariance is not None
-        fitted = Innovations(seen, self.transition.covariance, sigma)
+        fitted = Innovations(obs, self.transition.covariance, sigma)
         return clean + fitted.correction(residual)
 
     def _observe(
         self, clean: Tensor, sigma: float, noise: Noise | None
     ) -> tuple[Tensor, Linearised, Tensor]:
-        seen = self.measure(clean)
+        obs = self.measure(clean)
         if noise is None:
-            return clean, seen, seen.residual
+            return clean, obs, obs.residual
         scatter = self._scatter(sigma, noise)
-        error = noise.at("error").like(seen.residual)
-        return clean + scatter, seen, seen.residual + error - seen.forward(scatter)
+        error = noise.at("error").like(obs.residual)
+        return clean + scatter, obs, obs.residual + error - obs.forward(scatter)
 
 
 class _JacobianGuidance(CovarianceGuidance):
@@ -61,15 +68,15 @@ class _JacobianGuidance(CovarianceGuidance):
                 "guidance needs the denoiser's gradient, but its result does not depend on `noisy` "
                 "through torch: look for torch.no_grad(), .detach() or NumPy calls in it"
             )
-        clean, seen, residual = self._observe(denoised.detach(), sigma, noise)
+        clean, obs, residual = self._observe(denoised.detach(), sigma, noise)
 
         def spread(w: Tensor) -> Tensor:
-            (pulled,) = torch.autograd.grad(denoised, z, seen.adjoint(w), retain_graph=True)
+            (pulled,) = torch.autograd.grad(denoised, z, obs.adjoint(w), retain_graph=True)
             return sigma**2 * self.transition.law.times(pulled)
 
-        return clean + self._correction(seen, residual, spread, sigma)
+        return clean + self._correction(obs, residual, spread, sigma)
 
-    def _correction(self, seen: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
+    def _correction(self, obs: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
         """The change of D, given `spread`, which is w ↦ V Hᵀ w."""
         raise NotImplementedError
 
@@ -80,9 +87,9 @@ class DPS(_JacobianGuidance):
     ζ is 1 unless that would overshoot the observations; it then stops at the least misfit.
     """
 
-    def _correction(self, seen: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
+    def _correction(self, obs: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
         step = spread(r)
-        image = seen.forward(step)
+        image = obs.forward(step)
         return step * per_member(ratio(dot(image, r), dot(image, image)).clamp(0, 1), step)
 
 
@@ -107,9 +114,9 @@ class MMPS(_JacobianGuidance):
         super().__init__(transition, measure)
         self.solve = solve
 
-    def _correction(self, seen: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
+    def _correction(self, obs: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
         covariance, count = self.transition.covariance, r.shape[1]
-        fitted = None if covariance is None else Innovations(seen, covariance, sigma)
+        fitted = None if covariance is None else Innovations(obs, covariance, sigma)
         directions, steps, images = [], [], []
 
         def product(w: Tensor) -> Tensor:
@@ -118,15 +125,15 @@ class MMPS(_JacobianGuidance):
                 step = step.lerp(fitted.gain(w), self.solve.shrinkage)
             directions.append(w)
             steps.append(step)
-            images.append(seen.forward(step))
+            images.append(obs.forward(step))
             return w + images[-1]
 
-        iterations = self.solve.iterations or (count if count <= 4 else 1 if fitted else 16)
+        usual = count if count <= _FEW else 1 if fitted else _ITERATIONS
+        iterations = min(self.solve.iterations or usual, count)
         # In units of the errors, so that precise observations cannot hide the misfit of others.
-        tolerance = norm(r).clamp(max=1) * (1e-5 if self.solve.iterations else 0.02)
-        w, shares = SOLVERS[self.solve.solver](
-            product, r, min(iterations, count), tolerance, fitted.solve if fitted else identity
-        )
+        tolerance = norm(r).clamp(max=1) * (1e-5 if self.solve.iterations else _TOLERANCE)
+        solver, precondition = SOLVERS[self.solve.solver], fitted.solve if fitted else identity
+        w, shares = solver(product, r, iterations, tolerance, precondition)
         guarded = self.solve.safeguard and not self.transition.gaussian
         if guarded:
             w, shares = _mend_curvature(torch.stack(directions, 1), images, r, w, shares)
@@ -134,22 +141,22 @@ class MMPS(_JacobianGuidance):
         for share, step in zip(shares.T[1:], steps[1:], strict=True):
             change.addcmul_(per_member(share, step), step)
         if fitted:
-            change = change + fitted.correction(r - w - seen.forward(change))
-        return self._cap(change, seen, r, fitted, sigma) if guarded else change
+            change = change + fitted.correction(r - w - obs.forward(change))
+        return self._cap(change, obs, r, fitted, sigma) if guarded else change
 
     def _cap(
-        self, change: Tensor, seen: Linearised, r: Tensor, fitted: Innovations | None, sigma: float
+        self, change: Tensor, obs: Linearised, r: Tensor, fitted: Innovations | None, sigma: float
     ) -> Tensor:
-        """Keep the largest change within three times a plain one, plus the model's own spread."""
+        """Keep the largest change within some times a plain one, plus some of the noise."""
         if fitted:
             plain, spread = fitted.correction(r), 1.0
         else:  # the residual in z's units: the best step along Hᵀ r
-            slope = seen.adjoint(r)
-            image = seen.forward(slope)
+            slope = obs.adjoint(r)
+            image = obs.forward(slope)
             plain = slope * per_member(ratio(dot(image, r), dot(image, image)), slope)
-            spread = max(self.transition.sigma_range[1] / 80, 1.0)
+            spread = max(self.transition.sigma_range[1] / _EDM_SIGMA_MAX, 1.0)
         size, plain_size = (v.flatten(1).abs().amax(1) for v in (change, plain))
-        limit = 3 * plain_size + 4 * sigma * spread / math.hypot(sigma, spread)
+        limit = _CAP_PLAIN * plain_size + _CAP_SPREAD * sigma * spread / math.hypot(sigma, spread)
         return change * per_member((limit / size).clamp(max=1), change)
 
 
@@ -168,7 +175,7 @@ def _mend_curvature(
     mixes = mixes * torch.where(sizes > 1e-8, sizes.rsqrt(), 0)[:, None]  # to an orthonormal basis
     projected = mixes.mT @ (unit @ moved.mT) @ mixes
     values, vectors = torch.linalg.eigh((projected + projected.mT) / 2)
-    broken = values[:, :1] < -0.1
+    broken = values[:, :1] < _NEGATIVE
     if not broken.any():
         return w, shares
     modes, values = mixes @ vectors, values[..., None]

@@ -1,7 +1,7 @@
 """Observations as guidance sees them: divided by their errors, and as functions of z."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -10,8 +10,20 @@ from xda.diffusion._batched import norm
 from xda.diffusion._covariance import Covariance, posterior_variance
 from xda.diffusion._solvers import cg, identity
 
-DENSE_LIMIT = 1100  # observations up to which their covariance is factorised
+DENSE_LIMIT = 1100  # observations up to which factorising their covariance beats iterating
 _SMALL = 16  # the same, where each member has its own
+_TOLERANCE = 0.01  # of conjugate gradients: a tenth of an observation's error at most
+_CHUNK = 1_000_000  # values that are multiplied at once, which stay in the cache
+_PRECISE = 300  # spread over error, beyond which S has a condition of 1e5 and float32 fails
+_SINGLE_NORM = 3e4  # of S, up to which float32's rounding stays below 1% of the I in it
+
+
+@dataclass(eq=False)
+class SharedFactors:
+    """Factorisations of the innovations' covariance S, which hold for as long as H and R do."""
+
+    cholesky: dict[float, Tensor] = field(default_factory=dict)  # by noise level
+    inverse_root: Tensor | None = None  # without noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +37,7 @@ class Linearised:
     residual: Tensor
     forward: Callable[[Tensor], Tensor]
     adjoint: Callable[[Tensor], Tensor]
-    factors: dict[float, Tensor] | None = None
+    factors: SharedFactors | None = None
 
 
 Measurement = Callable[[Tensor], Linearised]
@@ -34,25 +46,25 @@ Measurement = Callable[[Tensor], Linearised]
 class Innovations:
     """S = I + H C Hᵀ with C = (Q⁻¹ + σ⁻² I)⁻¹: the residual's covariance if z₀ were N(0, Q)."""
 
-    def __init__(self, seen: Linearised, covariance: Covariance, sigma: float) -> None:
-        self.seen, self.covariance, self.sigma = seen, covariance, sigma
-        self.count = seen.residual.shape[1]
+    def __init__(self, obs: Linearised, covariance: Covariance, sigma: float) -> None:
+        self.obs, self.covariance, self.sigma = obs, covariance, sigma
+        self.count = obs.residual.shape[1]
         self.factor: Tensor | None = None
-        if seen.factors is not None and self.count <= DENSE_LIMIT:
-            if sigma not in seen.factors:
-                seen.factors[sigma] = self._shared_factor()
-            self.factor = seen.factors[sigma]
+        if obs.factors is not None and self.count <= DENSE_LIMIT:
+            if sigma not in obs.factors.cholesky:
+                obs.factors.cholesky[sigma] = self._shared_factor()
+            self.factor = obs.factors.cholesky[sigma]
         elif self.count <= _SMALL:
             self.factor = self._member_factors()
 
     def gain(self, w: Tensor) -> Tensor:
         """C Hᵀ w."""
-        return self.covariance.times(self.seen.adjoint(w), posterior_variance(self.sigma))
+        return self.covariance.times(self.obs.adjoint(w), posterior_variance(self.sigma))
 
     def solve(self, r: Tensor) -> Tensor:
         """S⁻¹ r."""
         if self.factor is None:
-            tolerance = 0.01 * norm(r).clamp(max=10)
+            tolerance = _TOLERANCE * norm(r).clamp(max=10)
             return cg(self._product, r, 1000, tolerance, identity)[0]
         if self.factor.ndim == 2:
             return torch.cholesky_solve(r.double().T, self.factor).T.to(r.dtype)
@@ -60,7 +72,7 @@ class Innovations:
 
     def correction(self, r: Tensor) -> Tensor:
         """C Hᵀ S⁻¹ r; in double precision if precise observations could cancel one another."""
-        precise = self.factor is not None and float(self.factor.max()) > 300
+        precise = self.factor is not None and float(self.factor.max()) > _PRECISE
         return self.gain(self.solve(r.double() if precise else r)).to(r.dtype)
 
     def log_density(self) -> Tensor:
@@ -68,27 +80,27 @@ class Innovations:
 
         For many observations through a nonlinear operator, det S counts as constant too.
         """
-        r = self.seen.residual
+        r = self.obs.residual
         density = -0.5 * (r.double() * self.solve(r).double()).sum(1)
         if self.factor is None:
             return density
         return density - self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     def _product(self, w: Tensor) -> Tensor:
-        return w + self.seen.forward(self.gain(w))
+        return w + self.obs.forward(self.gain(w))
 
     def _shared_factor(self) -> Tensor:
-        rows, device = max(1_000_000 // self.covariance.size, 1), self.seen.residual.device
-        for dtype in (self.seen.residual.dtype, torch.float64):
+        rows, device = max(_CHUNK // self.covariance.size, 1), self.obs.residual.device
+        for dtype in (self.obs.residual.dtype, torch.float64):
             units = torch.eye(self.count, dtype=dtype, device=device)
             matrix = torch.cat([self._product(part) for part in units.split(rows)])
             # Single precision will do if its rounding is small beside the I in S.
-            if dtype == torch.float64 or float(matrix.abs().sum(1).max()) < 3e4:
+            if dtype == torch.float64 or float(matrix.abs().sum(1).max()) < _SINGLE_NORM:
                 break
         return _cholesky(matrix.double())
 
     def _member_factors(self) -> Tensor:
-        r = self.seen.residual
+        r = self.obs.residual
         units = torch.eye(self.count, dtype=r.dtype, device=r.device)
         return _cholesky(torch.stack([self._product(u.expand_as(r)) for u in units], 1).double())
 

@@ -1,23 +1,28 @@
-"""Random draws keyed by seed, purpose and member, so that batching cannot change them."""
+"""Random draws keyed by seed, purpose and member, and the laws of noise that models train with."""
 
 import hashlib
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from xda._checks import choose_seed
+from xda import cf
+from xda.support import choose_seed
 
 _BLOCK = 8192  # small members share a generator, about this many values to each
-_GROUP = 8
+_GROUP = 8  # members whose balanced draws sum to zero; usual ensemble sizes are multiples of it
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """A named stream of random numbers for the ensemble members `members`.
+    """A named stream of random numbers for some members of the ensemble.
+
+    A draw depends on the run's seed, the step, the stream's name and the member, and on nothing
+    else. The same call gives the same numbers again, so name each use with `at`.
 
     In a `balanced` stream the draws of each eight members sum to zero. Each is still standard
     normal, but together they add no sampling error to the ensemble's mean.
@@ -69,3 +74,37 @@ class Noise:
     def like(self, x: Tensor) -> Tensor:
         """Standard normal values with the shape and dtype of `x`, a tensor (member, ...)."""
         return torch.from_numpy(self.array(tuple(x.shape[1:]))).to(self.device, x.dtype)
+
+
+class SphericalNoise:
+    """ε with covariance (1/L) Σ_l P_l(p·p′) over the degrees l < L = longitudes/2.
+
+    Tensors are (member, channel, latitude, longitude), with evenly spaced longitudes.
+    """
+
+    def __init__(self, lat: tuple[float, ...], longitudes: int, device: torch.device) -> None:
+        self.longitudes, self.degrees = longitudes, longitudes // 2
+        weights = (self.degrees * (2 * np.arange(self.degrees) + 1.0))[:, None] ** -0.5
+        bands = np.array_split(np.radians(lat), max(len(lat) // 32, 1))
+        parts = [(cf.legendre(self.degrees, band) * weights).astype("f4") for band in bands]
+        self.table = torch.from_numpy(np.concatenate(parts, -1)).to(device)  # (order, degree, lat)
+
+    def draw(self, noise: Noise, like: Tensor) -> Tensor:
+        """One field for each member and channel."""
+        shape = (like.shape[1], self.degrees, self.degrees, 2)
+        draws = torch.from_numpy(noise.array(shape)).to(self.table.device)
+        draws[:, :, 1:] *= 0.5**0.5  # the real transform counts these orders twice
+        return self._synthesise(draws).to(like.dtype)
+
+    def times(self, v: Tensor) -> Tensor:
+        """Cov(ε) v."""
+        waves = torch.view_as_real(torch.fft.rfft(v.float())[..., : self.degrees])
+        return self._synthesise(torch.einsum("bcjmr,mlj->bcmlr", waves, self.table)).to(v.dtype)
+
+    def _synthesise(self, coefficients: Tensor) -> Tensor:
+        waves = torch.einsum("bcmlr,mlj->bcjmr", coefficients, self.table).contiguous()
+        waves[..., 0, 1] = 0
+        return torch.fft.irfft(torch.view_as_complex(waves), self.longitudes, norm="forward")
+
+
+spherical_noise = lru_cache(maxsize=2)(SphericalNoise)

@@ -8,32 +8,57 @@ from itertools import pairwise
 import numpy as np
 from torch import Tensor
 
-from xda._checks import one_of, whole, within
 from xda.diffusion._noise import Noise
-from xda.diffusion._schedule import check_schedule, edm_levels, interpolant_time, log_levels
 from xda.diffusion._transition import Denoiser, Transition
+from xda.support import one_of, positive, whole, within
+
+_FITTED_LEVELS = (0.02, 10.0)  # outside these, a fitted covariance describes z well enough
+_INTERPOLANT_LEVELS = (0.004, 8.0)  # from s = 0.015 to 0.996
+
+
+def edm_levels(low: float, high: float, steps: int, rho: float = 7.0) -> list[float]:
+    """σ_i = (high^(1/ρ) + i/(steps − 1) (low^(1/ρ) − high^(1/ρ)))^ρ, and then 0."""
+    return [*(np.linspace(high ** (1 / rho), low ** (1 / rho), steps) ** rho).tolist(), 0.0]
+
+
+def log_levels(low: float, high: float, steps: int) -> list[float]:
+    """Levels evenly spaced in log σ, and then 0."""
+    return [*np.geomspace(high, low, steps).tolist(), 0.0]
+
+
+def interpolant_time(sigma: float) -> float:
+    """The s at which the interpolant's noise level, (1 − s)/√s, equals σ."""
+    return (2 / (sigma + math.sqrt(sigma**2 + 4))) ** 2
+
+
+def check_schedule(steps: int, low: float | None, high: float | None, rho: float) -> None:
+    """Raise unless these are valid arguments of `edm_levels`; either end may be left open."""
+    whole("steps", steps)
+    positive("rho", rho)
+    ends = [positive("a noise level", sigma) for sigma in (low, high) if sigma is not None]
+    if ends != sorted(set(ends)):
+        raise ValueError(f"sigma_min must lie below sigma_max, not {low} and {high}")
 
 
 class Sampler:
-    """Base class of samplers. `steps` is the number of noise levels that one visits."""
+    """Base class of samplers. A subclass overrides `run`, and may choose its own `levels`."""
 
-    _steps = 32
+    _steps = 32  # each default is about the fewest at which the benchmarks' scores hold
 
-    def _sample(self, denoiser: Denoiser, steps: int | None, noise: Noise) -> Tensor:
-        levels = self._levels(denoiser.transition, steps or self._usual(denoiser.transition))
-        return self._run(denoiser, levels, noise)
+    def default_steps(self, transition: Transition) -> int:
+        """The number of noise levels, where the filter does not set it."""
+        return getattr(self, "steps", self._steps)
 
-    def _usual(self, transition: Transition) -> int:
-        return self._steps
-
-    def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
-        raise NotImplementedError
-
-    def _levels(self, transition: Transition, steps: int) -> list[float]:
-        """Even steps in log σ; with a fitted covariance, only over what its spectrum needs."""
+    def levels(self, transition: Transition, steps: int) -> list[float]:
+        """That many falling noise levels σ, and then 0. By default they are even in log σ."""
         if transition.covariance is None:
             return log_levels(*transition.sigma_range, steps)
-        return log_levels(0.02, max(math.sqrt(transition.covariance.largest), 10.0), steps)
+        high = max(math.sqrt(transition.covariance.largest), _FITTED_LEVELS[1])
+        return log_levels(_FITTED_LEVELS[0], high, steps)
+
+    def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
+        """A draw of z, of shape (member, channel, *grid)."""
+        raise NotImplementedError(f"{type(self).__name__} must override run")
 
 
 @dataclass(frozen=True)
@@ -46,12 +71,12 @@ class DDIM(Sampler):
     def __post_init__(self) -> None:
         within("eta", self.eta, 0, 1)
 
-    def _levels(self, transition: Transition, steps: int) -> list[float]:
+    def levels(self, transition: Transition, steps: int) -> list[float]:
         if transition.covariance is None:
             return edm_levels(*transition.sigma_range, steps)
-        return super()._levels(transition, steps)
+        return super().levels(transition, steps)
 
-    def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
+    def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         z = denoiser.start(levels[0], noise)
         for k, (sigma, after) in enumerate(pairwise(levels)):
             fresh = self.eta * after * math.sqrt(1 - (after / sigma) ** 2)
@@ -69,10 +94,10 @@ class DPM2M(Sampler):
     extrapolates the last two D linearly in log σ.
     """
 
-    def _usual(self, transition: Transition) -> int:
-        return 32 if transition.covariance is None or transition.gaussian else 12
+    def default_steps(self, transition: Transition) -> int:
+        return self._steps if transition.covariance is None or transition.gaussian else 12
 
-    def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
+    def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         z = denoiser.start(levels[0], noise)
         before: tuple[Tensor, float] | None = None
         for k, (sigma, after) in enumerate(pairwise(levels[:-1])):
@@ -95,7 +120,7 @@ class Moment(Sampler):
 
     _steps = 6
 
-    def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
+    def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         if denoiser.transition.covariance is None:
             raise ValueError("the 'moment' sampler needs a fitted covariance: use sampler='dpm2m'")
         z = denoiser.start(levels[0], noise)
@@ -114,10 +139,10 @@ class Interpolant(Sampler):
 
     _steps = 24
 
-    def _levels(self, transition: Transition, steps: int) -> list[float]:
-        return log_levels(0.004, 8.0, steps)
+    def levels(self, transition: Transition, steps: int) -> list[float]:
+        return log_levels(*_INTERPOLANT_LEVELS, steps)
 
-    def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
+    def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         times = [interpolant_time(sigma) for sigma in levels]
         x = times[0] * denoiser.start(levels[0], noise)
         for k, (s, after) in enumerate(pairwise(times)):
@@ -150,14 +175,11 @@ class DPM2S(Sampler):
         check_schedule(self.steps, self.sigma_min, self.sigma_max, self.rho)
         within("churn", self.churn, 0)
 
-    def _usual(self, transition: Transition) -> int:
-        return self.steps
-
-    def _levels(self, transition: Transition, steps: int) -> list[float]:
-        high, low, _ = super()._levels(transition, 2)
+    def levels(self, transition: Transition, steps: int) -> list[float]:
+        high, low, _ = super().levels(transition, 2)
         return edm_levels(self.sigma_min or low, self.sigma_max or high, steps, self.rho)
 
-    def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
+    def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         z, share = denoiser.start(levels[0], noise), min(self.churn / (len(levels) - 1), 2**0.5 - 1)
         for k, (level, after) in enumerate(pairwise(levels)):
             sigma = level * (1 + share * (self.churn_min <= level <= self.churn_max))
@@ -193,13 +215,10 @@ class AdamsBashforth(Sampler):
         whole("corrections", self.corrections, 0)
         within("size", self.size, 0, 2)
 
-    def _usual(self, transition: Transition) -> int:
-        return self.steps
-
-    def _levels(self, transition: Transition, steps: int) -> list[float]:
+    def levels(self, transition: Transition, steps: int) -> list[float]:
         return edm_levels(self.sigma_min, self.sigma_max, steps, self.rho)
 
-    def _run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
+    def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         z, slopes = denoiser.start(levels[0], noise), deque[Tensor](maxlen=self.order)
         for k, (sigma, after) in enumerate(pairwise(levels)):
             slopes.append((z - denoiser(z, sigma)) / sigma)
@@ -244,3 +263,10 @@ def as_sampler(sampler: str | Sampler) -> Sampler:
         return sampler
     one_of("sampler", sampler, SAMPLERS)
     return SAMPLERS[sampler]()
+
+
+def sample(sampler: str | Sampler, denoiser: Denoiser, steps: int | None, noise: Noise) -> Tensor:
+    """A draw of z, over `steps` noise levels or the sampler's own number."""
+    sampler, transition = as_sampler(sampler), denoiser.transition
+    levels = sampler.levels(transition, steps or sampler.default_steps(transition))
+    return sampler.run(denoiser, levels, noise)

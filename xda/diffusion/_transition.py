@@ -38,13 +38,18 @@ class WhiteNoise:
 class Transition:
     """next = mean + scale · z for each member, where z has mean zero and is known by its denoiser.
 
-    `mean` is (member, channel, *grid), and the other tensors broadcast against it.
+    Args:
+        mean: of shape (member, channel, *grid), in the model's units.
+        scale: broadcasts against `mean`.
+        condition: what the denoiser knows of each member's past, of shape (member, ...).
+        denoiser: `denoiser(z, sigma, condition)` is E[z₀ | z], where z = z₀ + σ ε.
+        sigma_range: the lowest and highest noise level at which it holds.
     """
 
     mean: Tensor
     scale: Tensor
-    condition: Tensor  # (member, ...): what the denoiser knows of each member's past
-    denoiser: Callable[[Tensor, float, Tensor], Tensor]  # (z, σ, condition) to E[z₀ | z]
+    condition: Tensor
+    denoiser: Callable[[Tensor, float, Tensor], Tensor]
     sigma_range: tuple[float, float] = (1e-3, 1e3)
     covariance: Covariance | None = None  # of z, if one was fitted
     gaussian: bool = False  # whether z is exactly N(0, covariance)
@@ -61,7 +66,7 @@ class Transition:
 
 
 class Denoiser:
-    """A transition's denoiser, without guidance. Each guidance is one too."""
+    """What a sampler is given: a transition's denoiser, with or without guidance."""
 
     def __init__(self, transition: Transition) -> None:
         self.transition = transition
@@ -120,6 +125,5 @@ def centred(
     first = network(probe, level, previous)
     centre = (first + network(first - probe, level, previous)) / 2
     condition = torch.cat([centre, previous], 1)
-    return Transition(
-        base + scale * centre, scale, condition, denoise, sigma_range, dtype=previous.dtype, law=law
-    )
+    mean, dtype = base + scale * centre, previous.dtype
+    return Transition(mean, scale, condition, denoise, sigma_range, dtype=dtype, law=law)

@@ -1,16 +1,157 @@
-"""The base classes of filters."""
+"""The base classes of filters, what a filter is given for one step, and what it gives back."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
-from xda.filters._step import Particles, Step
-from xda.models._base import Model
-from xda.operators._likelihood import Likelihood
+import numpy as np
+import torch
+from torch import Tensor
+
+from xda import cf
+from xda.bridge import Layout, to_tensor
+from xda.diffusion import Noise, SharedFactors
+from xda.filters._communicator import Communicator
+from xda.filters.kalman._localisation import Localisation
+from xda.models import Context, Dynamics, Model, StepTime
+from xda.operators import ObservingNetwork, ObsSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Particles:
+    """The members that this process holds.
+
+    Attributes:
+        history: their recent states, (member, frame, size), newest last. Masked cells are NaN.
+        log_weights: those of the whole ensemble, or None if they are equal.
+        hidden: the model's hidden state, as tensors with the members first.
+    """
+
+    history: Tensor
+    log_weights: Tensor | None = None
+    hidden: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def state(self) -> Tensor:
+        """The newest frame, of shape (member, size)."""
+        return self.history[:, -1]
+
+    def with_state(self, x: Tensor) -> "Particles":
+        """The same members, with `x` in the place of their newest frame."""
+        x = x[:, None].to(self.history.dtype)
+        return replace(self, history=torch.cat([self.history[:, :-1], x], 1))
+
+    def resampled(self, ancestors: Tensor, comm: Communicator) -> "Particles":
+        """Equally weighted copies of `ancestors`, which are counted over the whole ensemble."""
+        hidden = {name: comm.take(value, ancestors) for name, value in self.hidden.items()}
+        return Particles(comm.take(self.history, ancestors), None, hidden)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The background of a step.
+
+    Attributes:
+        particles: the members, whose `state` is the forecast.
+        expected: each member's forecast without the model's noise, if a filter knows it.
+    """
+
+    particles: Particles
+    expected: Tensor | None = None
+
+
+class Workspace:
+    """What the filter of one process keeps throughout a run."""
+
+    def __init__(
+        self, layout: Layout, device: torch.device, dynamics: Dynamics | None, bounds: Any
+    ) -> None:
+        self.layout, self.dynamics = layout, dynamics
+        self.space = cf.Space(layout.template, layout.grid)
+        self.valid = to_tensor(layout.valid, device)  # False at masked cells
+        self._bounds = [to_tensor(bound.astype(layout.dtype), device) for bound in bounds or ()]
+        self.localisation = Localisation(layout, self.space)
+        self.factors: WeakKeyDictionary[ObservingNetwork, SharedFactors] = WeakKeyDictionary()
+
+    def bounded(self, x: Tensor) -> Tensor:
+        """States (..., size) within the declared bounds."""
+        return x.clamp(*self._bounds) if self._bounds else x
+
+
+@dataclass(eq=False)
+class Step:
+    """One step of a run.
+
+    Attributes:
+        time: its `start` and `end`.
+        noise: the only source of random numbers that keeps a run repeatable.
+        comm: the way to the members that other processes hold.
+        diagnostics: numbers that a filter puts here become coordinates of the result.
+        warnings: messages that a filter puts here reach the caller, each once in a run.
+    """
+
+    time: StepTime
+    noise: Noise
+    comm: Communicator
+    _workspace: Workspace
+    _checks_background: bool = False  # whether screening needs the forecast's whole spread
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def forecast(self, particles: Particles) -> Particles:
+        """The particles with one more frame from the model; without a model, as they are."""
+        if self._workspace.dynamics is None:
+            return particles
+        context = Context(self.time, self.noise.at("forecast"), particles.hidden)
+        state, hidden = self._dynamics.step(particles.history, context)
+        return self._extended(replace(particles, hidden=hidden), state)
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        assert self._workspace.dynamics is not None  # as the filter's `check` demands
+        return self._workspace.dynamics
+
+    def _extended(self, particles: Particles, state: Tensor) -> Particles:
+        """The particles with `state` as one more frame; a member that blew up is replaced."""
+        history = torch.cat([particles.history, state[:, None].to(particles.history.dtype)], 1)
+        particles, weights = replace(particles, history=history), particles.log_weights
+        if (sound := self._replacements(particles.state)) is None:
+            return particles
+        weights = None if weights is None else weights[sound]
+        return replace(particles.resampled(sound, self.comm), log_weights=weights)
+
+    def _replacements(self, x: Tensor) -> Tensor | None:
+        """None if every member is finite; else each member's own index, or a sound member's."""
+        finite = x.sum(1).isfinite()
+        if not finite.all():  # perhaps only because of the mask
+            finite = (x.isfinite() | ~self._workspace.valid).all(1)
+        sound = self.comm.gather(finite).cpu().numpy()
+        if sound.all():
+            return None
+        if not sound.any():
+            raise FloatingPointError(
+                f"every member became NaN or infinite in the step to {cf.show(self.time.end)}"
+            )
+        index = np.arange(len(sound))
+        index[~sound] = self.noise.at("donors").generator().choice(index[sound], (~sound).sum())
+        self.diagnostics["n_replaced"] = self.diagnostics.get("n_replaced", 0) + (~sound).sum()
+        return torch.from_numpy(index).to(x.device)
 
 
 class Filter:
-    """Base class of filters. A filter is one step: the time loop is not its business."""
+    """Base class of filters. At each step that has reports, a run calls two methods in turn.
 
-    _diagnostics: ClassVar[dict[str, float]] = {}  # its own, with their values at idle steps
+    `forecast` gives the background, which quality control screens the reports against. `analyse`
+    then takes those that passed. Most filters need only the simpler `AnalysisFilter`.
+
+    Attributes:
+        lag: a state is reported only after this many later steps have updated it.
+        diagnostics: those of its own diagnostics that have a value at steps without reports.
+    """
+
+    lag: int = 0
+    diagnostics: ClassVar[Mapping[str, float]] = {}
 
     def __repr__(self) -> str:
         """The settings, but for those of None, which are chosen to suit each run."""
@@ -21,28 +162,26 @@ class Filter:
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    @property
-    def _lag(self) -> int:
-        return int(getattr(self, "lag", 0))
-
-    def _check(self, model: Model | None, members: int) -> None:
-        """Raise if this filter cannot run `model`."""
+    def check(self, model: Model | None, members: int) -> None:
+        """Raise, before any work, if this filter cannot run `model` with that many members."""
         if members < 2:
             raise ValueError(f"{type(self).__name__} needs at least 2 members, not {members}")
 
-    def _step(self, particles: Particles, step: Step) -> Particles:
-        """From the last analysis to the next, at a step that has reports."""
-        raise NotImplementedError
+    def forecast(self, particles: Particles, step: Step) -> Forecast:
+        """From the last analysis to the background; by default, one step of the model."""
+        return Forecast(step.forecast(particles))
+
+    def analyse(self, forecast: Forecast, obs: ObsSpace | None, step: Step) -> Particles:
+        """The analysis. `obs` is None if quality control rejected every report."""
+        raise NotImplementedError(f"{type(self).__name__} must override analyse")
 
 
 class AnalysisFilter(Filter):
-    """A filter that first forecasts and then analyses, and so also works without a model."""
+    """A filter that updates a plain forecast, and so also works without a model."""
 
-    def _step(self, particles: Particles, step: Step) -> Particles:
-        prior = step.forecast(particles)
-        assert step.screen is not None
-        likelihood = step.screen(prior.newest, prior.newest)
-        return prior if likelihood is None else self._analyse(prior, likelihood, step)
+    def analyse(self, forecast: Forecast, obs: ObsSpace | None, step: Step) -> Particles:
+        return forecast.particles if obs is None else self.update(forecast.particles, obs, step)
 
-    def _analyse(self, prior: Particles, likelihood: Likelihood, step: Step) -> Particles:
-        raise NotImplementedError
+    def update(self, prior: Particles, obs: ObsSpace, step: Step) -> Particles:
+        """The posterior members, usually as `prior.with_state(x)`."""
+        raise NotImplementedError(f"{type(self).__name__} must override update")

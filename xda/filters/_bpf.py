@@ -1,13 +1,12 @@
 """The bootstrap particle filter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from xda._checks import whole, within
-from xda.bridge._device import to_numpy
-from xda.filters._base import AnalysisFilter
+from xda.bridge import to_numpy
+from xda.filters._base import AnalysisFilter, Particles, Step
 from xda.filters._resampling import effective_size, resample
-from xda.filters._step import Particles, Step
-from xda.operators._likelihood import Likelihood
+from xda.operators import ObsSpace
+from xda.support import whole, within
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -28,12 +27,11 @@ class BPF(AnalysisFilter):
         within("threshold", self.threshold, 0, 1)
         whole("lag", self.lag, 0)
 
-    def _analyse(self, prior: Particles, likelihood: Likelihood, step: Step) -> Particles:
-        log_weights = step.team.gather(likelihood.log_density(prior.newest))
+    def update(self, prior: Particles, obs: ObsSpace, step: Step) -> Particles:
+        log_weights = step.comm.gather(obs.log_likelihood(prior.state))
         if prior.log_weights is not None:
             log_weights = log_weights + prior.log_weights
         ess = step.diagnostics["ess"] = effective_size(to_numpy(log_weights))
         if ess >= self.threshold * len(log_weights):
-            return Particles(prior.history, log_weights - log_weights.max())
-        ancestors = resample(log_weights, step.noise.at("resample"))
-        return Particles(step.team.take(prior.history, ancestors))
+            return replace(prior, log_weights=log_weights - log_weights.max())
+        return prior.resampled(resample(log_weights, step.noise.at("resample")), step.comm)

@@ -1,19 +1,18 @@
 """Filters by name, and the default."""
 
-from xda._checks import one_of
 from xda.filters._base import Filter
 from xda.filters._bpf import BPF
-from xda.filters._enff import EnFF
-from xda.filters._enkf import EnKF
-from xda.filters._ensf import EnSF
-from xda.filters._faapf import FAAPF
-from xda.filters._flowdas import FlowDAS
-from xda.filters._letkf import LETKF
-from xda.models._base import Model
+from xda.filters.guided._faapf import FAAPF
+from xda.filters.guided._flowdas import FlowDAS
+from xda.filters.kalman._enkf import EnKF
+from xda.filters.kalman._letkf import LETKF
+from xda.filters.transport._enff import EnFF
+from xda.filters.transport._ensf import EnSF
+from xda.models import Model
+from xda.support import one_of
 
-FILTERS: dict[str, type[Filter]] = {
-    kind.__name__.lower(): kind for kind in (FAAPF, BPF, EnKF, LETKF, EnSF, EnFF, FlowDAS)
-}
+_KINDS: list[type[Filter]] = [FAAPF, BPF, EnKF, LETKF, EnSF, EnFF, FlowDAS]
+FILTERS = {kind.__name__.lower(): kind for kind in _KINDS}
 
 
 def named_filter(method: str | Filter | None, model: Model | None) -> Filter:
@@ -21,7 +20,7 @@ def named_filter(method: str | Filter | None, model: Model | None) -> Filter:
     if isinstance(method, Filter):
         return method
     if method is None:
-        method = "faapf" if model is not None and model._sampler else "letkf"
+        method = "faapf" if model is not None and model.sampler else "letkf"
     name = method.lower().replace("-", "") if isinstance(method, str) else method
     one_of("method", name, FILTERS)
     return FILTERS[name]()

@@ -1,10 +1,23 @@
 """Models of one time step: fitted, loaded, or wrapped round your own code."""
 
-from xda.models._base import Model
-from xda.models._denoiser import from_denoiser
-from xda.models._fit import fit
-from xda.models._function import from_function
-from xda.models._gencast._model import GenCast
-from xda.models._load import load_model
+from xda.diffusion import Noise, Transition
+from xda.models._base import Context, Model, StepTime
+from xda.models._dynamics import Dynamics, check_familiar
+from xda.models._load import choose_model, load_model
+from xda.models.adapters._denoiser import from_denoiser
+from xda.models.adapters._function import from_function
+from xda.models.adapters._numerical import NumericalModel
+from xda.models.fitting._fit import fit
+from xda.models.gencast._model import GenCast
 
-__all__ = ["GenCast", "Model", "fit", "from_denoiser", "from_function", "load_model"]
+__all__ = [
+    "Context",
+    "GenCast",
+    "Model",
+    "Noise",
+    "Transition",
+    "fit",
+    "from_denoiser",
+    "from_function",
+    "load_model",
+]

@@ -2,7 +2,8 @@
 
 import math
 import os
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -10,44 +11,75 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from xda._checks import counted, positive
-from xda.bridge._layout import Layout
-from xda.cf._calendar import duration
-from xda.cf._units import units_of
-from xda.diffusion._noise import Noise
-from xda.diffusion._samplers import Sampler, as_sampler
-from xda.diffusion._transition import Denoiser, Transition
+from xda import cf
+from xda.bridge import Layout
+from xda.diffusion import Denoiser, Noise, Sampler, Transition, sample
+from xda.support import as_names, counted, positive
 
 
 @dataclass(frozen=True)
-class Instant:
-    """The end of a step: its time, the time before, and the former as a number in `calendar`."""
+class StepTime:
+    """The `end` and the `start` of a step, each as the ensemble labels its time."""
 
-    time: Any
-    before: Any
-    number: float
+    end: Any
+    start: Any
+    number: float  # the end in seconds since 1970, or as it is if time is a plain number
     calendar: str
 
 
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What a model is given for one step of some members, besides their past states.
+
+    Attributes:
+        time: the step's `start` and `end`.
+        noise: the only source of random numbers that keeps a run repeatable.
+        hidden: the model's hidden state, as tensors with the members first. It is empty at the
+            first step. Whatever a step leaves in it comes back with the same member at the next,
+            through resampling, workers and restarts.
+    """
+
+    time: StepTime
+    noise: Noise
+    hidden: dict[str, Tensor] = field(default_factory=dict)
+
+
 class Model:
-    """A model of one time step. Make one with `xda.fit`, `xda.load_model` or `xda.models`.
+    """A model of one time step. `xda.fit`, `xda.load_model` and `xda.models` make the usual ones.
+
+    A subclass overrides `step`, or else `transition` if it has a denoiser that FA-APF can steer.
+    Its tensors have the shape (member, channel, *grid) and the template's units. The template's
+    variables, in their order, and their dimensions other than the grid's stack on the channel.
+
+    Args:
+        template: a state, or an ensemble, with the model's variables, labels and units.
+        dt: the length of a step: a string such as "6h", a timedelta, or a plain number.
+        static: variables of `template` that do not evolve, and so are no channels.
 
     Attributes:
         frames: how many past states a step needs.
+        sampler: the sampler, or its name, that suits `transition`; None without a denoiser.
     """
 
     frames = 1
+    sampler: str | Sampler | None = None
     _name: str | None = None  # of a bundled model
-    _sampler: str | Sampler | None = None  # set by models that have a denoiser
+    _title: str | None = None  # for the repr
     _guidance = "mmps"
     _shrinkage = 0.0  # of the covariance of MMPS toward the fitted one
     _iterations: int | None = None  # of the solver of MMPS
     _masked = False  # whether the model knows nothing of the cells that its template masks
     _cost = 8.0  # working memory of a step, in states for each member
+    _climate_spread = np.zeros(())  # a standard deviation, which broadcasts against a state
+    _familiar: tuple[Tensor, Tensor] | None = None  # the centre and half-width of plausible states
 
-    def __init__(self, layout: Layout, dt: Any) -> None:
-        self._layout = layout
-        self._dt, self._dated = duration(dt, "dt")
+    def __init__(
+        self, template: xr.Dataset | Layout, dt: Any, *, static: str | Iterable[str] = ()
+    ) -> None:
+        if not isinstance(template, Layout):
+            template = Layout.of(template, as_names(static), "the template")
+        self._layout = template
+        self._dt, self._dated = cf.duration(dt, "dt")
         positive("dt", self._dt)
 
     @property
@@ -60,6 +92,26 @@ class Model:
     def dt(self) -> np.timedelta64 | float:
         """The length of a step."""
         return np.timedelta64(round(self._dt * 1e6), "us") if self._dated else self._dt
+
+    def step(self, past: Tensor, context: Context) -> Tensor:
+        """A draw of the next state, from `past` of shape (member, frames, channel, *grid)."""
+        return draw(self.transition(past, context), self.sampler, context.noise)
+
+    def transition(self, past: Tensor, context: Context) -> Transition:
+        """The distribution of the next state, as its mean and a denoiser of the rest."""
+        raise NotImplementedError(f"{type(self).__name__} must override step or transition")
+
+    def complete(self, ds: xr.Dataset) -> xr.Dataset:
+        """The ensemble `ds`, with any variable added that the model predicts but does not read."""
+        return ds
+
+    def adapt(self, ds: xr.Dataset) -> Self:
+        """This model, or a copy that suits the grid and static fields of the ensemble `ds`."""
+        return self
+
+    def to(self, device: torch.device) -> Self:
+        """This model, or a copy whose tensors are on `device`."""
+        return self
 
     def save(self, path: str | os.PathLike[str], *, half: bool = False) -> None:
         """Write the model for `xda.load_model`: one safetensors file with versioned JSON inside.
@@ -76,50 +128,15 @@ class Model:
         state = self._layout.template[self._layout.names]
         sizes = ", ".join(f"{dim}: {size}" for dim, size in state.sizes.items())
         step = f"{self._dt / 3600:g} h" if self._dated else f"{self._dt:g}"
-        names = [f"{k} [{units}]" if (units := units_of(v)) else str(k) for k, v in state.items()]
-        lines = [f"variables: {', '.join(names)}", f"sizes: {sizes or 'scalar'}"]
+        own = [f"{k} [{units}]" if (units := cf.units_of(v)) else str(k) for k, v in state.items()]
+        lines = [f"variables: {', '.join(own)}", f"sizes: {sizes or 'scalar'}"]
         lines.append(f"step: {step}, from {counted(self.frames, 'past frame')}")
-        return "\n  ".join([f"<xda {self._describe()}>", *lines, *self._details()])
+        return "\n  ".join([f"<xda {self._title or type(self).__name__}>", *lines])
 
-    def _describe(self) -> str:
-        return type(self).__name__
 
-    def _details(self) -> list[str]:
-        """Further lines of the repr."""
-        return []
-
-    def _natural(self) -> np.ndarray:
-        """The standard deviation of the model's climate, which broadcasts against a state."""
-        return np.zeros(())
-
-    def _strange(self, state: Tensor) -> list[str]:
-        """Variables of one state (channel, *grid) that lie far beyond what the model knows."""
-        return []
-
-    def _complete(self, ds: xr.Dataset, member: str) -> xr.Dataset:
-        """The ensemble, with any variable that the model predicts but does not read."""
-        return ds
-
-    def _for(self, state: Layout) -> Self:
-        """This model, made to suit `state`. The original is left as it is."""
-        return self
-
-    def _on(self, device: torch.device) -> Self:
-        """This model on `device`. The original is left as it is."""
-        return self
-
-    def _transition(self, past: Tensor, instant: Instant, noise: Noise) -> Transition:
-        """The law of the next state, from `past` of shape (member, frames, channel, *grid)."""
-        raise NotImplementedError
-
-    def _step(self, past: Tensor, instant: Instant, noise: Noise) -> Tensor:
-        """A draw of the next state, of shape (member, channel, *grid)."""
-        transition = self._transition(past, instant, noise)
-        return transition.state(self._draw(Denoiser(transition), noise))
-
-    def _draw(self, denoiser: Denoiser, noise: Noise) -> Tensor:
-        """A draw of z with the model's own sampler."""
-        if denoiser.transition.gaussian:
-            return denoiser.draw(denoiser.zero, math.inf, noise)
-        assert self._sampler is not None
-        return as_sampler(self._sampler)._sample(denoiser, None, noise)
+def draw(transition: Transition, sampler: str | Sampler | None, noise: Noise) -> Tensor:
+    """An unguided draw of the next state."""
+    denoiser = Denoiser(transition)
+    if transition.gaussian:
+        return transition.state(denoiser.draw(denoiser.zero, math.inf, noise))
+    return transition.state(sample(sampler or "dpm2m", denoiser, None, noise))

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from xda._checks import listing
-from xda.bridge._device import is_reduced
-from xda.bridge._layout import Layout
-from xda.diffusion._covariance import Covariance
+from xda.bridge import Layout, is_reduced
+from xda.diffusion import Covariance
 from xda.models._base import Model
-from xda.models._climate import Climate
-from xda.models._file import decode_dataset, read_file
-from xda.models._fitted import KINDS, FittedModel
+from xda.models.fitting._climate import Climate
+from xda.models.fitting._file import decode_dataset, read_file
+from xda.models.fitting._fitted import KINDS, FittedModel
+from xda.support import listing
 
 _BUNDLED = Path(__file__).parent / "bundled"
 
@@ -32,7 +31,7 @@ def load_model(path_or_name: str | os.PathLike[str], *, precision: str = "float3
     processors.
     """
     reduced = is_reduced(precision)
-    name = path_or_name if path_or_name in bundled_names() else None
+    name = str(path_or_name) if path_or_name in bundled_names() else ""
     path = _BUNDLED / f"{name}.safetensors" if name else Path(path_or_name).expanduser()
     if not path.exists():
         raise FileNotFoundError(
@@ -40,16 +39,15 @@ def load_model(path_or_name: str | os.PathLike[str], *, precision: str = "float3
         )
     description, arrays = read_file(path)
     try:
-        model = _assemble(description, arrays)
+        model = _assemble(description, arrays, name)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"the model file {path} is damaged: {error!r:.200}") from None
     for network in model._emulator.networks:
         network.reduced = reduced
-    model._name = None if name is None else str(name)
     return model
 
 
-def _assemble(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> FittedModel:
+def _assemble(description: Any, arrays: dict[str, np.ndarray], name: str) -> FittedModel:
     layout = Layout(decode_dataset(description["template"], arrays), description["variables"])
     climate = Climate(**description["climate"])
     emulator = KINDS[description["kind"]](**description["emulator"])
@@ -58,7 +56,8 @@ def _assemble(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> Fit
     for prefix, module in (("climate/", climate), ("emulator/", emulator)):
         own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
         module.load_state_dict({k: torch.from_numpy(v) for k, v in own.items()})
-    return FittedModel(layout, description["dt"], climate, emulator, description.get("origin", ""))
+    origin = description.get("origin", "")
+    return FittedModel(layout, description["dt"], climate, emulator, origin, name)
 
 
 def choose_model(model: Any, ds: Any) -> Model | None:

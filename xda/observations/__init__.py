@@ -1,7 +1,8 @@
-"""Observations: holding, reading and screening them."""
+"""Observations: holding and reading them, and the settings of their quality control."""
 
 from xda.observations._observations import Observations
-from xda.observations._quality import QualityControl
-from xda.observations._read import read_observations
+from xda.observations._quality import DISBELIEVED, FIRST_REJECTION, Fate, QualityControl
+from xda.observations.readers._formats import Reader
+from xda.observations.readers._read import as_observations, read_observations
 
-__all__ = ["Observations", "QualityControl", "read_observations"]
+__all__ = ["Observations", "QualityControl", "Reader", "read_observations"]

@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import listing
-from xda.cf._conform import broadcastable
-from xda.cf._labels import match_labels
-from xda.cf._units import convert, dequantify, split, units_attr, units_of
+from xda import cf
+from xda.support import listing
 
 
 def by_variable(error: Any, values: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
@@ -30,22 +28,22 @@ def _error(given: Any, values: xr.DataArray) -> xr.DataArray:
     """A standard deviation that broadcasts against `values`, in their units if they have any."""
     what = f"the error of {values.name!r}"
     if isinstance(given, xr.DataArray):
-        given = dequantify(given).compute()
+        given = cf.dequantify(given).compute()
         dim = given.dims[0] if given.ndim == 1 else None
         if dim in values.coords and dim not in values.dims:  # by station, for a list of reports
-            index = match_labels(given[dim], values[dim])
+            index = cf.match_labels(given[dim], values[dim])
             each = np.append(given.values, np.nan)[index]
             given = xr.DataArray(each, dims=values[dim].dims, attrs=given.attrs)
-        number, units = broadcastable(given, values, what), units_of(given)
+        number, units = cf.broadcastable(given, values, what), cf.units_of(given)
     else:
-        size, units = split(given, what)
+        size, units = cf.split(given, what)
         size = np.asarray(size, dtype=float)
         if size.ndim and size.shape != values.shape:
             raise ValueError(f"{what} has no dimension names: give it as a DataArray")
         number = xr.Variable(values.dims[: size.ndim], size)
     both = f"{what} to the units of its values,"
-    number = convert(number * 1.0, units, units_of(values), both, difference=True)
+    number = cf.convert(number * 1.0, units, cf.units_of(values), both, difference=True)
     if (values.variable.notnull() & ~((number > 0) & (number < np.inf))).any():
         raise ValueError(f"{what} must be a positive, finite standard deviation")
-    attrs = units_attr(units_of(values) or units)
+    attrs = cf.units_attr(cf.units_of(values) or units)
     return xr.DataArray(number.values, dims=number.dims, attrs=attrs)

@@ -1,20 +1,16 @@
 """Observed values, with their operator and error."""
 
 import copy
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import counted, listing
-from xda.cf._axes import as_dataset, find_member, value_names
-from xda.cf._calendar import duration, show
-from xda.cf._conform import pick
-from xda.cf._time import find_time, find_time_name, time_variable
-from xda.cf._units import dequantified, units_of
+from xda import cf
 from xda.observations._errors import by_variable
+from xda.support import counted, listing
 
 _LONGEST_WINDOW = 5400.0  # seconds
 
@@ -38,29 +34,26 @@ class Observations:
     """
 
     def __init__(
-        self,
-        values: xr.Dataset | xr.DataArray,
-        operator: Callable[[xr.Dataset], xr.Dataset] | None = None,
-        *,
-        error: Any,
-        window: Any = None,
+        self, values: cf.Labelled, operator: Any = None, *, error: Any, window: Any = None
     ) -> None:
-        if operator is not None and not hasattr(operator, "_compile"):
+        if operator is not None and not hasattr(operator, "observe"):
             raise TypeError("operator must come from xda.operators; wrap a function in Transform")
         if isinstance(values, pd.DataFrame):
             raise TypeError(
                 "a DataFrame becomes Observations by xda.read_observations(frame, error=)"
             )
-        values = dequantified(_with_labels(as_dataset(values, "the observed values"))).compute()
-        time = find_time(values)
+        values = cf.dequantified(
+            _with_labels(cf.as_dataset(values, "the observed values"))
+        ).compute()
+        time = cf.find_time(values)
         if time is not None and "Times" in values.data_vars:  # WRF's text
-            values = values.assign_coords({time.name: time_variable(values)})
-        member = find_member(values)
+            values = values.assign_coords({time.name: cf.time_variable(values)})
+        member = cf.find_member(values)
         if member and values.sizes[member] > 1:
             raise ValueError(f"observations cannot have members: select one along {member!r}")
         self.values = values.isel({member: 0}, drop=True) if member else values
         self.operator, self.window = operator, window
-        if window is not None and not duration(window, "window")[0] >= 0:
+        if window is not None and not cf.duration(window, "window")[0] >= 0:
             raise ValueError(f"window cannot be negative: {window!r}")
         if not self.variables:
             raise ValueError(f"the observations hold no numbers, only {listing(values.variables)}")
@@ -71,7 +64,7 @@ class Observations:
     @property
     def variables(self) -> list[str]:
         """Names of the observed variables."""
-        return value_names(self.values)
+        return cf.value_names(self.values)
 
     def sel(self, indexers: Mapping[str, Any] | None = None, **labels: Any) -> Self:
         """The reports at some labels, such as `station=["07149"]` or `time=slice(a, b)`."""
@@ -89,12 +82,12 @@ class Observations:
         how = "" if self.operator is None else f" through {self.operator!r}"
         counts = {name: int(self.values[name].count()) for name in self.variables}
         lines = [f"<xda.Observations: {counted(sum(counts.values()), 'value')}{how}>"]
-        time = find_time_name(self.values)
+        time = cf.find_time_name(self.values)
         times = self.values[time].values.ravel() if time else np.empty(0)
         times = times[pd.notna(times)]
         if times.size:
             lines.append(
-                "time: " + " to ".join(dict.fromkeys(map(show, (times.min(), times.max()))))
+                "time: " + " to ".join(dict.fromkeys(map(cf.show, (times.min(), times.max()))))
             )
         if "station" in self.values.coords:
             lines.append(f"stations: {pd.unique(self.values['station'].values.ravel()).size:,}")
@@ -102,8 +95,8 @@ class Observations:
             error = "not set"
             if self.error is not None:
                 size = "varying" if self.error[name].ndim else f"{float(self.error[name]):g}"
-                error = f"{size} {units_of(self.error[name]) or ''}".strip()
-            units = units_of(self.values[name])
+                error = f"{size} {cf.units_of(self.error[name]) or ''}".strip()
+            units = cf.units_of(self.values[name])
             title = f"{name} [{units}]" if units else name
             lines.append(f"{title}: {counted(count, 'value')}, error {error}")
         if self._titles:
@@ -122,7 +115,7 @@ class Observations:
             return min(spacing / 2, _LONGEST_WINDOW)
         if self.window is None:
             return spacing / 2 if np.isfinite(spacing) else 0.0
-        window, in_seconds = duration(self.window, "window")
+        window, in_seconds = cf.duration(self.window, "window")
         if dated and window and not in_seconds:
             raise ValueError(f"window = {self.window!r} needs units, such as '30 min'")
         return window
@@ -134,10 +127,10 @@ class Observations:
     def _table(self, name: str) -> pd.DataFrame:
         array, index = self.values[name], self._reported(name)
         labels = {str(k): array[k].variable for k in dict.fromkeys([*array.coords, *array.dims])}
-        table = pd.DataFrame({k: pick(v, array, index) for k, v in labels.items()})
-        error = np.nan if self.error is None else pick(self.error[name].variable, array, index)
+        table = pd.DataFrame({k: cf.pick(v, array, index) for k, v in labels.items()})
+        error = np.nan if self.error is None else cf.pick(self.error[name].variable, array, index)
         table = table.assign(value=array.values.ravel()[index], variable=name, error=error)
-        table["units"] = units_of(array) or ""
+        table["units"] = cf.units_of(array) or ""
         return table[[*labels, "variable", "value", "error", "units"]]
 
     def _subset(self, labels: dict[str, Any], keep: bool) -> Self:

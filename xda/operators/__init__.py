@@ -1,10 +1,21 @@
 """Observation operators: Dataset transforms that filters can also differentiate."""
 
-from xda.operators._base import Operator
-from xda.operators._gridded import Coarsen, Subsample
-from xda.operators._orbit import Orbit
-from xda.operators._satellite import SatelliteBands
-from xda.operators._stations import Stations
-from xda.operators._transform import Transform
+from xda.operators._base import Operator, Transform, check_declared
+from xda.operators._compile import CompiledOperator, compile_operator
+from xda.operators._gridded import Coarsen, Select, Subsample
+from xda.operators._obs_space import ObservingNetwork, ObsSpace
+from xda.operators._satellite import Orbit, SatelliteBands
+from xda.operators._stations import NUMBERED, Stations
+from xda.operators._stencil import Stencil, Weights
 
-__all__ = ["Coarsen", "Operator", "Orbit", "SatelliteBands", "Stations", "Subsample", "Transform"]
+__all__ = [
+    "Coarsen",
+    "Operator",
+    "Orbit",
+    "SatelliteBands",
+    "Stations",
+    "Stencil",
+    "Subsample",
+    "Transform",
+    "Weights",
+]

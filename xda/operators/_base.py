@@ -1,49 +1,54 @@
-"""What every observation operator shares."""
+"""What every observation operator shares, and those that are just a function or a chain."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import torch
 import xarray as xr
-from scipy import sparse
-from torch import Tensor
 
-from xda._checks import choose_seed, listing
-from xda._warnings import ObservationWarning, warn
-from xda.bridge._layout import Layout
-from xda.cf._axes import as_dataset, value_names
-from xda.cf._time import time_dim
-from xda.cf._units import compatible, conversion, units_of
-from xda.observations._observations import Observations
+from xda import cf
+from xda.observations import Observations
+from xda.operators._stencil import Weights, weighted_means
+from xda.support import ObservationWarning, choose_seed, listing, warn
 
-
-@dataclass(frozen=True, eq=False)
-class Compiled:
-    """An operator on vectors: `function` maps (member, state size) to (member, `layout.size`).
-
-    NaN marks masked values on both sides. A linear operator also has its `matrix`, in which a
-    masked output is an empty row.
-    """
-
-    layout: Layout
-    function: Callable[[Tensor], Tensor]
-    matrix: sparse.csr_array | None = None
+Units = str | Mapping[str, str] | None
+_ERROR_STREAM = 0x0B5  # keeps the errors apart from any other draw with the same seed
 
 
 class Operator:
-    """Base class of observation operators.
+    """Base class of observation operators, h(x).
 
     `op(ds)` returns a labelled Dataset and keeps `member` and `time`; `a >> b` applies `a`, then
-    `b`.
+    `b`. A subclass overrides `apply`, or else `weights` if it is linear, which is much faster.
+    Either one serves both xarray and the filters' tensors.
+
+    Attributes:
+        varies_in_time: False lets a run work the operator out once, rather than at each step.
+        units: of what `apply` computes, for all variables or by name. Arithmetic drops the state's.
     """
 
-    _timed = False  # whether the operator may change with time
+    varies_in_time = True
+    units: Units = None
 
     def __call__(self, ds: xr.Dataset | xr.DataArray) -> xr.Dataset:
         """What would be observed of `ds`, without error."""
-        return self._apply(as_dataset(ds, "an operator's input"))
+        ds = cf.as_dataset(ds, "an operator's input")
+        weights = self.weights(ds)
+        return applied(self, ds.copy(deep=True)) if weights is None else weighted_means(weights, ds)
+
+    def apply(self, ds: xr.Dataset) -> xr.Dataset:
+        """h(ds), in ordinary xarray and NumPy calls that treat each member and time on its own."""
+        weights = self.weights(ds)
+        if weights is None:
+            raise NotImplementedError(f"{type(self).__name__} must override apply or weights")
+        return weighted_means(weights, ds)
+
+    def weights(self, ds: xr.Dataset) -> Weights | None:
+        """A linear operator's weights on the grid of `ds`; None for any other operator."""
+        return None
+
+    def __repr__(self) -> str:
+        return self._repr()
 
     def __rshift__(self, other: "Operator") -> "Operator":
         if not isinstance(other, Operator):
@@ -55,19 +60,18 @@ class Operator:
 
         `error` is as for `xda.Observations`. Static variables of `truth` are not observed.
         """
-        truth = as_dataset(truth, "the truth")
-        values, time = self(truth), time_dim(truth)
+        truth = cf.as_dataset(truth, "the truth")
+        values, time = self(truth), cf.time_dim(truth)
         if time is not None:
-            values = values.drop_vars(
-                [k for k in value_names(values) if time not in values[k].dims]
-            )
+            static = [k for k in cf.value_names(values) if time not in values[k].dims]
+            values = values.drop_vars(static)
         obs = Observations(values, self, error=error)
         if obs.error is None:
             raise ValueError("observe needs an error")
         if not any(obs.values[name].count() for name in obs.variables):
             hint = "does it lie outside the grid, or are longitude and latitude swapped?"
             warn(f"{self!r} observes nothing of the truth: {hint}", ObservationWarning)
-        generator = np.random.default_rng([choose_seed(seed), 0x0B5])
+        generator = np.random.default_rng([choose_seed(seed), _ERROR_STREAM])
         for name, size in obs.error.items():
             check_declared(obs.values[name], obs.values[name], size, truth)
             exact = obs.values[name].variable
@@ -82,59 +86,93 @@ class Operator:
         given = (f"{name}={value!r}" for name, value in settings.items() if value is not None)
         return f"{type(self).__name__}({', '.join([*parts, *given])})"
 
-    def _apply(self, ds: xr.Dataset) -> xr.Dataset:
-        raise NotImplementedError
-
-    def _compile(self, layout: Layout, time: Any, device: torch.device) -> Compiled:
-        """The operator for states laid out as `layout`, at `time` (a scalar coordinate or None)."""
-        raise NotImplementedError
-
 
 class Chain(Operator):
     """One operator after another."""
 
     def __init__(self, first: Operator, second: Operator) -> None:
         self.first, self.second = first, second
-        self._timed = first._timed or second._timed
+        self.varies_in_time = first.varies_in_time or second.varies_in_time
 
     def __repr__(self) -> str:
         return f"{self.first!r} >> {self.second!r}"
 
-    def _apply(self, ds: xr.Dataset) -> xr.Dataset:
+    def __call__(self, ds: xr.Dataset | xr.DataArray) -> xr.Dataset:
         return self.second(self.first(ds))
 
-    def _compile(self, layout: Layout, time: Any, device: torch.device) -> Compiled:
-        a = self.first._compile(layout, time, device)
-        b = self.second._compile(a.layout, time, device)
-        matrix = None if a.matrix is None or b.matrix is None else b.matrix @ a.matrix
-        return Compiled(b.layout, lambda x: b.function(a.function(x)), matrix)
+    apply = __call__
+
+
+def applied(operator: Operator, ds: xr.Dataset) -> xr.Dataset:
+    """`operator.apply(ds)`, checked, with its units and with the labels that it let through."""
+    time = cf.find_time(ds)
+    kept = {dim: ds.sizes[dim] for dim in (cf.find_member(ds), time and time.dim) if dim}
+    with xr.set_options(keep_attrs=False):  # arithmetic changes units
+        out: Any = operator.apply(ds)
+    if isinstance(out, xr.DataArray):
+        out = out.to_dataset(name="value" if out.name is None else out.name)
+    if not isinstance(out, xr.Dataset):
+        raise TypeError(f"{operator!r} must return a Dataset, not {type(out).__name__}")
+    lost = [dim for dim, size in kept.items() if out.sizes.get(dim) != size]
+    if lost:
+        raise ValueError(f"{operator!r} must keep {listing(lost)}: name the dimensions it reduces")
+    if time is not None and time.name in ds.coords and time.name not in out.coords:
+        out = out.assign_coords({time.name: ds[time.name].variable})
+    units = operator.units
+    each = units if isinstance(units, Mapping) else dict.fromkeys(out, units)
+    out = out.assign({k: out[k].assign_attrs(units=own) for k, own in each.items() if own})
+    # Coordinates that come through keep what marks them as longitude, level and so on.
+    bare = [k for k, v in out.coords.variables.items() if k in ds.coords and not v.attrs]
+    marked = {k: out[k].assign_attrs(ds[k].attrs).variable for k in bare if ds[k].attrs}
+    return out.assign_coords(marked)
 
 
 def check_declared(
     output: xr.DataArray, values: xr.DataArray, error: Any, state: xr.Dataset
 ) -> None:
     """Raise if an output has no units, and might be in the state's or in the reports' own."""
-    given = units_of(values) or (units_of(error) if isinstance(error, xr.DataArray) else None)
-    alike = [u for u in map(units_of, state.data_vars.values()) if compatible(given, u)]
-    if alike and not units_of(output) and all(conversion(given, u, "") != (1, 0) for u in alike):
+    given = cf.units_of(values) or (cf.units_of(error) if isinstance(error, xr.DataArray) else None)
+    alike = [u for u in map(cf.units_of, state.data_vars.values()) if cf.compatible(given, u)]
+    if (
+        alike
+        and not cf.units_of(output)
+        and all(cf.conversion(given, u, "") != (1, 0) for u in alike)
+    ):
         raise ValueError(
             f"cannot tell whether the operator gives {output.name!r} in {alike[0]} or in {given}: "
             "say which, with Transform(fn, units=...)"
         )
 
 
-def with_time(template: xr.Dataset, time: xr.DataArray | None) -> xr.Dataset:
-    """A state with its scalar time coordinate."""
-    return template if time is None else template.assign_coords({time.name: time.variable})
-
-
 def chosen_variables(ds: xr.Dataset, variables: list[str] | None) -> list[str]:
     """The variables asked for, which must exist; by default all that hold values."""
     if variables is None:
-        return value_names(ds)
+        return cf.value_names(ds)
     missing = [name for name in variables if name not in ds.data_vars]
     if missing:
-        raise ValueError(
-            f"cannot observe {listing(missing)}: the state has {listing(ds.data_vars)}"
-        )
+        raise ValueError(f"cannot observe {listing(missing)}: the state has {listing(ds)}")
     return variables
+
+
+class Transform(Operator):
+    """y = fn(x), for a Dataset-to-Dataset function written with ordinary xarray and NumPy calls.
+
+    Filters differentiate the same function, and an error names any call that they cannot. `fn` sees
+    all members at once, and must treat each member and time on its own.
+
+    Whatever `fn` computes loses its units, unless `units` names them, for all or by variable.
+
+    Example:
+        >>> speed = Transform(lambda ds: np.hypot(ds.u10, ds.v10).to_dataset(name="speed"))
+    """
+
+    def __init__(self, fn: Callable[[xr.Dataset], xr.Dataset], *, units: Units = None) -> None:
+        if not callable(fn):
+            raise TypeError(f"Transform takes a function, not {type(fn).__name__}")
+        self.fn, self.units = fn, units
+
+    def __repr__(self) -> str:
+        return self._repr(getattr(self.fn, "__name__", type(self.fn).__name__), units=self.units)
+
+    def apply(self, ds: xr.Dataset) -> xr.Dataset:
+        return self.fn(ds)

@@ -8,46 +8,42 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xda._checks import listing, names, one_of, whole
-from xda.cf._axes import find_member, period_of, plays, roles_of
-from xda.cf._grid import find_grid
-from xda.cf._labels import match_dim, match_labels
-from xda.cf._sphere import wrapped
-from xda.cf._time import time_dim
-from xda.operators._base import chosen_variables
-from xda.operators._stencil import Plan, Stencil, StencilOperator
+from xda import cf
+from xda.operators._base import Operator, chosen_variables
+from xda.operators._stencil import IDENTITY, Stencil, Weights
+from xda.support import as_names, listing, one_of, whole
+
+Names = str | Iterable[str] | None
 
 
-class _Blocks(StencilOperator):
+class _Blocks(Operator):
     """Weighted means over blocks of points along some dimensions."""
 
+    varies_in_time = False
     _variables: list[str] | None = None
 
     def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
         """For each dimension, the block that each point goes to, or -1."""
         raise NotImplementedError
 
-    def _weights(self, ds: xr.Dataset) -> xr.Variable:
+    def _areas(self, ds: xr.Dataset) -> xr.Variable:
         return xr.Variable((), 1.0)
 
-    def _plan(self, ds: xr.Dataset) -> Plan:
-        blocks, weights = self._blocks(ds), self._weights(ds)
+    def weights(self, ds: xr.Dataset) -> Weights:
+        blocks, weights = self._blocks(ds), self._areas(ds)
         observed = chosen_variables(ds, self._variables)
         stencils = {name: _block_stencil(ds.variables[name], blocks, weights) for name in observed}
         touched = {dim for stencil in stencils.values() for dim in stencil.inputs}
-        coords = {
-            name: _block_labels(name, coord, blocks)
-            for name, coord in ds.coords.variables.items()
-            if touched & set(coord.dims)
-        }
-        return Plan(stencils, coords)
+        moved = {k: v for k, v in ds.coords.variables.items() if touched & set(v.dims)}
+        coords = {name: _block_labels(name, coord, blocks) for name, coord in moved.items()}
+        return Weights(stencils, coords)
 
 
 def _block_stencil(
     like: xr.Variable, blocks: Mapping[Hashable, np.ndarray], weights: xr.Variable
 ) -> Stencil:
     if not set(like.dims) & set(blocks):
-        return Stencil.identity()
+        return IDENTITY
     if not set(weights.dims) & set(blocks):
         weights = xr.Variable((), 1.0)
     weights = weights.mean([d for d in weights.dims if d not in like.dims])
@@ -66,7 +62,7 @@ def _block_labels(
     name: Hashable, coord: xr.Variable, blocks: Mapping[Hashable, np.ndarray]
 ) -> xr.Variable:
     """Each block's mean label, across the seam if need be; its first if they are no numbers."""
-    coord, period = coord.to_base_variable(), period_of(name, coord)
+    coord, period = coord.to_base_variable(), cf.period_of(name, coord)
     own = {d: block for d, block in blocks.items() if d in coord.dims}
     starts = {d: np.unique(b, return_index=True)[1][int(b.min() < 0) :] for d, b in own.items()}
     first = coord.isel(starts)
@@ -76,8 +72,8 @@ def _block_labels(
         return first
     offsets = coord.astype(float) - first.isel({d: block.clip(0) for d, block in own.items()})
     if period:
-        offsets = wrapped(offsets, period)
-    mean = first + _block_stencil(coord, own, xr.Variable((), 1.0)).apply(offsets)
+        offsets = cf.wrapped(offsets, period)
+    mean = first + _block_stencil(coord, own, xr.Variable((), 1.0))._apply(offsets)
     return first.copy(data=mean.values.astype(coord.dtype if coord.dtype.kind == "f" else float))
 
 
@@ -86,10 +82,10 @@ class _Strided(_Blocks):
 
     _trim = False  # whether a partial last block is dropped
 
-    def __init__(self, variables: str | Iterable[str] | None, lengths: dict[str, int]) -> None:
+    def __init__(self, variables: Names, lengths: dict[str, int]) -> None:
         if not lengths:
             raise ValueError(f"{type(self).__name__} needs a dimension, as in (lat=4, lon=4)")
-        self._variables = None if variables is None else names(variables)
+        self._variables = None if variables is None else as_names(variables)
         self._lengths = {dim: whole(dim, length) for dim, length in lengths.items()}
 
     def __repr__(self) -> str:
@@ -100,15 +96,13 @@ class _Strided(_Blocks):
         """The lengths by the Dataset's own names: `lat` also finds `latitude`."""
         out = {}
         for name, length in self._lengths.items():
-            roles = roles_of(name, None)
-            alike = (d for d in ds.dims for r in roles if plays(d, ds.variables.get(d), r))
+            roles = cf.roles_of(name, None)
+            alike = (d for d in ds.dims for r in roles if cf.plays(d, ds.variables.get(d), r))
             dim = name if name in ds.dims else next(alike, None)
             if dim is None:
                 raise ValueError(f"{self!r} finds no dimension {name!r} among {listing(ds.dims)}")
-            if dim in (find_member(ds), time_dim(ds)):
-                raise ValueError(
-                    f"an operator acts on each member and time alone, not along {dim!r}"
-                )
+            if dim in (cf.find_member(ds), cf.time_dim(ds)):
+                raise ValueError(f"an operator takes each member and time alone, not along {dim!r}")
             out[dim] = length
         return out
 
@@ -120,13 +114,7 @@ class Coarsen(_Strided):
     block is kept, unless `boundary="trim"`. `variables` limits what is observed.
     """
 
-    def __init__(
-        self,
-        *,
-        variables: str | Iterable[str] | None = None,
-        boundary: str = "keep",
-        **lengths: int,
-    ) -> None:
+    def __init__(self, *, variables: Names = None, boundary: str = "keep", **lengths: int) -> None:
         super().__init__(variables, lengths)
         one_of("boundary", boundary, ("keep", "trim"))
         self._trim = boundary == "trim"
@@ -140,8 +128,8 @@ class Coarsen(_Strided):
             blocks[dim] = np.where(block < full, block, -1) if self._trim else block
         return blocks
 
-    def _weights(self, ds: xr.Dataset) -> xr.Variable:
-        return find_grid(ds).areas
+    def _areas(self, ds: xr.Dataset) -> xr.Variable:
+        return cf.find_grid(ds).areas
 
 
 class Subsample(_Strided):
@@ -150,7 +138,7 @@ class Subsample(_Strided):
     Keywords name dimensions. `variables` limits what is observed.
     """
 
-    def __init__(self, *, variables: str | Iterable[str] | None = None, **lengths: int) -> None:
+    def __init__(self, *, variables: Names = None, **lengths: int) -> None:
         super().__init__(variables, lengths)
 
     def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
@@ -170,10 +158,10 @@ class Select(_Blocks):
     def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
         blocks: dict[Hashable, np.ndarray] = {}
         for name, labels in self._labels.items():
-            found = (match_dim(name, labels, array) for array in ds.data_vars.values())
+            found = (cf.match_dim(name, labels, array) for array in ds.data_vars.values())
             own = next(filter(None, found), None)
-            if own in ds.coords and ds.sizes[own] == labels.size and own != time_dim(ds):
-                order = match_labels(labels, ds[own])
+            if own in ds.coords and ds.sizes[own] == labels.size and own != cf.time_dim(ds):
+                order = cf.match_labels(labels, ds[own])
                 permutes = np.array_equal(np.sort(order), np.arange(len(order)))
                 if permutes and (np.diff(order) != 1).any():
                     blocks[own] = order

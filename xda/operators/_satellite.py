@@ -1,28 +1,68 @@
-"""What a satellite sees within its swath."""
+"""Where a satellite looks, and what it sees there."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
+from scipy.spatial import cKDTree
 
-from xda._checks import listing, names
-from xda.cf._axes import vertical_dims, vertical_units
-from xda.cf._calendar import PLAIN, calendar_of, to_number
-from xda.cf._conform import conform
-from xda.cf._grid import Grid, find_grid
-from xda.cf._interpolation import to_matrix, vertical_weights
-from xda.cf._labels import match_dim, match_labels
-from xda.cf._time import find_time
-from xda.cf._units import convert, units_attr
-from xda.operators._base import chosen_variables
-from xda.operators._levels import levels_and_units, show_levels
-from xda.operators._orbit import Orbit
-from xda.operators._stencil import HALF, Plan, Stencil, StencilOperator
+from xda import cf
+from xda.operators._base import Operator, chosen_variables
+from xda.operators._stencil import HALF, IDENTITY, Stencil, Weights, levels_and_units, show_levels
+from xda.support import as_names, listing, positive, whole, within
+
+_DENSITY = 8  # points of the track to half a swath, which makes its edge straight to 0.2%
 
 
-class SatelliteBands(StencilOperator):
+@dataclass(frozen=True)
+class Orbit:
+    """A circular, sun-synchronous orbit. The defaults are those of a polar weather satellite.
+
+    Args:
+        inclination: degrees between the orbit and the equator.
+        period: the time of one revolution.
+        swath: the width of the band that is seen; a bare number is in km.
+        window: the length of track, centred on the state's time, that counts as seen at it.
+        node: the longitude of the northbound equator crossing at 1970-01-01 00 UTC.
+        satellites: how many share the work, on evenly spread orbital planes.
+    """
+
+    inclination: float = 98.7
+    period: Any = "101 min"
+    swath: Any = "1500 km"
+    window: Any = "3 h"
+    node: float = 0.0
+    satellites: int = 1
+
+    def __post_init__(self) -> None:
+        within("inclination", self.inclination, 0, 180)
+        whole("satellites", self.satellites)
+        positive("swath", cf.magnitude(self.swath, "km", "swath"))
+        for name in ("period", "window"):
+            seconds, dated = cf.duration(getattr(self, name), name)
+            if not dated or not seconds > 0:
+                raise ValueError(f"{name} must be a length of time, such as '100 min'")
+
+    def _sees(self, points: np.ndarray, seconds: float) -> np.ndarray:
+        """Which unit vectors (..., 3) lie within half a swath of the ground track."""
+        period, window = (cf.duration(t, "")[0] for t in (self.period, self.window))
+        reach = cf.magnitude(self.swath, "km", "swath") / 2
+        count = int(window / period * 2 * np.pi / (reach / cf.EARTH_RADIUS) * _DENSITY) + 2
+        times = seconds + np.linspace(-window / 2, window / 2, count)
+        along, tilt = 2 * np.pi * times / period, np.radians(self.inclination)
+        lat = np.degrees(np.arcsin(np.sin(tilt) * np.sin(along)))
+        lon = np.degrees(np.arctan2(np.cos(tilt) * np.sin(along), np.cos(along)))
+        lon -= 360 * times / cf.DAY
+        planes = self.node + 180 * np.arange(self.satellites)[:, None] / self.satellites
+        track = cKDTree(cf.unit_vectors(lon + planes, lat).reshape(-1, 3))
+        distance = track.query(np.nan_to_num(points), distance_upper_bound=cf.chord(reach))[0]
+        return np.isfinite(distance)
+
+
+class SatelliteBands(Operator):
     """Values on the grid within a satellite's swath, and NaN outside it.
 
     Args:
@@ -51,10 +91,10 @@ class SatelliteBands(StencilOperator):
             orbit = Orbit(**(orbit or {}))
         if orbit is not None and not isinstance(orbit, Orbit):
             raise TypeError(f"orbit must be an xda.operators.Orbit, not {type(orbit).__name__}")
-        self._variables, self._orbit, self._mask = names(variables), orbit, mask
+        self._variables, self._orbit, self._mask = as_names(variables), orbit, mask
         self._levels = None if levels is None else levels_and_units(levels)
         self._channels = channels
-        self._timed = orbit is not None
+        self.varies_in_time = orbit is not None
 
     def __repr__(self) -> str:
         parts = [repr(self._variables)]
@@ -63,28 +103,26 @@ class SatelliteBands(StencilOperator):
         parts += [] if self._mask is None else ["masked"]
         return self._repr(*parts, orbit=self._orbit)
 
-    def _plan(self, ds: xr.Dataset) -> Plan:
+    def weights(self, ds: xr.Dataset) -> Weights:
         observed = chosen_variables(ds, self._variables)
-        stencils = dict.fromkeys(observed, Stencil.identity())
+        stencils = dict.fromkeys(observed, IDENTITY)
         coords: dict[Hashable, Any] = {}
         if self._levels is not None or self._channels is not None:
-            layered = [name for name in observed if vertical_dims(ds[name])]
+            layered = [name for name in observed if cf.vertical_dims(ds[name])]
             if not layered:
-                raise ValueError(
-                    f"levels and channels need a vertical dimension in {listing(observed)}"
-                )
+                raise ValueError(f"levels and channels need a vertical axis in {listing(observed)}")
             for name in layered:
-                coord = ds[vertical_dims(ds[name])[0]]
+                coord = ds[cf.vertical_dims(ds[name])[0]]
                 view = self._at_levels if self._levels else self._sounder
                 stencils[name], new = view(coord)
                 coords |= new
-        return Plan(stencils, coords, self._seen(ds, find_grid(ds), ds[observed[0]]))
+        return Weights(stencils, coords, self._swath(ds, cf.find_grid(ds), ds[observed[0]]))
 
     def _at_levels(self, coord: xr.DataArray) -> tuple[Stencil, dict[Hashable, Any]]:
         assert self._levels is not None
-        units = vertical_units(coord)
-        levels = convert(*self._levels, units, "the levels")
-        matrix = to_matrix(vertical_weights(coord.values, levels, units), coord.size)
+        units = cf.vertical_units(coord)
+        levels = cf.convert(*self._levels, units, "the levels")
+        matrix = cf.to_matrix(cf.vertical_weights(coord.values, levels, units), coord.size)
         if not matrix.sum(1).all():
             outside = listing(levels[matrix.sum(1) == 0])
             raise ValueError(f"levels {outside} lie outside the state's: {listing(coord.values)}")
@@ -94,7 +132,7 @@ class SatelliteBands(StencilOperator):
     def _sounder(self, coord: xr.DataArray) -> tuple[Stencil, dict[Hashable, Any]]:
         given = self._channels
         if isinstance(given, xr.DataArray):
-            dim = match_dim(coord.name, coord, given)
+            dim = cf.match_dim(coord.name, coord, given)
             given = given.expand_dims("channel") if given.ndim == 1 else given
             if dim is None or given.ndim != 2:
                 raise ValueError(f"channels needs the dimensions 'channel' and {coord.name!r}")
@@ -109,32 +147,29 @@ class SatelliteBands(StencilOperator):
         if not ((weights >= 0).all() and (weights.sum(1) > 0).all()):
             raise ValueError("weighting functions must not be negative, NaN or zero throughout")
         attrs = coord.attrs | {"positive": coord.attrs.get("positive", "down")}
-        peak = (
-            "channel",
-            coord.values[weights.argmax(1)],
-            attrs | units_attr(vertical_units(coord)),
-        )
+        attrs |= cf.units_attr(cf.vertical_units(coord))
+        peak = ("channel", coord.values[weights.argmax(1)], attrs)
         stencil = Stencil(coord.dims, {"channel": len(rows)}, sparse.csr_array(weights), least=HALF)
         return stencil, {"channel": labels, "peak": peak}
 
-    def _seen(self, ds: xr.Dataset, grid: Grid, like: xr.DataArray) -> xr.Variable:
-        seen = xr.Variable((), True)
+    def _swath(self, ds: xr.Dataset, grid: cf.Grid, like: xr.DataArray) -> xr.Variable:
+        inside = xr.Variable((), True)
         if self._mask is not None:
             mask = self._mask
             mask = mask if isinstance(mask, xr.DataArray) else xr.DataArray(mask, dims=grid.dims)
-            others = [d for d in like.dims if d not in grid.dims or not match_dim(d, like, mask)]
-            seen = conform(mask, like, "the mask", others).variable.fillna(0).astype(bool)
-            if not set(seen.dims) <= set(grid.dims):
-                raise ValueError(f"the mask must lie on the grid {grid.dims}, not {seen.dims}")
+            others = [d for d in like.dims if d not in grid.dims or not cf.match_dim(d, like, mask)]
+            inside = cf.conform(mask, like, "the mask", others).variable.fillna(0).astype(bool)
+            if not set(inside.dims) <= set(grid.dims):
+                raise ValueError(f"the mask must lie on the grid {grid.dims}, not {inside.dims}")
         if self._orbit is None:
-            return seen
-        time = find_time(ds)
-        if grid.lon is None or time is None or calendar_of(time.values) == PLAIN:
+            return inside
+        time = cf.find_time(ds)
+        if grid.lon is None or time is None or cf.calendar_of(time.values) == cf.PLAIN:
             raise ValueError("an orbit needs longitude, latitude and dates; otherwise give a mask")
-        swaths = [self._orbit._sees(grid.vectors, t) for t in to_number(time.values)]
+        swaths = [self._orbit._sees(grid.vectors, t) for t in cf.to_number(time.values)]
         if time.dim is None:
-            return seen & xr.Variable(grid.dims, swaths[0])
-        return seen & xr.Variable((time.dim, *grid.dims), np.array(swaths))
+            return inside & xr.Variable(grid.dims, swaths[0])
+        return inside & xr.Variable((time.dim, *grid.dims), np.array(swaths))
 
 
 def _on_levels(weights: Any, coord: xr.DataArray) -> np.ndarray:
@@ -142,7 +177,7 @@ def _on_levels(weights: Any, coord: xr.DataArray) -> np.ndarray:
     if isinstance(weights, Mapping):
         weights = xr.DataArray(list(weights.values()), {"at": ("at", list(weights), coord.attrs)})
     if isinstance(weights, xr.DataArray) and weights.dims[0] in weights.coords:
-        index = match_labels(coord, weights[weights.dims[0]])
+        index = cf.match_labels(coord, weights[weights.dims[0]])
         if (index < 0).any():
             missing = listing(weights[weights.dims[0]].values[index < 0])
             raise ValueError(f"a channel weighs the levels {missing}, which the state lacks")

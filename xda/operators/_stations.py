@@ -8,27 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda import _checks
-from xda._checks import counted, listing
-from xda.cf._axes import POSITION_ATTRS, find, find_all, is_pressure, vertical_dims, vertical_units
-from xda.cf._grid import Grid, find_grid
-from xda.cf._interpolation import (
-    Corners,
-    combine,
-    horizontal_weights,
-    possible,
-    to_matrix,
-    vertical_weights,
-)
-from xda.cf._units import compatible, convert, units_attr
-from xda.operators._base import chosen_variables
-from xda.operators._levels import levels_and_units, show_levels
-from xda.operators._stencil import HALF, Plan, Stencil, StencilOperator
+from xda import cf
+from xda.operators._base import Operator, chosen_variables
+from xda.operators._stencil import HALF, Stencil, Weights, levels_and_units, show_levels
+from xda.support import as_names, counted, listing
 
 NUMBERED = "numbered in order"  # marks the labels of stations that were given no names
 
 
-class Stations(StencilOperator):
+class Stations(Operator):
     """Values along a `station` dimension: bilinear on the grid, linear in log pressure.
 
     A station outside the grid, without a position, or mostly among masked cells gives NaN.
@@ -41,6 +29,8 @@ class Stations(StencilOperator):
             of its own, such as "850 hPa". Without it, every level is observed.
         names: a label for each station.
     """
+
+    varies_in_time = False
 
     def __init__(
         self,
@@ -58,7 +48,7 @@ class Stations(StencilOperator):
                 f"lon and lat need one value for each station, not shapes {self.lon.shape} and "
                 f"{self.lat.shape}"
             )
-        self._variables = None if variables is None else _checks.names(variables)
+        self._variables = None if variables is None else as_names(variables)
         labelled = isinstance(lon, xr.DataArray) and lon.ndim and lon.dims[0] in lon.coords
         if names is None and labelled:
             names = lon[lon.dims[0]].values
@@ -78,24 +68,23 @@ class Stations(StencilOperator):
             parts.append(f"levels: {show_levels(self._level, self._level_units)}")
         return self._repr(*parts, variables=self._variables)
 
-    def _plan(self, ds: xr.Dataset) -> Plan:
+    def weights(self, ds: xr.Dataset) -> Weights:
         observed = chosen_variables(ds, self._variables)
-        grid = find_grid(ds)
+        grid = cf.find_grid(ds)
         if not grid.axes and grid.lon is None:
             raise ValueError(
                 "stations need a grid with longitude and latitude (or x and y) coordinates; the "
                 f"state has {listing(ds.coords)}"
             )
         # A variable off the main grid may have one of its own, as staggered winds do.
-        grids = {
-            k: grid if set(grid.dims) <= set(ds[k].dims) else find_grid(ds[k]) for k in observed
-        }
+        main = [k for k in observed if set(grid.dims) <= set(ds[k].dims)]
+        grids = {k: grid if k in main else cf.find_grid(ds[k]) for k in observed}
         off_grid = [k for k, own in grids.items() if len(own.dims) != len(grid.dims)]
         if off_grid and (self._variables or off_grid == observed):
             raise ValueError(
                 f"{listing(off_grid)} cannot go to stations: not on the grid {grid.dims}"
             )
-        horizontal = cache(lambda own: horizontal_weights(own, self.lon, self.lat))
+        horizontal = cache(lambda own: cf.horizontal_weights(own, self.lon, self.lat))
         stencils, coords = {}, self._positions(ds, grid)
         for name in [k for k in observed if k not in off_grid]:
             inputs = grids[name].dims
@@ -103,37 +92,37 @@ class Stations(StencilOperator):
             vertical = self._vertical(ds[name])
             if vertical is not None:
                 coord, weights, levels = vertical
-                own = combine(weights, corners, math.prod(ds.sizes[d] for d in inputs))
+                own = cf.combine(weights, corners, math.prod(ds.sizes[d] for d in inputs))
                 inputs = (*map(str, coord.dims), *inputs)
-                attrs = coord.attrs | units_attr(vertical_units(coord))
+                attrs = coord.attrs | cf.units_attr(cf.vertical_units(coord))
                 coords[coord.name] = ("station", levels, attrs)
-            matrix = to_matrix(own, math.prod(ds.sizes[d] for d in inputs))
+            matrix = cf.to_matrix(own, math.prod(ds.sizes[d] for d in inputs))
             stencils[name] = Stencil(inputs, {"station": len(self.lon)}, matrix, least=HALF)
-        return Plan(stencils, coords)
+        return Weights(stencils, coords)
 
-    def _placed(self, grid: Grid) -> np.ndarray:
+    def _placed(self, grid: cf.Grid) -> np.ndarray:
         """Which stations have a possible position."""
-        return possible(grid, self.lon, self.lat)
+        return cf.possible(grid, self.lon, self.lat)
 
-    def _vertical(self, array: xr.DataArray) -> tuple[xr.DataArray, Corners, np.ndarray] | None:
+    def _vertical(self, array: xr.DataArray) -> tuple[xr.DataArray, cf.Corners, np.ndarray] | None:
         """The vertical coordinate, its weights and the stations' levels in its units."""
         if self._level is None:
             return None
-        dims = vertical_dims(array)
-        single = [k for k in find_all(array, "vertical") if not array[k].ndim]
-        single = [k for k in single if is_pressure(array[k])]
-        if not dims and not (single and compatible(self._level_units or "Pa", "Pa")):
+        dims = cf.vertical_dims(array)
+        single = [k for k in cf.find_all(array, "vertical") if not array[k].ndim]
+        single = [k for k in single if cf.is_pressure(array[k])]
+        if not dims and not (single and cf.compatible(self._level_units or "Pa", "Pa")):
             return None
         coord = array[(dims or single)[0]]
-        units = vertical_units(coord)
-        levels = convert(self._level, self._level_units, units, f"the level of {array.name!r}")
-        return coord, vertical_weights(coord.values.reshape(-1), levels, units), levels
+        units = cf.vertical_units(coord)
+        levels = cf.convert(self._level, self._level_units, units, f"the level of {array.name!r}")
+        return coord, cf.vertical_weights(coord.values.reshape(-1), levels, units), levels
 
-    def _positions(self, ds: xr.Dataset, grid: Grid) -> dict[Hashable, Any]:
+    def _positions(self, ds: xr.Dataset, grid: cf.Grid) -> dict[Hashable, Any]:
         coords: dict[Hashable, Any] = {"station": ("station", self._names, self._name_attrs)}
         if grid.on_earth:
             for role, values in (("longitude", self.lon), ("latitude", self.lat)):
-                coords[find(ds, role) or role[:3]] = ("station", values, POSITION_ATTRS[role])
+                coords[cf.find(ds, role) or role[:3]] = ("station", values, cf.POSITION_ATTRS[role])
         else:
             for axis, values in ((grid.x, self.lon), (grid.y, self.lat)):
                 if axis is not None:

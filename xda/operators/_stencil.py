@@ -3,19 +3,13 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
-import torch
 import xarray as xr
 from scipy import sparse
-from torch import Tensor
 
-from xda.bridge._device import to_tensor
-from xda.bridge._layout import Layout
-from xda.bridge._sparse import SparseMap
-from xda.operators._base import Compiled, Operator, with_time
+from xda import cf
 
 HALF = 0.4999  # as `least`: an interpolation needs half of its weight, give or take rounding
 
@@ -33,12 +27,7 @@ class Stencil:
     matrix: sparse.csr_array
     least: float = 0.0
 
-    @staticmethod
-    def identity() -> "Stencil":
-        """The stencil that changes nothing."""
-        return Stencil((), {}, sparse.csr_array(np.ones((1, 1))))
-
-    def apply(self, variable: xr.Variable) -> xr.Variable:
+    def _apply(self, variable: xr.Variable) -> xr.Variable:
         """The means of a variable, lazily if it is lazy."""
         if not self.inputs and not self.outputs:
             return variable
@@ -66,81 +55,53 @@ class Stencil:
         return means.T.reshape(*lead, *self.outputs.values())
 
 
+IDENTITY = Stencil((), {}, sparse.csr_array(np.ones((1, 1))))
+
+
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """A linear operator's definition for one Dataset."""
+class Weights:
+    """A linear operator's definition for one Dataset.
 
-    stencils: dict[str, Stencil]  # one for each observed variable
-    coords: dict[Hashable, Any]  # new coordinates
-    seen: xr.Variable | None = None  # False where the output is not observed
+    Attributes:
+        stencils: one for each observed variable.
+        coords: the labels of the new dimensions, and the positions that localisation needs.
+        mask: False where the output is not observed.
+    """
 
-
-class StencilOperator(Operator):
-    """An operator that is defined by its `_plan`."""
-
-    def _plan(self, ds: xr.Dataset) -> Plan:
-        raise NotImplementedError
-
-    def _apply(self, ds: xr.Dataset) -> xr.Dataset:
-        return _carry_out(self._plan(ds), ds)
-
-    def _compile(self, layout: Layout, time: Any, device: torch.device) -> Compiled:
-        template = with_time(layout.template, time)
-        plan = self._plan(template)
-        result = _carry_out(plan, template)
-        result = result if time is None else result.drop_vars(time.name, errors="ignore")
-        out = Layout(result, [name for name in layout.names if name in plan.stencils])
-        weights, least = _flatten(plan, layout, out)
-        limit = least * weights.sum(1)
-
-        @cache
-        def on_device() -> tuple[SparseMap, Tensor]:
-            return SparseMap(weights, device), to_tensor(limit, device)
-
-        def function(x: Tensor) -> Tensor:
-            (total, floor), valid = on_device(), ~x.isnan()
-            weight = total(valid.to(x.dtype))
-            enough = weight > floor
-            means = total(torch.where(valid, x, 0)) / torch.where(enough, weight, 1)
-            return torch.where(enough, means, torch.nan)
-
-        matrix = weights.copy()
-        matrix.data *= layout.valid[matrix.indices]
-        weight = matrix.sum(1)
-        matrix.data /= np.repeat(np.where(weight > limit, weight, np.inf), np.diff(matrix.indptr))
-        matrix.eliminate_zeros()
-        return Compiled(out, function, matrix)
+    stencils: dict[str, Stencil]
+    coords: dict[Hashable, Any]
+    mask: xr.Variable | None = None
 
 
-def _carry_out(plan: Plan, ds: xr.Dataset) -> xr.Dataset:
-    variables = {name: stencil.apply(ds.variables[name]) for name, stencil in plan.stencils.items()}
-    if plan.seen is not None:
+def weighted_means(weights: Weights, ds: xr.Dataset) -> xr.Dataset:
+    """What a linear operator observes of `ds`."""
+    variables = {k: stencil._apply(ds.variables[k]) for k, stencil in weights.stencils.items()}
+    if weights.mask is not None:
         for name, variable in variables.items():
-            variables[name] = variable.where(plan.seen).transpose(*variable.dims, ...)
+            variables[name] = variable.where(weights.mask).transpose(*variable.dims, ...)
             variables[name].attrs = dict(variable.attrs)
-    gone = {dim for stencil in plan.stencils.values() for dim in stencil.inputs}
+    gone = {dim for stencil in weights.stencils.values() for dim in stencil.inputs}
     kept = {dim for variable in variables.values() for dim in variable.dims} - gone
     coords = {k: v for k, v in ds.coords.variables.items() if set(v.dims) <= kept}
     labels = [k for k in ds.data_vars if k == "Times" or "grid_mapping_name" in ds[k].attrs]
     data = variables | {k: ds.variables[k] for k in labels}
-    return xr.Dataset(data, coords | plan.coords, ds.attrs)
+    return xr.Dataset(data, coords | weights.coords, ds.attrs)
 
 
-def _flatten(plan: Plan, source: Layout, target: Layout) -> tuple[sparse.csr_array, np.ndarray]:
-    """All stencils as one matrix between two layouts, and each row's least share."""
-    rows, columns, weights = [], [], []
-    for name in target.names:
-        stencil, entries = plan.stencils[name], plan.stencils[name].matrix.tocoo()
-        others = [d for d in source.fields[name].dims if d not in stencil.inputs]
-        before = source.index(name).transpose(*others, *stencil.inputs).values
-        after = target.index(name).transpose(*others, *stencil.outputs).values
-        count = math.prod(before.shape[: len(others)])
-        rows.append(after.reshape(count, -1)[:, entries.row].ravel())
-        columns.append(before.reshape(count, -1)[:, entries.col].ravel())
-        weights.append(np.tile(entries.data, count))
-    row, column, weight = map(np.concatenate, (rows, columns, weights))
-    if plan.seen is not None:
-        seen = target.spread_out(dict.fromkeys(target.names, plan.seen), 0)[row] > 0
-        row, column, weight = row[seen], column[seen], weight[seen]
-    least = target.spread_out({name: plan.stencils[name].least for name in target.names}, 0)
-    return sparse.csr_array((weight, (row, column)), (target.size, source.size)), least
+def levels_and_units(levels: Any) -> tuple[np.ndarray, str | None]:
+    """Numbers and units of one level or several, given as numbers, strings or a quantity."""
+    if isinstance(levels, xr.DataArray):
+        return np.array(levels, dtype=float, ndmin=1), cf.units_of(levels)
+    if isinstance(levels, list | tuple) and levels and isinstance(levels[0], str):
+        parts = [cf.split(level, "a level") for level in levels]
+        units = parts[0][1]
+        return np.array([cf.convert(*part, units, "a level") for part in parts]), units
+    number, units = cf.split(levels, "the level")
+    return np.array(number, dtype=float, ndmin=1), units
+
+
+def show_levels(levels: np.ndarray, units: str | None) -> str:
+    """The distinct levels, for a repr."""
+    distinct = [f"{level:g}" for level in np.unique(levels)]
+    text = " ".join(distinct) if len(distinct) < 5 else f"{distinct[0]} to {distinct[-1]}"
+    return f"{text} {units or ''}".strip()

@@ -8,14 +8,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from xda._checks import one_of
-from xda.cf._axes import as_dataset, member_dim, period_of, value_names
-from xda.cf._calendar import DAY, PLAIN, calendar_of, show, to_number
-from xda.cf._labels import nearest
-from xda.cf._time import find_time
-from xda.cf._units import magnitude, units_of
-from xda.plot._labels import literal, with_units
+from xda import cf
 from xda.plot._select import at_labels, at_time, one_variable
+from xda.plot._style import literal, with_units
+from xda.support import one_of
 
 _SCORES = {"skill": "RMSE", "spread": "spread", "ssr": "spread over RMSE", "crps": "CRPS"}
 _DASHED = {"linestyle": "--", "linewidth": 1}
@@ -27,7 +23,7 @@ def _runs(
     """Each run's label, its Dataset at one level, and the variable's name."""
     for label, run in _labelled(runs):
         name = one_variable(run, variable)
-        run = run.drop_vars([k for k in value_names(run) if k != name])
+        run = run.drop_vars([k for k in cf.value_names(run) if k != name])
         if level is not None:
             array = at_labels(run[name], {"level": level}, run[name].dims)[0]
             cut = [d for d in array.dims if array.sizes[d] != run.sizes[d]]
@@ -37,7 +33,7 @@ def _runs(
 
 def _labelled(runs: Any) -> list[tuple[str, xr.Dataset]]:
     each = {"": runs} if isinstance(runs, xr.Dataset) or not isinstance(runs, Mapping) else runs
-    return [(literal(label), as_dataset(run, "a run")) for label, run in each.items()]
+    return [(literal(label), cf.as_dataset(run, "a run")) for label, run in each.items()]
 
 
 def _axes(ax: Any, size: tuple[float, float] = (6.5, 3.8)) -> Any:
@@ -47,19 +43,20 @@ def _axes(ax: Any, size: tuple[float, float] = (6.5, 3.8)) -> Any:
 
 
 def _over_time(ax: Any, run: xr.Dataset, values: xr.DataArray, **style: Any) -> Any:
-    time = find_time(run)
+    time = cf.find_time(run)
     if time is None or time.dim is None:
         raise ValueError("a chart over time needs a time dimension")
     times, label = time.values, "time"
     if len(times) == 1:  # a line needs two
-        times = np.array([show(times[0])])
+        times = np.array([cf.show(times[0])])
         style |= {"marker": "_" if "linestyle" in style else "o", "markersize": 9}
     elif times.dtype.kind == "M":
         locator = AutoDateLocator(minticks=3, maxticks=7)
         ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
         label = ""
-    elif calendar_of(times) != PLAIN:
-        times, label = (to_number(times) - to_number(times[:1])) / DAY, f"days since {times[0]}"
+    elif cf.calendar_of(times) != cf.PLAIN:
+        label = f"days since {times[0]}"
+        times = (cf.to_number(times) - cf.to_number(times[:1])) / cf.DAY
     ax.set_xlabel(label)
     return ax.plot(times, at_labels(values, {}, [time.dim])[0].values, **style)[0]
 
@@ -85,9 +82,9 @@ def scores(
     for label, run, name in _runs(runs, variable, level):
         values = (run.xda.spread() if score == "spread" else getattr(run.xda, score)(truth))[name]
         line = _over_time(ax, run, values, label=label)
-        if score == "skill" and run.sizes[member_dim(run)] > 1:
+        if score == "skill" and run.sizes[cf.member_dim(run)] > 1:
             _over_time(ax, run, run.xda.spread()[name], color=line.get_color(), **_DASHED)
-        ax.set_ylabel(with_units(f"{_SCORES[score]} of {name}", units_of(values)))
+        ax.set_ylabel(with_units(f"{_SCORES[score]} of {name}", cf.units_of(values)))
     if score == "skill":
         ax.plot([], [], color="black", label="spread", **_DASHED)
     if score == "ssr":
@@ -172,14 +169,15 @@ def predictive_check(
         state, when = at_time(run, time)
         array = state[name]
         labels = {dim: _nearest_label(array, dim, wanted) for dim, wanted in at.items()}
-        array, notes = at_labels(array, labels, [member_dim(array)])
-        units, title = units_of(array), literal(", ".join([*notes, when]))
-        x, density = _density(array.values, magnitude(error, units, "error", difference=True))
+        array, notes = at_labels(array, labels, [cf.member_dim(array)])
+        units, title = cf.units_of(array), literal(", ".join([*notes, when]))
+        x, density = _density(array.values, cf.magnitude(error, units, "error", difference=True))
         (line,) = ax.plot(x, density, label=label)
         ax.fill_between(x, density, color=line.get_color(), alpha=0.15)
         ax.set(xlabel=with_units(name, units), ylabel="density", title=title)
     if value is not None:
-        ax.axvline(magnitude(value, units, "value"), color="black", linestyle=":", label="observed")
+        observed = cf.magnitude(value, units, "value")
+        ax.axvline(observed, color="black", linestyle=":", label="observed")
     ax.set_ylim(bottom=0)
     return _legend(ax)
 
@@ -187,13 +185,13 @@ def predictive_check(
 def _nearest_label(array: xr.DataArray, dim: str, wanted: Any) -> Any:
     if dim not in array.dims or array[dim].dtype.kind not in "fiu" or isinstance(wanted, str):
         return wanted
-    labels, period = array[dim].values, period_of(dim, array[dim].variable)
-    return labels[nearest(labels.astype(float), np.array(float(wanted)), period)]
+    labels, period = array[dim].values, cf.period_of(dim, array[dim].variable)
+    return labels[cf.nearest(labels.astype(float), np.array(float(wanted)), period)]
 
 
 def _density(members: np.ndarray, error: float) -> tuple[np.ndarray, np.ndarray]:
     members = members.astype(float)
-    width = np.hypot(error, 0.9 * members.std() * len(members) ** -0.2)
+    width = np.hypot(error, 0.9 * members.std() * len(members) ** -0.2)  # Silverman's rule
     width = width or 1e-6 * (1 + abs(members[0]))
     x = np.linspace(members.min() - 4 * width, members.max() + 4 * width, 300)
     kernels = np.exp(-(((x[:, None] - members) / width) ** 2) / 2) / np.sqrt(2 * np.pi) / width

@@ -10,33 +10,30 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator
 from scipy.ndimage import binary_dilation
 
-from xda.cf._grid import Grid
-from xda.cf._interpolation import horizontal_weights
-from xda.cf._sphere import wrapped
-from xda.cf._units import units_of
-from xda.plot._labels import with_units
+from xda import cf
 from xda.plot._projection import DEGREES, box_grid, coastlines, is_global, reach_of
+from xda.plot._style import with_units
 
 _MERIDIAN_STEPS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30)  # degrees
 
 
 def draw_plane(
-    ax: Any, field: xr.DataArray, grid: Grid, values: np.ndarray, box: Any, style: dict[str, Any]
+    ax: Any, field: xr.DataArray, grid: cf.Grid, values: np.ndarray, box: Any, style: dict[str, Any]
 ) -> Any:
     """Draw `values`, of shape `grid.dims`, on plain axes. Returns what a colour bar needs."""
     x, y = (field[dim] for dim in _plane_dims(grid))
     values = values if grid.dims[0] == y.name else values.T
-    ax.set(xlabel=with_units(x.name, units_of(x)), ylabel=with_units(y.name, units_of(y)))
+    ax.set(xlabel=with_units(x.name, cf.units_of(x)), ylabel=with_units(y.name, cf.units_of(y)))
     ax.set(aspect="equal", **{} if box is None else {"xlim": box[:2], "ylim": box[2:]})
     return ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
 
 
-def _plane_dims(grid: Grid) -> tuple[str, str]:
+def _plane_dims(grid: cf.Grid) -> tuple[str, str]:
     x = grid.x.dim if grid.x else grid.dims[1]
     return x, next(dim for dim in grid.dims if dim != x)
 
 
-def in_view(ax: Any, field: xr.DataArray, grid: Grid, box: Sequence[float]) -> np.ndarray:
+def in_view(ax: Any, field: xr.DataArray, grid: cf.Grid, box: Sequence[float]) -> np.ndarray:
     """Which of the grid's cells show, if only in part, on a map of (west, east, south, north)."""
     if grid.lon is None or grid.lat is None:
         axes = (field[dim].variable.to_base_variable() for dim in _plane_dims(grid))
@@ -51,7 +48,9 @@ def in_view(ax: Any, field: xr.DataArray, grid: Grid, box: Sequence[float]) -> n
     return inside if inside.ndim == 1 else binary_dilation(inside, np.ones((3, 3), bool))
 
 
-def draw_globe(ax: Any, grid: Grid, values: np.ndarray, view: Grid, style: dict[str, Any]) -> Any:
+def draw_globe(
+    ax: Any, grid: cf.Grid, values: np.ndarray, view: cf.Grid, style: dict[str, Any]
+) -> Any:
     """As `draw_plane`, on cartopy's axes and with coastlines. The map shows the area of `view`."""
     assert grid.lon is not None and grid.lat is not None
     box = _box(ax, view)
@@ -70,7 +69,7 @@ def draw_globe(ax: Any, grid: Grid, values: np.ndarray, view: Grid, style: dict[
     return drawn
 
 
-def _graticule(ax: Any, view: Grid, aspect: float) -> None:
+def _graticule(ax: Any, view: cf.Grid, aspect: float) -> None:
     """Meridians and parallels; on a regional map, with as many labels as its width holds."""
     lines = ax.gridlines(color="0.4", alpha=0.4, linewidth=0.4, x_inline=False, y_inline=False)
     if is_global(view):
@@ -81,13 +80,13 @@ def _graticule(ax: Any, view: Grid, aspect: float) -> None:
     room = ax.get_position(original=True).size * ax.figure.get_size_inches()
     labels = np.clip(min(room[0], room[1] * aspect) / 0.6, 3, 8)  # each takes 0.6 inches
     centre = reach_of(view)[0]
-    width = 2 * np.nanmax(np.abs(wrapped(view.lon.values - centre)))
+    width = 2 * np.nanmax(np.abs(cf.wrapped(view.lon.values - centre)))
     step = next((step for step in _MERIDIAN_STEPS if step * labels >= width), 60)
     meridians = step * (round(centre / step) + np.arange(-12, 13))
-    lines.xlocator = FixedLocator(np.unique(wrapped(meridians).round(6)).tolist())
+    lines.xlocator = FixedLocator(np.unique(cf.wrapped(meridians).round(6)).tolist())
 
 
-def _box(ax: Any, grid: Grid) -> tuple[float, ...]:
+def _box(ax: Any, grid: cf.Grid) -> tuple[float, ...]:
     """The left, right, bottom and top of the grid's cells on the map."""
     assert grid.lon is not None and grid.lat is not None
     if is_global(grid):
@@ -100,7 +99,7 @@ def _box(ax: Any, grid: Grid) -> tuple[float, ...]:
     return x.min(), x.max(), y.min(), y.max()
 
 
-def _regular(ax: Any, grid: Grid, values: np.ndarray, style: dict[str, Any]) -> Any:
+def _regular(ax: Any, grid: cf.Grid, values: np.ndarray, style: dict[str, Any]) -> Any:
     """Cells between their edges; a global grid is cut at the map's own seam to lose none."""
     assert grid.x is not None and grid.y is not None
     (lon, columns), (lat, rows) = grid.x.line, grid.y.line
@@ -108,7 +107,7 @@ def _regular(ax: Any, grid: Grid, values: np.ndarray, style: dict[str, Any]) -> 
     x, y = _edges(lon), _edges(lat).clip(-90, 90)
     if grid.x.closed:
         centre = sum(float(ax.projection.proj4_params.get(key, 0)) for key in ("lon_0", "pm"))
-        lon = wrapped(lon - centre)
+        lon = cf.wrapped(lon - centre)
         order = np.argsort(lon)
         lon, values = lon[order], values[:, np.r_[order[-1], order, order[0]]]
         x = _edges(np.r_[lon[-1] - 360, lon, lon[0] + 360]).clip(-179.999, 179.999) + centre
@@ -122,12 +121,12 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return (padded[1:] + padded[:-1]) / 2
 
 
-def _warped(ax: Any, grid: Grid, values: np.ndarray, box: Any, style: dict[str, Any]) -> Any:
+def _warped(ax: Any, grid: cf.Grid, values: np.ndarray, box: Any, style: dict[str, Any]) -> Any:
     """A grid of any shape, as an image: each pixel takes the value at its own place."""
     xs, ys = np.linspace(box[0], box[1], 721), np.linspace(box[2], box[3], 481)
     pixels = np.meshgrid((xs[1:] + xs[:-1]) / 2, (ys[1:] + ys[:-1]) / 2)
     lon, lat, _ = DEGREES.transform_points(ax.projection, *pixels).reshape(-1, 3).T
-    index, weights = horizontal_weights(grid, lon, lat)
+    index, weights = cf.horizontal_weights(grid, lon, lat)
     nearest = np.take_along_axis(index, weights.argmax(1)[:, None], 1)[:, 0]
     image = np.where(weights.any(1), values.ravel()[nearest], np.nan).reshape(len(ys) - 1, -1)
     return plt.Axes.pcolormesh(ax, xs, ys, image, rasterized=True, **style)

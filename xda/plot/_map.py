@@ -7,26 +7,21 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-from xda._checks import one_of
-from xda.cf._axes import Labelled, as_dataset, find_member, member_dim
-from xda.cf._grid import find_grid
-from xda.cf._time import find_time
-from xda.cf._units import DIFFERENCE, compatible, conversion, convert, units_of
-from xda.observations._observations import Observations
-from xda.observations._read import as_observations
-from xda.plot._colours import add_colorbar, colour_style
+from xda import cf
+from xda.observations import Observations, as_observations
 from xda.plot._draw import draw_globe, draw_plane, in_view
-from xda.plot._labels import literal, with_units
 from xda.plot._marks import mark_reports
 from xda.plot._projection import box_grid, choose_projection
 from xda.plot._select import at_labels, at_time, one_variable
-from xda.verification._pairs import pairs
+from xda.plot._style import add_colorbar, colour_style, literal, with_units
+from xda.support import one_of
+from xda.verification import pairs
 
 _TITLES = {"mean": "ensemble mean", "spread": "ensemble spread", "error": "error of the mean"}
 
 
 def map(
-    ds: Labelled,
+    ds: cf.Labelled,
     variable: str | None = None,
     kind: str | None = None,
     *,
@@ -70,15 +65,15 @@ def map(
         figsize: of a new figure, in inches.
         **style: passed to `pcolormesh`, such as `cmap`, `vmin` and `vmax`.
     """
-    ds = as_dataset(ds, "what is drawn")
-    axis = find_time(ds)  # the caller's own names for these serve too
-    member = style.pop(str(find_member(ds)), member)
+    ds = cf.as_dataset(ds, "what is drawn")
+    axis = cf.find_time(ds)  # the caller's own names for these serve too
+    member = style.pop(str(cf.find_member(ds)), member)
     time = style.pop(axis.name, time) if axis else time
     if isinstance(truth, xr.DataArray):
         truth = truth.rename(one_variable(ds, variable))
     kind = kind or ("member" if member is not None else "mean" if truth is None else "error")
     one_of("kind", kind, ("mean", "member", "spread", "error"))
-    name, grid = one_variable(ds, variable), find_grid(ds)
+    name, grid = one_variable(ds, variable), cf.find_grid(ds)
     drawable = len(grid.dims) == 2 or grid.lon is not None
     if not (drawable and set(grid.dims) <= set(ds[name].dims)):
         raise ValueError(f"{name!r} has the dimensions {ds[name].dims}, and no grid to map")
@@ -87,7 +82,8 @@ def map(
     labels = {k: style.pop(k) for k in list(style) if k in field.dims} | (sel or {})
     field, notes = at_labels(field, labels | ({} if level is None else {"level": level}), grid.dims)
     values = field.transpose(*grid.dims).values.astype(float)
-    difference = kind in ("spread", "error") or ds[name].attrs.get("units_metadata") == DIFFERENCE
+    declared = ds[name].attrs.get("units_metadata") == cf.DIFFERENCE
+    difference = kind in ("spread", "error") or declared
     values, units = _in_units(values, ds[name], units, difference)
     if extent is not None and len(extent) != 4:
         raise ValueError(f"extent must be (west, east, south, north), not {extent!r}")
@@ -99,7 +95,7 @@ def map(
     if grid.lon is not None:
         ax = _map_axes(ax, projection or choose_projection(ds, view))
     shown = values if extent is None else values[in_view(ax, field, grid, extent)]
-    celsius = not difference and compatible(units, "K") and conversion(units, "K", "")[1] != 0
+    celsius = not difference and cf.compatible(units, "K") and cf.conversion(units, "K", "")[1] != 0
     style = colour_style(shown, kind, robust, not celsius, style)
     if grid.lon is None:
         drawn = draw_plane(ax, field, grid, values, extent, style)
@@ -121,17 +117,17 @@ def _in_units(
     values: np.ndarray, like: xr.DataArray, units: str | None, difference: bool
 ) -> tuple[np.ndarray, str | None]:
     """The values in `units`, or as they are, and which units those are."""
-    own = units_of(like)
+    own = cf.units_of(like)
     if units is not None and own is None:
         raise ValueError(f"{like.name!r} has no `units` attribute to convert from")
-    return convert(values, own, units, repr(like.name), difference=difference), units or own
+    return cf.convert(values, own, units, repr(like.name), difference=difference), units or own
 
 
 def _field(
     state: xr.Dataset, name: str, kind: str, label: Any, truth: Any
 ) -> tuple[xr.DataArray, str]:
     """The field to draw, and what it is."""
-    array, member = state[name], find_member(state[name])
+    array, member = state[name], cf.find_member(state[name])
     if kind == "error":
         if truth is None or isinstance(truth, Observations):
             raise ValueError("a map of the error needs truth=, a Dataset on the same grid")
@@ -142,7 +138,7 @@ def _field(
         return mean.copy(data=(mean.variable - pair.truth).data), _TITLES[kind]
     if member is None and kind == "mean":
         return array, ""
-    member = member_dim(array)
+    member = cf.member_dim(array)
     if kind == "member":
         label = array[member].values[0] if label is None else label
         return at_labels(array, {member: label}, set(array.dims) - {member})[0], f"member {label}"

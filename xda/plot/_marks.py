@@ -5,18 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.cf._axes import find
-from xda.cf._calendar import PLAIN, calendar_of, to_number
-from xda.cf._grid import Grid, find_grid
-from xda.cf._labels import match_variable
-from xda.cf._time import find_time, time_variable
-from xda.cycling._diagnostics import RECORD_ATTRIBUTE
-from xda.observations._observations import Observations
+from xda import cf
+from xda.observations import Observations
 from xda.plot._projection import DEGREES
+from xda.verification import sifted
 
 
 def mark_reports(
-    ax: Any, obs: Observations, run: xr.Dataset, state: xr.Dataset, name: str, grid: Grid
+    ax: Any, obs: Observations, run: xr.Dataset, state: xr.Dataset, name: str, grid: cf.Grid
 ) -> None:
     """Dots where there are reports near the time of `state`, and crosses on those rejected.
 
@@ -41,19 +37,17 @@ def mark_reports(
 
 
 def _rejected(obs: Observations, run: xr.Dataset) -> Observations | None:
-    if RECORD_ATTRIBUTE not in run.attrs or not np.any(run.coords.get("n_rejected", 1)):
+    if cf.RECORD_ATTRIBUTE not in run.attrs or not np.any(run.coords.get("n_rejected", 1)):
         return None
-    from xda.verification._reports import sifted  # this needs torch
-
     try:
         return sifted(run, obs, rejected=True)
     except ValueError:  # reports that do not bear on this state can still be marked
         return None
 
 
-def _places(obs: Observations, state: xr.Dataset, name: str, grid: Grid) -> np.ndarray:
+def _places(obs: Observations, state: xr.Dataset, name: str, grid: cf.Grid) -> np.ndarray:
     """The distinct positions to mark, of shape (place, 2)."""
-    own = match_variable(name, obs.variables)
+    own = cf.match_variable(name, obs.variables)
     values = obs.values[[own] if own else obs.variables]
     x, y = _positions(obs, values, grid)
     if x is None or y is None:
@@ -65,12 +59,12 @@ def _places(obs: Observations, state: xr.Dataset, name: str, grid: Grid) -> np.n
 
 
 def _positions(
-    obs: Observations, values: xr.Dataset, grid: Grid
+    obs: Observations, values: xr.Dataset, grid: cf.Grid
 ) -> tuple[xr.Variable | None, xr.Variable | None]:
-    own = find_grid(obs.values)
+    own = cf.find_grid(obs.values)
     if own.crs is not None:
         return own.lon, own.lat
-    names = [find(values, "longitude"), find(values, "latitude")]
+    names = [cf.find(values, "longitude"), cf.find(values, "latitude")]
     if grid.lon is None:
         names = [axis.dim if axis else None for axis in (grid.x, grid.y)]
     x, y = (values[k].variable if k in values.coords else None for k in names)
@@ -82,10 +76,10 @@ def _reported(obs: Observations, values: xr.Dataset, state: xr.Dataset) -> xr.Va
     seen = xr.Variable((), False)
     for array in values.data_vars.values():
         seen = seen | array.variable.notnull()
-    now, times = find_time(state), time_variable(values)
+    now, times = cf.find_time(state), cf.time_variable(values)
     if now is None or times is None:
         return seen
-    calendar = calendar_of(now.values)
-    gap = np.abs(to_number(times.values, calendar, "the reports") - to_number(now.values)[0])
-    window = obs._window(float(state.attrs.get("xda_step", np.inf)), calendar != PLAIN)
+    calendar = cf.calendar_of(now.values)
+    gap = np.abs(cf.to_number(times.values, calendar, "the reports") - cf.to_number(now.values)[0])
+    window = obs._window(float(state.attrs.get("xda_step", np.inf)), calendar != cf.PLAIN)
     return seen & xr.Variable(times.dims, gap <= window + 1e-6)

@@ -11,31 +11,31 @@ import xarray as xr
 from cartopy.feature import ShapelyFeature
 from cartopy.io.shapereader import BasicReader
 
-from xda.cf._grid import Grid, find_grid, grid_mapping
-from xda.cf._sphere import lon_lat
+from xda import cf
 
 DEGREES = ccrs.PlateCarree()
+_POLAR, _AT_POLE, _TEMPERATE, _CONIC_REACH = 72, 85, 28, 55  # degrees, by eye
 
 
-def reach_of(grid: Grid) -> tuple[float, float, float]:
+def reach_of(grid: cf.Grid) -> tuple[float, float, float]:
     """The grid's central longitude and latitude, and its greatest angle from there."""
     points = grid.vectors.reshape(-1, 3)
     points = points[np.isfinite(points).all(1)]
     centre = points.mean(0)
     cosine = points @ centre / max(float(np.linalg.norm(centre)), 1e-12)
-    lon, lat = lon_lat(centre)
+    lon, lat = cf.lon_lat(centre)
     return float(lon), float(lat), float(np.degrees(np.arccos(cosine.min().clip(-1, 1))))
 
 
-def box_grid(box: Sequence[float]) -> Grid:
+def box_grid(box: Sequence[float]) -> cf.Grid:
     """A grid that fills (west, east, south, north)."""
     west, east, south, north = box
     middles = np.linspace(0, 1, 101)[1::2]
     lon, lat = west + ((east - west) % 360 or 360) * middles, south + (north - south) * middles
-    return find_grid(xr.Dataset(coords={"lat": lat, "lon": lon}))
+    return cf.find_grid(xr.Dataset(coords={"lat": lat, "lon": lon}))
 
 
-def is_global(grid: Grid) -> bool:
+def is_global(grid: cf.Grid) -> bool:
     """Whether the grid reaches round most of the Earth."""
     centre = np.nanmean(grid.vectors.reshape(-1, 3), 0)
     return reach_of(grid)[2] > 89 or bool(np.linalg.norm(centre) < 0.05)
@@ -43,7 +43,7 @@ def is_global(grid: Grid) -> bool:
 
 def _own_projection(ds: xr.Dataset) -> Any:
     """The projection in which a rotated or WRF grid is a rectangle, if it has one."""
-    mapping, attrs = grid_mapping(ds) or {}, ds.attrs
+    mapping, attrs = cf.grid_mapping(ds) or {}, ds.attrs
     if mapping.get("grid_mapping_name") == "rotated_latitude_longitude":
         pole = (float(mapping[f"grid_north_pole_{k}"]) for k in ("longitude", "latitude"))
         return ccrs.RotatedPole(*pole)
@@ -52,7 +52,7 @@ def _own_projection(ds: xr.Dataset) -> Any:
     return None
 
 
-def choose_projection(ds: xr.Dataset, grid: Grid) -> Any:
+def choose_projection(ds: xr.Dataset, grid: cf.Grid) -> Any:
     """Robinson for the globe, stereographic at a pole, conic in mid-latitudes, else cylindrical."""
     if is_global(grid):
         return ccrs.Robinson()
@@ -61,18 +61,17 @@ def choose_projection(ds: xr.Dataset, grid: Grid) -> Any:
     south, north = np.nanmin(grid.lat.values), np.nanmax(grid.lat.values)
     if (own := _own_projection(ds)) is not None:
         return own
-    if abs(lat) > 72 or max(north, -south) > 85:
+    if abs(lat) > _POLAR or max(north, -south) > _AT_POLE:
         return ccrs.Stereographic(lat, 0 if abs(lat) > 89 else lon)
-    if abs(lat) > 28 and reach < 55 and south * north > 0:
+    if abs(lat) > _TEMPERATE and reach < _CONIC_REACH and south * north > 0:
         return _conic(lon, south + (north - south) / 6, north - (north - south) / 6)
     return ccrs.PlateCarree(lon)
 
 
 def _conic(lon: float, first: float, second: float) -> Any:
     middle = (first + second) / 2
-    return ccrs.LambertConformal(
-        lon, middle, standard_parallels=(first, second), cutoff=-np.sign(middle) * 30
-    )
+    cutoff = -np.sign(middle) * 30
+    return ccrs.LambertConformal(lon, middle, standard_parallels=(first, second), cutoff=cutoff)
 
 
 @cache

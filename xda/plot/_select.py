@@ -6,29 +6,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda._checks import listing
-from xda.cf._axes import find_all, plays, state_names, vertical_dims, vertical_units
-from xda.cf._calendar import PLAIN, calendar_of, match_times, parse_time, show, to_number
-from xda.cf._labels import match_labels
-from xda.cf._time import find_time
-from xda.cf._units import split
+from xda import cf
+from xda.support import listing
 
 
 def at_time(ds: xr.Dataset, time: Any) -> tuple[xr.Dataset, str]:
     """`ds` at one time, by default its last, and that time as text."""
-    axis = find_time(ds)
+    axis = cf.find_time(ds)
     if axis is None:
         return ds, ""
     index = len(axis.values) - 1
     if time is not None:
-        calendar, numbers = calendar_of(axis.values), to_number(axis.values)
-        (index,) = match_times(numbers, np.array([parse_time(time, calendar, "time")]), calendar)
-        that_day = [k for k, value in enumerate(axis.values) if show(value).startswith(f"{time} ")]
+        calendar, numbers = cf.calendar_of(axis.values), cf.to_number(axis.values)
+        (index,) = cf.match_times(numbers, np.r_[cf.parse_time(time, calendar, "time")], calendar)
+        that_day = [k for k, t in enumerate(axis.values) if cf.show(t).startswith(f"{time} ")]
         if index < 0 and len(that_day) != 1:
-            span = f"{show(axis.values[0])} to {show(axis.values[-1])}"
+            span = f"{cf.show(axis.values[0])} to {cf.show(axis.values[-1])}"
             raise ValueError(f"there is no time {time}; the {len(numbers)} times run from {span}")
         index = that_day[0] if index < 0 else index
-    label = "time " * (calendar_of(axis.values) == PLAIN) + show(axis.values[index])
+    label = "time " * (cf.calendar_of(axis.values) == cf.PLAIN) + cf.show(axis.values[index])
     return ds.isel({axis.dim: index}) if axis.dim else ds, label
 
 
@@ -38,36 +34,34 @@ def at_labels(
     """`array` with only the dimensions `keep` left, and the chosen labels as text."""
     notes = []
     for name, label in labels.items():
-        levels = vertical_dims(array) + find_all(array, "vertical") if name == "level" else []
+        levels = cf.vertical_dims(array) + cf.find_all(array, "vertical") if name == "level" else []
         dim = name if name in array.coords or name in array.dims else next(iter(levels), None)
         if dim is None:
-            raise ValueError(
-                f"{array.name!r} has no dimension {name!r}, only {listing(array.dims)}"
-            )
+            raise ValueError(f"{array.name!r} has no dimension {name!r}, only {array.dims}")
         coord, attrs = array[dim], dict(array[dim].attrs)
         if coord.dtype.kind in "fiu":
-            label, units = split(label, name)
-            attrs["units"] = units or vertical_units(coord) or ""
-        (index,) = match_labels(coord, xr.DataArray(label, attrs=attrs))
+            label, units = cf.split(label, name)
+            attrs["units"] = units or cf.vertical_units(coord) or ""
+        (index,) = cf.match_labels(coord, xr.DataArray(label, attrs=attrs))
         if index < 0:
             raise ValueError(f"there is no {dim} {label}, only {listing(coord.values.ravel(), 16)}")
         array = array.isel({coord.dims[0]: [index]}) if coord.ndim else array
     for dim in [str(d) for d in array.dims if d not in keep]:
         if array.sizes[dim] > 1:
-            key = "level" if dim in vertical_dims(array) else dim
+            key = "level" if dim in cf.vertical_dims(array) else dim
             raise ValueError(f"choose one {dim} of {listing(array[dim].values, 16)}, by {key}=...")
         array = array.isel({dim: 0})
         if dim in array.coords:
-            value, units = array[dim].values, vertical_units(array[dim])
+            value, units = array[dim].values, cf.vertical_units(array[dim])
             text = f"{value:g}" if value.dtype.kind in "fiu" else str(value)
-            level = units and plays(dim, array[dim].variable, "vertical")
+            level = units and cf.plays(dim, array[dim].variable, "vertical")
             notes.append(f"{text} {units}" if level else f"{dim} {text}")
     return array, notes
 
 
 def one_variable(ds: xr.Dataset, variable: str | None) -> str:
     """The variable asked for, or the only one that there is."""
-    names = state_names(ds)
+    names = cf.state_names(ds)
     if variable is None and len(names) == 1:
         return names[0]
     if variable not in ds.data_vars:

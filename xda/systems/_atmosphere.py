@@ -7,33 +7,31 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from xda._checks import within
-from xda.bridge._layout import Layout
-from xda.cf._calendar import DAY
-from xda.cf._harmonics import legendre
-from xda.cf._sphere import EARTH_RADIUS
-from xda.cf._units import GRAVITY
-from xda.diffusion._noise import Noise
-from xda.models._base import Instant
+from xda import cf
+from xda.diffusion import Noise
+from xda.models import StepTime
+from xda.support import within
 from xda.systems._base import System, runge_kutta
 
 # Lengths are in Earth radii and times in days.
 _DEGREES = 22
-_SPEED = 1e3 * EARTH_RADIUS / DAY  # m/s in one unit
+_SPEED = 1e3 * cf.EARTH_RADIUS / cf.DAY  # m/s in one unit
 _ROTATION = 2 * np.pi * 1.00274
-_COUPLING = (EARTH_RADIUS / 900) ** 2  # one over the squared deformation radius of a layer
+_COUPLING = (cf.EARTH_RADIUS / 900) ** 2  # one over the squared deformation radius of a layer
 _RELAXATION, _FRICTION, _DIFFUSION = 12.0, 4.0, 0.5  # days; the last at the smallest scale
 _SUBSTEPS = 12
-_GEOPOTENTIAL = 1e-4 * _SPEED * 1e3 * EARTH_RADIUS  # f₀ ψ in m²/s² for one unit of ψ
+_GEOPOTENTIAL = 1e-4 * _SPEED * 1e3 * cf.EARTH_RADIUS  # f₀ ψ in m²/s² for one unit of ψ
+_HEIGHT, _TEMPERATURE = 5800, 268  # m and K: about those of 500 hPa in the tropics
+_TROPICS = 0.35  # radians from the equator, over which the balance changes its sign
 
 
 class _Synthesis:
     """From coefficients (..., m, l) to a field and its gradient on a grid."""
 
     def __init__(self, lat: np.ndarray, longitudes: int) -> None:
-        plain = legendre(_DEGREES, lat)
+        plain = cf.legendre(_DEGREES, lat)
         east = 1j * np.arange(_DEGREES)[:, None, None] * plain / np.cos(lat)
-        north = (legendre(_DEGREES, lat + 1e-5) - legendre(_DEGREES, lat - 1e-5)) / 2e-5
+        north = (cf.legendre(_DEGREES, lat + 1e-5) - cf.legendre(_DEGREES, lat - 1e-5)) / 2e-5
         self.tables = torch.from_numpy(np.array([plain, east, north], np.complex64))
         self.longitudes = longitudes
 
@@ -62,7 +60,7 @@ class Atmosphere(System):
     _spin_up = 100
 
     def __init__(self, *, shear: float = 54.0, stirring: float = 0.4) -> None:
-        super().__init__(Layout.of(_template()), "12h")
+        super().__init__(_template(), "12h")
         shear, stirring = within("shear", shear, 0, 60), within("stirring", stirring, 0, 5)
         lat = np.radians(self._layout.template["latitude"].values)
         nodes, weights = np.polynomial.legendre.leggauss(32)
@@ -70,7 +68,7 @@ class Atmosphere(System):
         self._analysis = self._inner.tables[0] * torch.from_numpy(weights / 2).float()
         winds = torch.cat([-self._outer.tables[2], self._outer.tables[1]], -1)
         self._from_winds = torch.linalg.pinv(winds.to(torch.complex128), rtol=1e-5).to(winds.dtype)
-        self._balance = torch.from_numpy(_GEOPOTENTIAL * np.tanh(lat / 0.35)[:, None]).float()
+        self._balance = torch.from_numpy(_GEOPOTENTIAL * np.tanh(lat / _TROPICS)[:, None]).float()
 
         degree = torch.arange(_DEGREES, device="cpu")
         self._laplacian = -degree * (degree + 1.0)
@@ -88,7 +86,7 @@ class Atmosphere(System):
     def _random(self, noise: Noise) -> np.ndarray:
         return noise.array(self._layout.shape)
 
-    def _advance(self, x: np.ndarray, instant: Instant, noise: Noise) -> np.ndarray:
+    def _advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
         for start in range(0, len(x), 32):
             part = slice(start, start + 32)
             psi = self._streamfunction(torch.from_numpy(x[part]).float())
@@ -96,7 +94,7 @@ class Atmosphere(System):
         return x
 
     def _integrate(self, psi: Tensor, noise: Noise) -> Tensor:
-        h = self._dt / DAY / _SUBSTEPS
+        h = self._dt / cf.DAY / _SUBSTEPS
         kicks = torch.view_as_complex(torch.from_numpy(noise.array((_SUBSTEPS, *psi.shape[1:], 2))))
         for kick in kicks.unbind(1):
             psi = runge_kutta(self._tendency, psi, h) + self._stirring * kick
@@ -129,8 +127,10 @@ class Atmosphere(System):
 
     def _fields(self, psi: Tensor) -> Tensor:
         value, east, north = self._outer(psi, slice(3))
-        height = 5800 + self._balance * value.mean(1, keepdim=True) / GRAVITY
-        temperature = 268 + self._balance * (value[:, :1] - value[:, 1:]) / (287.05 * math.log(3))
+        height = _HEIGHT + self._balance * value.mean(1, keepdim=True) / cf.GRAVITY
+        temperature = _TEMPERATURE + self._balance * (value[:, :1] - value[:, 1:]) / (
+            cf.DRY_AIR * math.log(3)
+        )
         return torch.cat([-_SPEED * north, _SPEED * east, height, temperature], 1)
 
 
@@ -147,8 +147,12 @@ def _template() -> xr.Dataset:
         {
             "u": (*layered, attrs("eastward_wind", "Eastward wind", "m s-1")),
             "v": (*layered, attrs("northward_wind", "Northward wind", "m s-1")),
-            "z": (grid, flat + 5800, attrs("geopotential_height", "Height at 500 hPa", "m")),
-            "t": (grid, flat + 268, attrs("air_temperature", "Temperature at 500 hPa", "K")),
+            "z": (grid, flat + _HEIGHT, attrs("geopotential_height", "Height at 500 hPa", "m")),
+            "t": (
+                grid,
+                flat + _TEMPERATURE,
+                attrs("air_temperature", "Temperature at 500 hPa", "K"),
+            ),
         },
         {
             "level": ("level", [250, 750], level),

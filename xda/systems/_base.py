@@ -8,11 +8,11 @@ import numpy as np
 import torch
 import xarray as xr
 
-from xda._checks import positive, whole
-from xda.cf._calendar import shifted
-from xda.diffusion._noise import Noise
-from xda.models._base import Instant
-from xda.models._numerical import NumericalModel
+from xda import cf
+from xda.bridge import Layout
+from xda.diffusion import Noise
+from xda.models import Context, NumericalModel, StepTime
+from xda.support import positive, whole
 
 
 class System(NumericalModel):
@@ -20,8 +20,9 @@ class System(NumericalModel):
 
     _spin_up = 20  # steps that take a random state to the attractor
 
-    def _describe(self) -> str:
-        return f"simulator {type(self).__name__}"
+    def __init__(self, template: xr.Dataset, dt: Any, noise: Any = None) -> None:
+        super().__init__(Layout.of(template), dt, noise)
+        self._title = f"simulator {type(self).__name__}"
 
     def _random(self, noise: Noise) -> np.ndarray:
         """States (member, channel, *grid) to spin up from."""
@@ -38,11 +39,12 @@ class System(NumericalModel):
         noise = Noise.seeded(seed, "simulate", count, torch.device("cpu"))
         origin = np.datetime64("2000-01-01", "ns") if self._dated else 0.0
         offsets = np.arange(-self._spin_up, whole("steps", steps, 0) + 1) * self._dt
-        times = shifted(origin, offsets)
+        times = cf.shifted(origin, offsets)
         out = np.empty((steps + 1, count, self._layout.size), self._layout.dtype)
         x = torch.from_numpy(self._random(noise.at("start")).astype(out.dtype))
         for k in range(1, len(times)):
-            x = self._step(x[:, None], Instant(times[k], times[k - 1], offsets[k], ""), noise.at(k))
+            time = StepTime(times[k], times[k - 1], offsets[k], "")
+            x = self.step(x[:, None], Context(time, noise.at(k)))
             if k >= self._spin_up:
                 out[k - self._spin_up] = x.flatten(1).numpy()
         coords = {"time": times[self._spin_up :], "member": np.arange(count)}

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda._checks import positive, whole, within
-from xda.bridge._layout import Layout
-from xda.diffusion._noise import Noise
-from xda.models._base import Instant
+from xda.diffusion import Noise
+from xda.models import StepTime
+from xda.support import positive, whole, within
 from xda.systems._base import System, count_substeps, runge_kutta
 
 
@@ -32,14 +31,14 @@ class Lorenz63(System):
     ) -> None:
         coords = {"component": list("xyz")}
         template = xr.Dataset({"state": ("component", [1.0, 1.0, 25.0])}, coords)
-        super().__init__(Layout.of(template), positive("dt", dt))
+        super().__init__(template, positive("dt", dt))
         self._parameters, self._volatility = (s, r, b), within("volatility", volatility, 0)
         self._substeps = count_substeps(dt, substep)
 
     def _random(self, noise: Noise) -> np.ndarray:
         return np.array([0, 0, 25]) + 5 * noise.array((3,))
 
-    def _advance(self, x: np.ndarray, instant: Instant, noise: Noise) -> np.ndarray:
+    def _advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
         for start in range(0, len(x), 2048):  # a part's increments stay small
             part = slice(start, start + 2048)
             x[part] = self._integrate(x[part].T.astype(float, order="C"), noise.take(part)).T
@@ -83,7 +82,7 @@ class Lorenz96(System):
         sites = np.arange(whole("size", size, 4))
         coords = {"x": ("x", sites, {"modulo": size})}
         template = xr.Dataset({"state": ("x", np.full(size, float(forcing)))}, coords)
-        super().__init__(Layout.of(template), positive("dt", dt), noise)
+        super().__init__(template, positive("dt", dt), noise)
         self._forcing, self._ring = forcing, np.arange(-2, size + 1) % size
         self._substeps = count_substeps(dt, substep)
         self._spin_up = math.ceil(20 / dt)
@@ -91,7 +90,7 @@ class Lorenz96(System):
     def _random(self, noise: Noise) -> np.ndarray:
         return self._forcing + noise.array(self._layout.shape)
 
-    def _advance(self, x: np.ndarray, instant: Instant, noise: Noise) -> np.ndarray:
+    def _advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
         for _ in range(self._substeps):
             x = runge_kutta(self._tendency, x, self._dt / self._substeps)
         return x

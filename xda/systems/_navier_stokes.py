@@ -7,10 +7,9 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from xda._checks import positive, whole, within
-from xda.bridge._layout import Layout
-from xda.diffusion._noise import Noise
-from xda.models._base import Instant
+from xda.diffusion import Noise
+from xda.models import StepTime
+from xda.support import positive, whole, within
 from xda.systems._base import System, count_substeps
 
 _FORCED = ((6, 0), (7, 0), (5, 5), (8, 8))  # wavenumbers in x and y
@@ -40,7 +39,7 @@ class NavierStokes(System):
         line = np.arange(whole("size", size, 32)) * 2 * np.pi / size
         coords = {dim: (dim, line, {"modulo": 2 * np.pi}) for dim in "xy"}
         template = xr.Dataset({"vorticity": (("x", "y"), np.zeros((size, size), "f4"))}, coords)
-        super().__init__(Layout.of(template), positive("dt", dt))
+        super().__init__(template, positive("dt", dt))
         self._substeps = count_substeps(dt, substep)
         self._size, h = size, dt / self._substeps
         waves = np.fft.fftfreq(size, 1 / size), np.arange(size // 2 + 1)
@@ -58,7 +57,7 @@ class NavierStokes(System):
     def _random(self, noise: Noise) -> np.ndarray:
         return 0.1 * noise.array(self._layout.shape)
 
-    def _advance(self, x: np.ndarray, instant: Instant, noise: Noise) -> np.ndarray:
+    def _advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
         for start in range(0, len(x), 2):  # two members stay in the cache
             part = slice(start, start + 2)
             x[part] = self._integrate(torch.from_numpy(x[part]).float(), noise.take(part)).numpy()

@@ -4,19 +4,17 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._checks import listing
-from xda.cf._axes import Labelled, as_dataset, member_dim, state_names, vertical_dims
-from xda.cf._grid import find_grid
-from xda.cf._time import find_lead, time_dim
-from xda.cf._units import DIFFERENCE, compatible, dequantify, units_attr, units_of
-from xda.cycling._diagnostics import diagnostic_names
-from xda.observations._observations import Observations
-from xda.verification._truth import in_labels_of, truths
+from xda import cf
+from xda.observations import Observations
+from xda.support import listing
+from xda.verification._reports import observed_pairs
 
 _REPORTS = (Observations, pd.DataFrame, list, tuple)
+Score = Callable[["Pair"], xr.DataArray]
 Dims = Hashable | Iterable[Hashable] | None
 
 
@@ -34,7 +32,7 @@ class Pair:
         """The dimensions to average over: by default all but time and the vertical."""
         own = [d for d in self.members.dims if d != self.member]
         if dim is None:
-            kept = (self.time, find_lead(self.members), *vertical_dims(self.members))
+            kept = (self.time, cf.find_lead(self.members), *cf.vertical_dims(self.members))
             return [d for d in own if d not in kept]
         asked = _as_list(dim)
         asked += [self.time] if "time" in asked else []
@@ -57,43 +55,101 @@ def _as_list(dim: Dims) -> list[Any]:
     return list(dim) if isinstance(dim, Iterable) and not isinstance(dim, str) else [dim]
 
 
-def pairs(obj: Labelled, truth: Any) -> Iterator[tuple[str, Pair]]:
+def pairs(obj: cf.Labelled, truth: Any) -> Iterator[tuple[str, Pair]]:
     """A pair for each variable that has members and, unless `truth` is None, a truth."""
-    ds = as_dataset(obj, "the ensemble")
-    member = member_dim(ds)
-    ds = ds.drop_vars(diagnostic_names(ds))
+    ds = cf.as_dataset(obj, "the ensemble")
+    member = cf.member_dim(ds)
+    ds = ds.drop_vars(cf.diagnostic_names(ds))
     if isinstance(truth, _REPORTS):
-        from xda.verification._reports import observed_pairs  # this needs torch
-
         ds, truth = observed_pairs(ds, truth)
-    areas, time = find_grid(ds).areas, time_dim(ds)
-    for name, own in truths(truth, state_names(ds), isinstance(obj, xr.DataArray)).items():
-        members = dequantify(ds[name])
+    areas, time = cf.find_grid(ds).areas, cf.time_dim(ds)
+    for name, own in truths(truth, cf.state_names(ds), isinstance(obj, xr.DataArray)).items():
+        members = cf.dequantify(ds[name])
         aligned = None if own is None else in_labels_of(own, members, member, ds, truth)
         yield name, Pair(members, member, aligned, areas, time)
 
 
 def per_variable(
-    obj: Labelled,
-    truth: Any,
-    dim: Dims,
-    score: Callable[[Pair], xr.DataArray],
-    title: str,
-    units: bool,
-) -> Labelled:
+    obj: cf.Labelled, truth: Any, dim: Dims, score: Score, title: str, units: bool
+) -> cf.Labelled:
     """`score` of each variable, as a Dataset or, for a DataArray, a DataArray."""
     out, known = {}, {..., "time", None}
     for name, pair in pairs(obj, truth):
         known |= set(pair.members.dims) - {pair.member}
-        own = units_of(pair.members) if units else "1"
-        attrs = {"long_name": f"{title} of {name}"} | units_attr(own)
-        attrs |= {"units_metadata": DIFFERENCE} if compatible(own, "K") else {}
+        own = cf.units_of(pair.members) if units else "1"
+        attrs = {"long_name": f"{title} of {name}"} | cf.units_attr(own)
+        attrs |= {"units_metadata": cf.DIFFERENCE} if cf.compatible(own, "K") else {}
         out[name] = score(pair).assign_attrs(attrs)
     if not isinstance(truth, _REPORTS):
-        known |= set(obj.dims) - {member_dim(obj)}
+        known |= set(obj.dims) - {cf.member_dim(obj)}
     if set(_as_list(dim)) - known:
         unknown = listing(set(_as_list(dim)) - known)
         raise ValueError(f"cannot average over {unknown}; the dimensions are {listing(obj.dims)}")
     if isinstance(obj, xr.DataArray):
         return next(iter(out.values())).rename(obj.name)
     return xr.Dataset(out)
+
+
+def truths(truth: Any, names: list[str], single: bool) -> dict[str, Any]:
+    """The truth of each variable that has one. A `single` one takes an array of any name."""
+    if truth is None:
+        return dict.fromkeys(names)
+    if isinstance(truth, xr.DataArray):
+        if single or (len(names) == 1 and truth.name is None):
+            return {names[0]: truth}
+    elif not isinstance(truth, xr.Dataset):
+        if np.ndim(truth):
+            raise TypeError("the truth needs labels: give a Dataset, a DataArray or Observations")
+        return dict.fromkeys(names, xr.DataArray(truth))
+    truth = cf.as_dataset(truth, "the truth")
+    found = {name: cf.match_variable(name, truth.data_vars) for name in names}
+    if not any(found.values()):
+        raise ValueError(f"the truth has {listing(truth.data_vars)}, and none of {listing(names)}")
+    return {name: truth[own] for name, own in found.items() if own}
+
+
+def in_labels_of(
+    truth: xr.DataArray, members: xr.DataArray, member: str, ds: xr.Dataset, whole: Any
+) -> xr.Variable:
+    """One variable of the `whole` truth, laid out like `members`, which are one of `ds`."""
+    what = f"the truth of {members.name!r}"
+    truth, own_member = cf.dequantify(truth), cf.find_member(truth)
+    if own_member is not None:
+        if truth.sizes[own_member] > 1:
+            raise ValueError(f"{what} has members: select one along {own_member!r}")
+        truth = truth.squeeze(own_member, drop=True)
+    ours = cf.find_time(ds)
+    theirs = cf.find_time(whole if isinstance(whole, xr.Dataset) else truth)
+    skip = [member, *([ours.dim] if ours and ours.dim else [])]
+    if ours and theirs and (theirs.dim is None or theirs.dim in truth.dims):
+        sides = ((ds, ours.name), (truth, theirs.name))
+        units = [cf.units_of(obj[name]) for obj, name in sides if name in obj.coords]
+        if len({u for u in units if u and " since " in u}) > 1:
+            raise ValueError(f"{what} counts time in {units[1]}, not {units[0]}: use xr.decode_cf")
+        truth = _at_times(truth, theirs, ours, ours.dim in members.dims, what)
+    values = cf.conform(truth, members, what, skip).variable if truth.ndim else truth.variable
+    return cf.convert(values, cf.units_of(truth), cf.units_of(members), what)
+
+
+def _at_times(
+    truth: xr.DataArray, theirs: cf.TimeAxis, ours: cf.TimeAxis, along: bool, what: str
+) -> xr.DataArray:
+    """The truth at our times, `along` our time dimension or else at our one time."""
+    if ours.labelled and theirs.labelled:
+        calendar = cf.calendar_of(ours.values)
+        have = cf.to_number(theirs.values, calendar, "the truth's frames")
+        if np.unique(have).size < have.size:
+            raise ValueError(f"{what} holds one time twice: use drop_duplicates first")
+        index = cf.match_times(have, cf.to_number(ours.values), calendar)
+        if (index < 0).any():
+            missing = listing(map(cf.show, ours.values[index < 0]), 4)
+            raise ValueError(f"{what} lacks the times {missing}")
+    elif len(ours.values) == len(theirs.values):
+        index = np.arange(len(ours.values))
+    else:
+        raise ValueError(f"{what} has {len(theirs.values)} times, and no labels to match them by")
+    if theirs.dim is None:
+        return truth
+    stale = [k for k, v in truth.coords.items() if theirs.dim in v.dims or k == ours.dim]
+    chosen = xr.Variable(ours.dim, index) if along else index[0]
+    return truth.drop_vars(stale).isel({theirs.dim: chosen})

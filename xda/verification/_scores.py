@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.cf._conform import labelled
+from xda import cf
 from xda.verification._pairs import Dims, Pair
 
 _BLOCK = 65_536  # values that are sorted at once, so that they stay in the cache
+_BALLS, _STREAM = 16, 0x7A9  # to each trial of TARP, which smooth its curve; their own draws
 
 
 def _truth(pair: Pair) -> xr.Variable:
@@ -94,7 +95,7 @@ def brier(pair: Pair, dim: Dims, threshold: Any) -> xr.DataArray:
         if name not in threshold:
             raise ValueError(f"no threshold is given for {name!r}")
         threshold = threshold[name]
-    limit = labelled(threshold, pair.members, f"the threshold of {name!r}", difference=False)
+    limit = cf.labelled(threshold, pair.members, f"the threshold of {name!r}", difference=False)
     members, truth = pair.members.variable, _truth(pair)
     # In each side's own precision, so that a value equal to the threshold is not above it.
     above, happened = (
@@ -123,18 +124,16 @@ def coverage(pair: Pair, dim: Dims, seed: int) -> xr.DataArray:
     inner = pair.reduced(dim)
     known = members.notnull().all(pair.member) & truth.notnull()
     outer = [d for d in known.dims if d not in inner]
-    generator = np.random.default_rng([seed, 0x7A9])
+    generator = np.random.default_rng([seed, _STREAM])
     count, shares = members.sizes[pair.member], []
     if count < 4:
         raise ValueError("the coverage test needs at least 4 members")
-    for _ in range(16):
+    for _ in range(_BALLS):
         # Two members place the centre near the posterior, and so cannot be ranked themselves.
         first, second, *rest = generator.permutation(count)
         centre = 2 * members.isel({pair.member: first}) - members.isel({pair.member: second})
-        ours, theirs = (
-            ((x - centre) ** 2).where(known).sum(inner)
-            for x in (members.isel({pair.member: rest}), truth)
-        )
+        others = members.isel({pair.member: rest})
+        ours, theirs = (((x - centre) ** 2).where(known).sum(inner) for x in (others, truth))
         tie = xr.Variable(outer, generator.random([known.sizes[d] for d in outer]))
         rank = (ours < theirs).sum(pair.member) + tie * ((ours == theirs).sum(pair.member) + 1)
         shares.append(rank.where(known.any(inner)).values.ravel() / (count - 1))

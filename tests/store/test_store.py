@@ -1,0 +1,204 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import HOUR, T0, Linear, globe, reports, still
+
+import xda
+from xda.cycling import Cycle
+from xda.filters import BPF, FAAPF, LETKF
+from xda.store import Store, _journal, _netcdf, _zarr
+
+SYSTEM = Linear(4)
+RELEASED = Path(__file__).parents[1] / "released"
+
+
+@pytest.fixture(params=["run.zarr", "run.nc"])
+def path(request, tmp_path):
+    return tmp_path / request.param
+
+
+def run(**changes):
+    options = {
+        "ds": SYSTEM.start(30),
+        "obs": SYSTEM.observe(6),
+        "model": SYSTEM.function(),
+        "seed": 0,
+    }
+    return xda.assimilate(**options | changes)
+
+
+def same(stored, expected):
+    assert stored.attrs.pop("xda_store_version") == 1
+    xr.testing.assert_identical(stored.compute(), expected)
+
+
+@pytest.mark.parametrize("method", [FAAPF(), BPF(threshold=0.2, lag=2), LETKF(lag=1)])
+def test_a_store_is_lazy_and_is_extended_by_later_observations(path, method):
+    early = run(store=path, method=method, obs=SYSTEM.observe(6).sel(time=slice(None, 3)))
+    assert early.a.chunks
+    same(early, run(method=method, until=3))
+    same(run(store=path, method=method, seed=None), run(method=method))
+    same(xr.open_dataset(path), run(method=method))
+    np.testing.assert_array_equal(
+        run(store=path, method=method, until=2).a, run(method=method).a[:2]
+    )
+    assert xr.open_dataset(path).sizes["time"] == 6
+    assert os.listdir(path.parent) == [path.name]
+
+
+def test_grids_dates_masks_statics_and_forecasts_are_stored(path, monkeypatch):
+    monkeypatch.setattr("xda.cycling._config._CHUNK_BYTES", 3000)
+    ds = (
+        globe()
+        .astype("f4")
+        .transpose("lon", ...)
+        .where(lambda d: d.lat < 80)
+        .assign(height=lambda d: d.lat * 2)
+    )
+    obs, model = reports([0], [0], [281], time=T0 + 12 * HOUR), still(ds, noise=0.1)
+    same(
+        xda.assimilate(ds.chunk(member=2), obs, model, error=1, seed=0, store=path),
+        xda.assimilate(ds, obs, model, error=1, seed=0),
+    )
+    other = path.with_stem("forecast")
+    xda.forecast(ds, model, steps=1, seed=0, store=other)
+    same(
+        xda.forecast(ds, model, steps=2, seed=0, store=other),
+        xda.forecast(ds, model, steps=2, seed=0),
+    )
+
+
+def test_a_full_disk_at_any_write_loses_no_finished_step(path, monkeypatch):
+    expected, left, steps = run(method=BPF(lag=1), until=3), [0], []
+
+    def limited(function):
+        def write(*args):
+            left[0] -= 1
+            if not left[0]:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return function(*args)
+
+        return write
+
+    def torn(self, entry):  # the disk fills in the middle of the journal's line
+        if left[0] == 1:
+            with self._steps.open("a") as file:
+                file.write('{"diagnos')
+        return limited(commit)(self, entry)
+
+    commit, advance = _journal.Journal.commit, Cycle.advance
+    monkeypatch.setattr(_journal.Journal, "commit", torn)
+    monkeypatch.setattr(Cycle, "advance", lambda self, k: steps.append(k) or advance(self, k))
+    for owner, name in (
+        (Store, "write"),
+        (Store, "hold"),
+        (_zarr.Zarr, "finish"),
+        (_netcdf.NetCDF, "_publish"),
+    ):
+        monkeypatch.setattr(owner, name, limited(getattr(owner, name)))
+    for count in range(1, 11):
+        left[0], steps[:], own = count, [], path.with_stem(f"run{count}")
+        with pytest.raises(OSError, match="No space"):
+            run(store=own, method=BPF(lag=1), until=3)
+        same(run(store=own, method=BPF(lag=1), until=3), expected)
+        assert len(steps) <= 4  # only the step under way is taken again
+
+
+def test_kill_9_and_the_lock(path):
+    code = f"""
+import sys, xda
+from xda.store import Store
+from helpers import Linear
+system, write = Linear(4), Store.write
+def waiting(self, step, *rest):
+    write(self, step, *rest)
+    if step == 3:
+        print("writing", flush=True)
+        sys.stdin.read()
+Store.write = waiting
+xda.assimilate(system.start(30), system.observe(6), system.function(), seed=0, store={str(path)!r})
+"""
+    options = {
+        "cwd": Path(__file__).parents[1],
+        "stdin": subprocess.PIPE,
+        "stdout": subprocess.PIPE,
+    }
+    with subprocess.Popen([sys.executable, "-c", code], **options) as child:
+        assert child.stdout.readline() == b"writing\n"
+        with pytest.raises(RuntimeError, match="another run is writing"):
+            run(store=path)
+        child.send_signal(signal.SIGKILL)
+    with Store(path) as store:
+        assert len(store.entries) == 3
+    same(run(store=path), run())
+
+
+def test_another_run_is_refused_by_name(path):
+    obs = SYSTEM.observe(6)
+    run(store=path, until=3)
+    late = xda.Observations(obs.values.where(obs.values.time != 2, 0), error=0.5)
+    moved = xda.Observations(obs.values.assign_coords(site=[1, 3]), error=0.5)
+    for change, message in [
+        ({"seed": 1}, r"seed \(0, not 1\)"),
+        ({"method": FAAPF(ess=3)}, r"method \(FAAPF\(\), not FAAPF\(ess=3\)\)"),
+        ({"qc": False}, "qc"),
+        ({"bounds": {"a": (0, 9)}}, "bounds"),
+        ({"ds": SYSTEM.start(31)}, "number of members"),
+        ({"ds": SYSTEM.start(30) + 1}, "first ensemble"),
+        ({"model": still(SYSTEM.template, 1, noise=0.71)}, "another model"),
+        ({"obs": late}, "other observations.* first at 2"),
+        ({"obs": moved}, "other observations"),
+        ({"error": 0.6}, "other observations"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run(store=path, **change)
+    same(run(store=path), run())
+
+
+def test_a_foreign_file_or_a_newer_store_is_left_alone(path, monkeypatch):
+    (globe().to_zarr(path, zarr_format=2) if path.suffix == ".zarr" else globe().to_netcdf(path))
+    with pytest.raises(FileExistsError, match="not a store of xda"):
+        run(store=path)
+    xr.testing.assert_identical(xr.load_dataset(path), globe())
+    with monkeypatch.context() as patch:
+        patch.setattr(_journal, "FORMAT_VERSION", 2)
+        run(store=path.with_stem("newer"))
+    with pytest.raises(ValueError, match="version 2, which is newer"):
+        run(store=path.with_stem("newer"))
+
+
+def test_memory_does_not_grow_with_the_run(path):
+    ds = xda.ensemble(xr.Dataset({"a": ("x", np.zeros(20_000))}, {"time": 0}), 10)
+    xda.forecast(ds, still(ds, 1), steps=1, store=path)
+    tracemalloc.start()
+    xda.forecast(ds, still(ds, 1), steps=50, store=path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20 * ds.a.nbytes
+
+
+def test_stores_of_format_1_open_and_extend(path):
+    (shutil.copytree if path.suffix == ".zarr" else shutil.copy)(
+        RELEASED / f"store-1{path.suffix}", path
+    )
+    # From a file: simulated anew, their last bits would depend on the processor.
+    obs = xda.Observations(xr.load_dataset(RELEASED / "store-1-observations.nc"), error=0.5)
+    expected = run(method="letkf", obs=obs)
+    np.testing.assert_allclose(xr.load_dataset(path).a, expected.a[:3], atol=1e-9)
+    xr.testing.assert_allclose(run(method="letkf", obs=obs, store=path), expected)
+
+
+@pytest.mark.parametrize("kind", ["linear", "diffusion", "interpolant"])
+def test_models_of_format_1_give_their_forecasts(kind):
+    expected = xr.load_dataset(RELEASED / "model-1-forecasts.nc")[kind]
+    run = xda.forecast(globe(2, step=45), RELEASED / f"model-1-{kind}.safetensors", steps=1, seed=0)
+    np.testing.assert_allclose(run.t, expected, atol=1e-3)

@@ -1,0 +1,40 @@
+"""Per-step diagnostics, which a result carries as coordinates along time."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xda.cf._units import units_attr
+
+RECORD_ATTRIBUTE = "xda_reports"  # says what became of the reports
+_MARK, _PER_STEP, _PAST = "xda_diagnostic", 1, 2  # an attribute, and its values
+_MEANINGS = {
+    "n_obs": "reports assimilated",
+    "n_rejected": "reports rejected",
+    "n_replaced": "members replaced because they became NaN or infinite",
+    "ess": "effective sample size",
+    "tempering": "exponent of the tempered weights",
+    "inflation": "factor on the anomalies before their Kalman update",
+    "radius": "half-width of the localisation",
+}
+_COUNTS = ("n_obs", "n_rejected", "n_replaced")
+
+
+def diagnostic(name: str, dims: list[str], values: np.ndarray, units: str | None) -> xr.Variable:
+    """A coordinate that is marked as a diagnostic."""
+    values = values.astype(np.int32) if name in _COUNTS else values
+    attrs = {"long_name": _MEANINGS.get(name, name), _MARK: _PER_STEP}
+    return xr.Variable(dims, values, attrs | units_attr(units))
+
+
+def restart_variable(variable: xr.Variable, last: float) -> xr.Variable:
+    """What a continued run needs, marked to go with the diagnostics and never to be stale."""
+    attrs = {"long_name": "the last members' own past, for a run that continues", _MARK: _PAST}
+    return xr.Variable(variable.dims, variable.values.copy(), attrs | {"before": last})
+
+
+def diagnostic_names(obj: xr.Dataset | xr.DataArray, per_step: bool = False) -> list[Hashable]:
+    """The coordinates that a run added; if `per_step`, without the past frames."""
+    kinds = (_PER_STEP,) if per_step else (_PER_STEP, _PAST)
+    return [k for k, coord in obj.coords.variables.items() if coord.attrs.get(_MARK) in kinds]

@@ -1,0 +1,1 @@
+"""Horizontal grids, and positions and distances on them."""

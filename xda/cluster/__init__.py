@@ -1,0 +1,3 @@
+"""Internal: a run whose members are spread over dask workers."""
+
+from xda.cluster._workers import Workers

@@ -1,0 +1,135 @@
+"""The driver's side of a run on a dask cluster."""
+
+import contextlib
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import wait as finished
+from contextvars import copy_context
+from typing import Any, Self
+
+import numpy as np
+
+from xda.cluster._worker_state import call_state, end_run, start_run
+from xda.cycling import Chunk, Restart, RunConfig, StepResult, WorkerLostError
+from xda.filters import shares
+
+_PATIENCE = 600  # seconds to wait for a first worker, as from a queue of jobs
+
+
+class Workers:
+    """An executor whose members are spread over a client's workers.
+
+    Particles are no dask data, which would be recomputed from the run's start if lost: each worker
+    keeps its own, and the loop reloads them from the last finished step.
+    """
+
+    def __init__(self, client: Any, config: RunConfig) -> None:
+        if not hasattr(client, "scatter"):
+            raise TypeError(f"client must be a dask.distributed Client, not {client!r}")
+        import cloudpickle
+
+        self.client, self.config, self._token = client, config, uuid.uuid4().hex
+        self._pickled = cloudpickle.dumps(config)
+        self._started: set[str] = set()  # workers that have the run's configuration
+        self._workers: list[str] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with contextlib.suppress(Exception):  # the cluster itself may be what failed
+            self._workers = sorted(self._started & set(self.client.nthreads()))
+            self._wait([self._submit(w, end_run) for w in self._workers])
+
+    def trial_step(self, history: np.ndarray) -> np.ndarray:
+        """See `Cycle.trial_step`; the model runs where the devices are."""
+        self._enlist()
+        worker = self._workers[0]
+        return self._wait([self._call(worker, "cycle.trial_step", self._send(history, worker))])[0]
+
+    def load(self, read: Callable[[slice], Chunk], restart: Restart) -> None:
+        """Share the members out among the workers that there are now."""
+        self._enlist()
+        for worker, own in zip(
+            self._workers, shares(self.config.members, len(self._workers)), strict=True
+        ):
+            for members in self.config.chunks(own):
+                self._wait([self._call(worker, "receive", self._send(read(members), worker))])
+        self._wait([self._call(worker, "load", restart) for worker in self._workers])
+
+    def advance(self, k: int) -> StepResult:
+        """Take step k. Small arrays pass through here, and large ones from worker to worker."""
+        workers = self._workers
+        events = self._wait([self._call(worker, "begin", k) for worker in workers])
+        while events[0][0] == "exchange":
+            mail = [
+                parts or [self._call(sender, "outgoing", rank) for rank in range(len(workers))]
+                for sender, (_, parts) in zip(workers, events, strict=True)
+            ]
+            # A worker that goes on would replace its outgoing arrays.
+            futures = [item for parts in mail for item in parts if not isinstance(item, np.ndarray)]
+            self._wait(futures, fetch=False)
+            inboxes = zip(workers, *mail, strict=True)
+            events = self._wait([self._call(w, "resume", *parts) for w, *parts in inboxes])
+        result: StepResult = events[0][1]
+        return result
+
+    def chunks(self) -> Iterator[tuple[slice, Chunk, Chunk]]:
+        """The members, a few at a time."""
+        for worker, own in zip(
+            self._workers, shares(self.config.members, len(self._workers)), strict=True
+        ):
+            for members in self.config.chunks(own):
+                ((carried, equal),) = self._wait([self._call(worker, "chunk", members)])
+                yield members, carried, carried if equal is None else equal
+
+    def _enlist(self) -> None:
+        if not self.client.nthreads():
+            self.client.wait_for_workers(1, timeout=_PATIENCE)
+        self._workers = workers = sorted(self.client.nthreads())[: self.config.members]
+        new = [worker for worker in workers if worker not in self._started]
+        self._wait([self._submit(w, start_run, self._send(self._pickled, w)) for w in new])
+        self._started.update(new)
+        self._wait([self._call(w, "join", len(workers), rank) for rank, w in enumerate(workers)])
+
+    def _send(self, data: Any, worker: str) -> Any:
+        try:
+            return self.client.scatter([data], workers=[worker], hash=False, timeout=10)[0]
+        except Exception:
+            self._check_alive()
+            raise
+
+    def _submit(self, worker: str, function: Callable[..., Any], *args: Any) -> Any:
+        key = f"{self._token} {worker}"  # workers may be threads of one process
+        return self.client.submit(
+            function, key, *args, workers=[worker], allow_other_workers=False, pure=False
+        )
+
+    def _call(self, worker: str, method: str, *args: Any) -> Any:
+        return self._submit(worker, call_state, method, *args)
+
+    def _wait(self, futures: list[Any], fetch: bool = True) -> list[Any]:
+        """The results. A task for a worker that has gone never ends, so watch them."""
+        from distributed import wait
+
+        if not futures:
+            return []
+        pool, collect = ThreadPoolExecutor(1), self.client.gather if fetch else wait
+        with self.client.as_current():
+            results = pool.submit(copy_context().run, collect, futures)
+        pool.shutdown(wait=False)
+        try:
+            while not finished([results], timeout=1).done:
+                self._check_alive()
+            return list(results.result()) if fetch else []
+        except BaseException as error:
+            self.client.cancel(futures)
+            if not isinstance(error, KeyboardInterrupt):
+                self._check_alive()
+            raise
+
+    def _check_alive(self) -> None:
+        gone = set(self._workers) - set(self.client.nthreads())
+        if gone:
+            raise WorkerLostError(f"the worker {min(gone)} was lost")

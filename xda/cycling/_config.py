@@ -1,0 +1,102 @@
+"""A run's description, and what passes between its steps. All of it can be sent to a worker."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+import xarray as xr
+
+from xda.bridge import Layout
+from xda.filters import Filter
+from xda.matching import ObsTable
+from xda.models import Model, StepTime
+from xda.observations import Observations, QualityControl
+from xda.screening import check_bounds
+
+_CHUNK_BYTES = 64_000_000  # read, sent or written at a time, so that no process needs all members
+
+
+@dataclass(frozen=True, eq=False)
+class RunConfig:
+    """All that defines a run but the members' values. A forecast has no `method`."""
+
+    layout: Layout
+    members: int
+    model: Model | None
+    seed: int
+    device: str | torch.device | None
+    batch: int | None
+    bounds: tuple[np.ndarray, np.ndarray] | None
+    calendar: str | None
+    time: xr.DataArray | None  # a scalar coordinate, as the caller labels time
+    spacing: float
+    steps: list[StepTime] = field(default_factory=list)
+    method: Filter | None = None
+    observations: list[Observations] = field(default_factory=list)
+    qc: QualityControl | None = None
+
+    @property
+    def lag(self) -> int:
+        """The steps after which a state is final."""
+        return self.method.lag if self.method else 0
+
+    @property
+    def frames(self) -> int:
+        """The frames that the particles carry."""
+        return max(self.model.frames if self.model else 1, self.lag + 1)
+
+    def chunks(self, members: slice, frames: int | None = None) -> list[slice]:
+        """`members` in runs that are small enough to hold at once."""
+        length = max(_CHUNK_BYTES // ((frames or self.frames) * self.layout.nbytes), 1)
+        starts = range(members.start, members.stop, length)
+        return [slice(start, min(start + length, members.stop)) for start in starts]
+
+    def obs_table(self, device: torch.device) -> ObsTable:
+        """The reports, not yet matched to the steps."""
+        return ObsTable(self.observations, self.layout, self.calendar, self.time, device)
+
+    def match(self, table: ObsTable) -> ObsTable:
+        """`table`, matched to the steps and checked as far as can be without a forecast."""
+        table.match(np.array([step.number for step in self.steps]), self.spacing)
+        if self.qc is not None and self.bounds is not None:
+            check_bounds(table, *self.bounds)
+        return table
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Some members in the host's memory: their history (member, frame, size) and hidden state."""
+
+    history: np.ndarray
+    hidden: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def take(self, members: slice) -> "Chunk":
+        """Some of the members."""
+        return Chunk(self.history[members], {k: v[members] for k, v in self.hidden.items()})
+
+    @staticmethod
+    def join(chunks: Sequence["Chunk"]) -> "Chunk":
+        """The members of all `chunks`, in order."""
+        hidden = {k: np.concatenate([c.hidden[k] for c in chunks]) for k in chunks[0].hidden}
+        return Chunk(np.concatenate([chunk.history for chunk in chunks]), hidden)
+
+
+@dataclass(frozen=True, eq=False)
+class Restart:
+    """What passes from one step to the next, besides the members."""
+
+    log_weights: np.ndarray | None = None
+    consecutive_rejections: np.ndarray | None = None
+
+
+@dataclass(eq=False)
+class StepResult:
+    """What a step tells the run. `feedback` is the fate, background and spread of its reports."""
+
+    diagnostics: dict[str, float]
+    restart: Restart
+    hidden: list[str]  # the names of the model's hidden state
+    ensemble_warnings: list[str]
+    feedback: tuple[np.ndarray, ...] = ()
+    report_warnings: dict[str, str] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""The networks and regressions that `xda.fit` trains."""

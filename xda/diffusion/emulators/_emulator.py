@@ -1,0 +1,127 @@
+"""What the fitted models share: a conditional mean, and a covariance of the error about it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from xda.diffusion._batched import batches, evenly
+from xda.diffusion._covariance import Covariance, fit_covariance
+from xda.diffusion.emulators._networks import Backbone
+from xda.diffusion.emulators._training import Samples, Training
+
+_SAMPLE_VALUES = 100_000_000  # how much of the history a covariance or a regression sees
+_COVARIANCE_VALUES = 600_000  # the size of a fitted covariance
+_MOST_SAMPLES = (256, 100_000), (4096, 4096), (math.inf, 2048)  # by size, for seconds of work
+_POOLED = 0.1  # of a point's variance that is its channel's, so that none is near zero
+
+
+class Emulator(nn.Module):
+    """p(next | context) in normalised units: next = mean + scale · z, where z has covariance Q.
+
+    States have `shape`. The context has `inputs` channels, and starts with `frames` past states.
+    """
+
+    gaussian = False  # whether z is exactly N(0, Q)
+    sampler = "moment"
+    scale: Tensor
+
+    def __init__(
+        self, shape: Sequence[int], inputs: int, frames: int, periodic: Sequence[int]
+    ) -> None:
+        super().__init__()
+        self.shape, self.inputs, self.frames = tuple(shape), inputs, frames
+        self.periodic = tuple(periodic)  # axes of (member, *shape)
+        self.covariance = Covariance(shape)
+        self.register_buffer("scale", self._per_channel())
+
+    def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
+        """The conditional mean, and what `denoise` needs to know of the context."""
+        raise NotImplementedError
+
+    def denoise(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
+        """E[z₀ | z = z₀ + σ ε]."""
+        raise NotImplementedError
+
+    def fit(self, data: Samples, plan: Training) -> None:
+        """Learn from `data`."""
+        raise NotImplementedError
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments, as JSON can hold them."""
+        own = {key: getattr(self, key) for key in ("shape", "inputs", "frames", "periodic")}
+        sizes = [asdict(network.size) for network in self.networks]
+        return own | ({"networks": sizes} if sizes else {})
+
+    @property
+    def networks(self) -> list[Backbone]:
+        """The networks, in the order in which the constructor takes their sizes."""
+        return [module for module in self.modules() if isinstance(module, Backbone)]
+
+    def _per_channel(self) -> Tensor:
+        return torch.ones(self.shape[0], *(1,) * (len(self.shape) - 1), device="cpu")
+
+    def _newest(self, context: Tensor) -> Tensor:
+        return context[:, (self.frames - 1) * self.shape[0] : self.frames * self.shape[0]]
+
+    def _subset(self, index: np.ndarray) -> np.ndarray:
+        """As many samples as a decomposition can take."""
+        size = math.prod(self.shape)
+        most = next(count for values, count in _MOST_SAMPLES if size <= values)
+        return evenly(index, max(min(most, _SAMPLE_VALUES // size), 16))
+
+    def _sample(self, data: Samples, index: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The context and the target of a `_subset`."""
+        return data.batch(self._subset(index))
+
+    def _persistence(self, context: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        """Each channel's regression on its own last value, and the error that this leaves."""
+        last = self._newest(context)
+        slope = _channel_mean(last * target) / _channel_mean(last**2).clamp(min=1e-12)
+        return slope, size_of(target - slope * last)
+
+    @torch.no_grad()
+    def _errors(self, data: Samples, index: np.ndarray, size: int) -> Tensor:
+        pairs = (data.batch(part) for part in batches(self._subset(index), size))
+        return torch.cat([target - self.predict(context)[0] for context, target in pairs])
+
+    def _fit_covariance(self, z: Tensor, data: Samples) -> None:
+        z = z * torch.from_numpy(data.valid).to(z).view(self.shape)
+        masked = int((~data.valid).sum())
+        self.covariance = fit_covariance(z, self.periodic, _COVARIANCE_VALUES, masked)
+
+    def _fit_errors(self, errors: Tensor, data: Samples) -> Tensor:
+        """Fit Q, and return the scale that it goes with: each channel's, or each point's.
+
+        Errors that vary in size along a periodic axis may be stationary once divided by their own.
+        """
+        scales = [size_of(errors)]
+        if self.periodic and not data.rolled and data.valid.all():
+            scales.append(
+                ((1 - _POOLED) * errors.square().mean(0) + _POOLED * scales[0] ** 2).sqrt()
+            )
+        options = []
+        for scale in scales:
+            self._fit_covariance(errors / scale, data)
+            volume = self.covariance.average(torch.log) + 2 * scale.log().mean()
+            options.append((float(volume), scale, self.covariance))
+        _, scale, self.covariance = min(options, key=lambda option: option[0])
+        return scale
+
+    def _widening(self, data: Samples, batch: int, errors: Tensor) -> Tensor:
+        """How much the mean's error on new samples exceeds its `errors` in training."""
+        return (size_of(self._errors(data, data.validation, batch)) / size_of(errors)).clamp(min=1)
+
+
+def size_of(x: Tensor) -> Tensor:
+    """Each channel's root mean square, of shape (channel, 1, ...) and never zero."""
+    return _channel_mean(x**2).sqrt().clamp(min=1e-7)
+
+
+def _channel_mean(x: Tensor) -> Tensor:
+    """The mean over samples and grid, of shape (channel, 1, ...)."""
+    return x.mean([0, *range(2, x.ndim)], keepdim=True)[0]

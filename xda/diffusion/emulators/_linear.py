@@ -1,0 +1,68 @@
+"""Linear dynamics with Gaussian error."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xda.diffusion._covariance import Covariance, leading_directions
+from xda.diffusion.emulators._emulator import Emulator
+from xda.diffusion.emulators._training import Samples, Training
+
+_RIDGES = np.logspace(-7, 1, 17)  # to try, over the leading power: from rounding to no regression
+
+
+def gaussian_denoiser(covariance: Covariance, z: Tensor, sigma: float | Tensor) -> Tensor:
+    """Q (Q + σ² I)⁻¹ z, the exact denoiser of N(0, Q)."""
+    return covariance.times(z, lambda value: value / (value + sigma**2))
+
+
+class LinearEmulator(Emulator):
+    """mean = damped persistence + a ridge regression on the past's `rank` leading patterns."""
+
+    gaussian = True
+    slope: Tensor
+    patterns: Tensor
+    responses: Tensor
+
+    def __init__(self, rank: int, **state: Any) -> None:
+        super().__init__(**state)
+        self.rank, size, frames = rank, math.prod(self.shape), self.frames
+        self.register_buffer("slope", self._per_channel())
+        self.register_buffer("patterns", torch.zeros(frames * size, rank, device="cpu"))
+        self.register_buffer("responses", torch.zeros(rank, size, device="cpu"))
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"rank": self.rank}
+
+    def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
+        change = self._past(context) @ self.patterns @ self.responses
+        return self.slope * self._newest(context) + change.view(-1, *self.shape), context[:, :0]
+
+    def denoise(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
+        return gaussian_denoiser(self.covariance, z, sigma)
+
+    def fit(self, data: Samples, plan: Training) -> None:
+        """Leave-one-out errors choose the ridge and give Q, so no sample need be held out."""
+        self.slope.copy_(self._persistence(*self._sample(data, data.training))[0])
+        context, target = self._sample(data, np.append(data.training, data.validation))
+        change = (target - self.slope * self._newest(context)).flatten(1)
+        self.patterns.copy_(leading_directions(self._past(context), self.rank))
+        scores = self._past(context) @ self.patterns
+        power = scores.square().sum(0)
+        products = scores.T @ change
+
+        def errors(ridge: float) -> Tensor:
+            gains = scores / (power + ridge)
+            leverage = (gains * scores).sum(1, keepdim=True)
+            return (change - gains @ products) / (1 - leverage).clamp(min=1e-3)
+
+        ridges = (float(power.max()) + 1e-12) * _RIDGES
+        ridge = min(ridges.tolist(), key=lambda r: float(errors(r).square().mean()))
+        self.responses.copy_(products / (power + ridge)[:, None])
+        self.scale = self._fit_errors(errors(ridge).view(target.shape), data)
+
+    def _past(self, context: Tensor) -> Tensor:
+        return context[:, : self.frames * self.shape[0]].flatten(1)

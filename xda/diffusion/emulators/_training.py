@@ -1,0 +1,196 @@
+"""The training loop: a step count, a time budget, a validation score and checkpoints."""
+
+import copy
+import logging
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from xda.diffusion._batched import batches, evenly
+from xda.diffusion.emulators._networks import Backbone
+from xda.support import atomic, progress_bar
+
+_log = logging.getLogger("xda")
+_CHECKS = 25  # validations in a full run
+_PATIENCE = 5  # validations in a row, all worse than the best, that show overfitting
+_WORSE, _VALIDATED = 1.01, 16  # the ratio that is more than noise, for this many batches
+# The optimisers' settings, by trial. The rate rises for some steps, holds, and falls to a floor.
+_RATE, _WARM_UP, _SLOPE, _FLOOR = 4e-3, 30, 1.4, 0.02
+_DECAY, _OUTER_DECAY, _BETAS = 0.1, 0.01, (0.9, 0.98)  # of Muon's weights, and of AdamW
+_AVERAGING = 20  # the running mean of weights spans about the last twentieth of the steps
+_MOMENTUM, _NEWTON_SCHULZ = 0.95, (3.4445, -4.775, 2.0315)  # Keller Jordan's, for Muon
+_ADAM_SIZE = 0.2  # the usual root mean square of an AdamW step, in learning rates
+_BAR = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
+
+Loss = Callable[[nn.Module, np.ndarray, torch.Generator], Tensor]
+
+
+class Samples(Protocol):
+    """Normalised transitions, addressed by the indices in `training` and `validation`."""
+
+    training: np.ndarray
+    validation: np.ndarray
+    rolled: list[int]  # axes along which the system is the same everywhere
+    valid: np.ndarray  # False for the values of a state that are masked
+    device: torch.device
+
+    def batch(self, index: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The context, which starts with the past frames (newest last), and the next state."""
+        ...
+
+    def scratch(self) -> np.ndarray:
+        """An array with room for one state for each index."""
+        ...
+
+    def shuffle(self, fields: list[Tensor], generator: torch.Generator) -> list[Tensor]:
+        """The context and further states, moved by a random symmetry of the system."""
+        ...
+
+
+@dataclass(frozen=True)
+class Training:
+    """How to train. The rate decays over `steps`, or faster if `seconds` would run out first."""
+
+    steps: int
+    mean_steps: int  # for a network of the conditional mean, where there is one
+    seconds: float
+    batch: int
+    seed: int
+    reduced: bool = False  # whether to train in bfloat16
+    checkpoint: Path | None = None
+    progress: bool = False
+
+
+def train(network: Backbone, loss: Loss, data: Samples, plan: Training, name: str) -> None:
+    """Minimise `loss`, and leave in `network` the running mean of weights that validates best."""
+    generator = network.generator
+    mean = copy.deepcopy(network).eval()
+    optimisers = _optimisers(network, plan)
+    parts: list[Any] = [network, mean, *optimisers]
+    state: dict[str, Any] = {"step": 0, "seconds": 0.0, "checks": 0, "worse": 0, "score": math.inf}
+    state["best"] = copy.deepcopy(mean.state_dict())
+    path = plan.checkpoint / f"{name}.pt" if plan.checkpoint else None
+    if path and path.exists():
+        state = torch.load(path, map_location="cpu", weights_only=True)
+        generator.set_state(state["generator"])
+        for part, saved in zip(parts, state["parts"], strict=True):
+            part.load_state_dict(saved)
+
+    start = time.monotonic() - state["seconds"]
+    network.train().requires_grad_(True)
+    with progress_bar(plan.progress, name, _CHECKS, state["checks"], bar_format=_BAR) as bar:
+        while state["checks"] < _CHECKS and state["worse"] < _PATIENCE:
+            state["step"] += 1
+            # The clock has no say in the first half of the budget, so a run that fits repeats.
+            late = 2 * (time.monotonic() - start) / plan.seconds - 1
+            done = min(max(state["step"] / plan.steps, late), 1.0)
+            rate = _RATE * min(state["step"] / _WARM_UP, 1, _FLOOR + _SLOPE * (1 - done))
+            _backward(network, loss, data, plan)
+            for optimiser in optimisers:
+                optimiser.param_groups[0]["lr"] = rate
+                optimiser.step()
+                optimiser.zero_grad()
+            with torch.no_grad():
+                for average, weight in zip(mean.parameters(), network.parameters(), strict=True):
+                    average.lerp_(weight, min(_AVERAGING / state["step"], 1))
+
+            if int(done * _CHECKS) > state["checks"]:
+                score = _validate(mean, loss, data, plan)
+                _log.debug("%s, step %d: validation loss %.4f", name, state["step"], score)
+                bar.set_postfix(validation=f"{score:.4f}")
+                bar.update(int(done * _CHECKS) - state["checks"])
+                state["checks"] = int(done * _CHECKS)
+                state["worse"] = 0 if score < _WORSE * state["score"] else state["worse"] + 1
+                if score < state["score"]:
+                    state["score"], state["best"] = score, copy.deepcopy(mean.state_dict())
+                if path:
+                    state["seconds"] = time.monotonic() - start
+                    state["generator"] = generator.get_state()
+                    with atomic(path) as scratch:
+                        torch.save(state | {"parts": [p.state_dict() for p in parts]}, scratch)
+        bar.update(_CHECKS - state["checks"])  # to stop early is also to finish
+    if not math.isfinite(state["score"]):
+        raise FloatingPointError(f"training the {name} gave no finite validation loss")
+    network.hurried = state["step"] < plan.steps and state["worse"] < _PATIENCE
+    message = "%s: %d of %d steps, validation loss %.4f"
+    _log.info(message, name, state["step"], plan.steps, state["score"])
+    network.load_state_dict(state["best"])
+    network.eval().requires_grad_(False)
+
+
+def _optimisers(network: Backbone, plan: Training) -> list[torch.optim.Optimizer]:
+    """Muon for the hidden layers' matrices, and AdamW for the rest."""
+    inner: list[Tensor] = []
+    outer: list[Tensor] = []
+    for key, weight in network.named_parameters():
+        hidden = weight.ndim > 1 and not {"enter", "leave", "embed", "film"} & set(key.split("."))
+        (inner if hidden else outer).append(weight)
+    return [
+        Muon(inner, _RATE, _DECAY, plan.reduced),
+        torch.optim.AdamW(outer, _RATE, _BETAS, weight_decay=_OUTER_DECAY, fused=True),
+    ]
+
+
+@torch.enable_grad()
+def _backward(network: Backbone, loss: Loss, data: Samples, plan: Training) -> None:
+    """Leave in `network` the clipped gradient of one random batch."""
+    generator = network.generator
+    draw = torch.randint(len(data.training), (plan.batch,), generator=generator, device="cpu")
+    with torch.autocast(data.device.type, torch.bfloat16, enabled=plan.reduced):
+        value = loss(network, data.training[draw.numpy()], generator)
+    value.backward()
+    nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+
+
+@torch.no_grad()
+def _validate(network: nn.Module, loss: Loss, data: Samples, plan: Training) -> float:
+    generator = torch.Generator().manual_seed(plan.seed)
+    index = evenly(data.validation, _VALIDATED * plan.batch)
+    parts = batches(index, plan.batch)
+    return sum(float(loss(network, part, generator)) * len(part) for part in parts) / len(index)
+
+
+class Muon(torch.optim.Optimizer):
+    """Orthogonalised Nesterov momentum, scaled to the size of an AdamW step.
+
+    Small networks learn faster by it. torch's own Muon takes no convolution kernels.
+    """
+
+    def __init__(
+        self, weights: Iterable[Tensor], lr: float, weight_decay: float, reduced: bool
+    ) -> None:
+        super().__init__(weights, {"lr": lr, "weight_decay": weight_decay})
+        self.dtype = torch.bfloat16 if reduced else torch.float32
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        for group in self.param_groups:
+            for weight in group["params"]:
+                if weight.grad is None:
+                    continue
+                momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
+                momentum.lerp_(weight.grad, 1 - _MOMENTUM)
+                update = _orthogonalise(
+                    weight.grad.lerp(momentum, _MOMENTUM).flatten(1).to(self.dtype)
+                )
+                weight.mul_(1 - group["lr"] * group["weight_decay"])
+                rate = _ADAM_SIZE * max(update.shape) ** 0.5 * group["lr"]
+                weight.sub_(update.reshape(weight.shape), alpha=rate)
+
+
+def _orthogonalise(matrix: Tensor) -> Tensor:
+    """The matrix with its singular values levelled, by five Newton-Schulz iterations."""
+    tall = matrix.shape[0] > matrix.shape[1]
+    x, (a, b, c) = matrix.T if tall else matrix, _NEWTON_SCHULZ
+    x = x / (x.norm() + 1e-12)
+    for _ in range(5):
+        gram = x @ x.T
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
+    return x.T if tall else x

@@ -1,0 +1,181 @@
+"""`assimilate` and `forecast`: from the caller's arguments, through the time loop, to a result."""
+
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+import xarray as xr
+
+from xda import cf
+from xda.bridge import bounds_of, choose_device
+from xda.cluster import Workers
+from xda.cycling import Cycle, Executor, Memory, RunConfig, RunLog, run_cycles
+from xda.driver._initial import InitialEnsemble
+from xda.driver._result import as_result, restart_coords
+from xda.driver._schedule import check_matched, check_memory, count_steps, step_times
+from xda.filters import Communicator, Filter, named_filter
+from xda.matching import ObsTable, observations_of
+from xda.models import Model, choose_model
+from xda.observations import QualityControl
+from xda.store import Store
+from xda.support import choose_seed, listing, whole
+
+
+def assimilate(
+    ds: xr.Dataset,
+    obs: Any,
+    model: Model | str | os.PathLike[str] | None = None,
+    *,
+    method: str | Filter | None = None,
+    error: Any = None,
+    qc: bool | QualityControl = True,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    until: Any = None,
+    seed: int | None = None,
+    device: str | torch.device | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    batch_size: int | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Update an ensemble with observations: draw members from p(state | observations so far).
+
+    With a model, the filter cycles from one step after `ds` to the last observation. A Dataset that
+    came from a bundled model names it in `attrs["xda_model"]`, and cycles with it. Any other
+    ensemble without a model gets an analysis at each of its own times.
+
+    Args:
+        ds: a Dataset with a member dimension. Variables without one are static and pass through.
+        obs: `Observations`, a list of them, or a Dataset or DataFrame together with `error`.
+        model: a model, or the name or path of a saved one.
+        method: a name or an object from `xda.filters`. By default FA-APF where the model has a
+            denoiser, and else LETKF.
+        error: standard deviations, as for `Observations`. They replace those of `obs`.
+        qc: True, False or a `QualityControl`.
+        bounds: `(low, high)` by variable, each a number, a string with units, or None.
+        until: the time to cycle to, in place of the last observation's.
+        seed: draws are keyed by seed, time and member. The result records the seed.
+        device: by default CUDA if there is one.
+        store: a path ending in .zarr or .nc. Each step goes there, and the result is lazy. The same
+            call resumes an interrupted run, or extends a finished one to later observations.
+        client: a `dask.distributed` client, over whose workers the members are spread.
+        batch_size: members that go through the model at once; by default what fits in memory.
+        progress: show a progress bar on a terminal or in a notebook.
+
+    Returns:
+        Equally weighted members with the caller's variables and labels, time and member first.
+        Per-step diagnostics are coordinates along time, and the settings are in `attrs`.
+    """
+    ds = cf.as_dataset(ds, "the ensemble")
+    sets = observations_of(obs, ds, error)
+    for item in sets:
+        if item.error is None:
+            raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
+    if not isinstance(qc, bool | QualityControl | None):
+        raise TypeError(f"qc must be True, False or an xda.QualityControl, not {qc!r}")
+    initial = InitialEnsemble(ds, choose_model(model, ds))
+    config, model = _configure(initial, seed, device, batch_size, bounds), initial.model
+    method = named_filter(method, model)
+    method.check(model, config.members)
+    qc_or_none = QualityControl() if qc is True else qc or None
+    config = replace(config, method=method, observations=sets, qc=qc_or_none)
+    table = config.obs_table(choose_device("cpu" if client else device))
+    if model is None and (until is not None or config.lag):
+        raise ValueError("until= and lag= need a model to step in time: pass a model")
+    steps = len(initial.numbers) if model is None else count_steps(initial, model, table, until)
+    call = Call(until, seed is not None, store, client, progress)
+    return _execute(config, initial, table, steps, call)
+
+
+def forecast(
+    ds: xr.Dataset,
+    model: Model | str | os.PathLike[str] | None = None,
+    *,
+    steps: int,
+    seed: int | None = None,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    device: str | torch.device | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    batch_size: int | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Run each member forward `steps` steps. The other arguments are as for `assimilate`."""
+    model = choose_model(model, ds)
+    if model is None:
+        raise ValueError("a forecast needs a model: pass one")
+    initial = InitialEnsemble(ds, model)
+    config = _configure(initial, seed, device, batch_size, bounds)
+    call = Call(None, seed is not None, store, client, progress)
+    return _execute(config, initial, None, whole("steps", steps), call)
+
+
+def _configure(
+    ensemble: InitialEnsemble, seed: Any, device: Any, batch: int | None, bounds: Any
+) -> RunConfig:
+    """A run of `ensemble` that has no method and no steps yet."""
+    model = ensemble.model
+    return RunConfig(
+        layout=ensemble.layout,
+        members=ensemble.count,
+        model=model,
+        seed=choose_seed(seed),
+        device=device,
+        batch=None if batch is None else whole("batch_size", batch),
+        bounds=bounds_of(ensemble.layout, bounds) if bounds else None,
+        calendar=ensemble.calendar,
+        time=ensemble.last_time,
+        spacing=ensemble.spacing if model is None else model._dt,
+    )
+
+
+@dataclass(frozen=True)
+class Call:
+    """The arguments of a call that concern this process alone."""
+
+    until: Any
+    seeded: bool  # whether the seed is the caller's own
+    store: str | os.PathLike[str] | None
+    client: Any
+    progress: bool
+
+
+def _execute(
+    config: RunConfig, initial: InitialEnsemble, table: ObsTable | None, steps: int, call: Call
+) -> xr.Dataset:
+    """Take `steps` steps, and label the result."""
+    check_memory(config, steps, kept=call.store is None, local=call.client is None)
+    with ExitStack() as stack:
+        store = None if call.store is None else stack.enter_context(Store(call.store))
+        # A store that is longer than this call stays so, and lends its seed to a call without one.
+        done = len(store.entries) if store else 0
+        config = replace(config, steps=step_times(initial, config.model, max(steps, done)))
+        if store and store.seed is not None and not call.seeded:
+            config = replace(config, seed=store.seed)
+        if table is not None:
+            check_matched(config.match(table), config.steps, config.model, call.until)
+        executor: Executor
+        if call.client is None:
+            executor = Cycle(config, Communicator(config.members), table)
+        else:
+            executor = stack.enter_context(Workers(call.client, config))
+        log = RunLog(config, table)
+        label = partial(as_result, config=config, ensemble=initial, log=log)
+
+        if store is None:
+            memory = Memory(config)
+            run_cycles(initial.read, executor, memory, log, call.progress)
+            result, end = label(memory.values), config.steps[-1].number
+            frames = config.model.frames if config.model and config.method else 1
+            if frames > 1 or log.hidden:
+                result.coords.update(restart_coords(memory.last(), initial, frames, end))
+        else:
+            store.open(config, initial.read, executor, log, label)
+            run_cycles(initial.read, executor, store, log, call.progress)
+            result = store.finish(steps)
+    log.close()
+    return result

@@ -1,0 +1,121 @@
+"""The times of a run's steps, and the refusal of runs that cannot finish."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from xda import cf
+from xda.bridge import LabelledEnsemble
+from xda.cycling import RunConfig
+from xda.matching import ObsTable
+from xda.models import Model, StepTime
+from xda.support import ObservationWarning, listing, warn
+
+_UNDER_HALF = 0.499  # of a step: a report halfway to the next one does not add it
+_ROUNDING = 1e-4  # of a step, by which a time in single precision may fall short of it
+_LONGEST_GAP = 2000  # steps in a row without a report
+_LONGEST_FORECAST = 10_000  # the same, where `until` asks for them
+_MISTYPED_YEAR = 330 * cf.DAY  # a gap that one wrong digit explains better than an outage does
+_SHORTEST_LIMIT = 300  # steps that are allowed all the same, as a model of months takes them
+_COPIES = 4  # of the particles during a step: the old, the forecast, the new and a resampled one
+
+
+def step_times(ensemble: LabelledEnsemble, model: Model | None, steps: int) -> list[StepTime]:
+    """That many steps of the model after the ensemble; without one, the ensemble's own times."""
+    calendar = ensemble.calendar or cf.PLAIN
+    if model is None:
+        if np.unique(ensemble.numbers).size < ensemble.numbers.size:
+            raise ValueError("the ensemble holds one time twice: use drop_duplicates first")
+        own = [None] if ensemble.time is None else ensemble.time.values
+        return [StepTime(t, t, n, calendar) for t, n in zip(own, ensemble.numbers, strict=True)]
+    times = cf.shifted(ensemble.origin, model._dt * np.arange(steps + 1))
+    numbers = cf.to_number(times)
+    return [StepTime(times[k], times[k - 1], numbers[k], calendar) for k in range(1, steps + 1)]
+
+
+def count_steps(ensemble: LabelledEnsemble, model: Model, table: ObsTable, until: Any) -> int:
+    """The number of steps to the last observation, or to `until`."""
+    assert ensemble.calendar is not None
+    if not all(own.timed for own in table.sets):
+        raise ValueError("cycling needs observations with a time coordinate")
+    origin, times = ensemble.numbers.max(), table.times()
+    times = times[times > origin]
+    slack = max(own.obs._window(model._dt, model._dated) for own in table.sets)
+    slack = min(slack, _UNDER_HALF * model._dt)
+    if until is not None:
+        end, slack = cf.parse_time(until, ensemble.calendar, "until"), 0
+        times = np.append(times[times < end], end)
+    steps = math.floor((times[-1] + slack - origin) / model._dt + _ROUNDING) if times.size else 0
+    if steps < 1:
+        cause = "no observation lies" if until is None else f"until = {until!r} is not"
+        start = cf.show(ensemble.origin)
+        raise ValueError(f"{cause} one step or more after the ensemble's time, {start}")
+    times = np.append(origin, times)
+    late = absurd_gap(times, model._dt, model._dated, until is not None)
+    if late is not None:
+        ends = cf.shifted(ensemble.origin, times[late - 1 : late + 1] - origin)
+        before, after = map(cf.show, ends)
+        advice = "pass until=" if until is None else "use xda.forecast"
+        raise ValueError(
+            f"this run would take {steps:,} steps, with no observation between {before} and "
+            f"{after}: is a year mistyped? If it is meant, {advice}"
+        )
+    return steps
+
+
+def check_matched(table: ObsTable, steps: list[StepTime], model: Model | None, until: Any) -> None:
+    """Raise if there are reports, but none within the window of any step."""
+    if (table.step >= 0).any() or not len(table.step):
+        return
+    times = table.times()
+    span = "missing"
+    if times.size:
+        ends = cf.shifted(steps[0].end, times[[0, -1]] - steps[0].number)
+        span = " to ".join(map(cf.show, ends))
+    titles = [v for s in table.sets for k, v in s.obs._titles.items() if k in ("time", "date")]
+    span += f", read from {listing(dict.fromkeys(titles))}" if titles else ""
+    own = f"{cf.show(steps[0].end)} to {cf.show(steps[-1].end)}"
+    message = f"no report lies within the window of any of the times {own}; theirs are {span}"
+    advice = "Check the observations' timezone=, or widen their window="
+    if model is None:
+        raise ValueError(f"{message}. {advice}; or, to step the ensemble in time, pass a model")
+    if until is None:
+        raise ValueError(f"{message}. {advice}")
+    warn(f"{message}, so this run is a forecast", ObservationWarning)
+
+
+def available_memory() -> int:
+    """Free memory in bytes, within the container's limit if there is one."""
+    free = int(psutil.virtual_memory().available)
+    try:
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+    except (OSError, ValueError):
+        return free
+    return min(free, limit - psutil.Process().memory_info().rss)
+
+
+def check_memory(config: RunConfig, steps: int, *, kept: bool, local: bool) -> None:
+    """Raise unless memory holds the result if it is `kept`, and the working copies if `local`."""
+    frame = config.members * config.layout.nbytes
+    result = steps * frame * kept
+    working = _COPIES * (min(config.frames, steps + 1) + 1) * frame * local
+    free = available_memory()
+    if result + working > free:
+        advice = "stream to disk with store=" if working < free else "spread them with client="
+        raise MemoryError(
+            f"this run needs about {(result + working) / 1e9:,.1f} GB of memory ({steps:,} steps "
+            f"of {config.members:,} members, {config.layout.nbytes / 1e6:,.3g} MB each), and "
+            f"{free / 1e9:.1f} GB is free: use fewer members, or {advice}"
+        )
+
+
+def absurd_gap(times: np.ndarray, dt: float, dated: bool, asked: bool) -> int | None:
+    """The index of the first time that lies absurdly long after the one before it."""
+    longest = _LONGEST_FORECAST if asked else _LONGEST_GAP
+    if dated and not asked:
+        longest = int(np.clip(_MISTYPED_YEAR / dt, _SHORTEST_LIMIT, longest))
+    gaps = np.flatnonzero(np.diff(times) > longest * dt)
+    return int(gaps[0]) + 1 if gaps.size else None

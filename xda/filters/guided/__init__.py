@@ -1,0 +1,1 @@
+"""Filters that steer a model's denoiser."""

@@ -1,0 +1,156 @@
+"""The fully adapted auxiliary particle filter."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from xda.bridge import to_numpy
+from xda.filters._base import Forecast, Particles, Step
+from xda.filters._resampling import effective_size, resample, tempering
+from xda.filters.guided._proposal import Ancestors, GuidedFilter, GuidedForecast
+from xda.filters.guided._weights import gaussian_weights, whitened_forecast
+from xda.filters.kalman._local_update import (
+    Radii,
+    by_tiles,
+    capped_spread,
+    local_update,
+    needed_inflation,
+)
+from xda.operators import ObsSpace
+from xda.support import one_of, positive, whole, within
+
+_ENOUGH = 50  # effective members, as many as the paper's authors keep
+_KEEP_ONE_IN = 6  # the same for a small ensemble; they keep about one in five
+_STRETCH = 3  # what is observed a step later has moved, so it tells of places beyond the radius
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FAAPF(GuidedFilter):
+    """The fully adapted auxiliary particle filter of Savary, Rozet and Louppe (2026).
+
+    Each step first conditions the members on the next observation y′, by resampling them with the
+    weights p(y′ | x)^α. It then draws x′ from p(x′ | x, y′) by guiding the model's denoiser. A
+    setting of None takes what measures best for the model.
+
+    Args:
+        guidance: "mmps", "covariance" (the fitted one, with no backward pass) or "dps".
+        sampler: an object from `xda.samplers`, or its name: "moment", "dpm2m", "ddim", "dpm2s",
+            "adams-bashforth" or "interpolant".
+        steps: the sampler's number of noise levels.
+        weights: "gaussian" for N(y | h(μ), R + H Q Hᵀ), "dirac" for N(y | h(μ), R), or
+            "monte-carlo" for the mean of N(y | h(x′), R) over `draws` forecasts of each member.
+        ess: the effective sample size that α keeps, in members, or as a share if below 1. By
+            default it is a sixth of the ensemble and at most 50; 0 turns tempering off.
+        ancestors: "resample", or "kalman" to move the members by a localised ensemble Kalman update
+            instead. By default a state on a grid takes the latter at steps where the weights leave
+            fewer than 50 effective members, unless `weights` or `ess` is set.
+        radius: of that update, as for `LETKF`. The default grows, at most threefold, to span the
+            gap between neighbouring observations.
+        inflation: of the anomalies before that update. By default it is as much as the innovations
+            call for, at most 1.3, and widens no value's spread beyond the model's climate.
+        balanced: make the proposal's noise sum to zero over each eight members.
+        lag: report each state only after this many later steps have updated it (a smoother).
+        solver: for the linear system of MMPS: "gmres", "cg" or "bicgstab".
+        iterations: of the solver.
+        shrinkage: the share of the fitted covariance in that of MMPS.
+        safeguard: mend negative curvature in MMPS, and cap its correction.
+        covariance: let guidance and sampler use the model's fitted covariance, if it has one.
+        draws: see `weights`.
+    """
+
+    weights: str | None = None
+    ess: float | None = None
+    ancestors: str | None = None
+    radius: Any = None
+    inflation: float | None = None
+    balanced: bool = True
+    lag: int = 0
+    draws: int = 16
+
+    diagnostics: ClassVar[Mapping[str, float]] = {"tempering": 1.0}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("weights", self.weights, (None, "gaussian", "dirac", "monte-carlo"))
+        one_of("ancestors", self.ancestors, (None, "resample", "kalman"))
+        Radii(self.radius)
+        if self.inflation is not None:
+            positive("inflation", self.inflation)
+        whole("draws", self.draws)
+        whole("lag", self.lag, 0)
+        if self.ess is not None:
+            within("ess", self.ess, 0)
+
+    @classmethod
+    def paper(cls, steps: int = 64, **changes: Any) -> Self:
+        """The published recipe.
+
+        DDIM, two GMRES iterations of plain MMPS, Dirac weights, and an effective sample size of 50
+        in every 256 members. `changes` replace any of these.
+        """
+        recipe: dict[str, Any] = {"guidance": "mmps", "sampler": "ddim", "iterations": 2}
+        recipe |= {"weights": "dirac", "ess": 50 / 256, "ancestors": "resample"}
+        recipe |= {"safeguard": False, "covariance": False, "balanced": False}
+        return cls(steps=steps, **recipe | changes)
+
+    def analyse(self, forecast: Forecast, obs: ObsSpace | None, step: Step) -> Particles:
+        assert isinstance(forecast, GuidedForecast)
+        ancestors = forecast.ancestors if obs is None else self._look_ahead(forecast, obs, step)
+        noise = replace(step.noise.at("proposal"), balanced=self.balanced)
+        return self._descendants(ancestors, obs, step, noise)
+
+    @property
+    def _needs_draws(self) -> bool:
+        return self.weights in (None, "gaussian") or self.ancestors == "kalman"
+
+    def _look_ahead(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ancestors:
+        """The members before their step, given the observations after it."""
+        members = step.comm.members
+        # Whether a Kalman update may take the place of weights that would collapse.
+        free = self.ancestors is None and self.weights is None and self.ess is None
+        free = free and members > 3 and bool(step._workspace.layout.grid.dims)
+        if self.ancestors == "kalman" or (free and members < _ENOUGH):
+            return self._kalman_update(forecast, obs, step)
+        log_weights = self._weigh(forecast, obs, step)
+        if free and effective_size(to_numpy(log_weights)) < _ENOUGH:
+            return self._kalman_update(forecast, obs, step)
+        alpha = tempering(to_numpy(log_weights), self._least(members))
+        step.diagnostics["ess"] = effective_size(alpha * to_numpy(log_weights))
+        step.diagnostics["tempering"] = alpha
+        chosen = resample(alpha * log_weights, step.noise.at("resample"))
+        return forecast.ancestors.resampled(chosen, step.comm)
+
+    def _kalman_update(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ancestors:
+        """The members after a local Kalman update, with their new transitions."""
+        particles, history = forecast.ancestors.particles, forecast.ancestors.particles.history
+        hx, innovation = whitened_forecast(forecast, obs, step)
+        inflation = self.inflation or needed_inflation(hx, innovation)
+        step.diagnostics["inflation"] = inflation
+        patches = Radii(self.radius, stretch=_STRETCH).patches(history[:, -1], hx, obs, step)
+
+        def update(tile: Tensor) -> Tensor:
+            moved = local_update(tile, hx, innovation, patches, inflation)
+            return moved if self.inflation or inflation == 1 else capped_spread(moved, tile, step)
+
+        history = step._workspace.bounded(by_tiles(history, step, update))
+        return Ancestors.of(replace(particles, history=history), step, "moved")
+
+    def _least(self, members: int) -> float:
+        if self.ess is None:
+            return min(members / _KEEP_ONE_IN, _ENOUGH)
+        return self.ess * members if self.ess < 1 else min(self.ess, members)
+
+    def _weigh(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:
+        dynamics, transition = step._dynamics, forecast.ancestors.transition
+        if self.weights in (None, "gaussian"):
+            return gaussian_weights(forecast, obs, step)
+        if self.weights == "dirac":
+            return step.comm.gather(obs.log_likelihood(dynamics.to_state(transition.mean)))
+        streams = (step.noise.at(f"weight{k}") for k in range(self.draws))
+        draws = (self._propose(transition, None, step, noise) for noise in streams)
+        densities = torch.stack([obs.log_likelihood(draw) for draw in draws])
+        return step.comm.gather(densities.nan_to_num(-math.inf).logsumexp(0))

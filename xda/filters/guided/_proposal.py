@@ -1,0 +1,163 @@
+"""The optimal proposal p(x′ | x, y), sampled by guiding a model's denoiser."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from xda import diffusion
+from xda.diffusion import Denoiser, Linearised, Measurement, Noise, Sampler, Transition
+from xda.filters._base import Filter, Forecast, Particles, Step
+from xda.filters._communicator import Communicator
+from xda.models import Context, Model
+from xda.operators import ObsSpace
+from xda.support import one_of, whole, within
+
+
+def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measurement:
+    """The observations as a function of the transition's z."""
+    dynamics = step._dynamics
+    translation, scale = dynamics.translation, transition.scale
+
+    def in_z(linear: Linearised, factors: diffusion.SharedFactors | None) -> Linearised:
+        return Linearised(
+            linear.residual.to(transition.dtype),
+            lambda v: linear.forward(translation.push(scale * v)).to(v.dtype),
+            lambda w: (scale * translation.pull(linear.adjoint(w))).to(w.dtype),
+            factors,
+        )
+
+    if not obs.linear:
+        return lambda z: in_z(obs.linearise(dynamics.to_state(transition.state(z))), None)
+    factors = step._workspace.factors.setdefault(obs._network, diffusion.SharedFactors())
+    at_mean = in_z(obs.linearise(dynamics.to_state(transition.mean)), factors)
+    return lambda z: replace(at_mean, residual=at_mean.residual - at_mean.forward(z))
+
+
+@dataclass(frozen=True, eq=False)
+class Ancestors:
+    """Members before their guided step, with the `transition` and `hidden` state that follow."""
+
+    particles: Particles
+    transition: Transition
+    hidden: dict[str, Tensor]
+
+    @staticmethod
+    def of(particles: Particles, step: Step, label: str) -> "Ancestors":
+        """The ancestors that `particles` are, with the model's noise under `label`."""
+        context = Context(step.time, step.noise.at(label), particles.hidden)
+        return Ancestors(particles, *step._dynamics.transition(particles.history, context))
+
+    def resampled(self, chosen: Tensor, comm: Communicator) -> "Ancestors":
+        """Copies of those `chosen`, which are counted over the whole ensemble."""
+        own, take = self.transition, comm.take
+        own = replace(own, mean=take(own.mean, chosen), condition=take(own.condition, chosen))
+        hidden = {name: take(value, chosen) for name, value in self.hidden.items()}
+        return Ancestors(self.particles.resampled(chosen, comm), own, hidden)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GuidedForecast(Forecast):
+    """An unguided draw from each ancestor's transition, or its mean if nothing needs a draw."""
+
+    ancestors: Ancestors
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class GuidedFilter(Filter):
+    """A filter whose members follow the guided proposal. See `FAAPF` for the settings."""
+
+    guidance: str | None = None
+    sampler: str | Sampler | None = None
+    steps: int | None = None
+    solver: str = "gmres"
+    iterations: int | None = None
+    shrinkage: float | None = None
+    safeguard: bool = True
+    covariance: bool = True
+
+    def __post_init__(self) -> None:
+        one_of("guidance", self.guidance, (None, "mmps", "covariance", "dps"))
+        one_of("solver", self.solver, diffusion.SOLVERS)
+        if self.sampler is not None:
+            diffusion.as_sampler(self.sampler)
+        for name in ("steps", "iterations"):
+            if getattr(self, name) is not None:
+                whole(name, getattr(self, name))
+        if self.shrinkage is not None:
+            within("shrinkage", self.shrinkage, 0, 1)
+
+    def check(self, model: Model | None, members: int) -> None:
+        name = type(self).__name__
+        if model is None:
+            raise ValueError(f"{name} steers a model toward the observations: pass a model")
+        if model.sampler is None:
+            raise ValueError(
+                f"{name} needs a model with a denoiser: one from xda.fit, from_denoiser, or "
+                "from_function with noise= and a deterministic step. 'letkf', 'enkf' and 'bpf' can "
+                "run this one"
+            )
+
+    def forecast(self, particles: Particles, step: Step) -> GuidedForecast:
+        dynamics, ancestors = step._dynamics, Ancestors.of(particles, step, "transition")
+        sound = step._replacements(dynamics.to_state(ancestors.transition.mean))
+        ancestors = ancestors if sound is None else ancestors.resampled(sound, step.comm)
+        transition, noise = ancestors.transition, step.noise.at("spread")
+        draw = mean = dynamics.to_state(transition.mean)
+        if transition.covariance is not None:
+            z = transition.covariance.root(noise.like(Denoiser(transition).zero))
+            draw = dynamics.to_state(transition.state(z))
+        elif self._needs_draws or step._checks_background:
+            draw = self._propose(transition, None, step, noise)
+            draw = torch.where(draw.isfinite(), draw, mean)
+        history = torch.cat([ancestors.particles.history, draw[:, None]], 1)
+        return GuidedForecast(Particles(history, None, ancestors.hidden), mean, ancestors=ancestors)
+
+    @property
+    def _needs_draws(self) -> bool:
+        return False
+
+    def _descendants(
+        self, ancestors: Ancestors, obs: ObsSpace | None, step: Step, noise: Noise
+    ) -> Particles:
+        """Each ancestor, with one more frame from the guided proposal."""
+        state = self._propose(ancestors.transition, obs, step, noise)
+        return step._extended(Particles(ancestors.particles.history, None, ancestors.hidden), state)
+
+    def _propose(
+        self, transition: Transition, obs: ObsSpace | None, step: Step, noise: Noise
+    ) -> Tensor:
+        """A draw of each member's next state, guided unless `obs` is None."""
+        if not self.covariance:
+            transition = replace(transition, covariance=None, gaussian=False)
+        dynamics, model, states = step._dynamics, step._dynamics.model, []
+        fitted = transition.covariance is not None
+        default = "dpm2m" if model.sampler == "moment" and not fitted else model.sampler
+        sampler = self.sampler or default or "dpm2m"
+        guidance = self.guidance or (model._guidance if fitted else "mmps")
+        if guidance == "covariance" and not fitted:
+            raise ValueError("guidance='covariance' needs a fitted covariance: use guidance='mmps'")
+        # For a Gaussian model and a linear operator, one draw is the optimal proposal itself.
+        exact = transition.gaussian and (obs is None or obs.linear)
+        exact = exact and guidance == "covariance" and not (self.sampler or self.steps)
+        for batch in dynamics.batches(len(transition.mean)):
+            part, stream = transition.take(batch), noise.take(batch)
+            denoiser = Denoiser(part)
+            if obs is not None:
+                measure = measurement(obs, part, step)
+                denoiser = self._guided(guidance, part, measure, model)
+            if exact:
+                z = denoiser.draw(denoiser.zero, math.inf, stream)
+            else:
+                z = diffusion.sample(sampler, denoiser, self.steps, stream)
+            states.append(dynamics.to_state(part.state(z)))
+        return torch.cat(states)
+
+    def _guided(self, name: str, part: Transition, measure: Measurement, model: Model) -> Denoiser:
+        if name != "mmps":
+            return (diffusion.DPS if name == "dps" else diffusion.CovarianceGuidance)(part, measure)
+        shrinkage = model._shrinkage if self.shrinkage is None else self.shrinkage
+        iterations = self.iterations or model._iterations
+        solve = diffusion.Solve(self.solver, iterations, shrinkage, self.safeguard)
+        return diffusion.MMPS(part, measure, solve)

@@ -1,0 +1,60 @@
+"""Approximations of p(y | x), the weight of a particle before its step."""
+
+import torch
+from torch import Tensor
+
+from xda.diffusion import DENSE_LIMIT, Denoiser, Innovations, SharedFactors
+from xda.filters._base import Step
+from xda.filters.guided._proposal import GuidedForecast, measurement
+from xda.operators import ObsSpace
+
+
+def gaussian_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:
+    """log N(y | h(μ), R + H Q Hᵀ), with the fitted Q or else one from the members' own draws."""
+    transition, dynamics, comm = forecast.ancestors.transition, step._dynamics, step.comm
+    if transition.covariance is None:
+        residual = obs.residual(dynamics.to_state(transition.mean)).double()
+        deviations = residual - obs.residual(forecast.particles.state).double()
+        return _pooled(comm.gather(residual), comm.gather(deviations))
+    weights = []
+    for batch in dynamics.batches(len(transition.mean)):
+        part = transition.take(batch)
+        linear = measurement(obs, part, step)(Denoiser(part).zero)
+        weights.append(Innovations(linear, transition.covariance, torch.inf).log_density())
+    return comm.gather(torch.cat(weights))
+
+
+def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tuple[Tensor, Tensor]:
+    """Anomalies and innovation for a Kalman update of the members before their step.
+
+    To a member, y is h(μ) plus an error of covariance S = R + H Q Hᵀ. Where S can be formed, h(μ)
+    is whitened by its symmetric root, which keeps each observation near its place. Otherwise the
+    members' own draws stand in for h(μ), and carry Q with them.
+    """
+    transition, dynamics, comm = forecast.ancestors.transition, step._dynamics, step.comm
+    residual = comm.gather(obs.residual(dynamics.to_state(transition.mean))).double()
+    innovation = residual.mean(0)
+    if transition.covariance is not None and obs.linear and len(innovation) <= DENSE_LIMIT:
+        first = transition.take(slice(1))
+        shared = step._workspace.factors.setdefault(obs._network, SharedFactors())
+        if shared.inverse_root is None:
+            linear = measurement(obs, first, step)(Denoiser(first).zero)
+            factor = Innovations(linear, transition.covariance, torch.inf).factor
+            assert factor is not None
+            values, vectors = torch.linalg.eigh(factor @ factor.T)
+            shared.inverse_root = vectors * values.clamp(min=1).rsqrt() @ vectors.T
+        return (innovation - residual) @ shared.inverse_root, innovation @ shared.inverse_root
+    residual = comm.gather(obs.residual(forecast.particles.state)).double()
+    return residual.mean(0) - residual, innovation
+
+
+def _pooled(residual: Tensor, deviations: Tensor) -> Tensor:
+    """−½ rᵀ S⁻¹ r, where S − I is the deviations' covariance, shrunk toward its diagonal."""
+    deviations = deviations.nan_to_num()
+    members, count = deviations.shape
+    shrinkage = (count - 1) / (count - 1 + members)
+    scale = (1 + shrinkage * deviations.square().mean(0)).rsqrt()
+    residual, deviations = residual * scale, deviations * scale * ((1 - shrinkage) / members) ** 0.5
+    _, sizes, directions = torch.linalg.svd(deviations, full_matrices=False)
+    explained = (residual @ directions.T).square() * sizes**2 / (1 + sizes**2)
+    return -0.5 * (residual.square().sum(1) - explained.sum(1))

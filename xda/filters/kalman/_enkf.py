@@ -1,0 +1,47 @@
+"""The ensemble Kalman filter with perturbed observations."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xda.filters._base import Step
+from xda.filters.kalman._kalman import KalmanFilter
+from xda.operators import ObsSpace
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class EnKF(KalmanFilter):
+    """xᵢ ← xᵢ + P_xy (P_yy + R)⁻¹ (y + εᵢ − h(xᵢ)), with εᵢ ~ N(0, R) centred on zero.
+
+    It is not localised. The solve is among members or among observations, whichever are fewer.
+
+    Args:
+        inflation: multiplies the forecast's anomalies, at steps that have observations.
+        relaxation: the share of the spread lost in the analysis that is given back (RTPS).
+        lag: report each state only after this many later steps have updated it (a smoother).
+    """
+
+    def _updated(
+        self, history: Tensor, hx: Tensor, innovation: Tensor, obs: ObsSpace, step: Step
+    ) -> Tensor:
+        members, count = hx.shape
+        hx = hx * self.inflation
+        errors = replace(step.noise.at("errors"), members=np.arange(members)).like(hx)
+        misfit = innovation + errors - errors.mean(0) - hx
+        gram = hx.T @ hx if count < members else hx @ hx.T
+        gram.diagonal().add_(members - 1)
+        misfit = misfit if count < members else misfit @ hx.T
+        weights = torch.linalg.solve(gram, misfit, left=False)
+
+        def update(prior: Tensor) -> Tensor:
+            anomalies, posterior = prior - prior.mean(0), prior.clone()
+            posterior[:, -1] += (self.inflation - 1) * anomalies[:, -1]
+            anomalies[:, -1] *= self.inflation
+            flat = anomalies.flatten(1)
+            flat = hx.T @ flat.double() if count < members else flat
+            posterior += (weights.to(flat.dtype) @ flat).view_as(prior)
+            return self._relaxed(prior, posterior)
+
+        return step.comm.transposed(history, update)

@@ -1,0 +1,69 @@
+"""The local ensemble transform Kalman filter."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import helmert, qr
+from torch import Tensor
+
+from xda.bridge import to_tensor
+from xda.diffusion import Noise
+from xda.filters._base import Step
+from xda.filters.kalman._kalman import KalmanFilter
+from xda.filters.kalman._local_update import Radii, by_tiles, local_update
+from xda.operators import ObsSpace
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class LETKF(KalmanFilter):
+    """The local ensemble transform Kalman filter of Hunt, Kostelich and Szunyogh (2007).
+
+    At each grid point, with R⁻¹ tapered by distance and A = (N − 1) I + Yᵀ R⁻¹ Y, the anomalies X
+    become X √((N − 1) A⁻¹), and the mean moves by X A⁻¹ Yᵀ R⁻¹ (y − ȳ).
+
+    Args:
+        radius: the Gaspari-Cohn half-width: "500 km", or a number in the coordinate's own units. By
+            default it is fitted at each step to the ensemble's size and correlations.
+        vertical: the half-width in log pressure (or in 7.5 km of height, or else in the vertical
+            coordinate's own units); None does not localise in the vertical.
+        inflation: multiplies the forecast's anomalies, wherever observations reach.
+        relaxation: the share of the spread lost in the analysis that is given back (RTPS).
+        rotate: mix the members by a random rotation, which keeps their mean and covariance.
+        lag: report each state only after this many later steps have updated it (a smoother).
+    """
+
+    radius: Any = field(default=None, kw_only=False)
+    vertical: float | None = 1.0
+    rotate: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        Radii(self.radius, self.vertical)
+
+    def _updated(
+        self, history: Tensor, hx: Tensor, innovation: Tensor, obs: ObsSpace, step: Step
+    ) -> Tensor:
+        patches = Radii(self.radius, self.vertical).patches(history[:, -1], hx, obs, step)
+
+        def update(prior: Tensor) -> Tensor:
+            posterior = local_update(prior, hx, innovation, patches, self.inflation)
+            posterior = self._relaxed(prior, posterior)
+            return _rotated(posterior, step.noise) if self.rotate else posterior
+
+        return by_tiles(history, step, update)
+
+
+_helmert = lru_cache(maxsize=1)(partial(helmert, full=True))
+
+
+def _rotated(tile: Tensor, noise: Noise) -> Tensor:
+    members = len(tile)
+    draws = noise.generator("rotation").standard_normal((members, members))
+    draws[:, 0] = 1  # a random basis that starts along the mean, as Helmert's does
+    basis, triangle = qr(draws, check_finite=False)
+    rotation = basis * np.sign(triangle.diagonal()) @ _helmert(members)
+    mean = tile.mean(0)
+    anomalies = to_tensor(rotation, tile.device, tile.dtype) @ (tile - mean).flatten(1)
+    return mean + anomalies.view_as(tile)

@@ -1,0 +1,140 @@
+"""A run's localisation: its radius at each step, and the local analyses that follow from it."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from torch import Tensor
+
+from xda import cf
+from xda.bridge import Layout, to_numpy, to_tensor
+from xda.filters._communicator import Communicator
+from xda.filters.kalman._patches import Columns, Patch, gaspari_cohn
+from xda.operators import ObservingNetwork
+
+_ANCHORS, _PARTNERS, _MEMBERS = 256, 48, 512  # the sample that a radius is fitted to
+_FARTHEST = 5000  # neighbours of an anchor, among which its partners are chosen
+_RUNGS = 4  # radii to an octave: a finer choice changes no score
+
+# Indices in the state, (anchor, 1) and (anchor, partner), and the distances between them.
+Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def typical_gap(at: cf.Locations, space: cf.Space) -> float:
+    """The median distance from an observed position to the next; 0 with fewer than two."""
+    points = np.unique(at.points[at.located].round(9), axis=0)
+    if len(points) < 2:
+        return 0.0
+    found = space.tree(points).query(space.wrap(points), [2])[0]
+    return float(f"{np.median(space.distance(found)):.3g}")
+
+
+class RadiusFit:
+    """Fits the half-width that best suits an ensemble's correlations, over a fixed set of pairs."""
+
+    def __init__(self, columns: Columns) -> None:
+        self.columns, self._usable = columns, columns.placed & columns.used.any(0)
+        self._known: dict[bytes, Pairs] = {}
+
+    def __call__(
+        self, x: Tensor, comm: Communicator, observed: np.ndarray, strength: float
+    ) -> float:
+        """The half-width for members (member, size), in the channels of the indices `observed`."""
+        count, points = self.columns.shape
+        if self._usable.sum() < 2:
+            return math.inf
+        channels = np.unique(observed // points)
+        if not channels.size or channels[-1] >= count:  # a function of the whole state
+            channels = np.arange(count)
+        if channels.tobytes() not in self._known:
+            self._known[channels.tobytes()] = self._pairs(channels)
+        *indices, distance = self._known[channels.tobytes()]
+        few = x[: max(_MEMBERS - comm.local.start, 0)]
+        pairs = (comm.gather(few[:, to_tensor(k, x.device)]) for k in indices)
+        a, b = (to_numpy(values).astype(float) for values in pairs)
+        a, b = a - a.mean(0), b - b.mean(0)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            r = (a * b).sum(0) / np.sqrt((a**2).sum(0) * (b**2).sum(0))
+        known = np.isfinite(r) & (distance > 1e-9 * distance.max())
+        return _best(r[known], distance[known], len(a), strength) if known.any() else math.inf
+
+    def _pairs(self, channels: np.ndarray) -> Pairs:
+        columns, space, count = self.columns, self.columns.space, self.columns.shape[1]
+        # Sorting by position and name makes the pairs the same however the state is laid out.
+        rounded = np.round(columns.points, 9) + 0.0
+        points = np.lexsort(rounded.T)
+        points = points[self._usable[points]]
+        channels = channels[np.lexsort([columns.heights[channels, 0], columns.names[channels]])]
+        usable = (channels[:, None] * count + points)[columns.used[np.ix_(channels, points)]]
+        anchors = usable[np.random.default_rng(0).integers(len(usable), size=_ANCHORS)]
+        channels, own = np.divmod(anchors, count)
+        ranks = np.unique(np.geomspace(2, min(len(points), _FARTHEST), _PARTNERS).astype(int))
+        found, which = space.tree(rounded[points]).query(space.wrap(rounded[own]), ranks)
+        return anchors[:, None], channels[:, None] * count + points[which], space.distance(found)
+
+
+def _best(r: np.ndarray, distance: np.ndarray, members: int, strength: float) -> float:
+    """The half-width whose taper best matches sample correlations `r` over distance.
+
+    The factor that makes a gain most accurate is ρ²/E[r²], where ρ is the true correlation and
+    E[r²] ≈ ρ² + (1 − ρ²)/(N − 1). Tapering R⁻¹ by t gives the factor t (1 + s)/(1 + t s), where s
+    is `strength`: the forecast's variance over the error's. The result lies on a ladder of values,
+    so that neighbourhoods can be reused from step to step.
+    """
+    rung = np.round(_RUNGS * np.log2(distance)).astype(int)
+    rungs, bins, counts = np.unique(rung, return_inverse=True, return_counts=True)
+    mean, square = (np.bincount(bins, v) / counts for v in (r, r**2))
+    signal = np.maximum(mean, 0) ** 2
+    if members > 2:
+        signal = np.maximum(signal, ((members - 1) * square - 1) / (members - 2))
+    wanted = signal / np.maximum(square, 1e-12)
+    candidates = 2 ** (np.arange(rungs[0] - _RUNGS, rungs[-1] + 3 * _RUNGS + 1) / _RUNGS)
+    taper = gaspari_cohn(2 ** (rungs / _RUNGS) / candidates[:, None])
+    misfit = (taper * (1 + strength) / (1 + taper * strength) - wanted) ** 2 @ np.sqrt(counts)
+    return float(f"{candidates[misfit.argmin()]:.3g}")
+
+
+@dataclass(eq=False)
+class _Neighbourhoods:
+    """What is known of one observing network."""
+
+    gap: float | None = None  # between neighbouring observations
+    radii: tuple[float, float] | None = None  # of `patches`
+    patches: list[Patch] = field(default_factory=list)
+
+
+class Localisation:
+    """Keeps the geometry of the state, and of each observing network for as long as it is used."""
+
+    def __init__(self, layout: Layout, space: cf.Space) -> None:
+        self.layout, self.space = layout, space
+        self._known: WeakKeyDictionary[ObservingNetwork, _Neighbourhoods] = WeakKeyDictionary()
+
+    @cached_property
+    def columns(self) -> Columns:
+        """The state's values by position."""
+        return Columns(self.layout, self.space)
+
+    @cached_property
+    def fit_radius(self) -> RadiusFit:
+        """What gives the default radius."""
+        return RadiusFit(self.columns)
+
+    def gap(self, network: ObservingNetwork) -> float:
+        """The usual distance from an observation to the next."""
+        known = self._known.setdefault(network, _Neighbourhoods())
+        if known.gap is None:
+            known.gap = typical_gap(network.locations, self.space)
+        return known.gap
+
+    def patches(
+        self, network: ObservingNetwork, radii: tuple[float, float], comm: Communicator
+    ) -> list[Patch]:
+        """This process's local analyses, for a horizontal and a vertical half-width."""
+        known = self._known.setdefault(network, _Neighbourhoods())
+        if known.radii != radii:
+            known.patches = self.columns.patches(network.locations, radii, comm, network.device)
+            known.radii = radii
+        return known.patches

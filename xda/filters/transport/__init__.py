@@ -1,0 +1,1 @@
+"""Filters that carry forecast members along a flow or a diffusion."""

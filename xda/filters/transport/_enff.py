@@ -1,0 +1,46 @@
+"""The ensemble flow filter."""
+
+from dataclasses import dataclass
+
+from xda.filters._base import AnalysisFilter, Particles, Step
+from xda.filters.transport._transport import Scaling, nearest_mean
+from xda.operators import ObsSpace
+from xda.support import positive, whole
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class EnFF(AnalysisFilter):
+    """The ensemble flow filter, a flow-matching relative of EnSF.
+
+    Each member flows from its last analysis along u + strength · ∇ log p(y | z + (1 − t) u), where
+    u is the mean velocity of the straight paths from analyses to forecasts that pass near it.
+    Variables with units are first centred and divided by the forecast's spread.
+
+    Args:
+        steps: Euler steps.
+        strength: λ, the weight of the likelihood. It needs tuning for each system.
+        width: σ_min, the distance within which paths count as near.
+    """
+
+    steps: int = 20
+    strength: float = 1.0
+    width: float = 0.01
+
+    def __post_init__(self) -> None:
+        whole("steps", self.steps)
+        positive("strength", self.strength)
+        positive("width", self.width)
+
+    def update(self, prior: Particles, obs: ObsSpace, step: Step) -> Particles:
+        scaling = Scaling.of(prior.state, step)
+        # Without a model there is no earlier frame, and the paths stand still.
+        start, end = scaling.reduce(prior.history[:, -2:][:, 0]), scaling.reduce(prior.state)
+        z, h, velocity = start, 1 / self.steps, end - start
+        start, end = step.comm.gather(start), step.comm.gather(end)
+        for k in range(self.steps):
+            t = k * h
+            if k:  # at t = 0 each member is on its own path, even if others are too
+                velocity = nearest_mean(z, start.lerp(end, t), self.width**2, end - start)
+            pull = scaling.pull(obs, z + (1 - t) * velocity, h * self.strength)
+            z = z + h * velocity + pull
+        return prior.with_state(scaling.restore(z))

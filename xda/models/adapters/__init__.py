@@ -1,0 +1,1 @@
+"""Models made of a user's own code."""

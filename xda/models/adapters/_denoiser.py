@@ -1,0 +1,143 @@
+"""Models made of a user's own denoiser."""
+
+import copy
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor, nn
+
+from xda.bridge import Layout, per_value, to_tensor
+from xda.diffusion import Denoise, Transition, WhiteNoise, centred
+from xda.models._base import Context, Model
+from xda.support import as_names, positive, whole
+
+
+class DenoiserModel(Model):
+    """See `from_denoiser`."""
+
+    sampler = "dpm2m"
+    _cost = 200.0  # a guess that suits a U-Net with its backward pass
+    _sigma_range: tuple[float, float]
+
+    def __init__(self, denoiser: Denoise, layout: Layout, dt: Any, forcings: Any) -> None:
+        super().__init__(layout, dt)
+        self._network, self._forcings = denoiser, forcings
+        name = getattr(denoiser, "__name__", type(denoiser).__name__)
+        self._title = f"model from the denoiser {name}"
+
+    def _normalise(self, mean: Any, scale: Any, residual: Any) -> None:
+        self._mean = per_value(self._layout, mean, "the mean", 0.0, difference=False)
+        self._scale = self._target_scale = per_value(self._layout, scale, "the scale", 1.0)
+        self._residual = residual is not False and residual is not None
+        if self._residual and residual is not True:
+            self._target_scale = per_value(self._layout, residual, "the residual scale", 1.0)
+        if min(self._scale.min(), self._target_scale.min()) <= 0:
+            raise ValueError("scales must be positive")
+
+    def _weights(self) -> list[Tensor]:
+        if not isinstance(self._network, nn.Module):
+            return []
+        return [*self._network.parameters(), *self._network.buffers()]
+
+    def to(self, device: torch.device) -> Self:
+        model = copy.copy(self)
+        if isinstance(self._network, nn.Module):
+            here = torch.empty(0, device=device).device
+            if any(weight.device != here for weight in self._weights()):
+                model._network = copy.deepcopy(self._network).to(device)
+        return model
+
+    def transition(self, past: Tensor, context: Context) -> Transition:
+        arrays = self._mean, self._scale, self._target_scale
+        mean, scale, target_scale = (to_tensor(a, past.device, past.dtype) for a in arrays)
+        dtype = next((w.dtype for w in self._weights() if w.is_floating_point()), torch.float32)
+        previous = ((past - mean) / scale).nan_to_num().flatten(1, 2).to(dtype)
+        if self._forcings is not None:
+            forcings = self._channels(self._forcings(context.time.end)).to(previous)
+            previous = torch.cat([previous, forcings.expand(len(past), *forcings.shape)], 1)
+        base = past[:, -1] if self._residual else mean.expand_as(past[:, -1])
+        law, levels = WhiteNoise(), self._sigma_range
+        return centred(self._call, previous, base, target_scale, levels, law, context.noise)
+
+    def _channels(self, forcings: Any) -> Tensor:
+        grid = self._layout.shape[1:]
+        if not isinstance(forcings, Tensor):
+            forcings = torch.from_numpy(np.array(forcings, dtype=float))
+        if forcings.ndim <= 1:
+            forcings = forcings.reshape(-1, *(1,) * len(grid))
+        elif forcings.shape == grid:
+            forcings = forcings[None]
+        try:
+            return forcings.expand(len(forcings), *grid)
+        except RuntimeError:
+            raise ValueError(
+                f"forcings(time) must have shape (channel,) or (channel, *{grid}), not "
+                f"{tuple(forcings.shape)}"
+            ) from None
+
+    def _call(self, noisy: Tensor, sigma: Tensor, previous: Tensor) -> Tensor:
+        """The denoiser in evaluation mode, whatever mode the user left it in."""
+        modules = self._network.modules() if isinstance(self._network, nn.Module) else ()
+        training = [module for module in modules if module.training]
+        try:
+            for module in training:
+                module.training = False
+            clean = self._network(noisy, sigma, previous)
+        finally:
+            for module in training:
+                module.training = True
+        if not isinstance(clean, Tensor) or clean.shape != noisy.shape:
+            raise ValueError(
+                f"the denoiser must return a tensor of shape {tuple(noisy.shape)}, (member, "
+                f"channel, *grid), not {tuple(getattr(clean, 'shape', ())) or type(clean).__name__}"
+            )
+        return clean.to(noisy.dtype)
+
+
+def from_denoiser(
+    denoiser: Denoise,
+    template: xr.Dataset,
+    dt: Any,
+    *,
+    mean: Any = 0.0,
+    scale: Any = 1.0,
+    residual: Any = False,
+    frames: int = 1,
+    forcings: Callable[[Any], Any] | None = None,
+    sigma_range: tuple[float, float] = (0.002, 80.0),
+    static: str | Iterable[str] = (),
+) -> Model:
+    """Make a model of a trained denoiser, `denoiser(noisy, sigma, previous) -> clean`.
+
+    `noisy` = z + σ ε and the result E[z | noisy, previous] have shape (member, channel, *grid), and
+    `sigma` has shape (member,). Variables, in the template's order, and their non-grid dimensions
+    stack on the channel. `previous` holds the past frames, oldest first, each as (x − mean)/scale
+    with masked cells at 0, and then the forcings.
+
+    Args:
+        denoiser: a torch module or function. It runs in evaluation mode.
+        template: a state, or an ensemble, with the model's variables, labels and units.
+        dt: the length of a step: a string such as "6h", a timedelta, or a plain number.
+        mean: a number, or a mapping or Dataset by variable.
+        scale: likewise.
+        residual: if False, x′ = mean + scale · z. If True, x′ = x + scale · z. A number, mapping or
+            Dataset takes the place of `scale` in the latter.
+        frames: the number of past states in `previous`.
+        forcings: `forcings(time)` for the time being predicted, of shape (channel,) or
+            (channel, *grid).
+        sigma_range: the lowest and highest noise level of training.
+        static: variables of `template` that do not evolve, and so are no channels.
+    """
+    if not callable(denoiser):
+        raise TypeError(f"denoiser must be a torch module, not {type(denoiser).__name__}")
+    low, high = (positive("sigma_range", sigma) for sigma in sigma_range)
+    if low >= high:
+        raise ValueError(f"sigma_range must be (lowest, highest), not {sigma_range}")
+    layout = Layout.of(template, as_names(static), "the template")
+    model = DenoiserModel(denoiser, layout, dt, forcings)
+    model.frames, model._sigma_range = whole("frames", frames), (low, high)
+    model._normalise(mean, scale, residual)
+    return model

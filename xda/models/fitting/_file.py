@@ -1,0 +1,90 @@
+"""The model file: safetensors, whose metadata hold a JSON description and a checksum."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from xda.support import __version__, atomic
+
+FORMAT_VERSION = 1
+
+
+def checksum(text: str, arrays: dict[str, np.ndarray]) -> str:
+    """SHA-256 of a description and its arrays."""
+    digest = hashlib.sha256(text.encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name}{array.dtype}{array.shape}".encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def write_file(
+    path: str | os.PathLike[str], description: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> None:
+    """Write atomically."""
+    text = json.dumps({"format_version": FORMAT_VERSION, "xda_version": __version__} | description)
+    arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
+    with atomic(path) as scratch:
+        scratch.write_bytes(save(arrays, {"xda": text, "sha256": checksum(text, arrays)}))
+
+
+def read_file(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The description and the arrays, if the file is whole and of a known version."""
+    try:
+        with safe_open(path, "np") as file:
+            metadata = file.metadata() or {}
+            arrays = {name: file.get_tensor(name) for name in list(file.keys())}
+        description = json.loads(metadata["xda"])
+        version = int(description["format_version"])
+    except (SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is not an xda model file, or is damaged or truncated") from error
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has model format version {version}, which is newer than this xda reads "
+            f"({FORMAT_VERSION}): upgrade xda"
+        )
+    if metadata.get("sha256") != checksum(metadata["xda"], arrays):
+        raise ValueError(f"the model file {path} is damaged: its checksum does not match")
+    return description, arrays
+
+
+def encode_dataset(ds: xr.Dataset) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A Dataset as JSON and arrays of numbers. Whatever is no number is kept as text."""
+    variables, arrays = {}, {}
+    for name, variable in ds.variables.items():
+        entry = {"dims": variable.dims, "attrs": _plain(variable.attrs), "coord": name in ds.coords}
+        values = variable.values
+        if values.dtype.kind in "fiub":
+            arrays[f"template/{name}"] = values
+        elif values.dtype.kind in "Mm":
+            arrays[f"template/{name}"], entry["dtype"] = values.view("int64"), values.dtype.name
+        else:
+            entry["text"] = values.astype(str).tolist()
+        variables[str(name)] = entry
+    return {"variables": variables, "attrs": _plain(ds.attrs)}, arrays
+
+
+def decode_dataset(encoded: dict[str, Any], arrays: dict[str, np.ndarray]) -> xr.Dataset:
+    """The inverse of `encode_dataset`."""
+    data: dict[str, xr.Variable] = {}
+    coords: dict[str, xr.Variable] = {}
+    for name, entry in encoded["variables"].items():
+        values = np.array(entry["text"]) if "text" in entry else arrays[f"template/{name}"]
+        values = values.view(entry["dtype"]) if "dtype" in entry else values
+        variable = xr.Variable(entry["dims"], values, entry["attrs"])
+        (coords if entry["coord"] else data)[name] = variable
+    return xr.Dataset(data, coords, encoded["attrs"])
+
+
+def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:
+    def convert(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+    return dict(json.loads(json.dumps({str(k): v for k, v in attrs.items()}, default=convert)))

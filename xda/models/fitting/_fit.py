@@ -1,0 +1,113 @@
+"""Fitting a model to a history."""
+
+import json
+import os
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+import xarray as xr
+
+from xda import cf
+from xda.bridge import choose_device
+from xda.diffusion import Emulator, Training, evenly
+from xda.models._base import Model
+from xda.models.fitting._file import checksum
+from xda.models.fitting._fitted import KINDS, FittedModel
+from xda.models.fitting._history import History, Symmetry
+from xda.models.fitting._sizing import new_emulator, training_plan
+from xda.support import as_names, one_of, positive, whole, within
+
+
+def fit(
+    history: xr.Dataset,
+    kind: str = "diffusion",
+    *,
+    seed: int | None = None,
+    dt: Any = None,
+    frames: int = 1,
+    static: str | Iterable[str] = (),
+    validation: float = 0.1,
+    budget: Any = "18 min",
+    steps: int | None = None,
+    mean_steps: int | None = None,
+    width: int | None = None,
+    patch: int | None = None,
+    homogeneous: str | Iterable[str] = (),
+    symmetries: Sequence[Symmetry] = (),
+    checkpoint: str | os.PathLike[str] | None = None,
+    device: str | torch.device | None = None,
+    progress: bool = True,
+) -> Model:
+    """Fit a model of p(next state | past states) to a history.
+
+    The model learns anomalies about a seasonal and a daily cycle, where the history covers them.
+    Only frames one step apart are paired, so gaps do no harm. A global longitude, or a coordinate
+    with a `modulo` attribute, is periodic.
+
+    Args:
+        history: states over time, possibly lazy. A member dimension holds separate trajectories.
+        kind: "diffusion" (a conditional EDM denoiser), "linear" (linear dynamics with Gaussian
+            error, in seconds) or "interpolant" (a stochastic interpolant).
+        seed: repeats a fit, unless the budget cuts it short.
+        dt: the model's step; by default the history's usual spacing.
+        frames: the number of past states that a step sees.
+        static: variables that do not evolve, besides those without time. Networks see them.
+        validation: the latest share of the history, held out to stop training and set the spread.
+        budget: the longest that the fit may take, in seconds or as a string such as "5 min".
+        steps: optimiser steps; by default from the history's length.
+        mean_steps: the same for a diffusion model's networks of the mean; by default as many
+            as `steps`, or fewer if it would overfit.
+        width: channels of the networks' finest level; by default from the history's size.
+        patch: grid points a side that a network takes as one, which makes large grids cheap.
+        homogeneous: periodic dimensions along which the dynamics are the same everywhere. Training
+            shifts samples along them.
+        symmetries: functions that map anomalies (batch, channel, *grid) to equally likely ones.
+            Training applies each to half of the batches.
+        checkpoint: a folder for the state of training. The same call resumes from it.
+        device: by default CUDA if there is one.
+        progress: show progress bars on a terminal or in a notebook.
+    """
+    start = time.monotonic()
+    one_of("kind", kind, KINDS)
+    seconds = positive("budget", cf.duration(budget, "budget")[0])
+    data = History(
+        cf.as_dataset(history, "the history"),
+        dt=dt,
+        frames=whole("frames", frames),
+        static=as_names(static),
+        validation=within("validation", validation, 0.001, 0.5),
+        homogeneous=as_names(homogeneous),
+        symmetries=symmetries,
+        device=choose_device(device),
+    )
+    plan = training_plan(data, steps, mean_steps, 0 if checkpoint and seed is None else seed)
+    with torch.no_grad():
+        emulator = new_emulator(kind, data, frames, width, patch, plan.seed).to(data.device)
+        folder = None if checkpoint is None else _claim(Path(checkpoint), data, emulator, plan)
+        left = max(seconds - (time.monotonic() - start), 0.1 * seconds)
+        emulator.fit(data, replace(plan, seconds=left, checkpoint=folder, progress=progress))
+    hurried = "; its budget cut training short" if any(n.hurried for n in emulator.networks) else ""
+    step = cf.as_duration(data.dt, data.calendar != cf.PLAIN)
+    origin = data.summary + hurried
+    return FittedModel(data.mean_state(), step, data.climate.cpu(), emulator.cpu(), origin, "")
+
+
+def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> Path:
+    """Make the checkpoint folder, or check that it belongs to this fit."""
+    sample = {"values": data.values[evenly(data.training, 16)], "training": data.training}
+    wanted: dict[str, Any] = {"history": checksum("", sample), "kind": type(emulator).__name__}
+    wanted |= emulator.settings() | {"steps": [plan.mean_steps, plan.steps], "seed": plan.seed}
+    record = folder / "fit.json"
+    if record.exists():
+        found, wanted = json.loads(record.read_text()), json.loads(json.dumps(wanted))
+        changed = ", ".join(key for key in wanted if wanted[key] != found.get(key))
+        if changed:
+            raise ValueError(f"the checkpoint {folder} is from a fit with other {changed}")
+    else:
+        folder.mkdir(parents=True, exist_ok=True)
+        record.write_text(json.dumps(wanted))
+    return folder

@@ -1,0 +1,96 @@
+"""How large a model a history calls for, and how long to train it."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import torch
+
+from xda.diffusion import Architecture, Emulator, Training
+from xda.models.fitting._fitted import KINDS
+from xda.models.fitting._history import History
+from xda.support import choose_seed, whole
+
+# All by trial, for a fit of minutes on two cores. A pair is the least and the most.
+_BATCH_POINTS, _BATCH, _MLP_BATCH = 2**15, (8, 32), 512  # grid points, and samples, in a batch
+_EPOCHS, _REUSE, _STEPS = 40, 4, (300, 20_000)  # symmetries allow that many times the epochs
+_PLENTY, _SCARCE_EPOCHS = 20_000, (28, 70)  # with fewer samples: epochs of a mean and of the rest
+_DROPOUT, _MEANS = 0.1, 3  # likewise; networks that overfit do so in different ways
+_WIDTH, _DEEP_WIDTH, _MLP_WIDTH, _PATCHES = (32, 128), 96, (64, 512), 1500
+_PATTERNS = 400  # that a linear model regresses on
+
+
+def training_plan(
+    data: History, steps: int | None, mean_steps: int | None, seed: int | None
+) -> Training:
+    """The batch and the numbers of steps, without a limit on time."""
+    count, on_grid = len(data.training), len(data.layout.shape) > 1
+    batch = (
+        _clip(_BATCH_POINTS // math.prod(data.layout.shape[1:]), *_BATCH) if on_grid else _MLP_BATCH
+    )
+    batch = min(batch, max(count // _BATCH[0], _BATCH[0]))
+    reuse = _REUSE if data.rolled or data.symmetries else 1
+    epochs = _SCARCE_EPOCHS if on_grid and _scarce(data) else (_EPOCHS * reuse,) * 2
+    usual_mean, usual = (_clip(n * count // batch, *_STEPS) for n in epochs)
+    if steps is not None:
+        usual_mean = usual = whole("steps", steps)
+    return Training(
+        steps=usual,
+        mean_steps=usual_mean if mean_steps is None else whole("mean_steps", mean_steps),
+        seconds=math.inf,
+        batch=batch,
+        seed=choose_seed(seed),
+        reduced=on_grid and _has_bfloat16(data.device),
+    )
+
+
+def _scarce(data: History) -> bool:
+    """Whether the history, rather than the time to train, limits what a network learns."""
+    return len(data.training) < _PLENTY and not data.rolled
+
+
+def _has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported()
+    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+
+
+def new_emulator(
+    kind: str, data: History, frames: int, width: int | None, patch: int | None, seed: int
+) -> Emulator:
+    """An emulator that has learnt nothing yet."""
+    layout = data.layout
+    wraps = [dim in layout.grid.periodic for dim in layout.grid_dims]
+    settings: dict[str, Any] = {
+        "shape": layout.shape,
+        "inputs": data.batch(data.training[:1])[0].shape[1],
+        "frames": frames,
+        "periodic": [axis for axis, wrapped in enumerate(wraps, 2) if wrapped],
+    }
+    if kind == "linear":
+        settings["rank"] = min(frames * layout.size, len(data.training) // 2, _PATTERNS)
+        return KINDS[kind](**settings)
+    width = None if width is None else whole("width", width)
+    size = _architecture(layout.shape, wraps, width, patch, _DROPOUT if _scarce(data) else 0.0)
+    means = _MEANS if _scarce(data) and wraps else 1
+    settings.update(networks=[asdict(size)] * (means + 1 if kind == "diffusion" else 1), seed=seed)
+    return KINDS[kind](**settings)
+
+
+def _architecture(
+    shape: tuple[int, ...], wraps: list[bool], width: int | None, patch: int | None, dropout: float
+) -> Architecture:
+    """An MLP, or a U-Net whose finest level has at most `_PATCHES` patches."""
+    channels, *grid = shape
+    if not grid:
+        return Architecture((), (width or _clip(2 * channels, *_MLP_WIDTH),), 3, dropout=dropout)
+    halvings = max(math.ceil(math.log(math.prod(grid) / _PATCHES, 2 ** len(grid))), 0)
+    patch = whole("patch", patch or 2**halvings)
+    width = width or _clip(3 * channels * patch ** len(grid), *_WIDTH) // 16 * 16
+    levels = _clip(int(math.log2(max(max(grid) / patch, 1) / 4)) + 1, 1, 4)
+    deep = max(min(2 * width, _DEEP_WIDTH), 3 * width // 2)
+    return Architecture(wraps, [width, 3 * width // 2, deep, deep][:levels], 1, patch, dropout)
+
+
+def _clip(value: int, low: int, high: int) -> int:
+    return min(max(value, low), high)

@@ -1,0 +1,156 @@
+"""Which column of a table plays which part."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import pandas as pd
+
+# The parts that a column can play, each with its names as `plain` spells them, best first.
+_NAMES = {
+    "time": """validtime datetime timeutc datetimeutc obstime observationtime time timestamp
+        valid messdatum zeitstempel dateheure dateandtime unixtime epoch datestring utc
+        localtime timelocal""",
+    "date": "date datum dateutc obsdate fecha data localdate",
+    "clock": "uhrzeit zeit heure hora timeofday hhmm clock",
+    "year": "year yyyy yr jahr annee",
+    "month": "month mo monat mois",
+    "day": "day dy tag jour",
+    "hour": "hour hh hr stunde",
+    "minute": "minute",
+    "timezone": "",  # only where the user says so: such a column may just describe the station
+    "zones": "timezone tz zeitzone utcoffset",
+    "station": """station stationid stationsid stid staid stn stnid numersta numposte wmo wmoid
+        wigosid icao siteid site stationnumber stationcode callsign id stationsnummer
+        poste estacion estacao stazione""",
+    "longitude": "longitude lon long lng londeg geolaenge geogrlaenge laenge lange longitud",
+    "latitude": "latitude lat latdeg geobreite geogrbreite breite latitud",
+    "level": "level lev plev pressurelevel isobaricinhpa depth",
+    "elevation": "elevation elev altitude alt alti stationshoehe stationheight",
+    "variable": "variable parameter element varname var param",
+    "value": "value val wert valeur obsvalue",
+    "units": "units unit einheit unite",
+    "error": "error obserror observationerror",
+    "since": "vondatum begindate startdate validfrom",
+    "name": "stationname stationsname name nom",
+}
+ROLES = {role: names.split() for role, names in _NAMES.items()}
+_TARGETS = {role: role for role in ROLES if role not in ("name", "since", "zones")}
+_TARGETS |= {"lon": "longitude", "lat": "latitude"}
+_NEVER_VARIABLES = ("time", "date", "station")  # even where another column has taken the role
+Parts = dict[str, int]  # the position of each role's or variable's column
+_BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+
+
+def plain(name: Any) -> str:
+    """A name without case, accents, punctuation or a closing bracket."""
+    text = unicodedata.normalize("NFKD", bracket(str(name))[0]).lower()
+    return re.sub(r"[\W_]", "", "".join(c for c in text if not unicodedata.combining(c)))
+
+
+def bracket(name: str) -> tuple[str, str]:
+    """A name such as "t [K]" as its stem and what is in brackets."""
+    match = _BRACKETS.search(name)
+    return (name[: match.start()], match[1].strip()) if match and match.start() else (name, "")
+
+
+def target_role(name: str) -> str | None:
+    """The role that a target of `columns=` stands for."""
+    return _TARGETS.get(name)
+
+
+def assign_columns(
+    names: list[list[str]], columns: Mapping[str, str], source: str, preset: Parts | None = None
+) -> tuple[Parts, Parts]:
+    """The position of each role and of each variable, among columns with one or more names each.
+
+    If `columns` names any variable, it alone says which are read. `preset` roles are known already.
+    """
+    roles, variables = _asked_for(names, columns, source)
+    taken = {*roles.values(), *variables.values()}
+    roles = {role: k for role, k in (preset or {}).items() if k not in taken} | roles
+    keys = [plain(own[0]) for own in names]
+    for role in [role for role in ROLES if role not in roles]:
+        free = [k for k in range(len(keys)) if k not in (*roles.values(), *variables.values())]
+        found = [k for spelling in ROLES[role] for k in free if keys[k] == spelling]
+        if found:
+            _check_single([k for k in found if keys[k] == keys[found[0]]], names, source)
+            roles[role] = found[0]
+    if {"variable", "value"} <= set(roles):  # a long table
+        return roles, variables
+    # A wide table may call a variable by one of those names.
+    roles = {role: k for role, k in roles.items() if role not in ("variable", "value")}
+    if all(target_role(target) for target in columns.values()):
+        labels = {spelling for role in (*roles, *_NEVER_VARIABLES) for spelling in ROLES[role]}
+        for k, (title, *_) in enumerate(names):
+            if keys[k] and keys[k] not in labels and k not in roles.values():
+                _check_single([j for j, own in enumerate(names) if own[0] == title], names, source)
+                variables[title] = k
+    return roles, variables
+
+
+def _asked_for(
+    names: list[list[str]], columns: Mapping[str, str], source: str
+) -> tuple[Parts, Parts]:
+    """The roles and the variables that `columns` names."""
+    roles: dict[str, int] = {}
+    variables: dict[str, int] = {}
+    for wanted, target in columns.items():
+        position, role = _locate(wanted, names, source), target_role(target)
+        if position is not None:
+            if target in variables or role in roles:
+                raise ValueError(f"{source}: columns= takes {target!r} from two columns")
+            (roles if role else variables)[role or target] = position
+    return roles, variables
+
+
+def _locate(wanted: str, names: list[list[str]], source: str) -> int | None:
+    """The column called `wanted`: exactly, else in any case, else by its plain spelling."""
+    for spell in (str.strip, lambda name: name.strip().lower(), plain):
+        found = [k for k, own in enumerate(names) if spell(wanted) in map(spell, filter(None, own))]
+        if found:
+            _check_single(found, names, source)
+            return found[0]
+    return None
+
+
+def _check_single(found: Collection[int], names: list[list[str]], source: str) -> None:
+    if len(found) > 1:
+        alike = " and ".join(f"{names[k][0]!r} (column {k + 1})" for k in found)
+        raise ValueError(f"{source}: cannot tell {alike} apart: rename one, or name it in columns=")
+
+
+@dataclass(eq=False)
+class Table:
+    """Columns by their part: `roles` for labels, `variables` for what was observed.
+
+    The index holds line numbers. `titles` are the roles' own column names, and `units` are by role
+    or variable.
+    """
+
+    source: str
+    header: list[str]
+    roles: pd.DataFrame
+    variables: pd.DataFrame
+    titles: dict[str, str]
+    units: dict[str, str] = field(default_factory=dict)
+    attrs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    guesses: dict[str, list[str]] = field(default_factory=dict)  # see `guess_roles`
+    separator: str | None = None
+    sample: list[str] = field(default_factory=list)  # cells of any column, to tell the decimal mark
+
+    @classmethod
+    def of(
+        cls, source: str, header: list[str], cells: Any, roles: Parts, variables: Parts, **more: Any
+    ) -> Self:
+        """The table of `cells`, whose columns are labelled by their positions in `header`."""
+        both = [{name: cells[k] for name, k in chosen.items()} for chosen in (roles, variables)]
+        labels, values = (pd.DataFrame(columns, cells.index) for columns in both)
+        titles = {role: header[k] for role, k in roles.items()}
+        return cls(source, header, labels, values, titles, **more)
+
+    def where(self, line: Any) -> str:
+        """A row, for a message."""
+        return f"{self.source}, {'line' if self.separator else 'row'} {line}"

@@ -1,0 +1,103 @@
+"""Roles that a column's cells give away, where its name does not."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xda import cf
+from xda.observations.readers._columns import Parts, plain, target_role
+from xda.observations.readers.times._cells import cell_text
+
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_DATE = re.compile(
+    r"\d{4}([-./])\d\d?\1\d\d?(?!\d).*"
+    rf"|\d\d?([-./ ])(\d\d?|({_MONTH})[a-z]*)\2(\d{{4}}|\d\d)(?!\d).*"
+    r"|(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[T_ ]?[0-2]\d(:?\d\d){0,2}Z?",
+    re.IGNORECASE,
+)
+_TIME_OF_DAY = re.compile(r"([01]?\d|2[0-4])([:h]?[0-5]\d){0,2}\s*([AP]M|Z|UTC)?", re.IGNORECASE)
+_WITH_TIME_OF_DAY = re.compile(r":|\d{10}|\d[T_ ]\d\d?(\d\d)?Z?$")
+_OF_THE_STATION = re.compile(
+    "open|clos|install|found|since|until|calib|servic|updat|modif|^start|^begin|^end|^bis"
+)
+_HOUR_WORDS = re.compile("hour|time|zeit|heure|hora|^ora|uur|tid|klo|godz|termin|cycle|срок|utc")
+_OTHER_HOURS = re.compile(r"sun|max|(?<!ter)min|peak|gust|dur|lead|hours|hourly|zone|offset|\d")
+_PRESSURE = re.compile(r"(air)?(p|pres|press|pressure|pression|druck)(hpa|mb|pa)?")
+_STANDARD_LEVELS = (1000, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30, 20, 10)
+_MOSTLY_DATES, _MOSTLY_STANDARD = 0.9, 0.7  # shares of a column's cells, by judgement
+_ALOFT, _GROUND = 450, 500  # hPa: above any ground station, and at the highest of them
+_LEAST_PA = 2000  # larger pressures are in Pa
+
+
+def guess_roles(
+    titles: list[str], samples: Any, roles: Parts, variables: Parts, columns: Mapping[str, str]
+) -> dict[str, list[str]]:
+    """Add to `roles` a missing time, clock or level, if just one column's `samples` look like it.
+
+    Returns the titles of the columns that do, by role. Unless `columns` names the variables, a
+    pressure stays one of them: only the state can tell whether it is a level.
+    """
+    chosen = not all(map(target_role, columns.values()))
+    taken = {*roles.values(), *(variables.values() if chosen else ())}
+    free = [k for k in range(len(titles)) if k not in taken]
+    cells = [[text for text in map(cell_text, sample) if text] for sample in samples]
+    found = _when(titles, cells, roles, free)
+    if chosen and "level" not in roles:
+        found["level"] = [k for k in free if _holds_levels(titles[k], cells[k])]
+    found = {role: own for role, own in found.items() if own}
+    for role, (k, *others) in found.items():
+        if not others:
+            roles[role] = k
+            variables.pop(titles[k], None)
+    return {role: [titles[k] for k in own] for role, own in found.items()}
+
+
+def _when(
+    titles: Sequence[str], cells: list[list[str]], roles: Mapping[str, int], free: list[int]
+) -> dict[str, list[int]]:
+    """The columns that could hold the time, or the time of day that the dates lack."""
+
+    def has_clock(k: int) -> bool:
+        return any(_WITH_TIME_OF_DAY.search(cell) for cell in cells[k])
+
+    found, dates = {}, [k for k in free if _holds_times(titles[k], cells[k])]
+    known = [roles[role] for role in ("time", "date", "year") if role in roles]
+    if not known:
+        known = found["time"] = dates
+    if not known or {"clock", "hour"} & set(roles) or len(known) > 1 or has_clock(known[0]):
+        return found
+    if "time" in roles and not _holds_times("", cells[roles["time"]]):  # plain numbers
+        return found
+    if "time" not in roles and (whole := [k for k in dates if has_clock(k)]):
+        return {"time": whole}
+    return found | {"clock": [k for k in free if _holds_clocks(titles[k], cells[k])]}
+
+
+def _holds_clocks(title: str, cells: list[str]) -> bool:
+    clocks = cells and all(map(_TIME_OF_DAY.fullmatch, cells))
+    if not clocks or _OTHER_HOURS.search(plain(title)):
+        return False
+    return bool(_HOUR_WORDS.search(plain(title))) or all(":" in cell for cell in cells)
+
+
+def _holds_times(title: str, cells: list[str]) -> bool:
+    dates = sum(bool(_DATE.fullmatch(cell)) for cell in cells)
+    return dates > _MOSTLY_DATES * len(cells) and not _OF_THE_STATION.search(plain(title))
+
+
+def _holds_levels(title: str, cells: list[str]) -> bool:
+    """Pressures that are mostly standard levels, or that reach higher than any ground station."""
+    if not _PRESSURE.fullmatch(plain(title)):
+        return False
+    numbers = pd.to_numeric(pd.Series([c.replace(",", ".") for c in cells]), errors="coerce")
+    hpa = numbers[numbers > 0].to_numpy(float)
+    hpa = hpa / 100 if hpa.size and np.median(hpa) > _LEAST_PA else hpa
+    if not hpa.size or np.median(hpa) > cf.HIGHEST_HPA:
+        return False
+    standard = hpa[np.isin(hpa, _STANDARD_LEVELS)]
+    if len(standard) > _MOSTLY_STANDARD * len(hpa) and standard.min() < 1000:
+        return True
+    return bool(np.quantile(hpa, 0.1) < _ALOFT and hpa.max() > _GROUND)

@@ -1,0 +1,155 @@
+"""Numbers as people write them: decimal marks, grouping and marks for missing values."""
+
+import logging
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xda.observations.readers._columns import Table
+from xda.support import counted
+
+_WORDS = r"na n/a n.a. #n/a #nv nan nat <na> null none nil missing m mm mq ? . – — \n"
+MISSING_WORDS = {"", *_WORDS.split(), *(mark * n for mark in "-/*" for n in range(1, 7))}
+# These count as missing only in a column that they plainly do not belong to.
+_CODES = [s * (10.0**n - d) for s in (1, -1) for n in range(2, 7) for d in (1, 0.1, 0.01)]
+_CODES = [code for code in _CODES if not 0 < code < 100] + [-32767.0, -32768.0, 32767.0]
+_FILL = 1e19  # NetCDF's fill values, 1e20 and 9.97e36, lie beyond it
+_GROUPED = r"[-+]?[1-9]\d{0,2}(?:[%s]\d{3})+"
+_RESPELLINGS = {
+    "[−–]": "-",
+    r"^=?\"(.*)\"$|^'": r"\1",  # a spreadsheet's guards
+    r"(?<=\d)[\s'’](?=\d{3}(\D|$))": "",  # thousands set off by spaces or apostrophes
+    r"^(.*\d)-$": r"-\1",
+}
+_HEMISPHERES = {
+    "longitude": ({"w", "west"}, {"e", "east"}),
+    "latitude": ({"s", "south"}, {"n", "north"}),
+}
+_log = logging.getLogger("xda")
+
+
+class NotNumericError(ValueError):
+    """A column that holds mostly text."""
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """How to read numbers. `missing` adds words, and its numbers replace the usual codes."""
+
+    decimal: str | None = None
+    missing: tuple[Any, ...] | None = None
+
+    def values(self, cells: pd.Series, table: Table, name: str) -> np.ndarray:
+        """Observed values, with NaN for what is missing."""
+        values = self._parse(cells, table, name, position=False)
+        if self.missing is not None:
+            codes = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce").dropna()
+            marked = _among(values, codes)
+        else:
+            marked = _coded(values)
+        marked |= np.isfinite(values) & (np.abs(values) >= _FILL)
+        if marked.any():
+            message = "%s: codes such as %g count as missing in %r, in %s"
+            _log.info(message, table.source, values[marked][0], name, counted(marked.sum(), "row"))
+        return np.where(marked, np.nan, values)
+
+    def positions(self, table: Table, role: str) -> np.ndarray:
+        """Coordinates, whose hemisphere may be named in each cell or in the column's title."""
+        cells, title = table.roles[role], table.titles[role]
+        values = self._parse(cells, table, title, position=True)
+        if not _counts_backward(f"{title} {table.units.get(role, '')}", role):
+            return values
+        return np.where(cells.astype(str).str.contains("[NSEW]"), values, -values)
+
+    def _parse(self, cells: pd.Series, table: Table, name: str, position: bool) -> np.ndarray:
+        if cells.dtype.kind in "fiu":
+            return cells.to_numpy(float, na_value=np.nan)
+        codes, unique = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
+        text = pd.Series([str(cell).strip() for cell in unique], dtype=object)
+        blank = text.str.lower().isin(MISSING_WORDS | {str(m).lower() for m in self.missing or ()})
+        text = text.mask(blank, "nan")
+        values = pd.to_numeric(text, errors="coerce")
+        plain = not (values.isna() & ~blank).any() and self.decimal != ","
+        if not plain or (table.separator == ";" and not position):
+            values = pd.to_numeric(self._standard(text, table, name, position), errors="coerce")
+        bad = (values.isna() & ~blank).to_numpy()[codes]
+        if bad.any():
+            mostly = bad.sum() > (~blank).to_numpy()[codes].sum() / 2
+            raise (NotNumericError if mostly else ValueError)(
+                f"{table.where(cells.index[bad.argmax()])}: "
+                f"{cells.iloc[bad.argmax()]!r} in {name!r} "
+                "is not a number. If it marks a missing value, pass it in missing="
+            )
+        return values.to_numpy(float)[codes]
+
+    def _standard(self, text: pd.Series, table: Table, name: str, position: bool) -> pd.Series:
+        """The cells with a decimal point and no grouping. What cannot be mended is left."""
+        for pattern, replacement in _RESPELLINGS.items():
+            text = text.str.replace(pattern, replacement, regex=True)
+        if position:
+            return text.str.replace(",", ".").map(_degrees)
+        mark = self.decimal or _evidence(text) or _evidence(pd.Series(table.sample, dtype=object))
+        doubtful = text.str.fullmatch(_GROUPED % (".," if table.separator == ";" else ","))
+        if mark is None and doubtful.any():
+            raise ValueError(
+                f"{table.source}: {text[doubtful].iloc[0]!r} in {name!r} may have a decimal "
+                "mark or a thousands mark: pass decimal=',' or decimal='.'"
+            )
+        mark, group = (",", ".") if mark == "," else (".", ",")
+        grouped = text.str.fullmatch(_GROUPED % group + rf"(?:[{mark}]\d*)?")
+        text = text.mask(grouped, text.str.replace(group, ""))
+        if self.decimal:  # the other mark has no meaning left
+            text = text.mask(text.str.contains(group, regex=False), "?")
+        return text.str.replace(",", ".")
+
+
+def _counts_backward(title: str, role: str) -> bool:
+    """Whether a title, such as "Lon (°W)", says that positive numbers are west or south."""
+    words = {re.sub("^deg(rees?)?", "", word) for word in re.findall("[a-z]+", title.lower())}
+    backward, forward = _HEMISPHERES.get(role, (set(), set()))
+    negated = re.search(r"neg|minus|<|(?<![a-z])-|-(?![a-z])", title.lower())
+    return bool(words & backward) and not (words & forward or negated)
+
+
+def _evidence(text: pd.Series) -> str | None:
+    """The decimal mark, if just one mark stands in a place where it cannot group thousands."""
+    found = []
+    for mark, other in (".,", ",."):
+        fraction = text.str.fullmatch(rf"[-+]?[\d{other}]*[{mark}]\d+(?:[eE][-+]?\d+)?")
+        repeated = text.str.fullmatch(_GROUPED % other) & (text.str.count(f"[{other}]") > 1)
+        if (fraction & ~text.str.fullmatch(_GROUPED % mark)).any() or repeated.any():
+            found.append(mark)
+    return found[0] if len(found) == 1 else None
+
+
+def _degrees(cell: str) -> str:
+    """Decimal degrees from forms such as "48.5N" and "2°20'W"."""
+    number = r"(\d+\.?\d*)"
+    match = re.fullmatch(
+        rf"([-+NSEW]?)\s*{number}\s*(?:[°º]\s*(?:{number}\s*['′]\s*(?:{number}\s*[\"″])?)?)?\s*([NSEW]?)",
+        cell,
+    )
+    if match is None:
+        return cell
+    size = sum(float(part or 0) / 60**k for k, part in enumerate(match.groups()[1:4]))
+    return repr(-size if {match[1], match[5]} & {"-", "S", "W"} else size)
+
+
+def _among(values: np.ndarray, codes: Iterable[float]) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype(np.float32), np.array(list(codes), np.float32))
+
+
+def _coded(values: np.ndarray) -> np.ndarray:
+    """Codes such as -999, if they have the wrong sign or twice the size of the other values."""
+    coded = _among(values, _CODES)
+    others = values[~coded & (np.abs(values) < _FILL)]
+    if not others.size:
+        return coded & ((values < 0) | _among(values, [9999]))
+    # A few wild values must not make a code look natural.
+    low, high = np.quantile(others, [0.01, 0.99])
+    return coded & ((np.abs(values) > 2 * max(-low, high)) | ((values < 0) & (low > high - low)))

@@ -1,0 +1,88 @@
+"""The rows above a text table's data: titles, column names and units."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from xda import cf
+from xda.observations.readers._columns import ROLES, bracket, plain
+from xda.observations.readers._numbers import MISSING_WORDS
+
+_DATUM = re.compile(r"[-+−]?[.,]?\d[\d.,:/_ T+−-]*([eE][-+]?\d+|Z|UTC)?")
+_DATE = re.compile(r"\d{1,4}[-./_ ]\w{1,9}[-./_ ]\d{2,4}|\d{8}")
+_LABELS = {name for names in ROLES.values() for name in names if len(name) > 1}
+_SOME_UNITS = 0.2  # the share of known units that makes a row one of units; by judgement
+
+
+def find_headers(
+    rows: list[tuple[int, list[str]]], source: str, end: int
+) -> tuple[int, list[list[str]]]:
+    """The line on which the data start, and the rows above it that could name the columns."""
+
+    def data(row: list[str]) -> int:
+        return sum(
+            bool(_DATUM.fullmatch(c)) or (len(c) > 1 and c.lower() in MISSING_WORDS) for c in row
+        )
+
+    def labels(row: list[str]) -> int:
+        return sum(plain(cell) in _LABELS for cell in row)
+
+    def words(row: list[str]) -> int:
+        return sum(bool(cell) for cell in row) - data(row)
+
+    usual = float(np.median([data(row) for _, row in rows[len(rows) // 2 :]]))
+    width = Counter(len(row) for _, row in rows[len(rows) // 2 :]).most_common(1)[0][0]
+    headers: list[list[str]] = []
+    for line, row in rows:
+        dated = any(_DATE.search(cell) and cell[:1].isdigit() for cell in row)
+        named = any(labels(header) for header in headers)
+        comment = row[0].startswith("#")
+        is_data = (data(row) >= max(usual / 2, 1) or dated) and labels(row) < 2 and not comment
+        if is_data and headers and (named or len(row) >= len(headers[-1])) and len(row) > width / 2:
+            return line, headers
+        if not is_data and words(row) >= min(max(width / 3, 1), 2) and len(row) > width / 2:
+            headers.append([row[0].lstrip("# "), *row[1:]])
+    if not headers:
+        raise ValueError(
+            f"{source} has no header row that names its columns. If it has a column for each "
+            "station, make a row of each report first, by pandas' melt"
+        )
+    if not any(data(row) for _, row in rows):
+        raise ValueError(f"{source} has no rows of numbers")
+    raise ValueError(
+        f"{source}: found no data below a header in the first {end} lines; pass separator="
+    )
+
+
+def column_names(
+    headers: list[list[str]], columns: Mapping[str, str]
+) -> tuple[list[list[str]], list[str]]:
+    """Each column's names, the main one first, and its units."""
+    wanted = _LABELS | {plain(name) for name in columns}
+    main = max(
+        reversed(headers),
+        key=lambda row: (sum(plain(cell) in wanted for cell in row), sum(map(bool, row))),
+    )
+    full = [row for row in headers if row is not main and len(row) >= len(main) - 1]
+    others = [row + [""] * len(main) for row in full]
+
+    def unit(cell: str) -> str:
+        bracketed = cell[:1] + cell[-1:] in ("()", "[]") and "0 - 1" not in cell
+        return cell[1:-1].strip() if bracketed else cell
+
+    def share(row: list[str]) -> float:
+        return sum(cf.known(unit(cell)) for cell in row) / max(sum(map(bool, row)), 1)
+
+    unit_row = max(others, key=share, default=None)
+    if unit_row is not None and share(unit_row) < _SOME_UNITS:
+        unit_row = None
+    names, units = [], []
+    for k, name in enumerate(main):
+        stem, inside = bracket(name)
+        own = [stem, name] if cf.known(inside) else [name]
+        names.append(own + [row[k] for row in others if row is not unit_row])
+        listed = unit(unit_row[k]) if unit_row else ""
+        units.append(inside if cf.known(inside) else "" if listed in ("-", "--") else listed)
+    return names, units

@@ -1,0 +1,218 @@
+"""Dates as people write them."""
+
+import re
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+
+from xda.observations.readers._columns import Table, plain
+from xda.observations.readers.times._cells import (
+    cell_text,
+    date_cells,
+    refuse_time,
+    row_zones,
+    split_zones,
+    to_utc,
+)
+
+_NUMERIC_DATE = re.compile(
+    r"(?:[A-Za-z]{3,9},? )?(\d{1,4})([-./_ ]) ?(\d{1,2})\2 ?(\d{4}|\d{1,2})(?!\d)\.?[-T_, ]*(.*)"
+)
+_CLOCK = re.compile(
+    r"(\d{1,2})(?:[:_.h ]?(\d\d)(?:[:_. ]?(\d\d(?:[.,]\d+)?))?|h)?\s*([AP]M)?", re.IGNORECASE
+)
+_EPOCHS: dict[str, Any] = {
+    "unix": ("s", "1970-01-01"),
+    "unix_ms": ("ms", "1970-01-01"),
+    "excel": ("D", "1899-12-30"),
+}
+_UNIX, _SERIAL = 1e8, 1e4  # 1973 in seconds, and 1927 in a spreadsheet's days
+
+
+class _AmbiguousError(Exception):
+    """A date whose parts could be in another order."""
+
+
+@dataclass(frozen=True)
+class Dates:
+    """How to read dates. See `read_observations` for the settings."""
+
+    date_format: str | None = None
+    dayfirst: bool | None = None
+    timezone: str | None = None
+
+    def times(self, table: Table, dayfirst: bool | None = None) -> np.ndarray | None:
+        """Each row's time, if the table has any. `dayfirst` is what other files have shown."""
+        cells = date_cells(table)
+        if cells is None:
+            return None
+        zones = row_zones(table, self.timezone)
+        if zones is None:
+            return self._read(cells, table, dayfirst)
+        parts = [
+            pd.Series(replace(self, timezone=str(zone))._read(own, table, dayfirst), own.index)
+            for zone, own in cells.groupby(zones)
+        ]
+        return pd.concat(parts).reindex(cells.index).to_numpy()
+
+    def _read(self, cells: pd.Series, table: Table, dayfirst: bool | None) -> np.ndarray:
+        first = cells.dropna().iloc[0] if cells.notna().any() else None
+        if isinstance(first, cftime.datetime) or cells.dtype.kind == "m":
+            return cells.to_numpy()
+        codes, unique = pd.factorize(cells, use_na_sentinel=False)
+        lines = cells.index[np.unique(codes, return_index=True)[1]]
+        if cells.dtype.kind == "M":
+            stamps = pd.Series(unique, lines)
+            if stamps.dt.tz is not None:
+                return stamps.dt.tz_convert(None).to_numpy("datetime64[ns]")[codes]
+            return to_utc(stamps, pd.Series("", lines), self.timezone, table)[codes]
+        text = pd.Series([cell_text(cell) for cell in unique], lines, dtype=object)
+        parsed = self._from_text(text, table, dayfirst if self.dayfirst is None else self.dayfirst)
+        return parsed[codes]
+
+    def _from_text(self, text: pd.Series, table: Table, dayfirst: bool | None) -> np.ndarray:
+        given = text != ""
+        numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+        date_format, zones = self.date_format, pd.Series("", text.index, dtype=object)
+        if date_format is None and numbers.notna()[given].all():
+            date_format = _numeric_format(text[given], numbers[given], table)
+        if date_format == "number":
+            if numbers.isna()[given].any():
+                refuse_time(table, text[given & numbers.isna()], "is not a number")
+            return numbers.to_numpy(float)
+        if date_format in _EPOCHS:
+            unit, origin = _EPOCHS[date_format]
+            stamps = pd.to_datetime(numbers, unit=unit, origin=origin, errors="coerce")
+            stamps = stamps.dt.round("s")
+            zones[:] = "" if date_format == "excel" else "UTC"
+        elif date_format is not None and "%z" in date_format.lower():
+            stamps = pd.to_datetime(text, format=date_format, errors="coerce", utc=True)
+            stamps = stamps.dt.tz_convert(None)
+            zones[:] = "UTC"
+        else:
+            bare, zones = split_zones(text)
+            if date_format:
+                stamps = _formatted(text, bare, date_format)
+            else:
+                stamps = _guessed(bare, table, dayfirst)
+        unread = given & ~stamps.dt.year.between(1678, 2261)
+        if unread.any():
+            if self.date_format:
+                refuse_time(table, text[unread], f"does not fit date_format={date_format!r}")
+            refuse_time(table, text[unread], "is not a date: pass date_format=")
+        return to_utc(stamps, zones, self.timezone, table)
+
+
+def shown_order(tables: list[Table]) -> bool | None:
+    """Whether the day comes first, if the dates of all the tables together settle it."""
+    found = set()
+    for cells in [c for c in map(date_cells, tables) if c is not None and c.dtype.kind == "O"]:
+        found |= _orders(_NUMERIC_DATE.fullmatch(str(cell).strip()) for cell in cells.unique())
+    return found.pop() if len(found) == 1 else None
+
+
+def _orders(matches: Iterable[re.Match[str] | None]) -> set[bool]:
+    pairs = [(int(m[1]), int(m[3])) for m in matches if m and len(m[1]) < 3 and len(m[4]) == 4]
+    return {a > 12 for a, b in pairs if max(a, b) > 12}
+
+
+def _numeric_format(text: pd.Series, numbers: pd.Series, table: Table) -> str:
+    """The format of times that are all numbers."""
+    title = plain(table.titles.get("time", table.titles.get("date", "")))
+    lengths = set(text.str.len())
+    if len(lengths) == 1 and lengths <= {8, 10, 12, 14} and not re.search("unix|epoch", title):
+        compact = "%Y%m%d%H%M%S"[: lengths.pop() - 2]
+        years = pd.to_datetime(text, format=compact, errors="coerce").dt.year
+        if years.between(1750, 2100).mean() > 0.5:
+            return compact
+    if re.search("unix|epoch|timestamp", title) and numbers.min() > _UNIX:
+        return "unix_ms" if numbers.min() > 1000 * _UNIX else "unix"
+    if "dat" in title or numbers.min() > _SERIAL:
+        choices = "'unix', 'unix_ms', 'excel', 'number' or a pattern"
+        refuse_time(table, text, f"is a number, not a date: pass date_format={choices}")
+    return "number"
+
+
+def _formatted(text: pd.Series, bare: pd.Series, date_format: str) -> pd.Series:
+    """By a pattern, which may leave out the time zone or the time of day."""
+    stamps = pd.to_datetime(bare, format=date_format, errors="coerce")
+    if stamps.isna().all():
+        stamps = pd.to_datetime(text, format=date_format, errors="coerce")
+    if stamps.isna().all() and not re.search("%[HI]", date_format):
+        parts = bare.str.split(" ", n=date_format.count(" ") + 1)
+        day = pd.to_datetime(parts.str[:-1].str.join(" "), format=date_format, errors="coerce")
+        stamps = day + pd.to_timedelta(parts.str[-1].map(_seconds), unit="s")
+    return stamps
+
+
+def _guessed(text: pd.Series, table: Table, dayfirst: bool | None) -> pd.Series:
+    iso = text.str.fullmatch(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?|\d{8}([T ]\d{2,6})?")
+    stamps = pd.to_datetime(text.where(iso), format="ISO8601", errors="coerce")
+    stamps = stamps.astype("datetime64[us]")
+    rest = text[stamps.isna() & (text != "")]
+    dashed = (re.sub(r"^(\d{4})(\d\d)(\d\d)", r"\1-\2-\3 ", cell) for cell in rest)
+    matches = [_NUMERIC_DATE.fullmatch(cell) for cell in dashed]
+    if dayfirst is None and len(_orders(matches)) > 1:
+        raise ValueError(f"{table.source}: some dates have the day first and others the month")
+    found = {}
+    for (line, cell), match in zip(rest.items(), matches, strict=True):
+        try:
+            found[line] = _spelled(cell) if match is None else _numbered(match, dayfirst)
+        except _AmbiguousError:
+            refuse_time(
+                table,
+                rest[[line]],
+                "is ambiguous, as day, month and year could be in another order: pass dayfirst= or "
+                "date_format=, such as '%d/%m/%Y %H:%M'",
+            )
+        except (ValueError, OverflowError):
+            continue
+    return stamps.fillna(pd.Series(found, dtype="datetime64[us]"))
+
+
+def _numbered(match: re.Match[str], dayfirst: bool | None) -> pd.Timestamp:
+    a, b, c = (int(match[k]) for k in (1, 3, 4))
+    if len(match[1]) == 4:
+        year, month, day = a, b, c
+    elif dayfirst is None and (a != b or len(match[4]) < 4):
+        raise _AmbiguousError
+    else:
+        year = c if len(match[4]) == 4 else c + (2000 if c < 69 else 1900)
+        month, day = (b, a) if dayfirst else (a, b)
+    clock = pd.Timedelta(milliseconds=round(1000 * _seconds(match[5])))
+    return pd.Timestamp(year, month, day) + clock
+
+
+def _spelled(cell: str) -> pd.Timestamp:
+    """A date with its month in English letters, and a year that cannot be taken for the day."""
+    if not re.search("[A-Za-z]{3}", cell):
+        raise ValueError
+    if not re.search(r"\d{4}|^\d{1,2}-[A-Za-z]{3}-\d\d\b", cell):
+        raise _AmbiguousError
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            stamp = pd.to_datetime(cell, format="mixed", dayfirst=True)
+        except Warning:
+            raise ValueError from None
+    if stamp.tz is not None:
+        raise ValueError
+    return stamp
+
+
+def _seconds(clock: str) -> float:
+    """Seconds since midnight; NaN for what is no time of day."""
+    match = _CLOCK.fullmatch(clock or "0")
+    if match is None:
+        return np.nan
+    hour, minute = int(match[1]), int(match[2] or 0)
+    second = float((match[3] or "0").replace(",", "."))
+    if match[4]:
+        hour = hour % 12 + 12 * (match[4].upper() == "PM")
+    seconds = 3600 * hour + 60 * minute + second
+    return seconds if seconds <= 86400 and minute < 60 and second < 61 else np.nan

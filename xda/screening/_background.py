@@ -1,0 +1,94 @@
+"""The background check, from one step to the next."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from xda import cf
+from xda.filters import Communicator
+from xda.matching import ObsTable
+from xda.observations import Fate
+from xda.screening._outliers import absurd, likelier_units, outliers, unaccountable
+
+_PATIENCE = 2  # steps in a row that may lose every report of a variable
+_NEARLY_ALL = 0.9  # the share of a variable's reports that must be suspect for its units to be
+
+
+class BackgroundCheck:
+    """Rejects rows that lie too far from the forecast. A `threshold` of None lets all pass.
+
+    `consecutive_rejections` counts each variable's steps in a row without a report that passed.
+    Each of the `warnings` stands under a topic, so that a run gives it once.
+    """
+
+    def __init__(self, table: ObsTable, comm: Communicator, threshold: float | None) -> None:
+        self.table, self.comm, self.threshold = table, comm, threshold
+        self.consecutive_rejections = np.zeros(len(table.variables), int)
+        self.warnings: dict[str, str] = {}
+
+    def resume(self, counts: np.ndarray) -> None:
+        """Go on from an earlier step. A run that is extended may have other variables."""
+        self.consecutive_rejections[: len(counts)] = counts[: len(self.consecutive_rejections)]
+
+    def __call__(self, rows: np.ndarray, at: cf.Locations, forecast: Tensor) -> None:
+        if self.threshold is None:
+            return
+        table = self.table
+        departure = table.value[rows] - table.background[rows]
+        expected = np.hypot(table.spread[rows], table.error[rows])
+        suspect = np.abs(departure) > self.threshold * expected
+        counts = self.consecutive_rejections
+        before, counts[table.variable[rows]] = counts.copy(), 0
+        for number in np.unique(table.variable[rows[suspect]]):
+            own = np.flatnonzero(table.variable[rows] == number)
+            natural = self._natural(number, forecast, table.background[rows[own]])
+            natural = float(np.hypot(natural, np.median(expected[own])))
+            if suspect[own].mean() > _NEARLY_ALL and self._mislabelled(number, rows[own], natural):
+                table.fate[rows[own]] = Fate.WRONG_UNITS
+                continue
+            gross = suspect[own] & absurd(departure[own], table.background[rows[own]], natural)
+            where, limit = at.take(own), self.threshold
+            rejected = outliers(departure[own], expected[own], natural, limit, where, table.space)
+            size = np.abs(departure[own]) / expected[own]
+            if (rejected | gross).all():
+                counts[number] = before[number] + 1
+                rejected &= counts[number] <= _PATIENCE  # or it is the forecast that is lost
+                advice = "check their units and error, or pass qc=False"
+                self._warn_far(number, departure[own], advice)
+            elif unaccountable(size, rejected | gross, self.threshold):
+                advice = "unless it has drifted, check their units, level, time and error"
+                self._warn_far(number, departure[own], f"they were assimilated; {advice}")
+            table.fate[rows[own[rejected | gross]]] = Fate.BACKGROUND_CHECK
+
+    def _mislabelled(self, number: int, rows: np.ndarray, natural: float) -> bool:
+        """Whether one variable's rows would fit in other units, which a warning then names."""
+        table, (obs_set, k) = self.table, self.table.variables[number]
+        name, units = obs_set.names[k], obs_set.units(k)
+        given = cf.units_of(obs_set.obs.values[name]) or units
+        better = likelier_units(table.value[rows], table.background[rows], given, units, natural)
+        if better:
+            self.warnings[f"units {number}"] = (
+                f"every report of {name!r} was rejected: they are read in {given}, but would fit "
+                f"the forecast in the units {better}"
+            )
+        return better is not None
+
+    def _warn_far(self, number: int, departure: np.ndarray, advice: str) -> None:
+        obs_set, k = self.table.variables[number]
+        typical = np.sort(np.abs(departure))[len(departure) // 2]
+        distance = f"{typical:.3g} {obs_set.units(k) or ''}".strip()
+        self.warnings[f"far {number}"] = (
+            f"the reports of {obs_set.names[k]!r} in a step lie far from the forecast, by "
+            f"{distance}: {advice}"
+        )
+
+    def _natural(self, number: int, forecast: Tensor, background: np.ndarray) -> float:
+        """The standard deviation of a variable over members and space."""
+        name = self.table.state_variable(number)
+        if name is None:
+            return float(background.std())
+        values = forecast[:, self.table.layout.fields[name].span]
+        means = values.nanmean(1, keepdim=True)
+        moments = torch.cat([means, (values - means).square().nanmean(1, keepdim=True)], 1)
+        mean, variance = self.comm.gather(moments).double().T
+        return float((mean.var(correction=0) + variance.mean()).sqrt())

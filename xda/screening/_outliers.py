@@ -1,0 +1,120 @@
+"""Which reports lie too far from the forecast, or are in other units than they claim."""
+
+import numpy as np
+
+from xda import cf
+from xda.matching import ObsTable
+from xda.observations import Fate
+
+_ENOUGH = 5  # reports of one variable that tell a drifted forecast from a bad report
+_MAD_TO_SIGMA = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
+_BOUND_ERRORS = 4  # a report of a value at its bound strays further once in 30,000 times
+
+# The buddy check, by judgement: a storm moves its neighbours alike, and a fault does not.
+_BUDDIES, _WITNESSES = 6, 2  # neighbours asked, and how many of them must agree
+_ALIKE = 0.3, 4  # the least and the most of a suspect's departure that one which agrees has
+_DEPARTS = 2  # standard deviations by which it must depart itself
+
+# In standard deviations of the variable itself, by judgement.
+_SHARED_FAULT = 20  # beyond this, agreement between neighbours is a fault that they share
+_ABSURD = 100  # no drift explains this, if it is also half of the forecast's size
+_FAR = 4  # thresholds, beyond which reports that passed deserve a warning
+# Units that get mistaken for one another.
+_FAMILIES = (
+    ("Pa", "hPa", "kPa", "inHg"),
+    ("K", "degC", "degF"),
+    ("m", "dam", "km", "mm"),
+    ("kg/kg", "g/kg", "%"),
+)
+# Other units are believed only on clear evidence. These shares are by judgement.
+_BEYOND_DRIFT = 3  # natural standard deviations of misfit, which no forecast drifts
+_SCATTER_LEFT = 0.5  # of the departures' scatter, that the other units may leave
+_MISFIT_LEFT = 0.15  # of their median size, likewise
+_OF_BACKGROUND = 0.5  # the same, as a share of the forecast's own size
+
+
+def outliers(
+    departure: np.ndarray,
+    expected: np.ndarray,
+    natural: float,
+    threshold: float,
+    at: cf.Locations,
+    space: cf.Space,
+) -> np.ndarray:
+    """Which reports of one variable fail the background check, and have no buddies.
+
+    `expected` is each departure's standard deviation, and `natural` that of the variable itself.
+    """
+    size = np.abs(departure) / expected
+    if len(size) < _ENOUGH:  # too few to judge the forecast by: they must also be unnatural
+        return (size > threshold) & (np.abs(departure) > threshold * natural)
+    suspect = size > threshold * max(1.0, _MAD_TO_SIGMA * float(np.median(size)))
+    plausible = suspect & (np.abs(departure) < _SHARED_FAULT * natural)
+    placed = np.flatnonzero(at.located)
+    judged = np.intersect1d(np.flatnonzero(plausible), placed)
+    if judged.size and len(placed) > _WITNESSES:
+        ranks = list(range(1, min(_BUDDIES + 1, len(placed)) + 1))
+        tree = space.tree(at.points[placed])
+        buddies = placed[tree.query(space.wrap(at.points[judged]), ranks)[1]]
+        share = departure[buddies] / departure[judged, None]
+        agree = (share > _ALIKE[0]) & (share < _ALIKE[1]) & (size[buddies] > _DEPARTS)
+        suspect[judged] = (agree & (buddies != judged[:, None])).sum(1) < _WITNESSES
+    return suspect
+
+
+def absurd(departure: np.ndarray, background: np.ndarray, natural: float) -> np.ndarray:
+    """Departures that no drift explains, such as a 9999 that marks a missing value."""
+    return np.abs(departure) > np.maximum(_ABSURD * natural, np.abs(background) / 2)
+
+
+def unaccountable(size: np.ndarray, rejected: np.ndarray, threshold: float) -> bool:
+    """Whether reports passed far beyond the limit, with no sound majority to vouch for them."""
+    passed = size[~rejected]
+    if not passed.size:
+        return False
+    return bool((passed.max() if len(size) < _ENOUGH else np.median(passed)) > _FAR * threshold)
+
+
+def check_bounds(table: ObsTable, low: np.ndarray, high: np.ndarray) -> None:
+    """Reject values that lie beyond the state's bounds by more than their error explains."""
+    for number in range(len(table.variables)):
+        if (name := table.state_variable(number)) is not None:
+            span = table.layout.fields[name].span
+            beyond = np.maximum(low[span].min() - table.value, table.value - high[span].max())
+            own = (table.variable == number) & (table.fate == Fate.USED)
+            table.fate[own & (beyond > _BOUND_ERRORS * table.error)] = Fate.OUT_OF_BOUNDS
+
+
+def likelier_units(
+    value: np.ndarray, background: np.ndarray, given: str | None, units: str | None, natural: float
+) -> str | None:
+    """Units in which reports, labelled `given` and converted to `units`, would fit far better.
+
+    A drift could explain a misfit of the variable's `natural` size. The other units must then also
+    explain how the reports differ from each other.
+    """
+    if not cf.compatible(given, units):
+        return None
+    scale, offset = cf.conversion(given, units, "")
+    raw, departure = (value - offset) / scale, value - background
+    misfit = float(np.median(np.abs(departure)))
+    family = next((f for f in _FAMILIES if cf.compatible(f[0], units)), ())
+    plain = {other: cf.convert(raw, other, units, "") - background for other in family}
+    if cf.compatible(units, "m2 s-2"):
+        plain["gpm"] = cf.convert(raw, "gpm", units, "") - background
+    if cf.compatible(units, "m"):
+        plain["m2 s-2 (divide by 9.80665)"] = raw / cf.GRAVITY - background
+    tenths = {f"{given} times ten": cf.convert(raw / 10, given, units, "") - background}
+    options = {
+        name: float(np.median(np.abs(left)))
+        for name, left in (plain | tenths).items()
+        if (name in plain and misfit >= _BEYOND_DRIFT * natural)
+        or (len(value) >= _ENOUGH and _scatter(left) < _SCATTER_LEFT * _scatter(departure))
+    }
+    # Shrinking everything to zero also removes a misfit, so the fit must beat that too.
+    limit = min(_MISFIT_LEFT * misfit, _OF_BACKGROUND * float(np.median(np.abs(background))))
+    return min((k for k in options if options[k] < limit), key=options.__getitem__, default=None)
+
+
+def _scatter(values: np.ndarray) -> float:
+    return float(np.median(np.abs(values - np.median(values))))

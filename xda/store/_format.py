@@ -1,0 +1,61 @@
+"""What the kinds of store share. Each is an ordinary Dataset that also holds its run's journal."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dask
+import dask.array
+import numpy as np
+import xarray as xr
+
+from xda.cycling import RunConfig
+
+Label = Callable[[Any], xr.Dataset]  # from values (time, member, size) to the result
+
+
+class Format:
+    """Where a store keeps its journal, and how steps become a Dataset."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @property
+    def folder(self) -> Path:
+        """The journal's folder."""
+        raise NotImplementedError
+
+    def is_ours(self) -> bool:
+        """Whether what lies at the path, if anything, is a store."""
+        raise NotImplementedError
+
+    def unpack(self) -> None:
+        """Make the journal ready in its folder."""
+
+    def begin(self, config: RunConfig, label: Label) -> None:
+        """Get ready for `write`."""
+        self.config, self.label = config, label
+        self.runs = config.chunks(slice(0, config.members), frames=1)
+
+    def write(self, step: int, members: slice, values: np.ndarray) -> None:
+        """Keep part of the result."""
+        raise NotImplementedError
+
+    def finish(self) -> xr.Dataset:
+        """Complete the store, and open it lazily."""
+        raise NotImplementedError
+
+    def leave(self) -> None:
+        """Tidy up, with the lock still held."""
+
+    def _lazy(self, read: Callable[..., np.ndarray]) -> Any:
+        """The values, from `read(step, members)`."""
+        config = self.config
+        members = tuple(run.stop - run.start for run in self.runs)
+        chunks = ((1,) * len(config.steps), members, (config.layout.size,))
+
+        def block(block_id: tuple[int, ...]) -> np.ndarray:
+            return read(block_id[0], self.runs[block_id[1]])[None]
+
+        meta = np.empty((0, 0, 0), config.layout.dtype)
+        return dask.array.map_blocks(block, chunks=chunks, dtype=config.layout.dtype, meta=meta)

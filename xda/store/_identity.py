@@ -1,0 +1,110 @@
+"""What makes two calls the same run, so that a store is never continued by another."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import numpy as np
+import torch
+
+from xda import cf
+from xda.bridge import to_numpy, to_tensor
+from xda.cycling import Executor, Initial, RunConfig
+from xda.diffusion import evenly
+from xda.matching import ObsTable
+from xda.observations import Fate
+
+_SAMPLE = 512  # values of a model's step that are compared
+_OF_CHANGE, _OF_VALUE = 1e-4, 1e-6  # how far single precision rounds a network's step, and a state
+_STRAY = 0.1  # the share of values that may differ by more, as a chaotic step magnifies some
+_SUM_ROUNDING = 1e-10  # of a sum in double precision, with room to spare
+
+
+def _digest(*arrays: np.ndarray) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update((array.astype("U") if array.dtype == object else array).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _described(setting: Any) -> str:
+    """A filter or other settings, without defaults: a later version may have more fields."""
+    if not dataclasses.is_dataclass(setting):
+        return repr(setting)
+    fields = dataclasses.fields(setting)
+    own = {f.name: value for f in fields if (value := getattr(setting, f.name)) != f.default}
+    arguments = ", ".join(f"{k}={_described(v)}" for k, v in sorted(own.items()))
+    return f"{type(setting).__name__}({arguments})"
+
+
+def run_settings(config: RunConfig, initial: Initial) -> dict[str, Any]:
+    """Everything but the model and the observations, by the names that a message gives them."""
+    layout, values = config.layout, hashlib.sha256()
+    for step in range(1 if config.model else len(config.steps)):
+        for members in config.chunks(slice(0, config.members)):
+            values.update(np.nan_to_num(initial(members, step).history).tobytes())
+    for hidden in initial(slice(0, 1)).hidden.values():
+        values.update(hidden.tobytes())
+    labels = (layout.template[dim].values for dim in sorted(map(str, layout.template.dims)))
+    first = config.steps[0]
+    return {
+        "method": _described(config.method),
+        "seed": config.seed,
+        "qc": _described(config.qc),
+        "bounds": config.bounds and _digest(*config.bounds),
+        "number of members": config.members,
+        "variables": [[name, *map(str, field.dims)] for name, field in layout.fields.items()],
+        "grid": _digest(*labels),
+        "start time": None if first.end is None else cf.show(first.start),
+        "model step": config.model and config.model._dt,
+        "first ensemble": values.hexdigest()[:16],
+    }
+
+
+def model_fingerprint(
+    config: RunConfig, start: np.ndarray, executor: Executor
+) -> list[list[float]]:
+    """Values of one member's history `start` before and after one step with fixed noise.
+
+    Code cannot be compared, and weights are not all of a model, so models are told by what they do.
+    """
+    if config.model is None:
+        return [[], []]
+    sample = evenly(np.flatnonzero(config.layout.valid), _SAMPLE)
+    states = start[0, -1], executor.trial_step(start)[0]
+    return [np.nan_to_num(x[sample]).tolist() for x in states]
+
+
+def same_model(ours: list[list[float]], theirs: list[list[float]]) -> bool:
+    """Whether two models' steps differ by no more than rounding on another machine would."""
+    if np.shape(ours) != np.shape(theirs):
+        return False
+    (start, a), (_, b) = np.array(ours), np.array(theirs)
+    differing = np.abs(a - b) > _OF_CHANGE * np.abs(a - start) + _OF_VALUE * np.abs(a)
+    return bool(differing.sum() <= _STRAY * differing.size)
+
+
+def report_fingerprints(config: RunConfig, table: ObsTable | None) -> list[list[Any]]:
+    """For each step, a digest of its reports, and sums of what their operators see of a state."""
+    if table is None:
+        return [["", 0.0, 0.0]] * len(config.steps)
+    hx, cells = np.zeros(len(table.step)), np.arange(config.layout.size)
+    state = config.layout.pack(config.layout.template, dtype=float)
+    state = state * (1 + 0.01 * np.sin(cells)) + np.cos(cells)  # so that no two cells are alike
+    for number, own in enumerate(table.sets):
+        rows = np.flatnonzero((table.set == number) & (table.fate == Fate.USED))
+        with torch.no_grad():
+            output = to_numpy(own.compiled.function(to_tensor(state[None], own.device)))[0]
+        hx[rows] = np.nan_to_num(output[table.output[rows]])
+    steps = []
+    for step in range(len(config.steps)):
+        rows = table.usable(step)
+        rows = rows[np.argsort(table.value[rows], kind="stable")]
+        total, size = hx[rows] @ np.cos(np.arange(len(rows))), np.abs(hx[rows]).sum()
+        steps.append([_digest(table.value[rows], table.error[rows]), float(total), float(size)])
+    return steps
+
+
+def same_reports(ours: list[Any], theirs: list[Any]) -> bool:
+    """Whether two steps have the same values and errors, observed in the same way."""
+    return bool(ours[0] == theirs[0] and abs(ours[1] - theirs[1]) <= _SUM_ROUNDING * ours[2])

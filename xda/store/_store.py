@@ -1,0 +1,135 @@
+"""A result on disk, which the same call resumes or extends."""
+
+import os
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from filelock import FileLock, Timeout
+
+from xda import cf
+from xda.cycling import Chunk, Executor, Initial, Restart, RunConfig, RunLog
+from xda.store import _identity
+from xda.store._format import Label
+from xda.store._journal import FORMAT_VERSION, Journal
+from xda.store._netcdf import NetCDF
+from xda.store._zarr import Zarr
+
+_FORMATS = {".zarr": Zarr, ".nc": NetCDF, ".nc4": NetCDF}
+_DIGESTS = ("bounds", "grid", "first ensemble")  # settings whose values would tell a reader nothing
+_RESTART_KEYS = {"log_weights": "log_weights", "consecutive_rejections": "strikes"}  # in a journal
+
+
+class Store:
+    """An output on disk. Entering it takes its lock, which ends with the process if not before."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().absolute()
+        if self.path.suffix not in _FORMATS:
+            raise ValueError(f"a store's name must end in .zarr or .nc, unlike {self.path.name!r}")
+        self._format = _FORMATS[self.path.suffix](self.path)
+        self.restart = Restart()
+
+    def __enter__(self) -> Self:
+        if not self._format.is_ours():
+            raise FileExistsError(f"{self.path} exists, and is not a store of xda: choose another")
+        self._format.folder.mkdir(parents=True, exist_ok=True)
+        self._lock = FileLock(self._format.folder / "lock", timeout=0)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise RuntimeError(f"the store {self.path} is locked by another run") from None
+        try:
+            self._format.unpack()
+            self._journal = Journal(self._format.folder, self.path)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            self._format.leave()
+        finally:
+            self._lock.release()
+
+    @property
+    def entries(self) -> list[dict[str, Any]]:
+        """One for each finished step."""
+        return self._journal.entries
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of the finished steps."""
+        return self._journal.header["settings"]["seed"] if self.entries else None
+
+    def open(
+        self, config: RunConfig, initial: Initial, executor: Executor, log: RunLog, label: Label
+    ) -> None:
+        """Check that the finished steps are this run's, and hand them to `log`."""
+        if config.time is None:
+            raise ValueError("a store needs an ensemble that has a time")
+        self._config, self._observed = config, _identity.report_fingerprints(config, log.table)
+        fingerprint = _identity.model_fingerprint(config, initial(slice(0, 1)).history, executor)
+        header = {"settings": _identity.run_settings(config, initial), "behaviour": fingerprint}
+        if self.entries:
+            self._check(header)
+            nothing_new = len(self.entries) == len(config.steps)
+            if config.lag and nothing_new and not self.entries[-1].get("last"):
+                raise ValueError(
+                    f"the store {self.path} stopped before its last states were smoothed: "
+                    f"resume it to a time after {cf.show(config.steps[-1].end)}"
+                )
+            arrays = {name: self.entries[-1][key] for name, key in _RESTART_KEYS.items()}
+            self.restart = Restart(**{k: np.array(v) for k, v in arrays.items() if v is not None})
+        else:
+            self._journal.begin(header)
+        for entry in self.entries:
+            log.restore(entry)
+        version = {"xda_store_version": FORMAT_VERSION}
+        self._format.begin(config, lambda values: label(values).assign_attrs(version))
+
+    def _check(self, header: dict[str, Any]) -> None:
+        stored = self._journal.header
+        differences = []
+        for name, value in header["settings"].items():
+            if stored["settings"][name] != value:
+                shown = "" if name in _DIGESTS else f" ({stored['settings'][name]}, not {value})"
+                differences.append(f"it differs in its {name}{shown}")
+        if not (differences or _identity.same_model(header["behaviour"], stored["behaviour"])):
+            differences.append("it was made with another model")
+        steps = zip(self._config.steps, self._observed, self.entries, strict=False)
+        same = _identity.same_reports
+        changed = [t.end for t, ours, entry in steps if not same(ours, entry["observed"])]
+        advice = "Choose another path"
+        if changed and not differences:
+            advice = "To extend it, pass the past observations as they were; or choose another path"
+            other = "other observations, errors or operators"
+            differences.append(f"it was made with {other}, first at {cf.show(changed[0])}")
+        if differences:
+            raise ValueError(
+                f"the store {self.path} belongs to another run: {'; '.join(differences)}. {advice}"
+            )
+
+    def write(self, step: int, members: slice, values: np.ndarray) -> None:
+        self._format.write(step, members, values)
+
+    def hold(self, members: slice, carried: Chunk, equal: Chunk) -> None:
+        self._journal.hold(members, carried)
+
+    def commit(self, restart: Restart, log: RunLog) -> None:
+        arrays = {key: getattr(restart, name) for name, key in _RESTART_KEYS.items()}
+        own = {name: None if values is None else values.tolist() for name, values in arrays.items()}
+        step = len(self.entries)
+        own |= {"observed": self._observed[step], "last": step == len(self._config.steps) - 1}
+        self._journal.commit(log.entry() | own)
+        self.restart = restart
+
+    def read(self, members: slice) -> Chunk:
+        return self._journal.read(members, self._config.layout.size, self._config.layout.dtype)
+
+    def finish(self, steps: int) -> xr.Dataset:
+        """The first `steps` steps, lazily."""
+        result = self._format.finish()
+        return result.isel({result[self._config.layout.names[0]].dims[0]: slice(steps)})

@@ -1,0 +1,64 @@
+"""A store as a Zarr folder."""
+
+import os
+import shutil
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.cycling import RunConfig
+from xda.store._format import Format, Label
+from xda.support import require
+
+
+class Zarr(Format):
+    """Steps go straight into their chunks; those not yet taken read as NaN."""
+
+    @property
+    def folder(self) -> Path:
+        return self.path / ".xda"
+
+    def is_ours(self) -> bool:
+        require("zarr", "zarr", f"the store {self.path}")
+        empty = not self.path.exists() or (self.path.is_dir() and not os.listdir(self.path))
+        return empty or self.folder.is_dir()
+
+    def begin(self, config: RunConfig, label: Label) -> None:
+        super().begin(config, label)
+        self._describe()
+
+    @cached_property
+    def _arrays(self) -> dict[str, Any]:
+        import zarr
+
+        return {k: zarr.open_array(str(self.path / k), mode="r+") for k in self.config.layout.names}
+
+    def write(self, step: int, members: slice, values: np.ndarray) -> None:
+        for name, variable in self.config.layout.variables(values, ["_member"]).items():
+            self._arrays[name][step, members] = variable.values
+
+    def finish(self) -> xr.Dataset:
+        self._describe()
+        return xr.open_zarr(str(self.path), consolidated=True, decode_timedelta=True)
+
+    def _describe(self) -> None:
+        """Write all but the members' values to a scratch folder, and rename each file in."""
+        scratch = self.folder / "description"
+        shutil.rmtree(scratch, ignore_errors=True)
+        result = self.label(self._lazy(np.empty)).drop_encoding()
+        for name, variable in result.variables.items():
+            if variable.chunks and name not in self.config.layout.names:
+                variable.load(scheduler="synchronous")
+        # Version 2 has consolidated metadata in its specification, and more readers.
+        result.to_zarr(
+            str(scratch), compute=False, zarr_format=2, consolidated=True, write_empty_chunks=True
+        )
+        files = [path for path in scratch.rglob("*") if path.is_file()]
+        for path in sorted(files, key=lambda path: path.name == ".zmetadata"):
+            target = self.path / path.relative_to(scratch)
+            target.parent.mkdir(exist_ok=True)
+            os.replace(path, target)
+        shutil.rmtree(scratch)

@@ -1,0 +1,23 @@
+"""Internal: checks of arguments, files, progress bars and warnings."""
+
+from xda.support._checks import (
+    as_names,
+    choose_seed,
+    counted,
+    listing,
+    one_of,
+    positive,
+    require,
+    whole,
+    within,
+)
+from xda.support._files import atomic, matching
+from xda.support._messages import (
+    EnsembleWarning,
+    ObservationWarning,
+    XdaWarning,
+    is_ours,
+    progress_bar,
+    warn,
+)
+from xda.support._version import __version__

@@ -1,0 +1,49 @@
+"""What a user sees of a run: warnings, each kind with a class of its own, and progress bars."""
+
+import sys
+import traceback
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+class XdaWarning(UserWarning):
+    """Base class of every warning that xda gives."""
+
+
+class ObservationWarning(XdaWarning):
+    """Reports were left out, or look mislabelled."""
+
+
+class EnsembleWarning(XdaWarning):
+    """The ensemble collapsed, has no spread, or lost members or variables."""
+
+
+def is_ours(filename: str) -> bool:
+    """Whether a source file belongs to the package."""
+    return Path(filename).is_relative_to(_PACKAGE)
+
+
+def warn(message: str, category: type[XdaWarning] = XdaWarning) -> None:
+    """Warn, pointing at the line that called into the package."""
+    frames = enumerate(traceback.walk_stack(sys._getframe()), 1)
+    outermost = max(level for level, (frame, _) in frames if is_ours(frame.f_code.co_filename))
+    warnings.warn(message, category, stacklevel=outermost + 1)
+
+
+def progress_bar(wanted: bool, title: str, total: int, done: int, **style: Any) -> Any:
+    """A tqdm bar, which appears only once the work has taken a second."""
+    notebook = _in_notebook()
+    widgets = notebook and find_spec("ipywidgets")  # tqdm.auto would warn of their absence
+    bar = import_module("tqdm.notebook" if widgets else "tqdm").tqdm
+    hidden = not wanted or (False if notebook else None)  # None asks whether stderr is a terminal
+    return bar(desc=title, total=total, initial=done, disable=hidden, delay=1, **style)
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
