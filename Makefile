@@ -8,7 +8,7 @@ demo: env
 	$(BIN)/xda demo --force
 
 test: env
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --cov
 
 lint: env
 	$(BIN)/ruff check .
