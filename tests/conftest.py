@@ -13,6 +13,11 @@ settings.register_profile("xda", derandomize=True, deadline=None, max_examples=2
 settings.load_profile("xda")
 
 
+def pytest_configure(config):
+    # In pyproject.toml, this would import xda before its coverage is measured.
+    config.addinivalue_line("filterwarnings", "error::xda.XdaWarning")
+
+
 @pytest.fixture(scope="session")
 def data():
     if "XDA_DATA" not in os.environ:

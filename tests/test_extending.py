@@ -19,7 +19,7 @@ from scipy import sparse
 import xda
 from xda.cli import main
 from xda.filters import BPF, FAAPF, LETKF, AnalysisFilter, EnKF
-from xda.operators import Coarsen, Operator, Stencil, Transform, Weights
+from xda.operators import Averaging, Coarsen, Operator, Stencil, Transform
 from xda.testing import check_filter, check_operator
 
 PAGE = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text("utf-8")
@@ -116,9 +116,9 @@ def test_the_check_names_a_filters_fault(method, fault, client):
 class Zonal(Operator):
     varies_in_time = False
 
-    def weights(self, ds):
+    def averaging(self, ds):
         mean = sparse.csr_array(np.ones((1, ds.sizes["lon"])))
-        return Weights({"t": Stencil(("lon",), {}, mean)}, {})
+        return Averaging({"t": Stencil(("lon",), {}, mean)}, {})
 
 
 def test_a_linear_operator_from_outside_gives_the_kalman_analysis():
@@ -314,3 +314,113 @@ def test_a_broken_reader_stops_no_other_file(plugin):
         assert xda.read_observations("b.csv").values.t.item() == 3
     with pytest.raises(ValueError, match="'netcdf', 'text', 'buoys', 'broken'"):
         xda.read_observations("b.csv", format="xml")
+
+
+class Red(xda.models.Model):
+    """It works in place, and is driven by red noise."""
+
+    memory = 0.8
+
+    def step(self, past, context):
+        x = past[:, -1]
+        kick = self.memory * context.hidden.get("kick", 0) + context.noise.like(x)
+        context.hidden["kick"] = kick
+        return x.mul_(0.5).add_(kick)
+
+
+def test_a_step_in_place_leaves_the_past_alone():
+    start = SYSTEM.start(5) + 8
+    model, vague = Red(start, 1), xda.Observations(SYSTEM.observe(3).values, error=1e6)
+    plain, lagged = (
+        xda.assimilate(start, vague, model, method=EnKF(lag=k), seed=0) for k in (0, 2)
+    )
+    np.testing.assert_allclose(lagged.a, plain.a, atol=1e-4)
+
+
+def test_hidden_state_survives_a_cycle_by_hand_and_knows_its_grid():
+    model = Red(SYSTEM.template, 1)
+    first = xda.forecast(SYSTEM.start(8), model, steps=2, seed=0)
+    vague = xda.Observations(SYSTEM.observe(2).values.isel(time=[1]), error=1e6)
+    expected = xda.forecast(first, model, steps=1, seed=0).a
+    analysis = xda.assimilate(first, vague, seed=0)
+    for start in (analysis, first.drop_attrs(deep=False), first.sortby("site", ascending=False)):
+        found = xda.forecast(start, model, steps=1, seed=0).a
+        np.testing.assert_allclose(found.sortby("site"), expected, atol=1e-4)
+    copies = xda.forecast(xda.ensemble(first.isel(member=0), 3), model, steps=1, seed=0)
+    np.testing.assert_allclose(copies.a[:, 0], expected[:, 0])
+    turned = first.sortby("site", ascending=False)
+    for start in (turned, first.a.to_dataset()):
+        with pytest.warns(xda.EnsembleWarning, match="hidden state"):
+            xda.forecast(start, Red(start, 1), steps=1)
+
+
+def test_a_store_knows_a_model_by_its_hidden_state_and_a_sampler_by_its_class(tmp_path):
+    model = Red(SYSTEM.template, 1)
+    xda.forecast(SYSTEM.start(4), model, steps=1, seed=0, store=tmp_path / "a.nc").close()
+    model.memory = -0.9
+    with pytest.raises(ValueError, match="another model"):
+        xda.forecast(SYSTEM.start(4), model, steps=2, seed=0, store=tmp_path / "a.nc")
+    for until in (1, 2):
+        options = {"method": FAAPF(sampler=Heun()), "until": until, "store": tmp_path / "b.zarr"}
+        run = xda.assimilate(SYSTEM.start(20), SYSTEM.observe(2), Steerable(SYSTEM), **options)
+    assert run.sizes["time"] == 2
+
+
+@pytest.mark.parametrize("batch", [None, 300])
+def test_each_member_may_have_its_own_scale(batch):
+    class Stormy(xda.models.Model):
+        sampler = "dpm2m"
+
+        def transition(self, past, context):
+            x = past[:, -1]
+            return xda.models.Transition(0 * x, x.abs(), x, lambda z, s, _: z / (1 + s**2))
+
+    start = xr.Dataset({"a": ("member", np.repeat([0.1, 2.0], 1000))}, {"time": 0.0})
+    obs = xda.Observations(xr.Dataset({"a": ((), 3.0)}, {"time": 1.0}), error=1)
+    method = FAAPF(weights="monte-carlo", ess=0)
+    run = xda.assimilate(start, obs, Stormy(start, 1), method=method, batch_size=batch, seed=0)
+    # The weights are N(3 | 0, 1.01) and N(3 | 0, 5), and the means 0.03 and 2.4.
+    assert float(run.a.mean()) == pytest.approx(0.06 * 0.03 + 0.94 * 2.4, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("result", "message"),
+    [
+        (lambda prior: prior.state, "as Particles"),
+        (lambda prior: xda.filters.Particles(prior.history), "hidden state"),
+        (lambda prior: replace(prior, log_weights=torch.zeros(3)), "of all members"),
+        (lambda prior: prior.with_state(prior.state * np.nan), "every member became NaN"),
+    ],
+)
+def test_what_a_filter_returns_is_checked(result, message):
+    class Careless(AnalysisFilter):
+        def update(self, prior, obs, step):
+            return result(prior)
+
+    with pytest.raises((TypeError, ValueError, FloatingPointError), match=message):
+        xda.assimilate(
+            SYSTEM.start(8), SYSTEM.observe(1), Red(SYSTEM.template, 1), method=Careless()
+        )
+
+
+def test_a_filter_can_localise_and_gets_its_weights_diagnosed():
+    class Local(AnalysisFilter):
+        def update(self, prior, obs, step):
+            moved = prior.with_state(step.taper(obs, 2).sum(1).expand_as(prior.state))
+            return replace(moved, log_weights=torch.tensor([0.0, 0.0, -99.0]))
+
+    obs = xda.Observations(SYSTEM.observe(1).values.isel(site=[0]), error=1)
+    run = xda.assimilate(SYSTEM.start(3), obs, SYSTEM.function(), method=Local(), qc=False)
+    np.testing.assert_allclose(run.a[0, 0], [1, 0.6849, 5 / 24, 0.0165], atol=1e-4)
+    assert run.ess.item() == pytest.approx(2)
+
+
+def test_the_check_notices_an_operator_that_mixes_times_or_hides_its_change():
+    ds = SYSTEM.simulate(3) + 1
+    with pytest.raises(AssertionError, match="mixes the times"):
+        check_operator(Transform(lambda d: d * d.time.max()), ds)
+    growing = Transform(lambda d: d * d.time)
+    check_operator(growing, ds)
+    growing.varies_in_time = False
+    with pytest.raises(AssertionError, match="varies in time"):
+        check_operator(growing, ds)

@@ -108,8 +108,8 @@ def check_operator(
 ) -> None:
     """Raise AssertionError unless filters see the same operator as `operator(ds)` is.
 
-    Its values on tensors must be those on the Dataset, each member's must be its own, and its
-    gradient must match central differences along a random direction.
+    Its values on tensors must be those on the Dataset, each member's and time's its own, and
+    its gradient must match central differences along a random direction.
 
     Args:
         operator: the operator.
@@ -126,9 +126,11 @@ def check_operator(
     def h(x: np.ndarray) -> np.ndarray:
         return out.pack(operator(layout.unpack(x, ["member"], **labels)), ["member"], float)
 
+    if time is not None and time.dim is not None:
+        _check_times(operator, ds, time, tolerance)
     generator, state = np.random.default_rng(seed), layout.pack(layout.template, dtype=float)
     sizes = {k: np.nanmax(np.abs(state[f.span])) or 1.0 for k, f in layout.fields.items()}
-    nudges = _NUDGE * layout.spread_out(sizes, 0) * generator.normal(size=(2, layout.size))
+    nudges = _NUDGE * layout.broadcast(sizes, 0) * generator.normal(size=(2, layout.size))
     x, direction = state + [[0], [1e3]] * nudges[0], nudges[1]  # two members that differ
     values, change = h(x), (h(x + direction) - h(x - direction)) / 2
     tensors = to_tensor(x, cpu), to_tensor(np.broadcast_to(direction, x.shape), cpu)
@@ -139,6 +141,22 @@ def check_operator(
         _require_same(on_tensors[own], values[own], tolerance, f"{what} differs on tensors")
         found = np.where(np.isnan(change[own]), np.nan, tangent[own])
         _require_same(found, change[own], tolerance, f"the gradient of {what} is wrong")
+
+
+def _check_times(operator: Operator, ds: xr.Dataset, time: cf.TimeAxis, tolerance: float) -> None:
+    together, first = operator(ds), ds.isel({time.dim: [0]})
+    for k in range(len(time.values)):
+        at = {time.dim: [k]}
+        alone = operator(ds.isel(at))
+        later = operator(first.assign_coords({time.name: ds[time.name].isel(at).variable}))
+        for name in [name for name in cf.value_names(alone) if time.dim in alone[name].dims]:
+            expected = together[name].isel(at).values
+            _require_same(alone[name].values, expected, tolerance, f"{operator!r} mixes the times")
+            if not operator.varies_in_time:
+                expected = together[name].isel({time.dim: [0]}).values
+                _require_same(
+                    later[name].values, expected, tolerance, f"{operator!r} varies in time"
+                )
 
 
 def _require_same(found: np.ndarray, expected: np.ndarray, tolerance: float, fault: str) -> None:

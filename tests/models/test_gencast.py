@@ -60,9 +60,8 @@ def test_the_denoiser_and_its_gradient_match_the_official_code(reference):
 
 def test_the_physical_state_matches_the_official_code(reference, monkeypatch):
     model, batch, expected = reference
-    monkeypatch.setattr(
-        GenCast, "_draw", lambda self, d, noise: d(tensor(expected.noisy_target)[1:2], 1.5)
-    )
+    noisy = tensor(expected.noisy_target)[1:2]
+    monkeypatch.setattr("xda.models._base.sample", lambda _, d, *rest: d(noisy, 1.5))
     run = xda.forecast(xda.ensemble(batch.isel(time=[0, 1]), 1), model, steps=1)
     assert run.temperature.dims == ("time", "member", "batch", "level", "lat", "lon")
     assert (run.time.item(), run.datetime.dims) == (24, ("batch", "time"))

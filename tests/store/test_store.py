@@ -100,7 +100,7 @@ def test_a_full_disk_at_any_write_loses_no_finished_step(path, monkeypatch):
     monkeypatch.setattr(Cycle, "advance", lambda self, k: steps.append(k) or advance(self, k))
     for owner, name in (
         (Store, "write"),
-        (Store, "hold"),
+        (Store, "stage"),
         (_zarr.Zarr, "finish"),
         (_netcdf.NetCDF, "_publish"),
     ):

@@ -17,8 +17,10 @@ class LabelledEnsemble:
         self.member, self.time = cf.member_dim(ds), cf.find_time(ds)
         self.count = ds.sizes[self.member]
         self.calendar = None if self.time is None else cf.calendar_of(self.time.values)
-        self.numbers = np.array([np.nan]) if self.time is None else cf.to_number(self.time.values)
-        if self.time is not None and np.isnan(self.numbers).any():
+        self.numeric_times = (
+            np.array([np.nan]) if self.time is None else cf.to_number(self.time.values)
+        )
+        if self.time is not None and np.isnan(self.numeric_times).any():
             raise ValueError(f"the ensemble's {self.time.name!r} has a missing value")
         self.layout = Layout.of(ds, what="the ensemble")
 
@@ -30,12 +32,12 @@ class LabelledEnsemble:
     @property
     def origin(self) -> Any:
         """The latest time, which a model starts from."""
-        return self.time and self.time.values[self.numbers.argmax()]
+        return self.time and self.time.values[self.numeric_times.argmax()]
 
     @property
     def spacing(self) -> float:
         """The least gap between the ensemble's times."""
-        return float(np.diff(np.sort(self.numbers)).min(initial=np.inf))
+        return float(np.diff(np.sort(self.numeric_times)).min(initial=np.inf))
 
 
 def plain_ensemble(ds: xr.Dataset) -> xr.Dataset:

@@ -83,7 +83,7 @@ class Layout:
         """False where the template is masked by NaN."""
         return ~np.isnan(self.pack(self.template))
 
-    def hold(self, values: np.ndarray) -> None:
+    def set_values(self, values: np.ndarray) -> None:
         """Take a vector as the template's values, and so its NaN as the mask."""
         self.template = self.unpack(values.copy())
         self.valid = ~np.isnan(values)
@@ -131,7 +131,7 @@ class Layout:
         like = xr.Variable(field.dims, np.broadcast_to(0, field.shape))
         return cf.pick(variable, like, places - field.span.start)
 
-    def spread_out(self, values: dict[str, Any], fill: float) -> np.ndarray:
+    def broadcast(self, values: dict[str, Any], fill: float) -> np.ndarray:
         """A vector from one number or Variable for each variable, and `fill` for the others."""
         out = np.full(self.size, fill, float)
         for name, value in values.items():

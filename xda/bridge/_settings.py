@@ -26,7 +26,7 @@ def per_value(
     for name in [k for k in layout.names if each.get(k) is not None]:
         like = layout.template[name]
         values[name] = cf.labelled(each[name], like, f"{what} of {name!r}", difference=difference)
-    out = np.where(layout.valid, layout.spread_out(values, fill), fill)
+    out = np.where(layout.valid, layout.broadcast(values, fill), fill)
     if np.isnan(out).any():
         raise ValueError(f"{what} of {layout.name_at(int(np.isnan(out).argmax()))!r} is NaN")
     return out.reshape(layout.shape)

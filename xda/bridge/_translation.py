@@ -33,7 +33,7 @@ def model_places(state: Layout, model: Layout) -> np.ndarray:
             f"the state does not fit the model, which needs {listing(model.names, 20)}: "
             + "; ".join(faults)
         )
-    return model.spread_out(places, 0).astype(np.int64)
+    return model.broadcast(places, 0).astype(np.int64)
 
 
 class Translation:
@@ -62,8 +62,8 @@ class Translation:
             self.order = to_tensor(places, device)
             self.inverse = to_tensor(np.argsort(places), device)
         if any(s != 1 for s in scales.values()) or any(offsets.values()):
-            self.scale = to_tensor(state.spread_out(scales, 1).astype(state.dtype), device)
-            self.offset = to_tensor(state.spread_out(offsets, 0).astype(state.dtype), device)
+            self.scale = to_tensor(state.broadcast(scales, 1).astype(state.dtype), device)
+            self.offset = to_tensor(state.broadcast(offsets, 0).astype(state.dtype), device)
 
     def to_model(self, x: Tensor) -> Tensor:
         """(..., size) in the state's order and units to (..., channel, *grid) in the model's."""
@@ -73,18 +73,18 @@ class Translation:
 
     def to_state(self, x: Tensor) -> Tensor:
         """The inverse of `to_model`, for a batch (member, channel, *grid)."""
-        x = self.push(x)
+        x = self.tangent(x)
         return x if self.offset is None else x + self.offset
 
-    def push(self, change: Tensor) -> Tensor:
+    def tangent(self, change: Tensor) -> Tensor:
         """The linear part of `to_state`."""
         change = change.flatten(1)
         if self.inverse is not None:
             change = change[:, self.inverse]
         return change if self.scale is None else change * self.scale
 
-    def pull(self, gradient: Tensor) -> Tensor:
-        """The transpose of `push`."""
+    def adjoint(self, gradient: Tensor) -> Tensor:
+        """The transpose of `tangent`."""
         return self._gather(gradient if self.scale is None else gradient * self.scale)
 
     def _gather(self, x: Tensor) -> Tensor:

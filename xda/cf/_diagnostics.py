@@ -1,6 +1,7 @@
 """Per-step diagnostics, which a result carries as coordinates along time."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -28,13 +29,13 @@ def diagnostic(name: str, dims: list[str], values: np.ndarray, units: str | None
     return xr.Variable(dims, values, attrs | units_attr(units))
 
 
-def restart_variable(variable: xr.Variable, last: float) -> xr.Variable:
+def restart_variable(variable: xr.Variable, **marks: Any) -> xr.Variable:
     """What a continued run needs, marked to go with the diagnostics and never to be stale."""
-    attrs = {"long_name": "the last members' own past, for a run that continues", _MARK: _PAST}
-    return xr.Variable(variable.dims, variable.values.copy(), attrs | {"before": last})
+    attrs = {"long_name": "what a run that continues needs of the last members", _MARK: _PAST}
+    return xr.Variable(variable.dims, variable.values.copy(), attrs | marks)
 
 
 def diagnostic_names(obj: xr.Dataset | xr.DataArray, per_step: bool = False) -> list[Hashable]:
-    """The coordinates that a run added; if `per_step`, without the past frames."""
+    """The coordinates that a run added; if `per_step`, without those for a restart."""
     kinds = (_PER_STEP,) if per_step else (_PER_STEP, _PAST)
     return [k for k, coord in obj.coords.variables.items() if coord.attrs.get(_MARK) in kinds]

@@ -67,8 +67,8 @@ class WorkerState:
 
     def chunk(self, members: slice) -> tuple[Chunk, Chunk | None]:
         """See `Cycle.chunk`; None where the two are the same."""
-        carried, equal = self.cycle.chunk(members)
-        return carried, None if equal is carried else equal
+        weighted, resampled = self.cycle.chunk(members)
+        return weighted, None if resampled is weighted else resampled
 
     def abandon(self) -> None:
         """End a step that is waiting for others."""

@@ -42,11 +42,11 @@ class Workers:
             self._workers = sorted(self._started & set(self.client.nthreads()))
             self._wait([self._submit(w, end_run) for w in self._workers])
 
-    def trial_step(self, history: np.ndarray) -> np.ndarray:
+    def trial_step(self, member: Chunk) -> np.ndarray:
         """See `Cycle.trial_step`; the model runs where the devices are."""
         self._enlist()
         worker = self._workers[0]
-        return self._wait([self._call(worker, "cycle.trial_step", self._send(history, worker))])[0]
+        return self._wait([self._call(worker, "cycle.trial_step", self._send(member, worker))])[0]
 
     def load(self, read: Callable[[slice], Chunk], restart: Restart) -> None:
         """Share the members out among the workers that there are now."""
@@ -81,8 +81,8 @@ class Workers:
             self._workers, shares(self.config.members, len(self._workers)), strict=True
         ):
             for members in self.config.chunks(own):
-                ((carried, equal),) = self._wait([self._call(worker, "chunk", members)])
-                yield members, carried, carried if equal is None else equal
+                ((weighted, resampled),) = self._wait([self._call(worker, "chunk", members)])
+                yield members, weighted, weighted if resampled is None else resampled
 
     def _enlist(self) -> None:
         if not self.client.nthreads():

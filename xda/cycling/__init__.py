@@ -3,4 +3,4 @@
 from xda.cycling._config import Chunk, Restart, RunConfig, StepResult
 from xda.cycling._cycle import Cycle
 from xda.cycling._log import RunLog
-from xda.cycling._loop import Executor, Initial, Memory, WorkerLostError, run_cycles
+from xda.cycling._loop import Executor, Initial, MemoryOutput, WorkerLostError, run_cycles

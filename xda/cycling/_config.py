@@ -58,7 +58,7 @@ class RunConfig:
 
     def match(self, table: ObsTable) -> ObsTable:
         """`table`, matched to the steps and checked as far as can be without a forecast."""
-        table.match(np.array([step.number for step in self.steps]), self.spacing)
+        table.match(np.array([step.numeric_end for step in self.steps]), self.spacing)
         if self.qc is not None and self.bounds is not None:
             check_bounds(table, *self.bounds)
         return table

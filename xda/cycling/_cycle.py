@@ -2,20 +2,20 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from xda.bridge import choose_device, to_numpy, to_tensor
 from xda.cycling._config import Chunk, Restart, RunConfig, StepResult
 from xda.diffusion import Noise
-from xda.filters import Communicator, Particles, Step, Workspace, resample
+from xda.filters import Communicator, Forecast, Particles, Step, Workspace, effective_size, resample
 from xda.matching import ObsTable
 from xda.models import Context, Dynamics, StepTime
 from xda.screening import Screening
 
-_TICKS = 720  # in a model's step, to which its time is rounded: any usual fraction is whole
+_TICKS = 720  # times are rounded to this many ticks a model step: usual fractions are whole
 
 
 class Cycle:
@@ -37,10 +37,9 @@ class Cycle:
 
     def load(self, read: Callable[[slice], Chunk], restart: Restart) -> None:
         """Set the particles."""
-        chunk, here = read(self.comm.local), partial(to_tensor, device=self.device)
-        weights = None if restart.log_weights is None else here(restart.log_weights)
-        hidden = {name: here(value) for name, value in chunk.hidden.items()}
-        self.particles = Particles(here(chunk.history), weights, hidden)
+        (history, hidden), weights = self._on_device(read(self.comm.local)), restart.log_weights
+        on_device = None if weights is None else to_tensor(weights, self.device)
+        self.particles = Particles(history, on_device, hidden)
         if self.screening is not None and restart.consecutive_rejections is not None:
             self.screening.background_check.resume(restart.consecutive_rejections)
 
@@ -53,19 +52,22 @@ class Cycle:
         if method is None or screening is None or not screening.table.usable(k).size:
             return self._record(step.forecast(self.particles), step, k)
         forecast = method.forecast(self.particles, step)
+        if not isinstance(forecast, Forecast):
+            raise TypeError(f"the forecast of {method!r} must be a Forecast")
         obs = screening.screen(k, time.end, forecast)
         analysis = method.analyse(forecast, obs, step)
-        return self._record(analysis, step, k)
+        return self._record(step._checked(analysis, forecast.particles, repr(method)), step, k)
 
     def _record(self, analysis: Particles, step: Step, k: int) -> StepResult:
         """Keep the analysis, both as the filter carries it and with equal weights."""
         history = self.workspace.bounded(analysis.history[:, -self.config.frames :])
-        self.particles = self._equal = replace(analysis, history=history)
+        self.particles = self._resampled = replace(analysis, history=history)
         weights = None
         if analysis.log_weights is not None:
             weights = to_numpy(analysis.log_weights)
+            step.diagnostics.setdefault("ess", effective_size(weights))
             ancestors = resample(analysis.log_weights, step.noise.at("output"))
-            self._equal = self.particles.resampled(ancestors, self.comm)
+            self._resampled = self.particles.resampled(ancestors, self.comm)
         result = StepResult(step.diagnostics, Restart(weights), [*analysis.hidden], step.warnings)
         if self.screening is not None:
             check = self.screening.background_check
@@ -81,21 +83,33 @@ class Cycle:
             hidden = {name: to_numpy(value[own]) for name, value in particles.hidden.items()}
             return Chunk(to_numpy(particles.history[own]), hidden)
 
-        carried = on_host(self.particles)
-        return carried, carried if self._equal is self.particles else on_host(self._equal)
+        weighted = on_host(self.particles)
+        return weighted, weighted if self._resampled is self.particles else on_host(self._resampled)
 
     def chunks(self) -> Iterator[tuple[slice, Chunk, Chunk]]:
         """Every `chunk`, with its members."""
         return ((members, *self.chunk(members)) for members in self.config.chunks(self.comm.local))
 
     @torch.no_grad()
-    def trial_step(self, history: np.ndarray) -> np.ndarray:
-        """One member's next state under fixed noise, by which a store knows its model."""
-        assert self.workspace.dynamics is not None
-        context = Context(self.config.steps[0], Noise.seeded(0, "identity", 1, self.device))
-        return to_numpy(self.workspace.dynamics.step(to_tensor(history, self.device), context)[0])
+    def trial_step(self, member: Chunk) -> np.ndarray:
+        """One member's next state under fixed noise, by which a store knows its model.
+
+        A model with hidden state takes a second step, so that this has an effect.
+        """
+        dynamics, (history, hidden) = self.workspace.dynamics, self._on_device(member)
+        assert dynamics is not None
+        time, noise = self.config.steps[0], Noise.seeded(0, "identity", 1, self.device)
+        x, hidden = dynamics.step(history, Context(time, noise, hidden))
+        if hidden:
+            history = torch.cat([history, x[:, None]], 1)
+            x = dynamics.step(history, Context(time, noise.at("again"), hidden))[0]
+        return to_numpy(x)
+
+    def _on_device(self, chunk: Chunk) -> tuple[Tensor, dict[str, Tensor]]:
+        hidden = {name: to_tensor(value, self.device) for name, value in chunk.hidden.items()}
+        return to_tensor(chunk.history, self.device), hidden
 
     def _noise(self, time: StepTime) -> Noise:
         """Keyed by a rounded time, so that a continued run draws the same."""
         ticks = _TICKS / self.config.model._dt if self.config.model else 1e6  # in a unit of time
-        return self.noise.at(0 if np.isnan(time.number) else round(time.number * ticks))
+        return self.noise.at(0 if np.isnan(time.numeric_end) else round(time.numeric_end * ticks))

@@ -9,7 +9,7 @@ from xda import cf
 from xda.cycling._config import RunConfig, StepResult
 from xda.matching import ObsTable, decode_record, encode_record, record_rows, summarise
 from xda.observations import FIRST_REJECTION, Fate
-from xda.support import EnsembleWarning, ObservationWarning, XdaWarning, warn
+from xda.support import EnsembleWarning, ObservationWarning, XdaWarning, listing, warn
 
 _COLLAPSED = 1.25  # the effective sample size when one member holds nine tenths of the weight
 
@@ -29,11 +29,15 @@ class RunLog:
     def add(self, result: StepResult) -> None:
         """Take note of the next step."""
         k, table = len(self.steps), self.table
+        if odd := [name for name, v in result.diagnostics.items() if getattr(v, "ndim", 0)]:
+            raise TypeError(f"the diagnostic {listing(odd)} must be one number")
         self.steps.append({name: float(value) for name, value in result.diagnostics.items()})
         if table is not None:
             rows, fate = table.rows(k), result.feedback[0]
             table.fate[rows], table.background[rows], table.spread[rows] = result.feedback
-            self.records.append(record_rows(table, rows, self.keys, self.config.steps[k].number))
+            self.records.append(
+                record_rows(table, rows, self.keys, self.config.steps[k].numeric_end)
+            )
             self.steps[k]["n_obs"] = int((fate <= Fate.AVERAGED).sum())
             self.steps[k]["n_rejected"] = int((fate >= FIRST_REJECTION).sum())
         self.hidden = result.hidden
@@ -59,7 +63,7 @@ class RunLog:
         self.hidden = list(entry.get("hidden", ()))
 
     def diagnostics(self) -> dict[str, np.ndarray]:
-        """One value for each step of the run; those of idle steps where a step has none."""
+        """One value for each step of the run. A step that has none gets a default."""
         method, idle = self.config.method, {"n_replaced": 0.0}
         if method is not None:
             idle = {"n_obs": 0, "n_rejected": 0, **idle, "ess": self.config.members}

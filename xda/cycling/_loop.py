@@ -31,18 +31,18 @@ class Executor(Protocol):
 
     def chunks(self) -> Iterator[tuple[slice, Chunk, Chunk]]: ...
 
-    def trial_step(self, history: np.ndarray) -> np.ndarray: ...
+    def trial_step(self, member: Chunk) -> np.ndarray: ...
 
 
 class Output(Protocol):
-    """What keeps the result, and the particles of the last finished step: `Memory` or a `Store`."""
+    """What keeps the result, and the particles of the last finished step, in memory or on disk."""
 
     restart: Restart
 
     def write(self, step: int, members: slice, values: np.ndarray) -> None:
         """Keep part of the result."""
 
-    def hold(self, members: slice, carried: Chunk, equal: Chunk) -> None:
+    def stage(self, members: slice, weighted: Chunk, resampled: Chunk) -> None:
         """Keep a `Cycle.chunk`, in the place of the last step's once `commit` is called."""
 
     def commit(self, restart: Restart, log: RunLog) -> None:
@@ -63,17 +63,17 @@ def run_cycles(
         for attempt in range(_ATTEMPTS):
             try:
                 if config.model is None or not k:
-                    equal_weights = replace(output.restart, log_weights=None)
-                    executor.load(partial(initial, step=k), equal_weights)
+                    restart = replace(output.restart, log_weights=None)
+                    executor.load(partial(initial, step=k), restart)
                 elif not loaded:
                     executor.load(output.read, output.restart)
                 result = executor.advance(k)
                 # A state is final `lag` steps later, or at the run's end.
                 backs = range(min(lag, k) + 1) if k == count - 1 else [lag] * (k >= lag)
-                for members, carried, equal in executor.chunks():
-                    output.hold(members, carried, equal)
+                for members, weighted, resampled in executor.chunks():
+                    output.stage(members, weighted, resampled)
                     for back in backs:
-                        output.write(k - back, members, equal.history[:, -1 - back])
+                        output.write(k - back, members, resampled.history[:, -1 - back])
                 break
             except WorkerLostError as error:
                 if attempt == _ATTEMPTS - 1:
@@ -86,7 +86,7 @@ def run_cycles(
         output.commit(result.restart, log)
 
 
-class Memory:
+class MemoryOutput:
     """An output that keeps everything in this process."""
 
     def __init__(self, config: RunConfig) -> None:
@@ -97,9 +97,9 @@ class Memory:
     def write(self, step: int, members: slice, values: np.ndarray) -> None:
         self.values[step, members] = values
 
-    def hold(self, members: slice, carried: Chunk, equal: Chunk) -> None:
+    def stage(self, members: slice, weighted: Chunk, resampled: Chunk) -> None:
         # A lost worker may leave runs of members behind that the next attempt cuts differently.
-        self._next = (self._next if members.start else {}) | {members.start: (carried, equal)}
+        self._next = (self._next if members.start else {}) | {members.start: (weighted, resampled)}
 
     def commit(self, restart: Restart, log: RunLog) -> None:
         self.restart, self._held, self._next = restart, self._next, {}
@@ -111,4 +111,4 @@ class Memory:
 
     def last(self) -> Chunk:
         """All members of the last finished step, equally weighted."""
-        return Chunk.join([equal for _, equal in self._held.values()])
+        return Chunk.join([resampled for _, resampled in self._held.values()])

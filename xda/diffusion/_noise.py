@@ -73,6 +73,8 @@ class Noise:
 
     def like(self, x: Tensor) -> Tensor:
         """Standard normal values with the shape and dtype of `x`, a tensor (member, ...)."""
+        if len(x) != len(self.members):
+            raise ValueError(f"noise is drawn for {len(self.members)} members, which come first")
         return torch.from_numpy(self.array(tuple(x.shape[1:]))).to(self.device, x.dtype)
 
 

@@ -269,4 +269,7 @@ def sample(sampler: str | Sampler, denoiser: Denoiser, steps: int | None, noise:
     """A draw of z, over `steps` noise levels or the sampler's own number."""
     sampler, transition = as_sampler(sampler), denoiser.transition
     levels = sampler.levels(transition, steps or sampler.default_steps(transition))
-    return sampler.run(denoiser, levels, noise)
+    z = sampler.run(denoiser, levels, noise)
+    if z.shape != transition.mean.shape:
+        raise ValueError(f"{sampler!r} drew the shape {z.shape}, not {transition.mean.shape}")
+    return z

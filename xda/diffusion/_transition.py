@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -40,7 +40,7 @@ class Transition:
 
     Args:
         mean: of shape (member, channel, *grid), in the model's units.
-        scale: broadcasts against `mean`.
+        scale: broadcasts against `mean`. With as many dimensions, it is each member's own.
         condition: what the denoiser knows of each member's past, of shape (member, ...).
         denoiser: `denoiser(z, sigma, condition)` is E[z₀ | z], where z = z₀ + σ ε.
         sigma_range: the lowest and highest noise level at which it holds.
@@ -56,9 +56,27 @@ class Transition:
     dtype: torch.dtype = torch.float32  # of z
     law: NoiseLaw = field(default_factory=WhiteNoise)
 
+    def __post_init__(self) -> None:
+        if not all(isinstance(part, Tensor) for part in (self.mean, self.scale, self.condition)):
+            raise TypeError("a transition's mean, scale and condition must be tensors")
+        if self.gaussian and self.covariance is None:
+            raise ValueError("only a transition with a fitted covariance can be `gaussian`")
+
+    @property
+    def _by_member(self) -> dict[str, Tensor]:
+        """Those of its tensors that differ between members."""
+        own = {"mean": self.mean, "condition": self.condition}
+        if self.scale.ndim == self.mean.ndim:
+            own["scale"] = self.scale.expand(len(self.mean), *self.scale.shape[1:])
+        return own
+
     def take(self, members: slice) -> "Transition":
         """The transition of some members."""
-        return replace(self, mean=self.mean[members], condition=self.condition[members])
+        return self._mapped(lambda part: part[members])
+
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> "Transition":
+        changes: Any = {name: function(part) for name, part in self._by_member.items()}
+        return replace(self, **changes)
 
     def state(self, z: Tensor) -> Tensor:
         """The next state in the model's units."""
@@ -94,7 +112,8 @@ class Denoiser:
         return self.transition.law.draw(noise, self.zero)
 
     def _scatter(self, sigma: float, noise: Noise) -> Tensor:
-        assert self.transition.covariance is not None
+        if self.transition.covariance is None:
+            raise ValueError("a draw from a denoiser needs a model with a fitted covariance")
         return self.transition.covariance.root(noise.like(self.zero), sigma)
 
 

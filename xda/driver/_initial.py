@@ -6,8 +6,8 @@ import xarray as xr
 from xda import cf
 from xda.bridge import LabelledEnsemble, Layout, model_places, plain_ensemble
 from xda.cycling import Chunk
-from xda.driver._result import continued
-from xda.models import Model, check_familiar
+from xda.driver._restart import RestartCoordinates
+from xda.models import Model, check_climate_range
 from xda.support import EnsembleWarning, listing, warn
 
 
@@ -19,16 +19,17 @@ class InitialEnsemble(LabelledEnsemble):
 
     def __init__(self, given: xr.Dataset, model: Model | None) -> None:
         ds = plain_ensemble(given)
-        super().__init__(ds if model is None else _predicted(_timed(ds, model), model))
-        self.model, self._frames = model, list(range(len(self.numbers)))
-        self._past: list[xr.Dataset] = []
-        self._hidden: dict[str, np.ndarray] = {}
+        super().__init__(
+            ds if model is None else _keep_model_variables(_with_time(ds, model), model)
+        )
+        self.model, self._frames = model, list(range(len(self.numeric_times)))
+        self.restart = RestartCoordinates(given, self, model and model.adapt(self.ds))
         if model is not None:
             assert self.time is not None
-            self._past, self._hidden = continued(given, self, model.frames)
-            self._frames = cf.last_frames(self.time, model._dt, model.frames - len(self._past))
+            needed = model.frames - len(self.restart.past)
+            self._frames = cf.last_frames(self.time, model._dt, needed)
         sample = self._values(slice(1), 0)[0]
-        if model is not None:  # what any frame masks, the next one does
+        if model is not None:  # a cell that any frame masks stays masked
             sample = np.where(np.isnan(sample).any(0), np.nan, sample[-1])
         else:  # a mask may move, as sea ice does; a cell counts if it ever has a value
             sample = sample[0]
@@ -36,14 +37,14 @@ class InitialEnsemble(LabelledEnsemble):
                 sample = np.where(np.isnan(sample), self._values(slice(1), step)[0, 0], sample)
         if np.isnan(sample).all():
             raise ValueError("the ensemble's first member holds nothing but NaN")
-        self.layout.hold(sample)
+        self.layout.set_values(sample)
         if model is not None and self.time is not None:
             one = self.layout.unpack(sample[None], [self.member], **{self.time.name: self.origin})
             self.model = model.adapt(one)
-            check_familiar(self.model, self.layout)
+            check_climate_range(self.model, self.layout)
 
     def read(self, members: slice, step: int = 0) -> Chunk:
-        """Some members before the first step or, without a model, before any."""
+        """Some members before the first step or, without a model, before step `step`."""
         values = self._values(members, step)
         first = values[0] if not members.start else self._values(slice(1), step)[0]
         missing, masked = np.isnan(values), np.isnan(first)
@@ -56,17 +57,18 @@ class InitialEnsemble(LabelledEnsemble):
                 f"{self.layout.name_at(int(place))!r} is NaN or infinite where other members are "
                 "not: drop that member, or mask the same cells in all"
             )
-        return Chunk(values, {name: own[members] for name, own in self._hidden.items()})
+        latest = self.model or step == self.numeric_times.argmax()  # hidden state is of that time
+        return Chunk(values, {k: v[members] for k, v in self.restart.hidden.items() if latest})
 
     def _values(self, members: slice, step: int) -> np.ndarray:
         frames = self._frames if self.model else [step]
         ds, dim = self.ds[self.layout.names], self.time and self.time.dim
-        parts = [*self._past, *(ds.isel({dim: k}) if dim in ds.dims else ds for k in frames)]
+        parts = [*self.restart.past, *(ds.isel({dim: k}) if dim in ds.dims else ds for k in frames)]
         parts = [part.isel({self.member: members}) for part in parts]
         return np.stack([self.layout.pack(part, [self.member]) for part in parts], 1)
 
 
-def _timed(ds: xr.Dataset, model: Model) -> xr.Dataset:
+def _with_time(ds: xr.Dataset, model: Model) -> xr.Dataset:
     """`ds` with a time of the kind that the model steps in."""
     time = cf.find_time(ds)
     if time is None and model._dated:
@@ -80,7 +82,7 @@ def _timed(ds: xr.Dataset, model: Model) -> xr.Dataset:
     return ds
 
 
-def _predicted(ds: xr.Dataset, model: Model) -> xr.Dataset:
+def _keep_model_variables(ds: xr.Dataset, model: Model) -> xr.Dataset:
     """`ds` without the variables and levels that `model` does not predict."""
     ds = model.complete(ds)
     state, member = Layout.of(ds, what="the ensemble"), cf.member_dim(ds)

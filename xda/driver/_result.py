@@ -1,6 +1,5 @@
-"""A run's values as a Dataset labelled like the caller's ensemble, from which a run can go on."""
+"""A run's values as a Dataset labelled like the caller's ensemble."""
 
-import json
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,10 +8,9 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge import LabelledEnsemble
-from xda.cycling import Chunk, RunConfig, RunLog
-from xda.support import EnsembleWarning, __version__, warn
-
-HIDDEN_ATTRIBUTE = "xda_hidden"  # the names of the model's hidden state, as JSON
+from xda.cycling import RunConfig, RunLog
+from xda.driver._restart import HIDDEN_ATTRIBUTE
+from xda.support import __version__
 
 
 def as_result(
@@ -20,10 +18,10 @@ def as_result(
 ) -> xr.Dataset:
     """The result, from values (time, member, size) that may be lazy."""
     if config.model is None:
-        result, dim = _analysed(ensemble, values)
+        result, dim = _label_analyses(ensemble, values)
     else:
         times = np.array([time.end for time in config.steps])
-        result, dim = _advanced(ensemble, values, times)
+        result, dim = _label_cycled(ensemble, values, times)
     length = cf.Space(config.layout.template, config.layout.grid).units
     for name, column in log.diagnostics().items():
         label = f"xda_{name}" if name in result.variables or name in result.dims else name
@@ -36,12 +34,15 @@ def as_result(
     if config.model is not None:
         attrs["xda_step"] = config.model._dt
         attrs.update({"xda_model": config.model._name} if config.model._name else {})
-    attrs.update({HIDDEN_ATTRIBUTE: json.dumps(log.hidden)} if log.hidden else {})
+    if log.hidden or (config.model is None and HIDDEN_ATTRIBUTE in result.attrs):
+        attrs[HIDDEN_ATTRIBUTE] = " ".join(log.hidden) or result.attrs[HIDDEN_ATTRIBUTE]
+        # A diagnostic stays with a single variable, as attributes do not.
+        result.variables[label].attrs[HIDDEN_ATTRIBUTE] = attrs[HIDDEN_ATTRIBUTE]
     result.attrs = attrs | log.attributes(length)
     return result
 
 
-def _analysed(ensemble: LabelledEnsemble, values: Any) -> tuple[xr.Dataset, str | None]:
+def _label_analyses(ensemble: LabelledEnsemble, values: Any) -> tuple[xr.Dataset, str | None]:
     """The ensemble with values (time, member, size) at its own times, and their dimension."""
     if ensemble.time is None:
         return _assign(ensemble, ensemble.ds, values[0], [ensemble.member]), None
@@ -52,7 +53,9 @@ def _analysed(ensemble: LabelledEnsemble, values: Any) -> tuple[xr.Dataset, str 
     return _assign(ensemble, ds, values, [dim, ensemble.member]), dim
 
 
-def _advanced(ensemble: LabelledEnsemble, values: Any, times: np.ndarray) -> tuple[xr.Dataset, str]:
+def _label_cycled(
+    ensemble: LabelledEnsemble, values: Any, times: np.ndarray
+) -> tuple[xr.Dataset, str]:
     """A result with values (time, member, size) at later `times`, and the time dimension."""
     dim, coords = _time_coords(ensemble, times)
     own = {k: v for k, v in ensemble.ds.coords.variables.items() if v.dims == (ensemble.member,)}
@@ -79,8 +82,8 @@ def _time_coords(
 
     out: dict[Hashable, xr.Variable] = {time.name: like(time.name, times)}
     if dim != time.name and dim in coords:  # a start time or a lead time runs along
-        last = coords[dim].values.ravel()[ensemble.numbers.argmax()]
-        passed, units = cf.to_number(times) - ensemble.numbers.max(), cf.units_of(coords[dim])
+        last = coords[dim].values.ravel()[ensemble.numeric_times.argmax()]
+        passed, units = cf.to_number(times) - ensemble.numeric_times.max(), cf.units_of(coords[dim])
         if twin or coords[dim].dtype.kind in "Mm":
             out[dim] = like(dim, cf.shifted(last, passed))
         elif cf.compatible(units, "s"):
@@ -101,42 +104,3 @@ def _assign(ensemble: LabelledEnsemble, ds: xr.Dataset, values: Any, lead: list[
         for name, variable in ds.data_vars.variables.items()
     }
     return xr.Dataset(data, ds.coords, dict(ds.attrs))
-
-
-def restart_coords(last: Chunk, ensemble: LabelledEnsemble, frames: int, end: float) -> Any:
-    """Coordinates for a result whose last step, to the time `end`, gave the members `last`.
-
-    A result's earlier times cannot serve as past frames: later steps have resampled or moved them.
-    """
-    coords: dict[str, xr.Variable] = {}
-    lead = [ensemble.member]
-    for back in range(1, frames):
-        past = ensemble.layout.variables(last.history[:, -1 - back], lead)
-        coords |= {f"xda_past{back}_{name}": variable for name, variable in past.items()}
-    for name, values in last.hidden.items():
-        dims = [f"xda_hidden_{name}_{axis}" for axis in range(1, values.ndim)]
-        coords[f"xda_hidden_{name}"] = xr.Variable(lead + dims, values)
-    return {name: cf.restart_variable(variable, end) for name, variable in coords.items()}
-
-
-def continued(
-    ds: xr.Dataset, ensemble: LabelledEnsemble, frames: int
-) -> tuple[list[xr.Dataset], dict[str, np.ndarray]]:
-    """The inverse of `restart_coords`, if `ds` is a result that still has them."""
-    end, fields = ensemble.numbers.max(), ensemble.layout.fields
-    kept = {k: v for k, v in ds.coords.variables.items() if v.attrs.get("before") == end}
-    backs = range(frames - 1, 0, -1) if "xda_method" in ds.attrs else ()
-    past = [{name: kept.get(f"xda_past{back}_{name}") for name in fields} for back in backs]
-    names = json.loads(ds.attrs.get(HIDDEN_ATTRIBUTE, "[]"))
-    shaped = (v is not None and v.ndim > len(fields[k].dims) for p in past for k, v in p.items())
-    found = {k: kept[key] for k in names if (key := f"xda_hidden_{k}") in kept}
-    if (whole := all(shaped)) and len(found) == len(names):
-        hidden = {k: v.transpose(ensemble.member, ...).values for k, v in found.items()}
-        return [xr.Dataset(frame) for frame in past], hidden
-    warn(
-        "this result was cut, stored or stripped of its diagnostics, so its members no longer "
-        f"match their own {'hidden state' if whole else 'past frames'}: continue from a whole "
-        "result or its store",
-        EnsembleWarning,
-    )
-    return [], {}

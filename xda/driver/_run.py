@@ -13,9 +13,9 @@ import xarray as xr
 from xda import cf
 from xda.bridge import bounds_of, choose_device
 from xda.cluster import Workers
-from xda.cycling import Cycle, Executor, Memory, RunConfig, RunLog, run_cycles
+from xda.cycling import Cycle, Executor, MemoryOutput, RunConfig, RunLog, run_cycles
 from xda.driver._initial import InitialEnsemble
-from xda.driver._result import as_result, restart_coords
+from xda.driver._result import as_result
 from xda.driver._schedule import check_matched, check_memory, count_steps, step_times
 from xda.filters import Communicator, Filter, named_filter
 from xda.matching import ObsTable, observations_of
@@ -86,9 +86,11 @@ def assimilate(
     table = config.obs_table(choose_device("cpu" if client else device))
     if model is None and (until is not None or config.lag):
         raise ValueError("until= and lag= need a model to step in time: pass a model")
-    steps = len(initial.numbers) if model is None else count_steps(initial, model, table, until)
-    call = Call(until, seed is not None, store, client, progress)
-    return _execute(config, initial, table, steps, call)
+    steps = (
+        len(initial.numeric_times) if model is None else count_steps(initial, model, table, until)
+    )
+    options = Options(until, seed is not None, store, client, progress)
+    return _execute(config, initial, table, steps, options)
 
 
 def forecast(
@@ -110,8 +112,8 @@ def forecast(
         raise ValueError("a forecast needs a model: pass one")
     initial = InitialEnsemble(ds, model)
     config = _configure(initial, seed, device, batch_size, bounds)
-    call = Call(None, seed is not None, store, client, progress)
-    return _execute(config, initial, None, whole("steps", steps), call)
+    options = Options(None, seed is not None, store, client, progress)
+    return _execute(config, initial, None, whole("steps", steps), options)
 
 
 def _configure(
@@ -134,7 +136,7 @@ def _configure(
 
 
 @dataclass(frozen=True)
-class Call:
+class Options:
     """The arguments of a call that concern this process alone."""
 
     until: Any
@@ -145,37 +147,41 @@ class Call:
 
 
 def _execute(
-    config: RunConfig, initial: InitialEnsemble, table: ObsTable | None, steps: int, call: Call
+    config: RunConfig,
+    initial: InitialEnsemble,
+    table: ObsTable | None,
+    steps: int,
+    options: Options,
 ) -> xr.Dataset:
     """Take `steps` steps, and label the result."""
-    check_memory(config, steps, kept=call.store is None, local=call.client is None)
+    check_memory(config, steps, kept=options.store is None, local=options.client is None)
     with ExitStack() as stack:
-        store = None if call.store is None else stack.enter_context(Store(call.store))
+        store = None if options.store is None else stack.enter_context(Store(options.store))
         # A store that is longer than this call stays so, and lends its seed to a call without one.
         done = len(store.entries) if store else 0
         config = replace(config, steps=step_times(initial, config.model, max(steps, done)))
-        if store and store.seed is not None and not call.seeded:
+        if store and store.seed is not None and not options.seeded:
             config = replace(config, seed=store.seed)
         if table is not None:
-            check_matched(config.match(table), config.steps, config.model, call.until)
+            check_matched(config.match(table), config.steps, config.model, options.until)
         executor: Executor
-        if call.client is None:
+        if options.client is None:
             executor = Cycle(config, Communicator(config.members), table)
         else:
-            executor = stack.enter_context(Workers(call.client, config))
+            executor = stack.enter_context(Workers(options.client, config))
         log = RunLog(config, table)
         label = partial(as_result, config=config, ensemble=initial, log=log)
 
         if store is None:
-            memory = Memory(config)
-            run_cycles(initial.read, executor, memory, log, call.progress)
-            result, end = label(memory.values), config.steps[-1].number
-            frames = config.model.frames if config.model and config.method else 1
-            if frames > 1 or log.hidden:
-                result.coords.update(restart_coords(memory.last(), initial, frames, end))
+            memory = MemoryOutput(config)
+            run_cycles(initial.read, executor, memory, log, options.progress)
+            result, end = label(memory.values), config.steps[-1].numeric_end
+            with_past = config.method is not None and initial.restart.frames > 1
+            if with_past or log.hidden:
+                result.coords.update(initial.restart.after(memory.last(), end, with_past))
         else:
             store.open(config, initial.read, executor, log, label)
-            run_cycles(initial.read, executor, store, log, call.progress)
+            run_cycles(initial.read, executor, store, log, options.progress)
             result = store.finish(steps)
     log.close()
     return result

@@ -19,7 +19,7 @@ _ROUNDING = 1e-4  # of a step, by which a time in single precision may fall shor
 _LONGEST_GAP = 2000  # steps in a row without a report
 _LONGEST_FORECAST = 10_000  # the same, where `until` asks for them
 _MISTYPED_YEAR = 330 * cf.DAY  # a gap that one wrong digit explains better than an outage does
-_SHORTEST_LIMIT = 300  # steps that are allowed all the same, as a model of months takes them
+_SHORTEST_LIMIT = 300  # steps of gap that always pass, for models with long steps
 _COPIES = 4  # of the particles during a step: the old, the forecast, the new and a resampled one
 
 
@@ -27,10 +27,12 @@ def step_times(ensemble: LabelledEnsemble, model: Model | None, steps: int) -> l
     """That many steps of the model after the ensemble; without one, the ensemble's own times."""
     calendar = ensemble.calendar or cf.PLAIN
     if model is None:
-        if np.unique(ensemble.numbers).size < ensemble.numbers.size:
+        if np.unique(ensemble.numeric_times).size < ensemble.numeric_times.size:
             raise ValueError("the ensemble holds one time twice: use drop_duplicates first")
         own = [None] if ensemble.time is None else ensemble.time.values
-        return [StepTime(t, t, n, calendar) for t, n in zip(own, ensemble.numbers, strict=True)]
+        return [
+            StepTime(t, t, n, calendar) for t, n in zip(own, ensemble.numeric_times, strict=True)
+        ]
     times = cf.shifted(ensemble.origin, model._dt * np.arange(steps + 1))
     numbers = cf.to_number(times)
     return [StepTime(times[k], times[k - 1], numbers[k], calendar) for k in range(1, steps + 1)]
@@ -41,7 +43,7 @@ def count_steps(ensemble: LabelledEnsemble, model: Model, table: ObsTable, until
     assert ensemble.calendar is not None
     if not all(own.timed for own in table.sets):
         raise ValueError("cycling needs observations with a time coordinate")
-    origin, times = ensemble.numbers.max(), table.times()
+    origin, times = ensemble.numeric_times.max(), table.times()
     times = times[times > origin]
     slack = max(own.obs._window(model._dt, model._dated) for own in table.sets)
     slack = min(slack, _UNDER_HALF * model._dt)
@@ -73,7 +75,7 @@ def check_matched(table: ObsTable, steps: list[StepTime], model: Model | None, u
     times = table.times()
     span = "missing"
     if times.size:
-        ends = cf.shifted(steps[0].end, times[[0, -1]] - steps[0].number)
+        ends = cf.shifted(steps[0].end, times[[0, -1]] - steps[0].numeric_end)
         span = " to ".join(map(cf.show, ends))
     titles = [v for s in table.sets for k, v in s.obs._titles.items() if k in ("time", "date")]
     span += f", read from {listing(dict.fromkeys(titles))}" if titles else ""

@@ -38,7 +38,7 @@ class Particles:
         return self.history[:, -1]
 
     def with_state(self, x: Tensor) -> "Particles":
-        """The same members, with `x` in the place of their newest frame."""
+        """The same members, with `x` as their newest frame. To reorder them, use `resampled`."""
         x = x[:, None].to(self.history.dtype)
         return replace(self, history=torch.cat([self.history[:, :-1], x], 1))
 
@@ -62,7 +62,7 @@ class Forecast:
 
 
 class Workspace:
-    """What the filter of one process keeps throughout a run."""
+    """What one process keeps for its filter throughout a run."""
 
     def __init__(
         self, layout: Layout, device: torch.device, dynamics: Dynamics | None, bounds: Any
@@ -99,33 +99,55 @@ class Step:
     diagnostics: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
-    def forecast(self, particles: Particles) -> Particles:
-        """The particles with one more frame from the model; without a model, as they are."""
+    def forecast(self, particles: Particles, label: str = "forecast") -> Particles:
+        """The particles with one more frame from the model, if any, whose noise `label` names."""
         if self._workspace.dynamics is None:
             return particles
-        context = Context(self.time, self.noise.at("forecast"), particles.hidden)
+        context = Context(self.time, self.noise.at(label), particles.hidden)
         state, hidden = self._dynamics.step(particles.history, context)
-        return self._extended(replace(particles, hidden=hidden), state)
+        return self._with_frame(replace(particles, hidden=hidden), state)
+
+    def taper(self, obs: ObsSpace, radius: Any) -> Tensor:
+        """Gaspari and Cohn's weights (value, observation) for a horizontal half-width."""
+        weights = self._workspace.localisation.taper(obs._network, radius)
+        return to_tensor(weights, obs.y.device, obs.y.dtype)
 
     @property
     def _dynamics(self) -> Dynamics:
         assert self._workspace.dynamics is not None  # as the filter's `check` demands
         return self._workspace.dynamics
 
-    def _extended(self, particles: Particles, state: Tensor) -> Particles:
+    def _with_frame(self, particles: Particles, state: Tensor) -> Particles:
         """The particles with `state` as one more frame; a member that blew up is replaced."""
         history = torch.cat([particles.history, state[:, None].to(particles.history.dtype)], 1)
-        particles, weights = replace(particles, history=history), particles.log_weights
-        if (sound := self._replacements(particles.state)) is None:
-            return particles
-        weights = None if weights is None else weights[sound]
-        return replace(particles.resampled(sound, self.comm), log_weights=weights)
+        return self._repaired(replace(particles, history=history), self._workspace.valid)
 
-    def _replacements(self, x: Tensor) -> Tensor | None:
+    def _checked(self, analysis: Any, forecast: Particles, name: str) -> Particles:
+        """What the filter `name` returned, with the forecast's mask and no member that blew up."""
+        if not isinstance(analysis, Particles) or analysis.state.shape != forecast.state.shape:
+            raise TypeError(f"{name} must return this process's members as Particles")
+        if set(forecast.hidden) - set(analysis.hidden):
+            raise ValueError(f"{name} lost the model's hidden state: use with_state or resampled")
+        weights = analysis.log_weights
+        if weights is not None and (len(weights) != self.comm.members or weights.isnan().all()):
+            raise ValueError(f"{name} must give log weights of all members, and not only NaN")
+        masked = forecast.state[:1].isnan()
+        if masked.any():
+            analysis = analysis.with_state(analysis.state.masked_fill(masked, torch.nan))
+        return self._repaired(analysis, ~masked[0])
+
+    def _repaired(self, particles: Particles, valid: Tensor) -> Particles:
+        weights = particles.log_weights
+        if (donors := self._donors(particles.state, valid)) is None:
+            return particles
+        weights = None if weights is None else weights[donors]
+        return replace(particles.resampled(donors, self.comm), log_weights=weights)
+
+    def _donors(self, x: Tensor, valid: Tensor) -> Tensor | None:
         """None if every member is finite; else each member's own index, or a sound member's."""
         finite = x.sum(1).isfinite()
         if not finite.all():  # perhaps only because of the mask
-            finite = (x.isfinite() | ~self._workspace.valid).all(1)
+            finite = (x.isfinite() | ~valid).all(1)
         sound = self.comm.gather(finite).cpu().numpy()
         if sound.all():
             return None
@@ -145,9 +167,12 @@ class Filter:
     `forecast` gives the background, which quality control screens the reports against. `analyse`
     then takes those that passed. Most filters need only the simpler `AnalysisFilter`.
 
+    A filter must not keep anything on itself from step to step, as a restart would lose it.
+
     Attributes:
-        lag: a state is reported only after this many later steps have updated it.
-        diagnostics: those of its own diagnostics that have a value at steps without reports.
+        lag: a state is reported only after this many later steps, in which the filter may update
+            it as an earlier frame of the particles' `history`.
+        diagnostics: the value that each of its diagnostics has at steps without reports.
     """
 
     lag: int = 0

@@ -19,6 +19,8 @@ def named_filter(method: str | Filter | None, model: Model | None) -> Filter:
     """The filter that `method` means."""
     if isinstance(method, Filter):
         return method
+    if isinstance(method, type):
+        raise TypeError(f"method must be an instance, as in {method.__name__}(), not its class")
     if method is None:
         method = "faapf" if model is not None and model.sampler else "letkf"
     name = method.lower().replace("-", "") if isinstance(method, str) else method

@@ -52,7 +52,7 @@ class Communicator:
             parts.append(x[needed[(needed >= local.start) & (needed < local.stop)] - local.start])
         return torch.cat(self._swap(parts))[ancestors[local].unique(return_inverse=True)[1]]
 
-    def transposed(self, x: Tensor, update: Callable[[Tensor], Tensor]) -> Tensor:
+    def by_slices(self, x: Tensor, update: Callable[[Tensor], Tensor]) -> Tensor:
         """Apply `update` to all members, each process taking its share of the last axis."""
         if self.size == 1:
             return update(x)

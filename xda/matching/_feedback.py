@@ -85,7 +85,7 @@ def _check_times_of_day(table: ObsTable) -> None:
 
 def _check_windows(table: ObsTable, steps: int) -> None:
     """Warn if many steps had reports nearby, and used none of them."""
-    missed = np.setdiff1d(table.nearby[table.nearby >= 0], table.step)
+    missed = np.setdiff1d(table.nearest_step[table.nearest_step >= 0], table.step)
     if len(missed) > steps / 4 and (table.step >= 0).any():
         warn(
             f"{len(missed)} of {steps} steps used no report, as all those nearest to them lie "

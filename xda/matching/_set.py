@@ -10,7 +10,7 @@ from xda import cf
 from xda.bridge import Layout
 from xda.matching._implied import ImpliedOperator
 from xda.observations import Fate, Observations
-from xda.operators import NUMBERED, CompiledOperator, Stations, check_declared, compile_operator
+from xda.operators import NUMBERED, CompiledOperator, Stations, check_output_units, compile_operator
 from xda.support import listing
 
 _SAME_STATION = 1e-3  # degrees: positions are often written with three decimals
@@ -84,7 +84,7 @@ class ObsSet:
             cf.check_scalars(array, output, f"the observed {name!r}")
         error, units = None if self.obs.error is None else self.obs.error[name], cf.units_of(output)
         if self.compiled.matrix is None:
-            check_declared(output, array, error, self.layout.template)
+            check_output_units(output, array, error, self.layout.template)
         rows["value"] = cf.convert(
             rows["value"], cf.units_of(array), units, f"the observed {name!r}"
         )

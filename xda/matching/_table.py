@@ -36,7 +36,7 @@ class ObsTable:
         self.set = np.repeat(np.arange(len(sets)), counts)
         self.variable = column("variable") + firsts[self.set]  # an index into `variables`
         self.step = np.full(len(self.time), -1)
-        self.nearby = self.step.copy()  # the step within half a step, whatever the window
+        self.nearest_step = self.step.copy()  # the step within half a step, whatever the window
         self.background, self.spread = np.full((2, len(self.time)), np.nan)  # of the forecast
 
     def times(self) -> np.ndarray:
@@ -58,10 +58,10 @@ class ObsTable:
             slack = _ROUNDING * np.abs(times).max() if self.calendar == cf.PLAIN else _MILLISECOND
             inside = gap[rows] <= own.obs._window(spacing, self.calendar != cf.PLAIN) + slack
             self.step[rows[inside]] = steps[inside]
-            self.nearby[rows] = np.where(gap[rows] < spacing / 2, steps, -1)
+            self.nearest_step[rows] = np.where(gap[rows] < spacing / 2, steps, -1)
             self.fate[rows[~inside]] = Fate.OUTSIDE_WINDOW
         self._outside_domain()
-        self._one_each(gap)
+        self._keep_nearest(gap)
         self._order = np.argsort(self.step, kind="stable")
         self._starts = np.searchsorted(self.step[self._order], np.arange(len(times) + 1))
 
@@ -102,7 +102,7 @@ class ObsTable:
                 empty = np.diff(own.compiled.matrix.indptr) == 0
                 self.fate[rows[empty[self.output[rows]]]] = Fate.OUTSIDE_DOMAIN
 
-    def _one_each(self, gap: np.ndarray) -> None:
+    def _keep_nearest(self, gap: np.ndarray) -> None:
         """Keep each station's report nearest to each step. Of duplicates, the last counts."""
         rows = np.flatnonzero(self.fate == Fate.USED)
         site = self.step[rows] * len(self.variables) + self.variable[rows]

@@ -2,7 +2,7 @@
 
 from xda.diffusion import Noise, Transition
 from xda.models._base import Context, Model, StepTime
-from xda.models._dynamics import Dynamics, check_familiar
+from xda.models._dynamics import Dynamics, check_climate_range
 from xda.models._load import choose_model, load_model
 from xda.models.adapters._denoiser import from_denoiser
 from xda.models.adapters._function import from_function
@@ -15,6 +15,7 @@ __all__ = [
     "GenCast",
     "Model",
     "Noise",
+    "StepTime",
     "Transition",
     "fit",
     "from_denoiser",

@@ -23,7 +23,7 @@ class StepTime:
 
     end: Any
     start: Any
-    number: float  # the end in seconds since 1970, or as it is if time is a plain number
+    numeric_end: float  # in seconds since 1970, or as it is if time is a plain number
     calendar: str
 
 
@@ -34,7 +34,7 @@ class Context:
     Attributes:
         time: the step's `start` and `end`.
         noise: the only source of random numbers that keeps a run repeatable.
-        hidden: the model's hidden state, as tensors with the members first. It is empty at the
+        hidden: the model's hidden state: tensors, members first, by name. It is empty at the
             first step. Whatever a step leaves in it comes back with the same member at the next,
             through resampling, workers and restarts.
     """
@@ -71,7 +71,9 @@ class Model:
     _masked = False  # whether the model knows nothing of the cells that its template masks
     _cost = 8.0  # working memory of a step, in states for each member
     _climate_spread = np.zeros(())  # a standard deviation, which broadcasts against a state
-    _familiar: tuple[Tensor, Tensor] | None = None  # the centre and half-width of plausible states
+    _climate_range: tuple[Tensor, Tensor] | None = (
+        None  # the centre and half-width of plausible states
+    )
 
     def __init__(
         self, template: xr.Dataset | Layout, dt: Any, *, static: str | Iterable[str] = ()
@@ -99,14 +101,15 @@ class Model:
 
     def transition(self, past: Tensor, context: Context) -> Transition:
         """The distribution of the next state, as its mean and a denoiser of the rest."""
-        raise NotImplementedError(f"{type(self).__name__} must override step or transition")
+        needed = "transition, as it names a sampler" if self.sampler else "step or transition"
+        raise NotImplementedError(f"{type(self).__name__} must override {needed}")
 
     def complete(self, ds: xr.Dataset) -> xr.Dataset:
         """The ensemble `ds`, with any variable added that the model predicts but does not read."""
         return ds
 
     def adapt(self, ds: xr.Dataset) -> Self:
-        """This model, or a copy that suits the grid and static fields of the ensemble `ds`."""
+        """This model, or a copy that suits the grid and static fields of some members `ds`."""
         return self
 
     def to(self, device: torch.device) -> Self:

@@ -76,4 +76,6 @@ def choose_model(model: Any, ds: Any) -> Model | None:
             f"model must be an xda model, not {type(model).__name__}: see xda.fit, "
             "xda.models.from_function and xda.models.from_denoiser"
         )
+    if model is not None and not hasattr(model, "_layout"):
+        raise TypeError(f"{type(model).__name__} must call super().__init__(template, dt)")
     return model

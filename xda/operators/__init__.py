@@ -1,14 +1,15 @@
 """Observation operators: Dataset transforms that filters can also differentiate."""
 
-from xda.operators._base import Operator, Transform, check_declared
+from xda.operators._base import Operator, Transform, check_output_units
 from xda.operators._compile import CompiledOperator, compile_operator
 from xda.operators._gridded import Coarsen, Select, Subsample
 from xda.operators._obs_space import ObservingNetwork, ObsSpace
 from xda.operators._satellite import Orbit, SatelliteBands
 from xda.operators._stations import NUMBERED, Stations
-from xda.operators._stencil import Stencil, Weights
+from xda.operators._stencil import Averaging, Stencil
 
 __all__ = [
+    "Averaging",
     "Coarsen",
     "Operator",
     "Orbit",
@@ -17,5 +18,4 @@ __all__ = [
     "Stencil",
     "Subsample",
     "Transform",
-    "Weights",
 ]

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xda import cf
 from xda.observations import Observations
-from xda.operators._stencil import Weights, weighted_means
+from xda.operators._stencil import Averaging, weighted_means
 from xda.support import ObservationWarning, choose_seed, listing, warn
 
 Units = str | Mapping[str, str] | None
@@ -19,8 +19,9 @@ class Operator:
     """Base class of observation operators, h(x).
 
     `op(ds)` returns a labelled Dataset and keeps `member` and `time`; `a >> b` applies `a`, then
-    `b`. A subclass overrides `apply`, or else `weights` if it is linear, which is much faster.
-    Either one serves both xarray and the filters' tensors.
+    `b`. A subclass overrides `apply`, or else `averaging` if it takes weighted means, which is
+    much faster. Either one serves both xarray and the filters' tensors, and may be given one time
+    or several.
 
     Attributes:
         varies_in_time: False lets a run work the operator out once, rather than at each step.
@@ -33,18 +34,20 @@ class Operator:
     def __call__(self, ds: xr.Dataset | xr.DataArray) -> xr.Dataset:
         """What would be observed of `ds`, without error."""
         ds = cf.as_dataset(ds, "an operator's input")
-        weights = self.weights(ds)
-        return applied(self, ds.copy(deep=True)) if weights is None else weighted_means(weights, ds)
+        weights = self.averaging(ds)
+        return (
+            run_apply(self, ds.copy(deep=True)) if weights is None else weighted_means(weights, ds)
+        )
 
     def apply(self, ds: xr.Dataset) -> xr.Dataset:
         """h(ds), in ordinary xarray and NumPy calls that treat each member and time on its own."""
-        weights = self.weights(ds)
+        weights = self.averaging(ds)
         if weights is None:
-            raise NotImplementedError(f"{type(self).__name__} must override apply or weights")
+            raise NotImplementedError(f"{type(self).__name__} must override apply or averaging")
         return weighted_means(weights, ds)
 
-    def weights(self, ds: xr.Dataset) -> Weights | None:
-        """A linear operator's weights on the grid of `ds`; None for any other operator."""
+    def averaging(self, ds: xr.Dataset) -> Averaging | None:
+        """The weighted means that this operator takes of `ds`; None for any other operator."""
         return None
 
     def __repr__(self) -> str:
@@ -73,7 +76,7 @@ class Operator:
             warn(f"{self!r} observes nothing of the truth: {hint}", ObservationWarning)
         generator = np.random.default_rng([choose_seed(seed), _ERROR_STREAM])
         for name, size in obs.error.items():
-            check_declared(obs.values[name], obs.values[name], size, truth)
+            check_output_units(obs.values[name], obs.values[name], size, truth)
             exact = obs.values[name].variable
             noise = xr.Variable(exact.dims, generator.standard_normal(exact.shape)) * size.variable
             noisy = (exact.values + noise.values).astype(np.result_type(exact.dtype, np.float32))
@@ -103,7 +106,7 @@ class Chain(Operator):
     apply = __call__
 
 
-def applied(operator: Operator, ds: xr.Dataset) -> xr.Dataset:
+def run_apply(operator: Operator, ds: xr.Dataset) -> xr.Dataset:
     """`operator.apply(ds)`, checked, with its units and with the labels that it let through."""
     time = cf.find_time(ds)
     kept = {dim: ds.sizes[dim] for dim in (cf.find_member(ds), time and time.dim) if dim}
@@ -127,7 +130,7 @@ def applied(operator: Operator, ds: xr.Dataset) -> xr.Dataset:
     return out.assign_coords(marked)
 
 
-def check_declared(
+def check_output_units(
     output: xr.DataArray, values: xr.DataArray, error: Any, state: xr.Dataset
 ) -> None:
     """Raise if an output has no units, and might be in the state's or in the reports' own."""

@@ -15,8 +15,8 @@ from scipy import sparse
 from torch import Tensor
 
 from xda.bridge import Duck, Layout, NotDifferentiableError, SparseMap, to_tensor
-from xda.operators._base import Chain, Operator, applied
-from xda.operators._stencil import Weights, weighted_means
+from xda.operators._base import Chain, Operator, run_apply
+from xda.operators._stencil import Averaging, weighted_means
 from xda.support import is_ours
 
 _LIBRARIES = {"xarray", "numpy", "scipy", "pandas", "torch", "dask", "cf_xarray"}
@@ -46,7 +46,7 @@ def compile_operator(
         return CompiledOperator(b.layout, lambda x: b.function(a.function(x)), matrix)
     now = {} if time is None else {time.name: time.variable}
     template = layout.template.assign_coords(now)
-    weights = operator.weights(template)
+    weights = operator.averaging(template)
     if weights is None:
         return _traced(operator, layout, now)
     result = weighted_means(weights, template).drop_vars(list(now), errors="ignore")
@@ -79,7 +79,7 @@ def _linear(
 
 
 def _flatten(
-    weights: Weights, source: Layout, target: Layout
+    weights: Averaging, source: Layout, target: Layout
 ) -> tuple[sparse.csr_array, np.ndarray]:
     """All stencils as one matrix between two layouts, and each row's least share."""
     rows, columns, values = [], [], []
@@ -94,9 +94,9 @@ def _flatten(
         values.append(np.tile(entries.data, count))
     row, column, weight = map(np.concatenate, (rows, columns, values))
     if weights.mask is not None:
-        kept = target.spread_out(dict.fromkeys(target.names, weights.mask), 0)[row] > 0
+        kept = target.broadcast(dict.fromkeys(target.names, weights.mask), 0)[row] > 0
         row, column, weight = row[kept], column[kept], weight[kept]
-    least = target.spread_out({name: weights.stencils[name].least for name in target.names}, 0)
+    least = target.broadcast({name: weights.stencils[name].least for name in target.names}, 0)
     return sparse.csr_array((weight, (row, column)), (target.size, source.size)), least
 
 
@@ -104,7 +104,7 @@ def _traced(operator: Operator, layout: Layout, now: dict[Any, xr.Variable]) -> 
     """Runs `apply` on a Dataset that holds tensors, so that torch can differentiate it."""
 
     def run(values: Any) -> xr.Dataset:
-        return applied(operator, layout.unpack(values, ["member"]).assign_coords(now))
+        return run_apply(operator, layout.unpack(values, ["member"]).assign_coords(now))
 
     with np.errstate(all="ignore"):
         out = Layout.of(run(layout.pack(layout.template)[None]), what=f"the result of {operator!r}")

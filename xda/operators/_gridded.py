@@ -10,7 +10,7 @@ from scipy import sparse
 
 from xda import cf
 from xda.operators._base import Operator, chosen_variables
-from xda.operators._stencil import IDENTITY, Stencil, Weights
+from xda.operators._stencil import IDENTITY, Averaging, Stencil
 from xda.support import as_names, listing, one_of, whole
 
 Names = str | Iterable[str] | None
@@ -29,14 +29,14 @@ class _Blocks(Operator):
     def _areas(self, ds: xr.Dataset) -> xr.Variable:
         return xr.Variable((), 1.0)
 
-    def weights(self, ds: xr.Dataset) -> Weights:
+    def averaging(self, ds: xr.Dataset) -> Averaging:
         blocks, weights = self._blocks(ds), self._areas(ds)
         observed = chosen_variables(ds, self._variables)
         stencils = {name: _block_stencil(ds.variables[name], blocks, weights) for name in observed}
         touched = {dim for stencil in stencils.values() for dim in stencil.inputs}
         moved = {k: v for k, v in ds.coords.variables.items() if touched & set(v.dims)}
         coords = {name: _block_labels(name, coord, blocks) for name, coord in moved.items()}
-        return Weights(stencils, coords)
+        return Averaging(stencils, coords)
 
 
 def _block_stencil(

@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 
 from xda import cf
 from xda.operators._base import Operator, chosen_variables
-from xda.operators._stencil import HALF, IDENTITY, Stencil, Weights, levels_and_units, show_levels
+from xda.operators._stencil import HALF, IDENTITY, Averaging, Stencil, levels_and_units, show_levels
 from xda.support import as_names, listing, positive, whole, within
 
 _DENSITY = 8  # points of the track to half a swath, which makes its edge straight to 0.2%
@@ -103,7 +103,7 @@ class SatelliteBands(Operator):
         parts += [] if self._mask is None else ["masked"]
         return self._repr(*parts, orbit=self._orbit)
 
-    def weights(self, ds: xr.Dataset) -> Weights:
+    def averaging(self, ds: xr.Dataset) -> Averaging:
         observed = chosen_variables(ds, self._variables)
         stencils = dict.fromkeys(observed, IDENTITY)
         coords: dict[Hashable, Any] = {}
@@ -116,7 +116,7 @@ class SatelliteBands(Operator):
                 view = self._at_levels if self._levels else self._sounder
                 stencils[name], new = view(coord)
                 coords |= new
-        return Weights(stencils, coords, self._swath(ds, cf.find_grid(ds), ds[observed[0]]))
+        return Averaging(stencils, coords, self._swath(ds, cf.find_grid(ds), ds[observed[0]]))
 
     def _at_levels(self, coord: xr.DataArray) -> tuple[Stencil, dict[Hashable, Any]]:
         assert self._levels is not None

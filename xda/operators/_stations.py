@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda import cf
 from xda.operators._base import Operator, chosen_variables
-from xda.operators._stencil import HALF, Stencil, Weights, levels_and_units, show_levels
+from xda.operators._stencil import HALF, Averaging, Stencil, levels_and_units, show_levels
 from xda.support import as_names, counted, listing
 
 NUMBERED = "numbered in order"  # marks the labels of stations that were given no names
@@ -68,7 +68,7 @@ class Stations(Operator):
             parts.append(f"levels: {show_levels(self._level, self._level_units)}")
         return self._repr(*parts, variables=self._variables)
 
-    def weights(self, ds: xr.Dataset) -> Weights:
+    def averaging(self, ds: xr.Dataset) -> Averaging:
         observed = chosen_variables(ds, self._variables)
         grid = cf.find_grid(ds)
         if not grid.axes and grid.lon is None:
@@ -98,7 +98,7 @@ class Stations(Operator):
                 coords[coord.name] = ("station", levels, attrs)
             matrix = cf.to_matrix(own, math.prod(ds.sizes[d] for d in inputs))
             stencils[name] = Stencil(inputs, {"station": len(self.lon)}, matrix, least=HALF)
-        return Weights(stencils, coords)
+        return Averaging(stencils, coords)
 
     def _placed(self, grid: cf.Grid) -> np.ndarray:
         """Which stations have a possible position."""

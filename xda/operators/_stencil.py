@@ -1,4 +1,4 @@
-"""Linear operators: each defines weighted means once, and they serve both xarray and torch."""
+"""Weighted means, which are defined once and serve both xarray and torch."""
 
 import math
 from collections.abc import Hashable
@@ -10,7 +10,9 @@ import xarray as xr
 from scipy import sparse
 
 from xda import cf
+from xda.support import listing
 
+_ROUNDING = 0.01  # an interpolation just outside its cell has weights a little below zero
 HALF = 0.4999  # as `least`: an interpolation needs half of its weight, give or take rounding
 
 
@@ -18,14 +20,19 @@ HALF = 0.4999  # as `least`: an interpolation needs half of its weight, give or 
 class Stencil:
     """Weighted means over the dimensions `inputs`, which give way to those of `outputs`.
 
-    `matrix` is (flat output, flat input). A mean skips masked cells, and is NaN unless the others
-    hold more than the share `least` of its weight.
+    `matrix` is (flat output, flat input), and each of its rows is divided by its sum. A mean skips
+    masked cells, and is NaN unless the others hold more than the share `least` of its weight.
     """
 
     inputs: tuple[Hashable, ...]
     outputs: dict[Hashable, int]
     matrix: sparse.csr_array
     least: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "matrix", sparse.csr_array(self.matrix))
+        if (self.matrix.data < -_ROUNDING).any():
+            raise ValueError("a mean has no negative weights: override `apply` instead")
 
     def _apply(self, variable: xr.Variable) -> xr.Variable:
         """The means of a variable, lazily if it is lazy."""
@@ -59,8 +66,8 @@ IDENTITY = Stencil((), {}, sparse.csr_array(np.ones((1, 1))))
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
-    """A linear operator's definition for one Dataset.
+class Averaging:
+    """Weighted means of a Dataset's variables, which keep their names and units.
 
     Attributes:
         stencils: one for each observed variable.
@@ -73,19 +80,21 @@ class Weights:
     mask: xr.Variable | None = None
 
 
-def weighted_means(weights: Weights, ds: xr.Dataset) -> xr.Dataset:
-    """What a linear operator observes of `ds`."""
-    variables = {k: stencil._apply(ds.variables[k]) for k, stencil in weights.stencils.items()}
-    if weights.mask is not None:
+def weighted_means(averaging: Averaging, ds: xr.Dataset) -> xr.Dataset:
+    """The weighted means of `ds`."""
+    if unknown := set(averaging.stencils) - set(ds.variables):
+        raise ValueError(f"stencils go under the state's own names, unlike {listing(unknown)}")
+    variables = {k: stencil._apply(ds.variables[k]) for k, stencil in averaging.stencils.items()}
+    if averaging.mask is not None:
         for name, variable in variables.items():
-            variables[name] = variable.where(weights.mask).transpose(*variable.dims, ...)
+            variables[name] = variable.where(averaging.mask).transpose(*variable.dims, ...)
             variables[name].attrs = dict(variable.attrs)
-    gone = {dim for stencil in weights.stencils.values() for dim in stencil.inputs}
+    gone = {dim for stencil in averaging.stencils.values() for dim in stencil.inputs}
     kept = {dim for variable in variables.values() for dim in variable.dims} - gone
     coords = {k: v for k, v in ds.coords.variables.items() if set(v.dims) <= kept}
     labels = [k for k in ds.data_vars if k == "Times" or "grid_mapping_name" in ds[k].attrs]
     data = variables | {k: ds.variables[k] for k in labels}
-    return xr.Dataset(data, coords | weights.coords, ds.attrs)
+    return xr.Dataset(data, coords | averaging.coords, ds.attrs)
 
 
 def levels_and_units(levels: Any) -> tuple[np.ndarray, str | None]:

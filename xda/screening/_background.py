@@ -8,10 +8,10 @@ from xda import cf
 from xda.filters import Communicator
 from xda.matching import ObsTable
 from xda.observations import Fate
-from xda.screening._outliers import absurd, likelier_units, outliers, unaccountable
+from xda.screening._outliers import accepted_far_off, gross_errors, likelier_units, outliers
 
-_PATIENCE = 2  # steps in a row that may lose every report of a variable
-_NEARLY_ALL = 0.9  # the share of a variable's reports that must be suspect for its units to be
+_MOST_REJECTED_STEPS = 2  # steps in a row that may lose every report of a variable
+_NEARLY_ALL = 0.9  # with this share of a variable's reports suspect, its units are questioned
 
 
 class BackgroundCheck:
@@ -35,37 +35,45 @@ class BackgroundCheck:
             return
         table = self.table
         departure = table.value[rows] - table.background[rows]
-        expected = np.hypot(table.spread[rows], table.error[rows])
-        suspect = np.abs(departure) > self.threshold * expected
+        departure_std = np.hypot(table.spread[rows], table.error[rows])
+        suspect = np.abs(departure) > self.threshold * departure_std
         counts = self.consecutive_rejections
         before, counts[table.variable[rows]] = counts.copy(), 0
         for number in np.unique(table.variable[rows[suspect]]):
             own = np.flatnonzero(table.variable[rows] == number)
-            natural = self._natural(number, forecast, table.background[rows[own]])
-            natural = float(np.hypot(natural, np.median(expected[own])))
-            if suspect[own].mean() > _NEARLY_ALL and self._mislabelled(number, rows[own], natural):
+            field_std = self._field_std(number, forecast, table.background[rows[own]])
+            field_std = float(np.hypot(field_std, np.median(departure_std[own])))
+            if suspect[own].mean() > _NEARLY_ALL and self._mislabelled(
+                number, rows[own], field_std
+            ):
                 table.fate[rows[own]] = Fate.WRONG_UNITS
                 continue
-            gross = suspect[own] & absurd(departure[own], table.background[rows[own]], natural)
+            gross = suspect[own] & gross_errors(
+                departure[own], table.background[rows[own]], field_std
+            )
             where, limit = at.take(own), self.threshold
-            rejected = outliers(departure[own], expected[own], natural, limit, where, table.space)
-            size = np.abs(departure[own]) / expected[own]
+            rejected = outliers(
+                departure[own], departure_std[own], field_std, limit, where, table.space
+            )
+            size = np.abs(departure[own]) / departure_std[own]
             if (rejected | gross).all():
                 counts[number] = before[number] + 1
-                rejected &= counts[number] <= _PATIENCE  # or it is the forecast that is lost
+                rejected &= (
+                    counts[number] <= _MOST_REJECTED_STEPS
+                )  # or it is the forecast that is lost
                 advice = "check their units and error, or pass qc=False"
                 self._warn_far(number, departure[own], advice)
-            elif unaccountable(size, rejected | gross, self.threshold):
+            elif accepted_far_off(size, rejected | gross, self.threshold):
                 advice = "unless it has drifted, check their units, level, time and error"
                 self._warn_far(number, departure[own], f"they were assimilated; {advice}")
             table.fate[rows[own[rejected | gross]]] = Fate.BACKGROUND_CHECK
 
-    def _mislabelled(self, number: int, rows: np.ndarray, natural: float) -> bool:
+    def _mislabelled(self, number: int, rows: np.ndarray, field_std: float) -> bool:
         """Whether one variable's rows would fit in other units, which a warning then names."""
         table, (obs_set, k) = self.table, self.table.variables[number]
         name, units = obs_set.names[k], obs_set.units(k)
         given = cf.units_of(obs_set.obs.values[name]) or units
-        better = likelier_units(table.value[rows], table.background[rows], given, units, natural)
+        better = likelier_units(table.value[rows], table.background[rows], given, units, field_std)
         if better:
             self.warnings[f"units {number}"] = (
                 f"every report of {name!r} was rejected: they are read in {given}, but would fit "
@@ -82,7 +90,7 @@ class BackgroundCheck:
             f"{distance}: {advice}"
         )
 
-    def _natural(self, number: int, forecast: Tensor, background: np.ndarray) -> float:
+    def _field_std(self, number: int, forecast: Tensor, background: np.ndarray) -> float:
         """The standard deviation of a variable over members and space."""
         name = self.table.state_variable(number)
         if name is None:

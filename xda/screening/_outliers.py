@@ -6,19 +6,19 @@ from xda import cf
 from xda.matching import ObsTable
 from xda.observations import Fate
 
-_ENOUGH = 5  # reports of one variable that tell a drifted forecast from a bad report
+_MIN_REPORTS = 5  # reports of one variable that tell a drifted forecast from a bad report
 _MAD_TO_SIGMA = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
 _BOUND_ERRORS = 4  # a report of a value at its bound strays further once in 30,000 times
 
 # The buddy check, by judgement: a storm moves its neighbours alike, and a fault does not.
-_BUDDIES, _WITNESSES = 6, 2  # neighbours asked, and how many of them must agree
+_BUDDIES, _AGREEING = 6, 2  # neighbours asked, and how many of them must agree
 _ALIKE = 0.3, 4  # the least and the most of a suspect's departure that one which agrees has
 _DEPARTS = 2  # standard deviations by which it must depart itself
 
 # In standard deviations of the variable itself, by judgement.
 _SHARED_FAULT = 20  # beyond this, agreement between neighbours is a fault that they share
-_ABSURD = 100  # no drift explains this, if it is also half of the forecast's size
-_FAR = 4  # thresholds, beyond which reports that passed deserve a warning
+_GROSS = 100  # no drift explains this, if it is also half of the forecast's size
+_WARN_FACTOR = 4  # reports that pass at this multiple of the threshold deserve a warning
 # Units that get mistaken for one another.
 _FAMILIES = (
     ("Pa", "hPa", "kPa", "inHg"),
@@ -35,44 +35,46 @@ _OF_BACKGROUND = 0.5  # the same, as a share of the forecast's own size
 
 def outliers(
     departure: np.ndarray,
-    expected: np.ndarray,
-    natural: float,
+    departure_std: np.ndarray,
+    field_std: float,
     threshold: float,
     at: cf.Locations,
     space: cf.Space,
 ) -> np.ndarray:
     """Which reports of one variable fail the background check, and have no buddies.
 
-    `expected` is each departure's standard deviation, and `natural` that of the variable itself.
+    `field_std` is the standard deviation of the variable itself.
     """
-    size = np.abs(departure) / expected
-    if len(size) < _ENOUGH:  # too few to judge the forecast by: they must also be unnatural
-        return (size > threshold) & (np.abs(departure) > threshold * natural)
+    size = np.abs(departure) / departure_std
+    if len(size) < _MIN_REPORTS:  # too few to judge the forecast by: they must also be unnatural
+        return (size > threshold) & (np.abs(departure) > threshold * field_std)
     suspect = size > threshold * max(1.0, _MAD_TO_SIGMA * float(np.median(size)))
-    plausible = suspect & (np.abs(departure) < _SHARED_FAULT * natural)
+    plausible = suspect & (np.abs(departure) < _SHARED_FAULT * field_std)
     placed = np.flatnonzero(at.located)
     judged = np.intersect1d(np.flatnonzero(plausible), placed)
-    if judged.size and len(placed) > _WITNESSES:
+    if judged.size and len(placed) > _AGREEING:
         ranks = list(range(1, min(_BUDDIES + 1, len(placed)) + 1))
         tree = space.tree(at.points[placed])
         buddies = placed[tree.query(space.wrap(at.points[judged]), ranks)[1]]
         share = departure[buddies] / departure[judged, None]
         agree = (share > _ALIKE[0]) & (share < _ALIKE[1]) & (size[buddies] > _DEPARTS)
-        suspect[judged] = (agree & (buddies != judged[:, None])).sum(1) < _WITNESSES
+        suspect[judged] = (agree & (buddies != judged[:, None])).sum(1) < _AGREEING
     return suspect
 
 
-def absurd(departure: np.ndarray, background: np.ndarray, natural: float) -> np.ndarray:
+def gross_errors(departure: np.ndarray, background: np.ndarray, field_std: float) -> np.ndarray:
     """Departures that no drift explains, such as a 9999 that marks a missing value."""
-    return np.abs(departure) > np.maximum(_ABSURD * natural, np.abs(background) / 2)
+    return np.abs(departure) > np.maximum(_GROSS * field_std, np.abs(background) / 2)
 
 
-def unaccountable(size: np.ndarray, rejected: np.ndarray, threshold: float) -> bool:
+def accepted_far_off(size: np.ndarray, rejected: np.ndarray, threshold: float) -> bool:
     """Whether reports passed far beyond the limit, with no sound majority to vouch for them."""
     passed = size[~rejected]
     if not passed.size:
         return False
-    return bool((passed.max() if len(size) < _ENOUGH else np.median(passed)) > _FAR * threshold)
+    return bool(
+        (passed.max() if len(size) < _MIN_REPORTS else np.median(passed)) > _WARN_FACTOR * threshold
+    )
 
 
 def check_bounds(table: ObsTable, low: np.ndarray, high: np.ndarray) -> None:
@@ -86,11 +88,15 @@ def check_bounds(table: ObsTable, low: np.ndarray, high: np.ndarray) -> None:
 
 
 def likelier_units(
-    value: np.ndarray, background: np.ndarray, given: str | None, units: str | None, natural: float
+    value: np.ndarray,
+    background: np.ndarray,
+    given: str | None,
+    units: str | None,
+    field_std: float,
 ) -> str | None:
     """Units in which reports, labelled `given` and converted to `units`, would fit far better.
 
-    A drift could explain a misfit of the variable's `natural` size. The other units must then also
+    A drift could explain a misfit of the size of `field_std`. The other units must then also
     explain how the reports differ from each other.
     """
     if not cf.compatible(given, units):
@@ -108,8 +114,8 @@ def likelier_units(
     options = {
         name: float(np.median(np.abs(left)))
         for name, left in (plain | tenths).items()
-        if (name in plain and misfit >= _BEYOND_DRIFT * natural)
-        or (len(value) >= _ENOUGH and _scatter(left) < _SCATTER_LEFT * _scatter(departure))
+        if (name in plain and misfit >= _BEYOND_DRIFT * field_std)
+        or (len(value) >= _MIN_REPORTS and _scatter(left) < _SCATTER_LEFT * _scatter(departure))
     }
     # Shrinking everything to zero also removes a misfit, so the fit must beat that too.
     limit = min(_MISFIT_LEFT * misfit, _OF_BACKGROUND * float(np.median(np.abs(background))))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import re
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import torch
 
 from xda import cf
 from xda.bridge import to_numpy, to_tensor
-from xda.cycling import Executor, Initial, RunConfig
-from xda.diffusion import evenly
+from xda.cycling import Chunk, Executor, Initial, RunConfig
+from xda.diffusion import Sampler, evenly
+from xda.filters import Filter
 from xda.matching import ObsTable
 from xda.observations import Fate
 
@@ -29,10 +31,15 @@ def _digest(*arrays: np.ndarray) -> str:
 
 def _described(setting: Any) -> str:
     """A filter or other settings, without defaults: a later version may have more fields."""
-    if not dataclasses.is_dataclass(setting):
-        return repr(setting)
-    fields = dataclasses.fields(setting)
-    own = {f.name: value for f in fields if (value := getattr(setting, f.name)) != f.default}
+    if getattr(setting, "ndim", 0):
+        return _digest(np.asarray(setting))
+    if dataclasses.is_dataclass(setting):
+        each = {f: getattr(setting, f.name) for f in dataclasses.fields(setting)}
+        own = {f.name: v for f, v in each.items() if getattr(v, "ndim", 0) or v != f.default}
+    elif isinstance(setting, Filter | Sampler):
+        own = vars(setting)
+    else:
+        return re.sub(r" at 0x\w+", "", repr(setting))
     arguments = ", ".join(f"{k}={_described(v)}" for k, v in sorted(own.items()))
     return f"{type(setting).__name__}({arguments})"
 
@@ -42,9 +49,9 @@ def run_settings(config: RunConfig, initial: Initial) -> dict[str, Any]:
     layout, values = config.layout, hashlib.sha256()
     for step in range(1 if config.model else len(config.steps)):
         for members in config.chunks(slice(0, config.members)):
-            values.update(np.nan_to_num(initial(members, step).history).tobytes())
-    for hidden in initial(slice(0, 1)).hidden.values():
-        values.update(hidden.tobytes())
+            chunk = initial(members, step)
+            for part in (chunk.history, *chunk.hidden.values()):
+                values.update(np.nan_to_num(part).tobytes())
     labels = (layout.template[dim].values for dim in sorted(map(str, layout.template.dims)))
     first = config.steps[0]
     return {
@@ -61,17 +68,15 @@ def run_settings(config: RunConfig, initial: Initial) -> dict[str, Any]:
     }
 
 
-def model_fingerprint(
-    config: RunConfig, start: np.ndarray, executor: Executor
-) -> list[list[float]]:
-    """Values of one member's history `start` before and after one step with fixed noise.
+def model_fingerprint(config: RunConfig, start: Chunk, executor: Executor) -> list[list[float]]:
+    """Values of one member, `start`, before and after one step with fixed noise.
 
     Code cannot be compared, and weights are not all of a model, so models are told by what they do.
     """
     if config.model is None:
         return [[], []]
     sample = evenly(np.flatnonzero(config.layout.valid), _SAMPLE)
-    states = start[0, -1], executor.trial_step(start)[0]
+    states = start.history[0, -1], executor.trial_step(start)[0]
     return [np.nan_to_num(x[sample]).tolist() for x in states]
 
 

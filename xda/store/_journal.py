@@ -51,7 +51,7 @@ class Journal:
         with atomic(self.folder / "run.json") as scratch:
             scratch.write_text(json.dumps(self.header))
 
-    def hold(self, members: slice, chunk: Chunk) -> None:
+    def stage(self, members: slice, chunk: Chunk) -> None:
         """Write some particles of the step that is under way."""
         hidden = {k: [v.shape[1:], v.dtype.name] for k, v in chunk.hidden.items()}
         self._shapes = {"frames": chunk.history.shape[1], **({"hidden": hidden} if hidden else {})}

@@ -39,7 +39,7 @@ class Store:
         try:
             self._lock.acquire()
         except Timeout:
-            raise RuntimeError(f"the store {self.path} is locked by another run") from None
+            raise RuntimeError(f"another run is writing {self.path}: it is locked") from None
         try:
             self._format.unpack()
             self._journal = Journal(self._format.folder, self.path)
@@ -71,7 +71,7 @@ class Store:
         if config.time is None:
             raise ValueError("a store needs an ensemble that has a time")
         self._config, self._observed = config, _identity.report_fingerprints(config, log.table)
-        fingerprint = _identity.model_fingerprint(config, initial(slice(0, 1)).history, executor)
+        fingerprint = _identity.model_fingerprint(config, initial(slice(0, 1)), executor)
         header = {"settings": _identity.run_settings(config, initial), "behaviour": fingerprint}
         if self.entries:
             self._check(header)
@@ -115,8 +115,8 @@ class Store:
     def write(self, step: int, members: slice, values: np.ndarray) -> None:
         self._format.write(step, members, values)
 
-    def hold(self, members: slice, carried: Chunk, equal: Chunk) -> None:
-        self._journal.hold(members, carried)
+    def stage(self, members: slice, weighted: Chunk, resampled: Chunk) -> None:
+        self._journal.stage(members, weighted)
 
     def commit(self, restart: Restart, log: RunLog) -> None:
         arrays = {key: getattr(restart, name) for name, key in _RESTART_KEYS.items()}

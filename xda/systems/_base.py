@@ -44,7 +44,7 @@ class System(NumericalModel):
         x = torch.from_numpy(self._random(noise.at("start")).astype(out.dtype))
         for k in range(1, len(times)):
             time = StepTime(times[k], times[k - 1], offsets[k], "")
-            x = self.step(x[:, None], Context(time, noise.at(k)))
+            x = type(self).step(self, x[:, None], Context(time, noise.at(k)))
             if k >= self._spin_up:
                 out[k - self._spin_up] = x.flatten(1).numpy()
         coords = {"time": times[self._spin_up :], "member": np.arange(count)}

@@ -24,7 +24,7 @@ def _matched(ds: xr.Dataset, obs: Any) -> tuple[LabelledEnsemble, ObsTable]:
     ensemble = LabelledEnsemble(ds)
     sets, cpu = observations_of(obs, ds), choose_device("cpu")
     table = ObsTable(sets, ensemble.layout, ensemble.calendar, ensemble.last_time, cpu)
-    table.match(ensemble.numbers, float(ds.attrs.get("xda_step", ensemble.spacing)))
+    table.match(ensemble.numeric_times, float(ds.attrs.get("xda_step", ensemble.spacing)))
     return ensemble, table
 
 
@@ -37,7 +37,7 @@ def observed_pairs(ds: xr.Dataset, obs: Any) -> tuple[xr.Dataset, xr.Dataset]:
     if not used.any():
         raise ValueError("no report lies within the ensemble's domain and the window of its times")
     layout, dim = obs_set.compiled.layout, ensemble.time and ensemble.time.dim
-    values = np.full((len(ensemble.numbers), layout.size), np.nan)
+    values = np.full((len(ensemble.numeric_times), layout.size), np.nan)
     values[table.step[used], table.output[used]] = table.value[used]
     names = [name for name in obs_set.targets if name]
     hx = obs_set.operator(ds)[names]
@@ -110,7 +110,7 @@ def _recorded(
     fate[candidate] = found["fate"].fillna(int(Fate.NOT_ASSIMILATED)).to_numpy()[candidate]
     # Attributes, and so the record, do not follow a DataArray or the later runs of a concatenation.
     analysed = ds["n_obs"].values.ravel() > 0 if "n_obs" in ds.coords else False
-    lost = analysed & ~np.isin(np.nan_to_num(ensemble.numbers), record["time"].fillna(0))
+    lost = analysed & ~np.isin(np.nan_to_num(ensemble.numeric_times), record["time"].fillna(0))
     labels = np.array([own.label for own in Fate])[fate]
     labels = np.where(candidate & ~elsewhere & lost[table.step], "not recorded", labels)
     departure, spread = (np.where(candidate, found[k], np.nan) for k in ("departure", "spread"))

@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from xda.cf._axes import find_all, period_of, vertical_dims, vertical_units
 from xda.cf._units import compatible, convert, split, units_of
 from xda.cf.grids._grid import Axis, Grid, find_grid, grid_mapping
-from xda.cf.grids._sphere import EARTH_RADIUS, arc, chord, unit_vectors
+from xda.cf.grids._sphere import EARTH_RADIUS, arc, chord, unit_vectors, wrapped
 from xda.support import warn
 
 _SCALE_HEIGHT = 7500.0  # metres for a factor e in pressure
@@ -112,6 +112,13 @@ class Space:
             if axis.period:
                 points[:, k] = points[:, k] % axis.period % axis.period  # -1e-20 % p is p
         return points
+
+    def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The distances between points (..., axis), which broadcast against each other."""
+        gaps = a - b
+        for k, axis in enumerate([] if self.sphere else self.axes):
+            gaps[..., k] = wrapped(gaps[..., k], axis.period) if axis.period else gaps[..., k]
+        return self.distance(np.linalg.norm(gaps, axis=-1))
 
     def chord(self, distance: float) -> float:
         """A distance as a search tree measures it."""

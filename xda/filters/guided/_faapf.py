@@ -13,7 +13,7 @@ from xda.filters._base import Forecast, Particles, Step
 from xda.filters._resampling import effective_size, resample, tempering
 from xda.filters.guided._proposal import Ancestors, GuidedFilter, GuidedForecast
 from xda.filters.guided._weights import gaussian_weights, whitened_forecast
-from xda.filters.kalman._local_update import (
+from xda.filters.kalman._update import (
     Radii,
     by_tiles,
     capped_spread,
@@ -23,7 +23,7 @@ from xda.filters.kalman._local_update import (
 from xda.operators import ObsSpace
 from xda.support import one_of, positive, whole, within
 
-_ENOUGH = 50  # effective members, as many as the paper's authors keep
+_MIN_ESS = 50  # effective members, as many as the paper's authors keep
 _KEEP_ONE_IN = 6  # the same for a small ensemble; they keep about one in five
 _STRETCH = 3  # what is observed a step later has moved, so it tells of places beyond the radius
 
@@ -111,14 +111,14 @@ class FAAPF(GuidedFilter):
         """The members before their step, given the observations after it."""
         members = step.comm.members
         # Whether a Kalman update may take the place of weights that would collapse.
-        free = self.ancestors is None and self.weights is None and self.ess is None
-        free = free and members > 3 and bool(step._workspace.layout.grid.dims)
-        if self.ancestors == "kalman" or (free and members < _ENOUGH):
+        may_switch = self.ancestors is None and self.weights is None and self.ess is None
+        may_switch = may_switch and members > 3 and bool(step._workspace.layout.grid.dims)
+        if self.ancestors == "kalman" or (may_switch and members < _MIN_ESS):
             return self._kalman_update(forecast, obs, step)
         log_weights = self._weigh(forecast, obs, step)
-        if free and effective_size(to_numpy(log_weights)) < _ENOUGH:
+        if may_switch and effective_size(to_numpy(log_weights)) < _MIN_ESS:
             return self._kalman_update(forecast, obs, step)
-        alpha = tempering(to_numpy(log_weights), self._least(members))
+        alpha = tempering(to_numpy(log_weights), self._target_ess(members))
         step.diagnostics["ess"] = effective_size(alpha * to_numpy(log_weights))
         step.diagnostics["tempering"] = alpha
         chosen = resample(alpha * log_weights, step.noise.at("resample"))
@@ -127,21 +127,21 @@ class FAAPF(GuidedFilter):
     def _kalman_update(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ancestors:
         """The members after a local Kalman update, with their new transitions."""
         particles, history = forecast.ancestors.particles, forecast.ancestors.particles.history
-        hx, innovation = whitened_forecast(forecast, obs, step)
-        inflation = self.inflation or needed_inflation(hx, innovation)
+        dy, innovation = whitened_forecast(forecast, obs, step)
+        inflation = self.inflation or needed_inflation(dy, innovation)
         step.diagnostics["inflation"] = inflation
-        patches = Radii(self.radius, stretch=_STRETCH).patches(history[:, -1], hx, obs, step)
+        patches = Radii(self.radius, stretch=_STRETCH).patches(history[:, -1], dy, obs, step)
 
         def update(tile: Tensor) -> Tensor:
-            moved = local_update(tile, hx, innovation, patches, inflation)
+            moved = local_update(tile, dy, innovation, patches, inflation)
             return moved if self.inflation or inflation == 1 else capped_spread(moved, tile, step)
 
         history = step._workspace.bounded(by_tiles(history, step, update))
         return Ancestors.of(replace(particles, history=history), step, "moved")
 
-    def _least(self, members: int) -> float:
+    def _target_ess(self, members: int) -> float:
         if self.ess is None:
-            return min(members / _KEEP_ONE_IN, _ENOUGH)
+            return min(members / _KEEP_ONE_IN, _MIN_ESS)
         return self.ess * members if self.ess < 1 else min(self.ess, members)
 
     def _weigh(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:

@@ -23,15 +23,16 @@ def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measuremen
     def in_z(linear: Linearised, factors: diffusion.SharedFactors | None) -> Linearised:
         return Linearised(
             linear.residual.to(transition.dtype),
-            lambda v: linear.forward(translation.push(scale * v)).to(v.dtype),
-            lambda w: (scale * translation.pull(linear.adjoint(w))).to(w.dtype),
+            lambda v: linear.forward(translation.tangent(scale * v)).to(v.dtype),
+            lambda w: (scale * translation.adjoint(linear.adjoint(w))).to(w.dtype),
             factors,
         )
 
     if not obs.linear:
         return lambda z: in_z(obs.linearise(dynamics.to_state(transition.state(z))), None)
     factors = step._workspace.factors.setdefault(obs._network, diffusion.SharedFactors())
-    at_mean = in_z(obs.linearise(dynamics.to_state(transition.mean)), factors)
+    shared = None if "scale" in transition._by_member else factors
+    at_mean = in_z(obs.linearise(dynamics.to_state(transition.mean)), shared)
     return lambda z: replace(at_mean, residual=at_mean.residual - at_mean.forward(z))
 
 
@@ -45,15 +46,14 @@ class Ancestors:
 
     @staticmethod
     def of(particles: Particles, step: Step, label: str) -> "Ancestors":
-        """The ancestors that `particles` are, with the model's noise under `label`."""
+        """`particles` with their transition, whose random draws go under `label`."""
         context = Context(step.time, step.noise.at(label), particles.hidden)
         return Ancestors(particles, *step._dynamics.transition(particles.history, context))
 
     def resampled(self, chosen: Tensor, comm: Communicator) -> "Ancestors":
         """Copies of those `chosen`, which are counted over the whole ensemble."""
-        own, take = self.transition, comm.take
-        own = replace(own, mean=take(own.mean, chosen), condition=take(own.condition, chosen))
-        hidden = {name: take(value, chosen) for name, value in self.hidden.items()}
+        own = self.transition._mapped(lambda part: comm.take(part, chosen))
+        hidden = {name: comm.take(value, chosen) for name, value in self.hidden.items()}
         return Ancestors(self.particles.resampled(chosen, comm), own, hidden)
 
 
@@ -101,8 +101,8 @@ class GuidedFilter(Filter):
 
     def forecast(self, particles: Particles, step: Step) -> GuidedForecast:
         dynamics, ancestors = step._dynamics, Ancestors.of(particles, step, "transition")
-        sound = step._replacements(dynamics.to_state(ancestors.transition.mean))
-        ancestors = ancestors if sound is None else ancestors.resampled(sound, step.comm)
+        donors = step._donors(dynamics.to_state(ancestors.transition.mean), step._workspace.valid)
+        ancestors = ancestors if donors is None else ancestors.resampled(donors, step.comm)
         transition, noise = ancestors.transition, step.noise.at("spread")
         draw = mean = dynamics.to_state(transition.mean)
         if transition.covariance is not None:
@@ -123,7 +123,9 @@ class GuidedFilter(Filter):
     ) -> Particles:
         """Each ancestor, with one more frame from the guided proposal."""
         state = self._propose(ancestors.transition, obs, step, noise)
-        return step._extended(Particles(ancestors.particles.history, None, ancestors.hidden), state)
+        return step._with_frame(
+            Particles(ancestors.particles.history, None, ancestors.hidden), state
+        )
 
     def _propose(
         self, transition: Transition, obs: ObsSpace | None, step: Step, noise: Noise

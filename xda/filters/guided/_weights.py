@@ -15,7 +15,7 @@ def gaussian_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ten
     if transition.covariance is None:
         residual = obs.residual(dynamics.to_state(transition.mean)).double()
         deviations = residual - obs.residual(forecast.particles.state).double()
-        return _pooled(comm.gather(residual), comm.gather(deviations))
+        return _sampled_log_weights(comm.gather(residual), comm.gather(deviations))
     weights = []
     for batch in dynamics.batches(len(transition.mean)):
         part = transition.take(batch)
@@ -34,7 +34,8 @@ def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tu
     transition, dynamics, comm = forecast.ancestors.transition, step._dynamics, step.comm
     residual = comm.gather(obs.residual(dynamics.to_state(transition.mean))).double()
     innovation = residual.mean(0)
-    if transition.covariance is not None and obs.linear and len(innovation) <= DENSE_LIMIT:
+    alike = obs.linear and "scale" not in transition._by_member
+    if transition.covariance is not None and alike and len(innovation) <= DENSE_LIMIT:
         first = transition.take(slice(1))
         shared = step._workspace.factors.setdefault(obs._network, SharedFactors())
         if shared.inverse_root is None:
@@ -48,7 +49,7 @@ def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tu
     return residual.mean(0) - residual, innovation
 
 
-def _pooled(residual: Tensor, deviations: Tensor) -> Tensor:
+def _sampled_log_weights(residual: Tensor, deviations: Tensor) -> Tensor:
     """−½ rᵀ S⁻¹ r, where S − I is the deviations' covariance, shrunk toward its diagonal."""
     deviations = deviations.nan_to_num()
     members, count = deviations.shape

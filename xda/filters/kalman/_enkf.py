@@ -23,16 +23,16 @@ class EnKF(KalmanFilter):
         lag: report each state only after this many later steps have updated it (a smoother).
     """
 
-    def _updated(
-        self, history: Tensor, hx: Tensor, innovation: Tensor, obs: ObsSpace, step: Step
+    def _update_history(
+        self, history: Tensor, dy: Tensor, innovation: Tensor, obs: ObsSpace, step: Step
     ) -> Tensor:
-        members, count = hx.shape
-        hx = hx * self.inflation
-        errors = replace(step.noise.at("errors"), members=np.arange(members)).like(hx)
-        misfit = innovation + errors - errors.mean(0) - hx
-        gram = hx.T @ hx if count < members else hx @ hx.T
+        members, count = dy.shape
+        dy = dy * self.inflation
+        errors = replace(step.noise.at("errors"), members=np.arange(members)).like(dy)
+        misfit = innovation + errors - errors.mean(0) - dy
+        gram = dy.T @ dy if count < members else dy @ dy.T
         gram.diagonal().add_(members - 1)
-        misfit = misfit if count < members else misfit @ hx.T
+        misfit = misfit if count < members else misfit @ dy.T
         weights = torch.linalg.solve(gram, misfit, left=False)
 
         def update(prior: Tensor) -> Tensor:
@@ -40,8 +40,8 @@ class EnKF(KalmanFilter):
             posterior[:, -1] += (self.inflation - 1) * anomalies[:, -1]
             anomalies[:, -1] *= self.inflation
             flat = anomalies.flatten(1)
-            flat = hx.T @ flat.double() if count < members else flat
+            flat = dy.T @ flat.double() if count < members else flat
             posterior += (weights.to(flat.dtype) @ flat).view_as(prior)
             return self._relaxed(prior, posterior)
 
-        return step.comm.transposed(history, update)
+        return step.comm.by_slices(history, update)

@@ -32,13 +32,15 @@ class KalmanFilter(AnalysisFilter):
             )
             return prior
         innovation = residual.mean(0)
-        hx = innovation - residual
-        return replace(prior, history=self._updated(prior.history, hx, innovation, obs, step))
+        dy = innovation - residual
+        return replace(
+            prior, history=self._update_history(prior.history, dy, innovation, obs, step)
+        )
 
-    def _updated(
-        self, history: Tensor, hx: Tensor, innovation: Tensor, obs: ObsSpace, step: Step
+    def _update_history(
+        self, history: Tensor, dy: Tensor, innovation: Tensor, obs: ObsSpace, step: Step
     ) -> Tensor:
-        """A new history, from the whitened anomalies `hx` of h(x), and y − mean h(x)."""
+        """A new history, from the whitened anomalies `dy` of h(x), and y − mean h(x)."""
         raise NotImplementedError
 
     def _relaxed(self, prior: Tensor, posterior: Tensor) -> Tensor:

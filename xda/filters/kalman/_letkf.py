@@ -12,7 +12,7 @@ from xda.bridge import to_tensor
 from xda.diffusion import Noise
 from xda.filters._base import Step
 from xda.filters.kalman._kalman import KalmanFilter
-from xda.filters.kalman._local_update import Radii, by_tiles, local_update
+from xda.filters.kalman._update import Radii, by_tiles, local_update
 from xda.operators import ObsSpace
 
 
@@ -42,13 +42,13 @@ class LETKF(KalmanFilter):
         super().__post_init__()
         Radii(self.radius, self.vertical)
 
-    def _updated(
-        self, history: Tensor, hx: Tensor, innovation: Tensor, obs: ObsSpace, step: Step
+    def _update_history(
+        self, history: Tensor, dy: Tensor, innovation: Tensor, obs: ObsSpace, step: Step
     ) -> Tensor:
-        patches = Radii(self.radius, self.vertical).patches(history[:, -1], hx, obs, step)
+        patches = Radii(self.radius, self.vertical).patches(history[:, -1], dy, obs, step)
 
         def update(prior: Tensor) -> Tensor:
-            posterior = local_update(prior, hx, innovation, patches, self.inflation)
+            posterior = local_update(prior, dy, innovation, patches, self.inflation)
             posterior = self._relaxed(prior, posterior)
             return _rotated(posterior, step.noise) if self.rotate else posterior
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -128,6 +129,12 @@ class Localisation:
         if known.gap is None:
             known.gap = typical_gap(network.locations, self.space)
         return known.gap
+
+    def taper(self, network: ObservingNetwork, radius: Any) -> np.ndarray:
+        """The dense horizontal taper (value, observation); 1 where either has no position."""
+        gaps = self.space.between(self.columns.points[:, None], network.locations.points)
+        radius = self.space.length(radius, "radius") if self.space.size else math.inf
+        return np.tile(gaspari_cohn(np.nan_to_num(gaps) / radius), (self.columns.shape[0], 1))
 
     def patches(
         self, network: ObservingNetwork, radii: tuple[float, float], comm: Communicator

@@ -51,7 +51,7 @@ class Columns:
         self.shape = (layout.size // count, count)
 
         def along(axis: int) -> np.ndarray:
-            values = layout.spread_out({k: v[axis] for k, v in each.items()}, np.nan)
+            values = layout.broadcast({k: v[axis] for k, v in each.items()}, np.nan)
             return values.reshape(self.shape)
 
         self.points = np.array([along(k)[0].copy() for k in range(space.size)]).reshape(-1, count).T

@@ -45,7 +45,7 @@ class FittedModel(Model):
         self._cost = _STATES + (0 if emulator.gaussian else _ACTIVATIONS / layout.shape[0])
         centre, *waves = climate.coefficients
         width = _FAMILIAR * climate.scale + 1e-5 * centre.abs() + 2 * sum(w.abs() for w in waves)
-        self._familiar, self._climate_spread = (centre, width), to_numpy(climate.scale)
+        self._climate_range, self._climate_spread = (centre, width), to_numpy(climate.scale)
         weights = sum(weight.numel() for weight in emulator.parameters())
         title = f"fitted {self._kind} model" + (f" {name!r}" if name else "")
         self._name, self._title = (
@@ -74,7 +74,7 @@ class FittedModel(Model):
 
     def transition(self, past: Tensor, context: Context) -> Transition:
         climate, emulator = self._climate, self._emulator
-        times = context.time.number - self._dt * np.arange(self.frames, -1, -1)
+        times = context.time.numeric_end - self._dt * np.arange(self.frames, -1, -1)
         terms = to_tensor(climate.terms(times, context.time.calendar), past.device)
         cycle, scale = climate.cycle(terms).to(past.dtype), climate.scale.to(past.dtype)
         anomalies = ((past - cycle[:-1]) / scale).nan_to_num()

@@ -186,7 +186,7 @@ class GenCast(Model):
 
     def _parts(self, past: Tensor, time: StepTime) -> tuple[Tensor, Tensor, Tensor, SphericalNoise]:
         template = self._layout.template
-        context, base = self._channels.prepare(past, time.number, template)
+        context, base = self._channels.prepare(past, time.numeric_end, template)
         scale = to_tensor(self._channels.scale, past.device, past.dtype)[:, None, None]
         law = spherical_noise(self._labels("lat"), template.sizes["lon"], past.device)
         return context, base, scale, law

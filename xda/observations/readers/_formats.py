@@ -85,6 +85,8 @@ _BUILT_IN: dict[str, Reader] = {"netcdf": NetCDFReader(), "text": TextReader()}
 
 def choose_reader(path: Path, format: str | Reader | None) -> Reader:
     """The reader that `format` names, or else the first that recognises the file."""
+    if isinstance(format, type):
+        raise TypeError(f"format must be an instance, as in {format.__name__}(), not its class")
     if isinstance(format, Reader):
         return format
     entries = _registered(tuple(sys.path))

@@ -43,7 +43,7 @@ class Part:
         if "variable" in table.roles:
             self._long()
         else:
-            self._wide()
+            self._wide(units)
         if times is not None:
             self._drop_undated(pd.isna(times))
         renamed = {plain(old): new for old, new in columns.items()}
@@ -59,7 +59,7 @@ class Part:
         self.labels = self.labels[~undated]
         self.values = {name: values[~undated] for name, values in self.values.items()}
 
-    def _wide(self) -> None:
+    def _wide(self, given: Names) -> None:
         for name, cells in self.table.variables.items():
             try:
                 if cells.dtype.kind not in "Mmb":
@@ -72,6 +72,12 @@ class Part:
                 _log.info("%s: the text column %r is no variable", self.table.source, name)
         if "units" in self.table.roles and len(self.values) == 1:
             self._listed_units(next(iter(self.values)), np.ones(len(self.labels), bool))
+        elif "units" in self.table.roles and (bare := set(self.values) - {*self.units, *given}):
+            warn(
+                f"{self.table.source} has one column of units for several variables, so it is not "
+                f"used for {listing(sorted(bare))}: pass units=",
+                ObservationWarning,
+            )
 
     def _long(self) -> None:
         roles = self.table.roles

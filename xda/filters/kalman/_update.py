@@ -36,11 +36,11 @@ class Radii:
         if self.vertical is not None:
             positive("vertical", self.vertical)
 
-    def patches(self, x: Tensor, hx: Tensor, obs: ObsSpace, step: Step) -> list[Patch]:
+    def patches(self, x: Tensor, dy: Tensor, obs: ObsSpace, step: Step) -> list[Patch]:
         """The local analyses of this step, in this process's tile, for its members x."""
         localisation, network = step._workspace.localisation, obs._network
         if self.radius is None:
-            strength = float(hx.var(0).median())
+            strength = float(dy.var(0).median())
             radius = localisation.fit_radius(x, step.comm, network.matrix.indices, strength)
             if self.stretch > 1:
                 radius = min(max(radius, localisation.gap(network)), self.stretch * radius)
@@ -51,14 +51,14 @@ class Radii:
         return localisation.patches(network, (radius, self.vertical or math.inf), step.comm)
 
 
-def needed_inflation(hx: Tensor, innovation: Tensor) -> float:
+def needed_inflation(dy: Tensor, innovation: Tensor) -> float:
     """The factor λ on the anomalies that the innovation d calls for.
 
     With whitened anomalies of covariance P, E|d|² = m + λ² tr P and Var|d|² = 2 tr (I + P)². The
     prior for λ² is centred on 1, so a few observations change little.
     """
-    members, count = hx.shape
-    gram = (hx @ hx.T if members < count else hx.T @ hx) / (members - 1)
+    members, count = dy.shape
+    gram = (dy @ dy.T if members < count else dy.T @ dy) / (members - 1)
     spread = float(gram.trace())
     chance = 2 * (count + 2 * spread + float(gram.square().sum()))
     excess = max(float(innovation.square().sum()) - count - spread, 0)
@@ -69,22 +69,22 @@ def needed_inflation(hx: Tensor, innovation: Tensor) -> float:
 def by_tiles(history: Tensor, step: Step, update: Callable[[Tensor], Tensor]) -> Tensor:
     """Apply `update` to each process's tile: (every member, frame, channel, its points)."""
     columns = history.unflatten(-1, step._workspace.localisation.columns.shape)
-    return step.comm.transposed(columns, update).flatten(2)
+    return step.comm.by_slices(columns, update).flatten(2)
 
 
 def local_update(
-    tile: Tensor, hx: Tensor, innovation: Tensor, patches: list[Patch], inflation: float = 1.0
+    tile: Tensor, dy: Tensor, innovation: Tensor, patches: list[Patch], inflation: float = 1.0
 ) -> Tensor:
     """The analysis of a tile, from whitened anomalies (member, observation) and innovation."""
     # (point, channel, frame, member), so that a patch is one block of memory
     state = tile.permute(3, 2, 1, 0).clone(memory_format=torch.contiguous_format)
-    hx = hx.T.contiguous()
+    dy = dy.T.contiguous()
     for patch in patches:
         where = patch.where
         x = state[where].double()
         mean = x.mean(-1, keepdim=True)
         anomalies, roots = x - mean, patch.roots[..., None]
-        local = embedding(patch.observations, hx).mul_(roots)
+        local = embedding(patch.observations, dy).mul_(roots)
         if inflation != 1:  # it fades where the observations do
             factor = 1 + (inflation - 1) * roots.square().sum(1, keepdim=True).clamp(max=1)
             anomalies[:, :, -1] *= factor
@@ -96,20 +96,20 @@ def local_update(
     return state.permute(3, 2, 1, 0).contiguous()
 
 
-def _transform(hx: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _transform(dy: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """B, g and w with √((N − 1) A⁻¹) = I + B diag(g) Bᵀ and the mean's weights w.
 
-    `hx` is (point, observation, member). The smaller of its two Gram matrices is decomposed.
+    `dy` is (point, observation, member). The smaller of its two Gram matrices is decomposed.
     """
-    count, members = hx.shape[1:]
-    values, vectors = torch.linalg.eigh(hx @ hx.mT if count < members else hx.mT @ hx)
+    count, members = dy.shape[1:]
+    values, vectors = torch.linalg.eigh(dy @ dy.mT if count < members else dy.mT @ dy)
     root, grown = math.sqrt(members - 1), (members - 1 + values.clamp(min=0))[:, None].sqrt()
     if count < members:
-        basis, gains = hx.mT @ vectors, -1 / (grown * (grown + root))
+        basis, gains = dy.mT @ vectors, -1 / (grown * (grown + root))
         projected = vectors.mT @ innovation
     else:
         basis, gains = vectors, root / grown - 1
-        projected = vectors.mT @ (hx.mT @ innovation)
+        projected = vectors.mT @ (dy.mT @ innovation)
     return basis, gains, basis @ (projected / grown.mT**2)
 
 
