@@ -1,16 +1,16 @@
-"""Real weather over Europe: SYNOP pressure into ERA-Interim's msl, t (850 hPa) and z (500 hPa).
+"""Real weather over Europe: SYNOP reports into ERA-Interim's msl, t (850 hPa) and z (500 hPa).
 
-    XDA_DATA=... python benchmarks/europe.py [--year 2010]
+    XDA_DATA=... python benchmarks/europe.py [--year 2010] [methods] [reports]
 
-Models are fitted on 2000 to 2008. Settings were tuned on 2010, and the docs report 2009.
+Models and the calibration are fitted on 2000 to 2008. Settings were tuned on 2010, and the docs
+report 2009.
 """
 
-import argparse
 import warnings
 
 import numpy as np
 import xarray as xr
-from _common import cached_fit, data_folder, header, row, stopwatch
+from _common import cached_fit, data_folder, header, parts_parser, row, stopwatch
 
 import xda
 from xda.filters import FAAPF
@@ -19,29 +19,72 @@ WITHHELD = [7027, 7130, 7181, 7240, 7314, 7481, 7577, 7630, 7690]
 TRAINING = slice("2000", "2008")
 
 
-def load(year):
-    """The reanalysis, the reports to assimilate, and those kept back for scoring."""
-    folder = data_folder() / "europe"
-    history = xr.open_mfdataset(sorted(folder.glob("*_ei.nc"))).load()
-    obs = xda.read_observations(
-        folder / "synop" / f"synop.{year}0[1-3].csv.gz",
-        stations=folder / "synop" / "postesSynop.csv",
-        columns={"pmer": "msl"},
-        units={"msl": "Pa"},
-        error="60 Pa",
+COLUMNS = {"pmer": "msl", "t": "t2m", "td": "d2m", "ff": "si10", "dd": "wdir10"}
+UNITS = {"msl": "Pa", "t2m": "K", "d2m": "K", "si10": "m/s", "wdir10": "degree"}
+
+
+def read(pattern, count=1, **options):
+    """The first `count` of the columns, at all stations."""
+    folder, columns = data_folder() / "europe" / "synop", dict(list(COLUMNS.items())[:count])
+    return xda.read_observations(
+        folder / f"synop.{pattern}.csv.gz",
+        stations=folder / "postesSynop.csv",
+        columns=columns,
+        units={name: UNITS[name] for name in columns.values()},
+        **options,
     )
+
+
+def load(year):
+    """The reanalysis, the pressures to assimilate, and those kept back for scoring."""
+    history = xr.open_mfdataset(sorted((data_folder() / "europe").glob("*_ei.nc"))).load()
+    obs = read(f"{year}0[1-3]", error="60 Pa")
     return history, obs.drop_sel(station=WITHHELD), obs.sel(station=WITHHELD)
+
+
+def network(history, obs):
+    """The 30 stations in the domain that report pressure and are not withheld."""
+    table, lon, lat = obs.to_dataframe(), history.longitude.values, history.latitude.values
+    inside = table.longitude.between(lon.min(), lon.max()) & table.latitude.between(
+        lat.min(), lat.max()
+    )
+    return table.station[inside].unique()
+
+
+def calibrated_interpolation(history, climate, obs):
+    """Optimal interpolation of calibrated reports: an EnKF of all the training anomalies."""
+    train, day = history.sel(time=TRAINING), np.timedelta64(1, "D")
+    anomalies = (train - seasonal_cycle(history, train.time)).drop_vars("time")
+    ends = [anomalies.isel(time=part).rename(time="member") for part in (slice(-1), slice(1, None))]
+    members = xr.concat([end - end.mean("member") for end in ends], "time")
+    analyses = []
+    for time in climate.time.values:
+        pair = xr.DataArray([time - day, time], dims="time")
+        prior = (members + seasonal_cycle(history, pair)).assign_coords(time=pair)
+        for name in prior:
+            prior[name].attrs = history[name].attrs
+        today = obs.sel(time=slice(time - day + np.timedelta64(2, "h"), time))
+        analysis = xda.assimilate(prior, today, method="enkf", seed=0, progress=False)
+        analyses.append(
+            analysis.xda.drop_diagnostics().isel(time=[1]).mean("member", keep_attrs=True)
+        )
+    return xr.concat(analyses, "time").drop_attrs(deep=False).expand_dims(member=1)
+
+
+def harmonics(time):
+    angle = 2 * np.pi * time.dt.dayofyear.values / 365.25
+    return np.column_stack([angle**0, *(f(k * angle) for k in (1, 2) for f in (np.cos, np.sin))])
+
+
+def seasonal_cycle(history, times):
+    train = history.sel(time=TRAINING)
+    weights = harmonics(times) @ np.linalg.pinv(harmonics(train.time))
+    weights = xr.DataArray(weights, dims=("time", "day"))
+    return train.rename(time="day").drop_vars("day").map(lambda field: xr.dot(weights, field))
 
 
 def optimal_interpolation(history, obs, times):
     """Climatology and its analysis, with two harmonics and the training anomalies' covariance."""
-
-    def harmonics(time):
-        angle = 2 * np.pi * time.dt.dayofyear.values / 365.25
-        return np.column_stack(
-            [angle**0, *(f(k * angle) for k in (1, 2) for f in (np.cos, np.sin))]
-        )
-
     train = history.sel(time=TRAINING).to_dataarray().transpose("time", ...)
     values, terms = train.values.reshape(len(train), -1), harmonics(train.time)
     cycle = np.linalg.lstsq(terms, values)[0]
@@ -75,38 +118,86 @@ def show(name, values):
     row(name, *cells, *[""] * (7 - len(cells)))
 
 
+class Case:
+    def __init__(self, args):
+        self.args, self.year = args, args.year
+        self.history, self.obs, self.withheld = history, _, _ = load(args.year)
+        self.diffusion = cached_fit("europe", lambda: history.sel(time=TRAINING), seed=0)
+        self.linear = xda.fit(history.sel(time=TRAINING), "linear")
+        self.start = xda.ensemble(history.sel(time=f"{args.year}-01-01T12"), args.members)
+        times = history.time.sel(time=slice(f"{args.year}-01-02", f"{args.year}-03-31"))
+        self.climate, self.interpolated = optimal_interpolation(history, self.obs, times)
+
+    def show(self, name, analysis):
+        show(name, scores(analysis, self.history, self.withheld))
+
+    def run(self, name, obs, model, method=None):
+        runs, until = [], self.climate.time.values[-1]
+        for seed in range(self.args.seeds):
+            with stopwatch() as watch:
+                posterior = xda.assimilate(
+                    self.start, obs, model, method=method, seed=seed, until=until
+                )
+            runs.append([*scores(posterior, self.history, self.withheld), watch.seconds])
+        show(name, np.mean(runs, 0))
+
+
+def methods(case):
+    """Filters, given the pressure at 12 UTC."""
+    case.show("Climatology", case.climate)
+    case.show("Optimal interpolation", case.interpolated)
+    for name, model, method in (
+        ("FA-APF, default (MMPS)", case.diffusion, None),
+        ('`guidance="covariance"`', case.diffusion, FAAPF(guidance="covariance")),
+        ('`ancestors="resample"`', case.diffusion, FAAPF(ancestors="resample")),
+        ("`FAAPF.paper(steps=32)`", case.diffusion, FAAPF.paper(steps=32)),
+        ("FA-APF, linear model", case.linear, None),
+    ):
+        case.run(name, case.obs, model, method)
+
+
+def reports(case):
+    """What each further kind of report gains."""
+    stations, months = network(case.history, case.obs), f"{case.year}0[1-3]"
+    past = read("200[0-8]*", 5).sel(station=stations)
+    with stopwatch() as watch:
+        calibration = xda.calibrate(past, case.history.sel(time=TRAINING))
+
+    def calibrated(count, timing="nearest"):
+        return calibration.apply(read(months, count, timing=timing).sel(station=stations))
+
+    kinds = {
+        "Pressure at 12 UTC": case.obs,
+        "Pressure every 3 hours": read(months, error="60 Pa", timing="exact").sel(station=stations),
+        "Calibrated pressure at 12 UTC": calibrated(1),
+        "and temperature": calibrated(2),
+        "and dew point": calibrated(3),
+        "and wind": calibrated(5),
+        "and all of them every 3 hours": calibrated(5, "exact"),
+    }
+    for title, model in (("diffusion", case.diffusion), ("linear", case.linear)):
+        for name, obs in kinds.items():
+            case.run(f"{name}; {title}", obs, model)
+    for name, obs in (("at 12 UTC", calibrated(5)), ("every 3 hours", calibrated(5, "exact"))):
+        analysis = calibrated_interpolation(case.history, case.climate, obs)
+        case.show(f"Optimal interpolation of all five {name}", analysis)
+    print(f"\nCalibrating took {watch.seconds:.0f} s.\n{calibration}")
+
+
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parts = {"methods": methods, "reports": reports}
+    parser = parts_parser(__doc__, parts)
     parser.add_argument("--year", type=int, default=2009)
     parser.add_argument("--members", type=int, default=32)
     parser.add_argument("--seeds", type=int, default=1, help="runs to average over")
     args = parser.parse_args()
     warnings.simplefilter("ignore", xda.ObservationWarning)  # the overseas stations
-    history, obs, withheld = load(args.year)
-    diffusion = cached_fit("europe", lambda: history.sel(time=TRAINING), seed=0)
-    linear = xda.fit(history.sel(time=TRAINING), "linear")
-    start = xda.ensemble(history.sel(time=f"{args.year}-01-01T12"), args.members)
-    times = history.time.sel(time=slice(f"{args.year}-01-02", f"{args.year}-03-31"))
-
-    header(
-        "Method", "msl (Pa)", "t (K)", "z (m²/s²)", "Withheld (Pa)", "SSR", "CRPS (Pa)", "Seconds"
-    )
-    climate, analysis = optimal_interpolation(history, obs, times)
-    show("Climatology", scores(climate, history, withheld))
-    show("Optimal interpolation", scores(analysis, history, withheld))
-    for name, model, method in (
-        ("FA-APF, default (MMPS)", diffusion, None),
-        ('`guidance="covariance"`', diffusion, FAAPF(guidance="covariance")),
-        ('`ancestors="resample"`', diffusion, FAAPF(ancestors="resample")),
-        ("`FAAPF.paper(steps=32)`", diffusion, FAAPF.paper(steps=32)),
-        ("FA-APF, linear model", linear, None),
-    ):
-        runs = []
-        for seed in range(args.seeds):
-            with stopwatch() as watch:
-                posterior = xda.assimilate(start, obs, model, method=method, seed=seed)
-            runs.append([*scores(posterior, history, withheld), watch.seconds])
-        show(name, np.mean(runs, 0))
+    case = Case(args)
+    for name in args.parts or parts:
+        header(
+            "Case", "msl (Pa)", "t (K)", "z (m²/s²)", "Withheld (Pa)", "SSR", "CRPS (Pa)", "Seconds"
+        )
+        parts[name](case)
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ sphinx_gallery_conf = {
     "capture_repr": (),
 }
 MADE_BY_XDA = (
+    "Calibration",
     "Communicator",
     "Context",
     "Denoiser",

@@ -137,3 +137,31 @@ def moment_errors(run, means, covs):
         np.sqrt(np.mean(e**2))
         for e in ((x.mean(1) - means) / std * count**0.5, (sample - covs) / scale)
     )
+
+
+def flat(time=T0, scatter=(-1.0, 0.0, 1.0), static=(), **fields):
+    """Members that are `value + scatter` everywhere on a small grid; a field is (value, attrs)."""
+    coords = {"lat": [40.0, 41.0, 42.0], "lon": [0.0, 1.0, 2.0], "time": time}
+    ds = xr.Dataset(coords=coords)
+    for name, (value, attrs) in fields.items():
+        attrs = {"units": attrs} if isinstance(attrs, str) else attrs
+        field = xr.DataArray(np.full((3, 3), float(value)), dims=("lat", "lon"))
+        members = (
+            field if name in static else xr.DataArray(np.array(scatter), dims="member") + field
+        )
+        ds[name] = members.assign_attrs(attrs)
+    return ds
+
+
+def station(error=1, lon=1.0, lat=41.0, time=T0, labels=None, options=None, **values):
+    """One station's reports, each (value, attrs); `labels` are further coordinates."""
+    ds = xr.Dataset(coords={"lon": ("station", [lon]), "lat": ("station", [lat]), "time": time})
+    for name, (value, attrs) in {**values, **(labels or {})}.items():
+        ds[name] = ("station", [value], {"units": attrs} if isinstance(attrs, str) else attrs)
+    return xda.Observations(ds.set_coords(list(labels or ())), error=error, **options or {})
+
+
+def expected(ds, obs):
+    """What the ensemble's mean gives for each report."""
+    table = ds.xda.departures(obs)
+    return (table["value"] - table["analysis_departure"]).to_numpy()

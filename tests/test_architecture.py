@@ -16,7 +16,7 @@ FLOORS = [
     {"bridge", "samplers"},
     {"models", "observations", "operators"},
     {"matching"},
-    {"filters", "screening", "systems"},
+    {"calibration", "filters", "screening", "systems"},
     {"cycling"},
     {"store", "cluster", "verification"},
     {"driver", "plot"},

@@ -19,7 +19,7 @@ RELEASED = Path(__file__).parent / "released" / "interface.json"
 MODULES = [xda, *(m for name in xda.__all__ if inspect.ismodule(m := getattr(xda, name)))]
 # Their constructors take private objects.
 MADE_BY_XDA = {"Communicator", "Context", "Denoiser", "GenCast", "Noise", "ObsSpace", "Step"}
-MADE_BY_XDA |= {"System"}
+MADE_BY_XDA |= {"Calibration", "System"}
 
 
 def signature(path, function):

@@ -14,10 +14,12 @@ from xda.support import EnsembleWarning, ObservationWarning, XdaWarning, __versi
 
 if TYPE_CHECKING:
     from xda import filters, models, operators, plot, samplers, systems, testing, tutorial
+    from xda.calibration import Calibration, calibrate, load_calibration
     from xda.driver import assimilate, ensemble, forecast
     from xda.models import fit, load_model
 
 __all__ = [
+    "Calibration",
     "EnsembleWarning",
     "ObservationWarning",
     "Observations",
@@ -26,10 +28,12 @@ __all__ = [
     "__version__",
     "accessor",
     "assimilate",
+    "calibrate",
     "ensemble",
     "filters",
     "fit",
     "forecast",
+    "load_calibration",
     "load_model",
     "models",
     "observations",
@@ -43,6 +47,7 @@ __all__ = [
 ]
 _HOMES = dict.fromkeys(["assimilate", "ensemble", "forecast"], "xda.driver")
 _HOMES |= dict.fromkeys(["fit", "load_model"], "xda.models")
+_HOMES |= dict.fromkeys(["Calibration", "calibrate", "load_calibration"], "xda.calibration")
 
 logging.getLogger("xda").addHandler(logging.NullHandler())
 

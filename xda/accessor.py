@@ -8,7 +8,7 @@ import xarray as xr
 
 from xda import cf
 from xda.observations import Observations, as_observations
-from xda.verification import Dims, departures, per_variable, scores, sifted
+from xda.verification import Dims, departure_table, desroziers, per_variable, scores, sifted
 
 __all__ = ["Accessor"]
 
@@ -79,7 +79,16 @@ class Accessor:
         minus ensemble mean) and spread of both `background` and `analysis`. A report that the run
         never saw, such as a withheld station's, is "not assimilated" and has no background.
         """
-        return departures(cf.as_dataset(self._obj, "the ensemble"), obs)
+        return departure_table(cf.as_dataset(self._obj, "the ensemble"), obs)
+
+    def desroziers(self, obs: Any) -> pd.DataFrame:
+        """Desroziers's check of the errors of the reports that were assimilated, by variable.
+
+        With the departures b from the background and a from the analysis, the columns are `count`,
+        `bias` = ⟨b⟩, `assumed_error` = √⟨error²⟩ and `diagnosed_error` = √⟨a b⟩, in the state's
+        units. The last two agree if both the errors and the ensemble's spread are right.
+        """
+        return desroziers(cf.as_dataset(self._obj, "the ensemble"), obs)
 
     def accepted(self, obs: Any) -> Observations:
         """`obs` without the values that this run's quality control rejected.

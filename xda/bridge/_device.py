@@ -1,11 +1,15 @@
 """Choosing a device, and moving arrays and sparse matrices there and back."""
 
+from functools import cache, partial
+
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
 from xda.support import one_of
+
+_WIDE, _SPARSE = 16, 30  # a dense product is faster from these entries a row, and zeros to each
 
 
 def choose_device(device: str | torch.device | None) -> torch.device:
@@ -47,8 +51,16 @@ class SparseMap:
         self.columns = to_tensor(matrix.indices, device, torch.int64)
         self.weights = to_tensor(matrix.data, device)
         self.picks = bool((np.diff(matrix.indptr) == 1).all())  # one entry a row needs no sums
+        self._dense = None
+        if matrix.nnz > _WIDE * self.shape[0]:
+            used = np.unique(matrix.indices)
+            if len(used) * self.shape[0] < _SPARSE * matrix.nnz:
+                self._used = to_tensor(used, device, torch.int64)
+                self._dense = cache(partial(to_tensor, matrix[:, used].toarray(), device))
 
     def __call__(self, x: Tensor) -> Tensor:
+        if self._dense is not None and not (used := x.index_select(1, self._used)).isnan().any():
+            return used @ self._dense(x.dtype).T
         terms = x.index_select(1, self.columns) * self.weights.to(x.dtype)
         if self.picks:
             return terms
@@ -56,5 +68,9 @@ class SparseMap:
 
     def transposed(self, w: Tensor) -> Tensor:
         """Mᵀ w for each row of w."""
+        if self._dense is not None:
+            return w.new_zeros(len(w), self.shape[1]).index_copy_(
+                1, self._used, w @ self._dense(w.dtype)
+            )
         terms = (w if self.picks else w.index_select(1, self.rows)) * self.weights.to(w.dtype)
         return w.new_zeros(len(w), self.shape[1]).index_add_(1, self.columns, terms)

@@ -1,5 +1,6 @@
 """The caller's ensemble: its members, times and layout."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,21 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge._layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class StateDescription:
+    """What reports are matched to. `time` is a scalar coordinate, as the caller labels time."""
+
+    layout: Layout
+    calendar: str | None
+    time: xr.DataArray | None
+    periods: dict[str, cf.Periods]  # of the variables that hold sums or means
+
+    @property
+    def space(self) -> cf.Space:
+        """The space that the state lives in."""
+        return cf.Space(self.layout.template, self.layout.grid)
 
 
 class LabelledEnsemble:
@@ -28,6 +44,10 @@ class LabelledEnsemble:
     def last_time(self) -> xr.DataArray | None:
         """The last time, as a scalar coordinate."""
         return xr.DataArray(self.time.values[-1], name=self.time.name) if self.time else None
+
+    def described(self) -> StateDescription:
+        """All that reports need to know of it."""
+        return StateDescription(self.layout, self.calendar, self.last_time, cf.periods_of(self.ds))
 
     @property
     def origin(self) -> Any:

@@ -11,7 +11,7 @@ from xda.bridge._layout import Layout
 from xda.support import listing
 
 
-def model_places(state: Layout, model: Layout) -> np.ndarray:
+def model_places(state: Layout, model: Layout, what: str = "the model") -> np.ndarray:
     """For each value of the model's vector, its place in the state's.
 
     One error lists every variable, level and grid point that the state lacks.
@@ -30,7 +30,7 @@ def model_places(state: Layout, model: Layout) -> np.ndarray:
             faults.append(str(error))
     if faults:
         raise ValueError(
-            f"the state does not fit the model, which needs {listing(model.names, 20)}: "
+            f"the state does not fit {what}, which needs {listing(model.names, 20)}: "
             + "; ".join(faults)
         )
     return model.broadcast(places, 0).astype(np.int64)

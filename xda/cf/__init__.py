@@ -9,6 +9,7 @@ from xda.cf._axes import (
     find,
     find_all,
     find_member,
+    formula_terms,
     is_pressure,
     member_dim,
     period_of,
@@ -29,13 +30,42 @@ from xda.cf._calendar import (
     parse_time,
     shifted,
     show,
+    show_duration,
     to_number,
     year_phase,
 )
 from xda.cf._conform import broadcastable, check_scalars, conform, labelled, pick
 from xda.cf._diagnostics import RECORD_ATTRIBUTE, diagnostic, diagnostic_names, restart_variable
+from xda.cf._formulas import (
+    FORMULAS,
+    LAPSE_RATE,
+    Formula,
+    pressure_ratio,
+    sea_pressure_at,
+    standard_temperature,
+)
 from xda.cf._labels import match_along, match_dim, match_labels, match_variable, nearest
 from xda.cf._open import NETCDF_MARKS, is_netcdf, open_dataset
+from xda.cf._periods import (
+    Periods,
+    bounded_variables,
+    is_amount,
+    periods_of,
+    statistic_of,
+    time_bounds,
+)
+from xda.cf._quantities import (
+    categories,
+    declared_quantity,
+    find_quantity,
+    full_turn,
+    is_surface,
+    measured_at_surface,
+    orography,
+    place_by_name,
+    quantity_of,
+    usual_units,
+)
 from xda.cf._time import (
     TimeAxis,
     find_lead,
@@ -59,6 +89,16 @@ from xda.cf._units import (
     split,
     units_attr,
     units_of,
+    water_scale,
+)
+from xda.cf._vertical import (
+    VerticalField,
+    as_depth,
+    between_levels,
+    is_depth,
+    is_index,
+    up_to_surface,
+    vertical_field,
 )
 from xda.cf.grids._grid import Grid, find_grid, grid_mapping
 from xda.cf.grids._interpolation import (
@@ -69,5 +109,22 @@ from xda.cf.grids._interpolation import (
     to_matrix,
     vertical_weights,
 )
-from xda.cf.grids._space import Locations, Space
-from xda.cf.grids._sphere import EARTH_RADIUS, chord, legendre, lon_lat, unit_vectors, wrapped
+from xda.cf.grids._space import Locations, Space, typical_gap
+from xda.cf.grids._sphere import (
+    EARTH_RADIUS,
+    chord,
+    circular_mean,
+    legendre,
+    lon_lat,
+    mean_direction,
+    unit_vectors,
+    unwrapped,
+    wrapped,
+)
+from xda.cf.grids._winds import (
+    GRID_QUANTITIES,
+    component_of,
+    east_and_north,
+    grid_axes,
+    grid_components,
+)

@@ -1,5 +1,6 @@
 """Which coordinate plays which part: cf-xarray's criteria first, then the usual names."""
 
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -70,12 +71,26 @@ def vertical_dims(obj: Labelled) -> list[str]:
 
 def vertical_units(coord: xr.DataArray) -> str | None:
     """Units of a vertical coordinate; unlabelled pressure levels are told by their size."""
+    if is_parametric(coord):  # whatever units it bears are only nominal
+        return None
     if units_of(coord) or str(coord.name).lower() not in _PRESSURES.split() or not coord.size:
         return units_of(coord)
     values = np.asarray(coord, dtype=float)
     if not np.nanmin(values) > 0 or np.nanmax(values) < _MOST_LEVELS:
         return None
     return "hPa" if np.nanmax(values) <= HIGHEST_HPA else "Pa"
+
+
+def formula_terms(coord: xr.DataArray) -> dict[str, str]:
+    """The variable that holds each term of a parametric coordinate."""
+    text = str(coord.attrs.get("formula_terms") or coord.encoding.get("formula_terms") or "")
+    return {term.lower(): name for term, name in re.findall(r"(\w+)\s*:\s*(\S+)", text)}
+
+
+def is_parametric(coord: xr.DataArray) -> bool:
+    """Whether levels are hybrid, sigma or the like."""
+    named = re.fullmatch("(atmosphere|ocean)_.*coordinate.*", str(coord.attrs.get("standard_name")))
+    return bool(named or formula_terms(coord))
 
 
 def is_pressure(coord: xr.DataArray) -> bool:

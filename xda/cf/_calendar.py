@@ -150,3 +150,10 @@ def show(time: Any) -> str:
     if time.dtype.kind == "M":
         return str(time.astype("datetime64[m]")).replace("T", " ")
     return f"{time.item():g}" if time.dtype.kind in "fiu" else str(time.item())[:16]
+
+
+def show_duration(length: float, dated: bool) -> str:
+    """A length of time, for a message."""
+    if not dated:
+        return f"{length:g}"
+    return f"{length / 3600:g} h" if length >= 3600 else f"{length / 60:g} min"

@@ -62,7 +62,7 @@ def find_time(obj: Labelled) -> TimeAxis | None:
     lead = find_lead(obj)
     started = name == "time" or "reference_time" in f"{name} {coord.attrs.get('standard_name')}"
     if lead is not None and started and _is_dated(coord.variable):
-        seconds = _lead_seconds(obj.coords[lead])
+        seconds = lead_seconds(obj.coords[lead])
         if seconds.size > 1 and values.size > 1 and obj.coords[lead].dims != coord.dims:
             raise ValueError(f"both {name!r} and {lead!r} vary: select one forecast start first")
         if seconds.any() and coord.attrs.get("standard_name") != "time":
@@ -99,7 +99,8 @@ def find_lead(obj: Labelled) -> str | None:
     return None
 
 
-def _lead_seconds(lead: xr.DataArray) -> np.ndarray:
+def lead_seconds(lead: xr.DataArray) -> np.ndarray:
+    """A lead time in seconds."""
     units = "s" if lead.dtype.kind == "m" else units_of(lead)
     return convert(to_number(lead.values.ravel()), units, "s", "the lead time")
 

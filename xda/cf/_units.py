@@ -31,6 +31,7 @@ _SPELLINGS = {
 _IN_PRODUCTS = {"mb": "hPa", "C": "K", "F": "degR", "kt": "knot", "kts": "knot", "gpm": "m"}
 DIFFERENCE = "temperature: difference"  # CF's `units_metadata` of what takes no offset
 GRAVITY = 9.80665  # m² s⁻² in one geopotential metre
+_WATER = 1000.0  # kg m⁻³
 DRY_AIR = 287.05  # its gas constant, in J kg⁻¹ K⁻¹
 _GEOPOTENTIAL_HEIGHT = re.compile(r"gp(m|dm|dam)|geopotential[\s_]*met(er|re)s?", re.IGNORECASE)
 _HUGE_POWER = re.compile(r"(\*\*|\^)[-+( ]*\d+[) ]*(\*\*|\^)|\d{4}")  # pint would never finish
@@ -91,7 +92,7 @@ def conversion(source: str | None, target: str | None, what: str) -> tuple[float
                 "unit; set another spelling with units= or the `units` attribute"
             )
     if not compatible(source, target):
-        return _through_gravity(source, target, what), 0.0
+        return water_scale(source, target) or _through_gravity(source, target, what), 0.0
     registry, a, b = _registry(), _parse(source), _parse(target)
     scale = registry.get_root_units(a)[0] / registry.get_root_units(b)[0]
     try:
@@ -99,6 +100,22 @@ def conversion(source: str | None, target: str | None, what: str) -> tuple[float
     except TypeError:  # a temperature difference to or from a temperature
         offset = 0.0
     return float(f"{scale:.15g}"), float(f"{offset:.15g}")
+
+
+def water_scale(source: str | None, target: str | None, seconds: int = 0) -> float | None:
+    """The factor from `source` times s^`seconds` to `target`, with 1 kg m⁻² of water as 1 mm."""
+    if not (source and target and known(source) and known(target)):
+        return None
+    registry = _registry()
+    roots = [registry.Quantity(*registry.get_root_units(_parse(u))) for u in (source, target)]
+    ratio = roots[0] / roots[1] * registry.Quantity(1.0, "s") ** seconds
+    # Only depths and their rates are meant: a density in kg m-3 is no pure number.
+    depths = [root for root in roots if root.dimensionality.get("[length]") == 1]
+    for power in (0, 1, -1) if depths else (0,):
+        scaled = ratio * registry.Quantity(_WATER, "kg/m**3") ** power
+        if scaled.dimensionless:
+            return float(f"{scaled.to('').magnitude:.15g}")
+    return None
 
 
 def _through_gravity(source: str, target: str, what: str) -> float:

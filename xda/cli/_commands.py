@@ -20,11 +20,20 @@ def fit(args: argparse.Namespace) -> None:
     _log.info("wrote %s", args.output)
 
 
+def calibrate(args: argparse.Namespace) -> None:
+    """`xda calibrate`."""
+    check_outputs([args.output], args.force)
+    history = _inputs.period(_inputs.dataset(args.files, args.variables), args.start, args.end)
+    calibration = xda.calibrate(_inputs.observations(args), history, progress=not args.quiet)
+    calibration.save(args.output)
+    _log.info("%r\nwrote %s", calibration, args.output)
+
+
 def assimilate(args: argparse.Namespace) -> None:
     """`xda assimilate`."""
     from xda.models import choose_model
 
-    check_outputs([args.output, args.departures], args.force)
+    check_outputs([args.output, args.departures, args.desroziers], args.force)
     ds, obs = _inputs.dataset(args.files, args.variables), _inputs.observations(args)
     if bool(args.stats) != str(args.model).endswith(".npz"):
         raise ValueError("GenCast needs both --model CHECKPOINT.npz and --stats FOLDER")
@@ -44,6 +53,8 @@ def assimilate(args: argparse.Namespace) -> None:
         write_dataset(posterior, args.output)
     if args.departures:
         write_table(posterior.xda.departures(obs), args.departures)
+    if args.desroziers:
+        write_table(posterior.xda.desroziers(obs).reset_index(), args.desroziers)
     _log.info("wrote %s", args.output or args.store)
 
 
@@ -67,14 +78,17 @@ def plot(args: argparse.Namespace) -> None:
     """`xda plot`."""
     check_outputs([args.output], args.force)
     _draw_to_files()
-    ax = _inputs.dataset(args.files).xda.plot(
-        args.variable,
-        args.kind,
-        truth=_inputs.dataset(args.truth) if args.truth else None,
-        obs=_inputs.observations(args) if args.obs else None,
-        units=args.in_units,
-        **{name: getattr(args, name) for name in ("time", "level", "member", "title", "extent")},
-    )
+    ds, obs = _inputs.dataset(args.files), _inputs.observations(args) if args.obs else None
+    if args.kind != "departures":
+        labels = {k: getattr(args, k) for k in ("time", "level", "member", "title", "extent")}
+        truth = _inputs.dataset(args.truth) if args.truth else None
+        ax = ds.xda.plot(
+            args.variable, args.kind, truth=truth, obs=obs, units=args.in_units, **labels
+        )
+    elif obs is None:
+        raise ValueError("--kind departures needs --obs")
+    else:
+        ax = xda.plot.departures(ds, obs, args.variable, units=args.in_units)
     write_figure(ax.figure, args.output)
     _log.info("wrote %s", args.output)
 

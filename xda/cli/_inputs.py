@@ -74,17 +74,18 @@ def pairs(items: list[str] | None, flag: str, bare: bool = False) -> dict[str, s
 
 def observations(args: argparse.Namespace) -> xda.Observations:
     """The reports that the flags describe."""
-    single = args.error is not None and len(args.error) == 1 and "=" not in args.error[0]
     stations = args.stations
     if stations and re.fullmatch(r"[-+\d.]+,[-+\d.]+", stations):
         stations = tuple(map(float, stations.split(",")))
-    plain = "format window date_format dayfirst timezone decimal encoding missing"
+    plain = "format window date_format dayfirst timezone decimal encoding missing correlation"
     obs = xda.read_observations(
         args.obs,
         stations=stations,
         columns=pairs(args.columns, "--columns", bare=True),
         units=pairs(args.units, "--units"),
-        error=args.error[0] if single else pairs(args.error, "--error"),
+        error=_one_or_each(args.error, "--error"),
+        period=_one_or_each(args.period, "--period"),
+        timing=args.timing or "nearest",
         separator="\t" if args.separator in ("\\t", "tab") else args.separator,
         **{name: getattr(args, name) for name in plain.split()},
     )
@@ -92,12 +93,18 @@ def observations(args: argparse.Namespace) -> xda.Observations:
         obs = obs.sel(station=",".join(args.only_stations).split(","))
     if args.skip_stations:
         obs = obs.drop_sel(station=",".join(args.skip_stations).split(","))
-    return obs
+    calibration = getattr(args, "calibration", None)
+    return xda.load_calibration(calibration).apply(obs) if calibration else obs
+
+
+def _one_or_each(items: list[str] | None, flag: str) -> str | dict[str, str] | None:
+    return items[0] if items and len(items) == 1 and "=" not in items[0] else pairs(items, flag)
 
 
 def quality(args: argparse.Namespace) -> xda.QualityControl:
     """The quality control that the flags describe."""
     usual = xda.QualityControl(thin=args.thin, average=args.average)
+    usual = dataclasses.replace(usual, height=args.height or usual.height)
     return dataclasses.replace(usual, threshold=None) if args.no_qc else usual
 
 

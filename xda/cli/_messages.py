@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 _KEYWORDS = """columns units error stations window date_format dayfirst timezone decimal separator
-    encoding missing until lag store"""
+    encoding missing until lag store period timing correlation"""
 _KEYWORD = re.compile(rf"\b({'|'.join(_KEYWORDS.split())})=(?=(.?))")
 _PHRASES = {
     "qc=False": "--no-qc",

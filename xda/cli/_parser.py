@@ -36,7 +36,7 @@ def parser() -> argparse.ArgumentParser:
     top.epilog = "Exit codes: 0 done, 1 bad input, 2 bad usage, 130 interrupted."
     top.add_argument("--version", action="version", version=f"xda {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for describe in (_fit, _assimilate, _score, _plot, _demo):
+    for describe in (_fit, _calibrate, _assimilate, _score, _plot, _demo):
         name = describe.__name__[1:]
         purpose, example = _COMMANDS[name]
         command = commands.add_parser(name, help=purpose, description=purpose)
@@ -50,6 +50,10 @@ def parser() -> argparse.ArgumentParser:
 
 _COMMANDS = {  # each one's purpose, and an example
     "fit": ("Fit a model to a history.", "era5/*.nc --end 2008 --seed 0 -o model.xda"),
+    "calibrate": (
+        "Learn each station's operator, bias and error from its past reports.",
+        "era5/*.nc --obs synop/*.csv --columns pmer=msl t=t2m -o stations.xda",
+    ),
     "assimilate": (
         "Update an ensemble with observations.",
         "ensemble.grib --obs synop.csv --columns pmer=msl --error '0.6 hPa' -o posterior.nc",
@@ -77,6 +81,15 @@ def _fit(add: _Flags) -> None:
     _running(add)
 
 
+def _calibrate(add: _Flags) -> None:
+    add.many("files", "states at the times of the reports; patterns are expanded", "HISTORY")
+    add.one("-o --output", "the calibration file", required=True)
+    add.one("--start", "the first time to use, such as 2000 or 2000-01-01")
+    add.one("--end", "the last time to use")
+    add.many("--variables", "that the regressions see; default: all", "NAME")
+    _observations(add.group("observations"), required=True, calibrated=False)
+
+
 def _assimilate(add: _Flags) -> None:
     add.many("files", "the ensemble, or with --members a state", "ENSEMBLE")
     output = _Flags(add.parser.add_mutually_exclusive_group(required=True))
@@ -84,6 +97,7 @@ def _assimilate(add: _Flags) -> None:
     output.one("--store", "the same, written step by step; the same command resumes or extends it")
     add.one("--scheduler", "of a dask cluster, or its scheduler file", "ADDRESS")
     add.one("--departures", "also write each report's fate and departures", "CSV")
+    add.one("--desroziers", "also write the diagnosed errors of the reports", "CSV")
     add.one("--model", "a model file or a bundled name; without one, analyse each time")
     add.one("--stats", "GenCast's statistics; --model is then its checkpoint", "FOLDER")
     add.one("--time", "the time to start from, or to analyse")
@@ -101,6 +115,7 @@ def _assimilate(add: _Flags) -> None:
     method.one("--lag", "steps of smoothing", type=int)
     method.switch("--no-qc", "turn the background check off")
     method.one("--thin", "keep one report in each box, such as '100 km'", "SIZE")
+    method.one("--height", "the largest gap from a station to the model's ground; default: 500 m")
     method.one("--average", "average the reports in each box", "SIZE")
     _observations(add.group("observations"), required=True)
     _running(add)
@@ -118,7 +133,8 @@ def _plot(add: _Flags) -> None:
     add.many("files", "what is drawn", "ENSEMBLE")
     add.one("-o --output", "the picture: .png, .pdf or .svg", required=True)
     add.one("--variable", "needed if there are several")
-    add.one("--kind", "default: mean", choices=("mean", "spread", "member", "error"))
+    kinds = ("mean", "spread", "member", "error", "departures")
+    add.one("--kind", "default: mean", choices=kinds)
     add.one("--time", "default: the last")
     add.one("--level", "needed if there are several")
     add.one("--member", "a member's label")
@@ -142,7 +158,7 @@ def _running(add: _Flags) -> None:
     add.one("--device", "cpu or cuda; default: cuda if there is one")
 
 
-def _observations(add: _Flags, required: bool) -> None:
+def _observations(add: _Flags, required: bool, calibrated: bool = True) -> None:
     add.many("--obs", "reports: text or NetCDF", "FILE", required=required)
     add.one("--format", "text, netcdf or a registered reader; default: guessed")
     add.one("--stations", "a table of positions, or LON,LAT of one station", "FILE")
@@ -152,6 +168,11 @@ def _observations(add: _Flags, required: bool) -> None:
     add.many("--only-stations", "use these stations alone", "ID")
     add.many("--skip-stations", "leave these stations out", "ID")
     add.one("--window", "how far a report may lie from a step, such as '30 min'")
+    add.one("--timing", "exact uses every report at its own time", choices=("nearest", "exact"))
+    add.one("--correlation", "the length over which errors correlate, such as '100 km'", "LENGTH")
+    add.many("--period", "of sums or means, such as tp=6h", "[NAME=]LENGTH")
+    if calibrated:
+        add.one("--calibration", "what xda calibrate wrote", "FILE")
     add.one("--date-format", "a strptime pattern, unix, unix_ms or excel")
     add.switch("--dayfirst", "whether 01/02 is in February", argparse.BooleanOptionalAction)
     add.one("--timezone", "of times that name none; default: UTC")

@@ -5,14 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
-import xarray as xr
 
-from xda.bridge import Layout
+from xda.bridge import Layout, StateDescription
 from xda.filters import Filter
-from xda.matching import ObsTable
+from xda.matching import ObsTable, TimeSteps
 from xda.models import Model, StepTime
 from xda.observations import Observations, QualityControl
-from xda.screening import check_bounds
+from xda.screening import check_bounds, check_heights
 
 _CHUNK_BYTES = 64_000_000  # read, sent or written at a time, so that no process needs all members
 
@@ -21,20 +20,25 @@ _CHUNK_BYTES = 64_000_000  # read, sent or written at a time, so that no process
 class RunConfig:
     """All that defines a run but the members' values. A forecast has no `method`."""
 
-    layout: Layout
+    state: StateDescription
     members: int
     model: Model | None
     seed: int
     device: str | torch.device | None
     batch: int | None
     bounds: tuple[np.ndarray, np.ndarray] | None
-    calendar: str | None
-    time: xr.DataArray | None  # a scalar coordinate, as the caller labels time
     spacing: float
     steps: list[StepTime] = field(default_factory=list)
     method: Filter | None = None
     observations: list[Observations] = field(default_factory=list)
     qc: QualityControl | None = None
+    categories: list[str] = field(default_factory=list)  # variables that no filter may change
+    frames_back: int = 0  # the steps that reports reach back
+
+    @property
+    def layout(self) -> Layout:
+        """That of a state."""
+        return self.state.layout
 
     @property
     def lag(self) -> int:
@@ -44,7 +48,7 @@ class RunConfig:
     @property
     def frames(self) -> int:
         """The frames that the particles carry."""
-        return max(self.model.frames if self.model else 1, self.lag + 1)
+        return max(self.model.frames if self.model else 1, self.lag + 1, self.frames_back)
 
     def chunks(self, members: slice, frames: int | None = None) -> list[slice]:
         """`members` in runs that are small enough to hold at once."""
@@ -54,11 +58,14 @@ class RunConfig:
 
     def obs_table(self, device: torch.device) -> ObsTable:
         """The reports, not yet matched to the steps."""
-        return ObsTable(self.observations, self.layout, self.calendar, self.time, device)
+        return ObsTable(self.observations, self.state, device)
 
     def match(self, table: ObsTable) -> ObsTable:
         """`table`, matched to the steps and checked as far as can be without a forecast."""
-        table.match(np.array([step.numeric_end for step in self.steps]), self.spacing)
+        times = np.array([step.numeric_end for step in self.steps])
+        table.match(TimeSteps(times, self.spacing, times[0] - self.spacing if self.model else None))
+        if self.qc is not None and self.qc.height is not None:
+            check_heights(table, self.qc.height)
         if self.qc is not None and self.bounds is not None:
             check_bounds(table, *self.bounds)
         return table

@@ -10,12 +10,23 @@ from torch import Tensor
 from xda.bridge import choose_device, to_numpy, to_tensor
 from xda.cycling._config import Chunk, Restart, RunConfig, StepResult
 from xda.diffusion import Noise
-from xda.filters import Communicator, Forecast, Particles, Step, Workspace, effective_size, resample
+from xda.filters import (
+    Communicator,
+    Filter,
+    Forecast,
+    Particles,
+    Step,
+    Workspace,
+    effective_size,
+    resample,
+)
 from xda.matching import ObsTable
 from xda.models import Context, Dynamics, StepTime
+from xda.operators import ObsSpace
 from xda.screening import Screening
 
 _TICKS = 720  # times are rounded to this many ticks a model step: usual fractions are whole
+_CATEGORIES = "the categories"  # no name that a model's hidden state can have
 
 
 class Cycle:
@@ -27,13 +38,13 @@ class Cycle:
         self.config, self.comm, layout = config, comm, config.layout
         self.device = device = choose_device(config.device)
         dynamics = Dynamics(config.model, layout, device, config.batch) if config.model else None
-        self.workspace = Workspace(layout, device, dynamics, config.bounds)
+        self.workspace = Workspace(layout, device, dynamics, config.bounds, config.categories)
         purpose = "assimilate" if config.method else "forecast"
         self.noise = Noise.seeded(config.seed, purpose, config.members, device).take(comm.local)
         self.screening = None
         if config.observations:
             table = table or config.match(config.obs_table(device))
-            self.screening = Screening(table, config.qc, comm)
+            self.screening = Screening(table, config.qc, comm, dynamics)
 
     def load(self, read: Callable[[slice], Chunk], restart: Restart) -> None:
         """Set the particles."""
@@ -49,14 +60,43 @@ class Cycle:
         method, screening, qc = self.config.method, self.screening, self.config.qc
         time, checks = self.config.steps[k], bool(qc and qc.threshold)
         step = Step(time, self._noise(time), self.comm, self.workspace, checks)
-        if method is None or screening is None or not screening.table.usable(k).size:
+        frames = self.particles.history.shape[1] - (self.config.model is None)  # before the step
+        if method is None or screening is None or not (rows := screening.usable(k, frames)).size:
             return self._record(step.forecast(self.particles), step, k)
-        forecast = method.forecast(self.particles, step)
+        forecast = self._forecast(method, step)
+        obs = screening.screen(rows, self.particles, forecast, step)
+        analysis = self._analyse(method, forecast, obs, step)
+        screening.record_analysis(rows, analysis, time)
+        return self._record(analysis, step, k)
+
+    def _forecast(self, method: Filter, step: Step) -> Forecast:
+        """The filter's forecast. Categories ride with the hidden state, which no update changes."""
+        forecast, workspace = method.forecast(self.particles, step), self.workspace
         if not isinstance(forecast, Forecast):
             raise TypeError(f"the forecast of {method!r} must be a Forecast")
-        obs = screening.screen(k, time.end, forecast)
+        history, hidden = forecast.particles.history, forecast.particles.hidden
+        if len(workspace.categories):
+            hidden = hidden | {_CATEGORIES: history[..., workspace.categories]}
+        history = workspace.unwrapped(history, self.comm)
+        return replace(
+            forecast, particles=replace(forecast.particles, history=history, hidden=hidden)
+        )
+
+    def _analyse(
+        self, method: Filter, forecast: Forecast, obs: ObsSpace | None, step: Step
+    ) -> Particles:
+        prior = forecast.particles
+        hidden = {name: value for name, value in prior.hidden.items() if name != _CATEGORIES}
         analysis = method.analyse(forecast, obs, step)
-        return self._record(step._checked(analysis, forecast.particles, repr(method)), step, k)
+        analysis = step._checked(analysis, replace(prior, hidden=hidden), repr(method))
+        hidden = dict(analysis.hidden)
+        if (values := hidden.pop(_CATEGORIES, None)) is None:
+            return analysis
+        return replace(
+            analysis,
+            history=self.workspace.with_categories(analysis.history, values),
+            hidden=hidden,
+        )
 
     def _record(self, analysis: Particles, step: Step, k: int) -> StepResult:
         """Keep the analysis, both as the filter carries it and with equal weights."""

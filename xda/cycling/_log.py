@@ -34,7 +34,8 @@ class RunLog:
         self.steps.append({name: float(value) for name, value in result.diagnostics.items()})
         if table is not None:
             rows, fate = table.rows(k), result.feedback[0]
-            table.fate[rows], table.background[rows], table.spread[rows] = result.feedback
+            for column, values in zip(table.found, result.feedback, strict=True):
+                column[rows] = values
             self.records.append(
                 record_rows(table, rows, self.keys, self.config.steps[k].numeric_end)
             )

@@ -10,7 +10,7 @@ from xda.diffusion._batched import norm
 from xda.diffusion._covariance import Covariance, posterior_variance
 from xda.diffusion._solvers import cg, identity
 
-DENSE_LIMIT = 1100  # observations up to which factorising their covariance beats iterating
+DENSE_LIMIT = 1500  # observations up to which factorising their covariance beats iterating
 _SMALL = 16  # the same, where each member has its own
 _TOLERANCE = 0.01  # of conjugate gradients: a tenth of an observation's error at most
 _CHUNK = 1_000_000  # values that are multiplied at once, which stay in the cache

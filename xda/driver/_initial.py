@@ -17,6 +17,8 @@ class InitialEnsemble(LabelledEnsemble):
     It holds just what the model predicts, and its `model` is adapted to it.
     """
 
+    frames_back = 0  # without a model, the earlier times that come with each
+
     def __init__(self, given: xr.Dataset, model: Model | None) -> None:
         ds = plain_ensemble(given)
         super().__init__(
@@ -61,7 +63,7 @@ class InitialEnsemble(LabelledEnsemble):
         return Chunk(values, {k: v[members] for k, v in self.restart.hidden.items() if latest})
 
     def _values(self, members: slice, step: int) -> np.ndarray:
-        frames = self._frames if self.model else [step]
+        frames = self._frames if self.model else range(max(step - self.frames_back, 0), step + 1)
         ds, dim = self.ds[self.layout.names], self.time and self.time.dim
         parts = [*self.restart.past, *(ds.isel({dim: k}) if dim in ds.dims else ds for k in frames)]
         parts = [part.isel({self.member: members}) for part in parts]

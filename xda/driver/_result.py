@@ -22,6 +22,9 @@ def as_result(
     else:
         times = np.array([time.end for time in config.steps])
         result, dim = _label_cycled(ensemble, values, times)
+        result = _with_bounds(result, dim, config)
+    for name in config.categories:
+        result[name] = _as_category(result.variables[name], ensemble.ds[name].dtype, config)
     length = cf.Space(config.layout.template, config.layout.grid).units
     for name, column in log.diagnostics().items():
         label = f"xda_{name}" if name in result.variables or name in result.dims else name
@@ -39,6 +42,28 @@ def as_result(
         # A diagnostic stays with a single variable, as attributes do not.
         result.variables[label].attrs[HIDDEN_ATTRIBUTE] = attrs[HIDDEN_ATTRIBUTE]
     result.attrs = attrs | log.attributes(length)
+    return result
+
+
+def _as_category(variable: xr.Variable, dtype: np.dtype[Any], config: RunConfig) -> xr.Variable:
+    """In its own integer type, unless a model has made other numbers of it, or might have."""
+    whole = config.model is None or (variable.chunks is None and not (variable.values % 1).any())
+    return variable.astype(dtype) if whole else variable
+
+
+def _with_bounds(result: xr.Dataset, dim: str, config: RunConfig) -> xr.Dataset:
+    """With time bounds, if the state's sums or means are not simply over each step."""
+    time, times = cf.find_time(result), np.array([step.numeric_end for step in config.steps])
+    if time is None or time.name not in result.coords or cf.find_lead(result):
+        return result
+    for periods in config.state.periods.values():
+        ends = np.stack(periods.at(times, config.spacing), 1) - times[0]
+        usual = np.stack([times - config.spacing, times], 1) - times[0]
+        if np.isfinite(ends).all() and not np.allclose(ends, usual):
+            name, bounds = f"{time.name}_bnds", cf.shifted(time.values[0], ends.ravel())
+            result[name] = (dim, "bnds"), bounds.reshape(-1, 2)
+            result.variables[time.name].attrs["bounds"] = name
+            break
     return result
 
 

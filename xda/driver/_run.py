@@ -18,7 +18,7 @@ from xda.driver._initial import InitialEnsemble
 from xda.driver._result import as_result
 from xda.driver._schedule import check_matched, check_memory, count_steps, step_times
 from xda.filters import Communicator, Filter, named_filter
-from xda.matching import ObsTable, observations_of
+from xda.matching import ObsTable, check_assimilable, check_usable, observations_of
 from xda.models import Model, choose_model
 from xda.observations import QualityControl
 from xda.store import Store
@@ -73,7 +73,7 @@ def assimilate(
     ds = cf.as_dataset(ds, "the ensemble")
     sets = observations_of(obs, ds, error)
     for item in sets:
-        if item.error is None:
+        if item.error is None and item._regressions is None:
             raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
     if not isinstance(qc, bool | QualityControl | None):
         raise TypeError(f"qc must be True, False or an xda.QualityControl, not {qc!r}")
@@ -84,6 +84,8 @@ def assimilate(
     qc_or_none = QualityControl() if qc is True else qc or None
     config = replace(config, method=method, observations=sets, qc=qc_or_none)
     table = config.obs_table(choose_device("cpu" if client else device))
+    observed = {variable.target for variable in table.variables if variable.source}
+    config = replace(config, categories=cf.categories(initial.ds, observed))
     if model is None and (until is not None or config.lag):
         raise ValueError("until= and lag= need a model to step in time: pass a model")
     steps = (
@@ -122,15 +124,14 @@ def _configure(
     """A run of `ensemble` that has no method and no steps yet."""
     model = ensemble.model
     return RunConfig(
-        layout=ensemble.layout,
+        state=ensemble.described(),
         members=ensemble.count,
+        categories=cf.categories(ensemble.ds),
         model=model,
         seed=choose_seed(seed),
         device=device,
         batch=None if batch is None else whole("batch_size", batch),
         bounds=bounds_of(ensemble.layout, bounds) if bounds else None,
-        calendar=ensemble.calendar,
-        time=ensemble.last_time,
         spacing=ensemble.spacing if model is None else model._dt,
     )
 
@@ -164,6 +165,10 @@ def _execute(
             config = replace(config, seed=store.seed)
         if table is not None:
             check_matched(config.match(table), config.steps, config.model, options.until)
+            check_usable(table)
+            check_assimilable(table)
+            config = replace(config, frames_back=table.frames_back)
+            initial.frames_back = table.frames_back
         executor: Executor
         if options.client is None:
             executor = Cycle(config, Communicator(config.members), table)

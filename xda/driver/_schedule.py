@@ -12,6 +12,7 @@ from xda.bridge import LabelledEnsemble
 from xda.cycling import RunConfig
 from xda.matching import ObsTable
 from xda.models import Model, StepTime
+from xda.observations import Fate
 from xda.support import ObservationWarning, listing, warn
 
 _UNDER_HALF = 0.499  # of a step: a report halfway to the next one does not add it
@@ -45,8 +46,16 @@ def count_steps(ensemble: LabelledEnsemble, model: Model, table: ObsTable, until
         raise ValueError("cycling needs observations with a time coordinate")
     origin, times = ensemble.numeric_times.max(), table.times()
     times = times[times > origin]
-    slack = max(own.obs._window(model._dt, model._dated) for own in table.sets)
-    slack = min(slack, _UNDER_HALF * model._dt)
+    # With exact timing, the last report belongs to the step after it, however early in that it is.
+    exact = (1 - 2 * _ROUNDING) * model._dt
+    slacks = {
+        s: min(s.obs._window(model._dt, model._dated), _UNDER_HALF * model._dt) for s in table.sets
+    }
+    lasts = [
+        table.times(s).max(initial=-np.inf) + (exact if s.obs.timing == "exact" else slack)
+        for s, slack in slacks.items()
+    ]
+    slack = max(lasts) - times[-1] if times.size else 0
     if until is not None:
         end, slack = cf.parse_time(until, ensemble.calendar, "until"), 0
         times = np.append(times[times < end], end)
@@ -70,7 +79,7 @@ def count_steps(ensemble: LabelledEnsemble, model: Model, table: ObsTable, until
 
 def check_matched(table: ObsTable, steps: list[StepTime], model: Model | None, until: Any) -> None:
     """Raise if there are reports, but none within the window of any step."""
-    if (table.step >= 0).any() or not len(table.step):
+    if (table.step >= 0).any() or (table.fate == Fate.NOT_IN_STATE).all():
         return
     times = table.times()
     span = "missing"

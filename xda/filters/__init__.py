@@ -4,7 +4,7 @@ from xda.filters._base import AnalysisFilter, Filter, Forecast, Particles, Step,
 from xda.filters._bpf import BPF
 from xda.filters._choice import named_filter
 from xda.filters._communicator import Communicator, shares
-from xda.filters._resampling import effective_size, resample
+from xda.filters._resampling import effective_size, normalised, resample
 from xda.filters.guided._faapf import FAAPF
 from xda.filters.guided._flowdas import FlowDAS
 from xda.filters.kalman._enkf import EnKF

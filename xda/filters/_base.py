@@ -65,18 +65,44 @@ class Workspace:
     """What one process keeps for its filter throughout a run."""
 
     def __init__(
-        self, layout: Layout, device: torch.device, dynamics: Dynamics | None, bounds: Any
+        self,
+        layout: Layout,
+        device: torch.device,
+        dynamics: Dynamics | None,
+        bounds: Any,
+        categories: list[str],
     ) -> None:
         self.layout, self.dynamics = layout, dynamics
         self.space = cf.Space(layout.template, layout.grid)
         self.valid = to_tensor(layout.valid, device)  # False at masked cells
         self._bounds = [to_tensor(bound.astype(layout.dtype), device) for bound in bounds or ()]
+        fixed = layout.broadcast(dict.fromkeys(categories, 1), 0)
+        self.categories = to_tensor(np.flatnonzero(fixed), device)  # which no filter may change
+        turns = layout.broadcast({k: cf.full_turn(k, layout.template[k]) for k in layout.names}, 0)
+        self._directions = to_tensor(np.flatnonzero(turns), device)
+        self._turns = to_tensor(turns[turns > 0].astype(layout.dtype), device)
         self.localisation = Localisation(layout, self.space)
         self.factors: WeakKeyDictionary[ObservingNetwork, SharedFactors] = WeakKeyDictionary()
 
     def bounded(self, x: Tensor) -> Tensor:
-        """States (..., size) within the declared bounds."""
+        """States (..., size) within the declared bounds, and their directions within one turn."""
+        if len(self._turns):
+            x = x.index_copy(-1, self._directions, x[..., self._directions] % self._turns)
         return x.clamp(*self._bounds) if self._bounds else x
+
+    def unwrapped(self, history: Tensor, comm: Communicator) -> Tensor:
+        """The members with each direction within half a turn of their mean, to be updated."""
+        if not len(self._turns):
+            return history
+        angles = history[..., self._directions] * (2 * torch.pi / self._turns)
+        sums = torch.stack([angles.sin().sum(0), angles.cos().sum(0)])[None]
+        centre = torch.atan2(*comm.gather(sums).sum(0))
+        near = centre + (angles - centre + torch.pi) % (2 * torch.pi) - torch.pi
+        return history.index_copy(-1, self._directions, near * self._turns / (2 * torch.pi))
+
+    def with_categories(self, history: Tensor, values: Tensor) -> Tensor:
+        """The members with the `values` that their categories had."""
+        return history.index_copy(-1, self.categories, values) if len(self.categories) else history
 
 
 @dataclass(eq=False)

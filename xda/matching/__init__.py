@@ -1,6 +1,15 @@
 """Internal: one table of all reports, matched to a run's steps and to their operators."""
 
-from xda.matching._feedback import decode_record, encode_record, record_rows, summarise
+from xda.matching._feedback import (
+    check_assimilable,
+    check_usable,
+    decode_record,
+    encode_record,
+    record_rows,
+    summarise,
+)
 from xda.matching._implied import observations_of
-from xda.matching._networks import NetworkBuilder
+from xda.matching._networks import NetworkBuilder, expected_values
+from xda.matching._set import ObsSet, ObsVariable
 from xda.matching._table import ObsTable
+from xda.matching._timing import TimeSteps

@@ -12,36 +12,47 @@ from xda.matching._table import ObsTable
 from xda.observations import Fate
 from xda.support import ObservationWarning, counted, listing, warn
 
-_ROW = np.dtype(
-    [("key", "<u8"), ("time", "<f8"), ("fate", "u1"), ("departure", "<f4"), ("spread", "<f4")]
-)
+_FIELDS = [("key", "<u8"), ("time", "<f8"), ("fate", "u1"), ("departure", "<f4"), ("spread", "<f4")]
+# By format version. The second is written only if the result itself cannot give the analysis.
+_ROWS = {
+    "1": np.dtype(_FIELDS),
+    "2": np.dtype([*_FIELDS, ("analysis", "<f4"), ("analysis_spread", "<f4")]),
+}
 _log = logging.getLogger("xda")
+_CAUSES = 3  # that one message gives
 _ENOUGH = 5  # stations with several values, which pairs of instruments seldom explain
 
 
 def record_rows(table: ObsTable, rows: np.ndarray, keys: np.ndarray, time: float) -> np.ndarray:
     """One entry for each of a step's rows that was its station's best."""
     rows = rows[(table.fate[rows] != Fate.NOT_NEAREST) & (table.fate[rows] != Fate.DUPLICATE)]
-    record = np.empty(len(rows), _ROW)
+    record = np.empty(len(rows), _ROWS["2"])
     record["key"], record["fate"], record["time"] = keys[rows], table.fate[rows], time
-    record["departure"] = (table.value[rows] - table.background[rows]).clip(-1e38, 1e38)
-    record["spread"] = table.spread[rows]
+    record["departure"] = table.departures(rows, table.background[rows]).clip(-1e38, 1e38)
+    record["spread"], record["analysis_spread"] = table.spread[rows], table.analysis_spread[rows]
+    record["analysis"] = table.analysis[rows]
     return record
 
 
 def encode_record(record: np.ndarray) -> str:
     """The record as text: its format version, then its rows, compressed, in base 64."""
-    return "1:" + base64.b64encode(zlib.compress(record.tobytes(), 1)).decode()
+    version = "1" if np.isnan(record["analysis"]).all() else "2"
+    rows = record[list(_ROWS[version].names or ())].astype(_ROWS[version])
+    return f"{version}:" + base64.b64encode(zlib.compress(rows.tobytes(), 1)).decode()
 
 
 def decode_record(text: str | None) -> np.ndarray:
     """The inverse of `encode_record`; empty for no text."""
     if not text:
-        return np.empty(0, _ROW)
+        return np.empty(0, _ROWS["2"])
     version, _, body = text.partition(":")
-    if version != "1":
+    if version not in _ROWS:
         raise ValueError(f"the attribute {cf.RECORD_ATTRIBUTE} is from a newer xda: upgrade")
-    return np.frombuffer(zlib.decompress(base64.b64decode(body)), _ROW)
+    rows = np.frombuffer(zlib.decompress(base64.b64decode(body)), _ROWS[version])
+    record = np.zeros(len(rows), _ROWS["2"])
+    record["analysis"] = record["analysis_spread"] = np.nan
+    record[list(_ROWS[version].names or ())] = rows
+    return record
 
 
 def summarise(table: ObsTable, labels: pd.DataFrame, steps: int) -> None:
@@ -54,15 +65,69 @@ def summarise(table: ObsTable, labels: pd.DataFrame, steps: int) -> None:
         Fate.OUTSIDE_DOMAIN: "outside the domain or among masked cells",
         Fate.OUT_OF_BOUNDS: "with a value that is infinite or out of bounds",
         Fate.NOT_IN_STATE: "of variables that the state does not have",
+        Fate.HEIGHT_DIFFERENCE: "too far above or below the model's ground (see QualityControl)",
+        Fate.WRONG_PERIOD: "over a period that the state cannot form",
     }
     for fate, cause in causes.items():
         if counts[fate]:
             names = _names(labels[table.fate == fate], fate)
             message = f"left out {counted(counts[fate], 'report')} {cause}: {names}"
+            message += "".join(f"; {detail}" for detail in causes_of(table, fate))
             _log.info(message, extra={"warned": True})
             warn(message, ObservationWarning)
     _check_times_of_day(table)
     _check_windows(table, steps)
+
+
+def causes_of(table: ObsTable, fate: Fate) -> list[str]:
+    """What is known in words of why rows have a fate."""
+    if fate == Fate.NOT_IN_STATE:
+        lost = [table.variables[k] for k in np.unique(table.variable[table.fate == fate])]
+        return list(filter(None, (v.set.lacking.get(v.name) for v in lost)))
+    return [cause for cause, own in table.causes.items() if own == fate][:_CAUSES]
+
+
+def check_usable(table: ObsTable) -> None:
+    """Raise if periods or quantities are why no report is left, and warn of doubtful matches."""
+    if not (table.fate == Fate.USED).any():
+        if causes := causes_of(table, Fate.WRONG_PERIOD):
+            raise ValueError("; ".join(causes))
+        if len(table.fate) and (table.fate == Fate.NOT_IN_STATE).all():
+            causes = causes_of(table, Fate.NOT_IN_STATE) or ["the calibration knows none of them"]
+            raise ValueError(f"no report can be compared with the state: {'; '.join(causes)}")
+    for doubt in dict.fromkeys(v.recipe.doubt for v in table.variables if v.recipe):
+        if doubt:
+            warn(f"{doubt}: they are compared as they are", ObservationWarning)
+
+
+def check_assimilable(table: ObsTable) -> None:
+    """Raise for reports without an error, and warn of corrections that could not be made."""
+    plain, unmoved, unsummed = (table.fate == Fate.USED) & (table.series < 0), [], []
+    for variable in table.variables:
+        rows = table.rows_of(variable)
+        rows, obs = rows[plain[rows]], variable.set.obs
+        if np.isnan(table.error[rows]).any():
+            unknown = " at stations that the calibration does not know" * bool(obs._regressions)
+            raise ValueError(f"the observed {variable.name!r} have no error{unknown}: pass error=")
+        if rows.size and variable.recipe and variable.recipe.moved and variable.rise is None:
+            unmoved += [variable.name] * bool(
+                np.isfinite(variable.output.coords.get("elevation", np.nan)).any()
+            )
+        summed = variable.periods is not None and variable.periods.statistic == "sum"
+        if summed and obs.operator is None and not variable.set.period_of(variable.name):
+            unsummed += [variable.name] * bool(rows.size)
+    if unmoved:
+        warn(
+            f"the stations have elevations, but the state has no orography, so {listing(unmoved)} "
+            "got no height correction: add it as 'orog', in metres",
+            ObservationWarning,
+        )
+    if unsummed:
+        warn(
+            f"the state's {listing(unsummed)} is a sum over time, and the reports give no period, "
+            "so theirs is taken to be the same: pass period=",
+            ObservationWarning,
+        )
 
 
 def _check_times_of_day(table: ObsTable) -> None:

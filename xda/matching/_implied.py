@@ -1,5 +1,6 @@
 """How a set of observations bears on a state: by its own operator, as stations, or by label."""
 
+import itertools
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,7 +11,7 @@ import xarray as xr
 from xda import cf
 from xda.bridge import Layout
 from xda.observations import Observations, as_observations
-from xda.operators import Operator, Select, Stations
+from xda.operators import OnGrid, Request, Resolver, SamplingOperator, Stations
 from xda.support import listing
 
 _SAME_PLACE = 1e-4  # degrees: ten metres, and above the rounding of single precision
@@ -20,10 +21,10 @@ def observations_of(obs: Any, state: xr.Dataset, error: Any = None) -> list[Obse
     """`as_observations`, for use with `state`. `error` replaces their own."""
     sets = []
     for item in as_observations(obs):
+        item = _with_state_labels(item, state)
         needed = item.variables
-        if item.operator is None:
-            item = _with_state_labels(item, state)
-            needed = [k for k in item.variables if cf.match_variable(k, state.data_vars)]
+        if item.operator is None:  # another variable may still be implied, if it has an error
+            needed = [k for k in needed if cf.match_variable(k, state.data_vars)]
         sets.append(item if error is None else item._with_error(error, needed))
     if not sets:
         raise ValueError("the list of observations is empty")
@@ -32,40 +33,111 @@ def observations_of(obs: Any, state: xr.Dataset, error: Any = None) -> list[Obse
 
 def _with_state_labels(obs: Observations, state: xr.Dataset) -> Observations:
     """`obs`, with coordinates made of the columns that say where in the state a value lies."""
-    layered = any(cf.is_pressure(state[k]) for k in cf.find_all(state, "vertical"))
+    layered = cf.vertical_dims(state) or any(
+        cf.is_pressure(state[k]) for k in cf.find_all(state, "vertical")
+    )
     levels = {"pressure", "pres"} - set(state.data_vars) if layered else set()
-    labels = [k for k in obs.variables if k in state.dims or k.lower() in levels]
-    if not labels:
-        return obs
-    return Observations(obs.values.set_coords(labels), error=obs.error, window=obs.window)
+    labels = [k for k in obs.variables if k in ("elevation", "period") and k not in state]
+    if obs.operator is None:
+        labels += [k for k in obs.variables if k in state.dims or k.lower() in levels]
+    return obs._with_coords(labels) if labels else obs
+
+
+class Sites:
+    """The distinct places of reports that have positions of their own.
+
+    Attributes:
+        codes: each report's place.
+        named: whether two reports from one place are from one station.
+    """
+
+    def __init__(
+        self, values: xr.Dataset, x: xr.Variable, y: xr.Variable | None, level: Any
+    ) -> None:
+        ids, elevation = _ids(values, x.dims), values.coords.get("elevation")
+        given = {"x": x, "y": y, "level": level, "elevation": elevation, "id": ids}
+        parts = {k: xr.Variable(v.dims, v.values) for k, v in given.items() if v is not None}
+        sizes = {dim: size for part in parts.values() for dim, size in part.sizes.items()}
+        table = pd.DataFrame({k: part.set_dims(sizes).values.ravel() for k, part in parts.items()})
+        codes = table.groupby(list(parts), sort=False, dropna=False).ngroup().to_numpy()
+        self.codes = xr.Variable(list(sizes), codes.reshape(list(sizes.values())))
+        self.table, self.named = table.iloc[np.unique(codes, return_index=True)[1]], ids is not None
+        units = {"level": level is not None and cf.vertical_units(level)}
+        units["elevation"] = elevation is not None and cf.units_of(elevation)
+        self._heights = {
+            k: xr.DataArray(self.table[k].to_numpy(), attrs=cf.units_attr(own or None))
+            for k, own in units.items()
+            if k in self.table
+        }
+
+    def stations(self, requests: dict[str, Request] | None = None) -> Stations:
+        """The operator that observes `requests` at these places."""
+        table = self.table
+        stations = Stations(table["x"], table.get("y"), names=table.get("id"), **self._heights)
+        stations._requests, stations._variables = requests, list(requests) if requests else None
+        return stations
+
+    def blank(self, name: str, state: Layout, units: str | None) -> Layout:
+        """The layout of a variable at these places, for one that has no operator."""
+        coords = self.stations()._positions(state.template, state.grid)
+        if "level" in self._heights:
+            level = self._heights["level"]
+            coords["level"] = ("station", level.values, level.attrs)
+        values = ("station", np.zeros(len(self.table)), cf.units_attr(units))
+        return Layout(xr.Dataset({name: values}, coords), [name])
 
 
 class ImpliedOperator:
-    """The `operator` of some observations, which is implied by their labels if they have none.
+    """The operators that the labels of some observations imply.
 
-    For reports with positions, `sites` holds each one's station. `named` says whether two reports
-    from one place are from one station.
+    Attributes:
+        sites: for reports with positions of their own.
+        recipes: how each observed variable follows from the state, if it does.
+        lacking: for the others, what the state would need.
     """
 
     def __init__(self, obs: Observations, layout: Layout) -> None:
         self.obs, self.layout = obs, layout
-        self.sites: xr.Variable | None = None
-        self.named = True
-        self.operator = self._operator()
-
-    def _operator(self) -> Operator:
-        obs, layout = self.obs, self.layout
-        if isinstance(obs.operator, Operator):
-            reorder = Select(None, obs._source)  # blocks and strides count from the truth's corner
-            return reorder >> obs.operator if reorder._blocks(layout.template) else obs.operator
-        observed = [k for k in (cf.match_variable(n, layout.names) for n in obs.variables) if k]
-        if not observed:
-            raise ValueError(
-                f"none of the observed variables {listing(obs.variables)} is among the state's, "
-                f"{listing(layout.names)}: rename them, for example with columns="
-            )
+        self.requests = {k: Request.of(k, obs.values.variables[k]) for k in obs.variables}
+        self.sites = None
         x, y = self._positions()
-        return Select(observed) if x is None else self._stations(x, y, observed)
+        if x is not None:
+            self.sites = Sites(obs.values, x, y, self._level())
+        self.sampling = self.operator({})._sampling(layout.template)
+        resolver = Resolver(self.sampling)
+        found = {name: resolver.recipe(request) for name, request in self.requests.items()}
+        # What follows from static fields alone tells nothing of the state.
+        self.recipes = {k: r for k, r in found.items() if r and r.inputs[0] in layout.names}
+        self.lacking = {k: resolver.lacking(r) for k, r in self.requests.items() if not found[k]}
+        for name in [k for k in self.recipes if not cf.match_variable(k, layout.names)]:
+            if obs.error and not obs.error[name].ndim and obs.error[name].isnull():
+                self.lacking[name] = f"the state implies {name!r}, but no error is given for it"
+                del self.recipes[name]
+
+    def operator(self, requests: dict[str, Request]) -> SamplingOperator:
+        """The operator of some requests, by the names of its outputs."""
+        return OnGrid(requests) if self.sites is None else self.sites.stations(requests)
+
+    def groups(self) -> list[dict[str, str]]:
+        """The observed variables with their outputs' names, in groups that share an operator.
+
+        Those that are linear in the state stay apart from the others, and so stay linear.
+        """
+        groups: dict[tuple[Any, ...], dict[str, str]] = {}
+        for name, recipe in self.recipes.items():
+            circular = bool(cf.full_turn(recipe.variable or name, xr.Variable((), 0, recipe.attrs)))
+            kind = recipe.plain, recipe.linear and not circular
+            groups.setdefault(kind, {})[name] = recipe.variable or name
+        return list(groups.values())
+
+    def wind_pairs(self) -> list[tuple[str, str]]:
+        """The observed speeds and directions that both follow from one pair of components."""
+        derived = {k: recipe for k, recipe in self.recipes.items() if recipe.variable is None}
+        speeds, directions = (
+            {frozenset(r.inputs): k for k, r in derived.items() if r.attrs["standard_name"] == kind}
+            for kind in ("wind_speed", "wind_from_direction")
+        )
+        return [(speeds[inputs], directions[inputs]) for inputs in speeds if inputs in directions]
 
     def _positions(self) -> tuple[xr.Variable | None, xr.Variable | None]:
         """The reports' own positions, unless they are labels of the state's grid."""
@@ -86,41 +158,39 @@ class ImpliedOperator:
                 return None, None
         return x, y
 
-    def _stations(self, x: xr.Variable, y: xr.Variable | None, observed: list[str]) -> Stations:
-        values, level = self.obs.values, self._level(observed)
-        ids = _ids(values, x.dims)
-        self.named = ids is not None
-        given = {"x": x, "y": y, "level": None if level is None else level.variable, "id": ids}
-        parts = {key: v.to_base_variable() for key, v in given.items() if v is not None}
-        sizes = {dim: size for part in parts.values() for dim, size in part.sizes.items()}
-        table = pd.DataFrame({k: part.set_dims(sizes).values.ravel() for k, part in parts.items()})
-        codes = table.groupby(list(parts), sort=False, dropna=False).ngroup().to_numpy()
-        self.sites = xr.Variable(list(sizes), codes.reshape(list(sizes.values())))
-        sites = table.iloc[np.unique(codes, return_index=True)[1]]
-        if level is not None:
-            attrs = cf.units_attr(cf.vertical_units(level))
-            level = xr.DataArray(sites["level"].to_numpy(), attrs=attrs)
-        return Stations(sites["x"], sites.get("y"), observed, level=level, names=sites.get("id"))
-
-    def _level(self, observed: list[str]) -> xr.DataArray | None:
-        """The reports' vertical coordinate, if the state has one of the same kind."""
-        values, state = self.obs.values, self.layout.template[observed]
-        given = [values[name] for name in cf.find_all(values, "vertical")]
+    def _level(self) -> xr.DataArray | None:
+        """The reports' vertical coordinate, if the state has one that it could be placed in."""
+        values, template = self.obs.values, self.layout.template
+        given = [values[name] for name in cf.find_all(values, "vertical") if name != "elevation"]
+        if not given:
+            return None
+        matched = [cf.match_variable(name, self.layout.names) for name in self.obs.variables]
+        implied = any(
+            r.quantity and not k for r, k in zip(self.requests.values(), matched, strict=True)
+        )
+        observed = self.layout.names if implied else [name for name in matched if name]
+        state = template[observed]
         names = dict.fromkeys(cf.vertical_dims(state) + cf.find_all(state, "vertical"))
-        own = [state[k] for k in names]
-        for coord in [c for c in own if c.ndim or cf.is_pressure(c)]:
-            for level in given:
-                units = cf.vertical_units(level), cf.vertical_units(coord)
-                unlabelled = not all(units) and str(level.name).lower() in (coord.name, "level")
-                if level.name == coord.name or cf.compatible(*units) or unlabelled:
+        fields = filter(None, (cf.vertical_field(template, template[k]) for k in observed))
+        own = [xr.DataArray([1.0], name=field.kind, attrs=field.attrs) for field in fields]
+        own += [state[k] for k in names if state[k].ndim or cf.is_pressure(state[k])]
+        for suits in (_same_kind, lambda coord, level: cf.is_depth(coord) or cf.is_index(coord)):
+            for coord, level in itertools.product(own, given):
+                if suits(coord, level):
                     return level
         for level in given:
-            if cf.is_pressure(level) and np.unique(level).size > 1:
+            if cf.is_pressure(level) and np.unique(level).size > 1 and any(matched):
                 raise ValueError(
                     f"the reports lie at several pressures ({level.name!r}), but the state's "
                     f"{listing(observed)} has no pressure coordinate"
                 )
         return None
+
+
+def _same_kind(coord: xr.DataArray, level: xr.DataArray) -> bool:
+    units = cf.vertical_units(level), cf.vertical_units(coord)
+    unlabelled = not all(units) and str(level.name).lower() in (coord.name, "level")
+    return level.name == coord.name or cf.compatible(*units) or unlabelled
 
 
 def _ids(values: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Variable | None:

@@ -1,116 +1,295 @@
-"""One set of observations, matched by label to the output of its operator."""
+"""One set of observations, with each variable matched by label to the output of its operator."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda import cf
-from xda.bridge import Layout
-from xda.matching._implied import ImpliedOperator
+from xda.bridge import Layout, StateDescription
+from xda.matching._implied import ImpliedOperator, Sites
 from xda.observations import Fate, Observations
-from xda.operators import NUMBERED, CompiledOperator, Stations, check_output_units, compile_operator
+from xda.operators import (
+    NUMBERED,
+    CompiledOperator,
+    Operator,
+    Recipe,
+    Reorder,
+    Stations,
+    check_level_kind,
+    check_output_units,
+    compile_operator,
+)
 from xda.support import listing
 
 _SAME_STATION = 1e-3  # degrees: positions are often written with three decimals
 
 
-class ObsSet:
-    """The reports of `obs` as `columns`, one row for each value that is not NaN.
+class BoundOperator:
+    """An operator, compiled for a state. In a table, its outputs are the columns from `start`."""
 
-    The columns are `variable` (an index into `names`), `time`, `value` and `error` (in the units of
-    the operator's output), `output` (the place in it) and `fate`.
-    """
+    start = 0
 
-    def __init__(
-        self, obs: Observations, layout: Layout, calendar: str | None, time: Any, device: Any
-    ) -> None:
-        self.obs, self.layout, self.device, self._time = obs, layout, device, time
-        self.names = obs.variables
-        implied = ImpliedOperator(obs, layout)
-        self.operator, self.sites, self.named = implied.operator, implied.sites, implied.named
-        self.compiled = compile_operator(self.operator, layout, time, device)
-        self.targets = [cf.match_variable(name, self.compiled.layout.names) for name in self.names]
-        if not any(self.targets):
-            raise ValueError(
-                f"the observations hold {listing(self.names)}, but {self.operator!r} gives "
-                f"{listing(self.compiled.layout.names)}"
-            )
-        times = cf.time_variable(obs.values)
-        self.timed = times is not None
-        self.times = xr.Variable((), np.nan)
-        if times is not None:
-            self.times = xr.Variable(
-                times.dims, cf.to_number(times.values, calendar, "the reports")
-            )
-        parts = [self._rows(k) for k in range(len(self.names))]
-        self.columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    def __init__(self, operator: Operator, layout: Layout, time: Any, device: Any) -> None:
+        self.operator, self._for = operator, (layout, time, device)
+        self.compiled = compile_operator(operator, layout, time, device)
+        self.varies_in_time = operator.varies_in_time
+
+    def observe(self, ds: xr.Dataset) -> xr.Dataset:
+        """The outputs for a whole ensemble, lazily if it is lazy."""
+        return self.operator(ds)[self.compiled.layout.names]
 
     def at(self, time: Any) -> CompiledOperator:
         """The operator at one time."""
-        if not self.operator.varies_in_time or self._time is None:
+        layout, label, device = self._for
+        if not self.operator.varies_in_time or label is None:
             return self.compiled
-        now = xr.DataArray(time, name=self._time.name)
-        compiled = compile_operator(self.operator, self.layout, now, self.device)
+        now = xr.DataArray(time, name=label.name)
+        compiled = compile_operator(self.operator, layout, now, device)
         if compiled.layout.fields != self.compiled.layout.fields:
             raise ValueError(f"the shape of what {self.operator!r} returns changes with time")
         return compiled
 
-    def units(self, number: int) -> str | None:
-        """The units of one variable's `value` and `error`, if the state has that variable."""
-        target = self.targets[number]
-        return cf.units_of(self.compiled.layout.template[target]) if target else None
 
-    def _rows(self, number: int) -> dict[str, np.ndarray]:
-        name, target = self.names[number], self.targets[number]
-        array, index = self.obs.values[name], self.obs._reported(name)
-        single = [d for d, n in self.times.sizes.items() if d not in array.dims and n == 1]
-        array = array.expand_dims(single)
-        if not set(self.times.dims) <= set(array.dims):
-            target = None  # a static field that came along, such as the stations' heights
-        rows = {
-            "variable": np.full(len(index), number),
-            "time": cf.pick(self.times, array, index) if target else np.full(len(index), np.nan),
-            "value": array.values.ravel()[index].astype(float),
-            "error": np.full(len(index), np.nan),
-            "output": np.zeros(len(index), int),
-            "fate": np.full(len(index), Fate.USED if target else Fate.NOT_IN_STATE, np.uint8),
-        }
-        if target is None:
-            return rows
-        output = self.compiled.layout.index(target)
-        if self.sites is None:
-            cf.check_scalars(array, output, f"the observed {name!r}")
-        error, units = None if self.obs.error is None else self.obs.error[name], cf.units_of(output)
-        if self.compiled.matrix is None:
-            check_output_units(output, array, error, self.layout.template)
-        rows["value"] = cf.convert(
-            rows["value"], cf.units_of(array), units, f"the observed {name!r}"
+class ObsSet:
+    """The `variables` of `obs`, and the operators (`sources`) that they share.
+
+    Attributes:
+        winds: for each speed and direction of one wind, the operator of its two components.
+        lacking: what the state would need for the variables that it does not imply.
+    """
+
+    def __init__(self, obs: Observations, state: StateDescription, device: Any) -> None:
+        self.obs, self.layout, self.periods = obs, state.layout, state.periods
+        self.space, self.calendar = state.space, state.calendar
+        self._bind = partial(BoundOperator, layout=state.layout, time=state.time, device=device)
+        self.variables = [ObsVariable(self, name) for name in obs.variables]
+        self.sources: list[BoundOperator] = []
+        self.winds: list[tuple[ObsVariable, ObsVariable, BoundOperator]] = []
+        self.sites: Sites | None = None
+        self.lacking: dict[str, str] = {}
+        if isinstance(obs.operator, Operator):
+            self._match_given(obs.operator)
+        else:
+            self._match_implied(ImpliedOperator(obs, state.layout))
+        times = cf.time_variable(obs.values)
+        self.timed = times is not None
+        self.times = xr.Variable((), np.nan) if times is None else self._numeric(times)
+
+    def require_operator(self) -> None:
+        """Raise unless some variable can be compared with the state."""
+        if self.sources or self.obs._regressions is not None:
+            return
+        causes = "".join(f"; {cause}" for cause in self.lacking.values() if cause)
+        raise ValueError(
+            f"none of the observed variables {listing(self.obs.variables)} is among the state's, "
+            f"{listing(self.layout.names)}{causes or ': rename them, for example with columns='}"
         )
+
+    def period_of(self, name: str) -> dict[str, xr.Variable]:
+        """One variable's `period`, and its `end` if time bounds give it."""
+        values = self.obs.values
+        if cf.statistic_of(values[name]) == "point":
+            return {}
+        if (period := self.obs._period(name, self.calendar != cf.PLAIN)) is not None:
+            return {"period": period}
+        if (bounds := cf.time_bounds(values)) is None or name not in cf.bounded_variables(values):
+            return {}
+        ends = self._numeric(bounds.variable)
+        last = ends.max(ends.dims[-1:])
+        return {"period": last - ends.min(ends.dims[-1:]), "end": last}
+
+    def _numeric(self, times: xr.Variable) -> xr.Variable:
+        return xr.Variable(times.dims, cf.to_number(times.values, self.calendar, "the reports"))
+
+    def _match_given(self, operator: Operator) -> None:
+        reorder = Reorder(self.obs._source)  # blocks and strides count from the truth's corner
+        source = self._bind(
+            reorder >> operator if reorder._blocks(self.layout.template) else operator
+        )
+        self.sources, layout = [source], source.compiled.layout
+        sampling = (
+            operator._sampling(self.layout.template) if isinstance(operator, Stations) else None
+        )
+        recipes = operator._recipes(sampling) if isinstance(operator, Stations) and sampling else {}
+        for variable in self.variables:
+            if target := cf.match_variable(variable.name, layout.names):
+                variable.source, variable.layout, variable.target = source, layout, target
+                variable.recipe = recipe = recipes.get(target)
+                variable.rise = sampling.rise if sampling and recipe and recipe.moved else None
+        if not any(variable.source for variable in self.variables):
+            raise ValueError(
+                f"the observations hold {listing(self.obs.variables)}, but {operator!r} gives "
+                f"{listing(layout.names)}"
+            )
+
+    def _match_implied(self, implied: ImpliedOperator) -> None:
+        self.sites, self.lacking = implied.sites, implied.lacking
+        by_name = {variable.name: variable for variable in self.variables}
+        for group in implied.groups():
+            source = self._bind(
+                implied.operator({t: implied.requests[k] for k, t in group.items()})
+            )
+            self.sources.append(source)
+            for name, target in group.items():
+                variable, recipe = by_name[name], implied.recipes[name]
+                variable.source, variable.layout = source, source.compiled.layout
+                variable.target, variable.recipe = target, recipe
+                variable.rise = implied.sampling.rise if recipe.moved else None
+        for speed, direction in implied.wind_pairs():
+            like = replace(implied.requests[speed], name="", declared=True)
+            parts = {k: replace(like, quantity=k) for k in ("eastward_wind", "northward_wind")}
+            self.sources.append(self._bind(implied.operator(parts)))
+            self.winds.append((by_name[speed], by_name[direction], self.sources[-1]))
+        for variable in self.variables:
+            if variable.source is None and self.sites is not None:
+                units, variable.target = cf.units_of(self.obs.values[variable.name]), variable.name
+                variable.layout = self.sites.blank(variable.name, self.layout, units)
+
+
+@dataclass(eq=False)
+class ObsVariable:
+    """The variable `name` of a `set`, which is compared with the field `target` of a `layout`.
+
+    Attributes:
+        source: the operator whose output has that layout. Without one, only a calibration can use
+            the reports, and without a layout, nothing can.
+        recipe: how it follows from the state, where that is known.
+        rise: each station's height above the model's ground, where that matters.
+    """
+
+    set: "ObsSet"
+    name: str
+    source: BoundOperator | None = None
+    layout: Layout | None = None
+    target: str = ""
+    recipe: Recipe | None = None
+    rise: xr.DataArray | None = None
+
+    @property
+    def output(self) -> xr.DataArray:
+        """The place of each of the target's values in the layout, with its labels."""
+        assert self.layout is not None
+        return self.layout.index(self.target)
+
+    @property
+    def units(self) -> str | None:
+        """Those of the target, and so of the `value` and `error` of its rows."""
+        return cf.units_of(self.layout.template[self.target]) if self.layout else None
+
+    @property
+    def turn(self) -> float:
+        """A full turn if it is a direction, and else 0."""
+        return cf.full_turn(self.target, self.layout.template[self.target]) if self.layout else 0
+
+    @property
+    def state_variable(self) -> str | None:
+        """The state's variable that it is a linear version of, if any."""
+        linear = self.source is not None and self.source.compiled.matrix is not None
+        return self.target if linear and self.target in self.set.layout.fields else None
+
+    @property
+    def periods(self) -> cf.Periods | None:
+        """Those of the state's variable, if it holds sums or means."""
+        return self.set.periods.get(self.recipe.inputs[0] if self.recipe else self.target)
+
+    def locations(self, outputs: np.ndarray) -> cf.Locations:
+        """Where some places of the layout are."""
+        assert self.layout is not None
+        columns = np.column_stack([self.layout.at(self.target, a, outputs) for a in self._axes])
+        return cf.Locations(columns[:, :-1].astype(float), columns[:, -1].astype(float))
+
+    @cached_property
+    def _axes(self) -> list[xr.Variable]:
+        assert self.layout is not None
+        return self.set.space.coordinates(self.layout.template[self.target])
+
+    def places(self) -> tuple[pd.DataFrame, np.ndarray]:
+        """The `station` and `level` by which a calibration knows each place, and its position."""
+        assert self.layout is not None
+        span, output = self.layout.fields[self.target].span, self.output
+        outputs, labels = np.arange(span.start, span.stop), {"station": "", "level": np.nan}
+        named = "station" in output.coords and output["station"].attrs.get("comment") != NUMBERED
+        frame = pd.DataFrame(labels, index=outputs - span.start)
+        if named:
+            frame["station"] = self.layout.at(
+                self.target, output["station"].variable, outputs
+            ).astype(str)
+        at, levels = (
+            self.locations(outputs),
+            [k for k in cf.find_all(output, "vertical") if output[k].ndim],
+        )
+        return frame.assign(level=at.heights) if levels else frame, at.points
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """One row for each value that is not NaN.
+
+        The columns are `time`, `period` and its `end`, `value`, `error`, the `output` in the
+        layout, the station's `rise` above the ground, and a first `fate`.
+        """
+        obs, times = self.set.obs, self.set.times
+        array, index = obs.values[self.name], obs._reported(self.name)
+        array = array.expand_dims(
+            [d for d, n in times.sizes.items() if d not in array.dims and n == 1]
+        )
+        if not set(times.dims) <= set(array.dims):
+            self.source = self.layout = None  # a static field that came along
+        unknown = np.broadcast_to(np.nan, len(index))
+        rows = dict.fromkeys(("time", "period", "end", "error", "rise"), unknown)
+        rows["value"] = array.values.ravel()[index].astype(float)
+        rows["output"] = np.zeros(len(index), int)
+        rows["fate"] = np.full(
+            len(index), Fate.USED if self.source else Fate.NOT_IN_STATE, np.uint8
+        )
+        if self.layout is None:
+            return rows
+        rows["time"] = rows["end"] = cf.pick(times, array, index)
+        for key, variable in self.set.period_of(self.name).items():
+            rows[key] = cf.pick(variable, array, index)
+        output, error = self.output, None if obs.error is None else obs.error[self.name]
+        if self.set.sites is None:
+            cf.check_scalars(array, output, f"the observed {self.name!r}")
+        if self.source is not None and self.source.compiled.matrix is None:
+            check_output_units(output, array, error, self.set.layout.template)
+        rows["value"] = self._converted(rows["value"], cf.units_of(array), rows["period"], False)
         if error is not None:
-            sizes, what = cf.pick(error.variable, array, index), f"the error of {name!r}"
-            rows["error"] = cf.convert(sizes, cf.units_of(error), units, what, difference=True)
+            sizes = cf.pick(error.variable, array, index)
+            rows["error"] = self._converted(sizes, cf.units_of(error), rows["period"], True)
         rows["output"] = self._places(array, index, output)
-        if isinstance(self.operator, Stations):
-            placed = xr.Variable("station", self.operator._placed(self.layout.grid))
-            lost = ~self.compiled.layout.at(target, placed, rows["output"])
-            rows["fate"][lost] = Fate.BAD_POSITION
+        if self.source is not None and isinstance(self.source.operator, Stations):
+            placed = xr.Variable("station", self.source.operator._placed(self.set.layout.grid))
+            rows["fate"][~self.layout.at(self.target, placed, rows["output"])] = Fate.BAD_POSITION
+        if self.rise is not None:
+            rows["rise"] = self.layout.at(self.target, self.rise.variable, rows["output"])
         rows["fate"][np.isinf(rows["value"])] = Fate.OUT_OF_BOUNDS
         return rows
+
+    def _converted(
+        self, values: np.ndarray, units: str | None, period: np.ndarray, error: bool
+    ) -> np.ndarray:
+        """In the target's units. Over a period, an amount is also a mean rate, and the reverse."""
+        for power in (-1, 1) if period.size and (period > 0).all() else ():
+            if scale := cf.water_scale(units, self.units, power):
+                return values * scale * period**power
+        what = f"the error of {self.name!r}" if error else f"the observed {self.name!r}"
+        return cf.convert(values, units, self.units, what, difference=error)
 
     def _places(self, array: xr.DataArray, index: np.ndarray, output: xr.DataArray) -> np.ndarray:
         """Each report's place in the output, by its label along each of the output's dimensions."""
         along = {dim: self._along(array, output, dim) for dim in output.dims}
-        used = {dim for part in (*along.values(), self.times) for dim in part.dims}
+        used = {dim for part in (*along.values(), self.set.times) for dim in part.dims}
         spare = [dim for dim in array.dims if dim not in used and array.sizes[dim] > 1]
-        if spare and self.sites is None:
+        if spare and self.set.sites is None:
             raise ValueError(
                 f"the observed {array.name!r} runs along {listing(spare)}, which the state lacks. "
                 "Stations need longitude and latitude: give them, for example with stations="
             )
         places = output.values[tuple(cf.pick(part, array, index) for part in along.values())]
-        for role in ("longitude", "latitude") if self.sites is None else ():
+        for role in ("longitude", "latitude") if self.set.sites is None else ():
             own, other = cf.find(array, role), cf.find(output, role)
             if own and other and set(output[other].dims) - {other}:
                 ours = output[other].variable.isel({d: along[d] for d in output[other].dims})
@@ -121,19 +300,21 @@ class ObsSet:
         return np.broadcast_to(places, index.shape)
 
     def _along(self, array: xr.DataArray, output: xr.DataArray, dim: Hashable) -> xr.Variable:
-        if dim == "station" and self.sites is not None:
-            return self.sites
+        if dim == "station" and self.set.sites is not None:
+            return self.set.sites.codes
         roles = cf.roles_of(dim, output[dim].variable)
         alike = filter(None, (cf.find(array, role) for role in roles))
         label = dim if dim in array.coords else next(alike, None)
         own = [dim] if dim in array.dims else []
         if not own and dim == "station":  # under any name
-            own = [d for d in array.dims if d not in (*self.times.dims, *output.dims)]
+            own = [d for d in array.dims if d not in (*self.set.times.dims, *output.dims)]
         in_order = len(own) == 1 and array.sizes[own[0]] == output.sizes[dim]
         # The numbers of unnamed stations are no ids: they count only where positions confirm them.
         numbered = output[dim].attrs.get("comment") == NUMBERED
-        if numbered and not (self.obs._source or cf.find(array, "longitude")):
+        if numbered and not (self.set.obs._source or cf.find(array, "longitude")):
             label = None
+        if label is not None and "vertical" in roles:
+            check_level_kind(output[dim], cf.units_of(array[label]))
         if label is not None and dim in output.coords:
             found = cf.match_labels(output[dim], array[label]).reshape(array[label].shape)
             if (found >= 0).all():
@@ -151,7 +332,7 @@ class ObsSet:
         hint = "give Stations their names=" if numbered else "give their labels"
         if "vertical" in roles:
             hint = "give each report's level, as in columns={'pressure': 'level'}"
-        if dim in self.layout.grid.dims and dim not in array.dims:
+        if dim in self.set.layout.grid.dims and dim not in array.dims:
             hint = "give their positions (longitude and latitude), for example with stations="
         raise ValueError(
             f"the reports of {array.name!r} do not say where along {dim!r} they lie: {hint}"

@@ -4,66 +4,100 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from xda import cf
-from xda.bridge import Layout
-from xda.matching._set import ObsSet
+from xda.bridge import StateDescription
+from xda.matching._calibrated import CalibratedOperator
+from xda.matching._set import ObsSet, ObsVariable
+from xda.matching._timing import TimeSteps, Timing
+from xda.matching._winds import WindPairs
 from xda.observations import Fate, Observations
-from xda.support import listing
 
-# How far beyond its window a time may be rounded: a plain number in single precision, and a date.
-_ROUNDING, _MILLISECOND = 2e-7, 1e-3
+Terms = dict[int, sparse.csr_array]
 
 
 class ObsTable:
-    """The rows of several sets, as arrays. `match` gives each its `step` and a first `fate`."""
+    """The rows of several sets, as arrays. `match` gives each its `step` and a first `fate`.
 
-    def __init__(
-        self, sets: list[Observations], layout: Layout, calendar: str | None, time: Any, device: Any
-    ) -> None:
-        self.layout, self.calendar, self.device = layout, calendar, device
-        self.space = cf.Space(layout.template, layout.grid)
-        self.sets = [ObsSet(obs, layout, calendar, time, device) for obs in sets]
-        self.variables = [(s, k) for s in self.sets for k in range(len(s.names))]
-        firsts = np.cumsum([0, *(len(s.names) for s in self.sets)])
+    What a row is compared with is its `offset` plus a weighted sum of the `sources`' outputs, at
+    its step and at earlier ones: see `terms`. Most rows have one such term.
+    """
+
+    def __init__(self, sets: list[Observations], state: StateDescription, device: Any) -> None:
+        self.layout, self.calendar, self.space = state.layout, state.calendar, state.space
+        self.device, self.sets = device, [ObsSet(obs, state, device) for obs in sets]
+        for obs_set in self.sets:
+            obs_set.require_operator()
+        self.variables = [variable for obs_set in self.sets for variable in obs_set.variables]
+        parts = [variable.columns() for variable in self.variables]
 
         def column(key: str) -> np.ndarray:
-            return np.concatenate([own.columns[key] for own in self.sets])
+            return np.concatenate([part[key] for part in parts])
 
-        self.time, self.value, self.error = column("time"), column("value"), column("error")
-        self.output, self.fate = column("output"), column("fate")
-        counts = [len(own.columns["time"]) for own in self.sets]
-        self.set = np.repeat(np.arange(len(sets)), counts)
-        self.variable = column("variable") + firsts[self.set]  # an index into `variables`
+        self.time, self.period, self.end = column("time"), column("period"), column("end")
+        self.value, self.error, self.fate = column("value"), column("error"), column("fate")
+        self.output, self.rise = column("output"), column("rise")
+        counts = [len(part["value"]) for part in parts]
+        self.variable = np.repeat(np.arange(len(parts)), counts)  # an index into `variables`
+        self._ends = np.cumsum([0, *counts])
+        self.set = np.array([self.sets.index(v.set) for v in self.variables])[self.variable]
+
+        self.calibrations = {s: CalibratedOperator(s) for s in self.sets if s.obs._regressions}
+        self.sources: list[Any] = [source for obs_set in self.sets for source in obs_set.sources]
+        self.sources += self.calibrations.values()
+        self.width = 0
+        for source in self.sources:
+            source.start, self.width = self.width, self.width + source.compiled.layout.size
+        starts = [variable.source.start if variable.source else 0 for variable in self.variables]
+        self.column = self.output + np.array(starts)[self.variable]  # among the sources' outputs
+        self.series = np.full(len(self.time), -1)  # of the set's calibration
+        self._both_ends = np.zeros(len(self.time), bool)
         self.step = np.full(len(self.time), -1)
         self.nearest_step = self.step.copy()  # the step within half a step, whatever the window
+        self.share = np.ones(len(self.time))  # of its step that has passed, with exact timing
+        self.offset = np.zeros(len(self.time))
         self.background, self.spread = np.full((2, len(self.time)), np.nan)  # of the forecast
+        # The departure from the analysis, and its spread, where a result cannot give them.
+        self.analysis, self.analysis_spread = np.full((2, len(self.time)), np.nan, np.float32)
+        self.causes: dict[str, Fate] = {}  # why some rows have their fate, in words
 
-    def times(self) -> np.ndarray:
-        """The distinct times of the observations, with or without values."""
-        times = np.unique(np.concatenate([s.times.values.ravel() for s in self.sets]))
+    def times(self, obs_set: ObsSet | None = None) -> np.ndarray:
+        """The distinct times of all observations or of one set, with or without values."""
+        sets = [obs_set] if obs_set else self.sets
+        ends = self.end[np.isin(self.set, [self.sets.index(s) for s in sets]) & (self.period > 0)]
+        times = np.unique(np.concatenate([ends, *(s.times.values.ravel() for s in sets)]))
         return times[np.isfinite(times)]
 
-    def match(self, times: np.ndarray, spacing: float) -> None:
-        """Match reports to `times`: NaN for one state without a time."""
-        gap = np.zeros(len(self.time))
-        for number, own in enumerate(self.sets):
-            rows = np.flatnonzero((self.set == number) & (self.fate != Fate.NOT_IN_STATE))
-            if not own.timed or np.isnan(times[0]):
-                self._check_single(own, times)
-                self.step[rows] = 0
-                continue
-            steps = cf.nearest(times, self.time[rows])
-            gap[rows] = np.abs(self.time[rows] - times[steps])
-            slack = _ROUNDING * np.abs(times).max() if self.calendar == cf.PLAIN else _MILLISECOND
-            inside = gap[rows] <= own.obs._window(spacing, self.calendar != cf.PLAIN) + slack
-            self.step[rows[inside]] = steps[inside]
-            self.nearest_step[rows] = np.where(gap[rows] < spacing / 2, steps, -1)
-            self.fate[rows[~inside]] = Fate.OUTSIDE_WINDOW
-        self._outside_domain()
+    def rows_of(self, variable: ObsVariable) -> np.ndarray:
+        """All rows of one variable."""
+        number = self.variables.index(variable)
+        return np.arange(self._ends[number], self._ends[number + 1])
+
+    def match(self, axis: TimeSteps) -> None:
+        """Match the reports to the steps."""
+        self.axis, gap, entries = axis, np.zeros(len(self.time)), []
+        for variable in self.variables:
+            if variable.layout is not None:
+                rows = self.rows_of(variable)
+                timing = Timing(
+                    axis, variable, *(c[rows] for c in (self.time, self.period, self.end))
+                )
+                if variable.set in self.calibrations:
+                    self._calibrate(variable, rows, timing)
+                self._place_in_time(variable, rows, timing)
+                gap[rows] = timing.gap
+                entries.append((rows[timing.rows], timing.backs, timing.weights))
+        rows, backs, weights = map(np.concatenate, zip(*entries, strict=True))
+        self.frames = sparse.csr_array(
+            (weights, (rows, backs)), (len(gap), backs.max(initial=0) + 1)
+        )
+        self.frames_back = max(self.frames.shape[1] - 1, int(self._reaches_back(slice(None)).any()))
+        self._apply_sources()
         self._keep_nearest(gap)
+        self.winds = WindPairs(self)
         self._order = np.argsort(self.step, kind="stable")
-        self._starts = np.searchsorted(self.step[self._order], np.arange(len(times) + 1))
+        self._starts = np.searchsorted(self.step[self._order], np.arange(len(axis.times) + 1))
 
     def rows(self, step: int) -> np.ndarray:
         """All rows that `match` gave to a step, whatever their fate."""
@@ -74,43 +108,105 @@ class ObsTable:
         rows = self.rows(step)
         return rows[self.fate[rows] == Fate.USED]
 
+    def terms(self, rows: np.ndarray, as_reported: bool = False, one_time: bool = False) -> Terms:
+        """By how many steps back, the weights (row, output) of the sources' outputs.
+
+        Winds are assimilated as components, unless `as_reported`. With `one_time`, the weights of
+        the times are left out.
+        """
+        count, shape = len(rows), (len(rows), self.width)
+        spatial = sparse.csr_array((np.ones(count), self.column[rows], np.arange(count + 1)), shape)
+        if not as_reported:
+            spatial = self.winds.substituted(rows, spatial)
+        if one_time:
+            return {0: spatial}
+        frames, terms = self.frames[rows].tocsc(), {}
+        for back in [0, *np.flatnonzero(np.diff(frames.indptr)[1:]) + 1]:
+            weights = sparse.diags_array(frames[:, [back]].toarray()[:, 0])
+            terms[int(back)] = sparse.csr_array(weights @ spatial)
+        if (earlier := np.flatnonzero(self._reaches_back(rows))).size:
+            entries = np.ones(len(earlier)), (earlier, self.column[rows[earlier]] + 1)
+            terms[1] = sparse.csr_array(entries, shape) + terms.get(1, 0)
+        return terms
+
+    def reach(self, rows: np.ndarray) -> np.ndarray:
+        """How many steps each row reaches back."""
+        frames, reach = self.frames[rows].tocoo(), self._reaches_back(rows).astype(int)
+        np.maximum.at(reach, frames.row, frames.col)
+        return reach
+
+    def turns(self, rows: np.ndarray) -> np.ndarray:
+        """A full turn for each row that is a direction, and else 0."""
+        return np.array([variable.turn for variable in self.variables])[self.variable[rows]]
+
+    def departures(self, rows: np.ndarray, hx: np.ndarray) -> np.ndarray:
+        """The rows' values less `hx`; for a direction, by the shorter way round."""
+        change, turns = self.value[rows] - hx, self.turns(rows)
+        return np.where(turns > 0, cf.wrapped(change, np.where(turns > 0, turns, 1)), change)
+
     def feedback(self, step: int) -> tuple[np.ndarray, ...]:
-        """What screening found for a step's rows: their fate, background and spread."""
-        return tuple(
-            column[self.rows(step)] for column in (self.fate, self.background, self.spread)
-        )
+        """What a cycle found for a step's rows, as the columns `found`."""
+        return tuple(column[self.rows(step)] for column in self.found)
 
-    def state_variable(self, number: int) -> str | None:
-        """The state variable that one of `variables` holds means of, if any."""
-        own, k = self.variables[number]
-        plain = own.compiled.matrix is not None and own.targets[k] in own.layout.fields
-        return own.targets[k] if plain else None
+    @property
+    def found(self) -> tuple[np.ndarray, ...]:
+        """The columns that a cycle fills in."""
+        return self.fate, self.background, self.spread, self.analysis, self.analysis_spread
 
-    def _check_single(self, own: ObsSet, times: np.ndarray) -> None:
-        if len(times) > 1:
-            raise ValueError(
-                f"the observed {listing(own.names)} have no time, but there are {len(times)} "
-                "steps: give them a time coordinate, or name their time column in columns="
+    def _reaches_back(self, rows: Any) -> np.ndarray:
+        """Which rows have a regression on the step's start, as well as on its end."""
+        return self._both_ends[rows]
+
+    def _calibrate(self, variable: ObsVariable, rows: np.ndarray, timing: Timing) -> None:
+        """Give the rows that a calibration knows to its operator."""
+        calibration = self.calibrations[variable.set]
+        series = calibration.match(variable, self.output[rows], timing)
+        if variable.source is None:  # only the time keeps a known station's other reports out
+            other = timing.known_station & (series < 0)
+            self.fate[rows[other]], timing.step[other] = Fate.OUTSIDE_WINDOW, -1
+        known = (series >= 0) & (self.fate[rows] != Fate.OUT_OF_BOUNDS)
+        rows, series = rows[known], series[known]
+        self.series[rows], self.column[rows] = series, calibration.start + 2 * series
+        self.error[rows], self.offset[rows] = calibration.error_and_bias(series, self.end[rows])
+        self.fate[rows], self.rise[rows] = Fate.USED, np.nan
+        learnt = calibration.learnt
+        self._both_ends[rows] = learnt.series["slot"].to_numpy()[series] < learnt.slots
+
+    def _place_in_time(self, variable: ObsVariable, rows: np.ndarray, timing: Timing) -> None:
+        timing.weigh()
+        timed = self.fate[rows] != Fate.NOT_IN_STATE
+        self.step[rows[timed]], self.share[rows] = timing.step[timed], timing.share
+        self.nearest_step[rows[timed]] = timing.nearest_step[timed]
+        self.fate[rows[timed & (timing.step < 0)]] = Fate.OUTSIDE_WINDOW
+        self.fate[rows[timed & timing.refused]] = Fate.WRONG_PERIOD
+        self.time[rows], self.period[rows] = timing.time, timing.period
+        self.causes |= dict.fromkeys(timing.causes, Fate.WRONG_PERIOD)
+
+    def _apply_sources(self) -> None:
+        """What the linear operators say without a forecast: their offsets, and their domain."""
+        for source in self.sources:
+            compiled, own = source.compiled, self.column - source.start
+            rows = np.flatnonzero(
+                (own >= 0) & (own < compiled.layout.size) & (self.fate == Fate.USED)
             )
-        if own.timed and np.unique(own.times.values).size > 1:
-            raise ValueError("the ensemble has no time, but the reports have several: give it one")
-
-    def _outside_domain(self) -> None:
-        for number, own in enumerate(self.sets):
-            if own.compiled.matrix is not None and not own.operator.varies_in_time:
-                rows = np.flatnonzero((self.set == number) & (self.fate == Fate.USED))
-                empty = np.diff(own.compiled.matrix.indptr) == 0
-                self.fate[rows[empty[self.output[rows]]]] = Fate.OUTSIDE_DOMAIN
+            if compiled.offset is not None:
+                self.offset[rows] += compiled.offset[own[rows]] * self.frames[rows].sum(1)
+            if compiled.matrix is not None and not source.varies_in_time:
+                empty = np.diff(compiled.matrix.indptr) == 0
+                self.fate[rows[empty[own[rows]]]] = Fate.OUTSIDE_DOMAIN
 
     def _keep_nearest(self, gap: np.ndarray) -> None:
         """Keep each station's report nearest to each step. Of duplicates, the last counts."""
         rows = np.flatnonzero(self.fate == Fate.USED)
         site = self.step[rows] * len(self.variables) + self.variable[rows]
         site = site * (self.output.max(initial=0) + 1) + self.output[rows]
+        if (self.period[rows] > 0).any() or (self.share[rows] < 1).any():
+            kinds = {"site": site, "period": self.period[rows], "share": self.share[rows]}
+            site = pd.DataFrame(kinds).groupby(list(kinds), dropna=False).ngroup().to_numpy()
         shared = pd.Series(site).duplicated(keep=False).to_numpy()
         rows, site = rows[shared], site[shared]
         # Without ids, different values at one place and time are different instruments.
-        named = np.array([own.named for own in self.sets])[self.set[rows]]
+        named = np.array([s.sites is None or s.sites.named for s in self.sets])[self.set[rows]]
         times = np.nan_to_num(self.time[rows])
         table = pd.DataFrame({"site": site, "time": times, "gap": gap[rows]})
         twice = table.assign(value=np.where(named, 0, self.value[rows])).duplicated(keep="last")
@@ -120,7 +216,7 @@ class ObsTable:
 
     def to_dataframe(self) -> pd.DataFrame:
         """The reports as they were given, in the rows' order, with a `key` that identifies each."""
-        tables = [own.obs._table(own.names[k]) for own, k in self.variables]
+        tables = [variable.set.obs._table(variable.name) for variable in self.variables]
         for table in tables:
             identity = table[sorted(set(table) - {"error", "units", "report"})]
             table["key"] = pd.util.hash_pandas_object(identity, index=False)

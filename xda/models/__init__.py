@@ -7,6 +7,7 @@ from xda.models._load import choose_model, load_model
 from xda.models.adapters._denoiser import from_denoiser
 from xda.models.adapters._function import from_function
 from xda.models.adapters._numerical import NumericalModel
+from xda.models.fitting._file import decode_dataset, encode_dataset, read_file, write_file
 from xda.models.fitting._fit import fit
 from xda.models.gencast._model import GenCast
 

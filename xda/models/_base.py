@@ -68,6 +68,7 @@ class Model:
     _guidance = "mmps"
     _shrinkage = 0.0  # of the covariance of MMPS toward the fitted one
     _iterations: int | None = None  # of the solver of MMPS
+    _curvature = 0.0  # of its path within a step: see `screening.ModelNoise`
     _masked = False  # whether the model knows nothing of the cells that its template masks
     _cost = 8.0  # working memory of a step, in states for each member
     _climate_spread = np.zeros(())  # a standard deviation, which broadcasts against a state

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -10,13 +11,17 @@ import xarray as xr
 
 from xda import cf
 from xda.observations._errors import by_variable
-from xda.support import counted, listing
+from xda.observations._regressions import Regressions
+from xda.support import counted, listing, one_of, positive
 
 _LONGEST_WINDOW = 5400.0  # seconds
 
 
 class Observations:
-    """Values y = operator(x) + error · ε, with ε independent and standard normal.
+    """Values y = operator(x) + error · ε, with ε standard normal.
+
+    The coordinate `elevation` gives a station's height above the sea. The coordinate `period`, or
+    time bounds, make a value a sum or a mean over the period that ends at its time.
 
     Args:
         values: a Dataset, in which NaN means not observed.
@@ -26,6 +31,12 @@ class Observations:
             units, a string or quantity with units, or a DataArray. None leaves it to `assimilate`.
         window: how far from a model time a report may lie, such as "30 min". By default it is half
             a step, and at most 90 minutes.
+        timing: "nearest" takes each station's report nearest to a step. "exact" takes every report
+            since the last step, and compares it with the state at its own time: linear between the
+            step's ends, with the error that the model's noise adds there.
+        correlation: the length L, such as "100 km", with which the errors of one variable at one
+            time correlate as exp(−d² / 2L²). By default they are independent.
+        period: that of sums or means, such as "6h", for all variables or by variable.
 
     Attributes:
         values: the Dataset.
@@ -34,7 +45,15 @@ class Observations:
     """
 
     def __init__(
-        self, values: cf.Labelled, operator: Any = None, *, error: Any, window: Any = None
+        self,
+        values: cf.Labelled,
+        operator: Any = None,
+        *,
+        error: Any,
+        window: Any = None,
+        timing: str = "nearest",
+        correlation: Any = None,
+        period: Any = None,
     ) -> None:
         if operator is not None and not hasattr(operator, "observe"):
             raise TypeError("operator must come from xda.operators; wrap a function in Transform")
@@ -53,6 +72,16 @@ class Observations:
             raise ValueError(f"observations cannot have members: select one along {member!r}")
         self.values = values.isel({member: 0}, drop=True) if member else values
         self.operator, self.window = operator, window
+        self.timing, self.correlation = timing, correlation
+        one_of("timing", timing, ("nearest", "exact"))
+        if correlation is not None:
+            positive("correlation", cf.split(correlation, "correlation")[0])
+        self._periods = (
+            dict(period) if isinstance(period, Mapping) else dict.fromkeys(self.variables, period)
+        )
+        if unknown := set(self._periods) - set(self.variables):
+            raise ValueError(f"period= names {listing(unknown)}, not {listing(self.variables)}")
+        self._regressions: Regressions | None = None  # of a calibration
         if window is not None and not cf.duration(window, "window")[0] >= 0:
             raise ValueError(f"window cannot be negative: {window!r}")
         if not self.variables:
@@ -99,6 +128,12 @@ class Observations:
             units = cf.units_of(self.values[name])
             title = f"{name} [{units}]" if units else name
             lines.append(f"{title}: {counted(count, 'value')}, error {error}")
+        options = {
+            "timing": self.timing != "nearest" and self.timing,
+            "correlation": self.correlation,
+        }
+        lines += [f"{name}: {value}" for name, value in options.items() if value]
+        lines += ["calibrated"] * (self._regressions is not None)
         if self._titles:
             lines.append("columns: " + ", ".join(f"{v!r} as {k}" for k, v in self._titles.items()))
         return "\n  ".join(lines)
@@ -106,8 +141,26 @@ class Observations:
     def _with_error(self, error: Any, needed: list[str]) -> Self:
         other = copy.copy(self)
         unknown = dict.fromkeys(self.variables, xr.DataArray(np.nan))
+        given = error.keys() if isinstance(error, Mapping | pd.Series) else self.variables
+        spare = [name for name in self.variables if name in given and name not in needed]
         other.error = unknown | by_variable(error, self.values, needed)
+        for name in spare:  # such a variable may not suit an error that was meant for the others
+            with suppress(ValueError):
+                other.error |= by_variable(error, self.values, [name])
         return other
+
+    def _with_coords(self, names: list[str]) -> Self:
+        """The same reports, with some of the variables as labels of the others."""
+        other = copy.copy(self)
+        other.values = self.values.set_coords(names)
+        return other
+
+    def _period(self, name: str, dated: bool) -> xr.Variable | None:
+        """The length of one variable's periods, as time is counted, unless time bounds give it."""
+        if self._periods.get(name) is not None:
+            return lengths_of(xr.Variable((), np.array(self._periods[name], object)), dated)
+        coord = self.values[name].coords.get("period")
+        return None if coord is None else lengths_of(coord.variable, dated)
 
     def _window(self, spacing: float, dated: bool) -> float:
         """How far from a step a report may lie, when steps are `spacing` apart."""
@@ -177,3 +230,24 @@ def _chosen(coord: xr.DataArray, label: Any) -> np.ndarray:
     except KeyError:
         absent = [k for k in np.atleast_1d(label) if k not in lookup.indexes["label"]]
         raise KeyError(f"there is no {coord.name} {listing(absent)}") from None
+
+
+def lengths_of(periods: xr.Variable, dated: bool) -> xr.Variable:
+    """Durations in any form as seconds, or as plain numbers if time is not `dated`."""
+    values, units = periods.values, cf.units_of(periods)
+    if values.dtype.kind == "m":
+        lengths = values / np.timedelta64(1, "s")
+    elif values.dtype.kind in "fiu" and (units or not dated):
+        lengths = cf.convert(values.astype(float), units, "s" if dated else None, "the period")
+    else:
+        codes, unique = pd.factorize(values.ravel())
+        each = [
+            cf.duration(value, "a period") if value != "" else (np.nan, dated) for value in unique
+        ]
+        if any(length and seconds != dated for length, seconds in each):
+            advice = (
+                "units, as in '6h' or units={'period': 'h'}" if dated else "to be a plain number"
+            )
+            raise ValueError(f"a period such as {listing(unique, 1)} needs {advice}")
+        lengths = np.array([*(length for length, _ in each), np.nan])[codes].reshape(values.shape)
+    return xr.Variable(periods.dims, np.abs(lengths))  # WMO's codes count them backward

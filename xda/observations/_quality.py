@@ -20,20 +20,25 @@ class QualityControl:
         threshold: the limit, in standard deviations; None turns the background check off.
         thin: keep one report of each variable in each box of this size, such as "100 km".
         average: likewise, but average the box's reports into one, with their mean error.
+        height: the largest gap between a station and the model's ground over which temperature and
+            pressure are corrected; beyond it they are left out. None allows any.
     """
 
     threshold: float | None = 5.0
     thin: Any = None
     average: Any = None
+    height: Any = "500 m"
 
     def __post_init__(self) -> None:
         if self.threshold is not None:
             positive("threshold", self.threshold)
         if self.thin is not None and self.average is not None:
             raise ValueError("give either thin or average, not both")
-        for name in ("thin", "average"):
+        for name in ("thin", "average", "height"):
             if getattr(self, name) is not None:
                 positive(name, cf.split(getattr(self, name), name)[0])
+        if self.height is not None:
+            cf.magnitude(self.height, "m", "height")
 
 
 class Fate(IntEnum):
@@ -52,6 +57,8 @@ class Fate(IntEnum):
     OUT_OF_BOUNDS = 10
     BACKGROUND_CHECK = 11
     WRONG_UNITS = 12
+    HEIGHT_DIFFERENCE = 13
+    WRONG_PERIOD = 14
 
     @property
     def label(self) -> str:
@@ -60,4 +67,5 @@ class Fate(IntEnum):
 
 
 FIRST_REJECTION = Fate.DUPLICATE  # this fate and those after it count as rejections
-DISBELIEVED = (Fate.OUT_OF_BOUNDS, Fate.BACKGROUND_CHECK, Fate.WRONG_UNITS)  # for their values
+# Those of quality control, which are no measure of a run either.
+DISBELIEVED = (Fate.OUT_OF_BOUNDS, Fate.BACKGROUND_CHECK, Fate.WRONG_UNITS, Fate.HEIGHT_DIFFERENCE)

@@ -34,17 +34,16 @@ class Operator:
     def __call__(self, ds: xr.Dataset | xr.DataArray) -> xr.Dataset:
         """What would be observed of `ds`, without error."""
         ds = cf.as_dataset(ds, "an operator's input")
-        weights = self.averaging(ds)
-        return (
-            run_apply(self, ds.copy(deep=True)) if weights is None else weighted_means(weights, ds)
-        )
+        if (expanded := self._expanded(ds)) is not self:
+            return expanded(ds)
+        means = self.averaging(ds)
+        return run_apply(self, ds.copy(deep=True)) if means is None else weighted_means(means, ds)
 
     def apply(self, ds: xr.Dataset) -> xr.Dataset:
         """h(ds), in ordinary xarray and NumPy calls that treat each member and time on its own."""
-        weights = self.averaging(ds)
-        if weights is None:
+        if self._expanded(ds) is self and self.averaging(ds) is None:
             raise NotImplementedError(f"{type(self).__name__} must override apply or averaging")
-        return weighted_means(weights, ds)
+        return self(ds)
 
     def averaging(self, ds: xr.Dataset) -> Averaging | None:
         """The weighted means that this operator takes of `ds`; None for any other operator."""
@@ -83,6 +82,10 @@ class Operator:
             obs.values[name] = xr.Variable(exact.dims, noisy, exact.attrs)
         obs._source = {d: truth[d] for d in truth.dims if d in truth.coords}
         return obs
+
+    def _expanded(self, ds: xr.Dataset) -> "Operator":
+        """The operator that this one amounts to on `ds`, such as a chain of simpler ones."""
+        return self
 
     def _repr(self, /, *parts: str, **settings: Any) -> str:
         """A call of this class, with `parts` as they are and the settings that are not None."""

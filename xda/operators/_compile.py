@@ -3,7 +3,7 @@
 import math
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,10 @@ import xarray as xr
 from scipy import sparse
 from torch import Tensor
 
+from xda import cf
 from xda.bridge import Duck, Layout, NotDifferentiableError, SparseMap, to_tensor
 from xda.operators._base import Chain, Operator, run_apply
+from xda.operators._derived import Pointwise
 from xda.operators._stencil import Averaging, weighted_means
 from xda.support import is_ours
 
@@ -27,12 +29,13 @@ class CompiledOperator:
     """An operator on vectors: `function` maps (member, state size) to (member, `layout.size`).
 
     NaN marks masked values on both sides. A linear operator also has its `matrix`, in which a
-    masked output is an empty row.
+    masked output is an empty row, and may add an `offset`.
     """
 
     layout: Layout
     function: Callable[[Tensor], Tensor]
     matrix: sparse.csr_array | None = None
+    offset: np.ndarray | None = None
 
 
 def compile_operator(
@@ -42,16 +45,69 @@ def compile_operator(
     if isinstance(operator, Chain):
         a = compile_operator(operator.first, layout, time, device)
         b = compile_operator(operator.second, a.layout, time, device)
-        matrix = None if a.matrix is None or b.matrix is None else b.matrix @ a.matrix
-        return CompiledOperator(b.layout, lambda x: b.function(a.function(x)), matrix)
+        chained = CompiledOperator(b.layout, lambda x: b.function(a.function(x)))
+        if a.matrix is None or b.matrix is None:
+            return chained
+        offsets = [
+            o
+            for o in (b.offset, None if a.offset is None else b.matrix @ a.offset)
+            if o is not None
+        ]
+        return replace(
+            chained, matrix=b.matrix @ a.matrix, offset=np.sum(offsets, 0) if offsets else None
+        )
     now = {} if time is None else {time.name: time.variable}
     template = layout.template.assign_coords(now)
+    if (expanded := operator._expanded(template)) is not operator:
+        return compile_operator(expanded, layout, time, device)
     weights = operator.averaging(template)
     if weights is None:
-        return _traced(operator, layout, now)
+        traced = _traced(operator, layout, now)
+        affine = isinstance(operator, Pointwise) and all(
+            r.linear for r in operator.recipes.values()
+        )
+        return _probed(operator, layout, traced) if affine else traced
     result = weighted_means(weights, template).drop_vars(list(now), errors="ignore")
     out = Layout(result, [name for name in layout.names if name in weights.stencils])
-    return _linear(*_flatten(weights, layout, out), layout, out, device)
+    linear = _linear(*_flatten(weights, layout, out), layout, out, device)
+    turns = {k: cf.full_turn(k, template[k]) for k in out.names if weights.stencils[k].inputs}
+    return _circular(linear, layout, turns, device) if any(turns.values()) else linear
+
+
+def _circular(
+    linear: CompiledOperator, layout: Layout, turns: dict[str, float], device: torch.device
+) -> CompiledOperator:
+    """The same means, but those of directions through their unit vectors."""
+    per_unit = {name: 2 * np.pi / turn for name, turn in turns.items() if turn}
+    before, after = (
+        to_tensor(own.broadcast(per_unit, 0), device) for own in (layout, linear.layout)
+    )
+
+    def function(x: Tensor) -> Tensor:
+        angles, scale = x * before.to(x.dtype), torch.where(after > 0, after, 1).to(x.dtype)
+        mean = torch.atan2(linear.function(angles.sin()), linear.function(angles.cos()))
+        return torch.where(after > 0, mean % (2 * np.pi) / scale, linear.function(x))
+
+    return CompiledOperator(linear.layout, function)
+
+
+def _probed(operator: Operator, layout: Layout, traced: CompiledOperator) -> CompiledOperator:
+    """The matrix and offset of a pointwise affine operator, from one call for each variable."""
+    out, probes = (
+        traced.layout,
+        np.where(layout.valid, 0.0, np.nan) + np.zeros((1 + len(layout.names), 1)),
+    )
+    for k, field in enumerate(layout.fields.values(), 1):
+        probes[k, field.span] += 1
+    offset, *responses = out.pack(operator(layout.unpack(probes, ["member"])), ["member"], float)
+    matrix = sparse.csr_array((out.size, layout.size))
+    for name, response in zip(layout.names, responses, strict=True):
+        slope, places = np.nan_to_num(response - offset), layout.index(name).variable
+        users = [k for k, field in out.fields.items() if slope[field.span].any()]
+        columns = out.broadcast(dict.fromkeys(users, places), 0).astype(int)
+        rows = np.flatnonzero(slope)
+        matrix += sparse.csr_array((slope[rows], (rows, columns[rows])), matrix.shape)
+    return replace(traced, matrix=matrix, offset=np.nan_to_num(offset))
 
 
 def _linear(

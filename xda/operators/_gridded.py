@@ -146,14 +146,11 @@ class Subsample(_Strided):
         return {dim: np.where(rest, -1, block) for dim, (block, rest) in parts.items()}
 
 
-class Select(_Blocks):
-    """Some variables as they are, reordered to `labels` where the state holds the same ones."""
+class Reorder(_Blocks):
+    """The state in the order of `labels`, where it holds the same ones."""
 
-    def __init__(self, variables: list[str] | None, labels: Mapping[Hashable, Any] | None = None):
-        self._variables, self._labels = variables, labels or {}
-
-    def __repr__(self) -> str:
-        return self._repr(variables=self._variables)
+    def __init__(self, labels: Mapping[Hashable, Any]) -> None:
+        self._labels = labels
 
     def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
         blocks: dict[Hashable, np.ndarray] = {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,58 +15,141 @@ from xda.diffusion import Linearised
 
 
 @dataclass(eq=False)
-class ObservingNetwork:
-    """The H and R of a step: h(x) = matrix · (x, f₁(x), f₂(x), …), with errors and locations.
+class FrameOperator:
+    """One state's part in a step's reports: matrix · (x, f₁(x), f₂(x), …).
 
-    Steps that observe alike share one network, so that what a filter derives from it can be kept.
+    `shares` is its weight in each report that is a direction, and 0 in the others.
     """
 
     matrix: sparse.csr_array
     functions: Sequence[Callable[[Tensor], Tensor]]
-    error: np.ndarray
-    locations: cf.Locations
+    shares: np.ndarray
     device: torch.device
 
     def __post_init__(self) -> None:
-        whitened = sparse.csr_array(sparse.diags_array(1 / self.error) @ self.matrix)
-        self.whitened = SparseMap(whitened, self.device)
+        self.map = SparseMap(self.matrix, self.device)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """h(x) in units of the error, of shape (member, observation)."""
         if self.functions:
             x = torch.cat([x, *(function(x) for function in self.functions)], 1)
-        return self.whitened(x)
-
-    def averaged(self, means: sparse.csr_array) -> "ObservingNetwork":
-        """The network whose observations are means of these, such as a selection."""
-        at = self.locations.take(means.indices[means.indptr[:-1]])
-        return replace(self, matrix=means @ self.matrix, error=means @ self.error, locations=at)
+        return self.map(x)
 
 
+@dataclass(eq=False)
+class ObservingNetwork:
+    """The H and R of a step. Steps that observe alike share one, and all that is derived from it.
+
+    Attributes:
+        frames: by how many steps back, each state's part in the reports.
+        turns: a full turn for each report that is a direction, and else 0.
+        error: of each observation, which is a report or else one of the `means` of reports.
+        decorrelation: C^(-1/2), where the errors have the correlations C.
+    """
+
+    frames: dict[int, FrameOperator]
+    turns: np.ndarray
+    error: np.ndarray
+    locations: cf.Locations
+    means: sparse.csr_array | None = None
+    decorrelation: sparse.csr_array | None = None
+
+    @property
+    def device(self) -> torch.device:
+        """Where its tensors are."""
+        return self.frames[0].device
+
+    @property
+    def linear(self) -> bool:
+        """Whether it is linear in the newest state."""
+        return not self.frames[0].functions
+
+    def part(self, back: int, x: Tensor, centre: Tensor | None) -> Tensor:
+        """One state's part in the reports. Directions lie within half a turn of their `centre`."""
+        frame = self.frames[back]
+        values = frame(x)
+        if centre is None or not frame.shares.any():
+            return values
+        shares, turns = (to_tensor(a, x.device, x.dtype) for a in (frame.shares, self.turns))
+        period = torch.where(shares != 0, shares * turns, torch.inf)
+        whole = ((values - shares * centre) / period).round().detach().nan_to_num()
+        return values - whole * shares * turns
+
+    def earlier(self, history: Tensor, centre: Tensor | None) -> Tensor | None:
+        """The sum of the parts of `history` (member, frame, size), which ends one step back."""
+        parts = [self.part(back, history[:, -back], centre) for back in self.frames if back]
+        return torch.stack(parts).sum(0) if parts else None
+
+    def values(self, history: Tensor, centre: Tensor | None) -> Tensor:
+        """h of the members' states (member, frame, size), as (member, report)."""
+        now, earlier = self.part(0, history[:, -1], centre), self.earlier(history[:, :-1], centre)
+        return now if earlier is None else now + earlier
+
+    def select(self, kept: np.ndarray, means: sparse.csr_array | None) -> "ObservingNetwork":
+        """The network of some reports, or of the `means` (observation, kept report) of those."""
+        frames = {
+            k: replace(f, matrix=f.matrix[kept], shares=f.shares[kept])
+            for k, f in self.frames.items()
+        }
+        first = kept if means is None else kept[means.indices[means.indptr[:-1]]]
+        error = self.error[kept] if means is None else means @ self.error[kept]
+        return ObservingNetwork(frames, self.turns[kept], error, self.locations.take(first), means)
+
+    @cached_property
+    def _stages(self) -> list[SparseMap]:
+        scale = sparse.diags_array(1 / self.error)
+        stages = [
+            SparseMap(
+                sparse.csr_array(scale if self.means is None else scale @ self.means), self.device
+            )
+        ]
+        if self.decorrelation is not None:
+            stages.append(SparseMap(self.decorrelation, self.device))
+        return stages
+
+    def whiten(self, values: Tensor) -> Tensor:
+        """R^(-1/2) times (member, report), as (member, observation)."""
+        for stage in self._stages:
+            values = stage(values)
+        return values
+
+    def whiten_adjoint(self, values: Tensor) -> Tensor:
+        """The transpose of `whiten`."""
+        for stage in self._stages[::-1]:
+            values = stage.transposed(values)
+        return values
+
+
+@dataclass(frozen=True, eq=False)
 class ObsSpace:
     """One step's observations after quality control: the likelihood N(y | h(x), R).
 
     Everything in it is whitened, that is, multiplied by R^(-1/2). To a filter, R is the identity.
-
-    Attributes:
-        y: the whitened observations, of shape (observation,).
+    Its methods take this process's members x (member, size) in the forecast's order, since a report
+    may also depend on each member's earlier states, as a sum over two steps does.
     """
 
-    def __init__(self, network: ObservingNetwork, values: np.ndarray, dtype: torch.dtype) -> None:
-        self._network, self.y = network, to_tensor(values / network.error, network.device, dtype)
+    _network: ObservingNetwork
+    _values: Tensor
+    _centre: Tensor | None = None
+    _earlier: Tensor | None = None
+
+    @cached_property
+    def y(self) -> Tensor:
+        """The whitened observations, of shape (observation,)."""
+        return self._network.whiten(self._values[None])[0]
 
     @property
     def linear(self) -> bool:
         """Whether h is linear."""
-        return not self._network.functions
+        return self._network.linear
 
     def hx(self, x: Tensor) -> Tensor:
-        """R^(-1/2) h(x) of this process's members x (member, size), as (member, observation)."""
-        return self._network(x)
+        """R^(-1/2) h(x), of shape (member, observation)."""
+        return self._network.whiten(self._expected(x))
 
     def residual(self, x: Tensor) -> Tensor:
         """R^(-1/2) (y − h(x)), of shape (member, observation)."""
-        return self.y - self.hx(x)
+        return self._network.whiten(self._values - self._expected(x))
 
     def log_likelihood(self, x: Tensor) -> Tensor:
         """log p(y | x) of each member, up to a constant."""
@@ -73,20 +157,38 @@ class ObsSpace:
 
     def linearise(self, x: Tensor) -> Linearised:
         """The `residual` at each member, and the products `forward(v)` = H v and `adjoint(w)`."""
+        whiten, unwhiten = self._network.whiten, self._network.whiten_adjoint
         if self.linear:
-            matrix = self._network.whitened
-            return Linearised(self.residual(x), matrix, matrix.transposed)
+            matrix = self._network.frames[0].map
+            return Linearised(
+                self.residual(x),
+                lambda v: whiten(matrix(v)),
+                lambda w: matrix.transposed(unwhiten(w)),
+            )
         with torch.enable_grad():
             x = x.detach().requires_grad_()
-            hx = self.hx(x)
+            hx = self._expected(x)
             # Hᵀ w is linear in w, so its own gradient gives H v without running h again.
             probe = torch.zeros_like(hx, requires_grad=True)
             pulled = _gradient(hx, x, probe, create_graph=True)
         return Linearised(
-            (self.y - hx.detach()).nan_to_num(),
-            lambda v: _gradient(pulled, probe, v.to(x.dtype)).nan_to_num().to(v.dtype),
-            lambda w: _gradient(hx, x, w.to(x.dtype)).nan_to_num().to(w.dtype),
+            whiten((self._values - hx.detach()).nan_to_num()),
+            lambda v: whiten(_gradient(pulled, probe, v.to(x.dtype)).nan_to_num().to(v.dtype)),
+            lambda w: _gradient(hx, x, unwhiten(w).to(x.dtype)).nan_to_num().to(w.dtype),
         )
+
+    def _expected(self, x: Tensor) -> Tensor:
+        now = self._network.part(0, x, self._centre)
+        if self._earlier is not None and len(x) != len(self._earlier):
+            raise ValueError("these reports span several steps: pass this process's own members")
+        return now if self._earlier is None else now + self._earlier
+
+    def _given(self, history: Tensor) -> "ObsSpace":
+        """The same observations, for members with these states before the step."""
+        return replace(self, _earlier=self._network.earlier(history, self._centre))
+
+    def _take(self, members: slice) -> "ObsSpace":
+        return self if self._earlier is None else replace(self, _earlier=self._earlier[members])
 
 
 def _gradient(output: Tensor, x: Tensor, cotangent: Tensor, create_graph: bool = False) -> Tensor:

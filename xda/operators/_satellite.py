@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 
 from xda import cf
 from xda.operators._base import Operator, chosen_variables
+from xda.operators._stations import check_level_kind
 from xda.operators._stencil import HALF, IDENTITY, Averaging, Stencil, levels_and_units, show_levels
 from xda.support import as_names, listing, positive, whole, within
 
@@ -121,6 +122,7 @@ class SatelliteBands(Operator):
     def _at_levels(self, coord: xr.DataArray) -> tuple[Stencil, dict[Hashable, Any]]:
         assert self._levels is not None
         units = cf.vertical_units(coord)
+        check_level_kind(coord, self._levels[1])
         levels = cf.convert(*self._levels, units, "the levels")
         matrix = cf.to_matrix(cf.vertical_weights(coord.values, levels, units), coord.size)
         if not matrix.sum(1).all():

@@ -9,28 +9,33 @@ import numpy as np
 import xarray as xr
 
 from xda import cf
-from xda.operators._base import Operator, chosen_variables
-from xda.operators._stencil import HALF, Averaging, Stencil, levels_and_units, show_levels
+from xda.operators._derived import SamplingOperator
+from xda.operators._recipes import Recipe, Sampling
+from xda.operators._stencil import HALF, IDENTITY, Averaging, Stencil, levels_and_units, show_levels
 from xda.support import as_names, counted, listing
 
 NUMBERED = "numbered in order"  # marks the labels of stations that were given no names
+_LAND = -450, 9000  # metres: below the Dead Sea's shore, and above Everest
 
 
-class Stations(Operator):
+class Stations(SamplingOperator):
     """Values along a `station` dimension: bilinear on the grid, linear in log pressure.
 
-    A station outside the grid, without a position, or mostly among masked cells gives NaN.
+    A station outside the grid, without a position, or mostly among masked cells gives NaN. Winds
+    along the grid are turned to the east and the north. Hybrid and sigma levels lie at each
+    member's own pressure, and the ocean's top layer reaches the surface.
 
     Args:
         lon: degrees east in any convention; x on a grid that is not on the Earth.
         lat: degrees north; y on a grid that is not on the Earth, and None on a line.
-        variables: what is observed; by default every variable on the grid.
+        variables: what is observed; by default every variable on the grid. A quantity that the
+            state implies, such as "wind_speed" or "d2m", may be named too.
         level: one level or one for each station, in the vertical coordinate's units or with units
             of its own, such as "850 hPa". Without it, every level is observed.
         names: a label for each station.
+        elevation: each station's height above the sea, in metres or with units. Where the state has
+            its orography, near-surface temperature and surface pressure are moved to that height.
     """
-
-    varies_in_time = False
 
     def __init__(
         self,
@@ -40,6 +45,7 @@ class Stations(Operator):
         *,
         level: Any = None,
         names: Any = None,
+        elevation: Any = None,
     ) -> None:
         self.lon = np.array(lon, dtype=float, ndmin=1)
         self.lat = np.zeros_like(self.lon) if lat is None else np.array(lat, dtype=float, ndmin=1)
@@ -58,7 +64,9 @@ class Stations(Operator):
         if level is not None:
             level, self._level_units = levels_and_units(level)
             self._level = np.full(len(self.lon), level[0]) if level.size == 1 else level
-        for name, values in (("names", self._names), ("level", self._level)):
+        self._elevation = None if elevation is None else _heights(elevation, len(self.lon))
+        labels = {"names": self._names, "level": self._level, "elevation": self._elevation}
+        for name, values in labels.items():
             if values is not None and values.shape != self.lon.shape:
                 raise ValueError(f"{name} has {values.size} values for {len(self.lon)} stations")
 
@@ -68,37 +76,43 @@ class Stations(Operator):
             parts.append(f"levels: {show_levels(self._level, self._level_units)}")
         return self._repr(*parts, variables=self._variables)
 
-    def averaging(self, ds: xr.Dataset) -> Averaging:
-        observed = chosen_variables(ds, self._variables)
+    def _sampling(self, ds: xr.Dataset) -> "_AtStations":
+        return _AtStations(ds, self)
+
+    def _defaults(self, ds: xr.Dataset) -> list[str]:
         grid = cf.find_grid(ds)
-        if not grid.axes and grid.lon is None:
-            raise ValueError(
-                "stations need a grid with longitude and latitude (or x and y) coordinates; the "
-                f"state has {listing(ds.coords)}"
-            )
-        # A variable off the main grid may have one of its own, as staggered winds do.
-        main = [k for k in observed if set(grid.dims) <= set(ds[k].dims)]
-        grids = {k: grid if k in main else cf.find_grid(ds[k]) for k in observed}
-        off_grid = [k for k, own in grids.items() if len(own.dims) != len(grid.dims)]
-        if off_grid and (self._variables or off_grid == observed):
-            raise ValueError(
-                f"{listing(off_grid)} cannot go to stations: not on the grid {grid.dims}"
-            )
-        horizontal = cache(lambda own: cf.horizontal_weights(own, self.lon, self.lat))
-        stencils, coords = {}, self._positions(ds, grid)
-        for name in [k for k in observed if k not in off_grid]:
-            inputs = grids[name].dims
-            own = corners = horizontal(grids[name])
-            vertical = self._vertical(ds[name])
-            if vertical is not None:
+        return [k for k in cf.value_names(ds) if _grid_of(ds[k], grid)] or cf.value_names(ds)
+
+    def _sample(self, sampling: Any, inputs: list[str]) -> tuple[Averaging, dict[Hashable, Any]]:
+        ds, asked = sampling.ds, self._variables or self._requests or self._defaults(sampling.ds)
+        stencils, coords, later = {}, self._positions(ds, sampling.grid), {}
+        fields = {k: field for k in inputs if (field := sampling.field(k)) is not None}
+        terms = {k for field in fields.values() for k in field.inputs}
+        for name in inputs:
+            grid = _grid_of(ds[name], sampling.grid)
+            if grid is None and (name in asked or not terms):
+                raise ValueError(
+                    f"{name!r} cannot go to stations: not on the grid {sampling.grid.dims}"
+                )
+            if grid is None:  # a coefficient of the levels
+                stencils[name] = IDENTITY
+                continue
+            dims, corners = grid.dims, sampling.corners(grid)
+            if name in fields:
+                later[fields[name].kind] = (
+                    "station",
+                    sampling.places(fields[name]),
+                    fields[name].attrs,
+                )
+            elif name not in terms and (vertical := self._vertical(ds[name])) is not None:
                 coord, weights, levels = vertical
-                own = cf.combine(weights, corners, math.prod(ds.sizes[d] for d in inputs))
-                inputs = (*map(str, coord.dims), *inputs)
+                corners = cf.combine(weights, corners, math.prod(ds.sizes[d] for d in dims))
+                dims = (*map(str, coord.dims), *dims)
                 attrs = coord.attrs | cf.units_attr(cf.vertical_units(coord))
                 coords[coord.name] = ("station", levels, attrs)
-            matrix = cf.to_matrix(own, math.prod(ds.sizes[d] for d in inputs))
-            stencils[name] = Stencil(inputs, {"station": len(self.lon)}, matrix, least=HALF)
-        return Averaging(stencils, coords)
+            matrix = cf.to_matrix(corners, math.prod(ds.sizes[d] for d in dims))
+            stencils[name] = Stencil(dims, {"station": len(self.lon)}, matrix, least=HALF)
+        return Averaging(stencils, coords), later
 
     def _placed(self, grid: cf.Grid) -> np.ndarray:
         """Which stations have a possible position."""
@@ -114,9 +128,16 @@ class Stations(Operator):
         if not dims and not (single and cf.compatible(self._level_units or "Pa", "Pa")):
             return None
         coord = array[(dims or single)[0]]
-        units = cf.vertical_units(coord)
-        levels = cf.convert(self._level, self._level_units, units, f"the level of {array.name!r}")
-        return coord, cf.vertical_weights(coord.values.reshape(-1), levels, units), levels
+        units, what = cf.vertical_units(coord), f"the level of {array.name!r}"
+        check_level_kind(coord, self._level_units)
+        labels = coord.values.reshape(-1)
+        if not cf.is_depth(coord):
+            levels = cf.convert(self._level, self._level_units, units, what)
+            return coord, cf.vertical_weights(labels, levels, units), levels
+        own = cf.as_depth(labels, units, 0, what)
+        depth = cf.as_depth(self._level, self._level_units or units, self.lat, what)
+        levels = cf.convert(depth, "m", units, what) * (-1 if labels.sum() < 0 else 1)
+        return coord, cf.vertical_weights(own, cf.up_to_surface(depth, own), "m"), levels
 
     def _positions(self, ds: xr.Dataset, grid: cf.Grid) -> dict[Hashable, Any]:
         coords: dict[Hashable, Any] = {"station": ("station", self._names, self._name_attrs)}
@@ -127,4 +148,102 @@ class Stations(Operator):
             for axis, values in ((grid.x, self.lon), (grid.y, self.lat)):
                 if axis is not None:
                     coords[axis.dim] = ("station", values, ds[axis.dim].attrs)
+        if self._elevation is not None:
+            coords["elevation"] = ("station", self._elevation, {"units": "m"})
         return coords
+
+
+class _AtStations(Sampling):
+    """The state as some stations see it."""
+
+    on_grid = False
+
+    def __init__(self, ds: xr.Dataset, stations: Stations) -> None:
+        super().__init__(ds)
+        if not self.grid.axes and self.grid.lon is None:
+            raise ValueError(
+                "stations need a grid with longitude and latitude (or x and y) coordinates; the "
+                f"state has {listing(ds.coords)}"
+            )
+        self.stations, self.has_level = stations, stations._level is not None
+        self.corners = cache(lambda grid: cf.horizontal_weights(grid, stations.lon, stations.lat))
+        self.field = cache(lambda k: cf.vertical_field(ds, ds[k]) if self.has_level else None)
+        ground = None if stations._elevation is None else cf.orography(ds, self.grid.dims)
+        if ground is not None:
+            sizes = {dim: ds.sizes[dim] for dim in self.grid.dims}
+            self.ground = xr.DataArray(
+                self._interpolated(ground.variable.set_dims(sizes).values), dims="station"
+            )
+            self.rise = xr.DataArray(stations._elevation, dims="station") - self.ground
+
+    def _interpolated(self, values: np.ndarray) -> np.ndarray:
+        """From (..., *grid) to (..., station)."""
+        size = math.prod(self.ds.sizes[dim] for dim in self.grid.dims)
+        matrix = cf.to_matrix(self.corners(self.grid), size)
+        return Stencil(self.grid.dims, {"station": len(self.stations.lon)}, matrix)._means(values)
+
+    def places(self, field: cf.VerticalField) -> np.ndarray:
+        """The stations' levels, as `field` counts them."""
+        level, units, what = self.stations._level, self.stations._level_units, "the stations' level"
+        if field.kind == "depth":
+            return cf.as_depth(level, units, self.stations.lat, what)
+        if units is None:
+            raise ValueError(f"levels along {field.dim!r} need units, such as '850 hPa'")
+        return cf.convert(level, units, field.attrs["units"], what)
+
+    def variable(self, name: str) -> Recipe:
+        recipe, field = super().variable(name), self.field(name)
+        if field is None:
+            return recipe
+        at = xr.DataArray(self.places(field), dims="station")
+
+        def compute(ds: xr.Dataset) -> xr.DataArray:
+            return cf.between_levels(ds[name], field.compute(ds), at, field)
+
+        return Recipe(compute, (name, *field.inputs), recipe.attrs, name, linear=False)
+
+    def level(self, name: str) -> tuple[str, Recipe] | None:
+        if (field := self.field(name)) is None:
+            return super().level(name)
+        return field.kind, Recipe(
+            lambda _: xr.DataArray(self.places(field), dims="station"), (), {}
+        )
+
+    def latitude(self) -> Any:
+        return xr.DataArray(self.stations.lat, dims="station") if self.grid.on_earth else 45.0
+
+    def axes(self) -> list[list[xr.DataArray]] | None:
+        if (axes := cf.grid_axes(self.ds, self.grid)) is None:
+            return None
+        # The axes are smooth in space even round a pole, as their angle to the north is not.
+        here = self._interpolated(np.moveaxis(axes, -1, 1))
+        earth = cf.east_and_north(self.stations.lon, self.stations.lat)
+        parts = np.einsum("aks,esk->eas", here, earth)
+        parts /= np.linalg.norm(parts, axis=0)
+        return [[xr.DataArray(part, dims="station") for part in row] for row in parts]
+
+
+def _grid_of(array: xr.DataArray, main: cf.Grid) -> cf.Grid | None:
+    """A variable off the main grid may have one of its own, as staggered winds do."""
+    own = main if set(main.dims) <= set(array.dims) else cf.find_grid(array)
+    return own if len(own.dims) == len(main.dims) else None
+
+
+def _heights(elevation: Any, count: int) -> np.ndarray:
+    """In metres, with NaN for a mark such as -999.9."""
+    heights = cf.convert(*levels_and_units(elevation), "m", "the elevation")
+    heights = np.where((heights > _LAND[0]) & (heights < _LAND[1]), heights, np.nan)
+    return np.full(count, heights[0]) if heights.size == 1 else heights
+
+
+def check_level_kind(coord: xr.DataArray, units: str | None) -> None:
+    """Raise if levels in `units` would be matched to labels that are no pressures or heights."""
+    if not (cf.is_index(coord) and any(cf.compatible(units, other) for other in ("Pa", "m"))):
+        return
+    needed = "a pressure field, or formula_terms and their variables"
+    if terms := cf.formula_terms(coord):
+        needed = f"the variables of its formula_terms, {listing(terms.values())}"
+    raise ValueError(
+        f"the state's {coord.name!r} is only an index of model levels, so a level in {units} "
+        f"cannot be placed: the state needs {needed}"
+    )

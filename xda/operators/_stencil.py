@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,13 +35,14 @@ class Stencil:
         if (self.matrix.data < -_ROUNDING).any():
             raise ValueError("a mean has no negative weights: override `apply` instead")
 
-    def _apply(self, variable: xr.Variable) -> xr.Variable:
-        """The means of a variable, lazily if it is lazy."""
+    def _apply(self, variable: xr.Variable, turn: float = 0) -> xr.Variable:
+        """The means of a variable, lazily if it is lazy; circular ones if it has a full `turn`."""
         if not self.inputs and not self.outputs:
             return variable
         dtype = np.result_type(variable.dtype, np.float32)
+        means = partial(self._directions, turn=turn) if turn else self._means
         out = xr.apply_ufunc(
-            lambda values: self._means(values).astype(dtype),
+            lambda values: means(values).astype(dtype),
             variable,
             input_core_dims=[self.inputs],
             output_core_dims=[list(self.outputs)],
@@ -51,6 +53,10 @@ class Stencil:
         )
         out.attrs = {k: v for k, v in variable.attrs.items() if k != "coordinates"}
         return out.transpose(*(d for d in variable.dims if d in out.dims), ...)
+
+    def _directions(self, values: np.ndarray, turn: float) -> np.ndarray:
+        angles = values.astype(float) * (2 * np.pi / turn)
+        return cf.mean_direction(self._means(np.sin(angles)), self._means(np.cos(angles)), turn)
 
     def _means(self, values: np.ndarray) -> np.ndarray:
         lead = values.shape[: values.ndim - len(self.inputs)]
@@ -84,7 +90,10 @@ def weighted_means(averaging: Averaging, ds: xr.Dataset) -> xr.Dataset:
     """The weighted means of `ds`."""
     if unknown := set(averaging.stencils) - set(ds.variables):
         raise ValueError(f"stencils go under the state's own names, unlike {listing(unknown)}")
-    variables = {k: stencil._apply(ds.variables[k]) for k, stencil in averaging.stencils.items()}
+    variables = {
+        name: stencil._apply(ds.variables[name], cf.full_turn(name, ds.variables[name]))
+        for name, stencil in averaging.stencils.items()
+    }
     if averaging.mask is not None:
         for name, variable in variables.items():
             variables[name] = variable.where(averaging.mask).transpose(*variable.dims, ...)
@@ -92,6 +101,7 @@ def weighted_means(averaging: Averaging, ds: xr.Dataset) -> xr.Dataset:
     gone = {dim for stencil in averaging.stencils.values() for dim in stencil.inputs}
     kept = {dim for variable in variables.values() for dim in variable.dims} - gone
     coords = {k: v for k, v in ds.coords.variables.items() if set(v.dims) <= kept}
+    coords = {k: v for k, v in coords.items() if k not in variables}
     labels = [k for k in ds.data_vars if k == "Times" or "grid_mapping_name" in ds[k].attrs]
     data = variables | {k: ds.variables[k] for k in labels}
     return xr.Dataset(data, coords | averaging.coords, ds.attrs)

@@ -14,7 +14,7 @@ from xda.plot._marks import mark_reports
 from xda.plot._projection import box_grid, choose_projection
 from xda.plot._select import at_labels, at_time, one_variable
 from xda.plot._style import add_colorbar, colour_style, literal, with_units
-from xda.support import one_of
+from xda.support import listing, one_of
 from xda.verification import pairs
 
 _TITLES = {"mean": "ensemble mean", "spread": "ensemble spread", "error": "error of the mean"}
@@ -45,7 +45,8 @@ def map(
 
     Args:
         ds: a Dataset or DataArray.
-        variable: needed if there are several.
+        variable: needed if there are several. It may be one that the state implies, such as
+            "wind_speed", or "eastward_wind" where its winds point along the grid.
         kind: "mean", "spread", "member" or "error" (mean minus truth). By default it is "member" if
             a member is given, "error" if a truth is, and else "mean".
         time: by default the last.
@@ -73,6 +74,13 @@ def map(
         truth = truth.rename(one_variable(ds, variable))
     kind = kind or ("member" if member is not None else "mean" if truth is None else "error")
     one_of("kind", kind, ("mean", "member", "spread", "error"))
+    if variable is not None and variable not in ds.data_vars:
+        ds = _implied(ds, variable)
+        truth = (
+            _implied(truth, variable)
+            if isinstance(truth, xr.Dataset) and variable not in truth
+            else truth
+        )
     name, grid = one_variable(ds, variable), cf.find_grid(ds)
     drawable = len(grid.dims) == 2 or grid.lon is not None
     if not (drawable and set(grid.dims) <= set(ds[name].dims)):
@@ -96,6 +104,12 @@ def map(
         ax = _map_axes(ax, projection or choose_projection(ds, view))
     shown = values if extent is None else values[in_view(ax, field, grid, extent)]
     celsius = not difference and cf.compatible(units, "K") and cf.conversion(units, "K", "")[1] != 0
+    if (turn := cf.full_turn(name, ds[name])) and not difference:
+        style = {
+            "cmap": "twilight",
+            "vmin": 0,
+            "vmax": cf.convert(turn, cf.units_of(ds[name]), units, name),
+        } | style
     style = colour_style(shown, kind, robust, not celsius, style)
     if grid.lon is None:
         drawn = draw_plane(ax, field, grid, values, extent, style)
@@ -104,6 +118,8 @@ def map(
     for reports in () if obs is None else as_observations(obs):
         mark_reports(ax, reports, ds, state, name, grid)
     long_name = ds[name].attrs.get("long_name", name)
+    if name in cf.grid_components(ds) and kind != "error":
+        notes.append("along the grid")
     lines = ([str(long_name), *notes], [what, when, "no values" * bool(np.isnan(values).all())])
     default = "\n".join(literal(", ".join(filter(None, line))) for line in lines)
     ax.set_title(default if title is None else literal(title), fontsize=11)
@@ -111,6 +127,15 @@ def map(
         label = with_units(name if kind in ("mean", "member") else f"{kind} of {name}", units)
         add_colorbar(ax, drawn, shown, label)
     return ax
+
+
+def _implied(ds: xr.Dataset, variable: str) -> xr.Dataset:
+    """`ds` with a variable that follows from its own, if that is the name of a quantity."""
+    if cf.quantity_of(variable, xr.Variable((), 0)) is None:
+        return ds
+    from xda.operators import OnGrid, Request  # this needs torch
+
+    return ds.assign({variable: OnGrid({variable: Request.of(variable)})(ds)[variable].variable})
 
 
 def _in_units(
@@ -131,8 +156,16 @@ def _field(
     if kind == "error":
         if truth is None or isinstance(truth, Observations):
             raise ValueError("a map of the error needs truth=, a Dataset on the same grid")
-        ensemble = state.drop_vars([k for k in state.data_vars if k != name and state[k].ndim])
-        ((_, pair),) = pairs(ensemble if member else ensemble.expand_dims(member=1), truth)
+        turning = [*cf.grid_components(state), "SINALPHA", "COSALPHA"] * (
+            name in cf.grid_components(state)
+        )
+        ensemble = state.drop_vars(
+            [k for k in state if k not in (name, *turning) and state[k].ndim]
+        )
+        each = dict(pairs(ensemble if member else ensemble.expand_dims(member=1), truth))
+        if name not in each:
+            raise ValueError(f"the truth has no {name!r}, only {listing(truth)}")
+        pair = each[name]
         assert pair.truth is not None
         mean = pair.members.mean(pair.member)
         return mean.copy(data=(mean.variable - pair.truth).data), _TITLES[kind]
@@ -142,6 +175,10 @@ def _field(
     if kind == "member":
         label = array[member].values[0] if label is None else label
         return at_labels(array, {member: label}, set(array.dims) - {member})[0], f"member {label}"
+    if turn := cf.full_turn(name, array):
+        array = cf.unwrapped(array, member, turn)
+        if kind == "mean":
+            return array.mean(member) % turn, _TITLES[kind]
     return (array.mean(member) if kind == "mean" else array.std(member, ddof=1)), _TITLES[kind]
 
 

@@ -70,9 +70,9 @@ class BackgroundCheck:
 
     def _mislabelled(self, number: int, rows: np.ndarray, field_std: float) -> bool:
         """Whether one variable's rows would fit in other units, which a warning then names."""
-        table, (obs_set, k) = self.table, self.table.variables[number]
-        name, units = obs_set.names[k], obs_set.units(k)
-        given = cf.units_of(obs_set.obs.values[name]) or units
+        table, variable = self.table, self.table.variables[number]
+        name, units = variable.name, variable.units
+        given = cf.units_of(variable.set.obs.values[name]) or units
         better = likelier_units(table.value[rows], table.background[rows], given, units, field_std)
         if better:
             self.warnings[f"units {number}"] = (
@@ -82,17 +82,17 @@ class BackgroundCheck:
         return better is not None
 
     def _warn_far(self, number: int, departure: np.ndarray, advice: str) -> None:
-        obs_set, k = self.table.variables[number]
+        variable = self.table.variables[number]
         typical = np.sort(np.abs(departure))[len(departure) // 2]
-        distance = f"{typical:.3g} {obs_set.units(k) or ''}".strip()
+        distance = f"{typical:.3g} {variable.units or ''}".strip()
         self.warnings[f"far {number}"] = (
-            f"the reports of {obs_set.names[k]!r} in a step lie far from the forecast, by "
+            f"the reports of {variable.name!r} in a step lie far from the forecast, by "
             f"{distance}: {advice}"
         )
 
     def _field_std(self, number: int, forecast: Tensor, background: np.ndarray) -> float:
         """The standard deviation of a variable over members and space."""
-        name = self.table.state_variable(number)
+        name = self.table.variables[number].state_variable
         if name is None:
             return float(background.std())
         values = forecast[:, self.table.layout.fields[name].span]

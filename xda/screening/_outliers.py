@@ -1,5 +1,7 @@
 """Which reports lie too far from the forecast, or are in other units than they claim."""
 
+from typing import Any
+
 import numpy as np
 
 from xda import cf
@@ -79,11 +81,13 @@ def accepted_far_off(size: np.ndarray, rejected: np.ndarray, threshold: float) -
 
 def check_bounds(table: ObsTable, low: np.ndarray, high: np.ndarray) -> None:
     """Reject values that lie beyond the state's bounds by more than their error explains."""
-    for number in range(len(table.variables)):
-        if (name := table.state_variable(number)) is not None:
+    for number, variable in enumerate(table.variables):
+        if (name := variable.state_variable) is not None:
             span = table.layout.fields[name].span
-            beyond = np.maximum(low[span].min() - table.value, table.value - high[span].max())
-            own = (table.variable == number) & (table.fate == Fate.USED)
+            # A sum over several steps may exceed the bounds of one.
+            value, steps = table.value - table.offset, table.frames.sum(1).clip(1)
+            beyond = np.maximum(steps * low[span].min() - value, value - steps * high[span].max())
+            own = (table.variable == number) & (table.fate == Fate.USED) & (table.series < 0)
             table.fate[own & (beyond > _BOUND_ERRORS * table.error)] = Fate.OUT_OF_BOUNDS
 
 
@@ -124,3 +128,9 @@ def likelier_units(
 
 def _scatter(values: np.ndarray) -> float:
     return float(np.median(np.abs(values - np.median(values))))
+
+
+def check_heights(table: ObsTable, height: Any) -> None:
+    """Reject what would be corrected over more than `height`."""
+    far = np.abs(table.rise) > cf.magnitude(height, "m", "height")
+    table.fate[far & (table.fate == Fate.USED)] = Fate.HEIGHT_DIFFERENCE

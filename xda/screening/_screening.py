@@ -1,18 +1,22 @@
 """Screening one step's reports against its forecast."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from torch import Tensor
 
 from xda import cf
-from xda.bridge import to_numpy
-from xda.filters import Communicator, Forecast
+from xda.bridge import to_numpy, to_tensor
+from xda.filters import Communicator, Forecast, Particles, Step, normalised
 from xda.matching import NetworkBuilder, ObsTable
+from xda.models import Dynamics, StepTime
 from xda.observations import Fate, QualityControl
-from xda.operators import ObsSpace
+from xda.operators import ObservingNetwork, ObsSpace
 from xda.screening._background import BackgroundCheck
+from xda.screening._errors import Correlations, ModelNoise
 
 _LAYER = 0.05  # the depth of a box of thinning in log pressure: 50 hPa near the ground
 
@@ -20,53 +24,168 @@ _LAYER = 0.05  # the depth of a box of thinning in log pressure: 50 hPa near the
 class Screening:
     """Turns a step's rows into the y, H and R that a filter takes, and notes their fates."""
 
-    def __init__(self, table: ObsTable, qc: QualityControl | None, comm: Communicator) -> None:
+    def __init__(
+        self,
+        table: ObsTable,
+        qc: QualityControl | None,
+        comm: Communicator,
+        dynamics: Dynamics | None,
+    ) -> None:
         self.table, self.qc, self.comm = table, qc, comm
-        self.networks = NetworkBuilder(table)
+        self.networks, self._as_reported = (
+            NetworkBuilder(table),
+            NetworkBuilder(table, as_reported=True),
+        )
+        self._one_time = NetworkBuilder(table, one_time=True)
         self.background_check = BackgroundCheck(table, comm, None if qc is None else qc.threshold)
+        self._noise = ModelNoise(dynamics) if dynamics else None
         box, space = None if qc is None else qc.thin or qc.average, table.space
         self._box = None if box is None else space.chord(space.length(box, "the box of thinning"))
+        self._bridge: tuple[ObservingNetwork, np.ndarray] | None = None
+        self._passed: tuple[Any, ObservingNetwork] | None = None  # the last, and what it came from
 
-    def screen(self, step: int, time: Any, forecast: Forecast) -> ObsSpace | None:
-        """The observations that pass, or None."""
-        table, rows, background = self.table, self.table.usable(step), forecast.particles.state
-        network = self.networks.network(rows, time)
-        hx = mean = to_numpy(self.comm.gather(network(background))).astype(float)
-        if forecast.expected is not None:
-            mean = to_numpy(self.comm.gather(network(forecast.expected)))
-        table.background[rows] = mean.mean(0, dtype=float) * network.error
-        table.spread[rows] = hx.std(0, ddof=min(len(hx) - 1, 1)) * network.error
-        inside = np.isfinite(table.spread[rows] + table.background[rows])
-        inside &= np.diff(network.matrix.indptr) > 0
+    def usable(self, k: int, frames: int) -> np.ndarray:
+        """The rows of step k, but for those that reach back beyond the `frames` that there are."""
+        rows = self.table.usable(k)
+        if self.table.frames_back:
+            self.table.fate[rows[self.table.reach(rows) > frames]] = Fate.OUTSIDE_WINDOW
+        return self.table.usable(k)
+
+    def screen(
+        self, rows: np.ndarray, before: Particles, forecast: Forecast, step: Step
+    ) -> ObsSpace | None:
+        """The observations among `rows` that pass, or None."""
+        table, history = self.table, forecast.particles.history
+        network = self.networks.network(rows, step.time)
+        offset = table.offset[rows] + table.winds.offsets(rows, table.value[rows])
+        mean, spread, centre = self._moments(network, forecast)
+        bridge = self._model_noise(rows, before, step)
+        share = np.where(table.series[rows] < 0, table.share[rows], 1)
+        variance = 0 if bridge is None else share * (1 - share) * (bridge**2).sum(1)
+        extra = np.sqrt(variance * (1 + (self._noise.curvature if self._noise else 0)))
+        departure = table.departures(rows, mean + offset)
+        departure = np.where(table.winds.paired[rows], table.value[rows] - mean - offset, departure)
+        table.background[rows], table.spread[rows] = (
+            table.value[rows] - departure,
+            np.hypot(spread, extra),
+        )
+        inside = np.isfinite(spread + mean) & (np.diff(network.frames[0].matrix.indptr) > 0)
         table.fate[rows[~inside]] = Fate.OUTSIDE_DOMAIN
-        self.background_check(rows[inside], network.locations.take(inside), background)
-        kept = np.flatnonzero(table.fate[rows] == Fate.USED)
+        self.background_check(rows[inside], network.locations.take(inside), history[:, -1])
+        if (paired := rows[table.winds.paired[rows]]).size:
+            reported = self._as_reported.network(paired, step.time)
+            table.background[paired], table.spread[paired], _ = self._moments(reported, forecast)
+
+        kept, means = self._thin(
+            rows, np.flatnonzero(table.fate[rows] == Fate.USED), network.locations
+        )
         if not kept.size:
             return None
-        if len(kept) == len(rows) and self._box is None:
-            return ObsSpace(network, table.value[rows], background.dtype)
-        means = self._thin(rows, kept, network.locations)
-        values = means @ np.nan_to_num(table.value[rows])
-        return ObsSpace(network.averaged(means), values, background.dtype)
+        # A direction counts on the turn that lies nearest to the forecast.
+        values = np.where(network.turns > 0, mean + departure, table.value[rows] - offset)[kept]
+        passed = self._correlated(network, rows, kept, means, bridge)
+        centre = None if centre is None else centre[to_tensor(kept, centre.device)]
+        return ObsSpace(passed, to_tensor(values, history.device, history.dtype), centre)._given(
+            history[:, :-1]
+        )
 
-    def _thin(self, rows: np.ndarray, kept: np.ndarray, at: cf.Locations) -> sparse.csr_array:
-        """The matrix from a step's rows to what is assimilated: a selection, or box means."""
-        table, group = self.table, np.arange(len(kept))
-        if self.qc is not None and self._box is not None:
-            group = _boxes(at.take(kept), table.variable[rows[kept]], self._box)
-            if self.qc.thin is not None:  # keep the most precise report of each box
-                order = np.argsort(table.error[rows[kept]], kind="stable")
-                best = order[np.unique(group[order], return_index=True)[1]]
-                table.fate[rows[np.delete(kept, best)]] = Fate.THINNED
-                kept, group = kept[best], group[best]
+    def record_analysis(self, rows: np.ndarray, analysis: Particles, time: StepTime) -> None:
+        """Note the analysis of the rows that span steps, as a result keeps no earlier state's."""
+        rows = rows[self.table.reach(rows) > 0] if self.table.frames_back else rows[:0]
+        if rows.size:
+            mean, spread, _ = self._moments(
+                self._as_reported.network(rows, time), Forecast(analysis)
+            )
+            self.table.analysis[rows] = self.table.departures(rows, mean + self.table.offset[rows])
+            self.table.analysis_spread[rows] = spread
+
+    def _moments(
+        self, network: ObservingNetwork, forecast: Forecast
+    ) -> tuple[np.ndarray, np.ndarray, Tensor | None]:
+        """The members' mean and spread at each report, and the centre of any directions."""
+        particles, centre = forecast.particles, None
+
+        def gathered(values: Tensor) -> np.ndarray:
+            return to_numpy(self.comm.gather(values)).astype(float)
+
+        if network.turns.any():
+            shares, turns = (np.where(a, a, 1) for a in (network.frames[0].shares, network.turns))
+            directions = gathered(network.part(0, particles.state, None)) / shares
+            centre = to_tensor(
+                cf.circular_mean(directions, 0, turns),
+                particles.state.device,
+                particles.state.dtype,
+            )
+        hx = expected = gathered(network.values(particles.history, centre))
+        if forecast.expected is not None:
+            expected = gathered(
+                network.values(particles.with_state(forecast.expected).history, centre)
+            )
+        if particles.log_weights is None:
+            return expected.mean(0), hx.std(0, ddof=min(len(hx) - 1, 1)), centre
+        weights = normalised(to_numpy(particles.log_weights))
+        variance = weights @ (hx - weights @ hx) ** 2 / max(1 - weights @ weights, 1 / len(hx))
+        return weights @ expected, np.sqrt(variance), centre
+
+    def _model_noise(self, rows: np.ndarray, before: Particles, step: Step) -> np.ndarray | None:
+        """The rows' `ModelNoise.factor`, if any of them lies between the steps."""
+        if (
+            self._noise is None
+            or not ((self.table.share[rows] < 1) & (self.table.series[rows] < 0)).any()
+        ):
+            return None
+        network = self._one_time.network(rows, step.time)
+        same = self._bridge is not None and self._bridge[0] is network
+        if self._bridge is None or not (same and self._noise.fixed and network.linear):
+            self._bridge = network, self._noise.factor(network, before, step)
+        return self._bridge[1] if self._bridge[1].any() else None
+
+    def _correlated(
+        self, network: ObservingNetwork, rows: np.ndarray, kept: np.ndarray, means: Any, bridge: Any
+    ) -> ObservingNetwork:
+        """The network of the rows that passed, with their errors' correlations."""
+        if self._passed is not None:
+            (before, same_bridge, same_kept), passed = self._passed
+            if before is network and same_bridge is bridge and np.array_equal(same_kept, kept):
+                return passed
+        whole = len(kept) == len(rows) and means is None
+        passed = replace(network) if whole else network.select(kept, means)
+        like, factor = rows[kept], None if bridge is None else bridge[kept]
+        if means is not None:
+            like, factor = (
+                like[means.indices[means.indptr[:-1]]],
+                None if factor is None else means @ factor,
+            )
+        passed.decorrelation = Correlations(
+            self.table, like, passed, factor, self._noise
+        ).inverse_root()
+        self._passed = (network, bridge, kept), passed
+        return passed
+
+    def _thin(
+        self, rows: np.ndarray, kept: np.ndarray, at: cf.Locations
+    ) -> tuple[np.ndarray, sparse.csr_array | None]:
+        """The rows that stay, and the matrix of their box means if they are averaged."""
+        if self.qc is None or self._box is None or not kept.size:
+            return kept, None
+        table, own = self.table, rows[kept]
+        # A regression holds for its own station alone, so calibrated reports are never averaged.
+        alone = np.where((table.series[own] >= 0) & (self.qc.thin is None), own, -1)
+        kinds = np.column_stack([table.variable[own], table.share[own], table.period[own], alone])
+        group = _boxes(at.take(kept), kinds, self._box)
+        if self.qc.thin is not None:  # keep the most precise report of each box
+            order = np.argsort(table.error[own], kind="stable")
+            best = order[np.unique(group[order], return_index=True)[1]]
+            table.fate[np.delete(own, best)] = Fate.THINNED
+            return kept[best], None
         sizes = np.bincount(group)
-        table.fate[rows[kept[sizes[group] > 1]]] = Fate.AVERAGED
-        return sparse.csr_array((1 / sizes[group], (group, kept)), (len(sizes), len(rows)))
+        table.fate[own[sizes[group] > 1]] = Fate.AVERAGED
+        return kept, sparse.csr_array((1 / sizes[group], (group, np.arange(len(kept)))))
 
 
-def _boxes(at: cf.Locations, variable: np.ndarray, side: float) -> np.ndarray:
-    """A number for each report, shared by those of one variable in one box."""
+def _boxes(at: cf.Locations, kinds: np.ndarray, side: float) -> np.ndarray:
+    """A number for each report, shared by those of one kind in one box."""
     cells = np.floor(np.column_stack([at.points / side, at.heights / _LAYER]))
     alone = np.where(at.located, -1, np.arange(len(cells)))
-    table = pd.DataFrame(np.column_stack([variable, alone, cells]))
+    table = pd.DataFrame(np.column_stack([kinds, alone, cells]))
     return table.groupby(list(table), sort=False, dropna=False).ngroup().to_numpy()

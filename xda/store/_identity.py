@@ -14,7 +14,6 @@ from xda.cycling import Chunk, Executor, Initial, RunConfig
 from xda.diffusion import Sampler, evenly
 from xda.filters import Filter
 from xda.matching import ObsTable
-from xda.observations import Fate
 
 _SAMPLE = 512  # values of a model's step that are compared
 _OF_CHANGE, _OF_VALUE = 1e-4, 1e-6  # how far single precision rounds a network's step, and a state
@@ -93,20 +92,25 @@ def report_fingerprints(config: RunConfig, table: ObsTable | None) -> list[list[
     """For each step, a digest of its reports, and sums of what their operators see of a state."""
     if table is None:
         return [["", 0.0, 0.0]] * len(config.steps)
-    hx, cells = np.zeros(len(table.step)), np.arange(config.layout.size)
+    cells = np.arange(config.layout.size)
     state = config.layout.pack(config.layout.template, dtype=float)
     state = state * (1 + 0.01 * np.sin(cells)) + np.cos(cells)  # so that no two cells are alike
-    for number, own in enumerate(table.sets):
-        rows = np.flatnonzero((table.set == number) & (table.fate == Fate.USED))
-        with torch.no_grad():
-            output = to_numpy(own.compiled.function(to_tensor(state[None], own.device)))[0]
-        hx[rows] = np.nan_to_num(output[table.output[rows]])
+    with torch.no_grad():
+        x = to_tensor(state[None], table.device)
+        outputs = np.concatenate([to_numpy(s.compiled.function(x))[0] for s in table.sources])
+    # Sets that state no correlation add nothing, so that their stores go on from older releases.
+    lengths = [s.obs.correlation for s in table.sets if s.obs.correlation is not None]
+    stated = [np.array(repr(lengths))] if lengths else []
     steps = []
     for step in range(len(config.steps)):
         rows = table.usable(step)
         rows = rows[np.argsort(table.value[rows], kind="stable")]
-        total, size = hx[rows] @ np.cos(np.arange(len(rows))), np.abs(hx[rows]).sum()
-        steps.append([_digest(table.value[rows], table.error[rows]), float(total), float(size)])
+        terms, known = table.terms(rows, as_reported=True).items(), np.nan_to_num(outputs)
+        hx = sum((1 + back) * (term @ known) for back, term in terms)
+        hx = hx + np.where(table.series[rows] < 0, 0, table.offset[rows])
+        total, size = hx @ np.cos(np.arange(len(rows))), np.abs(hx).sum()
+        digest = _digest(table.value[rows], table.error[rows], *stated)
+        steps.append([digest, float(total), float(size)])
     return steps
 
 

@@ -68,7 +68,7 @@ class Store:
         self, config: RunConfig, initial: Initial, executor: Executor, log: RunLog, label: Label
     ) -> None:
         """Check that the finished steps are this run's, and hand them to `log`."""
-        if config.time is None:
+        if config.state.time is None:
             raise ValueError("a store needs an ensemble that has a time")
         self._config, self._observed = config, _identity.report_fingerprints(config, log.table)
         fingerprint = _identity.model_fingerprint(config, initial(slice(0, 1)), executor)

@@ -2,4 +2,4 @@
 
 from xda.verification import _scores as scores
 from xda.verification._pairs import Dims, pairs, per_variable
-from xda.verification._reports import departures, sifted
+from xda.verification._reports import departure_table, desroziers, sifted

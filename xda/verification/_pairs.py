@@ -62,11 +62,49 @@ def pairs(obj: cf.Labelled, truth: Any) -> Iterator[tuple[str, Pair]]:
     ds = ds.drop_vars(cf.diagnostic_names(ds))
     if isinstance(truth, _REPORTS):
         ds, truth = observed_pairs(ds, truth)
+    elif isinstance(truth, xr.Dataset):
+        ds, truth = _winds_alike(ds, truth)
     areas, time = cf.find_grid(ds).areas, cf.time_dim(ds)
     for name, own in truths(truth, cf.state_names(ds), isinstance(obj, xr.DataArray)).items():
         members = cf.dequantify(ds[name])
         aligned = None if own is None else in_labels_of(own, members, member, ds, truth)
+        if turn := cf.full_turn(name, members):
+            members = members.copy(
+                data=cf.unwrapped(members.variable, member, turn).transpose(*members.dims).data
+            )
+            centre = members.variable.mean(member)
+            aligned = None if aligned is None else cf.wrapped(aligned - centre, turn) + centre
         yield name, Pair(members, member, aligned, areas, time)
+
+
+def _winds_alike(ds: xr.Dataset, truth: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """Both with their winds to the east and the north, unless both have them along the grid."""
+    ours, theirs = cf.grid_components(ds), cf.grid_components(truth)
+
+    def turned(
+        one: xr.Dataset, along: Any, other: xr.Dataset, others: Any
+    ) -> tuple[xr.Dataset, dict[str, str]]:
+        names: dict[str, str] = {}
+        for name, component in along.items():
+            quantity = component.earth[component.axis]
+            alike = (k for k, v in other.data_vars.items() if cf.quantity_of(k, v) == quantity)
+            match = cf.match_variable(name, other.data_vars) or next(alike, None)
+            if match is not None and match not in others and cf.component_of(match, other[match]):
+                names[name] = str(match)
+        if not names:
+            return one, names
+        from xda.operators import OnGrid, Request  # this needs torch
+
+        earth = OnGrid({k: Request(k, None) for k in names})(one)
+        return one.assign({name: earth[name].variable for name in names}), names
+
+    (mine, renamed), (other, back) = (
+        turned(ds, ours, truth, theirs),
+        turned(truth, theirs, ds, ours),
+    )
+    # A score keeps the ensemble's own names.
+    names = {match: name for name, match in renamed.items()} | back
+    return mine, other.assign({new: other[old] for old, new in names.items()})
 
 
 def per_variable(

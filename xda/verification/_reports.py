@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,57 +15,113 @@ from xda.observations import DISBELIEVED, Fate, Observations
 
 if TYPE_CHECKING:  # these load torch, which scores against a truth do without
     from xda.bridge import LabelledEnsemble
-    from xda.matching import ObsTable
+    from xda.matching import ObsTable, ObsVariable
+
+_REPORT = "report"
 
 
 def _matched(ds: xr.Dataset, obs: Any) -> tuple[LabelledEnsemble, ObsTable]:
     from xda.bridge import LabelledEnsemble, choose_device
-    from xda.matching import ObsTable, observations_of
+    from xda.matching import ObsTable, TimeSteps, observations_of
 
     ensemble = LabelledEnsemble(ds)
     sets, cpu = observations_of(obs, ds), choose_device("cpu")
-    table = ObsTable(sets, ensemble.layout, ensemble.calendar, ensemble.last_time, cpu)
-    table.match(ensemble.numeric_times, float(ds.attrs.get("xda_step", ensemble.spacing)))
+    table = ObsTable(sets, ensemble.described(), cpu)
+    spacing = float(ds.attrs.get("xda_step", ensemble.spacing))
+    table.match(TimeSteps(ensemble.numeric_times, spacing))
     return ensemble, table
 
 
 def observed_pairs(ds: xr.Dataset, obs: Any) -> tuple[xr.Dataset, xr.Dataset]:
     """The ensemble in observation space, and the reports laid out like one member of it."""
+    from xda.matching import check_usable
+
     ensemble, table = _matched(ds, obs)
     if len(table.sets) > 1:
         raise ValueError("score one set of observations at a time")
-    obs_set, used = table.sets[0], table.fate == Fate.USED
-    if not used.any():
+    check_usable(table)
+    if not (table.fate == Fate.USED).any():
         raise ValueError("no report lies within the ensemble's domain and the window of its times")
-    layout, dim = obs_set.compiled.layout, ensemble.time and ensemble.time.dim
-    values = np.full((len(ensemble.numeric_times), layout.size), np.nan)
-    values[table.step[used], table.output[used]] = table.value[used]
-    names = [name for name in obs_set.targets if name]
-    hx = obs_set.operator(ds)[names]
-    truth = layout.variables(values, [dim]) if dim else layout.variables(values[0])
-    return hx, hx.isel({ensemble.member: 0}, drop=True).assign({k: truth[k] for k in names})
+    dim, parts, truth = ensemble.time and ensemble.time.dim, [], {}
+    observed = cache(lambda source: source.observe(ds))
+    for variable in table.variables:
+        rows = table.rows_of(variable)
+        rows, name, layout = rows[table.fate[rows] == Fate.USED], variable.target, variable.layout
+        if layout is None or not (variable.source or rows.size):
+            continue
+        if (table.series[rows] < 0).all() and not table.reach(rows).any():
+            values = np.full((len(ensemble.numeric_times), layout.size), np.nan)
+            values[table.step[rows], table.output[rows]] = table.value[rows]
+            truth[name] = (layout.variables(values, [dim]) if dim else layout.variables(values[0]))[
+                name
+            ]
+            parts.append(observed(variable.source)[[name]])
+        else:
+            members, truth[name] = _in_cells(ensemble, table, variable, rows)
+            parts.append(members)
+    hx = xr.merge(parts, compat="override", join="outer", combine_attrs="override")
+    for name in [name for name, values in truth.items() if _REPORT in values.dims]:
+        truth[name] = truth[name].pad(
+            {_REPORT: (0, hx.sizes[_REPORT] - truth[name].sizes[_REPORT])}
+        )
+    return hx, hx.isel({ensemble.member: 0}, drop=True).assign(truth)
 
 
-def departures(ds: xr.Dataset, obs: Any) -> pd.DataFrame:
+def _in_cells(
+    ensemble: LabelledEnsemble, table: ObsTable, variable: ObsVariable, rows: np.ndarray
+) -> tuple[xr.Dataset, xr.Variable]:
+    """The members' values and the reports, by time and place; several at one go along `report`."""
+    from xda.matching import expected_values
+
+    assert variable.layout is not None and ensemble.time is not None
+    layout, name, time = variable.layout, variable.target, ensemble.time
+    cells = pd.DataFrame({"step": table.step[rows], "output": table.output[rows]})
+    order, wanted = np.zeros(len(table.step), int), np.zeros(len(table.step), bool)
+    order[rows], wanted[rows] = cells.groupby(["step", "output"]).cumcount(), True
+    shape = len(time.values), order.max() + 1
+    values = np.full((*shape, ensemble.count + 1, layout.size), np.nan)
+    for own, hx in expected_values(table, ensemble, wanted):
+        values[table.step[own], order[own], :, table.output[own]] = np.vstack(
+            [table.value[own], hx]
+        ).T
+    dim, member = time.dim or time.name, ensemble.member
+    both = layout.variables(values, [dim, _REPORT, member])[name]
+    coords = {k: v for k, v in ensemble.ds.coords.variables.items() if set(v.dims) <= {dim, member}}
+    coords |= dict(layout.template[name].coords.variables) | {
+        _REPORT: xr.Variable(_REPORT, np.arange(shape[1]))
+    }
+    members = xr.Dataset({name: both.isel({member: slice(1, None)})}, coords)
+    squeezed = {d: 0 for d in (_REPORT, dim) if both.sizes[d] == 1 and d != time.dim}
+    return members.isel(squeezed).drop_vars([_REPORT] * int(shape[1] == 1)), both.isel(
+        {member: 0, **squeezed}
+    )
+
+
+def departure_table(ds: xr.Dataset, obs: Any) -> pd.DataFrame:
     """See `ds.xda.departures`."""
     ensemble, table = _matched(ds, obs)
     frame = table.to_dataframe()
-    fates, departure, background_spread = _recorded(ds, ensemble, table, frame.pop("key"))
-    mean, spread = _analysis(ensemble, table)
-    units = np.array([obs_set.units(k) or "" for obs_set, k in table.variables], object)
-    units = units[table.variable]
+    fates, found = _recorded(ds, ensemble, table, frame.pop("key"))
+    analysis, spread = _analysis(ensemble, table, np.isnan(found["analysis"]))
+    units = np.array([variable.units or "" for variable in table.variables], object)[table.variable]
+    steps = table.step
+    if ensemble.time is not None:  # the run may have had one more state before
+        lost = (steps < 0) & np.isin(found["time"], ensemble.numeric_times)
+        steps = np.where(
+            lost, cf.nearest(ensemble.numeric_times, np.nan_to_num(found["time"])), steps
+        )
     if ensemble.time is not None:
-        times = pd.Series(ensemble.time.values[table.step])
-        frame["analysis_time"] = times.where(table.step >= 0)
+        times = pd.Series(ensemble.time.values[steps])
+        frame["analysis_time"] = times.where(steps >= 0)
     return frame.assign(
         value=table.value,
-        error=np.where(table.fate != Fate.NOT_IN_STATE, table.error, frame["error"]),
+        error=np.where(np.isnan(table.error), frame["error"], table.error),
         units=np.where(units == "", frame["units"].to_numpy(), units),
         fate=fates,
-        background_departure=departure,
-        background_spread=background_spread,
-        analysis_departure=table.value - mean,
-        analysis_spread=spread,
+        background_departure=found["departure"],
+        background_spread=found["spread"],
+        analysis_departure=np.where(np.isnan(found["analysis"]), analysis, found["analysis"]),
+        analysis_spread=np.where(np.isnan(found["analysis"]), spread, found["analysis_spread"]),
     )
 
 
@@ -74,32 +131,47 @@ def sifted(ds: xr.Dataset, obs: Observations, *, rejected: bool) -> Observations
     fates = _recorded(ds, ensemble, table, table.to_dataframe()["key"])[0]
     other = np.isin(fates, [fate.label for fate in DISBELIEVED]) != rejected
     kept = copy.copy(obs)
-    for number, (obs_set, k) in enumerate(table.variables):
-        array = obs.values[obs_set.names[k]]
+    for number, name in enumerate(variable.name for variable in table.variables):
+        array = obs.values[name]
         values = array.values.astype(np.result_type(array.dtype, np.float32), order="C")
-        values.flat[obs._reported(obs_set.names[k])[other[table.variable == number]]] = np.nan
-        kept.values = kept.values.assign({obs_set.names[k]: array.copy(data=values)})
+        values.flat[obs._reported(name)[other[table.variable == number]]] = np.nan
+        kept.values = kept.values.assign({name: array.copy(data=values)})
     return kept
 
 
-def _analysis(ensemble: LabelledEnsemble, table: ObsTable) -> np.ndarray:
-    """The members' mean and spread at each report, of shape (2, report)."""
-    out, member = np.full((2, len(table.fate)), np.nan), ensemble.member
-    lead = [ensemble.time.dim] if ensemble.time and ensemble.time.dim else []
+def _analysis(ensemble: LabelledEnsemble, table: ObsTable, wanted: np.ndarray) -> np.ndarray:
+    """The departure of each row `wanted` from the members' mean, and their spread: (2, row)."""
+    from xda.matching import expected_values
+
+    out = np.full((2, len(table.fate)), np.nan)
     usable = np.isin(table.fate, [Fate.USED, Fate.NOT_NEAREST, Fate.DUPLICATE])
-    for number, obs_set in enumerate(table.sets):
-        layout, rows = obs_set.compiled.layout, np.flatnonzero(usable & (table.set == number))
-        hx = obs_set.operator(ensemble.ds)[layout.names]
-        for k, field in enumerate((hx.mean(member), hx.std(member, ddof=1))):
-            values = layout.pack(field.compute(), lead, float).reshape(-1, layout.size)
-            out[k, rows] = values[table.step[rows], table.output[rows]]
+    for rows, hx in expected_values(table, ensemble, wanted & usable):
+        spread = hx.std(0, ddof=1) if len(hx) > 1 else np.nan
+        out[0, rows], out[1, rows] = table.departures(rows, hx.mean(0)), spread
     return out
+
+
+def desroziers(ds: xr.Dataset, obs: Any) -> pd.DataFrame:
+    """See `ds.xda.desroziers`."""
+    table = departure_table(ds, obs)
+    table = table[table["fate"].isin([Fate.USED.label, Fate.AVERAGED.label])]
+    if table.empty:
+        raise ValueError("this run assimilated none of these reports, or has lost its attributes")
+    background, by = table["background_departure"], table["variable"]
+    product = (background * table["analysis_departure"]).groupby(by, sort=False).mean()
+    columns = {
+        "count": background.groupby(by, sort=False).size(),
+        "bias": background.groupby(by, sort=False).mean(),
+        "assumed_error": (table["error"] ** 2).groupby(by, sort=False).mean() ** 0.5,
+        "diagnosed_error": product.where(product >= 0) ** 0.5,
+    }
+    return pd.DataFrame(columns)
 
 
 def _recorded(
     ds: xr.Dataset, ensemble: LabelledEnsemble, table: ObsTable, keys: pd.Series
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each report's fate, and its departure from the background and that one's spread."""
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Each report's fate, and the other fields of its record."""
     from xda.matching import decode_record
 
     record = pd.DataFrame(decode_record(ds.attrs.get(cf.RECORD_ATTRIBUTE))).drop_duplicates("key")
@@ -113,5 +185,4 @@ def _recorded(
     lost = analysed & ~np.isin(np.nan_to_num(ensemble.numeric_times), record["time"].fillna(0))
     labels = np.array([own.label for own in Fate])[fate]
     labels = np.where(candidate & ~elsewhere & lost[table.step], "not recorded", labels)
-    departure, spread = (np.where(candidate, found[k], np.nan) for k in ("departure", "spread"))
-    return labels, departure, spread
+    return labels, {str(k): np.where(candidate, column, np.nan) for k, column in found.items()}

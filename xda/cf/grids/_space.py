@@ -1,19 +1,25 @@
 """Positions and distances, for localising, thinning and comparing neighbours."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import cKDTree
 
-from xda.cf._axes import find_all, period_of, vertical_dims, vertical_units
+from xda.cf._axes import find_all, is_pressure, period_of, vertical_dims, vertical_units
+from xda.cf._quantities import is_surface, orography
 from xda.cf._units import compatible, convert, split, units_of
+from xda.cf._vertical import VerticalField, as_depth, is_depth, vertical_field
 from xda.cf.grids._grid import Axis, Grid, find_grid, grid_mapping
+from xda.cf.grids._interpolation import horizontal_weights
 from xda.cf.grids._sphere import EARTH_RADIUS, arc, chord, unit_vectors, wrapped
 from xda.support import warn
 
 _SCALE_HEIGHT = 7500.0  # metres for a factor e in pressure
+_SCALE_DEPTH = 100.0  # metres: about the mixed layer, below which the ocean's scales grow
 _MEANT_KM = 5000  # a larger number is a way to say: everywhere
 
 
@@ -37,7 +43,8 @@ class Locations:
 class Space:
     """The space that a state lives in: the sphere, in km, or a plane or line in its own units.
 
-    Heights are −log(pressure), height over the scale height, or else the coordinate itself.
+    Heights are −log(pressure), height over the scale height, −log(1 + depth/100 m), or else the
+    coordinate itself.
     """
 
     def __init__(self, template: xr.Dataset, grid: Grid) -> None:
@@ -64,11 +71,56 @@ class Space:
                 axes = [xr.Variable(list(sizes), vectors[..., k]) for k in range(3)]
         elif all(axis.dim in array.coords or axis.dim in array.dims for axis in self.axes):
             axes = [array[axis.dim].variable.to_base_variable() for axis in self.axes]
-        flat = array.name in self.template and not vertical_dims(self.template[array.name])
+        return [*axes, self._heights(array)]
+
+    def _heights(self, array: xr.DataArray) -> xr.Variable:
+        own = self.template[array.name] if array.name in self.template.data_vars else None
+        field = self._fields.get(array.name)
+        if field is not None and field.dim in array.dims:
+            places = field.compute(self.template).variable
+            others = [d for d, n in places.sizes.items() if array.sizes.get(d) != n]
+            return _height(xr.DataArray(places.mean(others), attrs=field.attrs, name=field.kind))
+        if is_surface(array):
+            return self._ground(array)
+        flat = own is not None and field is None and not vertical_dims(own)
         for name in [] if flat else find_all(array, "vertical"):
             if array[name].ndim or vertical_dims(self.template):
-                return [*axes, _height(array[name])]
-        return [*axes, unknown]
+                return _height(array[name])
+        return xr.Variable((), np.nan)
+
+    @cached_property
+    def _fields(self) -> dict[Hashable, VerticalField]:
+        each = {k: vertical_field(self.template, v) for k, v in self.template.data_vars.items()}
+        return {name: field for name, field in each.items() if field is not None}
+
+    @cached_property
+    def _kinds(self) -> set[str]:
+        """Which of "pressure", "height" and "depth" the state's levels are."""
+        kinds = {field.kind for field in self._fields.values()}
+        for coord in (self.template[dim] for dim in vertical_dims(self.template)):
+            metric = "height" if compatible(vertical_units(coord), "m") else None
+            kind = "pressure" if is_pressure(coord) else "depth" if is_depth(coord) else metric
+            kinds |= {kind} if kind else set()
+        return kinds
+
+    def _ground(self, array: xr.DataArray) -> xr.Variable:
+        """The height of the surface: among pressure levels, that of any orography."""
+        ground = orography(self.template, self.grid.dims) if "pressure" in self._kinds else None
+        lon, lat = (None, None) if ground is None else self._lon_lat(array)
+        if ground is None or lon is None or lat is None or set(ground.dims) != set(self.grid.dims):
+            return xr.Variable((), 0.0 if self._kinds else np.nan)
+        if not all(array.sizes.get(d) == n for d, n in ground.sizes.items()):
+            lon, lat = lon + 0 * lat, 0 * lon + lat
+            index, weights = horizontal_weights(self.grid, np.ravel(lon), np.ravel(lat))
+            values = ground.transpose(*self.grid.dims).values.ravel()[index]
+            ground = xr.DataArray((values * weights).sum(1).reshape(lon.shape), dims=lon.dims)
+        return ground.variable.fillna(0).clip(0) / _SCALE_HEIGHT
+
+    def in_scale_heights(self, heights: np.ndarray) -> np.ndarray:
+        """Heights with the ocean's depths, too, in units of the scale height."""
+        if "depth" not in self._kinds:
+            return heights
+        return np.where(heights < 0, -np.expm1(-heights) * _SCALE_DEPTH / _SCALE_HEIGHT, heights)
 
     def _lon_lat(self, array: xr.DataArray) -> tuple[xr.Variable | None, xr.Variable | None]:
         mapping = grid_mapping(self.template)
@@ -129,11 +181,22 @@ class Space:
         return arc(chords) if self.sphere else chords
 
 
+def typical_gap(at: Locations, space: Space) -> float:
+    """The median distance from an observed position to the next; 0 with fewer than two."""
+    points = np.unique(at.points[at.located].round(9), axis=0)
+    if len(points) < 2:
+        return 0.0
+    found = space.tree(points).query(space.wrap(points), [2])[0]
+    return float(f"{np.median(space.distance(found)):.3g}")
+
+
 def _height(coord: xr.DataArray) -> xr.Variable:
     units, values = vertical_units(coord), coord.values.astype(float)
     if compatible(units, "Pa"):
         pressure = convert(values, units, "Pa", "the level")
         values = -np.log(np.where(pressure > 0, pressure, np.nan) / 1e5)
+    elif is_depth(coord):
+        values = -np.log1p(as_depth(values, units, 0, "the level") / _SCALE_DEPTH)
     elif compatible(units, "m"):
         values = convert(values, units, "m", "the level") / _SCALE_HEIGHT
     return xr.Variable(coord.dims, values)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 EARTH_RADIUS = 6371.0  # km
+_HAIR = 1e-6  # of a turn: the rounding of single precision
 
 
 def unit_vectors(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
@@ -19,9 +20,28 @@ def lon_lat(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
-def wrapped(change: Any, period: float = 360.0) -> Any:
+def wrapped(change: Any, period: Any = 360.0) -> Any:
     """A change along a periodic axis, such as longitude, by the shorter way round."""
     return (change + period / 2) % period - period / 2
+
+
+def mean_direction(sine: Any, cosine: Any, turn: Any) -> Any:
+    """The direction, from 0 to `turn`, of a mean unit vector. A hair west of north is north."""
+    angle = np.arctan2(sine, cosine) * (turn / (2 * np.pi))
+    return np.maximum((angle + _HAIR * turn) % turn - _HAIR * turn, 0)
+
+
+def circular_mean(directions: Any, axis: Any, turn: Any, **options: Any) -> Any:
+    """The mean direction along an array's axis, or a labelled array's dimension."""
+    angles = directions * (2 * np.pi / turn)
+    sine, cosine = (f(angles).mean(axis, **options) for f in (np.sin, np.cos))
+    return mean_direction(sine, cosine, turn)
+
+
+def unwrapped(directions: Any, dim: Any, turn: float) -> Any:
+    """Labelled directions, moved by whole turns to within half a turn of their mean along `dim`."""
+    centre = circular_mean(directions, dim, turn)
+    return wrapped(directions - centre, turn) + centre
 
 
 def arc(chord: np.ndarray) -> np.ndarray:

@@ -136,7 +136,11 @@ class FAAPF(GuidedFilter):
             moved = local_update(tile, dy, innovation, patches, inflation)
             return moved if self.inflation or inflation == 1 else capped_spread(moved, tile, step)
 
-        history = step._workspace.bounded(by_tiles(history, step, update))
+        workspace = step._workspace
+        moved = by_tiles(workspace.unwrapped(history, step.comm), step, update)
+        history = workspace.bounded(
+            workspace.with_categories(moved, history[..., workspace.categories])
+        )
         return Ancestors.of(replace(particles, history=history), step, "moved")
 
     def _target_ess(self, members: int) -> float:

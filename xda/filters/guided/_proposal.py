@@ -122,6 +122,7 @@ class GuidedFilter(Filter):
         self, ancestors: Ancestors, obs: ObsSpace | None, step: Step, noise: Noise
     ) -> Particles:
         """Each ancestor, with one more frame from the guided proposal."""
+        obs = obs and obs._given(ancestors.particles.history)
         state = self._propose(ancestors.transition, obs, step, noise)
         return step._with_frame(
             Particles(ancestors.particles.history, None, ancestors.hidden), state
@@ -147,7 +148,7 @@ class GuidedFilter(Filter):
             part, stream = transition.take(batch), noise.take(batch)
             denoiser = Denoiser(part)
             if obs is not None:
-                measure = measurement(obs, part, step)
+                measure = measurement(obs._take(batch), part, step)
                 denoiser = self._guided(guidance, part, measure, model)
             if exact:
                 z = denoiser.draw(denoiser.zero, math.inf, stream)

@@ -19,7 +19,7 @@ def gaussian_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ten
     weights = []
     for batch in dynamics.batches(len(transition.mean)):
         part = transition.take(batch)
-        linear = measurement(obs, part, step)(Denoiser(part).zero)
+        linear = measurement(obs._take(batch), part, step)(Denoiser(part).zero)
         weights.append(Innovations(linear, transition.covariance, torch.inf).log_density())
     return comm.gather(torch.cat(weights))
 
@@ -39,7 +39,7 @@ def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tu
         first = transition.take(slice(1))
         shared = step._workspace.factors.setdefault(obs._network, SharedFactors())
         if shared.inverse_root is None:
-            linear = measurement(obs, first, step)(Denoiser(first).zero)
+            linear = measurement(obs._take(slice(1)), first, step)(Denoiser(first).zero)
             factor = Innovations(linear, transition.covariance, torch.inf).factor
             assert factor is not None
             values, vectors = torch.linalg.eigh(factor @ factor.T)

@@ -27,7 +27,8 @@ class LETKF(KalmanFilter):
         radius: the Gaspari-Cohn half-width: "500 km", or a number in the coordinate's own units. By
             default it is fitted at each step to the ensemble's size and correlations.
         vertical: the half-width in log pressure (or in 7.5 km of height, or else in the vertical
-            coordinate's own units); None does not localise in the vertical.
+            coordinate's own units); None does not localise in the vertical. In the ocean the
+            default, 1, means a factor e in the depth plus 100 m.
         inflation: multiplies the forecast's anomalies, wherever observations reach.
         relaxation: the share of the spread lost in the analysis that is given back (RTPS).
         rotate: mix the members by a random rotation, which keeps their mean and covariance.

@@ -23,15 +23,6 @@ _RUNGS = 4  # radii to an octave: a finer choice changes no score
 Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def typical_gap(at: cf.Locations, space: cf.Space) -> float:
-    """The median distance from an observed position to the next; 0 with fewer than two."""
-    points = np.unique(at.points[at.located].round(9), axis=0)
-    if len(points) < 2:
-        return 0.0
-    found = space.tree(points).query(space.wrap(points), [2])[0]
-    return float(f"{np.median(space.distance(found)):.3g}")
-
-
 class RadiusFit:
     """Fits the half-width that best suits an ensemble's correlations, over a fixed set of pairs."""
 
@@ -127,7 +118,7 @@ class Localisation:
         """The usual distance from an observation to the next."""
         known = self._known.setdefault(network, _Neighbourhoods())
         if known.gap is None:
-            known.gap = typical_gap(network.locations, self.space)
+            known.gap = cf.typical_gap(network.locations, self.space)
         return known.gap
 
     def taper(self, network: ObservingNetwork, radius: Any) -> np.ndarray:

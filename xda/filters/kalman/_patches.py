@@ -69,7 +69,9 @@ class Columns:
     ) -> list[Patch]:
         """Batches of local analyses. What has no position, or no height, is not tapered by it."""
         layers: list[np.ndarray | None] = [None]
-        radius, vertical = radii
+        (radius, vertical), own, theirs = radii, self.heights, locations.heights
+        if vertical != 1:  # only the default grows with the ocean's depth
+            own, theirs = map(self.space.in_scale_heights, (own, theirs))
         if np.isfinite(vertical) and np.isfinite(locations.heights).any():
             kinds = np.unique(np.nan_to_num(self.heights[:, 0], nan=np.inf), return_inverse=True)[1]
             layers = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
@@ -78,7 +80,7 @@ class Columns:
             for layer in layers:
                 weights, chosen = taper, index
                 if layer is not None:
-                    gap = np.abs(self.heights[layer[0], points, None] - locations.heights[index])
+                    gap = np.abs(own[layer[0], points, None] - theirs[index])
                     weights = taper * gaspari_cohn(np.nan_to_num(gap) / vertical)
                     order = np.argsort(weights == 0, 1, kind="stable")
                     weights, chosen = (np.take_along_axis(a, order, 1) for a in (weights, index))

@@ -41,7 +41,9 @@ class Radii:
         localisation, network = step._workspace.localisation, obs._network
         if self.radius is None:
             strength = float(dy.var(0).median())
-            radius = localisation.fit_radius(x, step.comm, network.matrix.indices, strength)
+            radius = localisation.fit_radius(
+                x, step.comm, network.frames[0].matrix.indices, strength
+            )
             if self.stretch > 1:
                 radius = min(max(radius, localisation.gap(network)), self.stretch * radius)
         else:

@@ -1,10 +1,12 @@
 """What simulators and wrapped functions share: a step in NumPy, and Gaussian noise after it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from xda import cf
 from xda.bridge import Layout, per_value, to_numpy, to_tensor
 from xda.diffusion import Covariance, Noise, Transition
 from xda.models._base import Context, Model, StepTime
@@ -21,7 +23,9 @@ class NumericalModel(Model):
         super().__init__(layout, dt)
         self._noise, self._spread = noise, None
         if noise is not None:
-            self._spread = per_value(layout, noise, "the noise", 0.0)
+            quantities = set(layout.names) - set(cf.categories(layout.template[layout.names]))
+            each = noise if isinstance(noise, Mapping) else dict.fromkeys(quantities, noise)
+            self._spread = per_value(layout, each, "the noise", 0.0)
             if not (np.isfinite(self._spread) & (self._spread >= 0)).all():
                 raise ValueError("the noise is a standard deviation: finite, and not negative")
             # The noise is the whole of the transition only if the step itself is deterministic.

@@ -1,4 +1,4 @@
-"""The model file: safetensors, whose metadata hold a JSON description and a checksum."""
+"""The files of models and calibrations: safetensors, with a JSON description and a checksum."""
 
 import hashlib
 import json
@@ -13,10 +13,11 @@ from safetensors.numpy import save
 
 from xda.support import __version__, atomic
 
-FORMAT_VERSION = 1
+Arrays = dict[str, np.ndarray]
+_KINDS = {"model": ("xda", 1), "calibration": ("xda_calibration", 1)}  # metadata key, and version
 
 
-def checksum(text: str, arrays: dict[str, np.ndarray]) -> str:
+def checksum(text: str, arrays: Arrays) -> str:
     """SHA-256 of a description and its arrays."""
     digest = hashlib.sha256(text.encode())
     for name, array in sorted(arrays.items()):
@@ -26,36 +27,38 @@ def checksum(text: str, arrays: dict[str, np.ndarray]) -> str:
 
 
 def write_file(
-    path: str | os.PathLike[str], description: dict[str, Any], arrays: dict[str, np.ndarray]
+    path: str | os.PathLike[str], description: dict[str, Any], arrays: Arrays, kind: str = "model"
 ) -> None:
     """Write atomically."""
-    text = json.dumps({"format_version": FORMAT_VERSION, "xda_version": __version__} | description)
+    key, version = _KINDS[kind]
+    text = json.dumps({"format_version": version, "xda_version": __version__} | description)
     arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
     with atomic(path) as scratch:
-        scratch.write_bytes(save(arrays, {"xda": text, "sha256": checksum(text, arrays)}))
+        scratch.write_bytes(save(arrays, {key: text, "sha256": checksum(text, arrays)}))
 
 
-def read_file(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_file(path: Path, kind: str = "model") -> tuple[dict[str, Any], Arrays]:
     """The description and the arrays, if the file is whole and of a known version."""
+    key, newest = _KINDS[kind]
     try:
         with safe_open(path, "np") as file:
             metadata = file.metadata() or {}
             arrays = {name: file.get_tensor(name) for name in list(file.keys())}
-        description = json.loads(metadata["xda"])
+        description = json.loads(metadata[key])
         version = int(description["format_version"])
     except (SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is not an xda model file, or is damaged or truncated") from error
-    if version > FORMAT_VERSION:
+        raise ValueError(f"{path} is not an xda {kind} file, or is damaged or truncated") from error
+    if version > newest:
         raise ValueError(
-            f"{path} has model format version {version}, which is newer than this xda reads "
-            f"({FORMAT_VERSION}): upgrade xda"
+            f"{path} has {kind} format version {version}, which is newer than this xda reads "
+            f"({newest}): upgrade xda"
         )
-    if metadata.get("sha256") != checksum(metadata["xda"], arrays):
-        raise ValueError(f"the model file {path} is damaged: its checksum does not match")
+    if metadata.get("sha256") != checksum(metadata[key], arrays):
+        raise ValueError(f"the {kind} file {path} is damaged: its checksum does not match")
     return description, arrays
 
 
-def encode_dataset(ds: xr.Dataset) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def encode_dataset(ds: xr.Dataset) -> tuple[dict[str, Any], Arrays]:
     """A Dataset as JSON and arrays of numbers. Whatever is no number is kept as text."""
     variables, arrays = {}, {}
     for name, variable in ds.variables.items():
@@ -71,7 +74,7 @@ def encode_dataset(ds: xr.Dataset) -> tuple[dict[str, Any], dict[str, np.ndarray
     return {"variables": variables, "attrs": _plain(ds.attrs)}, arrays
 
 
-def decode_dataset(encoded: dict[str, Any], arrays: dict[str, np.ndarray]) -> xr.Dataset:
+def decode_dataset(encoded: dict[str, Any], arrays: Arrays) -> xr.Dataset:
     """The inverse of `encode_dataset`."""
     data: dict[str, xr.Variable] = {}
     coords: dict[str, xr.Variable] = {}

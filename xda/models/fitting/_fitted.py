@@ -29,6 +29,7 @@ class FittedModel(Model):
     """An emulator of anomalies about a climate."""
 
     _masked = True
+    _curvature = 4.0  # by trial on three-hourly pressures in daily steps; from 4 to 16 serve alike
 
     def __init__(
         self, layout: Layout, dt: Any, climate: Climate, emulator: Emulator, origin: str, name: str

@@ -29,6 +29,7 @@ _NAMES = {
     "latitude": "latitude lat latdeg geobreite geogrbreite breite latitud",
     "level": "level lev plev pressurelevel isobaricinhpa depth",
     "elevation": "elevation elev altitude alt alti stationshoehe stationheight",
+    "period": "period",
     "variable": "variable parameter element varname var param",
     "value": "value val wert valeur obsvalue",
     "units": "units unit einheit unite",

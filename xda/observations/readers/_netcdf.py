@@ -16,7 +16,7 @@ _PLACE = ("station", "longitude", "latitude", "time", "level")  # the roles that
 
 def read_dataset(ds: xr.Dataset, source: str, columns: Mapping[str, str]) -> Table:
     """One row for each combination of position, time and level."""
-    ds = _unragged(ds)
+    ds = _with_period(_unragged(ds))
     skip = {k for k in cf.descriptive(ds) if ds[k].dtype.kind in "fiu" or str(k).endswith("_bnds")}
     names = [str(k) for k in ds.variables if k not in skip]
     preset = {role: names.index(name) for role, name in _marked(ds).items() if name in names}
@@ -50,10 +50,22 @@ def read_dataset(ds: xr.Dataset, source: str, columns: Mapping[str, str]) -> Tab
     rows = range(math.prod(sizes.values()))
     frames = [pd.DataFrame({k: flat(v) for k, v in p.items()}, rows) for p in (labels, observed)]
     units = {k: own for k, v in (labels | observed).items() if (own := cf.units_of(v))}
-    kept = ("standard_name", "long_name")
+    kept = ("standard_name", "long_name", "cell_methods")
     attrs = {k: {a: v.attrs[a] for a in kept if a in v.attrs} for k, v in observed.items()}
     titles = {role: names[k] for role, k in roles.items()}
     return Table(source, names, frames[0], frames[1], titles, units, attrs)
+
+
+def _with_period(ds: xr.Dataset) -> xr.Dataset:
+    """Time bounds as a period, at whose end each report then lies."""
+    bounds, name = cf.time_bounds(ds), cf.find_time_name(ds)
+    if bounds is None or "period" in ds.variables or bounds.dtype.kind != "M":
+        return ds
+    start, end = (bounds.variable[..., k] for k in (0, 1))
+    labels = {name: (end.dims, end.values, ds[name].attrs), "period": end - start}
+    instant = set(cf.value_names(ds)) - set(cf.bounded_variables(ds))
+    marked = {k: ds[k].assign_attrs(cell_methods="time: point") for k in instant}
+    return ds.drop_vars([bounds.name]).assign(marked).assign_coords(labels)
 
 
 def _marked(ds: xr.Dataset) -> dict[str, str]:

@@ -9,9 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
+from xda.observations._observations import lengths_of
 from xda.observations.readers._columns import Table, plain, target_role
 from xda.observations.readers._numbers import NotNumericError, Numbers
-from xda.observations.readers._positions import POSITIONS, station_ids
+from xda.observations.readers._positions import POSITIONS, in_metres, station_ids
+from xda.observations.readers.times._cells import cell_text
 from xda.support import ObservationWarning, listing, warn
 
 Names = Mapping[str, str]
@@ -40,15 +42,33 @@ class Part:
                 self.labels[role] = numbers.values(table.roles[role], table, table.titles[role])
             else:
                 self.labels[role] = numbers.positions(table, role)
+        if "period" in table.roles:
+            self._period(units.get("period", self.units.get("period")))
         if "variable" in table.roles:
             self._long()
         else:
             self._wide(units)
         if times is not None:
             self._drop_undated(pd.isna(times))
+        if "elevation" in self.labels:
+            own = units.get("elevation", self.units.get("elevation"))
+            self.labels["elevation"] = in_metres(self.labels["elevation"], own)
         renamed = {plain(old): new for old, new in columns.items()}
         for name, given in units.items():  # by the variable's name, or by its column's
             self.units[name if name in self.values else renamed.get(plain(name), name)] = given
+
+    def _period(self, units: str | None) -> None:
+        """Durations; bare numbers stay as they are, since only the state knows if they suffice."""
+        cells = self.table.roles["period"]
+        if cells.dtype.kind != "m":
+            try:
+                numbers = self.numbers.values(cells, self.table, self.table.titles["period"])
+            except NotNumericError:
+                text = cells.map(cell_text).to_numpy(object)
+                numbers, units = lengths_of(xr.Variable("report", text), dated=True).values, "s"
+            seconds = cf.convert(numbers, units, "s", "the period")
+            cells = pd.Series(pd.to_timedelta(seconds, "s") if units else numbers)
+        self.labels["period"] = cells.to_numpy()
 
     def _drop_undated(self, undated: np.ndarray) -> None:
         lost = undated & ~np.isnan([*self.values.values(), np.full(len(undated), np.nan)]).all(0)
@@ -124,7 +144,7 @@ def as_reports(
     found = list(dict.fromkeys(name for part in parts for name in part.values))
     for part in parts:
         _check_part(part, columns, found, "time" in labels)
-    unknown = set(units) - {*found, *columns, "level", "elevation"}
+    unknown = set(units) - {*found, *columns, "level", "elevation", "period"}
     if unknown:
         raise ValueError(f"units= names {listing(unknown)}; the variables are {listing(found, 40)}")
     data = {name: _joined(name, parts, [part.values for part in parts]) for name in found}

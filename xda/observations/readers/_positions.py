@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from xda import cf
 from xda.observations.readers._columns import Table
 from xda.observations.readers._numbers import Numbers
 from xda.support import listing
@@ -41,6 +42,8 @@ def station_list(table: Table, numbers: Numbers) -> pd.DataFrame:
         )
     roles = [k for k in (*POSITIONS, "elevation") if k in table.roles]
     sites = pd.DataFrame({k: numbers.positions(table, k) for k in roles})
+    if "elevation" in sites:
+        sites["elevation"] = in_metres(sites["elevation"], table.units.get("elevation"))
     ids = station_ids(table)
     if ids is not None:
         sites["station"] = ids
@@ -49,6 +52,11 @@ def station_list(table: Table, numbers: Numbers) -> pd.DataFrame:
         since = pd.to_datetime(since, format="ISO8601", errors="coerce")
         sites["since"] = since.to_numpy("datetime64[s]")
     return sites.dropna(subset=POSITIONS, how="all")
+
+
+def in_metres(elevation: pd.Series, units: str | None) -> pd.Series:
+    """Heights in metres. Units that are no length, such as "m a.s.l.", are taken to be metres."""
+    return cf.convert(elevation, units if cf.compatible(units, "m") else None, "m", "elevation")
 
 
 def locate(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:

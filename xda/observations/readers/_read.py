@@ -34,6 +34,9 @@ def read_observations(
     encoding: str | None = None,
     missing: Any = None,
     format: str | Reader | None = None,
+    timing: str = "nearest",
+    correlation: Any = None,
+    period: Any = None,
 ) -> Observations:
     """Read reports from delimited text (wide or long), CF NetCDF or a DataFrame.
 
@@ -46,9 +49,9 @@ def read_observations(
             latitude, a mapping from id to (lon, lat), or one (lon, lat) for a single station.
         columns: maps the file's columns, or a long table's variables, to the state's names; only
             those are then read. The targets "time", "date", "clock", "timezone", "station",
-            "longitude", "latitude", "level", "variable", "value", "units" and "error" say what part
-            a column plays.
-        units: by variable, or for "level". They replace the file's.
+            "longitude", "latitude", "level", "elevation", "period", "variable", "value", "units"
+            and "error" say what part a column plays.
+        units: by variable, or for "level", "elevation" or "period". They replace the file's.
         error: standard deviations, as for `Observations`.
         window: as for `Observations`.
         date_format: a `strptime` pattern, "unix", "unix_ms", "excel", or "number" for plain
@@ -62,10 +65,13 @@ def read_observations(
         missing: further marks for a missing value. They replace the usual numbers, such as -999.
         format: "text", "netcdf", the name of a registered reader, or a `Reader`; by default it is
             guessed from each file.
+        timing: as for `Observations`.
+        correlation: likewise.
+        period: likewise.
 
     Returns:
         Observations along a `report` dimension, with the coordinates `time` (UTC), `station`,
-        `longitude`, `latitude`, `elevation` and `level` where they are known.
+        `longitude`, `latitude`, `elevation`, `level` and `period` where they are known.
     """
     one_of("decimal", decimal, (None, ".", ","))
     if not isinstance(columns, Mapping):
@@ -82,7 +88,8 @@ def read_observations(
         sites = pd.concat([station_list(table, numbers) for table in lists], ignore_index=True)
         labels = locate(labels, sites)
     values, errors = as_reports(parts, labels, columns, units or {})
-    obs = Observations(values, error=errors if error is None else error, window=window)
+    options = {"window": window, "timing": timing, "correlation": correlation, "period": period}
+    obs = Observations(values, error=errors if error is None else error, **options)
     obs._titles = {role: title for role, title in tables[0].titles.items() if target_role(role)}
     return obs
 

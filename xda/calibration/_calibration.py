@@ -1,0 +1,196 @@
+"""`calibrate`, and what it returns."""
+
+import copy
+import itertools
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from xda import cf
+from xda.bridge import Layout, StateDescription, choose_device
+from xda.calibration._fit import Learner
+from xda.matching import ObsSet, observations_of
+from xda.models import decode_dataset, encode_dataset, read_file, write_file
+from xda.observations import Observations, Regressions, as_observations
+from xda.support import ObservationWarning, as_names, counted, listing, warn
+
+_COMPONENTS = {"eastward_wind": np.sin, "northward_wind": np.cos}
+_ARRAYS, _MATRICES = ("points", "bias", "residuals"), ("now", "before")
+_SETTINGS = ("names", "calendar", "origin", "step", "slots", "tolerance", "reach", "shrinkage")
+
+
+class Calibration:
+    """Each station's learnt operator, bias and error covariance. `xda.calibrate` makes it."""
+
+    def __init__(self, regressions: Regressions) -> None:
+        self._regressions = regressions
+
+    def apply(self, obs: Any) -> Observations:
+        """`obs`, for `assimilate` and for scores, with what was learnt of their stations.
+
+        Other stations keep the plain operator, if there is one, and their own error. A speed with
+        its direction becomes `eastward_wind` and `northward_wind`.
+        """
+        calibrated = copy.copy(_with_components(_one_set(obs)))
+        calibrated._regressions = self._regressions
+        return calibrated
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row for each regression, with its number of reports and its cross-validated error.
+
+        `before_step` is the share of a step by which its reports precede the step's end.
+        """
+        series, slots = self._regressions.series, self._regressions.slots
+        table = series.assign(before_step=series["slot"] / slots)[series["slot"] < slots]
+        columns = ["variable", "station", "before_step", "count", "error", "units"]
+        return table[columns].reset_index(drop=True)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it for `xda.load_calibration`: one safetensors file with versioned JSON inside."""
+        learnt = self._regressions
+        template, arrays = encode_dataset(learnt.template)
+        description = {name: getattr(learnt, name) for name in _SETTINGS}
+        description |= {"template": template, "series": learnt.series.to_dict("list")}
+        arrays |= {name: getattr(learnt, name) for name in _ARRAYS}
+        for name, part in itertools.product(_MATRICES, ("data", "indices", "indptr")):
+            arrays[f"{name}/{part}"] = getattr(getattr(learnt, name), part)
+        write_file(path, description, arrays, "calibration")
+
+    def __repr__(self) -> str:
+        learnt, table = self._regressions, self.to_dataframe()
+        step = cf.show_duration(learnt.step, learnt.calendar != cf.PLAIN)
+        lines = [f"<xda.Calibration against {', '.join(learnt.names)}>"]
+        lines.append(f"step: {step}, with {counted(learnt.slots, 'time')} of reports in each")
+        for name, own in table[table["before_step"] == 0].groupby("variable", sort=False):
+            error = f"{own['error'].median():.3g} {own['units'].iloc[0]}".strip()
+            lines.append(f"{name}: {counted(len(own), 'station')}, median error {error}")
+        return "\n  ".join(lines)
+
+
+def calibrate(
+    past: Any,
+    history: xr.Dataset,
+    *,
+    variables: str | Iterable[str] | None = None,
+    progress: bool = True,
+) -> Calibration:
+    """Learn how each station's reports follow from the state, and with what error.
+
+    For each variable and station, and each of up to eight times within a step,
+
+        y = bias(season, hour) + A x + B x₋₁ + ε
+
+    is a ridge regression on the nearest points of the state at both ends of the step. It is shrunk
+    toward the plain operator, by leave-one-out cross-validation, whose residuals also give the
+    covariance of ε. So it also serves quantities that no formula links to the state.
+
+    Args:
+        past: `Observations` or a DataFrame. They need no error, and may have gaps and gross errors.
+            A station needs 20 reports, and nearly a year of them for a seasonal bias.
+        history: states at the times of those reports, a model's step apart; possibly lazy.
+        variables: those of the history that the regressions see; by default all.
+        progress: show progress bars on a terminal or in a notebook.
+    """
+    history = cf.dequantified(cf.as_dataset(history, "the history"))
+    if member := cf.find_member(history):
+        history = history.mean(member, keep_attrs=True)
+    time = cf.find_time(history)
+    if time is None or time.dim is None or len(time.values) < 2:
+        raise ValueError(f"a history needs a time dimension; this has {listing(history.dims)}")
+    if (np.diff(times := cf.to_number(time.values)) < 0).any():
+        history = history.isel({time.dim: np.argsort(times)})
+    moving = [name for name in cf.value_names(history) if time.dim in history[name].dims]
+    chosen = moving if variables is None else as_names(variables)
+    if unknown := set(chosen) - set(moving):
+        raise ValueError(f"variables names {listing(unknown)}; the history has {listing(moving)}")
+    history = history.drop_vars(set(moving) - set(chosen))
+    layout = Layout.of(history, set(cf.value_names(history)) - set(chosen), "the history")
+    time = cf.find_time(history) or time
+    label = xr.DataArray(time.values[-1], name=time.name)
+    state = StateDescription(layout, cf.calendar_of(time.values), label, {})
+    (obs,) = observations_of(_with_components(_one_set(past)), history)
+    obs_set = ObsSet(obs, state, choose_device("cpu"))
+    if not obs_set.timed:
+        raise ValueError("past reports need times: name their time column in columns=")
+    learner = Learner(obs_set, history, time)
+    timed = [
+        v for v in obs_set.variables if set(obs_set.times.dims) <= set(obs.values[v.name].dims)
+    ]
+    learner.learn([v for v in timed if v.layout is not None and not v.turn], progress)
+    calibration = Calibration(learner.regressions())
+    if lost := set(obs.variables) - set(calibration._regressions.series["variable"]):
+        cause = "too few reports, or they are directions without a speed, or sums over a period"
+        warn(f"{listing(sorted(lost))} was not calibrated: it has {cause}", ObservationWarning)
+    return calibration
+
+
+def load_calibration(path: str | os.PathLike[str]) -> Calibration:
+    """Read what `calibration.save` wrote. No code is run."""
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"there is no calibration file {path}")
+    description, arrays = read_file(path, "calibration")
+    try:
+        template = decode_dataset(description["template"], arrays)
+        series = pd.DataFrame(description["series"])
+        shape = len(series), Layout(template, description["names"]).size
+        parts: Any = {name: description[name] for name in _SETTINGS} | {
+            k: arrays[k] for k in _ARRAYS
+        }
+        for name in _MATRICES:
+            entries = tuple(arrays[f"{name}/{part}"] for part in ("data", "indices", "indptr"))
+            parts[name] = sparse.csr_array(entries, shape)
+            parts[name].check_format()
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"the calibration file {path} is damaged: {error!r:.200}") from None
+    return Calibration(Regressions(template=template, series=series, **parts))
+
+
+def _one_set(obs: Any) -> Observations:
+    sets = as_observations(obs)
+    if len(sets) != 1:
+        raise ValueError("give one set of observations at a time")
+    return sets[0]
+
+
+def _with_components(obs: Observations) -> Observations:
+    """With each speed that has a direction as two components, which are linear in the flow."""
+    values = obs.values
+    kinds = {cf.quantity_of(name, values[name]): name for name in obs.variables}
+    names = [kinds.get(kind) for kind in ("wind_speed", "wind_from_direction")]
+    if obs.operator is not None or None in names or set(_COMPONENTS) & {*kinds, *values}:
+        return obs
+    speed, direction = (values[name] for name in names)
+    angle = cf.convert(direction, cf.units_of(direction), "degree", "the wind's direction")
+    paired = speed.notnull() & angle.notnull()
+    used = paired
+    if speed.ndim == 1 and not paired.any():  # a long table has them in rows of their own
+        labels = pd.DataFrame(
+            {k: v.values for k, v in speed.coords.items() if v.ndim and k not in v.dims}
+        )
+        rows = labels.groupby(list(labels), dropna=False).ngroup()
+        angle = angle.copy(data=pd.Series(angle.values).groupby(rows).transform("last"))
+        paired = speed.notnull() & angle.notnull()
+        used = paired.copy(data=pd.Series(paired.values).groupby(rows).transform("any"))
+    attrs, other = cf.units_attr(cf.units_of(speed)), copy.copy(obs)
+    parts = {k: -speed * part(np.radians(angle)) for k, part in _COMPONENTS.items()}
+    parts = {
+        k: v.drop_attrs(deep=False).assign_attrs(attrs, standard_name=k) for k, v in parts.items()
+    }
+    left = {names[0]: speed.where(~paired), names[1]: direction.where(~used)}
+    left = {name: own.assign_attrs(values[name].attrs) for name, own in left.items() if own.count()}
+    other.values = values.drop_vars(names).assign(parts | left)
+    if obs.error is not None:
+        along, blur = (obs.error[str(name)] for name in names)
+        across = speed.variable * np.radians(
+            cf.convert(blur, cf.units_of(blur), "degree", "").variable
+        )
+        error = xr.DataArray(np.maximum(across.fillna(0), along.variable), attrs=along.attrs)
+        other.error = obs.error | dict.fromkeys(parts, error)
+    return other

@@ -1,0 +1,195 @@
+"""Learning the regressions of all stations."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from xda import cf
+from xda.calibration._predictors import Neighbourhoods, read_history
+from xda.calibration._ridge import LEAST_REPORTS, regress
+from xda.diffusion import evenly
+from xda.matching import ObsSet, ObsVariable
+from xda.observations import Fate, Regressions, cycle_terms, slot_of
+from xda.support import progress_bar
+
+_SLOTS = 8  # in a step, at most: nearer reports tell little more
+_MONTHS, _PER_TERM = 11, 10  # that a seasonal cycle needs, and the reports for each of its terms
+_SAMPLES = 4096  # residuals that are kept of each series, for their correlations
+_LEVELS = 20  # of eight bits, to a standard deviation of those
+_SAME_STATION = 0.03  # of the grid's spacing, that a station may move: 5 km on a grid of 1.5°
+_REACH = 2.5  # gaps between stations, over which errors may correlate; by trial
+_LEAST_SHRINKAGE = 0.02  # of the correlations, however long the record; by trial
+_LEAST_ERROR = 1e-4  # of a series' own variation, below which single precision is the limit
+
+
+class Learner:
+    """Collects the series of each observed variable, and gives their `Regressions`."""
+
+    def __init__(self, obs_set: ObsSet, history: xr.Dataset, time: cf.TimeAxis) -> None:
+        self.set, self.history, self.dim = obs_set, history, str(time.dim)
+        self.layout, self.space = obs_set.layout, obs_set.space
+        self.times, self.calendar = cf.to_number(time.values), cf.calendar_of(time.values)
+        gaps = np.sort(np.diff(self.times))
+        if not gaps[0] > 0:
+            raise ValueError("the history holds a time twice, or none: use drop_duplicates first")
+        self.step = float(gaps[(len(gaps) - 1) // 2])
+        self.previous = cf.match_times(self.times, self.times - self.step, self.calendar)
+        self.terms = cycle_terms(self.times, self.calendar)
+        self.near = Neighbourhoods(self.layout, self.space)
+        self.samples = evenly(np.arange(len(self.times)), _SAMPLES)
+        self.slots = 1
+        self.series: list[dict[str, Any]] = []
+
+    def learn(self, variables: list[ObsVariable], progress: bool) -> None:
+        """Fit every series that has enough reports."""
+        for variable in variables:
+            self.slots = max(self.slots, self._slots(variable))
+        for variable in variables:
+            places, points = variable.places()
+            reports, near = self._reports(variable), self.near.of(points)
+            plain = variable.source.compiled.matrix if variable.source else None
+            first = int(variable.output.min())
+            usable = [
+                p for p, own in enumerate(reports) if own.shape[1] >= LEAST_REPORTS and near[p].size
+            ]
+            rows = {} if plain is None else {p: plain[[first + p]] for p in usable}
+            for p in rows:
+                near[p] = np.union1d(near[p], rows[p].indices)
+            if not usable:
+                continue
+            needed = np.unique(np.concatenate([near[p] for p in usable]))
+            values, origin = read_history(self.history, self.layout, self.dim, needed)
+            for p in progress_bar(progress, variable.name, len(usable), 0, iterable=usable):
+                own = np.searchsorted(needed, near[p])
+                guess = rows[p][:, near[p]].toarray()[0] if rows else np.zeros(len(own))
+                labels = {
+                    "variable": variable.name,
+                    "units": variable.units or "",
+                    **places.iloc[p],
+                }
+                for series in self._station(
+                    reports[p], values[own].T.astype(float), origin[own], guess
+                ):
+                    self.series.append(labels | series | {"point": points[p], "places": near[p]})
+
+    def _slots(self, variable: ObsVariable) -> int:
+        """As many as the usual station has reports in a step."""
+        columns = variable.columns()
+        some = np.isin(columns["output"], evenly(pd.unique(columns["output"]), _SLOTS**2))
+        pairs = pd.DataFrame(
+            {key: columns[key][some] for key in ("output", "time")}
+        ).drop_duplicates()
+        gap = pairs.sort_values("time").groupby("output")["time"].diff().median()
+        return int(np.clip(round(self.step / gap), 1, _SLOTS)) if gap > 0 else 1
+
+    def _reports(self, variable: ObsVariable) -> list[np.ndarray]:
+        """For each place, the (frame, slot, value) of the report nearest to each slot."""
+        columns, start = variable.columns(), self.times[0]
+        sound = np.isin(columns["fate"], (Fate.USED, Fate.NOT_IN_STATE)) & ~(columns["period"] > 0)
+        sound &= np.isfinite(columns["time"] + columns["value"])
+        time, value, place = (columns[key][sound] for key in ("time", "value", "output"))
+        del columns
+        steps, slot, gap = slot_of(time, start, self.step, self.slots)
+        ends = start + np.arange(steps.min(initial=0), steps.max(initial=0) + 1) * self.step
+        frame = cf.match_times(self.times, ends, self.calendar)[steps - steps.min(initial=0)]
+        window = self.set.obs._window(self.step / self.slots, self.calendar != cf.PLAIN)
+        rows = np.flatnonzero((frame >= 0) & (gap <= window + 1e-6 * self.step))
+        key = ((place[rows] * len(self.times) + frame[rows]) * self.slots) + slot[rows]
+        order = np.lexsort((-rows, gap[rows], key))  # of duplicates, the last counts
+        rows = rows[order[np.diff(key[order], prepend=-1) != 0]]
+        first = int(variable.output.min())
+        edges = np.searchsorted(place[rows], first + np.arange(1, variable.output.size))
+        return np.split(np.array([frame[rows], slot[rows], value[rows]]), edges, 1)
+
+    def _station(
+        self, reports: np.ndarray, x: np.ndarray, origin: np.ndarray, guess: np.ndarray
+    ) -> Iterator[dict[str, Any]]:
+        """Its series. Each regresses what the plain operator, with the weights `guess`, leaves."""
+        whole = np.append(np.isfinite(x).all(1), False)
+        for slot in range(self.slots + 1):
+            alone, share = slot == self.slots, 1 - slot % self.slots / self.slots
+            frames, _, y = reports[:, reports[1] == slot % self.slots]
+            frames = frames.astype(int)
+            known = whole[frames] & (alone | whole[self.previous[frames]])
+            frames, y = frames[known], y[known]
+            if len(y) < LEAST_REPORTS or not np.ptp(y):  # or the instrument is stuck
+                continue
+            predictors = x[frames] if alone else np.hstack([x[frames], x[self.previous[frames]]])
+            start = guess if alone else np.r_[share * guess, (1 - share) * guess]
+            terms = self._terms(frames)
+            fit = regress(y - predictors @ start, self.terms[np.ix_(frames, terms)], predictors)
+            if fit is None:
+                continue
+            slopes, bias = np.zeros((2, len(origin))), np.zeros(self.terms.shape[1])
+            slopes.flat[: len(start)], bias[terms] = start + fit.slopes, fit.bias
+            bias[0] -= slopes.sum(0) @ origin
+            error = max(np.sqrt(np.mean(fit.residuals**2)), _LEAST_ERROR * y.std())
+            residuals = np.zeros(len(self.times), np.int8)
+            residuals[frames[fit.kept]] = np.round(fit.residuals / error * _LEVELS).clip(-127, 127)
+            found = {"slot": slot, "count": len(fit.kept), "error": error, "slopes": slopes}
+            yield found | {"bias": bias, "residuals": residuals[self.samples]}
+
+    def _terms(self, frames: np.ndarray) -> np.ndarray:
+        """Those of `cycle_terms` that reports at these frames can tell."""
+        dated, times = self.calendar != cf.PLAIN, self.times[frames]
+        months = np.unique((12 * cf.year_phase(times, self.calendar)).astype(int)).size
+        seasonal = dated and months >= _MONTHS and len(frames) >= 5 * _PER_TERM
+        daily = dated and self.step < cf.DAY and len(frames) >= (13 if seasonal else 5) * _PER_TERM
+        return np.flatnonzero([True] + 4 * [seasonal] + 4 * [daily] + 4 * [seasonal and daily])
+
+    def regressions(self) -> Regressions:
+        """All that was learnt."""
+        if not self.series:
+            span = " to ".join(cf.show(t) for t in self.history[self.dim].values[[0, -1]])
+            raise ValueError(
+                f"no station on the history's grid has {LEAST_REPORTS} reports at its times, {span}"
+            )
+        each = pd.DataFrame(self.series)
+        points, places = np.stack(each["point"]), np.concatenate(each["places"])
+        starts, shape = np.cumsum([0, *map(len, each["places"])]), (len(each), self.layout.size)
+        now, before = (
+            sparse.csr_array((weights, places, starts), shape, copy=True)
+            for weights in np.concatenate(each["slopes"], 1)
+        )
+        before.eliminate_zeros()
+        reach, shrinkage = self._regularisation(points[each["slot"] < self.slots], each["count"])
+        return Regressions(
+            self.layout.template[self.layout.names],
+            self.layout.names,
+            each[["variable", "units", "station", "level", "slot", "count", "error"]],
+            points,
+            now,
+            before,
+            np.stack(each["bias"]),
+            np.stack(each["residuals"]),
+            self.calendar,
+            float(self.times[0]),
+            self.step,
+            self.slots,
+            _SAME_STATION * self.near.spacing if np.isfinite(self.near.spacing) else 1e-6,
+            reach,
+            shrinkage,
+        )
+
+    def _regularisation(self, points: np.ndarray, counts: pd.Series) -> tuple[float, float]:
+        """The taper's length, and the shrinkage for so many correlations from so few times."""
+        reach, together = math.inf, float(len(points))
+        at = cf.Locations(points, np.zeros(len(points)))
+        if at.located.any() and np.isfinite(self.near.radius):
+            radius = float(self.space.distance(np.array(self.near.radius)))
+            reach, wrapped = (
+                max(radius, _REACH * cf.typical_gap(at, self.space)),
+                self.space.wrap(points),
+            )
+            tree, sample = self.space.tree(points), evenly(np.arange(len(points)), _SAMPLES)
+            within = tree.query_ball_point(
+                wrapped[sample], self.space.chord(reach), return_length=True
+            )
+            together = float(np.median(within))
+        samples = min(float(counts.median()), _SAMPLES)
+        return reach, _LEAST_SHRINKAGE + (1 - _LEAST_SHRINKAGE) * together / (together + samples)

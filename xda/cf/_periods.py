@@ -1,0 +1,111 @@
+"""Sums and means over time: which statistic a variable holds, and over which periods."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xda.cf._axes import value_names
+from xda.cf._calendar import to_number
+from xda.cf._labels import match_numbers
+from xda.cf._time import find_lead, find_time, find_time_name, lead_seconds
+from xda.cf._units import compatible, units_of
+
+_GRIB = {"accum": "sum", "avg": "mean", "max": "maximum", "min": "minimum", "instant": "point"}
+_METHOD = re.compile(r"\b(?:\w*time\w*|t|step):(?:\s*\w+:)*\s*(\w+)", re.IGNORECASE)
+_AMOUNTS = ("kg m-2", "J m-2", "m")  # the units of what is summed over time: rain, snow and energy
+
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """A variable's `statistic`, and the `starts` and `ends` of its periods at some `times`.
+
+    Times are counted as by `to_number`. Without `starts`, each period is the step before its time.
+    """
+
+    statistic: str
+    times: np.ndarray | None = None
+    starts: np.ndarray | None = None
+    ends: np.ndarray | None = None
+    running: bool = False  # whether all periods are known to share their start
+
+    def at(self, times: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and ends at these or later times. A start that cannot be told is NaN."""
+        if self.times is None or self.starts is None or self.ends is None:
+            return times - (step if np.isfinite(step) else np.nan), times
+        lengths, last = self.ends - self.starts, self.times.argmax()
+        ends, several = times + (self.ends - self.times)[last], len(lengths) > 1
+        if self.running or not lengths[last] or (several and not np.ptp(self.starts)):
+            starts = np.full(len(times), self.starts[last])
+        else:  # one period that is longer than a step may be a running sum, or a moving one
+            regular = np.allclose(lengths, lengths[0]) and (several or lengths[0] < 1.001 * step)
+            starts = ends - (lengths[0] if regular else np.nan)
+        known = match_numbers(self.times - self.times[last], times - self.times[last])
+        return np.where(known < 0, starts, self.starts[known]), np.where(
+            known < 0, ends, self.ends[known]
+        )
+
+
+def statistic_of(variable: xr.Variable | xr.DataArray) -> str | None:
+    """ "sum", "mean", "point" or the like, if the variable says."""
+    found = _METHOD.search(str(variable.attrs.get("cell_methods", "")))
+    return found[1].lower() if found else _GRIB.get(str(variable.attrs.get("GRIB_stepType")))
+
+
+def is_amount(units: str | None) -> bool:
+    """Whether values in these units may be sums over time."""
+    return any(compatible(units, other) for other in _AMOUNTS)
+
+
+def time_bounds(ds: xr.Dataset) -> xr.DataArray | None:
+    """The bounds of the valid time, with their two ends along the last dimension."""
+    name = find_time_name(ds)
+    if name is None:
+        return None
+    time = ds[name]
+    named = time.attrs.get("bounds") or time.encoding.get("bounds")
+    for bounds in (named, f"{name}_bnds", f"{name}_bounds"):
+        if bounds in ds.variables:
+            ends = [d for d in ds[bounds].dims if d not in time.dims and ds.sizes[d] == 2]
+            spare = {d: 0 for d in ds[bounds].dims if d not in (*time.dims, *ends[-1:])}
+            return ds[bounds].isel(spare).transpose(..., ends[-1]) if ends else None
+    return None
+
+
+def bounded_variables(ds: xr.Dataset) -> list[str]:
+    """Those that time bounds apply to: all that have a statistic, or all if none says."""
+    said = {name: statistic_of(ds[name]) for name in value_names(ds)}
+    return [k for k, own in said.items() if own != "point" and (own or not any(said.values()))]
+
+
+def periods_of(ds: xr.Dataset) -> dict[str, Periods]:
+    """The variables of a state that hold a statistic over time."""
+    time, bounds, lead, found = find_time(ds), time_bounds(ds), find_lead(ds), {}
+    times = np.empty(0) if time is None else to_number(time.values)
+    for name in bounded_variables(ds):
+        array = ds[name]
+        statistic = statistic_of(array) or ("sum" if is_amount(units_of(array)) else "mean")
+        if bounds is not None:
+            starts, ends = np.sort(to_number(bounds.values).reshape(-1, 2), 1).T
+            found[name] = Periods(statistic, times, starts, ends)
+        elif "GRIB_stepType" in array.attrs and "cell_methods" not in array.attrs and times.size:
+            found[name] = _grib_periods(ds, array, statistic, times, lead)
+        elif statistic_of(array):
+            found[name] = Periods(statistic)
+    return found
+
+
+def _grib_periods(
+    ds: xr.Dataset, array: xr.DataArray, statistic: str, times: np.ndarray, lead: str | None
+) -> Periods:
+    """GRIB sums from the forecast's start, unless it gives a range of hours."""
+    hours = re.fullmatch(r"(\d+)-(\d+)", str(array.attrs.get("GRIB_stepRange")))
+    if hours and int(hours[1]):
+        return Periods(statistic, times, times - 3600 * (int(hours[2]) - int(hours[1])), times)
+    if "expver" in ds.coords:  # ERA5's products sum over 1, 3 or 24 hours, whatever their spacing
+        return Periods(statistic, times, np.full(len(times), np.nan), times)
+    if lead is None or statistic not in ("sum", "mean"):
+        return Periods(statistic)
+    starts = times - lead_seconds(ds[lead])
+    return Periods(statistic, times, starts, times, running=not np.ptp(starts))

@@ -1,0 +1,155 @@
+"""Which physical quantity a variable holds: by its CF standard name, or else by its usual names."""
+
+import re
+from collections.abc import Collection, Hashable
+
+import numpy as np
+import xarray as xr
+
+from xda.cf._axes import state_names, vertical_dims
+from xda.cf._units import GRAVITY, compatible, convert, units_of
+
+_AT_10_M = "{0}10 10{0} {0}as {1}10 10m_{0}_component_of_wind"
+_COMPONENT = "{0} {0}a {1} {0}_component_of_wind", "", _AT_10_M
+# By standard name: the units that formulas work in, and the usual names of the quantity on levels,
+# at any height, and at or near the surface. They are those of ERA5, CMIP and WRF.
+_QUANTITIES = {
+    "air_temperature": ("K", "t ta temperature", "", "t2m 2t 2m_temperature tas T2"),
+    "dew_point_temperature": ("K", "dpt", "dewpoint", "d2m 2d 2m_dewpoint_temperature tdps"),
+    "specific_humidity": ("kg kg-1", "q hus", "", "sh2 2sh q2m huss"),
+    "humidity_mixing_ratio": ("kg kg-1", "QVAPOR", "", "Q2"),
+    "relative_humidity": ("%", "r hur", "rh", "r2 2r rh2m hurs"),
+    "water_vapor_partial_pressure_in_air": ("Pa", "", "", ""),
+    "eastward_wind": ("m s-1", *(names.format("u", "U") for names in _COMPONENT)),
+    "northward_wind": ("m s-1", *(names.format("v", "V") for names in _COMPONENT)),
+    "x_wind": ("m s-1", "", "", ""),
+    "y_wind": ("m s-1", "", "", ""),
+    "wind_speed": ("m s-1", "", "ws wspd", "si10 10si ws10 sfcWind 10m_wind_speed"),
+    "wind_from_direction": ("degree", "", "wdir wind_direction", "wdir10 10wdir"),
+    "wind_to_direction": ("degree", "", "", ""),
+    "air_pressure": ("Pa", "p pres pressure pfull", "", ""),
+    "surface_air_pressure": ("Pa", "", "", "sp ps PSFC surface_pressure"),
+    "air_pressure_at_mean_sea_level": ("Pa", "", "", "msl psl prmsl mean_sea_level_pressure"),
+    "geopotential": ("m2 s-2", "z", "", ""),
+    "geopotential_height": ("m", "z gh zg", "", ""),
+    "surface_altitude": ("m", "", "", "orog HGT"),
+    "surface_geopotential": ("m2 s-2", "", "", "orog geopotential_at_surface z_surface z_sfc zs"),
+    "sea_surface_temperature": ("K", "", "", "sst tos"),
+    "sea_water_temperature": ("degC", "", "", ""),
+    "sea_water_potential_temperature": ("degC", "thetao", "", ""),
+    "sea_water_salinity": ("psu", "so", "", ""),
+    "sea_water_pressure": ("dbar", "", "", ""),
+    "eastward_sea_water_velocity": ("m s-1", "", "", ""),
+    "northward_sea_water_velocity": ("m s-1", "", "", ""),
+    "sea_water_x_velocity": ("m s-1", "", "", ""),
+    "sea_water_y_velocity": ("m s-1", "", "", ""),
+    "sea_water_speed": ("m s-1", "", "", ""),
+}
+_ALIASES = {
+    "air_pressure_at_sea_level": "air_pressure_at_mean_sea_level",
+    "grid_eastward_wind": "x_wind",
+    "grid_northward_wind": "y_wind",
+    "sea_water_practical_salinity": "sea_water_salinity",
+    "sea_surface_foundation_temperature": "sea_surface_temperature",
+    "sea_surface_subskin_temperature": "sea_surface_temperature",
+    "surface_height_above_geoid": "surface_altitude",
+    "unknown": None,  # cfgrib's
+}
+_PLACES = {
+    name: place
+    for _, aloft, anywhere, surface in _QUANTITIES.values()
+    for place, names in (("aloft", aloft), (None, anywhere), ("surface", surface))
+    for name in names.split()
+}
+
+
+def declared_quantity(variable: xr.Variable | xr.DataArray) -> str | None:
+    """The standard name that a variable states, in its current spelling."""
+    name = str(variable.attrs.get("standard_name", "")).strip()
+    return _ALIASES.get(name, name) or None
+
+
+def quantity_of(name: Hashable, variable: xr.Variable | xr.DataArray) -> str | None:
+    """The standard name that a variable states, or that its name and its units imply."""
+    if declared := declared_quantity(variable):
+        return declared
+    units = units_of(variable)
+    for quantity, (usual, *names) in _QUANTITIES.items():
+        named = name in " ".join(names).split() and (not units or compatible(units, usual))
+        if named or name == quantity:
+            return quantity
+    return None
+
+
+def usual_units(quantity: str) -> str:
+    """The units that formulas take and give a quantity in."""
+    return _QUANTITIES[quantity][0]
+
+
+def measured_at_surface(quantity: str) -> bool:
+    """Whether surface stations report a quantity, so that a report without a level may be one's."""
+    return quantity in _QUANTITIES and bool(_QUANTITIES[quantity][3])
+
+
+def place_by_name(name: Hashable) -> str | None:
+    """ "surface" for a name such as `t2m`, "aloft" for one such as `t`, and else None."""
+    return _PLACES.get(str(name))
+
+
+def is_surface(array: xr.DataArray) -> bool:
+    """Whether a variable is known to lie at the surface, or a few metres above it."""
+    if place := place_by_name(array.name):
+        return place == "surface"
+    if vertical_dims(array):
+        return False
+    named = str(declared_quantity(array)).startswith(
+        ("surface_", "sea_surface_t", "air_pressure_at_")
+    )
+    return named or ("height" in array.coords and not array["height"].ndim)
+
+
+def find_quantity(ds: xr.Dataset, quantity: str, surface: bool) -> str | None:
+    """The variable that holds a quantity, at the `surface` or else on levels."""
+    found = []
+    for name, variable in ds.data_vars.variables.items():
+        if quantity_of(name, variable) == quantity:
+            layered, low = bool(vertical_dims(ds[name])), is_surface(ds[name])
+            if (not layered and place_by_name(name) != "aloft") if surface else not low:
+                found.append((not (low or layered), str(name)))
+    return min(found, key=lambda item: item[0])[1] if found else None
+
+
+def orography(ds: xr.Dataset, dims: Collection[Hashable]) -> xr.DataArray | None:
+    """The height of the model's ground above the sea, in metres along the grid's `dims`."""
+    for name, variable in ds.variables.items():
+        quantity = quantity_of(name, variable)
+        if quantity in ("surface_altitude", "surface_geopotential") and not vertical_dims(ds[name]):
+            height = ds[name].isel({d: 0 for d in variable.dims if d not in dims}, drop=True)
+            height = convert(
+                height.compute(), units_of(variable), usual_units(quantity), repr(name)
+            )
+            return height / (GRAVITY if quantity == "surface_geopotential" else 1)
+    return None
+
+
+def full_turn(name: Hashable, variable: xr.Variable | xr.DataArray) -> float:
+    """360° in the units of a direction, and 0 for any other variable."""
+    quantity, units = quantity_of(name, variable) or "", units_of(variable)
+    if not re.search("(from|to)_direction|^direction_of", quantity):
+        return 0.0
+    return 2 * np.pi if str(units).startswith("rad") else 360.0
+
+
+def categories(ds: xr.Dataset, measured: Collection[str] = ()) -> list[str]:
+    """The state's flags, and its integers without units that stand beside real numbers.
+
+    An integer that is `measured` is a quantity like any other.
+    """
+    state = {name: ds.variables[name] for name in state_names(ds)}
+    mixed, found = any(variable.dtype.kind == "f" for variable in state.values()), []
+    for name, variable in state.items():
+        counts = variable.dtype.kind in "iu" and units_of(variable) in (None, "1", "~")
+        counts = counts and mixed and name not in measured and "scale_factor" not in variable.attrs
+        if counts or {"flag_values", "flag_masks"} & set(variable.attrs):
+            found.append(name)
+    return found

@@ -1,0 +1,101 @@
+"""Winds and currents whose components point along a grid's axes."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.cf._axes import plays
+from xda.cf._quantities import declared_quantity, quantity_of
+from xda.cf.grids._grid import Grid
+from xda.cf.grids._sphere import unit_vectors
+
+# The standard names of a vector's components: along the grid, and to the east and the north.
+_VECTORS = {
+    ("x_wind", "y_wind"): ("eastward_wind", "northward_wind"),
+    ("sea_water_x_velocity", "sea_water_y_velocity"): (
+        "eastward_sea_water_velocity",
+        "northward_sea_water_velocity",
+    ),
+}
+GRID_QUANTITIES = {a: e for pair in _VECTORS.items() for a, e in zip(*pair, strict=True)}
+_GRIB_FLAG = "GRIB_uvRelativeToGrid"
+
+
+@dataclass(frozen=True)
+class GridComponent:
+    """A variable along the grid's x (`axis` 0) or y. Its `partner` points along the other."""
+
+    axis: int
+    partner: str | None
+    earth: tuple[str, str]  # the standard names of the eastward and the northward component
+
+
+def component_of(name: Hashable, variable: Any) -> tuple[int, tuple[str, str], bool | None] | None:
+    """A component's axis and earth-bound standard names, and whether it says it follows a grid."""
+    quantity = quantity_of(name, variable)
+    for along, earth in _VECTORS.items():
+        if quantity in (*along, *earth):
+            said = quantity in along if declared_quantity(variable) or name == quantity else None
+            if _GRIB_FLAG in variable.attrs:  # cfgrib calls both kinds eastward
+                said = bool(int(variable.attrs[_GRIB_FLAG]))
+            return (*along, *earth).index(quantity) % 2, earth, said
+    return None
+
+
+def grid_components(ds: xr.Dataset) -> dict[str, GridComponent]:
+    """The variables that point along the grid. In WRF's output, winds do so without a word."""
+    wrf, found = "SINALPHA" in ds.variables or "MAP_PROJ" in ds.attrs, {}
+    for name, variable in ds.data_vars.variables.items():
+        if (own := component_of(name, variable)) and (wrf if own[2] is None else own[2]):
+            found[str(name)] = own[:2]
+    out = {}
+    for name, (axis, earth) in found.items():
+        others = [k for k in found if found[k] == (1 - axis, earth) and ds[k].ndim == ds[name].ndim]
+        partner = get_close_matches(name, others, 1, 0)  # `v100` for `u100`, beside `v10`
+        out[name] = GridComponent(axis, partner[0] if partner else None, earth)
+    return out
+
+
+def east_and_north(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Unit vectors to the east and to the north, of shape (2, ..., 3)."""
+    return np.array([unit_vectors(lon + 90, 0 * lat), unit_vectors(lon, lat + 90)])
+
+
+def grid_axes(ds: xr.Dataset, grid: Grid) -> np.ndarray | None:
+    """Unit vectors along x and y, of shape (2, *grid.dims, 3); None for east and north."""
+    if grid.lon is None or grid.lat is None:
+        return None
+    if "SINALPHA" in ds.variables:
+        sine = _on_grid(ds["SINALPHA"], grid)
+        cosine = (
+            _on_grid(ds["COSALPHA"], grid) if "COSALPHA" in ds.variables else np.sqrt(1 - sine**2)
+        )
+        east, north = east_and_north(grid.lon.values, grid.lat.values)
+        return np.array([cosine * east + sine * north, cosine * north - sine * east])
+    if len(grid.dims) != 2 or min(grid.lon.shape) < 2 or (grid.axes and grid.crs is None):
+        return None
+    coords = ds.coords.variables
+    swapped = plays(grid.dims[0], coords.get(grid.dims[0]), "x")
+    x, y = (_tangent(ds, grid, k) for k in ((0, 1) if swapped else (1, 0)))
+    if any(_GRIB_FLAG in v.attrs for v in ds.variables.values()):  # its rows may run either way
+        y = np.cross(grid.vectors, x)
+    return np.array([x, y])
+
+
+def _on_grid(array: xr.DataArray, grid: Grid) -> np.ndarray:
+    assert grid.lon is not None
+    own = array.variable.isel({d: 0 for d in array.dims if d not in grid.dims})
+    return own.set_dims(dict(grid.lon.sizes)).values.astype(float)[..., None]
+
+
+def _tangent(ds: xr.Dataset, grid: Grid, axis: int) -> np.ndarray:
+    """The direction in which one dimension's labels, or else its index, increase."""
+    points, labels = grid.vectors, ds[grid.dims[axis]].values
+    step = np.gradient(points, axis=axis, edge_order=2 if len(labels) > 2 else 1)
+    step -= points * (step * points).sum(-1, keepdims=True)
+    sign = -1 if labels.dtype.kind in "fiu" and labels[1] < labels[0] else 1
+    return sign * step / np.linalg.norm(step, axis=-1, keepdims=True).clip(1e-30)

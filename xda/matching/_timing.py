@@ -1,0 +1,212 @@
+"""Which step each report belongs to, and how it weighs that step's state and earlier ones."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xda import cf
+from xda.matching._set import ObsVariable
+from xda.support import listing
+
+# How far beyond its window a time may be rounded: a plain number in single precision, and a date.
+_ROUNDING, _MILLISECOND = 2e-7, 1e-3
+_INSTANT = 600.0  # seconds: a mean over WMO's ten minutes is reported as the value at its time
+_SAME_LENGTH = 0.11  # the share by which two months may differ
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSteps:
+    """The `times` of a run's steps, as by `cf.to_number`: NaN for one state without a time.
+
+    Attributes:
+        spacing: the model's step, or else the least gap between the times.
+        origin: with a model, the time of the state before the first step.
+    """
+
+    times: np.ndarray
+    spacing: float
+    origin: float | None = None
+
+    @property
+    def frames(self) -> np.ndarray:
+        """The times of all states: the origin's, if there is one, and the steps'."""
+        return self.times if self.origin is None else np.append(self.origin, self.times)
+
+
+class Timing:
+    """The reports of one variable in time.
+
+    Attributes:
+        step: each one's, or -1; `gap` is its distance from where it is compared.
+        share: of its step that has passed, which is 1 unless it is compared at its own time.
+        rows: with `backs` and `weights`, the terms of the reports, once `weigh` has found them.
+        refused: those whose period the state cannot form, for the `causes`.
+        calibrated: those that have a regression, and `known_station` those whose station has.
+    """
+
+    def __init__(
+        self,
+        axis: TimeSteps,
+        variable: ObsVariable,
+        time: np.ndarray,
+        period: np.ndarray,
+        end: np.ndarray,
+    ) -> None:
+        self.axis, self.variable, obs = axis, variable, variable.set.obs
+        self.dated, count = variable.set.calendar != cf.PLAIN, len(time)
+        self.first = len(axis.frames) - len(axis.times)  # the frame of the first step
+        self.time, self.period = time, np.where(period > 0, period, np.nan)
+        self.step, self.nearest_step = np.zeros(count, int), np.full(count, -1)
+        self.gap, self.share = np.zeros(count), np.ones(count)
+        self.refused, self.calibrated, self.known_station = np.zeros((3, count), bool)
+        self.causes: list[str] = []
+        periods = variable.periods or cf.Periods("point")
+        self.statistic, (self.starts, self.ends) = (
+            periods.statistic,
+            periods.at(axis.frames, axis.spacing),
+        )
+        self.slack = _MILLISECOND if self.dated else _ROUNDING * np.abs(axis.times).max()
+        if not variable.set.timed or np.isnan(axis.times[0]):
+            self._check_single()
+            self.slack = 0.0
+            return
+        self._settle_periods(end, bounded=periods.ends is not None)
+        self.window = obs._window(axis.spacing, self.dated) + self.slack
+        summed = self.period > 0
+        for chosen, times in ((summed, self.ends[self.first :]), (~summed, axis.times)):
+            self.step[chosen] = cf.nearest(times, self.time[chosen])
+            self.gap[chosen] = np.abs(self.time[chosen] - times[self.step[chosen]])
+        self.nearest_step = np.where(self.gap < axis.spacing / 2, self.step, -1)
+        self.step[~(self.gap <= self.window)] = -1
+        if obs.timing == "exact" and self.statistic == "point":
+            self._interpolate(~summed)
+
+    def _check_single(self) -> None:
+        obs_set, count = self.variable.set, len(self.axis.times)
+        if count > 1:
+            raise ValueError(
+                f"the observed {listing(obs_set.obs.variables)} have no time, but there are "
+                f"{count} steps: give them a time coordinate, or name their time column in columns="
+            )
+        if obs_set.timed and np.unique(obs_set.times.values).size > 1:
+            raise ValueError("the ensemble has no time, but the reports have several: give it one")
+
+    def _settle_periods(self, end: np.ndarray, bounded: bool) -> None:
+        """A report with a period lies at its end, unless it is as good as an instant."""
+        if self.dated and self.statistic == "point" and not self._is_amount:
+            self.period[self.period <= _INSTANT] = np.nan
+        if not bounded:  # such as monthly means that both sides label by the month's middle
+            times = self.axis.times
+            middle = (end > self.time) & (self.time > end - self.period)
+            alike = np.abs(self.period - self.axis.spacing) <= _SAME_LENGTH * self.axis.spacing
+            unmatched = np.abs(times[cf.nearest(times, end)] - end) > self.slack
+            self.period[middle & alike & unmatched] = np.nan
+        self.time = np.where(self.period > 0, end, self.time)
+
+    @property
+    def _is_amount(self) -> bool:
+        said = cf.statistic_of(self.variable.set.obs.values[self.variable.name])
+        return said != "mean" and cf.is_amount(self.variable.units)
+
+    def _interpolate(self, chosen: np.ndarray) -> None:
+        """Give the reports between two states to the later one."""
+        frames = self._ascending_frames()
+        later = np.searchsorted(frames, self.time - self.slack).clip(max=len(frames) - 1)
+        inside = chosen & (later > 0) & (self.time <= frames[-1] + self.slack)
+        if self.first:  # the reports up to the origin, or after the last step, are another run's
+            self.step[chosen] = -1
+        later = later[inside]
+        share = (self.time[inside] - frames[later - 1]) / (frames[later] - frames[later - 1])
+        self.share[inside] = np.where(frames[later] - self.time[inside] <= self.slack, 1, share)
+        self.step[inside], self.gap[inside] = later - self.first, 0
+        self.nearest_step[inside] = self.step[inside]
+
+    def _ascending_frames(self) -> np.ndarray:
+        if (np.diff(self.axis.frames) <= 0).any():
+            raise ValueError(
+                "reports that span times need the ensemble's in order: sort it by time"
+            )
+        return self.axis.frames
+
+    def weigh(self) -> None:
+        """Find the terms."""
+        summed = (self.period > 0) & (self.step >= 0) & ~self.calibrated
+        single = np.flatnonzero(~summed)
+        share = np.where(self.calibrated, 1, self.share)[single]
+        between = share < 1
+        terms: list[tuple[Any, ...]] = [
+            (single, 0, share),
+            (single[between], 1, 1 - share[between]),
+        ]
+        kinds = pd.DataFrame({"step": self.step, "period": self.period})[summed]
+        for (step, period), group in kinds.groupby(["step", "period"]):
+            rows, weights = group.index.to_numpy(), self._weights(step + self.first, period)
+            if isinstance(weights, str):
+                self.refused[rows] = True
+                self._note(period, weights)
+            elif not weights:  # its period began before the first state's
+                self.step[rows] = -1
+            else:
+                terms += [(rows, back, weight) for back, weight in weights.items()]
+        parts = [np.broadcast_arrays(*term) for term in terms]
+        self.rows, self.backs, self.weights = map(np.concatenate, zip(*parts, strict=True))
+
+    def _weights(self, frame: int, period: float) -> dict[int, float] | str:
+        """The states' weights by steps back, none if they are too few, or why they cannot serve."""
+        said = cf.statistic_of(self.variable.set.obs.values[self.variable.name])
+        comparable = {"mean", "point", "sum"} if self._converts_by_period else {"mean", "point"}
+        if said not in (None, self.statistic) and not {said, self.statistic} <= comparable:
+            return f"they hold a {said}, and the state's cell_methods do not"
+        if self.statistic == "point" and self._is_amount:
+            return "the state does not say what period it sums: give it cell_methods or time bounds"
+        length = self.ends[frame] - self.starts[frame]
+        if np.isnan(length):
+            return "the state's own period is not known: give it time bounds at two times or more"
+        weights: dict[int, float] = {}
+        tolerance = max(self.slack, _ROUNDING * period)
+        # The period [low, high] is made up from its end, by adding and taking away the states' own.
+        high, low = self.ends[frame], self.ends[frame] - period
+        while abs(high - low) > tolerance:
+            edge = max(high, low)
+            k = int(np.abs(self.ends - edge).argmin())
+            if edge < self.ends.min() - tolerance and self._could_reach(period, length):
+                return {}
+            own = self.ends[k] - self.starts[k]
+            adds = k == frame or self.statistic in ("sum", "mean", "point")
+            if abs(self.ends[k] - edge) > tolerance or not own > 0 or not adds:
+                kind = (
+                    "its states lie {} apart" if self.statistic == "point" else "its own is over {}"
+                )
+                return "the state cannot form that, as " + kind.format(
+                    cf.show_duration(length, self.dated)
+                )
+            sign = 1 if high > low else -1
+            weights[frame - k] = sign * (own / period if self.statistic != "sum" else 1)
+            high, low = (self.starts[k], low) if sign > 0 else (high, self.starts[k])
+        if self.statistic == "point":  # the trapezoidal rule
+            halves = np.array([weights.get(back, 0) / 2 for back in range(max(weights) + 1)])
+            weights = dict(enumerate(np.append(halves, 0) + np.append(0, halves)))
+        if len(weights) > 1:
+            self._ascending_frames()
+        return weights if max(weights) <= frame else {}
+
+    @property
+    def _converts_by_period(self) -> bool:
+        units = cf.units_of(self.variable.set.obs.values[self.variable.name])
+        return any(cf.water_scale(units, self.variable.units, power) for power in (-1, 1))
+
+    def _could_reach(self, period: float, length: float) -> bool:
+        """Whether earlier states, had there been any, could have formed a period."""
+        running = len(self.starts) > 1 and not np.ptp(self.starts)
+        parts = period / (self.axis.spacing if running else length)
+        return bool(
+            np.isclose(parts, round(parts)) and (running or length > 0.999 * self.axis.spacing)
+        )
+
+    def _note(self, period: float, cause: str) -> None:
+        length = cf.show_duration(period, self.dated)
+        note = f"reports of {self.variable.name!r} are over {length}, but {cause}"
+        if note not in self.causes:
+            self.causes.append(note)
