@@ -69,6 +69,12 @@ def test_the_air_temperature_script(data):
     assert posterior < 0.8 * free
 
 
+def test_the_monitoring_script(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ax = runpy.run_path(str(ROOT / "gallery/real_4_monitoring.py"))["ax"]
+    assert ax.get_yticklabels()[0].get_text() == "07255"
+
+
 def test_the_gencast_script(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     files = [str(data / "gencast" / name) for name in ("checkpoint.npz", "", "example_batch.nc")]

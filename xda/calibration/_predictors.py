@@ -46,11 +46,9 @@ class Neighbourhoods:
         for number, (tree, index) in enumerate(self._grids):
             distance, near = tree.query(at, range(1, min(self._count, tree.n) + 1))
             parts.append(index[:, near].swapaxes(0, 1).reshape(len(points), -1))
-            if not number and tree.n > 1:  # no farther from a point than that is from its own
-                inside &= (
-                    distance[:, 0]
-                    <= tree.query(tree.data[near[:, 0]], [min(_POINTS[0], tree.n)])[0][:, 0]
-                )
+            if not number and tree.n > 1:  # within a cell, where they are large or as usual
+                cell = tree.query(tree.data[near[:, 0]], [min(_POINTS[0], tree.n)])[0][:, 0]
+                inside &= distance[:, 0] <= np.maximum(cell, self.spacing)
         each = zip(np.hstack(parts), inside, strict=True)
         return [own[self.layout.valid[own] & within] for own, within in each]
 

@@ -31,7 +31,8 @@ def departures(
 ) -> Any:
     """Draw each station's departures over time, the most biased at the top, and return the axes.
 
-    A drifting instrument is a row that turns ever more to one colour. Crosses mark rejections.
+    A drifting instrument is a row that turns ever more to one colour. Crosses mark rejections,
+    and grey cells have no report.
 
     Args:
         run: a result of `xda.assimilate`.
@@ -84,7 +85,7 @@ def departures(
             [x[k] for k, _ in marks], [row for _, row in marks], 12, "black", "x", linewidths=0.8
         )
     ax.set_yticks(range(len(grid)), [literal(label) for label in grid.index], fontsize=8)
-    ax.set(ylim=(len(grid) - 0.5, -0.5), facecolor="0.8", ylabel="station")
+    ax.set(ylim=(len(grid) - 0.5, -0.5), facecolor="0.55", ylabel="station")
     if dated:
         ax.xaxis.set(
             major_locator=(locator := AutoDateLocator()),
