@@ -212,7 +212,8 @@ def test_the_command_line(tmp_path, monkeypatch):
     reports = "--obs now.csv --calibration stations.xda"
     for command in (
         "calibrate history.nc --obs past.csv -o stations.xda",
-        f"assimilate start.nc --members 32 --model model.xda {reports} --desroziers check.csv -o run.nc --seed 0",
+        f"assimilate start.nc --members 32 --model model.xda {reports} "
+        "--desroziers check.csv -o run.nc --seed 0",
         f"plot run.nc {reports} --kind departures --variable t -o departures.png",
     ):
         assert main(command.split()) == 0
@@ -244,3 +245,17 @@ def test_the_picture_puts_a_drifting_station_first():
     assert [label.get_text() for label in ax.get_yticklabels()][:1] == [names[middle]]
     table = run.xda.departures(obs).query(f"station == 'S{middle}'").analysis_departure.dropna()
     np.testing.assert_allclose(ax.collections[0].get_array()[0], table)
+
+
+def test_an_hour_that_the_past_never_covered_keeps_the_plain_operator():
+    states = PAST.assign_coords(time=T0 + 6 * HOUR * np.arange(1500))
+    values = reported(states)[["t"]]
+    states["t"] = states.t.where(states.time < states.time[-1])  # and the last frame is missing
+    calibration = xda.calibrate(observations(values.where(values.time.dt.hour != 0)), states)
+    for k, bias in ((4, 1.5), (5, 0)):
+        obs = calibration.apply(observations(exact(states.isel(time=[k]))[["t"]]))
+        skill = xda.ensemble(states.isel(time=k), 2).xda.skill(obs)
+        assert skill.t.item() == pytest.approx(bias, abs=0.15)
+    monthly = PAST.assign_coords(time=pd.date_range("1900", periods=1500, freq="MS"))
+    with pytest.raises(ValueError, match="one fixed step"):
+        xda.calibrate(observations(reported(monthly)), monthly)

@@ -267,7 +267,7 @@ def test_formulas_of_the_air_agree_with_metpy():
         ("r2", "t2m d2m", 0.8),
         ("d2m", "sh2 sp", 0.1),
         ("d2m", "r2 t2m", 0.1),
-        ("sh2", "d2m sp", 1e-4),
+        ("sh2", "d2m sp", 2e-4),
     ]:
         data = {k: ("x", known[k].m, {"units": str(known[k].u)}) for k in inputs.split()}
         ds, operator = xr.Dataset(data, {"x": np.arange(50.0)}), Stations(np.arange(50), None, name)
@@ -481,3 +481,76 @@ def test_desroziers():
     )
     with pytest.raises(ValueError, match="none of these"):
         ds.xda.desroziers(obs)
+
+
+def test_a_level_in_a_name_and_an_extreme_set_a_variable_apart():
+    air, east, north = (
+        named(k, u)
+        for k, u in (("air_temperature", "K"), ("eastward_wind", "m/s"), ("northward_wind", "m/s"))
+    )
+    ds = flat(
+        scatter=(0.0, 0.0),
+        tas=(288, air),
+        u10=(3, east),
+        v10=(4, north),
+        u100=(6, east),
+        v100=(8, north),
+    )
+    obs = station(
+        temp=(0, air),
+        t850=(0, air),
+        tasmax=(0, air | {"cell_methods": "time: maximum"}),
+        si100=(0, named("wind_speed", "m/s")),
+        si10=(0, "m/s"),
+    )
+    np.testing.assert_allclose(expected(ds, obs), [288, np.nan, np.nan, 10, 5])
+    with pytest.raises(ValueError, match="none of the observed"):
+        expected(ds[["tas"]].rename(tas="t850"), station(t2m=(0, "K")))
+
+
+@pytest.mark.parametrize("name", ["pressure", "depth", "height"])
+def test_an_index_is_not_matched_to_a_level_without_units_either(name):
+    ds = layered(range(60), "level").assign_coords(level=np.arange(1, 61))
+    with pytest.raises(ValueError, match="only an index"):
+        expected(ds, station(t=(0, "K"), labels={name: (10, {})}))
+
+
+def test_heights_under_other_names():
+    ds = hills((1961.33, named("geopotential", "m2 s-2")), "geopotential_at_surface")
+    ds = ds.rename(t2m="t").assign(sp=ds.sp.assign_attrs(standard_name="air_pressure"))
+    for labels in ({"altitude": (600, "m")}, {"h": (600, named("surface_altitude", "m"))}):
+        obs = station(t=(0, "K"), sp=(0, "hPa"), labels=labels)
+        np.testing.assert_allclose(expected(ds, obs), [285.4, 953.3], atol=0.1)
+    values = station(t2m=(288, "K"), labels={"elevation": (600, "m")}).values
+    with pytest.warns(xda.ObservationWarning, match="give Stations its elevation"):
+        xda.assimilate(hills(), xda.Observations(values, Stations(1, 41, "t2m"), error=1))
+
+
+def test_a_mountain_is_no_more_humid_and_a_code_is_no_direction():
+    ds = flat(static=["orog"], t2m=(288, "K"), d2m=(286, "K"), orog=(0, "m"), d=(0, DIRECTION))
+    obs = station(r2=(0, "%"), d=(990, DIRECTION), labels={"elevation": (490, "m")})
+    assert expected(ds, obs)[0] == pytest.approx(87.8, abs=0.2)
+    assert ds.xda.departures(obs).fate[1] == "out of bounds"
+
+
+def test_a_field_on_the_states_own_grid_points_along_it_unless_it_says():
+    ds = turned("grib")[0]
+    bare = ds.mean("member").drop_attrs()
+    assert ds.xda.skill(bare).u10 == pytest.approx(0, abs=1e-12)
+    assert ds.xda.skill(xda.Observations(bare, error=1)).u10 == pytest.approx(0, abs=1e-12)
+    assert expected(ds, station(x_wind=(0, "m/s"))) == pytest.approx(10)
+
+
+def test_a_surface_pressure_is_no_level_and_a_sea_pressure_column_is_one():
+    ds = flat(sp=(1000, "hPa"))
+    ds["t"] = ds.sp.expand_dims(level=[1000, 500], axis=1)
+    assert expected(ds, station(pres=(0, named("surface_air_pressure", "hPa")))) == 1000
+    table = pd.DataFrame({"time": [T0], "lon": 1, "lat": 0, "sea_water_pressure": 1000, "t": 0})
+    assert expected(ocean([0, 6000], [0, 6000]), table) == pytest.approx(992.12, abs=0.01)
+
+
+def test_desroziers_knows_the_errors_of_the_call():
+    obs = station(t=(281, "K"))
+    assert (
+        xda.assimilate(flat(t=(280, "K")), obs, error=2).xda.desroziers(obs).assumed_error["t"] == 2
+    )

@@ -358,3 +358,44 @@ def test_bad_settings_are_named():
     ):
         with pytest.raises(ValueError, match=message):
             xda.assimilate(flat(t=(1, "K")), xda.Observations(values, error=1, **options))
+
+
+def test_a_rows_period_is_its_sums_alone_and_a_waves_is_a_variable():
+    ds = flat(tp=(2, SUM), t2m=(280, "K"), period=(8, "s"))
+    row = {"time": [T0 + 12 * HOUR], "lon": 1, "lat": 41, "t2m": 292.0}
+    for more, departures in (({"tp": 22.0, "period": "12h"}, [0, 0]), ({"period": 20.5}, [0, 0.5])):
+        obs = xda.read_observations(pd.DataFrame(row | more), error=1)
+        table = xda.assimilate(ds, obs, rising(ds, 6)).xda.departures(obs)
+        np.testing.assert_allclose(table.background_departure, departures, atol=1e-6)
+
+
+def test_bounds_may_be_coordinates_and_are_missed_when_left_behind():
+    ds = bounded(flat(t=(280, "K")).expand_dims("time"), [-6], [0]).set_coords("time_bnds")
+    assert (
+        expected(xda.forecast(ds, still(ds), steps=2), station(t=(0, "K"), time=T0 + 12 * HOUR))
+        == 280
+    )
+    running = bounded(xr.concat([flat(tp=(k, SUM)) for k in (5, 7)], "time"), [0, 0], [6, 12])
+    with pytest.raises(ValueError, match="give it time bounds"):
+        running.tp.xda.skill(over(6, 12, 2))
+
+
+def test_a_height_is_averaged_and_not_summed():
+    ds = bounded(xr.concat([flat(zos=(k, "m")) for k in (1, 3)], "time"), [0, 6], [6, 12])
+    assert expected(ds, station(zos=(0, "m"), time=T0 + 12 * HOUR, options={"period": "12h"})) == 2
+
+
+def test_a_sondes_levels_have_errors_of_their_own():
+    a, b = np.array([-1.0, 0, 1]), np.array([1, -2, 1]) / np.sqrt(3)
+    ds = xr.concat(
+        [flat(scatter=k, t=(0, "K")) for k in (a, b)], xr.DataArray([850, 200], dims="level")
+    )
+    values = xr.concat(
+        [
+            station(t=(k, "K"), labels={"level": (p, "hPa")}).values
+            for k, p in ((1.0, 850), (-1.0, 200))
+        ],
+        "station",
+    )
+    run = xda.assimilate(ds, xda.Observations(values, error=1, correlation="100 km"), method="enkf")
+    np.testing.assert_allclose(run.t.mean(["time", "member", "lat", "lon"]), [0.5, -0.5])

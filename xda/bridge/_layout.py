@@ -72,7 +72,8 @@ class Layout:
             raise ValueError(f"{what} is empty along {listing(empty)}")
         # Text and bounds that belong to one member or time would go stale.
         stale = [k for k in cf.descriptive(ds) if {*first, *last} & set(ds[k].dims)]
-        template = ds.drop_vars(stale).isel(first | last, drop=True)
+        stale += [] if (bounds := cf.time_bounds(ds)) is None else [bounds.name]
+        template = ds.drop_vars(set(stale)).isel(first | last, drop=True)
         if time and time.name in template.coords:
             dated = [k for k, v in template.coords.items() if not v.ndim and v.dtype.kind in "Mm"]
             template = template.drop_vars({time.name, *dated})

@@ -15,12 +15,14 @@ from scipy import sparse
 from xda import cf
 from xda.bridge import Layout, StateDescription, choose_device
 from xda.calibration._fit import Learner
+from xda.diffusion import evenly
 from xda.matching import ObsSet, observations_of
 from xda.models import decode_dataset, encode_dataset, read_file, write_file
 from xda.observations import Observations, Regressions, as_observations
 from xda.support import ObservationWarning, as_names, counted, listing, warn
 
 _COMPONENTS = {"eastward_wind": np.sin, "northward_wind": np.cos}
+_FRAMES = 8  # of a history, in all of which a masked cell is NaN
 _ARRAYS, _MATRICES = ("points", "bias", "residuals"), ("now", "before")
 _SETTINGS = ("names", "calendar", "origin", "step", "slots", "tolerance", "reach", "shrinkage")
 
@@ -112,6 +114,8 @@ def calibrate(
     history = history.drop_vars(set(moving) - set(chosen))
     layout = Layout.of(history, set(cf.value_names(history)) - set(chosen), "the history")
     time = cf.find_time(history) or time
+    some = history[layout.names].isel({time.dim: evenly(np.arange(len(time.values)), _FRAMES)})
+    layout.set_values(np.fmax.reduce(layout.pack(some.compute(), [time.dim])))
     label = xr.DataArray(time.values[-1], name=time.name)
     state = StateDescription(layout, cf.calendar_of(time.values), label, {})
     (obs,) = observations_of(_with_components(_one_set(past)), history)

@@ -14,9 +14,10 @@ from xda.calibration._predictors import Neighbourhoods, read_history
 from xda.calibration._ridge import LEAST_REPORTS, regress
 from xda.diffusion import evenly
 from xda.matching import ObsSet, ObsVariable
-from xda.observations import Fate, Regressions, cycle_terms, slot_of
+from xda.observations import Fate, Regressions, cycle_terms, hour_bits, slot_of
 from xda.support import progress_bar
 
+_REGULAR = 1e-3  # of a step, by which the history's times may be rounded
 _SLOTS = 8  # in a step, at most: nearer reports tell little more
 _MONTHS, _PER_TERM = 11, 10  # that a seasonal cycle needs, and the reports for each of its terms
 _SAMPLES = 4096  # residuals that are kept of each series, for their correlations
@@ -39,6 +40,8 @@ class Learner:
             raise ValueError("the history holds a time twice, or none: use drop_duplicates first")
         self.step = float(gaps[(len(gaps) - 1) // 2])
         self.previous = cf.match_times(self.times, self.times - self.step, self.calendar)
+        if np.median(slot_of(self.times, self.times[0], self.step, 1)[2]) > _REGULAR * self.step:
+            raise ValueError("a calibration needs a history with one fixed step, unlike months")
         self.terms = cycle_terms(self.times, self.calendar)
         self.near = Neighbourhoods(self.layout, self.space)
         self.samples = evenly(np.arange(len(self.times)), _SAMPLES)
@@ -131,7 +134,14 @@ class Learner:
             error = max(np.sqrt(np.mean(fit.residuals**2)), _LEAST_ERROR * y.std())
             residuals = np.zeros(len(self.times), np.int8)
             residuals[frames[fit.kept]] = np.round(fit.residuals / error * _LEVELS).clip(-127, 127)
-            found = {"slot": slot, "count": len(fit.kept), "error": error, "slopes": slopes}
+            hours = np.bitwise_or.reduce(hour_bits(self.times[frames[fit.kept]], self.calendar))
+            found = {
+                "hours": int(hours),
+                "slot": slot,
+                "count": len(fit.kept),
+                "error": error,
+                "slopes": slopes,
+            }
             yield found | {"bias": bias, "residuals": residuals[self.samples]}
 
     def _terms(self, frames: np.ndarray) -> np.ndarray:
@@ -161,7 +171,7 @@ class Learner:
         return Regressions(
             self.layout.template[self.layout.names],
             self.layout.names,
-            each[["variable", "units", "station", "level", "slot", "count", "error"]],
+            each[["variable", "units", "station", "level", "slot", "hours", "count", "error"]],
             points,
             now,
             before,

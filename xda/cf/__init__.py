@@ -35,7 +35,13 @@ from xda.cf._calendar import (
     year_phase,
 )
 from xda.cf._conform import broadcastable, check_scalars, conform, labelled, pick
-from xda.cf._diagnostics import RECORD_ATTRIBUTE, diagnostic, diagnostic_names, restart_variable
+from xda.cf._diagnostics import (
+    ERRORS_ATTRIBUTE,
+    RECORD_ATTRIBUTE,
+    diagnostic,
+    diagnostic_names,
+    restart_variable,
+)
 from xda.cf._formulas import (
     FORMULAS,
     LAPSE_RATE,
@@ -65,6 +71,7 @@ from xda.cf._quantities import (
     place_by_name,
     quantity_of,
     usual_units,
+    variant_of,
 )
 from xda.cf._time import (
     TimeAxis,

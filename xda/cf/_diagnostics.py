@@ -9,6 +9,7 @@ import xarray as xr
 from xda.cf._units import units_attr
 
 RECORD_ATTRIBUTE = "xda_reports"  # says what became of the reports
+ERRORS_ATTRIBUTE = "xda_errors"  # their root mean square by variable, if the call replaced theirs
 _MARK, _PER_STEP, _PAST = "xda_diagnostic", 1, 2  # an attribute, and its values
 _MEANINGS = {
     "n_obs": "reports assimilated",

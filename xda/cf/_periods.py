@@ -14,7 +14,10 @@ from xda.cf._units import compatible, units_of
 
 _GRIB = {"accum": "sum", "avg": "mean", "max": "maximum", "min": "minimum", "instant": "point"}
 _METHOD = re.compile(r"\b(?:\w*time\w*|t|step):(?:\s*\w+:)*\s*(\w+)", re.IGNORECASE)
-_AMOUNTS = ("kg m-2", "J m-2", "m")  # the units of what is summed over time: rain, snow and energy
+_AMOUNTS = ("kg m-2", "J m-2")  # the units of what is summed over time: water and energy
+_WATER = re.compile(
+    r"amount|precip|rain|snowfall|evap|runoff|water|\bmm\b|^(tp|cp|lsp|sf|pr|rr)\b", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +56,12 @@ def statistic_of(variable: xr.Variable | xr.DataArray) -> str | None:
     return found[1].lower() if found else _GRIB.get(str(variable.attrs.get("GRIB_stepType")))
 
 
-def is_amount(units: str | None) -> bool:
-    """Whether values in these units may be sums over time."""
-    return any(compatible(units, other) for other in _AMOUNTS)
+def is_amount(array: xr.DataArray) -> bool:
+    """Whether a variable may be a sum over time. A length must be of water that fell."""
+    units = units_of(array)
+    said = f"{array.name} {array.attrs.get('standard_name', '')} {units}".replace("sea_water", "")
+    depth = compatible(units, "m") and _WATER.search(said)
+    return bool(depth) or any(compatible(units, other) for other in _AMOUNTS)
 
 
 def time_bounds(ds: xr.Dataset) -> xr.DataArray | None:
@@ -66,7 +72,7 @@ def time_bounds(ds: xr.Dataset) -> xr.DataArray | None:
     time = ds[name]
     named = time.attrs.get("bounds") or time.encoding.get("bounds")
     for bounds in (named, f"{name}_bnds", f"{name}_bounds"):
-        if bounds in ds.variables:
+        if bounds in ds.variables and (time.size == 1 or set(time.dims) <= set(ds[bounds].dims)):
             ends = [d for d in ds[bounds].dims if d not in time.dims and ds.sizes[d] == 2]
             spare = {d: 0 for d in ds[bounds].dims if d not in (*time.dims, *ends[-1:])}
             return ds[bounds].isel(spare).transpose(..., ends[-1]) if ends else None
@@ -83,14 +89,18 @@ def periods_of(ds: xr.Dataset) -> dict[str, Periods]:
     """The variables of a state that hold a statistic over time."""
     time, bounds, lead, found = find_time(ds), time_bounds(ds), find_lead(ds), {}
     times = np.empty(0) if time is None else to_number(time.values)
+    dangling = time is not None and time.name in ds.coords and "bounds" in ds[time.name].attrs
     for name in bounded_variables(ds):
         array = ds[name]
-        statistic = statistic_of(array) or ("sum" if is_amount(units_of(array)) else "mean")
+        statistic = statistic_of(array) or ("sum" if is_amount(array) else "mean")
         if bounds is not None:
             starts, ends = np.sort(to_number(bounds.values).reshape(-1, 2), 1).T
             found[name] = Periods(statistic, times, starts, ends)
         elif "GRIB_stepType" in array.attrs and "cell_methods" not in array.attrs and times.size:
             found[name] = _grib_periods(ds, array, statistic, times, lead)
+        elif statistic_of(array) == "sum" and dangling:
+            # Its bounds were left behind, as by selecting the variable.
+            found[name] = Periods(statistic, times, np.full(len(times), np.nan), times)
         elif statistic_of(array):
             found[name] = Periods(statistic)
     return found

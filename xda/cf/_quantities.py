@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Collection, Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xda.cf._axes import state_names, vertical_dims
-from xda.cf._units import GRAVITY, compatible, convert, units_of
+from xda.cf._periods import statistic_of
+from xda.cf._units import GRAVITY, compatible, convert, known, units_of
 
 _AT_10_M = "{0}10 10{0} {0}as {1}10 10m_{0}_component_of_wind"
 _COMPONENT = "{0} {0}a {1} {0}_component_of_wind", "", _AT_10_M
@@ -34,6 +36,7 @@ _QUANTITIES = {
     "geopotential_height": ("m", "z gh zg", "", ""),
     "surface_altitude": ("m", "", "", "orog HGT"),
     "surface_geopotential": ("m2 s-2", "", "", "orog geopotential_at_surface z_surface z_sfc zs"),
+    "surface_temperature": ("K", "", "", "skt ts TSK tsfc skin_temperature"),
     "sea_surface_temperature": ("K", "", "", "sst tos"),
     "sea_water_temperature": ("degC", "", "", ""),
     "sea_water_potential_temperature": ("degC", "thetao", "", ""),
@@ -55,6 +58,8 @@ _ALIASES = {
     "surface_height_above_geoid": "surface_altitude",
     "unknown": None,  # cfgrib's
 }
+_OF_ANY_HEIGHT = "air_pressure", "geopotential", "geopotential_height"  # `sp` or `orog` says more
+_LEAST_LEVEL = 20  # a number in a name, as in `t850` or `u100`, is a level if it is no 2 or 10 m
 _PLACES = {
     name: place
     for _, aloft, anywhere, surface in _QUANTITIES.values()
@@ -71,14 +76,14 @@ def declared_quantity(variable: xr.Variable | xr.DataArray) -> str | None:
 
 def quantity_of(name: Hashable, variable: xr.Variable | xr.DataArray) -> str | None:
     """The standard name that a variable states, or that its name and its units imply."""
-    if declared := declared_quantity(variable):
+    declared, units = declared_quantity(variable), units_of(variable)
+    if declared and not (declared in _OF_ANY_HEIGHT and place_by_name(name) == "surface"):
         return declared
-    units = units_of(variable)
     for quantity, (usual, *names) in _QUANTITIES.items():
         named = name in " ".join(names).split() and (not units or compatible(units, usual))
         if named or name == quantity:
             return quantity
-    return None
+    return declared
 
 
 def usual_units(quantity: str) -> str:
@@ -108,11 +113,24 @@ def is_surface(array: xr.DataArray) -> bool:
     return named or ("height" in array.coords and not array["height"].ndim)
 
 
-def find_quantity(ds: xr.Dataset, quantity: str, surface: bool) -> str | None:
-    """The variable that holds a quantity, at the `surface` or else on levels."""
+def variant_of(
+    name: Hashable, variable: xr.Variable | xr.DataArray
+) -> tuple[int | None, str | None]:
+    """What sets a variable apart from others of its quantity: its name's level, or an extreme."""
+    levels = [
+        int(number) for number in re.findall(r"\d+", str(name)) if int(number) >= _LEAST_LEVEL
+    ]
+    statistic = statistic_of(variable)
+    return next(iter(levels), None), statistic if statistic in ("maximum", "minimum") else None
+
+
+def find_quantity(
+    ds: xr.Dataset, quantity: str, surface: bool, variant: tuple[Any, Any] = (None, None)
+) -> str | None:
+    """The variable that holds a `variant` of a quantity, at the `surface` or else on levels."""
     found = []
     for name, variable in ds.data_vars.variables.items():
-        if quantity_of(name, variable) == quantity:
+        if quantity_of(name, variable) == quantity and variant_of(name, variable) == variant:
             layered, low = bool(vertical_dims(ds[name])), is_surface(ds[name])
             if (not layered and place_by_name(name) != "aloft") if surface else not low:
                 found.append((not (low or layered), str(name)))
@@ -148,7 +166,10 @@ def categories(ds: xr.Dataset, measured: Collection[str] = ()) -> list[str]:
     state = {name: ds.variables[name] for name in state_names(ds)}
     mixed, found = any(variable.dtype.kind == "f" for variable in state.values()), []
     for name, variable in state.items():
-        counts = variable.dtype.kind in "iu" and units_of(variable) in (None, "1", "~")
+        units = units_of(variable)
+        counts = variable.dtype.kind in "iu" and (
+            units in (None, "1", "~") or not known(units or "")
+        )
         counts = counts and mixed and name not in measured and "scale_factor" not in variable.attrs
         if counts or {"flag_values", "flag_masks"} & set(variable.attrs):
             found.append(name)

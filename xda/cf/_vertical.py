@@ -10,7 +10,14 @@ import numpy as np
 import xarray as xr
 from cf_xarray.parametric import TRANSFORM_FROM_STDNAME
 
-from xda.cf._axes import find_member, formula_terms, is_parametric, vertical_dims, vertical_units
+from xda.cf._axes import (
+    HIGHEST_HPA,
+    find_member,
+    formula_terms,
+    is_parametric,
+    vertical_dims,
+    vertical_units,
+)
 from xda.cf._formulas import depth_at
 from xda.cf._quantities import quantity_of
 from xda.cf._time import time_dim
@@ -81,6 +88,8 @@ def _parametric(ds: xr.Dataset, dim: Hashable, terms: dict[str, str]) -> Vertica
     scales = {
         k: conversion(u, target, k)[0] if compatible(u, target) else 1 for k, u in units.items()
     }
+    if "p0" in terms and not units["p0"] and float(ds[terms["p0"]].max()) <= HIGHEST_HPA:
+        scales["p0"] = 100
     # cf-xarray wants these names, but only to name its result.
     names = {"eta": "sea_surface_height_above_geoid", "depth": "sea_floor_depth_below_geoid"}
     names |= {

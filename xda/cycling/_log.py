@@ -1,5 +1,6 @@
 """A run's account of its finished steps: diagnostics, the reports' fates, and warnings."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,12 @@ class RunLog:
         radii = sorted(step["radius"] for step in self.steps if "radius" in step)
         if radii:
             attrs["xda_radius"] = f"{radii[len(radii) // 2]:g} {units or ''}".strip()
+        if any(obs._error_replaced for obs in self.config.observations):
+            used = self.table.fate <= Fate.AVERAGED
+            squares = pd.Series(self.table.error[used] ** 2).groupby(
+                self._labels["variable"].to_numpy()[used]
+            )
+            attrs[cf.ERRORS_ATTRIBUTE] = json.dumps((squares.mean() ** 0.5).to_dict())
         record = np.concatenate([decode_record(None), *self.records])
         return attrs | {cf.RECORD_ATTRIBUTE: encode_record(record)}
 

@@ -10,7 +10,7 @@ from xda import cf
 from xda.bridge import Layout, SparseMap, model_places
 from xda.matching._set import ObsSet, ObsVariable
 from xda.matching._timing import TimeSteps, Timing
-from xda.observations import cycle_terms, slot_of
+from xda.observations import cycle_terms, hour_bits, slot_of
 from xda.operators import CompiledOperator
 
 _SAME_STEP = 1e-4  # of a step: the rounding of plain times in single precision
@@ -94,11 +94,19 @@ class CalibratedOperator:
         series = found[np.arange(len(time)), np.where(alone, learnt.slots, slot)]
         window = obs._window(learnt.step / slots, timing.dated) + timing.slack
         known &= (series >= 0) & (frame >= timing.first) & (gap <= window)
+        # A regression says nothing of an hour at which its station never reported.
+        covered = (
+            learnt.series["hours"].to_numpy()[series] & hour_bits(frames[frame], learnt.calendar)
+            > 0
+        )
+        known &= covered
         timing.step[known], timing.gap[known] = frame[known] - timing.first, gap[known]
         timing.share[known], timing.calibrated = 1 - slot[known] / slots, known
         # At a station that is known at every slot, a report between them is not needed.
-        timing.step[~known & ~(timing.period > 0) & (found >= 0).all(1) & (learnt.slots > 1)] = -1
-        timing.known_station = (found >= 0).any(1)
+        timing.step[
+            ~known & covered & ~(timing.period > 0) & (found >= 0).all(1) & (learnt.slots > 1)
+        ] = -1
+        timing.known_station = (found >= 0).any(1) & (covered | (series < 0))
         return np.where(known, series, -1)
 
     def _check_hours(self, axis: TimeSteps) -> None:

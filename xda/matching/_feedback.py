@@ -110,16 +110,18 @@ def check_assimilable(table: ObsTable) -> None:
             unknown = " at stations that the calibration does not know" * bool(obs._regressions)
             raise ValueError(f"the observed {variable.name!r} have no error{unknown}: pass error=")
         if rows.size and variable.recipe and variable.recipe.moved and variable.rise is None:
-            unmoved += [variable.name] * bool(
-                np.isfinite(variable.output.coords.get("elevation", np.nan)).any()
-            )
+            heights = variable.output.coords.get("elevation", obs.values.coords.get("elevation"))
+            unmoved += [variable.name] * bool(heights is not None and heights.notnull().any())
         summed = variable.periods is not None and variable.periods.statistic == "sum"
         if summed and obs.operator is None and not variable.set.period_of(variable.name):
             unsummed += [variable.name] * bool(rows.size)
     if unmoved:
+        cause = "their operator has none: give Stations its elevation="
+        if cf.orography(table.layout.template, table.layout.grid.dims) is None:
+            cause = "the state has no orography: add it as 'orog', in metres"
         warn(
-            f"the stations have elevations, but the state has no orography, so {listing(unmoved)} "
-            "got no height correction: add it as 'orog', in metres",
+            f"the stations have elevations, but {listing(unmoved)} got no height correction, as "
+            + cause,
             ObservationWarning,
         )
     if unsummed:

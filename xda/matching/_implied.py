@@ -15,6 +15,7 @@ from xda.operators import OnGrid, Request, Resolver, SamplingOperator, Stations
 from xda.support import listing
 
 _SAME_PLACE = 1e-4  # degrees: ten metres, and above the rounding of single precision
+_ELEVATIONS = ("altitude", "alt", "elev", "station_height")
 
 
 def observations_of(obs: Any, state: xr.Dataset, error: Any = None) -> list[Observations]:
@@ -37,7 +38,13 @@ def _with_state_labels(obs: Observations, state: xr.Dataset) -> Observations:
         cf.is_pressure(state[k]) for k in cf.find_all(state, "vertical")
     )
     levels = {"pressure", "pres"} - set(state.data_vars) if layered else set()
-    labels = [k for k in obs.variables if k in ("elevation", "period") and k not in state]
+    values = obs.values
+    labels = [
+        str(k)
+        for k in values
+        if k not in state and (k == _elevation(values) or _is_period(values[k]))
+    ]
+    levels -= {k for k in values if cf.declared_quantity(values[k]) not in (None, "air_pressure")}
     if obs.operator is None:
         labels += [k for k in obs.variables if k in state.dims or k.lower() in levels]
     return obs._with_coords(labels) if labels else obs
@@ -54,7 +61,7 @@ class Sites:
     def __init__(
         self, values: xr.Dataset, x: xr.Variable, y: xr.Variable | None, level: Any
     ) -> None:
-        ids, elevation = _ids(values, x.dims), values.coords.get("elevation")
+        ids, elevation = _ids(values, x.dims), values.coords.get(_elevation(values, level))
         given = {"x": x, "y": y, "level": level, "elevation": elevation, "id": ids}
         parts = {k: xr.Variable(v.dims, v.values) for k, v in given.items() if v is not None}
         sizes = {dim: size for part in parts.values() for dim, size in part.sizes.items()}
@@ -161,7 +168,11 @@ class ImpliedOperator:
     def _level(self) -> xr.DataArray | None:
         """The reports' vertical coordinate, if the state has one that it could be placed in."""
         values, template = self.obs.values, self.layout.template
-        given = [values[name] for name in cf.find_all(values, "vertical") if name != "elevation"]
+        given = [
+            values[name]
+            for name in cf.find_all(values, "vertical")
+            if name != _elevation(values, surely=True)
+        ]
         if not given:
             return None
         matched = [cf.match_variable(name, self.layout.names) for name in self.obs.variables]
@@ -177,7 +188,11 @@ class ImpliedOperator:
         for suits in (_same_kind, lambda coord, level: cf.is_depth(coord) or cf.is_index(coord)):
             for coord, level in itertools.product(own, given):
                 if suits(coord, level):
-                    return level
+                    return (
+                        level
+                        if suits is _same_kind or not cf.is_index(coord)
+                        else _with_units(level)
+                    )
         for level in given:
             if cf.is_pressure(level) and np.unique(level).size > 1 and any(matched):
                 raise ValueError(
@@ -185,6 +200,28 @@ class ImpliedOperator:
                     f"{listing(observed)} has no pressure coordinate"
                 )
         return None
+
+
+def _elevation(values: xr.Dataset, level: Any = None, surely: bool = False) -> Hashable | None:
+    """What holds the stations' heights. An `altitude` does so unless it is the reports' `level`."""
+    for name, variable in values.variables.items():
+        if name == "elevation" or cf.declared_quantity(variable) == "surface_altitude":
+            return name
+    others = [k for k in _ELEVATIONS if k in values.coords and k != getattr(level, "name", None)]
+    return None if surely else next(iter(others), None)
+
+
+def _is_period(array: xr.DataArray) -> bool:
+    """A variable `period` in seconds, or without units, may be that of waves."""
+    units = cf.units_of(array)
+    long = cf.compatible(units, "s") and cf.conversion(units, "s", "")[0] > 1
+    return array.name == "period" and (array.dtype.kind == "m" or long)
+
+
+def _with_units(level: xr.DataArray) -> xr.DataArray:
+    """A level that its name calls a pressure or a length, so that it is taken for no index."""
+    units = "hPa" if str(level.name).lower().startswith("p") else "m"
+    return level if cf.vertical_units(level) else level.assign_attrs(units=units)
 
 
 def _same_kind(coord: xr.DataArray, level: xr.DataArray) -> bool:

@@ -27,6 +27,7 @@ from xda.operators import (
 from xda.support import listing
 
 _SAME_STATION = 1e-3  # degrees: positions are often written with three decimals
+_MOST_TURNS = 1.5  # of a direction with its error; beyond lie codes, such as 990 for variable
 
 
 class BoundOperator:
@@ -96,12 +97,25 @@ class ObsSet:
         if cf.statistic_of(values[name]) == "point":
             return {}
         if (period := self.obs._period(name, self.calendar != cf.PLAIN)) is not None:
-            return {"period": period}
+            return {"period": period.where(~self._shared(name))}
         if (bounds := cf.time_bounds(values)) is None or name not in cf.bounded_variables(values):
             return {}
         ends = self._numeric(bounds.variable)
         last = ends.max(ends.dims[-1:])
         return {"period": last - ends.min(ends.dims[-1:]), "end": last}
+
+    def _shared(self, name: str) -> xr.Variable:
+        """Where an instant's value stands in one row with a sum, whose period the row gives."""
+        values, shared = self.obs.values, xr.Variable((), False)
+        summed = [
+            v.name
+            for v in self.variables
+            if v.periods or v.is_amount or cf.statistic_of(values[v.name]) in ("sum", "mean")
+        ]
+        for other in [] if name in summed or self.obs._periods.get(name) is not None else summed:
+            if set(values[other].dims) <= set(values[name].dims):
+                shared = shared | values[other].variable.notnull()
+        return shared
 
     def _numeric(self, times: xr.Variable) -> xr.Variable:
         return xr.Variable(times.dims, cf.to_number(times.values, self.calendar, "the reports"))
@@ -197,6 +211,11 @@ class ObsVariable:
         """Those of the state's variable, if it holds sums or means."""
         return self.set.periods.get(self.recipe.inputs[0] if self.recipe else self.target)
 
+    @property
+    def is_amount(self) -> bool:
+        """Whether it may be a sum over time."""
+        return self.layout is not None and cf.is_amount(self.layout.template[self.target])
+
     def locations(self, outputs: np.ndarray) -> cf.Locations:
         """Where some places of the layout are."""
         assert self.layout is not None
@@ -265,7 +284,8 @@ class ObsVariable:
             rows["fate"][~self.layout.at(self.target, placed, rows["output"])] = Fate.BAD_POSITION
         if self.rise is not None:
             rows["rise"] = self.layout.at(self.target, self.rise.variable, rows["output"])
-        rows["fate"][np.isinf(rows["value"])] = Fate.OUT_OF_BOUNDS
+        limit = _MOST_TURNS * self.turn or np.inf
+        rows["fate"][np.abs(rows["value"]) >= limit] = Fate.OUT_OF_BOUNDS
         return rows
 
     def _converted(

@@ -108,7 +108,7 @@ class Timing:
     @property
     def _is_amount(self) -> bool:
         said = cf.statistic_of(self.variable.set.obs.values[self.variable.name])
-        return said != "mean" and cf.is_amount(self.variable.units)
+        return said != "mean" and self.variable.is_amount
 
     def _interpolate(self, chosen: np.ndarray) -> None:
         """Give the reports between two states to the later one."""
@@ -163,7 +163,11 @@ class Timing:
             return "the state does not say what period it sums: give it cell_methods or time bounds"
         length = self.ends[frame] - self.starts[frame]
         if np.isnan(length):
-            return "the state's own period is not known: give it time bounds at two times or more"
+            if self.statistic == "point":
+                return "the state holds just one instant"
+            return (
+                "the state's own is not known: give it time bounds, at two times for a running sum"
+            )
         weights: dict[int, float] = {}
         tolerance = max(self.slack, _ROUNDING * period)
         # The period [low, high] is made up from its end, by adding and taking away the states' own.

@@ -82,6 +82,7 @@ class Observations:
         if unknown := set(self._periods) - set(self.variables):
             raise ValueError(f"period= names {listing(unknown)}, not {listing(self.variables)}")
         self._regressions: Regressions | None = None  # of a calibration
+        self._error_replaced = False  # by that of a call
         if window is not None and not cf.duration(window, "window")[0] >= 0:
             raise ValueError(f"window cannot be negative: {window!r}")
         if not self.variables:
@@ -144,6 +145,7 @@ class Observations:
         given = error.keys() if isinstance(error, Mapping | pd.Series) else self.variables
         spare = [name for name in self.variables if name in given and name not in needed]
         other.error = unknown | by_variable(error, self.values, needed)
+        other._error_replaced = True
         for name in spare:  # such a variable may not suit an error that was meant for the others
             with suppress(ValueError):
                 other.error |= by_variable(error, self.values, [name])

@@ -23,7 +23,8 @@ class Regressions:
 
     Attributes:
         template: one state of the history. Its variables `names` make up x, as `Layout` packs them.
-        series: the columns `variable`, `units`, `station`, `level`, `slot`, `count` and `error`.
+        series: the columns `variable`, `units`, `station`, `level`, `slot`, `count` and `error`,
+            and the `hours` of the day that its steps ended at, as `hour_bits` has them.
         points: (series, axis): positions, as `cf.Space` has them.
         residuals: (series, time): cross-validated, in any scale, and 0 where there is none.
         origin: a time of the history, counted like `step` as by `cf.to_number`.
@@ -79,6 +80,12 @@ def cycle_terms(times: np.ndarray, calendar: str) -> np.ndarray:
         for phase in (cf.year_phase(times, calendar), times / cf.DAY % 1)
     )
     return np.stack([times**0, *year, *day, *(a * b for a in year[:2] for b in day[:2])], -1)
+
+
+def hour_bits(times: np.ndarray, calendar: str | None) -> np.ndarray:
+    """One bit for each time's hour of the day. Plain numbers all have the same."""
+    hours = np.round(times % cf.DAY / 3600).astype(int) % 24
+    return 1 << hours * (calendar != cf.PLAIN)
 
 
 def slot_of(times: np.ndarray, origin: float, step: float, slots: int) -> tuple[np.ndarray, ...]:

@@ -12,6 +12,7 @@ import xarray as xr
 from xda import cf
 
 _STALE = ("GRIB_", "standard_name", "long_name", "coordinates")  # attributes of a turned component
+_BESIDE_SURFACE_PRESSURE = "specific_humidity", "humidity_mixing_ratio"  # so a flat `q` is low too
 
 
 @dataclass(frozen=True)
@@ -21,8 +22,9 @@ class Request:
     name: str
     quantity: str | None
     declared: bool = False
-    along_grid: bool = False
+    along_grid: bool | None = None  # if it says
     place: str | None = None  # as `cf.place_by_name` gives it
+    variant: tuple[Any, Any] = (None, None)  # and `cf.variant_of`
 
     @staticmethod
     def of(name: str, variable: xr.Variable | None = None) -> "Request":
@@ -30,8 +32,15 @@ class Request:
         variable = xr.Variable((), 0) if variable is None else variable
         component = cf.component_of(name, variable)
         declared = bool(cf.declared_quantity(variable))
-        along_grid, place = bool(component and component[2]), cf.place_by_name(name)
-        return Request(name, cf.quantity_of(name, variable), declared, along_grid, place)
+        along_grid, place = component[2] if component else None, cf.place_by_name(name)
+        return Request(
+            name,
+            cf.quantity_of(name, variable),
+            declared,
+            along_grid,
+            place,
+            cf.variant_of(name, variable),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,18 +123,28 @@ class Resolver:
     def __init__(self, sampling: Sampling) -> None:
         self.sampling, self.ds = sampling, sampling.ds
         self.components = cf.grid_components(self.ds)
+        self._variant: tuple[Any, Any] = None, None  # of the request at hand
 
     @cached_property
     def _axes(self) -> list[list[xr.DataArray]] | None:
         return self.sampling.axes()
 
+    @cached_property
+    def _has_pressure_levels(self) -> bool:
+        return any(cf.is_pressure(self.ds[k]) for k in cf.find_all(self.ds, "vertical"))
+
     def recipe(self, request: Request) -> Recipe | None:
         """By name, unless the two sides declare different quantities; or else by quantity."""
-        own = cf.match_variable(request.name, cf.value_names(self.ds))
+        own, self._variant = (
+            cf.match_variable(request.name, cf.value_names(self.ds)),
+            request.variant,
+        )
+        # A station has no grid, whereas a field on the state's own is like the state's.
+        turn = not (self.sampling.on_grid if request.along_grid is None else request.along_grid)
         theirs = own and cf.quantity_of(own, self.ds[own])
         earth = [cf.GRID_QUANTITIES.get(str(k), k) for k in (theirs, request.quantity)]
         if own and not (request.declared and theirs and earth[0] != earth[1]):
-            return self._local(own, turn=not request.along_grid)
+            return self._local(own, turn)
         for surface in self._places(request):
             found = self._quantity(str(request.quantity), surface, ())
             if found is not None:
@@ -134,11 +153,11 @@ class Resolver:
             return None
         doubt = f"the observed {request.name!r} is {request.quantity}, and the state's is {theirs}"
         doubt *= bool(cf.declared_quantity(self.ds[own]))
-        return replace(self._local(own, turn=not request.along_grid), doubt=doubt)
+        return replace(self._local(own, turn), doubt=doubt)
 
     def lacking(self, request: Request) -> str:
         """What the state would need for a request that it cannot meet."""
-        surface = next(iter(self._places(request)), False)
+        surface, self._variant = next(iter(self._places(request)), False), request.variant
         ways = [" and ".join(way) for way in self._missing(str(request.quantity), surface, ())]
         if not any(formula.result == request.quantity for formula in cf.FORMULAS):
             return ""
@@ -171,19 +190,17 @@ class Resolver:
             return [True]
         if self.sampling.has_level or (place == "aloft" and not request.declared):
             return [False]
-        labelled = any(cf.is_pressure(self.ds[k]) for k in cf.find_all(self.ds, "vertical"))
-        if labelled and place is None and not self.sampling.on_grid:
+        if self._has_pressure_levels and place is None and not self.sampling.on_grid:
             return [cf.measured_at_surface(request.quantity)]
         return [True, False]
 
-    def _local(self, name: str, turn: bool = True) -> Recipe:
+    def _local(self, name: str, turn: bool = True, move: bool = True) -> Recipe:
         """A variable as a station has it: winds to the east and the north, and at its height."""
         recipe, rise = self.sampling.variable(name), self.sampling.rise
         if turn and name in self.components:
             return self._turned(name, recipe)
-        if not moves_with_height(self.ds, name) or (
-            self.sampling.has_level and not cf.is_surface(self.ds[name])
-        ):
+        aloft = self.sampling.has_level and not cf.is_surface(self.ds[name])
+        if aloft or not (move and moves_with_height(self.ds, name, rise is not None)):
             return recipe
         moved = replace(recipe, moved=True)
         if rise is None:
@@ -234,10 +251,23 @@ class Resolver:
     def _quantity(self, quantity: str, surface: bool, path: tuple[str, ...]) -> Recipe | None:
         """A variable that holds the quantity, or a formula of others that are not on the `path`."""
         quantity = "surface_air_pressure" if surface and quantity == "air_pressure" else quantity
-        if (name := cf.find_quantity(self.ds, quantity, surface)) is not None:
-            return self._local(name, turn=quantity not in cf.GRID_QUANTITIES)
-        for along, earth in cf.GRID_QUANTITIES.items():
-            if earth == quantity and (name := cf.find_quantity(self.ds, along, surface)):
+        # A wind is the same vector however it is resolved.
+        earth = cf.GRID_QUANTITIES.get(quantity, quantity)
+        for alike in dict.fromkeys(
+            [quantity, earth, *(k for k, e in cf.GRID_QUANTITIES.items() if e == earth)]
+        ):
+            name = cf.find_quantity(self.ds, alike, surface, self._variant)
+            if name is not None and (quantity == earth or name in self.components):
+                # Moved alone, a temperature would saturate the air of every mountain.
+                return self._local(name, quantity == earth, move="relative_humidity" not in path)
+        if (
+            surface
+            and path
+            and quantity in _BESIDE_SURFACE_PRESSURE
+            and not self._has_pressure_levels
+        ):
+            name = cf.find_quantity(self.ds, quantity, False)
+            if name is not None and not cf.vertical_dims(self.ds[name]):
                 return self._local(name)
         for formula in cf.FORMULAS:
             if formula.result == quantity and not set(formula.inputs) & set(path):
@@ -275,10 +305,15 @@ def _combined(formula: cf.Formula, parts: list[Recipe]) -> Recipe:
     )
 
 
-def moves_with_height(ds: xr.Dataset, name: str) -> bool:
-    """Whether a variable is the temperature or the pressure at the model's ground."""
+def moves_with_height(ds: xr.Dataset, name: str, has_ground: bool) -> bool:
+    """Whether a variable is the temperature or the pressure at the model's ground.
+
+    A `t` without any level is taken for that only in a state that `has_ground`.
+    """
     array = ds[name]
     if cf.quantity_of(name, array) not in ("air_temperature", "surface_air_pressure"):
         return False
     aloft = any(cf.is_pressure(array[k]) or array[k].ndim for k in cf.find_all(array, "vertical"))
-    return cf.is_surface(array) or not (aloft or cf.vertical_dims(array) or cf.place_by_name(name))
+    return cf.is_surface(array) or not (
+        aloft or cf.vertical_dims(array) or (cf.place_by_name(name) and not has_ground)
+    )

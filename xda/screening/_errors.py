@@ -19,6 +19,7 @@ from xda.models import Context, Dynamics
 from xda.operators import ObservingNetwork
 from xda.screening._whitening import inverse_root
 
+_LAYER = 0.05  # in log pressure, over which errors correlate: less than between standard levels
 _WHOLE = 2048  # values of a state, up to which the root of the model's noise is held whole
 _DRAWS, _DRAWN_VALUES = (32, 512), 50_000_000  # else draws of it: the least and most, and in all
 _BATCH = 64  # of those, that go through the operator at once
@@ -108,6 +109,12 @@ class Correlations:
         noise: ModelNoise | None,
     ) -> None:
         self.table, self.rows, self.points = table, rows, network.locations.points
+        aloft = np.array(
+            [v.layout is not None and not cf.is_surface(v.output) for v in table.variables]
+        )
+        self.heights = np.where(
+            aloft[table.variable[rows]], np.nan_to_num(network.locations.heights), 0
+        )
         self.bridge = None if bridge is None else bridge / network.error[:, None]
         self.lengths = np.array([_length(obs_set) for obs_set in table.sets])[table.set[rows]]
         self.calibrated = table.series[rows] >= 0
@@ -151,7 +158,8 @@ class Correlations:
         index = members[index]
         covariance, length = 1.0 * _pairs(np.equal, index), self.lengths[index][..., None]
         if length.any():
-            alike = _pairs(np.equal, self.group[index]) & (length > 0)
+            layers = _pairs(np.subtract, self.heights[index]) / _LAYER
+            alike = _pairs(np.equal, self.group[index]) * (length > 0) * np.exp(-0.5 * layers**2)
             covariance = np.maximum(
                 covariance, alike * self._taper(index, np.where(length, length, 1))
             )

@@ -81,26 +81,25 @@ def _winds_alike(ds: xr.Dataset, truth: xr.Dataset) -> tuple[xr.Dataset, xr.Data
     """Both with their winds to the east and the north, unless both have them along the grid."""
     ours, theirs = cf.grid_components(ds), cf.grid_components(truth)
 
-    def turned(
-        one: xr.Dataset, along: Any, other: xr.Dataset, others: Any
-    ) -> tuple[xr.Dataset, dict[str, str]]:
+    def turned(one: xr.Dataset, along: Any, other: xr.Dataset) -> tuple[xr.Dataset, dict[str, str]]:
         names: dict[str, str] = {}
         for name, component in along.items():
             quantity = component.earth[component.axis]
             alike = (k for k, v in other.data_vars.items() if cf.quantity_of(k, v) == quantity)
             match = cf.match_variable(name, other.data_vars) or next(alike, None)
-            if match is not None and match not in others and cf.component_of(match, other[match]):
+            said = None if match is None else cf.component_of(match, other[match])
+            if said and said[2] is False:
                 names[name] = str(match)
         if not names:
             return one, names
         from xda.operators import OnGrid, Request  # this needs torch
 
-        earth = OnGrid({k: Request(k, None) for k in names})(one)
+        earth = OnGrid({k: Request(k, None, along_grid=False) for k in names})(one)
         return one.assign({name: earth[name].variable for name in names}), names
 
     (mine, renamed), (other, back) = (
-        turned(ds, ours, truth, theirs),
-        turned(truth, theirs, ds, ours),
+        turned(ds, ours, truth),
+        turned(truth, theirs, ds),
     )
     # A score keeps the ensemble's own names.
     names = {match: name for name, match in renamed.items()} | back

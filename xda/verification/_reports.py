@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import json
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -86,15 +87,12 @@ def _in_cells(
         ).T
     dim, member = time.dim or time.name, ensemble.member
     both = layout.variables(values, [dim, _REPORT, member])[name]
+    both = both.isel({d: 0 for d in (_REPORT, dim) if both.sizes[d] == 1 and d != time.dim})
     coords = {k: v for k, v in ensemble.ds.coords.variables.items() if set(v.dims) <= {dim, member}}
-    coords |= dict(layout.template[name].coords.variables) | {
-        _REPORT: xr.Variable(_REPORT, np.arange(shape[1]))
-    }
-    members = xr.Dataset({name: both.isel({member: slice(1, None)})}, coords)
-    squeezed = {d: 0 for d in (_REPORT, dim) if both.sizes[d] == 1 and d != time.dim}
-    return members.isel(squeezed).drop_vars([_REPORT] * int(shape[1] == 1)), both.isel(
-        {member: 0, **squeezed}
-    )
+    coords |= dict(layout.template[name].coords.variables)
+    if _REPORT in both.dims:
+        coords[_REPORT] = xr.Variable(_REPORT, np.arange(shape[1]))
+    return xr.Dataset({name: both.isel({member: slice(1, None)})}, coords), both.isel({member: 0})
 
 
 def departure_table(ds: xr.Dataset, obs: Any) -> pd.DataFrame:
@@ -165,7 +163,13 @@ def desroziers(ds: xr.Dataset, obs: Any) -> pd.DataFrame:
         "assumed_error": (table["error"] ** 2).groupby(by, sort=False).mean() ** 0.5,
         "diagnosed_error": product.where(product >= 0) ** 0.5,
     }
-    return pd.DataFrame(columns)
+    found = pd.DataFrame(columns)
+    found.update(
+        pd.Series(
+            json.loads(ds.attrs.get(cf.ERRORS_ATTRIBUTE, "{}")), name="assumed_error", dtype=float
+        )
+    )
+    return found
 
 
 def _recorded(

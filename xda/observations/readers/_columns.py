@@ -27,9 +27,9 @@ _NAMES = {
         poste estacion estacao stazione""",
     "longitude": "longitude lon long lng londeg geolaenge geogrlaenge laenge lange longitud",
     "latitude": "latitude lat latdeg geobreite geogrbreite breite latitud",
-    "level": "level lev plev pressurelevel isobaricinhpa depth",
+    "level": "level lev plev pressurelevel isobaricinhpa depth seawaterpressure",
     "elevation": "elevation elev altitude alt alti stationshoehe stationheight",
-    "period": "period",
+    "period": "",  # by its cells, as waves have one too
     "variable": "variable parameter element varname var param",
     "value": "value val wert valeur obsvalue",
     "units": "units unit einheit unite",

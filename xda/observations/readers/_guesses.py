@@ -26,6 +26,10 @@ _OF_THE_STATION = re.compile(
 _HOUR_WORDS = re.compile("hour|time|zeit|heure|hora|^ora|uur|tid|klo|godz|termin|cycle|срок|utc")
 _OTHER_HOURS = re.compile(r"sun|max|(?<!ter)min|peak|gust|dur|lead|hours|hourly|zone|offset|\d")
 _PRESSURE = re.compile(r"(air)?(p|pres|press|pressure|pression|druck)(hpa|mb|pa)?")
+# A duration with its units, or one of the numbers of hours that stations sum over.
+_PERIOD = re.compile(
+    r"(PT?)?[\d.]+ ?(h|hr|hours?|min|d|days?)( [\d:]+)?|-?(1|3|6|12|24)(\.0*)?", re.I
+)
 _STANDARD_LEVELS = (1000, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30, 20, 10)
 _MOSTLY_DATES, _MOSTLY_STANDARD = 0.9, 0.7  # shares of a column's cells, by judgement
 _ALOFT, _GROUND = 450, 500  # hPa: above any ground station, and at the highest of them
@@ -35,7 +39,7 @@ _LEAST_PA = 2000  # larger pressures are in Pa
 def guess_roles(
     titles: list[str], samples: Any, roles: Parts, variables: Parts, columns: Mapping[str, str]
 ) -> dict[str, list[str]]:
-    """Add to `roles` a missing time, clock or level, if just one column's `samples` look like it.
+    """Add to `roles` a missing time, clock, level or period, if one column looks like it.
 
     Returns the titles of the columns that do, by role. Unless `columns` names the variables, a
     pressure stays one of them: only the state can tell whether it is a level.
@@ -47,6 +51,8 @@ def guess_roles(
     found = _when(titles, cells, roles, free)
     if chosen and "level" not in roles:
         found["level"] = [k for k in free if _holds_levels(titles[k], cells[k])]
+    if "period" not in roles:
+        found["period"] = [k for k in free if _holds_periods(titles[k], cells[k])]
     found = {role: own for role, own in found.items() if own}
     for role, (k, *others) in found.items():
         if not others:
@@ -86,6 +92,10 @@ def _holds_clocks(title: str, cells: list[str]) -> bool:
 def _holds_times(title: str, cells: list[str]) -> bool:
     dates = sum(bool(_DATE.fullmatch(cell)) for cell in cells)
     return dates > _MOSTLY_DATES * len(cells) and not _OF_THE_STATION.search(plain(title))
+
+
+def _holds_periods(title: str, cells: list[str]) -> bool:
+    return plain(title) == "period" and bool(cells) and all(map(_PERIOD.fullmatch, cells))
 
 
 def _holds_levels(title: str, cells: list[str]) -> bool:

@@ -90,6 +90,8 @@ def _marked(ds: xr.Dataset) -> dict[str, str]:
                 found["level"] = name
             elif climbs or name in ds.dims:
                 found.setdefault("level", name)
+    if "period" in ds.coords or ("period" in ds and ds["period"].dtype.kind == "m"):
+        found["period"] = "period"
     position, time = (ds.variables.get(found.get(role)) for role in ("longitude", "time"))
     if position is not None and position.ndim == 1:
         (dim,) = position.dims

@@ -60,7 +60,9 @@ class Numbers:
     def positions(self, table: Table, role: str) -> np.ndarray:
         """Coordinates, whose hemisphere may be named in each cell or in the column's title."""
         cells, title = table.roles[role], table.titles[role]
-        values = self._parse(cells, table, title, position=True)
+        values = self._parse(
+            cells, table, title, position=role != "elevation"
+        )  # which has thousands
         if not _counts_backward(f"{title} {table.units.get(role, '')}", role):
             return values
         return np.where(cells.astype(str).str.contains("[NSEW]"), values, -values)

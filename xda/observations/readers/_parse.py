@@ -50,6 +50,8 @@ class Part:
             self._wide(units)
         if times is not None:
             self._drop_undated(pd.isna(times))
+        if plain(table.titles.get("level")) == "seawaterpressure":
+            self.units.setdefault("level", "dbar")
         if "elevation" in self.labels:
             own = units.get("elevation", self.units.get("elevation"))
             self.labels["elevation"] = in_metres(self.labels["elevation"], own)
@@ -66,7 +68,7 @@ class Part:
             except NotNumericError:
                 text = cells.map(cell_text).to_numpy(object)
                 numbers, units = lengths_of(xr.Variable("report", text), dated=True).values, "s"
-            seconds = cf.convert(numbers, units, "s", "the period")
+            seconds = cf.convert(numbers, units and units.lower(), "s", "the period")
             cells = pd.Series(pd.to_timedelta(seconds, "s") if units else numbers)
         self.labels["period"] = cells.to_numpy()
 
