@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Packages that the tests compare with. Their own pins would hold back pandas.
+PEERS = pydartdiags==0.7.1
 
 .PHONY: demo test lint docs wheel-test env
 
@@ -30,5 +32,6 @@ env: $(VENV)/installed
 
 $(VENV)/installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q -c constraints.txt -e ".[zarr,grib,cluster,test,lint,docs]"
+	$(BIN)/python -m pip install -q -c constraints.txt -e ".[zarr,grib,bufr,parquet,excel,cluster,test,lint,docs]"
+	$(BIN)/python -m pip install -q --no-deps $(PEERS)
 	touch $@

@@ -3,7 +3,8 @@ Which barometer is drifting?
 ============================
 
 A drift of 2 hPa over three months is added to the real reports of one French station.
-Its departures from the analysis give it away. This needs the sample data in ``XDA_DATA``.
+Its departures from the analysis give it away. This needs the sample data
+in ``XDA_DATA``.
 
 .. image:: ../images/departures.png
 """

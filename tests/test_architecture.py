@@ -13,7 +13,7 @@ import xda
 FLOORS = [
     {"support"},
     {"cf", "diffusion"},
-    {"bridge", "samplers"},
+    {"bridge", "files", "samplers"},
     {"models", "observations", "operators"},
     {"matching"},
     {"calibration", "filters", "screening", "systems"},

@@ -9,7 +9,8 @@ import logging
 from typing import TYPE_CHECKING, Any
 
 from xda import accessor, observations
-from xda.observations import Observations, QualityControl, read_observations
+from xda.files import open_ensemble, write_ensemble
+from xda.observations import Observations, QualityControl, read_observations, write_observations
 from xda.support import EnsembleWarning, ObservationWarning, XdaWarning, __version__
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ __all__ = [
     "load_model",
     "models",
     "observations",
+    "open_ensemble",
     "operators",
     "plot",
     "read_observations",
@@ -44,6 +46,8 @@ __all__ = [
     "systems",
     "testing",
     "tutorial",
+    "write_ensemble",
+    "write_observations",
 ]
 _HOMES = dict.fromkeys(["assimilate", "ensemble", "forecast"], "xda.driver")
 _HOMES |= dict.fromkeys(["fit", "load_model"], "xda.models")

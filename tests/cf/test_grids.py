@@ -85,7 +85,7 @@ def test_legendre_functions_are_scipys():
 
 @pytest.mark.parametrize("name", GRIDS)
 def test_every_real_grid_takes_stations_and_draws_a_map(data, name):
-    ds = open_dataset(data / "grids" / name)
+    ds = xda.open_ensemble(data / "grids" / name)
     time = next((d for d in ("time", "valid_time", "Time") if d in ds.dims), None)
     ds = ds.isel({time: [-1]}) if time else ds
     variable = next(k for k in ("u10", "t", "tas", "tos", "T2", "z1000") if k in ds)

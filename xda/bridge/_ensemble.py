@@ -18,6 +18,7 @@ class StateDescription:
     calendar: str | None
     time: xr.DataArray | None
     periods: dict[str, cf.Periods]  # of the variables that hold sums or means
+    frames: tuple[tuple[float, xr.Dataset], ...] = ()  # of a moving nest: positions and orography
 
     @property
     def space(self) -> cf.Space:
@@ -47,7 +48,18 @@ class LabelledEnsemble:
 
     def described(self) -> StateDescription:
         """All that reports need to know of it."""
-        return StateDescription(self.layout, self.calendar, self.last_time, cf.periods_of(self.ds))
+        frames = []
+        if (dim := cf.moving_dim(self.ds)) is not None:
+            for k, time in enumerate(self.numeric_times):
+                frame = self.ds.isel({dim: k, self.member: 0})
+                grid = cf.find_grid(frame)
+                ground = cf.orography(frame, grid.dims)
+                place = xr.Dataset(coords={"longitude": grid.lon, "latitude": grid.lat})
+                frames.append(
+                    (time, place if ground is None else place.assign(orog=ground.variable))
+                )
+        periods = cf.periods_of(self.ds)
+        return StateDescription(self.layout, self.calendar, self.last_time, periods, tuple(frames))
 
     @property
     def origin(self) -> Any:

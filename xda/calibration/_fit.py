@@ -93,7 +93,9 @@ class Learner:
     def _reports(self, variable: ObsVariable) -> list[np.ndarray]:
         """For each place, the (frame, slot, value) of the report nearest to each slot."""
         columns, start = variable.columns(), self.times[0]
-        sound = np.isin(columns["fate"], (Fate.USED, Fate.NOT_IN_STATE)) & ~(columns["period"] > 0)
+        sound = np.isin(columns["fate"], (Fate.USED, Fate.NOT_IN_STATE, Fate.BAD_ERROR)) & ~(
+            columns["period"] > 0
+        )
         sound &= np.isfinite(columns["time"] + columns["value"])
         time, value, place = (columns[key][sound] for key in ("time", "value", "output"))
         del columns

@@ -4,12 +4,12 @@ from xda.cf._axes import (
     HIGHEST_HPA,
     POSITION_ATTRS,
     Labelled,
-    as_dataset,
     descriptive,
     find,
     find_all,
     find_member,
     formula_terms,
+    in_degrees,
     is_pressure,
     member_dim,
     period_of,
@@ -48,10 +48,19 @@ from xda.cf._formulas import (
     Formula,
     pressure_ratio,
     sea_pressure_at,
+    standard_height,
     standard_temperature,
 )
 from xda.cf._labels import match_along, match_dim, match_labels, match_variable, nearest
-from xda.cf._open import NETCDF_MARKS, is_netcdf, open_dataset
+from xda.cf._open import (
+    is_grib,
+    is_netcdf,
+    kind_by_suffix,
+    loaded,
+    netcdf_file,
+    netcdf_names,
+    open_dataset,
+)
 from xda.cf._periods import (
     Periods,
     bounded_variables,
@@ -67,6 +76,7 @@ from xda.cf._quantities import (
     full_turn,
     is_surface,
     measured_at_surface,
+    only_at_surface,
     orography,
     place_by_name,
     quantity_of,
@@ -102,12 +112,16 @@ from xda.cf._vertical import (
     VerticalField,
     as_depth,
     between_levels,
+    field_kind,
     is_depth,
     is_index,
     up_to_surface,
     vertical_field,
 )
-from xda.cf.grids._grid import Grid, find_grid, grid_mapping
+from xda.cf.conventions._dataset import as_dataset, is_stacked, laid_out_like, moving_dim
+from xda.cf.conventions._fixed import fixed_names, is_marine, masked, sea_masks
+from xda.cf.grids._areas import cell_areas, is_mesh
+from xda.cf.grids._grid import Grid, find_grid, grid_mapping, grid_of
 from xda.cf.grids._interpolation import (
     Corners,
     combine,

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -14,15 +15,24 @@ Labelled = xr.Dataset | xr.DataArray
 
 _CRITERIA = {"vertical": ("vertical", "Z"), "x": ("X",), "y": ("Y",)}  # else the role's own name
 _PRESSURES = "level lev levels plev pres pressure pressure_level isobaricinhpa"
-_OTHER_LEVELS = "isobaric height altitude depth z bottom_top hybrid model_level"
+_OTHER_LEVELS = "isobaric height altitude depth z bottom_top bottom_top_stag hybrid model_level"
+_OTHER_LEVELS += " nav_lev deptht depthu depthv depthw nvertlevels nvertlevelsp1 s_rho s_w"
 _NAMES = {
-    "longitude": ("longitude", "lon", "long", "lons", "xlong", "nav_lon"),
-    "latitude": ("latitude", "lat", "lats", "xlat", "nav_lat"),
+    "longitude": ("longitude", "lon", "long", "lons", "xlong", "nav_lon", "xlong_u", "xlong_v"),
+    "latitude": ("latitude", "lat", "lats", "xlat", "nav_lat", "xlat_u", "xlat_v"),
     "vertical": f"{_PRESSURES} {_OTHER_LEVELS}".split(),
     "x": ("x", "rlon", "west_east"),
     "y": ("y", "rlat", "south_north"),
 }
 _MEMBERS = ("member", "number", "realization", "ensemble_member", "ensemble", "ens", "member_id")
+_OFF_CENTRE = re.compile(r"_(stag|u|v|psi)$|edge|vert(ex|ices)|node", re.IGNORECASE)  # dimensions
+# Variables that describe a mesh, in MPAS's and GEOS's files. UGRID's say so themselves.
+_OF_MESH = re.compile(
+    r"(lon|lat|[xyzf]|area|angle|dc|dv|boundary|bdyMask|indexTo)(Cell|Edge|Vertex|Triangle)(ID)?"
+    r"|\w+On(Cell|Edge|Vertex)|meshDensity|gridSpacing|obtuseTriangle|(cell|triangle\w*)Quality"
+    r"|contacts|corner_lons|corner_lats"
+)
+_NCAR_TERMS = {"a": "A_var", "b": "B_var", "ps": "PS_var", "p0": "P0_var"}  # from before CF
 _MOST_LEVELS = 150  # smaller labels count a model's levels: ERA5 has 137
 HIGHEST_HPA = 1100  # no air has more, so larger pressures are in Pa
 POSITION_ATTRS = {
@@ -36,6 +46,8 @@ def plays(name: Hashable, variable: xr.Variable | None, role: str) -> bool:
     attrs = {} if variable is None else variable.attrs
     if role in ("longitude", "latitude") and str(attrs.get("standard_name")).startswith("grid_"):
         return False  # rotated coordinates, whatever their names and units
+    if role == "vertical" and str(attrs.get("standard_name")).startswith("sea_floor"):
+        return False
     if role == "vertical" and any(plays(name, variable, other) for other in ("x", "y")):
         return False
     for key in _CRITERIA.get(role, (role,)):
@@ -51,7 +63,31 @@ def find_all(obj: Labelled, role: str) -> list[str]:
     """Numeric coordinates that play `role`, dimension coordinates first and scalars last."""
     coords = obj.coords.variables
     found = [k for k, v in coords.items() if v.dtype.kind in "fiu" and plays(k, v, role)]
-    return [str(k) for k in sorted(found, key=lambda k: (k not in obj.dims, not coords[k].ndim))]
+    found.sort(key=lambda k: (k not in obj.dims, not coords[k].ndim))
+    if len(found) > 1 and role in POSITION_ATTRS:
+        found = sorted(found, key=partial(_rank, obj, role, list(found)))
+    return list(map(str, found))
+
+
+def _rank(obj: Labelled, role: str, found: list[Hashable], name: Hashable) -> tuple[bool, ...]:
+    """Of several positions, the cells' centres come first: staggered points have theirs too."""
+    coords = obj.coords.variables
+    own, arrays = (
+        set(coords[name].dims),
+        obj.data_vars.variables.values() if isinstance(obj, xr.Dataset) else [obj],
+    )
+    # A cubed sphere's dimensions may bear degrees as their units, and yet be no positions.
+    named = str(name).lower() in _NAMES[role] or "standard_name" in coords[name].attrs
+    nominal = name in obj.dims and not named and any(own < set(coords[k].dims) for k in found)
+    unused = not any(own <= set(array.dims) for array in arrays)
+    return not own, nominal, unused, any(_OFF_CENTRE.search(str(dim)) for dim in own)
+
+
+def in_degrees(position: xr.Variable) -> xr.Variable:
+    """A longitude or a latitude that may be in radians."""
+    if not str(units_of(position)).startswith("rad"):
+        return position
+    return xr.Variable(position.dims, np.degrees(position.values))
 
 
 def find(obj: Labelled, role: str) -> str | None:
@@ -76,7 +112,7 @@ def vertical_units(coord: xr.DataArray) -> str | None:
     if units_of(coord) or str(coord.name).lower() not in _PRESSURES.split() or not coord.size:
         return units_of(coord)
     values = np.asarray(coord, dtype=float)
-    if not np.nanmin(values) > 0 or np.nanmax(values) < _MOST_LEVELS:
+    if np.isnan(values).all() or not np.nanmin(values) > 0 or np.nanmax(values) < _MOST_LEVELS:
         return None
     return "hPa" if np.nanmax(values) <= HIGHEST_HPA else "Pa"
 
@@ -84,7 +120,10 @@ def vertical_units(coord: xr.DataArray) -> str | None:
 def formula_terms(coord: xr.DataArray) -> dict[str, str]:
     """The variable that holds each term of a parametric coordinate."""
     text = str(coord.attrs.get("formula_terms") or coord.encoding.get("formula_terms") or "")
-    return {term.lower(): name for term, name in re.findall(r"(\w+)\s*:\s*(\S+)", text)}
+    terms = {term.lower(): name for term, name in re.findall(r"(\w+)\s*:\s*(\S+)", text)}
+    return terms or {
+        k: str(coord.attrs[key]) for k, key in _NCAR_TERMS.items() if key in coord.attrs
+    }
 
 
 def is_parametric(coord: xr.DataArray) -> bool:
@@ -138,12 +177,33 @@ def period_of(name: Hashable, coord: xr.Variable) -> float | None:
     return float(np.ptp(coord.values)) * coord.size / max(coord.size - 1, 1)  # a bare flag
 
 
+def area_name(variable: xr.Variable) -> str | None:
+    """The variable that `cell_measures` names as the area of each cell."""
+    said = variable.attrs.get("cell_measures") or variable.encoding.get("cell_measures")
+    found = said and re.search(r"area:\s*(\S+)", str(said))
+    return found[1] if found else None
+
+
 def descriptive(ds: xr.Dataset) -> set[Hashable]:
     """Data variables that describe the grid or hold no numbers, and so are never state."""
     found: set[Hashable] = set()
     for name, variable in ds.variables.items():
         for key in ("bounds", "climatology", "grid_mapping"):
             found.update(str(variable.attrs.get(key, variable.encoding.get(key, ""))).split())
+        role, areas = str(variable.attrs.get("cf_role")), area_name(variable)
+        if role == "mesh_topology":
+            said = (variable.attrs | variable.encoding).items()
+            found.update(
+                " ".join(str(v) for k, v in said if re.search("_(coord|connec)", str(k))).split()
+            )
+        found.update([areas] if areas else [])
+        meshy = (
+            role == "mesh_topology"
+            or role.endswith("connectivity")
+            or _OF_MESH.fullmatch(str(name))
+        )
+        if meshy or variable.attrs.get("standard_name") == "cell_area":
+            found.add(name)
         mapping, bounds = "grid_mapping_name" in variable.attrs, ("_bnds", "_bounds")
         if variable.dtype.kind not in "fiu" or mapping or str(name).endswith(bounds):
             found.add(name)
@@ -160,20 +220,3 @@ def state_names(ds: xr.Dataset) -> list[str]:
     """Those of `value_names` that have members, if any variable has."""
     member = find_member(ds)
     return [k for k in value_names(ds) if member is None or member in ds[k].dims]
-
-
-def _promote_positions(ds: xr.Dataset) -> xr.Dataset:
-    """Make coordinates of longitudes and latitudes that were stored as data variables."""
-    for role in POSITION_ATTRS:
-        if find(ds, role) is None:
-            ds = ds.set_coords([k for k in value_names(ds) if plays(k, ds.variables[k], role)])
-    return ds
-
-
-def as_dataset(obj: Labelled, what: str) -> xr.Dataset:
-    """`obj` as a Dataset whose positions are coordinates."""
-    if isinstance(obj, xr.DataArray):
-        obj = obj.to_dataset(name="value" if obj.name is None else obj.name)
-    if not isinstance(obj, xr.Dataset):
-        raise TypeError(f"{what} must be an xarray Dataset, not {type(obj).__name__}")
-    return _promote_positions(obj)

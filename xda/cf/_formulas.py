@@ -10,9 +10,11 @@ from xda.cf._units import DRY_AIR, GRAVITY
 
 LAPSE_RATE = 0.0065  # K/m, of the standard atmosphere
 _SEA_LEVEL_TEMPERATURE = 288.15  # K, likewise
+_SEA_LEVEL_PRESSURE = 101325.0  # Pa, likewise
 _FREEZING = 273.15
 _EPSILON = 0.622  # water's molar mass over dry air's
 _BOLTON = 611.2, 17.67, 243.5  # Pa, 1 and °C: the constants of Bolton's vapour pressure over water
+_WRF_THETA = 300.0  # K, which WRF subtracts from its potential temperature
 _DRIEST = 1e-3  # Pa of vapour, so that a member with a negative humidity still has a dew point
 _SALINITY = 35.0  # of the open ocean; a unit more warms water at 4,000 m by 0.002 K
 
@@ -51,6 +53,10 @@ def _dew_point(e: Any) -> Any:
     base, a, b = _BOLTON
     log = np.log(np.maximum(e, _DRIEST) / base)
     return _FREEZING + b * log / (a - log)
+
+
+def _exner(p: Any) -> Any:
+    return (p / 1e5) ** (2 / 7)
 
 
 def _heading(u: Any, v: Any) -> Any:
@@ -95,8 +101,16 @@ def standard_temperature(height: Any) -> Any:
     return _SEA_LEVEL_TEMPERATURE - LAPSE_RATE * height
 
 
+def standard_height(pressure: Any) -> Any:
+    """That of a pressure in the standard atmosphere, in metres, up to the tropopause."""
+    power = DRY_AIR * LAPSE_RATE / GRAVITY
+    return _SEA_LEVEL_TEMPERATURE / LAPSE_RATE * (1 - (pressure / _SEA_LEVEL_PRESSURE) ** power)
+
+
 _E, _P, _T = "water_vapor_partial_pressure_in_air", "air_pressure", "air_temperature"
 _WIND, _POLAR = ("eastward_wind", "northward_wind"), ("wind_speed", "wind_from_direction")
+_AIR_THETA = "air_potential_temperature"
+_RAINS = "stratiform_precipitation_amount", "convective_precipitation_amount"
 _CURRENT = "eastward_sea_water_velocity", "northward_sea_water_velocity"
 _THETA = "sea_water_potential_temperature", "sea_water_pressure"
 
@@ -114,6 +128,18 @@ FORMULAS = (
     Formula("relative_humidity", (_E, _T), lambda e, t: 100 * e / _saturation(t)),
     Formula("dew_point_temperature", (_E,), _dew_point),
     Formula("specific_humidity", (_E, _P), lambda e, p: _EPSILON * e / (p - (1 - _EPSILON) * e)),
+    Formula(
+        _AIR_THETA, ("perturbation_potential_temperature",), lambda t: t + _WRF_THETA, linear=True
+    ),
+    Formula(_AIR_THETA, (_T, _P), lambda t, p: t / _exner(p)),
+    Formula(_T, (_AIR_THETA, _P), lambda theta, p: theta * _exner(p)),
+    Formula(
+        "virtual_temperature",
+        (_T, "specific_humidity"),
+        lambda t, q: t * (1 + (1 / _EPSILON - 1) * q),
+    ),
+    Formula("surface_air_pressure", ("surface_log_air_pressure",), np.exp),
+    Formula("precipitation_amount", _RAINS, lambda a, b: a + b, linear=True),
     Formula("geopotential_height", ("geopotential",), lambda z: z / GRAVITY, linear=True),
     Formula("geopotential", ("geopotential_height",), lambda h: h * GRAVITY, linear=True),
     Formula("sea_water_speed", _CURRENT, np.hypot),

@@ -14,6 +14,7 @@ from xda.cf._units import compatible, units_of
 
 _GRIB = {"accum": "sum", "avg": "mean", "max": "maximum", "min": "minimum", "instant": "point"}
 _METHOD = re.compile(r"\b(?:\w*time\w*|t|step):(?:\s*\w+:)*\s*(\w+)", re.IGNORECASE)
+_WRF_SUMS = ("RAINC", "RAINNC", "RAINSH", "SNOWNC", "GRAUPELNC", "HAILNC")  # since the run began
 _AMOUNTS = ("kg m-2", "J m-2")  # the units of what is summed over time: water and energy
 _WATER = re.compile(
     r"amount|precip|rain|snowfall|evap|runoff|water|\bmm\b|^(tp|cp|lsp|sf|pr|rr)\b", re.IGNORECASE
@@ -90,6 +91,10 @@ def periods_of(ds: xr.Dataset) -> dict[str, Periods]:
     time, bounds, lead, found = find_time(ds), time_bounds(ds), find_lead(ds), {}
     times = np.empty(0) if time is None else to_number(time.values)
     dangling = time is not None and time.name in ds.coords and "bounds" in ds[time.name].attrs
+    began = ds.attrs.get("SIMULATION_START_DATE") or ds.attrs.get("START_DATE")
+    for name in [k for k in _WRF_SUMS if k in ds and times.size and not statistic_of(ds[k])]:
+        start = to_number(np.datetime64(str(began).replace("_", "T"))) if began else np.nan
+        found[name] = Periods("sum", times, np.full(len(times), start), times, running=True)
     for name in bounded_variables(ds):
         array = ds[name]
         statistic = statistic_of(array) or ("sum" if is_amount(array) else "mean")
@@ -113,7 +118,8 @@ def _grib_periods(
     hours = re.fullmatch(r"(\d+)-(\d+)", str(array.attrs.get("GRIB_stepRange")))
     if hours and int(hours[1]):
         return Periods(statistic, times, times - 3600 * (int(hours[2]) - int(hours[1])), times)
-    if "expver" in ds.coords:  # ERA5's products sum over 1, 3 or 24 hours, whatever their spacing
+    # ERA5's products sum over 1, 3 or 24 hours, whatever their spacing.
+    if "expver" in ds.coords or array.attrs.get("GRIB_stepRange") == "irregular":
         return Periods(statistic, times, np.full(len(times), np.nan), times)
     if lead is None or statistic not in ("sum", "mean"):
         return Periods(statistic)

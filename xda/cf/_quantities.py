@@ -11,12 +11,19 @@ from xda.cf._axes import state_names, vertical_dims
 from xda.cf._periods import statistic_of
 from xda.cf._units import GRAVITY, compatible, convert, known, units_of
 
-_AT_10_M = "{0}10 10{0} {0}as {1}10 10m_{0}_component_of_wind"
+_AT_10_M = "{0}10 10{0} {0}10m {0}as {1}10 10m_{0}_component_of_wind"
 _COMPONENT = "{0} {0}a {1} {0}_component_of_wind", "", _AT_10_M
 # By standard name: the units that formulas work in, and the usual names of the quantity on levels,
 # at any height, and at or near the surface. They are those of ERA5, CMIP and WRF.
 _QUANTITIES = {
     "air_temperature": ("K", "t ta temperature", "", "t2m 2t 2m_temperature tas T2"),
+    "air_potential_temperature": ("K", "pt", "", "TH2"),
+    "perturbation_potential_temperature": ("K", "", "", ""),  # WRF's, as are the two kinds of rain
+    "virtual_temperature": ("K", "", "", ""),
+    "convective_precipitation_amount": ("mm", "", "", "RAINC"),
+    "stratiform_precipitation_amount": ("mm", "", "", "RAINNC"),
+    "precipitation_amount": ("mm", "", "", ""),
+    "surface_log_air_pressure": ("1", "", "", "lnsp"),
     "dew_point_temperature": ("K", "dpt", "dewpoint", "d2m 2d 2m_dewpoint_temperature tdps"),
     "specific_humidity": ("kg kg-1", "q hus", "", "sh2 2sh q2m huss"),
     "humidity_mixing_ratio": ("kg kg-1", "QVAPOR", "", "Q2"),
@@ -30,17 +37,22 @@ _QUANTITIES = {
     "wind_from_direction": ("degree", "", "wdir wind_direction", "wdir10 10wdir"),
     "wind_to_direction": ("degree", "", "", ""),
     "air_pressure": ("Pa", "p pres pressure pfull", "", ""),
-    "surface_air_pressure": ("Pa", "", "", "sp ps PSFC surface_pressure"),
+    "surface_air_pressure": ("Pa", "", "", "sp ps PS PSFC surface_pressure"),
     "air_pressure_at_mean_sea_level": ("Pa", "", "", "msl psl prmsl mean_sea_level_pressure"),
     "geopotential": ("m2 s-2", "z", "", ""),
     "geopotential_height": ("m", "z gh zg", "", ""),
     "surface_altitude": ("m", "", "", "orog HGT"),
-    "surface_geopotential": ("m2 s-2", "", "", "orog geopotential_at_surface z_surface z_sfc zs"),
+    "surface_geopotential": (
+        "m2 s-2",
+        "",
+        "",
+        "orog geopotential_at_surface z_surface z_sfc zs PHIS",
+    ),
     "surface_temperature": ("K", "", "", "skt ts TSK tsfc skin_temperature"),
-    "sea_surface_temperature": ("K", "", "", "sst tos"),
+    "sea_surface_temperature": ("K", "", "", "sst tos SST"),
     "sea_water_temperature": ("degC", "", "", ""),
-    "sea_water_potential_temperature": ("degC", "thetao", "", ""),
-    "sea_water_salinity": ("psu", "so", "", ""),
+    "sea_water_potential_temperature": ("degC", "thetao toce votemper", "", ""),
+    "sea_water_salinity": ("psu", "so soce vosaline", "", ""),
     "sea_water_pressure": ("dbar", "", "", ""),
     "eastward_sea_water_velocity": ("m s-1", "", "", ""),
     "northward_sea_water_velocity": ("m s-1", "", "", ""),
@@ -56,8 +68,32 @@ _ALIASES = {
     "sea_surface_foundation_temperature": "sea_surface_temperature",
     "sea_surface_subskin_temperature": "sea_surface_temperature",
     "surface_height_above_geoid": "surface_altitude",
+    "lwe_thickness_of_precipitation_amount": "precipitation_amount",
+    "surface geopotential height": "surface_geopotential",  # GEOS's
     "unknown": None,  # cfgrib's
 }
+# Names that mean something else in one model's files, which are known by their dimensions.
+_DIALECTS = {
+    "bottom_top": {"T": "perturbation_potential_temperature", "U": "x_wind", "V": "y_wind"},
+    "s_rho": {
+        "temp": "sea_water_potential_temperature",
+        "salt": "sea_water_salinity",
+        "u": "sea_water_x_velocity",
+        "v": "sea_water_y_velocity",
+    },
+    "xi_u": {
+        "u": "sea_water_x_velocity",
+        "ubar": "barotropic_sea_water_x_velocity",
+        "uice": "sea_ice_x_velocity",
+    },
+    "xi_v": {
+        "v": "sea_water_y_velocity",
+        "vbar": "barotropic_sea_water_y_velocity",
+        "vice": "sea_ice_y_velocity",
+    },
+}
+_CODED = ("LANDMASK", "LAKEMASK", "XLAND", "LU_INDEX", "slt", "tvl", "tvh")  # stored as floats
+_GRIB_SURFACES = ("surface", "heightAboveGround", "meanSea")
 _OF_ANY_HEIGHT = "air_pressure", "geopotential", "geopotential_height"  # `sp` or `orog` says more
 _LEAST_LEVEL = 20  # a number in a name, as in `t850` or `u100`, is a level if it is no 2 or 10 m
 _PLACES = {
@@ -79,6 +115,9 @@ def quantity_of(name: Hashable, variable: xr.Variable | xr.DataArray) -> str | N
     declared, units = declared_quantity(variable), units_of(variable)
     if declared and not (declared in _OF_ANY_HEIGHT and place_by_name(name) == "surface"):
         return declared
+    for dim in variable.dims:
+        if quantity := _DIALECTS.get(str(dim), {}).get(str(name)):
+            return quantity
     for quantity, (usual, *names) in _QUANTITIES.items():
         named = name in " ".join(names).split() and (not units or compatible(units, usual))
         if named or name == quantity:
@@ -96,6 +135,11 @@ def measured_at_surface(quantity: str) -> bool:
     return quantity in _QUANTITIES and bool(_QUANTITIES[quantity][3])
 
 
+def only_at_surface(quantity: str | None) -> bool:
+    """Whether a quantity exists nowhere but at the surface, whatever level its report bears."""
+    return str(quantity).startswith(("surface_", "sea_surface_t", "air_pressure_at_mean"))
+
+
 def place_by_name(name: Hashable) -> str | None:
     """ "surface" for a name such as `t2m`, "aloft" for one such as `t`, and else None."""
     return _PLACES.get(str(name))
@@ -107,9 +151,9 @@ def is_surface(array: xr.DataArray) -> bool:
         return place == "surface"
     if vertical_dims(array):
         return False
-    named = str(declared_quantity(array)).startswith(
-        ("surface_", "sea_surface_t", "air_pressure_at_")
-    )
+    if "GRIB_typeOfLevel" in array.attrs:
+        return array.attrs["GRIB_typeOfLevel"] in _GRIB_SURFACES
+    named = only_at_surface(declared_quantity(array))
     return named or ("height" in array.coords and not array["height"].ndim)
 
 
@@ -132,8 +176,14 @@ def find_quantity(
     for name, variable in ds.data_vars.variables.items():
         if quantity_of(name, variable) == quantity and variant_of(name, variable) == variant:
             layered, low = bool(vertical_dims(ds[name])), is_surface(ds[name])
+            # GRIB also has the tropopause, layers, and the ground itself beside the air above it.
+            kind = variable.attrs.get("GRIB_typeOfLevel")
+            if kind and not (low or layered or kind.startswith("isobaric")):
+                continue
+            if kind == "surface" and quantity == "air_temperature" and not place_by_name(name):
+                continue
             if (not layered and place_by_name(name) != "aloft") if surface else not low:
-                found.append((not (low or layered), str(name)))
+                found.append(((not (low or layered), not place_by_name(name)), str(name)))
     return min(found, key=lambda item: item[0])[1] if found else None
 
 
@@ -142,7 +192,7 @@ def orography(ds: xr.Dataset, dims: Collection[Hashable]) -> xr.DataArray | None
     for name, variable in ds.variables.items():
         quantity = quantity_of(name, variable)
         if quantity in ("surface_altitude", "surface_geopotential") and not vertical_dims(ds[name]):
-            height = ds[name].isel({d: 0 for d in variable.dims if d not in dims}, drop=True)
+            height = ds[name].isel({d: -1 for d in variable.dims if d not in dims}, drop=True)
             height = convert(
                 height.compute(), units_of(variable), usual_units(quantity), repr(name)
             )
@@ -171,6 +221,7 @@ def categories(ds: xr.Dataset, measured: Collection[str] = ()) -> list[str]:
             units in (None, "1", "~") or not known(units or "")
         )
         counts = counts and mixed and name not in measured and "scale_factor" not in variable.attrs
-        if counts or {"flag_values", "flag_masks"} & set(variable.attrs):
+        coded = name in _CODED or "code table" in str(units).lower()
+        if counts or coded or {"flag_values", "flag_masks"} & set(variable.attrs):
             found.append(name)
     return found

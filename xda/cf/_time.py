@@ -1,9 +1,12 @@
 """Where a Dataset keeps its valid time."""
 
+import re
 from dataclasses import dataclass
+from typing import Any
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.cf._axes import Labelled
@@ -12,6 +15,7 @@ from xda.cf._units import compatible, convert, units_of
 from xda.support import listing
 
 _LEADS = ("step", "lead_time", "leadtime", "lead", "prediction_timedelta", "forecast_period")
+_START = re.compile(r"reference_time|^(init|start|base|ref|analysis|forecast_?time)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,8 @@ def find_time_name(obj: Labelled) -> str | None:
     ranked = [
         *(k for k in dated if k.lower() in ("valid_time", "datetime")),
         *(k for k in usable if k.lower() == "valid_time"),
+        *(k for k in marked if k in dated),
+        *(k for k in dated if marked and set(usable[k].dims) == {marked[0]}),  # NEMO's counter
         *marked,
         *(k for k in usable if k.lower() == "time"),
         *(k for k in dated if k in obj.dims),
@@ -55,12 +61,14 @@ def find_time(obj: Labelled) -> TimeAxis | None:
         return None if dim is None else TimeAxis(dim, dim, np.arange(obj.sizes[dim]), False)
     coord = obj.coords[name]
     long = [d for d in coord.dims if coord.sizes[d] != 1]
-    long = long or [d for d in coord.dims if d == name or str(d).lower() in ("time", *_LEADS)][-1:]
+    long = (
+        long or [d for d in coord.dims if d == name or d in _LEADS or "time" in str(d).lower()][-1:]
+    )
     if len(long) > 1:
         raise ValueError(f"{name!r} varies along {tuple(long)}: select one forecast start first")
     values = coord.values.reshape(-1)
     lead = find_lead(obj)
-    started = name == "time" or "reference_time" in f"{name} {coord.attrs.get('standard_name')}"
+    started = name == "time" or _START.search(f"{name} {coord.attrs.get('standard_name')}")
     if lead is not None and started and _is_dated(coord.variable):
         seconds = lead_seconds(obj.coords[lead])
         if seconds.size > 1 and values.size > 1 and obj.coords[lead].dims != coord.dims:
@@ -68,7 +76,8 @@ def find_time(obj: Labelled) -> TimeAxis | None:
         if seconds.any() and coord.attrs.get("standard_name") != "time":
             dims = obj.coords[lead].dims if seconds.size > 1 else long
             starts, seconds = np.broadcast_arrays(values, seconds)
-            valid = [shifted(t, s[None]) for t, s in zip(starts, seconds, strict=True)]
+            later = _months_later if _in_months(obj.coords[lead]) else shifted
+            valid = [later(t, s[None]) for t, s in zip(starts, seconds, strict=True)]
             return TimeAxis("valid_time", next(map(str, dims), None), np.concatenate(valid))
     return TimeAxis(name, next(map(str, long), None), values)
 
@@ -103,6 +112,28 @@ def lead_seconds(lead: xr.DataArray) -> np.ndarray:
     """A lead time in seconds."""
     units = "s" if lead.dtype.kind == "m" else units_of(lead)
     return convert(to_number(lead.values.ravel()), units, "s", "the lead time")
+
+
+def _in_months(lead: xr.DataArray) -> bool:
+    return bool(re.fullmatch("months?|years?", str(units_of(lead)).lower()))
+
+
+def _months_later(start: Any, seconds: np.ndarray) -> np.ndarray:
+    """A lead in months counts those of the calendar, whatever their lengths."""
+    months = float(convert(seconds[0], "s", "month", "the lead time"))
+    whole, date = (
+        int(months + 1e-6),
+        pd.Timestamp(start) if isinstance(start, np.datetime64) else start,
+    )
+
+    def after(count: int) -> Any:
+        years, month = divmod(date.month - 1 + count, 12)
+        first = date.replace(year=date.year + years, month=month + 1, day=1)
+        days = first.days_in_month if isinstance(first, pd.Timestamp) else first.daysinmonth
+        return first.replace(day=min(date.day, days))
+
+    later = after(whole) + (after(whole + 1) - after(whole)) * round(months - whole, 5)
+    return np.array([later.to_datetime64() if isinstance(later, pd.Timestamp) else later])
 
 
 def _is_dated(variable: xr.Variable) -> bool:

@@ -21,14 +21,19 @@ _SPELLINGS = {
     r"kts?|kn|knots?": "knot",
     r"km/hr?|kmh|kph": "km/hour",
     r"mps": "m/s",
+    r"nmi": "nautical_mile",
+    r"dbars?|decibars?": "dbar",
     r"ppmv?": "ppm",
     r"ppbv?": "ppb",
-    r"psu|1e-0?3|0\.001": "psu",
+    r"psu|pss(-?78)?|1\.?0*e-0*3|0\.001|practicalsalinity(units?)?": "psu",
     r"%|percent|pct": "percent",
-    r"1|\(0-1\)|0-1|fraction|unitless|dimensionless|~": "dimensionless",
-    r"°|grad|deg(rees?)?(true|north|east|n|e)?": "degree",
+    r"1|\(0-1\)|0-1|fraction|unitless|dimensionless|numeric|~": "dimensionless",
+    r"°|grad|deg(rees?)?(true|t|north|east|n|e)?": "degree",
 }
 _IN_PRODUCTS = {"mb": "hPa", "C": "K", "F": "degR", "kt": "knot", "kts": "knot", "gpm": "m"}
+# Two symbols without a space, as in "ms-1" or "Wm-2": nobody means a rate per millisecond.
+_JOINED = r"\b(m|cm|mm|km|W|kg|g|J|N|K|Pa|mol)(s|m|kg|h|hr|d|day)(?=(\*\*|\^)?\(?-\d)"
+_SALINITY = re.compile(r"1|ppt|‰|g/kg|g kg(\*\*|\^)?-1|1\.?0*e-0*3|0\.001", re.IGNORECASE)
 DIFFERENCE = "temperature: difference"  # CF's `units_metadata` of what takes no offset
 GRAVITY = 9.80665  # m² s⁻² in one geopotential metre
 _WATER = 1000.0  # kg m⁻³
@@ -54,7 +59,8 @@ def _parse(units: str) -> Any:
     squeezed = re.sub(r"[\s_]", "", units).lower()
     text = next((v for k, v in _SPELLINGS.items() if re.fullmatch(k, squeezed)), None)
     if text is None:  # UDUNITS powers and products: "m s-1", "W/m2", "kg.m-2"
-        text = re.sub(r"\bms(?=-[12]\b)", "m s", units.strip())
+        text = re.sub(_JOINED, r"\1 \2", units.strip())
+        text = re.sub(r"(?<=[a-z]-\d)(?=[A-Za-z])", " ", text)
         text = re.sub(r"\b(mb|C|F|kts?|gpm)(?![A-Za-z])", lambda word: _IN_PRODUCTS[word[0]], text)
         text = re.sub(r"(?<=[A-Za-z])(?<!\d[eE])([-+]?\d+)", r"**\1", text)
         text = re.sub(r"(?<=\w)\.(?=[A-Za-z])", " ", text)
@@ -91,6 +97,8 @@ def conversion(source: str | None, target: str | None, what: str) -> tuple[float
                 f"cannot convert {what} from {source!r} to {target!r}: {units!r} is not a known "
                 "unit; set another spelling with units= or the `units` attribute"
             )
+    if {source.strip().lower(), target.strip().lower()} in ({"psu", "1"}, {"pss-78", "1"}):
+        return 1.0, 0.0  # practical salinity is 35 in both
     if not compatible(source, target):
         return water_scale(source, target) or _through_gravity(source, target, what), 0.0
     registry, a, b = _registry(), _parse(source), _parse(target)
@@ -158,8 +166,10 @@ def magnitude(value: Any, units: str | None, what: str, *, difference: bool = Fa
 
 
 def units_of(array: xr.DataArray | xr.Variable) -> str | None:
-    """The units attribute, if it says anything."""
-    return str(array.attrs.get("units", "")).strip() or None
+    """The units attribute, if it says anything. A salinity's is "psu" in any of its spellings."""
+    units = str(array.attrs.get("units", "")).strip() or None
+    saline = str(array.attrs.get("standard_name")).endswith("salinity")
+    return "psu" if units and saline and _SALINITY.fullmatch(units) else units
 
 
 def units_attr(units: str | None) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """Levels whose pressure or height is a field: by CF's `formula_terms`, or as a variable."""
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,10 +23,12 @@ from xda.cf._quantities import quantity_of
 from xda.cf._time import time_dim
 from xda.cf._units import compatible, conversion, convert, units_of
 from xda.cf.grids._grid import find_grid
+from xda.cf.grids._staggering import midpoints
 
 _ROUNDING = 1e-5  # of a layer: a report at a level in single precision still lies on it
 _HEIGHTS = ("altitude", "geopotential_height", "height_above_mean_sea_level", "depth")
 _METRIC_NAMES = ("depth", "height", "altitude", "z")  # levels so named are lengths, even unlabelled
+_WRF_LEVELS, _WRF_GRAVITY = ("bottom_top", "bottom_top_stag"), 9.81
 _TOP_LAYER = 10.0  # metres: an ocean level that is no deeper than this is the model's first
 
 
@@ -49,26 +51,80 @@ class VerticalField:
         return {"units": units, "positive": "up" if self.kind == "height" else "down"}
 
 
-def vertical_field(ds: xr.Dataset, array: xr.DataArray) -> VerticalField | None:
-    """The field that places the levels of a variable of `ds`, unless their own labels do."""
-    for dim in array.dims:
-        if dim in ds.coords and (terms := formula_terms(ds[dim])):
-            if set(terms.values()) <= set(ds.variables):
-                return _parametric(ds, dim, terms)
-        elif dim in vertical_dims(array) and not is_index(array[dim]):
-            return None
+def field_kind(units: str | None) -> str | None:
+    """The kind of field in which a level with these units is best placed."""
+    return "pressure" if compatible(units, "Pa") else "height" if compatible(units, "m") else None
+
+
+def vertical_field(
+    ds: xr.Dataset, array: xr.DataArray, kind: str | None = None
+) -> VerticalField | None:
+    """The field that places the levels of a variable of `ds`, unless their own labels do.
+
+    One of the `kind` asked for comes first, and also serves where the labels are of another kind.
+    """
+    labelled = [array[d] for d in vertical_dims(array) if not is_index(array[d])]
+    if labelled and (
+        kind is None or any(field_kind(vertical_units(c) or "m") == kind for c in labelled)
+    ):
+        return None
+    fields = list(_fields(ds, array))
+    return next(iter([f for f in fields if f.kind == kind] + fields * (not labelled)), None)
+
+
+def _fields(ds: xr.Dataset, array: xr.DataArray) -> Iterator[VerticalField]:
+    for dim in [d for d in array.dims if d in ds.coords]:
+        terms = formula_terms(ds[dim])
+        if "A_var" in ds[dim].attrs and terms.get("p0") not in ds.variables:
+            terms.pop("p0", None)
+        if terms and set(terms.values()) <= set(ds.variables):
+            yield _parametric(ds, dim, terms)
+        elif dim == "hybrid" and "GRIB_pv" in array.attrs:
+            yield from _grib_hybrid(ds, array)
     others = (find_member(ds), time_dim(ds), *find_grid(array).dims, *find_grid(ds).dims)
     for dim in [d for d in array.dims if d not in others]:
+        if dim in _WRF_LEVELS:
+            yield from _wrf(ds, dim)
         fields = {str(k): v for k, v in ds.variables.items() if dim in v.dims and v.ndim > 1}
-        if {"P", "PB"} <= set(fields):  # WRF's perturbation and base
-            return VerticalField("pressure", dim, ("P", "PB"), lambda d: d["P"] + d["PB"])
+        if {"P", "PB"} <= set(fields) and dim not in _WRF_LEVELS:
+            yield VerticalField("pressure", dim, ("P", "PB"), lambda d: d["P"] + d["PB"])
         each = {quantity_of(k, v): k for k, v in fields.items() if units_of(v) or k != "z"}
-        for quantity in [q for q in ("air_pressure", *_HEIGHTS) if q in each]:
+        for quantity in [q for q in ("air_pressure", *_HEIGHTS, "geopotential") if q in each]:
             kind = {"air_pressure": "pressure", "depth": "depth"}.get(quantity, "height")
             name, target = each[quantity], "Pa" if kind == "pressure" else "m"
+            target = "gpm" if quantity == "geopotential" else target
             scale = conversion(units_of(fields[name]), target, repr(name))[0]
-            return VerticalField(kind, dim, (name,), partial(_scaled, name, scale))
-    return None
+            yield VerticalField(kind, dim, (name,), partial(_scaled, name, scale))
+
+
+def _wrf(ds: xr.Dataset, dim: Hashable) -> Iterator[VerticalField]:
+    """Pressure lies on WRF's levels and height on their interfaces, each as a base and a change."""
+    for kind, own, inputs, scale in (
+        ("pressure", _WRF_LEVELS[0], ("P", "PB"), 1.0),
+        ("height", _WRF_LEVELS[1], ("PH", "PHB"), 1 / _WRF_GRAVITY),
+    ):
+        if all(name in ds and own in ds[name].dims for name in inputs):
+            shift = None
+            if own != dim:
+                weights = midpoints(ds.sizes[own], ds.sizes[dim], 0.5 if kind == "height" else -0.5)
+                shift = xr.DataArray(weights, dims=(dim, own))
+            yield VerticalField(kind, dim, inputs, partial(_summed, inputs, scale, shift))
+
+
+def _summed(names: tuple[str, ...], scale: float, shift: Any, ds: xr.Dataset) -> xr.DataArray:
+    total = (ds[names[0]] + ds[names[1]]) * scale
+    return total if shift is None else (total * shift).sum(shift.dims[1], skipna=False)
+
+
+def _grib_hybrid(ds: xr.Dataset, array: xr.DataArray) -> Iterator[VerticalField]:
+    """ECMWF's levels lie midway between interfaces at a + b ps, which the key `pv` lists."""
+    levels = array["hybrid"].values.astype(int)
+    halves = np.asarray(array.attrs["GRIB_pv"], float).reshape(2, -1)
+    a, b = (xr.DataArray((h[levels - 1] + h[levels]) / 2, dims="hybrid") for h in halves)
+    if "lnsp" in ds and "hybrid" not in ds["lnsp"].dims:
+        yield VerticalField("pressure", "hybrid", ("lnsp",), lambda d: np.exp(d["lnsp"]) * b + a)
+    elif "sp" in ds:
+        yield VerticalField("pressure", "hybrid", ("sp",), lambda d: d["sp"] * b + a)
 
 
 def _scaled(name: str, scale: float, ds: xr.Dataset) -> xr.DataArray:
@@ -76,7 +132,8 @@ def _scaled(name: str, scale: float, ds: xr.Dataset) -> xr.DataArray:
 
 
 def _parametric(ds: xr.Dataset, dim: Hashable, terms: dict[str, str]) -> VerticalField:
-    name = str(ds[dim].attrs.get("standard_name"))
+    name, older = str(ds[dim].attrs.get("standard_name")), "A_var" in ds[dim].attrs
+    name = "atmosphere_hybrid_sigma_pressure_coordinate" if older else name
     if name not in TRANSFORM_FROM_STDNAME:
         raise ValueError(
             f"{dim!r} has formula_terms, but its standard name {name!r} has no formula"
@@ -103,6 +160,7 @@ def _parametric(ds: xr.Dataset, dim: Hashable, terms: dict[str, str]) -> Vertica
             k: (d[own] * scales[k]).assign_attrs(standard_name=names.get(k))
             for k, own in terms.items()
         }
+        given |= {"p0": xr.DataArray(1e5)} if older and "p0" not in given else {}
         place = TRANSFORM_FROM_STDNAME[name].from_terms(given).decode()
         return -place if kind == "depth" else place
 

@@ -2,10 +2,14 @@
 
 import argparse
 import logging
+from pathlib import Path
 
 import xda
+from xda import cf
 from xda.cli import _inputs
-from xda.cli._outputs import check_outputs, score_table, write_dataset, write_figure, write_table
+from xda.cli._outputs import check_outputs, score_table, write_figure
+from xda.files import check_output, write_result
+from xda.observations import table_format, write_table
 
 _log = logging.getLogger("xda")
 
@@ -34,6 +38,11 @@ def assimilate(args: argparse.Namespace) -> None:
     from xda.models import choose_model
 
     check_outputs([args.output, args.departures, args.desroziers], args.force)
+    if args.departures:
+        departures = table_format(args.departures, args.departures_format, "csv")
+    diagnosis = _table_format(args.desroziers)
+    if args.write_back and not args.force and any(Path(args.write_back).expanduser().glob("*")):
+        raise ValueError(f"{args.write_back} is not empty: pass --force to replace files in it")
     ds, obs = _inputs.dataset(args.files, args.variables), _inputs.observations(args)
     if bool(args.stats) != str(args.model).endswith(".npz"):
         raise ValueError("GenCast needs both --model CHECKPOINT.npz and --stats FOLDER")
@@ -44,18 +53,22 @@ def assimilate(args: argparse.Namespace) -> None:
         ds = at_time if model is None or model.frames == 1 else _inputs.period(ds, None, args.time)
     if args.members is not None:
         ds = xda.ensemble(ds, args.members, args.static)
+    if args.output:
+        check_output(args.output, args.files, ds.sizes[cf.member_dim(ds)])
     with _inputs.client(args.scheduler) as client:
         options = {name: getattr(args, name) for name in ("until", "seed", "device", "store")}
         options |= {"method": _inputs.method(args, model), "qc": _inputs.quality(args)}
         options |= {"bounds": _inputs.bounds(args.bounds), "progress": not args.quiet}
         posterior = xda.assimilate(ds, obs, model, client=client, **options)
     if args.output:
-        write_dataset(posterior, args.output)
+        write_result(posterior, args.output, args.files)
+    if args.write_back:
+        xda.write_ensemble(posterior, args.write_back, like=args.files, overwrite=args.force)
     if args.departures:
-        write_table(posterior.xda.departures(obs), args.departures)
+        xda.write_observations(posterior.xda.departures(obs), args.departures, departures)
     if args.desroziers:
-        write_table(posterior.xda.desroziers(obs).reset_index(), args.desroziers)
-    _log.info("wrote %s", args.output or args.store)
+        write_table(posterior.xda.desroziers(obs).reset_index(), args.desroziers, diagnosis)
+    _log.info("wrote %s", args.output or args.store or args.write_back)
 
 
 def score(args: argparse.Namespace) -> None:
@@ -65,13 +78,13 @@ def score(args: argparse.Namespace) -> None:
     if args.accepted and args.truth:
         raise ValueError("--accepted goes with --obs")
     check_outputs([args.output], args.force)
-    ds = _inputs.dataset(args.files)
+    kind, ds = _table_format(args.output), _inputs.dataset(args.files)
     truth = _inputs.dataset(args.truth) if args.truth else _inputs.observations(args)
     truth = _inputs.dataset([args.accepted]).xda.accepted(truth) if args.accepted else truth
     summary = score_table(ds, truth, by_time=False)
     print(summary.to_string(index=False, na_rep="", float_format="{:.4g}".format))
     if args.output:
-        write_table(score_table(ds, truth, by_time=True), args.output)
+        write_table(score_table(ds, truth, by_time=True), args.output, kind)
 
 
 def plot(args: argparse.Namespace) -> None:
@@ -109,9 +122,20 @@ def demo(args: argparse.Namespace) -> None:
         summary = summary.rename(columns={"ssr": "SSR", "crps": "CRPS"})
         print(f"\n{title}, {run.sizes['member']} members, second half of the run")
         print(summary.to_string(index=False, na_rep="", float_format="{:.3g}".format))
-    write_dataset(posterior, "posterior.nc")
+    write_result(posterior, "posterior.nc")
     write_figure(FIGURES[args.case](posterior, free, obs, truth), "posterior.png")
     print("\nWrote posterior.nc and posterior.png")
+
+
+def _table_format(path: str | None) -> str:
+    """That of a table which holds no reports."""
+    if path is not None and cf.kind_by_suffix(path) not in (None, "text", "Parquet"):
+        raise ValueError(f"cannot write a table as {path}: name it .csv or .parquet")
+    return (
+        table_format(path, "parquet", None)
+        if path and cf.kind_by_suffix(path) == "Parquet"
+        else "csv"
+    )
 
 
 def _draw_to_files() -> None:

@@ -12,26 +12,17 @@ import xarray as xr
 
 import xda
 from xda import cf
-from xda.support import listing, matching, require
-
-_COMBINE: Any = {"compat": "no_conflicts", "data_vars": "minimal", "coords": "minimal"}
-_COMBINE |= {"join": "exact", "combine_attrs": "drop_conflicts"}
+from xda.support import listing, require
 
 
 def dataset(patterns: list[str], variables: list[str] | None = None) -> xr.Dataset:
-    """The files, opened lazily and combined by their labels."""
-    parts = [cf.open_dataset(path, chunks={}) for pattern in patterns for path in matching(pattern)]
-    try:
-        ds: Any = parts[0]
-        if len(parts) > 1:
-            ds = xr.combine_by_coords(parts, **_COMBINE)
-    except ValueError as error:
-        raise ValueError(f"the files {' '.join(patterns)} do not fit together: {error}") from None
+    """The files as `open_ensemble` opens them, with just some of their fields."""
+    ds = xda.open_ensemble(patterns)
     missing = [name for name in variables or () if name not in ds.data_vars]
     if missing:
         raise ValueError(f"there is no variable {listing(missing)}, only {listing(ds, 40)}")
     spare = [k for k, v in ds.data_vars.items() if variables and k not in variables and v.ndim > 1]
-    return ds.drop_vars(spare)
+    return ds.drop_vars(set(spare) - cf.fixed_names(ds))
 
 
 def period(ds: xr.Dataset, start: str | None, end: str | None) -> xr.Dataset:
@@ -77,7 +68,7 @@ def observations(args: argparse.Namespace) -> xda.Observations:
     stations = args.stations
     if stations and re.fullmatch(r"[-+\d.]+,[-+\d.]+", stations):
         stations = tuple(map(float, stations.split(",")))
-    plain = "format window date_format dayfirst timezone decimal encoding missing correlation"
+    plain = "format window date_format dayfirst timezone decimal encoding names sheet correlation"
     obs = xda.read_observations(
         args.obs,
         stations=stations,
@@ -85,6 +76,9 @@ def observations(args: argparse.Namespace) -> xda.Observations:
         units=pairs(args.units, "--units"),
         error=_one_or_each(args.error, "--error"),
         period=_one_or_each(args.period, "--period"),
+        missing=_marks(args.missing),
+        scale=_factors(args.scale),
+        flags=False if args.no_flags else args.flags or True,
         timing=args.timing or "nearest",
         separator="\t" if args.separator in ("\\t", "tab") else args.separator,
         **{name: getattr(args, name) for name in plain.split()},
@@ -95,6 +89,24 @@ def observations(args: argparse.Namespace) -> xda.Observations:
         obs = obs.drop_sel(station=",".join(args.skip_stations).split(","))
     calibration = getattr(args, "calibration", None)
     return xda.load_calibration(calibration).apply(obs) if calibration else obs
+
+
+def _marks(items: list[str] | None) -> Any:
+    """Marks for all columns, or COLUMN=MARK items."""
+    if not items or not all(re.fullmatch(r"[^=]+=.+", item) for item in items):
+        return items
+    marks: dict[str, list[str]] = {}
+    for column, _, mark in (item.rpartition("=") for item in items):
+        marks.setdefault(column, []).append(mark)
+    return marks
+
+
+def _factors(items: list[str] | None) -> dict[str, float]:
+    given = pairs(items, "--scale") or {}
+    try:
+        return {column: float(factor) for column, factor in given.items()}
+    except ValueError:
+        raise ValueError(f"--scale takes COLUMN=FACTOR, not {listing(items or ())}") from None
 
 
 def _one_or_each(items: list[str] | None, flag: str) -> str | dict[str, str] | None:

@@ -1,7 +1,6 @@
 """Writing results and tables of scores: atomically, and never over a file unless asked."""
 
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -29,27 +28,6 @@ def check_outputs(paths: list[str | None], force: bool) -> None:
             raise ValueError(f"{path} exists: pass --force to replace it")
         if path.suffix == ".zarr":
             require("zarr", "zarr", f"writing {path}")
-
-
-def write_dataset(ds: xr.Dataset, path: str) -> None:
-    """Write Zarr if the name ends in .zarr, and else NetCDF."""
-    with atomic(path) as scratch:
-        if scratch.suffix == ".zarr":
-            ds.to_zarr(str(scratch), consolidated=False)
-        else:
-            ds.to_netcdf(scratch)
-
-
-def write_table(table: pd.DataFrame, path: str) -> None:
-    """Write CSV in which no text can pass for a spreadsheet's formula."""
-
-    def inert(cell: Any) -> Any:
-        risky = isinstance(cell, str) and re.match(r"[\t\r]|\s*[-=+@]", cell)
-        return f"'{cell}" if risky else cell
-
-    text = {k: column.map(inert) for k, column in table.items() if column.dtype.kind == "O"}
-    with atomic(path) as scratch:
-        table.assign(**text).rename(columns=inert).to_csv(scratch, index=False)  # type: ignore[arg-type]
 
 
 def write_figure(figure: Any, path: str) -> None:

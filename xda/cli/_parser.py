@@ -93,10 +93,13 @@ def _calibrate(add: _Flags) -> None:
 def _assimilate(add: _Flags) -> None:
     add.many("files", "the ensemble, or with --members a state", "ENSEMBLE")
     output = _Flags(add.parser.add_mutually_exclusive_group(required=True))
-    output.one("-o --output", "the posterior: .nc or .zarr")
+    output.one("-o --output", "the posterior: .nc or .zarr, or .grib from GRIB input")
+    output.one("--write-back", "its last time, as copies of the ensemble's own files", "FOLDER")
     output.one("--store", "the same, written step by step; the same command resumes or extends it")
     add.one("--scheduler", "of a dask cluster, or its scheduler file", "ADDRESS")
-    add.one("--departures", "also write each report's fate and departures", "CSV")
+    add.one("--departures", "also write each report's fate and departures", "FILE")
+    formats = ("csv", "parquet", "netcdf", "ioda", "obs_seq")
+    add.one("--departures-format", "default: by the file's name, and else csv", choices=formats)
     add.one("--desroziers", "also write the diagnosed errors of the reports", "CSV")
     add.one("--model", "a model file or a bundled name; without one, analyse each time")
     add.one("--stats", "GenCast's statistics; --model is then its checkpoint", "FOLDER")
@@ -159,8 +162,8 @@ def _running(add: _Flags) -> None:
 
 
 def _observations(add: _Flags, required: bool, calibrated: bool = True) -> None:
-    add.many("--obs", "reports: text or NetCDF", "FILE", required=required)
-    add.one("--format", "text, netcdf or a registered reader; default: guessed")
+    add.many("--obs", "reports, in any format that xda reads", "FILE", required=required)
+    add.one("--format", "such as text, ioda, obs_seq or bufr; default: guessed")
     add.one("--stations", "a table of positions, or LON,LAT of one station", "FILE")
     add.many("--columns", "what to read, such as pmer=msl", "COLUMN=NAME")
     add.many("--units", "such as msl=hPa", "NAME=UNITS")
@@ -179,4 +182,9 @@ def _observations(add: _Flags, required: bool, calibrated: bool = True) -> None:
     add.one("--decimal", "the decimal mark", "MARK", choices=(".", ","))
     add.one("--separator", "between cells")
     add.one("--encoding", "such as cp1251")
-    add.many("--missing", "further marks for a missing value", "MARK")
+    add.many("--missing", "further marks for a missing value", "[COLUMN=]MARK")
+    add.many("--scale", "a factor for a column, such as T=0.1", "COLUMN=FACTOR")
+    add.many("--names", "of the columns of a file that has no header", "NAME")
+    add.one("--sheet", "of a workbook: its name, or its number from 0")
+    add.many("--flags", "the provider's flags to accept; default: by the format", "FLAG")
+    add.switch("--no-flags", "ignore the provider's flags")

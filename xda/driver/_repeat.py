@@ -14,11 +14,12 @@ _LARGE = 1_000_000_000  # bytes
 def ensemble(state: xr.Dataset, members: int, static: str | Iterable[str] = ()) -> xr.Dataset:
     """Repeat one state along a new `member` dimension.
 
-    Cell bounds, grid mappings, text and the variables named in `static` get no member dimension,
-    nor do variables without time if `state` has a time dimension. Above 1 GB, the members are
+    Cell bounds, meshes, masks, text, a model's constants and the variables named in `static` get no
+    member dimension, nor do variables without time if `state` has a time dimension.
+    Above 1 GB, the members are
     read-only views of `state` rather than copies.
     """
-    state, count = cf.as_dataset(state, "the state"), whole("members", members)
+    given, state, count = state, cf.as_dataset(state, "the state"), whole("members", members)
     static = as_names(static)
     unknown = set(static) - set(state.variables)
     if unknown:
@@ -30,10 +31,10 @@ def ensemble(state: xr.Dataset, members: int, static: str | Iterable[str] = ()) 
         state = state.squeeze(member, drop=True)
     stale = [k for k, v in state.coords.items() if v.attrs.get("standard_name") == "realization"]
     state = state.drop_vars({"member", *stale} & set(state.coords))
-    fixed, time = cf.descriptive(state) | set(static), cf.time_dim(state)
+    fixed, time = cf.fixed_names(state) | set(static), cf.time_dim(state)
     if time is not None:
         fixed |= {name for name in state.data_vars if time not in state[name].dims}
     copied = count * state.nbytes < _LARGE
     moving = {k: v for k, v in state.data_vars.variables.items() if k not in fixed}
     repeated = {k: v.set_dims({"member": count, **v.sizes}).copy(copied) for k, v in moving.items()}
-    return state.assign(repeated).assign_coords(member=np.arange(count))
+    return cf.laid_out_like(state.assign(repeated).assign_coords(member=np.arange(count)), given)

@@ -12,6 +12,10 @@ from xda.cycling import RunConfig, RunLog
 from xda.driver._restart import HIDDEN_ATTRIBUTE
 from xda.support import __version__
 
+_LIMITS = {"valid_range", "valid_min", "valid_max"}
+_PACKING = {"scale_factor", "add_offset", "_Unsigned"}
+_STORAGE = _PACKING | {"dtype", "_FillValue", "missing_value"}
+
 
 def as_result(
     values: Any, config: RunConfig, ensemble: LabelledEnsemble, log: RunLog
@@ -25,6 +29,7 @@ def as_result(
         result = _with_bounds(result, dim, config)
     for name in config.categories:
         result[name] = _as_category(result.variables[name], ensemble.ds[name].dtype, config)
+    _drop_stale_limits(result, ensemble)
     length = cf.Space(config.layout.template, config.layout.grid).units
     for name, column in log.diagnostics().items():
         label = f"xda_{name}" if name in result.variables or name in result.dims else name
@@ -43,6 +48,29 @@ def as_result(
         result.variables[label].attrs[HIDDEN_ATTRIBUTE] = attrs[HIDDEN_ATTRIBUTE]
     result.attrs = attrs | log.attributes(length)
     return result
+
+
+def _drop_stale_limits(result: xr.Dataset, ensemble: LabelledEnsemble) -> None:
+    """Unpack for good, and remove the limits by which netCDF4 would then mask sound values."""
+    for name, variable in result.variables.items():
+        old = ensemble.ds.variables.get(name, variable).encoding
+        variable.encoding = {
+            k: v
+            for k, v in variable.encoding.items()
+            if k not in _STORAGE or not _PACKING & set(old)
+        }
+        if not _LIMITS & set(variable.attrs) or variable.dtype.kind not in "fiu":
+            continue
+        stale = variable.chunks is not None or bool(_PACKING & set(old))
+        if not stale:
+            attrs, values = variable.attrs, variable.values
+            ends = attrs.get(
+                "valid_range", [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
+            )
+            numeric = np.shape(ends) == (2,) and np.asarray(ends).dtype.kind in "fiu"
+            stale = numeric and bool(((values < ends[0]) | (values > ends[1])).any())
+        if stale:
+            variable.attrs = {k: v for k, v in variable.attrs.items() if k not in _LIMITS}
 
 
 def _as_category(variable: xr.Variable, dtype: np.dtype[Any], config: RunConfig) -> xr.Variable:

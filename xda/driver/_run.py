@@ -17,6 +17,7 @@ from xda.cycling import Cycle, Executor, MemoryOutput, RunConfig, RunLog, run_cy
 from xda.driver._initial import InitialEnsemble
 from xda.driver._result import as_result
 from xda.driver._schedule import check_matched, check_memory, count_steps, step_times
+from xda.files import Paths, opened
 from xda.filters import Communicator, Filter, named_filter
 from xda.matching import ObsTable, check_assimilable, check_usable, observations_of
 from xda.models import Model, choose_model
@@ -26,7 +27,7 @@ from xda.support import choose_seed, listing, whole
 
 
 def assimilate(
-    ds: xr.Dataset,
+    ds: xr.Dataset | Paths,
     obs: Any,
     model: Model | str | os.PathLike[str] | None = None,
     *,
@@ -49,7 +50,8 @@ def assimilate(
     ensemble without a model gets an analysis at each of its own times.
 
     Args:
-        ds: a Dataset with a member dimension. Variables without one are static and pass through.
+        ds: a Dataset with a member dimension, or paths for `open_ensemble`. Variables without
+            members are static and pass through.
         obs: `Observations`, a list of them, or a Dataset or DataFrame together with `error`.
         model: a model, or the name or path of a saved one.
         method: a name or an object from `xda.filters`. By default FA-APF where the model has a
@@ -70,7 +72,8 @@ def assimilate(
         Equally weighted members with the caller's variables and labels, time and member first.
         Per-step diagnostics are coordinates along time, and the settings are in `attrs`.
     """
-    ds = cf.as_dataset(ds, "the ensemble")
+    given = opened(ds)
+    ds = cf.as_dataset(given, "the ensemble")
     sets = observations_of(obs, ds, error)
     for item in sets:
         if item.error is None and item._regressions is None:
@@ -92,11 +95,11 @@ def assimilate(
         len(initial.numeric_times) if model is None else count_steps(initial, model, table, until)
     )
     options = Options(until, seed is not None, store, client, progress)
-    return _execute(config, initial, table, steps, options)
+    return cf.laid_out_like(_execute(config, initial, table, steps, options), given)
 
 
 def forecast(
-    ds: xr.Dataset,
+    ds: xr.Dataset | Paths,
     model: Model | str | os.PathLike[str] | None = None,
     *,
     steps: int,
@@ -109,13 +112,15 @@ def forecast(
     progress: bool = True,
 ) -> xr.Dataset:
     """Run each member forward `steps` steps. The other arguments are as for `assimilate`."""
+    given = opened(ds)
+    ds = cf.as_dataset(given, "the ensemble")
     model = choose_model(model, ds)
     if model is None:
         raise ValueError("a forecast needs a model: pass one")
     initial = InitialEnsemble(ds, model)
     config = _configure(initial, seed, device, batch_size, bounds)
     options = Options(None, seed is not None, store, client, progress)
-    return _execute(config, initial, None, whole("steps", steps), options)
+    return cf.laid_out_like(_execute(config, initial, None, whole("steps", steps), options), given)
 
 
 def _configure(

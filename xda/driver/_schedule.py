@@ -79,7 +79,7 @@ def count_steps(ensemble: LabelledEnsemble, model: Model, table: ObsTable, until
 
 def check_matched(table: ObsTable, steps: list[StepTime], model: Model | None, until: Any) -> None:
     """Raise if there are reports, but none within the window of any step."""
-    if (table.step >= 0).any() or (table.fate == Fate.NOT_IN_STATE).all():
+    if (table.step >= 0).any() or np.isin(table.fate, (Fate.NOT_IN_STATE, Fate.FLAGGED)).all():
         return
     times = table.times()
     span = "missing"

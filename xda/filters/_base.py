@@ -76,7 +76,8 @@ class Workspace:
         self.space = cf.Space(layout.template, layout.grid)
         self.valid = to_tensor(layout.valid, device)  # False at masked cells
         self._bounds = [to_tensor(bound.astype(layout.dtype), device) for bound in bounds or ()]
-        fixed = layout.broadcast(dict.fromkeys(categories, 1), 0)
+        dry = {k: ~wet for k, wet in cf.sea_masks(layout.template).items() if k in layout.fields}
+        fixed = layout.broadcast(dry | dict.fromkeys(categories, 1), 0)
         self.categories = to_tensor(np.flatnonzero(fixed), device)  # which no filter may change
         turns = layout.broadcast({k: cf.full_turn(k, layout.template[k]) for k in layout.names}, 0)
         self._directions = to_tensor(np.flatnonzero(turns), device)

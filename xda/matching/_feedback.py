@@ -66,6 +66,7 @@ def summarise(table: ObsTable, labels: pd.DataFrame, steps: int) -> None:
         Fate.OUT_OF_BOUNDS: "with a value that is infinite or out of bounds",
         Fate.NOT_IN_STATE: "of variables that the state does not have",
         Fate.HEIGHT_DIFFERENCE: "too far above or below the model's ground (see QualityControl)",
+        Fate.BAD_ERROR: "whose own error is missing or not positive (error= replaces it)",
         Fate.WRONG_PERIOD: "over a period that the state cannot form",
     }
     for fate, cause in causes.items():
@@ -95,6 +96,10 @@ def check_usable(table: ObsTable) -> None:
         if len(table.fate) and (table.fate == Fate.NOT_IN_STATE).all():
             causes = causes_of(table, Fate.NOT_IN_STATE) or ["the calibration knows none of them"]
             raise ValueError(f"no report can be compared with the state: {'; '.join(causes)}")
+        if (table.fate == Fate.FLAGGED).any() and np.isin(
+            table.fate[table.step >= 0], Fate.FLAGGED
+        ).all():
+            warn("their provider has flagged all the reports at these times", ObservationWarning)
     for doubt in dict.fromkeys(v.recipe.doubt for v in table.variables if v.recipe):
         if doubt:
             warn(f"{doubt}: they are compared as they are", ObservationWarning)
@@ -162,7 +167,11 @@ def _check_windows(table: ObsTable, steps: int) -> None:
 
 
 def _names(rows: pd.DataFrame, fate: Fate) -> str:
-    labels = [k for k in rows if k not in ("variable", "value", "error", "units", "key", "report")]
+    labels = [
+        k
+        for k in rows
+        if k not in ("variable", "value", "error", "units", "key", "report", "flagged")
+    ]
     labels = [k for k in labels if "time" not in k.lower()]
     if fate == Fate.NOT_IN_STATE or not labels:
         return listing(rows["variable"].unique())

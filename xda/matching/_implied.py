@@ -15,6 +15,8 @@ from xda.operators import OnGrid, Request, Resolver, SamplingOperator, Stations
 from xda.support import listing
 
 _SAME_PLACE = 1e-4  # degrees: ten metres, and above the rounding of single precision
+_SAME_STATION = 0.02  # degrees within which one id's positions are one station's
+_SITES_OF_AN_ID = 3  # an id with more is a ship's, whose places all stay apart
 _ELEVATIONS = ("altitude", "alt", "elev", "station_height")
 
 
@@ -26,7 +28,7 @@ def observations_of(obs: Any, state: xr.Dataset, error: Any = None) -> list[Obse
         needed = item.variables
         if item.operator is None:  # another variable may still be implied, if it has an error
             needed = [k for k in needed if cf.match_variable(k, state.data_vars)]
-        sets.append(item if error is None else item._with_error(error, needed))
+        sets += (item if error is None else item._with_error(error, needed))._by_kind()
     if not sets:
         raise ValueError("the list of observations is empty")
     return sets
@@ -77,6 +79,22 @@ class Sites:
             if k in self.table
         }
 
+    def identities(self) -> np.ndarray:
+        """For each place, the first one of the same station: its position may be rounded anew."""
+        table, first = self.table.reset_index(drop=True), np.arange(len(self.table))
+        if not self.named or "y" not in table or not table["id"].duplicated().any():
+            return first
+        left = table[(table["id"] != "") & table["x"].notna()].assign(first=lambda t: t.index)
+        for _ in range(_SITES_OF_AN_ID):
+            keys = [left[k] for k in ("id", "level") if k in left]
+            lead = left[["x", "y", "first"]].groupby(keys, dropna=False).transform("first")
+            gap = np.maximum(
+                np.abs(cf.wrapped(left["x"] - lead["x"])), np.abs(left["y"] - lead["y"])
+            )
+            near = gap <= _SAME_STATION
+            first[left.index[near]], left = lead["first"][near], left[~near]
+        return first
+
     def stations(self, requests: dict[str, Request] | None = None) -> Stations:
         """The operator that observes `requests` at these places."""
         table = self.table
@@ -106,16 +124,20 @@ class ImpliedOperator:
     def __init__(self, obs: Observations, layout: Layout) -> None:
         self.obs, self.layout = obs, layout
         self.requests = {k: Request.of(k, obs.values.variables[k]) for k in obs.variables}
-        self.sites = None
+        self.sites, level = None, None
         x, y = self._positions()
         if x is not None:
-            self.sites = Sites(obs.values, x, y, self._level())
+            self.sites = Sites(obs.values, x, y, level := self._level())
         self.sampling = self.operator({})._sampling(layout.template)
         resolver = Resolver(self.sampling)
         found = {name: resolver.recipe(request) for name, request in self.requests.items()}
         # What follows from static fields alone tells nothing of the state.
         self.recipes = {k: r for k, r in found.items() if r and r.inputs[0] in layout.names}
         self.lacking = {k: resolver.lacking(r) for k, r in self.requests.items() if not found[k]}
+        for name in list(self.recipes) if self.sites and level is None else ():
+            if cause := self._misplaced(name):
+                self.lacking[name] = cause
+                del self.recipes[name]
         for name in [k for k in self.recipes if not cf.match_variable(k, layout.names)]:
             if obs.error and not obs.error[name].ndim and obs.error[name].isnull():
                 self.lacking[name] = f"the state implies {name!r}, but no error is given for it"
@@ -146,6 +168,24 @@ class ImpliedOperator:
         )
         return [(speeds[inputs], directions[inputs]) for inputs in speeds if inputs in directions]
 
+    def _misplaced(self, name: str) -> str:
+        """Why a variable cannot be compared, if its reports have no level that the state knows."""
+        values, kind = self.obs.values, self.obs._kind
+        by_name = cf.match_variable(name, self.layout.names) is not None
+        if kind is None:  # a pressure may be the station's own, unless it is called a level
+            kind = (
+                "pressure" if "level" in values.coords and cf.is_pressure(values["level"]) else ""
+            )
+            kind *= not by_name
+        if kind in ("", "surface"):
+            inputs = self.layout.template[list(self.recipes[name].inputs)]
+            layered = any(inputs.sizes[dim] > 1 for dim in cf.vertical_dims(inputs))
+            refused = layered and (self.obs._kind is not None or not by_name)
+            return f"{name!r} has no level, and the state has it only on levels" * refused
+        if cf.only_at_surface(self.requests[name].quantity):
+            return ""
+        return f"the state has no levels of {kind} at which to place {name!r}"
+
     def _positions(self) -> tuple[xr.Variable | None, xr.Variable | None]:
         """The reports' own positions, unless they are labels of the state's grid."""
         values, grid = self.obs.values, self.layout.grid
@@ -153,6 +193,8 @@ class ImpliedOperator:
         if not grid.on_earth:
             names = [a.dim if a and a.dim in values.coords else None for a in (grid.x, grid.y)]
         x, y = (values[name].variable if name else None for name in names)
+        if grid.on_earth:
+            x, y = (v if v is None else cf.in_degrees(v) for v in (x, y))
         if x is None or (y is None and (grid.y is not None or not grid.axes)):
             return None, None
         if y is None:
@@ -173,7 +215,8 @@ class ImpliedOperator:
             for name in cf.find_all(values, "vertical")
             if name != _elevation(values, surely=True)
         ]
-        if not given:
+        kind = self.obs._kind
+        if not given or kind in ("", "surface", "scale height"):
             return None
         matched = [cf.match_variable(name, self.layout.names) for name in self.obs.variables]
         implied = any(
@@ -182,9 +225,12 @@ class ImpliedOperator:
         observed = self.layout.names if implied else [name for name in matched if name]
         state = template[observed]
         names = dict.fromkeys(cf.vertical_dims(state) + cf.find_all(state, "vertical"))
-        fields = filter(None, (cf.vertical_field(template, template[k]) for k in observed))
+        wanted = cf.field_kind(cf.vertical_units(given[0]))
+        fields = filter(None, (cf.vertical_field(template, template[k], wanted) for k in observed))
         own = [xr.DataArray([1.0], name=field.kind, attrs=field.attrs) for field in fields]
         own += [state[k] for k in names if state[k].ndim or cf.is_pressure(state[k])]
+        if kind is not None:
+            return values["level"] if any(_is_of_kind(coord, kind) for coord in own) else None
         for suits in (_same_kind, lambda coord, level: cf.is_depth(coord) or cf.is_index(coord)):
             for coord, level in itertools.product(own, given):
                 if suits(coord, level):
@@ -222,6 +268,15 @@ def _with_units(level: xr.DataArray) -> xr.DataArray:
     """A level that its name calls a pressure or a length, so that it is taken for no index."""
     units = "hPa" if str(level.name).lower().startswith("p") else "m"
     return level if cf.vertical_units(level) else level.assign_attrs(units=units)
+
+
+def _is_of_kind(coord: xr.DataArray, kind: str) -> bool:
+    """Whether reports on a stated kind of level can be placed along a coordinate."""
+    if cf.is_index(coord):  # a bare dimension does not say where its count starts
+        return kind == "model level" and coord.name in coord.coords
+    if cf.is_depth(coord) or cf.is_pressure(coord):
+        return kind in (("depth", "sea pressure") if cf.is_depth(coord) else ("pressure",))
+    return kind == "height" and coord.attrs.get("standard_name") != "height"  # above the ground
 
 
 def _same_kind(coord: xr.DataArray, level: xr.DataArray) -> bool:

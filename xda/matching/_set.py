@@ -1,5 +1,6 @@
 """One set of observations, with each variable matched by label to the output of its operator."""
 
+import copy
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,6 +13,7 @@ import xarray as xr
 from xda import cf
 from xda.bridge import Layout, StateDescription
 from xda.matching._implied import ImpliedOperator, Sites
+from xda.matching._nest import in_last_frame
 from xda.observations import Fate, Observations
 from xda.operators import (
     NUMBERED,
@@ -73,7 +75,11 @@ class ObsSet:
         self.winds: list[tuple[ObsVariable, ObsVariable, BoundOperator]] = []
         self.sites: Sites | None = None
         self.lacking: dict[str, str] = {}
-        if isinstance(obs.operator, Operator):
+        if state.frames and isinstance(obs.operator, Stations | None):
+            moved = copy.copy(obs)
+            moved.values = in_last_frame(obs.values, state)
+            self._match_implied(ImpliedOperator(moved, state.layout))
+        elif isinstance(obs.operator, Operator):
             self._match_given(obs.operator)
         else:
             self._match_implied(ImpliedOperator(obs, state.layout))
@@ -81,11 +87,19 @@ class ObsSet:
         self.timed = times is not None
         self.times = xr.Variable((), np.nan) if times is None else self._numeric(times)
 
-    def require_operator(self) -> None:
-        """Raise unless some variable can be compared with the state."""
-        if self.sources or self.obs._regressions is not None:
+    @cached_property
+    def identities(self) -> np.ndarray:
+        """See `Sites.identities`."""
+        assert self.sites is not None
+        return self.sites.identities()
+
+    def require_operator(self, sets: list["ObsSet"]) -> None:
+        """Raise unless some variable can be compared with the state, on some kind of level."""
+        parts = [self] if self.obs._kind is None else [s for s in sets if s.obs._kind is not None]
+        if any(part.sources for part in parts) or self.obs._regressions is not None:
             return
-        causes = "".join(f"; {cause}" for cause in self.lacking.values() if cause)
+        each = dict.fromkeys(cause for part in parts for cause in part.lacking.values() if cause)
+        causes = "".join(f"; {cause}" for cause in each)
         raise ValueError(
             f"none of the observed variables {listing(self.obs.variables)} is among the state's, "
             f"{listing(self.layout.names)}{causes or ': rename them, for example with columns='}"
@@ -248,7 +262,8 @@ class ObsVariable:
         """One row for each value that is not NaN.
 
         The columns are `time`, `period` and its `end`, `value`, `error`, the `output` in the
-        layout, the station's `rise` above the ground, and a first `fate`.
+        layout, its `site` (one output for all of a station's), the station's `rise` above the
+        ground, and a first `fate`.
         """
         obs, times = self.set.obs, self.set.times
         array, index = obs.values[self.name], obs._reported(self.name)
@@ -261,9 +276,11 @@ class ObsVariable:
         rows = dict.fromkeys(("time", "period", "end", "error", "rise"), unknown)
         rows["value"] = array.values.ravel()[index].astype(float)
         rows["output"] = np.zeros(len(index), int)
+        rows["site"], flagged = rows["output"], obs._flagged(self.name)
         rows["fate"] = np.full(
             len(index), Fate.USED if self.source else Fate.NOT_IN_STATE, np.uint8
         )
+        rows["fate"][flagged] = Fate.FLAGGED
         if self.layout is None:
             return rows
         rows["time"] = rows["end"] = cf.pick(times, array, index)
@@ -278,7 +295,11 @@ class ObsVariable:
         if error is not None:
             sizes = cf.pick(error.variable, array, index)
             rows["error"] = self._converted(sizes, cf.units_of(error), rows["period"], True)
-        rows["output"] = self._places(array, index, output)
+        rows["output"] = rows["site"] = self._places(array, index, output)
+        if self.set.sites is not None and output.dims == ("station",):
+            rows["site"] = output.values[self.set.identities][rows["output"] - output.values[0]]
+        if error is not None and error.ndim and self.source is not None:
+            rows["fate"][np.isnan(rows["error"])] = Fate.BAD_ERROR
         if self.source is not None and isinstance(self.source.operator, Stations):
             placed = xr.Variable("station", self.source.operator._placed(self.set.layout.grid))
             rows["fate"][~self.layout.at(self.target, placed, rows["output"])] = Fate.BAD_POSITION
@@ -286,6 +307,7 @@ class ObsVariable:
             rows["rise"] = self.layout.at(self.target, self.rise.variable, rows["output"])
         limit = _MOST_TURNS * self.turn or np.inf
         rows["fate"][np.abs(rows["value"]) >= limit] = Fate.OUT_OF_BOUNDS
+        rows["fate"][flagged] = Fate.FLAGGED
         return rows
 
     def _converted(

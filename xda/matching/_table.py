@@ -28,7 +28,7 @@ class ObsTable:
         self.layout, self.calendar, self.space = state.layout, state.calendar, state.space
         self.device, self.sets = device, [ObsSet(obs, state, device) for obs in sets]
         for obs_set in self.sets:
-            obs_set.require_operator()
+            obs_set.require_operator(self.sets)
         self.variables = [variable for obs_set in self.sets for variable in obs_set.variables]
         parts = [variable.columns() for variable in self.variables]
 
@@ -37,7 +37,7 @@ class ObsTable:
 
         self.time, self.period, self.end = column("time"), column("period"), column("end")
         self.value, self.error, self.fate = column("value"), column("error"), column("fate")
-        self.output, self.rise = column("output"), column("rise")
+        self.output, self.rise, self._site = column("output"), column("rise"), column("site")
         counts = [len(part["value"]) for part in parts]
         self.variable = np.repeat(np.arange(len(parts)), counts)  # an index into `variables`
         self._ends = np.cumsum([0, *counts])
@@ -162,9 +162,9 @@ class ObsTable:
         calibration = self.calibrations[variable.set]
         series = calibration.match(variable, self.output[rows], timing)
         if variable.source is None:  # only the time keeps a known station's other reports out
-            other = timing.known_station & (series < 0)
+            other = timing.known_station & (series < 0) & (self.fate[rows] != Fate.FLAGGED)
             self.fate[rows[other]], timing.step[other] = Fate.OUTSIDE_WINDOW, -1
-        known = (series >= 0) & (self.fate[rows] != Fate.OUT_OF_BOUNDS)
+        known = (series >= 0) & ~np.isin(self.fate[rows], (Fate.OUT_OF_BOUNDS, Fate.FLAGGED))
         rows, series = rows[known], series[known]
         self.series[rows], self.column[rows] = series, calibration.start + 2 * series
         self.error[rows], self.offset[rows] = calibration.error_and_bias(series, self.end[rows])
@@ -177,6 +177,7 @@ class ObsTable:
         timed = self.fate[rows] != Fate.NOT_IN_STATE
         self.step[rows[timed]], self.share[rows] = timing.step[timed], timing.share
         self.nearest_step[rows[timed]] = timing.nearest_step[timed]
+        timed &= self.fate[rows] != Fate.FLAGGED
         self.fate[rows[timed & (timing.step < 0)]] = Fate.OUTSIDE_WINDOW
         self.fate[rows[timed & timing.refused]] = Fate.WRONG_PERIOD
         self.time[rows], self.period[rows] = timing.time, timing.period
@@ -199,7 +200,7 @@ class ObsTable:
         """Keep each station's report nearest to each step. Of duplicates, the last counts."""
         rows = np.flatnonzero(self.fate == Fate.USED)
         site = self.step[rows] * len(self.variables) + self.variable[rows]
-        site = site * (self.output.max(initial=0) + 1) + self.output[rows]
+        site = site * (self.output.max(initial=0) + 1) + self._site[rows]
         if (self.period[rows] > 0).any() or (self.share[rows] < 1).any():
             kinds = {"site": site, "period": self.period[rows], "share": self.share[rows]}
             site = pd.DataFrame(kinds).groupby(list(kinds), dropna=False).ngroup().to_numpy()
@@ -218,6 +219,12 @@ class ObsTable:
         """The reports as they were given, in the rows' order, with a `key` that identifies each."""
         tables = [variable.set.obs._table(variable.name) for variable in self.variables]
         for table in tables:
-            identity = table[sorted(set(table) - {"error", "units", "report"})]
+            identity = table[sorted(set(table) - {"error", "units", "report", "flagged"})]
             table["key"] = pd.util.hash_pandas_object(identity, index=False)
-        return pd.concat(tables, ignore_index=True)
+        frame = pd.concat(tables, ignore_index=True)
+        each = [obs_set.obs._table_attrs() for obs_set in self.sets]
+        frame.attrs["variables"] = {k: v for own in each for k, v in own["variables"].items()}
+        levels = {own["level"] for own in each if "level" in own}
+        if len(levels) == 1 and len({obs_set.obs._kind for obs_set in self.sets}) == 1:
+            frame.attrs["level"] = levels.pop()
+        return frame

@@ -3,7 +3,8 @@
 from xda.observations._observations import Observations
 from xda.observations._quality import DISBELIEVED, FIRST_REJECTION, Fate, QualityControl
 from xda.observations._regressions import Regressions, cycle_terms, hour_bits, slot_of
-from xda.observations.readers._formats import Reader
 from xda.observations.readers._read import as_observations, read_observations
+from xda.observations.readers._reader import Reader
+from xda.observations.writers._write import table_format, write_observations, write_table
 
-__all__ = ["Observations", "QualityControl", "Reader", "read_observations"]
+__all__ = ["Observations", "QualityControl", "Reader", "read_observations", "write_observations"]

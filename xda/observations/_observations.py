@@ -10,7 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
+from xda.observations import _ancillary as ancillary
 from xda.observations._errors import by_variable
+from xda.observations._labels import (
+    LEVEL_KINDS,
+    kind_of_level,
+    kinds_in,
+    with_labels,
+    with_own_times,
+)
 from xda.observations._regressions import Regressions
 from xda.support import counted, listing, one_of, positive
 
@@ -21,7 +29,9 @@ class Observations:
     """Values y = operator(x) + error · ε, with ε standard normal.
 
     The coordinate `elevation` gives a station's height above the sea. The coordinate `period`, or
-    time bounds, make a value a sum or a mean over the period that ends at its time.
+    time bounds, make a value a sum or a mean over the period that ends at its time. The coordinate
+    `level_kind` says of each `level` whether it is a "pressure" in Pa, a "height" or "depth" in
+    metres, or the "surface". Flags and standard errors count if `ancillary_variables` names them.
 
     Args:
         values: a Dataset, in which NaN means not observed.
@@ -61,9 +71,10 @@ class Observations:
             raise TypeError(
                 "a DataFrame becomes Observations by xda.read_observations(frame, error=)"
             )
-        values = cf.dequantified(
-            _with_labels(cf.as_dataset(values, "the observed values"))
-        ).compute()
+        values = with_labels(cf.as_dataset(values, "the observed values"))
+        values, own_errors = cf.dequantified(values).compute(), {}
+        if operator is None:
+            values, own_errors = _with_verdicts(with_own_times(values))
         time = cf.find_time(values)
         if time is not None and "Times" in values.data_vars:  # WRF's text
             values = values.assign_coords({time.name: cf.time_variable(values)})
@@ -88,6 +99,9 @@ class Observations:
         if not self.variables:
             raise ValueError(f"the observations hold no numbers, only {listing(values.variables)}")
         self.error = None if error is None else by_variable(error, self.values, self.variables)
+        if error is None and own_errors:
+            self.error = self._own_errors(own_errors)
+        self._kind: str | None = None  # of all levels, in one of the parts from `_by_kind`
         self._source: dict[Hashable, xr.DataArray] = {}  # labels of the truth that was observed
         self._titles: dict[str, str] = {}  # the columns that labels were read from
 
@@ -105,8 +119,13 @@ class Observations:
         return self._subset({**(indexers or {}), **labels}, keep=False)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row for each value: its labels, `variable`, `value`, `error` and `units`."""
-        return pd.concat([self._table(name) for name in self.variables], ignore_index=True)
+        """One row for each value: its labels, `variable`, `value`, `error` and `units`.
+
+        Where the provider has flagged some values as bad, the column `flagged` says which.
+        """
+        table = pd.concat([self._table(name) for name in self.variables], ignore_index=True)
+        table.attrs = self._table_attrs()
+        return table
 
     def __repr__(self) -> str:
         how = "" if self.operator is None else f" through {self.operator!r}"
@@ -128,7 +147,9 @@ class Observations:
                 error = f"{size} {cf.units_of(self.error[name]) or ''}".strip()
             units = cf.units_of(self.values[name])
             title = f"{name} [{units}]" if units else name
-            lines.append(f"{title}: {counted(count, 'value')}, error {error}")
+            flagged = int(self._flagged(name).sum())
+            note = f" ({flagged:,} flagged)" * bool(flagged)
+            lines.append(f"{title}: {counted(count, 'value')}{note}, error {error}")
         options = {
             "timing": self.timing != "nearest" and self.timing,
             "correlation": self.correlation,
@@ -150,6 +171,30 @@ class Observations:
             with suppress(ValueError):
                 other.error |= by_variable(error, self.values, [name])
         return other
+
+    def _own_errors(self, errors: Mapping[str, xr.Variable]) -> dict[str, xr.DataArray]:
+        """Errors that came with the reports. Those that are none become NaN, a "bad error"."""
+        out = dict.fromkeys(self.variables, xr.DataArray(np.nan))
+        for name in set(errors) & set(out):
+            sound = errors[name].where((errors[name] > 0) & (errors[name] < np.inf))
+            attrs = cf.units_attr(cf.units_of(self.values[name]))
+            out[name] = xr.DataArray(sound.values, dims=sound.dims, attrs=attrs)
+        return out
+
+    def _by_kind(self) -> list[Self]:
+        """A part for each kind of level, in which `level` has that kind's attributes."""
+        kinds, parts = kinds_in(self.values), []
+        if self._kind is not None or not kinds or "level" not in self.values.coords:
+            return [self]
+        for kind in kinds:
+            one_of("level_kind", kind, [*LEVEL_KINDS, ""])
+            several = len(kinds) > 1
+            part = self._subset({"level_kind": kind}, keep=True) if several else copy.copy(self)
+            level = part.values["level"].variable.copy(deep=False)
+            level.attrs = LEVEL_KINDS.get(kind, {}) | ({} if several else level.attrs)
+            part.values, part._kind = part.values.assign_coords(level=level), kind
+            parts.append(part)
+        return parts
 
     def _with_coords(self, names: list[str]) -> Self:
         """The same reports, with some of the variables as labels of the others."""
@@ -179,6 +224,29 @@ class Observations:
         """Flat indices of the values of one variable that are not NaN."""
         return np.flatnonzero(~np.isnan(self.values[name].values))
 
+    def _flagged(self, name: str) -> np.ndarray:
+        """Which of the `_reported` values of one variable their provider calls bad."""
+        verdict, index = ancillary.verdict_of(self.values, name), self._reported(name)
+        if verdict is None:
+            return np.zeros(len(index), bool)
+        return cf.pick(verdict, self.values[name], index)
+
+    def _table_attrs(self) -> dict[Hashable, Any]:
+        """What a table's columns do not say, and `write_observations` needs."""
+        kept = ("standard_name", "cell_methods")
+        each = {k: self.values[k].attrs for k in self.variables}
+        attrs: dict[Hashable, Any] = {
+            "variables": {k: {a: own[a] for a in kept if a in own} for k, own in each.items()}
+        }
+        level = cf.find(self.values, "vertical")
+        kinds = kinds_in(self.values)
+        if len(kinds) > 1 or (kinds and not LEVEL_KINDS.get(kinds[0])):  # which tell their units
+            return attrs
+        if level is not None and level != "elevation":
+            coord = self.values[level]
+            attrs["level"] = level, kind_of_level(coord), cf.vertical_units(coord)
+        return attrs
+
     def _table(self, name: str) -> pd.DataFrame:
         array, index = self.values[name], self._reported(name)
         labels = {str(k): array[k].variable for k in dict.fromkeys([*array.coords, *array.dims])}
@@ -186,7 +254,10 @@ class Observations:
         error = np.nan if self.error is None else cf.pick(self.error[name].variable, array, index)
         table = table.assign(value=array.values.ravel()[index], variable=name, error=error)
         table["units"] = cf.units_of(array) or ""
-        return table[[*labels, "variable", "value", "error", "units"]]
+        table = table[[*labels, "variable", "value", "error", "units"]]
+        if any(ancillary.verdict_of(self.values, k) is not None for k in self.variables):
+            table["flagged"] = self._flagged(name)
+        return table
 
     def _subset(self, labels: dict[str, Any], keep: bool) -> Self:
         other = copy.copy(self)
@@ -205,16 +276,17 @@ class Observations:
         return other
 
 
-def _with_labels(values: xr.Dataset) -> xr.Dataset:
-    """Times, levels and ids as coordinates, however they were stored, with times in UTC."""
-    labels = ("time", "valid_time", "datetime", "level", "plev", "pressure_level", "station")
-    values = values.set_coords([k for k in values.data_vars if str(k).lower() in labels])
-    in_utc = {
-        name: (coord.dims, pd.DatetimeIndex(coord.to_pandas()).tz_convert(None).values)
-        for name, coord in values.coords.items()
-        if isinstance(coord.dtype, pd.DatetimeTZDtype)
-    }
-    return values.assign_coords(in_utc)
+def _with_verdicts(values: xr.Dataset) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
+    """The reports with their flags as true or false, and apart from them their errors."""
+    spare = ancillary.ancillary_names(values)
+    out, errors = values.drop_vars(spare), {}
+    for name in cf.value_names(out) if spare else ():
+        if flags := ancillary.flags_of(values, name):
+            bad = ancillary.combined(flags, None, values[name].notnull().values, "the reports")
+            out = ancillary.with_verdict(out, name, bad)
+        if (error := ancillary.error_of(values, name)) is not None:
+            errors[name] = error
+    return out, errors
 
 
 def _chosen(coord: xr.DataArray, label: Any) -> np.ndarray:

@@ -59,6 +59,8 @@ class Fate(IntEnum):
     WRONG_UNITS = 12
     HEIGHT_DIFFERENCE = 13
     WRONG_PERIOD = 14
+    FLAGGED = 15
+    BAD_ERROR = 16
 
     @property
     def label(self) -> str:

@@ -114,6 +114,9 @@ def _linear(
     weights: sparse.csr_array, least: np.ndarray, layout: Layout, out: Layout, device: torch.device
 ) -> CompiledOperator:
     limit = least * weights.sum(1)
+    if masks := cf.sea_masks(layout.template):
+        wet = layout.broadcast({k: v for k, v in masks.items() if k in layout.fields}, 1)
+        weights = sparse.csr_array(weights @ sparse.diags_array(wet))
 
     @cache
     def on_device() -> tuple[SparseMap, Tensor]:

@@ -12,6 +12,7 @@ import xarray as xr
 from xda import cf
 
 _STALE = ("GRIB_", "standard_name", "long_name", "coordinates")  # attributes of a turned component
+_COLUMNS = {"air_pressure": "pressure", "geopotential_height": "height", "altitude": "height"}
 _BESIDE_SURFACE_PRESSURE = "specific_humidity", "humidity_mixing_ratio"  # so a flat `q` is low too
 
 
@@ -33,14 +34,9 @@ class Request:
         component = cf.component_of(name, variable)
         declared = bool(cf.declared_quantity(variable))
         along_grid, place = component[2] if component else None, cf.place_by_name(name)
-        return Request(
-            name,
-            cf.quantity_of(name, variable),
-            declared,
-            along_grid,
-            place,
-            cf.variant_of(name, variable),
-        )
+        quantity = cf.quantity_of(name, variable)
+        place = "surface" if cf.only_at_surface(quantity) else place
+        return Request(name, quantity, declared, along_grid, place, cf.variant_of(name, variable))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +62,7 @@ class Recipe:
 
     def in_units(self, units: str) -> Callable[[xr.Dataset], Any]:
         """`compute`, for other units."""
-        own = self.attrs.get("units") if units != "psu" else None  # salinity is 35 in any spelling
+        own = self.attrs.get("units") if units not in ("psu", "1") else None  # in any spelling
         return lambda ds: cf.convert(self.compute(ds), own, units, repr(self.variable))
 
 
@@ -103,6 +99,23 @@ class Sampling:
         if cf.is_pressure(coord):
             return "pressure", Recipe(lambda ds: cf.convert(ds[key], units, "Pa", ""), (), {})
         return "depth", Recipe(lambda ds: cf.as_depth(ds[key], units, 0, ""), (), {})
+
+    def column(self, kind: str) -> Recipe | None:
+        """The "pressure" or the "height" of the model's levels, where only a field gives it."""
+        for name in cf.state_names(self.ds):
+            field = (
+                cf.vertical_field(self.ds, self.ds[name], kind) if self.ds[name].ndim > 1 else None
+            )
+            if field is not None and field.kind == kind and "_stag" not in str(self.ds[name].dims):
+                recipe = Recipe(
+                    field.compute, field.inputs, {"units": field.attrs["units"]}, linear=False
+                )
+                return self.at_level(recipe, name)
+        return None
+
+    def at_level(self, recipe: Recipe, like: str) -> Recipe | None:
+        """What is known on the levels of the variable `like`, at each place's own level."""
+        return recipe
 
     def latitude(self) -> Any:
         """That of each place, or a middling one."""
@@ -269,6 +282,13 @@ class Resolver:
             name = cf.find_quantity(self.ds, quantity, False)
             if name is not None and not cf.vertical_dims(self.ds[name]):
                 return self._local(name)
+        derived = self._by_formula(quantity, surface, path)
+        if derived is None and not surface and quantity in _COLUMNS:
+            found = self.sampling.column(_COLUMNS[quantity])
+            return found and replace(found, attrs=found.attrs | {"standard_name": quantity})
+        return derived
+
+    def _by_formula(self, quantity: str, surface: bool, path: tuple[str, ...]) -> Recipe | None:
         for formula in cf.FORMULAS:
             if formula.result == quantity and not set(formula.inputs) & set(path):
                 parts: list[Recipe] = []

@@ -12,9 +12,10 @@ from xda import cf
 from xda.operators._derived import SamplingOperator
 from xda.operators._recipes import Recipe, Sampling
 from xda.operators._stencil import HALF, IDENTITY, Averaging, Stencil, levels_and_units, show_levels
-from xda.support import as_names, counted, listing
+from xda.support import ObservationWarning, as_names, counted, listing, warn
 
 NUMBERED = "numbered in order"  # marks the labels of stations that were given no names
+_FRESH, _SALTY = 1.5, 4  # salinities: a real estuary has values between, and land has none
 _LAND = -450, 9000  # metres: below the Dead Sea's shore, and above Everest
 
 
@@ -76,6 +77,14 @@ class Stations(SamplingOperator):
             parts.append(f"levels: {show_levels(self._level, self._level_units)}")
         return self._repr(*parts, variables=self._variables)
 
+    def __call__(self, ds: xr.Dataset | xr.DataArray) -> xr.Dataset:
+        ds = cf.as_dataset(ds, "an operator's input")
+        if self._requests is not None or (dim := cf.moving_dim(ds)) is None:
+            return super().__call__(ds)
+        # Each time of a moving nest has its own grid.
+        frames = [self(ds.isel({dim: [k]})) for k in range(ds.sizes[dim])]
+        return xr.concat(frames, dim, data_vars="minimal", coords="minimal", compat="override")
+
     def _sampling(self, ds: xr.Dataset) -> "_AtStations":
         return _AtStations(ds, self)
 
@@ -87,6 +96,7 @@ class Stations(SamplingOperator):
         ds, asked = sampling.ds, self._variables or self._requests or self._defaults(sampling.ds)
         stencils, coords, later = {}, self._positions(ds, sampling.grid), {}
         fields = {k: field for k in inputs if (field := sampling.field(k)) is not None}
+        _check_land(ds, inputs)
         terms = {k for field in fields.values() for k in field.inputs}
         for name in inputs:
             grid = _grid_of(ds[name], sampling.grid)
@@ -133,7 +143,11 @@ class Stations(SamplingOperator):
         labels = coord.values.reshape(-1)
         if not cf.is_depth(coord):
             levels = cf.convert(self._level, self._level_units, units, what)
-            return coord, cf.vertical_weights(labels, levels, units), levels
+            # In GRIB, a variable may skip some of the levels that the others have.
+            filled = np.flatnonzero(np.isin(labels, array.attrs.get("GRIB_levels", labels)))
+            filled = filled if filled.size else np.arange(len(labels))
+            index, weights = cf.vertical_weights(labels[filled], levels, units)
+            return coord, (filled[index], weights), levels
         own = cf.as_depth(labels, units, 0, what)
         depth = cf.as_depth(self._level, self._level_units or units, self.lat, what)
         levels = cf.convert(depth, "m", units, what) * (-1 if labels.sum() < 0 else 1)
@@ -167,7 +181,8 @@ class _AtStations(Sampling):
             )
         self.stations, self.has_level = stations, stations._level is not None
         self.corners = cache(lambda grid: cf.horizontal_weights(grid, stations.lon, stations.lat))
-        self.field = cache(lambda k: cf.vertical_field(ds, ds[k]) if self.has_level else None)
+        kind = cf.field_kind(stations._level_units)
+        self.field = cache(lambda k: cf.vertical_field(ds, ds[k], kind) if self.has_level else None)
         ground = None if stations._elevation is None else cf.orography(ds, self.grid.dims)
         if ground is not None:
             sizes = {dim: ds.sizes[dim] for dim in self.grid.dims}
@@ -192,15 +207,19 @@ class _AtStations(Sampling):
         return cf.convert(level, units, field.attrs["units"], what)
 
     def variable(self, name: str) -> Recipe:
-        recipe, field = super().variable(name), self.field(name)
-        if field is None:
-            return recipe
+        recipe = super().variable(name)
+        return self.at_level(recipe, name) or recipe
+
+    def at_level(self, recipe: Recipe, like: str) -> Recipe | None:
+        if (field := self.field(like)) is None:
+            return None if self.has_level else recipe
         at = xr.DataArray(self.places(field), dims="station")
 
         def compute(ds: xr.Dataset) -> xr.DataArray:
-            return cf.between_levels(ds[name], field.compute(ds), at, field)
+            return cf.between_levels(recipe.compute(ds), field.compute(ds), at, field)
 
-        return Recipe(compute, (name, *field.inputs), recipe.attrs, name, linear=False)
+        inputs = tuple(dict.fromkeys(recipe.inputs + field.inputs))
+        return Recipe(compute, inputs, recipe.attrs, recipe.variable, linear=False)
 
     def level(self, name: str) -> tuple[str, Recipe] | None:
         if (field := self.field(name)) is None:
@@ -227,6 +246,23 @@ def _grid_of(array: xr.DataArray, main: cf.Grid) -> cf.Grid | None:
     """A variable off the main grid may have one of its own, as staggered winds do."""
     own = main if set(main.dims) <= set(array.dims) else cf.find_grid(array)
     return own if len(own.dims) == len(main.dims) else None
+
+
+def _check_land(ds: xr.Dataset, inputs: list[str]) -> None:
+    """Warn if the sea is observed, and its salinity suggests that zeros stand for land."""
+    if not any(cf.is_marine(ds[name]) for name in inputs):
+        return
+    for name in set(cf.value_names(ds)) - set(cf.sea_masks(ds)):
+        if cf.quantity_of(name, ds[name]) == "sea_water_salinity" or cf.units_of(ds[name]) == "psu":
+            first = {cf.find_member(ds): 0, cf.time_dim(ds): 0}
+            values = ds.variables[name].isel(first, missing_dims="ignore").values
+            fresh, salty = (np.abs(values) <= _FRESH), values > _SALTY
+            if fresh.any() and salty.any() and (fresh | salty | np.isnan(values)).all():
+                warn(
+                    f"{name!r} has zeros that look like land, and they count as water: add the "
+                    "model's mask, such as NEMO's tmask from mesh_mask.nc, or set them to NaN",
+                    ObservationWarning,
+                )
 
 
 def _heights(elevation: Any, count: int) -> np.ndarray:

@@ -90,6 +90,7 @@ def weighted_means(averaging: Averaging, ds: xr.Dataset) -> xr.Dataset:
     """The weighted means of `ds`."""
     if unknown := set(averaging.stencils) - set(ds.variables):
         raise ValueError(f"stencils go under the state's own names, unlike {listing(unknown)}")
+    ds = cf.masked(ds)
     variables = {
         name: stencil._apply(ds.variables[name], cf.full_turn(name, ds.variables[name]))
         for name, stencil in averaging.stencils.items()

@@ -40,23 +40,27 @@ def in_view(ax: Any, field: xr.DataArray, grid: cf.Grid, box: Sequence[float]) -
         x, y = (axis.set_dims({d: field.sizes[d] for d in grid.dims}).values for axis in axes)
         left, right, bottom, top = box
     else:
-        x, y, _ = ax.projection.transform_points(DEGREES, grid.lon.values, grid.lat.values).T
-        x, y, (left, right, bottom, top) = x.T, y.T, _box(ax, box_grid(box))
+        points = ax.projection.transform_points(DEGREES, np.ravel(grid.lon), np.ravel(grid.lat))
+        x, y = (points[:, k].reshape(grid.lon.shape) for k in (0, 1))
+        left, right, bottom, top = _box(ax, box_grid(box))
     inside = (x >= left) & (x <= right) & (y >= bottom) & (y <= top)
     if not inside.any():
         raise ValueError(f"no grid point lies within extent = {box}: (west, east, south, north)")
-    return inside if inside.ndim == 1 else binary_dilation(inside, np.ones((3, 3), bool))
+    return inside if inside.ndim != 2 else binary_dilation(inside, np.ones((3, 3), bool))
 
 
 def draw_globe(
-    ax: Any, grid: cf.Grid, values: np.ndarray, view: cf.Grid, style: dict[str, Any]
+    ax: Any, grid: cf.Grid, values: np.ndarray, view: cf.Grid, style: dict[str, Any], dots: bool
 ) -> Any:
-    """As `draw_plane`, on cartopy's axes and with coastlines. The map shows the area of `view`."""
+    """As `draw_plane`, on cartopy's axes and with coastlines. The map shows the area of `view`.
+
+    Stations are drawn as `dots`, and the cells of any other grid as areas.
+    """
     assert grid.lon is not None and grid.lat is not None
     box = _box(ax, view)
-    if values.ndim == 1:
-        dots = {"s": min(4e4 / len(values), 30), "linewidths": 0, "transform": DEGREES}
-        drawn = ax.scatter(grid.lon.values, grid.lat.values, c=values, **dots | style)
+    if dots or (values.ndim == 1 and {"s", "marker"} & set(style)):
+        marks = {"s": min(4e4 / len(values), 30), "linewidths": 0, "transform": DEGREES}
+        drawn = ax.scatter(grid.lon.values, grid.lat.values, c=values, **marks | style)
     elif grid.crs is None and grid.x is not None and grid.y is not None:
         drawn = _regular(ax, grid, values, style)
     else:
@@ -94,7 +98,7 @@ def _box(ax: Any, grid: cf.Grid) -> tuple[float, ...]:
     lon, lat = grid.lon.values, grid.lat.values
     if grid.crs is None and grid.x is not None and grid.y is not None:
         lon, lat = np.meshgrid(_edges(grid.x.line[0]), _edges(grid.y.line[0]).clip(-90, 90))
-    points = ax.projection.transform_points(DEGREES, lon, lat)
+    points = ax.projection.transform_points(DEGREES, lon.ravel(), lat.ravel())
     x, y = points[np.isfinite(points).all(-1)].T[:2]
     return x.min(), x.max(), y.min(), y.max()
 

@@ -81,11 +81,11 @@ def map(
             if isinstance(truth, xr.Dataset) and variable not in truth
             else truth
         )
-    name, grid = one_variable(ds, variable), cf.find_grid(ds)
+    name, (state, when) = one_variable(ds, variable), at_time(cf.masked(ds), time)
+    grid = cf.grid_of(state, name)
     drawable = len(grid.dims) == 2 or grid.lon is not None
-    if not (drawable and set(grid.dims) <= set(ds[name].dims)):
+    if not (drawable and grid.dims and set(grid.dims) <= set(ds[name].dims)):
         raise ValueError(f"{name!r} has the dimensions {ds[name].dims}, and no grid to map")
-    state, when = at_time(ds, time)
     field, what = _field(state, name, kind, member, truth)
     labels = {k: style.pop(k) for k in list(style) if k in field.dims} | (sel or {})
     field, notes = at_labels(field, labels | ({} if level is None else {"level": level}), grid.dims)
@@ -114,7 +114,9 @@ def map(
     if grid.lon is None:
         drawn = draw_plane(ax, field, grid, values, extent, style)
     else:
-        drawn = draw_globe(ax, grid, values, view, style)
+        drawn = draw_globe(
+            ax, grid, values, view, style, dots=values.ndim == 1 and not cf.is_mesh(ds, grid)
+        )
     for reports in () if obs is None else as_observations(obs):
         mark_reports(ax, reports, ds, state, name, grid)
     long_name = ds[name].attrs.get("long_name", name)

@@ -62,10 +62,14 @@ def pairs(obj: cf.Labelled, truth: Any) -> Iterator[tuple[str, Pair]]:
     ds = ds.drop_vars(cf.diagnostic_names(ds))
     if isinstance(truth, _REPORTS):
         ds, truth = observed_pairs(ds, truth)
-    elif isinstance(truth, xr.Dataset):
-        ds, truth = _winds_alike(ds, truth)
-    areas, time = cf.find_grid(ds).areas, cf.time_dim(ds)
-    for name, own in truths(truth, cf.state_names(ds), isinstance(obj, xr.DataArray)).items():
+    elif isinstance(truth, xr.Dataset) or cf.is_stacked(truth):
+        ds, truth = _winds_alike(ds, cf.masked(cf.as_dataset(truth, "the truth")))
+    ds, time = cf.masked(ds), cf.time_dim(ds)
+    by_dims: dict[frozenset[Hashable], xr.Variable] = {}
+    single = isinstance(obj, xr.DataArray) and not cf.is_stacked(obj)
+    for name, own in truths(truth, cf.state_names(ds), single).items():
+        if (dims := frozenset(ds[name].dims)) not in by_dims:
+            by_dims[dims] = cf.cell_areas(ds, name)
         members = cf.dequantify(ds[name])
         aligned = None if own is None else in_labels_of(own, members, member, ds, truth)
         if turn := cf.full_turn(name, members):
@@ -74,7 +78,7 @@ def pairs(obj: cf.Labelled, truth: Any) -> Iterator[tuple[str, Pair]]:
             )
             centre = members.variable.mean(member)
             aligned = None if aligned is None else cf.wrapped(aligned - centre, turn) + centre
-        yield name, Pair(members, member, aligned, areas, time)
+        yield name, Pair(members, member, aligned, by_dims[dims], time)
 
 
 def _winds_alike(ds: xr.Dataset, truth: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
@@ -122,7 +126,7 @@ def per_variable(
     if set(_as_list(dim)) - known:
         unknown = listing(set(_as_list(dim)) - known)
         raise ValueError(f"cannot average over {unknown}; the dimensions are {listing(obj.dims)}")
-    if isinstance(obj, xr.DataArray):
+    if isinstance(obj, xr.DataArray) and not cf.is_stacked(obj):
         return next(iter(out.values())).rename(obj.name)
     return xr.Dataset(out)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import json
+from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -12,21 +13,26 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
-from xda.observations import DISBELIEVED, Fate, Observations
+from xda.observations import DISBELIEVED, Fate, Observations, as_observations
 
 if TYPE_CHECKING:  # these load torch, which scores against a truth do without
     from xda.bridge import LabelledEnsemble
-    from xda.matching import ObsTable, ObsVariable
+    from xda.matching import ObsSet, ObsTable, ObsVariable
 
 _REPORT = "report"
 
 
-def _matched(ds: xr.Dataset, obs: Any) -> tuple[LabelledEnsemble, ObsTable]:
+def _matched(ds: xr.Dataset, obs: Any, errors: bool = True) -> tuple[LabelledEnsemble, ObsTable]:
     from xda.bridge import LabelledEnsemble, choose_device
     from xda.matching import ObsTable, TimeSteps, observations_of
 
     ensemble = LabelledEnsemble(ds)
     sets, cpu = observations_of(obs, ds), choose_device("cpu")
+    for k, own in enumerate(sets if not errors else ()):  # a report needs none to be scored
+        sets[k] = copy.copy(own)
+        sets[k].error = own.error and {
+            k: e.fillna(1) if e.ndim else e for k, e in own.error.items()
+        }
     table = ObsTable(sets, ensemble.described(), cpu)
     spacing = float(ds.attrs.get("xda_step", ensemble.spacing))
     table.match(TimeSteps(ensemble.numeric_times, spacing))
@@ -37,20 +43,43 @@ def observed_pairs(ds: xr.Dataset, obs: Any) -> tuple[xr.Dataset, xr.Dataset]:
     """The ensemble in observation space, and the reports laid out like one member of it."""
     from xda.matching import check_usable
 
-    ensemble, table = _matched(ds, obs)
-    if len(table.sets) > 1:
+    if len(as_observations(obs)) > 1:
         raise ValueError("score one set of observations at a time")
+    ensemble, table = _matched(ds, obs, errors=False)
     check_usable(table)
     if not (table.fate == Fate.USED).any():
         raise ValueError("no report lies within the ensemble's domain and the window of its times")
+    used = [table.sets[k] for k in np.unique(table.set[table.fate == Fate.USED])]
+    hx, truth = zip(*(_pairs_of(ds, ensemble, table, obs_set) for obs_set in used), strict=True)
+    return (hx[0], truth[0]) if len(used) == 1 else (_end_to_end(hx), _end_to_end(truth))
+
+
+def _end_to_end(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """The stations of several kinds of level along one dimension."""
+    shared = set.intersection(*(set(part.coords) for part in parts))
+    trimmed = [part.drop_vars(set(part.coords) - shared) for part in parts]
+    return xr.concat(
+        trimmed, "station", data_vars="all", coords="minimal", compat="override", join="outer"
+    )
+
+
+def _pairs_of(
+    ds: xr.Dataset, ensemble: LabelledEnsemble, table: ObsTable, obs_set: ObsSet
+) -> tuple[xr.Dataset, xr.Dataset]:
     dim, parts, truth = ensemble.time and ensemble.time.dim, [], {}
     observed = cache(lambda source: source.observe(ds))
-    for variable in table.variables:
-        rows = table.rows_of(variable)
+    for variable in {own.target: own for own in obs_set.variables}.values():
+        # Several of a provider's variables may observe one of the state's.
+        alike = [own for own in obs_set.variables if own.target == variable.target]
+        rows = np.concatenate([table.rows_of(own) for own in alike])
         rows, name, layout = rows[table.fate[rows] == Fate.USED], variable.target, variable.layout
         if layout is None or not (variable.source or rows.size):
             continue
-        if (table.series[rows] < 0).all() and not table.reach(rows).any():
+        single = (
+            len(alike) == 1
+            or not pd.DataFrame([table.step[rows], table.output[rows]]).T.duplicated().any()
+        )
+        if single and (table.series[rows] < 0).all() and not table.reach(rows).any():
             values = np.full((len(ensemble.numeric_times), layout.size), np.nan)
             values[table.step[rows], table.output[rows]] = table.value[rows]
             truth[name] = (layout.variables(values, [dim]) if dim else layout.variables(values[0]))[
@@ -129,10 +158,13 @@ def sifted(ds: xr.Dataset, obs: Observations, *, rejected: bool) -> Observations
     fates = _recorded(ds, ensemble, table, table.to_dataframe()["key"])[0]
     other = np.isin(fates, [fate.label for fate in DISBELIEVED]) != rejected
     kept = copy.copy(obs)
-    for number, name in enumerate(variable.name for variable in table.variables):
-        array = obs.values[name]
+    for number, variable in enumerate(table.variables):
+        name, kind = variable.name, variable.set.obs._kind
+        array, index = kept.values[name], obs._reported(name)
+        if kind is not None:
+            index = index[cf.pick(obs.values["level_kind"].variable, array, index) == kind]
         values = array.values.astype(np.result_type(array.dtype, np.float32), order="C")
-        values.flat[obs._reported(name)[other[table.variable == number]]] = np.nan
+        values.flat[index[other[table.variable == number]]] = np.nan
         kept.values = kept.values.assign({name: array.copy(data=values)})
     return kept
 
@@ -142,7 +174,7 @@ def _analysis(ensemble: LabelledEnsemble, table: ObsTable, wanted: np.ndarray) -
     from xda.matching import expected_values
 
     out = np.full((2, len(table.fate)), np.nan)
-    usable = np.isin(table.fate, [Fate.USED, Fate.NOT_NEAREST, Fate.DUPLICATE])
+    usable = np.isin(table.fate, [Fate.USED, Fate.NOT_NEAREST, Fate.DUPLICATE, Fate.BAD_ERROR])
     for rows, hx in expected_values(table, ensemble, wanted & usable):
         spread = hx.std(0, ddof=1) if len(hx) > 1 else np.nan
         out[0, rows], out[1, rows] = table.departures(rows, hx.mean(0)), spread
@@ -181,7 +213,9 @@ def _recorded(
     record = pd.DataFrame(decode_record(ds.attrs.get(cf.RECORD_ATTRIBUTE))).drop_duplicates("key")
     found = record.set_index("key").reindex(keys)
     # A result that was cut to some of its times still has the record of the others.
-    elsewhere = (table.fate == Fate.OUTSIDE_WINDOW) & found["fate"].notna().to_numpy()
+    # And the run may have been given other errors than the reports' own.
+    elsewhere = np.isin(table.fate, (Fate.OUTSIDE_WINDOW, Fate.BAD_ERROR))
+    elsewhere &= found["fate"].notna().to_numpy()
     fate, candidate = table.fate.copy(), (table.fate == Fate.USED) | elsewhere
     fate[candidate] = found["fate"].fillna(int(Fate.NOT_ASSIMILATED)).to_numpy()[candidate]
     # Attributes, and so the record, do not follow a DataArray or the later runs of a concatenation.

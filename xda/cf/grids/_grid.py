@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import cKDTree
 
-from xda.cf._axes import Labelled, find, period_of, plays
+from xda.cf._axes import Labelled, find, find_member, in_degrees, period_of, plays
 from xda.cf._units import conversion, units_of
+from xda.cf.grids._rings import Rings
 from xda.cf.grids._sphere import unit_vectors
 
+_COPIES = 2  # of one point, which a grid with an overlap may have
 _SEAM = 1.5  # steps across the seam of a closed axis: between one, and one point missing
 
 
@@ -83,6 +86,13 @@ class Grid:
         return unit_vectors(self.lon.values, self.lat.values)
 
     @cached_property
+    def rings(self) -> Rings | None:
+        """The circles of latitude on which the points of an unstructured grid lie, if they do."""
+        if self.axes or self.lon is None or self.lat is None or len(self.dims) != 1:
+            return None
+        return Rings.of(self.lon.values, self.lat.values)
+
+    @cached_property
     def periodic(self) -> tuple[str, ...]:
         """Dimensions whose last point neighbours the first."""
         if self.axes or len(self.dims) != 2:
@@ -104,13 +114,37 @@ class Grid:
             cosine = np.maximum(np.cos(np.radians(self.y.values)), 1e-12)
             return areas * xr.Variable(self.y.dim, cosine)
         if self.lon is not None and len(self.dims) == 2 and min(self.lon.shape) > 1:
-            across = np.cross(*np.gradient(self.vectors, axis=(0, 1)))
-            return xr.Variable(self.dims, np.nan_to_num(np.linalg.norm(across, axis=-1)))
+            across = np.cross(*(_steps(self.vectors, axis) for axis in (0, 1)))
+            sizes = np.nan_to_num(np.linalg.norm(across, axis=-1))
+            return xr.Variable(self.dims, sizes * single_copies(self))
         return areas
 
     def project(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Positions on the rectilinear axes."""
         return (lon, lat) if self.crs is None else _transformer(self.crs).transform(lon, lat)
+
+
+def _steps(points: np.ndarray, axis: int) -> np.ndarray:
+    """As `np.gradient`, but one-sided also beside a point that has no position."""
+    before, after = (np.diff(points, axis=axis, **{k: np.nan}) for k in ("prepend", "append"))  # type: ignore[call-overload]
+    return np.where(
+        np.isnan(before), after, np.where(np.isnan(after), before, (before + after) / 2)
+    )
+
+
+def single_copies(grid: Grid) -> np.ndarray:
+    """False for the points of a 2-D grid that repeat one farther from its edges, as NEMO's do."""
+    rows, columns = shape = grid.vectors.shape[:2]
+    i, j = np.indices(shape).reshape(2, -1)
+    inward = np.argsort(
+        -np.minimum(i, rows - 1 - i).clip(0, 2) - np.minimum(j, columns - 1 - j).clip(0, 2),
+        kind="stable",
+    )
+    points = grid.vectors.reshape(-1, 3)[inward]
+    keys = np.round(np.nan_to_num(points) * 1e8).astype(np.int64).view("V24")[:, 0]
+    single = np.abs(points[:, 2]) > 1 - 1e-12  # a row at the pole repeats nothing
+    single[np.unique(keys, return_index=True)[1]] = True
+    return single[np.argsort(inward)].reshape(shape)
 
 
 def _in_order(axis: Axis) -> bool:
@@ -145,25 +179,49 @@ def find_grid(obj: Labelled) -> Grid:
     """The grid of `obj`, with its dimensions in the order of the first variable that has them."""
     lon, lat = find(obj, "longitude"), find(obj, "latitude")
     for name in [k for k in (lon, lat) if k and str(units_of(obj[k])).startswith("rad")]:
-        obj = obj.assign_coords({name: np.degrees(obj[name].variable)})
+        obj = obj.assign_coords({name: in_degrees(obj[name].variable)})
     x, y = _axis(obj, lon), _axis(obj, lat)
     if lon and lat and obj[lon].ndim + obj[lat].ndim:
-        a, b = (_fixed(obj[name].variable) for name in (lon, lat))
+        a, b = (_fixed(obj[name].variable, obj).compute() for name in (lon, lat))
         dims = _ordered(obj, {*a.dims, *b.dims})
         sizes = {d: obj.sizes[d] for d in dims}
         a, b = a.astype(float).set_dims(sizes), b.astype(float).set_dims(sizes)
         if (x and y and x.dim != y.dim) or not (obj[lon].ndim and obj[lat].ndim):
             return Grid(dims, x, y, a, b, angular=True)
+        a, b = _without_placeholders(a, b) if len(dims) == 2 else (a, b)
         return Grid(dims, lon=a, lat=b)
     if x or y:
         return Grid(tuple(axis.dim for axis in (x, y) if axis), x, y, angular=True)
     return _plane(obj)
 
 
-def _fixed(position: xr.Variable) -> xr.Variable:
-    """Positions without the time dimension that WRF gives them."""
-    timed = [d for d in position.dims if str(d).lower() == "time"]
-    return position.isel(dict.fromkeys(timed, 0)) if position.ndim > 2 else position
+def grid_of(ds: xr.Dataset, name: str) -> Grid:
+    """The grid of one variable, which is its own if it is staggered."""
+    mappings = [k for k, v in ds.data_vars.variables.items() if "grid_mapping_name" in v.attrs]
+    return find_grid(ds[[name, *mappings]])
+
+
+def _fixed(position: xr.Variable, obj: Labelled) -> xr.Variable:
+    """Positions without the time dimension that WRF gives them: those of the last time."""
+    if position.ndim <= 2:
+        return position
+    spare = [d for d in position.dims if "time" in str(d).lower() or d == find_member(obj)]
+    return position.isel(dict.fromkeys(spare, -1))
+
+
+def _without_placeholders(lon: xr.Variable, lat: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
+    """NaN where NEMO leaves -1 or 0 as both: in many cells, or far from all the others."""
+    for mark in (-1, 0):
+        marked = (lon.values == mark) & (lat.values == mark)
+        if not marked.any() or (~marked).sum() < 2:
+            continue
+        others = unit_vectors(lon.values[~marked], lat.values[~marked])
+        tree = cKDTree(others[np.isfinite(others).all(1)])
+        gap, nearest = tree.query(unit_vectors(np.array(mark), np.array(mark)))
+        spacing = tree.query(tree.data[nearest], min(tree.n, 5))[0].max()
+        if marked.sum() > _COPIES or gap > 3 * spacing:
+            lon, lat = (v.copy(data=np.where(marked, np.nan, v.values)) for v in (lon, lat))
+    return lon, lat
 
 
 def _plane(obj: Labelled) -> Grid:

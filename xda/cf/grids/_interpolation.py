@@ -13,13 +13,14 @@ from xda.cf.grids._sphere import unit_vectors
 
 Corners = tuple[np.ndarray, np.ndarray]  # indices and weights, each (station, corner)
 _CANDIDATES = [1], [2, 3, 4], range(5, 25)  # nearest cells; stretched ones need the farther
+_PAST_POLE = 1e-4  # degrees by which rounding may carry a position
 _NEWTON, _SLACK = 6, 1e-3  # iterations, and the share of a cell that they converge to
 
 
 def possible(grid: Grid, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Which positions exist at all."""
     if grid.on_earth:
-        return (np.abs(lat) <= 90) & (np.abs(lon) <= 360)
+        return (np.abs(lat) <= 90 + _PAST_POLE) & (np.abs(lon) <= 360)
     return np.isfinite(lon) & np.isfinite(lat)
 
 
@@ -27,10 +28,13 @@ def horizontal_weights(grid: Grid, lon: np.ndarray, lat: np.ndarray) -> Corners:
     """Bilinear weights on the grid's points, flattened in the order of `grid.dims`."""
     placed = possible(grid, lon, lat)
     lon, lat = np.where(placed, lon, 0), np.where(placed, lat, 0)
+    lat = lat.clip(-90, 90) if grid.on_earth else lat
     if grid.axes:
         index, weights = _rectilinear(grid, lon, lat)
     elif len(grid.dims) == 2:
         index, weights = _curvilinear(grid, unit_vectors(lon, lat))
+    elif grid.rings is not None:
+        index, weights = grid.rings.weights(lon, lat)
     else:
         index, weights = _scattered(grid, unit_vectors(lon, lat))
     return index, weights * placed[:, None]
@@ -154,11 +158,14 @@ def _inside_cell(corners: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _scattered(grid: Grid, stations: np.ndarray) -> Corners:
-    """Inverse-square weights on the four nearest points of an unstructured grid."""
-    tree = cKDTree(grid.vectors)
+    """Inverse-square weights on the four nearest points of an unstructured or tiled grid."""
+    points = grid.vectors.reshape(-1, 3)
+    placed = np.flatnonzero(np.isfinite(points).all(1))
+    tree = cKDTree(points[placed])
     ranks = list(range(1, min(4, tree.n) + 1))
     distance, index = tree.query(stations, ranks)
-    spacing = tree.query(grid.vectors[index[:, 0]], ranks[-1:])[0]
+    spacing = tree.query(tree.data[index[:, 0]], ranks[-1:])[0]
     weights = np.maximum(distance, 1e-12) ** -2.0
     weights[weights < 1e-9 * weights[:, :1]] = 0
-    return index, weights / weights.sum(1, keepdims=True) * (distance[:, :1] <= spacing + 1e-9)
+    inside = distance[:, :1] <= spacing + 1e-9
+    return placed[index], weights / weights.sum(1, keepdims=True) * inside

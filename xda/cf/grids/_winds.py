@@ -1,5 +1,6 @@
 """Winds and currents whose components point along a grid's axes."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -20,6 +21,14 @@ _VECTORS = {
         "eastward_sea_water_velocity",
         "northward_sea_water_velocity",
     ),
+    ("barotropic_sea_water_x_velocity", "barotropic_sea_water_y_velocity"): (
+        "barotropic_eastward_sea_water_velocity",
+        "barotropic_northward_sea_water_velocity",
+    ),
+    ("sea_ice_x_velocity", "sea_ice_y_velocity"): (
+        "eastward_sea_ice_velocity",
+        "northward_sea_ice_velocity",
+    ),
 }
 GRID_QUANTITIES = {a: e for pair in _VECTORS.items() for a, e in zip(*pair, strict=True)}
 _GRIB_FLAG = "GRIB_uvRelativeToGrid"
@@ -39,7 +48,8 @@ def component_of(name: Hashable, variable: Any) -> tuple[int, tuple[str, str], b
     quantity = quantity_of(name, variable)
     for along, earth in _VECTORS.items():
         if quantity in (*along, *earth):
-            said = quantity in along if declared_quantity(variable) or name == quantity else None
+            stated = declared_quantity(variable) or name == quantity or quantity in along
+            said = quantity in along if stated else None
             if _GRIB_FLAG in variable.attrs:  # cfgrib calls both kinds eastward
                 said = bool(int(variable.attrs[_GRIB_FLAG]))
             return (*along, *earth).index(quantity) % 2, earth, said
@@ -55,7 +65,10 @@ def grid_components(ds: xr.Dataset) -> dict[str, GridComponent]:
     out = {}
     for name, (axis, earth) in found.items():
         others = [k for k in found if found[k] == (1 - axis, earth) and ds[k].ndim == ds[name].ndim]
-        partner = get_close_matches(name, others, 1, 0)  # `v100` for `u100`, beside `v10`
+        # `v100` for `u100`, beside `v10`; and `v` for `u`, beside `v_tropopause`
+        plain = {re.sub("[uvxyUVXY]", "_", k, count=1): k for k in others}
+        twin = plain.get(re.sub("[uvxyUVXY]", "_", name, count=1))
+        partner = [twin] if twin else get_close_matches(name, others, 1, 0)
         out[name] = GridComponent(axis, partner[0] if partner else None, earth)
     return out
 
@@ -69,11 +82,8 @@ def grid_axes(ds: xr.Dataset, grid: Grid) -> np.ndarray | None:
     """Unit vectors along x and y, of shape (2, *grid.dims, 3); None for east and north."""
     if grid.lon is None or grid.lat is None:
         return None
-    if "SINALPHA" in ds.variables:
-        sine = _on_grid(ds["SINALPHA"], grid)
-        cosine = (
-            _on_grid(ds["COSALPHA"], grid) if "COSALPHA" in ds.variables else np.sqrt(1 - sine**2)
-        )
+    if (turn := _stated_turn(ds, grid)) is not None:
+        sine, cosine = turn
         east, north = east_and_north(grid.lon.values, grid.lat.values)
         return np.array([cosine * east + sine * north, cosine * north - sine * east])
     if len(grid.dims) != 2 or min(grid.lon.shape) < 2 or (grid.axes and grid.crs is None):
@@ -86,9 +96,25 @@ def grid_axes(ds: xr.Dataset, grid: Grid) -> np.ndarray | None:
     return np.array([x, y])
 
 
+def _stated_turn(ds: xr.Dataset, grid: Grid) -> tuple[np.ndarray, np.ndarray] | None:
+    """The sine and cosine of the angle from the east to x, where WRF or ROMS gives it."""
+    on_grid = {k for k in ("SINALPHA", "COSALPHA", "angle") if k in ds.variables}
+    on_grid = {k for k in on_grid if not ds[k].ndim or set(grid.dims) <= set(ds[k].dims)}
+    if "SINALPHA" in on_grid:
+        sine = _on_grid(ds["SINALPHA"], grid)
+        return sine, _on_grid(ds["COSALPHA"], grid) if "COSALPHA" in on_grid else np.sqrt(
+            1 - sine**2
+        )
+    if "angle" in on_grid and "xi_rho" in grid.dims:
+        angle = _on_grid(ds["angle"], grid)
+        angle = np.radians(angle) if "deg" in str(ds["angle"].attrs.get("units")) else angle
+        return np.sin(angle), np.cos(angle)
+    return None
+
+
 def _on_grid(array: xr.DataArray, grid: Grid) -> np.ndarray:
     assert grid.lon is not None
-    own = array.variable.isel({d: 0 for d in array.dims if d not in grid.dims})
+    own = array.variable.isel({d: -1 for d in array.dims if d not in grid.dims})
     return own.set_dims(dict(grid.lon.sizes)).values.astype(float)[..., None]
 
 

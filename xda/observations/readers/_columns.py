@@ -6,25 +6,30 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
+
+from xda.observations._ancillary import Flag, is_flag_name, stem_of
 
 # The parts that a column can play, each with its names as `plain` spells them, best first.
 _NAMES = {
     "time": """validtime datetime timeutc datetimeutc obstime observationtime time timestamp
         valid messdatum zeitstempel dateheure dateandtime unixtime epoch datestring utc
-        localtime timelocal""",
-    "date": "date datum dateutc obsdate fecha data localdate",
+        localtime timelocal yyyymmddhh yyyymmddhhmm""",
+    "date": "date datum dateutc obsdate fecha data localdate yyyymmdd",
     "clock": "uhrzeit zeit heure hora timeofday hhmm clock",
     "year": "year yyyy yr jahr annee",
     "month": "month mo monat mois",
     "day": "day dy tag jour",
     "hour": "hour hh hr stunde",
     "minute": "minute",
+    "second": "",
+    "dayofyear": "doy dayofyear jday julianday yday",
     "timezone": "",  # only where the user says so: such a column may just describe the station
     "zones": "timezone tz zeitzone utcoffset",
     "station": """station stationid stationsid stid staid stn stnid numersta numposte wmo wmoid
         wigosid icao siteid site stationnumber stationcode callsign id stationsnummer
-        poste estacion estacao stazione""",
+        climateid poste estacion estacao stazione""",
     "longitude": "longitude lon long lng londeg geolaenge geogrlaenge laenge lange longitud",
     "latitude": "latitude lat latdeg geobreite geogrbreite breite latitud",
     "level": "level lev plev pressurelevel isobaricinhpa depth seawaterpressure",
@@ -34,11 +39,21 @@ _NAMES = {
     "value": "value val wert valeur obsvalue",
     "units": "units unit einheit unite",
     "error": "error obserror observationerror",
+    "flag": "",  # see `flag_columns`
+    "flagged": "flagged",
+    "level_kind": "levelkind",
+    "level_units": "levelunits",
+    "standard_name": "standardname",
+    "cell_methods": "cellmethods",
     "since": "vondatum begindate startdate validfrom",
     "name": "stationname stationsname name nom",
 }
 ROLES = {role: names.split() for role, names in _NAMES.items()}
-_TARGETS = {role: role for role in ROLES if role not in ("name", "since", "zones")}
+# Short names that are parts of a date only beside the others: a `dd` alone is the wind's direction.
+_DATE_PARTS = {"year": "yy yyyy year yr", "month": "mm mo mon month", "day": "dd dy day"}
+_CLOCK_PARTS = {"minute": "mm mn mi min", "second": "ss sec second"}
+_UNNAMED = ("name", "since", "zones", "second", "flagged", "standard_name", "cell_methods")
+_TARGETS = {role: role for role in ROLES if role not in _UNNAMED}
 _TARGETS |= {"lon": "longitude", "lat": "latitude"}
 _NEVER_VARIABLES = ("time", "date", "station")  # even where another column has taken the role
 Parts = dict[str, int]  # the position of each role's or variable's column
@@ -57,6 +72,16 @@ def bracket(name: str) -> tuple[str, str]:
     return (name[: match.start()], match[1].strip()) if match and match.start() else (name, "")
 
 
+def with_factor(units: str) -> tuple[float, str]:
+    """Units such as "10s deg" or "0.1 mm" as a factor and plain units."""
+    match = re.fullmatch(r"(10'?s|tens|tenths|1/10|0[.,]1|0[.,]01)(?: of)? +(\D.*)", units.strip())
+    if match is None:
+        return 1.0, units
+    return 10 if match[1] in ("10s", "10's", "tens") else 0.01 if "01" in match[1] else 0.1, match[
+        2
+    ]
+
+
 def target_role(name: str) -> str | None:
     """The role that a target of `columns=` stands for."""
     return _TARGETS.get(name)
@@ -73,23 +98,50 @@ def assign_columns(
     taken = {*roles.values(), *variables.values()}
     roles = {role: k for role, k in (preset or {}).items() if k not in taken} | roles
     keys = [plain(own[0]) for own in names]
+    roles = _date_parts(keys, taken) | roles
     for role in [role for role in ROLES if role not in roles]:
         free = [k for k in range(len(keys)) if k not in (*roles.values(), *variables.values())]
         found = [k for spelling in ROLES[role] for k in free if keys[k] == spelling]
         if found:
             _check_single([k for k in found if keys[k] == keys[found[0]]], names, source)
             roles[role] = found[0]
+    for before, role in (("hour", "minute"), ("minute", "second")):
+        k = roles.get(before, len(keys)) + 1
+        if k < len(keys) and k not in taken and keys[k] in _CLOCK_PARTS[role].split():
+            roles.setdefault(role, k)
     if {"variable", "value"} <= set(roles):  # a long table
         return roles, variables
     # A wide table may call a variable by one of those names.
     roles = {role: k for role, k in roles.items() if role not in ("variable", "value")}
     if all(target_role(target) for target in columns.values()):
         labels = {spelling for role in (*roles, *_NEVER_VARIABLES) for spelling in ROLES[role]}
+        flags = flag_columns([own[0] for own in names], roles, {})
         for k, (title, *_) in enumerate(names):
-            if keys[k] and keys[k] not in labels and k not in roles.values():
+            if keys[k] and keys[k] not in labels and k not in (*roles.values(), *flags):
                 _check_single([j for j, own in enumerate(names) if own[0] == title], names, source)
                 variables[title] = k
     return roles, variables
+
+
+def _date_parts(keys: list[str], taken: Collection[int]) -> Parts:
+    """The year, month and day, where three columns side by side have their short names."""
+    role_of = {name: role for role, names in _DATE_PARTS.items() for name in names.split()}
+    for first in range(len(keys) - 2):
+        found = {role_of.get(keys[k], ""): k for k in range(first, first + 3) if k not in taken}
+        if set(found) == set(_DATE_PARTS):
+            return found
+    return {}
+
+
+def flag_columns(titles: list[str], roles: Parts, variables: Parts) -> dict[int, int | None]:
+    """The columns named as flags, each with the column that it judges; None for a whole row."""
+    keys, found = [plain(title) for title in titles], {}
+    for k, title in enumerate(titles):
+        if is_flag_name(title) and k not in (*roles.values(), *variables.values()):
+            stem = stem_of(stem_of(keys[k]))
+            if not stem or (stem in keys and keys.index(stem) not in found):
+                found[k] = keys.index(stem) if stem else None
+    return found
 
 
 def _asked_for(
@@ -128,7 +180,8 @@ class Table:
     """Columns by their part: `roles` for labels, `variables` for what was observed.
 
     The index holds line numbers. `titles` are the roles' own column names, and `units` are by role
-    or variable.
+    or variable. `originals` are the variables' own column names. `flags` are by variable, or under
+    None for whole rows. `zone` is what the lines above the header say of the times.
     """
 
     source: str
@@ -141,6 +194,11 @@ class Table:
     guesses: dict[str, list[str]] = field(default_factory=dict)  # see `guess_roles`
     separator: str | None = None
     sample: list[str] = field(default_factory=list)  # cells of any column, to tell the decimal mark
+    originals: dict[str, str] = field(default_factory=dict)
+    flags: dict[str | None, list[Flag]] = field(default_factory=dict)
+    errors: dict[str, np.ndarray] = field(default_factory=dict)
+    zone: str = ""
+    exact: bool = False  # see `Reader`
 
     @classmethod
     def of(
@@ -150,7 +208,14 @@ class Table:
         both = [{name: cells[k] for name, k in chosen.items()} for chosen in (roles, variables)]
         labels, values = (pd.DataFrame(columns, cells.index) for columns in both)
         titles = {role: header[k] for role, k in roles.items()}
-        return cls(source, header, labels, values, titles, **more)
+        table = cls(source, header, labels, values, titles, **more)
+        table.originals = {name: header[k] for name, k in variables.items()}
+        judged = {k: name for name, k in variables.items()} | {None: None, roles.get("value"): None}
+        for k, of in flag_columns(header, roles, variables).items():
+            if of in judged and k in cells:
+                flag = Flag(header[k], cells[k].to_numpy(object))
+                table.flags.setdefault(judged[of], []).append(flag)
+        return table
 
     def where(self, line: Any) -> str:
         """A row, for a message."""

@@ -7,11 +7,22 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from xda import cf
 from xda.observations.readers._columns import Table
-from xda.observations.readers._netcdf import read_dataset
+from xda.observations.readers._netcdf import load_netcdf
 from xda.observations.readers._positions import station_ids
+from xda.observations.readers._reader import Reader
+from xda.observations.readers._refusals import refuse_foreign
+from xda.observations.readers.formats._bufr import BUFRReader
+from xda.observations.readers.formats._ghcn import GHCNReader
+from xda.observations.readers.formats._ioda import IODAReader
+from xda.observations.readers.formats._isd import ISDReader
+from xda.observations.readers.formats._ndbc import NDBCReader
+from xda.observations.readers.formats._obs_seq import ObsSeqReader
+from xda.observations.readers.formats._ocean import ArgoReader, GHRSSTReader
+from xda.observations.readers.formats._tables import ExcelReader, ParquetReader
 from xda.observations.readers.text._decode import contents, decode
 from xda.observations.readers.text._delimited import read_text
 from xda.support import ObservationWarning, one_of, warn
@@ -20,35 +31,14 @@ ENTRY_POINT = "xda.readers"
 _HEAD = 4096  # bytes of a file by which its format is guessed
 
 
-class Reader:
-    """Base class of readers of observation files.
-
-    A package registers a subclass under the entry point `xda.readers`. The entry's name then serves
-    as `format=`, and `read_observations` asks it about each file before its own readers.
-    """
-
-    def recognises(self, path: Path, head: bytes) -> bool:
-        """Whether a file, which starts with the bytes `head`, is in this format."""
-        return False
-
-    def read(self, path: Path, **options: Any) -> Any:
-        """The reports, as a DataFrame or a CF Dataset that `read_observations` would take.
-
-        A list of them is several tables. `options` are the caller's `columns`, `separator` and
-        `encoding`, and later releases may add more. xda itself applies `columns` to the result.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must override read")
-
-
 class NetCDFReader(Reader):
     """CF's discrete sampling geometries."""
 
     def recognises(self, path: Path, head: bytes) -> bool:
         return cf.is_netcdf(path)
 
-    def read(self, path: Path, **options: Any) -> Table:
-        with cf.open_dataset(path) as ds:
-            return read_dataset(ds, str(path), options["columns"])
+    def read(self, path: Path, **options: Any) -> xr.Dataset:
+        return load_netcdf(path)
 
 
 class TextReader(Reader):
@@ -58,11 +48,14 @@ class TextReader(Reader):
         return True
 
     def read(self, path: Path, **options: Any) -> list[Table]:
+        with path.open("rb") as file:  # before all of a large file is read
+            refuse_foreign(file.read(_HEAD), str(path))
         files, tables, faults = contents(path), [], []
+        layout = options["columns"], options.get("separator"), options.get("names")
         for name, data in files.items():
             try:
                 text, guessed = decode(data, name, options["encoding"])
-                tables.append(read_text(text, name, options["columns"], options.get("separator")))
+                tables.append(read_text(text, name, *layout))
             except ValueError as fault:  # an archive may hold notes beside its tables
                 faults.append(fault)
                 continue
@@ -80,7 +73,21 @@ class TextReader(Reader):
         return tables
 
 
-_BUILT_IN: dict[str, Reader] = {"netcdf": NetCDFReader(), "text": TextReader()}
+# In the order in which they are asked. setup.cfg registers the same.
+_BUILT_IN: dict[str, Reader] = {
+    "ioda": IODAReader(),
+    "argo": ArgoReader(),
+    "ghrsst": GHRSSTReader(),
+    "netcdf": NetCDFReader(),
+    "parquet": ParquetReader(),
+    "excel": ExcelReader(),
+    "bufr": BUFRReader(),
+    "obs_seq": ObsSeqReader(),
+    "isd": ISDReader(),
+    "ghcn": GHCNReader(),
+    "ndbc": NDBCReader(),
+    "text": TextReader(),
+}
 
 
 def choose_reader(path: Path, format: str | Reader | None) -> Reader:
@@ -92,7 +99,7 @@ def choose_reader(path: Path, format: str | Reader | None) -> Reader:
     entries = _registered(tuple(sys.path))
     if format is not None:
         one_of("format", format, [*_BUILT_IN, *entries])
-        return _BUILT_IN.get(format) or entries[format].load()()
+        return entries[format].load()() if format in entries else _BUILT_IN[format]
     with path.open("rb") as file:
         head = file.read(_HEAD)
     for name, entry in entries.items():
@@ -106,5 +113,5 @@ def choose_reader(path: Path, format: str | Reader | None) -> Reader:
 
 @lru_cache(1)
 def _registered(search_path: tuple[str, ...]) -> dict[str, EntryPoint]:
-    """The entry points, found once for each state of Python's search path."""
-    return {entry.name: entry for entry in entry_points(group=ENTRY_POINT)}
+    """Other packages' entry points, found once for each state of Python's search path."""
+    return {e.name: e for e in entry_points(group=ENTRY_POINT) if not e.value.startswith("xda.")}

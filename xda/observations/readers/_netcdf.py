@@ -3,27 +3,52 @@
 import math
 import re
 from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xda import cf
+from xda.observations._ancillary import Flag, ancillary_names, error_of, flags_of
+from xda.observations._labels import with_own_times
 from xda.observations.readers._columns import Table, assign_columns
+from xda.observations.readers._refusals import check_size, refuse_model
+from xda.observations.readers._validity import within_valid_range
 
 _PLACE = ("station", "longitude", "latitude", "time", "level")  # the roles that tell reports apart
+_OF_GEOMETRY = ("node_coordinates", "node_count", "part_node_count", "interior_ring")
+_KEPT = ("standard_name", "long_name", "cell_methods")
+# Dimensions and variables by which a model's own files are known.
+_MODELS = {"west_east": "WRF's output", "xi_rho": "ROMS's output", "nCells": "an MPAS file"}
+_MODELS |= {"tmask": "NEMO's mesh"}
+
+
+def load_netcdf(path: Path, **options: Any) -> xr.Dataset:
+    """A whole file, unless it is a model's or too large."""
+    with cf.open_dataset(path, **options) as ds:
+        for name in set(_MODELS) & {*ds.dims, *ds.variables}:
+            refuse_model(str(path), _MODELS[str(name)])
+        check_size(ds.nbytes, str(path), f"has the dimensions {dict(ds.sizes)}")
+        return cf.loaded(ds, path)
 
 
 def read_dataset(ds: xr.Dataset, source: str, columns: Mapping[str, str]) -> Table:
     """One row for each combination of position, time and level."""
-    ds = _with_period(_unragged(ds))
+    ds = _with_period(with_own_times(_unragged(_without_geometry(ds))))
     skip = {k for k in cf.descriptive(ds) if ds[k].dtype.kind in "fiu" or str(k).endswith("_bnds")}
-    names = [str(k) for k in ds.variables if k not in skip]
+    skip |= {k for k, v in ds.variables.items() if _is_sea_floor(v) or "xda_feedback" in v.attrs}
+    skip |= ancillary_names(ds)
+    names = [str(k) for k in ds.variables if k not in skip or k in columns]
     preset = {role: names.index(name) for role, name in _marked(ds).items() if name in names}
     roles, variables = assign_columns([[name] for name in names], columns, source, preset)
     labels = {role: ds.variables[names[k]] for role, k in roles.items()}
+    _check_time(labels.get("time"), source)
     place = [labels[role] for role in _PLACE if role in labels]
     sizes = {dim: size for variable in place for dim, size in variable.sizes.items()}
+    count = math.prod(sizes.values())
+    check_size(8 * count * (len(roles) + 1), source, f"would make {count:,} rows along {sizes}")
 
     def fits(variable: xr.Variable) -> bool:
         return all(dim in sizes or size == 1 for dim, size in variable.sizes.items())
@@ -35,25 +60,67 @@ def read_dataset(ds: xr.Dataset, source: str, columns: Mapping[str, str]) -> Tab
             return np.char.decode(values.astype(bytes), "utf-8", "replace").astype(object)
         return values
 
-    observed = {}
+    observed, lost = {}, []
     for name, k in variables.items():
         variable = ds.variables[names[k]]
-        if name in columns.values() and not fits(variable):
-            raise ValueError(
-                f"{source}: {names[k]!r} runs along {variable.dims}, but reports run along "
-                f"{tuple(sizes)}. Name its vertical coordinate, as in columns={{'pres': 'level'}}"
-            )
         numeric = variable.dtype.kind in "fiu" and names[k] not in ds.dims
         if name in columns.values() or (fits(variable) and numeric):
-            observed[name] = _within_valid_range(variable)
+            observed[name] = within_valid_range(variable)
+        if not fits(variable) and (
+            name in observed or (numeric and set(sizes) < set(variable.dims))
+        ):
+            lost.append(names[k])
+    if lost and (not observed or any(not fits(v) for v in observed.values())):
+        raise ValueError(
+            f"{source}: {lost[0]!r} runs along {ds[lost[0]].dims}, but reports run along "
+            f"{tuple(sizes)}. Name its vertical coordinate, as in columns={{'pres': 'level'}}"
+        )
     labels = {role: variable for role, variable in labels.items() if fits(variable)}
-    rows = range(math.prod(sizes.values()))
-    frames = [pd.DataFrame({k: flat(v) for k, v in p.items()}, rows) for p in (labels, observed)]
+    frames = [
+        pd.DataFrame({k: flat(v) for k, v in part.items()}, range(count))
+        for part in (labels, observed)
+    ]
     units = {k: own for k, v in (labels | observed).items() if (own := cf.units_of(v))}
-    kept = ("standard_name", "long_name", "cell_methods")
-    attrs = {k: {a: v.attrs[a] for a in kept if a in v.attrs} for k, v in observed.items()}
+    attrs = {k: {a: v.attrs[a] for a in _KEPT if a in v.attrs} for k, v in observed.items()}
+    if "level" in labels:
+        said = labels["level"].attrs
+        attrs["level"] = {a: said[a] for a in ("standard_name", "positive") if a in said}
     titles = {role: names[k] for role, k in roles.items()}
-    return Table(source, names, frames[0], frames[1], titles, units, attrs)
+    table = Table(source, names, frames[0], frames[1], titles, units, attrs)
+    for name in observed:
+        table.originals[name] = own = names[variables[name]]
+        for flag in flags_of(ds, own):
+            both = (
+                a if a is None else flat(xr.Variable(ds[own].dims, a))
+                for a in (flag.codes, flag.bad)
+            )
+            table.flags.setdefault(name, []).append(Flag(flag.title, *both))
+        if (error := error_of(ds, own)) is not None:
+            table.errors[name] = flat(error)
+    return table
+
+
+def _check_time(time: xr.Variable | None, source: str) -> None:
+    units = None if time is None else cf.units_of(time)
+    if units and re.search(r"\bsince\b", units):
+        raise ValueError(
+            f"{source} counts its time in {units!r}, which cannot be turned into dates: open it "
+            "with xarray's decode_times=False, assign the dates, and pass the Dataset"
+        )
+
+
+def _is_sea_floor(variable: xr.Variable) -> bool:
+    return str(variable.attrs.get("standard_name")).startswith("sea_floor_depth")
+
+
+def _without_geometry(ds: xr.Dataset) -> xr.Dataset:
+    """Without the nodes of CF's lines and polygons, which are no positions of reports."""
+    for name in [k for k, v in ds.variables.items() if "geometry_type" in v.attrs]:
+        said = ds[name].attrs | ds[name].encoding
+        if str(said["geometry_type"]).lower() != "point" or "node_count" in said:
+            parts = " ".join(str(said.get(key, "")) for key in _OF_GEOMETRY).split()
+            ds = ds.drop_vars([name, *parts], errors="ignore")
+    return ds
 
 
 def _with_period(ds: xr.Dataset) -> xr.Dataset:
@@ -84,11 +151,16 @@ def _marked(ds: xr.Dataset) -> dict[str, str]:
             found["station"] = name
         elif part == "profile_id":
             found.setdefault("station", name)
-        vertical = attrs.get("axis") == "Z" or "positive" in attrs
+        if standard == "surface_altitude":
+            found["elevation"] = name
+        submerged = standard in ("depth", "sea_water_pressure") or _lies_below(variable)
+        vertical = attrs.get("axis") == "Z" or "positive" in attrs or submerged
+        if _is_sea_floor(variable) or standard == "surface_altitude":
+            continue
         if vertical or (name in ds.coords and cf.plays(name, variable, "vertical")):
             if standard == "air_pressure" or str(attrs.get("units")).endswith("Pa"):
                 found["level"] = name
-            elif climbs or name in ds.dims:
+            elif climbs or submerged or name in ds.dims:
                 found.setdefault("level", name)
     if "period" in ds.coords or ("period" in ds and ds["period"].dtype.kind == "m"):
         found["period"] = "period"
@@ -99,6 +171,16 @@ def _marked(ds: xr.Dataset) -> dict[str, str]:
         if dim in ds.coords and dim != found["longitude"] and not moves:
             found.setdefault("station", dim)
     return {role: str(name) for role, name in found.items() if name is not None}
+
+
+def _lies_below(variable: xr.Variable) -> bool:
+    """Whether a vertical coordinate is below the sea's surface, whichever way it counts."""
+    positive = str(variable.attrs.get("positive")).lower()
+    if variable.dtype.kind not in "fiu" or not cf.compatible(cf.units_of(variable), "m"):
+        return False
+    return positive == "down" or (
+        positive == "up" and bool((variable < 0).any() & ~(variable > 0).any())
+    )
 
 
 def _unragged(ds: xr.Dataset) -> xr.Dataset:
@@ -118,16 +200,3 @@ def _unragged(ds: xr.Dataset) -> xr.Dataset:
         dim = ds[name].dims[0]
         ds = ds.drop_vars([name]).isel({samples: slice(index.size)}).isel({dim: index})
     return ds
-
-
-def _within_valid_range(variable: xr.Variable) -> xr.Variable:
-    attrs = variable.attrs
-    limits = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
-    low, high = attrs.get("valid_range", limits)
-    if variable.dtype.kind not in "fiu" or isinstance(low, str) or (low, high) == (-np.inf, np.inf):
-        return variable
-    if np.asarray(low).dtype.kind in "iu" or np.asarray(high).dtype.kind in "iu":  # packed limits
-        scale = variable.encoding.get("scale_factor", 1)
-        offset = variable.encoding.get("add_offset", 0)
-        low, high = sorted(np.array([low, high], float) * scale + offset)
-    return variable.copy(data=variable.where((variable >= low) & (variable <= high)).values)

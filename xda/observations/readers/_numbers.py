@@ -2,14 +2,15 @@
 
 import logging
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xda.observations.readers._columns import Table
+from xda.observations.readers._columns import plain as plain_name
 from xda.support import counted
 
 _WORDS = r"na n/a n.a. #n/a #nv nan nat <na> null none nil missing m mm mq ? . – — \n"
@@ -38,34 +39,50 @@ class NotNumericError(ValueError):
 
 @dataclass(frozen=True)
 class Numbers:
-    """How to read numbers. `missing` adds words, and its numbers replace the usual codes."""
+    """How to read numbers. `missing` adds words, and its numbers replace the usual codes.
+
+    `marks` and `scale` are the same, and factors, for single columns by their names in the file.
+    """
 
     decimal: str | None = None
     missing: tuple[Any, ...] | None = None
+    marks: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    scale: Mapping[str, float] = field(default_factory=dict)
 
-    def values(self, cells: pd.Series, table: Table, name: str) -> np.ndarray:
-        """Observed values, with NaN for what is missing."""
-        values = self._parse(cells, table, name, position=False)
-        if self.missing is not None:
-            codes = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce").dropna()
-            marked = _among(values, codes)
-        else:
-            marked = _coded(values)
+    def values(self, cells: pd.Series, table: Table, *titles: str) -> np.ndarray:
+        """Observed values, with NaN for what is missing. `titles` are their names in the file."""
+        own, factor = self._for(titles)
+        values = own._parse(cells, table, titles[0], position=False)
+        marked = own._marked(values) if own.missing is not None or table.exact else _coded(values)
         marked |= np.isfinite(values) & (np.abs(values) >= _FILL)
         if marked.any():
             message = "%s: codes such as %g count as missing in %r, in %s"
-            _log.info(message, table.source, values[marked][0], name, counted(marked.sum(), "row"))
-        return np.where(marked, np.nan, values)
+            rows = counted(marked.sum(), "row")
+            _log.info(message, table.source, values[marked][0], titles[0], rows)
+        return scaled(np.where(marked, np.nan, values), factor)
 
     def positions(self, table: Table, role: str) -> np.ndarray:
         """Coordinates, whose hemisphere may be named in each cell or in the column's title."""
         cells, title = table.roles[role], table.titles[role]
-        values = self._parse(
-            cells, table, title, position=role != "elevation"
-        )  # which has thousands
+        own, factor = self._for([title])
+        values = own._parse(cells, table, title, position=role != "elevation")
+        if own is not self:
+            values = np.where(own._marked(values), np.nan, values)
+        if role != "elevation" and table.units.get(role, "").startswith("rad"):
+            values = np.degrees(values)
+        values = scaled(values, factor)
         if not _counts_backward(f"{title} {table.units.get(role, '')}", role):
             return values
         return np.where(cells.astype(str).str.contains("[NSEW]"), values, -values)
+
+    def _for(self, titles: Collection[str]) -> tuple["Numbers", float]:
+        """The rules and the factor of one column."""
+        marks, factors = (_entries(each, titles) for each in (self.marks, self.scale))
+        return replace(self, missing=marks[0]) if marks else self, factors[0] if factors else 1.0
+
+    def _marked(self, values: np.ndarray) -> np.ndarray:
+        codes = pd.to_numeric(pd.Series(self.missing or (), dtype=object), errors="coerce")
+        return _among(values, codes.dropna())
 
     def _parse(self, cells: pd.Series, table: Table, name: str, position: bool) -> np.ndarray:
         if cells.dtype.kind in "fiu":
@@ -107,6 +124,17 @@ class Numbers:
         if self.decimal:  # the other mark has no meaning left
             text = text.mask(text.str.contains(group, regex=False), "?")
         return text.str.replace(",", ".")
+
+
+def scaled(values: Any, factor: float) -> Any:
+    """Times a factor. Tenths are divided by ten, so that 125 becomes just 12.5."""
+    return values / round(1 / factor) if factor in (0.1, 0.01, 0.001) else values * factor
+
+
+def _entries(by_column: Mapping[str, Any], titles: Collection[str]) -> list[Any]:
+    """The entries for a column: under its very name, or else under its plain spelling."""
+    exact, keys = [v for k, v in by_column.items() if k in titles], set(map(plain_name, titles))
+    return exact or [v for k, v in by_column.items() if plain_name(k) in keys]
 
 
 def _counts_backward(title: str, role: str) -> bool:

@@ -9,6 +9,7 @@ from xda.observations.readers._numbers import Numbers
 from xda.support import listing
 
 POSITIONS = ["longitude", "latitude"]
+_NO_ELEVATION = -990  # metres: marks such as -999.9 lie below
 
 
 def station_ids(table: Table) -> np.ndarray | None:
@@ -56,7 +57,8 @@ def station_list(table: Table, numbers: Numbers) -> pd.DataFrame:
 
 def in_metres(elevation: pd.Series, units: str | None) -> pd.Series:
     """Heights in metres. Units that are no length, such as "m a.s.l.", are taken to be metres."""
-    return cf.convert(elevation, units if cf.compatible(units, "m") else None, "m", "elevation")
+    metres = cf.convert(elevation, units if cf.compatible(units, "m") else None, "m", "elevation")
+    return metres.where(metres > _NO_ELEVATION)
 
 
 def locate(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:

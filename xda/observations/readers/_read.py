@@ -5,17 +5,20 @@ from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from xda import cf
+from xda.observations._errors import by_variable
 from xda.observations._observations import Observations
-from xda.observations.readers._columns import Table, target_role
-from xda.observations.readers._formats import Reader
+from xda.observations.readers._columns import Table, plain, target_role
 from xda.observations.readers._numbers import Numbers
 from xda.observations.readers._parse import Part, as_reports
 from xda.observations.readers._positions import POSITIONS, locate, station_list
+from xda.observations.readers._reader import Reader
 from xda.observations.readers._sources import read_tables
 from xda.observations.readers.times._dates import Dates, shown_order
-from xda.support import as_names, one_of
+from xda.support import as_names, listing, one_of
 
 
 def read_observations(
@@ -37,11 +40,17 @@ def read_observations(
     timing: str = "nearest",
     correlation: Any = None,
     period: Any = None,
+    flags: bool | Iterable[Any] = True,
+    scale: Mapping[str, float] | None = None,
+    names: Iterable[str] | None = None,
+    sheet: str | int | None = None,
 ) -> Observations:
-    """Read reports from delimited text (wide or long), CF NetCDF or a DataFrame.
+    """Read reports from a table (wide or long), from CF NetCDF, or from a provider's own format.
 
-    Compression, encoding, separator, header, units, missing values and the usual column names are
-    found from the file. Where it is ambiguous, the error names the argument that settles it.
+    Tables are delimited text, Excel workbooks, Parquet files and DataFrames. Their compression,
+    encoding, separator, header, units, missing values and usual column names are found from the
+    file. Where it is ambiguous, the error names the argument that settles it. IODA, DART's obs_seq,
+    BUFR, ISD, GHCN, NDBC, Argo and GHRSST files bring their own units, flags and standard names.
 
     Args:
         source: a path, a glob pattern, a DataFrame, a Dataset, or a list of these.
@@ -49,10 +58,10 @@ def read_observations(
             latitude, a mapping from id to (lon, lat), or one (lon, lat) for a single station.
         columns: maps the file's columns, or a long table's variables, to the state's names; only
             those are then read. The targets "time", "date", "clock", "timezone", "station",
-            "longitude", "latitude", "level", "elevation", "period", "variable", "value", "units"
-            and "error" say what part a column plays.
+            "longitude", "latitude", "level", "elevation", "period", "variable", "value", "units",
+            "error" and "flag" say what part a column plays.
         units: by variable, or for "level", "elevation" or "period". They replace the file's.
-        error: standard deviations, as for `Observations`.
+        error: standard deviations, as for `Observations`. They replace the file's.
         window: as for `Observations`.
         date_format: a `strptime` pattern, "unix", "unix_ms", "excel", or "number" for plain
             numbers.
@@ -62,24 +71,34 @@ def read_observations(
         decimal: "." or ",".
         separator: one character; " " for spaces or fixed widths.
         encoding: such as "cp1251"; by default Unicode, or else Windows-1252.
-        missing: further marks for a missing value. They replace the usual numbers, such as -999.
-        format: "text", "netcdf", the name of a registered reader, or a `Reader`; by default it is
-            guessed from each file.
+        missing: further marks for a missing value, for all columns or by a column's name in the
+            file. They replace the usual numbers, such as -999.
+        format: "text", "excel", "parquet", "netcdf", "ioda", "obs_seq", "bufr", "isd", "ghcn",
+            "ndbc", "argo", "ghrsst", the name of a registered reader, or a `Reader`; by default it
+            is guessed from each file.
         timing: as for `Observations`.
         correlation: likewise.
         period: likewise.
+        flags: True lets the format's own convention say which reports are bad, and those get the
+            fate "flagged". False ignores the flags, and a list gives the values to accept.
+        scale: a factor for single columns, by their names in the file, such as {"T": 0.1}.
+        names: those of the columns of a text file or a sheet that has no header.
+        sheet: a workbook's sheet, by name or counted from 0.
 
     Returns:
         Observations along a `report` dimension, with the coordinates `time` (UTC), `station`,
-        `longitude`, `latitude`, `elevation`, `level` and `period` where they are known.
+        `longitude`, `latitude`, `elevation`, `level`, `level_kind` and `period` where they are
+        known.
     """
     one_of("decimal", decimal, (None, ".", ","))
     if not isinstance(columns, Mapping):
         columns = {name: name for name in as_names(columns or ())}
-    if missing is not None:
-        missing = tuple(missing) if isinstance(missing, list | tuple | set) else (missing,)
-    numbers, dates = Numbers(decimal, missing), Dates(date_format, dayfirst, timezone)
-    tables, archived = read_tables(source, columns, format, separator=separator, encoding=encoding)
+    numbers, dates = _numbers(decimal, missing, scale), Dates(date_format, dayfirst, timezone)
+    layout = {"separator": separator, "encoding": encoding, "sheet": sheet}
+    tables, archived = read_tables(
+        source, columns, format, names=names and as_names(names), **layout
+    )
+    _check_columns(tables, {"missing": numbers.marks, "scale": numbers.scale})
     order = shown_order(tables)
     parts = [Part(t, columns, units or {}, numbers, dates.times(t, order)) for t in tables]
     labels = pd.concat([part.labels for part in parts], ignore_index=True)
@@ -87,11 +106,62 @@ def read_observations(
         lists = archived if stations is None else _station_tables(stations, columns, encoding)
         sites = pd.concat([station_list(table, numbers) for table in lists], ignore_index=True)
         labels = locate(labels, sites)
-    values, errors = as_reports(parts, labels, columns, units or {})
+    accepted = (
+        None if flags is True or flags is None else flags if flags is False else _several(flags)
+    )
+    values, errors = as_reports(parts, labels, columns, units or {}, accepted)
     options = {"window": window, "timing": timing, "correlation": correlation, "period": period}
-    obs = Observations(values, error=errors if error is None else error, **options)
+    # A provider's file has many variables, of which the caller may want just a few.
+    partly = bool(errors) or any(table.exact or len(table.attrs) > 1 for table in tables)
+    obs = Observations(values, error=None if partly else error, **options)
+    if partly and (errors or error is not None):
+        given = {} if error is None else by_variable(error, values, _suited(error, obs))
+        obs.error = obs._own_errors(errors) | given
     obs._titles = {role: title for role, title in tables[0].titles.items() if target_role(role)}
     return obs
+
+
+def _several(values: Any) -> tuple[Any, ...]:
+    return (
+        tuple(values) if isinstance(values, Iterable) and not isinstance(values, str) else (values,)
+    )
+
+
+def _numbers(decimal: str | None, missing: Any, scale: Mapping[str, float] | None) -> Numbers:
+    if not isinstance(scale, Mapping | None):
+        raise TypeError(f"scale must map columns to factors, as in {{'T': 0.1}}, not {scale!r}")
+    for name, factor in (scale or {}).items():
+        if not isinstance(factor, Real) or not np.isfinite(float(factor)) or not factor:
+            raise ValueError(f"the scale of {name!r} must be a number other than 0, not {factor!r}")
+    if isinstance(missing, Mapping):
+        return Numbers(decimal, None, {k: _several(v) for k, v in missing.items()}, scale or {})
+    return Numbers(decimal, None if missing is None else _several(missing), {}, scale or {})
+
+
+def _check_columns(tables: list[Table], arguments: Mapping[str, Mapping[str, Any]]) -> None:
+    """Raise if an argument that goes by column names one that no table has."""
+    for argument, entries in arguments.items():
+        for table in tables if entries else ():
+            long = table.roles["variable"].unique() if "variable" in table.roles else ()
+            known = set(map(plain, [*table.header, *long]))
+            entries = {k: v for k, v in entries.items() if plain(k) not in known}
+        if entries:
+            raise ValueError(
+                f"{argument}= names {listing(entries)}, but goes by the file's own columns: "
+                f"{listing(tables[0].header, 40)}"
+            )
+
+
+def _suited(error: Any, obs: Observations) -> list[str]:
+    """The variables that an error is given for: by name, or by its units."""
+    if isinstance(error, Mapping):
+        suited = [name for name in obs.variables if name in error]
+    elif isinstance(error, str) and (units := cf.split(error, "the error")[1]):
+        each = {name: cf.units_of(obs.values[name]) for name in obs.variables}
+        suited = [k for k, own in each.items() if not own or cf.compatible(own, units)]
+    else:
+        suited = []
+    return suited or obs.variables
 
 
 def as_observations(obs: Any) -> list[Observations]:

@@ -9,11 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
-from xda.observations.readers._columns import Table, assign_columns, bracket
-from xda.observations.readers._formats import Reader, choose_reader
+from xda.observations.readers._columns import Table, assign_columns, bracket, with_factor
+from xda.observations.readers._formats import choose_reader
 from xda.observations.readers._guesses import guess_roles
 from xda.observations.readers._netcdf import read_dataset
 from xda.observations.readers._positions import POSITIONS
+from xda.observations.readers._reader import Reader
+from xda.observations.readers.formats._ocean import by_convention
 from xda.observations.readers.text._delimited import SAMPLE
 from xda.observations.readers.times._cells import date_cells
 from xda.support import matching
@@ -29,9 +31,12 @@ def read_tables(
             tables.append(_as_table(item, f"the {type(item).__name__}", columns))
             continue
         for path in _paths(item):
-            read = choose_reader(path, format).read(path, columns=columns, **options)
+            reader = choose_reader(path, format)
+            read = reader.read(path, columns=columns, **options)
             each = read if isinstance(read, list) else [read]
             found = [_as_table(table, str(path), columns) for table in each]
+            for table in found:
+                table.exact = reader.exact
             dated = _of_reports(found)
             tables += dated
             lists += [t for t in found if t not in dated and set(POSITIONS) <= set(t.roles)]
@@ -59,7 +64,7 @@ def _as_table(found: Any, source: str, columns: Mapping[str, str]) -> Table:
     if isinstance(found, pd.DataFrame):
         return _read_frame(found, source, columns)
     if isinstance(found, xr.Dataset):
-        return read_dataset(found, source, columns)
+        return read_dataset(by_convention(found), source, columns)
     if not isinstance(found, Table):
         raise TypeError(f"the reader of {source} must give a DataFrame or a Dataset, not {found!r}")
     return found
@@ -76,5 +81,5 @@ def _read_frame(frame: pd.DataFrame, source: str, columns: Mapping[str, str]) ->
     samples = [cells[k].iloc[:SAMPLE] for k in cells]
     guesses = guess_roles(titles, samples, roles, variables, columns)
     brackets = {name: bracket(titles[k])[1] for name, k in (roles | variables).items()}
-    units = {name: inside for name, inside in brackets.items() if cf.known(inside)}
+    units = {name: inside for name, inside in brackets.items() if cf.known(with_factor(inside)[1])}
     return Table.of(source, titles, cells, roles, variables, units=units, guesses=guesses)

@@ -8,10 +8,12 @@ import lzma
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
-from xda import cf
+from xda.observations.readers._refusals import check_size, memory_for_reading, refuse_foreign
 
-_COMPRESSIONS = {b"\x1f\x8b": gzip.decompress, b"BZh": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_BLOCK = 1 << 24
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,43 +21,84 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"GRIB": "GRIB",
-    b"BUFR": "BUFR",
-    b"%PDF": "a PDF",
-    b"PAR1": "Parquet",
-    **dict.fromkeys(cf.NETCDF_MARKS, "compressed NetCDF"),
-}
-_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    NotImplementedError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+)
 
 
 def contents(path: Path) -> dict[str, bytes]:
     """The decompressed bytes of a file, or of each file in a zip archive, by name."""
+    check_size(path.stat().st_size, str(path), "is very large")
     data = path.read_bytes()
     try:
         if data.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(io.BytesIO(data)) as archive:
-                names = archive.namelist()
-                if "[Content_Types].xml" in names or "mimetype" in names:
-                    raise ValueError("it is a spreadsheet; save it as CSV, or pass a DataFrame")
-                names = [n for n in names if not n.endswith("/") and "__MACOSX" not in n]
-                return {f"{path}:{name}": archive.read(name) for name in names}
-        for magic, decompress in _COMPRESSIONS.items():
+            return _unzipped(data, path)
+        for magic, opened in _COMPRESSIONS.items():
             if data.startswith(magic):
-                data = decompress(data)  # type: ignore[operator]
+                with opened(io.BytesIO(data)) as file:
+                    return {str(path): _at_most(file, path)}
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged or truncated: {error}") from None
-    except ValueError as error:
-        raise ValueError(f"cannot read {path}: {error}") from None
     return {str(path): data}
+
+
+def _at_most(file: Any, path: Path) -> bytes:
+    """All of a stream. Its size is counted first, so that a refusal takes no memory."""
+    size = 0
+    while size <= memory_for_reading() and (block := file.read(_BLOCK)):
+        if not size:
+            first = block
+            if not block.strip(b"\0"):
+                raise ValueError(f"{path} unpacks to nothing but zeros")
+        size += len(block)
+    check_size(size, str(path), "unpacks to a very large file")
+    if size <= _BLOCK:
+        return first if size else b""
+    file.seek(0)
+    return file.read()
+
+
+def _unzipped(data: bytes, path: Path) -> dict[str, bytes]:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = archive.namelist()
+        if "[Content_Types].xml" in names or "mimetype" in names:
+            raise ValueError(f"{path} is an office document: save it as .xlsx or CSV")
+        size = sum(entry.file_size for entry in archive.infolist())
+        check_size(size, str(path), "unpacks to very large files")
+        names = [n for n in names if not n.endswith("/") and "__MACOSX" not in n]
+        return {f"{path}:{name}": archive.read(name) for name in names}
+
+
+def first_lines(path: Path, head: bytes) -> list[str]:
+    """The first lines of a text file that may be compressed, by which its format is told."""
+    for magic, opened in _COMPRESSIONS.items():
+        if head.startswith(magic):
+            try:
+                with opened(path) as file:
+                    head = file.read(4096)
+            except _DAMAGE:
+                head = b""
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "latin-1")
+    return head.decode(encoding, "replace").strip("\r\n").splitlines() or [""]
+
+
+def whole_text(path: Path, encoding: str | None) -> str:
+    """The text of one file, which may be compressed."""
+    files = contents(path)
+    if len(files) != 1:
+        raise ValueError(f"{path} holds {len(files)} files: unpack it first")
+    return decode(*files.values(), str(path), encoding)[0]
 
 
 def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
     """The text with plain line ends, and whether its code page had to be guessed."""
-    for magic, kind in _FOREIGN.items():
-        if data.startswith(magic):
-            raise ValueError(f"{source} is {kind}, not text: convert it, or pass a DataFrame")
+    refuse_foreign(data[:1024], source)
     known = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
     if known is None and max(even, odd) > len(data[:2000]) / 4:  # UTF-16 without its mark

@@ -10,9 +10,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from xda.observations.readers._columns import Table, assign_columns
+from xda.observations.readers._columns import Table, assign_columns, flag_columns
 from xda.observations.readers._guesses import guess_roles
-from xda.observations.readers.text._header import column_names, find_headers
+from xda.observations.readers.text._header import (
+    column_names,
+    find_headers,
+    first_data_line,
+    stated_zone,
+)
 from xda.support import ObservationWarning, warn
 
 SAMPLE = 300  # lines that the layout is told from
@@ -20,8 +25,14 @@ _RULE = re.compile(r"[-=_+|;,\s\"]*")
 _COMMA_WEIGHT = 0.7  # so that a semicolon beats the decimal commas between; by judgement
 
 
-def read_text(text: str, source: str, columns: Mapping[str, str], separator: str | None) -> Table:
-    """The cells of the columns that are needed, as text."""
+def read_text(
+    text: str,
+    source: str,
+    columns: Mapping[str, str],
+    separator: str | None,
+    given: list[str] | None = None,
+) -> Table:
+    """The cells of the columns that are needed, as text. `given` names replace a header."""
     lines = text.split("\n")
     hint = re.fullmatch(r'"?sep=(.)"?', lines[0])  # as Excel writes it
     sample = [(k, line) for k, line in enumerate(lines[:SAMPLE]) if not _RULE.fullmatch(line)]
@@ -32,13 +43,16 @@ def read_text(text: str, source: str, columns: Mapping[str, str], separator: str
     if len(separator) != 1:
         raise ValueError(f"separator must be one character, not {separator!r}")
     rows = [(k, _cells(line, separator)) for k, line in _records(sample)]
-    first, headers = find_headers(rows, source, min(len(lines), SAMPLE))
+    if given is None:
+        first, headers = find_headers(rows, source, min(len(lines), SAMPLE))
+    else:
+        first, headers = first_data_line(rows, given, source), [given]
     names, units = column_names(headers, columns)
     roles, variables = assign_columns(names, columns, source)
     titles, top = [own[0] for own in names], [row for k, row in rows if k >= first]
     samples = [[row[k] for row in top if len(row) > k] for k in range(len(titles))]
     guesses = guess_roles(titles, samples, roles, variables, columns)
-    needed = sorted({*roles.values(), *variables.values()})
+    needed = sorted({*roles.values(), *variables.values(), *flag_columns(titles, roles, variables)})
     # Where files were joined, the header comes again.
     repeats = {line for line in lines[:first] if _cells(line or " ", separator) in headers}
     body = ["" if line[:1] == "#" or line in repeats else line for line in lines[first:]]
@@ -46,7 +60,12 @@ def read_text(text: str, source: str, columns: Mapping[str, str], separator: str
     own = {key: units[k] for key, k in (roles | variables).items() if units[k]}
     table = Table.of(source, titles, cells, roles, variables, units=own, guesses=guesses)
     some = [cell for k, row in rows[:60] if k >= first for cell in row]
-    return replace(table, separator=separator, sample=some)
+    notes = [
+        line
+        for line in lines[:first]
+        if not set(titles) <= set(_cells(line.lstrip("# "), separator))
+    ]
+    return replace(table, separator=separator, sample=some, zone=stated_zone(notes))
 
 
 def _records(sample: list[tuple[int, str]]) -> list[tuple[int, str]]:

@@ -7,12 +7,22 @@ from collections.abc import Mapping
 import numpy as np
 
 from xda import cf
-from xda.observations.readers._columns import ROLES, bracket, plain
+from xda.observations.readers._columns import ROLES, bracket, plain, with_factor
 from xda.observations.readers._numbers import MISSING_WORDS
 
 _DATUM = re.compile(r"[-+−]?[.,]?\d[\d.,:/_ T+−-]*([eE][-+]?\d+|Z|UTC)?")
 _DATE = re.compile(r"\d{1,4}[-./_ ]\w{1,9}[-./_ ]\d{2,4}|\d{8}")
 _LABELS = {name for names in ROLES.values() for name in names if len(name) > 1}
+_NAMED_ZONE = (
+    r"(?:UTC|GMT)? ?[-+−] ?\d\d?(?::?\d\d)?(?![\d.])|[A-Z][a-z]+/[\w/]+|[A-Z]{1,3}[TZ]\b|UTC"
+)
+_ZONE = re.compile(
+    rf"(?i:time ?zone|zeitzone|fuseau horaire|utc offset)(?: is)?[ \t:=,;]+({_NAMED_ZONE})"
+    rf"|(?i:times?|dates?|timestamps?)(?: are| is)?(?: given)? in ({_NAMED_ZONE})"
+)
+_LOCAL = (
+    r"(?i:local (\w+ )?time|times? (are|is) local|ortszeit|heure locale|zone[ :=]+local)|\bLST\b"
+)
 _SOME_UNITS = 0.2  # the share of known units that makes a row one of units; by judgement
 
 
@@ -45,10 +55,16 @@ def find_headers(
         if not is_data and words(row) >= min(max(width / 3, 1), 2) and len(row) > width / 2:
             headers.append([row[0].lstrip("# "), *row[1:]])
     if not headers:
-        raise ValueError(
-            f"{source} has no header row that names its columns. If it has a column for each "
-            "station, make a row of each report first, by pandas' melt"
-        )
+        advice = "pass names=, a name for each"
+        if (
+            len(rows) > 1
+            and not _DATE.search(" ".join(rows[0][1]))
+            and _DATE.search(rows[-1][1][0])
+        ):
+            advice = (
+                "if it has a column for each station, make a row of each report by pandas' melt"
+            )
+        raise ValueError(f"{source} has no header row that names its columns: {advice}")
     if not any(data(row) for _, row in rows):
         raise ValueError(f"{source} has no rows of numbers")
     raise ValueError(
@@ -56,13 +72,35 @@ def find_headers(
     )
 
 
+def first_data_line(rows: list[tuple[int, list[str]]], names: list[str], source: str) -> int:
+    """The line on which the data start, below any comments and any header that `names` replace."""
+    for line, row in rows:
+        if not row[0].startswith("#") and any(map(_DATUM.fullmatch, row)):
+            if len(row) < len(names) or any(row[len(names) :]):
+                count = f"{len(row)} cells, and names= has {len(names)}"
+                raise ValueError(f"{source}, line {line + 1} has {count}")
+            return line
+    raise ValueError(f"{source} has no rows of numbers")
+
+
+def stated_zone(lines: list[str]) -> str:
+    """The time zone that the lines above a table state; "local" if they say only that."""
+    text = "\n".join(line.replace('"', "") for line in lines)
+    said = [m[1] or m[2] for m in _ZONE.finditer(text)]
+    if re.search(_LOCAL, text) and set(said) <= {"UTC", "GMT"}:
+        return "local"
+    return re.sub(r"\s", "", said[0].replace("−", "-")) if said else ""
+
+
 def column_names(
     headers: list[list[str]], columns: Mapping[str, str]
 ) -> tuple[list[list[str]], list[str]]:
     """Each column's names, the main one first, and its units."""
     wanted = _LABELS | {plain(name) for name in columns}
+    # Below `YY MM DD hh mm`, the row `yr mo dy hr mn` is one of units.
+    named = [row for k, row in enumerate(headers) if not k or row[:3] != ["yr", "mo", "dy"]]
     main = max(
-        reversed(headers),
+        reversed(named),
         key=lambda row: (sum(plain(cell) in wanted for cell in row), sum(map(bool, row))),
     )
     full = [row for row in headers if row is not main and len(row) >= len(main) - 1]
@@ -73,7 +111,9 @@ def column_names(
         return cell[1:-1].strip() if bracketed else cell
 
     def share(row: list[str]) -> float:
-        return sum(cf.known(unit(cell)) for cell in row) / max(sum(map(bool, row)), 1)
+        return sum(cf.known(with_factor(unit(cell))[1]) for cell in row) / max(
+            sum(map(bool, row)), 1
+        )
 
     unit_row = max(others, key=share, default=None)
     if unit_row is not None and share(unit_row) < _SOME_UNITS:
@@ -81,8 +121,9 @@ def column_names(
     names, units = [], []
     for k, name in enumerate(main):
         stem, inside = bracket(name)
-        own = [stem, name] if cf.known(inside) else [name]
+        known = cf.known(with_factor(inside)[1])
+        own = [stem, name] if known else [name]
         names.append(own + [row[k] for row in others if row is not unit_row])
         listed = unit(unit_row[k]) if unit_row else ""
-        units.append(inside if cf.known(inside) else "" if listed in ("-", "--") else listed)
+        units.append(inside if known else "" if listed in ("-", "--") else listed)
     return names, units

@@ -9,7 +9,7 @@ import pandas as pd
 
 from xda.observations.readers._columns import Table, bracket
 from xda.observations.readers._numbers import MISSING_WORDS
-from xda.support import ObservationWarning, warn
+from xda.support import ObservationWarning, listing, warn
 
 _PARTS = ("year", "month", "day")
 # Abbreviations with one meaning, in hours east of Greenwich. CST, IST and BST have several.
@@ -32,14 +32,25 @@ def date_cells(table: Table) -> pd.Series | None:
         return pd.Series(np.array([cell_text(cell) for cell in unique], object)[codes], roles.index)
 
     dated = "time" in roles  # beside a date column, it may hold just the time of day
-    if dated and {"date", "year"} & set(roles):
+    if dated and {"date", "year", "month", "dayofyear"} & set(roles):
         dated = text("time").str.contains(r"\d[-./_ ]\w+[-./_ ]\d{2}|\d{8}|\d,? \d{4}").any()
+        plain = (
+            not {"date", "day", "dayofyear"} & set(roles)
+            and not text("time").str.contains(":").any()
+        )
+        dated |= plain or roles["time"].dtype.kind == "M"
     if dated:
         day = roles["time"]
     elif "date" in roles:
         day = roles["date"]
     elif all(part in roles for part in _PARTS):
-        day = text("year") + "-" + text("month") + "-" + text("day")
+        day = text("year").map(_whole_year) + "-" + text("month") + "-" + text("day")
+    elif {"year", "dayofyear"} <= set(roles):
+        ordinal = text("year") + " " + text("dayofyear")
+        days = pd.to_datetime(ordinal, format="%Y %j", errors="coerce")
+        day = days.dt.strftime("%Y-%m-%d").fillna(ordinal).astype(object)
+    elif "dayofyear" in roles or "month" in roles or ("year" in roles and not dated):
+        return None  # see `check_whole_date`
     else:
         return roles.get("time", roles.get("clock"))
     role = next((k for k in ("clock", *(() if dated else ("time",)), "hour") if k in roles), None)
@@ -48,11 +59,31 @@ def date_cells(table: Table) -> pd.Series | None:
         return day
     clock = text(role)
     if role == "hour" and "minute" in roles:
-        clock = clock + ":" + text("minute").str.zfill(2)
+        for part in [k for k in ("minute", "second") if k in roles]:
+            clock = clock + ":" + text(part).str.zfill(2)
     elif clock.str.fullmatch(r"\d*").all():  # 900 is 09:00, and so 30 is then 00:30
         longest = clock.str.len().max()
         clock = clock.str.zfill(longest + longest % 2).where(clock != "", "")
     return (days + " " + clock).where((days != "") & (clock != ""), "")
+
+
+def _whole_year(year: str) -> str:
+    """Two digits stand for 1969 to 2068, as for `strptime`."""
+    short = year.isdigit() and len(year) <= 2
+    return str(int(year) + (2000 if int(year) < 69 else 1900)) if short else year
+
+
+def check_whole_date(table: Table) -> None:
+    """Raise for a table that has no time, but does have parts of one."""
+    parts = [k for k in (*_PARTS, "dayofyear", "hour", "minute") if k in table.roles]
+    if parts:
+        needed = ("year",) if "dayofyear" in parts else _PARTS
+        lacking = " and ".join(k for k in needed if k not in parts)
+        raise ValueError(
+            f"{table.source} has a partial date in {listing(table.titles[k] for k in parts)}: "
+            f"the {lacking} is missing. Add it, or if one column counts plain time, name it, as in "
+            f"columns={{{table.titles[parts[0]]!r}: 'time'}}"
+        )
 
 
 def cell_text(cell: object) -> str:
@@ -86,6 +117,11 @@ def to_utc(stamps: pd.Series, zones: pd.Series, timezone: str | None, table: Tab
         named = own or _declared_zone(table)
         zone = named if _is_clear(named) else timezone or named or "UTC"
         hours = _hours(zone)
+        if zone == "local":
+            raise ValueError(
+                f"{table.source} says that its times are local: "
+                "pass timezone=, such as 'America/Chicago' or '-06:00'"
+            )
         if hours is not None:
             out[rows] -= np.timedelta64(round(hours * 60), "m")
             continue
@@ -110,9 +146,7 @@ def row_zones(table: Table, timezone: str | None) -> pd.Series | None:
     declared = _declared_zone(table)
     if _is_clear(declared):
         if timezone and _identity(timezone) != _identity(declared):
-            message = (
-                f"{table.source}: its time column says {declared}, so timezone= does not apply"
-            )
+            message = f"{table.source} says {declared}, so timezone= does not apply"
             warn(message, ObservationWarning)
         return None
     role = next((role for role in ("timezone", "zones") if role in table.roles), None)
@@ -149,7 +183,7 @@ def _hours(zone: str) -> float | None:
 
 
 def _declared_zone(table: Table) -> str:
-    """The zone that the time columns' titles or units name, if any."""
+    """The zone that the time columns' titles or units name, or else the lines above them."""
     for role in ("time", "clock", "hour", "date"):
         title = table.titles.get(role, "")
         for word in (bracket(title)[1], table.units.get(role, "")):
@@ -159,4 +193,4 @@ def _declared_zone(table: Table) -> str:
             return "local"
         if re.search(r"(?<![a-z])(utc|gmt)$", title.lower()):
             return "UTC"
-    return ""
+    return table.zone

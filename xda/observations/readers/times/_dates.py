@@ -13,6 +13,7 @@ import pandas as pd
 from xda.observations.readers._columns import Table, plain
 from xda.observations.readers.times._cells import (
     cell_text,
+    check_whole_date,
     date_cells,
     refuse_time,
     row_zones,
@@ -50,6 +51,7 @@ class Dates:
         """Each row's time, if the table has any. `dayfirst` is what other files have shown."""
         cells = date_cells(table)
         if cells is None:
+            check_whole_date(table)
             return None
         zones = row_zones(table, self.timezone)
         if zones is None:
@@ -127,7 +129,7 @@ def _numeric_format(text: pd.Series, numbers: pd.Series, table: Table) -> str:
     lengths = set(text.str.len())
     if len(lengths) == 1 and lengths <= {8, 10, 12, 14} and not re.search("unix|epoch", title):
         compact = "%Y%m%d%H%M%S"[: lengths.pop() - 2]
-        years = pd.to_datetime(text, format=compact, errors="coerce").dt.year
+        years = _formatted(text, text, compact).dt.year
         if years.between(1750, 2100).mean() > 0.5:
             return compact
     if re.search("unix|epoch|timestamp", title) and numbers.min() > _UNIX:
@@ -141,6 +143,10 @@ def _numeric_format(text: pd.Series, numbers: pd.Series, table: Table) -> str:
 def _formatted(text: pd.Series, bare: pd.Series, date_format: str) -> pd.Series:
     """By a pattern, which may leave out the time zone or the time of day."""
     stamps = pd.to_datetime(bare, format=date_format, errors="coerce")
+    if date_format.startswith("%Y%m%d%H"):  # the hour 24 is the next day's first
+        late = bare.str.fullmatch(r"\d{8}240*")
+        days = pd.to_datetime(bare.str[:8].where(late), format="%Y%m%d", errors="coerce")
+        stamps = stamps.mask(late, days + pd.Timedelta(days=1))
     if stamps.isna().all():
         stamps = pd.to_datetime(text, format=date_format, errors="coerce")
     if stamps.isna().all() and not re.search("%[HI]", date_format):

@@ -1,0 +1,116 @@
+"""Any labelled object as a Dataset whose positions and times are plain coordinates."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.cf._axes import POSITION_ATTRS, Labelled, find, find_member, plays, value_names
+from xda.cf._time import find_time
+from xda.cf._units import units_attr
+from xda.cf.grids._meshes import with_mesh_positions
+from xda.cf.grids._staggering import with_staggered_positions
+
+_STACK = "variable"  # earth2studio's dimension
+# That package's names state no units.
+_UNITS = {
+    r"t\d+|[td]2m|sst|skt": "K",
+    r"[uv]\d+m?": "m s-1",
+    r"msl|sp": "Pa",
+    r"z\d*": "m2 s-2",
+    r"q\d+": "kg kg-1",
+    r"r\d+": "%",
+    r"tp\d*": "m",
+    r"tcwv": "kg m-2",
+}
+_DAYS = "day as %Y%m%d.%f"  # ICON's and CDO's units of time
+
+
+def as_dataset(obj: Labelled, what: str) -> xr.Dataset:
+    """`obj` as a Dataset in which the rest of xda finds its variables, positions and times."""
+    if (stack := _stack_of(obj)) is not None:
+        obj = _unstacked(obj, stack)
+    if isinstance(obj, xr.DataArray):
+        obj = obj.to_dataset(name="value" if obj.name is None else obj.name)
+    if not isinstance(obj, xr.Dataset):
+        raise TypeError(f"{what} must be an xarray Dataset, not {type(obj).__name__}")
+    # xarray can do nothing with a variable that has one dimension twice.
+    if twice := [k for k, v in obj.variables.items() if len(set(v.dims)) < v.ndim]:
+        obj = obj.drop_vars(twice)
+    return with_staggered_positions(_with_positions(with_mesh_positions(_with_dates(obj))))
+
+
+def _with_positions(ds: xr.Dataset) -> xr.Dataset:
+    """Make coordinates of longitudes and latitudes that were stored as data variables."""
+    for role in POSITION_ATTRS:
+        found = [k for k, v in ds.data_vars.variables.items() if plays(k, v, role)]
+        if found and find(ds, role) is not None:  # beside a grid's, a position may be state
+            named = [k for k in found if re.fullmatch(r"X(LONG|LAT)_[UV]|l(on|at)(s|_\w+)", str(k))]
+            found = [k for k in named if find_member(ds) not in ds[k].dims]
+        ds = ds.set_coords([k for k in found if k in value_names(ds)]) if found else ds
+    return ds
+
+
+def _with_dates(ds: xr.Dataset) -> xr.Dataset:
+    for name, coord in ds.coords.variables.items():
+        if coord.attrs.get("units") == _DAYS:
+            days, share = np.divmod(coord.values.ravel(), 1)
+            dates = pd.to_datetime([f"{day:08.0f}" for day in days], format="%Y%m%d")
+            dates += pd.to_timedelta(np.round(86400 * share), "s")
+            attrs = {k: v for k, v in coord.attrs.items() if k not in ("units", "calendar")}
+            ds = ds.assign_coords(
+                {name: (coord.dims, dates.to_numpy().reshape(coord.shape), attrs)}
+            )
+    return ds
+
+
+def _stack_of(obj: Any) -> xr.DataArray | None:
+    """The one array that holds all variables, if `obj` is laid out as earth2studio's are."""
+    if not isinstance(obj, xr.Dataset | xr.DataArray) or not {_STACK, "lead_time"} <= set(
+        obj.coords
+    ):
+        return None
+    arrays = [obj] if isinstance(obj, xr.DataArray) else list(obj.data_vars.values())
+    stacked = [array for array in arrays if _STACK in array.dims]
+    return stacked[0] if len(stacked) == 1 and obj[_STACK].dtype.kind in "UO" else None
+
+
+def is_stacked(obj: Any) -> bool:
+    """Whether one array holds all of an object's variables."""
+    return _stack_of(obj) is not None
+
+
+def _unstacked(obj: Labelled, stack: xr.DataArray) -> xr.Dataset:
+    ds = stack.to_dataset(_STACK).assign_attrs(obj.attrs)
+    for name, variable in ds.data_vars.variables.items():
+        own = (units for pattern, units in _UNITS.items() if re.fullmatch(pattern, str(name)))
+        variable.attrs = units_attr(next(own, None))
+    if isinstance(obj, xr.DataArray):
+        return ds
+    return ds.assign({k: v for k, v in obj.data_vars.variables.items() if k != stack.name})
+
+
+def laid_out_like(ds: xr.Dataset, given: Any) -> Any:
+    """`ds` as one array again, if `as_dataset` had to split the object `given`."""
+    if (stack := _stack_of(given)) is None:
+        return ds
+    names = [name for name in stack[_STACK].values.tolist() if name in ds]
+    array = ds[names].to_dataarray(_STACK, stack.name)
+    array = array.transpose(..., *(dim for dim in stack.dims if dim in array.dims))
+    if isinstance(given, xr.DataArray):
+        return array
+    return ds.drop_vars(names).assign(
+        {stack.name: array.drop_attrs(deep=False).assign_attrs(stack.attrs)}
+    )
+
+
+def moving_dim(ds: xr.Dataset) -> str | None:
+    """The time dimension, if the grid's positions change along it, as a moving nest's do."""
+    names = [k for role in POSITION_ATTRS if (k := find(ds, role)) and ds[k].ndim > 2]
+    time = find_time(ds) if names else None
+    if time is None or time.dim is None:
+        return None
+    timed = [ds.variables[k] for k in names if time.dim in ds[k].dims]
+    return time.dim if any((abs(v - v.isel({time.dim: -1})) > 0).any() for v in timed) else None

@@ -1,0 +1,106 @@
+"""What does not evolve in a model's files: its constants, and the masks of its seas."""
+
+import re
+
+import xarray as xr
+
+from xda.cf._axes import descriptive, find_member, formula_terms, value_names, vertical_dims
+from xda.cf._quantities import quantity_of
+from xda.cf._time import time_dim
+from xda.cf._units import compatible, convert, units_of
+from xda.cf._vertical import is_depth
+from xda.cf.grids._grid import find_grid
+
+# Those of NEMO, ROMS, ICON and MOM, with 1 for water. NEMO's also go by their levels' names.
+_MASKS = ("tmask", "umask", "vmask", "mask_rho", "mask_u", "mask_v", "wet_c", "wet")
+_NEMO = {"umask": r"depthu|_u$", "vmask": r"depthv|_v$"}
+_VANISHED = 0.002  # metres: a layer that is no thicker lies below the sea floor
+# WRF repeats these at each time.
+_WRF = re.compile(
+    r"HGT|(SIN|COS)ALPHA|MAPFAC_\w+|MF_VX_INV|[EF]|(P|PH|MU)B|(LAND|LAKE)MASK|XLAND|LU_INDEX"
+    r"|I(SL|VG)TYP|NEST_POS|VAR(_SSO)?|CLAT"
+)
+
+
+def fixed_names(ds: xr.Dataset) -> set[str]:
+    """The data variables that are the same in every member, whatever their dimensions."""
+    found = {*map(str, descriptive(ds)), *_mask_names(ds)}
+    if "west_east" in ds.dims:
+        planar = {k for k, v in ds.variables.items() if any("west_east" in str(d) for d in v.dims)}
+        found |= {k for k in value_names(ds) if _WRF.fullmatch(k) or k not in planar}
+    terms = {name for coord in ds.coords.values() for name in formula_terms(coord).values()}
+    if terms := terms & set(value_names(ds)):
+        found |= {name for name in terms if not set(find_grid(ds).dims) & set(ds[name].dims)}
+    return found
+
+
+def _mask_names(ds: xr.Dataset) -> list[str]:
+    marked = [
+        k for k, v in ds.variables.items() if v.attrs.get("standard_name") == "sea_binary_mask"
+    ]
+    return list(dict.fromkeys([*(k for k in _MASKS if k in ds.variables), *map(str, marked)]))
+
+
+def sea_masks(ds: xr.Dataset) -> dict[str, xr.Variable]:
+    """For each variable that has a mask, where it is water. It broadcasts against the variable."""
+    names = _mask_names(ds)
+    layers = [
+        str(k) for k, v in ds.variables.items() if v.attrs.get("standard_name") == "cell_thickness"
+    ]
+    found: dict[str, xr.Variable] = {}
+    for own in names + layers:
+        spare = [
+            dim
+            for dim in (find_member(ds), time_dim(ds), "time_counter", "t")
+            if dim in ds[own].dims
+        ]
+        values = ds[own].isel(dict.fromkeys(spare, 0), drop=True).compute()
+        if own in layers:
+            units = units_of(values) if compatible(units_of(values), "m") else None
+            wet = convert(values, units, "m", repr(own)) > _VANISHED
+        else:
+            wet = values > 0.5
+        for name in set(value_names(ds)) - {*names, *layers} if not wet.all() else ():
+            if _applies(own, ds[name]) and (mask := _along(wet, ds[name])) is not None:
+                found[name] = found[name] & mask if name in found else mask
+    return found
+
+
+def _applies(mask: str, array: xr.DataArray) -> bool:
+    """A mask that is not named as an ocean model's may stand beside fields of the air."""
+    if mask in ("tmask", *_NEMO):
+        said = [
+            k for k, names in _NEMO.items() if any(re.search(names, str(d)) for d in array.dims)
+        ]
+        return mask == (said[0] if said else "tmask")
+    return mask in _MASKS or is_marine(array)
+
+
+def is_marine(array: xr.DataArray) -> bool:
+    """Whether a variable is one of the sea, by its quantity, its units or its levels."""
+    quantity = str(quantity_of(array.name, array))
+    named = (
+        re.search(r"^(ocean|sea_(?!level))|sea_(water|ice)", quantity) or units_of(array) == "psu"
+    )
+    return bool(named) or any(is_depth(array[dim]) for dim in vertical_dims(array))
+
+
+def _along(wet: xr.DataArray, array: xr.DataArray) -> xr.Variable | None:
+    """A mask in a variable's dimensions. A field of the surface gets its top layer."""
+    mask, levels = wet.variable.to_base_variable(), vertical_dims(array)
+    for dim in [d for d in wet.dims if d not in array.dims]:
+        if dim in vertical_dims(wet) or (dim == wet.dims[0] and wet.ndim == 3):
+            if not levels:
+                mask = mask.any(dim)
+            elif array.sizes[levels[0]] == wet.sizes[dim]:  # NEMO's mesh calls them otherwise
+                mask = xr.Variable([levels[0] if d == dim else d for d in mask.dims], mask.values)
+    return mask if set(mask.dims) <= set(array.dims) else None
+
+
+def masked(ds: xr.Dataset) -> xr.Dataset:
+    """`ds` with NaN where its masks say that there is no water."""
+    out = {}
+    for name, wet in sea_masks(ds).items():
+        out[name] = ds.variables[name].where(wet).transpose(*ds[name].dims)
+        out[name].attrs = dict(ds[name].attrs)
+    return ds.assign(out) if out else ds

@@ -1,0 +1,176 @@
+"""An analysis written into a copy of one of the prior's NetCDF files or Zarr stores."""
+
+import shutil
+import warnings
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda import cf
+
+Index = dict[Hashable, int]
+_LIMITS = ("valid_range", "valid_min", "valid_max", "actual_range")
+
+
+def patched_copy(
+    source: Path, target: Path, fields: dict[str, xr.Variable], frame: Index, change: float
+) -> None:
+    """Copy a file, with `fields` in one `frame` of its times.
+
+    If time is to `change`, by so many seconds, the copy holds that frame alone.
+    """
+    if source.is_dir():
+        return _patched_store(source, target, fields, frame, change)
+    import netCDF4
+
+    with cf.netcdf_file(source) as file:
+        kind = file.data_model
+        several = any(len(file.dimensions[str(dim)]) > 1 for dim in frame)
+    if change and several:
+        store = xr.backends.NetCDF4DataStore(cf.netcdf_file(source))
+        with warnings.catch_warnings(), xr.open_dataset(store, decode_cf=False) as ds:
+            warnings.simplefilter("ignore")
+            _last_frame(ds, frame, target, kind)
+        frame = dict.fromkeys(frame, 0)
+    else:
+        shutil.copyfile(source, target)
+    with netCDF4.Dataset(target, "r+") as file:
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
+        for name, field in fields.items():
+            stored = file.variables[name]
+            _store(stored, tuple(frame.get(dim, slice(None)) for dim in stored.dimensions), field)
+        if change:
+            _advance(file, change)
+
+
+def _last_frame(ds: xr.Dataset, frame: Index, target: Path, kind: Any) -> None:
+    import netCDF4
+
+    unlimited = ds.encoding.get("unlimited_dims", ())
+    ds = ds.isel({dim: [k] for dim, k in frame.items()})
+    with netCDF4.Dataset(target, "w", format=kind) as file:
+        file.setncatts({str(k): v for k, v in ds.attrs.items()})
+        for dim, size in ds.sizes.items():
+            file.createDimension(str(dim), None if dim in unlimited else size)
+        for name, variable in ds.variables.items():
+            attrs = {str(k): v for k, v in variable.attrs.items()}
+            kind, dims = (
+                str if variable.dtype.kind in "OU" else variable.dtype,
+                list(map(str, variable.dims)),
+            )
+            fill = attrs.pop("_FillValue", None)
+            fits = fill is not None and (
+                variable.dtype.kind not in "iu" or abs(float(fill)) < 2.0**63
+            )
+            stored = file.createVariable(str(name), kind, dims, fill_value=fill if fits else None)
+            stored.setncatts(attrs)
+            stored.set_auto_maskandscale(False)
+            stored[...] = variable.values
+
+
+def _store(stored: Any, at: tuple[Any, ...], field: xr.Variable) -> None:
+    """Write values as the file packs them. If they outgrow its integers, all are packed anew."""
+    attrs = {key: stored.getncattr(key) for key in stored.ncattrs()}
+    scale, offset = float(attrs.get("scale_factor", 1)), float(attrs.get("add_offset", 0))
+    kind, fill = np.dtype(stored.dtype), attrs.get("_FillValue", attrs.get("missing_value"))
+    values = field.values.astype(float).reshape(np.shape(stored[at]))
+    raw = (values - offset) / scale
+    if kind.kind == "f":
+        _free_limits(stored, attrs, raw)
+        stored[at] = np.where(np.isnan(raw), np.nan if fill is None else np.ravel(fill)[0], raw)
+        return
+    meant = np.dtype(f"u{kind.itemsize}") if str(attrs.get("_Unsigned")).lower() == "true" else kind
+    span, whole = np.iinfo(meant), np.array(stored[...]).astype(meant)
+    if fill is not None and abs(float(np.ravel(fill)[0])) < 2.0**63:
+        fill = np.ravel(fill)[:1].astype(kind).astype(meant)[0]
+    else:
+        fill = None
+    raw = raw.round()
+    outgrown = ((raw < span.min) | (raw > span.max) | (raw == fill)).any()
+    if outgrown and not {"scale_factor", "add_offset"} & set(attrs):
+        raise ValueError(f"the analysis of {stored.name!r} does not fit the file's {kind}")
+    if outgrown:
+        every = np.where(whole == fill, np.nan, whole * scale + offset)
+        every[at] = values
+        low, high = span.min + 2, span.max - 1  # clear of the usual marks for missing values
+        if fill is not None and low <= fill <= high:
+            low, high = (
+                (int(fill) + 1, high)
+                if high - int(fill) > int(fill) - low
+                else (low, int(fill) - 1)
+            )
+        scale = (np.nanmax(every) - np.nanmin(every)) / (high - low) or 1.0
+        offset, at = np.nanmin(every) - low * scale, (...,)
+        stored.setncatts({"scale_factor": np.float64(scale), "add_offset": np.float64(offset)})
+        raw = ((every - offset) / scale).round().clip(low, high)
+    _free_limits(stored, attrs, np.full(1, np.inf) if outgrown else raw)
+    stored[at] = np.where(np.isnan(raw), fill or 0, raw).astype(meant).astype(kind)
+
+
+def _free_limits(stored: Any, attrs: dict[str, Any], raw: np.ndarray) -> None:
+    """Remove the stated limits if they would mask a new value."""
+    low, high = attrs.get(
+        "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", 1e308))
+    )
+    if ((raw < float(low)) | (raw > float(high))).any():
+        for key in set(_LIMITS) & set(attrs):
+            stored.delncattr(key)
+
+
+def _advance(file: Any, change: float) -> None:
+    """Move every valid time by some seconds: a lead time if there is one, and else the dates."""
+    variables = file.variables
+    units = {k: str(getattr(v, "units", "")) for k, v in variables.items()}
+    empty = {k: ((), 0.0, v.__dict__) for k, v in variables.items() if cf.compatible(units[k], "s")}
+    lead = cf.find_lead(xr.Dataset(coords=empty))
+    for name, stored in variables.items():
+        own, standard = units[name], str(getattr(stored, "standard_name", ""))
+        stays = lead is not None and name != lead and name != "valid_time" and standard != "time"
+        if name in ("Times", "xtime"):
+            text = pd.Timestamp(stored[...].tobytes()[:19].decode().replace("_", " "))
+            text = f"{text + pd.Timedelta(seconds=change):%Y-%m-%d_%H:%M:%S}".ljust(
+                stored.shape[-1]
+            )
+            stored[...] = np.frombuffer(text.encode(), "S1").reshape(stored.shape)
+        elif own.startswith("day as"):
+            day, share = divmod(float(np.ravel(stored[...])[0]), 1)
+            date = pd.Timestamp(f"{day:08.0f}") + pd.Timedelta(
+                seconds=round(86400 * share + change)
+            )
+            stored[...] = int(f"{date:%Y%m%d}") + (date - date.normalize()) / pd.Timedelta(days=1)
+        elif (
+            (name == lead or name == "XTIME" or " since " in own)
+            and not stays
+            and "reference" not in standard
+        ):
+            step = cf.convert(change, "s", own.split(" since ")[0] or "minute", repr(name))
+            if step % 1 and np.dtype(stored.dtype).kind != "f" and " since " in own:
+                origin = cftime.num2date(step, own, getattr(stored, "calendar", "standard"))
+                stored.units, step = f"{own.split(' since ')[0]} since {origin}", 0
+            for each in (stored, variables.get(getattr(stored, "bounds", None))):
+                if each is not None and (each is stored or " since " not in units[each.name]):
+                    each[...] = each[...] + step
+
+
+def _patched_store(
+    source: Path, target: Path, fields: dict[str, xr.Variable], frame: Index, change: float
+) -> None:
+    with cf.open_dataset(source) as ds:
+        ds = ds.load()
+    for name, field in fields.items():
+        stored = ds.variables[name]
+        at = tuple(frame.get(dim, slice(None)) for dim in stored.dims)
+        stored.values[at] = field.values.reshape(stored.values[at].shape)
+        stored.encoding = {k: v for k, v in stored.encoding.items() if k == "chunks"}
+    if change and (time := cf.find_time_name(ds)):
+        ds = ds.isel({dim: [k] for dim, k in frame.items()})
+        later = cf.shifted(np.ravel(ds[time])[0], np.array([change])).reshape(ds[time].shape)
+        ds = ds.assign_coords({time: (ds[time].dims, later, ds[time].attrs)})
+    version: Any = 3 if (source / "zarr.json").exists() else 2
+    ds.to_zarr(str(target), consolidated=(source / ".zmetadata").exists(), zarr_format=version)

@@ -1,0 +1,260 @@
+"""Any number of a model's files as one Dataset."""
+
+import os
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda import cf
+from xda.files._grib import open_grib
+from xda.support import listing, matching
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+_KEEP: Any = {"coords": "minimal", "combine_attrs": "drop_conflicts"}
+_NEMO_MESH = ("tmask", "umask", "vmask", "e1t", "e2t")  # what is needed of mesh_mask.nc
+
+
+def open_ensemble(paths: Paths) -> xr.Dataset:
+    """Open NetCDF, Zarr or GRIB files lazily, as one Dataset.
+
+    Files that hold the same variables at the same labels are members, in the order given. Others
+    are combined by their labels: times, levels, further variables, or a mesh with its masks. A
+    single state comes back without members, and `xda.ensemble` can repeat it.
+
+    In GRIB, the control and the perturbed members are joined. Where one name occurs on several
+    kinds of level, the pressure levels keep it and the others get a suffix, as in `t_tropopause`.
+
+    Args:
+        paths: a path, a pattern whose files are taken in sorted order, or a list of these.
+    """
+    groups = grouped([(path, open_one(path, chunks={})) for path in files_of(paths)])
+    parts = [_as_members(group) for group in groups]
+    try:
+        return cf.as_dataset(_combined(parts), "the files")
+    except ValueError as error:
+        names = listing(str(group[0][0]) for group in groups)
+        raise ValueError(f"the files {names} do not fit together: {error}") from None
+
+
+def opened(ds: Any) -> Any:
+    """What `open_ensemble` makes of paths; anything else as it is."""
+    items = ds if isinstance(ds, list | tuple) and ds else [ds]
+    return open_ensemble(ds) if all(isinstance(k, str | os.PathLike) for k in items) else ds
+
+
+def files_of(paths: Paths) -> list[Path]:
+    """The files that some paths and patterns name."""
+    items = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if not items or not all(isinstance(item, str | os.PathLike) for item in items):
+        raise TypeError(f"give a path, a pattern or a list of these, not {type(paths).__name__}")
+    # cfgrib leaves its indices beside the files that it has read.
+    files = [path for item in items for path in matching(item) if path.suffix != ".idx"]
+    for path in files:
+        if path.is_dir() and not any((path / k).exists() for k in ("zarr.json", ".zgroup")):
+            raise ValueError(f"{path} is a folder: name its files, as in '{path / '*.nc'}'")
+    return files
+
+
+def open_one(path: Path, **options: Any) -> xr.Dataset:
+    """One file, with its times as a coordinate."""
+    ds = open_grib(path) if cf.is_grib(path) else cf.open_dataset(path, **options)
+    if not ds.data_vars:
+        hint = "; if it holds reports, use xda.read_observations" * (
+            "ObsValue" in cf.netcdf_names(path)
+        )
+        raise ValueError(f"{path} holds no fields{hint}")
+    if "tmask" in ds and "glamt" in ds:
+        mesh = ds[[k for k in _NEMO_MESH if k in ds]].reset_coords(drop=True)
+        return mesh.squeeze(
+            [d for d in ("time_counter", "t") if d in mesh.dims], drop=True
+        ).drop_attrs()
+    ds, time = cf.as_dataset(ds, str(path)), None
+    ds = ds.assign_coords({k: v.compute() for k, v in ds.coords.variables.items() if v.chunks})
+    text = next((k for k in ("Times", "xtime") if k in ds and ds[k].dtype.kind in "SO"), None)
+    if text and ds[text].ndim == 1 and ds[text].dims[0] not in ds.coords:  # WRF's and MPAS's
+        stamps = np.char.strip(ds[text].values.astype(str))
+        time = cf.find_time(xr.Dataset({"Times": (ds[text].dims, stamps)}))
+    return ds if time is None else ds.assign_coords({time.dim: time.values})
+
+
+Opened = tuple[Path, xr.Dataset]
+
+
+def grouped(files: list[Opened]) -> list[list[Opened]]:
+    """The files in groups of the same variables at the same labels, but for their members."""
+    groups: dict[Any, list[Opened]] = {}
+    for path, ds in files:
+        own = {cf.find_member(ds), member_label(ds)}
+        labels = {
+            k: v for k, v in ds.coords.variables.items() if v.ndim <= 1 and not own & {k, *v.dims}
+        }
+        key = [
+            (k, v.values.tobytes() if v.dtype.kind != "O" else str(v.values.tolist()))
+            for k, v in labels.items()
+        ]
+        sizes = {dim: size for dim, size in ds.sizes.items() if dim not in own}
+        groups.setdefault(
+            (frozenset(ds.data_vars), frozenset(key), frozenset(sizes.items())), []
+        ).append((path, ds))
+    return list(groups.values())
+
+
+def member_label(ds: xr.Dataset) -> str | None:
+    """The scalar coordinate that says which member a file holds."""
+    scalars = {k: v for k, v in ds.coords.variables.items() if not v.ndim}
+    each = xr.Dataset(coords={k: (k, [v.values], v.attrs) for k, v in scalars.items()})
+    return cf.find_member(each)
+
+
+def _as_members(group: list[Opened]) -> xr.Dataset:
+    if len(group) == 1:
+        return group[0][1]
+    parts = [ds for _, ds in group]
+    _check_positions(group)
+    dims = [cf.find_member(ds) or member_label(ds) for ds in parts]
+    dim = next(filter(None, dims), "member")
+    labels = [np.ravel(ds[dim]) if dim in ds.coords else None for ds in parts]
+    fixed = cf.fixed_names(parts[0])
+    if (time := cf.time_dim(parts[0])) is not None:
+        timeless = [
+            k for k, v in parts[0].data_vars.items() if time not in v.dims and dim not in v.dims
+        ]
+        fixed |= {
+            str(k)
+            for k in timeless
+            if all(ds[k].variable.equals(parts[0][k].variable) for ds in parts[1:])
+        }
+    names = [
+        k
+        for k in parts[0].data_vars
+        if k not in fixed and (dim not in parts[0].dims or dim in parts[0][k].dims)
+    ]
+    if not names:
+        return parts[0]
+    parts = [ds.drop_vars(dim, errors="ignore") for ds in parts]
+    joined = xr.concat(parts, dim, data_vars=names, compat="override", join="override", **_KEEP)
+    known = np.concatenate([own for own in labels if own is not None] or [[]])
+    distinct = len(set(known.tolist())) == joined.sizes[dim]
+    return joined.assign_coords({dim: known if distinct else np.arange(joined.sizes[dim])})
+
+
+def _check_positions(group: list[Opened]) -> None:
+    """Raise if files that look like members lie on different grids."""
+    (first, ds), *others = group
+    for name in filter(None, (cf.find(ds, role) for role in cf.POSITION_ATTRS)):
+        for path, other in others:
+            if not np.allclose(ds[name], other[name], rtol=0, atol=1e-4, equal_nan=True):
+                raise ValueError(f"{path} and {first} lie on different grids: their {name} differs")
+
+
+def _combined(parts: list[xr.Dataset]) -> xr.Dataset:
+    if len(parts) == 1:
+        return parts[0]
+    counts = {ds.sizes.get(cf.find_member(ds), 1) for ds in parts if cf.find_time(ds) is not None}
+    if len(counts) > 1 and len({frozenset(ds.data_vars) for ds in parts}) == 1:
+        raise ValueError(
+            f"some times or levels have {min(counts)} members, and others {max(counts)}"
+        )
+    alike: dict[frozenset[Hashable], list[xr.Dataset]] = {}
+    for ds in parts:
+        alike.setdefault(frozenset(ds.data_vars), []).append(ds)
+    whole = _with_own_grids([_concatenated(each) for each in alike.values()])
+    if len(whole) == 1:
+        return whole[0]
+    # A scalar level belongs to one file's variables, and must not pass to the others'.
+    scalars = {k for ds in whole for k in cf.find_all(ds, "vertical") if not ds[k].ndim}
+    for name in [
+        k for k in scalars if not all(k in ds.coords and ds[k].equals(whole[0][k]) for ds in whole)
+    ]:
+        whole = [
+            ds
+            if name not in ds.coords or ds[name].ndim
+            else ds.expand_dims(name)
+            if cf.is_pressure(ds[name])
+            else ds.drop_vars(name)
+            for ds in whole
+        ]
+    return xr.merge(whole, compat="no_conflicts", join="exact", combine_attrs="drop_conflicts")
+
+
+def _concatenated(parts: list[xr.Dataset]) -> xr.Dataset:
+    """Files of the same variables, along the labels in which they differ."""
+    if len(parts) == 1:
+        return parts[0]
+    first = parts[0].coords.variables
+    differing = [
+        k
+        for k, v in first.items()
+        if not v.ndim and any(not v.equals(ds.variables.get(k)) for ds in parts)
+    ]
+    valid = ["valid_time"] * ({"time", "step"} <= set(differing))
+    for dim in valid or [k for k in differing if k != "valid_time" or len(differing) == 1]:
+        along = [
+            k
+            for k in differing
+            if k != dim and "valid_time" in (k, dim) and first[k].dtype.kind in "Mm"
+        ]
+        fixed = cf.fixed_names(parts[0])
+        parts = [_expanded(ds, dim, along, fixed) for ds in parts]
+    time = cf.find_time(parts[0])
+    if (
+        time is not None
+        and time.dim
+        and time.dim != time.name
+        and time.labelled
+        and len({str(ds[time.dim].values) for ds in parts}) == 1
+    ):
+        # A counter that starts anew in each file says nothing of their order.
+        ordered = sorted(parts, key=lambda ds: np.ravel(ds.variables.get(time.name, 0))[0])
+        if len({str(ds.variables.get(time.name)) for ds in parts}) > 1:
+            return xr.concat(
+                ordered, time.dim, data_vars="minimal", compat="override", join="exact", **_KEEP
+            )
+    combined: Any = xr.combine_by_coords(
+        parts, compat="no_conflicts", data_vars="minimal", join="exact", **_KEEP
+    )
+    return combined
+
+
+def _expanded(ds: xr.Dataset, dim: Hashable, along: list[Hashable], fixed: set[str]) -> xr.Dataset:
+    """With a scalar coordinate as a dimension, and the coordinates that change with it."""
+    out = ds.drop_vars(fixed).expand_dims([dim]).assign({k: ds.variables[k] for k in fixed})
+    return out.assign_coords({k: ds.variables[k].set_dims([dim, *ds[k].dims]) for k in along})
+
+
+def _with_own_grids(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """NEMO's files of u and v use the tracers' names for other points, so theirs get a suffix."""
+    out = []
+    for ds in parts:
+        point = next(
+            (
+                k
+                for k in "uv"
+                if f"depth{k}" in ds.dims or f"grid_{k.upper()}" in str(ds.attrs.get("name"))
+            ),
+            None,
+        )
+        if point and len(parts) > 1 and {"nav_lon", "nav_lat"} <= set(ds.coords):
+            names = {
+                "nav_lon",
+                "nav_lat",
+                *ds["nav_lon"].dims,
+                *(k for k in ds.variables if "bounds_" in str(k)),
+            }
+            each = zip(("nav_lon", "nav_lat"), cf.POSITION_ATTRS.values(), strict=True)
+            ds = ds.assign_coords({k: ds[k].assign_attrs(attrs).variable for k, attrs in each})
+            ds = ds.rename({name: f"{name}_{point}" for name in names})
+        out.append(ds)
+    for point in "uv":  # and so do their masks
+        if any(f"x_{point}" in ds.dims for ds in out):
+            mask, dims = f"{point}mask", {"x": f"x_{point}", "y": f"y_{point}"}
+            out = [
+                ds.assign({mask: ds[mask].rename(dims)})
+                if mask in ds and "x" in ds[mask].dims
+                else ds
+                for ds in out
+            ]
+    return out

@@ -1,0 +1,163 @@
+"""What CF's ancillary variables say of reports: their provider's flags, and their errors."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda import cf
+from xda.support import ObservationWarning, listing, warn
+
+# Words in `flag_meanings`, tried in this order.
+_VERDICTS = {
+    "bad": r"bad|fail\w*|suspect|suspicious|reject\w*|wrong|erroneous|invalid|questionable|doubtful"
+    r"|no data|missing|unusable|not (us(e?able|ed)|good|valid|ok)|do not use|incorrect|inconsistent"
+    r"|(out of|outside)( \w+)? range|nonfunctional|spike|blacklist\w*",
+    "good": r"good|best|excellent|ok|okay|pass\w*|valid\w*|us(e?able|ed)|accept\w*|correct\w*",
+    "neutral": r"quality|unknown|no qc|not (\w+ed)|un\w+ed|changed|modified|estimated|interpolated"
+    r"|nominal|adjusted|raw|original|spare",
+}
+_FLAG_NAME = re.compile(r"(^|[\W_])(qc|qa|flags?|quality)($|[\W_])|[a-z](QC|Flag)$", re.IGNORECASE)
+_FLAGGED = "_flagged"  # ends the name of the true-or-false variable that `Observations` keep
+
+
+@dataclass(frozen=True, eq=False)
+class Flag:
+    """A provider's `codes`, and which of them are `bad` if their convention is known."""
+
+    title: str
+    codes: Any
+    bad: Any = None
+
+    def verdict(self, accepted: Collection[Any] | None = None) -> Any:
+        """Which reports are flagged: by the convention, or by the codes that are `accepted`."""
+        if accepted is None or self.codes.dtype.kind == "b":
+            return self.bad
+        return ~among(self.codes, [*accepted, ""])  # a missing flag is no verdict
+
+
+def among(codes: np.ndarray, wanted: Collection[Any]) -> np.ndarray:
+    """Which codes are wanted, whether either side holds numbers, text or bytes."""
+    index, unique = pd.factorize(np.ravel(codes), use_na_sentinel=False)
+    texts = set(map(code_text, wanted))
+    return np.array([code_text(code) in texts for code in unique], bool)[index].reshape(codes.shape)
+
+
+def code_text(code: Any) -> str:
+    """A flag in one spelling; empty if it is missing."""
+    text = code.decode("latin-1") if isinstance(code, bytes) else "" if pd.isna(code) else str(code)
+    return re.sub(r"(?<=\d)\.0*$", "", text.strip())
+
+
+def is_flag_name(name: str) -> bool:
+    """Whether a name, such as "t_qc" or "Temp Flag", is that of a flag."""
+    return bool(_FLAG_NAME.search(name))
+
+
+def stem_of(name: str) -> str:
+    """A flag's name without the word that makes it one."""
+    return re.sub(r"(?i)^(qc|qa|flags?|quality)|(qc|qa|flags?|quality)$", "", name)
+
+
+def flags_of(ds: xr.Dataset, name: str) -> list[Flag]:
+    """The flags that a variable names, each in that variable's shape."""
+    found, sizes = [], dict(ds[name].sizes)
+    for title in _ancillaries(ds, name):
+        variable = ds.variables[title]
+        marked = {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
+        named = is_flag_name(title) or "flag" in str(variable.attrs.get("standard_name"))
+        if marked or named or variable.dtype.kind == "b":
+            codes = variable.to_base_variable().set_dims(sizes).values
+            found.append(Flag(title, codes, _by_meanings(codes, variable.attrs)))
+    return found
+
+
+def error_name(ds: xr.Dataset, name: str) -> str | None:
+    """The variable that holds the standard error of another."""
+    each = {k: str(ds[k].attrs.get("standard_name")) for k in _ancillaries(ds, name)}
+    return next((k for k, said in each.items() if said.endswith("standard_error")), None)
+
+
+def error_of(ds: xr.Dataset, name: str) -> xr.Variable | None:
+    """A variable's standard error in its own units, if it has any."""
+    own = error_name(ds, name)
+    if own is None or ds[own].isnull().all():
+        return None
+    units = cf.units_of(ds[own]), cf.units_of(ds[name])
+    return cf.convert(ds.variables[own].astype(float), *units, repr(own), difference=True)
+
+
+def ancillary_names(ds: xr.Dataset) -> set[str]:
+    """The variables that are others' flags or errors."""
+    names = [str(k) for k, v in ds.data_vars.variables.items() if "ancillary_variables" in v.attrs]
+    flags = {flag.title for name in names for flag in flags_of(ds, name)}
+    return flags | {own for name in names if (own := error_name(ds, name))}
+
+
+def combined(flags: list[Flag], accepted: Any, reported: np.ndarray, source: str) -> np.ndarray:
+    """The verdict of all flags on the values that are `reported`."""
+    bad = np.zeros(reported.shape, bool)
+    for flag in flags:
+        verdict = flag.verdict(accepted)
+        if verdict is not None:
+            bad |= verdict & reported
+        elif len(codes := set(map(code_text, pd.unique(flag.codes[reported])))) > 1:
+            warn(
+                f"{source}: the flags in {flag.title!r} are not used, as their meaning is unknown. "
+                f"Pass those of {listing(sorted(codes))} to accept in flags=, or else flags=False",
+                ObservationWarning,
+            )
+    return bad
+
+
+def with_verdict(ds: xr.Dataset, name: str, bad: np.ndarray) -> xr.Dataset:
+    """`ds` in which one variable's only flag is true or false."""
+    variable, own = ds.variables[name].copy(deep=False), f"{name}{_FLAGGED}"
+    variable.attrs = variable.attrs | {"ancillary_variables": own}
+    return ds.assign({name: variable, own: xr.Variable(variable.dims, bad)})
+
+
+def verdict_of(ds: xr.Dataset, name: str) -> xr.Variable | None:
+    """The inverse of `with_verdict`."""
+    own = [k for k in _ancillaries(ds, name) if ds[k].dtype.kind == "b"]
+    return ds.variables[own[0]] if own else None
+
+
+def _ancillaries(ds: xr.Dataset, name: str) -> list[str]:
+    variable = ds.variables[name]
+    named = re.split(r"[\s,]+", str(variable.attrs.get("ancillary_variables", "")))
+    present = [k for k in named if k in ds.variables and k != name]
+    return [k for k in present if set(ds[k].dims) <= set(variable.dims)]
+
+
+def _by_meanings(codes: np.ndarray, attrs: dict[Any, Any]) -> np.ndarray | None:
+    """Which codes mean bad. So does one whose meaning is strange, where another's is good."""
+    if codes.dtype.kind == "b":
+        return codes
+    kinds = [_kind(meaning) for meaning in str(attrs.get("flag_meanings", "")).split()]
+    values, masks = (_listed(attrs.get(key)) for key in ("flag_values", "flag_masks"))
+    if not kinds or len(masks or values) != len(kinds):
+        return None
+    rejected = {"bad", None} if "good" in kinds and not masks else {"bad"}
+    bad = [k for k, kind in enumerate(kinds) if kind in rejected]
+    if not masks:
+        return among(codes, [values[k] for k in bad])
+    bits, hits = np.nan_to_num(codes).astype(np.int64), np.zeros(codes.shape, bool)
+    for k in bad:
+        hits |= bits & int(masks[k]) == int(values[k]) if values else bits & int(masks[k]) != 0
+    return hits
+
+
+def _kind(meaning: str) -> str | None:
+    words = re.sub(r"[\W_]+", " ", meaning.lower())
+    return next((k for k, known in _VERDICTS.items() if re.search(rf"\b({known})\b", words)), None)
+
+
+def _listed(values: Any) -> list[Any]:
+    if isinstance(values, str):  # as some files spell them: "1b, 4b"
+        return [re.sub(r"(?<=\d)[bsf]$", "", word) for word in re.findall(r"[^\s,]+", values)]
+    return [] if values is None else np.atleast_1d(values).tolist()

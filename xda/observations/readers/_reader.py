@@ -1,0 +1,31 @@
+"""The base class of readers."""
+
+from pathlib import Path
+from typing import Any
+
+
+class Reader:
+    """Base class of readers of observation files.
+
+    A package registers a subclass under the entry point `xda.readers`. The entry's name then serves
+    as `format=`, and `read_observations` asks it about each file before its own readers.
+
+    Attributes:
+        exact: True if `read` turns all of the format's marks for missing values into NaN, so that
+            numbers such as 9999 are real.
+    """
+
+    exact = False
+
+    def recognises(self, path: Path, head: bytes) -> bool:
+        """Whether a file, which starts with the bytes `head`, is in this format."""
+        return False
+
+    def read(self, path: Path, **options: Any) -> Any:
+        """The reports, as a DataFrame or a CF Dataset that `read_observations` would take.
+
+        A list of them is several tables. In a Dataset, `ancillary_variables` names each variable's
+        flags and standard error. `options` are the caller's `columns`, `separator`, `encoding`,
+        `names` and `sheet`, and later releases may add more. xda itself applies `columns`.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must override read")

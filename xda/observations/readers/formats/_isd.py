@@ -1,0 +1,123 @@
+"""NOAA's Integrated Surface Database: raw, or as the global-hourly CSV."""
+
+import io
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.observations.readers._reader import Reader
+from xda.observations.readers.formats._reports import (
+    Reports,
+    dates,
+    numbered_lines,
+    numbers,
+    refuse_rows,
+)
+from xda.observations.readers.text._decode import first_lines, whole_text
+
+
+class _Field(NamedTuple):
+    characters: slice  # of a raw line; the flag follows them
+    column: str  # of the CSV, in whose cell the flag follows the `part`
+    part: int
+    divisor: int
+    missing: int
+    units: str
+    quantity: str | None
+
+
+_FIELDS = {
+    "wind_direction": _Field(slice(60, 63), "WND", 0, 1, 999, "degree", "wind_from_direction"),
+    "wind_speed": _Field(slice(65, 69), "WND", 3, 10, 9999, "m s-1", "wind_speed"),
+    "CIG": _Field(slice(70, 75), "CIG", 0, 1, 99999, "m", None),
+    "VIS": _Field(slice(78, 84), "VIS", 0, 1, 999999, "m", "visibility_in_air"),
+    "TMP": _Field(slice(87, 92), "TMP", 0, 10, 9999, "degC", "air_temperature"),
+    "DEW": _Field(slice(93, 98), "DEW", 0, 10, 9999, "degC", "dew_point_temperature"),
+    "SLP": _Field(slice(99, 104), "SLP", 0, 10, 99999, "hPa", "air_pressure_at_mean_sea_level"),
+}
+# Characters of a raw line, divisor, and the mark for a missing value.
+_PLACE = {
+    "latitude": (slice(28, 34), 1000, 99999),
+    "longitude": (slice(34, 41), 1000, 999999),
+    "elevation": (slice(46, 51), 1, 9999),
+}
+_RAW = re.compile(r"\d{4}\w{6}\d{17}.[-+]\d{5}[-+]\d{6}.{5}[-+]\d{4}")
+_MANDATORY = 105  # characters that every raw line has
+_OPEN_SEA = 100  # metres: no station at 0° north and 0° east stands higher
+
+
+class ISDReader(Reader):
+    """The mandatory fields. Flags 2 and 6 mean suspect, and 3 and 7 wrong."""
+
+    exact = True
+
+    def recognises(self, path: Path, head: bytes) -> bool:
+        first, *rest = first_lines(path, head)
+        named = re.search(r"\bDATE\b", first) and re.search(r"\b(WND|TMP|DEW|SLP)\b", first)
+        return bool(
+            _RAW.match(first) or (named and re.search(r'"[-+]?\d{3,6},\w[,"]', "".join(rest)))
+        )
+
+    def read(self, path: Path, **options: Any) -> xr.Dataset:
+        text = whole_text(path, options.get("encoding"))
+        labels, cells, kind = (_raw if _RAW.match(text.lstrip()) else _csv)(text, path)
+        if {"longitude", "latitude", "elevation"} <= set(labels):  # a mobile station's placeholders
+            unknown = (labels["longitude"] == 0) & (labels["latitude"] == 0)
+            unknown &= labels["elevation"] > _OPEN_SEA
+            labels |= {k: np.where(unknown, np.nan, labels[k]) for k in _PLACE}
+        reports = Reports(**labels)
+        for name, (digits, flags) in cells.items():
+            field, values = _FIELDS[name], numbers(digits, path, f"value of {name}")
+            values = np.where(values == field.missing, np.nan, values / field.divisor)
+            if name == "wind_speed":
+                values[kind == "C"] = 0  # a calm
+            verdict = flags.to_numpy(object), lambda code: code in ("2", "3", "6", "7")
+            reports.add(name, values, field.units, field.quantity, verdict)
+        return reports.dataset()
+
+
+def _raw(text: str, path: Path) -> tuple[dict[str, Any], dict[str, Any], np.ndarray]:
+    lines = numbered_lines(text)
+    refuse_rows((lines.str.len() < _MANDATORY).to_numpy(), lines, path, "whole line of ISD")
+    labels = {"station": lines.str[4:15], "time": dates(lines.str[15:27], "%Y%m%d%H%M", path)}
+    for role, (characters, divisor, missing) in _PLACE.items():
+        values = numbers(lines.str[characters], path, role)
+        labels[role] = np.where(values == missing, np.nan, values / divisor)
+    cells = {k: (lines.str[f.characters], lines.str[f.characters.stop]) for k, f in _FIELDS.items()}
+    return labels, cells, lines.str[64].to_numpy()
+
+
+def _csv(text: str, path: Path) -> tuple[dict[str, Any], dict[str, Any], np.ndarray]:
+    header = text.lstrip().partition("\n")[0]
+    try:
+        table = pd.read_csv(
+            io.StringIO(text),
+            sep=max(",;\t", key=header.count),
+            dtype=object,
+            na_filter=False,
+            index_col=False,
+        )
+    except (ValueError, pd.errors.ParserError) as error:
+        raise ValueError(f"{path} is no whole CSV file of ISD: {error}") from None
+    table = table.rename(columns=str.strip).set_axis(table.index + 2).fillna("")
+    if "DATE" not in table or not {field.column for field in _FIELDS.values()} & set(table):
+        raise ValueError(f"{path} is not ISD: it has neither its fixed places nor its columns")
+    table = table[table["DATE"] != ""]
+    labels = {"station": table.get("STATION"), "time": dates(table["DATE"], "ISO8601", path)}
+    for role in [role for role in _PLACE if role.upper() in table]:
+        values = numbers(table[role.upper()], path, role)
+        labels[role] = np.where(np.abs(values) >= 9999, np.nan, values)
+    cells, kind = {}, np.full(len(table), "")
+    for name, field in _FIELDS.items():
+        if field.column in table:
+            column = table[field.column]
+            parts = column.str.split(",")
+            cut = (column != "") & (parts.str.len() < field.part + 2)
+            refuse_rows(cut.to_numpy(), column, path, f"value with its flag in {field.column}")
+            cells[name] = parts.str[field.part], parts.str[field.part + 1]
+            kind = parts.str[2].to_numpy() if field.column == "WND" else kind
+    return labels, cells, kind

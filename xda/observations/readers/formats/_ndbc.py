@@ -1,0 +1,73 @@
+"""The standard meteorological files of NOAA's National Data Buoy Center."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.observations.readers._reader import Reader
+from xda.observations.readers.formats._reports import (
+    Reports,
+    dates,
+    numbered_lines,
+    numbers,
+    refuse_rows,
+)
+from xda.observations.readers.text._decode import first_lines, whole_text
+
+_WAVES = "sea_surface_wave_"
+# The archive's mark for a missing value, units and standard name, under each spelling of a column.
+_COLUMNS = {
+    "WDIR WD": (999, "degree", "wind_from_direction"),
+    "WSPD": (99, "m s-1", "wind_speed"),
+    "GST": (99, "m s-1", "wind_speed_of_gust"),
+    "WVHT": (99, "m", _WAVES + "significant_height"),
+    "DPD": (99, "s", _WAVES + "period_at_variance_spectral_density_maximum"),
+    "APD": (99, "s", _WAVES + "mean_period"),
+    "MWD": (999, "degree", _WAVES + "from_direction"),
+    "PRES BAR": (9999, "hPa", "air_pressure_at_mean_sea_level"),
+    "ATMP": (999, "degC", "air_temperature"),
+    "WTMP": (999, "degC", "sea_surface_temperature"),
+    "DEWP": (999, "degC", "dew_point_temperature"),
+    "VIS": (99, "nautical_mile", "visibility_in_air"),
+    "PTDY": (99, "hPa", None),
+    "TIDE": (99, "ft", None),
+}
+_KNOWN = {name: row for names, row in _COLUMNS.items() for name in names.split()}
+_HEADER = re.compile(r"\s*#?\s*YY(YY)?\s+MM\s+DD\s+hh(\s+mm)?((\s+\w+)+)\s*$")
+_ID = re.compile(r"(\d{5}|[A-Za-z]{3}[A-Za-z0-9]\d|\d\d[A-Za-z]\d\d)(?=[a-z]\d{4}|[\W_]|$)")
+
+
+class NDBCReader(Reader):
+    """The archive and the real-time files. A file's name starts with its buoy's id."""
+
+    exact = True
+
+    def recognises(self, path: Path, head: bytes) -> bool:
+        header = _HEADER.match(first_lines(path, head)[0])
+        return header is not None and set(header[3].split()) <= set(_KNOWN)
+
+    def read(self, path: Path, **options: Any) -> xr.Dataset:
+        lines = numbered_lines(whole_text(path, options.get("encoding")))
+        header = _HEADER.match(next(iter(lines), ""))
+        if header is None:
+            raise ValueError(f"{path} is not NDBC's: it does not start with 'YY MM DD hh'")
+        lines = lines[~lines.str.match(r"\s*(#|YY)")]
+        parts, names = 5 if header[2] else 4, header[3].split()
+        rows = [line.split() for line in lines]
+        cut = np.array([len(row) != parts + len(names) for row in rows], bool)
+        refuse_rows(cut, lines, path, f"row of {parts + len(names)} cells")
+        cells = pd.DataFrame(rows, lines.index, range(parts + len(names)), dtype=object)
+        stamps = pd.Series([" ".join([*row[:parts], "0"][:5]) for row in rows], lines.index, object)
+        stamps = stamps.str.replace(r"^(?=\d\d )", "19", regex=True)  # the oldest files
+        named = _ID.match(path.name)
+        station = np.full(len(rows), named[1].upper()) if named else None
+        reports = Reports(time=dates(stamps, "%Y %m %d %H %M", path), station=station)
+        for k, name in enumerate(names, parts):
+            missing, units, quantity = _KNOWN.get(name, (99, None, None))
+            values = numbers(cells[k].where(cells[k] != "MM", ""), path, f"value of {name}")
+            reports.add(name, np.where(values == missing, np.nan, values), units, quantity)
+        return reports.dataset()

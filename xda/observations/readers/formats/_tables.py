@@ -1,0 +1,111 @@
+"""Parquet files and Excel workbooks."""
+
+import csv
+import datetime
+import io
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from xda.observations.readers._columns import Table
+from xda.observations.readers._reader import Reader
+from xda.observations.readers._refusals import check_size
+from xda.observations.readers.text._delimited import read_text
+from xda.observations.readers.times._cells import date_cells
+from xda.support import listing, require
+
+
+class ParquetReader(Reader):
+    """A table, read as a DataFrame is."""
+
+    def recognises(self, path: Path, head: bytes) -> bool:
+        return head.startswith(b"PAR1")
+
+    def read(self, path: Path, **options: Any) -> pd.DataFrame:
+        require("pyarrow", "parquet", f"reading {path}")
+        import pyarrow.parquet
+
+        try:
+            said = pyarrow.parquet.read_metadata(path)
+        except Exception as error:  # pyarrow has many types
+            raise ValueError(f"{path} is damaged or truncated: {error}") from None
+        check_size(8 * said.num_rows * said.num_columns, str(path), f"has {said.num_rows:,} rows")
+        try:
+            return pd.read_parquet(path, engine="pyarrow")
+        except Exception as error:
+            raise ValueError(f"{path} is damaged or truncated: {error}") from None
+
+
+class ExcelReader(Reader):
+    """A sheet, read as text is: titles and units may stand above its rows."""
+
+    def recognises(self, path: Path, head: bytes) -> bool:
+        if not (head.startswith(b"PK\x03\x04") and zipfile.is_zipfile(path)):
+            return False
+        try:
+            with zipfile.ZipFile(path) as archive:
+                return "xl/workbook.xml" in archive.namelist()
+        except (zipfile.BadZipFile, NotImplementedError):
+            return False
+
+    def read(self, path: Path, **options: Any) -> list[Table]:
+        sheets, wanted = _sheets(path), options.get("sheet")
+        titles = list(sheets)
+        if isinstance(wanted, str) and wanted.isdigit() and wanted not in titles:
+            wanted = int(wanted)
+        if isinstance(wanted, int) and -len(titles) <= wanted < len(titles):
+            wanted = titles[wanted]
+        if wanted is not None and wanted not in titles:
+            raise ValueError(f"{path} has no sheet {wanted!r}, only {listing(titles)}")
+        tables, faults = {}, []
+        for title, text in sheets.items():
+            layout = options["columns"], "\t", options.get("names")
+            try:
+                tables[title] = read_text(text, f"{path}:{title}", *layout)
+            except ValueError as fault:  # a sheet of notes
+                if title == wanted:
+                    raise
+                faults.append(fault)
+        if not tables:
+            raise faults[0]
+        dated = [title for title, table in tables.items() if date_cells(table) is not None]
+        if wanted is None and len(dated or tables) > 1:
+            raise ValueError(f"{path} has reports on {listing(dated or tables)}: choose by sheet=")
+        if wanted is not None and wanted not in dated:
+            return [tables[wanted]]
+        # A sheet without times may list the stations.
+        return [t for title, t in tables.items() if wanted in (None, title) or title not in dated]
+
+
+def _sheets(path: Path) -> dict[str, str]:
+    """Each sheet as text with tabs."""
+    require("openpyxl", "excel", f"reading {path}")
+    import openpyxl
+
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+        check_size(size, str(path), "unpacks to a very large workbook")
+    sheets = {}
+    try:
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of styles, which do not matter here
+            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+                sheet.reset_dimensions()  # which some programs state wrongly
+                rows = [list(map(_text, row)) for row in sheet.iter_rows(values_only=True)]
+                width, text = max(map(len, rows), default=0), io.StringIO()
+                writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+                writer.writerows(row + [""] * (width - len(row)) for row in rows)
+                sheets[sheet.title] = text.getvalue()
+    except Exception as error:  # from the archive, its XML or openpyxl
+        raise ValueError(f"{path} is no whole Excel workbook: {error}") from None
+    return sheets
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, datetime.datetime):  # a date alone is one at midnight
+        return f"{pd.Timestamp(cell).round('s')}".removesuffix(" 00:00:00")
+    return "" if cell is None else " ".join(str(cell).split())

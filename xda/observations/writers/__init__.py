@@ -1,0 +1,1 @@
+"""Writing reports, with their departures, in the formats of other programs."""

@@ -1,0 +1,94 @@
+"""Writing reports in the format that a file's name, or the caller, asks for."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from xda import cf
+from xda.observations.writers._netcdf import write_cf, write_ioda
+from xda.observations.writers._obs_seq import write_obs_seq
+from xda.observations.writers._rows import as_rows
+from xda.support import atomic, listing, one_of, require
+
+# The kinds of file that each format is, as `cf.kind_by_suffix` names them.
+_KINDS = {
+    "csv": "text",
+    "parquet": "Parquet",
+    "netcdf": "NetCDF",
+    "ioda": "NetCDF",
+    "obs_seq": "obs_seq",
+}
+
+
+def write_observations(
+    reports: Any, path: str | os.PathLike[str], format: str | None = None
+) -> None:
+    """Write reports so that `read_observations`, and other programs, can read them.
+
+    Args:
+        reports: `Observations`, a list of them, or a table from `to_dataframe` or `departures`.
+            The fates, departures and spreads of such a table are written too.
+        path: replaced only once the new file is whole.
+        format: "csv", "parquet", "netcdf" (CF's point features), "ioda" or "obs_seq". By default
+            the suffix decides. A name with `obs_seq` in it is DART's, and a NetCDF file's with
+            `ioda` in it is JEDI's. Those two formats get their own names and units for the
+            quantities that they know.
+    """
+    format, rows = table_format(path, format), as_rows(reports)
+    if format in ("csv", "parquet"):
+        return write_table(rows, path, format)
+    if rows.empty:
+        raise ValueError("there is no report to write")
+    with atomic(path) as scratch:
+        {"netcdf": write_cf, "ioda": write_ioda, "obs_seq": write_obs_seq}[format](rows, scratch)
+
+
+def table_format(
+    path: str | os.PathLike[str], format: str | None, default: str | None = None
+) -> str:
+    """The format to write, which the file's suffix must not contradict."""
+    name, kind = Path(path).name.lower(), cf.kind_by_suffix(path)
+    if format is None and "obs_seq" in name and kind in (None, "obs_seq"):
+        format = "obs_seq"
+    elif format is None and ("ioda" in name or name.endswith((".h5", ".hdf5"))):
+        format = "ioda" if kind in (None, "NetCDF") else None
+    format = format or next(
+        (k for k, own in _KINDS.items() if own == kind), None if kind else default
+    )
+    if format is None:
+        raise ValueError(
+            f"the name {name!r} is of no format that is written: pass one of {listing(_KINDS)}"
+        )
+    one_of("format", format, _KINDS)
+    compressed = name.endswith((".gz", ".bz2", ".xz", ".zip")) and format != "csv"
+    plain = format == "obs_seq" and name.endswith(".txt")
+    if compressed or (kind not in (None, _KINDS[format]) and not plain):
+        raise ValueError(f"a file named {name!r} cannot hold {format}: choose another suffix")
+    if format == "parquet":
+        require("pyarrow", "parquet", f"writing {path}")
+    return format
+
+
+def write_table(table: pd.DataFrame, path: str | os.PathLike[str], format: str) -> None:
+    """Write Parquet, or CSV in which no text can pass for a spreadsheet's formula."""
+
+    def inert(cell: Any) -> Any:
+        risky = isinstance(cell, str) and re.match(r"[\t\r]|\s*[-=+@]", cell)
+        return f"'{cell}" if risky else cell
+
+    text = {str(k): column for k, column in table.items() if column.dtype.kind == "O"}
+    with atomic(path) as scratch:
+        if format == "parquet":  # which knows no other calendars
+            dated = {
+                k: c.astype(str)
+                for k, c in text.items()
+                if c.map(lambda v: hasattr(v, "calendar")).any()
+            }
+            table.assign(**dated).to_parquet(scratch, index=False)
+        else:
+            safe = table.assign(**{k: column.map(inert) for k, column in text.items()})
+            separator = "\t" if ".tsv" in scratch.suffixes else ","
+            safe.rename(columns=inert).to_csv(scratch, index=False, sep=separator)
