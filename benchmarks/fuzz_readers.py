@@ -3,6 +3,7 @@
     python benchmarks/fuzz_readers.py [--copies 2000] [--first 0] [FORMAT ...]
 
 A fault is any other exception, a message that does not name the file, or a read that takes long.
+HDF5 files are only truncated: that library itself can hang on a corrupt one, before xda sees it.
 The tests run the first few seeds.
 """
 
@@ -67,9 +68,9 @@ SAMPLES = {
 }
 
 
-def damaged(data, rng):
+def damaged(data, rng, kinds):
     """A copy that is cut short, or has some bytes changed, dropped or repeated."""
-    at, size, kind = rng.integers(len(data)), rng.integers(1, 30), rng.integers(6)
+    at, size, kind = rng.integers(len(data)), rng.integers(1, 30), rng.integers(kinds)
     if kind == 0:
         return data[:at]
     noise = (b"", rng.bytes(size), b"\0" * size, b"9" * size, data[at : at + size] * 2)[kind - 1]
@@ -79,9 +80,12 @@ def damaged(data, rng):
 def faults(name, folder, seeds):
     """What went wrong with each of some damaged copies of one format."""
     whole, found = SAMPLES[name](folder), {}
+    kinds = 1 if name in ("ioda", "netcdf") else 6
     for seed in [None, *seeds]:
         path, start = folder / f"copy-{seed}", time.process_time()
-        path.write_bytes(whole if seed is None else damaged(whole, np.random.default_rng(seed)))
+        path.write_bytes(
+            whole if seed is None else damaged(whole, np.random.default_rng(seed), kinds)
+        )
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

@@ -33,7 +33,7 @@ def ensemble(state: xr.Dataset, members: int, static: str | Iterable[str] = ()) 
     state = state.drop_vars({"member", *stale} & set(state.coords))
     fixed, time = cf.fixed_names(state) | set(static), cf.time_dim(state)
     if time is not None:
-        fixed |= {name for name in state.data_vars if time not in state[name].dims}
+        fixed |= {str(name) for name in state.data_vars if time not in state[name].dims}
     copied = count * state.nbytes < _LARGE
     moving = {k: v for k, v in state.data_vars.variables.items() if k not in fixed}
     repeated = {k: v.set_dims({"member": count, **v.sizes}).copy(copied) for k, v in moving.items()}

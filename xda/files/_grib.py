@@ -127,7 +127,8 @@ def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
         raise ValueError("they lie on several grids: split the file with grib_copy")
     joined = xr.merge(out, compat="no_conflicts", join="outer", combine_attrs="drop_conflicts")
     for ds in out:
-        ((name, array),) = ds.data_vars.items()
+        (array,) = ds.data_vars.values()
+        name = str(array.name)
         joined[name].attrs, kind = dict(array.attrs), array.attrs["GRIB_typeOfLevel"]
         if kind in array.dims and joined.sizes[kind] > ds.sizes[kind]:
             joined[name].attrs["GRIB_levels"] = ds[kind].values

@@ -136,7 +136,7 @@ def _as_members(group: list[Opened]) -> xr.Dataset:
         return parts[0]
     parts = [ds.drop_vars(dim, errors="ignore") for ds in parts]
     joined = xr.concat(parts, dim, data_vars=names, compat="override", join="override", **_KEEP)
-    known = np.concatenate([own for own in labels if own is not None] or [[]])
+    known = np.concatenate([own for own in labels if own is not None] or [np.empty(0)])
     distinct = len(set(known.tolist())) == joined.sizes[dim]
     return joined.assign_coords({dim: known if distinct else np.arange(joined.sizes[dim])})
 
@@ -190,7 +190,7 @@ def _concatenated(parts: list[xr.Dataset]) -> xr.Dataset:
         for k, v in first.items()
         if not v.ndim and any(not v.equals(ds.variables.get(k)) for ds in parts)
     ]
-    valid = ["valid_time"] * ({"time", "step"} <= set(differing))
+    valid: list[Hashable] = ["valid_time"] * ({"time", "step"} <= set(differing))
     for dim in valid or [k for k in differing if k != "valid_time" or len(differing) == 1]:
         along = [
             k

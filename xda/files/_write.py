@@ -13,7 +13,7 @@ import xarray as xr
 
 from xda import cf
 from xda.files import _grib_output as grib
-from xda.files._netcdf_output import patched_copy
+from xda.files._netcdf_output import Index, patched_copy
 from xda.files._open import Paths, files_of, grouped, member_label, open_one
 from xda.support import atomic, listing, require
 
@@ -221,7 +221,7 @@ def _write_netcdf(copy: _Copy, state: xr.Dataset, now: float | None, target: Pat
     ds, dim, own = copy.ds, cf.member_dim(state), cf.find_member(copy.ds)
     time, times = cf.find_time(ds), _times(ds)
     since = _source_time(times, now)
-    frame = (
+    frame: Index = (
         {time.dim: -1 if since is None else int((times == since).argmax())}
         if time and time.dim
         else {}
@@ -249,4 +249,4 @@ def _write_netcdf(copy: _Copy, state: xr.Dataset, now: float | None, target: Pat
         if np.array_equal(fields[name].values, like.values, equal_nan=True):
             del fields[name]
     change = 0.0 if since is None or now is None or abs(now - since) < 1e-3 else now - since
-    patched_copy(copy.path, target, fields, dict(frame), change)
+    patched_copy(copy.path, target, fields, frame, change)

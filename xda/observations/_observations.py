@@ -72,7 +72,8 @@ class Observations:
                 "a DataFrame becomes Observations by xda.read_observations(frame, error=)"
             )
         values = with_labels(cf.as_dataset(values, "the observed values"))
-        values, own_errors = cf.dequantified(values).compute(), {}
+        values = cf.dequantified(values).compute()
+        own_errors: dict[str, xr.Variable] = {}
         if operator is None:
             values, own_errors = _with_verdicts(with_own_times(values))
         time = cf.find_time(values)

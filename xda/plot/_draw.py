@@ -65,6 +65,8 @@ def draw_globe(
         drawn = _regular(ax, grid, values, style)
     else:
         drawn = _warped(ax, grid, values, box, style)
+    margin = 0.03 * np.ptp(np.reshape(box, (2, 2)), axis=1).max() * (dots and not is_global(view))
+    box = tuple(box + margin * np.array([-1, 1, -1, 1]))
     ax.set(xlim=box[:2], ylim=box[2:])
     coasts = coastlines(fine=reach_of(view)[2] < 35)
     halo = [withStroke(linewidth=1.4, foreground="white", alpha=0.35)]  # for dark colours

@@ -91,7 +91,7 @@ def _along(wet: xr.DataArray, array: xr.DataArray) -> xr.Variable | None:
     for dim in [d for d in wet.dims if d not in array.dims]:
         if dim in vertical_dims(wet) or (dim == wet.dims[0] and wet.ndim == 3):
             if not levels:
-                mask = mask.any(dim)
+                mask = mask.any([dim])
             elif array.sizes[levels[0]] == wet.sizes[dim]:  # NEMO's mesh calls them otherwise
                 mask = xr.Variable([levels[0] if d == dim else d for d in mask.dims], mask.values)
     return mask if set(mask.dims) <= set(array.dims) else None

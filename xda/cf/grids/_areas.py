@@ -60,12 +60,10 @@ def _from_corners(ds: xr.Dataset, name: str, grid: Grid) -> np.ndarray | None:
         if (faces := ugrid_corners(ds, str(mesh), "face")) and faces[:1] == grid.dims:
             return _polygons(faces[1])
     if {"corner_lons", "corner_lats"} <= set(ds.variables):
-        mesh = unit_vectors(ds["corner_lons"].values, ds["corner_lats"].values)
+        nodes = unit_vectors(ds["corner_lons"].values, ds["corner_lats"].values)
+        low, high = slice(-1), slice(1, None)
         around = [
-            mesh[..., :-1, :-1, :],
-            mesh[..., :-1, 1:, :],
-            mesh[..., 1:, 1:, :],
-            mesh[..., 1:, :-1, :],
+            nodes[..., y, x, :] for y, x in ((low, low), (low, high), (high, high), (high, low))
         ]
         return _polygons(np.stack(around, -2)) if around[0].shape[:-1] == grid.lon.shape else None
     sides = []

@@ -114,7 +114,7 @@ class Grid:
             cosine = np.maximum(np.cos(np.radians(self.y.values)), 1e-12)
             return areas * xr.Variable(self.y.dim, cosine)
         if self.lon is not None and len(self.dims) == 2 and min(self.lon.shape) > 1:
-            across = np.cross(*(_steps(self.vectors, axis) for axis in (0, 1)))
+            across = np.cross(_steps(self.vectors, 0), _steps(self.vectors, 1))
             sizes = np.nan_to_num(np.linalg.norm(across, axis=-1))
             return xr.Variable(self.dims, sizes * single_copies(self))
         return areas

@@ -124,8 +124,10 @@ def _curvilinear(grid: Grid, stations: np.ndarray) -> Corners:
     index, weights = np.zeros((len(stations), 4), int), np.zeros((len(stations), 4))
     if not len(cells):
         return index, weights
-    tree = cKDTree(points[cells].mean(1))
-    todo = np.arange(len(stations))
+    centres = points[cells].mean(1)
+    tree, reach = cKDTree(centres), np.linalg.norm(points[cells] - centres[:, None], axis=-1).max()
+    # Twice the largest cell's radius allows for the sphere's bulge.
+    todo = np.flatnonzero(np.isfinite(tree.query(stations, distance_upper_bound=2 * reach)[0]))
     for ranks in _CANDIDATES:
         ranks = [k for k in ranks if k <= len(cells)]
         if not (ranks and todo.size):

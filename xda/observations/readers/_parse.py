@@ -65,8 +65,8 @@ class Part:
         if plain(table.titles.get("level")) == "seawaterpressure":
             self.units.setdefault("level", "dbar")
         if "elevation" in self.labels:
-            own = units.get("elevation", self.units.get("elevation"))
-            self.labels["elevation"] = in_metres(self.labels["elevation"], own)
+            stated = units.get("elevation") or self.units.get("elevation")
+            self.labels["elevation"] = in_metres(self.labels["elevation"], stated)
         renamed = {plain(old): new for old, new in columns.items()}
         for name, given in units.items():  # by the variable's name, or by its column's
             self.units[name if name in self.values else renamed.get(plain(name), name)] = given
@@ -108,6 +108,7 @@ class Part:
         kinds, units = self._text("level_kind"), self._text("level_units")
         pairs = pd.DataFrame({"kind": kinds, "units": units})
         distinct, level = pairs.drop_duplicates(), self.labels["level"].to_numpy(copy=True)
+        what = f"the level in {self.table.source}"
         for kind, own in distinct.itertuples(index=False):
             if kind and kind not in LEVEL_KINDS:
                 raise ValueError(
@@ -121,7 +122,7 @@ class Part:
                     self.units["level"] = own or attrs["units"]
             else:
                 rows = (kinds == kind) & (units == own)
-                level[rows] = cf.convert(level[rows], own, attrs.get("units"), "the level")
+                level[rows] = cf.convert(level[rows], own, attrs.get("units"), what)
         self.labels["level"] = level
         if "level_kind" in self.table.roles:
             self.labels["level_kind"] = pd.Series(kinds, dtype=object)
@@ -197,7 +198,7 @@ class Part:
         for own in filter(None, pd.unique(listed[rows & ~np.isnan(self.values[name])])):
             if self.units.setdefault(name, own) == own:
                 continue
-            scale, offset = cf.conversion(own, self.units[name], repr(name))
+            scale, offset = cf.conversion(own, self.units[name], f"{name!r} in {self.table.source}")
             part = rows & (listed == own)
             self.values[name][part] = self.values[name][part] * scale + offset
             if "error" in self.labels:

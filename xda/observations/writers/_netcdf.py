@@ -66,7 +66,7 @@ def write_cf(rows: pd.DataFrame, path: Path) -> None:
         if f"{name}_error" in more:
             more[f"{name}_error"][1]["standard_name"] = f"{quantity or name} standard_error"
         flags = {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "good bad"}
-        columns = {
+        columns: dict[str, Any] = {
             k: ("obs", spread_out(v, index[at], len(places)), a) for k, (v, a) in more.items()
         }
         columns[f"{name}_qc"] = (

@@ -13,8 +13,8 @@ from xda.observations._observations import Observations
 _NEEDED = ("variable", "value")
 PLACE = ("time", "station", "longitude", "latitude", "elevation", "level", "level_kind", "period")
 # Differences and spreads, which take no offset when their units change.
-DIFFERENCES = ("error", "background_departure", "background_spread")
-DIFFERENCES += ("analysis_departure", "analysis_spread")
+DIFFERENCES = ["error", "background_departure", "background_spread"]
+DIFFERENCES += ["analysis_departure", "analysis_spread"]
 
 
 def as_rows(source: Any) -> pd.DataFrame:

@@ -58,7 +58,7 @@ class IODAReader(Reader):
             raise ValueError(f"{path} is not IODA, or holds no variable in its group ObsValue")
         if len({len(values) for values, _ in (*found.values(), *observed.values())}) > 1:
             raise ValueError(f"{path}: its variables do not all run along one dimension, Location")
-        labels = {
+        labels: dict[str, Any] = {
             k: found[k][0] for k in ("longitude", "latitude", "station", "elevation") if k in found
         }
         if "time" in found:

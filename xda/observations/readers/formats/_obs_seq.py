@@ -102,7 +102,8 @@ def _parsed(body: list[str], first: int, header: _Header, path: Path) -> np.ndar
     if not observed:
         raise ValueError(f"{path} has no copy named 'observation', only {header.copies}")
     value, flag = 1 + observed[0], 1 + len(header.copies)
-    at, cells = flag + len(header.flags) + 3, []  # past the three links
+    at = flag + len(header.flags) + 3  # past the three links
+    cells: list[str] = []
     for number, report in enumerate(body, first + 1):
         words = report.replace(",", " ").split()
         if words[at : at + 2] == ["obdef", "loc1d"]:
@@ -113,11 +114,11 @@ def _parsed(body: list[str], first: int, header: _Header, path: Path) -> np.ndar
             )
         cells += words[value], words[flag], *words[at + 2 : at + 6], words[at + 7], *words[-3:]
     try:
-        table = np.array(cells, float)
+        table = np.array(cells, np.float64)
     except ValueError:  # Fortran may write 1.0D+00, and 1.0-100
         respelt = [re.sub(r"(?<=\d)[dD]?([-+]\d+)$", r"e\1", cell) for cell in cells]
         try:
-            table = np.array(respelt, float)
+            table = np.array(respelt, np.float64)
         except ValueError as error:
             raise ValueError(f"{path} is damaged: {error}") from None
     table = table.reshape(-1, len(_COLUMNS))

@@ -118,7 +118,7 @@ def _swath(ds: xr.Dataset) -> xr.Dataset:
         )
     # Levels 0 and 1 are bad whatever the provider calls them, and it may call others so too.
     said = flags_of(xr.Dataset(own), _SST)[0]
-    stricter = np.unique(said.codes[said.bad]) if said.bad is not None else []
+    stricter: Any = np.unique(said.codes[said.bad]) if said.bad is not None else []
     meanings = ["bad" if k in stricter else word for k, word in enumerate(_QUALITIES.split())]
     quality.attrs = {"flag_values": list(range(6)), "flag_meanings": " ".join(meanings)}
     # The other fields, such as a wind speed, are by-products of the same retrieval.

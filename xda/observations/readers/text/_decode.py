@@ -93,7 +93,7 @@ def whole_text(path: Path, encoding: str | None) -> str:
     files = contents(path)
     if len(files) != 1:
         raise ValueError(f"{path} holds {len(files)} files: unpack it first")
-    return decode(*files.values(), str(path), encoding)[0]
+    return decode(next(iter(files.values())), str(path), encoding)[0]
 
 
 def decode(data: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
