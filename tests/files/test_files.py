@@ -69,7 +69,7 @@ def test_the_originals_are_never_touched(tmp_path):
     xda.write_ensemble(run, tmp_path / "new", like=paths)
     with pytest.raises(FileExistsError):
         xda.write_ensemble(run, tmp_path / "new", like=paths)
-    with pytest.raises(ValueError, match="3 members, and files like .* hold 2"):
+    with pytest.raises(ValueError, match=r"3 members, and files like .* hold 2"):
         xda.write_ensemble(run, tmp_path / "two", like=paths[:2])
     with pytest.raises(ValueError, match="no place for 'u'"):
         xda.write_ensemble(run.assign(u=run.t), tmp_path / "more", like=paths)

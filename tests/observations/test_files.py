@@ -170,7 +170,10 @@ def test_isd_cells_hold_a_value_and_its_flag(read):
 
 
 def test_ndbc_marks_go_by_column(read):
-    text = "#YY MM DD hh mm WSPD PRES ATMP ⏎ #yr mo dy hr mn m/s hPa degC ⏎ 2019 03 01 11 50 99.0 999.0 12.0"
+    text = (
+        "#YY MM DD hh mm WSPD PRES ATMP ⏎ #yr mo dy hr mn m/s hPa degC ⏎ "
+        "2019 03 01 11 50 99.0 999.0 12.0"
+    )
     obs = read(text, "46097h2019.txt", stations={"46097": (0, 0)})
     assert rows(obs, "variable", "value", "units") == [["PRES", 999, "hPa"], ["ATMP", 12, "degC"]]
     assert obs.values.time[0] == np.datetime64("2019-03-01T11:50")
@@ -355,7 +358,7 @@ def test_times_that_cannot_be_decoded(tmp_path):
     ds.assign_coords(time=((), 2, {"units": "months since 2020-01-01"})).to_netcdf(
         tmp_path / "b.nc"
     )
-    with pytest.raises(ValueError, match="months since 2020-01-01(?!.*damaged)"):
+    with pytest.raises(ValueError, match=r"months since 2020-01-01(?!.*damaged)"):
         xda.read_observations(tmp_path / "b.nc")
 
 
