@@ -187,7 +187,8 @@ def test_ndbc_marks_go_by_column(read):
         ("YY,MM,DD,hh,lon,lat,t ⏎ 2019,7,1,12,0,0,12", {}, "2019-07-01T12", 12),
         ("DD,MM,YY,hh,lon,lat,t ⏎ 1,7,19,12,0,0,12", {}, "2019-07-01T12", 12),
         (
-            "year,month,day,hour,min,lon,lat,t ⏎ yr,mo,dy,hr,mn,deg,deg,degF ⏎ 2020,3,1,11,50,0,0,50",
+            "year,month,day,hour,min,lon,lat,t ⏎ yr,mo,dy,hr,mn,deg,deg,degF ⏎ "
+            "2020,3,1,11,50,0,0,50",
             {},
             "2020-03-01T11:50",
             50,
