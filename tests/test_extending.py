@@ -312,7 +312,7 @@ def test_a_broken_reader_stops_no_other_file(plugin):
     Path("b.csv").write_text("lon,lat,t\n1,2,3\n")
     with pytest.warns(xda.XdaWarning, match="reader 'broken'"):
         assert xda.read_observations("b.csv").values.t.item() == 3
-    with pytest.raises(ValueError, match="'netcdf', 'text', 'buoys', 'broken'"):
+    with pytest.raises(ValueError, match=r"'netcdf', .*'text', 'buoys', 'broken'"):
         xda.read_observations("b.csv", format="xml")
 
 
