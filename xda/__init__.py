@@ -16,7 +16,7 @@ from xda.support import EnsembleWarning, ObservationWarning, XdaWarning, __versi
 if TYPE_CHECKING:
     from xda import filters, models, operators, plot, samplers, systems, testing, tutorial
     from xda.calibration import Calibration, calibrate, load_calibration
-    from xda.driver import assimilate, ensemble, forecast
+    from xda.driver import assimilate, ensemble, forecast, hindcast
     from xda.models import fit, load_model
 
 __all__ = [
@@ -34,6 +34,7 @@ __all__ = [
     "filters",
     "fit",
     "forecast",
+    "hindcast",
     "load_calibration",
     "load_model",
     "models",
@@ -49,7 +50,7 @@ __all__ = [
     "write_ensemble",
     "write_observations",
 ]
-_HOMES = dict.fromkeys(["assimilate", "ensemble", "forecast"], "xda.driver")
+_HOMES = dict.fromkeys(["assimilate", "ensemble", "forecast", "hindcast"], "xda.driver")
 _HOMES |= dict.fromkeys(["fit", "load_model"], "xda.models")
 _HOMES |= dict.fromkeys(["Calibration", "calibrate", "load_calibration"], "xda.calibration")
 

@@ -8,7 +8,16 @@ import xarray as xr
 
 from xda import cf
 from xda.observations import Observations, as_observations
-from xda.verification import Dims, departure_table, desroziers, per_variable, scores, sifted
+from xda.support import one_of
+from xda.verification import (
+    BY_LEAD,
+    Dims,
+    departure_table,
+    desroziers,
+    per_variable,
+    scores,
+    sifted,
+)
 
 __all__ = ["Accessor"]
 
@@ -22,6 +31,9 @@ class Accessor:
     but time and the vertical, and `...` for all. Points where the truth or a member is NaN are
     skipped. `truth` is a Dataset or DataArray that covers the ensemble's labels, or `Observations`.
     Lazy input gives a lazy score.
+
+    Forecasts over both a start and a lead time, as from `xda.hindcast`, meet the truth at their
+    valid times. Their scores keep both dimensions by default, and "time" means the start.
     """
 
     def __init__(self, obj: Any) -> None:
@@ -71,6 +83,20 @@ class Accessor:
         """
         score = partial(scores.coverage, seed=seed)
         return self._score(score, truth, dim, "coverage", units=False)
+
+    def by_lead(self, truth: Any, score: str = "skill") -> Any:
+        """The "skill", "spread", "ssr" or "crps" of forecasts at each lead time and level.
+
+        The mean ⟨·⟩ is over their start times and the grid, or the stations.
+        """
+        one_of("score", score, ("skill", "rmse", "spread", "ssr", "crps"))
+        if cf.find_cube(self._obj) is None:
+            raise ValueError("scores by lead need forecasts over both a start and a lead time")
+        return (
+            self.spread(dim=BY_LEAD)
+            if score == "spread"
+            else getattr(self, score)(truth, dim=BY_LEAD)
+        )
 
     def departures(self, obs: Any) -> pd.DataFrame:
         """A table of the reports in `obs`, with values and errors in the state's units.

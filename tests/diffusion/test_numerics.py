@@ -88,7 +88,7 @@ def guided(jacobian, y, solve, calls=None):
             out.register_hook(lambda grad: calls.append(1))
         return out
 
-    def measure(z):
+    def measure(z, sigma=None):
         return Linearised(y - z, identity, identity)
 
     return MMPS(transition_of(denoiser, 1, len(y)), measure, solve)(

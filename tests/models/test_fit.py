@@ -197,7 +197,7 @@ def test_a_state_whose_values_belie_its_units_is_named(fitted):
 def test_a_long_history_goes_through_a_file(monkeypatch):
     ds = xda.ensemble(drifting(3).isel(time=-1), 2)
     expected = xda.forecast(ds, xda.fit(drifting(60), "linear"), steps=1, seed=0)
-    monkeypatch.setattr("xda.models.fitting._history._IN_MEMORY", 0)
+    monkeypatch.setattr("xda.models.fitting._record._IN_MEMORY", 0)
     for module in ("_history", "_climate"):
         monkeypatch.setattr(f"xda.models.fitting.{module}.PIECE", 1000)
     run = xda.forecast(ds, xda.fit(drifting(60).chunk(time=7), "linear"), steps=1, seed=0)
@@ -210,10 +210,6 @@ def test_a_long_history_goes_through_a_file(monkeypatch):
         (drifting(5), "4 whole transitions"),
         (drifting(20).isel(time=0), "needs a time dimension"),
         (drifting(20).isel(time=[0, 1, 1]), "2020-01-02 00:00 twice"),
-        (
-            drifting(20).assign_coords(time=xr.date_range("2000", periods=20, freq="MS")),
-            "months differ",
-        ),
     ],
 )
 def test_a_bad_history_is_named(history, message):

@@ -178,7 +178,7 @@ def test_mmps_is_exact_for_a_gaussian_under_spherical_noise():
             z.flatten(1) @ torch.linalg.pinv(prior + sigma**2 * noise, rtol=1e-9) @ prior
         ).view_as(z)
 
-    def measure(z):
+    def measure(z, sigma=None):
         return Linearised(
             y - z.flatten(1) @ h.T, lambda v: v.flatten(1) @ h.T, lambda w: (w @ h).view_as(z)
         )

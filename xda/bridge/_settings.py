@@ -4,11 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 import xarray as xr
+from torch import Tensor
 
 from xda import cf
 from xda.bridge._layout import Layout
 from xda.support import listing
+
+_HALVINGS = 24  # of a bisection, for single precision
 
 
 def per_value(
@@ -44,3 +48,18 @@ def bounds_of(layout: Layout, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
         name = layout.name_at(int((low > high).argmax()))
         raise ValueError(f"the bounds of {name!r} are reversed")
     return low, high
+
+
+def within_bounds(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """The nearest members x (member, ...) within bounds that keep their mean, if it lies within.
+
+    They are shifted together and then clipped. To clip alone would make rain out of nothing.
+    """
+    mean, reach = x.mean(0), x.amax(0) - x.amin(0)
+    least, most = -reach, reach
+    for _ in range(_HALVINGS):
+        shift = (least + most) / 2
+        over = (x + shift).clamp(low, high).mean(0) > mean
+        least, most = torch.where(over, least, shift), torch.where(over, shift, most)
+    moved = (x + (least + most) / 2).clamp(low, high)
+    return torch.where(((x < low) | (x > high)).any(0), moved, x)

@@ -83,14 +83,17 @@ from xda.cf._quantities import (
     usual_units,
     variant_of,
 )
+from xda.cf._steps import TimeStep, from_number
 from xda.cf._time import (
     TimeAxis,
+    find_cube,
     find_lead,
     find_time,
     find_time_name,
     last_frames,
     time_dim,
     time_variable,
+    valid_times,
 )
 from xda.cf._units import (
     DIFFERENCE,
@@ -118,7 +121,13 @@ from xda.cf._vertical import (
     up_to_surface,
     vertical_field,
 )
-from xda.cf.conventions._dataset import as_dataset, is_stacked, laid_out_like, moving_dim
+from xda.cf.conventions._dataset import (
+    as_dataset,
+    is_stacked,
+    laid_out_like,
+    moving_dim,
+    stacked_units,
+)
 from xda.cf.conventions._fixed import fixed_names, is_marine, masked, sea_masks
 from xda.cf.grids._areas import cell_areas, is_mesh
 from xda.cf.grids._grid import Grid, find_grid, grid_mapping, grid_of

@@ -155,7 +155,8 @@ def member_dim(obj: Labelled) -> str:
     if dim is None:
         raise ValueError(
             f"no member dimension among the dimensions {listing(obj.dims)}: rename yours to "
-            "'member', or repeat one state with xda.ensemble(state, members)"
+            "'member', or make members of one state with xda.ensemble(state, members), and its "
+            "spread= or history= if they are to differ"
         )
     return dim
 

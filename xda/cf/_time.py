@@ -11,6 +11,7 @@ import xarray as xr
 
 from xda.cf._axes import Labelled
 from xda.cf._calendar import calendar_of, match_times, shifted, show, to_number
+from xda.cf._steps import TimeStep
 from xda.cf._units import compatible, convert, units_of
 from xda.support import listing
 
@@ -108,6 +109,42 @@ def find_lead(obj: Labelled) -> str | None:
     return None
 
 
+def find_cube(obj: Labelled) -> tuple[str, str] | None:
+    """The dimensions of start and lead time, if `obj` holds forecasts over both."""
+    plain = (k for k in _LEADS if k in obj.coords and obj.coords[k].dtype.kind in "fiu")
+    lead = find_lead(obj) or next(plain, None)
+    if lead is None or obj.coords[lead].ndim != 1:
+        return None
+    (dim,), coords = obj.coords[lead].dims, obj.coords.variables
+    starts = [
+        str(v.dims[0])
+        for k, v in coords.items()
+        if v.ndim == 1
+        and v.dims[0] != dim
+        and (_is_dated(v) or k == "time" or _START.search(str(k)))
+    ]
+    return (starts[0], str(dim)) if starts else None
+
+
+def valid_times(obj: Labelled, start: str, lead: str) -> np.ndarray:
+    """Those of a cube with these dimensions, as (start, lead)."""
+    name = find_time_name(obj)
+    if name is not None and set(obj.coords[name].dims) == {start, lead}:
+        return obj.coords[name].transpose(start, lead).values
+    labels = obj.coords.to_dataset()
+    labels = labels.drop_dims([d for d in labels.dims if d not in (start, lead)])
+    own = labels[name if name and labels[name].dims == (start,) else start]
+    if own.dtype.kind in "fiu" and not find_lead(obj):
+        return np.round(np.add.outer(own.values, labels[lead].values), 12)
+    if not _is_dated(own.variable) or not (period := find_lead(obj)):
+        raise ValueError(f"cannot add {lead!r} to {start!r}: give the lead time units, such as 'h'")
+    later, seconds = (
+        _months_later if _in_months(obj[period]) else shifted,
+        lead_seconds(obj[period]),
+    )
+    return np.array([[later(t, s[None])[0] for s in seconds] for t in own.values])
+
+
 def lead_seconds(lead: xr.DataArray) -> np.ndarray:
     """A lead time in seconds."""
     units = "s" if lead.dtype.kind == "m" else units_of(lead)
@@ -142,11 +179,14 @@ def _is_dated(variable: xr.Variable) -> bool:
     return variable.dtype.kind == "M"
 
 
-def last_frames(time: TimeAxis, step: float, count: int) -> list[int]:
+def last_frames(time: TimeAxis, step: TimeStep, count: int) -> list[int]:
     """Indices of the latest time and those before it, `step` apart, oldest first."""
-    numbers, offsets = to_number(time.values), -step * np.arange(count - 1, -1, -1)
-    frames = match_times(numbers, numbers.max() + offsets, calendar_of(time.values))
-    if (frames < 0).any():
-        missing = listing(map(show, shifted(time.values[frames[-1]], offsets[frames < 0])))
+    numbers, backs = step.clock(time.values), np.arange(1 - count, 1)
+    order = np.argsort(-to_number(time.values), kind="stable")  # of one month's, the latest counts
+    found = match_times(
+        numbers[order], numbers.max() + step.length * backs, calendar_of(time.values)
+    )
+    if (found < 0).any():
+        missing = listing(map(show, step.after(time.values, backs[found < 0])))
         raise ValueError(f"the model needs {count} frames, and the ensemble lacks {missing}")
-    return list(frames)
+    return [*order[found[:-1]], order[0]]

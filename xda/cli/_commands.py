@@ -6,7 +6,7 @@ from pathlib import Path
 
 import xda
 from xda import cf
-from xda.cli import _inputs
+from xda.cli import _inputs, _models
 from xda.cli._outputs import check_outputs, score_table, write_figure
 from xda.files import check_output, write_result
 from xda.observations import table_format, write_table
@@ -19,7 +19,9 @@ def fit(args: argparse.Namespace) -> None:
     check_outputs([args.output], args.force)
     history = _inputs.period(_inputs.dataset(args.files, args.variables), args.start, args.end)
     names = ("seed", "dt", "frames", "static", "budget", "steps", "checkpoint", "device")
-    options = {name: getattr(args, name) for name in names}
+    options = {name: getattr(args, name) for name in (*names, "forcings")}
+    options["bounds"] = {} if args.bounds == ["none"] else _inputs.bounds(args.bounds)
+    options["base"] = _models.named(args.base)
     xda.fit(history, args.kind, progress=not args.quiet, **options).save(args.output)
     _log.info("wrote %s", args.output)
 
@@ -35,8 +37,6 @@ def calibrate(args: argparse.Namespace) -> None:
 
 def assimilate(args: argparse.Namespace) -> None:
     """`xda assimilate`."""
-    from xda.models import choose_model
-
     check_outputs([args.output, args.departures, args.desroziers], args.force)
     if args.departures:
         departures = table_format(args.departures, args.departures_format, "csv")
@@ -44,19 +44,17 @@ def assimilate(args: argparse.Namespace) -> None:
     if args.write_back and not args.force and any(Path(args.write_back).expanduser().glob("*")):
         raise ValueError(f"{args.write_back} is not empty: pass --force to replace files in it")
     ds, obs = _inputs.dataset(args.files, args.variables), _inputs.observations(args)
-    if bool(args.stats) != str(args.model).endswith(".npz"):
-        raise ValueError("GenCast needs both --model CHECKPOINT.npz and --stats FOLDER")
-    given = xda.models.GenCast.load(args.model, args.stats) if args.stats else args.model
-    model = choose_model(given, ds)
+    model = _models.model(args, ds)
     if args.time is not None:
         at_time = _inputs.period(ds, args.time, args.time)
         ds = at_time if model is None or model.frames == 1 else _inputs.period(ds, None, args.time)
-    if args.members is not None:
-        ds = xda.ensemble(ds, args.members, args.static)
+    ds = _inputs.members(ds, args)
     if args.output:
         check_output(args.output, args.files, ds.sizes[cf.member_dim(ds)])
     with _inputs.client(args.scheduler) as client:
-        options = {name: getattr(args, name) for name in ("until", "seed", "device", "store")}
+        options = {
+            name: getattr(args, name) for name in ("until", "seed", "device", "store", "forcings")
+        }
         options |= {"method": _inputs.method(args, model), "qc": _inputs.quality(args)}
         options |= {"bounds": _inputs.bounds(args.bounds), "progress": not args.quiet}
         posterior = xda.assimilate(ds, obs, model, client=client, **options)
@@ -69,6 +67,23 @@ def assimilate(args: argparse.Namespace) -> None:
     if args.desroziers:
         write_table(posterior.xda.desroziers(obs).reset_index(), args.desroziers, diagnosis)
     _log.info("wrote %s", args.output or args.store or args.write_back)
+
+
+def hindcast(args: argparse.Namespace) -> None:
+    """`xda hindcast`."""
+    check_outputs([args.output], args.force)
+    if args.output:
+        check_output(args.output, None)
+    ds = _inputs.period(_inputs.dataset(args.files, args.variables), args.start, args.end)
+    model, ds = _models.model(args, ds), _inputs.members(ds, args)
+    with _inputs.client(args.scheduler) as client:
+        names = ("steps", "every", "seed", "device", "store", "forcings")
+        options = {name: getattr(args, name) for name in names}
+        options |= {"bounds": _inputs.bounds(args.bounds), "progress": not args.quiet}
+        forecasts = xda.hindcast(ds, model, client=client, **options)
+    if args.output:
+        write_result(forecasts, args.output)
+    _log.info("wrote %s", args.output or args.store)
 
 
 def score(args: argparse.Namespace) -> None:
@@ -92,7 +107,12 @@ def plot(args: argparse.Namespace) -> None:
     check_outputs([args.output], args.force)
     _draw_to_files()
     ds, obs = _inputs.dataset(args.files), _inputs.observations(args) if args.obs else None
-    if args.kind != "departures":
+    if args.kind == "lead":
+        if bool(args.truth) == bool(args.obs):
+            raise ValueError("--kind lead needs either --truth or --obs")
+        truth = _inputs.dataset(args.truth) if args.truth else obs
+        ax = xda.plot.lead(ds, truth, args.variable, level=args.level)
+    elif args.kind != "departures":
         labels = {k: getattr(args, k) for k in ("time", "level", "member", "title", "extent")}
         truth = _inputs.dataset(args.truth) if args.truth else None
         ax = ds.xda.plot(

@@ -48,6 +48,24 @@ def period(ds: xr.Dataset, start: str | None, end: str | None) -> xr.Dataset:
     return ds.isel({time.dim: chosen}) if time.dim else ds
 
 
+def members(ds: xr.Dataset, args: argparse.Namespace) -> xr.Dataset:
+    """`ds`, or the members that the flags make of it."""
+    given = {name: getattr(args, name) for name in ("length", "vertical", "history")}
+    given["spread"] = _one_or_each(args.spread, "--spread")
+    given = {name: value for name, value in given.items() if value is not None}
+    if args.members is not None:
+        limits = bounds(args.bounds)
+        return xda.ensemble(ds, args.members, args.static, bounds=limits, seed=args.seed, **given)
+    if given:
+        raise ValueError(f"--{next(iter(given))} makes members of one state: pass --members too")
+    if cf.find_member(ds) is None:
+        raise ValueError(
+            f"there is no member dimension among {listing(ds.dims)}: pass --members, with --spread "
+            "or --history unless a model's noise will part them"
+        )
+    return ds
+
+
 def pairs(items: list[str] | None, flag: str, bare: bool = False) -> dict[str, str] | None:
     """NAME=VALUE items, which commas may also separate. With `bare`, NAME alone means NAME=NAME."""
     if items is None:

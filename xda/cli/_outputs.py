@@ -42,8 +42,8 @@ def write_figure(figure: Any, path: str) -> None:
 
 
 def score_table(ds: xr.Dataset, truth: Any, *, by_time: bool) -> pd.DataFrame:
-    """Skill, spread, SSR and CRPS by variable and level: at each time, or over the whole run."""
-    dim, time = None, cf.find_time(ds)
+    """Skill, spread, SSR and CRPS by variable, level and lead: at each time, or over all."""
+    dim, time = None, None if cf.find_cube(ds) else cf.find_time(ds)
     if time is not None and time.dim is not None and time.dim not in ds.coords:
         ds = ds.assign_coords({time.dim: time.values}) if time.labelled else ds
     if not by_time:

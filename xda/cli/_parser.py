@@ -36,7 +36,7 @@ def parser() -> argparse.ArgumentParser:
     top.epilog = "Exit codes: 0 done, 1 bad input, 2 bad usage, 130 interrupted."
     top.add_argument("--version", action="version", version=f"xda {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for describe in (_fit, _calibrate, _assimilate, _score, _plot, _demo):
+    for describe in (_fit, _calibrate, _assimilate, _hindcast, _score, _plot, _demo):
         name = describe.__name__[1:]
         purpose, example = _COMMANDS[name]
         command = commands.add_parser(name, help=purpose, description=purpose)
@@ -48,6 +48,7 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+_MODEL = "a file, a bundled name, or MODULE:NAME of a Python object"
 _COMMANDS = {  # each one's purpose, and an example
     "fit": ("Fit a model to a history.", "era5/*.nc --end 2008 --seed 0 -o model.xda"),
     "calibrate": (
@@ -57,6 +58,10 @@ _COMMANDS = {  # each one's purpose, and an example
     "assimilate": (
         "Update an ensemble with observations.",
         "ensemble.grib --obs synop.csv --columns pmer=msl --error '0.6 hPa' -o posterior.nc",
+    ),
+    "hindcast": (
+        "Run forecasts from an ensemble's times, for scores by lead time.",
+        "posterior.nc --model model.xda --steps 5 --every 2 -o forecasts.nc",
     ),
     "score": ("Score an ensemble against a truth or reports.", "posterior.nc --truth era5/*.nc"),
     "plot": ("Draw a map of an ensemble.", "posterior.nc --variable msl --kind spread -o map.png"),
@@ -73,7 +78,10 @@ def _fit(add: _Flags) -> None:
     add.one("--end", "the last time to use")
     add.many("--variables", "default: all", "NAME")
     add.many("--static", "variables that do not evolve", "NAME", default=[])
-    add.one("--dt", "the model's step, such as 12h; default: the history's spacing")
+    add.one("--base", f"learn the error of this model: {_MODEL}", "MODEL")
+    add.many("--forcings", "variables that are given, not predicted", "NAME", default=[])
+    add.many("--bounds", "such as tp=0: or none; default: found in the history", "NAME=LOW:HIGH")
+    add.one("--dt", "the model's step, such as 12h or '1 month'; default: the history's spacing")
     add.one("--frames", "past states that a step sees", type=int, default=1)
     add.one("--budget", "the longest that the fit may take; default: 18 min", default="18 min")
     add.one("--steps", "optimiser steps; default: from the history's length", type=int)
@@ -101,14 +109,12 @@ def _assimilate(add: _Flags) -> None:
     formats = ("csv", "parquet", "netcdf", "ioda", "obs_seq")
     add.one("--departures-format", "default: by the file's name, and else csv", choices=formats)
     add.one("--desroziers", "also write the diagnosed errors of the reports", "CSV")
-    add.one("--model", "a model file or a bundled name; without one, analyse each time")
-    add.one("--stats", "GenCast's statistics; --model is then its checkpoint", "FOLDER")
+    _model(add, "; without one, analyse each time")
     add.one("--time", "the time to start from, or to analyse")
-    add.one("--members", "repeat a single state this many times", type=int)
     add.many("--variables", "of the ensemble; default: all", "NAME")
-    add.many("--static", "not repeated by --members", "NAME", default=[])
     add.one("--until", "the time to cycle to; default: the last observation's")
     add.many("--bounds", "physical bounds, such as q=0:", "NAME=LOW:HIGH")
+    _members(add.group("members from a single state"))
     method = add.group("method")
     method.one("--method", "faapf, letkf, enkf, bpf, ensf, enff or flowdas; default: by the model")
     method.one("--radius", "half-width of the localisation, such as '500 km'")
@@ -124,6 +130,39 @@ def _assimilate(add: _Flags) -> None:
     _running(add)
 
 
+def _hindcast(add: _Flags) -> None:
+    add.many("files", "the analyses to start from", "ENSEMBLE")
+    output = _Flags(add.parser.add_mutually_exclusive_group(required=True))
+    output.one("-o --output", "the forecasts: .nc or .zarr")
+    output.one("--store", "the same, kept start by start; the same command resumes or extends it")
+    add.one("--scheduler", "of a dask cluster, or its scheduler file", "ADDRESS")
+    _model(add, "")
+    add.one("--steps", "of each forecast", type=int, required=True)
+    add.one("--every", "start from every N-th time", "N", type=int, default=1)
+    add.one("--start", "the first time to start from")
+    add.one("--end", "the last")
+    add.many("--variables", "of the ensemble; default: all", "NAME")
+    add.many("--bounds", "physical bounds, such as q=0:", "NAME=LOW:HIGH")
+    _members(add.group("members from single states"))
+    _running(add)
+
+
+def _model(add: _Flags, note: str) -> None:
+    add.one("--model", f"{_MODEL}{note}")
+    add.one("--base", "the base that the model was fitted to, named in the same way", "MODEL")
+    add.one("--stats", "GenCast's statistics; --model is then its checkpoint", "FOLDER")
+    add.many("--forcings", "the variables that the model is given", "FILE")
+
+
+def _members(add: _Flags) -> None:
+    add.one("--members", "make this many; they are equal without --spread or --history", type=int)
+    add.many("--static", "variables that get no members", "NAME", default=[])
+    add.many("--spread", "standard deviation, such as 't2m=1.5 K'", "[NAME=]SIZE")
+    add.one("--length", "over which perturbations correlate, such as '500 km'")
+    add.one("--vertical", "the same in log pressure; default: 0.4", type=float)
+    add.many("--history", "states over time, whose anomalies are the perturbations", "FILE")
+
+
 def _score(add: _Flags) -> None:
     add.many("files", "what is scored", "ENSEMBLE")
     add.many("--truth", "gridded truth; or give --obs", "FILE")
@@ -136,8 +175,8 @@ def _plot(add: _Flags) -> None:
     add.many("files", "what is drawn", "ENSEMBLE")
     add.one("-o --output", "the picture: .png, .pdf or .svg", required=True)
     add.one("--variable", "needed if there are several")
-    kinds = ("mean", "spread", "member", "error", "departures")
-    add.one("--kind", "default: mean", choices=kinds)
+    kinds = ("mean", "spread", "member", "error", "departures", "lead")
+    add.one("--kind", "default: mean; lead is a hindcast's skill against lead time", choices=kinds)
     add.one("--time", "default: the last")
     add.one("--level", "needed if there are several")
     add.one("--member", "a member's label")

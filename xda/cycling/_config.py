@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+import xarray as xr
 
+from xda import cf
 from xda.bridge import Layout, StateDescription
 from xda.filters import Filter
 from xda.matching import ObsTable, TimeSteps
-from xda.models import Model, StepTime
+from xda.models import Forcings, Model, StepTime
 from xda.observations import Observations, QualityControl
 from xda.screening import check_bounds, check_heights
 
@@ -28,6 +30,8 @@ class RunConfig:
     batch: int | None
     bounds: tuple[np.ndarray, np.ndarray] | None
     spacing: float
+    labels: xr.DataArray  # of the members
+    forcings: Forcings | None = None
     steps: list[StepTime] = field(default_factory=list)
     method: Filter | None = None
     observations: list[Observations] = field(default_factory=list)
@@ -63,7 +67,8 @@ class RunConfig:
     def match(self, table: ObsTable) -> ObsTable:
         """`table`, matched to the steps and checked as far as can be without a forecast."""
         times = np.array([step.numeric_end for step in self.steps])
-        table.match(TimeSteps(times, self.spacing, times[0] - self.spacing if self.model else None))
+        origin = float(cf.to_number(self.steps[0].start)) if self.model else None
+        table.match(TimeSteps(times, self.spacing, origin))
         if self.qc is not None and self.qc.height is not None:
             check_heights(table, self.qc.height)
         if self.qc is not None and self.bounds is not None:

@@ -37,7 +37,10 @@ class Cycle:
     ) -> None:
         self.config, self.comm, layout = config, comm, config.layout
         self.device = device = choose_device(config.device)
-        dynamics = Dynamics(config.model, layout, device, config.batch) if config.model else None
+        dynamics = None
+        if config.model is not None:
+            given = config.batch, config.labels, config.forcings
+            dynamics = Dynamics(config.model, layout, device, *given)
         self.workspace = Workspace(layout, device, dynamics, config.bounds, config.categories)
         purpose = "assimilate" if config.method else "forecast"
         self.noise = Noise.seeded(config.seed, purpose, config.members, device).take(comm.local)
@@ -100,7 +103,7 @@ class Cycle:
 
     def _record(self, analysis: Particles, step: Step, k: int) -> StepResult:
         """Keep the analysis, both as the filter carries it and with equal weights."""
-        history = self.workspace.bounded(analysis.history[:, -self.config.frames :])
+        history = self.workspace.bounded(analysis.history[:, -self.config.frames :], self.comm)
         self.particles = self._resampled = replace(analysis, history=history)
         weights = None
         if analysis.log_weights is not None:

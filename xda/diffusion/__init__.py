@@ -1,7 +1,7 @@
 """Internal: samplers, guidance, solvers and networks. Nothing here imports xarray."""
 
-from xda.diffusion._batched import dot, evenly, ratio
-from xda.diffusion._covariance import Covariance
+from xda.diffusion._batched import batches, dot, evenly, ratio
+from xda.diffusion._covariance import Covariance, fit_covariance
 from xda.diffusion._guidance import DPS, MMPS, CovarianceGuidance, Solve
 from xda.diffusion._measurement import (
     DENSE_LIMIT,

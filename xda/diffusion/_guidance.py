@@ -46,7 +46,7 @@ class CovarianceGuidance(Denoiser):
     def _observe(
         self, clean: Tensor, sigma: float, noise: Noise | None
     ) -> tuple[Tensor, Linearised, Tensor]:
-        obs = self.measure(clean)
+        obs = self.measure(clean, sigma)
         if noise is None:
             return clean, obs, obs.residual
         scatter = self._scatter(sigma, noise)

@@ -40,7 +40,7 @@ class Linearised:
     factors: SharedFactors | None = None
 
 
-Measurement = Callable[[Tensor], Linearised]
+Measurement = Callable[[Tensor, float], Linearised]  # about an estimate of z₀ from a noise level
 
 
 class Innovations:

@@ -34,6 +34,16 @@ class WhiteNoise:
         return v
 
 
+class Link(Protocol):
+    """A rising function of each value, which is the identity outside some `channels`."""
+
+    channels: Tensor
+
+    def __call__(self, latent: Tensor) -> Tensor:
+        """The state (..., channel, *grid)."""
+        ...
+
+
 @dataclass(frozen=True, eq=False)
 class Transition:
     """next = mean + scale · z for each member, where z has mean zero and is known by its denoiser.
@@ -55,6 +65,7 @@ class Transition:
     gaussian: bool = False  # whether z is exactly N(0, covariance)
     dtype: torch.dtype = torch.float32  # of z
     law: NoiseLaw = field(default_factory=WhiteNoise)
+    _link: Link | None = None  # with one, next = link(mean + scale · z)
 
     def __post_init__(self) -> None:
         if not all(isinstance(part, Tensor) for part in (self.mean, self.scale, self.condition)):
@@ -80,7 +91,13 @@ class Transition:
 
     def state(self, z: Tensor) -> Tensor:
         """The next state in the model's units."""
-        return self.mean + self.scale * z
+        latent = self.mean + self.scale * z
+        return latent if self._link is None else self._link(latent)
+
+    @property
+    def _centre(self) -> Tensor:
+        """The next state at z = 0."""
+        return self.mean if self._link is None else self._link(self.mean)
 
 
 class Denoiser:

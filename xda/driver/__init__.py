@@ -1,4 +1,5 @@
 """Internal: from the arguments of `assimilate` and `forecast` to a labelled result."""
 
-from xda.driver._repeat import ensemble
+from xda.driver._ensemble import ensemble
+from xda.driver._hindcast import hindcast
 from xda.driver._run import assimilate, forecast

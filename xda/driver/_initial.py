@@ -1,5 +1,7 @@
 """The values that a run starts from, read a few members at a time."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -7,7 +9,8 @@ from xda import cf
 from xda.bridge import LabelledEnsemble, Layout, model_places, plain_ensemble
 from xda.cycling import Chunk
 from xda.driver._restart import RestartCoordinates
-from xda.models import Model, check_climate_range
+from xda.files import opened
+from xda.models import Forcings, Model, as_forcings, check_climate_range
 from xda.support import EnsembleWarning, listing, warn
 
 
@@ -19,8 +22,20 @@ class InitialEnsemble(LabelledEnsemble):
 
     frames_back = 0  # without a model, the earlier times that come with each
 
-    def __init__(self, given: xr.Dataset, model: Model | None) -> None:
+    def __init__(self, given: xr.Dataset, model: Model | None, forcings: Any = None) -> None:
         ds = plain_ensemble(given)
+        forcings = None if forcings is None else as_forcings(opened(forcings))
+        model = _with_forcings(model, forcings)
+        each = {
+            k: cf.match_variable(k, ds.data_vars) for k in (model._forcing_names if model else ())
+        }
+        member, time = cf.member_dim(ds), cf.time_dim(ds)
+        self._forced = {  # the ensemble's own variables that are given from now on
+            name: ds[own].isel({member: 0, time: 0}, drop=True, missing_dims="ignore")
+            for name, own in each.items()
+            if own
+        }
+        ds = ds.drop_vars([own.name for own in self._forced.values()])
         super().__init__(
             ds if model is None else _keep_model_variables(_with_time(ds, model), model)
         )
@@ -29,7 +44,7 @@ class InitialEnsemble(LabelledEnsemble):
         if model is not None:
             assert self.time is not None
             needed = model.frames - len(self.restart.past)
-            self._frames = cf.last_frames(self.time, model._dt, needed)
+            self._frames = cf.last_frames(self.time, model._time_step, needed)
         sample = self._values(slice(1), 0)[0]
         if model is not None:  # a cell that any frame masks stays masked
             sample = np.where(np.isnan(sample).any(0), np.nan, sample[-1])
@@ -44,6 +59,28 @@ class InitialEnsemble(LabelledEnsemble):
             one = self.layout.unpack(sample[None], [self.member], **{self.time.name: self.origin})
             self.model = model.adapt(one)
             check_climate_range(self.model, self.layout)
+        self.labels, self.forcings = self.ds[self.member].copy(), None
+        self.labels = self.labels.drop_vars(
+            [k for k, v in self.labels.coords.items() if not v.ndim]
+        )
+        if self.model is not None and forcings is not None:
+            own = self.model._layout.template, self.model._forcing_names, self.model._time_step
+            self.forcings = Forcings(forcings, *own, self.labels)
+
+    def with_forcings(self, result: xr.Dataset) -> xr.Dataset:
+        """`result`, with the ensemble's variables that were forcings; NaN where none is given."""
+        time = cf.find_time(result)
+        for name, like in self._forced.items() if self.forcings else ():
+            assert self.forcings is not None and time is not None
+            frames, own = self.forcings.frames(time.values), self.forcings.template[name]
+            values = self.forcings.read(frames)[name].astype(np.result_type(like.dtype, "f4"))
+            values[frames < 0] = np.nan
+            array = xr.DataArray(values, own.coords, (time.dim, self.member, *own.dims))
+            array = array.squeeze(self.member) if values.shape[1] == 1 else array
+            array = cf.conform(array, like, f"the forcing {name!r}", [time.dim, self.member])
+            variable = cf.convert(array.variable, cf.units_of(own), cf.units_of(like), name)
+            result[like.name] = variable.dims, variable.data, like.attrs
+        return result
 
     def read(self, members: slice, step: int = 0) -> Chunk:
         """Some members before the first step or, without a model, before step `step`."""
@@ -68,6 +105,20 @@ class InitialEnsemble(LabelledEnsemble):
         parts = [*self.restart.past, *(ds.isel({dim: k}) if dim in ds.dims else ds for k in frames)]
         parts = [part.isel({self.member: members}) for part in parts]
         return np.stack([self.layout.pack(part, [self.member]) for part in parts], 1)
+
+
+def _with_forcings(model: Model | None, forcings: xr.Dataset | None) -> Model | None:
+    if forcings is None:
+        if model is not None and model._forcing_names:
+            raise ValueError(
+                f"the model is forced by {listing(model._forcing_names)}: pass forcings="
+            )
+        return model
+    if model is None:
+        raise ValueError("forcings drive a model: pass one")
+    if not (model := model._forced(forcings))._forcing_names:
+        raise ValueError("this model takes no forcings: fit it with forcings=, or pass none")
+    return model
 
 
 def _with_time(ds: xr.Dataset, model: Model) -> xr.Dataset:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 import xarray as xr
 
@@ -35,6 +36,7 @@ def assimilate(
     error: Any = None,
     qc: bool | QualityControl = True,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    forcings: Any = None,
     until: Any = None,
     seed: int | None = None,
     device: str | torch.device | None = None,
@@ -59,6 +61,8 @@ def assimilate(
         error: standard deviations, as for `Observations`. They replace those of `obs`.
         qc: True, False or a `QualityControl`.
         bounds: `(low, high)` by variable, each a number, a string with units, or None.
+        forcings: a Dataset, or paths, with the variables that the model is given rather than
+            predicts, at the start of every step. One without a time is held fixed.
         until: the time to cycle to, in place of the last observation's.
         seed: draws are keyed by seed, time and member. The result records the seed.
         device: by default CUDA if there is one.
@@ -80,7 +84,7 @@ def assimilate(
             raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
     if not isinstance(qc, bool | QualityControl | None):
         raise TypeError(f"qc must be True, False or an xda.QualityControl, not {qc!r}")
-    initial = InitialEnsemble(ds, choose_model(model, ds))
+    initial = InitialEnsemble(ds, choose_model(model, ds), forcings)
     config, model = _configure(initial, seed, device, batch_size, bounds), initial.model
     method = named_filter(method, model)
     method.check(model, config.members)
@@ -105,6 +109,7 @@ def forecast(
     steps: int,
     seed: int | None = None,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    forcings: Any = None,
     device: str | torch.device | None = None,
     store: str | os.PathLike[str] | None = None,
     client: Any = None,
@@ -117,7 +122,7 @@ def forecast(
     model = choose_model(model, ds)
     if model is None:
         raise ValueError("a forecast needs a model: pass one")
-    initial = InitialEnsemble(ds, model)
+    initial = InitialEnsemble(ds, model, forcings)
     config = _configure(initial, seed, device, batch_size, bounds)
     options = Options(None, seed is not None, store, client, progress)
     return cf.laid_out_like(_execute(config, initial, None, whole("steps", steps), options), given)
@@ -138,6 +143,8 @@ def _configure(
         batch=None if batch is None else whole("batch_size", batch),
         bounds=bounds_of(ensemble.layout, bounds) if bounds else None,
         spacing=ensemble.spacing if model is None else model._dt,
+        labels=ensemble.labels,
+        forcings=ensemble.forcings,
     )
 
 
@@ -166,6 +173,8 @@ def _execute(
         # A store that is longer than this call stays so, and lends its seed to a call without one.
         done = len(store.entries) if store else 0
         config = replace(config, steps=step_times(initial, config.model, max(steps, done)))
+        if config.forcings is not None and config.model is not None:
+            config.forcings.check(np.array([s.start for s in config.steps]), config.model._masked)
         if store and store.seed is not None and not options.seeded:
             config = replace(config, seed=store.seed)
         if table is not None:
@@ -194,4 +203,4 @@ def _execute(
             run_cycles(initial.read, executor, store, log, options.progress)
             result = store.finish(steps)
     log.close()
-    return result
+    return initial.with_forcings(result)

@@ -34,14 +34,16 @@ def step_times(ensemble: LabelledEnsemble, model: Model | None, steps: int) -> l
         return [
             StepTime(t, t, n, calendar) for t, n in zip(own, ensemble.numeric_times, strict=True)
         ]
-    times = cf.shifted(ensemble.origin, model._dt * np.arange(steps + 1))
+    assert ensemble.time is not None
+    times = model._time_step.after(ensemble.time.values, np.arange(steps + 1))
+    times[0] = ensemble.origin
     numbers = cf.to_number(times)
     return [StepTime(times[k], times[k - 1], numbers[k], calendar) for k in range(1, steps + 1)]
 
 
 def count_steps(ensemble: LabelledEnsemble, model: Model, table: ObsTable, until: Any) -> int:
     """The number of steps to the last observation, or to `until`."""
-    assert ensemble.calendar is not None
+    assert ensemble.calendar is not None and ensemble.time is not None
     if not all(own.timed for own in table.sets):
         raise ValueError("cycling needs observations with a time coordinate")
     origin, times = ensemble.numeric_times.max(), table.times()
@@ -59,7 +61,8 @@ def count_steps(ensemble: LabelledEnsemble, model: Model, table: ObsTable, until
     if until is not None:
         end, slack = cf.parse_time(until, ensemble.calendar, "until"), 0
         times = np.append(times[times < end], end)
-    steps = math.floor((times[-1] + slack - origin) / model._dt + _ROUNDING) if times.size else 0
+    reached = model._time_step.count(ensemble.time.values, times[-1] + slack) if times.size else 0
+    steps = math.floor(reached + _ROUNDING)
     if steps < 1:
         cause = "no observation lies" if until is None else f"until = {until!r} is not"
         start = cf.show(ensemble.origin)

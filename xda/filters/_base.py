@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from xda import cf
-from xda.bridge import Layout, to_tensor
+from xda.bridge import Layout, to_tensor, within_bounds
 from xda.diffusion import Noise, SharedFactors
 from xda.filters._communicator import Communicator
 from xda.filters.kalman._localisation import Localisation
-from xda.models import Context, Dynamics, Model, StepTime
+from xda.models import COPIED, Context, Dynamics, Model, StepTime
 from xda.operators import ObservingNetwork, ObsSpace
 
 
@@ -44,8 +44,21 @@ class Particles:
 
     def resampled(self, ancestors: Tensor, comm: Communicator) -> "Particles":
         """Equally weighted copies of `ancestors`, which are counted over the whole ensemble."""
-        hidden = {name: comm.take(value, ancestors) for name, value in self.hidden.items()}
+        hidden = resampled_hidden(self.hidden, ancestors, comm)
         return Particles(comm.take(self.history, ancestors), None, hidden)
+
+
+def resampled_hidden(
+    hidden: dict[str, Tensor], ancestors: Tensor, comm: Communicator
+) -> dict[str, Tensor]:
+    """The hidden state of the copies of `ancestors`, which are told so if the model asks."""
+    hidden = {name: comm.take(value, ancestors) for name, value in hidden.items()}
+    if COPIED in hidden:
+        later = np.ones(len(ancestors), bool)
+        later[np.unique(ancestors.cpu().numpy(), return_index=True)[1]] = False
+        flags = hidden[COPIED]
+        hidden[COPIED] = flags.maximum(to_tensor(later[comm.local], flags.device, flags.dtype))
+    return hidden
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +98,16 @@ class Workspace:
         self.localisation = Localisation(layout, self.space)
         self.factors: WeakKeyDictionary[ObservingNetwork, SharedFactors] = WeakKeyDictionary()
 
-    def bounded(self, x: Tensor) -> Tensor:
-        """States (..., size) within the declared bounds, and their directions within one turn."""
+    def bounded(self, x: Tensor, comm: Communicator) -> Tensor:
+        """Members within the model's and the caller's bounds, with directions within one turn."""
+        if self.dynamics is not None and self.dynamics.bounds:
+            low, high = self.dynamics.bounds
+            strays = comm.gather(((x < low) | (x > high)).flatten(0, 1).any(0)[None]).any(0)
+            if len(places := strays.nonzero()[:, 0]):
+                ends = (end[places].expand_as(x[..., places]) for end in (low, high))
+                packed = torch.stack([x[..., places], *ends], 1)
+                inside = comm.by_slices(packed, lambda p: within_bounds(*p.unbind(1))[:, None])
+                x = x.index_copy(-1, places, inside[:, 0])
         if len(self._turns):
             x = x.index_copy(-1, self._directions, x[..., self._directions] % self._turns)
         return x.clamp(*self._bounds) if self._bounds else x
@@ -217,7 +238,10 @@ class Filter:
     def check(self, model: Model | None, members: int) -> None:
         """Raise, before any work, if this filter cannot run `model` with that many members."""
         if members < 2:
-            raise ValueError(f"{type(self).__name__} needs at least 2 members, not {members}")
+            raise ValueError(
+                f"{type(self).__name__} needs at least 2 members, not {members}: make more of one "
+                "state with xda.ensemble(state, members, spread=) or its history="
+            )
 
     def forecast(self, particles: Particles, step: Step) -> Forecast:
         """From the last analysis to the background; by default, one step of the model."""

@@ -37,11 +37,16 @@ class Context:
         hidden: the model's hidden state: tensors, members first, by name. It is empty at the
             first step. Whatever a step leaves in it comes back with the same member at the next,
             through resampling, workers and restarts.
+        forcings: the model's forcings at the step's start, by name. Each has the members first,
+            and then its dimensions and units in the template.
+        members: the labels that the ensemble gives these members.
     """
 
     time: StepTime
     noise: Noise
     hidden: dict[str, Tensor] = field(default_factory=dict)
+    forcings: dict[str, Tensor] = field(default_factory=dict)
+    members: xr.DataArray | None = None
 
 
 class Model:
@@ -53,8 +58,10 @@ class Model:
 
     Args:
         template: a state, or an ensemble, with the model's variables, labels and units.
-        dt: the length of a step: a string such as "6h", a timedelta, or a plain number.
+        dt: the length of a step: text such as "6h" or "1 month", a timedelta, or a plain number.
         static: variables of `template` that do not evolve, and so are no channels.
+        forcings: variables of `template` that a run's `forcings=` gives at each step. They are no
+            channels either.
 
     Attributes:
         frames: how many past states a step needs.
@@ -62,6 +69,12 @@ class Model:
     """
 
     frames = 1
+    _forcing_names: tuple[str, ...] = ()
+    _staged = False  # whether `_staged_inputs` does work that a filter should not repeat
+    _state_bounds: tuple[np.ndarray, np.ndarray] | None = (
+        None  # of its states, which they broadcast to
+    )
+    _tails = np.zeros(())  # how far a skewed value may lie from any forecast; it broadcasts too
     sampler: str | Sampler | None = None
     _name: str | None = None  # of a bundled model
     _title: str | None = None  # for the repr
@@ -77,13 +90,25 @@ class Model:
     )
 
     def __init__(
-        self, template: xr.Dataset | Layout, dt: Any, *, static: str | Iterable[str] = ()
+        self,
+        template: xr.Dataset | Layout,
+        dt: Any,
+        *,
+        static: str | Iterable[str] = (),
+        forcings: str | Iterable[str] = (),
     ) -> None:
+        self._time_step = cf.TimeStep.parse(dt, "dt")
+        self._forcing_names = tuple(as_names(forcings)) or self._forcing_names
         if not isinstance(template, Layout):
-            template = Layout.of(template, as_names(static), "the template")
+            time = cf.find_time(cf.as_dataset(template, "the template"))
+            self._time_step = (
+                self._time_step.like(time.values) if time and time.dim else self._time_step
+            )
+            template = Layout.of(
+                template, [*as_names(static), *self._forcing_names], "the template"
+            )
         self._layout = template
-        self._dt, self._dated = cf.duration(dt, "dt")
-        positive("dt", self._dt)
+        self._dt, self._dated = positive("dt", self._time_step.length), self._time_step.dated
 
     @property
     def template(self) -> xr.Dataset:
@@ -94,6 +119,8 @@ class Model:
     @property
     def dt(self) -> np.timedelta64 | float:
         """The length of a step."""
+        if self._time_step.months:
+            return np.timedelta64(self._time_step.months, "M")
         return np.timedelta64(round(self._dt * 1e6), "us") if self._dated else self._dt
 
     def step(self, past: Tensor, context: Context) -> Tensor:
@@ -104,6 +131,24 @@ class Model:
         """The distribution of the next state, as its mean and a denoiser of the rest."""
         needed = "transition, as it names a sampler" if self.sampler else "step or transition"
         raise NotImplementedError(f"{type(self).__name__} must override {needed}")
+
+    def _staged_inputs(self, past: Tensor, context: Context) -> Tensor:
+        """The first stage of a `_staged` transition: frames that a Kalman update may move."""
+        raise NotImplementedError
+
+    def _from_inputs(self, inputs: Tensor, context: Context) -> Transition:
+        """The second stage, which is cheap and leaves the hidden state alone."""
+        raise NotImplementedError
+
+    def _without_noise(self, past: Tensor, context: Context) -> Tensor:
+        """The next state without the model's noise, where that can be left out."""
+        if self.sampler is None:
+            return type(self).step(self, past, context)
+        return self.transition(past, context)._centre
+
+    def _forced(self, given: xr.Dataset) -> Self:
+        """This model, or a copy that takes some of the `given` variables as its forcings."""
+        return self
 
     def complete(self, ds: xr.Dataset) -> xr.Dataset:
         """The ensemble `ds`, with any variable added that the model predicts but does not read."""
@@ -132,9 +177,11 @@ class Model:
         state = self._layout.template[self._layout.names]
         sizes = ", ".join(f"{dim}: {size}" for dim, size in state.sizes.items())
         step = f"{self._dt / 3600:g} h" if self._dated else f"{self._dt:g}"
+        step = str(self._time_step.text) if self._time_step.months else step
         own = [f"{k} [{units}]" if (units := cf.units_of(v)) else str(k) for k, v in state.items()]
         lines = [f"variables: {', '.join(own)}", f"sizes: {sizes or 'scalar'}"]
         lines.append(f"step: {step}, from {counted(self.frames, 'past frame')}")
+        lines += [f"forcings: {', '.join(self._forcing_names)}"] if self._forcing_names else []
         return "\n  ".join([f"<xda {self._title or type(self).__name__}>", *lines])
 
 

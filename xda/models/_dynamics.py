@@ -6,24 +6,36 @@ from typing import Any
 
 import numpy as np
 import torch
+import xarray as xr
 from torch import Tensor
 
 from xda.bridge import Layout, Translation, model_places, to_tensor
 from xda.diffusion import Transition
-from xda.models._base import Context, Model
+from xda.models._base import Context, Model, StepTime
+from xda.models._forcings import Forcings
 from xda.support import EnsembleWarning, listing, warn
 
 _BATCH_BYTES = 1_000_000_000  # working memory of one batch, which any laptop has
 
 Hidden = dict[str, Tensor]
+# Hidden state of this name is a flag, which resampling raises in all but one copy of a member.
+COPIED = "is_copy"
 
 
 class Dynamics:
     """Steps histories of shape (member, frame, size), whose newest frame is last."""
 
     def __init__(
-        self, model: Model, state: Layout, device: torch.device, batch: int | None
+        self,
+        model: Model,
+        state: Layout,
+        device: torch.device,
+        batch: int | None,
+        members: xr.DataArray,
+        forcings: Forcings | None,
     ) -> None:
+        self._members, self._forcings = members, forcings
+        self._given: tuple[StepTime, dict[str, Tensor]] | None = None
         self.model = model = model.to(device)
         self.translation = Translation(state, model._layout, device)
         unknown = state.valid[model_places(state, model._layout)] & ~model._layout.valid
@@ -39,8 +51,24 @@ class Dynamics:
     @cached_property
     def climate_spread(self) -> Tensor:
         """Each value's standard deviation in the model's climate, or 0 where that is unknown."""
-        scale = to_tensor(self.model._climate_spread.astype(self._dtype), self._device)
-        return self.translation.tangent(scale.expand(1, *self.model._layout.shape))[0].contiguous()
+        return self._as_change(self.model._climate_spread)
+
+    @cached_property
+    def tails(self) -> Tensor:
+        """How far each skewed value may lie from any forecast of it; 0 for the others."""
+        return self._as_change(self.model._tails)
+
+    @cached_property
+    def bounds(self) -> list[Tensor]:
+        """The lowest and highest state of the model, if it has any."""
+        return [self.translation.to_state(self._one(b))[0] for b in self.model._state_bounds or ()]
+
+    def _one(self, values: np.ndarray) -> Tensor:
+        one = to_tensor(values.astype(self._dtype), self._device)
+        return one.expand(1, *self.model._layout.shape)
+
+    def _as_change(self, values: np.ndarray) -> Tensor:
+        return self.translation.tangent(self._one(values))[0].contiguous()
 
     def batches(self, count: int) -> list[slice]:
         """The members, in groups that fit in memory."""
@@ -48,7 +76,7 @@ class Dynamics:
 
     def step(self, history: Tensor, context: Context) -> tuple[Tensor, Hidden]:
         """A draw of each member's next state, of shape (member, size), and its hidden state."""
-        steps, hidden = self._in_batches(type(self.model).step, history, context)
+        steps, hidden = self._in_batches(type(self.model).step, self._past(history), context)
         if not isinstance(steps[0], Tensor):
             raise TypeError(f"the model's step must give a tensor, not {type(steps[0]).__name__}")
         states = steps[0] if len(steps) == 1 else torch.cat(steps)
@@ -58,27 +86,59 @@ class Dynamics:
 
     def transition(self, history: Tensor, context: Context) -> tuple[Transition, Hidden]:
         """The next state's distribution in the model's layout, and the hidden state."""
-        parts, hidden = self._in_batches(type(self.model).transition, history, context)
-        each = [part._by_member for part in parts]
-        joined: Any = {name: torch.cat([own[name] for own in each]) for name in each[0]}
-        return replace(parts[0], **joined), hidden
+        parts, hidden = self._in_batches(type(self.model).transition, self._past(history), context)
+        return _joined(parts), hidden
+
+    def inputs(self, history: Tensor, context: Context) -> tuple[Tensor, Hidden]:
+        """A staged model's inputs, laid out like a history, and the hidden state."""
+        parts, hidden = self._in_batches(
+            type(self.model)._staged_inputs, self._past(history), context
+        )
+        frames = torch.cat(parts)
+        return self.to_state(frames.flatten(0, 1)).unflatten(0, frames.shape[:2]), hidden
+
+    def from_inputs(self, inputs: Tensor, context: Context) -> Transition:
+        """The transition that follows from `inputs`."""
+        return _joined(self._in_batches(type(self.model)._from_inputs, inputs, context)[0])
 
     def to_state(self, x: Tensor) -> Tensor:
         """States in the model's layout as vectors, with the ensemble's own mask."""
         x = self.translation.to_state(x)
         return x if self._mask is None else x + self._mask
 
-    def _in_batches(self, call: Any, history: Tensor, context: Context) -> tuple[list[Any], Hidden]:
+    def _past(self, history: Tensor) -> Tensor:
+        return history[:, -self.model.frames :]
+
+    def _in_batches(self, call: Any, frames: Tensor, context: Context) -> tuple[list[Any], Hidden]:
         results, after = [], []
-        for part in self.batches(len(history)):
+        for part in self.batches(len(frames)):
             # Copies, as a model may work in place, and a step may be taken twice.
-            past = self.translation.to_model(history[part, -self.model.frames :]).clone()
+            past, noise = self.translation.to_model(frames[part]).clone(), context.noise.take(part)
             hidden = {name: value[part].clone() for name, value in context.hidden.items()}
-            own = Context(context.time, context.noise.take(part), hidden)
+            forcings = {
+                name: value[to_tensor(noise.members % len(value), self._device)]
+                for name, value in self._forcings_of(context.time).items()
+            }
+            members = self._members[noise.members[0] : noise.members[-1] + 1]
+            own = Context(context.time, noise, hidden, forcings, members)
             results.append(call(self.model, past, own))
             after.append(hidden)
             _check_hidden(hidden, len(past), after[0])
         return results, {name: torch.cat([own[name] for own in after]) for name in after[0]}
+
+    def _forcings_of(self, time: StepTime) -> dict[str, Tensor]:
+        if self._forcings is None:
+            return {}
+        if self._given is None or self._given[0] is not time:
+            values = self._forcings.at(time.start)
+            self._given = time, {k: to_tensor(v, self._device) for k, v in values.items()}
+        return self._given[1]
+
+
+def _joined(parts: list[Transition]) -> Transition:
+    each = [part._by_member for part in parts]
+    joined: Any = {name: torch.cat([own[name] for own in each]) for name in each[0]}
+    return replace(parts[0], **joined)
 
 
 def _check_hidden(hidden: Hidden, members: int, first: Hidden) -> None:

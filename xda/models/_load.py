@@ -1,18 +1,22 @@
 """Models from files, and those that come with the package."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from xda import cf
 from xda.bridge import Layout, is_reduced
 from xda.diffusion import Covariance
 from xda.models._base import Model
+from xda.models.fitting._anamorphosis import Anamorphosis
+from xda.models.fitting._base_model import BaseModel, Trial
 from xda.models.fitting._climate import Climate
 from xda.models.fitting._file import decode_dataset, read_file
-from xda.models.fitting._fitted import KINDS, FittedModel
+from xda.models.fitting._fitted import KINDS, FittedModel, Learnt
 from xda.support import listing
 
 _BUNDLED = Path(__file__).parent / "bundled"
@@ -23,12 +27,17 @@ def bundled_names() -> list[str]:
     return sorted(path.stem for path in _BUNDLED.glob("*.safetensors"))
 
 
-def load_model(path_or_name: str | os.PathLike[str], *, precision: str = "float32") -> Model:
+def load_model(
+    path_or_name: str | os.PathLike[str], *, precision: str = "float32", base: Any = None
+) -> Model:
     """Read what `model.save` wrote, or a bundled model by its name. No code is run.
 
     A string that is a bundled name means the bundled model; write "./name" for a file so called.
     With `precision="bfloat16"` the networks multiply in 16 bits, which is faster on recent
     processors.
+
+    A model from `fit(base=)` needs the same `base` again. That is checked by repeating up to two
+    of the forecasts which it made for the fit.
     """
     reduced = is_reduced(precision)
     name = str(path_or_name) if path_or_name in bundled_names() else ""
@@ -39,25 +48,56 @@ def load_model(path_or_name: str | os.PathLike[str], *, precision: str = "float3
         )
     description, arrays = read_file(path)
     try:
-        model = _assemble(description, arrays, name)
+        parts = _parts(description, arrays)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"the model file {path} is damaged: {error!r:.200}") from None
+    if parts["learnt"].emulator.anchored != (base is not None):
+        if base is None:
+            raise ValueError(
+                f"the model {path} corrects a base, which files never hold: pass base="
+            )
+        raise ValueError(f"the model {path} was fitted without a base, so it takes none")
+    if base is not None:
+        base = BaseModel(as_base(base), parts["layout"], parts["step"], parts["forcings"])
+    model = FittedModel(**parts, name=name, base=base)
+    if not all(trial.matches(base, model._error) for trial in parts["trials"]):
+        raise ValueError(
+            f"the model {path} was fitted to another base: this one gives other forecasts from the "
+            "same states. Pass the base that it was fitted to, or fit again"
+        )
     for network in model._emulator.networks:
         network.reduced = reduced
     return model
 
 
-def _assemble(description: Any, arrays: dict[str, np.ndarray], name: str) -> FittedModel:
+def as_base(base: Any) -> Any:
+    """A base, loaded if it is given by its name or path."""
+    return load_model(base) if isinstance(base, str | os.PathLike) else base
+
+
+def _parts(description: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """The arguments of a `FittedModel` that its file holds."""
     layout = Layout(decode_dataset(description["template"], arrays), description["variables"])
-    climate = Climate(**description["climate"])
     emulator = KINDS[description["kind"]](**description["emulator"])
     emulator.covariance = Covariance(layout.shape, **description["covariance"])
     emulator.scale = torch.from_numpy(arrays["emulator/scale"])  # by channel, or by point
-    for prefix, module in (("climate/", climate), ("emulator/", emulator)):
-        own = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+    drivers, link = description.get("drivers"), description.get("link")
+    learnt = Learnt(
+        Climate(**description["climate"]),
+        emulator,
+        drivers and Climate(**drivers),
+        link and Anamorphosis(link, layout.shape),
+    )
+    for prefix, module in learnt.modules.items():
+        own = {k.partition("/")[2]: v for k, v in arrays.items() if k.startswith(f"{prefix}/")}
         module.load_state_dict({k: torch.from_numpy(v) for k, v in own.items()})
-    origin = description.get("origin", "")
-    return FittedModel(layout, description["dt"], climate, emulator, origin, name)
+    trials = [
+        Trial(**trial | {"arrays": {name: arrays[f"trial{k}/{name}"] for name in trial["arrays"]}})
+        for k, trial in enumerate(description.get("trials", ()))
+    ]
+    step = replace(cf.TimeStep.parse(description["dt"], "dt"), anchor=description.get("anchor"))
+    labels = {"origin": description.get("origin", ""), "forcings": description.get("forcings", ())}
+    return {"layout": layout, "step": step, "learnt": learnt, "trials": trials, **labels}
 
 
 def choose_model(model: Any, ds: Any) -> Model | None:

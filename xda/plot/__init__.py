@@ -1,8 +1,17 @@
 """Maps and charts. Each returns its matplotlib axes."""
 
-from xda.plot._charts import coverage, ess, predictive_check, rank_histogram, scores
+from xda.plot._charts import coverage, ess, lead, predictive_check, rank_histogram, scores
 from xda.plot._map import map
 from xda.plot._monitor import departures
 from xda.plot._projection import coastlines
 
-__all__ = ["coverage", "departures", "ess", "map", "predictive_check", "rank_histogram", "scores"]
+__all__ = [
+    "coverage",
+    "departures",
+    "ess",
+    "lead",
+    "map",
+    "predictive_check",
+    "rank_histogram",
+    "scores",
+]

@@ -15,6 +15,7 @@ from xda.support import one_of
 
 _SCORES = {"skill": "RMSE", "spread": "spread", "ssr": "spread over RMSE", "crps": "CRPS"}
 _DASHED = {"linestyle": "--", "linewidth": 1}
+_IN_HOURS = 72  # the longest lead time that is not shown in days
 
 
 def _runs(
@@ -85,12 +86,46 @@ def scores(
         if score == "skill" and run.sizes[cf.member_dim(run)] > 1:
             _over_time(ax, run, run.xda.spread()[name], color=line.get_color(), **_DASHED)
         ax.set_ylabel(with_units(f"{_SCORES[score]} of {name}", cf.units_of(values)))
-    if score == "skill":
+    return _finished(ax, score, score == "skill")
+
+
+def _finished(ax: Any, score: str, spreads: bool) -> Any:
+    if spreads:
         ax.plot([], [], color="black", label="spread", **_DASHED)
     if score == "ssr":
         ax.axhline(1, color="0.5", linewidth=0.8)
     ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     return _legend(ax)
+
+
+def lead(
+    runs: Any,
+    truth: Any,
+    variable: str | None = None,
+    score: str = "skill",
+    *,
+    level: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw a score against lead time, as `scores` does over time, for results of `xda.hindcast`."""
+    one_of("score", score, _SCORES)
+    ax, spreads = _axes(ax), False
+    for label, run, name in _runs(runs, variable, level):
+        values, cube = run.xda.by_lead(truth, score)[name], cf.find_cube(run)
+        assert cube is not None
+        leads = run[cf.find_lead(run) or cube[1]]
+        x, units = leads.values, cf.units_of(leads)
+        if x.dtype.kind == "m":
+            hours = x / np.timedelta64(1, "h")
+            x, units = (hours / 24, "days") if hours.max() > _IN_HOURS else (hours, "h")
+        (line,) = ax.plot(x, at_labels(values, {}, [cube[1]])[0], "o-", markersize=4, label=label)
+        if score == "skill" and run.sizes[cf.member_dim(run)] > 1:
+            spread, spreads = run.xda.by_lead(truth, "spread")[name], True
+            ax.plot(x, at_labels(spread, {}, [cube[1]])[0], color=line.get_color(), **_DASHED)
+        ax.set_xlabel(with_units("lead time", units))
+        ax.set_ylabel(with_units(f"{_SCORES[score]} of {name}", cf.units_of(values)))
+    ax.set_xlim(left=0)
+    return _finished(ax, score, spreads)
 
 
 def rank_histogram(

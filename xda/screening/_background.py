@@ -18,10 +18,17 @@ class BackgroundCheck:
     """Rejects rows that lie too far from the forecast. A `threshold` of None lets all pass.
 
     `consecutive_rejections` counts each variable's steps in a row without a report that passed.
-    Each of the `warnings` stands under a topic, so that a run gives it once.
+    Each of the `warnings` stands under a topic, so that a run gives it once. A skewed variable,
+    such as rain, lies many spreads from its forecast at times, so it may depart by its `tails`.
     """
 
-    def __init__(self, table: ObsTable, comm: Communicator, threshold: float | None) -> None:
+    def __init__(
+        self, table: ObsTable, comm: Communicator, threshold: float | None, tails: Tensor | None
+    ) -> None:
+        self._tails = np.zeros(len(table.variables))
+        for number, variable in enumerate(table.variables):
+            if tails is not None and (name := variable.state_variable) is not None:
+                self._tails[number] = float(tails[table.layout.fields[name].span].abs().max())
         self.table, self.comm, self.threshold = table, comm, threshold
         self.consecutive_rejections = np.zeros(len(table.variables), int)
         self.warnings: dict[str, str] = {}
@@ -36,6 +43,9 @@ class BackgroundCheck:
         table = self.table
         departure = table.value[rows] - table.background[rows]
         departure_std = np.hypot(table.spread[rows], table.error[rows])
+        departure_std = np.maximum(
+            departure_std, self._tails[table.variable[rows]] / self.threshold
+        )
         suspect = np.abs(departure) > self.threshold * departure_std
         counts = self.consecutive_rejections
         before, counts[table.variable[rows]] = counts.copy(), 0

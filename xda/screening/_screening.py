@@ -37,7 +37,9 @@ class Screening:
             NetworkBuilder(table, as_reported=True),
         )
         self._one_time = NetworkBuilder(table, one_time=True)
-        self.background_check = BackgroundCheck(table, comm, None if qc is None else qc.threshold)
+        self.background_check = BackgroundCheck(
+            table, comm, None if qc is None else qc.threshold, dynamics.tails if dynamics else None
+        )
         self._noise = ModelNoise(dynamics) if dynamics else None
         box, space = None if qc is None else qc.thin or qc.average, table.space
         self._box = None if box is None else space.chord(space.length(box, "the box of thinning"))

@@ -89,9 +89,11 @@ def same_model(ours: list[list[float]], theirs: list[list[float]]) -> bool:
 
 
 def report_fingerprints(config: RunConfig, table: ObsTable | None) -> list[list[Any]]:
-    """For each step, a digest of its reports, and sums of what their operators see of a state."""
+    """For each step, a digest of its reports and forcings, and sums of what operators see."""
+    forcings = config.forcings
+    forced = [_digest(*forcings.at(s.start).values()) if forcings else "" for s in config.steps]
     if table is None:
-        return [["", 0.0, 0.0]] * len(config.steps)
+        return [[own, 0.0, 0.0] for own in forced]
     cells = np.arange(config.layout.size)
     state = config.layout.pack(config.layout.template, dtype=float)
     state = state * (1 + 0.01 * np.sin(cells)) + np.cos(cells)  # so that no two cells are alike
@@ -109,7 +111,7 @@ def report_fingerprints(config: RunConfig, table: ObsTable | None) -> list[list[
         hx = sum((1 + back) * (term @ known) for back, term in terms)
         hx = hx + np.where(table.series[rows] < 0, 0, table.offset[rows])
         total, size = hx @ np.cos(np.arange(len(rows))), np.abs(hx).sum()
-        digest = _digest(table.value[rows], table.error[rows], *stated)
+        digest = _digest(table.value[rows], table.error[rows], *stated) + forced[step]
         steps.append([digest, float(total), float(size)])
     return steps
 

@@ -106,6 +106,7 @@ class Store:
         if changed and not differences:
             advice = "To extend it, pass the past observations as they were; or choose another path"
             other = "other observations, errors or operators"
+            other = f"other forcings, or {other}" if self._config.forcings else other
             differences.append(f"it was made with {other}, first at {cf.show(changed[0])}")
         if differences:
             raise ValueError(

@@ -11,11 +11,13 @@ import xarray as xr
 from xda import cf
 from xda.observations import Observations
 from xda.support import listing
-from xda.verification._reports import observed_pairs
+from xda.verification._reports import NoReportsError, observed_pairs
 
+_VALID = "valid_time"
 _REPORTS = (Observations, pd.DataFrame, list, tuple)
 Score = Callable[["Pair"], xr.DataArray]
 Dims = Hashable | Iterable[Hashable] | None
+BY_LEAD: Hashable = object()  # as `dim`: all but lead time and the vertical
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +29,14 @@ class Pair:
     truth: xr.Variable | None
     areas: xr.Variable
     time: str | None
+    lead: str | None = None  # of a cube of forecasts, whose `time` is their start
 
     def reduced(self, dim: Dims) -> list[Hashable]:
         """The dimensions to average over: by default all but time and the vertical."""
         own = [d for d in self.members.dims if d != self.member]
-        if dim is None:
-            kept = (self.time, cf.find_lead(self.members), *cf.vertical_dims(self.members))
+        if dim is None or dim is BY_LEAD:
+            kept = [self.lead or cf.find_lead(self.members), *cf.vertical_dims(self.members)]
+            kept += [self.time] if dim is None else []
             return [d for d in own if d not in kept]
         asked = _as_list(dim)
         asked += [self.time] if "time" in asked else []
@@ -48,6 +52,9 @@ class Pair:
         mean = (values.fillna(0) * weights).sum(dims, skipna=False) / total.where(total > 0)
         labels = self.members.coords.variables
         coords = {k: v for k, v in labels.items() if set(v.dims) <= set(mean.dims)}
+        mean = (
+            mean.transpose(self.time, self.lead, ..., missing_dims="ignore") if self.lead else mean
+        )
         return xr.DataArray(xr.Variable(mean.dims, mean.data), coords)
 
 
@@ -57,16 +64,71 @@ def _as_list(dim: Dims) -> list[Any]:
 
 def pairs(obj: cf.Labelled, truth: Any) -> Iterator[tuple[str, Pair]]:
     """A pair for each variable that has members and, unless `truth` is None, a truth."""
+    single = isinstance(obj, xr.DataArray) and not cf.is_stacked(obj)
     ds = cf.as_dataset(obj, "the ensemble")
-    member = cf.member_dim(ds)
     ds = ds.drop_vars(cf.diagnostic_names(ds))
+    cube = cf.find_cube(ds)
+    return _pairs(ds, truth, single) if cube is None else _cube_pairs(ds, truth, single, *cube)
+
+
+def _cube_pairs(
+    ds: xr.Dataset, truth: Any, single: bool, start: str, lead: str
+) -> Iterator[tuple[str, Pair]]:
+    """The pairs of each forecast, or of each lead time, joined.
+
+    Reports meet one forecast at a time, since a sum over several steps must be of the same one.
+    """
+    valid, reports = cf.valid_times(ds, start, lead), isinstance(truth, _REPORTS)
+    outer, inner = (start, lead) if reports else (lead, start)
+    labels = {
+        k: v for k, v in ds.coords.variables.items() if v.dims and set(v.dims) <= {start, lead}
+    }
+    bare, found = ds.drop_vars(labels).rename_dims({inner: _VALID}), {}
+    for k in range(ds.sizes[outer]):
+        part = bare.isel({outer: k}).assign_coords({_VALID: valid[k] if reports else valid[:, k]})
+        try:
+            found[k] = dict(_pairs(part, truth, single))
+        except NoReportsError:
+            if k == ds.sizes[outer] - 1 and not found:
+                raise
+    for name in dict.fromkeys(name for each in found.values() for name in each):
+        own = {k: each[name] for k, each in found.items() if name in each}
+        first = next(iter(own.values()))
+        if _VALID not in first.members.dims:
+            continue
+        members = [pair.members.drop_vars(_VALID) for pair in own.values()]
+        joined = _joined([array.variable for array in members], list(own), outer, ds.sizes[outer])
+        renamed = [inner if d == _VALID else d for d in joined.dims]
+        coords = {k: v for k, v in members[0].coords.variables.items() if _VALID not in v.dims}
+        array = xr.DataArray(joined.data, coords | labels, renamed, name, members[0].attrs)
+        values = None
+        if each := [pair.truth for pair in own.values() if pair.truth is not None]:
+            values = _joined(each, list(own), outer, ds.sizes[outer])
+            values = xr.Variable([inner if d == _VALID else d for d in values.dims], values.data)
+        array = array.transpose(start, lead, ...)
+        yield name, Pair(array, first.member, values, first.areas, start, lead)
+
+
+def _joined(parts: list[xr.Variable], places: list[int], dim: str, size: int) -> xr.Variable:
+    """`parts` at their `places` along a new dimension, with NaN wherever some have no values."""
+    sizes = {d: max(part.sizes.get(d, 1) for part in parts) for own in parts for d in own.dims}
+    whole = {}
+    for place, part in zip(places, parts, strict=True):
+        part = part.set_dims({d: part.sizes.get(d, 1) for d in sizes})
+        short = {d: (0, n - part.sizes[d]) for d, n in sizes.items() if part.sizes[d] < n}
+        whole[place] = part.pad(short) if short else part
+    blank = None if len(whole) == size else whole[places[0]] * np.nan
+    return xr.Variable.concat([whole.get(k, blank) for k in range(size)], dim)
+
+
+def _pairs(ds: xr.Dataset, truth: Any, single: bool) -> Iterator[tuple[str, Pair]]:
+    member = cf.member_dim(ds)
     if isinstance(truth, _REPORTS):
         ds, truth = observed_pairs(ds, truth)
     elif isinstance(truth, xr.Dataset) or cf.is_stacked(truth):
         ds, truth = _winds_alike(ds, cf.masked(cf.as_dataset(truth, "the truth")))
     ds, time = cf.masked(ds), cf.time_dim(ds)
     by_dims: dict[frozenset[Hashable], xr.Variable] = {}
-    single = isinstance(obj, xr.DataArray) and not cf.is_stacked(obj)
     for name, own in truths(truth, cf.state_names(ds), single).items():
         if (dims := frozenset(ds[name].dims)) not in by_dims:
             by_dims[dims] = cf.cell_areas(ds, name)
@@ -114,7 +176,7 @@ def per_variable(
     obj: cf.Labelled, truth: Any, dim: Dims, score: Score, title: str, units: bool
 ) -> cf.Labelled:
     """`score` of each variable, as a Dataset or, for a DataArray, a DataArray."""
-    out, known = {}, {..., "time", None}
+    out, known = {}, {..., "time", None, BY_LEAD}
     for name, pair in pairs(obj, truth):
         known |= set(pair.members.dims) - {pair.member}
         own = cf.units_of(pair.members) if units else "1"

@@ -22,6 +22,10 @@ if TYPE_CHECKING:  # these load torch, which scores against a truth do without
 _REPORT = "report"
 
 
+class NoReportsError(ValueError):
+    """There is nothing to score an ensemble against."""
+
+
 def _matched(ds: xr.Dataset, obs: Any, errors: bool = True) -> tuple[LabelledEnsemble, ObsTable]:
     from xda.bridge import LabelledEnsemble, choose_device
     from xda.matching import ObsTable, TimeSteps, observations_of
@@ -48,7 +52,9 @@ def observed_pairs(ds: xr.Dataset, obs: Any) -> tuple[xr.Dataset, xr.Dataset]:
     ensemble, table = _matched(ds, obs, errors=False)
     check_usable(table)
     if not (table.fate == Fate.USED).any():
-        raise ValueError("no report lies within the ensemble's domain and the window of its times")
+        raise NoReportsError(
+            "no report lies within the ensemble's domain and the window of its times"
+        )
     used = [table.sets[k] for k in np.unique(table.set[table.fate == Fate.USED])]
     hx, truth = zip(*(_pairs_of(ds, ensemble, table, obs_set) for obs_set in used), strict=True)
     return (hx[0], truth[0]) if len(used) == 1 else (_end_to_end(hx), _end_to_end(truth))

@@ -23,7 +23,8 @@ _UNITS = {
     r"q\d+": "kg kg-1",
     r"r\d+": "%",
     r"tp\d*": "m",
-    r"tcwv": "kg m-2",
+    r"tcwv?": "kg m-2",
+    r"w\d+": "Pa s-1",
 }
 _DAYS = "day as %Y%m%d.%f"  # ICON's and CDO's units of time
 
@@ -82,11 +83,15 @@ def is_stacked(obj: Any) -> bool:
     return _stack_of(obj) is not None
 
 
+def stacked_units(name: str) -> str | None:
+    """The units of one of earth2studio's variables."""
+    return next((units for pattern, units in _UNITS.items() if re.fullmatch(pattern, name)), None)
+
+
 def _unstacked(obj: Labelled, stack: xr.DataArray) -> xr.Dataset:
     ds = stack.to_dataset(_STACK).assign_attrs(obj.attrs)
     for name, variable in ds.data_vars.variables.items():
-        own = (units for pattern, units in _UNITS.items() if re.fullmatch(pattern, str(name)))
-        variable.attrs = units_attr(next(own, None))
+        variable.attrs = units_attr(stacked_units(str(name)))
     if isinstance(obj, xr.DataArray):
         return ds
     return ds.assign({k: v for k, v in obj.data_vars.variables.items() if k != stack.name})

@@ -33,8 +33,8 @@ class DiffusionEmulator(Emulator):
     and σ² ∂D/∂z stays bounded as σ grows, which MMPS needs.
     """
 
-    slope: Tensor
     change: Tensor
+    limits: Tensor  # of the context in training; beyond them, an anchored mean follows its base
 
     def __init__(
         self, networks: Sequence[dict[str, Any]], seed: int = 0, span: int = 0, **state: Any
@@ -52,6 +52,9 @@ class DiffusionEmulator(Emulator):
         self.span = Covariance(shape, periodic, span) if span else None
         self.register_buffer("slope", self._per_channel())
         self.register_buffer("change", self._per_channel())
+        if self.anchored:
+            limits = torch.zeros(2, inputs, *(1,) * (len(shape) - 1), device="cpu")
+            self.register_buffer("limits", limits)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"span": self.span.rank if self.span else 0}
@@ -62,14 +65,18 @@ class DiffusionEmulator(Emulator):
             past = self.span.project(context[:, :count].reshape(-1, *self.shape))
             context = torch.cat([past.reshape(context[:, :count].shape), context[:, count:]], 1)
         mean = torch.stack([self._mean(network, context) for network in self.means]).mean(0)
-        return mean, torch.cat([context, mean], 1)
+        if not self.anchored:
+            return mean, torch.cat([context, mean], 1)
+        familiar = context.clamp(*self.limits)
+        return mean, torch.cat([familiar, mean + self._persistence(familiar - context)], 1)
 
     def denoise(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
         return self._denoise(self.denoiser, z, z.new_full((1,), sigma), condition)[0]
 
     def _mean(self, network: nn.Module, context: Tensor) -> Tensor:
-        change = network(context, context.new_zeros(1)).float()
-        return self.slope * self._newest(context) + self.change * change
+        familiar = context.clamp(*self.limits) if self.anchored else context
+        change = network(familiar, context.new_zeros(1)).float()
+        return self._persistence(context) + self.change * change
 
     def _denoise(
         self, network: nn.Module, z: Tensor, sigma: Tensor, condition: Tensor
@@ -118,7 +125,11 @@ class DiffusionEmulator(Emulator):
     def _fit_baseline(self, data: Samples) -> None:
         """What needs no network: damped persistence, and the span."""
         context, target = self._sample(data, data.training)
-        self.slope, self.change = self._persistence(context, target)
+        self._fit_persistence(context, target)
+        self.change = size_of(target - self._persistence(context))
+        if self.anchored:
+            ends = context.movedim(1, 0).flatten(1).aminmax(dim=1)
+            self.limits = torch.stack(ends).view_as(self.limits)
         self.span = self._fit_span(data, target)
 
     def _fit_means(self, data: Samples, plan: Training) -> None:
@@ -128,6 +139,12 @@ class DiffusionEmulator(Emulator):
 
         for k, network in enumerate(self.networks[:-1], 1):
             train(network, mean_loss, data, plan, f"mean {k}")
+        if self.anchored:
+            context, target = self._sample(data, data.validation)
+            errors = self._errors(data, data.validation, plan.batch)
+            plain = target - self._persistence(context)
+            if not self._worth_it(plain / self.change, errors / self.change):
+                self.change.zero_()
 
     def _fit_denoiser(
         self, data: Samples, plan: Training, means: np.ndarray, trained_scale: Tensor

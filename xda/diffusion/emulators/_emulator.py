@@ -18,26 +18,40 @@ _SAMPLE_VALUES = 100_000_000  # how much of the history a covariance or a regres
 _COVARIANCE_VALUES = 600_000  # the size of a fitted covariance
 _MOST_SAMPLES = (256, 100_000), (4096, 4096), (math.inf, 2048)  # by size, for seconds of work
 _POOLED = 0.1  # of a point's variance that is its channel's, so that none is near zero
+_SIGNIFICANT = 3  # standard errors, by which the history must call for a change to a base
 
 
 class Emulator(nn.Module):
     """p(next | context) in normalised units: next = mean + scale · z, where z has covariance Q.
 
-    States have `shape`. The context has `inputs` channels, and starts with `frames` past states.
+    States have `shape`. The context has `inputs` channels, and starts with `frames` past states
+    and `forcings` channels. If it is `anchored`, the newest of those frames is another model's
+    forecast, and the mean departs from that only as far as the samples clearly call for.
     """
 
     gaussian = False  # whether z is exactly N(0, Q)
     sampler = "moment"
     scale: Tensor
+    slope: Tensor
+    forced: Tensor
 
     def __init__(
-        self, shape: Sequence[int], inputs: int, frames: int, periodic: Sequence[int]
+        self,
+        shape: Sequence[int],
+        inputs: int,
+        frames: int,
+        periodic: Sequence[int],
+        forcings: int = 0,
+        anchored: bool = False,
     ) -> None:
         super().__init__()
         self.shape, self.inputs, self.frames = tuple(shape), inputs, frames
         self.periodic = tuple(periodic)  # axes of (member, *shape)
         self.covariance = Covariance(shape)
         self.register_buffer("scale", self._per_channel())
+        self.forcings, self.anchored = forcings, anchored
+        if forcings:
+            self.register_buffer("forced", torch.zeros(forcings, shape[0], device="cpu"))
 
     def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
         """The conditional mean, and what `denoise` needs to know of the context."""
@@ -54,6 +68,7 @@ class Emulator(nn.Module):
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON can hold them."""
         own = {key: getattr(self, key) for key in ("shape", "inputs", "frames", "periodic")}
+        own |= {key: value for key in ("forcings", "anchored") if (value := getattr(self, key))}
         sizes = [asdict(network.size) for network in self.networks]
         return own | ({"networks": sizes} if sizes else {})
 
@@ -78,11 +93,43 @@ class Emulator(nn.Module):
         """The context and the target of a `_subset`."""
         return data.batch(self._subset(index))
 
-    def _persistence(self, context: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        """Each channel's regression on its own last value, and the error that this leaves."""
-        last = self._newest(context)
-        slope = _channel_mean(last * target) / _channel_mean(last**2).clamp(min=1e-12)
-        return slope, size_of(target - slope * last)
+    def _forcing(self, context: Tensor) -> Tensor:
+        return context[:, self.frames * self.shape[0] :][:, : self.forcings]
+
+    def _persistence(self, context: Tensor) -> Tensor:
+        """Each channel's regression on its own last value, and on the forcings at that point."""
+        damped = self.slope * self._newest(context)
+        return damped + _mixed(self._forcing(context), self.forced) if self.forcings else damped
+
+    def _fit_persistence(self, context: Tensor, target: Tensor) -> None:
+        last, responses = self._newest(context), []
+        if self.forcings:  # the slope is that of what the forcings leave unexplained
+            forcing = self._forcing(context)
+            rows = [x.movedim(1, 0).flatten(1) for x in (forcing, last, target)]
+            inverse = torch.linalg.pinv(rows[0] @ rows[0].T, rtol=1e-5, hermitian=True)
+            responses = [inverse @ (rows[0] @ x.T) for x in rows[1:]]
+            last, target = (
+                last - _mixed(forcing, responses[0]),
+                target - _mixed(forcing, responses[1]),
+            )
+        power = _channel_mean(last**2).clamp(min=1e-12)
+        slope = _channel_mean(last * target) / power
+        if self.anchored:
+            pulls = (last * (target - slope * last)).reshape(len(last), len(slope), -1).mean(-1)
+            chance = pulls.square().mean(0).view_as(slope) / (len(last) * power**2)
+            share = 1 - _SIGNIFICANT**2 * chance / (slope - 1).square().clamp(min=1e-12)
+            slope = 1 + (slope - 1) * share.clamp(min=0)
+        self.slope = slope
+        if self.forcings:
+            self.forced = responses[1] - responses[0] * slope.flatten()
+
+    def _worth_it(self, before: Tensor, after: Tensor) -> bool:
+        """Whether a correction that turns the errors `before` into those `after` is to be kept."""
+        gain = (before.square() - after.square()).flatten(1).mean(1)
+        # A coefficient that lies t standard errors from zero gains t / 2 of the gain's own.
+        return not self.anchored or bool(
+            gain.mean() > _SIGNIFICANT / 2 * gain.std() / math.sqrt(len(gain))
+        )
 
     @torch.no_grad()
     def _errors(self, data: Samples, index: np.ndarray, size: int) -> Tensor:
@@ -120,6 +167,11 @@ class Emulator(nn.Module):
 def size_of(x: Tensor) -> Tensor:
     """Each channel's root mean square, of shape (channel, 1, ...) and never zero."""
     return _channel_mean(x**2).sqrt().clamp(min=1e-7)
+
+
+def _mixed(x: Tensor, weights: Tensor) -> Tensor:
+    """Channels that are sums of those of x, with `weights` (of x, new)."""
+    return (x.movedim(1, -1) @ weights).movedim(-1, 1)
 
 
 def _channel_mean(x: Tensor) -> Tensor:

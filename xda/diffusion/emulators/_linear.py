@@ -23,15 +23,16 @@ class LinearEmulator(Emulator):
     """mean = damped persistence + a ridge regression on the past's `rank` leading patterns."""
 
     gaussian = True
-    slope: Tensor
     patterns: Tensor
     responses: Tensor
 
     def __init__(self, rank: int, **state: Any) -> None:
         super().__init__(**state)
-        self.rank, size, frames = rank, math.prod(self.shape), self.frames
+        self.rank, size = rank, math.prod(self.shape)
+        self._seen = self.frames * self.shape[0] + self.forcings  # channels of the context
+        seen = self._seen * math.prod(self.shape[1:])
         self.register_buffer("slope", self._per_channel())
-        self.register_buffer("patterns", torch.zeros(frames * size, rank, device="cpu"))
+        self.register_buffer("patterns", torch.zeros(seen, rank, device="cpu"))
         self.register_buffer("responses", torch.zeros(rank, size, device="cpu"))
 
     def settings(self) -> dict[str, Any]:
@@ -39,16 +40,16 @@ class LinearEmulator(Emulator):
 
     def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
         change = self._past(context) @ self.patterns @ self.responses
-        return self.slope * self._newest(context) + change.view(-1, *self.shape), context[:, :0]
+        return self._persistence(context) + change.view(-1, *self.shape), context[:, :0]
 
     def denoise(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
         return gaussian_denoiser(self.covariance, z, sigma)
 
     def fit(self, data: Samples, plan: Training) -> None:
         """Leave-one-out errors choose the ridge and give Q, so no sample need be held out."""
-        self.slope.copy_(self._persistence(*self._sample(data, data.training))[0])
+        self._fit_persistence(*self._sample(data, data.training))
         context, target = self._sample(data, np.append(data.training, data.validation))
-        change = (target - self.slope * self._newest(context)).flatten(1)
+        change = (target - self._persistence(context)).flatten(1)
         self.patterns.copy_(leading_directions(self._past(context), self.rank))
         scores = self._past(context) @ self.patterns
         power = scores.square().sum(0)
@@ -61,8 +62,9 @@ class LinearEmulator(Emulator):
 
         ridges = (float(power.max()) + 1e-12) * _RIDGES
         ridge = min(ridges.tolist(), key=lambda r: float(errors(r).square().mean()))
+        ridge = ridge if self._worth_it(change, errors(ridge)) else math.inf
         self.responses.copy_(products / (power + ridge)[:, None])
         self.scale = self._fit_errors(errors(ridge).view(target.shape), data)
 
     def _past(self, context: Tensor) -> Tensor:
-        return context[:, : self.frames * self.shape[0]].flatten(1)
+        return context[:, : self._seen].flatten(1)

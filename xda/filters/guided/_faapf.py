@@ -126,22 +126,22 @@ class FAAPF(GuidedFilter):
 
     def _kalman_update(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ancestors:
         """The members after a local Kalman update, with their new transitions."""
-        particles, history = forecast.ancestors.particles, forecast.ancestors.particles.history
+        ancestors, workspace = forecast.ancestors, step._workspace
+        frames, history = ancestors.frames, ancestors.particles.history
+        last = 1 + frames.shape[1] - history.shape[1]  # the newest state, and any inputs
         dy, innovation = whitened_forecast(forecast, obs, step)
         inflation = self.inflation or needed_inflation(dy, innovation)
         step.diagnostics["inflation"] = inflation
-        patches = Radii(self.radius, stretch=_STRETCH).patches(history[:, -1], dy, obs, step)
+        patches = Radii(self.radius, stretch=_STRETCH).patches(frames[:, -1], dy, obs, step)
 
         def update(tile: Tensor) -> Tensor:
-            moved = local_update(tile, dy, innovation, patches, inflation)
-            return moved if self.inflation or inflation == 1 else capped_spread(moved, tile, step)
+            moved = local_update(tile, dy, innovation, patches, inflation, last)
+            free = self.inflation or inflation == 1
+            return moved if free else capped_spread(moved, tile, step, last)
 
-        workspace = step._workspace
-        moved = by_tiles(workspace.unwrapped(history, step.comm), step, update)
-        history = workspace.bounded(
-            workspace.with_categories(moved, history[..., workspace.categories])
-        )
-        return Ancestors.of(replace(particles, history=history), step, "moved")
+        moved = by_tiles(workspace.unwrapped(frames, step.comm), step, update)
+        moved = workspace.with_categories(moved, frames[..., workspace.categories])
+        return ancestors.moved(moved, step)
 
     def _target_ess(self, members: int) -> float:
         if self.ess is None:
@@ -153,7 +153,7 @@ class FAAPF(GuidedFilter):
         if self.weights in (None, "gaussian"):
             return gaussian_weights(forecast, obs, step)
         if self.weights == "dirac":
-            return step.comm.gather(obs.log_likelihood(dynamics.to_state(transition.mean)))
+            return step.comm.gather(obs.log_likelihood(dynamics.to_state(transition._centre)))
         streams = (step.noise.at(f"weight{k}") for k in range(self.draws))
         draws = (self._propose(transition, None, step, noise) for noise in streams)
         densities = torch.stack([obs.log_likelihood(draw) for draw in draws])

@@ -8,17 +8,22 @@ from torch import Tensor
 
 from xda import diffusion
 from xda.diffusion import Denoiser, Linearised, Measurement, Noise, Sampler, Transition
-from xda.filters._base import Filter, Forecast, Particles, Step
+from xda.filters._base import Filter, Forecast, Particles, Step, resampled_hidden
 from xda.filters._communicator import Communicator
+from xda.filters.guided._bounded import BoundedMeasurement, sees_bounded
 from xda.models import Context, Model
 from xda.operators import ObsSpace
 from xda.support import one_of, whole, within
+
+_BOUNDED_STEPS = 12  # noise levels for reports of rain, whose posterior is far from Gaussian
 
 
 def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measurement:
     """The observations as a function of the transition's z."""
     dynamics = step._dynamics
     translation, scale = dynamics.translation, transition.scale
+    if sees_bounded(obs, transition, dynamics):
+        return BoundedMeasurement(obs, transition, dynamics)
 
     def in_z(linear: Linearised, factors: diffusion.SharedFactors | None) -> Linearised:
         return Linearised(
@@ -29,32 +34,57 @@ def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measuremen
         )
 
     if not obs.linear:
-        return lambda z: in_z(obs.linearise(dynamics.to_state(transition.state(z))), None)
+        return lambda z, _: in_z(obs.linearise(dynamics.to_state(transition.state(z))), None)
     factors = step._workspace.factors.setdefault(obs._network, diffusion.SharedFactors())
     shared = None if "scale" in transition._by_member else factors
-    at_mean = in_z(obs.linearise(dynamics.to_state(transition.mean)), shared)
-    return lambda z: replace(at_mean, residual=at_mean.residual - at_mean.forward(z))
+    at_mean = in_z(obs.linearise(dynamics.to_state(transition._centre)), shared)
+    return lambda z, _: replace(at_mean, residual=at_mean.residual - at_mean.forward(z))
 
 
 @dataclass(frozen=True, eq=False)
 class Ancestors:
-    """Members before their guided step, with the `transition` and `hidden` state that follow."""
+    """Members before their guided step, with the `transition` and `hidden` state that follow.
+
+    `inputs` are those of a staged model: see `Model._staged_inputs`.
+    """
 
     particles: Particles
     transition: Transition
     hidden: dict[str, Tensor]
+    inputs: Tensor | None = None
 
     @staticmethod
     def of(particles: Particles, step: Step, label: str) -> "Ancestors":
         """`particles` with their transition, whose random draws go under `label`."""
         context = Context(step.time, step.noise.at(label), particles.hidden)
-        return Ancestors(particles, *step._dynamics.transition(particles.history, context))
+        dynamics = step._dynamics
+        if not dynamics.model._staged:
+            return Ancestors(particles, *dynamics.transition(particles.history, context))
+        inputs, hidden = dynamics.inputs(particles.history, context)
+        return Ancestors(particles, dynamics.from_inputs(inputs, context), hidden, inputs)
+
+    @property
+    def frames(self) -> Tensor:
+        """All that a Kalman update must move: the history, and then any inputs."""
+        history = self.particles.history
+        return history if self.inputs is None else torch.cat([history, self.inputs], 1)
+
+    def moved(self, frames: Tensor, step: Step) -> "Ancestors":
+        """The same members with other `frames`. A staged model's first stage is not run again."""
+        count = self.particles.history.shape[1]
+        history = step._workspace.bounded(frames[:, :count], step.comm)
+        particles, inputs = replace(self.particles, history=history), frames[:, count:]
+        if self.inputs is None:
+            return Ancestors.of(particles, step, "moved")
+        transition = step._dynamics.from_inputs(inputs, Context(step.time, step.noise.at("moved")))
+        return Ancestors(particles, transition, self.hidden, inputs)
 
     def resampled(self, chosen: Tensor, comm: Communicator) -> "Ancestors":
         """Copies of those `chosen`, which are counted over the whole ensemble."""
         own = self.transition._mapped(lambda part: comm.take(part, chosen))
-        hidden = {name: comm.take(value, chosen) for name, value in self.hidden.items()}
-        return Ancestors(self.particles.resampled(chosen, comm), own, hidden)
+        hidden = resampled_hidden(self.hidden, chosen, comm)
+        inputs = None if self.inputs is None else comm.take(self.inputs, chosen)
+        return Ancestors(self.particles.resampled(chosen, comm), own, hidden, inputs)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,7 +134,7 @@ class GuidedFilter(Filter):
         donors = step._donors(dynamics.to_state(ancestors.transition.mean), step._workspace.valid)
         ancestors = ancestors if donors is None else ancestors.resampled(donors, step.comm)
         transition, noise = ancestors.transition, step.noise.at("spread")
-        draw = mean = dynamics.to_state(transition.mean)
+        draw = mean = dynamics.to_state(transition._centre)
         if transition.covariance is not None:
             z = transition.covariance.root(noise.like(Denoiser(transition).zero))
             draw = dynamics.to_state(transition.state(z))
@@ -112,7 +142,9 @@ class GuidedFilter(Filter):
             draw = self._propose(transition, None, step, noise)
             draw = torch.where(draw.isfinite(), draw, mean)
         history = torch.cat([ancestors.particles.history, draw[:, None]], 1)
-        return GuidedForecast(Particles(history, None, ancestors.hidden), mean, ancestors=ancestors)
+        expected = mean if transition._link is None else None  # the centre of rain is its median
+        particles = Particles(history, None, ancestors.hidden)
+        return GuidedForecast(particles, expected, ancestors=ancestors)
 
     @property
     def _needs_draws(self) -> bool:
@@ -142,7 +174,9 @@ class GuidedFilter(Filter):
         if guidance == "covariance" and not fitted:
             raise ValueError("guidance='covariance' needs a fitted covariance: use guidance='mmps'")
         # For a Gaussian model and a linear operator, one draw is the optimal proposal itself.
-        exact = transition.gaussian and (obs is None or obs.linear)
+        bounded = obs is not None and sees_bounded(obs, transition, dynamics)
+        steps = self.steps or (_BOUNDED_STEPS if bounded and sampler == "moment" else None)
+        exact = transition.gaussian and (obs is None or obs.linear) and not bounded
         exact = exact and guidance == "covariance" and not (self.sampler or self.steps)
         for batch in dynamics.batches(len(transition.mean)):
             part, stream = transition.take(batch), noise.take(batch)
@@ -153,7 +187,7 @@ class GuidedFilter(Filter):
             if exact:
                 z = denoiser.draw(denoiser.zero, math.inf, stream)
             else:
-                z = diffusion.sample(sampler, denoiser, self.steps, stream)
+                z = diffusion.sample(sampler, denoiser, steps, stream)
             states.append(dynamics.to_state(part.state(z)))
         return torch.cat(states)
 

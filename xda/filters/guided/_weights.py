@@ -5,6 +5,7 @@ from torch import Tensor
 
 from xda.diffusion import DENSE_LIMIT, Denoiser, Innovations, SharedFactors
 from xda.filters._base import Step
+from xda.filters.guided._bounded import BoundedMeasurement, sees_bounded
 from xda.filters.guided._proposal import GuidedForecast, measurement
 from xda.operators import ObsSpace
 
@@ -13,14 +14,18 @@ def gaussian_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ten
     """log N(y | h(μ), R + H Q Hᵀ), with the fitted Q or else one from the members' own draws."""
     transition, dynamics, comm = forecast.ancestors.transition, step._dynamics, step.comm
     if transition.covariance is None:
-        residual = obs.residual(dynamics.to_state(transition.mean)).double()
+        residual = obs.residual(dynamics.to_state(transition._centre)).double()
         deviations = residual - obs.residual(forecast.particles.state).double()
         return _sampled_log_weights(comm.gather(residual), comm.gather(deviations))
     weights = []
     for batch in dynamics.batches(len(transition.mean)):
         part = transition.take(batch)
-        linear = measurement(obs._take(batch), part, step)(Denoiser(part).zero)
-        weights.append(Innovations(linear, transition.covariance, torch.inf).log_density())
+        measure = measurement(obs._take(batch), part, step)
+        if isinstance(measure, BoundedMeasurement):
+            weights.append(measure.log_density())
+        else:
+            linear = measure(Denoiser(part).zero, torch.inf)
+            weights.append(Innovations(linear, transition.covariance, torch.inf).log_density())
     return comm.gather(torch.cat(weights))
 
 
@@ -32,14 +37,17 @@ def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tu
     members' own draws stand in for h(μ), and carry Q with them.
     """
     transition, dynamics, comm = forecast.ancestors.transition, step._dynamics, step.comm
-    residual = comm.gather(obs.residual(dynamics.to_state(transition.mean))).double()
+    if sees_bounded(obs, transition, dynamics):
+        residual = comm.gather(obs.residual(forecast.particles.state)).double()
+        return residual.mean(0) - residual, residual.mean(0)
+    residual = comm.gather(obs.residual(dynamics.to_state(transition._centre))).double()
     innovation = residual.mean(0)
     alike = obs.linear and "scale" not in transition._by_member
     if transition.covariance is not None and alike and len(innovation) <= DENSE_LIMIT:
         first = transition.take(slice(1))
         shared = step._workspace.factors.setdefault(obs._network, SharedFactors())
         if shared.inverse_root is None:
-            linear = measurement(obs._take(slice(1)), first, step)(Denoiser(first).zero)
+            linear = measurement(obs._take(slice(1)), first, step)(Denoiser(first).zero, torch.inf)
             factor = Innovations(linear, transition.covariance, torch.inf).factor
             assert factor is not None
             values, vectors = torch.linalg.eigh(factor @ factor.T)

@@ -28,7 +28,8 @@ class KalmanFilter(AnalysisFilter):
         if bool((residual == residual[0]).all()):
             step.warnings.append(
                 "the members are identical where they are observed, and zero spread allows no "
-                "update: perturb them, or use a model with noise"
+                "update: perturb them with xda.ensemble(state, members, spread=) or its history=, "
+                "or use a model with noise"
             )
             return prior
         innovation = residual.mean(0)

@@ -75,9 +75,17 @@ def by_tiles(history: Tensor, step: Step, update: Callable[[Tensor], Tensor]) ->
 
 
 def local_update(
-    tile: Tensor, dy: Tensor, innovation: Tensor, patches: list[Patch], inflation: float = 1.0
+    tile: Tensor,
+    dy: Tensor,
+    innovation: Tensor,
+    patches: list[Patch],
+    inflation: float = 1.0,
+    last: int = 1,
 ) -> Tensor:
-    """The analysis of a tile, from whitened anomalies (member, observation) and innovation."""
+    """The analysis of a tile, from whitened anomalies (member, observation) and innovation.
+
+    Its `last` frames are inflated.
+    """
     # (point, channel, frame, member), so that a patch is one block of memory
     state = tile.permute(3, 2, 1, 0).clone(memory_format=torch.contiguous_format)
     dy = dy.T.contiguous()
@@ -89,7 +97,7 @@ def local_update(
         local = embedding(patch.observations, dy).mul_(roots)
         if inflation != 1:  # it fades where the observations do
             factor = 1 + (inflation - 1) * roots.square().sum(1, keepdim=True).clamp(max=1)
-            anomalies[:, :, -1] *= factor
+            anomalies[:, :, -last:] *= factor[..., None]
             local *= factor
         basis, gains, shift = _transform(local, innovation[patch.observations][..., None] * roots)
         flat = anomalies.flatten(1, 2)
@@ -115,13 +123,13 @@ def _transform(dy: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return basis, gains, basis @ (projected / grown.mT**2)
 
 
-def capped_spread(analysis: Tensor, prior: Tensor, step: Step) -> Tensor:
-    """A tile whose last frame spreads no wider than `prior`'s, or than the model's climate.
+def capped_spread(analysis: Tensor, prior: Tensor, step: Step, last: int) -> Tensor:
+    """A tile whose `last` frames spread no wider than `prior`'s, or than the model's climate.
 
     Inflation would otherwise compound, wherever the observations take away less than it adds.
     """
-    columns, comm, newest = step._workspace.localisation.columns, step.comm, analysis[:, -1]
+    columns, comm, newest = step._workspace.localisation.columns, step.comm, analysis[:, -last:]
     climate_spread = step._dynamics.climate_spread.view(columns.shape)[:, columns.tile(comm)]
-    mean, excess = newest.mean(0), newest.std(0) / prior[:, -1].std(0).maximum(climate_spread)
-    analysis[:, -1] = torch.where(excess > 1, mean + (newest - mean) / excess, newest)
+    mean, excess = newest.mean(0), newest.std(0) / prior[:, -last:].std(0).maximum(climate_spread)
+    analysis[:, -last:] = torch.where(excess > 1, mean + (newest - mean) / excess, newest)
     return analysis

@@ -1,16 +1,16 @@
 """Numerical models written as functions of a Dataset."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from torch import Tensor
 
 from xda import cf
-from xda.bridge import Layout
-from xda.diffusion import Noise
-from xda.models._base import Model, StepTime
+from xda.bridge import Layout, to_numpy, to_tensor
+from xda.models._base import Context, Model
 from xda.models.adapters._numerical import NumericalModel
 from xda.support import as_names, listing
 
@@ -18,38 +18,90 @@ from xda.support import as_names, listing
 class FunctionModel(NumericalModel):
     """See `from_function`."""
 
-    def __init__(self, step: Callable[..., xr.Dataset], template: xr.Dataset, **model: Any) -> None:
+    def __init__(
+        self, step: Callable[..., xr.Dataset], template: xr.Dataset, forcings: Any, **model: Any
+    ) -> None:
         super().__init__(**model)
+        self._forcing_names = tuple(forcings)
         self._function, self._stochastic = step, model["stochastic"]
         self._member = cf.find_member(template) or "member"
         time = cf.find_time(template)
         self._time = time.name if time else "time"
+        self._time_step = (
+            self._time_step.like(time.values) if time and time.dim else self._time_step
+        )
         self._title = f"model from the function {getattr(step, '__name__', step)}"
 
     def adapt(self, ds: xr.Dataset) -> Self:
         """The ensemble's static variables are static here too, and keep the ensemble's values."""
-        state, template, model = Layout.of(ds), self._layout.template.copy(), copy.copy(self)
-        for name in [k for k in state.static if state.template[k].dtype.kind in "fiub"]:
+        state, template = Layout.of(ds), self._layout.template.copy()
+        fixed = [name for name in state.static if name not in self._forcing_names]
+        for name in [k for k in fixed if state.template[k].dtype.kind in "fiub"]:
             own = state.template[name]
             if name in template.data_vars or set(own.dims) <= set(template.dims):
                 like = template[name] if name in template else _labels_of(template, own)
                 template[name] = cf.conform(own, like, f"the static variable {name!r}").variable
         moving = [k for k in self._layout.names if k not in state.static]
-        layout = Layout(template, moving or self._layout.names)
-        NumericalModel.__init__(model, layout, self.dt, self._noise, self._stochastic)
+        return self._on(Layout(template, moving or self._layout.names))
+
+    def _forced(self, given: xr.Dataset) -> Self:
+        """Unless it has named its forcings, the step is handed all that are given."""
+        if self._forcing_names:
+            return self
+        template, names = self._layout.template.copy(), []
+        spare = {cf.find_member(given), cf.time_dim(given)}
+        for own in cf.value_names(given):
+            name = cf.match_variable(own, template.data_vars) or own
+            if name not in template.data_vars:
+                one = given[own].isel({d: 0 for d in given[own].dims if d in spare}, drop=True)
+                like = _labels_of(template, one).assign_attrs(one.attrs)
+                template[name] = like
+            names.append(name)
+        moving = [k for k in self._layout.names if k not in names]
+        if not moving:
+            raise ValueError(
+                f"the forcings hold the whole state, {listing(self._layout.names)}: select those "
+                "variables that are given, or name them in from_function(forcings=)"
+            )
+        model = self._on(Layout(template, moving))
+        model._forcing_names = tuple(names)
         return model
 
-    def _advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
-        coords = {self._time: time.start, self._member: noise.members}
-        ds = self._layout.unpack(x.reshape(len(x), -1), [self._member], **coords)
-        if not self._stochastic:
-            return self._values(self._function(ds), ds).reshape(x.shape)
-        members = (ds.isel({self._member: k}) for k in range(len(x)))
-        moved = [
-            self._values(self._function(one, noise.generator(int(k))), one)
-            for k, one in zip(noise.members, members, strict=True)
-        ]
-        return np.stack(moved).reshape(x.shape)
+    def _on(self, layout: Layout) -> Self:
+        model = copy.copy(self)
+        NumericalModel.__init__(model, layout, self._time_step, self._noise, self._stochastic)
+        return model
+
+    def _moved(self, past: Tensor, context: Context) -> Tensor:
+        x, noise = to_numpy(past[:, -1]).copy(), context.noise.at("model")
+        ds = self._labelled(x, context)
+        if self._stochastic:
+            members = (ds.isel({self._member: k}) for k in range(len(x)))
+            pairs = zip(noise.members, members, strict=True)
+            moved = np.stack(
+                [
+                    self._values(self._function(one, noise.generator(int(k))), one)
+                    for k, one in pairs
+                ]
+            )
+        else:
+            moved = self._values(self._function(ds), ds)
+        return to_tensor(moved.reshape(x.shape), past.device, past.dtype)
+
+    def _labelled(self, x: np.ndarray, context: Context) -> xr.Dataset:
+        """What the step is handed: the members with their own labels, and the forcings."""
+        member, labels = self._member, context.members
+        coords = {self._time: context.time.start, member: context.noise.members}
+        if labels is not None:
+            coords |= {str(k): (member, v.values, v.attrs) for k, v in labels.coords.items()}
+            coords[member] = labels.values
+        ds = self._layout.unpack(x.reshape(len(x), -1), [member], **coords)
+        for name, tensor in context.forcings.items():
+            like, values = ds.variables[name], to_numpy(tensor)
+            shared = all(np.array_equal(own, values[0], equal_nan=True) for own in values[1:])
+            dims, values = (like.dims, values[0]) if shared else ((member, *like.dims), values)
+            ds[name] = dims, values, like.attrs
+        return ds
 
     def _values(self, result: Any, given: xr.Dataset) -> np.ndarray:
         """The step's result in the layout's order, matched by label."""
@@ -73,10 +125,16 @@ def _same_labels(a: xr.Dataset, b: xr.Dataset, name: Any) -> bool:
 
 
 def _labels_of(template: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
-    """An array with `array`'s dimensions and the template's labels."""
-    shape = [template.sizes[d] for d in array.dims]
-    coords = {d: template[d].variable for d in array.dims if d in template.coords}
-    return xr.DataArray(np.empty(shape), coords, array.dims)
+    """An array with `array`'s dimensions, under the template's names and labels if it has them."""
+    coords: dict[Hashable, xr.Variable] = {}
+    sizes = {}
+    for dim in array.dims:
+        each = (cf.match_dim(dim, array, own) for own in template.data_vars.values())
+        match = next(filter(None, each), None)
+        source, name = (template, match) if match else (array, dim)
+        sizes[name] = source.sizes[name]
+        coords |= {name: source[name].variable} if name in source.coords else {}
+    return xr.DataArray(np.zeros(list(sizes.values())), coords, list(sizes))
 
 
 def from_function(
@@ -87,21 +145,26 @@ def from_function(
     noise: Any = None,
     stochastic: bool = False,
     static: str | Iterable[str] = (),
+    forcings: str | Iterable[str] = (),
 ) -> Model:
     """Make a model of a function: x′ = step(x) + noise · ε, with ε standard normal.
 
     Args:
         step: `step(ds) -> ds` on a batch of members, labelled like `template`. Its scalar time
-            coordinate is the start of the step.
+            coordinate is the start of the step, and its members have the ensemble's labels.
         template: a state, or an ensemble, with the model's variables, labels and units.
-        dt: the length of a step: a string such as "6h", a timedelta, or a plain number.
+        dt: the length of a step: text such as "6h" or "1 month", a timedelta, or a plain number.
         noise: a standard deviation, one for all or a mapping by variable: a number in the
             variable's units, a string with units, or a DataArray. With it, a deterministic step has
             an exact denoiser, and FA-APF can run it.
         stochastic: call `step(ds, rng)` on one member at a time, with a NumPy generator of its own.
         static: variables of `template` that do not evolve.
+        forcings: variables of `template` that a run's `forcings=` must give. By default the step
+            sees whatever it gives.
     """
     if not callable(step):
         raise TypeError(f"step must be a function, not {type(step).__name__}")
-    layout = Layout.of(template, as_names(static), "the template")
-    return FunctionModel(step, template, layout=layout, dt=dt, noise=noise, stochastic=stochastic)
+    forcings = as_names(forcings)
+    layout = Layout.of(template, [*as_names(static), *forcings], "the template")
+    model = {"layout": layout, "dt": dt, "noise": noise, "stochastic": stochastic}
+    return FunctionModel(step, template, forcings, **model)

@@ -52,6 +52,9 @@ class NumericalModel(Model):
             return self._moved(past, context)
         return super().step(past, context)
 
+    def _without_noise(self, past: Tensor, context: Context) -> Tensor:
+        return self._moved(past, context)
+
     def _moved(self, past: Tensor, context: Context) -> Tensor:
         moved = self._advance(to_numpy(past[:, -1]).copy(), context.time, context.noise.at("model"))
         return to_tensor(moved, past.device, past.dtype)

@@ -14,6 +14,7 @@ from xda.bridge import Layout
 PIECE = 8_000_000  # values of a history that are worked on at a time
 _HARMONICS = 2  # of the year and of the day, which hold nearly all of either cycle
 _MONTHS, _DAYS = 11, 4  # the least that tell those cycles from weather, by judgement
+_FRAMES_A_TERM = 2  # the least that leave anomalies to speak of
 
 
 class Climate(nn.Module):
@@ -21,6 +22,8 @@ class Climate(nn.Module):
 
     The cycle is a constant and `seasonal` and `daily` harmonics at each point, the first harmonics
     also multiplied together. `fixed` holds channels that never change: static fields and position.
+    Further cycles are named in `offsets`: "bias" is that of a base model's forecasts, and "lift"
+    that of the values hidden behind a bound. Each is counted from the cycle itself.
     """
 
     coefficients: Tensor
@@ -28,7 +31,14 @@ class Climate(nn.Module):
     scale: Tensor
     fixed: Tensor
 
-    def __init__(self, shape: Sequence[int], seasonal: int, daily: int, fixed: int) -> None:
+    def __init__(
+        self,
+        shape: Sequence[int],
+        seasonal: int,
+        daily: int,
+        fixed: int,
+        offsets: Sequence[str] = (),
+    ) -> None:
         super().__init__()
         self.shape, self.seasonal, self.daily = tuple(shape), seasonal, daily
         terms = self.terms(np.zeros(1), "standard").shape[1]
@@ -37,11 +47,19 @@ class Climate(nn.Module):
             self.register_buffer(name, torch.zeros(size, dtype=torch.float64, device="cpu"))
         self.register_buffer("scale", torch.ones(channel, dtype=torch.float64, device="cpu"))
         self.register_buffer("fixed", torch.zeros(fixed, *shape[1:], device="cpu"))
+        self.offsets: list[str] = []
+        for name in offsets:
+            self.add_offset(name, torch.zeros_like(self.coefficients))
+
+    def add_offset(self, name: str, coefficients: Tensor) -> None:
+        """Keep a further cycle."""
+        self.offsets.append(name)
+        self.register_buffer(name, coefficients.to(self.coefficients))
 
     def settings(self) -> dict[str, object]:
         """The constructor's arguments."""
         sizes = {"seasonal": self.seasonal, "daily": self.daily, "fixed": len(self.fixed)}
-        return {"shape": self.shape, **sizes}
+        return {"shape": self.shape, **sizes} | ({"offsets": self.offsets} if self.offsets else {})
 
     def terms(self, times: np.ndarray, calendar: str) -> np.ndarray:
         """The cycle's basis functions, of shape (time, term)."""
@@ -51,16 +69,20 @@ class Climate(nn.Module):
             [np.ones(len(times)), *year, *day, *(a * b for a in year[:2] for b in day[:2])], 1
         )
 
-    def cycle(self, terms: Tensor) -> Tensor:
-        """The cycle at some times, of shape (time, channel, *grid)."""
-        return torch.tensordot(terms, self.coefficients, 1)
+    def cycle(self, terms: Tensor, offset: str | None = None) -> Tensor:
+        """The cycle at some times, of shape (time, channel, *grid), plus any such `offset`."""
+        cycle = torch.tensordot(terms, self.coefficients, 1)
+        if offset not in self.offsets:
+            return cycle
+        return cycle + torch.tensordot(terms, self.get_buffer(offset), 1)
 
-    def context(self, past: Tensor, terms: Tensor) -> Tensor:
+    def context(self, past: Tensor, terms: Tensor, forcing: Tensor | None) -> Tensor:
         """Channels for a network, from anomalies (batch, frames, channel, *grid).
 
-        After the anomalies come the cycle and its phase at the next time, and the fixed channels.
+        After the anomalies come those of any forcings, the cycle and its phase at the next time,
+        and the fixed channels.
         """
-        parts = [past.flatten(1, 2)]
+        parts = [past.flatten(1, 2), *([] if forcing is None else [forcing])]
         phases = [1, 2] if self.seasonal else []  # the first harmonics, among the terms
         phases += [2 * self.seasonal + 1, 2 * self.seasonal + 2] if self.daily else []
         if len(self.shape) > 1 and (phases or len(self.fixed)):
@@ -76,18 +98,54 @@ def _harmonics(phase: np.ndarray, count: int) -> list[np.ndarray]:
     return [f(2 * np.pi * k * phase) for k in range(1, count + 1) for f in (np.cos, np.sin)]
 
 
-def blank_climate(
-    layout: Layout, valid: np.ndarray, rolled: Sequence[int], times: np.ndarray, calendar: str
-) -> Climate:
-    """A climate with as many harmonics as `times` can tell, and with its fixed channels."""
-    dated = calendar != cf.PLAIN
-    months = np.unique((times / (365.25 * cf.DAY) % 1 * 12).astype(int)).size if dated else 0
-    hours = np.unique(np.round(times % cf.DAY)).size if dated else 0
+def harmonics_of(times: np.ndarray, calendar: str, monthly: bool) -> tuple[int, int]:
+    """As many harmonics of the year and of the day as `times` can tell."""
+    if calendar == cf.PLAIN:
+        return 0, 0
+    months = np.unique((times / (365.25 * cf.DAY) % 1 * 12).astype(int)).size
+    hours = 0 if monthly else np.unique(np.round(times % cf.DAY)).size
     daily = min(hours // 2, _HARMONICS) if np.ptp(times) >= _DAYS * cf.DAY else 0
-    fixed = _fixed_channels(layout, valid, rolled)
-    climate = Climate(layout.shape, _HARMONICS if months >= _MONTHS else 0, daily, len(fixed))
-    climate.fixed.copy_(torch.from_numpy(fixed))
-    return climate
+    return _HARMONICS if months >= _MONTHS else 0, daily
+
+
+def in_pieces(frames: np.ndarray, size: int) -> list[np.ndarray]:
+    """Frames of that many values each, in runs that are small enough to work on."""
+    count = min(math.ceil(len(frames) * size / PIECE), len(frames))
+    return np.array_split(frames, count) if count else []
+
+
+def fit_cycle(
+    values: np.ndarray,
+    terms: np.ndarray,
+    frames: np.ndarray,
+    rolled: Sequence[int],
+    origin: np.ndarray | float = 0.0,
+) -> np.ndarray:
+    """Coefficients (term, channel, *grid) by least squares, the same all along the `rolled` axes.
+
+    `values` are (frame, channel, *grid) less `origin`, and `terms` the cycle's (frame, term).
+    """
+    flat = values.reshape(len(values), -1)
+    pieces = in_pieces(frames, flat.shape[1])
+    gram = sum(terms[part].T @ terms[part] for part in pieces)
+    moments = sum(terms[part].T @ flat[part] for part in pieces)
+    cycle = np.linalg.lstsq(np.asarray(gram), np.asarray(moments), rcond=1e-6)[0]
+    cycle[0] += origin
+    cycle = cycle.reshape(-1, *values.shape[1:])
+    cycle[:] = cycle.mean(tuple(rolled), keepdims=True)
+    return cycle
+
+
+def anomalies_of(frames: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Frames (time, size) less their cycle, and widened by what the fit of that has taken."""
+    calendar, numbers = cf.calendar_of(times), cf.to_number(times)
+    distinct = times[np.unique(numbers, return_index=True)[1]]
+    monthly = len(distinct) > 1 and bool(cf.TimeStep.usual(distinct).months)
+    terms = Climate((1,), *harmonics_of(numbers, calendar, monthly), 0).terms(numbers, calendar)
+    terms = terms if len(terms) > _FRAMES_A_TERM * terms.shape[1] else terms[:, :1]
+    frames = frames - frames[0]
+    frames -= terms @ fit_cycle(frames, terms, np.arange(len(frames)), ())
+    return frames * math.sqrt(len(frames) / (len(frames) - np.linalg.matrix_rank(terms)))
 
 
 def normalise(
@@ -98,20 +156,15 @@ def normalise(
     origin: np.ndarray,
     valid: np.ndarray,
     rolled: Sequence[int],
+    share: float = 0.0,
 ) -> None:
-    """Fit `climate` to some `frames` by least squares, and make anomalies of them in place.
+    """Fit `climate` to some `frames` as by `fit_cycle`, and make anomalies of them in place.
 
-    `values` are (frame, channel, *grid) less `origin`, and `terms` the cycle's (frame, term). The
-    cycle is the same all along the `rolled` axes.
+    The scale is at least the `share` of the cycle's own amplitude.
     """
     shape, flat = climate.shape, values.reshape(len(values), -1)
-    pieces = np.array_split(frames, math.ceil(len(frames) * flat.shape[1] / PIECE))
-    gram = sum(terms[part].T @ terms[part] for part in pieces)
-    moments = sum(terms[part].T @ flat[part] for part in pieces)
-    cycle = np.linalg.lstsq(np.asarray(gram), np.asarray(moments), rcond=1e-6)[0]
-    cycle[0] += origin
-    cycle = cycle.reshape(-1, *shape)
-    cycle[:] = cycle.mean(tuple(rolled), keepdims=True)
+    pieces = in_pieces(frames, flat.shape[1])
+    cycle = fit_cycle(values, terms, frames, rolled, origin)
     shift = cycle.reshape(len(cycle), -1).copy()
     shift[0] -= origin
 
@@ -127,6 +180,7 @@ def normalise(
     centre = by_channel(cycle[0].ravel() * valid) / cells
     # A field that never changes keeps a scale too small to matter, rather than none.
     least = 1e-9 * np.abs(centre) + 1e-30
+    least += share * np.sqrt(by_channel(np.square(shift[1:]).sum(0) * valid) / cells)
     scale = np.maximum(np.sqrt(by_channel(squares) / (cells * len(frames))), least)
     for part in pieces:
         values[part] /= scale.astype(np.float32)
@@ -137,10 +191,12 @@ def normalise(
     )
 
 
-def _fixed_channels(layout: Layout, valid: np.ndarray, rolled: Sequence[int]) -> np.ndarray:
+def fixed_channels(
+    layout: Layout, valid: np.ndarray, rolled: Sequence[int], forcings: Sequence[str]
+) -> np.ndarray:
     """Static fields, the mask and the position along each axis that is not homogeneous."""
     sizes, channels = dict(zip(layout.grid_dims, layout.shape[1:], strict=True)), []
-    for name in sorted(set(layout.static) - cf.descriptive(layout.template)):
+    for name in sorted(set(layout.static) - {*forcings} - cf.descriptive(layout.template)):
         field = layout.template.variables[name].astype(float)
         if field.dims and set(field.dims) <= set(sizes) and field.std() > 0:
             channels.append(((field - field.mean()) / field.std()).fillna(0))

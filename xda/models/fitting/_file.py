@@ -14,7 +14,7 @@ from safetensors.numpy import save
 from xda.support import __version__, atomic
 
 Arrays = dict[str, np.ndarray]
-_KINDS = {"model": ("xda", 1), "calibration": ("xda_calibration", 1)}  # metadata key, and version
+_KINDS = {"model": ("xda", 2), "calibration": ("xda_calibration", 1)}  # metadata key, and version
 
 
 def checksum(text: str, arrays: Arrays) -> str:

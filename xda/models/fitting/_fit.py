@@ -3,29 +3,39 @@
 import json
 import os
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 import xarray as xr
 
 from xda import cf
-from xda.bridge import choose_device
-from xda.diffusion import Emulator, Training, evenly
-from xda.models._base import Model
+from xda.bridge import choose_device, to_numpy, to_tensor
+from xda.diffusion import Emulator, Noise, Training, batches, evenly
+from xda.models._base import Model, draw
+from xda.models._load import as_base
+from xda.models.fitting._base_model import BaseModel
 from xda.models.fitting._file import checksum
-from xda.models.fitting._fitted import KINDS, FittedModel
+from xda.models.fitting._fitted import KINDS, FittedModel, Learnt, sampler_of
 from xda.models.fitting._history import History, Symmetry
+from xda.models.fitting._record import Record
 from xda.models.fitting._sizing import new_emulator, training_plan
 from xda.support import as_names, one_of, positive, whole, within
+
+_DRAWN_VALUES = 8_000_000, 500_000  # to find quantiles by: of a linear model, and of networks
+_REPEATS, _BATCH_VALUES = 16, 100_000  # draws from one sample, at most; values that go at once
 
 
 def fit(
     history: xr.Dataset,
     kind: str = "diffusion",
     *,
+    base: Model | Callable[[xr.Dataset], xr.Dataset] | str | os.PathLike[str] | None = None,
+    forcings: str | Iterable[str] = (),
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
     seed: int | None = None,
     dt: Any = None,
     frames: int = 1,
@@ -52,8 +62,18 @@ def fit(
         history: states over time, possibly lazy. A member dimension holds separate trajectories.
         kind: "diffusion" (a conditional EDM denoiser), "linear" (linear dynamics with Gaussian
             error, in seconds) or "interpolant" (a stochastic interpolant).
+        base: a deterministic model, or a function `step(ds) -> ds`. The fit then learns its error:
+            x′ = base(x) + r, with r drawn given x and base(x). The base is run once over the
+            history, outside the `budget`, and is never differentiated.
+        forcings: variables that vary in time but are given, not predicted. A step sees them at its
+            start, and a run takes them from its own `forcings=`.
+        bounds: `(low, high)` by variable, each a number, a string with units, or None. These
+            variables are learnt as functions of Gaussian ones, and never leave their bounds. By
+            default they are those that are often at an end of their range, or skewed and never
+            negative; `{}` transforms none.
         seed: repeats a fit, unless the budget cuts it short.
-        dt: the model's step; by default the history's usual spacing.
+        dt: the model's step; by default the history's usual spacing, which may be "1 month", or the
+            base's step if that is longer.
         frames: the number of past states that a step sees.
         static: variables that do not evolve, besides those without time. Networks see them.
         validation: the latest share of the history, held out to stop training and set the spread.
@@ -73,32 +93,73 @@ def fit(
     """
     start = time.monotonic()
     one_of("kind", kind, KINDS)
-    seconds = positive("budget", cf.duration(budget, "budget")[0])
-    data = History(
+    seconds, frames = positive("budget", cf.duration(budget, "budget")[0]), whole("frames", frames)
+    within("validation", validation, 0.001, 0.5)
+    history, base, forcings = (
         cf.as_dataset(history, "the history"),
-        dt=dt,
-        frames=whole("frames", frames),
-        static=as_names(static),
-        validation=within("validation", validation, 0.001, 0.5),
+        as_base(base),
+        as_names(forcings),
+    )
+    if isinstance(base, Model):
+        own = (cf.match_variable(name, history.data_vars) for name in base._forcing_names)
+        forcings = list(dict.fromkeys([*forcings, *filter(None, own)]))
+    record = Record(history, dt, as_names(static), forcings, getattr(base, "_time_step", None))
+    first = None if base is None else BaseModel(base, record.layout, record.step, forcings)
+    data = History(
+        record,
+        frames=max(frames, first.model.frames if first else 1),
+        base=first,
+        bounds=bounds,
+        validation=validation,
         homogeneous=as_names(homogeneous),
         symmetries=symmetries,
         device=choose_device(device),
+        progress=progress,
     )
+    start = time.monotonic() if first else start
     plan = training_plan(data, steps, mean_steps, 0 if checkpoint and seed is None else seed)
     with torch.no_grad():
-        emulator = new_emulator(kind, data, frames, width, patch, plan.seed).to(data.device)
+        emulator = new_emulator(kind, data, width, patch, plan.seed).to(data.device)
         folder = None if checkpoint is None else _claim(Path(checkpoint), data, emulator, plan)
         left = max(seconds - (time.monotonic() - start), 0.1 * seconds)
         emulator.fit(data, replace(plan, seconds=left, checkpoint=folder, progress=progress))
+        learnt = Learnt(data.climate, emulator.eval(), data.drivers, data.link)
+        if "lift" in data.climate.offsets:
+            _match_quantiles(learnt, data, plan)
+    for module in learnt.modules.values():
+        module.cpu()
     hurried = "; its budget cut training short" if any(n.hurried for n in emulator.networks) else ""
-    step = cf.as_duration(data.dt, data.calendar != cf.PLAIN)
-    origin = data.summary + hurried
-    return FittedModel(data.mean_state(), step, data.climate.cpu(), emulator.cpu(), origin, "")
+    given: dict[str, Any] = {"forcings": forcings, "base": first, "trials": data.trials}
+    return FittedModel(
+        data.mean_state(), record.step, learnt, origin=data.summary + hurried, **given
+    )
+
+
+def _match_quantiles(learnt: Learnt, data: History, plan: Training) -> None:
+    """Adjust the transform, so that draws are as often at a bound as the history is."""
+    assert learnt.link is not None
+    emulator, size = learnt.emulator, data.layout.size
+    most = _DRAWN_VALUES[not emulator.gaussian] // size
+    index = evenly(np.append(data.training, data.validation), max(most, 64))
+    index = np.tile(index, int(np.clip(most // len(index), 1, _REPEATS)))
+    noise = Noise.seeded(plan.seed, "quantiles", len(index), data.device)
+    mask = to_tensor(np.where(data.valid, 0, np.nan), data.device).view(data.layout.shape)
+    drawn, wanted = [], []
+    for rows in batches(np.arange(len(index)), max(_BATCH_VALUES // size, plan.batch)):
+        (context, target), terms = data.batch(index[rows]), data.terms[index[rows]]
+        transition = learnt.transition(context, to_tensor(terms, data.device), torch.float64)
+        own = noise.take(slice(rows[0], rows[-1] + 1))
+        drawn.append(draw(transition, sampler_of(emulator), own) + mask)
+        cycle = data.climate.cycle(to_tensor(terms, data.device), "lift")
+        wanted.append(cycle + data.climate.scale * target + mask)
+    learnt.link.adjust(torch.cat(drawn).cpu(), torch.cat(wanted).cpu())
 
 
 def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> Path:
     """Make the checkpoint folder, or check that it belongs to this fit."""
     sample = {"values": data.values[evenly(data.training, 16)], "training": data.training}
+    if data.guesses is not None or data.drivers is not None:
+        sample["context"] = to_numpy(data.batch(evenly(data.training, 16))[0]).round(2)
     wanted: dict[str, Any] = {"history": checksum("", sample), "kind": type(emulator).__name__}
     wanted |= emulator.settings() | {"steps": [plan.mean_steps, plan.steps], "seed": plan.seed}
     record = folder / "fit.json"

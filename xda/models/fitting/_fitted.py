@@ -2,17 +2,22 @@
 
 import copy
 import os
-from typing import Any, Self
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from xda import cf, diffusion
 from xda.bridge import Layout, to_numpy, to_tensor
 from xda.diffusion import Covariance, Emulator, Transition
 from xda.models._base import Context, Model
+from xda.models.fitting._anamorphosis import Anamorphosis
+from xda.models.fitting._base_model import BaseModel, Trial
 from xda.models.fitting._climate import Climate
+from xda.models.fitting._drivers import forcing_channels
 from xda.models.fitting._file import encode_dataset, write_file
 
 _SHRINKAGE = 0.3  # of MMPS's covariance toward the fitted one on a grid, set by trial
@@ -25,63 +30,35 @@ KINDS: dict[str, type[Emulator]] = {
 }
 
 
-class FittedModel(Model):
-    """An emulator of anomalies about a climate."""
+def sampler_of(emulator: Emulator) -> str:
+    """The one that suits an emulator. Without a grid, its errors may be far from Gaussian."""
+    return emulator.sampler if len(emulator.shape) > 1 or emulator.sampler != "moment" else "dpm2m"
 
-    _masked = True
-    _curvature = 4.0  # by trial on three-hourly pressures in daily steps; from 4 to 16 serve alike
 
-    def __init__(
-        self, layout: Layout, dt: Any, climate: Climate, emulator: Emulator, origin: str, name: str
-    ) -> None:
-        super().__init__(layout, dt)
-        self._origin = origin  # what it was fitted on, in words
-        self._climate, self._emulator = climate, emulator.eval().requires_grad_(False)
-        self._kind = next(k for k, kind in KINDS.items() if isinstance(emulator, kind))
-        self.frames = emulator.frames
-        on_grid = len(layout.shape) > 1
-        self.sampler = emulator.sampler if on_grid or emulator.sampler != "moment" else "dpm2m"
-        self._guidance = "covariance" if emulator.gaussian else "mmps"
-        self._shrinkage = _SHRINKAGE if on_grid else 0.0
-        self._cost = _STATES + (0 if emulator.gaussian else _ACTIVATIONS / layout.shape[0])
-        centre, *waves = climate.coefficients
-        width = _FAMILIAR * climate.scale + 1e-5 * centre.abs() + 2 * sum(w.abs() for w in waves)
-        self._climate_range, self._climate_spread = (centre, width), to_numpy(climate.scale)
-        weights = sum(weight.numel() for weight in emulator.parameters())
-        title = f"fitted {self._kind} model" + (f" {name!r}" if name else "")
-        self._name, self._title = (
-            name or None,
-            title + (f", {weights:,} weights" if weights else ""),
-        )
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    """All that a fit learns, which is all that its file holds besides labels."""
 
-    def __repr__(self) -> str:
-        layout, emulator = self._layout, self._emulator
-        share = float(emulator.covariance.average(lambda value: value))
-        variance = share * to_numpy(self._climate.scale * emulator.scale) ** 2
-        variance = np.broadcast_to(variance, layout.shape)
-        errors = (
-            f"{k} {variance.ravel()[f.span].mean() ** 0.5:.2g}" for k, f in layout.fields.items()
-        )
-        origin = [f"fitted on: {self._origin}"] if self._origin else []
-        step = f"expected error of a step: {', '.join(errors)}"
-        return "\n  ".join([super().__repr__(), *origin, step])
+    climate: Climate
+    emulator: Emulator
+    drivers: Climate | None = None  # the climate of the forcings
+    link: Anamorphosis | None = None
+
+    @property
+    def modules(self) -> dict[str, nn.Module]:
+        """The parts that it has."""
+        return {name: part for name, part in vars(self).items() if part is not None}
 
     def to(self, device: torch.device) -> Self:
-        model = copy.copy(self)
-        if device.type != "cpu":
-            model._climate = copy.deepcopy(self._climate).to(device)
-            model._emulator = copy.deepcopy(self._emulator).to(device)
-        return model
+        """A copy on `device`."""
+        return replace(self, **{k: copy.deepcopy(v).to(device) for k, v in self.modules.items()})  # type: ignore[arg-type]
 
-    def transition(self, past: Tensor, context: Context) -> Transition:
-        climate, emulator = self._climate, self._emulator
-        times = context.time.numeric_end - self._dt * np.arange(self.frames, -1, -1)
-        terms = to_tensor(climate.terms(times, context.time.calendar), past.device)
-        cycle, scale = climate.cycle(terms).to(past.dtype), climate.scale.to(past.dtype)
-        anomalies = ((past - cycle[:-1]) / scale).nan_to_num()
-        mean, condition = emulator.predict(climate.context(anomalies, terms[-1:]))
+    def transition(self, context: Tensor, terms: Tensor, dtype: torch.dtype) -> Transition:
+        """That of the latent state, from the networks' `context` and the next time's `terms`."""
+        emulator, scale = self.emulator, self.climate.scale.to(dtype)
+        mean, condition = emulator.predict(context)
         return Transition(
-            mean=cycle[-1] + scale * mean,
+            mean=self.climate.cycle(terms, "lift").to(dtype) + scale * mean,
             scale=scale * emulator.scale,
             condition=condition,
             denoiser=emulator.denoise,
@@ -89,21 +66,164 @@ class FittedModel(Model):
             gaussian=emulator.gaussian,
         )
 
+
+class FittedModel(Model):
+    """An emulator of anomalies about a climate, which may correct the forecast of a `base`."""
+
+    _masked = True
+    _curvature = 4.0  # by trial on three-hourly pressures in daily steps; from 4 to 16 serve alike
+
+    def __init__(
+        self,
+        layout: Layout,
+        step: cf.TimeStep,
+        learnt: Learnt,
+        *,
+        origin: str,
+        name: str = "",
+        forcings: Sequence[str] = (),
+        base: BaseModel | None = None,
+        trials: Sequence[Trial] = (),
+    ) -> None:
+        super().__init__(layout, step, forcings=forcings)
+        self._origin = origin  # what it was fitted on, in words
+        self._learnt, self._base, self._trials = learnt, base, trials
+        emulator = learnt.emulator.eval().requires_grad_(False)
+        self._kind = next(k for k, kind in KINDS.items() if isinstance(emulator, kind))
+        self.frames = emulator.frames - emulator.anchored
+        self._staged = base is not None or learnt.link is not None
+        self.sampler, on_grid = sampler_of(emulator), len(layout.shape) > 1
+        self._guidance = "covariance" if emulator.gaussian else "mmps"
+        self._shrinkage = _SHRINKAGE if on_grid else 0.0
+        self._cost = _STATES + (0 if emulator.gaussian else _ACTIVATIONS / layout.shape[0])
+        self._cost += base.model._cost if base else 0
+        self._set_ranges(learnt.climate, learnt.link)
+        weights = sum(weight.numel() for weight in emulator.parameters())
+        title = f"fitted {self._kind} model" + (f" {name!r}" if name else "")
+        self._name, self._title = (
+            name or None,
+            title + (f", {weights:,} weights" if weights else ""),
+        )
+
+    def _set_ranges(self, climate: Climate, link: Anamorphosis | None) -> None:
+        centre, *waves = climate.coefficients
+        width = _FAMILIAR * climate.scale + 1e-5 * centre.abs() + 2 * sum(w.abs() for w in waves)
+        if link is not None:
+            channels = self._layout.shape[0]
+            extent = link.spread_over(link.extent, channels, 0)
+            centre, width = link(centre), torch.where(extent > 0, 2 * extent, width)
+            low, high = link.bounds
+            ends = (
+                link.spread_over(low, channels, -np.inf),
+                link.spread_over(high, channels, np.inf),
+            )
+            self._state_bounds, self._tails = (
+                (to_numpy(ends[0]), to_numpy(ends[1])),
+                to_numpy(2 * extent),
+            )
+        self._climate_range, self._climate_spread = (centre, width), to_numpy(climate.scale)
+
+    @property
+    def _emulator(self) -> Emulator:
+        return self._learnt.emulator
+
+    @property
+    def _error(self) -> np.ndarray:
+        """The usual error of a step at each value; for a bounded one, a rough guess."""
+        emulator, link = self._emulator, self._learnt.link
+        share = emulator.covariance.average(lambda value: value).sqrt()
+        error = share * self._learnt.climate.scale * emulator.scale
+        if link is not None:
+            slope = link.extent / (link.inputs[:, -2] - link.inputs[:, 1])
+            error = error * link.spread_over(slope, self._layout.shape[0], 1)
+        return np.broadcast_to(to_numpy(error), self._layout.shape)
+
+    def __repr__(self) -> str:
+        errors, bounds, shape = [], [], self._layout.shape
+        for name, field in self._layout.fields.items():
+            ends = [
+                np.broadcast_to(b, shape).flat[field.span.start] for b in self._state_bounds or ()
+            ]
+            if ends and np.broadcast_to(self._tails, shape).ravel()[field.span].any():
+                bounds.append(f"{name} from {ends[0]:g} to {ends[1]:g}")
+            else:
+                errors.append(f"{name} {np.mean(self._error.ravel()[field.span] ** 2) ** 0.5:.2g}")
+        base = self._base and (self._base.model._title or type(self._base.model).__name__)
+        lines = {
+            "base": base,
+            "fitted on": self._origin,
+            "transformed": ", ".join(bounds),
+            "expected error of a step": ", ".join(errors),
+        }
+        return "\n  ".join([super().__repr__(), *(f"{k}: {v}" for k, v in lines.items() if v)])
+
+    def to(self, device: torch.device) -> Self:
+        model = copy.copy(self)
+        model._base = self._base and self._base.to(device)
+        if device.type != "cpu":
+            model._learnt = self._learnt.to(device)
+        return model
+
+    def transition(self, past: Tensor, context: Context) -> Transition:
+        return self._from_inputs(self._staged_inputs(past, context), context)
+
+    def _staged_inputs(self, past: Tensor, context: Context) -> Tensor:
+        """The past states and the base's forecast, as latent values."""
+        if self._base is not None:
+            guess = self._base(past, context)
+            guess = torch.where(guess.isfinite() & past[:, -1].isfinite(), guess, torch.nan)
+            past = torch.cat([past, guess[:, None]], 1)
+        return past if self._learnt.link is None else self._learnt.link.latent(past)
+
+    def _from_inputs(self, inputs: Tensor, context: Context) -> Transition:
+        learnt, climate, time = self._learnt, self._learnt.climate, context.time
+        end, calendar = time.numeric_end, time.calendar
+        if self._time_step.months:
+            end, calendar = self._time_step.clock(time.end)[0], "standard"
+        times = end - self._dt * np.arange(self.frames, -1, -1)
+        terms = to_tensor(climate.terms(times, calendar), inputs.device)
+        cycle = climate.cycle(terms[:-1])
+        if self._base is not None:
+            cycle = torch.cat([cycle, climate.cycle(terms[-1:], "bias")])
+        anomalies = (inputs - cycle.to(inputs.dtype)) / climate.scale.to(inputs.dtype)
+        forcing = None
+        if learnt.drivers is not None:
+            given = forcing_channels(self._layout, self._forcing_names, context.forcings)
+            given = (given - learnt.drivers.cycle(terms[-2:-1])) / learnt.drivers.scale
+            forcing = given.nan_to_num()
+        seen = climate.context(anomalies.nan_to_num(), terms[-1:], forcing)
+        transition = learnt.transition(seen, terms[-1:], inputs.dtype)
+        mean = transition.mean
+        if self._base is not None:  # a member whose base blew up must be seen to have
+            known = to_tensor(self._layout.valid, inputs.device).view(self._layout.shape)
+            mean = mean.masked_fill(inputs[:, -1].isnan() & known, torch.nan)
+        return replace(transition, mean=mean, _link=learnt.link)
+
     def save(self, path: str | os.PathLike[str], *, half: bool = False) -> None:
         template, arrays = encode_dataset(self._layout.template)
-        covariance = self._emulator.covariance
+        learnt, covariance = self._learnt, self._emulator.covariance
         description = {
             "kind": self._kind,
-            "dt": cf.as_duration(self._dt, self._dated),
+            "dt": self._time_step.text,
             "origin": self._origin,
             "template": template,
             "variables": self._layout.names,
-            "climate": self._climate.settings(),
-            "emulator": self._emulator.settings(),
+            "climate": learnt.climate.settings(),
+            "emulator": learnt.emulator.settings(),
             "covariance": {"axes": covariance.axes, "rank": covariance.rank},
         }
-        for prefix, module in (("climate", self._climate), ("emulator", self._emulator)):
+        later = {
+            "anchor": self._time_step.anchor,
+            "forcings": self._forcing_names,
+            "drivers": learnt.drivers and learnt.drivers.settings(),
+            "link": learnt.link and len(learnt.link.channels),
+            "trials": [vars(trial) | {"arrays": list(trial.arrays)} for trial in self._trials],
+        }
+        later = {name: value for name, value in later.items() if value}
+        for prefix, module in learnt.modules.items():
             arrays |= {f"{prefix}/{k}": v.numpy() for k, v in module.state_dict().items()}
+        for k, trial in enumerate(self._trials):
+            arrays |= {f"trial{k}/{name}": values for name, values in trial.arrays.items()}
         if half:
             for name, weight in self._emulator.named_parameters():
                 arrays[f"emulator/{name}"] = weight.half().numpy()
@@ -111,4 +231,5 @@ class FittedModel(Model):
                 if isinstance(part, Covariance):
                     arrays[f"emulator/{name}.basis"] = part.rounded_basis().numpy()
             arrays["climate/coefficients"] = arrays["climate/coefficients"].astype("f4")
-        write_file(path, description, arrays)
+        # A model that needs nothing new stays readable by earlier releases.
+        write_file(path, description | later | {"format_version": 2 if later else 1}, arrays)

@@ -1,97 +1,97 @@
-"""A history as training samples: read once, in pieces, and normalised."""
+"""A history as training samples: anomalies about its climate."""
 
-import math
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-import xarray as xr
 from torch import Tensor
 
 from xda import cf
 from xda.bridge import Layout, to_numpy, to_tensor
-from xda.models.fitting._climate import PIECE, blank_climate, normalise
-from xda.support import listing
+from xda.diffusion import evenly
+from xda.models.fitting._anamorphosis import fit_anamorphosis
+from xda.models.fitting._base_model import BaseModel, Trial
+from xda.models.fitting._censored import impute
+from xda.models.fitting._climate import (
+    PIECE,
+    Climate,
+    fit_cycle,
+    fixed_channels,
+    harmonics_of,
+    in_pieces,
+    normalise,
+)
+from xda.models.fitting._record import Record, scratch
+from xda.support import XdaWarning, listing, warn
 
-_IN_MEMORY = 1_500_000_000  # bytes; a longer history goes to a temporary file
+_FEWEST = 10  # samples
+_FORCING_SCALE = (
+    0.05  # of its cycle, so that a forcing which is all cycle has no anomaly to speak of
+)
+_BEHIND = (
+    1e-3  # in latent units: the rounding of an anomaly, and less than any censored value's gap
+)
 
 Symmetry = Callable[[Tensor], Tensor]
 
 
 class History:
-    """Transitions of a Dataset over time. A member dimension holds independent trajectories.
+    """The transitions of a `Record`, whose arrays it normalises in place.
 
     A sample's index is that of its target frame. Frames with missing values are gaps.
+
+    Attributes:
+        values, targets: the states as a step reads them, and as it should draw them. They differ
+            only behind a bound.
+        guesses: the base's forecast of each target, less its bias.
+        drivers: the climate of the forcings.
     """
 
     def __init__(
         self,
-        ds: xr.Dataset,
+        record: Record,
         *,
-        dt: Any,
         frames: int,
-        static: Sequence[str],
+        base: BaseModel | None,
+        bounds: Mapping[str, Any] | None,
         validation: float,
         homogeneous: Sequence[str],
         symmetries: Sequence[Symmetry],
         device: torch.device,
+        progress: bool,
     ) -> None:
-        time = cf.find_time(ds)
-        if time is None or time.dim is None:
-            raise ValueError(f"a history needs a time dimension; this has {listing(ds.dims)}")
+        self.record, self.layout, self.valid = record, record.layout, record.states.valid
         self.device, self.symmetries = device, symmetries
-        self.calendar = cf.calendar_of(time.values)
-        self.times = cf.to_number(time.values)
-        self._check_times(time.values)
-        self.dt = self._step(dt)
-
-        member = cf.find_member(ds)
-        still = [str(k) for k in ds.data_vars if time.dim not in ds[k].dims]
-        moving = [k for k in cf.value_names(ds) if k not in (*still, *static)]
-        self.runs = ds.sizes[member] if member else 1
-        first = ds.isel({member: 0}, drop=True) if member else ds
-        self.layout = Layout.of(first, [*static, *still], "the history")
+        if symmetries and record.drivers is not None:
+            raise ValueError("symmetries act on the state alone, so they cannot go with forcings")
         self.rolled = self._rolled_axes(homogeneous)
-        self.values = self.scratch()
-        origin = self.layout.pack(self.layout.template, dtype=np.float64)
-        origin[~np.isfinite(origin)] = 0
-        whole, self.valid = self._read(ds[moving], time.dim, member, origin)
-        self._split(whole, frames, validation)
-        start, end = (cf.show(time.values[k]) for k in (self.times.argmin(), self.times.argmax()))
-        self.summary = f"{len(self.training) + len(self.validation):,} steps from {start} to {end}"
+        self.values = self.targets = record.states.values
+        self.past, samples = record.samples(frames)
+        self.frames = frames + (base is not None)
+        self.guesses: np.ndarray | None = None
+        self.trials: list[Trial] = []
+        if base is not None and len(samples) >= _FEWEST:
+            samples = self._run_base(base, samples, progress)
+        self._split(samples, validation)
+        self._to_latent(bounds)
+        self._normalise(samples)
+        if self.link is not None and self.link.thresholds.isfinite().any():
+            self._impute(samples)
+        self.climate.to(device)
 
-        times = self.times.repeat(self.runs)
-        climate = blank_climate(self.layout, self.valid, self.rolled, times[whole], self.calendar)
-        self.terms = climate.terms(times, self.calendar)
-        used = np.flatnonzero(whole)
-        normalise(climate, self.values, self.terms, used, origin, self.valid, self.rolled)
-        self.climate = climate.to(device)
+    @property
+    def summary(self) -> str:
+        """What it holds, in words."""
+        labels, clock = self.record.labels, self.record.clock
+        start, end = (cf.show(labels[k]) for k in (clock.argmin(), clock.argmax()))
+        return f"{len(self.training) + len(self.validation):,} steps from {start} to {end}"
 
-    def _check_times(self, labels: np.ndarray) -> None:
-        if np.isnan(self.times).any():
-            raise ValueError("the history has a missing time: drop that frame")
-        _, first, counts = np.unique(self.times, return_index=True, return_counts=True)
-        if (counts > 1).any():
-            twice = cf.show(labels[first[counts > 1][0]])
-            raise ValueError(f"the history holds {twice} twice: use drop_duplicates first")
-        if len(self.times) < 2:
-            raise ValueError("a history needs at least two times")
-
-    def _step(self, dt: Any) -> float:
-        """The step asked for, or else the usual spacing."""
-        if dt is not None:
-            step, dated = cf.duration(dt, "dt")
-            if dated != (self.calendar != cf.PLAIN):
-                raise ValueError(f"dt = {dt!r} does not suit a history in {self.calendar} time")
-            return step
-        gaps = np.diff(np.sort(self.times))
-        typical = np.sort(gaps)[(len(gaps) - 1) // 2]
-        monthly = self.calendar != cf.PLAIN and 28 * cf.DAY <= typical <= 31 * cf.DAY
-        if monthly and np.ptp(gaps[gaps < 32 * cf.DAY]):
-            raise ValueError("months differ in length, and a model needs one fixed step")
-        return float(f"{gaps[np.isclose(gaps, typical, rtol=1e-2)].mean():.6g}")
+    @property
+    def periodic(self) -> list[int]:
+        """The axes of (member, channel, *grid) that wrap round."""
+        layout = self.layout
+        return [k for k, dim in enumerate(layout.grid_dims, 2) if dim in layout.grid.periodic]
 
     def _rolled_axes(self, homogeneous: Sequence[str]) -> list[int]:
         periodic = [d for d in self.layout.grid_dims if d in self.layout.grid.periodic]
@@ -101,63 +101,140 @@ class History:
 
     def scratch(self) -> np.ndarray:
         """An array with room for one state for each index."""
-        shape = (len(self.times) * self.runs, *self.layout.shape)
-        if 4 * math.prod(shape) <= _IN_MEMORY:
-            return np.zeros(shape, np.float32)
-        with tempfile.TemporaryFile() as file:  # the mapping outlives the name and the handle
-            return np.memmap(file, np.float32, "w+", shape=shape)
+        return scratch(self.values.shape)
 
-    def _read(
-        self, ds: xr.Dataset, dim: str, member: str | None, origin: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Fill `values`, less `origin` for precision. Returns whole frames and valid cells."""
-        size = self.layout.size
-        flat = self.values.reshape(len(self.times), self.runs, size)
-        counts, valid = np.zeros(flat.shape[:2], int), np.zeros(size, bool)
-        length = max(PIECE // (size * self.runs), 1)
-        for start in range(0, len(self.times), length):
-            part = slice(start, start + length)
-            piece = ds.isel({dim: part}).compute()
-            values = self.layout.pack(piece, [dim, member] if member else [dim], np.float64)
-            values = values.reshape(-1, self.runs, size) - origin
-            finite = np.isfinite(values)
-            flat[part], counts[part] = np.where(finite, values, 0), finite.sum(-1)
-            valid |= finite.any((0, 1))
-        whole = counts.ravel() == valid.sum()
-        if not valid.any() or not whole.any():
-            raise ValueError(
-                "every frame of the history has missing values that others lack: "
-                "fill them, or mask the same cells at all times"
-            )
-        return whole, valid
+    def _run_base(self, base: BaseModel, samples: np.ndarray, progress: bool) -> np.ndarray:
+        self.guesses, sound, self.trials = self.record.run_base(
+            base, self.past, samples, self.device, progress
+        )
+        failed = f"the base gives NaN or infinity in {len(samples) - len(sound)} of {len(samples)}"
+        if 2 * len(sound) < len(samples):
+            raise ValueError(f"{failed} steps: check its units, and how it treats masked cells")
+        if len(sound) < len(samples):
+            warn(f"{failed} steps, which the fit leaves out", XdaWarning)
+        return sound
 
-    def _split(self, whole: np.ndarray, frames: int, validation: float) -> None:
-        """Find the samples, and hold out the latest."""
-        earlier = [self.times - k * self.dt for k in range(frames, 0, -1)]
-        steps = np.stack([cf.match_times(self.times, t, self.calendar) for t in earlier], 1)
-        self.past = (steps[:, None] * self.runs + np.arange(self.runs)[:, None]).reshape(-1, frames)
-        usable = np.flatnonzero(whole & ((self.past >= 0) & whole[self.past.clip(0)]).all(1))
-        if len(usable) < 10:
+    def _split(self, samples: np.ndarray, validation: float) -> None:
+        """Hold out the latest samples."""
+        if len(samples) < _FEWEST:
             raise ValueError(
-                f"the history has {len(usable)} whole transitions one step apart; a fit needs at "
-                "least 10, and many more to be of use"
+                f"the history has {len(samples)} whole transitions one step apart; a fit needs at "
+                f"least {_FEWEST}, and many more to be of use"
             )
-        usable = usable[np.argsort(self.times[usable // self.runs], kind="stable")]
-        held_out = max(round(validation * len(usable)), 1)
-        self.training, self.validation = usable[:-held_out], usable[-held_out:]
+        held_out = max(round(validation * len(samples)), 1)
+        self.training, self.validation = samples[:-held_out], samples[-held_out:]
+
+    def _to_latent(self, bounds: Mapping[str, Any] | None) -> None:
+        states, size = self.record.states, self.layout.size
+        some = evenly(np.flatnonzero(states.whole), max(PIECE // size, _FEWEST))
+        sample = states.restored(self.values[some]).reshape(-1, size)
+        self.mean, self.origin = sample.mean(0), states.origin
+        self.link = link = fit_anamorphosis(sample, self.layout, bounds)
+        if link is None:
+            return
+        origin = states.origin.reshape(self.layout.shape).copy()
+        origin[link.channels.numpy()] = 0
+        self.origin = origin.ravel()
+        for array in (self.values, *([] if self.guesses is None else [self.guesses])):
+            for part in in_pieces(np.arange(len(array)), size):
+                latent = link.latent(torch.from_numpy(states.restored(array[part])))
+                array[part] = np.nan_to_num(latent.numpy() - origin)
+
+    def _normalise(self, samples: np.ndarray) -> None:
+        record, rolled, shape = self.record, self.rolled, self.layout.shape
+        times, used = record.clock.repeat(len(record.members)), np.flatnonzero(record.states.whole)
+        calendar = "standard" if record.step.months else record.calendar
+        harmonics = harmonics_of(times[used], calendar, bool(record.step.months))
+        fixed = fixed_channels(self.layout, self.valid, rolled, record.names)
+        self.climate = climate = Climate(shape, *harmonics, len(fixed))
+        climate.fixed.copy_(torch.from_numpy(fixed))
+        self.terms = terms = climate.terms(times, calendar)
+        pieces = in_pieces(samples, self.layout.size)
+        if (guesses := self.guesses) is not None:
+            for part in pieces:
+                guesses[part] -= self.values[part]
+            bias = fit_cycle(guesses, terms, samples, rolled)
+            climate.add_offset("bias", torch.from_numpy(bias))
+        normalise(climate, self.values, terms, used, self.origin, self.valid, rolled)
+        if guesses is not None:
+            for part in pieces:
+                errors = guesses[part] - np.tensordot(terms[part], bias, 1)
+                guesses[part] = self.values[part] + errors / climate.scale.numpy()
+
+        self.drivers = None
+        if (given := record.drivers) is not None:
+            self.drivers, used = (
+                Climate(given.values.shape[1:], *harmonics, 0),
+                given.whole.nonzero()[0],
+            )
+            if not any(given.values[part].any() for part in in_pieces(used, len(given.origin))):
+                raise ValueError(
+                    f"{listing(record.names)} never varies: name it in static= instead"
+                )
+            where = given.origin, given.valid, rolled
+            normalise(self.drivers, given.values, terms, used, *where, _FORCING_SCALE)
+
+    def _impute(self, samples: np.ndarray) -> None:
+        """Give the targets that lie at a bound latent values of their own."""
+        link, climate, channels = self.link, self.climate, self.layout.shape[0]
+        assert link is not None
+        valid = torch.from_numpy(self.valid).view(self.layout.shape)
+        ends = zip(link.thresholds, (-np.inf, np.inf), strict=True)
+        thresholds = [link.spread_over(own, channels, fill) for own, fill in ends]
+
+        def constraints(part: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+            x, cycle = (
+                torch.from_numpy(self.values[part]),
+                climate.cycle(torch.tensor(self.terms[part])),
+            )
+            low, high = (((own - cycle) / climate.scale).float() for own in thresholds)
+            below = valid & (x < low - _BEHIND / climate.scale)
+            above = valid & (x > high + _BEHIND / climate.scale)
+            least = torch.where(below, -torch.inf, torch.where(above, high, x))
+            most = torch.where(above, torch.inf, torch.where(below, low, x))
+            if self.guesses is not None:
+                return torch.from_numpy(self.guesses[part]), least, most
+            neighbours = self.targets[self.past[part, -1]] + self.targets[after[part]]
+            return torch.from_numpy(neighbours), least, most
+
+        after = self.past[:, -1].copy()  # the next frame, or else the last one again
+        after[self.past[samples, -1]] = samples
+        turn = np.zeros(len(after), bool)  # no two neighbours are drawn at once
+        for sample in samples:
+            turn[sample] = not turn[self.past[sample, -1]]
+        self.targets = self.scratch()
+        for part in in_pieces(self.record.states.whole.nonzero()[0], self.layout.size):
+            self.targets[part] = self.values[part]
+        where = self.periodic, self.rolled, self.valid
+        lift = impute(self.targets, samples, turn[samples], constraints, self.terms, *where)
+        climate.add_offset("lift", torch.from_numpy(lift) * climate.scale)
 
     def mean_state(self) -> Layout:
         """The layout, with the mean state for its template and NaN in the masked cells."""
-        mean = np.where(self.valid, to_numpy(self.climate.coefficients[0]).ravel(), np.nan)
+        mean = to_numpy(self.climate.coefficients[0]).copy()
+        if self.link is not None:
+            channels = to_numpy(self.link.channels)
+            mean[channels] = self.mean.reshape(mean.shape)[channels]
+        mean = np.where(self.valid, mean.ravel(), np.nan)
         template = self.layout.unpack(mean.astype(self.layout.dtype))
         template.attrs.pop("xda_model", None)
         return Layout(template, self.layout.names)
 
+    def _frames(self, index: np.ndarray) -> np.ndarray:
+        past = self.values[self.past[index]]
+        if self.guesses is None:
+            return past
+        return np.concatenate([past, self.guesses[index][:, None]], 1)
+
     def batch(self, index: np.ndarray) -> tuple[Tensor, Tensor]:
         """The context and the target of some samples."""
-        past, target = (torch.from_numpy(self.values[k]) for k in (self.past[index], index))
-        terms = to_tensor(self.terms[index], self.device)
-        return self.climate.context(past.to(self.device), terms), target.to(self.device)
+        past, target = (
+            torch.from_numpy(x).to(self.device) for x in (self._frames(index), self.targets[index])
+        )
+        terms, forcing = to_tensor(self.terms[index], self.device), None
+        if self.record.drivers is not None:
+            forcing = to_tensor(self.record.drivers.values[self.past[index, -1]], self.device)
+        return self.climate.context(past, terms, forcing), target
 
     def shuffle(self, fields: list[Tensor], generator: torch.Generator) -> list[Tensor]:
         """The context and further states, moved by a random symmetry of the system."""
@@ -167,12 +244,17 @@ class History:
         def choose(count: int) -> int:
             return int(torch.randint(count, (), generator=generator, device="cpu"))
 
-        channels, frames = self.layout.shape[0], self.past.shape[1]
         context, *states = fields
-        states = [*context[:, : frames * channels].split(channels, 1), *states]
+        sizes = [self.layout.shape[0]] * self.frames + (
+            [self.drivers.shape[0]] if self.drivers else []
+        )
+        states = [*context[:, : sum(sizes)].split(sizes, 1), *states]
         for symmetry in [s for s in self.symmetries if choose(2)]:
             states = [symmetry(state) for state in states]
         if self.rolled:
             shifts = [choose(context.shape[axis]) for axis in self.rolled]
             states = [state.roll(shifts, self.rolled) for state in states]
-        return [torch.cat([*states[:frames], context[:, frames * channels :]], 1), *states[frames:]]
+        return [
+            torch.cat([*states[: len(sizes)], context[:, sum(sizes) :]], 1),
+            *states[len(sizes) :],
+        ]

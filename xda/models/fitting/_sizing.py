@@ -56,7 +56,7 @@ def _has_bfloat16(device: torch.device) -> bool:
 
 
 def new_emulator(
-    kind: str, data: History, frames: int, width: int | None, patch: int | None, seed: int
+    kind: str, data: History, width: int | None, patch: int | None, seed: int
 ) -> Emulator:
     """An emulator that has learnt nothing yet."""
     layout = data.layout
@@ -64,11 +64,14 @@ def new_emulator(
     settings: dict[str, Any] = {
         "shape": layout.shape,
         "inputs": data.batch(data.training[:1])[0].shape[1],
-        "frames": frames,
-        "periodic": [axis for axis, wrapped in enumerate(wraps, 2) if wrapped],
+        "frames": data.frames,
+        "forcings": 0 if data.drivers is None else data.drivers.shape[0],
+        "anchored": data.guesses is not None,
+        "periodic": data.periodic,
     }
     if kind == "linear":
-        settings["rank"] = min(frames * layout.size, len(data.training) // 2, _PATTERNS)
+        seen = data.frames * layout.size + settings["forcings"] * math.prod(layout.shape[1:])
+        settings["rank"] = min(seen, len(data.training) // 2, _PATTERNS)
         return KINDS[kind](**settings)
     width = None if width is None else whole("width", width)
     size = _architecture(layout.shape, wraps, width, patch, _DROPOUT if _scarce(data) else 0.0)

@@ -101,7 +101,7 @@ class GenCast(Model):
         time, state = cf.find_time(ds), Layout.of(ds)
         assert time is not None
         model = self.adapt(ds)
-        layout, frames = model._layout, cf.last_frames(time, STEP, 2)
+        layout, frames = model._layout, cf.last_frames(time, self._time_step, 2)
         shape = layout.shape
         if noisy.shape[1:] != shape or ds.sizes[member] not in (1, len(noisy)):
             raise ValueError(

@@ -1,0 +1,41 @@
+"""Models as the command line names them."""
+
+import argparse
+import importlib
+import os
+import re
+import sys
+from typing import Any
+
+import xarray as xr
+
+import xda
+
+
+def named(name: str | None) -> Any:
+    """The object that MODULE:NAME names, looked for in this folder too; any other name as it is."""
+    if name is None or os.path.exists(name) or not re.fullmatch(r"[\w.]+:\w+", name):
+        return name
+    module, _, attribute = name.partition(":")
+    sys.path.insert(0, os.getcwd())
+    try:
+        found = getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"cannot find the model {name}: {error}") from None
+    finally:
+        sys.path.remove(os.getcwd())
+    return xda.models.from_earth2studio(found) if hasattr(found, "input_coords") else found
+
+
+def model(args: argparse.Namespace, ds: xr.Dataset) -> Any:
+    """The model that the flags describe, or that `ds` names."""
+    from xda.models import choose_model
+
+    if bool(args.stats) != str(args.model).endswith(".npz"):
+        raise ValueError("GenCast needs both --model CHECKPOINT.npz and --stats FOLDER")
+    if args.base and (args.stats or not args.model):
+        raise ValueError("--base goes with a --model file that was fitted to it")
+    if args.base:
+        return xda.load_model(args.model, base=named(args.base))
+    given = xda.models.GenCast.load(args.model, args.stats) if args.stats else named(args.model)
+    return choose_model(given, ds)

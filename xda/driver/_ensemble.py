@@ -1,0 +1,119 @@
+"""An ensemble from one state."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from xda import cf
+from xda.bridge import Layout, bounds_of, per_value, within_bounds
+from xda.driver._correlated import correlated
+from xda.driver._patterns import Patterns
+from xda.files import Paths, opened
+from xda.support import as_names, choose_seed, listing, whole
+
+_LARGE = 1_000_000_000  # bytes
+_STREAM = 0xE25  # so that a truth and its ensemble can share a seed
+
+
+def ensemble(
+    state: xr.Dataset | Paths,
+    members: int,
+    static: str | Iterable[str] = (),
+    *,
+    spread: Any = None,
+    length: Any = None,
+    vertical: float = 0.4,
+    history: xr.Dataset | Paths | None = None,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    seed: int | None = None,
+) -> xr.Dataset:
+    """Make members of one state, along a new `member` dimension.
+
+    With `spread` or `history` they are perturbed, and their mean is the state. Otherwise they are
+    copies, which a model's own noise must part; above 1 GB, those are read-only views. If the state
+    has several times, a member has the same perturbation at each.
+
+    Cell bounds, meshes, masks, text, a model's constants and the variables named in `static` get no
+    member dimension, nor do variables without time if `state` has a time dimension.
+
+    Args:
+        spread: a standard deviation, one for all or a mapping by variable: a number in the
+            variable's units, a string with units, or a DataArray. Other variables stay as they are.
+        length: L, such as "500 km". Perturbations at the distance d correlate as exp(−d² / 2L²),
+            and different variables are independent. By default L is three grid spacings.
+        vertical: the same between levels, in the units of `LETKF`'s `vertical`: 1 is a factor e in
+            pressure, or 7.5 km.
+        history: states over time. Perturbations are then its anomalies about its seasonal and
+            daily cycle, and so are balanced between variables and levels. They have the size of
+            those anomalies, unless `spread` rescales them.
+        bounds: `(low, high)` by variable. With a `history`, they are by default found as by `fit`.
+        seed: repeats the perturbations.
+    """
+    state = opened(state)
+    given, state, count = state, cf.as_dataset(state, "the state"), whole("members", members)
+    static = as_names(static)
+    unknown = set(static) - set(state.variables)
+    if unknown:
+        raise ValueError(f"static names {listing(unknown)}; the state has {listing(state)}")
+    member = cf.find_member(state)
+    if member is not None:
+        if state.sizes[member] > 1:
+            raise ValueError(f"the state is an ensemble already: select one along {member!r}")
+        state = state.squeeze(member, drop=True)
+    stale = [k for k, v in state.coords.items() if v.attrs.get("standard_name") == "realization"]
+    state = state.drop_vars({"member", *stale} & set(state.coords))
+    fixed, time = cf.fixed_names(state) | set(static), cf.time_dim(state)
+    if time is not None:
+        fixed |= {str(name) for name in state.data_vars if time not in state[name].dims}
+    moving = {k: v for k, v in state.data_vars.variables.items() if k not in fixed}
+    perturbed = spread is not None or history is not None
+    copied = count * state.nbytes < _LARGE and not perturbed
+    repeated = {k: v.set_dims({"member": count, **v.sizes}).copy(copied) for k, v in moving.items()}
+    ds = state.assign(repeated).assign_coords(member=np.arange(count))
+    if length is not None and (spread is None or history is not None):
+        raise ValueError("length= goes with spread=, and not with a history, which has its own")
+    if perturbed:
+        if count < 2:
+            raise ValueError("perturbed members keep their mean, so there must be at least 2")
+        ds, generator = cf.dequantified(ds), np.random.default_rng([choose_seed(seed), _STREAM])
+        layout = Layout.of(ds, cf.categories(ds, spread if isinstance(spread, Mapping) else ()))
+        sizes = None if spread is None else _sizes(layout, spread)
+        if history is None:
+            assert sizes is not None
+            changes = sizes * correlated(layout, sizes > 0, count, length, vertical, generator)
+        else:
+            patterns = Patterns(cf.as_dataset(opened(history), "the history"), layout)
+            changes = patterns.draw(count, cf.find_time(ds), sizes, generator)
+            bounds = patterns.bounds if bounds is None else bounds
+        ds = _perturbed(ds, layout, changes - changes.mean(0), bounds)
+    return cf.laid_out_like(ds, given)
+
+
+def _sizes(layout: Layout, spread: Any) -> np.ndarray:
+    sizes = per_value(layout, spread, "the spread", 0.0).ravel()
+    if not (np.isfinite(sizes) & (sizes >= 0)).all() or not sizes.any():
+        raise ValueError("the spread is a standard deviation: finite, and somewhere above zero")
+    return sizes
+
+
+def _perturbed(ds: xr.Dataset, layout: Layout, changes: np.ndarray, bounds: Any) -> xr.Dataset:
+    """`ds` plus `changes` (member, size)."""
+    ends = [layout.variables(end) for end in bounds_of(layout, bounds)] if bounds else []
+    ds = ds.copy()
+    for name, change in layout.variables(changes, ["member"]).items():
+        old = ds.variables[name]
+        new = (old + change).transpose(*old.dims)
+        if ends and name in bounds:
+            limits = (end[name].set_dims(dict(old.sizes)).values[0] for end in ends)
+            x, low, high = (torch.from_numpy(np.array(a)) for a in (new.values, *limits))
+            new = new.copy(data=within_bounds(x, low, high).numpy())
+        if turn := cf.full_turn(name, old):
+            new = new % turn
+        dtype = old.dtype if old.dtype.kind == "f" or not change.any() else float
+        # Packing suits the old values only.
+        encoding = {k: v for k, v in old.encoding.items() if k == "grid_mapping"}
+        ds[name] = xr.Variable(old.dims, new.values.astype(dtype), old.attrs, encoding)
+    return ds

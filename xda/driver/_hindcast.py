@@ -1,0 +1,143 @@
+"""Forecasts from many analyses, as one cube over start and lead time."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+from xda import cf
+from xda.driver._run import forecast
+from xda.files import Paths, opened, write_result
+from xda.models import Forcings, Model, as_forcings, choose_model
+from xda.support import choose_seed, progress_bar, whole
+
+_LEAD = "lead_time"
+
+
+def hindcast(
+    posterior: xr.Dataset | Paths,
+    model: Model | str | os.PathLike[str] | None = None,
+    *,
+    steps: int,
+    every: int = 1,
+    seed: int | None = None,
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    forcings: Any = None,
+    device: str | torch.device | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    batch_size: int | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Run a forecast of `steps` steps from every `every`-th time of an ensemble.
+
+    Each is what `forecast` gives with the same arguments. A model that needs several frames starts
+    at the first time that has them.
+
+    With a `store`, the cube is written there and is lazy. Each forecast is first kept in the folder
+    beside it, whose name ends in ".starts", so that the same call resumes or extends the work.
+
+    Returns:
+        Members over `time` (the start) and `lead_time` (from one step on), with their `valid_time`.
+        Its scores keep `lead_time`; see `ds.xda.by_lead` and `xda.plot.lead`.
+    """
+    given = opened(posterior)
+    ds = cf.as_dataset(given, "the ensemble")
+    model, steps = choose_model(model, ds), whole("steps", steps)
+    if model is None:
+        raise ValueError("a hindcast needs a model: pass one")
+    starts = _starts(ds, model)[:: whole("every", every)]
+    times = np.array([time for time, _ in starts])
+    if forcings is not None:
+        forcings = as_forcings(opened(forcings))
+        _check_forcings(forcings, ds, model, starts, steps)
+    folder = None if store is None else _folder(Path(store).expanduser())
+    options = {"bounds": bounds, "forcings": forcings, "device": device, "client": client}
+    options |= {"steps": steps, "batch_size": batch_size, "progress": False}
+    seed, runs = seed if folder else choose_seed(seed), []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for time, start in progress_bar(progress, "hindcast", len(starts), 0, iterable=starts):
+            name = "".join(c if c.isalnum() else "-" for c in str(time))
+            part = folder and folder / f"{name}{Path(str(store)).suffix}"
+            runs.append(forecast(start, model, seed=seed, store=part, **options))
+            seed = int(runs[0].attrs["xda_seed"])
+    for warning in {str(own.message): own for own in caught}.values():
+        warnings.warn(warning.message, stacklevel=2)
+    cube = _cube(runs, times, model._time_step)
+    if store is not None:
+        write_result(cube.drop_encoding(), store)
+        cube = cf.open_dataset(Path(store).expanduser()).assign_coords(
+            {_LEAD: cube[_LEAD].variable}
+        )
+    return cf.laid_out_like(cube, given)
+
+
+def _starts(ds: xr.Dataset, model: Model) -> list[tuple[Any, xr.Dataset]]:
+    """Each time that has the frames which the model needs, and the ensemble up to it."""
+    time, step = cf.find_time(ds), model._time_step
+    if time is None:
+        raise ValueError("a hindcast starts from an ensemble that has times")
+    if time.dim is None:
+        return [(time.values[0], ds)]
+    clock, order = step.clock(time.values), np.argsort(cf.to_number(time.values))
+    backs = step.length * np.arange(1 - model.frames, 0)
+    starts = []
+    for k in order:
+        earlier = cf.match_times(clock, clock[k] + backs, cf.calendar_of(time.values))
+        if (earlier >= 0).all():
+            starts.append((time.values[k], ds.isel({time.dim: [*earlier, k]})))
+    return starts or [(time.values[order[-1]], ds)]  # it may carry its own; or else, the error
+
+
+def _check_forcings(
+    given: xr.Dataset, ds: xr.Dataset, model: Model, starts: list[tuple[Any, Any]], steps: int
+) -> None:
+    """Raise before the first forecast if the forcings do not last until the last one's end."""
+    model = model._forced(given)
+    step, members = model._time_step, ds[cf.member_dim(ds)]
+    needed = [step.after(np.array([time]), np.arange(steps)) for time, _ in starts]
+    forcings = Forcings(given, model._layout.template, model._forcing_names, step, members)
+    forcings.check(np.unique(np.concatenate(needed)), model._masked)
+
+
+def _folder(store: Path) -> Path:
+    if store.suffix not in (".zarr", ".nc"):
+        raise ValueError(f"a store's name must end in .zarr or .nc, unlike {store.name!r}")
+    folder = store.with_name(f"{store.name}.starts")
+    if store.exists() and not folder.exists():
+        raise FileExistsError(f"{store} exists, and no hindcast is under way in it: choose another")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def _cube(runs: list[xr.Dataset], starts: np.ndarray, step: cf.TimeStep) -> xr.Dataset:
+    """Forecasts as one Dataset. What does not change with time stays as the first has it."""
+    parts, valid = [], []
+    for run in runs:
+        time, bounds = cf.find_time(run), cf.time_bounds(run)
+        assert time is not None and time.dim is not None
+        dated = [k for k, v in run.coords.items() if time.dim in v.dims or k in ("time", _LEAD)]
+        spare = {*dated, *cf.diagnostic_names(run), *([] if bounds is None else [bounds.name])}
+        part = run.drop_vars(spare | set(filter(None, [cf.find_lead(run)])))
+        parts.append(part if time.dim == _LEAD else part.rename_dims({time.dim: _LEAD}))
+        valid.append(time.values)
+    moving = [name for name, own in parts[0].data_vars.items() if _LEAD in own.dims]
+    cube = xr.concat(parts, "time", moving, "minimal", "override", join="override")
+    counts, attrs = np.arange(1, len(valid[0]) + 1), {"standard_name": "forecast_period"}
+    if step.months:
+        leads, attrs = counts * step.months, attrs | {"units": "months"}
+    elif step.dated:
+        leads = cf.shifted(np.timedelta64(0, "ns"), counts * step.length)
+    else:
+        leads = np.round(counts * step.length, 12)
+    return cube.assign_coords(
+        time=("time", starts, {"standard_name": "forecast_reference_time"}),
+        lead_time=(_LEAD, leads, attrs),
+        valid_time=(("time", _LEAD), np.array(valid), {"standard_name": "time"}),
+    )

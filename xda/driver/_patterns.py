@@ -1,0 +1,94 @@
+"""Perturbations made of a history's own anomalies."""
+
+import numpy as np
+import xarray as xr
+
+from xda import cf
+from xda.bridge import Layout
+from xda.diffusion import evenly
+from xda.models import anomalies_of, found_bounds
+from xda.support import listing
+
+_FRAMES, _VALUES = (32, 2000), 100_000_000  # that are read: the least and the most, and in all
+_SEASON, _PLENTY = 0.125, 200  # of a year on either side, which serves if it has that many frames
+
+
+class Patterns:
+    """The anomalies (frame, size) of a history, in the labels and units of `layout`."""
+
+    def __init__(self, history: xr.Dataset, layout: Layout) -> None:
+        time, member = cf.find_time(history), cf.find_member(history)
+        if time is None or time.dim is None or len(time.values) < 3:
+            raise ValueError(f"a history needs at least 3 times; this has {listing(history.dims)}")
+        if missing := [k for k in layout.names if not cf.match_variable(k, history.data_vars)]:
+            raise ValueError(f"the history lacks {listing(missing)}: name that in static=")
+        runs, self.layout = history.sizes[member] if member else 1, layout
+        count = int(np.clip(_VALUES // layout.size, *_FRAMES)) // runs
+        # At random, since an even stride could fall in step with the day.
+        chosen = np.sort(np.random.default_rng(0).permutation(len(time.values))[: max(count, 3)])
+        lead, names = [time.dim, *filter(None, [member])], {}
+        for name in layout.names:
+            own = cf.dequantify(history[cf.match_variable(name, history.data_vars)])
+            like, what = layout.template[name], f"the history's {name!r}"
+            own = own.isel({time.dim: chosen}, missing_dims="ignore")
+            values = cf.conform(own, like, what, lead).variable.astype(float)
+            names[name] = cf.convert(values, cf.units_of(own), cf.units_of(like), what)
+        frames = layout.pack(xr.Dataset(names), lead, float).reshape(-1, layout.size)
+        frames[:, ~layout.valid] = np.nan
+        known = np.isfinite(frames)
+        if (never := layout.valid & ~known.any(0)).any():
+            name = layout.name_at(int(never.argmax()))
+            raise ValueError(f"the history masks {never.sum()} cells in which {name!r} has values")
+        whole = (known | ~layout.valid).all(1)
+        if whole.sum() < 3:
+            raise ValueError("the history has fewer than 3 frames without missing values")
+        self.times, frames = time.values[chosen].repeat(runs)[whole], frames[whole]
+        self.bounds = found_bounds(frames, layout)
+        for name, field in layout.fields.items():
+            if turn := cf.full_turn(name, layout.template[name]):
+                own = frames[:, field.span]
+                frames[:, field.span] = cf.wrapped(own - cf.circular_mean(own, 0, turn), turn)
+        self.anomalies = anomalies_of(np.nan_to_num(frames), self.times)
+
+    def draw(
+        self,
+        members: int,
+        time: cf.TimeAxis | None,
+        spread: np.ndarray | None,
+        generator: np.random.Generator,
+    ) -> np.ndarray:
+        """Perturbations (member, size) for a state at `time`, with the history's own variance."""
+        anomalies = self.anomalies[self._in_season(time)]
+        count = len(anomalies)
+        # Orthogonal mixtures of the frames repeat none, and with enough members lose nothing.
+        mixes = generator.standard_normal((members, count))
+        left, _, right = np.linalg.svd(mixes - mixes.mean(0), full_matrices=False)
+        rank = min(members - 1, count)
+        changes = left[:, :rank] @ (right[:rank] @ anomalies) * np.sqrt((members - 1) / rank)
+        return changes if spread is None else self._rescaled(changes, spread)
+
+    def _in_season(self, time: cf.TimeAxis | None) -> np.ndarray:
+        calendars = cf.calendar_of(self.times), cf.calendar_of(time.values) if time else cf.PLAIN
+        if time is None or cf.PLAIN in calendars:
+            return np.ones(len(self.times), bool)
+        theirs, ours = (
+            cf.year_phase(cf.to_number(t), own)
+            for t, own in zip((self.times, time.values), calendars, strict=True)
+        )
+        gaps = np.abs(cf.wrapped(theirs[:, None] - evenly(ours, 24), 1)).min(1)
+        return gaps <= max(_SEASON, np.sort(gaps)[:_PLENTY][-1])
+
+    def _rescaled(self, changes: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """With the mean variance of `spread` where that is given; the rest keeps its balance."""
+        factors = {}
+        for name, field in self.layout.fields.items():
+            wanted, own = (
+                np.sum(spread[field.span] ** 2),
+                changes[:, field.span].var(0, ddof=1).sum(),
+            )
+            if wanted and not own:
+                raise ValueError(f"{name!r} never varies in the history, so it can have no spread")
+            if wanted:
+                factors[name] = np.sqrt(wanted / own)
+        usual = np.exp(np.mean(np.log(list(factors.values()))))
+        return changes * self.layout.broadcast(factors, usual)

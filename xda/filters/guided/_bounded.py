@@ -1,0 +1,159 @@
+"""Reports of a bounded variable, such as rain, as Gaussian reports of its latent value.
+
+The slope of rain at a dry member is zero, and at a wet one says little of where a report is met.
+So each report's likelihood is integrated along a line, on which all latent values rise together.
+The Gaussian that gives the same mean and variance on that line takes the report's place, as in
+expectation propagation. The line is as long as the doubt that is left at each level of the sampler.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from xda.diffusion import Denoiser, Innovations, Linearised, Noise, Transition
+from xda.models import Dynamics
+from xda.operators import ObsSpace
+
+_NODES = (-4.0, -2.5, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.2, 4.0)  # on that line
+_WHOLE, _PROBES = 256, 64  # the size up to which variances are exact; else draws that tell them
+_LEAST = 1e-3  # precision of a report, over the prior's: a likelihood need not narrow anything
+
+
+def sees_bounded(obs: ObsSpace, transition: Transition, dynamics: Dynamics) -> bool:
+    """Whether the observations may depend on a value that the transition transforms."""
+    if transition._link is None or not obs.linear:
+        return transition._link is not None
+    marked = dynamics.translation.tangent(_bounded(transition)[None].float())[0] != 0
+    return bool(marked[obs._network.frames[0].map.columns].any())
+
+
+def _bounded(transition: Transition) -> Tensor:
+    assert transition._link is not None
+    mask = torch.zeros_like(transition.mean[0], dtype=torch.bool)
+    return mask.index_fill(0, transition._link.channels, True)
+
+
+@dataclass(frozen=True, eq=False)
+class _Line:
+    """One noise level's line: its `direction` in z, of one standard deviation at each value.
+
+    Attributes:
+        rise: of each report's latent value along that direction.
+        doubt: the standard deviation of that value, in units of `rise`.
+        alone: the reports that depend on bounded values alone, with weights of one sign.
+    """
+
+    direction: Tensor
+    rise: Tensor
+    doubt: Tensor
+    alone: Tensor
+
+
+class BoundedMeasurement:
+    """The `Measurement` of a transition that has a link."""
+
+    def __init__(self, obs: ObsSpace, transition: Transition, dynamics: Dynamics) -> None:
+        self.obs, self.transition, self.dynamics = obs, transition, dynamics
+        self.bounded, self.line = _bounded(transition), cache(self._line)
+
+    def __call__(self, z: Tensor, sigma: float) -> Linearised:
+        return self._linearise(z, sigma)[0]
+
+    def log_density(self) -> Tensor:
+        """log p(y | past): each report's own, and a Gaussian term for what they share."""
+        linear, line, own = self._linearise(Denoiser(self.transition).zero, math.inf)
+        assert self.transition.covariance is not None
+        r = linear.residual.double()
+        solved = Innovations(linear, self.transition.covariance, math.inf).solve(linear.residual)
+        return torch.where(line.alone, own, 0).sum(1) - 0.5 * (r * solved).sum(1)
+
+    def _state(self, z: Tensor) -> Tensor:
+        return self.dynamics.to_state(self.transition.state(z))
+
+    def _line(self, sigma: float) -> _Line:
+        transition, like = self.transition, Denoiser(self.transition).zero[0]
+        if like.numel() <= _WHOLE:
+            probes = torch.eye(like.numel(), device=like.device).view(-1, *like.shape)
+        else:
+            noise = Noise.seeded(0, "probes", _PROBES, like.device)
+            probes = noise.like(like.expand(_PROBES, *like.shape)) / math.sqrt(_PROBES)
+        if transition.covariance is None:
+            probes = probes / math.hypot(1, 1 / sigma)
+        else:
+            probes = transition.covariance.root(probes, sigma)
+        direction = probes.square().sum(0).sqrt() * self.bounded
+        linear = self.obs._take(slice(1)).linearise(self._state(like)[:1])
+
+        def seen(changes: Tensor) -> Tensor:
+            x = self.dynamics.translation.tangent(transition.scale * changes)
+            return torch.cat([linear.forward(v) for v in x.split(len(x) if self.obs.linear else 1)])
+
+        rise, others = seen(torch.stack([direction, probes.sum(0) * ~self.bounded])).double()
+        doubt = seen(probes).double().square().sum(0).sqrt() / rise.abs()
+        alone = (others == 0) & (doubt > 0) & (doubt < 1.01)
+        return _Line(direction, rise.where(alone, 1), doubt.where(alone, 1), alone)
+
+    def _linearise(self, z: Tensor, sigma: float) -> tuple[Linearised, _Line, Tensor]:
+        line, scale, translation = (
+            self.line(sigma),
+            self.transition.scale,
+            self.dynamics.translation,
+        )
+        residuals = torch.stack(
+            [self.obs.residual(self._state(z + t * line.direction)) for t in _NODES]
+        )
+        mean, variance, evidence = _along_line(residuals.double().nan_to_num(), line.doubt)
+        prior = line.doubt**2
+        precision = (prior / variance - 1).clamp(min=_LEAST) / prior
+        pseudo = mean * (1 + precision * prior) / (prior * precision.sqrt())
+        gain = torch.where(line.alone, precision.sqrt() / line.rise, 0).to(z.dtype)
+
+        # The other reports see the state's mean slope over the doubt that is left.
+        above, below = (self.transition.state(z + t * line.direction) for t in (1, -1))
+        slope = torch.where(line.direction > 0, (above - below) / (2 * line.direction), scale)
+        linear, rest = self.obs.linearise(self._state(z)), ~line.alone
+
+        def forward(v: Tensor) -> Tensor:
+            own, other = (linear.forward(translation.tangent(s * v)) for s in (scale, slope))
+            return (gain * own + rest * other).to(v.dtype)
+
+        def adjoint(w: Tensor) -> Tensor:
+            own, other = (translation.adjoint(linear.adjoint(s * w)) for s in (gain, rest))
+            return (scale * own + slope * other).to(w.dtype)
+
+        residual = torch.where(line.alone, pseudo, linear.residual).to(z.dtype)
+        own = evidence + 0.5 * pseudo**2 / (1 + precision * prior)
+        return Linearised(residual, forward, adjoint), line, own
+
+
+def _along_line(residuals: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Mean, variance and log mass of N(t | 0, doubt²) exp(−r(t)² / 2).
+
+    r is linear between its values (node, member, report), and goes straight on beyond them. Each
+    piece is then a truncated Gaussian.
+    """
+    nodes = residuals.new_tensor(_NODES)[:, None, None]
+    slope = -residuals.diff(dim=0) / nodes.diff(dim=0)
+    at_zero, widening = residuals[:-1] + slope * nodes[:-1], 1 + (slope * doubt) ** 2
+    centre, width = slope * at_zero * doubt**2 / widening, doubt / widening.sqrt()
+    far = nodes.new_full((1, 1, 1), 1e3)
+    low, high = (
+        (torch.cat(ends) - centre) / width for ends in ([-far, nodes[1:-1]], [nodes[1:-1], far])
+    )
+    near, distant = (
+        torch.minimum(high, -low),
+        torch.minimum(low, -high),
+    )  # mirrored into the left tail
+    log_near = torch.special.log_ndtr(near)
+    log_mass = log_near + torch.log(-torch.expm1(torch.special.log_ndtr(distant) - log_near))
+    a, b = ((-0.5 * end**2 - log_mass).exp() / math.sqrt(2 * math.pi) for end in (low, high))
+    means = centre + width * (a - b).clamp(low, high)
+    variances = width**2 * (1 + low * a - high * b - (a - b) ** 2).clamp(0, 1)
+    logs = log_mass - 0.5 * (at_zero**2 / widening + widening.log())
+    weights = logs.softmax(0)
+    mean = (weights * means).nan_to_num().sum(0)
+    variance = (weights * (variances + (means - mean) ** 2)).nan_to_num().sum(0)
+    return mean, variance.clamp(min=1e-6 * doubt**2), logs.logsumexp(0)

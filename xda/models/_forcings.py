@@ -1,0 +1,110 @@
+"""Variables that vary in time but are given: matched once, and read a step at a time."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda import cf
+from xda.support import listing
+
+
+def as_forcings(given: Any) -> xr.Dataset:
+    """A Dataset, a named DataArray or a mapping of those and of numbers, as a Dataset."""
+    if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
+        given = xr.Dataset(dict(given))
+    return cf.dequantified(cf.as_dataset(given, "forcings"))
+
+
+class Forcings:
+    """The variables `names` of `given`, in the labels and units that they have in `template`.
+
+    One that lacks a dimension is the same all along it. One with members is matched to `members`.
+    """
+
+    def __init__(
+        self,
+        given: xr.Dataset,
+        template: xr.Dataset,
+        names: Sequence[str],
+        step: cf.TimeStep,
+        members: xr.DataArray,
+    ) -> None:
+        found = {name: cf.match_variable(name, given.data_vars) for name in names}
+        if missing := [name for name, own in found.items() if own is None]:
+            raise ValueError(f"the forcings lack {listing(missing)}; they have {listing(given)}")
+        self._time, self._step, self._member = cf.find_time(given), step, cf.find_member(given)
+        dim = self._time and self._time.dim
+        if dim and not any(dim in given[own].dims for own in found.values()):
+            self._time = None
+        if self._member and any(self._member in given[own].dims for own in found.values()):
+            given = _of_members(given, self._member, members)
+        self.template = template[list(names)]
+        self._variables, self._conversions = {}, {}
+        for name, own in found.items():
+            array, like, what = given[own], template[name], f"the forcing {own!r}"
+            absent = [d for d in like.dims if cf.match_dim(d, like, array) is None]
+            skip = [d for d in (dim, self._member, *absent) if d]
+            self._variables[name] = cf.conform(array, like, what, skip).variable
+            self._conversions[name] = cf.conversion(cf.units_of(array), cf.units_of(like), what)
+
+    def frames(self, times: np.ndarray) -> np.ndarray:
+        """The index of each of some times among those given, or −1."""
+        if self._time is None:
+            return np.zeros(len(times), int)
+        calendar = cf.calendar_of(times)
+        have = cf.to_number(self._time.values, calendar, "the forcings")
+        if np.unique(have).size < have.size:
+            raise ValueError("the forcings hold one time twice: use drop_duplicates first")
+        months = self._step.clock(self._time.values, calendar)
+        if self._step.months and np.unique(months).size == months.size:  # wherever labels lie
+            return cf.match_times(months, self._step.clock(times), calendar)
+        return cf.match_times(have, cf.to_number(times), calendar)
+
+    def read(self, frames: np.ndarray) -> dict[str, np.ndarray]:
+        """Each variable at some `frames`, of shape (frame, member or 1, *its own)."""
+        out, dim = {}, (self._time and self._time.dim) or "frame of the forcings"
+        for name, variable in self._variables.items():
+            part = variable.isel({dim: frames}, missing_dims="ignore").compute()
+            member, like = self._member or "member of the forcings", self.template[name]
+            sizes = {dim: len(frames), member: part.sizes.get(member, 1), **like.sizes}
+            scale, offset = self._conversions[name]
+            values = part.set_dims(sizes).values
+            out[name] = values if (scale, offset) == (1, 0) else scale * values + offset
+        return out
+
+    def at(self, time: Any) -> dict[str, np.ndarray]:
+        """Each variable at one time that is given, of shape (member or 1, *its own)."""
+        return {k: v[0] for k, v in self.read(self.frames(np.array([time]))).items()}
+
+    def check(self, starts: np.ndarray, masked: bool) -> None:
+        """Raise unless there are values for steps with these `starts`.
+
+        If the model is `masked`, they must fill every cell that they fill in its template.
+        """
+        frames = self.frames(starts)
+        if (frames < 0).any():
+            assert self._time is not None
+            ends = self._time.values[np.argsort(cf.to_number(self._time.values))[[0, -1]]]
+            raise ValueError(
+                f"the forcings lack {cf.show(starts[frames.argmin()])}, at which a step starts; "
+                f"they run from {' to '.join(map(cf.show, ends))}. Interpolate them to the steps' "
+                "times, or drop their time coordinate to hold them fixed"
+            )
+        for k in np.sort(np.unique(frames, return_index=True)[1]):
+            for name, values in self.read(frames[k : k + 1]).items():
+                holes, needed = ~np.isfinite(values), self.template[name].notnull().values
+                if (holes & needed).any() if masked else holes.all():
+                    raise ValueError(f"the forcing {name!r} is missing at {cf.show(starts[k])}")
+
+
+def _of_members(given: xr.Dataset, dim: str, members: xr.DataArray) -> xr.Dataset:
+    if given.sizes[dim] == 1:
+        return given.squeeze(dim, drop=True)
+    if dim not in given.coords and given.sizes[dim] == len(members):
+        return given
+    index = given.get_index(dim).get_indexer(members.values)
+    if (index < 0).any():
+        raise ValueError(f"the forcings lack the members {listing(members.values[index < 0])}")
+    return given.isel({dim: index})

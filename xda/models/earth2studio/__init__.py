@@ -1,0 +1,1 @@
+"""The prognostic models of NVIDIA's earth2studio, which is imported only by their users."""
