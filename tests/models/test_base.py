@@ -71,7 +71,7 @@ def test_bias_and_spread_depend_on_the_state():
     def truth(x, noise):
         return 0.5 * x + 5 + np.sin(2 * x) + np.where(x > 10, 0.9, 0.3) * noise
 
-    model = xda.fit(series(8000, truth), base=lambda ds: 0.5 * ds + 5, seed=0, steps=600)
+    model = xda.fit(series(8000, truth), base=lambda ds: 0.5 * ds + 5, seed=0)
     for start, spread in ((9.3, 0.3), (10.7, 0.9)):
         x = xda.forecast(state(start, 2000), model, steps=1, seed=0).x
         assert float(x.mean()) == pytest.approx(truth(start, 0), abs=0.12)

@@ -16,6 +16,7 @@ from xda.support import XdaWarning, listing, warn
 
 _KNOTS = 64  # of a table, evenly spaced in the latent value
 _BEYOND = 20.0  # latent units, over which a table's ends go straight on
+_PROBE = 0.1  # latent units, for a slope by differences
 _OFTEN = 0.02  # the share of values at an end that makes a bound of it
 _SKEWED = 1.5  # the skewness that does so for zero; the exponential distribution has 2
 _CHANCE = 2.0  # the variance of a wet day's amount over its squared mean, with room for wet spells
@@ -33,13 +34,12 @@ class Anamorphosis(nn.Module):
     channels: Tensor
     amounts: Tensor  # (channel, 1, point): those factors
     levels: Tensor  # (channel, knot): x
-    inputs: Tensor  # the u of each
+    knots: Tensor  # the u of each
     bounds: Tensor  # (2, channel, 1), as are the next two
     thresholds: Tensor  # the u beyond which x is at a bound; infinite if it never is
     censored: Tensor  # the mean of those u
-    # A model's own u are not quite normal. So on the way out the knots are `outputs`, and each point
-    # has a `shift` of u and a further `gain` on its amount, which give back the history's climate.
-    outputs: Tensor
+    # A model's own u are not quite normal. So `adjust` moves the knots, and gives each point a
+    # `shift` of u and a further `gain` on its amount, which give back the history's climate.
     shift: Tensor
     gain: Tensor
 
@@ -50,7 +50,7 @@ class Anamorphosis(nn.Module):
         for name, value in {"amounts": 1, "gain": 1, "shift": 0}.items():
             self.register_buffer(name, value * points)
         self.register_buffer("channels", torch.zeros(count, dtype=torch.int64, device="cpu"))
-        sizes = dict.fromkeys(("levels", "inputs", "outputs"), (count, _KNOTS + 2))
+        sizes = dict.fromkeys(("levels", "knots"), (count, _KNOTS + 2))
         sizes_too = dict.fromkeys(("bounds", "thresholds", "censored"), (2, count, 1))
         for name, size in (*sizes.items(), *sizes_too.items()):
             self.register_buffer(name, torch.zeros(size, dtype=torch.float64, device="cpu"))
@@ -58,15 +58,16 @@ class Anamorphosis(nn.Module):
     def forward(self, latent: Tensor) -> Tensor:
         """The state (..., channel, *grid)."""
         u = (self._by_point(self.rows(latent)) + self.shift).flatten(1)
-        x = _interpolate(u, self.outputs, self.levels).clamp(*self.bounds)
+        x = _interpolate(u, self.knots, self.levels).clamp(*self.bounds)
         return self._with_rows(latent, self._scaled(x, self.amounts * self.gain))
 
     def latent(self, state: Tensor) -> Tensor:
-        """The inverse."""
-        x, near = self._scaled(self.rows(state), 1 / self.amounts), _ROUNDING * self._range
-        near = near + _ROUNDING / 4 * self.bounds.abs().nan_to_num(posinf=0)
+        """The inverse, also of the adjustment, which would else build up from step to step."""
+        x = self._scaled(self.rows(state), 1 / (self.amounts * self.gain))
+        near = _ROUNDING * self._range + _ROUNDING / 4 * self.bounds.abs().nan_to_num(posinf=0)
         # Where many values are equal, they get the middle of their ranks.
-        u = sum(_interpolate(x, self.levels, self.inputs, side) for side in (False, True)) / 2
+        low, high = (_interpolate(x, self.levels, self.knots, side) for side in (False, True))
+        u = (self._by_point((low + high) / 2) - self.shift).flatten(1)
         often = self.thresholds.isfinite()
         u = torch.where(often[0] & (x <= self.bounds[0] + near[0]), self.censored[0], u)
         u = torch.where(often[1] & (x >= self.bounds[1] - near[1]), self.censored[1], u)
@@ -106,29 +107,43 @@ class Anamorphosis(nn.Module):
 
     def adjust(self, drawn: Tensor, wanted: Tensor) -> None:
         """Give latent states like those `drawn` the climate of those `wanted`. NaN is skipped."""
-        target = self._by_point(self.rows(self(wanted)) - self.bounds[0]).cpu().numpy()
-        ours, theirs = (self._by_point(self.rows(x)).cpu().numpy() for x in (drawn, wanted))
+        ours, theirs = (self._values(x) for x in (drawn, wanted))
+        target = self._values(self(wanted))
         censored = self.thresholds.isfinite().any(0).nonzero()[:, 0].tolist()
+        amounts = [k for k in censored if self.bounds[1, k].isinf()]
         for k in censored:
-            known, knots = np.isfinite(theirs[k, 0]), self.inputs[k].cpu().numpy()
-            edge = knots[1 if self.thresholds[0, k].isfinite() else -2]
+            known, knots = np.isfinite(theirs[k, 0]), self.knots[k].cpu().numpy()
             a, b = ours[k][:, known], theirs[k][:, known]
-            shift = _beyond_chance(partial(_quantile_gap, edge=edge), a, b)
-            self.shift[k, 0, known] = torch.from_numpy(shift).float()
+            if k in amounts:
+                shift = _beyond_chance(partial(_quantile_gap, edge=knots[1]), a, b)
+                self.shift[k, 0, known], a = torch.from_numpy(shift).float(), a + shift
             tail = -special.ndtri(min(4 / b.size, 0.25))  # the last few values are mostly chance
             shares = special.ndtr(np.linspace(-tail, tail, _KNOTS))
             at = np.quantile(b, shares)
-            moved = knots + np.interp(knots, at, np.quantile(a + shift, shares) - at)
-            self.outputs[k] = torch.from_numpy(np.maximum.accumulate(moved))
-        found = self._by_point(self.rows(self(drawn)) - self.bounds[0]).cpu().numpy()
-        for k in [k for k in censored if self.bounds[1, k].isinf()]:
-            wet = (target[k].mean(0) > 0) & (found[k].mean(0) > 0)
-            gain = _beyond_chance(_mean_ratio, found[k][:, wet], target[k][:, wet])
-            self.gain[k, 0, wet] = torch.from_numpy(np.exp(gain)).float()
+            moved = knots + np.interp(knots, at, np.quantile(a, shares) - at)
+            self.knots[k] = torch.from_numpy(np.maximum.accumulate(moved))
+
+        # Each point's mean: by a factor on an amount, and otherwise by Newton's step in u.
+        found, above, below = (self._values(self(drawn + u)) for u in (0, _PROBE, -_PROBE))
+        for k in censored:
+            if k in amounts:
+                a, b = (x[k] - float(self.bounds[0, k]) for x in (found, target))
+                wet = (a.mean(0) > 0) & (b.mean(0) > 0)
+                gain = _beyond_chance(_mean_ratio, a[:, wet], b[:, wet])
+                self.gain[k, 0, wet] = torch.from_numpy(np.exp(gain)).float()
+            else:
+                slope = (above[k] - below[k]).mean(0) / (2 * _PROBE)
+                free = slope > _OFTEN * np.nanmax(slope)
+                a, b = (x[k][:, free] / slope[free] for x in (found, target))
+                shift = _beyond_chance(lambda a, b: b.mean(0) - a.mean(0), a, b)
+                self.shift[k, 0, free] = torch.from_numpy(shift.clip(-1, 1)).float()
+
+    def _values(self, x: Tensor) -> np.ndarray:
+        return self._by_point(self.rows(x)).cpu().numpy()
 
 
 def _quantile_gap(ours: np.ndarray, theirs: np.ndarray, edge: float) -> np.ndarray:
-    """What must be added to each point of `ours`, for as many to lie below `edge` as of `theirs`."""
+    """What each point of `ours` needs added, for as many to lie below `edge` as of `theirs`."""
     rank = ((theirs < edge).mean(0).clip(0.05, 0.95) * len(theirs)).astype(int)[None]
     a, b = (np.take_along_axis(np.sort(x, 0), rank, 0)[0] for x in (ours, theirs))
     return b - a
@@ -199,7 +214,7 @@ def fit_anamorphosis(
         torch.from_numpy(np.array(p)) for p in zip(*tables.values(), strict=True)
     )
     link.channels, link.levels = torch.tensor(list(tables), device="cpu"), levels
-    link.inputs, link.outputs = knots, knots.clone()
+    link.knots = knots
     link.bounds, link.thresholds, link.censored = (end.T[..., None].contiguous() for end in rest)
     return link
 

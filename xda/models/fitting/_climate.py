@@ -15,6 +15,7 @@ PIECE = 8_000_000  # values of a history that are worked on at a time
 _HARMONICS = 2  # of the year and of the day, which hold nearly all of either cycle
 _MONTHS, _DAYS = 11, 4  # the least that tell those cycles from weather, by judgement
 _FRAMES_A_TERM = 2  # the least that leave anomalies to speak of
+_BEYOND_CHANCE = 3.3  # a cycle's power over that of chance; χ² of four terms passes it once in 100
 
 
 class Climate(nn.Module):
@@ -134,6 +135,25 @@ def fit_cycle(
     cycle = cycle.reshape(-1, *values.shape[1:])
     cycle[:] = cycle.mean(tuple(rolled), keepdims=True)
     return cycle
+
+
+def shows_cycle(
+    values: np.ndarray, terms: np.ndarray, frames: np.ndarray, past: np.ndarray
+) -> bool:
+    """Whether any channel has more of a cycle than red noise has. `past` precede the `frames`."""
+    cycle, channels = fit_cycle(values, terms, frames, ()), values.shape[1]
+    waves = terms[:, 1:] - terms[frames, 1:].mean(0)
+    sums = np.zeros((3, channels))
+    for part in in_pieces(np.arange(len(frames)), values[0].size):
+        now, last = (
+            values[k] - np.tensordot(terms[k], cycle, 1) for k in (frames[part], past[part])
+        )
+        products = np.tensordot(waves[frames[part]], cycle[1:], 1) ** 2, now**2, now * last
+        sums += [x.reshape(len(part), channels, -1).sum((0, 2)) for x in products]
+    power, variance, lagged = sums
+    memory = (lagged / variance.clip(1e-300)).clip(0, 0.99)
+    chance = waves.shape[1] * variance / len(frames) * (1 + memory) / (1 - memory)
+    return bool((power > _BEYOND_CHANCE * chance).any())
 
 
 def anomalies_of(frames: np.ndarray, times: np.ndarray) -> np.ndarray:

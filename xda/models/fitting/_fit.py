@@ -8,25 +8,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 import xarray as xr
 
 from xda import cf
-from xda.bridge import choose_device, to_numpy, to_tensor
-from xda.diffusion import Emulator, Noise, Training, batches, evenly
-from xda.models._base import Model, draw
+from xda.bridge import choose_device, to_numpy
+from xda.diffusion import Emulator, Training, evenly
+from xda.models._base import Model
 from xda.models._load import as_base
 from xda.models.fitting._base_model import BaseModel
 from xda.models.fitting._file import checksum
-from xda.models.fitting._fitted import KINDS, FittedModel, Learnt, sampler_of
+from xda.models.fitting._fitted import KINDS, FittedModel, Learnt
 from xda.models.fitting._history import History, Symmetry
+from xda.models.fitting._matching import match_climate
 from xda.models.fitting._record import Record
 from xda.models.fitting._sizing import new_emulator, training_plan
 from xda.support import as_names, one_of, positive, whole, within
-
-_DRAWN_VALUES = 8_000_000, 500_000  # to find quantiles by: of a linear model, and of networks
-_REPEATS, _BATCH_VALUES = 16, 100_000  # draws from one sample, at most; values that go at once
 
 
 def fit(
@@ -125,7 +122,7 @@ def fit(
         emulator.fit(data, replace(plan, seconds=left, checkpoint=folder, progress=progress))
         learnt = Learnt(data.climate, emulator.eval(), data.drivers, data.link)
         if "lift" in data.climate.offsets:
-            _match_quantiles(learnt, data, plan)
+            match_climate(learnt, data, plan)
     for module in learnt.modules.values():
         module.cpu()
     hurried = "; its budget cut training short" if any(n.hurried for n in emulator.networks) else ""
@@ -133,26 +130,6 @@ def fit(
     return FittedModel(
         data.mean_state(), record.step, learnt, origin=data.summary + hurried, **given
     )
-
-
-def _match_quantiles(learnt: Learnt, data: History, plan: Training) -> None:
-    """Adjust the transform, so that draws are as often at a bound as the history is."""
-    assert learnt.link is not None
-    emulator, size = learnt.emulator, data.layout.size
-    most = _DRAWN_VALUES[not emulator.gaussian] // size
-    index = evenly(np.append(data.training, data.validation), max(most, 64))
-    index = np.tile(index, int(np.clip(most // len(index), 1, _REPEATS)))
-    noise = Noise.seeded(plan.seed, "quantiles", len(index), data.device)
-    mask = to_tensor(np.where(data.valid, 0, np.nan), data.device).view(data.layout.shape)
-    drawn, wanted = [], []
-    for rows in batches(np.arange(len(index)), max(_BATCH_VALUES // size, plan.batch)):
-        (context, target), terms = data.batch(index[rows]), data.terms[index[rows]]
-        transition = learnt.transition(context, to_tensor(terms, data.device), torch.float64)
-        own = noise.take(slice(rows[0], rows[-1] + 1))
-        drawn.append(draw(transition, sampler_of(emulator), own) + mask)
-        cycle = data.climate.cycle(to_tensor(terms, data.device), "lift")
-        wanted.append(cycle + data.climate.scale * target + mask)
-    learnt.link.adjust(torch.cat(drawn).cpu(), torch.cat(wanted).cpu())
 
 
 def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> Path:

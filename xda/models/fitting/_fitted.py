@@ -134,7 +134,7 @@ class FittedModel(Model):
         share = emulator.covariance.average(lambda value: value).sqrt()
         error = share * self._learnt.climate.scale * emulator.scale
         if link is not None:
-            slope = link.extent / (link.inputs[:, -2] - link.inputs[:, 1])
+            slope = link.extent / (link.knots[:, -2] - link.knots[:, 1])
             error = error * link.spread_over(slope, self._layout.shape[0], 1)
         return np.broadcast_to(to_numpy(error), self._layout.shape)
 

@@ -21,6 +21,7 @@ from xda.models.fitting._climate import (
     harmonics_of,
     in_pieces,
     normalise,
+    shows_cycle,
 )
 from xda.models.fitting._record import Record, scratch
 from xda.support import XdaWarning, listing, warn
@@ -145,6 +146,10 @@ class History:
         times, used = record.clock.repeat(len(record.members)), np.flatnonzero(record.states.whole)
         calendar = "standard" if record.step.months else record.calendar
         harmonics = harmonics_of(times[used], calendar, bool(record.step.months))
+        if self.link is not None and any(harmonics):  # a transform magnifies a cycle of chance
+            terms = Climate(shape, *harmonics, 0).terms(times, calendar)
+            if not shows_cycle(self.values, terms, samples, self.past[samples, -1]):
+                harmonics = 0, 0
         fixed = fixed_channels(self.layout, self.valid, rolled, record.names)
         self.climate = climate = Climate(shape, *harmonics, len(fixed))
         climate.fixed.copy_(torch.from_numpy(fixed))
