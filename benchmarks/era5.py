@@ -1,6 +1,6 @@
 """Real ERA5 at 5°: pressure at the METAR stations and in satellite bands; vorticity is unobserved.
 
-    XDA_DATA=... python benchmarks/era5.py
+    XDA_DATA=... python benchmarks/era5.py [cycled] [single]
 
 The model and the baseline are fitted on December and January, and run on February, every six hours.
 """
@@ -8,7 +8,7 @@ The model and the baseline are fitted on December and January, and run on Februa
 import numpy as np
 import scipy.linalg
 import xarray as xr
-from _common import cached_fit, data_folder, header, row
+from _common import cached_fit, data_folder, header, parts_parser, row
 from scipy import sparse
 
 import xda
@@ -82,33 +82,57 @@ class Interpolation:
         return out.copy(data=x.reshape(out.shape)).to_dataset("variable").expand_dims(member=1)
 
 
-def main():
-    ds, stations = load()
-    train, truth = ds.sel(valid_time=slice("2026-01-31")), ds.sel(valid_time="2026-02")
-    obs = observe(truth, stations)
+class Case:
+    def __init__(self):
+        self.ds, stations = ds, _ = load()
+        self.train, self.truth = (
+            ds.sel(valid_time=slice("2026-01-31")),
+            ds.sel(valid_time="2026-02"),
+        )
+        self.obs, self.qc = observe(self.truth, stations), xda.QualityControl(average="500 km")
+        # The baseline's two settings are tuned on the last ten days of January.
+        trial = Interpolation(self.train.isel(valid_time=slice(-40)), stations)
+        january = observe(self.train.isel(valid_time=slice(-40, None, 2)), stations)
+        settings = [(blend, length) for blend in (0.6, 1.0) for length in (0.3, 0.8)]
+        best = min(settings, key=lambda own: self.skill(trial(january, *own)).msl)
+        self.interpolation = Interpolation(self.train, stations)
+        self.interpolated = self.interpolation(self.obs, *best)
 
-    def skill(run):
-        return run.xda.skill(ds).mean()
+    def skill(self, run):
+        return run.xda.skill(self.ds).mean()
 
-    # The baseline's two settings are tuned on the last ten days of January.
-    trial = Interpolation(train.isel(valid_time=slice(-40)), stations)
-    january = observe(train.isel(valid_time=slice(-40, None, 2)), stations)
-    settings = [(blend, length) for blend in (0.6, 1.0) for length in (0.3, 0.8)]
-    best = min(settings, key=lambda own: skill(trial(january, *own)).msl)
-    model = cached_fit("era5", lambda: train, seed=0)
-    start, steps = xda.ensemble(train.isel(valid_time=-1), MEMBERS), truth.sizes["valid_time"]
-    qc = xda.QualityControl(average="500 km")
-
-    header("Method", "msl (Pa)", "Vorticity (10⁻⁵ s⁻¹)", "SSR of msl", "SSR of vorticity")
-    for name, make in {
-        "Optimal interpolation": lambda: Interpolation(train, stations)(obs, *best),
-        "Free forecast": lambda: xda.forecast(start, model, steps=steps, seed=0),
-        "FA-APF": lambda: xda.assimilate(start, obs, model, qc=qc, seed=0),
-    }.items():
-        run, ssr = make(), ["", ""]
+    def show(self, name, run):
+        ssr, skill = ["", ""], self.skill(run)
         if run.sizes["member"] > 1:
-            ssr = [f"{v:.2f}" for v in run.xda.ssr(ds, dim=...).values()]
-        row(name, f"{skill(run).msl:.0f}", f"{1e5 * skill(run).vo:.2f}", *ssr)
+            ssr = [f"{v:.2f}" for v in run.xda.ssr(self.ds, dim=...).values()]
+        row(name, f"{skill.msl:.0f}", f"{1e5 * skill.vo:.2f}", *ssr)
+
+
+def cycled(case):
+    """A fitted model, from the last state of January."""
+    model, steps = cached_fit("era5", lambda: case.train, seed=0), case.truth.sizes["valid_time"]
+    start = xda.ensemble(case.train.isel(valid_time=-1), MEMBERS)
+    case.show("Free forecast", xda.forecast(start, model, steps=steps, seed=0))
+    case.show("FA-APF", xda.assimilate(start, case.obs, model, qc=case.qc, seed=0))
+
+
+def single(case):
+    """No model: each analysis starts from the baseline's own background, the mean daily cycle."""
+    cycle, times = case.interpolation.cycle, case.truth.valid_time
+    background = cycle.sel(hour=times.dt.hour).drop_vars("hour")
+    for members in (MEMBERS, 200):
+        prior = xda.ensemble(background, members, history=case.train, seed=0)
+        analysis = xda.assimilate(prior, case.obs, qc=case.qc, seed=0)
+        case.show(f"`ensemble(history=)`, {members} members", analysis)
+
+
+def main():
+    parts = {"cycled": cycled, "single": single}
+    chosen, case = parts_parser(__doc__, parts).parse_args().parts, Case()
+    header("Method", "msl (Pa)", "Vorticity (10⁻⁵ s⁻¹)", "SSR of msl", "SSR of vorticity")
+    case.show("Optimal interpolation", case.interpolated)
+    for name in chosen or parts:
+        parts[name](case)
 
 
 if __name__ == "__main__":

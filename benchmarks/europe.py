@@ -1,6 +1,6 @@
 """Real weather over Europe: SYNOP reports into ERA-Interim's msl, t (850 hPa) and z (500 hPa).
 
-    XDA_DATA=... python benchmarks/europe.py [--year 2010] [methods] [reports]
+    XDA_DATA=... python benchmarks/europe.py [--year 2010] [methods] [reports] [forecasts]
 
 Models and the calibration are fitted on 2000 to 2008. Settings were tuned on 2010, and the docs
 report 2009.
@@ -10,15 +10,15 @@ import warnings
 
 import numpy as np
 import xarray as xr
-from _common import cached_fit, data_folder, header, parts_parser, row, stopwatch
+from _common import OUTPUT, cached_fit, data_folder, header, parts_parser, row, stopwatch
 
 import xda
 from xda.filters import FAAPF
 
 WITHHELD = [7027, 7130, 7181, 7240, 7314, 7481, 7577, 7630, 7690]
 TRAINING = slice("2000", "2008")
-
-
+LEADS = 5  # days
+TITLES = "Case", "msl (Pa)", "t (K)", "z (m²/s²)", "Withheld (Pa)", "SSR", "CRPS (Pa)", "Seconds"
 COLUMNS = {"pmer": "msl", "t": "t2m", "td": "d2m", "ff": "si10", "dd": "wdir10"}
 UNITS = {"msl": "Pa", "t2m": "K", "d2m": "K", "si10": "m/s", "wdir10": "degree"}
 
@@ -144,6 +144,7 @@ class Case:
 
 def methods(case):
     """Filters, given the pressure at 12 UTC."""
+    header(*TITLES)
     case.show("Climatology", case.climate)
     case.show("Optimal interpolation", case.interpolated)
     for name, model, method in (
@@ -175,17 +176,37 @@ def reports(case):
         "and wind": calibrated(5),
         "and all of them every 3 hours": calibrated(5, "exact"),
     }
+    header(*TITLES)
     for title, model in (("diffusion", case.diffusion), ("linear", case.linear)):
         for name, obs in kinds.items():
             case.run(f"{name}; {title}", obs, model)
-    for name, obs in (("at 12 UTC", calibrated(5)), ("every 3 hours", calibrated(5, "exact"))):
-        analysis = calibrated_interpolation(case.history, case.climate, obs)
-        case.show(f"Optimal interpolation of all five {name}", analysis)
+    analysis = calibrated_interpolation(case.history, case.climate, calibrated(5))
+    case.show("Optimal interpolation of all five at 12 UTC", analysis)
     print(f"\nCalibrating took {watch.seconds:.0f} s.\n{calibration}")
 
 
+def forecasts(case):
+    """The diffusion model's forecasts from each day's analysis of the pressure at 12 UTC."""
+    members, times = case.args.members, case.climate.time
+    own = xda.assimilate(case.start, case.obs, case.diffusion, seed=0, until=times.values[-1])
+    starts = {
+        "FA-APF": own,
+        "Optimal interpolation": xda.ensemble(case.interpolated, members),
+        "Reanalysis": xda.ensemble(case.history.sel(time=times), members),
+    }
+    cubes = {k: xda.hindcast(v, case.diffusion, steps=LEADS, seed=0) for k, v in starts.items()}
+    header("Start", "Score", *(f"Day {k + 1}" for k in range(LEADS)))
+    for name, score in (("msl", "rmse"), ("msl", "crps"), ("z", "rmse")):
+        for start, cube in cubes.items():
+            values = cube[[name]].xda.by_lead(case.history, score)[name].values
+            row(start, f"{score.upper()} of {name}", *(f"{value:.0f}" for value in values))
+    print(f"\nClimatology's RMSE:\n{case.climate.xda.rmse(case.history, dim=...)}")
+    chart = xda.plot.lead({k: cube[["msl"]] for k, cube in cubes.items()}, case.history)
+    chart.figure.savefig(OUTPUT / "lead.png", dpi=110)
+
+
 def main():
-    parts = {"methods": methods, "reports": reports}
+    parts = {"methods": methods, "reports": reports, "forecasts": forecasts}
     parser = parts_parser(__doc__, parts)
     parser.add_argument("--year", type=int, default=2009)
     parser.add_argument("--members", type=int, default=32)
@@ -194,9 +215,6 @@ def main():
     warnings.simplefilter("ignore", xda.ObservationWarning)  # the overseas stations
     case = Case(args)
     for name in args.parts or parts:
-        header(
-            "Case", "msl (Pa)", "t (K)", "z (m²/s²)", "Withheld (Pa)", "SSR", "CRPS (Pa)", "Seconds"
-        )
         parts[name](case)
 
 

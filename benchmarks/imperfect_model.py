@@ -19,7 +19,7 @@ from xda.filters import LETKF
 SLOW, FAST, FORCING, H, B, C = 36, 10, 10.0, 1.0, 10.0, 10.0
 STEP, SUBSTEPS, MEMBERS, SPIN_UP = 0.2, 50, 32, 50
 INFLATIONS, RADII = (1.0, 1.04, 1.1, 1.2, 1.35), (2.0, 3.0, 4.5, 7.0, 11.0)
-NOISES = (0.0, 0.1, 0.2, 0.3, 0.4)
+NOISES = (0.0, 0.2, 0.3, 0.4, 0.5, 0.65)
 
 
 def tendency(state):
@@ -87,7 +87,11 @@ def main():
         row(name, length, f"{crps:.3f} ± {error:.3f}", f"{rmse:.3f}", f"{ssr:.2f}", settings)
 
     header("Filter and model", "History (steps)", "CRPS", "RMSE", "SSR", "Tuned settings")
-    show("LETKF, base alone", "", *tuned({f"{noise=}, ": truncated(noise) for noise in NOISES}, trial))
+    show(
+        "LETKF, base alone",
+        "",
+        *tuned({f"{noise=}, ": truncated(noise) for noise in NOISES}, trial),
+    )
     for length in lengths:
         runs = max(length // 1000, 1)
         history = simulate(runs, length // runs, 0)

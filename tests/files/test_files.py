@@ -195,3 +195,67 @@ def test_a_suffix_never_lies(tmp_path, name, capsys):
     )
     assert name in capsys.readouterr().err
     assert not (tmp_path / name).exists()
+
+
+def test_files_may_differ_in_units_and_precision(tmp_path):
+    ds, paths = flat(t=(10, "K")).assign_coords(lat=lambda x: x.lat + 0.1), members(tmp_path)
+    for k, path in enumerate(paths):
+        one = ds.isel(member=k)
+        if k == 1:
+            one = one.assign_coords(lat=one.lat.astype("f4"))
+            one["t"] = (one.t - 273.15).assign_attrs(units="degC")
+        one.to_netcdf(path)
+    prior = xda.open_ensemble(paths)
+    np.testing.assert_allclose(prior.t[:, 1, 1], [9, 10, 11])
+    written = xda.write_ensemble(prior.assign(t=prior.t + 1), tmp_path / "new", like=paths)
+    assert float(xr.load_dataset(written[1]).t[1, 1]) == pytest.approx(11 - 273.15)
+    ds.isel(member=2).assign(extra=ds.t[0]).to_netcdf(paths[2].with_name("odd.nc"))
+    with pytest.raises(ValueError, match="only some of them hold 'extra'"):
+        xda.open_ensemble([*paths[:2], paths[2].with_name("odd.nc")]).load()
+
+
+def test_members_go_back_to_their_own_files_in_any_order(tmp_path):
+    paths = members(tmp_path, flat(t=(10, "K")).assign_coords(member=[5, 6, 7]))
+    written = xda.write_ensemble(xda.open_ensemble(paths), tmp_path / "new", like=paths[::-1])
+    assert [middle(xr.load_dataset(path)) for path in sorted(written)] == [9, 10, 11]
+
+
+def test_forecasts_of_one_valid_time_are_a_lagged_ensemble(tmp_path):
+    for k in range(3):
+        one = flat(T0 - 6 * k * HOUR, t=(10, "K")).isel(member=k)
+        one.assign_coords(fhr=6 * k).to_netcdf(tmp_path / f"m{k}.nc")
+    assert middle(xda.assimilate(tmp_path / "*.nc", OBS)).mean() == pytest.approx(11)
+
+
+def test_a_lead_without_units_is_not_passed_over_in_silence():
+    with pytest.warns(xda.XdaWarning, match="'lead_time' has no units"):
+        xda.assimilate(flat(t=(10, "K")).assign_coords(lead_time=6), OBS)
+
+
+def test_cells_that_were_never_written_are_masked_and_stay_so(tmp_path):
+    ds = flat(t=(10, "K")).copy(deep=True)
+    ds.t[:, 0, 0] = netCDF4.default_fillvals["f8"]
+    paths = members(tmp_path, ds, encoding={"t": {"_FillValue": None}})
+    run = xda.assimilate(paths, OBS)
+    assert run.t.isel(lat=0, lon=0).isnull().all()
+    with netCDF4.Dataset(xda.write_ensemble(run, tmp_path / "new", like=paths)[0]) as file:
+        assert np.ma.count_masked(file["t"][:]) == 1
+
+
+def test_a_later_copy_keeps_groups_and_other_dates(tmp_path):
+    ds = xr.concat([flat(T0 + k * HOUR, t=(10, "K")) for k in (-6, 0)], "time")
+    paths = members(tmp_path, ds.assign(sown=T0))
+    for path in paths:
+        xr.Dataset({"tuning": 3.0}).to_netcdf(path, "a", group="physics")
+    later = flat(T0 + 6 * HOUR, t=(20, "K"))
+    path = xda.write_ensemble(later, tmp_path / "new", like=paths)[1]
+    new = xr.load_dataset(path)
+    assert (new.time.values[0], new.sown.values, middle(new)) == (T0 + 6 * HOUR, T0, 20)
+    assert xr.load_dataset(path, group="physics").tuning == 3
+
+
+def test_a_whole_lead_time_is_never_cut_short(tmp_path):
+    ds = flat(t=(10, "K")).assign_coords(lead_time=((), 0, {"units": "hours"}))
+    later = flat(T0 + np.timedelta64(90, "m"), t=(20, "K"))
+    with pytest.raises(ValueError, match="counts whole hours"):
+        xda.write_ensemble(later, tmp_path / "new", like=members(tmp_path, ds))

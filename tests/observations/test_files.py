@@ -511,3 +511,53 @@ def test_the_readers_are_registered():
         e.name: e.load() for e in entry_points(group="xda.readers") if e.value.startswith("xda.")
     }
     assert ours == {name: type(reader) for name, reader in _BUILT_IN.items()}
+
+
+@pytest.mark.parametrize(
+    ("text", "value", "units"),
+    [
+        ("STATION;DATE;LAT;LON;TMP ⏎ 1;2020-03-01T00:00;1;2;-0015,1", -1.5, "degC"),
+        ('Export ⏎ station,date,lat,lon,tmp ⏎ 1,2020-03-01T00:00,1,2,"-0015,1"', -1.5, "degC"),
+        (
+            "Export ⏎ ID,DATE,E,V,M,Q,S,T,X ⏎ USC00000001, 2020-03-01, TMAX, 125,,,7,0700,a",
+            12.5,
+            "degC",
+        ),
+        (
+            "# Buoy ⏎ #YY MM DD hh mm ATMP WTMP X ⏎ #yr mo dy hr mn degF degF m"
+            " ⏎ 2020 03 01 00 00 50.0 999.0 99.0",
+            50,
+            "degF",
+        ),
+        ("# time_zone: UTC+1 ⏎ time,lon,lat,t [K] ⏎ 2020-03-01 01:00,2,1,5", 5, "K"),
+        ("# All times are CET ⏎ time,lon,lat,t [K] ⏎ 2020-03-01 01:00,2,1,5", 5, "K"),
+        ("YYYY,MM,DD,HH24,MI,lon,lat,t [K] ⏎ 2020,02,29,24,00,2,1,5", 5, "K"),
+    ],
+)
+def test_files_that_went_through_other_hands_mean_the_same(read, text, value, units):
+    found = rows(read(text), "time", "value", "units")
+    assert found == [[pd.Timestamp("2020-03-01"), value, units]]
+
+
+def test_isd_s_cells_are_no_decimals(read):
+    with pytest.raises(ValueError, match="looks like ISD's"):
+        read("time;lon;lat;t ⏎ 2020-03-01;2;1;-0015,1")
+
+
+@pytest.mark.parametrize("name", ["a.out", "a.nc"])
+def test_a_format_s_own_units_are_never_assumed_in_silence(read, tmp_path, name):
+    obs = read("time,lon,lat,air_temperature ⏎ 2020-03-01,2,1,5", error=1)
+    with pytest.warns(xda.ObservationWarning, match="take it to be in K"):
+        xda.write_observations(obs, tmp_path / name, format="ioda" if "nc" in name else "obs_seq")
+
+
+def test_a_buoy_s_pressure_is_no_level(read):
+    obs = read(
+        "#YY MM DD hh mm PRES ⏎ 2020 03 01 12 00 1002.0",
+        "46097.txt",
+        error=1,
+        stations=pd.DataFrame({"station": ["46097"], "lon": [0.0], "lat": [0.0]}),
+    )
+    ds = state(msl=(1000, "hPa"), t=(280, "K"))
+    ds["t"] = ds.t.expand_dims(level=[850, 500], axis=1)
+    assert float(xda.assimilate(ds, obs).msl.sel(lon=0, lat=0).mean()) == pytest.approx(1001)

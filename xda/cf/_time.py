@@ -15,7 +15,16 @@ from xda.cf._steps import TimeStep
 from xda.cf._units import compatible, convert, units_of
 from xda.support import listing
 
-_LEADS = ("step", "lead_time", "leadtime", "lead", "prediction_timedelta", "forecast_period")
+_LEADS: tuple[str, ...] = (
+    "step",
+    "lead_time",
+    "leadtime",
+    "lead",
+    "prediction_timedelta",
+    "forecast_period",
+)
+HOURLY_LEADS = ("forecast_hour", "fhr", "fhour")  # whose names give their units
+_LEADS += ("forecast_time", *HOURLY_LEADS)
 _START = re.compile(r"reference_time|^(init|start|base|ref|analysis|forecast_?time)", re.IGNORECASE)
 
 

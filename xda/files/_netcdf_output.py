@@ -1,7 +1,6 @@
 """An analysis written into a copy of one of the prior's NetCDF files or Zarr stores."""
 
 import shutil
-import warnings
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
+from xda.files._open import DEFAULT_FILL
 
 Index = dict[Hashable, int]
 _LIMITS = ("valid_range", "valid_min", "valid_max", "actual_range")
@@ -32,10 +32,10 @@ def patched_copy(
         kind = file.data_model
         several = any(len(file.dimensions[str(dim)]) > 1 for dim in frame)
     if change and several:
-        store = xr.backends.NetCDF4DataStore(cf.netcdf_file(source))
-        with warnings.catch_warnings(), xr.open_dataset(store, decode_cf=False) as ds:
-            warnings.simplefilter("ignore")
-            _last_frame(ds, frame, target, kind)
+        with cf.netcdf_file(source) as old, netCDF4.Dataset(target, "w", format=kind) as new:
+            old.set_auto_maskandscale(False)
+            old.set_auto_chartostring(False)
+            _copy_frame(old, new, frame)
         frame = dict.fromkeys(frame, 0)
     else:
         shutil.copyfile(source, target)
@@ -49,29 +49,27 @@ def patched_copy(
             _advance(file, change)
 
 
-def _last_frame(ds: xr.Dataset, frame: Index, target: Path, kind: Any) -> None:
-    import netCDF4
-
-    unlimited = ds.encoding.get("unlimited_dims", ())
-    ds = ds.isel({dim: [k] for dim, k in frame.items()})
-    with netCDF4.Dataset(target, "w", format=kind) as file:
-        file.setncatts({str(k): v for k, v in ds.attrs.items()})
-        for dim, size in ds.sizes.items():
-            file.createDimension(str(dim), None if dim in unlimited else size)
-        for name, variable in ds.variables.items():
-            attrs = {str(k): v for k, v in variable.attrs.items()}
-            kind, dims = (
-                str if variable.dtype.kind in "OU" else variable.dtype,
-                list(map(str, variable.dims)),
-            )
-            fill = attrs.pop("_FillValue", None)
-            fits = fill is not None and (
-                variable.dtype.kind not in "iu" or abs(float(fill)) < 2.0**63
-            )
-            stored = file.createVariable(str(name), kind, dims, fill_value=fill if fits else None)
-            stored.setncatts(attrs)
-            stored.set_auto_maskandscale(False)
-            stored[...] = variable.values
+def _copy_frame(old: Any, new: Any, frame: Index) -> None:
+    """One frame of a NetCDF group, and of the groups in it."""
+    new.setncatts(old.__dict__)
+    for name, dim in old.dimensions.items():
+        new.createDimension(name, None if dim.isunlimited() else 1 if name in frame else len(dim))
+    for name, variable in old.variables.items():
+        attrs, dims, filters = variable.__dict__, variable.dimensions, variable.filters() or {}
+        fill = attrs.pop("_FillValue", None)
+        whole = np.dtype(variable.dtype).kind in "iu"
+        options = {k: filters[k] for k in ("zlib", "complevel", "shuffle") if k in filters}
+        if fill is not None and not (whole and abs(float(fill)) >= 2.0**63):
+            options["fill_value"] = fill
+        stored = new.createVariable(name, variable.dtype, dims, **options)
+        stored.setncatts(attrs)
+        stored.set_auto_maskandscale(False)
+        stored.set_auto_chartostring(False)
+        at = tuple([frame[dim]] if dim in frame else slice(None) for dim in dims)
+        stored[...] = variable[at or ...]
+    for name, group in old.groups.items():
+        shared = {dim: k for dim, k in frame.items() if dim not in group.dimensions}
+        _copy_frame(group, new.createGroup(name), shared)
 
 
 def _store(stored: Any, at: tuple[Any, ...], field: xr.Variable) -> None:
@@ -83,7 +81,12 @@ def _store(stored: Any, at: tuple[Any, ...], field: xr.Variable) -> None:
     raw = (values - offset) / scale
     if kind.kind == "f":
         _free_limits(stored, attrs, raw)
-        stored[at] = np.where(np.isnan(raw), np.nan if fill is None else np.ravel(fill)[0], raw)
+        gaps = (
+            np.where(stored[at] > DEFAULT_FILL, stored[at], np.nan)
+            if fill is None
+            else np.ravel(fill)[0]
+        )
+        stored[at] = np.where(np.isnan(raw), gaps, raw)
         return
     meant = np.dtype(f"u{kind.itemsize}") if str(attrs.get("_Unsigned")).lower() == "true" else kind
     span, whole = np.iinfo(meant), np.array(stored[...]).astype(meant)
@@ -132,6 +135,7 @@ def _advance(file: Any, change: float) -> None:
     for name, stored in variables.items():
         own, standard = units[name], str(getattr(stored, "standard_name", ""))
         stays = lead is not None and name != lead and name != "valid_time" and standard != "time"
+        stays |= " since " in own and not _is_clock(stored, variables)
         if name in ("Times", "xtime"):
             text = pd.Timestamp(stored[...].tobytes()[:19].decode().replace("_", " "))
             text = f"{text + pd.Timedelta(seconds=change):%Y-%m-%d_%H:%M:%S}".ljust(
@@ -150,12 +154,24 @@ def _advance(file: Any, change: float) -> None:
             and "reference" not in standard
         ):
             step = cf.convert(change, "s", own.split(" since ")[0] or "minute", repr(name))
-            if step % 1 and np.dtype(stored.dtype).kind != "f" and " since " in own:
+            if step % 1 and np.dtype(stored.dtype).kind != "f":
+                if " since " not in own:
+                    raise ValueError(f"{name!r} counts whole {own}, so it cannot move by {step:g}")
                 origin = cftime.num2date(step, own, getattr(stored, "calendar", "standard"))
                 stored.units, step = f"{own.split(' since ')[0]} since {origin}", 0
             for each in (stored, variables.get(getattr(stored, "bounds", None))):
                 if each is not None and (each is stored or " since " not in units[each.name]):
                     each[...] = each[...] + step
+
+
+def _is_clock(stored: Any, variables: Any) -> bool:
+    """Whether a variable of dates is the state's own time or its bounds, and no other date."""
+    labels = " ".join(
+        str(getattr(v, key, "")) for v in variables.values() for key in ("coordinates", "bounds")
+    )
+    named = stored.name in (*stored.dimensions, *labels.split(), "time", "valid_time")
+    marked = getattr(stored, "standard_name", "") == "time" or getattr(stored, "axis", "") == "T"
+    return named or marked or ("time" in stored.name.lower() and stored.shape in ((1,), (1, 2)))
 
 
 def _patched_store(

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from xda.support import listing, matching
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _KEEP: Any = {"coords": "minimal", "combine_attrs": "drop_conflicts"}
+DEFAULT_FILL = 9.9e36  # just below what NetCDF holds where no float was ever written
 _NEMO_MESH = ("tmask", "umask", "vmask", "e1t", "e2t")  # what is needed of mesh_mask.nc
 
 
@@ -30,13 +32,17 @@ def open_ensemble(paths: Paths) -> xr.Dataset:
     Args:
         paths: a path, a pattern whose files are taken in sorted order, or a list of these.
     """
-    groups = grouped([(path, open_one(path, chunks={})) for path in files_of(paths)])
+    files = [(path, _without_fill(open_one(path, chunks={}))) for path in files_of(paths)]
+    groups = grouped(_in_common_units(files))
     parts = [_as_members(group) for group in groups]
     try:
         return cf.as_dataset(_combined(parts), "the files")
     except ValueError as error:
         names = listing(str(group[0][0]) for group in groups)
-        raise ValueError(f"the files {names} do not fit together: {error}") from None
+        sets = [set(ds.data_vars) - cf.fixed_names(ds) for ds in parts]
+        odd = {k for a, b in combinations(sets, 2) if a & b for k in a ^ b}
+        reason = f"only some of them hold {listing(sorted(map(str, odd)))}" if odd else error
+        raise ValueError(f"the files {names} do not fit together: {reason}") from None
 
 
 def opened(ds: Any) -> Any:
@@ -83,22 +89,54 @@ def open_one(path: Path, **options: Any) -> xr.Dataset:
 Opened = tuple[Path, xr.Dataset]
 
 
+def _without_fill(ds: xr.Dataset) -> xr.Dataset:
+    """With NaN where a variable that names no fill value has NetCDF's own."""
+    unmarked = {
+        k: v.copy(data=v.where(v < DEFAULT_FILL).data)
+        for k, v in ds.data_vars.variables.items()
+        if v.chunks and v.dtype.kind == "f" and "_FillValue" not in v.encoding
+    }
+    return ds.assign(unmarked) if unmarked else ds
+
+
+def _in_common_units(files: list[Opened]) -> list[Opened]:
+    """Each variable in the units of the first file that states any."""
+    usual: dict[Hashable, str] = {}
+    out = []
+    for path, ds in files:
+        for name, variable in ds.variables.items():
+            own = cf.units_of(variable)
+            if own and variable.dtype.kind in "fiu" and usual.setdefault(name, own) != own:
+                values = cf.convert(
+                    variable.to_base_variable(), own, usual[name], f"{name!r} in {path}"
+                )
+                new = {name: (variable.dims, values.data, variable.attrs | {"units": usual[name]})}
+                ds = ds.assign_coords(new) if name in ds.coords else ds.assign(new)
+        out.append((path, ds))
+    return out
+
+
 def grouped(files: list[Opened]) -> list[list[Opened]]:
     """The files in groups of the same variables at the same labels, but for their members."""
     groups: dict[Any, list[Opened]] = {}
     for path, ds in files:
         own = {cf.find_member(ds), member_label(ds)}
         labels = {
-            k: v for k, v in ds.coords.variables.items() if v.ndim <= 1 and not own & {k, *v.dims}
+            k: v.values for k, v in ds.coords.items() if v.ndim <= 1 and not own & {k, *v.dims}
         }
-        key = [
-            (k, v.values.tobytes() if v.dtype.kind != "O" else str(v.values.tolist()))
-            for k, v in labels.items()
-        ]
+        for name in [k for k in labels if cf.roles_of(k, ds.variables[k])]:
+            labels[name] = labels[name].astype("f4" if labels[name].dtype.kind in "fiu" else "O")
+        lead = cf.find_lead(ds)
+        if lead and not ds[lead].ndim and (time := cf.find_time(ds)) and not time.dim:
+            # Forecasts of one valid time from different starts are a lagged ensemble.
+            labels = {k: v for k, v in labels.items() if k != lead and v.dtype.kind not in "MO"}
+            labels["valid_time"] = cf.to_number(time.values)
+        key = {
+            (k, str(v.tolist()) if v.dtype.kind == "O" else v.tobytes()) for k, v in labels.items()
+        }
         sizes = {dim: size for dim, size in ds.sizes.items() if dim not in own}
-        groups.setdefault(
-            (frozenset(ds.data_vars), frozenset(key), frozenset(sizes.items())), []
-        ).append((path, ds))
+        alike = frozenset(ds.data_vars), frozenset(key), frozenset(sizes.items())
+        groups.setdefault(alike, []).append((path, ds))
     return list(groups.values())
 
 

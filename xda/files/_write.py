@@ -143,13 +143,14 @@ def _plan(state: xr.Dataset, now: float | None, like: Paths) -> list[_Copy]:
         if times.size and since is not None and since not in times:
             continue
         sizes = [ds.sizes.get(cf.find_member(ds), 1) for _, ds in group]
+        order = _order_of([ds for _, ds in group], state)
         written |= names
         for (path, ds), end, size in zip(group, np.cumsum(sizes), sizes, strict=True):
             name = str(path.resolve().relative_to(root)) if shared else path.name
             if not names:
                 copies.append(_Copy(path, ds, [], name))
             elif sum(sizes) == count:
-                copies.append(_Copy(path, ds, _members_of(ds, state, range(end - size, end)), name))
+                copies.append(_Copy(path, ds, order[end - size : end], name))
             elif sum(sizes) == 1:
                 suffix = path.suffix if cf.kind_by_suffix(path) else ""
                 stem = name.removesuffix(suffix)
@@ -171,19 +172,17 @@ def _names_in(ds: xr.Dataset, state: xr.Dataset) -> list[str]:
     return [str(name) for name in state.data_vars if name in ds.data_vars]
 
 
-def _members_of(ds: xr.Dataset, state: xr.Dataset, in_order: range) -> list[int]:
-    """A file's members: by their labels where those tell them apart, and else by their order."""
-    own, dim = cf.find_member(ds) or member_label(ds), cf.member_dim(state)
-    if (
-        own in ds.dims
-        and own in ds.coords
-        and dim in state.coords
-        and len(in_order) == state.sizes[dim]
-    ):
-        found = cf.match_labels(state[dim], ds[own])
-        if (found >= 0).all():
-            return found.tolist()
-    return list(in_order)
+def _order_of(files: list[xr.Dataset], state: xr.Dataset) -> list[int]:
+    """The member that each of the files' gets: by its label if those match, and else in order."""
+    dim = cf.member_dim(state)
+    labels: list[object] = []
+    for ds in files:
+        own = cf.find_member(ds) or member_label(ds)
+        labels += np.ravel(ds[own]).tolist() if own in ds.coords else []
+    ours = state[dim].values.tolist() if dim in state.coords else []
+    if len(set(labels)) == len(labels) == state.sizes[dim] and set(labels) == set(ours):
+        return [ours.index(label) for label in labels]
+    return list(range(state.sizes[dim]))
 
 
 def _messages(copy: _Copy, state: xr.Dataset, now: float | None, whole: bool) -> Iterator[bytes]:
@@ -213,7 +212,8 @@ def _like(ds: xr.Dataset, member: xr.Dataset) -> xr.Dataset:
             array = array.sel(labels).transpose(..., *grid)
         except (KeyError, ValueError):
             raise ValueError(f"{name!r} does not lie on the grid of its GRIB file") from None
-        out[name] = array.assign_attrs(ds[name].attrs)
+        values = cf.convert(array.values, cf.units_of(array), cf.units_of(ds[name]), repr(name))
+        out[name] = array.copy(data=values).assign_attrs(ds[name].attrs)
     return xr.Dataset(out)
 
 

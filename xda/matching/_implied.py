@@ -46,7 +46,8 @@ def _with_state_labels(obs: Observations, state: xr.Dataset) -> Observations:
         for k in values
         if k not in state and (k == _elevation(values) or _is_period(values[k]))
     ]
-    levels -= {k for k in values if cf.declared_quantity(values[k]) not in (None, "air_pressure")}
+    other = [k for k in values if cf.declared_quantity(values[k]) not in (None, "air_pressure")]
+    levels -= {str(k).lower() for k in other}
     if obs.operator is None:
         labels += [k for k in obs.variables if k in state.dims or k.lower() in levels]
     return obs._with_coords(labels) if labels else obs

@@ -16,8 +16,9 @@ from xda.support import ObservationWarning, listing, warn
 _VERDICTS = {
     "bad": r"bad|fail\w*|suspect|suspicious|reject\w*|wrong|erroneous|invalid|questionable|doubtful"
     r"|no data|missing|unusable|not (us(e?able|ed)|good|valid|ok)|do not use|incorrect|inconsistent"
-    r"|(out of|outside)( \w+)? range|nonfunctional|spike|blacklist\w*",
-    "good": r"good|best|excellent|ok|okay|pass\w*|valid\w*|us(e?able|ed)|accept\w*|correct\w*",
+    r"|(out of|outside)( \w+)? range|nonfunctional|spike|blacklist\w*|^errors?$",
+    "good": r"good|best|excellent|ok|okay|pass\w*|valid\w*|us(e?able|ed)|accept\w*|correct\w*"
+    r"|no errors?",
     "neutral": r"quality|unknown|no qc|not (\w+ed)|un\w+ed|changed|modified|estimated|interpolated"
     r"|nominal|adjusted|raw|original|spare",
 }
@@ -50,7 +51,7 @@ def among(codes: np.ndarray, wanted: Collection[Any]) -> np.ndarray:
 def code_text(code: Any) -> str:
     """A flag in one spelling; empty if it is missing."""
     text = code.decode("latin-1") if isinstance(code, bytes) else "" if pd.isna(code) else str(code)
-    return re.sub(r"(?<=\d)\.0*$", "", text.strip())
+    return re.sub(r"(?<=\d)\.0*$|^0+(?=\d)", "", text.strip())
 
 
 def is_flag_name(name: str) -> bool:

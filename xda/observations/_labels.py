@@ -19,7 +19,9 @@ LEVEL_KINDS: dict[str, dict[str, str]] = {
     "surface": {},
 }
 _LABELS = ("time", "valid_time", "datetime", "level", "plev", "pressure_level", "station")
-_OWN_TIME = re.compile(r"obs|report|measur|sampl|scan|pixel|valid|^(date_?)?time", re.IGNORECASE)
+_OWN_TIME = re.compile(
+    r"obs|^ob_|acqui|report|measur|sampl|scan|pixel|valid|^(date_?)?time", re.IGNORECASE
+)
 _OFFSET = re.compile(r"(^|_)dtime$|time_?offset|delta_?time", re.IGNORECASE)
 
 

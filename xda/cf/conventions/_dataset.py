@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from xda.cf._axes import POSITION_ATTRS, Labelled, find, find_member, plays, value_names
-from xda.cf._time import find_time
-from xda.cf._units import units_attr
+from xda.cf._time import HOURLY_LEADS, find_lead, find_time, find_time_name
+from xda.cf._units import units_attr, units_of
 from xda.cf.grids._meshes import with_mesh_positions
 from xda.cf.grids._staggering import with_staggered_positions
+from xda.support import XdaWarning, warn
 
 _STACK = "variable"  # earth2studio's dimension
 # That package's names state no units.
@@ -40,7 +41,8 @@ def as_dataset(obj: Labelled, what: str) -> xr.Dataset:
     # xarray can do nothing with a variable that has one dimension twice.
     if twice := [k for k, v in obj.variables.items() if len(set(v.dims)) < v.ndim]:
         obj = obj.drop_vars(twice)
-    return with_staggered_positions(_with_positions(with_mesh_positions(_with_dates(obj))))
+    obj = _with_lead(_with_dates(obj))
+    return with_staggered_positions(_with_positions(with_mesh_positions(obj)))
 
 
 def _with_positions(ds: xr.Dataset) -> xr.Dataset:
@@ -64,6 +66,22 @@ def _with_dates(ds: xr.Dataset) -> xr.Dataset:
             ds = ds.assign_coords(
                 {name: (coord.dims, dates.to_numpy().reshape(coord.shape), attrs)}
             )
+    return ds
+
+
+def _with_lead(ds: xr.Dataset) -> xr.Dataset:
+    """Give a lead time the units that its name states, or warn that it cannot be added."""
+    for name, coord in ds.coords.variables.items():
+        if coord.dtype.kind not in "fiu" or units_of(coord):
+            continue
+        if name in HOURLY_LEADS:
+            ds = ds.assign_coords({name: (coord.dims, coord.values, coord.attrs | {"units": "h"})})
+        elif re.match("lead|forecast_period", str(name)) and not find_lead(ds):
+            time = find_time_name(ds)
+            valid = time is None or "valid" in time or ds[time].attrs.get("standard_name") == "time"
+            if not valid and ds[time].dtype.kind in "MO" and coord.values.any():
+                message = f"{name!r} has no units, so it is not added to {time!r}"
+                warn(f"{message}: give it some, such as 'h'", XdaWarning)
     return ds
 
 

@@ -11,8 +11,8 @@ from xda.cf._units import compatible, convert, units_of
 from xda.cf._vertical import is_depth
 from xda.cf.grids._grid import find_grid
 
-# Those of NEMO, ROMS, ICON and MOM, with 1 for water. NEMO's also go by their levels' names.
-_MASKS = ("tmask", "umask", "vmask", "mask_rho", "mask_u", "mask_v", "wet_c", "wet")
+# Of NEMO, ROMS, ICON, MOM and MITgcm, with 1 for water. NEMO's also go by their levels' names.
+_MASKS = ("tmask", "umask", "vmask", "mask_rho", "mask_u", "mask_v", "wet_c", "wet", "maskC")
 _NEMO = {"umask": r"depthu|_u$", "vmask": r"depthv|_v$"}
 _VANISHED = 0.002  # metres: a layer that is no thicker lies below the sea floor
 # WRF repeats these at each time.

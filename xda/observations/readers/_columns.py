@@ -21,7 +21,7 @@ _NAMES = {
     "year": "year yyyy yr jahr annee",
     "month": "month mo monat mois",
     "day": "day dy tag jour",
-    "hour": "hour hh hr stunde",
+    "hour": "hour hh hh24 hr stunde",
     "minute": "minute",
     "second": "",
     "dayofyear": "doy dayofyear jday julianday yday",

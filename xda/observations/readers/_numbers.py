@@ -20,6 +20,7 @@ _CODES = [s * (10.0**n - d) for s in (1, -1) for n in range(2, 7) for d in (1, 0
 _CODES = [code for code in _CODES if not 0 < code < 100] + [-32767.0, -32768.0, 32767.0]
 _FILL = 1e19  # NetCDF's fill values, 1e20 and 9.97e36, lie beyond it
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:[%s]\d{3})+"
+_WITH_FLAG = r"[-+]0\d{3},\d"
 _RESPELLINGS = {
     "[−–]": "-",
     r"^=?\"(.*)\"$|^'": r"\1",  # a spreadsheet's guards
@@ -111,6 +112,11 @@ class Numbers:
             text = text.str.replace(pattern, replacement, regex=True)
         if position:
             return text.str.replace(",", ".").map(_degrees)
+        if not self.decimal and (coded := text.str.fullmatch(_WITH_FLAG)).any():
+            raise ValueError(
+                f"{table.source}: {text[coded].iloc[0]!r} in {name!r} looks like ISD's tenths with "
+                "their flag: pass format='isd' with its own column names, or else decimal=','"
+            )
         mark = self.decimal or _evidence(text) or _evidence(pd.Series(table.sample, dtype=object))
         doubtful = text.str.fullmatch(_GROUPED % (".," if table.separator == ";" else ","))
         if mark is None and doubtful.any():

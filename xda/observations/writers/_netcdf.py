@@ -21,6 +21,7 @@ from xda.observations.writers._rows import (
     locations,
     seconds_since_1970,
     spread_out,
+    warn_if_bare,
 )
 
 _FATES = [*(fate.label for fate in Fate), "not recorded"]
@@ -121,6 +122,7 @@ def write_ioda(rows: pd.DataFrame, path: Path) -> None:
             if quantity in JEDI and not _statistic(own) and quantities.count(quantity) == 1:
                 names, usual = JEDI[quantity]
                 name = name if jedi_quantity(name)[0] else names.split()[0]
+                warn_if_bare(variable, units, usual)
                 units = usual if units and usual else units
             own = in_units(own, units)
             said = _statistic(own) | ({"standard_name": quantity} if quantity else {})

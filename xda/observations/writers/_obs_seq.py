@@ -23,6 +23,7 @@ from xda.observations.writers._rows import (
     is_flagged,
     located,
     seconds_since_1970,
+    warn_if_bare,
 )
 from xda.support import ObservationWarning, counted, warn
 
@@ -116,6 +117,7 @@ def _typed(rows: pd.DataFrame, surface: bool) -> pd.DataFrame:
             endings, usual = table[quantity]
             name = f"{platform}_{endings.split()[0]}".replace("SFC_SURFACE", "SFC")
             if cf.compatible(units, usual) or not units:
+                warn_if_bare(rows["variable"].iloc[0], units, usual)
                 return in_units(rows, usual).assign(type=name[:_LONGEST_NAME])
     name = re.sub(r"[^A-Z0-9]+", "_", str(rows["variable"].iloc[0]).upper())[:_LONGEST_NAME]
     # A name that DART would take for one of its quantities must not suggest that one's units.

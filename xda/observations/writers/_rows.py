@@ -9,6 +9,7 @@ import xarray as xr
 from xda import cf
 from xda.observations._labels import LEVEL_KINDS
 from xda.observations._observations import Observations
+from xda.support import ObservationWarning, warn
 
 _NEEDED = ("variable", "value")
 PLACE = ("time", "station", "longitude", "latitude", "elevation", "level", "level_kind", "period")
@@ -99,6 +100,13 @@ def in_units(rows: pd.DataFrame, units: str | None) -> pd.DataFrame:
     )
     scaled = {k: rows[k] * scale for k in DIFFERENCES if k in rows}
     return rows.assign(**scaled, value=rows["value"] * scale + offset, units=units)
+
+
+def warn_if_bare(name: object, units: str | None, usual: str | None) -> None:
+    """Say so if a format will give its own units to a variable that has none."""
+    if usual and not units:
+        message = f"{name!r} has no units, and readers of this format will take it to be in {usual}"
+        warn(f"{message}: if it is not, read the reports with units=", ObservationWarning)
 
 
 def is_flagged(rows: pd.DataFrame) -> np.ndarray:

@@ -31,13 +31,15 @@ _ELEMENTS = {
 }
 _ID = r"[A-Z]{2}[A-Za-z0-9_-]{9}"
 _LONG = re.compile(
-    rf'"?{_ID}"?([,;\t])"?\d{{8}}"?\1"?[A-Z][A-Z0-9]{{3}}"?\1"? *-?\d+"?(\1[^,;\t]*){{3,4}}$'
+    rf'[ "]*{_ID}[ "]*([,;\t])[ "]*\d{{4}}-?\d\d-?\d\d[ "]*\1[ "]*[A-Z][A-Z0-9]{{3}}[ "]*\1'
+    r'[ "]*-?\d+[ "]*(\1[^,;\t]*){3,}$'
 )
 _MONTH = re.compile(rf"{_ID}\d{{6}}[A-Z][A-Z0-9]{{3}}[ \d-]{{5}}")
 _STATION = re.compile(rf"{_ID} [ \d-]{{3}}\.\d{{4}} [ \d-]{{4}}\.\d{{4}} [ \d-]{{4}}\.\d")
 _PLACE = {"latitude": slice(12, 20), "longitude": slice(21, 30), "elevation": slice(31, 37)}
 _COLUMNS = ["station", "date", "element", "value", "measurement", "quality"]
 _MISSING = -9999
+_TITLE_LINES = 10  # that may stand above the rows, with the header
 
 
 class GHCNReader(Reader):
@@ -48,7 +50,7 @@ class GHCNReader(Reader):
     def recognises(self, path: Path, head: bytes) -> bool:
         lines = first_lines(path, head)
         fixed = _MONTH.match(lines[0]) or _STATION.match(lines[0])
-        return bool(fixed or any(map(_LONG.match, lines[:2])))
+        return bool(fixed or any(map(_LONG.match, lines[:_TITLE_LINES])))
 
     def read(self, path: Path, **options: Any) -> Any:
         lines = numbered_lines(whole_text(path, options.get("encoding")))
@@ -63,7 +65,7 @@ class GHCNReader(Reader):
         kinds = {k: _ELEMENTS.get(k, (1, None, None, "")) for k in table["element"].unique()}
         daily = [k for k, kind in kinds.items() if kind[3] in ("sum", "mean")]
         period = np.where(table["element"].isin(daily), *np.array([1, "NaT"], "timedelta64[D]"))
-        times = dates(table["date"], "%Y%m%d", path)
+        times = dates(table["date"].str.replace("-", ""), "%Y%m%d", path)
         reports = Reports(station=table["station"], time=times, period=period if daily else None)
         verdict = table["quality"].to_numpy(object), lambda code: True
         for name, (divisor, units, quantity, statistic) in kinds.items():
@@ -74,13 +76,14 @@ class GHCNReader(Reader):
 
 
 def _days(lines: pd.Series, path: Path) -> pd.DataFrame:
-    lines = lines if _LONG.match(lines.iloc[0]) else lines.iloc[1:]  # without the header
+    top = lines.iloc[:_TITLE_LINES].str.match(rf'[ "]*(?={_ID}[ "]*[,;\t]).{{0,10}}\d')
+    lines = lines.iloc[int(top.argmax()) if top.any() else 1 :]
     whole = np.array([_LONG.match(line) is not None for line in lines], bool)
     refuse_rows(~whole, lines, path, "row of GHCN-Daily")
     if not len(lines):
         raise ValueError(f"{path} has no rows of GHCN-Daily")
     mark = max(",;\t", key=lines.iloc[0].count)
-    rows = [line.replace('"', "").split(mark)[: len(_COLUMNS)] for line in lines]
+    rows = [line.replace('"', "").replace(" ", "").split(mark)[: len(_COLUMNS)] for line in lines]
     return pd.DataFrame(rows, lines.index, _COLUMNS, dtype=object)
 
 

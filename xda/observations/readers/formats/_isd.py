@@ -46,7 +46,11 @@ _PLACE = {
     "elevation": (slice(46, 51), 1, 9999),
 }
 _RAW = re.compile(r"\d{4}\w{6}\d{17}.[-+]\d{5}[-+]\d{6}.{5}[-+]\d{4}")
+_HEADER = re.compile(r"(?=.*\bDATE\b)(?=.*\b(WND|TMP|DEW|SLP)\b).*", re.IGNORECASE)
+_CELL = re.compile(r'"[-+]?\d{3,6},\w[,"]|[-+](0\d{3}|9999),\w\b|\b\d{3},\w,[A-Z9],\d{4},\w')
+_SHORT = {"LAT": "LATITUDE", "LON": "LONGITUDE", "ELEV": "ELEVATION"}
 _MANDATORY = 105  # characters that every raw line has
+_TITLE_LINES = 50  # that may stand above the header
 _OPEN_SEA = 100  # metres: no station at 0° north and 0° east stands higher
 
 
@@ -56,11 +60,9 @@ class ISDReader(Reader):
     exact = True
 
     def recognises(self, path: Path, head: bytes) -> bool:
-        first, *rest = first_lines(path, head)
-        named = re.search(r"\bDATE\b", first) and re.search(r"\b(WND|TMP|DEW|SLP)\b", first)
-        return bool(
-            _RAW.match(first) or (named and re.search(r'"[-+]?\d{3,6},\w[,"]', "".join(rest)))
-        )
+        lines = first_lines(path, head)
+        coded = any(map(_HEADER.match, lines)) and any(map(_CELL.search, lines))
+        return bool(coded or _RAW.match(lines[0]))
 
     def read(self, path: Path, **options: Any) -> xr.Dataset:
         text = whole_text(path, options.get("encoding"))
@@ -92,18 +94,20 @@ def _raw(text: str, path: Path) -> tuple[dict[str, Any], dict[str, Any], np.ndar
 
 
 def _csv(text: str, path: Path) -> tuple[dict[str, Any], dict[str, Any], np.ndarray]:
-    header = text.lstrip().partition("\n")[0]
+    lines = text.split("\n", _TITLE_LINES)[:_TITLE_LINES]
+    top = next((k for k, line in enumerate(lines) if _HEADER.match(line)), 0)
     try:
         table = pd.read_csv(
-            io.StringIO(text),
-            sep=max(",;\t", key=header.count),
+            io.StringIO(text.split("\n", top)[-1]),
+            sep=max(",;\t", key=lines[top].count),
             dtype=object,
             na_filter=False,
             index_col=False,
         )
     except (ValueError, pd.errors.ParserError) as error:
         raise ValueError(f"{path} is no whole CSV file of ISD: {error}") from None
-    table = table.rename(columns=str.strip).set_axis(table.index + 2).fillna("")
+    table = table.rename(columns=lambda name: name.strip().upper()).rename(columns=_SHORT)
+    table = table.set_axis(table.index + top + 2).fillna("")
     if "DATE" not in table or not {field.column for field in _FIELDS.values()} & set(table):
         raise ValueError(f"{path} is not ISD: it has neither its fixed places nor its columns")
     table = table[table["DATE"] != ""]

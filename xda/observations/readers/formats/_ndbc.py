@@ -1,6 +1,8 @@
 """The standard meteorological files of NOAA's National Data Buoy Center."""
 
 import re
+from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda import cf
 from xda.observations.readers._reader import Reader
 from xda.observations.readers.formats._reports import (
     Reports,
@@ -37,7 +40,10 @@ _COLUMNS = {
     "TIDE": (99, "ft", None),
 }
 _KNOWN = {name: row for names, row in _COLUMNS.items() for name in names.split()}
+_UNITS = re.compile(r"\s*#?\s*yr\s")
+_OWN_WORDS = ("degT", "mi", "nmi", "sec")  # NDBC's for the units above
 _HEADER = re.compile(r"\s*#?\s*YY(YY)?\s+MM\s+DD\s+hh(\s+mm)?((\s+\w+)+)\s*$")
+_TITLE_LINES = 20  # among which the header stands
 _ID = re.compile(r"(\d{5}|[A-Za-z]{3}[A-Za-z0-9]\d|\d\d[A-Za-z]\d\d)(?=[a-z]\d{4}|[\W_]|$)")
 
 
@@ -47,15 +53,20 @@ class NDBCReader(Reader):
     exact = True
 
     def recognises(self, path: Path, head: bytes) -> bool:
-        header = _HEADER.match(first_lines(path, head)[0])
-        return header is not None and set(header[3].split()) <= set(_KNOWN)
+        header = _header(first_lines(path, head))
+        names = header[3].split() if header else []
+        return 2 * sum(name in _KNOWN for name in names) > len(names)
 
     def read(self, path: Path, **options: Any) -> xr.Dataset:
         lines = numbered_lines(whole_text(path, options.get("encoding")))
-        header = _HEADER.match(next(iter(lines), ""))
+        header = _header(lines)
         if header is None:
             raise ValueError(f"{path} is not NDBC's: it does not start with 'YY MM DD hh'")
-        lines = lines[~lines.str.match(r"\s*(#|YY)")]
+        stated: list[str] = next(
+            (line.split() for line in lines.iloc[:_TITLE_LINES] if _UNITS.match(line)), []
+        )
+        lines = lines.loc[lines.str.match(_HEADER).idxmax() :]
+        lines = lines[~lines.str.match(r"\s*(#|YY|yr)")]
         parts, names = 5 if header[2] else 4, header[3].split()
         rows = [line.split() for line in lines]
         cut = np.array([len(row) != parts + len(names) for row in rows], bool)
@@ -67,7 +78,14 @@ class NDBCReader(Reader):
         station = np.full(len(rows), named[1].upper()) if named else None
         reports = Reports(time=dates(stamps, "%Y %m %d %H %M", path), station=station)
         for k, name in enumerate(names, parts):
-            missing, units, quantity = _KNOWN.get(name, (99, None, None))
             values = numbers(cells[k].where(cells[k] != "MM", ""), path, f"value of {name}")
+            nines = 9999 if 9999 in values else 999 if 999 in values else 99
+            missing, units, quantity = _KNOWN.get(name, (nines, None, None))
+            if len(stated) == cells.shape[1] and stated[k] not in _OWN_WORDS:
+                units = stated[k] if cf.known(stated[k]) else units
             reports.add(name, np.where(values == missing, np.nan, values), units, quantity)
         return reports.dataset()
+
+
+def _header(lines: Iterable[str]) -> re.Match[str] | None:
+    return next(filter(None, map(_HEADER.match, islice(lines, _TITLE_LINES))), None)

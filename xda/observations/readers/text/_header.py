@@ -17,8 +17,10 @@ _NAMED_ZONE = (
     r"(?:UTC|GMT)? ?[-+−] ?\d\d?(?::?\d\d)?(?![\d.])|[A-Z][a-z]+/[\w/]+|[A-Z]{1,3}[TZ]\b|UTC"
 )
 _ZONE = re.compile(
-    rf"(?i:time ?zone|zeitzone|fuseau horaire|utc offset)(?: is)?[ \t:=,;]+({_NAMED_ZONE})"
-    rf"|(?i:times?|dates?|timestamps?)(?: are| is)?(?: given)? in ({_NAMED_ZONE})"
+    rf"(?i:time[ _-]?zone|\btz|zeitzone|fuseau horaire|utc[ _]offset)"
+    rf"(?: is)?[ \t:=,;]+({_NAMED_ZONE})"
+    rf"|(?i:times?|dates?|timestamps?)"
+    rf"(?:(?: are| is)?(?: \w+n| \w+ed)? in| are| is) (?!NOT)({_NAMED_ZONE})"
 )
 _LOCAL = (
     r"(?i:local (\w+ )?time|times? (are|is) local|ortszeit|heure locale|zone[ :=]+local)|\bLST\b"
