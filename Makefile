@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 # Packages that the tests compare with. Their own pins would hold back pandas.
 PEERS = pydartdiags==0.7.1
+# earth2studio, whose pins would bring CUDA, and what it imports on a CPU.
+EARTH2 = earth2studio==1.0.0 pygrib h5py h5netcdf obstore obspec
+EARTH2_NEEDS = loguru rich huggingface-hub s3fs
 
 .PHONY: demo test lint docs wheel-test env
 
@@ -30,8 +33,9 @@ wheel-test:
 
 env: $(VENV)/installed
 
-$(VENV)/installed: setup.cfg constraints.txt
+$(VENV)/installed: Makefile setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q -c constraints.txt -e ".[zarr,grib,bufr,parquet,excel,cluster,test,lint,docs]"
-	$(BIN)/python -m pip install -q --no-deps $(PEERS)
+	$(BIN)/python -m pip install -q -c constraints.txt $(EARTH2_NEEDS)
+	$(BIN)/python -m pip install -q --no-deps $(PEERS) $(EARTH2)
 	touch $@

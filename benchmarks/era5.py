@@ -118,12 +118,12 @@ def cycled(case):
 
 def single(case):
     """No model: each analysis starts from the baseline's own background, the mean daily cycle."""
-    cycle, times = case.interpolation.cycle, case.truth.valid_time
-    background = cycle.sel(hour=times.dt.hour).drop_vars("hour")
-    for members in (MEMBERS, 200):
+    times = case.truth.valid_time[::5]
+    background = case.interpolation.cycle.sel(hour=times.dt.hour).drop_vars("hour")
+    case.show("Optimal interpolation, every fifth time", case.interpolated.sel(valid_time=times))
+    for members in (MEMBERS, 100, 200):
         prior = xda.ensemble(background, members, history=case.train, seed=0)
-        analysis = xda.assimilate(prior, case.obs, qc=case.qc, seed=0)
-        case.show(f"`ensemble(history=)`, {members} members", analysis)
+        case.show(f"`ensemble(history=)`, {members} members", xda.assimilate(prior, case.obs))
 
 
 def main():

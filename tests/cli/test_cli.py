@@ -149,3 +149,31 @@ def test_the_europe_case_from_the_command_line(data):
         [482, 67],
         rtol=0.08,
     )
+
+
+def test_a_single_forecast_needs_members_and_is_told_how(capsys):
+    run = RUN.replace("ens.nc", "truth.nc")
+    assert xda_(run) == 1 and "--spread" in capsys.readouterr().err
+    assert xda_(f"{run} --members 200 --spread 't=0.5 K' --length '3000 km'") == 0
+    before, after = (xr.load_dataset(k).t.sel(lon=200, lat=-40) for k in ("truth.nc", "out.nc"))
+    assert float(after.mean()) == pytest.approx((float(before) + 279.15) / 2, abs=0.15)
+
+
+def test_a_user_s_model_is_fitted_run_and_scored_by_lead(capsys):
+    Path("halving.py").write_text("def step(ds):\n    return ds.assign(x=ds.x / 2)\n")
+    rng, x = np.random.default_rng(0), np.zeros(400)
+    heat = rng.normal(size=400)
+    for k in range(399):
+        x[k + 1] = x[k] / 2 + heat[k] + 0.1 * rng.normal()
+    days = xr.date_range("2020-01-01", periods=400)
+    xr.Dataset({"x": ("time", x), "heat": ("time", heat)}, {"time": days}).to_netcdf("past.nc")
+    assert xda_("fit past.nc --kind linear --base halving:step --forcings heat -o m.xda") == 0
+    line = "hindcast past.nc --model m.xda --forcings past.nc --members 16 --steps 2 --every 5"
+    line += " --end 2020-12-31 --seed 0 -o cube.nc"
+    assert xda_(line) == 1 and "base" in capsys.readouterr().err
+    assert xda_(f"{line} --base halving:step") == 0
+    skill = xda.open_ensemble("cube.nc")[["x"]].xda.by_lead(xr.load_dataset("past.nc")).x
+    np.testing.assert_allclose(skill, [0.1, 0.112], rtol=0.2)
+    assert xda_("score cube.nc --truth past.nc") == 0
+    assert f"{float(skill[1]):.4g}" in capsys.readouterr().out
+    assert xda_("plot cube.nc --kind lead --variable x --truth past.nc -o lead.png") == 0

@@ -146,3 +146,17 @@ for keep in (True, False):
     output = subprocess.check_output([sys.executable, "-c", code], env=env)
     kept, restored = map(int, output.split())
     assert 20 * kept < restored
+
+
+@pytest.mark.parametrize("method", ["faapf", "letkf"])
+def test_a_base_forcings_and_rain_run_on_workers(client, method):
+    noise = np.random.default_rng(0).normal(size=(3, 300, 6))
+    fields = {"t": noise[0] + np.roll(noise[2], 1, 0), "tp": noise[1].clip(0), "heat": noise[2]}
+    coords = {"time": range(300), "lat": range(6)}
+    history = xr.Dataset({k: (("time", "lat"), v) for k, v in fields.items()}, coords)
+    model = xda.fit(history, "linear", base=lambda ds: 0.1 * ds, forcings="heat")
+    start = xda.ensemble(history.isel(time=0), 9, static="heat")
+    obs = history[["t", "tp"]].isel(time=[1, 2, 3], lat=[1, 4])
+    options = {"method": method, "error": 0.3, "forcings": history[["heat"]], "seed": 0}
+    alone, shared = (xda.assimilate(start, obs, model, client=c, **options) for c in (None, client))
+    xr.testing.assert_allclose(shared, alone, atol=1e-4)

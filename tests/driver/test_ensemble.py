@@ -127,3 +127,36 @@ def test_real_grids_get_their_spread(data, path, name):
     ds = xda.ensemble(state, 20, spread={name: 2}, seed=0)
     assert float(ds[name].var("member", ddof=1).mean()) == pytest.approx(4, rel=0.25)
     assert (ds[name].isnull() == state[name].isnull()).all()
+
+
+def red_noise(frames, memory, seed):
+    """Fields of unit variance on the globe, which correlate over 1,500 km."""
+    calm = field(0, lat=np.arange(-60, 61, 10.0), lon=np.arange(0, 360, 10.0)).to_dataset(name="t")
+    ds = xda.ensemble(calm, frames, spread=1, length="1500 km", seed=seed).rename(member="time")
+    for k in range(1, frames):
+        ds.t[k] = memory * ds.t[k - 1] + (1 - memory**2) ** 0.5 * ds.t[k]
+    return ds
+
+
+def test_a_short_history_s_chance_correlations_are_thinned_and_real_ones_kept():
+    history = red_noise(60, 0.8, 0)
+    t = xda.ensemble(history.isel(time=0), 500, history=history, seed=0).t
+    theirs, ours = (
+        float((xr.corr(x, x.roll(lon=18), dim) ** 2).mean() ** 0.5)
+        for x, dim in ((history.t, "time"), (t, "member"))
+    )
+    assert theirs > 0.2 and ours < 0.7 * theirs
+    np.testing.assert_allclose(t.std("member"), history.t.std("time", ddof=1), rtol=0.15)
+    pattern = history.isel(time=0, drop=True)
+    history = pattern * xr.DataArray(np.random.default_rng(0).normal(size=60), {"time": range(60)})
+    t = xda.ensemble(0 * pattern, 20, history=history, seed=0).t
+    np.testing.assert_allclose(abs(xr.corr(t, pattern.t, ["lat", "lon"])), 1, atol=1e-4)
+
+
+def test_dense_reports_do_not_collapse_an_ensemble_of_a_history():
+    history, truth = red_noise(40, 0.8, 0), red_noise(2, 0, 1).isel(time=0)
+    history["t"][:, 0, 0] = truth["t"][0, 0] = np.nan  # so that no pattern is turned
+    prior = xda.ensemble(0 * truth, 30, history=history, seed=0)
+    obs = xda.operators.Subsample(lon=1).observe(truth, 0.1, seed=0)
+    analysis = xda.assimilate(prior, obs, qc=False)
+    assert analysis.xda.skill(truth).t < 0.12 and analysis.xda.ssr(truth).t > 0.6

@@ -1,5 +1,7 @@
 """A fit that learns the error of a deterministic base."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -139,3 +141,13 @@ def test_a_base_that_does_not_suit_is_refused():
         xda.fit(HISTORY, "linear", base=from_function(damped, HISTORY, 0.3))
     with pytest.raises(TypeError, match="a model or a function"):
         xda.fit(HISTORY, "linear", base=3)
+
+
+def test_the_sample_of_format_2_opens():
+    """It was fitted to x′ = 0.9 x + heat + 0.5 ε, and to rain of 1.5 mm, 70% dry."""
+    path = Path(__file__).parents[1] / "released" / "model-2-linear.safetensors"
+    model = xda.load_model(path, base=lambda ds: ds.assign(x=0.9 * ds.x))
+    start = xda.ensemble(xr.Dataset({"x": 2.0, "tp": 0.0}, {"time": 0}), 4000)
+    run = xda.forecast(start, model, steps=1, forcings={"heat": 1}, seed=0)
+    found = run.x.mean(), run.x.std(), run.tp.mean() / 1.5, (run.tp == 0).mean()
+    np.testing.assert_allclose(found, [2.8, 0.5, 1, 0.7], atol=0.1)

@@ -59,7 +59,7 @@ def test_a_report_of_rain_gives_the_exact_posterior(report):
 
 @pytest.fixture(scope="module")
 def showers():
-    history = weather(2100, {"lat": 12, "lon": 12}, memory=0.6, smooth=1.5)
+    history = weather(2400, {"lat": 12, "lon": 12}, memory=0.6, smooth=1.5)
     return xda.fit(history.isel(time=slice(2000)), "linear"), history.isel(time=slice(2000, None))
 
 
@@ -75,6 +75,9 @@ def test_showers_keep_their_shape_and_their_memory(showers):
 @pytest.mark.parametrize("method", ["faapf", "letkf"])
 def test_gauges_are_assimilated_without_a_drift(showers, method):
     model, truth = showers
+    truth = truth.isel(
+        time=slice(100 if method == "faapf" else None)
+    )  # the more skilful needs fewer
     lon, lat = np.random.default_rng(0).uniform(0, 11, (2, 30))
     obs = xda.Observations(xda.operators.Stations(lon, lat, "tp")(truth), error="0.5 mm")
     start = xda.ensemble(truth.isel(time=0), 32)

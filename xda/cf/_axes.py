@@ -144,7 +144,8 @@ def find_member(obj: Labelled) -> str | None:
             if str(dim).lower() == name:
                 return str(dim)
     for coord in obj.coords.variables.values():
-        if coord.ndim == 1 and coord.attrs.get("standard_name") == "realization":
+        numbered = coord.ndim == 1 and coord.attrs.get("standard_name") == "realization"
+        if numbered and obj[coord.dims[0]].dtype.kind != "M":  # not one member's times, joined
             return str(coord.dims[0])
     return None
 

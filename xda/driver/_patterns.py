@@ -11,6 +11,8 @@ from xda.support import listing
 
 _FRAMES, _VALUES = (32, 2000), 100_000_000  # that are read: the least and the most, and in all
 _SEASON, _PLENTY = 0.125, 200  # of a year on either side, which serves if it has that many frames
+_COMPARED, _TURNS = 150, 12  # frames of each half, and turns, that tell what is chance
+_WORTH = 0.2  # the least share of turned patterns for which the history's own are diluted
 
 
 class Patterns:
@@ -59,13 +61,20 @@ class Patterns:
     ) -> np.ndarray:
         """Perturbations (member, size) for a state at `time`, with the history's own variance."""
         anomalies = self.anomalies[self._in_season(time)]
-        count = len(anomalies)
-        # Orthogonal mixtures of the frames repeat none, and with enough members lose nothing.
-        mixes = generator.standard_normal((members, count))
-        left, _, right = np.linalg.svd(mixes - mixes.mean(0), full_matrices=False)
-        rank = min(members - 1, count)
-        changes = left[:, :rank] @ (right[:rank] @ anomalies) * np.sqrt((members - 1) / rank)
+        changes = _mixtures(anomalies, members, generator)
+        if (axis := self._ring()) is not None:
+            shape, std = (-1, *self.layout.shape), np.sqrt(np.mean(anomalies**2, 0))
+            z = (anomalies / np.where(std > 0, std, 1)).reshape(shape)
+            if share := _share_of_turned(z, axis):
+                turned = _turned_mixtures(z, axis, members, generator).reshape(members, -1)
+                changes = np.sqrt(1 - share) * changes + np.sqrt(share) * std * turned
         return changes if spread is None else self._rescaled(changes, spread)
+
+    def _ring(self) -> int | None:
+        """The axis of (frame, channel, *grid) round which patterns may be turned, if any."""
+        layout = self.layout
+        axes = [k for k, dim in enumerate(layout.grid_dims, 2) if dim in layout.grid.periodic]
+        return axes[-1] if axes and layout.valid.all() else None
 
     def _in_season(self, time: cf.TimeAxis | None) -> np.ndarray:
         calendars = cf.calendar_of(self.times), cf.calendar_of(time.values) if time else cf.PLAIN
@@ -92,3 +101,43 @@ class Patterns:
                 factors[name] = np.sqrt(wanted / own)
         usual = np.exp(np.mean(np.log(list(factors.values()))))
         return changes * self.layout.broadcast(factors, usual)
+
+
+def _mixtures(frames: np.ndarray, members: int, generator: np.random.Generator) -> np.ndarray:
+    """Orthogonal mixtures, which repeat no frame, and with enough members lose nothing."""
+    mixes = generator.standard_normal((members, len(frames)))
+    left, _, right = np.linalg.svd(mixes - mixes.mean(0), full_matrices=False)
+    rank = min(members - 1, len(frames))
+    return left[:, :rank] @ (right[:rank] @ frames) * np.sqrt((members - 1) / rank)
+
+
+def _turned_mixtures(
+    z: np.ndarray, axis: int, members: int, generator: np.random.Generator
+) -> np.ndarray:
+    """Mixtures of all frames in all their turns along an axis: each wave has its own weights."""
+    waves = np.moveaxis(np.fft.rfft(z, axis=axis, norm="ortho"), axis, 0)
+    draws = generator.standard_normal((z.shape[axis], members, len(z)))
+    weights = np.fft.rfft(draws - draws.mean(1, keepdims=True), axis=0, norm="ortho")
+    mixed = (weights @ waves.reshape(*waves.shape[:2], -1)).reshape(-1, members, *waves.shape[2:])
+    return np.fft.irfft(np.moveaxis(mixed, 0, axis), z.shape[axis], axis, "ortho") / len(z) ** 0.5
+
+
+def _share_of_turned(z: np.ndarray, axis: int) -> float:
+    """How far to shrink the correlations S of some frames toward T, their mean over all turns.
+
+    A short history has correlations by chance, and T has far fewer. What the S − T of the history's
+    two halves have in common is real, and the rest is chance.
+    """
+    halves = [evenly(half, _COMPARED) for half in np.array_split(np.arange(len(z)), 2)]
+    first, second = (z[half].astype("f4") for half in halves)
+    turns = evenly(np.arange(1, z.shape[axis]), _TURNS)
+
+    def product(a: np.ndarray, b: np.ndarray) -> float:
+        flat = b.reshape(len(b), -1).T
+        each = [np.mean((np.roll(a, k, axis).reshape(len(a), -1) @ flat) ** 2) for k in (0, *turns)]
+        return float(each[0] - np.mean(each[1:])) if len(turns) else 0.0
+
+    real, both = max(product(first, second), 0), product(first, first) * product(second, second)
+    chance = (np.sqrt(max(both, 0)) - real) / 2
+    share = float(chance / (chance + real)) if chance > 0 else 0.0
+    return share if share > _WORTH else 0.0

@@ -1,12 +1,14 @@
 """A run's localisation: its radius at each step, and the local analyses that follow from it."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from xda import cf
@@ -18,6 +20,8 @@ from xda.operators import ObservingNetwork
 _ANCHORS, _PARTNERS, _MEMBERS = 256, 48, 512  # the sample that a radius is fitted to
 _FARTHEST = 5000  # neighbours of an anchor, among which its partners are chosen
 _RUNGS = 4  # radii to an octave: a finer choice changes no score
+_PLACES, _OCTAVES = 31, 5  # at which a radius is tried, and how far it may then shrink
+_FREEDOM = 1.8  # times √N: degrees of freedom that N members can fit; by trial on ERA5, N 20 to 200
 
 # Indices in the state, (anchor, 1) and (anchor, partner), and the distances between them.
 Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -51,6 +55,11 @@ class RadiusFit:
             r = (a * b).sum(0) / np.sqrt((a**2).sum(0) * (b**2).sum(0))
         known = np.isfinite(r) & (distance > 1e-9 * distance.max())
         return _best(r[known], distance[known], len(a), strength) if known.any() else math.inf
+
+    @property
+    def pairs(self) -> Pairs:
+        """Those to which a radius was first fitted."""
+        return next(iter(self._known.values()))
 
     def _pairs(self, channels: np.ndarray) -> Pairs:
         columns, space, count = self.columns, self.columns.space, self.columns.shape[1]
@@ -120,6 +129,42 @@ class Localisation:
         if known.gap is None:
             known.gap = cf.typical_gap(network.locations, self.space)
         return known.gap
+
+    def affordable(
+        self, network: ObservingNetwork, dy: Tensor, radius: float, vertical: float
+    ) -> float:
+        """The largest half-width up to `radius` within which the members can fit the reports.
+
+        Their degrees of freedom for signal are Σ λ / (1 + λ), over the eigenvalues of the tapered
+        Yᵀ R⁻¹ Y / (N − 1). As those near N, an analysis fits noise and loses all its spread.
+        """
+        where, space, most = network.locations, self.space, _FREEDOM * math.sqrt(len(dy))
+        if most >= min(len(dy) - 1, dy.shape[1]) or math.isinf(radius) or not where.located.any():
+            return radius
+        anchors, _, distance = self.fit_radius.pairs
+        anchors = anchors[:_PLACES] % self.columns.shape[1]
+        # The reports nearest to points all over the grid, so that crowded regions do not rule.
+        apart = space.between(self.columns.points[anchors], where.points)
+        places = np.where(where.located, apart, np.inf).argmin(1)
+        gaps = np.nan_to_num(space.between(where.points[places, None], where.points))
+        heights = where.heights if vertical == 1 else space.in_scale_heights(where.heights)
+        levels = gaspari_cohn(np.nan_to_num(np.abs(heights[places, None] - heights)) / vertical)
+
+        def fits(radius: float) -> bool:
+            freedoms = []
+            for taper in levels * gaspari_cohn(gaps / radius):
+                near = np.flatnonzero(taper)
+                y = dy[:, to_tensor(near, dy.device)] * to_tensor(taper[near] ** 0.5, dy.device)
+                values = torch.linalg.eigvalsh(y @ y.T / (len(dy) - 1))
+                freedoms.append(float((values / (1 + values)).sum()))
+            return bool(np.median(freedoms) <= most)
+
+        if fits(radius):
+            return radius
+        ladder = radius / 2 ** (np.arange(_OCTAVES * _RUNGS) / _RUNGS)
+        least = max(self.gap(network), float(np.median(distance[:, 0])))
+        ladder = ladder[: max(int((ladder >= least).sum()), 1)]
+        return float(f"{ladder[bisect_left(ladder[:-1].tolist(), True, key=fits)]:.3g}")
 
     def taper(self, network: ObservingNetwork, radius: Any) -> np.ndarray:
         """The dense horizontal taper (value, observation); 1 where either has no position."""

@@ -44,6 +44,8 @@ class Radii:
             radius = localisation.fit_radius(
                 x, step.comm, network.frames[0].matrix.indices, strength
             )
+            if step._workspace.dynamics is None:  # such a prior may be far wider than a forecast
+                radius = localisation.affordable(network, dy, radius, self.vertical or math.inf)
             if self.stretch > 1:
                 radius = min(max(radius, localisation.gap(network)), self.stretch * radius)
         else:
