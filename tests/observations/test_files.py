@@ -529,6 +529,7 @@ def test_the_readers_are_registered():
             50,
             "degF",
         ),
+        ("DATE,ELEMENT,Q_FLAG,ID,DATA_VALUE ⏎ 20200301,TMAX,,USC00000001,125", 12.5, "degC"),
         ("# time_zone: UTC+1 ⏎ time,lon,lat,t [K] ⏎ 2020-03-01 01:00,2,1,5", 5, "K"),
         ("# All times are CET ⏎ time,lon,lat,t [K] ⏎ 2020-03-01 01:00,2,1,5", 5, "K"),
         ("YYYY,MM,DD,HH24,MI,lon,lat,t [K] ⏎ 2020,02,29,24,00,2,1,5", 5, "K"),
@@ -561,3 +562,8 @@ def test_a_buoy_s_pressure_is_no_level(read):
     ds = state(msl=(1000, "hPa"), t=(280, "K"))
     ds["t"] = ds.t.expand_dims(level=[850, 500], axis=1)
     assert float(xda.assimilate(ds, obs).msl.sel(lon=0, lat=0).mean()) == pytest.approx(1001)
+
+
+def test_a_damaged_first_row_of_ghcn_is_no_title(read):
+    with pytest.raises(ValueError, match="line 1"):
+        read("USC?,20200301,TMAX,125,,,7,0700 ⏎ USC00000001,20200301,TMAX,125,,,7,0700")

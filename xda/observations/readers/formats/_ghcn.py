@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xda.observations.readers._columns import plain
 from xda.observations.readers._reader import Reader
 from xda.observations.readers.formats._reports import (
     Reports,
@@ -38,6 +39,7 @@ _MONTH = re.compile(rf"{_ID}\d{{6}}[A-Z][A-Z0-9]{{3}}[ \d-]{{5}}")
 _STATION = re.compile(rf"{_ID} [ \d-]{{3}}\.\d{{4}} [ \d-]{{4}}\.\d{{4}} [ \d-]{{4}}\.\d")
 _PLACE = {"latitude": slice(12, 20), "longitude": slice(21, 30), "elevation": slice(31, 37)}
 _COLUMNS = ["station", "date", "element", "value", "measurement", "quality"]
+_TITLES = "id|station(id)?", "date", "element", "(data)?value", "mflag", "qflag", "sflag"
 _MISSING = -9999
 _TITLE_LINES = 10  # that may stand above the rows, with the header
 
@@ -50,7 +52,7 @@ class GHCNReader(Reader):
     def recognises(self, path: Path, head: bytes) -> bool:
         lines = first_lines(path, head)
         fixed = _MONTH.match(lines[0]) or _STATION.match(lines[0])
-        return bool(fixed or any(map(_LONG.match, lines[:_TITLE_LINES])))
+        return bool(fixed or any(map(_LONG.match, _in_usual_order(lines[:_TITLE_LINES]))))
 
     def read(self, path: Path, **options: Any) -> Any:
         lines = numbered_lines(whole_text(path, options.get("encoding")))
@@ -75,8 +77,24 @@ class GHCNReader(Reader):
         return reports.dataset()
 
 
+def _in_usual_order(lines: list[str]) -> list[str]:
+    """The lines with their columns in NOAA's order, if a header names them in another."""
+    for top, line in enumerate(lines[:_TITLE_LINES]):
+        mark = max(",;\t", key=line.count)
+        names = [plain(cell) for cell in line.split(mark)]
+        found = [next((k for k, n in enumerate(names) if re.fullmatch(t, n)), -1) for t in _TITLES]
+        if min(*found[:4], found[5]) >= 0 and found != list(range(len(found))):
+            rows = ([*row.split(mark), ""] for row in lines[top:])
+            moved = (
+                mark.join(row[k] for k in found) if len(row) > len(names) else "?" for row in rows
+            )
+            return [*lines[:top], *moved]
+    return lines
+
+
 def _days(lines: pd.Series, path: Path) -> pd.DataFrame:
-    top = lines.iloc[:_TITLE_LINES].str.match(rf'[ "]*(?={_ID}[ "]*[,;\t]).{{0,10}}\d')
+    lines = pd.Series(_in_usual_order(lines.tolist()), lines.index, object)
+    top = lines.iloc[:_TITLE_LINES].str.contains(r'[,;\t][ "]*\d{4}-?\d\d-?\d\d[ "]*[,;\t]')
     lines = lines.iloc[int(top.argmax()) if top.any() else 1 :]
     whole = np.array([_LONG.match(line) is not None for line in lines], bool)
     refuse_rows(~whole, lines, path, "row of GHCN-Daily")

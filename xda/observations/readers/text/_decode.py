@@ -85,6 +85,7 @@ def first_lines(path: Path, head: bytes) -> list[str]:
             except _DAMAGE:
                 head = b""
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "latin-1")
+    head = head.replace(b"\xc2\xa0", b" ") if encoding == "latin-1" else head  # UTF-8's hard space
     return head.decode(encoding, "replace").strip("\r\n").splitlines() or [""]
 
 
