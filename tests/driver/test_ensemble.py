@@ -93,7 +93,8 @@ def test_many_members_have_a_short_history_s_own_covariance():
 
 def test_perturbed_rain_is_never_negative_and_keeps_its_mean():
     state = xr.Dataset({"tp": ("lat", [0.0, 0.5, 30.0])}, {"lat": [0, 1, 2]})
-    ds = xda.ensemble(state, 40, spread=2, bounds={"tp": (0, None)}, seed=0)
+    with pytest.warns(xda.EnsembleWarning, match="lies at a bound in 1 cell"):
+        ds = xda.ensemble(state, 40, spread=2, bounds={"tp": (0, None)}, seed=0)
     assert ds.tp.min() == 0
     np.testing.assert_allclose(ds.tp.mean("member"), state.tp, atol=1e-5)
 
@@ -160,3 +161,28 @@ def test_dense_reports_do_not_collapse_an_ensemble_of_a_history():
     obs = xda.operators.Subsample(lon=1).observe(truth, 0.1, seed=0)
     analysis = xda.assimilate(prior, obs, qc=False)
     assert analysis.xda.skill(truth).t < 0.12 and analysis.xda.ssr(truth).t > 0.6
+
+
+def test_land_keeps_its_numbers_and_does_not_count():
+    water = xr.DataArray([0, 1, 1], {"lat": [0.0, 1, 2]})
+    noise = np.random.default_rng(0).normal(10, 3, (300, 3))
+    history = xr.Dataset({"t": xr.DataArray(noise, dims=("time", "lat")) * water, "tmask": water})
+    history["time"] = np.arange(300)
+    for options in ({}, {"history": history}):
+        t = xda.ensemble(history.isel(time=0), 500, spread=1, seed=0, **options).t
+        assert not t[:, 0].any()
+        np.testing.assert_allclose(t[:, 1:].std("member"), 1, atol=0.1)
+
+
+def test_a_history_s_patterns_take_any_spread_and_no_bound_that_the_state_passes():
+    noise = np.random.default_rng(0).normal(20, 3, (2, 300, 3))
+    fields = {"a": noise[0].clip(None, 22), "b": noise[1]}
+    coords = {"time": range(300), "lat": range(3)}
+    history = xr.Dataset({k: (("time", "lat"), v) for k, v in fields.items()}, coords)
+    state = xr.zeros_like(history.isel(time=0)) + xr.DataArray([15, 22, 30], dims="lat")
+    spread = {"a": xr.DataArray([0, 1, 4], {"lat": range(3)}), "b": 0}
+    ds = xda.ensemble(state, 100, history=history, spread=spread, seed=0)
+    np.testing.assert_allclose(ds.a.mean("member"), state.a)
+    np.testing.assert_allclose(ds.std("member", ddof=1).to_dataarray(), [[0, 1, 4], [0, 0, 0]])
+    with pytest.warns(xda.EnsembleWarning, match="'a' lies at a bound in 2 cells"):
+        xda.ensemble(state.clip(max=22), 10, history=history)

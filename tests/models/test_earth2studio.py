@@ -220,3 +220,22 @@ def test_what_cannot_be_driven_is_refused_by_name():
         xda.forecast(fields(["t2m"]), from_earth2studio(Hoarder()), steps=1)
     with pytest.raises(TypeError, match="no prognostic model"):
         from_earth2studio(print)
+
+
+def test_pangu_s_daily_step_does_not_skip_the_analyses():
+    from earth2studio.models.px.pangu import PanguBase
+
+    class Still(Toy):
+        """Pangu's own cascade, with networks that change nothing."""
+
+        initialize, step = PanguBase.initialize, PanguBase.step
+        _time_step, ort, _ort24_session = SIX, None, "loaded"
+
+        def _step(self, x, session, stride=6):
+            return x.assign_coords(lead_time=x.lead_time + stride // 6 * SIX)
+
+    model = from_earth2studio(type("PanguBase", (Still,), {})())
+    obs = 2 + 0 * fields(["t2m"], 4, 1).squeeze("member").isel(time=[2, 3])
+    options = {"error": 0.1, "qc": False, "until": HOURS[5], "method": xda.filters.LETKF(1)}
+    mean = xda.assimilate(fields(["t2m"], members=8), obs, model, **options).t2m.mean("member")
+    np.testing.assert_allclose(mean[2:], 2, atol=0.1)

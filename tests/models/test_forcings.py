@@ -164,3 +164,9 @@ def test_a_function_can_step_by_months():
     model = from_function(lambda ds: ds + ds.time.dt.days_in_month, STATE, "1 month")
     run = xda.forecast(xda.ensemble(STATE, 1), model, steps=3)
     assert run.t[:, 0, 0].values.tolist() == [31, 60, 91]
+
+
+def test_a_step_may_follow_from_its_forcings_alone():
+    model = from_function(lambda ds: ds.assign(t=2 * ds.heat + 0 * ds.lat), STATE, "1D")
+    run = xda.forecast(xda.ensemble(STATE, 3), model, steps=3, forcings=HEAT)
+    assert run.t[:, 2, 0].values.tolist() == [2, 4, 8]

@@ -38,4 +38,9 @@ def model(args: argparse.Namespace, ds: xr.Dataset) -> Any:
     if args.base:
         return xda.load_model(args.model, base=named(args.base))
     given = xda.models.GenCast.load(args.model, args.stats) if args.stats else named(args.model)
+    if callable(given) and not isinstance(given, xda.models.Model):
+        raise ValueError(
+            f"{args.model} is a function, which has no step length: name a model that "
+            "xda.models.from_function made of it, or fit its error with xda fit --base"
+        )
     return choose_model(given, ds)

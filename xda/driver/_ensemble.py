@@ -12,10 +12,11 @@ from xda.bridge import Layout, bounds_of, per_value, within_bounds
 from xda.driver._correlated import correlated
 from xda.driver._patterns import Patterns
 from xda.files import Paths, opened
-from xda.support import as_names, choose_seed, listing, whole
+from xda.support import EnsembleWarning, as_names, choose_seed, counted, listing, warn, whole
 
 _LARGE = 1_000_000_000  # bytes
 _STREAM = 0xE25  # so that a truth and its ensemble can share a seed
+_PACKING = 1e-3  # of a field's range: how far rounding takes it beyond a bound
 
 
 def ensemble(
@@ -41,7 +42,8 @@ def ensemble(
 
     Args:
         spread: a standard deviation, one for all or a mapping by variable: a number in the
-            variable's units, a string with units, or a DataArray. Other variables stay as they are.
+            variable's units, a string with units, or a DataArray. Other variables stay as they are,
+            unless a `history` keeps them in balance with these.
         length: L, such as "500 km". Perturbations at the distance d correlate as exp(−d² / 2L²),
             and different variables are independent. By default L is three grid spacings.
         vertical: the same between levels, in the units of `LETKF`'s `vertical`: 1 is a factor e in
@@ -79,24 +81,39 @@ def ensemble(
         if count < 2:
             raise ValueError("perturbed members keep their mean, so there must be at least 2")
         ds, generator = cf.dequantified(ds), np.random.default_rng([choose_seed(seed), _STREAM])
-        layout = Layout.of(ds, cf.categories(ds, spread if isinstance(spread, Mapping) else ()))
-        sizes = None if spread is None else _sizes(layout, spread)
+        categories = cf.categories(ds, spread if isinstance(spread, Mapping) else ())
+        layout = Layout.of(wet := cf.masked(ds), categories)
         if history is None:
-            assert sizes is not None
+            sizes = _sizes(layout, spread, 0.0)
             changes = sizes * correlated(layout, sizes > 0, count, length, vertical, generator)
         else:
             patterns = Patterns(cf.as_dataset(opened(history), "the history"), layout)
-            changes = patterns.draw(count, cf.find_time(ds), sizes, generator)
-            bounds = patterns.bounds if bounds is None else bounds
-        ds = _perturbed(ds, layout, changes - changes.mean(0), bounds)
+            wanted = None if spread is None else _sizes(layout, spread, np.nan)
+            changes = patterns.draw(count, cf.find_time(ds), wanted, generator)
+            bounds = _kept_by(wet, patterns.bounds) if bounds is None else bounds
+        ds = _perturbed(ds, layout, np.where(layout.valid, changes - changes.mean(0), 0), bounds)
     return cf.laid_out_like(ds, given)
 
 
-def _sizes(layout: Layout, spread: Any) -> np.ndarray:
-    sizes = per_value(layout, spread, "the spread", 0.0).ravel()
+def _sizes(layout: Layout, spread: Any, otherwise: float) -> np.ndarray:
+    sizes = np.where(layout.valid, per_value(layout, spread, "the spread", 0.0).ravel(), 0)
     if not (np.isfinite(sizes) & (sizes >= 0)).all() or not sizes.any():
         raise ValueError("the spread is a standard deviation: finite, and somewhere above zero")
-    return sizes
+    unnamed = per_value(layout, spread, "the spread", -1.0).ravel() < 0
+    return np.where(unnamed, otherwise, sizes)
+
+
+def _kept_by(ds: xr.Dataset, found: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """The ends of a history's range, without those that the state lies well beyond."""
+    kept = {}
+    for name, (low, high) in found.items():
+        least, most = float(ds[name].min()), float(ds[name].max())
+        slack = _PACKING * (most - least)
+        kept[name] = (
+            None if low is None or least < low - slack else low,
+            None if high is None or most > high + slack else high,
+        )
+    return kept
 
 
 def _perturbed(ds: xr.Dataset, layout: Layout, changes: np.ndarray, bounds: Any) -> xr.Dataset:
@@ -109,7 +126,18 @@ def _perturbed(ds: xr.Dataset, layout: Layout, changes: np.ndarray, bounds: Any)
         if ends and name in bounds:
             limits = (end[name].set_dims(dict(old.sizes)).values[0] for end in ends)
             x, low, high = (torch.from_numpy(np.array(a)) for a in (new.values, *limits))
-            new = new.copy(data=within_bounds(x, low, high).numpy())
+            moved = (change != 0).any("member")
+            new = new.copy(data=within_bounds(x, low, high).numpy()).where(moved, old)
+            if stuck := int(
+                (moved & ((old <= ends[0][name]) | (old >= ends[1][name])).all("member")).sum()
+            ):
+                message = (
+                    f"{name!r} lies at a bound in {counted(stuck, 'cell')}, where members that"
+                )
+                warn(
+                    f"{message} keep its mean cannot spread, so no report will move it",
+                    EnsembleWarning,
+                )
         if turn := cf.full_turn(name, old):
             new = new % turn
         dtype = old.dtype if old.dtype.kind == "f" or not change.any() else float

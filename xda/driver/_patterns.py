@@ -88,19 +88,22 @@ class Patterns:
         return gaps <= max(_SEASON, np.sort(gaps)[:_PLENTY][-1])
 
     def _rescaled(self, changes: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """With the mean variance of `spread` where that is given; the rest keeps its balance."""
-        factors = {}
+        """With the `spread` where that is not NaN; the other variables keep their balance.
+
+        One number for a variable is its mean spread, and a field is its spread at each point.
+        """
+        factors, means, variance = np.full(len(spread), np.nan), [], changes.var(0, ddof=1)
         for name, field in self.layout.fields.items():
-            wanted, own = (
-                np.sum(spread[field.span] ** 2),
-                changes[:, field.span].var(0, ddof=1).sum(),
-            )
-            if wanted and not own:
+            cells = np.arange(len(spread))[field.span][self.layout.valid[field.span]]
+            wanted, own = spread[cells], variance[cells]
+            if np.isnan(wanted).all():
+                continue
+            if wanted.any() and not own.any():
                 raise ValueError(f"{name!r} never varies in the history, so it can have no spread")
-            if wanted:
-                factors[name] = np.sqrt(wanted / own)
-        usual = np.exp(np.mean(np.log(list(factors.values()))))
-        return changes * self.layout.broadcast(factors, usual)
+            divisor = own if np.ptp(wanted) else np.full_like(own, own.mean())
+            factors[cells] = wanted / np.sqrt(np.where(divisor > 0, divisor, np.inf))
+            means += [np.mean(wanted**2) / own.mean()] if wanted.any() else []
+        return changes * np.nan_to_num(factors, nan=np.exp(np.mean(np.log(means)) / 2))
 
 
 def _mixtures(frames: np.ndarray, members: int, generator: np.random.Generator) -> np.ndarray:

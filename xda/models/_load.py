@@ -114,7 +114,7 @@ def choose_model(model: Any, ds: Any) -> Model | None:
     if model is not None and not isinstance(model, Model):
         raise TypeError(
             f"model must be an xda model, not {type(model).__name__}: see xda.fit, "
-            "xda.models.from_function and xda.models.from_denoiser"
+            "and from_function, from_denoiser and from_earth2studio in xda.models"
         )
     if model is not None and not hasattr(model, "_layout"):
         raise TypeError(f"{type(model).__name__} must call super().__init__(template, dt)")

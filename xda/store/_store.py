@@ -98,7 +98,7 @@ class Store:
                 shown = "" if name in _DIGESTS else f" ({stored['settings'][name]}, not {value})"
                 differences.append(f"it differs in its {name}{shown}")
         if not (differences or _identity.same_model(header["behaviour"], stored["behaviour"])):
-            differences.append("it was made with another model")
+            differences.append("it was made with another model, or other forcings")
         steps = zip(self._config.steps, self._observed, self.entries, strict=False)
         same = _identity.same_reports
         changed = [t.end for t, ours, entry in steps if not same(ours, entry["observed"])]

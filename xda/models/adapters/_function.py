@@ -113,6 +113,11 @@ class FunctionModel(NumericalModel):
         missing = [k for k in layout.names if k not in result.data_vars]
         if missing:
             raise ValueError(f"the step's result lacks {listing(missing)}")
+        if self._member in given.dims:  # a value that follows from shared forcings alone
+            shared = [k for k in layout.names if cf.find_member(result[k]) is None]
+            if shared and set(given.data_vars) - set(layout.names):
+                members = {self._member: given[self._member].values}
+                result = result.assign({k: result[k].expand_dims(members) for k in shared})
         same = all(result.variables[k].sizes == given.variables[k].sizes for k in layout.names)
         if not (same and all(_same_labels(result, given, k) for k in given.xindexes)):
             each = {k: cf.conform(result[k], given[k], f"the step's {k!r}") for k in layout.names}

@@ -19,6 +19,7 @@ from xda.models.earth2studio._state import flatten, pack, rebuild, unpack
 from xda.support import EnsembleWarning, listing, warn
 
 _ROLLOUT = "rollout"
+_CASCADES = ("PanguBase",)  # these skip back to an earlier state, past any analysis since
 _ROOM, _BLOCK = 1.1, 16384  # bytes are set aside for a state that grows by this much
 _COST = 400.0  # states: its own working memory is unknown, but members go through one by one
 
@@ -33,6 +34,7 @@ class Earth2StudioModel(Model):
         own = self._signature
         self.frames, self._title = int(own.backs.max()) + 1, f"earth2studio model {own.name}"
         self._state = own.output.variables
+        self._cascades = any(kind.__name__ in _CASCADES for kind in type(model).__mro__)
         self._fixed = [k for k in own.input.variables if k not in self._state]
         self._given: list[str] = []
         for slot in own.forcings:
@@ -121,6 +123,8 @@ class Earth2StudioModel(Model):
         out, packed = np.full((len(past), self._layout.size), np.nan), []
         for k, member in enumerate(context.noise.members):
             afresh = rollouts is None or (COPIED in hidden and bool(hidden[COPIED][k]))
+            if rollouts is not None and self._cascades:
+                afresh = afresh or self._was_analysed(frames[k, -1], rollouts[k])
             given = {name: to_numpy(value[k]) for name, value in context.forcings.items()}
             if rollouts is None or afresh:
                 seed = int(context.noise.at("rollout").generator(int(member)).integers(2**31))
@@ -139,6 +143,11 @@ class Earth2StudioModel(Model):
         if getattr(self._model, "stochastic", False):
             hidden[COPIED] = past.new_zeros(len(past), dtype=torch.uint8)
         return to_tensor(out, past.device, past.dtype).view_as(past[:, -1])
+
+    def _was_analysed(self, newest: np.ndarray, packed: np.ndarray) -> bool:
+        outline, arrays = unpack(packed)
+        forecast = self._signature.output.last(rebuild(outline[1], arrays, self._device))
+        return not np.allclose(newest, forecast, rtol=1e-6, atol=0, equal_nan=True)
 
     def _initialize(
         self, frames: np.ndarray, given: dict[str, np.ndarray], time: Any, seed: int

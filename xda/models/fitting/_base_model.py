@@ -32,6 +32,8 @@ class BaseModel:
     ) -> None:
         template, cpu = layout.template, torch.device("cpu")
         if not isinstance(given, Model):
+            if hasattr(given, "input_coords"):
+                raise TypeError("wrap a model of earth2studio with xda.models.from_earth2studio")
             if not callable(given):
                 raise TypeError(f"base must be a model or a function, not {type(given).__name__}")
             given = from_function(given, template, step, static=layout.static)
