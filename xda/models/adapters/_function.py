@@ -94,7 +94,7 @@ class FunctionModel(NumericalModel):
         coords = {self._time: context.time.start, member: context.noise.members}
         if labels is not None:
             coords |= {str(k): (member, v.values, v.attrs) for k, v in labels.coords.items()}
-            coords[member] = labels.values
+            coords[member] = member, labels.values, labels.attrs
         ds = self._layout.unpack(x.reshape(len(x), -1), [member], **coords)
         for name, tensor in context.forcings.items():
             like, values = ds.variables[name], to_numpy(tensor)
@@ -114,7 +114,8 @@ class FunctionModel(NumericalModel):
         if missing:
             raise ValueError(f"the step's result lacks {listing(missing)}")
         if self._member in given.dims:  # a value that follows from shared forcings alone
-            shared = [k for k in layout.names if cf.find_member(result[k]) is None]
+            lone = [k for k in layout.names if self._member not in result[k].dims]
+            shared = [k for k in lone if cf.find_member(result[k]) is None]
             if shared and set(given.data_vars) - set(layout.names):
                 members = {self._member: given[self._member].values}
                 result = result.assign({k: result[k].expand_dims(members) for k in shared})
