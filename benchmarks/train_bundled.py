@@ -36,8 +36,8 @@ RECIPES = {
     "navier_stokes": (
         "NavierStokes",
         {"steps": 1000, "members": 6},
-        {"homogeneous": ("x", "y"), "symmetries": [half_turn], "width": 64, "validation": 0.03}
-        | {"mean_steps": 8000, "steps": 32_000, "budget": "80 min"},
+        {"homogeneous": ("x", "y"), "symmetries": [half_turn], "width": 48, "validation": 0.03}
+        | {"mean_steps": 1500, "steps": 2200, "transport": True},
     ),
 }
 
@@ -61,7 +61,9 @@ def main():
     logging.getLogger("xda").setLevel(logging.DEBUG)
     data, checkpoint = history(args.name), OUTPUT / f"{args.name}_checkpoint"
     with stopwatch() as watch:
-        model = xda.fit(data, seed=0, checkpoint=checkpoint, **RECIPES[args.name][2])
+        model = xda.fit(
+            data, seed=0, budget="1 day", checkpoint=checkpoint, **RECIPES[args.name][2]
+        )
     model.save(args.to / f"{args.name}.safetensors", half=True)
     print(f"{model}\nFitted in {watch.seconds / 60:.1f} min")
 

@@ -152,7 +152,7 @@ def test_a_bad_model_file_is_named_and_runs_no_code(fitted, tmp_path):
 
 def test_an_interrupted_fit_resumes_to_the_same_model(tmp_path, monkeypatch):
     history, options = Linear(4).simulate(200), {"seed": 0, "steps": 50, "width": 8}
-    validate, calls = _training._validate, []
+    validate, calls = _training.validate, []
 
     def interrupted(*args):
         calls.append(1)
@@ -161,7 +161,7 @@ def test_an_interrupted_fit_resumes_to_the_same_model(tmp_path, monkeypatch):
         return validate(*args)
 
     xda.fit(history, **options).save(tmp_path / "whole")
-    monkeypatch.setattr(_training, "_validate", interrupted)
+    monkeypatch.setattr(_training, "validate", interrupted)
     with pytest.raises(KeyboardInterrupt):
         xda.fit(history, checkpoint=tmp_path / "state", **options)
     xda.fit(history, checkpoint=tmp_path / "state", **options).save(tmp_path / "resumed")

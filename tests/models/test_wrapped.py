@@ -79,3 +79,21 @@ def test_a_wrong_result_is_named(tmp_path):
             xda.forecast(ds, model, steps=1)
     with pytest.raises(TypeError, match="defined by code"):
         model.save(tmp_path / "a")
+
+
+@pytest.mark.parametrize("error", [None, 0.05, 1.0])
+def test_a_denoiser_keeps_the_spread_below_its_lowest_noise_level(error):
+    variances = torch.tensor([0.05, 0.3, 1.0, 4.0])
+
+    def denoiser(noisy, sigma, previous):
+        return noisy * variances / (variances + sigma[:, None, None] ** 2)
+
+    state = xr.Dataset({"a": ("x", np.zeros(4))}, {"x": np.arange(4), "time": 0})
+    model = xda.models.from_denoiser(denoiser, state, 1, sigma_range=(0.5, 80))
+    ds, exact = xda.ensemble(state, 4000), variances.numpy()
+    if error is None:
+        run = xda.forecast(ds, model, steps=1, seed=0)
+    else:
+        run = xda.assimilate(ds, state.assign_coords(time=1), model, error=error, seed=0)
+        exact = 1 / (1 / exact + error**-2)
+    np.testing.assert_allclose(run.a.std("member").squeeze(), exact**0.5, rtol=0.05)

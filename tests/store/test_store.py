@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import shutil
 import signal
@@ -202,3 +203,30 @@ def test_models_of_format_1_give_their_forecasts(kind):
     expected = xr.load_dataset(RELEASED / "model-1-forecasts.nc")[kind]
     run = xda.forecast(globe(2, step=45), RELEASED / f"model-1-{kind}.safetensors", steps=1, seed=0)
     np.testing.assert_allclose(run.t, expected, atol=1e-3)
+
+
+def test_a_store_of_the_first_release_says_where_its_bundled_weights_are(tmp_path):
+    ds, path = xda.tutorial.load("navier_stokes", members=1, steps=1).ds, tmp_path / "run.zarr"
+    earlier = xda.models.from_function(lambda ds: 0.9 * ds, ds, 0.5)
+    first = xda.forecast(ds, earlier, steps=1, seed=0, store=path).load()
+    with pytest.raises(ValueError, match=r"another model, or other forcings\. Choose another path"):
+        xda.forecast(ds, steps=2, seed=0, store=path)
+    (record,) = tmp_path.rglob("run.json")
+    header = json.loads(record.read_text())
+    del header["bundled"]
+    record.write_text(json.dumps(header))
+    with pytest.raises(
+        ValueError, match=r"weights .* changed.*807ba27:.*/navier_stokes.safetensors"
+    ):
+        xda.forecast(ds, steps=2, seed=0, store=path)
+    xr.testing.assert_equal(xr.load_dataset(path).vorticity, first.vorticity)
+
+
+def test_a_store_knows_a_wrapped_denoiser_by_the_step_of_the_first_release(tmp_path):
+    state = xr.Dataset({"a": ("x", np.zeros(3))}, {"x": np.arange(3), "time": 0})
+    denoiser = lambda z, sigma, _: z / (1 + sigma[:, None, None] ** 2)  # noqa: E731
+    model = xda.models.from_denoiser(denoiser, state, 1, sigma_range=(0.5, 80))
+    xda.forecast(xda.ensemble(state, 2), model, steps=1, seed=0, store=tmp_path / "run.zarr")
+    (record,) = tmp_path.rglob("run.json")
+    released = [2.384091, 0.165966, -1.02102]  # as commit 807ba27 wrote it
+    np.testing.assert_allclose(json.loads(record.read_text())["behaviour"][1], released, atol=1e-5)

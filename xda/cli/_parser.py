@@ -85,6 +85,8 @@ def _fit(add: _Flags) -> None:
     add.one("--frames", "past states that a step sees", type=int, default=1)
     add.one("--budget", "the longest that the fit may take; default: 18 min", default="18 min")
     add.one("--steps", "optimiser steps; default: from the history's length", type=int)
+    advect = "learn a flow that carries the fields; default: if that lowers the held-out error"
+    add.switch("--transport", advect, argparse.BooleanOptionalAction)
     add.one("--checkpoint", "keeps the state of training, to resume from", "FOLDER")
     _running(add)
 

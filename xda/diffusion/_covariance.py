@@ -1,15 +1,18 @@
 """A covariance that is never dense: spectral along periodic axes, low-rank across the rest."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from xda.diffusion._tables import LEVELS, VALUES, hats, look_up
+
 Spectrum = Callable[[Tensor], Tensor]
 _FOLDS = 4  # of the cross-validation, each of which costs a decomposition
 _SPAN_VALUES = 20_000_000  # in the Gram matrices of a span: 320 MB
+_PRIOR_DIRECTIONS = 30  # errors that a share of the table weighs as much as its level's mean
 _SMALL_SPAN = 0.25  # of the directions and of the samples; a larger one may be chance
 
 
@@ -23,11 +26,15 @@ class Covariance(nn.Module):
 
     After a Fourier transform along `axes` (which count from the member dimension), each wavenumber
     has the block U diag(values) Uᴴ + floor (I − U Uᴴ), with `rank` columns in U. It starts as I.
+
+    A network that denoises better than a Gaussian leaves only a share of the Gaussian's posterior
+    variance. Once it is measured, `shares` holds that by noise level and eigenvalue.
     """
 
     basis: Tensor
     values: Tensor
     floor: Tensor
+    shares: Tensor | None
 
     def __init__(self, shape: Sequence[int], axes: Sequence[int] = (), rank: int = 0) -> None:
         super().__init__()
@@ -40,6 +47,7 @@ class Covariance(nn.Module):
         self.register_buffer("basis", torch.zeros(count, self.block, rank, *parts, device="cpu"))
         self.register_buffer("values", torch.ones(count, 1, rank, device="cpu"))
         self.register_buffer("floor", torch.ones(count, 1, 1, device="cpu"))
+        self.register_buffer("shares", None)
 
     def times(self, v: Tensor, f: Spectrum) -> Tensor:
         """f(Q) v. `f` maps eigenvalues (wave, 1, mode), and may broadcast members in the middle."""
@@ -55,8 +63,37 @@ class Covariance(nn.Module):
         return self._fields(out)
 
     def root(self, white: Tensor, sigma: float = math.inf) -> Tensor:
-        """Colour white noise to the covariance (Q⁻¹ + σ⁻² I)⁻¹."""
-        return self.times(white, lambda value: posterior_variance(sigma)(value).sqrt())
+        """Colour white noise to the covariance that is `left` at σ."""
+        return self.times(white, lambda value: self.left(sigma)(value).sqrt())
+
+    def left(self, sigma: float) -> Spectrum:
+        """The eigenvalues of Var[z₀ | z₀ + σ ε]: for a Gaussian, those of (Q⁻¹ + σ⁻² I)⁻¹."""
+        gaussian, shares = posterior_variance(sigma), self.shares
+        if shares is None or math.isinf(sigma):
+            return gaussian
+        level = shares.new_full((1,), sigma)
+        return lambda value: gaussian(value) * look_up(shares, level, value)[0].exp()
+
+    def measure(self, errors: Iterable[Tensor], valid: float = 1.0) -> None:
+        """Fit `shares`, as logarithms, to a denoiser's errors at each of the tables' levels.
+
+        The errors are zero where values are masked, and the share `valid` of them is not.
+        """
+        rows = []
+        for sigma, error in zip(LEVELS, errors, strict=True):
+            gaussian, sums = posterior_variance(sigma), []
+            for k in range(len(VALUES)):
+
+                def weight(value: Tensor, k: int = k) -> Tensor:
+                    return hats(value, VALUES)[..., k]
+
+                found = (error * self.times(error, lambda v: weight(v) / gaussian(v))).sum()  # noqa: B023
+                sums.append([float(found) / valid, float(self.average(weight)) * error.numel()])
+            found, count = torch.tensor(sums, device=error.device).T
+            found = found.minimum(count)
+            usual = found.sum() / count.sum()
+            rows.append(((found + _PRIOR_DIRECTIONS * usual) / (count + _PRIOR_DIRECTIONS)).log())
+        self.shares = torch.stack(rows)
 
     def rounded_basis(self) -> Tensor:
         """The basis's columns whose eigenvalue is not zero, each scaled to fill 8 bits."""
@@ -66,7 +103,7 @@ class Covariance(nn.Module):
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         """torch's hook for loading, which here also takes the basis as `rounded_basis` gives it."""
-        basis = state[f"{prefix}basis"]
+        basis, self.shares = state[f"{prefix}basis"], state.get(f"{prefix}shares")
         rounded = not basis.is_floating_point()
         if rounded:
             state[f"{prefix}basis"] = self.basis

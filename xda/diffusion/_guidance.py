@@ -38,18 +38,18 @@ class CovarianceGuidance(Denoiser):
         return self._guide(z, sigma, noise)
 
     def _guide(self, z: Tensor, sigma: float, noise: Noise | None) -> Tensor:
-        clean, obs, residual = self._observe(super().__call__(z, sigma), sigma, noise)
+        clean, obs, residual = self._observe(z, super().__call__(z, sigma), sigma, noise)
         assert self.transition.covariance is not None
         fitted = Innovations(obs, self.transition.covariance, sigma)
         return clean + fitted.correction(residual)
 
     def _observe(
-        self, clean: Tensor, sigma: float, noise: Noise | None
+        self, z: Tensor, clean: Tensor, sigma: float, noise: Noise | None
     ) -> tuple[Tensor, Linearised, Tensor]:
         obs = self.measure(clean, sigma)
         if noise is None:
             return clean, obs, obs.residual
-        scatter = self._scatter(sigma, noise)
+        scatter = self._scatter(z, clean, sigma, noise)
         error = noise.at("error").like(obs.residual)
         return clean + scatter, obs, obs.residual + error - obs.forward(scatter)
 
@@ -68,7 +68,7 @@ class _JacobianGuidance(CovarianceGuidance):
                 "guidance needs the denoiser's gradient, but its result does not depend on `noisy` "
                 "through torch: look for torch.no_grad(), .detach() or NumPy calls in it"
             )
-        clean, obs, residual = self._observe(denoised.detach(), sigma, noise)
+        clean, obs, residual = self._observe(z.detach(), denoised.detach(), sigma, noise)
 
         def spread(w: Tensor) -> Tensor:
             (pulled,) = torch.autograd.grad(denoised, z, obs.adjoint(w), retain_graph=True)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from xda.diffusion._batched import norm
-from xda.diffusion._covariance import Covariance, posterior_variance
+from xda.diffusion._covariance import Covariance
 from xda.diffusion._solvers import cg, identity
 
 DENSE_LIMIT = 1500  # observations up to which factorising their covariance beats iterating
@@ -44,7 +44,7 @@ Measurement = Callable[[Tensor, float], Linearised]  # about an estimate of z₀
 
 
 class Innovations:
-    """S = I + H C Hᵀ with C = (Q⁻¹ + σ⁻² I)⁻¹: the residual's covariance if z₀ were N(0, Q)."""
+    """S = I + H C Hᵀ: the residual's covariance, where C is what σ leaves of the fitted Q."""
 
     def __init__(self, obs: Linearised, covariance: Covariance, sigma: float) -> None:
         self.obs, self.covariance, self.sigma = obs, covariance, sigma
@@ -59,7 +59,7 @@ class Innovations:
 
     def gain(self, w: Tensor) -> Tensor:
         """C Hᵀ w."""
-        return self.covariance.times(self.obs.adjoint(w), posterior_variance(self.sigma))
+        return self.covariance.times(self.obs.adjoint(w), self.covariance.left(self.sigma))
 
     def solve(self, r: Tensor) -> Tensor:
         """S⁻¹ r."""

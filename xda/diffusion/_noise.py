@@ -32,6 +32,7 @@ class Noise:
     members: np.ndarray
     device: torch.device
     balanced: bool = False
+    _as_stored: bool = False  # whether a step must draw as it did for stores of format 1
 
     @classmethod
     def seeded(cls, seed: int | None, purpose: str, count: int, device: torch.device) -> "Noise":
@@ -40,7 +41,9 @@ class Noise:
 
     def at(self, label: str | int) -> "Noise":
         """An independent stream."""
-        return Noise(f"{self.key}/{label}", self.members, self.device, self.balanced)
+        return Noise(
+            f"{self.key}/{label}", self.members, self.device, self.balanced, self._as_stored
+        )
 
     def take(self, batch: slice) -> "Noise":
         """The same stream for some of the members."""

@@ -99,6 +99,21 @@ def gmres(
     return (steps * torch.stack(directions, 1)).sum(1), steps[..., 0]
 
 
+def root_times(product: Product, b: Tensor, iterations: int) -> Tensor:
+    """√A b by Lanczos's method, for a symmetric A. Negative eigenvalues count as zero."""
+    count = min(iterations, b.shape[1])
+    basis, images = [ratio(b, norm(b))], []
+    for _ in range(count):
+        images.append(product(basis[-1]))
+        new = _orthogonalise(_orthogonalise(images[-1], basis)[0], basis)[0]
+        basis.append(ratio(new, norm(new)) * (norm(new) > 1e-3 * norm(images[-1])))
+    rows = torch.stack(basis[:count], 1)
+    projected = (rows @ torch.stack(images, 1).mT).nan_to_num().float()
+    values, vectors = torch.linalg.eigh((projected + projected.mT) / 2)
+    amounts = (vectors[:, :1] * values.clamp(min=0).sqrt()[:, None]) @ vectors.mT
+    return norm(b) * (amounts.to(b.dtype) @ rows)[:, 0]
+
+
 def _orthogonalise(v: Tensor, basis: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
     overlaps = []
     for unit in basis:

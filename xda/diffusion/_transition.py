@@ -10,6 +10,9 @@ from torch import Tensor
 
 from xda.diffusion._covariance import Covariance
 from xda.diffusion._noise import Noise
+from xda.diffusion._solvers import root_times
+
+_SECANT, _LANCZOS = 0.5, 4  # the step of a difference, in units of the noise; and differences taken
 
 
 class NoiseLaw(Protocol):
@@ -114,8 +117,12 @@ class Denoiser:
         return self.transition.denoiser(z, sigma, self.transition.condition)
 
     def draw(self, z: Tensor, sigma: float, noise: Noise) -> Tensor:
-        """A draw of z₀ given z, from the Gaussian with this mean and the fitted covariance."""
-        return self(z, sigma) + self._scatter(sigma, noise)
+        """A draw of z₀ given z, from a Gaussian with this mean.
+
+        Its covariance is the fitted one, or else σ² J, where J is the denoiser's Jacobian.
+        """
+        clean = self(z, sigma)
+        return clean + self._scatter(z, clean, sigma, noise)
 
     def start(self, sigma: float, noise: Noise) -> Tensor:
         """A draw of z at a high σ. A fitted covariance lets σ be lower than pure noise would."""
@@ -128,10 +135,19 @@ class Denoiser:
         """Unit noise of the kind that the model was trained with."""
         return self.transition.law.draw(noise, self.zero)
 
-    def _scatter(self, sigma: float, noise: Noise) -> Tensor:
-        if self.transition.covariance is None:
-            raise ValueError("a draw from a denoiser needs a model with a fitted covariance")
-        return self.transition.covariance.root(noise.like(self.zero), sigma)
+    def _scatter(self, z: Tensor, clean: Tensor, sigma: float, noise: Noise) -> Tensor:
+        """A draw of z₀ − D without observations, where `clean` is the unguided D at z."""
+        if self.transition.covariance is not None:
+            return self.transition.covariance.root(noise.like(self.zero), sigma)
+        if math.isinf(sigma):
+            raise ValueError("a draw from pure noise needs a model with a fitted covariance")
+        size = _SECANT * sigma * math.sqrt(z[0].numel())
+
+        def jacobian(v: Tensor) -> Tensor:
+            moved = Denoiser.__call__(self, z + size * v.view_as(z), sigma)
+            return (moved - clean).flatten(1) / size
+
+        return sigma * root_times(jacobian, self.epsilon(noise).flatten(1), _LANCZOS).view_as(z)
 
 
 Denoise = Callable[[Tensor, Tensor, Tensor], Tensor]  # (noisy, sigma, previous) to clean

@@ -19,6 +19,11 @@ from xda.store._zarr import Zarr
 _FORMATS = {".zarr": Zarr, ".nc": NetCDF, ".nc4": NetCDF}
 _DIGESTS = ("bounds", "grid", "first ensemble")  # settings whose values would tell a reader nothing
 _RESTART_KEYS = {"log_weights": "log_weights", "consecutive_rejections": "strikes"}  # in a journal
+_RETRAINED = (
+    "The bundled weights of {0!r} have changed since it was begun. The earlier ones are in xda's "
+    "repository: `git show 807ba27:xda/models/bundled/{0}.safetensors > earlier.safetensors`. "
+    "Pass that file as the model to continue, or choose another path"
+)
 
 
 class Store:
@@ -72,7 +77,11 @@ class Store:
             raise ValueError("a store needs an ensemble that has a time")
         self._config, self._observed = config, _identity.report_fingerprints(config, log.table)
         fingerprint = _identity.model_fingerprint(config, initial(slice(0, 1)), executor)
-        header = {"settings": _identity.run_settings(config, initial), "behaviour": fingerprint}
+        settings, bundled = (
+            _identity.run_settings(config, initial),
+            getattr(config.model, "_name", None),
+        )
+        header = {"settings": settings, "behaviour": fingerprint, "bundled": bundled}
         if self.entries:
             self._check(header)
             nothing_new = len(self.entries) == len(config.steps)
@@ -97,12 +106,14 @@ class Store:
             if stored["settings"][name] != value:
                 shown = "" if name in _DIGESTS else f" ({stored['settings'][name]}, not {value})"
                 differences.append(f"it differs in its {name}{shown}")
+        advice = "Choose another path"
         if not (differences or _identity.same_model(header["behaviour"], stored["behaviour"])):
             differences.append("it was made with another model, or other forcings")
+            if header["bundled"] and "bundled" not in stored:  # the first release did not say
+                advice = _RETRAINED.format(header["bundled"])
         steps = zip(self._config.steps, self._observed, self.entries, strict=False)
         same = _identity.same_reports
         changed = [t.end for t, ours, entry in steps if not same(ours, entry["observed"])]
-        advice = "Choose another path"
         if changed and not differences:
             advice = "To extend it, pass the past observations as they were; or choose another path"
             other = "other observations, errors or operators"

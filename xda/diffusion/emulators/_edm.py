@@ -10,18 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xda.diffusion._batched import batches, per_member
+from xda.diffusion._batched import evenly, per_member
 from xda.diffusion._covariance import Covariance, fit_span, posterior_variance
+from xda.diffusion._tables import at_level
+from xda.diffusion.emulators._advection import fit_shooting, fit_transport, new_shooting
 from xda.diffusion.emulators._emulator import Emulator, size_of
 from xda.diffusion.emulators._linear import gaussian_denoiser
 from xda.diffusion.emulators._networks import Architecture, Backbone
-from xda.diffusion.emulators._training import Samples, Training, train
+from xda.diffusion.emulators._noisy import Noisy
+from xda.diffusion.emulators._shooting import Shooting
+from xda.diffusion.emulators._training import Samples, Training, tabulate, train
+from xda.diffusion.emulators._transport import Resolution, Transport
 
 _LOWEST, _HIGHEST = 0.01, 30.0  # the noise levels of training: from negligible to dominant
 _DROWNED = 4  # training goes on to this many standard deviations of Q's leading direction
-_SKEW = 0.85  # leans the levels of training toward high ones; by trial
 _IN_SPAN = 0.01  # of a step's change, that may lie outside the span and pass for rounding
 _TRAINING, _DONE, _LEAST = 0.9, 0.97, 0.1  # shares of the budget; the rest is for covariances
+_TRANSPORT, _SHOOTING = 0.1, 0.4  # at most, of the budget and of the denoiser's part of it
+_SMALLEST = 8  # points along each axis of a grid that may have a transport
+_FEW = 512  # samples that are enough for a slope or a spectrum
 
 
 class DiffusionEmulator(Emulator):
@@ -31,13 +38,22 @@ class DiffusionEmulator(Emulator):
     a² the variance of G z, and c_out = a √(mean eigenvalue of σ² G). This is EDM's preconditioning
     with a covariance in the place of σ_data². An untrained F leaves the exact Gaussian denoiser,
     and σ² ∂D/∂z stays bounded as σ grows, which MMPS needs.
+
+    Where the fields move, a `transport` carries the last state on for the networks of the mean, and
+    the estimate of a `shooting` may take the place of G z.
     """
 
     change: Tensor
     limits: Tensor  # of the context in training; beyond them, an anchored mean follows its base
 
     def __init__(
-        self, networks: Sequence[dict[str, Any]], seed: int = 0, span: int = 0, **state: Any
+        self,
+        networks: Sequence[dict[str, Any]],
+        seed: int = 0,
+        span: int = 0,
+        transport: dict[str, Any] | None = None,
+        shooting: dict[str, Any] | None = None,
+        **state: Any,
     ) -> None:
         super().__init__(**state)
         shape, inputs, periodic = self.shape, self.inputs, self.periodic
@@ -47,9 +63,14 @@ class DiffusionEmulator(Emulator):
         generators = [torch.Generator().manual_seed(2 * seed + k) for k in range(len(networks))]
         for_denoiser = generators.pop(1)
         pairs = zip(first, generators, strict=True)
-        self.means = nn.ModuleList(Backbone(inputs, channels, *own) for own in pairs)
+        seen = inputs + channels * bool(transport)
+        self.means = nn.ModuleList(Backbone(seen, channels, *own) for own in pairs)
         self.denoiser = Backbone(inputs + 3 * channels, channels, last, for_denoiser)
         self.span = Covariance(shape, periodic, span) if span else None
+        self.transport = Transport(shape, **transport) if transport else None
+        self.shooting = (
+            Shooting(self.transport, **shooting) if self.transport and shooting else None
+        )
         self.register_buffer("slope", self._per_channel())
         self.register_buffer("change", self._per_channel())
         if self.anchored:
@@ -57,14 +78,17 @@ class DiffusionEmulator(Emulator):
             self.register_buffer("limits", limits)
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"span": self.span.rank if self.span else 0}
+        layers = {"transport": self.transport, "shooting": self.shooting}
+        own = {name: layer.settings() for name, layer in layers.items() if layer}
+        return super().settings() | {"span": self.span.rank if self.span else 0} | own
 
     def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
         if self.span is not None:  # networks never saw what lies outside it, and would amplify that
             count = self.frames * self.shape[0]
             past = self.span.project(context[:, :count].reshape(-1, *self.shape))
             context = torch.cat([past.reshape(context[:, :count].shape), context[:, count:]], 1)
-        mean = torch.stack([self._mean(network, context) for network in self.means]).mean(0)
+        seen = self._with_transport(context)
+        mean = torch.stack([self._mean(network, seen) for network in self.means]).mean(0)
         if not self.anchored:
             return mean, torch.cat([context, mean], 1)
         familiar = context.clamp(*self.limits)
@@ -72,6 +96,15 @@ class DiffusionEmulator(Emulator):
 
     def denoise(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
         return self._denoise(self.denoiser, z, z.new_full((1,), sigma), condition)[0]
+
+    def _with_transport(self, context: Tensor) -> Tensor:
+        """What a network of the mean sees: the context, and then its newest state carried on."""
+        if self.transport is None:
+            return context
+        return torch.cat([context, self.transport(self._newest(context))], 1)
+
+    def _persisting(self, context: Tensor) -> Tensor:
+        return self._newest(context) if self.transport is None else context[:, self.inputs :]
 
     def _mean(self, network: nn.Module, context: Tensor) -> Tensor:
         familiar = context.clamp(*self.limits) if self.anchored else context
@@ -81,16 +114,29 @@ class DiffusionEmulator(Emulator):
     def _denoise(
         self, network: nn.Module, z: Tensor, sigma: Tensor, condition: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """D, and the error variance that the Gaussian denoiser would have."""
+        """D, and the error variance that it would have without the network."""
         level = sigma[:, None]
         with torch.autocast(z.device.type, enabled=False):
-            smooth = gaussian_denoiser(self.covariance, z, level)
-        left = per_member(self.covariance.average(posterior_variance(level)), z)
+            left = self.covariance.average(posterior_variance(level))
+            if self.shooting is None:
+                smooth = gaussian_denoiser(self.covariance, z, level)
+            else:
+                smooth = self._shoot(self.shooting, z, sigma, condition)[0]
+                left = left * at_level(self.shooting.left, sigma).exp()
+        left = per_member(left, z)
         seen = per_member(self.covariance.average(lambda v: v**2 / (v + level**2)), z).sqrt()
         rough = (z - smooth) * per_member(1 / (sigma * (1 + sigma**2).sqrt()), z)
         code = sigma.clamp(_LOWEST, self._highest).log() / 4
         out = network(torch.cat([smooth / seen, rough, condition], 1), code).float()
         return smooth + seen * left.sqrt() * out, left
+
+    def _shoot(
+        self, layer: Any, z: Tensor, sigma: Tensor, condition: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The estimate of a `Shooting`, and the z that it reached."""
+        last, mean = self._newest(condition), condition[:, self.inputs :]
+        reached = layer(z, sigma, last, mean, self.scale)
+        return layer.estimate(z, sigma, reached, self.covariance), reached
 
     @property
     def _highest(self) -> float:
@@ -109,18 +155,25 @@ class DiffusionEmulator(Emulator):
     def fit(self, data: Samples, plan: Training) -> None:
         start = time.monotonic()
         self._fit_baseline(data)
-        share = _TRAINING * plan.mean_steps / (len(self.means) * plan.mean_steps + plan.steps)
-        self._fit_means(data, replace(plan, steps=plan.mean_steps, seconds=share * plan.seconds))
+        resolutions = self._fit_means(data, plan, start)
 
         errors = self._errors(data, data.training, plan.batch)
         trained_scale = self._fit_errors(errors, data)
         self.scale = trained_scale * self._widening(data, plan.batch, errors)
-        means = data.scratch()
-        for part in batches(np.append(data.training, data.validation), plan.batch):
-            means[part] = self.predict(data.batch(part)[0])[0].cpu().numpy()
+        means = tabulate(lambda context: self.predict(context)[0], data, plan.batch)
+        noisy = Noisy(data, means, (trained_scale, self.scale), (_LOWEST, self._highest))
 
-        left = max(_DONE * plan.seconds - (time.monotonic() - start), _LEAST * plan.seconds)
-        self._fit_denoiser(data, replace(plan, seconds=left), means, trained_scale)
+        def left() -> float:
+            return max(_DONE * plan.seconds - (time.monotonic() - start), _LEAST * plan.seconds)
+
+        if resolutions:
+            assert self.transport is not None
+            some = errors[:: len(errors) // _FEW + 1] / trained_scale
+            layer = new_shooting(self.transport, resolutions, some)
+            brief = replace(plan, seconds=_SHOOTING * left())
+            self.shooting = fit_shooting(layer, self._shoot, self.covariance, noisy, brief)
+        self._fit_denoiser(noisy, replace(plan, seconds=left()))
+        self.covariance.measure(noisy.errors(self.denoise, plan), float(data.valid.mean()))
 
     def _fit_baseline(self, data: Samples) -> None:
         """What needs no network: damped persistence, and the span."""
@@ -132,36 +185,64 @@ class DiffusionEmulator(Emulator):
             self.limits = torch.stack(ends).view_as(self.limits)
         self.span = self._fit_span(data, target)
 
-    def _fit_means(self, data: Samples, plan: Training) -> None:
-        def mean_loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
-            context, target = data.shuffle(list(data.batch(index)), generator)
-            return ((self._mean(network, context) - target) / self.change).square().mean()
-
-        for k, network in enumerate(self.networks[:-1], 1):
-            train(network, mean_loss, data, plan, f"mean {k}")
+    def _fit_means(self, data: Samples, plan: Training, start: float) -> list[Resolution]:
+        """Return the resolutions at which their transport could run, if they have one."""
+        share = _TRAINING * plan.mean_steps / (len(self.means) * plan.mean_steps + plan.steps)
+        each, grid = (
+            replace(plan, steps=plan.mean_steps, seconds=share * plan.seconds),
+            self.shape[1:],
+        )
+        planar = len(grid) == 2 and min(grid) >= _SMALLEST
+        if plan.transport and not planar:
+            raise ValueError(f"transport needs a grid of two axes, of {_SMALLEST} points or more")
+        rival = math.inf if plan.transport else self._train_mean(0, data, each)
+        found, periodic = None, self.denoiser.size.periodic
+        if planar and plan.transport is not False:
+            brief = replace(each, seconds=_TRANSPORT * plan.seconds)
+            found = fit_transport(data, brief, periodic, self._newest, self.change, rival)
+        carried = [self._adopt(found[0], data, plan.batch)] if found else []
+        if found:
+            left = max(plan.seconds - (time.monotonic() - start), _LEAST * plan.seconds)
+            each = replace(each, seconds=share * left)
+        for k in range(0 if found else 1, len(self.means)):
+            self._train_mean(k, data, each, *carried)
         if self.anchored:
             context, target = self._sample(data, data.validation)
             errors = self._errors(data, data.validation, plan.batch)
             plain = target - self._persistence(context)
             if not self._worth_it(plain / self.change, errors / self.change):
                 self.change.zero_()
+        return found[1] if found else []
 
-    def _fit_denoiser(
-        self, data: Samples, plan: Training, means: np.ndarray, trained_scale: Tensor
-    ) -> None:
-        """Errors about `means` are smaller in training than after, so each has its own scale."""
-        low, high = math.log(_LOWEST), math.log(self._highest)
+    def _adopt(self, layer: Transport, data: Samples, batch: int) -> np.ndarray:
+        """Start the means afresh from the states that `layer` carries on, and return those."""
+        self.transport, inputs = layer, self.inputs + self.shape[0]
+        wider = (
+            Backbone(inputs, self.shape[0], own.size, own.generator) for own in self.networks[:-1]
+        )
+        self.means = nn.ModuleList(wider).to(data.device)
+        carried = tabulate(lambda context: layer(self._newest(context)), data, batch)
+        index = evenly(self._subset(data.training), _FEW)
+        context, target = data.batch(index)
+        context = torch.cat([context, torch.from_numpy(carried[index]).to(data.device)], 1)
+        self._fit_persistence(context, target)
+        self.change = size_of(target - self._persistence(context))
+        return carried
 
+    def _train_mean(self, k: int, data: Samples, plan: Training, *carried: np.ndarray) -> float:
         def loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
-            fields = [*data.batch(index), torch.from_numpy(means[index]).to(data.device)]
-            context, target, mean = data.shuffle(fields, generator)
-            clean = (target - mean) / (trained_scale if network.training else self.scale)
-            # A triangular law in log σ: the middle levels decide most of a sample.
-            share = torch.rand(2, len(index), generator=generator, device="cpu").mean(0)
-            sigma = (low + (high - low) * share**_SKEW).exp().to(data.device)
-            noise = torch.randn(clean.shape, generator=generator, device="cpu").to(data.device)
-            noisy = clean + per_member(sigma, clean) * noise
-            estimate, left = self._denoise(network, noisy, sigma, torch.cat([context, mean], 1))
+            more = [torch.from_numpy(own[index]).to(data.device) for own in carried]
+            context, target, *more = data.shuffle([*data.batch(index), *more], generator)
+            mean = self._mean(network, torch.cat([context, *more], 1))
+            return ((mean - target) / self.change).square().mean()
+
+        name = f"mean {k + 1}" + (", with transport" if carried else "")
+        return train(self.networks[k], loss, data, plan, name)
+
+    def _fit_denoiser(self, noisy: Noisy, plan: Training) -> None:
+        def loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
+            clean, z, sigma, condition = noisy.batch(index, generator, network.training)
+            estimate, left = self._denoise(network, z, sigma, condition)
             return ((estimate - clean).square() / left).mean()
 
-        train(self.denoiser, loss, data, plan, "denoiser")
+        train(self.denoiser, loss, noisy.data, plan, "denoiser")

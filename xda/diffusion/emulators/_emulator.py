@@ -96,13 +96,17 @@ class Emulator(nn.Module):
     def _forcing(self, context: Tensor) -> Tensor:
         return context[:, self.frames * self.shape[0] :][:, : self.forcings]
 
+    def _persisting(self, context: Tensor) -> Tensor:
+        """The state that the mean starts from."""
+        return self._newest(context)
+
     def _persistence(self, context: Tensor) -> Tensor:
         """Each channel's regression on its own last value, and on the forcings at that point."""
-        damped = self.slope * self._newest(context)
+        damped = self.slope * self._persisting(context)
         return damped + _mixed(self._forcing(context), self.forced) if self.forcings else damped
 
     def _fit_persistence(self, context: Tensor, target: Tensor) -> None:
-        last, responses = self._newest(context), []
+        last, responses = self._persisting(context), []
         if self.forcings:  # the slope is that of what the forcings leave unexplained
             forcing = self._forcing(context)
             rows = [x.movedim(1, 0).flatten(1) for x in (forcing, last, target)]

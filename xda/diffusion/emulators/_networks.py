@@ -23,14 +23,19 @@ class Architecture:
     dropout: float = 0.0
 
 
-class Backbone(nn.Module):
+class Network(nn.Module):
+    """A module that is trained on its own."""
+
+    hurried = False  # whether time ran out before its training had taken all of its steps
+
+
+class Backbone(Network):
     """network(x, level): (batch, inputs, *grid) and (batch,) to (batch, outputs, *grid).
 
     It starts at zero. Weights and dropout draw from `generator` alone.
     """
 
     reduced = False  # whether to multiply in bfloat16
-    hurried = False  # whether time ran out before its training had taken all of its steps
 
     def __init__(
         self, inputs: int, outputs: int, size: Architecture, generator: torch.Generator

@@ -14,16 +14,16 @@ import torch
 from torch import Tensor, nn
 
 from xda.diffusion._batched import batches, evenly
-from xda.diffusion.emulators._networks import Backbone
+from xda.diffusion.emulators._networks import Backbone, Network
 from xda.support import atomic, progress_bar
 
 _log = logging.getLogger("xda")
-_CHECKS = 25  # validations in a full run
 _PATIENCE = 5  # validations in a row, all worse than the best, that show overfitting
 _WORSE, _VALIDATED = 1.01, 16  # the ratio that is more than noise, for this many batches
 # The optimisers' settings, by trial. The rate rises for some steps, holds, and falls to a floor.
 _RATE, _WARM_UP, _SLOPE, _FLOOR = 4e-3, 30, 1.4, 0.02
 _DECAY, _OUTER_DECAY, _BETAS = 0.1, 0.01, (0.9, 0.98)  # of Muon's weights, and of AdamW
+_FEW_RATE, _FEW_BETAS = 0.02, (0.9, 0.95)  # for a layer of few weights, which has no decay
 _AVERAGING = 20  # the running mean of weights spans about the last twentieth of the steps
 _MOMENTUM, _NEWTON_SCHULZ = 0.95, (3.4445, -4.775, 2.0315)  # Keller Jordan's, for Muon
 _ADAM_SIZE = 0.2  # the usual root mean square of an AdamW step, in learning rates
@@ -66,12 +66,17 @@ class Training:
     reduced: bool = False  # whether to train in bfloat16
     checkpoint: Path | None = None
     progress: bool = False
+    checks: int = 25  # validations in a full run
+    transport: bool | None = None  # whether to have such a layer; None asks the held-out error
 
 
-def train(network: Backbone, loss: Loss, data: Samples, plan: Training, name: str) -> None:
-    """Minimise `loss`, and leave in `network` the running mean of weights that validates best."""
-    generator = network.generator
-    mean = copy.deepcopy(network).eval()
+def train(network: Network, loss: Loss, data: Samples, plan: Training, name: str) -> float:
+    """Minimise `loss`, and leave in `network` the running mean of weights that validates best.
+
+    The result is its loss on the held-out samples.
+    """
+    generator = getattr(network, "generator", None) or torch.Generator().manual_seed(plan.seed)
+    mean, checks = copy.deepcopy(network).eval(), plan.checks
     optimisers = _optimisers(network, plan)
     parts: list[Any] = [network, mean, *optimisers]
     state: dict[str, Any] = {"step": 0, "seconds": 0.0, "checks": 0, "worse": 0, "score": math.inf}
@@ -85,28 +90,28 @@ def train(network: Backbone, loss: Loss, data: Samples, plan: Training, name: st
 
     start = time.monotonic() - state["seconds"]
     network.train().requires_grad_(True)
-    with progress_bar(plan.progress, name, _CHECKS, state["checks"], bar_format=_BAR) as bar:
-        while state["checks"] < _CHECKS and state["worse"] < _PATIENCE:
+    with progress_bar(plan.progress, name, checks, state["checks"], bar_format=_BAR) as bar:
+        while state["checks"] < checks and state["worse"] < _PATIENCE:
             state["step"] += 1
             # The clock has no say in the first half of the budget, so a run that fits repeats.
             late = 2 * (time.monotonic() - start) / plan.seconds - 1
             done = min(max(state["step"] / plan.steps, late), 1.0)
-            rate = _RATE * min(state["step"] / _WARM_UP, 1, _FLOOR + _SLOPE * (1 - done))
-            _backward(network, loss, data, plan)
+            rate = min(state["step"] / _WARM_UP, 1, _FLOOR + _SLOPE * (1 - done))
+            _backward(network, loss, data, plan, generator)
             for optimiser in optimisers:
-                optimiser.param_groups[0]["lr"] = rate
+                optimiser.param_groups[0]["lr"] = rate * optimiser.defaults["lr"]
                 optimiser.step()
                 optimiser.zero_grad()
             with torch.no_grad():
                 for average, weight in zip(mean.parameters(), network.parameters(), strict=True):
                     average.lerp_(weight, min(_AVERAGING / state["step"], 1))
 
-            if int(done * _CHECKS) > state["checks"]:
-                score = _validate(mean, loss, data, plan)
+            if int(done * checks) > state["checks"]:
+                score = validate(mean, loss, data, plan)
                 _log.debug("%s, step %d: validation loss %.4f", name, state["step"], score)
                 bar.set_postfix(validation=f"{score:.4f}")
-                bar.update(int(done * _CHECKS) - state["checks"])
-                state["checks"] = int(done * _CHECKS)
+                bar.update(int(done * checks) - state["checks"])
+                state["checks"] = int(done * checks)
                 state["worse"] = 0 if score < _WORSE * state["score"] else state["worse"] + 1
                 if score < state["score"]:
                     state["score"], state["best"] = score, copy.deepcopy(mean.state_dict())
@@ -115,7 +120,7 @@ def train(network: Backbone, loss: Loss, data: Samples, plan: Training, name: st
                     state["generator"] = generator.get_state()
                     with atomic(path) as scratch:
                         torch.save(state | {"parts": [p.state_dict() for p in parts]}, scratch)
-        bar.update(_CHECKS - state["checks"])  # to stop early is also to finish
+        bar.update(checks - state["checks"])  # to stop early is also to finish
     if not math.isfinite(state["score"]):
         raise FloatingPointError(f"training the {name} gave no finite validation loss")
     network.hurried = state["step"] < plan.steps and state["worse"] < _PATIENCE
@@ -123,10 +128,21 @@ def train(network: Backbone, loss: Loss, data: Samples, plan: Training, name: st
     _log.info(message, name, state["step"], plan.steps, state["score"])
     network.load_state_dict(state["best"])
     network.eval().requires_grad_(False)
+    return float(state["score"])
 
 
-def _optimisers(network: Backbone, plan: Training) -> list[torch.optim.Optimizer]:
-    """Muon for the hidden layers' matrices, and AdamW for the rest."""
+def tabulate(function: Callable[[Tensor], Tensor], data: Samples, batch: int) -> np.ndarray:
+    """A state for each sample, from its context."""
+    states = data.scratch()
+    for part in batches(np.append(data.training, data.validation), batch):
+        states[part] = function(data.batch(part)[0]).cpu().numpy()
+    return states
+
+
+def _optimisers(network: Network, plan: Training) -> list[torch.optim.Optimizer]:
+    """Muon for the matrices of a backbone's hidden layers, and Adam for the rest."""
+    if not isinstance(network, Backbone):
+        return [torch.optim.Adam(network.parameters(), _FEW_RATE, _FEW_BETAS, fused=True)]
     inner: list[Tensor] = []
     outer: list[Tensor] = []
     for key, weight in network.named_parameters():
@@ -139,18 +155,21 @@ def _optimisers(network: Backbone, plan: Training) -> list[torch.optim.Optimizer
 
 
 @torch.enable_grad()
-def _backward(network: Backbone, loss: Loss, data: Samples, plan: Training) -> None:
+def _backward(
+    network: Network, loss: Loss, data: Samples, plan: Training, generator: torch.Generator
+) -> None:
     """Leave in `network` the clipped gradient of one random batch."""
-    generator = network.generator
     draw = torch.randint(len(data.training), (plan.batch,), generator=generator, device="cpu")
     with torch.autocast(data.device.type, torch.bfloat16, enabled=plan.reduced):
         value = loss(network, data.training[draw.numpy()], generator)
     value.backward()
-    nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+    if not nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
+        network.zero_grad()  # one wild batch must not spoil the weights
 
 
 @torch.no_grad()
-def _validate(network: nn.Module, loss: Loss, data: Samples, plan: Training) -> float:
+def validate(network: nn.Module, loss: Loss, data: Samples, plan: Training) -> float:
+    """The loss on held-out samples, with the same draws at each call."""
     generator = torch.Generator().manual_seed(plan.seed)
     index = evenly(data.validation, _VALIDATED * plan.batch)
     parts = batches(index, plan.batch)

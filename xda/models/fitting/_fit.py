@@ -43,6 +43,7 @@ def fit(
     mean_steps: int | None = None,
     width: int | None = None,
     patch: int | None = None,
+    transport: bool | None = None,
     homogeneous: str | Iterable[str] = (),
     symmetries: Sequence[Symmetry] = (),
     checkpoint: str | os.PathLike[str] | None = None,
@@ -80,6 +81,9 @@ def fit(
             as `steps`, or fewer if it would overfit.
         width: channels of the networks' finest level; by default from the history's size.
         patch: grid points a side that a network takes as one, which makes large grids cheap.
+        transport: whether a diffusion model on a grid of two axes has a layer that learns a flow,
+            and carries the fields along it. By default it has if that lowers the held-out error,
+            unless there is a base.
         homogeneous: periodic dimensions along which the dynamics are the same everywhere. Training
             shifts samples along them.
         symmetries: functions that map anomalies (batch, channel, *grid) to equally likely ones.
@@ -92,6 +96,9 @@ def fit(
     one_of("kind", kind, KINDS)
     seconds, frames = positive("budget", cf.duration(budget, "budget")[0]), whole("frames", frames)
     within("validation", validation, 0.001, 0.5)
+    one_of("transport", transport, (None, True, False))
+    if transport and (kind != "diffusion" or base is not None):
+        raise ValueError("transport=True is for a diffusion model without a base")
     history, base, forcings = (
         cf.as_dataset(history, "the history"),
         as_base(base),
@@ -115,6 +122,7 @@ def fit(
     )
     start = time.monotonic() if first else start
     plan = training_plan(data, steps, mean_steps, 0 if checkpoint and seed is None else seed)
+    plan = replace(plan, transport=transport if base is None else False)
     with torch.no_grad():
         emulator = new_emulator(kind, data, width, patch, plan.seed).to(data.device)
         folder = None if checkpoint is None else _claim(Path(checkpoint), data, emulator, plan)
@@ -125,7 +133,8 @@ def fit(
             match_climate(learnt, data, plan)
     for module in learnt.modules.values():
         module.cpu()
-    hurried = "; its budget cut training short" if any(n.hurried for n in emulator.networks) else ""
+    cut = any(getattr(module, "hurried", False) for module in emulator.modules())
+    hurried = "; its budget cut training short" if cut else ""
     given: dict[str, Any] = {"forcings": forcings, "base": first, "trials": data.trials}
     return FittedModel(
         data.mean_state(), record.step, learnt, origin=data.summary + hurried, **given

@@ -225,11 +225,16 @@ class FittedModel(Model):
         for k, trial in enumerate(self._trials):
             arrays |= {f"trial{k}/{name}": values for name, values in trial.arrays.items()}
         if half:
+            own = {
+                id(weight) for network in self._emulator.networks for weight in network.parameters()
+            }
             for name, weight in self._emulator.named_parameters():
-                arrays[f"emulator/{name}"] = weight.half().numpy()
+                if id(weight) in own:
+                    arrays[f"emulator/{name}"] = weight.half().numpy()
             for name, part in self._emulator.named_modules():
                 if isinstance(part, Covariance):
                     arrays[f"emulator/{name}.basis"] = part.rounded_basis().numpy()
             arrays["climate/coefficients"] = arrays["climate/coefficients"].astype("f4")
         # A model that needs nothing new stays readable by earlier releases.
-        write_file(path, description | later | {"format_version": 2 if later else 1}, arrays)
+        version = 2 if later or covariance.shares is not None else 1
+        write_file(path, description | later | {"format_version": version}, arrays)
