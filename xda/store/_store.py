@@ -20,8 +20,8 @@ _FORMATS = {".zarr": Zarr, ".nc": NetCDF, ".nc4": NetCDF}
 _DIGESTS = ("bounds", "grid", "first ensemble")  # settings whose values would tell a reader nothing
 _RESTART_KEYS = {"log_weights": "log_weights", "consecutive_rejections": "strikes"}  # in a journal
 _RETRAINED = (
-    "The bundled weights of {0!r} have changed since it was begun. The earlier ones are in xda's "
-    "repository: `git show 807ba27:xda/models/bundled/{0}.safetensors > earlier.safetensors`. "
+    "If it was begun on the bundled {0!r}, those weights have changed since. The earlier ones are "
+    "in xda's repository: `git show 807ba27:xda/models/bundled/{0}.safetensors > old.safetensors`. "
     "Pass that file as the model to continue, or choose another path"
 )
 
