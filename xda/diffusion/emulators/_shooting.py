@@ -14,7 +14,7 @@ from xda.diffusion._covariance import Covariance
 from xda.diffusion._tables import LEVELS, VALUES, at_level, look_up
 from xda.diffusion.emulators._networks import Network
 from xda.diffusion.emulators._transport import Resolution, Transport
-from xda.diffusion.emulators._waves import resized
+from xda.diffusion.emulators._waves import combined, resized
 
 # Where training starts, by trial: waves with this share of the strongest one's error are forced,
 # their own misfit counts that much less, and the fields that come out err by this share.
@@ -76,9 +76,10 @@ class Shooting(Network):
         start = transport.spectrum(last)
         forcing = self._forcing(start, transport.spectrum(mean + scale * z), sigma)
         dynamics = transport.dynamics(resolution)
-        start, forcing = dynamics.waves.take(start), self._refined(forcing)
+        start = dynamics.waves.take(start)
+        forcing = resized(forcing, self.search.top, dynamics.waves.shape)
         end = dynamics.path(start, _in_time(forcing, resolution.substeps))[-1]
-        return (transport.carried(last, start, end, resolution) - mean) / scale
+        return (transport.carried(last, start, end) - mean) / scale
 
     def estimate(self, z: Tensor, sigma: Tensor, reached: Tensor, covariance: Covariance) -> Tensor:
         """E[z₀ | z], with the state that was `reached` for a prior mean."""
@@ -118,16 +119,11 @@ class Shooting(Network):
                 :, None
             ]
             new, old = at_level(in_time, sigma).unbind(1)
-            step = _combined(boost * (identity + _PACE * new) @ projection, gap)
-            forcing = step if forcing is None else step + _combined(identity + old, forcing)
+            step = combined(boost * (identity + _PACE * new) @ projection, gap)
+            forcing = step if forcing is None else step + combined(identity + old, forcing)
             sources = _in_time(forcing, dynamics.substeps)
         assert forcing is not None
         return forcing
-
-    def _refined(self, forcing: Tensor) -> Tensor:
-        return resized(
-            forcing, self.search.top, self.transport.waves(self.transport.resolution).shape
-        )
 
 
 @lru_cache(maxsize=16)
@@ -142,13 +138,7 @@ def _legendre(substeps: int, terms: int, device: torch.device) -> tuple[Tensor, 
     return basis, projection
 
 
-def _combined(weights: Tensor, c: Tensor) -> Tensor:
-    """Real `weights` (..., new, old) applied to the second axis of coefficients."""
-    parts = torch.view_as_real(c)
-    return torch.view_as_complex((weights @ parts.flatten(2)).unflatten(2, parts.shape[2:]))
-
-
 def _in_time(forcing: Tensor, substeps: int) -> Tensor:
-    return _combined(_legendre(substeps, forcing.shape[1], forcing.device)[0], forcing).transpose(
+    return combined(_legendre(substeps, forcing.shape[1], forcing.device)[0], forcing).transpose(
         0, 1
     )

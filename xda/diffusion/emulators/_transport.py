@@ -12,7 +12,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from xda.diffusion.emulators._networks import Network
-from xda.diffusion.emulators._waves import STABLE, Waves, extended_shape, resized, to_spectrum
+from xda.diffusion.emulators._waves import (
+    STABLE,
+    Waves,
+    combined,
+    extended_shape,
+    resized,
+    to_spectrum,
+)
 
 _POTENTIALS = 12  # mixtures of the channels, at most, that flows are read from
 _SCREENING = (0.0, 0.15, 0.5)  # the κ of the filters 1/(k² + κ²), in radians a cell
@@ -52,7 +59,8 @@ class Transport(Network):
     ) -> None:
         """Along the `uniform` axes, the dynamics are the same everywhere."""
         super().__init__()
-        self.channels, self.grid = channels, _ = shape[0], tuple(shape[1:])
+        channels, *self.grid = shape
+        self.channels = channels
         self.periodic, self.uniform = list(periodic), list(uniform)
         self.domain, self.resolution = extended_shape(self.grid, periodic), Resolution(*resolution)
         count, filters = min(channels, _POTENTIALS), len(_SCREENING) + 1
@@ -123,15 +131,15 @@ class Transport(Network):
         """States (batch, channel, row, column), one step later."""
         dynamics = self.dynamics(self.resolution)
         start = dynamics.waves.take(self.spectrum(x))
-        return self.carried(x, start, dynamics.path(start)[-1], self.resolution)
+        return self.carried(x, start, dynamics.path(start)[-1])
 
     def spectrum(self, x: Tensor) -> Tensor:
         """The coefficients of fields, with their margins."""
         return to_spectrum(x.float(), self.domain)
 
-    def carried(self, x: Tensor, start: Tensor, end: Tensor, resolution: Resolution) -> Tensor:
+    def carried(self, x: Tensor, start: Tensor, end: Tensor) -> Tensor:
         """The states x, once their resolved waves have gone from `start` to `end`."""
-        change = resized(end - self.memory * start, resolution.top, self.domain)
+        change = resized(end - self.memory * start, self.resolution.top, self.domain)
         change = torch.fft.irfft2(change, self.domain, norm="forward")
         return self.memory * x + change[..., : self.grid[0], : self.grid[1]]
 
@@ -161,10 +169,10 @@ class Transport(Network):
 
         def flow(c: Tensor) -> Tensor:
             if self.mix is not None:
-                c = torch.view_as_complex(_mixed(self.mix, torch.view_as_real(c)))
+                c = combined(self.mix, c)
             u = waves.fields(c[:, :, None] * response)
             u = u if gain is None else u * gain
-            return steady + (u if self.spread is None else _mixed(self.spread, u))
+            return steady + (u if self.spread is None else combined(self.spread, u))
 
         return flow
 
@@ -198,10 +206,6 @@ class Dynamics:
 def _kernels(k2: Tensor) -> Tensor:
     inverses = [torch.where(k2 > 0, 1 / (k2 + kappa**2), 0) for kappa in _SCREENING]
     return torch.stack([*inverses, torch.ones_like(k2)])
-
-
-def _mixed(weights: Tensor, x: Tensor) -> Tensor:
-    return (weights @ x.flatten(2)).unflatten(2, x.shape[2:])
 
 
 def _interpolated(nodes: Tensor, shape: Sequence[int]) -> Tensor:

@@ -42,6 +42,13 @@ def resized(c: Tensor, top: Sequence[int], shape: Sequence[int]) -> Tensor:
     return out
 
 
+def combined(weights: Tensor, x: Tensor) -> Tensor:
+    """Real `weights` (..., new, old) applied to the second axis of fields or of coefficients."""
+    if x.is_complex():
+        return torch.view_as_complex(combined(weights, torch.view_as_real(x)))
+    return (weights @ x.flatten(2)).unflatten(2, x.shape[2:])
+
+
 @dataclass(frozen=True)
 class Waves:
     """The waves up to `top` on a periodic `domain`, whose cells are the unit of length.
