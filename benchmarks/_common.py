@@ -1,13 +1,18 @@
 """What the benchmarks share: where data and output lie, and how tables are printed."""
 
 import argparse
+import json
 import os
+import re
 import sys
 import time
 import timeit
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
+
+import numpy as np
 
 OUTPUT = Path(os.environ.get("XDA_OUTPUT", Path(__file__).parent / "output"))
 OUTPUT.mkdir(parents=True, exist_ok=True)
@@ -50,6 +55,55 @@ def header(*titles):
 def row(*cells):
     """One row of a Markdown table."""
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def with_error(values, digits):
+    """The mean of independent values, and its standard error."""
+    error = np.std(values, ddof=1) / np.sqrt(len(values))
+    return f"{np.mean(values):.{digits}f} ± {error:.{digits}f}"
+
+
+def cached(name, compute):
+    """What `compute()` gives, as JSON holds it, kept in the output folder until you delete it."""
+    path = OUTPUT / "results" / (re.sub(r"[^\w.=]+", "_", name) + ".json")
+    if not path.exists():
+        text = json.dumps(compute())
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text)
+    return json.loads(path.read_text())
+
+
+def tuned(name, loss, **choices):
+    """The settings that lower `loss(**settings)` most, of some ordered `choices` for each.
+
+    The search starts from the middle ones, or from 0 if that is the first, and moves one setting at
+    a time to a neighbour until none helps.
+    """
+
+    def settings(place):
+        return {key: choices[key][k] for key, k in place.items()}
+
+    def at(place):
+        return cached(f"{name} {settings(place)}", lambda: float(loss(**settings(place))))
+
+    place, before = {key: len(own) // 2 if own[0] else 0 for key, own in choices.items()}, None
+    while place != before:
+        before = place
+        for key, way in product(choices, (1, -1)):
+            while 0 <= place[key] + way < len(choices[key]):
+                if not at(other := place | {key: place[key] + way}) < at(place):
+                    break
+                place = other
+    return settings(place)
+
+
+def tuned_letkf(name, loss, radii):
+    """The LETKF that lowers `loss(method)` most."""
+    from xda.filters import LETKF
+
+    choices = {"radius": radii, "inflation": [0.8, 0.9, 0.95, 1, 1.05, 1.1, 1.2]}
+    choices["relaxation"] = [0, 0.2, 0.4, 0.7]
+    return LETKF(**tuned(f"{name} letkf", lambda **own: loss(LETKF(**own)), **choices))
 
 
 def cached_fit(name, history, **options):

@@ -55,7 +55,7 @@ def main():
     class OneStep(xda.samplers.Sampler):
         """Times one guided call of the denoiser, in the place of a whole sampler."""
 
-        def _run(self, denoiser, levels, noise):
+        def run(self, denoiser, levels, noise):
             z = denoiser.start(1.5, noise)
             with stopwatch() as forward:
                 denoiser.transition.denoiser(z, 1.5, denoiser.transition.condition)

@@ -1,23 +1,28 @@
 """The Navier-Stokes table of Savary, Rozet and Louppe, with LETKF and optimal interpolation added.
 
-    python benchmarks/navier_stokes.py [--members 16] [--runs 1] [--precision bfloat16]
+    python benchmarks/navier_stokes.py [--methods faapf letkf] [--operators coarse] [--sizes 32]
 
 Every filter runs the bundled emulator from the true state. The first four steps are not scored, as
-they would flatter a short run.
+they would flatter a short run. It takes many hours. Each run's scores are kept in the output folder,
+so the same command resumes, and parts of the table may run side by side.
 """
 
 import argparse
 import warnings
+from functools import cache, partial
+from itertools import product
 
 import numpy as np
-from _common import header, row
+from _common import cached, header, row, tuned, with_error
 
 import xda
+from xda.filters import LETKF
 from xda.operators import Coarsen, Subsample
 
-ERROR, SKIP = 0.1, 4
+ERROR, SKIP, MEMBERS, STEPS, RUNS = 0.1, 4, 32, 20, 5
+TUNING, BLIND = 77, 31_415  # seeds of the truths
 OPERATORS = {"coarse": Coarsen, "sparse": Subsample}
-METHODS = ("bpf", "flowdas", "faapf", "letkf")
+METHODS = {"faapf": "FA-APF", "letkf": "LETKF", "interpolation": "Optimal interpolation"}
 PAPER = {  # BPF, FlowDAS and FA-APF, with 128 members
     ("coarse", 8): "3.02, 2.78, 2.39",
     ("coarse", 16): "2.88, 0.74, 0.63",
@@ -42,40 +47,56 @@ def optimal_interpolation(obs, spectrum, kind):
     return np.fft.ifft2(np.fft.fft2(spread) * response * spectrum).real
 
 
+@cache
+def truths(seed):
+    return xda.systems.NavierStokes().simulate(STEPS, members=RUNS, seed=seed)
+
+
+@cache
+def climate_spectrum():
+    climate = xda.systems.NavierStokes().simulate(200, members=2, seed=1).vorticity
+    return (abs(np.fft.fft2(climate, norm="ortho")) ** 2).mean((0, 1))
+
+
+def scores(method, kind, size, seed, k, steps=STEPS):
+    """Skill, SSR and CRPS on the k-th truth of a seed."""
+    truth = truths(seed).isel(member=k, time=slice(steps + 1), drop=True)
+    later = truth.isel(time=slice(1, None))
+    obs = OPERATORS[kind](x=128 // size, y=128 // size).observe(later, ERROR, seed + k)
+    if method == "interpolation":
+        found = later.copy(data={"vorticity": optimal_interpolation(obs, climate_spectrum(), kind)})
+        return [float(xda.ensemble(found, 1).xda.skill(truth).vorticity[SKIP:].mean())]
+    ds, options = xda.ensemble(truth.isel(time=0), MEMBERS), {"seed": seed + k, "progress": False}
+    run = xda.assimilate(ds, obs, "navier_stokes", method=method, **options).vorticity[SKIP:].xda
+    own = run.skill(truth).mean(), run.ssr(truth, dim=...), run.crps(truth, fair=False, dim=...)
+    return [float(score) for score in own]
+
+
+def best_letkf(kind, size):
+    def loss(**settings):
+        return scores(LETKF(**settings), kind, size, TUNING, 0, steps=8)[2]
+
+    radii = [round(2 ** (k / 2) * (8 / size) ** 0.5, 2) for k in range(-3, 4)]
+    return LETKF(
+        **tuned(f"flow {kind} {size}", loss, radius=radii, inflation=[0.8, 0.9, 1, 1.1, 1.2])
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--members", type=int, default=16)
-    parser.add_argument("--runs", type=int, default=1)
-    parser.add_argument("--steps", type=int, default=10)
-    parser.add_argument("--precision", default="float32")
+    parser.add_argument("--methods", nargs="+", default=list(METHODS), help="or bpf, or flowdas")
     parser.add_argument("--operators", nargs="+", default=list(OPERATORS), choices=OPERATORS)
+    parser.add_argument("--sizes", nargs="+", type=int, default=[8, 16, 32], choices=[8, 16, 32])
     args = parser.parse_args()
     warnings.simplefilter("ignore", xda.EnsembleWarning)  # BPF collapses, as the paper shows
-    system = xda.systems.NavierStokes()
-    model = xda.load_model("navier_stokes", precision=args.precision)
-    truths = system.simulate(args.steps, members=args.runs, seed=2026)
-    climate = system.simulate(200, members=2, seed=1).vorticity
-    spectrum = (abs(np.fft.fft2(climate, norm="ortho")) ** 2).mean((0, 1))
-
-    methods = ("BPF", "FlowDAS", "FA-APF", "LETKF", "OI")
-    header("Operator", "Size", *methods, "SSR of FA-APF", "Paper: BPF, FlowDAS, FA-APF")
-    for kind, size in [case for case in PAPER if case[0] in args.operators]:
-        found = []
-        for seed in range(args.runs):
-            truth = truths.isel(member=seed, drop=True)
-            ds = xda.ensemble(truth.isel(time=0), args.members)
-            later = truth.isel(time=slice(1, None))
-            obs = OPERATORS[kind](x=128 // size, y=128 // size).observe(later, ERROR, seed)
-            runs = [
-                xda.assimilate(ds, obs, model, method=m, seed=seed, progress=False) for m in METHODS
-            ]
-            linear = later.copy(data={"vorticity": optimal_interpolation(obs, spectrum, kind)})
-            runs.append(xda.ensemble(linear, 1))
-            runs = [run.isel(time=slice(SKIP, None)) for run in runs]
-            scores = [run.xda.skill(truth).mean() for run in runs]
-            scores.append(runs[METHODS.index("faapf")].xda.ssr(truth, dim=...))
-            found.append([float(score.vorticity) for score in scores])
-        row(kind, f"{size}²", *(f"{v:.2f}" for v in np.mean(found, 0)), PAPER[kind, size])
+    header("Operator", "Size", "Method", "Skill", "SSR", "CRPS", "Paper: BPF, FlowDAS, FA-APF")
+    for kind, size, name in product(args.operators, args.sizes, args.methods):
+        method = best_letkf(kind, size) if name == "letkf" else name
+        run = partial(scores, method, kind, size, BLIND)
+        found = [cached(f"flow {kind} {size} {method} {k}", partial(run, k)) for k in range(RUNS)]
+        cells = [with_error(own, n) for own, n in zip(np.transpose(found), (3, 2, 3), strict=False)]
+        cells += [""] * (3 - len(cells))
+        row(kind, f"{size}²", METHODS.get(name, name), *cells, PAPER[kind, size])
 
 
 if __name__ == "__main__":

@@ -6,9 +6,15 @@ It needs the extra [benchmarks], and `pip install --no-deps azula==0.11.1`. DAPP
 environment of its own.
 """
 
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
 import tracemalloc
 import warnings
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -16,7 +22,9 @@ import xarray as xr
 from _common import best, cached_fit, header, parts_parser, row, stopwatch
 
 import xda
-from xda.filters import FAAPF
+from xda.filters import FAAPF, LETKF
+
+FIRST = "807ba27"
 
 
 def mmps(args):
@@ -97,6 +105,57 @@ def dapper(args):
         row(f"Lorenz-96, {name}", "DAPPER 1.7.1", own, theirs, f"{peer / watch.seconds:.1f}")
 
 
+def gridpp(args):
+    """One analysis of a 1.5° globe, on one thread. The truth is drawn as the members are."""
+    import gridpp
+    from costs import globe
+
+    threads, radius = torch.get_num_threads(), 600e3
+    torch.set_num_threads(1), gridpp.set_omp_threads(1)
+    ds, obs = globe(33, 1.5, 4000)
+    truth, ds, y = ds.isel(member=0), ds.isel(member=slice(1, None)), obs.values.isel(time=0)
+    lon, lat = np.meshgrid(ds.lon, ds.lat)
+    seen = obs.operator(ds).a.transpose("station", "member").values
+    background, places = ds.a.transpose(..., "member").values, obs.to_dataframe()
+
+    def theirs():
+        points = gridpp.Points(places.lat.values, places.lon.values)
+        # Barnes's Gaussian of this length has the curvature of Gaspari and Cohn's taper.
+        structure, errors = gridpp.BarnesStructure(radius * 0.3**0.5), np.full(len(seen), 0.5)
+        given = background, points, y.a.values, errors, seen, structure, 50
+        return gridpp.optimal_interpolation_ensi(gridpp.Grid(lat, lon), *given)
+
+    def ours():
+        run = xda.assimilate(ds, obs, method=LETKF(f"{radius} m"), qc=False, progress=False)
+        return run.a.squeeze().transpose(..., "member").values
+
+    cells, times = [], []
+    for analyse in (ours, theirs):
+        found = ds.a.transpose(..., "member").copy(data=analyse())
+        times.append(best(analyse, 2))
+        cells.append(f"{times[-1]:.2f} s, RMSE {float(found.xda.skill(truth.a)):.3f}")
+    row("LETKF on a 1.5° globe", f"gridpp {gridpp.version()}", *cells, f"{times[1] / times[0]:.1f}")
+    torch.set_num_threads(threads)
+
+
+def demo(args):
+    """`xda demo` beside that of the first release, each in a process of its own."""
+    root, cells, times = Path(__file__).parents[1], [], []
+    with tempfile.TemporaryDirectory() as folder:
+        old = subprocess.run(["git", "archive", FIRST, "xda"], cwd=root, capture_output=True).stdout
+        tarfile.open(fileobj=io.BytesIO(old)).extractall(Path(folder, FIRST), filter="data")
+        for source in (root, Path(folder, FIRST)):
+            code = f"import sys; sys.path.insert(0, {str(source)!r}); import xda.cli as c; c.main()"
+            with stopwatch() as watch:
+                command = [sys.executable, "-c", code, "demo", "--force", "--quiet"]
+                subprocess.run(command, cwd=folder, check=True, capture_output=True)
+            run = xr.load_dataset(Path(folder, "posterior.nc")).isel(time=slice(15, None))
+            crps = run.xda.crps(xda.tutorial.load().truth, fair=False, dim=...).v
+            cells.append(f"{watch.seconds:.1f} s, CRPS of v {float(crps):.3f}")
+            times.append(watch.seconds)
+    row("`xda demo`", f"commit {FIRST}", *cells, f"{times[1] / times[0]:.1f}")
+
+
 def crps(args):
     import properscoring
     import scores.probability
@@ -129,7 +188,7 @@ def crps(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (mmps, runs, dapper, crps)}
+    parts = {part.__name__: part for part in (mmps, runs, dapper, gridpp, demo, crps)}
     parser = parts_parser(__doc__, parts)
     parser.add_argument("--dapper", help="the Python of an environment that has DAPPER")
     args = parser.parse_args()

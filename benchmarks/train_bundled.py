@@ -37,7 +37,7 @@ RECIPES = {
         "NavierStokes",
         {"steps": 1000, "members": 6},
         {"homogeneous": ("x", "y"), "symmetries": [half_turn], "width": 48, "validation": 0.03}
-        | {"mean_steps": 1500, "steps": 2200, "transport": True},
+        | {"mean_steps": 1500, "steps": 6500, "transport": True},
     ),
 }
 

@@ -3,7 +3,10 @@ import platform
 import signal
 import subprocess
 import sys
+import threading
 import tracemalloc
+from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,10 +15,13 @@ from helpers import FILTERS, HOUR, T0, Linear, globe, still
 
 import xda
 from xda.cli import main
+from xda.cluster import _worker_state
+from xda.cycling import Cycle, MemoryOutput
 from xda.filters import BPF, FAAPF, LETKF, EnSF
 from xda.operators import Subsample, Transform
 
 distributed = pytest.importorskip("distributed")
+IN_THREADS = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
 
 
 def case(step=20):
@@ -131,6 +137,47 @@ def test_a_killed_worker_loses_nothing(client, tmp_path, stored, caplog):
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_workers_that_come_late_take_their_share():
+    ds, obs, model = case()
+    with (
+        distributed.LocalCluster(n_workers=0, **IN_THREADS) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        commit, sizes = MemoryOutput.commit, []
+
+        def growing(*args):
+            commit(*args)
+            sizes.append({state.cycle.comm.size for state in _worker_state._STATES.values()})
+            cluster.scale(3)
+            client.wait_for_workers(3)
+
+        threading.Timer(0.5, cluster.scale, [1]).start()
+        with mock.patch.object(MemoryOutput, "commit", growing):
+            run = xda.assimilate(ds, obs, model, seed=0, client=client)
+    assert sizes == [{1}, {3}, {3}]
+    xr.testing.assert_allclose(run, xda.assimilate(ds, obs, model, seed=0), atol=1e-9)
+
+
+@pytest.mark.parametrize(("count", "expected"), [(4, [0, 1, 2]), (2, [0, 0, 1])])
+def test_each_worker_takes_a_gpu_of_its_own(count, expected, monkeypatch, recwarn):
+    taken = []
+
+    def on_the_cpu(config, comm):
+        taken.append(config.device.index)
+        return Cycle(replace(config, device="cpu"), comm)
+
+    monkeypatch.setattr("torch.cuda.is_available", lambda: True)
+    monkeypatch.setattr("torch.cuda.device_count", lambda: count)
+    monkeypatch.setattr(_worker_state, "Cycle", on_the_cpu)
+    with (
+        distributed.LocalCluster(n_workers=3, **IN_THREADS) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        xda.assimilate(*case(), seed=0, client=client)
+    assert sorted(taken) == expected
+    assert any("3 workers share 2 GPUs" in str(w.message) for w in recwarn) == (count == 2)
+
+
 def test_a_run_reuses_freed_memory_and_then_restores_the_setting():
     code = """
 import resource

@@ -3,9 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse.linalg
+import scipy.stats
 import torch
 
-from xda.diffusion._covariance import fit_covariance, fit_span
+from xda.diffusion._covariance_fit import fit_covariance, fit_span
 from xda.diffusion._guidance import MMPS, Solve
 from xda.diffusion._measurement import Linearised
 from xda.diffusion._noise import Noise
@@ -131,6 +132,25 @@ def test_a_stationary_covariance_is_found_and_applied():
     )
 
 
+def test_many_channels_get_a_covariance_in_layers():
+    """Two kinds of error, each with its own profile in the vertical and across the rows."""
+    mixes, profiles = normal(2, 6, 6).float(), torch.linalg.qr(normal(8, 8))[0].float()
+
+    def colour(white):
+        kinds = zip(mixes, profiles.split(4, 1), white.split(4, 2), strict=True)
+        fields = sum(torch.einsum("ac,rk,nckx->narx", *kind) for kind in kinds)
+        return fields + 0.7 * fields.roll(1, -1)
+
+    units = torch.eye(288).view(-1, 6, 8, 6)
+    fitted = fit_covariance(colour(normal(8000, 6, 8, 6).float()), [3], 1000)
+    assert fitted.settings() == {"axes": (3,), "rank": None}
+    dense, root = fitted.times(units, identity).flatten(1), colour(units).flatten(1)
+    assert (dense - root.T @ root).norm() < 0.15 * (root.T @ root).norm()
+    torch.testing.assert_close(fitted.average(identity)[0], dense.diag().mean())
+    by_member = fitted.times(units[:2], lambda value: value * torch.tensor([[1.0], [3.0]]))
+    torch.testing.assert_close(by_member.flatten(1), dense[:2] * torch.tensor([[1.0], [3.0]]))
+
+
 def test_a_periodic_axis_that_is_not_stationary_stays_so():
     assert (
         fit_covariance((normal(600, 1, 16) * torch.arange(1, 17)).float(), [2], 10_000).axes == ()
@@ -149,8 +169,16 @@ def test_the_unet_is_periodic_and_its_gradient_right():
     assert torch.autograd.gradcheck(lambda x: network(x, level), x.requires_grad_())
 
 
+def test_balanced_noise_of_large_members_is_that_of_centred_draws():
+    draws = replace(Noise.seeded(0, "", 8, CPU), balanced=True).array((8, 20_000))
+    assert scipy.stats.kstest(draws[3].ravel(), "norm").pvalue > 0.01
+    np.testing.assert_allclose(np.cov(draws[3]), np.eye(8), atol=0.03)
+    sums = np.einsum("k,mkv->mv", np.arange(8) / np.linalg.norm(np.arange(8)), draws)
+    np.testing.assert_allclose(np.cov(sums), (8 * np.eye(8) - 1) / 7, atol=0.03)
+
+
 @pytest.mark.parametrize("balanced", [False, True])
-@pytest.mark.parametrize("size", [3, 9000])
+@pytest.mark.parametrize("size", [3, 9001])
 def test_a_members_draws_do_not_depend_on_the_others(balanced, size):
     noise = replace(Noise.seeded(0, "", 24, CPU), balanced=balanced)
     draws = noise.array((size,))

@@ -373,6 +373,13 @@ def test_hybrid_levels_lie_at_each_members_own_pressure():
         operator(ds[["t"]])
 
 
+def test_sigma_levels_need_not_name_a_top_of_zero():
+    attrs = named("atmosphere_sigma_coordinate", "1", formula_terms="sigma: lev ps: ps")
+    ds = layered([250, 280], ps=(800, "hPa")).assign_coords(lev=("lev", [0.5, 0.9], attrs))
+    found = Stations(1, 41, "t", level="600 hPa")(ds).t[0]
+    np.testing.assert_allclose(found, 250 + 30 * np.log(600 / 400) / np.log(720 / 400))
+
+
 def test_a_temperature_aloft_tells_of_the_surface_pressure_beneath_it():
     ds = xda.ensemble(hybrid().isel(member=0), 3, static=["a", "b", "p0"])
     ds["ps"] = ds.ps + xr.DataArray([-1.0, 0, 1], dims="member")

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+from accelerator import NAME, accelerator
 from scipy.spatial import cKDTree
 from scipy.special import eval_legendre
 
@@ -325,3 +326,59 @@ def test_the_command_line_runs_it(tiny, tmp_path, monkeypatch):
     np.testing.assert_allclose(
         xr.load_dataset("out.nc")["2m_temperature"].sel(lat=30, lon=30), 11, atol=0.3
     )
+
+
+def test_few_reports_get_the_gradient_that_all_points_would_give(tiny, monkeypatch):
+    ds, generator = random.weather(30, levels=LEVELS), torch.Generator().manual_seed(0)
+    noisy, direction = torch.randn(2, 2, 18, 7, 12, generator=generator)
+    few = direction * (torch.rand(7, 12, generator=generator) < 0.2)
+    whole = load(tiny).denoise(ds, noisy.requires_grad_(), 1.5)
+    dense = [torch.autograd.grad(whole, noisy, v, True)[0] for v in (direction + few, direction)]
+    monkeypatch.setattr("xda.models.gencast._pointwise._RUN", 150)
+    in_runs = load(tiny).denoise(ds, noisy, 1.5)
+    torch.testing.assert_close(in_runs, whole)
+    for factor in (1, 2, 0):  # the second pass reuses the first one's work
+        (sparse,) = torch.autograd.grad(in_runs, noisy, factor * few, retain_graph=True)
+        torch.testing.assert_close(sparse, factor * (dense[0] - dense[1]), atol=1e-5, rtol=0)
+
+
+def test_it_runs_on_an_accelerator(tiny):
+    ds = random.weather(30, frames=3, levels=LEVELS)
+    obs = xda.operators.Subsample(lat=2, lon=3, variables="temperature").observe(
+        ds.isel(time=[2]), 1, 0
+    )
+    start, method = xda.ensemble(ds.isel(time=[0, 1]), 2), xda.filters.FlowDAS(steps=2)
+    options = {"method": method, "qc": False, "seed": 0}
+    with accelerator(host_draws=True):
+        there = xda.assimilate(start, obs, load(tiny), device=NAME, **options)
+    xr.testing.assert_allclose(there, xda.assimilate(start, obs, load(tiny), **options), atol=1e-3)
+
+
+def test_sea_temperature_over_land_is_masked(tiny):
+    ds = random.weather(30, levels=LEVELS)
+    ds["land_sea_mask"] = (ds.land_sea_mask >= 10.3).astype("f4")
+    official, filled = (
+        xda.forecast(xda.ensemble(own, 1), load(tiny), steps=1, seed=0)
+        for own in (ds, ds.fillna(3))
+    )
+    xr.testing.assert_identical(filled, official)
+
+
+def test_static_fields_with_members_must_be_alike(tiny):
+    ds = xda.ensemble(random.weather(30, levels=LEVELS), 2)
+    plain = xda.forecast(ds, load(tiny), steps=1, seed=0)
+    ds["land_sea_mask"] = ds.land_sea_mask.broadcast_like(ds.member).copy()
+    xr.testing.assert_equal(xda.forecast(ds, load(tiny), steps=1, seed=0), plain)
+    ds["land_sea_mask"].loc[{"member": 1}] = 0
+    with pytest.raises(ValueError, match="'land_sea_mask' differs between the members"):
+        xda.forecast(ds, load(tiny), steps=1)
+
+
+def test_a_backward_pass_that_cannot_fit_is_refused_at_once(tiny, monkeypatch):
+    model, ds = load(tiny), random.weather(30, frames=3, levels=LEVELS)
+    start, obs = xda.ensemble(ds.isel(time=[0, 1]), 2), ds[["temperature"]].isel(time=[2])
+    between = 1.01 * model.adapt(model.complete(start))._bytes_needed(False)
+    monkeypatch.setattr("xda.models._dynamics.free_memory", lambda device: between)
+    with pytest.raises(MemoryError, match=r"one member .* needs about .* GB.*checkpointing=True"):
+        xda.assimilate(start, obs, model, error=1)
+    assert model._networks.last is None

@@ -8,6 +8,7 @@ import sys
 import tracemalloc
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
@@ -175,6 +176,76 @@ def test_a_foreign_file_or_a_newer_store_is_left_alone(path, monkeypatch):
         run(store=path.with_stem("newer"))
     with pytest.raises(ValueError, match="version 2, which is newer"):
         run(store=path.with_stem("newer"))
+
+
+@pytest.mark.parametrize("protocol", ["memory", "file"])
+def test_a_store_lies_where_its_url_says(path, protocol, monkeypatch):
+    (empty := path.parent / "empty").mkdir()
+    monkeypatch.chdir(empty)
+    url, method = f"{protocol}://{path}", BPF(lag=1)
+    same(run(store=url, method=method, until=3), run(method=method, until=3))
+    commit = _journal.Journal.commit
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(_journal.Journal, "commit", lambda j, e: commit(j, e) or 1 / 0)
+        run(store=url, method=method)
+    with Store(url) as store:
+        assert len(store.entries) == 4
+    same(run(store=url, method=method), run(method=method))
+    assert not os.listdir(empty) and path.exists() == (protocol == "file")
+    copy = empty / path.name
+    fsspec.filesystem(protocol).get(str(path), str(copy), recursive=path.suffix == ".zarr")
+    same(run(store=copy, method=method), run(method=method))
+
+
+def test_a_hindcast_goes_to_a_url(path):
+    options = {"model": SYSTEM.function(), "steps": 2, "every": 3, "seed": 0}
+    stored = xda.hindcast(run(), store=f"memory://{path}", **options)
+    fsspec.filesystem("memory").get(str(path), str(path), recursive=path.suffix == ".zarr")
+    for found in (stored, xda.cf.open_dataset(path)):
+        np.testing.assert_array_equal(found.a, xda.hindcast(run(), **options).a)
+
+
+def test_urls_that_cannot_serve_are_refused(path):
+    for url, message in [
+        ("nowhere://a/run.zarr", "'nowhere'.*not known"),
+        ("dropbox://a/run.zarr", "'dropbox'.*dropboxdrivefs"),
+        (Path("memory://a/run.zarr"), "looks like a URL"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run(store=url)
+    fsspec.filesystem("memory").pipe(f"{path}/other" if path.suffix == ".zarr" else str(path), b"x")
+    with pytest.raises(FileExistsError, match="not a store of xda"):
+        run(store=f"memory://{path}")
+
+
+def test_a_run_at_a_url_stops_when_one_on_another_machine_begins(tmp_path):
+    def step(ds):
+        if ds.time == 3:
+            fsspec.filesystem("memory").pipe(f"{tmp_path}/run.zarr/.xda/owner", b"another")
+        return ds
+
+    model = xda.models.from_function(step, SYSTEM.template, 1.0, noise=0.7)
+    with pytest.raises(RuntimeError, match="another run has begun to write"):
+        run(store=f"memory://{tmp_path}/run.zarr", model=model)
+
+
+def test_a_step_is_on_the_disk_before_its_line_in_the_journal(path, monkeypatch):
+    flushed, fsync = [], os.fsync
+    monkeypatch.setattr(os, "fsync", lambda fd: flushed.append(os.fstat(fd).st_ino) or fsync(fd))
+    commit, lines = _journal.Journal.commit, []
+
+    def checked(journal, entry):
+        commit(journal, entry)
+        k, line = len(journal.entries), journal._steps.stat().st_ino
+        values = f"a/{k - 1}.0.0" if path.suffix == ".zarr" else f"values-{k - 1}.bin"
+        for name in (values, f"particles-{k}.bin"):
+            (file,) = path.parent.rglob(name)
+            assert file.stat().st_ino in flushed[: flushed.index(line)]
+        lines.append(flushed.clear())
+
+    monkeypatch.setattr(_journal.Journal, "commit", checked)
+    run(store=path, until=2)
+    assert len(lines) == 2
 
 
 def test_memory_does_not_grow_with_the_run(path):

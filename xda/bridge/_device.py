@@ -1,14 +1,16 @@
 """Choosing a device, and moving arrays and sparse matrices there and back."""
 
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from xda.support import one_of
+from xda.support import available_memory, one_of
 
+BFLOAT16_ROUNDING = 3e-3  # see `product_rounding`
 _WIDE, _SPARSE = 16, 30  # a dense product is faster from these entries a row, and zeros to each
 
 
@@ -22,7 +24,53 @@ def choose_device(device: str | torch.device | None) -> torch.device:
         raise ValueError(f"{device!r} is not a device: try 'cpu' or 'cuda'") from None
     if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
         raise ValueError(f"device {device!r} was asked for, but torch finds no such CUDA device")
+    if chosen.type in ("cpu", "cuda"):  # a trial would take memory on a GPU that may be another's
+        return chosen
+    try:
+        torch.zeros(1, device=chosen).double()
+    except Exception as error:  # each backend has its own
+        lacking = "has no float64, which the analysis needs" if _works(chosen) else "is not at hand"
+        raise ValueError(f"the device {str(chosen)!r} {lacking}: pass device='cpu'") from error
     return chosen
+
+
+def _works(device: torch.device) -> bool:
+    try:
+        return torch.zeros(1, device=device).numel() == 1
+    except Exception:
+        return False
+
+
+def shared_device(device: str | torch.device | None, place: int) -> torch.device:
+    """The device of the process at that `place` among those that see the same GPUs."""
+    chosen = choose_device(device)
+    if chosen.type != "cuda" or chosen.index is not None:
+        return chosen
+    return torch.device("cuda", place % torch.cuda.device_count())
+
+
+def free_memory(device: torch.device) -> int:
+    """The bytes that torch could still take on `device`; the host's, if the device does not say."""
+    backend: Any = getattr(torch, device.type, None)
+    if device.type == "cpu" or not hasattr(backend, "mem_get_info"):
+        return available_memory()
+    cached = backend.memory_reserved(device) - backend.memory_allocated(device)
+    return int(backend.mem_get_info(device)[0] + cached)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether torch or NumPy could not allocate."""
+    plain = isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
+    return plain or isinstance(error, torch.OutOfMemoryError | MemoryError)
+
+
+def product_rounding(device: torch.device) -> float:
+    """The relative error of single-precision products there: about 1e-7, or 3e-4 with TF32."""
+    values = np.random.default_rng(0).standard_normal((2, 64, 64), np.float32)
+    a, b = (to_tensor(own, device) for own in values)
+    convolved = torch.nn.functional.conv2d(b.view(1, 64, 8, 8), a[..., None, None]).view(64, 64)
+    exact = values[0].astype(float) @ values[1]
+    return float(max((to_numpy(own) - exact).std() for own in (a @ b, convolved)) / exact.std())
 
 
 def is_reduced(precision: str) -> bool:

@@ -77,3 +77,14 @@ def plain_ensemble(ds: xr.Dataset) -> xr.Dataset:
     ds = cf.as_dataset(ds, "the ensemble")
     cf.member_dim(ds)
     return cf.dequantified(ds.drop_vars(cf.diagnostic_names(ds)))
+
+
+def without_members(ds: xr.Dataset, static: list[str]) -> xr.Dataset:
+    """`ds` with one copy of each `static` field, which every member must have alike."""
+    member = cf.find_member(ds)
+    for name in (name for name in static if member in ds[name].dims):
+        first = ds[name].isel({member: 0}, drop=True)
+        if not ds[name].variable.broadcast_equals(first.variable):
+            raise ValueError(f"{name!r} differs between the members, but is static to the model")
+        ds = ds.assign({name: first})
+    return ds

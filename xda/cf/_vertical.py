@@ -156,10 +156,9 @@ def _parametric(ds: xr.Dataset, dim: Hashable, terms: dict[str, str]) -> Vertica
     }
 
     def compute(d: xr.Dataset) -> xr.DataArray:
-        given = {
-            k: (d[own] * scales[k]).assign_attrs(standard_name=names.get(k))
-            for k, own in terms.items()
-        }
+        given = dict.fromkeys(("ptop", "eta"), xr.DataArray(0.0))  # CF lets them be left out
+        given |= {k: d[own] * scales[k] for k, own in terms.items()}
+        given = {k: term.assign_attrs(standard_name=names.get(k)) for k, term in given.items()}
         given |= {"p0": xr.DataArray(1e5)} if older and "p0" not in given else {}
         place = TRANSFORM_FROM_STDNAME[name].from_terms(given).decode()
         return -place if kind == "depth" else place

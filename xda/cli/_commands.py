@@ -147,6 +147,14 @@ def demo(args: argparse.Namespace) -> None:
     print("\nWrote posterior.nc and posterior.png")
 
 
+def doctor(args: argparse.Namespace) -> None:
+    """`xda doctor`."""
+    from xda.cli import _doctor
+
+    _doctor.describe()
+    _doctor.examine(args.device)
+
+
 def _table_format(path: str | None) -> str:
     """That of a table which holds no reports."""
     if path is not None and cf.kind_by_suffix(path) not in (None, "text", "Parquet"):

@@ -36,7 +36,7 @@ def parser() -> argparse.ArgumentParser:
     top.epilog = "Exit codes: 0 done, 1 bad input, 2 bad usage, 130 interrupted."
     top.add_argument("--version", action="version", version=f"xda {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for describe in (_fit, _calibrate, _assimilate, _hindcast, _score, _plot, _demo):
+    for describe in (_fit, _calibrate, _assimilate, _hindcast, _score, _plot, _demo, _doctor):
         name = describe.__name__[1:]
         purpose, example = _COMMANDS[name]
         command = commands.add_parser(name, help=purpose, description=purpose)
@@ -50,6 +50,7 @@ def parser() -> argparse.ArgumentParser:
 
 _MODEL = "a file, a bundled name, or MODULE:NAME of a Python object"
 _COMMANDS = {  # each one's purpose, and an example
+    "doctor": ("Show versions and devices, and check a device against the CPU.", "--device cuda"),
     "fit": ("Fit a model to a history.", "era5/*.nc --end 2008 --seed 0 -o model.xda"),
     "calibrate": (
         "Learn each station's operator, bias and error from its past reports.",
@@ -195,6 +196,10 @@ def _demo(add: _Flags) -> None:
     add.one("--seed", "of the truth, the observations and the filter", type=int, default=0)
     add.one("--members", "the ensemble's size", type=int)
     add.one("--steps", "the number of analyses", type=int)
+
+
+def _doctor(add: _Flags) -> None:
+    add.one("--device", "the one to check; default: cuda if there is one")
 
 
 def _running(add: _Flags) -> None:

@@ -9,13 +9,17 @@ import pickle
 import platform
 import queue
 import threading
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
+import torch
 
+from xda.bridge import choose_device, shared_device
 from xda.cycling import Chunk, Cycle, Restart, RunConfig
 from xda.filters import Communicator
+from xda.support import sharing_cores
 
 _SMALL = 1_000_000  # bytes that may travel through the driver
 _TRIM, _MMAP = -1, -3  # mallopt's names for the two thresholds
@@ -25,6 +29,15 @@ class _AbandonedError(Exception):
     """The driver has given up on this step."""
 
 
+@dataclass(frozen=True)
+class Gpus:
+    """Those that a worker may choose from. Workers that say the same share them."""
+
+    host: str
+    visible: str | None
+    count: int
+
+
 class WorkerState:
     """One worker's share of a run: its `Cycle`, and the arrays that it exchanges."""
 
@@ -32,11 +45,20 @@ class WorkerState:
         self.config: RunConfig = pickle.loads(pickled)  # the caller's own, as every task is
         self._thread: threading.Thread | None = None
 
-    def join(self, size: int, rank: int) -> None:
-        """Take a place among the workers."""
+    def gpus(self) -> Gpus:
+        """None count if the run is on another kind of device, and one if it names that."""
+        device = choose_device(self.config.device)
+        count = 0 if device.type != "cuda" else torch.cuda.device_count()
+        count = count if device.index is None else min(count, 1)
+        return Gpus(platform.node(), os.environ.get("CUDA_VISIBLE_DEVICES"), count)
+
+    def join(self, size: int, rank: int, place: int) -> None:
+        """Take a `rank` among the workers, and a `place` among those with the same GPUs."""
         self.abandon()
         comm = Communicator(self.config.members, size, rank, self._exchange)
-        self.cycle = Cycle(self.config, comm)
+        self.cycle = Cycle(
+            replace(self.config, device=shared_device(self.config.device, place)), comm
+        )
         self._parts: list[Chunk] = []
 
     def receive(self, part: Chunk) -> None:
@@ -79,7 +101,11 @@ class WorkerState:
 
     def _advance(self, k: int) -> None:
         try:
-            self._events.put(("done", self.cycle.advance(k)))
+            if self.cycle.device.type == "cuda":  # for a model that asks for plain "cuda"
+                torch.cuda.set_device(self.cycle.device)
+            with sharing_cores():
+                result = self.cycle.advance(k)
+            self._events.put(("done", result))
         except BaseException as error:
             self._events.put(("error", error))
 

@@ -1,6 +1,7 @@
 """The driver's side of a run on a dask cluster."""
 
 import contextlib
+import logging
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,8 +14,10 @@ import numpy as np
 from xda.cluster._worker_state import call_state, end_run, start_run
 from xda.cycling import Chunk, Restart, RunConfig, StepResult, WorkerLostError
 from xda.filters import shares
+from xda.support import XdaWarning, counted, warn
 
-_PATIENCE = 600  # seconds to wait for a first worker, as from a queue of jobs
+_REMINDER = 600  # seconds between messages, while a queue of jobs has given no worker
+_log = logging.getLogger("xda")
 
 
 class Workers:
@@ -42,7 +45,7 @@ class Workers:
             self._workers = sorted(self._started & set(self.client.nthreads()))
             self._wait([self._submit(w, end_run) for w in self._workers])
 
-    def trial_step(self, member: Chunk) -> np.ndarray:
+    def trial_step(self, member: Chunk) -> tuple[np.ndarray, float]:
         """See `Cycle.trial_step`; the model runs where the devices are."""
         self._enlist()
         worker = self._workers[0]
@@ -57,6 +60,10 @@ class Workers:
             for members in self.config.chunks(own):
                 self._wait([self._call(worker, "receive", self._send(read(members), worker))])
         self._wait([self._call(worker, "load", restart) for worker in self._workers])
+
+    def outgrown(self) -> bool:
+        """Whether workers have joined that could take members."""
+        return min(len(self.client.nthreads()), self.config.members) > len(self._workers)
 
     def advance(self, k: int) -> StepResult:
         """Take step k. Small arrays pass through here, and large ones from worker to worker."""
@@ -85,13 +92,27 @@ class Workers:
                 yield members, weighted, weighted if resampled is None else resampled
 
     def _enlist(self) -> None:
-        if not self.client.nthreads():
-            self.client.wait_for_workers(1, timeout=_PATIENCE)
+        while not self.client.nthreads():
+            try:
+                self.client.wait_for_workers(1, timeout=_REMINDER)
+            except TimeoutError:
+                _log.warning("still waiting for the cluster's first worker")
         self._workers = workers = sorted(self.client.nthreads())[: self.config.members]
         new = [worker for worker in workers if worker not in self._started]
         self._wait([self._submit(w, start_run, self._send(self._pickled, w)) for w in new])
         self._started.update(new)
-        self._wait([self._call(w, "join", len(workers), rank) for rank, w in enumerate(workers)])
+        seen = self._wait([self._call(worker, "gpus") for worker in workers])
+        places = [seen[:rank].count(own) for rank, own in enumerate(seen)]
+        if crowded := [
+            own for own, place in zip(seen, places, strict=True) if 0 < own.count <= place
+        ]:
+            warn(
+                f"{seen.count(crowded[0])} workers share {counted(crowded[0].count, 'GPU')} on "
+                f"{crowded[0].host}: start one worker for each GPU",
+                XdaWarning,
+            )
+        each = enumerate(zip(workers, places, strict=True))
+        self._wait([self._call(w, "join", len(workers), rank, place) for rank, (w, place) in each])
 
     def _send(self, data: Any, worker: str) -> Any:
         try:

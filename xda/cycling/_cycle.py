@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xda.bridge import choose_device, to_numpy, to_tensor
+from xda.bridge import choose_device, product_rounding, to_numpy, to_tensor
 from xda.cycling._config import Chunk, Restart, RunConfig, StepResult
 from xda.diffusion import Noise
 from xda.filters import (
@@ -41,6 +41,7 @@ class Cycle:
         if config.model is not None:
             given = config.batch, config.labels, config.forcings
             dynamics = Dynamics(config.model, layout, device, *given)
+            dynamics.check_memory(config.method is not None and config.method._differentiates)
         self.workspace = Workspace(layout, device, dynamics, config.bounds, config.categories)
         purpose = "assimilate" if config.method else "forecast"
         self.noise = Noise.seeded(config.seed, purpose, config.members, device).take(comm.local)
@@ -56,6 +57,10 @@ class Cycle:
         self.particles = Particles(history, on_device, hidden)
         if self.screening is not None and restart.consecutive_rejections is not None:
             self.screening.background_check.resume(restart.consecutive_rejections)
+
+    def outgrown(self) -> bool:
+        """One process stays one."""
+        return False
 
     @torch.no_grad()
     def advance(self, k: int) -> StepResult:
@@ -134,9 +139,10 @@ class Cycle:
         return ((members, *self.chunk(members)) for members in self.config.chunks(self.comm.local))
 
     @torch.no_grad()
-    def trial_step(self, member: Chunk) -> np.ndarray:
-        """One member's next state under fixed noise, by which a store knows its model.
+    def trial_step(self, member: Chunk) -> tuple[np.ndarray, float]:
+        """One member's next state under fixed noise, and the rounding of the products in it.
 
+        By these a store knows its model.
         A model with hidden state takes a second step, so that this has an effect.
         """
         dynamics, (history, hidden) = self.workspace.dynamics, self._on_device(member)
@@ -147,7 +153,7 @@ class Cycle:
         if hidden:
             history = torch.cat([history, x[:, None]], 1)
             x = dynamics.step(history, Context(time, noise.at("again"), hidden))[0]
-        return to_numpy(x)
+        return to_numpy(x), max(product_rounding(self.device), dynamics.model._rounding)
 
     def _on_device(self, chunk: Chunk) -> tuple[Tensor, dict[str, Tensor]]:
         hidden = {name: to_tensor(value, self.device) for name, value in chunk.hidden.items()}

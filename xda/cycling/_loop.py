@@ -31,7 +31,10 @@ class Executor(Protocol):
 
     def chunks(self) -> Iterator[tuple[slice, Chunk, Chunk]]: ...
 
-    def trial_step(self, member: Chunk) -> np.ndarray: ...
+    def trial_step(self, member: Chunk) -> tuple[np.ndarray, float]: ...
+
+    def outgrown(self) -> bool:
+        """Whether a new `load` would spread the members over more processes."""
 
 
 class Output(Protocol):
@@ -65,7 +68,7 @@ def run_cycles(
                 if config.model is None or not k:
                     restart = replace(output.restart, log_weights=None)
                     executor.load(partial(initial, step=k), restart)
-                elif not loaded:
+                elif not loaded or executor.outgrown():
                     executor.load(output.read, output.restart)
                 result = executor.advance(k)
                 # A state is final `lag` steps later, or at the run's end.

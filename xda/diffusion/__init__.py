@@ -1,7 +1,8 @@
 """Internal: samplers, guidance, solvers and networks. Nothing here imports xarray."""
 
 from xda.diffusion._batched import batches, dot, evenly, ratio
-from xda.diffusion._covariance import Covariance, fit_covariance
+from xda.diffusion._covariance import Covariance, LayeredCovariance, new_covariance
+from xda.diffusion._covariance_fit import fit_covariance
 from xda.diffusion._guidance import DPS, MMPS, CovarianceGuidance, Solve
 from xda.diffusion._measurement import (
     DENSE_LIMIT,

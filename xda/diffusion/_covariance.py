@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
@@ -10,10 +11,7 @@ from torch import Tensor, nn
 from xda.diffusion._tables import LEVELS, VALUES, hats, look_up
 
 Spectrum = Callable[[Tensor], Tensor]
-_FOLDS = 4  # of the cross-validation, each of which costs a decomposition
-_SPAN_VALUES = 20_000_000  # in the Gram matrices of a span: 320 MB
 _PRIOR_DIRECTIONS = 30  # errors that a share of the table weighs as much as its level's mean
-_SMALL_SPAN = 0.25  # of the directions and of the samples; a larger one may be chance
 
 
 def posterior_variance(sigma: float | Tensor) -> Spectrum:
@@ -49,6 +47,10 @@ class Covariance(nn.Module):
         self.register_buffer("floor", torch.ones(count, 1, 1, device="cpu"))
         self.register_buffer("shares", None)
 
+    def settings(self) -> dict[str, Any]:
+        """What `new_covariance` needs besides the shape."""
+        return {"axes": self.axes, "rank": self.rank}
+
     def times(self, v: Tensor, f: Spectrum) -> Tensor:
         """f(Q) v. `f` maps eigenvalues (wave, 1, mode), and may broadcast members in the middle."""
         if not self.axes and not self.rank:
@@ -72,7 +74,7 @@ class Covariance(nn.Module):
         if shares is None or math.isinf(sigma):
             return gaussian
         level = shares.new_full((1,), sigma)
-        return lambda value: gaussian(value) * look_up(shares, level, value)[0].exp()
+        return lru_cache(2)(lambda v: gaussian(v) * look_up(shares, level, v)[0].exp())
 
     def measure(self, errors: Iterable[Tensor], valid: float = 1.0) -> None:
         """Fit `shares`, as logarithms, to a denoiser's errors at each of the tables' levels.
@@ -131,9 +133,9 @@ class Covariance(nn.Module):
         """Q v, which for eigenvalues of 0 and 1 is a projection."""
         return self.times(v, lambda value: value)
 
-    @property
+    @cached_property
     def largest(self) -> float:
-        """The largest eigenvalue."""
+        """The largest eigenvalue, once it is fitted."""
         return float(torch.cat([self.values, self.floor], -1).max())
 
     def blocks(self, v: Tensor) -> Tensor:
@@ -152,70 +154,36 @@ class Covariance(nn.Module):
         return torch.fft.irfftn(v, self.lengths, self.axes, norm="ortho")
 
 
-def fit_covariance(
-    samples: Tensor, periodic: Sequence[int], numbers: int, masked: int = 0
-) -> Covariance:
-    """Fit Q to zero-mean samples (sample, *shape), keeping about `numbers` numbers.
+class LayeredCovariance(Covariance):
+    """One of full rank, for states of many channels, such as the levels of an atmosphere.
 
-    The periodic axes are taken as stationary if held-out samples are likelier that way, and none of
-    the values are `masked`: those are zero in every sample.
+    At each wavenumber, the channels share the modes `rows` across the other axes, such as latitude.
+    Each of those has its own modes across the channels, so deep and shallow errors may differ in
+    their horizontal scale.
     """
-    choices = {() if masked else tuple(periodic), ()}
-    options = [_fit(samples, axes, numbers, masked) for axes in choices]
-    return min(options, key=lambda q: float(q.average(torch.log)))
+
+    rows: Tensor
+
+    def __init__(self, shape: Sequence[int], axes: Sequence[int]) -> None:
+        super().__init__(shape, axes)
+        count, channels = math.prod(self.waves), self.shape[0]
+        self.rank, rows = self.block, self.block // channels
+        self.basis = torch.zeros(count, rows, channels, channels, 2, device="cpu")
+        self.values = torch.ones(count, 1, self.block, device="cpu")
+        self.register_buffer("rows", torch.zeros(count, rows, rows, 2, device="cpu"))
+
+    def settings(self) -> dict[str, Any]:
+        return {"axes": self.axes, "rank": None}
+
+    def times(self, v: Tensor, f: Spectrum) -> Tensor:
+        blocks = self.blocks(v).unflatten(2, (self.shape[0], -1))  # (wave, member, channel, row)
+        rows, basis = (torch.view_as_complex(a).to(blocks.dtype) for a in (self.rows, self.basis))
+        modes = (rows.mH @ blocks.flatten(1, 2).mT).unflatten(2, blocks.shape[1:3])
+        factors = f(self.values.to(v.dtype)).unflatten(2, basis.shape[1:3]).transpose(1, 2)
+        modes = ((modes.conj() @ basis).conj() * factors) @ basis.mT
+        return self._fields((modes.flatten(2).mT @ rows.mT).view(len(blocks), len(v), -1))
 
 
-def fit_span(samples: Tensor, axes: Sequence[int]) -> Covariance | None:
-    """The projection on the subspace that samples (sample, *shape) lie in, if it is a small one.
-
-    It is found for each wavenumber along the periodic `axes`. A spectral model's output has one.
-    """
-    empty = Covariance(samples.shape[1:], axes)
-    if not axes or empty.block * empty.size > _SPAN_VALUES:
-        return None
-    blocks = empty.blocks(samples.double())
-    power, directions = torch.linalg.eigh(blocks.mT @ blocks.conj())
-    used = power > 1e-9 * power.max()
-    rank = int(used.sum(1).max())
-    if not 0 < rank < _SMALL_SPAN * len(samples) or used.double().mean() > _SMALL_SPAN:
-        return None
-    span = Covariance(empty.shape, axes, rank).to(samples.device)
-    span.basis.copy_(torch.view_as_real((directions * used[:, None])[..., -rank:]))
-    span.values.copy_(used[:, None, -rank:])
-    span.floor.zero_()
-    return span
-
-
-def _fit(samples: Tensor, axes: tuple[int, ...], numbers: int, masked: int) -> Covariance:
-    """Eigenvalues are cross-validated, since a sample's own overstate the leading directions."""
-    shape, count = samples.shape[1:], len(samples)
-    empty = Covariance(shape, axes)
-    rank = min(empty.block - masked - 1, count // 2, max(numbers // math.prod(shape), 4))
-    blocks = empty.blocks(samples)
-    values = blocks.real.new_zeros(len(blocks), 1, rank)
-    if rank:
-        for fold in torch.arange(count, device=samples.device).tensor_split(_FOLDS):
-            rest = torch.cat([blocks[:, : fold[0]], blocks[:, fold[-1] + 1 :]], 1)
-            held_out = blocks[:, fold] @ leading_directions(rest, rank).conj()
-            values += held_out.abs().square().sum(1, keepdim=True) / count
-    total = blocks.abs().square().sum(-1, keepdim=True).mean(1, keepdim=True)
-    least = 1e-6 * float(total.mean()) / empty.block + 1e-12
-    floor = (total - values.sum(-1, keepdim=True)) / (empty.block - masked - rank)
-
-    fitted = Covariance(shape, axes, rank).to(samples.device)
-    fitted.values.copy_(values.clamp(min=least))
-    fitted.floor.copy_(floor.clamp(min=least))
-    if rank:
-        basis = leading_directions(blocks, rank).resolve_conj()
-        fitted.basis.copy_(torch.view_as_real(basis) if axes else basis)
-    return fitted
-
-
-def leading_directions(rows: Tensor, rank: int) -> Tensor:
-    """Orthonormal leading eigenvectors (..., size, rank) of Σ row rowᴴ, by the smaller Gram."""
-    wide = torch.complex128 if rows.is_complex() else torch.float64
-    if rows.shape[-1] <= rows.shape[-2]:
-        vectors = torch.linalg.eigh((rows.mT @ rows.conj()).to(wide))[1]
-        return vectors.flip(-1)[..., :rank].to(rows.dtype)
-    mixes = torch.linalg.eigh((rows.conj() @ rows.mT).to(wide))[1].flip(-1)[..., :rank]
-    return torch.linalg.qr(rows.mT @ mixes.to(rows.dtype))[0]
+def new_covariance(shape: Sequence[int], axes: Sequence[int], rank: int | None) -> Covariance:
+    """An unfitted one; without a `rank`, it is layered."""
+    return LayeredCovariance(shape, axes) if rank is None else Covariance(shape, axes, rank)

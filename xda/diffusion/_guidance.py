@@ -171,15 +171,21 @@ def _mend_curvature(
     lengths = norm(directions.double())
     unit = ratio(directions.double(), lengths).nan_to_num()
     moved = ratio(torch.stack(images, 1).double(), lengths).nan_to_num()
-    sizes, mixes = torch.linalg.eigh(unit @ unit.mT)
+    sizes, mixes = _eigh(unit @ unit.mT)
     mixes = mixes * torch.where(sizes > 1e-8, sizes.rsqrt(), 0)[:, None]  # to an orthonormal basis
     projected = mixes.mT @ (unit @ moved.mT) @ mixes
-    values, vectors = torch.linalg.eigh((projected + projected.mT) / 2)
+    values, vectors = _eigh((projected + projected.mT) / 2)
     broken = values[:, :1] < _NEGATIVE
-    if not broken.any():
+    if r.device.type == "cpu" and not broken.any():  # to ask a GPU would cost more than it saves
         return w, shares
     modes, values = mixes @ vectors, values[..., None]
     amounts = modes.mT @ (unit @ r.double()[..., None]) / (1 + values.abs())
     mended = (modes @ amounts * unit).sum(1).to(w.dtype)
     flipped = ratio(modes @ (amounts * values.sign()), lengths)[..., 0].to(w.dtype)
     return torch.where(broken, mended, w), torch.where(broken, flipped, shares)
+
+
+def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0], torch.ones_like(matrix)
+    return torch.linalg.eigh(matrix)  # type: ignore[no-any-return]

@@ -1,5 +1,6 @@
 """Observations as guidance sees them: divided by their errors, and as functions of z."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -22,7 +23,7 @@ _SINGLE_NORM = 3e4  # of S, up to which float32's rounding stays below 1% of the
 class SharedFactors:
     """Factorisations of the innovations' covariance S, which hold for as long as H and R do."""
 
-    cholesky: dict[float, Tensor] = field(default_factory=dict)  # by noise level
+    cholesky: dict[float, tuple[Tensor, bool]] = field(default_factory=dict)  # by noise level
     inverse_root: Tensor | None = None  # without noise
 
 
@@ -47,33 +48,35 @@ class Innovations:
     """S = I + H C Hᵀ: the residual's covariance, where C is what σ leaves of the fitted Q."""
 
     def __init__(self, obs: Linearised, covariance: Covariance, sigma: float) -> None:
-        self.obs, self.covariance, self.sigma = obs, covariance, sigma
+        self.obs, self.covariance, self._left = obs, covariance, covariance.left(sigma)
         self.count = obs.residual.shape[1]
         self.factor: Tensor | None = None
+        self._precise = False
         if obs.factors is not None and self.count <= DENSE_LIMIT:
             if sigma not in obs.factors.cholesky:
-                obs.factors.cholesky[sigma] = self._shared_factor()
-            self.factor = obs.factors.cholesky[sigma]
+                obs.factors.cholesky[sigma] = _cholesky(self._shared_matrix())
+            self.factor, self._precise = obs.factors.cholesky[sigma]
         elif self.count <= _SMALL:
-            self.factor = self._member_factors()
+            self.factor, self._precise = _cholesky(self._member_matrices())
 
     def gain(self, w: Tensor) -> Tensor:
         """C Hᵀ w."""
-        return self.covariance.times(self.obs.adjoint(w), self.covariance.left(self.sigma))
+        return self.covariance.times(self.obs.adjoint(w), self._left)
 
     def solve(self, r: Tensor) -> Tensor:
         """S⁻¹ r."""
         if self.factor is None:
             tolerance = _TOLERANCE * norm(r).clamp(max=10)
             return cg(self._product, r, 1000, tolerance, identity)[0]
-        if self.factor.ndim == 2:
-            return torch.cholesky_solve(r.double().T, self.factor).T.to(r.dtype)
-        return torch.cholesky_solve(r.double()[..., None], self.factor)[..., 0].to(r.dtype)
+        # cholesky_solve would make the host wait for a GPU.
+        columns = r.double().T if self.factor.ndim == 2 else r.double()[..., None]
+        columns = torch.linalg.solve_triangular(self.factor, columns, upper=False)
+        columns = torch.linalg.solve_triangular(self.factor.mT, columns, upper=True)
+        return columns.mT.reshape(r.shape).to(r.dtype)
 
     def correction(self, r: Tensor) -> Tensor:
         """C Hᵀ S⁻¹ r; in double precision if precise observations could cancel one another."""
-        precise = self.factor is not None and float(self.factor.max()) > _PRECISE
-        return self.gain(self.solve(r.double() if precise else r)).to(r.dtype)
+        return self.gain(self.solve(r.double() if self._precise else r)).to(r.dtype)
 
     def log_density(self) -> Tensor:
         """log N(r | 0, S) of each member, up to a constant.
@@ -89,7 +92,7 @@ class Innovations:
     def _product(self, w: Tensor) -> Tensor:
         return w + self.obs.forward(self.gain(w))
 
-    def _shared_factor(self) -> Tensor:
+    def _shared_matrix(self) -> Tensor:
         rows, device = max(_CHUNK // self.covariance.size, 1), self.obs.residual.device
         for dtype in (self.obs.residual.dtype, torch.float64):
             units = torch.eye(self.count, dtype=dtype, device=device)
@@ -97,20 +100,21 @@ class Innovations:
             # Single precision will do if its rounding is small beside the I in S.
             if dtype == torch.float64 or float(matrix.abs().sum(1).max()) < _SINGLE_NORM:
                 break
-        return _cholesky(matrix.double())
+        return matrix.double()
 
-    def _member_factors(self) -> Tensor:
+    def _member_matrices(self) -> Tensor:
         r = self.obs.residual
         units = torch.eye(self.count, dtype=r.dtype, device=r.device)
-        return _cholesky(torch.stack([self._product(u.expand_as(r)) for u in units], 1).double())
+        return torch.stack([self._product(u.expand_as(r)) for u in units], 1).double()
 
 
-def _cholesky(matrix: Tensor) -> Tensor:
-    """The factor of a matrix that is at least I, but for rounding."""
+def _cholesky(matrix: Tensor) -> tuple[Tensor, bool]:
+    """The factor of a matrix that is at least I but for rounding, and whether it needs doubles."""
     matrix = (matrix + matrix.mT).nan_to_num() / 2
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    if not failed.any():
-        return factor
+    largest = float(torch.where(failed.any(), torch.inf, factor.max()))
+    if largest < math.inf:
+        return factor, largest > _PRECISE
     values, vectors = torch.linalg.eigh(matrix)
     least = (1e-13 * values[..., -1:]).clamp(min=1)
-    return torch.linalg.cholesky(vectors * values.maximum(least)[..., None, :] @ vectors.mT)
+    return torch.linalg.cholesky(vectors * values.maximum(least)[..., None, :] @ vectors.mT), True

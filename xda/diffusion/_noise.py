@@ -3,17 +3,20 @@
 import hashlib
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache, reduce
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg import hadamard
 from torch import Tensor
 
 from xda import cf
 from xda.support import choose_seed
 
 _BLOCK = 8192  # small members share a generator, about this many values to each
+_CPU = torch.device("cpu")
 _GROUP = 8  # members whose balanced draws sum to zero; usual ensemble sizes are multiples of it
 
 
@@ -21,8 +24,9 @@ _GROUP = 8  # members whose balanced draws sum to zero; usual ensemble sizes are
 class Noise:
     """A named stream of random numbers for some members of the ensemble.
 
-    A draw depends on the run's seed, the step, the stream's name and the member, and on nothing
-    else. The same call gives the same numbers again, so name each use with `at`.
+    A draw depends on the run's seed, the step, the stream's name, the member and the kind of
+    device, and on nothing else. The same call gives the same numbers again, so name each use with
+    `at`.
 
     In a `balanced` stream the draws of each eight members sum to zero. Each is still standard
     normal, but together they add no sampling error to the ensemble's mean.
@@ -51,34 +55,82 @@ class Noise:
 
     def generator(self, part: str | int = "all") -> np.random.Generator:
         """A generator for one part of the stream; by default, for the ensemble as a whole."""
-        digest = hashlib.blake2b(f"{self.key}#{part}".encode(), digest_size=16).digest()
-        return np.random.Generator(np.random.SFC64(int.from_bytes(digest)))
+        return np.random.Generator(np.random.SFC64(self._seed(part)))
 
     def array(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Standard normal float32 values of shape (member, *shape)."""
-        size = math.prod(shape)
-        if self.balanced:
-            groups, where = np.unique(self.members // _GROUP, return_inverse=True)
-            whole = (groups[:, None] * _GROUP + np.arange(_GROUP)).ravel()
-            draws = Noise(self.key, whole, self.device).array(shape).reshape(-1, _GROUP, *shape)
-            draws -= draws.mean(1, keepdims=True)
-            draws *= math.sqrt(_GROUP / (_GROUP - 1))
-            return draws[where, self.members % _GROUP]
-        per_block = max(_BLOCK // max(size, 1), 1)
-        blocks, rows = np.divmod(self.members, per_block)
-        out = np.empty((len(rows), size), np.float32)
-        starts = [0, *(np.flatnonzero(np.diff(blocks)) + 1), len(rows)]
-        for start, stop in pairwise(starts):
-            own = rows[start:stop]
-            generator = self.generator(int(blocks[start]))
-            out[start:stop] = generator.standard_normal((own.max() + 1, size), np.float32)[own]
-        return out.reshape(len(rows), *shape)
+        """Standard normal float32 values of shape (member, *shape), drawn on the CPU."""
+        return replace(self, device=_CPU)._draw(shape).numpy()
 
     def like(self, x: Tensor) -> Tensor:
-        """Standard normal values with the shape and dtype of `x`, a tensor (member, ...)."""
+        """Standard normal values with the shape and dtype of `x`, a tensor (member, ...).
+
+        They are drawn on the run's device, and each kind of device draws other numbers.
+        """
         if len(x) != len(self.members):
             raise ValueError(f"noise is drawn for {len(self.members)} members, which come first")
-        return torch.from_numpy(self.array(tuple(x.shape[1:]))).to(self.device, x.dtype)
+        return self._draw(tuple(x.shape[1:])).to(x.dtype)
+
+    def _seed(self, part: str | int) -> int:
+        digest = hashlib.blake2b(f"{self.key}#{part}".encode(), digest_size=16).digest()
+        return int.from_bytes(digest)
+
+    def _draw(self, shape: tuple[int, ...]) -> Tensor:
+        size = math.prod(shape)
+        if self._as_stored and self.device.type != "cpu":
+            return replace(self, device=_CPU)._draw(shape).to(self.device)
+        if not self.balanced:
+            per_block = max(_BLOCK // max(size, 1), 1)
+            parts = [self._block(k, rows, per_block, size) for k, rows in self._runs(per_block)]
+        elif size < _BLOCK:
+            per_block = max(_BLOCK // max(size, 1) // _GROUP, 1) * _GROUP
+            parts = [self._centred(k, rows, per_block, size) for k, rows in self._runs(per_block)]
+        else:
+            parts = [self._turned(k, rows, size) for k, rows in self._runs(_GROUP)]
+        return (parts[0] if len(parts) == 1 else torch.cat(parts)).reshape(-1, *shape)
+
+    def _runs(self, length: int) -> list[tuple[int, slice]]:
+        """The members, as consecutive rows of blocks of that `length`."""
+        blocks, rows = np.divmod(self.members, length)
+        ends = np.flatnonzero((rows[1:] == 0) | (self.members[1:] != self.members[:-1] + 1)) + 1
+        return [
+            (int(blocks[start]), slice(int(rows[start]), int(rows[stop - 1]) + 1))
+            for start, stop in pairwise([0, *ends, len(rows)])
+        ]
+
+    def _block(self, k: int, rows: slice, length: int, size: int) -> Tensor:
+        """Some rows of block k. NumPy's first values do not depend on how many follow them."""
+        if self.device.type == "cpu":
+            values = self.generator(k).standard_normal((rows.stop, size), np.float32)
+            return torch.from_numpy(values[rows])
+        generator = torch.Generator(self.device).manual_seed(self._seed(k) % 2**63)
+        options: Any = {"generator": generator, "device": self.device, "dtype": torch.float32}
+        return torch.randn((length, size), **options)[rows]
+
+    def _centred(self, k: int, rows: slice, length: int, size: int) -> Tensor:
+        whole = slice(-(-rows.stop // _GROUP) * _GROUP)
+        draws = self._block(k, whole, length, size).unflatten(0, (-1, _GROUP))
+        draws = (draws - draws.mean(1, keepdim=True)) * math.sqrt(_GROUP / (_GROUP - 1))
+        return draws.flatten(0, 1)[rows]
+
+    def _turned(self, k: int, rows: slice, size: int) -> Tensor:
+        """Large members share one draw, which each turns in its own way."""
+        draw = self._block(k, slice(1), 1, -(-size // 8) * 8).view(8, -1)
+        turns = _turns(self.device)[rows]
+        return (turns.flatten(0, 1) @ draw).view(len(turns), -1)[:, :size]
+
+
+@cache
+def _turns(device: torch.device) -> Tensor:
+    """Eight orthogonal matrices (8, 8) that sum to zero, with Qᵢ Qⱼᵀ + Qⱼ Qᵢᵀ = −2/7 I.
+
+    They mix the octonions' seven imaginary units. So any one weighted sum of the values varies over
+    the members just as if eight independent draws had been centred.
+    """
+    parts = {"1": np.eye(2), "x": np.eye(2)[::-1], "z": np.diag([1, -1]), "e": [[0, 1], [-1, 0]]}
+    names = ("e1x", "e1z", "1xe", "1ze", "xe1", "ze1", "eee")
+    units = [reduce(np.kron, (parts[letter] for letter in name)) for name in names]
+    turns = np.tensordot(hadamard(_GROUP)[:, 1:], units, 1) / math.sqrt(_GROUP - 1)
+    return torch.from_numpy(turns).float().to(device)
 
 
 class SphericalNoise:
@@ -97,7 +149,7 @@ class SphericalNoise:
     def draw(self, noise: Noise, like: Tensor) -> Tensor:
         """One field for each member and channel."""
         shape = (like.shape[1], self.degrees, self.degrees, 2)
-        draws = torch.from_numpy(noise.array(shape)).to(self.table.device)
+        draws = noise._draw(shape).to(self.table.device)
         draws[:, :, 1:] *= 0.5**0.5  # the real transform counts these orders twice
         return self._synthesise(draws).to(like.dtype)
 

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,11 @@ from xda import cf
 from xda.driver._run import forecast
 from xda.files import Paths, opened, write_result
 from xda.models import Forcings, Model, as_forcings, choose_model
+from xda.store import Place, place_of
 from xda.support import choose_seed, progress_bar, whole
 
 _LEAD = "lead_time"
+_STARTS = ".starts"  # the ending of the folder in which each forecast waits
 
 
 def hindcast(
@@ -56,25 +57,24 @@ def hindcast(
     if forcings is not None:
         forcings = as_forcings(opened(forcings))
         _check_forcings(forcings, ds, model, starts, steps)
-    folder = None if store is None else _folder(Path(store).expanduser())
+    place = None if store is None else _claim(place_of(store))
     options = {"bounds": bounds, "forcings": forcings, "device": device, "client": client}
     options |= {"steps": steps, "batch_size": batch_size, "progress": False}
-    seed, runs = seed if folder else choose_seed(seed), []
+    seed, runs = seed if place else choose_seed(seed), []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for time, start in progress_bar(progress, "hindcast", len(starts), 0, iterable=starts):
             name = "".join(c if c.isalnum() else "-" for c in str(time))
-            part = folder and folder / f"{name}{Path(str(store)).suffix}"
+            part = place and place.beside(f"{_STARTS}/{name}{place.path.suffix}")
             runs.append(forecast(start, model, seed=seed, store=part, **options))
             seed = int(runs[0].attrs["xda_seed"])
     for warning in {str(own.message): own for own in caught}.values():
         warnings.warn(warning.message, stacklevel=2)
     cube = _cube(runs, times, model._time_step)
-    if store is not None:
-        write_result(cube.drop_encoding(), store)
-        cube = cf.open_dataset(Path(store).expanduser()).assign_coords(
-            {_LEAD: cube[_LEAD].variable}
-        )
+    if place is not None:
+        write_result(cube.drop_encoding(), place.path)
+        place.keep(path for path in [place.path, *place.path.rglob("*")] if path.is_file())
+        cube = cf.open_dataset(place.path).assign_coords({_LEAD: cube[_LEAD].variable})
     return cf.laid_out_like(cube, given)
 
 
@@ -106,14 +106,15 @@ def _check_forcings(
     forcings.check(np.unique(np.concatenate(needed)), model._masked)
 
 
-def _folder(store: Path) -> Path:
+def _claim(place: Place) -> Place:
+    store = place.path
     if store.suffix not in (".zarr", ".nc"):
         raise ValueError(f"a store's name must end in .zarr or .nc, unlike {store.name!r}")
-    folder = store.with_name(f"{store.name}.starts")
-    if store.exists() and not folder.exists():
-        raise FileExistsError(f"{store} exists, and no hindcast is under way in it: choose another")
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder
+    if place.holds(store) and not place.holds(store.with_name(store.name + _STARTS)):
+        raise FileExistsError(
+            f"{place.address} exists, and no hindcast is under way in it: choose another"
+        )
+    return place
 
 
 def _cube(runs: list[xr.Dataset], starts: np.ndarray, step: cf.TimeStep) -> xr.Dataset:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xda import cf
-from xda.bridge import LabelledEnsemble, Layout, model_places, plain_ensemble
+from xda.bridge import LabelledEnsemble, Layout, model_places, plain_ensemble, without_members
 from xda.cycling import Chunk
 from xda.driver._restart import RestartCoordinates
 from xda.files import opened
@@ -138,14 +138,14 @@ def _with_time(ds: xr.Dataset, model: Model) -> xr.Dataset:
 def _keep_model_variables(ds: xr.Dataset, model: Model) -> xr.Dataset:
     """`ds` without the variables and levels that `model` does not predict."""
     ds = model.complete(ds)
-    state, member = Layout.of(ds, what="the ensemble"), cf.member_dim(ds)
+    state = Layout.of(ds, what="the ensemble")
     own = model.adapt(ds)._layout
     model_places(state, own)  # names whatever is missing
     wanted = {str(cf.match_variable(name, ds.data_vars)): name for name in own.names}
     spare = [name for name in state.names if name not in wanted]
     surface = ["z"] if "geopotential" in wanted else []  # ERA5's name for the orography too
     fixed = [name for name in spare if cf.match_variable(name, own.static) or name in surface]
-    ds = ds.assign({name: ds[name].isel({member: 0}, drop=True) for name in fixed})
+    ds = without_members(ds, fixed)
     lost = [repr(name) for name in spare if name not in fixed]
     ds = ds.drop_vars(set(spare) - set(fixed))
     for name in set(wanted) & set(state.names):

@@ -24,7 +24,7 @@ from xda.matching import ObsTable, check_assimilable, check_usable, observations
 from xda.models import Model, choose_model
 from xda.observations import QualityControl
 from xda.store import Store
-from xda.support import choose_seed, listing, whole
+from xda.support import choose_seed, listing, sharing_cores, whole
 
 
 def assimilate(
@@ -66,8 +66,8 @@ def assimilate(
         until: the time to cycle to, in place of the last observation's.
         seed: draws are keyed by seed, time and member. The result records the seed.
         device: by default CUDA if there is one.
-        store: a path ending in .zarr or .nc. Each step goes there, and the result is lazy. The same
-            call resumes an interrupted run, or extends a finished one to later observations.
+        store: a path or a URL that ends in .zarr or .nc. Each step goes there, and the result is
+            lazy. The same call resumes an interrupted run, or extends it to later observations.
         client: a `dask.distributed` client, over whose workers the members are spread.
         batch_size: members that go through the model at once; by default what fits in memory.
         progress: show a progress bar on a terminal or in a notebook.
@@ -169,6 +169,7 @@ def _execute(
     """Take `steps` steps, and label the result."""
     check_memory(config, steps, kept=options.store is None, local=options.client is None)
     with ExitStack() as stack:
+        stack.enter_context(sharing_cores())
         store = None if options.store is None else stack.enter_context(Store(options.store))
         # A store that is longer than this call stays so, and lends its seed to a call without one.
         done = len(store.entries) if store else 0

@@ -1,11 +1,9 @@
 """The times of a run's steps, and the refusal of runs that cannot finish."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from xda import cf
 from xda.bridge import LabelledEnsemble
@@ -13,7 +11,7 @@ from xda.cycling import RunConfig
 from xda.matching import ObsTable
 from xda.models import Model, StepTime
 from xda.observations import Fate
-from xda.support import ObservationWarning, listing, warn
+from xda.support import ObservationWarning, available_memory, listing, warn
 
 _UNDER_HALF = 0.499  # of a step: a report halfway to the next one does not add it
 _ROUNDING = 1e-4  # of a step, by which a time in single precision may fall short of it
@@ -99,16 +97,6 @@ def check_matched(table: ObsTable, steps: list[StepTime], model: Model | None, u
     if until is None:
         raise ValueError(f"{message}. {advice}")
     warn(f"{message}, so this run is a forecast", ObservationWarning)
-
-
-def available_memory() -> int:
-    """Free memory in bytes, within the container's limit if there is one."""
-    free = int(psutil.virtual_memory().available)
-    try:
-        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):
-        return free
-    return min(free, limit - psutil.Process().memory_info().rss)
 
 
 def check_memory(config: RunConfig, steps: int, *, kept: bool, local: bool) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from xda import cf
-from xda.bridge import Layout, to_tensor, within_bounds
+from xda.bridge import Layout, to_numpy, to_tensor, within_bounds
 from xda.diffusion import Noise, SharedFactors
 from xda.filters._communicator import Communicator
 from xda.filters.kalman._localisation import Localisation
@@ -193,10 +193,9 @@ class Step:
 
     def _donors(self, x: Tensor, valid: Tensor) -> Tensor | None:
         """None if every member is finite; else each member's own index, or a sound member's."""
-        finite = x.sum(1).isfinite()
-        if not finite.all():  # perhaps only because of the mask
-            finite = (x.isfinite() | ~valid).all(1)
-        sound = self.comm.gather(finite).cpu().numpy()
+        sound = to_numpy(self.comm.gather(x.sum(1).isfinite()))
+        if not sound.all():  # perhaps only because of the mask
+            sound = to_numpy(self.comm.gather((x.isfinite() | ~valid).all(1)))
         if sound.all():
             return None
         if not sound.any():
@@ -234,6 +233,11 @@ class Filter:
             if value is not None or getattr(type(self), name, None) is not None
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+    @property
+    def _differentiates(self) -> bool:
+        """Whether it takes backward passes through the model."""
+        return False
 
     def check(self, model: Model | None, members: int) -> None:
         """Raise, before any work, if this filter cannot run `model` with that many members."""

@@ -176,6 +176,6 @@ def _names(rows: pd.DataFrame, fate: Fate) -> str:
     if fate == Fate.NOT_IN_STATE or not labels:
         return listing(rows["variable"].unique())
     if "station" in rows and rows["station"].notna().all():
-        return "stations " + listing(rows["station"].unique())
+        return "stations " + listing(rows["station"].drop_duplicates().convert_dtypes())
     sites = rows[labels].drop_duplicates().head(5).to_dict("records")
     return "; ".join(", ".join(f"{k} {v}" for k, v in site.items()) for site in sites)

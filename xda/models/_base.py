@@ -84,6 +84,8 @@ class Model:
     _curvature = 0.0  # of its path within a step: see `screening.ModelNoise`
     _masked = False  # whether the model knows nothing of the cells that its template masks
     _cost = 8.0  # working memory of a step, in states for each member
+    _memory_advice = ""  # sentences on how this model can take less
+    _rounding = 0.0  # of its products, where it asks for fewer bits than the device has
     _climate_spread = np.zeros(())  # a standard deviation, which broadcasts against a state
     _climate_range: tuple[Tensor, Tensor] | None = (
         None  # the centre and half-width of plausible states
@@ -145,6 +147,14 @@ class Model:
         if self.sampler is None:
             return type(self).step(self, past, context)
         return self.transition(past, context)._centre
+
+    def _bytes_needed(self, guided: bool) -> float:
+        """The least working memory of one member's step, as far as that is known."""
+        return 0.0
+
+    def _digest(self) -> str | None:
+        """A checksum of its weights, if they are all that there is to the model."""
+        return None
 
     def _forced(self, given: xr.Dataset) -> Self:
         """This model, or a copy that takes some of the `given` variables as its forcings."""

@@ -1,21 +1,26 @@
 """A model at work on one ensemble: in the ensemble's layout, on one device, in batches."""
 
+import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor
 
-from xda.bridge import Layout, Translation, model_places, to_tensor
+from xda.bridge import Layout, Translation, free_memory, is_out_of_memory, model_places, to_tensor
 from xda.diffusion import Transition
 from xda.models._base import Context, Model, StepTime
 from xda.models._forcings import Forcings
 from xda.support import EnsembleWarning, listing, warn
 
-_BATCH_BYTES = 1_000_000_000  # working memory of one batch, which any laptop has
+_SHARE = 0.5  # of the free memory, that a batch may take
+_CPU_BYTES = 1_000_000_000  # at most, as a larger batch makes a CPU no faster
+_log = logging.getLogger("xda")
+Result = TypeVar("Result")
 
 Hidden = dict[str, Tensor]
 # Hidden state of this name is a flag, which resampling raises in all but one copy of a member.
@@ -42,7 +47,8 @@ class Dynamics:
         if unknown.any() and model._masked:
             name = model._layout.name_at(int(unknown.argmax()))
             raise ValueError(f"{name!r} has values in {unknown.sum()} cells that the model masks")
-        self.batch = batch or max(int(_BATCH_BYTES / (4 * model._cost * state.size)), 1)
+        room = min(_SHARE * free_memory(device), _CPU_BYTES if device.type == "cpu" else np.inf)
+        self.batch = batch or max(int(room / (4 * model._cost * state.size)), 1)
         self._dtype, self._device = state.dtype, device
         self._mask = None
         if not state.valid.all():
@@ -70,9 +76,36 @@ class Dynamics:
     def _as_change(self, values: np.ndarray) -> Tensor:
         return self.translation.tangent(self._one(values))[0].contiguous()
 
-    def batches(self, count: int) -> list[slice]:
-        """The members, in groups that fit in memory."""
-        return [slice(start, start + self.batch) for start in range(0, count, self.batch)]
+    def by_batches(self, work: Callable[[slice], Result], count: int) -> list[Result]:
+        """The results of `work` on groups of the members, which are halved if memory runs out."""
+        results, start = [], 0
+        while start < count:
+            size = min(self.batch, count - start)
+            try:
+                results.append(work(slice(start, start + size)))
+                start += size
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                if size == 1:
+                    raise MemoryError(self._too_large("ran out of it")) from error
+                self.batch = size // 2
+                _log.info("out of memory: going on with %d members at a time", self.batch)
+        return results
+
+    def check_memory(self, guided: bool) -> None:
+        """Raise if the model knows that a single member cannot fit."""
+        needed, free = self.model._bytes_needed(guided), free_memory(self._device)
+        if needed > free:
+            sizes = f"needs about {needed / 1e9:,.1f} GB, where {free / 1e9:,.1f} GB is free"
+            raise MemoryError(self._too_large(sizes))
+
+    def _too_large(self, reason: str) -> str:
+        return (
+            f"one member does not fit in the memory of {self._device}: the model {reason}. "
+            f"{self.model._memory_advice}Use a device with more memory, a coarser grid, or "
+            "method='letkf', which needs no backward pass"
+        )
 
     def step(self, history: Tensor, context: Context) -> tuple[Tensor, Hidden]:
         """A draw of each member's next state, of shape (member, size), and its hidden state."""
@@ -110,8 +143,9 @@ class Dynamics:
         return history[:, -self.model.frames :]
 
     def _in_batches(self, call: Any, frames: Tensor, context: Context) -> tuple[list[Any], Hidden]:
-        results, after = [], []
-        for part in self.batches(len(frames)):
+        after: list[Hidden] = []
+
+        def work(part: slice) -> Any:
             # Copies, as a model may work in place, and a step may be taken twice.
             past, noise = self.translation.to_model(frames[part]).clone(), context.noise.take(part)
             hidden = {name: value[part].clone() for name, value in context.hidden.items()}
@@ -121,9 +155,12 @@ class Dynamics:
             }
             members = self._members[noise.members[0] : noise.members[-1] + 1]
             own = Context(context.time, noise, hidden, forcings, members)
-            results.append(call(self.model, past, own))
+            result = call(self.model, past, own)
             after.append(hidden)
             _check_hidden(hidden, len(past), after[0])
+            return result
+
+        results = self.by_batches(work, len(frames))
         return results, {name: torch.cat([own[name] for own in after]) for name in after[0]}
 
     def _forcings_of(self, time: StepTime) -> dict[str, Tensor]:

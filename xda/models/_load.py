@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from xda import cf
-from xda.bridge import Layout, is_reduced
-from xda.diffusion import Covariance
+from xda.bridge import BFLOAT16_ROUNDING, Layout, is_reduced
+from xda.diffusion import new_covariance
 from xda.models._base import Model
 from xda.models.fitting._anamorphosis import Anamorphosis
 from xda.models.fitting._base_model import BaseModel, Trial
@@ -67,6 +67,7 @@ def load_model(
         )
     for network in model._emulator.networks:
         network.reduced = reduced
+    model._rounding = BFLOAT16_ROUNDING * reduced
     return model
 
 
@@ -79,7 +80,7 @@ def _parts(description: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     """The arguments of a `FittedModel` that its file holds."""
     layout = Layout(decode_dataset(description["template"], arrays), description["variables"])
     emulator = KINDS[description["kind"]](**description["emulator"])
-    emulator.covariance = Covariance(layout.shape, **description["covariance"])
+    emulator.covariance = new_covariance(layout.shape, **description["covariance"])
     emulator.scale = torch.from_numpy(arrays["emulator/scale"])  # by channel, or by point
     drivers, link = description.get("drivers"), description.get("link")
     learnt = Learnt(

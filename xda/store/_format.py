@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xda.cycling import RunConfig
+from xda.store._place import Place
 
 Label = Callable[[Any], xr.Dataset]  # from values (time, member, size) to the result
 
@@ -17,8 +18,8 @@ Label = Callable[[Any], xr.Dataset]  # from values (time, member, size) to the r
 class Format:
     """Where a store keeps its journal, and how steps become a Dataset."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, place: Place) -> None:
+        self.place, self.path = place, place.path
 
     @property
     def folder(self) -> Path:
@@ -38,7 +39,11 @@ class Format:
         self.runs = config.chunks(slice(0, config.members), frames=1)
 
     def write(self, step: int, members: slice, values: np.ndarray) -> None:
-        """Keep part of the result."""
+        """Write part of the result."""
+        raise NotImplementedError
+
+    def keep(self, step: int) -> None:
+        """Make a step's part of the result last, once all of it is written."""
         raise NotImplementedError
 
     def finish(self) -> xr.Dataset:

@@ -17,6 +17,7 @@ from xda.matching import ObsTable
 
 _SAMPLE = 512  # values of a model's step that are compared
 _OF_CHANGE, _OF_VALUE = 1e-4, 1e-6  # how far single precision rounds a network's step, and a state
+_MAGNIFIED, _MOST_OF_CHANGE = (100, 3), 0.2  # the same, in units of a coarser rounding of products
 _STRAY = 0.1  # the share of values that may differ by more, as a chaotic step magnifies some
 _SUM_ROUNDING = 1e-10  # of a sum in double precision, with room to spare
 
@@ -67,24 +68,32 @@ def run_settings(config: RunConfig, initial: Initial) -> dict[str, Any]:
     }
 
 
-def model_fingerprint(config: RunConfig, start: Chunk, executor: Executor) -> list[list[float]]:
-    """Values of one member, `start`, before and after one step with fixed noise.
+def model_fingerprint(config: RunConfig, start: Chunk, executor: Executor) -> dict[str, Any]:
+    """What a store knows of its model.
 
-    Code cannot be compared, and weights are not all of a model, so models are told by what they do.
+    Code cannot be compared, and weights are seldom all of a model, so models are told by their
+    `behaviour`: some values of one member, `start`, before and after one step with fixed noise.
     """
-    if config.model is None:
-        return [[], []]
+    if (model := config.model) is None:
+        return {"behaviour": [[], []], "bundled": None}
     sample = evenly(np.flatnonzero(config.layout.valid), _SAMPLE)
-    states = start.history[0, -1], executor.trial_step(start)[0]
-    return [np.nan_to_num(x[sample]).tolist() for x in states]
+    after, rounding = executor.trial_step(start)
+    behaviour = [np.nan_to_num(x[sample]).tolist() for x in (start.history[0, -1], after[0])]
+    known = {"bundled": model._name, "weights": model._digest()}
+    return {"behaviour": behaviour, "rounding": rounding, **known}
 
 
-def same_model(ours: list[list[float]], theirs: list[list[float]]) -> bool:
-    """Whether two models' steps differ by no more than rounding on another machine would."""
-    if np.shape(ours) != np.shape(theirs):
+def same_model(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
+    """Whether two fingerprints differ by no more than the rounding of either device would."""
+    if ours.get("weights") and theirs.get("weights"):
+        return bool(ours["weights"] == theirs["weights"])
+    if np.shape(ours["behaviour"]) != np.shape(theirs["behaviour"]):
         return False
-    (start, a), (_, b) = np.array(ours), np.array(theirs)
-    differing = np.abs(a - b) > _OF_CHANGE * np.abs(a - start) + _OF_VALUE * np.abs(a)
+    (start, a), (_, b) = np.array(ours["behaviour"]), np.array(theirs["behaviour"])
+    rounding = max(own.get("rounding", 0) for own in (ours, theirs))
+    of_change = np.clip(_MAGNIFIED[0] * rounding, _OF_CHANGE, _MOST_OF_CHANGE)
+    of_value = max(_MAGNIFIED[1] * rounding, _OF_VALUE)
+    differing = np.abs(a - b) > of_change * np.abs(a - start) + of_value * np.abs(a)
     return bool(differing.sum() <= _STRAY * differing.size)
 
 

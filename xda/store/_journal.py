@@ -1,7 +1,7 @@
 """A folder from which a run can go on, whenever it was stopped.
 
-`run.json` says which run it is. Each finished step is one line of `steps.jsonl`, written after the
-step's values and its particles (`particles-<step>.bin`), so a step counts whole or not at all.
+`run.json` says which run it is. Each finished step is one line of `steps.jsonl`, written once the
+step's values and particles (`particles-<step>.bin`) are on disk, so it counts whole or not at all.
 The k-th array of a model's hidden state lies in `particles-<step>.<k>.bin`.
 """
 
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from xda.cycling import Chunk
+from xda.store._place import Place
 from xda.support import atomic
 
 FORMAT_VERSION = 1
@@ -21,8 +22,10 @@ FORMAT_VERSION = 1
 class Journal:
     """The folder, and what it held when it was opened."""
 
-    def __init__(self, folder: Path, store: Path) -> None:
-        self.folder, self.header, self.entries = folder, {}, []
+    def __init__(self, folder: Path, place: Place) -> None:
+        self.folder, self._place, store = folder, place, place.address
+        self.header: dict[str, Any] = {}
+        self.entries: list[dict[str, Any]] = []
         if not (folder / "run.json").exists():
             return
         try:
@@ -50,6 +53,7 @@ class Journal:
         self.header = {"format_version": FORMAT_VERSION} | header
         with atomic(self.folder / "run.json") as scratch:
             scratch.write_text(json.dumps(self.header))
+        self._place.keep([self.folder / "run.json"])
 
     def stage(self, members: slice, chunk: Chunk) -> None:
         """Write some particles of the step that is under way."""
@@ -60,12 +64,13 @@ class Journal:
 
     def commit(self, entry: dict[str, Any]) -> None:
         """Finish the step that is under way."""
+        newest = set(self.folder.glob(f"particles-{len(self.entries) + 1}.*bin"))
+        self._place.keep(newest)
         with self._steps.open("a") as file:
             file.write(json.dumps(entry | self._shapes) + "\n")
+        self._place.keep([self._steps])
         self.entries.append(self._shapes)
-        for path in self.folder.glob("particles-*.bin"):
-            if not path.name.startswith(f"particles-{len(self.entries)}."):
-                path.unlink()
+        self._place.remove(set(self.folder.glob("particles-*.bin")) - newest)
 
     def read(self, members: slice, size: int, dtype: np.dtype[Any]) -> Chunk:
         """Some particles of the last finished step."""

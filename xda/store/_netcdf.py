@@ -1,7 +1,6 @@
 """A store as a NetCDF file."""
 
 import os
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from xda import cf
 from xda.cycling import RunConfig
 from xda.store._format import Format, Label
 from xda.store._journal import read_rows, write_rows
-from xda.support import atomic
+from xda.support import atomic, flush
 
 _GROUP = "xda_journal"
 _BLOCK = 1 << 24
@@ -30,6 +29,8 @@ class NetCDF(Format):
         return self.path.with_name(f"{self.path.name}.part")
 
     def is_ours(self) -> bool:
+        self.place.fetch(self.path)
+        self.place.fetch(self.folder)
         try:
             with _open(self.path) as file:
                 return _GROUP in file.groups
@@ -48,6 +49,7 @@ class NetCDF(Format):
                 with atomic(self.folder / Path(name).name) as scratch, scratch.open("wb") as out:
                     for start in range(0, len(stored), _BLOCK):
                         out.write(stored[start : start + _BLOCK].tobytes())
+                self.place.keep([self.folder / Path(name).name])
 
     def begin(self, config: RunConfig, label: Label) -> None:
         super().begin(config, label)
@@ -55,6 +57,9 @@ class NetCDF(Format):
 
     def write(self, step: int, members: slice, values: np.ndarray) -> None:
         write_rows(self._waiting(step), members, values)
+
+    def keep(self, step: int) -> None:
+        self.place.keep([self._waiting(step)])
 
     def finish(self) -> xr.Dataset:
         if any(self.folder.glob("values-*.bin")):
@@ -64,8 +69,7 @@ class NetCDF(Format):
 
     def leave(self) -> None:
         if self._whole:
-            (self.folder / "run.json").unlink(missing_ok=True)
-            shutil.rmtree(self.folder, ignore_errors=True)
+            self.place.remove([self.folder / "run.json", self.folder])
 
     def _waiting(self, step: int) -> Path:
         return self.folder / f"values-{step}.bin"
@@ -86,13 +90,19 @@ class NetCDF(Format):
             result.to_netcdf(scratch, encoding=chunks)
         with _open(scratch, "a") as file:
             group = file.createGroup(_GROUP)
-            for path in (*self.folder.glob("*.json*"), *self.folder.glob("particles-*.bin")):
+            for path in (
+                *self.folder.glob("*.json"),
+                *self.folder.glob("*.jsonl"),
+                *self.folder.glob("particles-*.bin"),
+            ):
                 size = path.stat().st_size
                 dim = group.createDimension(f"{path.name} bytes", size)
                 stored = group.createVariable(path.name, "u1", dim.name)
                 for start in range(0, size, _BLOCK):
                     stored[start : start + _BLOCK] = np.fromfile(path, "u1", _BLOCK, offset=start)
+        flush(scratch)
         os.replace(scratch, self.path)
+        self.place.keep([self.path])
 
 
 def _open(path: Path, mode: Any = "r") -> Any:

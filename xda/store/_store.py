@@ -1,7 +1,6 @@
 """A result on disk, which the same call resumes or extends."""
 
 import os
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +13,7 @@ from xda.store import _identity
 from xda.store._format import Label
 from xda.store._journal import FORMAT_VERSION, Journal
 from xda.store._netcdf import NetCDF
+from xda.store._place import place_of
 from xda.store._zarr import Zarr
 
 _FORMATS = {".zarr": Zarr, ".nc": NetCDF, ".nc4": NetCDF}
@@ -30,24 +30,26 @@ class Store:
     """An output on disk. Entering it takes its lock, which ends with the process if not before."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).expanduser().absolute()
-        if self.path.suffix not in _FORMATS:
-            raise ValueError(f"a store's name must end in .zarr or .nc, unlike {self.path.name!r}")
-        self._format = _FORMATS[self.path.suffix](self.path)
+        self._place = place = place_of(path)
+        if place.path.suffix not in _FORMATS:
+            raise ValueError(f"a store's name must end in .zarr or .nc, unlike {place.path.name!r}")
+        self.path, self._format = place.address, _FORMATS[place.path.suffix](place)
         self.restart = Restart()
+        self._written: set[int] = set()  # steps of the result, since the last commit
 
     def __enter__(self) -> Self:
         if not self._format.is_ours():
             raise FileExistsError(f"{self.path} exists, and is not a store of xda: choose another")
         self._format.folder.mkdir(parents=True, exist_ok=True)
-        self._lock = FileLock(self._format.folder / "lock", timeout=0)
+        self._lock = FileLock(self._place.lock_file(self._format.folder), timeout=0)
         try:
             self._lock.acquire()
         except Timeout:
             raise RuntimeError(f"another run is writing {self.path}: it is locked") from None
         try:
+            self._place.claim(self._format.folder)
             self._format.unpack()
-            self._journal = Journal(self._format.folder, self.path)
+            self._journal = Journal(self._format.folder, self._place)
         except BaseException:
             self.__exit__()
             raise
@@ -76,12 +78,8 @@ class Store:
         if config.state.time is None:
             raise ValueError("a store needs an ensemble that has a time")
         self._config, self._observed = config, _identity.report_fingerprints(config, log.table)
-        fingerprint = _identity.model_fingerprint(config, initial(slice(0, 1)), executor)
-        settings, bundled = (
-            _identity.run_settings(config, initial),
-            getattr(config.model, "_name", None),
-        )
-        header = {"settings": settings, "behaviour": fingerprint, "bundled": bundled}
+        header = {"settings": _identity.run_settings(config, initial)}
+        header |= _identity.model_fingerprint(config, initial(slice(0, 1)), executor)
         if self.entries:
             self._check(header)
             nothing_new = len(self.entries) == len(config.steps)
@@ -107,10 +105,11 @@ class Store:
                 shown = "" if name in _DIGESTS else f" ({stored['settings'][name]}, not {value})"
                 differences.append(f"it differs in its {name}{shown}")
         advice = "Choose another path"
-        if not (differences or _identity.same_model(header["behaviour"], stored["behaviour"])):
+        if not (differences or _identity.same_model(header, stored)):
             differences.append("it was made with another model, or other forcings")
-            if header["bundled"] and "bundled" not in stored:  # the first release did not say
-                advice = _RETRAINED.format(header["bundled"])
+            name = header["bundled"]
+            if name and stored.get("bundled", name) == name:  # the first release did not say
+                advice = _RETRAINED.format(name)
         steps = zip(self._config.steps, self._observed, self.entries, strict=False)
         same = _identity.same_reports
         changed = [t.end for t, ours, entry in steps if not same(ours, entry["observed"])]
@@ -126,6 +125,7 @@ class Store:
 
     def write(self, step: int, members: slice, values: np.ndarray) -> None:
         self._format.write(step, members, values)
+        self._written.add(step)
 
     def stage(self, members: slice, weighted: Chunk, resampled: Chunk) -> None:
         self._journal.stage(members, weighted)
@@ -135,6 +135,8 @@ class Store:
         own = {name: None if values is None else values.tolist() for name, values in arrays.items()}
         step = len(self.entries)
         own |= {"observed": self._observed[step], "last": step == len(self._config.steps) - 1}
+        while self._written:
+            self._format.keep(self._written.pop())
         self._journal.commit(log.entry() | own)
         self.restart = restart
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda.cycling import RunConfig
 from xda.store._format import Format, Label
-from xda.support import require
+from xda.support import flush, require
 
 
 class Zarr(Format):
@@ -22,9 +22,9 @@ class Zarr(Format):
         return self.path / ".xda"
 
     def is_ours(self) -> bool:
-        require("zarr", "zarr", f"the store {self.path}")
-        empty = not self.path.exists() or (self.path.is_dir() and not os.listdir(self.path))
-        return empty or self.folder.is_dir()
+        require("zarr", "zarr", f"the store {self.place.address}")
+        self.place.fetch(self.folder)
+        return self.folder.is_dir() or not self.place.holds(self.path)
 
     def begin(self, config: RunConfig, label: Label) -> None:
         super().begin(config, label)
@@ -40,9 +40,13 @@ class Zarr(Format):
         for name, variable in self.config.layout.variables(values, ["_member"]).items():
             self._arrays[name][step, members] = variable.values
 
+    def keep(self, step: int) -> None:
+        chunks = (path for name in self._arrays for path in (self.path / name).glob(f"{step}.*"))
+        self.place.keep([path for path in chunks if path.suffix != ".partial"], needed=False)
+
     def finish(self) -> xr.Dataset:
         self._describe()
-        return xr.open_zarr(str(self.path), consolidated=True, decode_timedelta=True)
+        return xr.open_zarr(self.place.address, consolidated=True, decode_timedelta=True)
 
     def _describe(self) -> None:
         """Write all but the members' values to a scratch folder, and rename each file in."""
@@ -57,8 +61,11 @@ class Zarr(Format):
             str(scratch), compute=False, zarr_format=2, consolidated=True, write_empty_chunks=True
         )
         files = [path for path in scratch.rglob("*") if path.is_file()]
-        for path in sorted(files, key=lambda path: path.name == ".zmetadata"):
-            target = self.path / path.relative_to(scratch)
+        files.sort(key=lambda path: path.name == ".zmetadata")
+        targets = [self.path / path.relative_to(scratch) for path in files]
+        for path, target in zip(files, targets, strict=True):
             target.parent.mkdir(exist_ok=True)
+            flush(path)
             os.replace(path, target)
+        self.place.keep(targets)
         shutil.rmtree(scratch)

@@ -11,7 +11,8 @@ from xda.support._checks import (
     whole,
     within,
 )
-from xda.support._files import atomic, matching
+from xda.support._files import atomic, flush, matching
+from xda.support._memory import available_memory
 from xda.support._messages import (
     EnsembleWarning,
     ObservationWarning,
@@ -20,4 +21,5 @@ from xda.support._messages import (
     progress_bar,
     warn,
 )
+from xda.support._threads import sharing_cores
 from xda.support._version import __version__

@@ -1,5 +1,6 @@
 """Finding files, and writing them so that a failure leaves the old one whole."""
 
+import errno
 import glob
 import os
 import shutil
@@ -18,6 +19,20 @@ def matching(pattern: str | os.PathLike[str]) -> list[Path]:
     return found
 
 
+def flush(path: Path) -> None:
+    """Have the disk hold a file, or a folder's list of files where the system can do that."""
+    folder = path.is_dir()
+    try:
+        descriptor = os.open(path, os.O_RDONLY if folder else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if not folder and error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+
+
 @contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path that takes the place of `path` if the block succeeds."""
@@ -30,6 +45,7 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield scratch
         if scratch.is_dir() and target.is_dir():  # a Zarr store: rename cannot replace a folder
             target.rename(old)
+        flush(scratch)
         os.replace(scratch, target)
     finally:
         if old.exists() and not target.exists():

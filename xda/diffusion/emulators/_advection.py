@@ -1,5 +1,6 @@
 """Training the layers that advect, and keeping them if held-out samples call for that."""
 
+import copy
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -26,7 +27,7 @@ _FEWEST = 4  # substeps, while the flow is unknown and in a search
 _STEPS, _FINER_STEPS, _BATCH, _CHECKS = 300, 200, 8, 4
 _FINER, _MOVING = 0.98, 0.9  # of the held-out loss, that a finer resolution and a flow must reach
 _CLOSE, _HOPELESS = 1.15, 3  # times the rival's loss: in the end, and after the long waves
-_TRIAL, _SHOTS, _SHOT_BATCH = 60, 2500, 4  # the most steps of a trial and after it; and samples
+_TRIAL, _SHOTS, _SHOT_BATCH = 60, 2200, 4  # the most steps of a trial and after it; and samples
 _ROUNDS, _TERMS = 5, 5  # of a search; its substeps must be able to tell the terms apart
 _BETTER = 0.6  # of the Gaussian denoiser's error variance, that shooting must reach in its trial
 
@@ -80,11 +81,15 @@ def fit_transport(
     if not plan.transport and (share > _MOVING or scores[rung] > _HOPELESS * rival):
         return None
     plan = replace(plan, steps=min(plan.steps, _FINER_STEPS))
-    for k in range(1, rung + 1):
+    layer.resolution = resolutions[0]
+    for k in range(1, len(scores)):  # training may show a gain that the trial did not
+        coarser, layer.resolution = copy.deepcopy(layer), resolutions[: k + 1][-1]
+        finer = train(layer, loss, data, plan, f"transport {k + 1}")
+        if k > rung and finer > _FINER * score:
+            layer = coarser
+            break
+        score, resolutions = finer, affordable(layer, tops, states)
         layer.resolution = resolutions[: k + 1][-1]
-        score = train(layer, loss, data, plan, f"transport {k + 1}")
-        resolutions = affordable(layer, tops, states)
-    layer.resolution = resolutions[: rung + 1][-1]
     return (layer, resolutions) if score < _CLOSE * rival else None
 
 

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from xda.diffusion._batched import evenly, per_member
-from xda.diffusion._covariance import Covariance, fit_span, posterior_variance
+from xda.diffusion._covariance import Covariance, posterior_variance
+from xda.diffusion._covariance_fit import fit_span
 from xda.diffusion._tables import at_level
 from xda.diffusion.emulators._advection import fit_shooting, fit_transport, new_shooting
 from xda.diffusion.emulators._emulator import Emulator, size_of
@@ -83,11 +84,16 @@ class DiffusionEmulator(Emulator):
         return super().settings() | {"span": self.span.rank if self.span else 0} | own
 
     def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
+        return self._predict(context)
+
+    def _predict(self, context: Tensor, *carried: Tensor) -> tuple[Tensor, Tensor]:
         if self.span is not None:  # networks never saw what lies outside it, and would amplify that
             count = self.frames * self.shape[0]
             past = self.span.project(context[:, :count].reshape(-1, *self.shape))
             context = torch.cat([past.reshape(context[:, :count].shape), context[:, count:]], 1)
-        seen = self._with_transport(context)
+        if self.transport is not None and not carried:
+            carried = (self.transport(self._newest(context)),)
+        seen = torch.cat([context, *carried], 1)
         mean = torch.stack([self._mean(network, seen) for network in self.means]).mean(0)
         if not self.anchored:
             return mean, torch.cat([context, mean], 1)
@@ -96,12 +102,6 @@ class DiffusionEmulator(Emulator):
 
     def denoise(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
         return self._denoise(self.denoiser, z, z.new_full((1,), sigma), condition)[0]
-
-    def _with_transport(self, context: Tensor) -> Tensor:
-        """What a network of the mean sees: the context, and then its newest state carried on."""
-        if self.transport is None:
-            return context
-        return torch.cat([context, self.transport(self._newest(context))], 1)
 
     def _persisting(self, context: Tensor) -> Tensor:
         return self._newest(context) if self.transport is None else context[:, self.inputs :]
@@ -155,12 +155,12 @@ class DiffusionEmulator(Emulator):
     def fit(self, data: Samples, plan: Training) -> None:
         start = time.monotonic()
         self._fit_baseline(data)
-        resolutions = self._fit_means(data, plan, start)
+        resolutions, carried = self._fit_means(data, plan, start)
 
         errors = self._errors(data, data.training, plan.batch)
         trained_scale = self._fit_errors(errors, data)
         self.scale = trained_scale * self._widening(data, plan.batch, errors)
-        means = tabulate(lambda context: self.predict(context)[0], data, plan.batch)
+        means = tabulate(lambda *given: self._predict(*given)[0], data, plan.batch, *carried)
         noisy = Noisy(data, means, (trained_scale, self.scale), (_LOWEST, self._highest))
 
         def left() -> float:
@@ -185,8 +185,10 @@ class DiffusionEmulator(Emulator):
             self.limits = torch.stack(ends).view_as(self.limits)
         self.span = self._fit_span(data, target)
 
-    def _fit_means(self, data: Samples, plan: Training, start: float) -> list[Resolution]:
-        """Return the resolutions at which their transport could run, if they have one."""
+    def _fit_means(
+        self, data: Samples, plan: Training, start: float
+    ) -> tuple[list[Resolution], list[np.ndarray]]:
+        """Of any transport, return the resolutions it could run at, and the states it carried."""
         share = _TRAINING * plan.mean_steps / (len(self.means) * plan.mean_steps + plan.steps)
         each, grid = (
             replace(plan, steps=plan.mean_steps, seconds=share * plan.seconds),
@@ -212,7 +214,7 @@ class DiffusionEmulator(Emulator):
             plain = target - self._persistence(context)
             if not self._worth_it(plain / self.change, errors / self.change):
                 self.change.zero_()
-        return found[1] if found else []
+        return found[1] if found else [], carried
 
     def _adopt(self, layer: Transport, data: Samples, batch: int) -> np.ndarray:
         """Start the means afresh from the states that `layer` carries on, and return those."""

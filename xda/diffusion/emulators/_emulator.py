@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from xda.diffusion._batched import batches, evenly
-from xda.diffusion._covariance import Covariance, fit_covariance
+from xda.diffusion._covariance import Covariance
+from xda.diffusion._covariance_fit import fit_covariance
 from xda.diffusion.emulators._networks import Backbone
 from xda.diffusion.emulators._training import Samples, Training
 

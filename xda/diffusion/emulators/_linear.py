@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xda.diffusion._covariance import Covariance, leading_directions
+from xda.diffusion._covariance import Covariance
+from xda.diffusion._covariance_fit import leading_directions
 from xda.diffusion.emulators._emulator import Emulator
 from xda.diffusion.emulators._training import Samples, Training
 

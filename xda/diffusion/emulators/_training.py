@@ -131,18 +131,22 @@ def train(network: Network, loss: Loss, data: Samples, plan: Training, name: str
     return float(state["score"])
 
 
-def tabulate(function: Callable[[Tensor], Tensor], data: Samples, batch: int) -> np.ndarray:
-    """A state for each sample, from its context."""
+def tabulate(
+    function: Callable[..., Tensor], data: Samples, batch: int, *tables: np.ndarray
+) -> np.ndarray:
+    """A state for each sample, from its context and its states in earlier `tables`."""
     states = data.scratch()
     for part in batches(np.append(data.training, data.validation), batch):
-        states[part] = function(data.batch(part)[0]).cpu().numpy()
+        more = (torch.from_numpy(table[part]).to(data.device) for table in tables)
+        states[part] = function(data.batch(part)[0], *more).cpu().numpy()
     return states
 
 
 def _optimisers(network: Network, plan: Training) -> list[torch.optim.Optimizer]:
     """Muon for the matrices of a backbone's hidden layers, and Adam for the rest."""
+    fused = next(network.parameters()).device.type in ("cpu", "cuda")
     if not isinstance(network, Backbone):
-        return [torch.optim.Adam(network.parameters(), _FEW_RATE, _FEW_BETAS, fused=True)]
+        return [torch.optim.Adam(network.parameters(), _FEW_RATE, _FEW_BETAS, fused=fused)]
     inner: list[Tensor] = []
     outer: list[Tensor] = []
     for key, weight in network.named_parameters():
@@ -150,7 +154,7 @@ def _optimisers(network: Network, plan: Training) -> list[torch.optim.Optimizer]
         (inner if hidden else outer).append(weight)
     return [
         Muon(inner, _RATE, _DECAY, plan.reduced),
-        torch.optim.AdamW(outer, _RATE, _BETAS, weight_decay=_OUTER_DECAY, fused=True),
+        torch.optim.AdamW(outer, _RATE, _BETAS, weight_decay=_OUTER_DECAY, fused=fused),
     ]
 
 

@@ -129,8 +129,8 @@ class FAAPF(GuidedFilter):
         ancestors, workspace = forecast.ancestors, step._workspace
         frames, history = ancestors.frames, ancestors.particles.history
         last = 1 + frames.shape[1] - history.shape[1]  # the newest state, and any inputs
-        dy, innovation = whitened_forecast(forecast, obs, step)
-        inflation = self.inflation or needed_inflation(dy, innovation)
+        dy, innovation, from_noise = whitened_forecast(forecast, obs, step)
+        inflation = self.inflation or needed_inflation(dy, innovation, from_noise)
         step.diagnostics["inflation"] = inflation
         patches = Radii(self.radius, stretch=_STRETCH).patches(frames[:, -1], dy, obs, step)
 

@@ -118,6 +118,10 @@ class GuidedFilter(Filter):
         if self.shrinkage is not None:
             within("shrinkage", self.shrinkage, 0, 1)
 
+    @property
+    def _differentiates(self) -> bool:
+        return self.guidance != "covariance"
+
     def check(self, model: Model | None, members: int) -> None:
         name = type(self).__name__
         if model is None:
@@ -166,7 +170,7 @@ class GuidedFilter(Filter):
         """A draw of each member's next state, guided unless `obs` is None."""
         if not self.covariance:
             transition = replace(transition, covariance=None, gaussian=False)
-        dynamics, model, states = step._dynamics, step._dynamics.model, []
+        dynamics, model = step._dynamics, step._dynamics.model
         fitted = transition.covariance is not None
         default = "dpm2m" if model.sampler == "moment" and not fitted else model.sampler
         sampler = self.sampler or default or "dpm2m"
@@ -178,7 +182,8 @@ class GuidedFilter(Filter):
         steps = self.steps or (_BOUNDED_STEPS if bounded and sampler == "moment" else None)
         exact = transition.gaussian and (obs is None or obs.linear) and not bounded
         exact = exact and guidance == "covariance" and not (self.sampler or self.steps)
-        for batch in dynamics.batches(len(transition.mean)):
+
+        def draw(batch: slice) -> Tensor:
             part, stream = transition.take(batch), noise.take(batch)
             denoiser = Denoiser(part)
             if obs is not None:
@@ -188,8 +193,9 @@ class GuidedFilter(Filter):
                 z = denoiser.draw(denoiser.zero, math.inf, stream)
             else:
                 z = diffusion.sample(sampler, denoiser, steps, stream)
-            states.append(dynamics.to_state(part.state(z)))
-        return torch.cat(states)
+            return dynamics.to_state(part.state(z))
+
+        return torch.cat(dynamics.by_batches(draw, len(transition.mean)))
 
     def _guided(self, name: str, part: Transition, measure: Measurement, model: Model) -> Denoiser:
         if name != "mmps":

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from xda.diffusion import DENSE_LIMIT, Denoiser, Innovations, SharedFactors
+from xda.diffusion import DENSE_LIMIT, Denoiser, Innovations, SharedFactors, Transition
 from xda.filters._base import Step
 from xda.filters.guided._bounded import BoundedMeasurement, sees_bounded
 from xda.filters.guided._proposal import GuidedForecast, measurement
@@ -13,48 +13,54 @@ from xda.operators import ObsSpace
 def gaussian_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:
     """log N(y | h(μ), R + H Q Hᵀ), with the fitted Q or else one from the members' own draws."""
     transition, dynamics, comm = forecast.ancestors.transition, step._dynamics, step.comm
-    if transition.covariance is None:
+    if (covariance := transition.covariance) is None:
         residual = obs.residual(dynamics.to_state(transition._centre)).double()
         deviations = residual - obs.residual(forecast.particles.state).double()
         return _sampled_log_weights(comm.gather(residual), comm.gather(deviations))
-    weights = []
-    for batch in dynamics.batches(len(transition.mean)):
+
+    def weigh(batch: slice) -> Tensor:
         part = transition.take(batch)
         measure = measurement(obs._take(batch), part, step)
         if isinstance(measure, BoundedMeasurement):
-            weights.append(measure.log_density())
-        else:
-            linear = measure(Denoiser(part).zero, torch.inf)
-            weights.append(Innovations(linear, transition.covariance, torch.inf).log_density())
-    return comm.gather(torch.cat(weights))
+            return measure.log_density()
+        linear = measure(Denoiser(part).zero, torch.inf)
+        return Innovations(linear, covariance, torch.inf).log_density()
+
+    return comm.gather(torch.cat(dynamics.by_batches(weigh, len(transition.mean))))
 
 
-def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tuple[Tensor, Tensor]:
-    """Anomalies and innovation for a Kalman update of the members before their step.
+def whitened_forecast(
+    forecast: GuidedForecast, obs: ObsSpace, step: Step
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For a Kalman update before the step: anomalies, the innovation, and Q's part in its square.
 
     To a member, y is h(μ) plus an error of covariance S = R + H Q Hᵀ. Where S can be formed, h(μ)
     is whitened by its symmetric root, which keeps each observation near its place. Otherwise the
     members' own draws stand in for h(μ), and carry Q with them.
     """
     transition, dynamics, comm = forecast.ancestors.transition, step._dynamics, step.comm
-    if sees_bounded(obs, transition, dynamics):
-        residual = comm.gather(obs.residual(forecast.particles.state)).double()
-        return residual.mean(0) - residual, residual.mean(0)
     residual = comm.gather(obs.residual(dynamics.to_state(transition._centre))).double()
-    innovation = residual.mean(0)
-    alike = obs.linear and "scale" not in transition._by_member
+    innovation, bounded = residual.mean(0), sees_bounded(obs, transition, dynamics)
+    alike = obs.linear and "scale" not in transition._by_member and not bounded
     if transition.covariance is not None and alike and len(innovation) <= DENSE_LIMIT:
-        first = transition.take(slice(1))
-        shared = step._workspace.factors.setdefault(obs._network, SharedFactors())
-        if shared.inverse_root is None:
-            linear = measurement(obs._take(slice(1)), first, step)(Denoiser(first).zero, torch.inf)
-            factor = Innovations(linear, transition.covariance, torch.inf).factor
-            assert factor is not None
-            values, vectors = torch.linalg.eigh(factor @ factor.T)
-            shared.inverse_root = vectors * values.clamp(min=1).rsqrt() @ vectors.T
-        return (innovation - residual) @ shared.inverse_root, innovation @ shared.inverse_root
-    residual = comm.gather(obs.residual(forecast.particles.state)).double()
-    return residual.mean(0) - residual, innovation
+        root = _inverse_root(transition.take(slice(1)), obs, step)
+        return (innovation - residual) @ root, innovation @ root, len(root) - root.square().sum()
+    drawn = comm.gather(obs.residual(forecast.particles.state)).double()
+    from_noise = (drawn - residual).var(0).sum()
+    return drawn.mean(0) - drawn, drawn.mean(0) if bounded else innovation, from_noise
+
+
+def _inverse_root(first: Transition, obs: ObsSpace, step: Step) -> Tensor:
+    """S^(-1/2), which is that of the `first` member for all."""
+    shared = step._workspace.factors.setdefault(obs._network, SharedFactors())
+    if shared.inverse_root is None:
+        assert first.covariance is not None
+        linear = measurement(obs._take(slice(1)), first, step)(Denoiser(first).zero, torch.inf)
+        factor = Innovations(linear, first.covariance, torch.inf).factor
+        assert factor is not None
+        values, vectors = torch.linalg.eigh(factor @ factor.T)
+        shared.inverse_root = vectors * values.clamp(min=1).rsqrt() @ vectors.T
+    return shared.inverse_root
 
 
 def _sampled_log_weights(residual: Tensor, deviations: Tensor) -> Tensor:

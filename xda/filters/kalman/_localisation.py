@@ -32,7 +32,7 @@ class RadiusFit:
 
     def __init__(self, columns: Columns) -> None:
         self.columns, self._usable = columns, columns.placed & columns.used.any(0)
-        self._known: dict[bytes, Pairs] = {}
+        self._known: dict[bytes, tuple[Pairs, Tensor]] = {}  # and both indices, on the device
 
     def __call__(
         self, x: Tensor, comm: Communicator, observed: np.ndarray, strength: float
@@ -45,12 +45,12 @@ class RadiusFit:
         if not channels.size or channels[-1] >= count:  # a function of the whole state
             channels = np.arange(count)
         if channels.tobytes() not in self._known:
-            self._known[channels.tobytes()] = self._pairs(channels)
-        *indices, distance = self._known[channels.tobytes()]
+            pairs = self._pairs(channels)
+            self._known[channels.tobytes()] = pairs, to_tensor(np.hstack(pairs[:2]), x.device)
+        (*_, distance), index = self._known[channels.tobytes()]
         few = x[: max(_MEMBERS - comm.local.start, 0)]
-        pairs = (comm.gather(few[:, to_tensor(k, x.device)]) for k in indices)
-        a, b = (to_numpy(values).astype(float) for values in pairs)
-        a, b = a - a.mean(0), b - b.mean(0)
+        values = to_numpy(comm.gather(few[:, index])).astype(float)
+        a, b = np.split(values - values.mean(0), [1], 2)
         with np.errstate(invalid="ignore", divide="ignore"):
             r = (a * b).sum(0) / np.sqrt((a**2).sum(0) * (b**2).sum(0))
         known = np.isfinite(r) & (distance > 1e-9 * distance.max())
@@ -59,7 +59,7 @@ class RadiusFit:
     @property
     def pairs(self) -> Pairs:
         """Those to which a radius was first fitted."""
-        return next(iter(self._known.values()))
+        return next(iter(self._known.values()))[0]
 
     def _pairs(self, channels: np.ndarray) -> Pairs:
         columns, space, count = self.columns, self.columns.space, self.columns.shape[1]
@@ -102,8 +102,7 @@ class _Neighbourhoods:
     """What is known of one observing network."""
 
     gap: float | None = None  # between neighbouring observations
-    radii: tuple[float, float] | None = None  # of `patches`
-    patches: list[Patch] = field(default_factory=list)
+    patches: dict[tuple[float, float], list[Patch]] = field(default_factory=dict)  # by their radii
 
 
 class Localisation:
@@ -177,7 +176,9 @@ class Localisation:
     ) -> list[Patch]:
         """This process's local analyses, for a horizontal and a vertical half-width."""
         known = self._known.setdefault(network, _Neighbourhoods())
-        if known.radii != radii:
-            known.patches = self.columns.patches(network.locations, radii, comm, network.device)
-            known.radii = radii
-        return known.patches
+        if radii not in known.patches:
+            known.patches = dict([*known.patches.items()][-1:])  # a radius may waver between two
+            known.patches[radii] = self.columns.patches(
+                network.locations, radii, comm, network.device
+            )
+        return known.patches[radii]

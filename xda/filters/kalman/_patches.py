@@ -13,7 +13,8 @@ from xda import cf
 from xda.bridge import Layout, to_tensor
 from xda.filters._communicator import Communicator, shares
 
-_CHUNK = 1_000_000  # gathered values in one batch of grid points, which stay in the cache
+# Gathered values in one batch of grid points, which stay in a CPU's cache, or else keep a GPU busy.
+_CHUNK, _GPU_CHUNK = 1_000_000, 32_000_000
 
 
 def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
@@ -43,7 +44,7 @@ class Columns:
     """A state as (channel, point): the channels at one point share a horizontal position."""
 
     def __init__(self, layout: Layout, space: cf.Space) -> None:
-        self.space = space
+        self.space, self.dtype = space, layout.dtype
         each = {name: space.coordinates(layout.template[name]) for name in layout.names}
         count = math.prod(layout.shape[1:])
         if not layout.grid_dims and space.size:  # variables on different grids: each value alone
@@ -76,7 +77,8 @@ class Columns:
             kinds = np.unique(np.nan_to_num(self.heights[:, 0], nan=np.inf), return_inverse=True)[1]
             layers = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
         patches, tile = [], self.tile(comm)
-        for points, index, taper in self._neighbours(locations, radius, comm.members, tile):
+        rows = (_CHUNK if device.type == "cpu" else _GPU_CHUNK) // comm.members
+        for points, index, taper in self._neighbours(locations, radius, rows, tile):
             for layer in layers:
                 weights, chosen = taper, index
                 if layer is not None:
@@ -85,14 +87,14 @@ class Columns:
                     order = np.argsort(weights == 0, 1, kind="stable")
                     weights, chosen = (np.take_along_axis(a, order, 1) for a in (weights, index))
                 if width := int(np.flatnonzero(weights.any(0)).max(initial=-1)) + 1:
-                    roots = np.sqrt(weights[:, :width])
+                    roots = np.sqrt(weights[:, :width], dtype=self.dtype)
                     arrays = (points - tile.start, chosen[:, :width].astype(np.int32), roots)
                     channels = None if layer is None else to_tensor(layer, device)
                     patches.append(Patch(channels, *(to_tensor(a, device) for a in arrays)))
         return patches
 
     def _neighbours(
-        self, locations: cf.Locations, radius: float, members: int, tile: slice
+        self, locations: cf.Locations, radius: float, rows: int, tile: slice
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Batches of points with about equally many observations, those, and their taper."""
         space, total = self.space, len(locations.heights)
@@ -112,7 +114,7 @@ class Columns:
         while order.size:
             most = int(counts[order[0]])
             width = most + len(everywhere)
-            batch, order = np.split(order, [max(_CHUNK // ((width + self.shape[0]) * members), 1)])
+            batch, order = np.split(order, [max(rows // (width + self.shape[0]), 1)])
             index = np.broadcast_to(everywhere, (len(batch), len(everywhere)))
             taper = np.ones(index.shape)
             if most:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import torch
@@ -12,10 +13,12 @@ from torch.nn.functional import embedding
 from xda import cf
 from xda.filters._base import Step
 from xda.filters.kalman._patches import Patch
+from xda.filters.kalman._transform import exact_increment, iterated_increment, iterating_precisions
 from xda.operators import ObsSpace
 from xda.support import positive
 
 _INFLATION_PRIOR = 0.5  # the standard deviation of λ² before the innovations are seen; by trial
+_NOISE_VARIES = 0.2  # by this share of its variance, from step to step
 _MOST_INFLATION = 1.3  # in one step, so that a bad set of reports cannot blow the ensemble up
 
 
@@ -55,17 +58,19 @@ class Radii:
         return localisation.patches(network, (radius, self.vertical or math.inf), step.comm)
 
 
-def needed_inflation(dy: Tensor, innovation: Tensor) -> float:
+def needed_inflation(dy: Tensor, innovation: Tensor, from_noise: Tensor) -> float:
     """The factor λ on the anomalies that the innovation d calls for.
 
     With whitened anomalies of covariance P, E|d|² = m + λ² tr P and Var|d|² = 2 tr (I + P)². The
-    prior for λ² is centred on 1, so a few observations change little.
+    prior for λ² is centred on 1, so a few observations change little. The part of |d|² that comes
+    `from_noise` of the model varies with the weather, which is no reason to inflate.
     """
     members, count = dy.shape
     gram = (dy @ dy.T if members < count else dy.T @ dy) / (members - 1)
-    spread = float(gram.trace())
-    chance = 2 * (count + 2 * spread + float(gram.square().sum()))
-    excess = max(float(innovation.square().sum()) - count - spread, 0)
+    sums = torch.stack([gram.trace(), gram.square().sum(), innovation.square().sum(), from_noise])
+    spread, squares, size, noise = sums.tolist()
+    chance = 2 * (count + 2 * spread + squares) + (_NOISE_VARIES * noise) ** 2
+    excess = max(size - count - spread, 0)
     variance = 1 + excess * spread / (spread**2 + chance / _INFLATION_PRIOR**2)
     return min(math.sqrt(variance), _MOST_INFLATION)
 
@@ -90,39 +95,36 @@ def local_update(
     """
     # (point, channel, frame, member), so that a patch is one block of memory
     state = tile.permute(3, 2, 1, 0).clone(memory_format=torch.contiguous_format)
-    dy = dy.T.contiguous()
+    cast = cache(lambda dtype: (dy.T.to(dtype).contiguous(), innovation[:, None].to(dtype)))
     for patch in patches:
-        where = patch.where
-        x = state[where].double()
-        mean = x.mean(-1, keepdim=True)
-        anomalies, roots = x - mean, patch.roots[..., None]
-        local = embedding(patch.observations, dy).mul_(roots)
+        x, roots = state[patch.where], patch.roots[..., None]
+        anomalies, factor = x - x.mean(-1, keepdim=True), None
         if inflation != 1:  # it fades where the observations do
-            factor = 1 + (inflation - 1) * roots.square().sum(1, keepdim=True).clamp(max=1)
-            anomalies[:, :, -last:] *= factor[..., None]
-            local *= factor
-        basis, gains, shift = _transform(local, innovation[patch.observations][..., None] * roots)
-        flat = anomalies.flatten(1, 2)
-        flat = flat + flat @ shift + (flat @ basis * gains) @ basis.mT
-        state[where] = (mean + flat.view_as(x)).to(state.dtype)
+            factor = 1 + (inflation - 1) * roots.square().sum(1, keepdim=True).clamp(max=1).double()
+            growth = anomalies[:, :, -last:] * (factor[..., None] - 1).to(x.dtype)
+            x[:, :, -last:] += growth
+            anomalies[:, :, -last:] += growth
+        anomalies, change = anomalies.flatten(1, 2), None
+        for dtype in iterating_precisions(len(x), roots.shape[1], len(dy), x.device):
+            change = iterated_increment(anomalies, *_tapered(patch, factor, *cast(dtype)))
+            if change is not None:
+                break
+        if change is None:
+            change = exact_increment(anomalies, *_tapered(patch, factor, *cast(torch.float64)))
+        state[patch.where] = (x + change.view_as(x)).to(x.dtype)
     return state.permute(3, 2, 1, 0).contiguous()
 
 
-def _transform(dy: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """B, g and w with √((N − 1) A⁻¹) = I + B diag(g) Bᵀ and the mean's weights w.
-
-    `dy` is (point, observation, member). The smaller of its two Gram matrices is decomposed.
-    """
-    count, members = dy.shape[1:]
-    values, vectors = torch.linalg.eigh(dy @ dy.mT if count < members else dy.mT @ dy)
-    root, grown = math.sqrt(members - 1), (members - 1 + values.clamp(min=0))[:, None].sqrt()
-    if count < members:
-        basis, gains = dy.mT @ vectors, -1 / (grown * (grown + root))
-        projected = vectors.mT @ innovation
-    else:
-        basis, gains = vectors, root / grown - 1
-        projected = vectors.mT @ (dy.mT @ innovation)
-    return basis, gains, basis @ (projected / grown.mT**2)
+def _tapered(
+    patch: Patch, factor: Tensor | None, dy: Tensor, innovation: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each point's own anomalies, inflated by its `factor`, and its innovation."""
+    roots = patch.roots[..., None].to(dy.dtype)
+    scaled = roots if factor is None else roots * factor.to(dy.dtype)
+    return (
+        embedding(patch.observations, dy).mul_(scaled),
+        embedding(patch.observations, innovation).mul_(roots),
+    )
 
 
 def capped_spread(analysis: Tensor, prior: Tensor, step: Step, last: int) -> Tensor:

@@ -1,6 +1,7 @@
 """Models made of a user's own denoiser."""
 
 import copy
+import re
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
@@ -9,10 +10,15 @@ import torch
 import xarray as xr
 from torch import Tensor, nn
 
-from xda.bridge import Layout, per_value, to_tensor
+from xda.bridge import Layout, is_out_of_memory, per_value, to_tensor
 from xda.diffusion import Denoise, Transition, WhiteNoise, centred
 from xda.models._base import Context, Model
 from xda.support import as_names, positive, whole
+
+_MISMATCHES = {  # in torch's messages
+    r"(?i)device|\bcpu\b|\bcuda\b": "on another device",
+    r"(?i)dtype|scalar type|(input|weight) type|\bdouble\b": "of another type, such as float64",
+}
 
 
 class DenoiserModel(Model):
@@ -25,8 +31,9 @@ class DenoiserModel(Model):
     def __init__(self, denoiser: Denoise, layout: Layout, dt: Any, forcings: Any) -> None:
         super().__init__(layout, dt)
         self._network, self._forcings = denoiser, forcings
-        name = getattr(denoiser, "__name__", type(denoiser).__name__)
-        self._title = f"model from the denoiser {name}"
+        self._scales: dict[Any, list[Tensor]] = {}  # by device and dtype
+        self._network_name = getattr(denoiser, "__name__", type(denoiser).__name__)
+        self._title = f"model from the denoiser {self._network_name}"
 
     def _normalise(self, mean: Any, scale: Any, residual: Any) -> None:
         self._mean = per_value(self._layout, mean, "the mean", 0.0, difference=False)
@@ -44,6 +51,7 @@ class DenoiserModel(Model):
 
     def to(self, device: torch.device) -> Self:
         model = copy.copy(self)
+        model._scales = {}
         if isinstance(self._network, nn.Module):
             here = torch.empty(0, device=device).device
             if any(weight.device != here for weight in self._weights()):
@@ -51,8 +59,10 @@ class DenoiserModel(Model):
         return model
 
     def transition(self, past: Tensor, context: Context) -> Transition:
-        arrays = self._mean, self._scale, self._target_scale
-        mean, scale, target_scale = (to_tensor(a, past.device, past.dtype) for a in arrays)
+        if (kind := (past.device, past.dtype)) not in self._scales:
+            arrays = self._mean, self._scale, self._target_scale
+            self._scales[kind] = [to_tensor(array, *kind) for array in arrays]
+        mean, scale, target_scale = self._scales[kind]
         dtype = next((w.dtype for w in self._weights() if w.is_floating_point()), torch.float32)
         previous = ((past - mean) / scale).nan_to_num().flatten(1, 2).to(dtype)
         if self._forcings is not None:
@@ -86,6 +96,15 @@ class DenoiserModel(Model):
             for module in training:
                 module.training = False
             clean = self._network(noisy, sigma, previous)
+        except RuntimeError as error:
+            for pattern, cause in _MISMATCHES.items():
+                if re.search(pattern, str(error)) and not is_out_of_memory(error):
+                    raise ValueError(
+                        f"the denoiser {self._network_name} is given {noisy.dtype} on "
+                        f"{noisy.device}, but seems to hold weights {cause}. Pass the torch module "
+                        f"itself, whose weights xda can see, or convert them. torch says: {error}"
+                    ) from error
+            raise
         finally:
             for module in training:
                 module.training = True

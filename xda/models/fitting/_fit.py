@@ -23,9 +23,10 @@ from xda.models.fitting._history import History, Symmetry
 from xda.models.fitting._matching import match_climate
 from xda.models.fitting._record import Record
 from xda.models.fitting._sizing import new_emulator, training_plan
-from xda.support import as_names, one_of, positive, whole, within
+from xda.support import as_names, one_of, positive, sharing_cores, whole, within
 
 
+@sharing_cores()
 def fit(
     history: xr.Dataset,
     kind: str = "diffusion",
@@ -124,7 +125,7 @@ def fit(
     plan = training_plan(data, steps, mean_steps, 0 if checkpoint and seed is None else seed)
     plan = replace(plan, transport=transport if base is None else False)
     with torch.no_grad():
-        emulator = new_emulator(kind, data, width, patch, plan.seed).to(data.device)
+        emulator = new_emulator(kind, data, width, patch, plan).to(data.device)
         folder = None if checkpoint is None else _claim(Path(checkpoint), data, emulator, plan)
         left = max(seconds - (time.monotonic() - start), 0.1 * seconds)
         emulator.fit(data, replace(plan, seconds=left, checkpoint=folder, progress=progress))
@@ -148,6 +149,7 @@ def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> P
         sample["context"] = to_numpy(data.batch(evenly(data.training, 16))[0]).round(2)
     wanted: dict[str, Any] = {"history": checksum("", sample), "kind": type(emulator).__name__}
     wanted |= emulator.settings() | {"steps": [plan.mean_steps, plan.steps], "seed": plan.seed}
+    wanted["transport"] = plan.transport
     record = folder / "fit.json"
     if record.exists():
         found, wanted = json.loads(record.read_text()), json.loads(json.dumps(wanted))

@@ -12,13 +12,13 @@ from torch import Tensor, nn
 
 from xda import cf, diffusion
 from xda.bridge import Layout, to_numpy, to_tensor
-from xda.diffusion import Covariance, Emulator, Transition
+from xda.diffusion import Covariance, Emulator, LayeredCovariance, Transition
 from xda.models._base import Context, Model
 from xda.models.fitting._anamorphosis import Anamorphosis
 from xda.models.fitting._base_model import BaseModel, Trial
 from xda.models.fitting._climate import Climate
 from xda.models.fitting._drivers import forcing_channels
-from xda.models.fitting._file import encode_dataset, write_file
+from xda.models.fitting._file import checksum, encode_dataset, write_file
 
 _SHRINKAGE = 0.3  # of MMPS's covariance toward the fitted one on a grid, set by trial
 _STATES, _ACTIVATIONS = 16.0, 2000  # rough working memory: copies of a state, and fields of a U-Net
@@ -48,6 +48,11 @@ class Learnt:
     def modules(self) -> dict[str, nn.Module]:
         """The parts that it has."""
         return {name: part for name, part in vars(self).items() if part is not None}
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All its numbers, by the names that they have in a file."""
+        states = {prefix: module.state_dict() for prefix, module in self.modules.items()}
+        return {f"{p}/{k}": v.numpy() for p, state in states.items() for k, v in state.items()}
 
     def to(self, device: torch.device) -> Self:
         """A copy on `device`."""
@@ -164,6 +169,9 @@ class FittedModel(Model):
             model._learnt = self._learnt.to(device)
         return model
 
+    def _digest(self) -> str | None:
+        return None if self._base else checksum("", self._learnt.arrays())
+
     def transition(self, past: Tensor, context: Context) -> Transition:
         return self._from_inputs(self._staged_inputs(past, context), context)
 
@@ -210,7 +218,7 @@ class FittedModel(Model):
             "variables": self._layout.names,
             "climate": learnt.climate.settings(),
             "emulator": learnt.emulator.settings(),
-            "covariance": {"axes": covariance.axes, "rank": covariance.rank},
+            "covariance": covariance.settings(),
         }
         later = {
             "anchor": self._time_step.anchor,
@@ -220,8 +228,7 @@ class FittedModel(Model):
             "trials": [vars(trial) | {"arrays": list(trial.arrays)} for trial in self._trials],
         }
         later = {name: value for name, value in later.items() if value}
-        for prefix, module in learnt.modules.items():
-            arrays |= {f"{prefix}/{k}": v.numpy() for k, v in module.state_dict().items()}
+        arrays |= learnt.arrays()
         for k, trial in enumerate(self._trials):
             arrays |= {f"trial{k}/{name}": values for name, values in trial.arrays.items()}
         if half:
@@ -232,9 +239,10 @@ class FittedModel(Model):
                 if id(weight) in own:
                     arrays[f"emulator/{name}"] = weight.half().numpy()
             for name, part in self._emulator.named_modules():
-                if isinstance(part, Covariance):
+                if type(part) is Covariance:
                     arrays[f"emulator/{name}.basis"] = part.rounded_basis().numpy()
             arrays["climate/coefficients"] = arrays["climate/coefficients"].astype("f4")
         # A model that needs nothing new stays readable by earlier releases.
-        version = 2 if later or covariance.shares is not None else 1
+        layered = isinstance(covariance, LayeredCovariance)
+        version = 2 if later or layered or covariance.shares is not None else 1
         write_file(path, description | later | {"format_version": version}, arrays)

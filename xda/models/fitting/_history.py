@@ -79,7 +79,8 @@ class History:
         self._normalise(samples)
         if self.link is not None and self.link.thresholds.isfinite().any():
             self._impute(samples)
-        self.climate.to(device)
+        for module in filter(None, (self.climate, self.drivers, self.link)):
+            module.to(device)
 
     @property
     def summary(self) -> str:

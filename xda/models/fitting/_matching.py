@@ -39,7 +39,8 @@ def match_climate(learnt: Learnt, data: History, plan: Training) -> None:
             own = noise.at(k).take(slice(rows[0], rows[-1] + 1))
             pairs += _run(learnt, first, data, index, own)
         link.load_state_dict(first.state_dict())
-        link.adjust(*(torch.cat(part) for part in zip(*pairs, strict=True)))
+        link.cpu().adjust(*(torch.cat(part) for part in zip(*pairs, strict=True)))
+        link.to(data.device)
 
 
 def _run(

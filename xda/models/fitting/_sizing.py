@@ -16,6 +16,7 @@ _BATCH_POINTS, _BATCH, _MLP_BATCH = 2**15, (8, 32), 512  # grid points, and samp
 _EPOCHS, _REUSE, _STEPS = 40, 4, (300, 20_000)  # symmetries allow that many times the epochs
 _PLENTY, _SCARCE_EPOCHS = 20_000, (28, 70)  # with fewer samples: epochs of a mean and of the rest
 _DROPOUT, _MEANS = 0.1, 3  # likewise; networks that overfit do so in different ways
+_HARMLESS = 8  # epochs, that are too few to overfit
 _WIDTH, _DEEP_WIDTH, _MLP_WIDTH, _PATCHES = (32, 128), 96, (64, 512), 1500
 _PATTERNS = 400  # that a linear model regresses on
 
@@ -51,12 +52,12 @@ def _scarce(data: History) -> bool:
 
 def _has_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported()
+        return torch.cuda.get_device_capability(device)[0] >= 8  # older cards only emulate it
     return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
 def new_emulator(
-    kind: str, data: History, width: int | None, patch: int | None, seed: int
+    kind: str, data: History, width: int | None, patch: int | None, plan: Training
 ) -> Emulator:
     """An emulator that has learnt nothing yet."""
     layout = data.layout
@@ -74,10 +75,11 @@ def new_emulator(
         settings["rank"] = min(seen, len(data.training) // 2, _PATTERNS)
         return KINDS[kind](**settings)
     width = None if width is None else whole("width", width)
-    size = _architecture(layout.shape, wraps, width, patch, _DROPOUT if _scarce(data) else 0.0)
-    means = _MEANS if _scarce(data) and wraps else 1
-    settings.update(networks=[asdict(size)] * (means + 1 if kind == "diffusion" else 1), seed=seed)
-    return KINDS[kind](**settings)
+    overfits = _scarce(data) and plan.mean_steps * plan.batch > _HARMLESS * len(data.training)
+    size = _architecture(layout.shape, wraps, width, patch, _DROPOUT if overfits else 0.0)
+    means = _MEANS if overfits and wraps else 1
+    networks = [asdict(size)] * (means + 1 if kind == "diffusion" else 1)
+    return KINDS[kind](**settings, networks=networks, seed=plan.seed)
 
 
 def _architecture(

@@ -11,14 +11,24 @@ import xarray as xr
 from torch import Tensor
 
 from xda import cf
-from xda.bridge import Layout, Translation, is_reduced, model_places, to_tensor
+from xda.bridge import (
+    BFLOAT16_ROUNDING,
+    Layout,
+    Translation,
+    is_reduced,
+    model_places,
+    to_tensor,
+    without_members,
+)
 from xda.diffusion import SphericalNoise, Transition, centred, spherical_noise
 from xda.models._base import Context, Model, StepTime, draw
 from xda.models.gencast._channels import SST, STEP, UNITS, Channels
 from xda.models.gencast._checkpoint import Checkpoint, Statistics, read_checkpoint
 from xda.models.gencast._geometry import geometry
-from xda.models.gencast._network import Network, check_weights
+from xda.models.gencast._network import Network, check_weights, working_memory
 from xda.support import listing
+
+_MARGIN = 2  # over the least memory; reports that see every point need about that
 
 
 class _Networks:
@@ -57,8 +67,9 @@ class GenCast(Model):
         check_weights(stored, len(self._channels.order), self._channels.count)
         super().__init__(self._channels.layout(np.arange(-90.0, 91), np.arange(360.0)), "12h")
         self.sampler = stored.sampler
-        width = max(len(w) for key, w in stored.weights.items() if key.endswith("mha_proj_q:w"))
-        self._cost = 40.0 * width / self._channels.count + 30  # in states, as measured on Mini
+        self._checkpointing, self._rounding = checkpointing, BFLOAT16_ROUNDING * reduced
+        if not checkpointing:
+            self._memory_advice = "With GenCast.load(checkpointing=True) it needs far less. "
         weights = sum(w.size for w in stored.weights.values())
         self._title = f"GenCast, {weights:,} weights, on the grid of any state"
         self._networks = _Networks(stored, checkpointing, reduced)
@@ -136,6 +147,7 @@ class GenCast(Model):
             raise ValueError(
                 "GenCast needs dates of the standard calendar, as `time` or `datetime`"
             )
+        ds = _with_sea_masked(without_members(ds, [str(_find(k, ds)) for k in channels.static]))
         like = ds[str(_find(next(k for k in needed if not channels.statistics.layered(k)), ds))]
         for name in channels.outputs_only:
             if name in ds and member in ds[name].dims:
@@ -156,6 +168,7 @@ class GenCast(Model):
             )
         model = copy.copy(self)
         model._layout = self._channels.layout(np.unique(y.values), np.unique(x.values % 360))
+        model._cost = _MARGIN * model._bytes_needed(True) / (4 * model._layout.size)
         template = model._layout.template
         for name in self._channels.static:
             field = state.template[str(_find(name, state.template))]
@@ -171,6 +184,10 @@ class GenCast(Model):
                 f"GenCast allows NaN only in the sea surface temperature, not in {listing(holes)}"
             )
         return model
+
+    def _bytes_needed(self, guided: bool) -> float:
+        channels, saving = self._channels.count, guided and not self._checkpointing
+        return working_memory(self._stored, self._layout.size // channels, channels, saving)
 
     def _labels(self, dim: str) -> tuple[float, ...]:
         return tuple(self._layout.template[dim].values.tolist())
@@ -212,3 +229,16 @@ def _find(name: str, ds: xr.Dataset) -> str | None:
     found = cf.match_variable(name, ds.data_vars)
     flat_z = "z" in ds and not cf.vertical_dims(ds["z"])
     return found or ("z" if name == "geopotential_at_surface" and flat_z else None)
+
+
+def _with_sea_masked(ds: xr.Dataset) -> xr.Dataset:
+    """`ds` with no sea temperature over land, as GenCast was trained, if it has one everywhere."""
+    sea, land = _find(SST, ds), _find("land_sea_mask", ds)
+    if sea is None or land is None:
+        return ds
+    grid = cf.find_grid(ds[[sea]]).dims
+    sst, mask = (ds[k].isel({d: 0 for d in ds[k].dims if d not in grid}) for k in (sea, land))
+    if sst.isnull().any():
+        return ds
+    masked = ds[sea].variable.where(mask.variable <= 0.5).transpose(*ds[sea].dims)
+    return ds.assign({sea: ds[sea].copy(data=masked.data)})

@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields
 from functools import partial
+from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -14,11 +17,34 @@ from torch.utils.checkpoint import checkpoint
 from xda.bridge import to_tensor
 from xda.models.gencast._checkpoint import Checkpoint
 from xda.models.gencast._geometry import Geometry
+from xda.models.gencast._pointwise import by_points, run_length
 
 _UP, _DOWN = "grid2mesh_gnn/~_networks_builder/", "mesh2grid_gnn/~_networks_builder/"
 _TRANSFORMER, _FOURIER = "mesh_transformer/~/transformer/", "fourier_features_mlp/~/mlp/~/"
 _UP_EDGES, _DOWN_EDGES = f"{_UP}encoder_edges_grid2mesh", f"{_DOWN}encoder_edges_mesh2grid"
 _FIRST_LAYER = f"{_UP}encoder_nodes_grid_nodes_mlp/~/linear_0"
+_UP_MESSAGES, _DOWN_MESSAGES = (
+    f"{_UP}processor_edges_0_grid2mesh",
+    f"{_DOWN}processor_edges_0_mesh2grid",
+)
+_SAMPLE = 8192  # edges that show the directions of their embedding
+_NEGLIGIBLE, _MOST_LOST = 2e-6, 2e-5  # a direction's size, and any value's error; both start at 1
+
+
+class Edges(NamedTuple):
+    """Their embedding, which is amounts (edge, direction) times the transposed basis."""
+
+    amounts: Tensor
+    basis: Tensor
+
+
+def working_memory(stored: Checkpoint, points: int, channels: int, saving: bool) -> float:
+    """Bytes for one member's call, if it is `saving` activations for a backward pass or not."""
+    shapes = {key.rpartition("/")[2]: w.shape for key, w in stored.weights.items()}
+    (width, hidden), nodes = shapes["ffw_up:w"], 10 * 4**stored.splits + 2
+    layers = sum(key.endswith("/mha_proj_q:w") for key in stored.weights) if saving else 1
+    on_grid = points * (12 * channels + (9 if saving else 2) * width)
+    return 4.0 * (on_grid + layers * nodes * (16 * width + hidden))
 
 
 def check_weights(stored: Checkpoint, inputs: int, outputs: int) -> None:
@@ -62,19 +88,40 @@ class Network:
         padded = F.pad(self.at["mesh_features"], (len(self._weight(_FIRST_LAYER)) - 3, 0))
         with torch.inference_mode(False), torch.no_grad():
             self.mesh = self._block(f"{_UP}encoder_nodes_mesh_nodes", padded)
-            self.up = self._block(_UP_EDGES, self.at["up_features"])
-            self.down = self._block(_DOWN_EDGES, self.at["down_features"])
+            self.up = self._embedded(_UP_EDGES, self.at.pop("up_features"))
+            self.down = self._embedded(_DOWN_EDGES, self.at.pop("down_features"))
+        points = np.arange(len(geometry.grid_features) + 1)
+        self.first_edges = np.searchsorted(geometry.up_senders, points)  # of each grid point
 
     def __call__(self, x: Tensor, sigma: Tensor) -> Tensor:
-        if bool((sigma == sigma[0]).all()):
+        if len(sigma) > 1 and x.device.type == "cpu" and bool((sigma == sigma[0]).all()):
             sigma = sigma[:1]  # the members then share the work on edges
         code = self._encode_noise(sigma)
-        with torch.autocast(x.device.type, torch.bfloat16, enabled=self.reduced):
-            grid, nodes = self._stage(self._encoder, x, code)
+        with self._precision(x):
+            grid, nodes = self._encoder(x, code)
             for layer in range(self.layers):
                 nodes = self._stage(partial(self._transformer, layer), nodes, code)
             nodes = self._scaled(f"{_TRANSFORMER}transformer_final", _normalise(nodes), code)
-            return self._stage(self._decoder, grid, nodes, code).float()
+            sent = nodes @ self._edge_weights(_DOWN_MESSAGES)[1]
+            edges = self._edge_layer(_DOWN_MESSAGES, _DOWN_EDGES, self.down, code)
+        return by_points(self._decoder, not self.checkpointing, grid, sent, code, *edges)
+
+    def _precision(self, x: Tensor) -> AbstractContextManager[object]:
+        return torch.autocast(x.device.type, torch.bfloat16) if self.reduced else nullcontext()
+
+    def _embedded(self, name: str, features: Tensor) -> Edges:
+        """An edge has four features, so its embedding takes few directions to within rounding."""
+        some = self._block(name, features[:: len(features) // _SAMPLE + 1]).double()
+        values, vectors = torch.linalg.eigh(some.T @ some / len(some))
+        basis = vectors[:, values > _NEGLIGIBLE**2].float()
+        parts, worst = [], []
+        for run in features.split(_SAMPLE):
+            whole = self._block(name, run)
+            parts.append(whole @ basis)
+            worst.append((whole - parts[-1] @ basis.T).abs().max())
+        if torch.stack(worst).max() < _MOST_LOST:
+            return Edges(torch.cat(parts), basis)
+        return Edges(self._block(name, features), torch.eye(len(basis), device=basis.device))
 
     def _stage(self, function: Callable[..., object], *inputs: Tensor) -> Tensor:
         if self.checkpointing and torch.is_grad_enabled():
@@ -90,21 +137,37 @@ class Network:
         return self._later_layers(_FOURIER, first, _gelu)[:, None]
 
     def _encoder(self, x: Tensor, code: Tensor) -> tuple[Tensor, Tensor]:
-        x = torch.cat([x, self.at["grid_features"].expand(len(x), -1, -1)], -1)
-        grid = self._conditioned(f"{_UP}encoder_nodes_grid_nodes", x, code)
         nodes = self._scaled(f"{_UP}encoder_nodes_mesh_nodes", self.mesh, code)
-        name = f"{_UP}processor_edges_0_grid2mesh"
-        edges, senders, receivers = self._edge_inputs(name, _UP_EDGES, self.up, code)
-        edges += (nodes @ receivers).index_select(1, self.at["up_receivers"])
-        first = (grid @ senders).index_select(1, self.at["up_senders"]).add_(edges)
-        messages = _normalise(self._later_layers(f"{name}_mlp/~/", first, F.silu)).float()
-        total = messages.new_zeros(len(x), *self.mesh.shape)
-        total = total.index_add(1, self.at["up_receivers"], messages)
-        total = self._scaled(name, total, code, self.degrees) / self.stored.divisor
+        received = nodes @ self._edge_weights(_UP_MESSAGES)[2]
+        edges = self._edge_layer(_UP_MESSAGES, _UP_EDGES, self.up, code)
+        length, grid = run_length(x, self.mesh.shape[1]), []
+        total = x.new_zeros(len(x), *self.mesh.shape)
+        for k, run in enumerate(x.split(length, 1)):
+            own, sums = self._stage(
+                partial(self._messages, k * length), run, code, received, *edges
+            )
+            grid.append(own)
+            total = total + sums
+        total = self._scaled(_UP_MESSAGES, total, code, self.degrees) / self.stored.divisor
         nodes = nodes.expand_as(total)
         both = torch.cat([nodes, total], -1)
         nodes = nodes + self._conditioned(f"{_UP}processor_nodes_0_mesh_nodes", both, code)
-        return grid + self._conditioned(f"{_UP}processor_nodes_0_grid_nodes", grid, code), nodes
+        return torch.cat(grid, 1), nodes
+
+    def _messages(
+        self, start: int, x: Tensor, code: Tensor, received: Tensor, bias: Tensor, matrix: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The embedding of some grid points from `start` on, and what they send to each node."""
+        stop = start + x.shape[1]
+        x = torch.cat([x, self.at["grid_features"][start:stop].expand(len(x), -1, -1)], -1)
+        grid = self._conditioned(f"{_UP}encoder_nodes_grid_nodes", x, code)
+        own = slice(*self.first_edges[[start, stop]])
+        senders, receivers = self.at["up_senders"][own] - start, self.at["up_receivers"][own]
+        edges = torch.baddbmm(bias, self.up.amounts[own].expand(len(bias), -1, -1), matrix)
+        edges += received.index_select(1, receivers)
+        first = (grid @ self._edge_weights(_UP_MESSAGES)[1]).index_select(1, senders).add_(edges)
+        messages = _normalise(self._later_layers(f"{_UP_MESSAGES}_mlp/~/", first, F.silu)).float()
+        return grid, messages.new_zeros(len(x), *self.mesh.shape).index_add_(1, receivers, messages)
 
     def _transformer(self, layer: int, x: Tensor, code: Tensor) -> Tensor:
         block = f"{_TRANSFORMER}block_{layer:02}/"
@@ -122,25 +185,35 @@ class Network:
         h = self._scaled(norm, _normalise(x), code, suffix="_1")
         return x + self._linear(f"{block}ffw_down", _gelu(self._linear(f"{block}ffw_up", h)))
 
-    def _decoder(self, grid: Tensor, nodes: Tensor, code: Tensor) -> Tensor:
-        name = f"{_DOWN}processor_edges_0_mesh2grid"
-        edges, senders, receivers = self._edge_inputs(name, _DOWN_EDGES, self.down, code)
-        first = (nodes @ senders).index_select(1, self.at["down_senders"]).add_(edges)
-        first = first.unflatten(1, (-1, 3)) + (grid @ receivers)[:, :, None]
-        total = _normalise(self._later_layers(f"{name}_mlp/~/", first, F.silu)).sum(2)
-        both = torch.cat([grid, self._scaled(name, total, code, 3.0)], -1)
-        grid = grid + self._conditioned(f"{_DOWN}processor_nodes_0_grid_nodes", both, code)
-        return self._mlp(f"{_DOWN}decoder_nodes_grid_nodes", grid)
+    def _decoder(
+        self, points: Tensor, grid: Tensor, sent: Tensor, code: Tensor, bias: Tensor, matrix: Tensor
+    ) -> Tensor:
+        """The output at some points, each of which hears from three nodes."""
+        name = _DOWN_MESSAGES
+        amounts = self.down.amounts.unflatten(0, (-1, 3))[points].flatten(0, 1)
+        senders = self.at["down_senders"].view(-1, 3)[points].flatten()
+        with self._precision(grid):
+            grid = grid + self._conditioned(f"{_UP}processor_nodes_0_grid_nodes", grid, code)
+            edges = torch.baddbmm(bias, amounts.expand(len(bias), -1, -1), matrix)
+            first = sent.index_select(1, senders).add_(edges).unflatten(1, (-1, 3))
+            first = first + (grid @ self._edge_weights(name)[2])[:, :, None]
+            total = _normalise(self._later_layers(f"{name}_mlp/~/", first, F.silu)).sum(2)
+            both = torch.cat([grid, self._scaled(name, total, code, 3.0)], -1)
+            grid = grid + self._conditioned(f"{_DOWN}processor_nodes_0_grid_nodes", both, code)
+            return self._mlp(f"{_DOWN}decoder_nodes_grid_nodes", grid).float()
 
-    def _edge_inputs(
-        self, name: str, encoder: str, edges: Tensor, code: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The edges' part of a block's first layer, and the weights for senders and receivers."""
-        own, senders, receivers = self._weight(f"{name}_mlp/~/linear_0").chunk(3)
+    def _edge_weights(self, name: str) -> tuple[Tensor, ...]:
+        """Of a block's first layer: those for the edges, their senders and their receivers."""
+        return self._weight(f"{name}_mlp/~/linear_0").chunk(3)
+
+    def _edge_layer(
+        self, name: str, encoder: str, edges: Edges, code: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The bias and the matrix that turn the edges' amounts into their part of that layer."""
+        own = self._edge_weights(name)[0]
         gain, shift = self._linear(f"{encoder}_norm_conditioning/linear", code).chunk(2, -1)
         bias = shift @ own + self.weights[f"{name}_mlp/~/linear_0:b"]
-        first = torch.baddbmm(bias, edges.expand(len(code), -1, -1), (1 + gain).mT * own)
-        return first, senders, receivers
+        return bias, (edges.basis.T * (1 + gain)) @ own
 
     def _weight(self, name: str) -> Tensor:
         if f"{name}:w" not in self.weights:

@@ -1,0 +1,249 @@
+"""A realistic globe: SPEEDY is the truth, with moisture, terrain and 96 × 48 × 8 points.
+
+    pip install jcm==3.0.0
+    XDA_DATA=... python benchmarks/speedy.py [interpolation] [letkf] [faapf] [speedy]
+
+It takes hours. The simulation, the fit and each run's scores are kept in the output folder, so the
+same command resumes, and several parts may run side by side once the fit is there.
+"""
+
+import warnings
+from functools import cache, cached_property
+from itertools import product
+
+import numpy as np
+import xarray as xr
+from _common import (
+    OUTPUT,
+    cached,
+    cached_fit,
+    data_folder,
+    header,
+    parts_parser,
+    row,
+    tuned,
+    with_error,
+)
+
+import xda
+from xda.filters import FAAPF, LETKF
+from xda.operators import Orbit, SatelliteBands, Stations
+
+SPIN_UP, PIECES, DAYS = 18, 111, 10  # the simulation is saved in pieces of that many days
+TRAINING, TUNING, BLIND = "2002-10-13", "2002-10-25", "2002-12-05"  # an end, and two starts
+MEMBERS, SONDES, DAY = 32, 300, np.timedelta64(1, "D")
+LEVELS = ["850 hPa", "700 hPa", "500 hPa", "300 hPa", "200 hPa", "100 hPa"]
+CHANNELS = {  # weights on the levels, from the top down
+    "low": [0, 0, 0, 1, 2, 4, 4, 2],
+    "middle": [0, 1, 3, 4, 3, 1, 0, 0],
+    "high": [3, 4, 2, 1, 0, 0, 0, 0],
+}
+FIT = {"width": 96, "mean_steps": 3000, "steps": 800, "validation": 0.05, "transport": False}
+SHOWN = {"ps": (1, 1), "t": (1, 3), "u": (1, 3), "v": (1, 3), "q": (1e3, 3)}  # factor, digits
+QC = xda.QualityControl(average="400 km")
+
+
+@cache
+def simulator():
+    from _speedy import Speedy
+
+    return Speedy()
+
+
+def history():
+    folder = OUTPUT / "speedy"
+    paths = [folder / f"{k:03}.nc" for k in range(PIECES)]
+    if not paths[-1].exists():
+        folder.mkdir(exist_ok=True)
+        simulator().run(SPIN_UP * DAYS)
+        for path in paths:
+            simulator().run(DAYS).to_netcdf(path)
+    return xr.open_mfdataset(paths, data_vars="minimal", coords="minimal", compat="override")
+
+
+def networks():
+    """The METAR stations, and those of them that lie farthest apart, which launch soundings."""
+    path = data_folder() / "stations/2020100106_metars.csv"
+    sites = xda.read_observations(path, columns=["Temp"]).values.to_dataframe()
+    sites = sites.drop_duplicates("station").dropna(subset="elevation")
+    lon, lat = sites.longitude.values, sites.latitude.values
+    points = np.cos(np.radians(lat)) * np.exp(1j * np.radians(lon)), np.sin(np.radians(lat))
+    chosen, gaps = [0], np.inf
+    while len(chosen) < SONDES:
+        gaps = np.minimum(gaps, sum(abs(x - x[chosen[-1]]) ** 2 for x in points))
+        chosen.append(gaps.argmax())
+    surface = [Stations(lon, lat, name, elevation=sites.elevation.values) for name in ("ps", "t2m")]
+    places = (np.repeat(x[chosen], len(LEVELS)) for x in (lon, lat))
+    return *surface, Stations(*places, "t", level=LEVELS * SONDES)
+
+
+class Case:
+    """Some days from a `start`, whose members are two-day forecasts of the emulator."""
+
+    def __init__(self, start, days, seed):
+        self.start, self.days, self.seed = np.datetime64(start, "ns"), days, seed
+        span = slice(self.start - 2 * DAY, self.start + (days + 3) * DAY)
+        self.truth = history().sel(time=span).load()
+        seen = self.truth.sel(time=slice(self.start + DAY.astype("m8[h]") / 4, self.end))
+        pressure, temperature, sondes = networks()
+        bands = SatelliteBands("t", orbit=Orbit(window="101 min"), channels=CHANNELS)
+        self.obs = [
+            pressure.observe(seen, "100 Pa", 4 * seed),
+            temperature.observe(seen, "1.5 K", 4 * seed + 1),
+            sondes.observe(seen.sel(time=seen.time.dt.hour % 12 == 0), "1 K", 4 * seed + 2),
+            bands.observe(seen, "0.5 K", 4 * seed + 3),
+        ]
+
+    @property
+    def end(self):
+        return self.start + self.days * DAY
+
+    @cached_property
+    def members(self):
+        first = xda.ensemble(self.truth.isel(time=0), MEMBERS)
+        run = xda.forecast(first, emulator(), steps=8, seed=self.seed, progress=False)
+        return run.isel(time=-1).xda.drop_diagnostics()
+
+    def run(self, method, model):
+        options = {"method": method, "qc": QC, "seed": self.seed, "progress": False}
+        return xda.assimilate(self.members, self.obs, model, **options)
+
+    def scores(self, run):
+        """By variable and time, over all levels."""
+        run, dims = run[list(SHOWN)], ["level", "lat", "lon"]
+        found = {"crps": [], "rmse": [], "spread": []}
+        for time in run.time.values:
+            own = run.sel(time=time).xda
+            found["crps"].append(own.crps(self.truth, fair=False, dim=dims))
+            found["rmse"].append(own.rmse(self.truth, dim=dims))
+            found["spread"].append(own.spread(dim=dims))
+        return {
+            score: {name: [float(own[name]) for own in values] for name in SHOWN}
+            for score, values in found.items()
+        }
+
+
+@cache
+def emulator():
+    """Humidity is zero only where the spectral model's ripples were cut off, so it has no bound."""
+    options = FIT | {"bounds": {}, "budget": "1 day", "checkpoint": OUTPUT / "speedy_checkpoint"}
+    return cached_fit("speedy", lambda: history().sel(time=slice(TRAINING)), seed=0, **options)
+
+
+@cache
+def speedy():
+    template = history().isel(time=0).load()
+    return xda.models.from_function(simulator().step, template, "6h", static="orog")
+
+
+@cache
+def tuning_case():
+    return Case(TUNING, 4, 0)
+
+
+@cache
+def blind_case():
+    return Case(BLIND, 30, 1)
+
+
+def tuning_loss(method, model):
+    """The mean logarithm of the variables' CRPS, over the last two of four days."""
+    case = tuning_case()
+    crps = case.scores(case.run(method, model).isel(time=slice(8, None)))["crps"]
+    return np.mean([np.log(np.mean(values)) for values in crps.values()])
+
+
+def tuned_letkf(name, model):
+    choices = {
+        "radius": ["500 km", "700 km", "1000 km", "1400 km", "2000 km"],
+        "vertical": [0.3, 0.6, 1.2, 2.4],
+        "relaxation": [0.0, 0.3, 0.6, 0.9],
+    }
+    return LETKF(**tuned(name, lambda **own: tuning_loss(LETKF(**own), model()), **choices))
+
+
+def blind(name, method, model):
+    """The scores of the analyses at 00 UTC after five days, and of three-day forecasts."""
+
+    def compute():
+        case = blind_case()
+        days = case.run(method, model()).sel(time=case.start + DAY * np.arange(6, case.days + 1))
+        days.isel(time=-1).to_netcdf(OUTPUT / f"speedy_{name}.nc")
+        options = {"steps": 12, "seed": case.seed, "progress": False}
+        ahead = [
+            xda.forecast(days.isel(time=k), model(), **options).isel(time=[-1]).copy(deep=True)
+            for k in range(4, days.sizes["time"], 5)
+        ]
+        ahead = xr.concat([own.xda.drop_diagnostics() for own in ahead], "time", "minimal")
+        return {"analyses": case.scores(days), "forecasts": case.scores(ahead)}
+
+    return cached(f"speedy blind {name} {method}", compute)
+
+
+def interpolation():
+    """Optimal interpolation about the seasonal cycle, with the covariance of its anomalies.
+
+    A linear model of days in random order forecasts just that climate, and the mean of eight
+    balanced members is then the best linear estimate.
+    """
+
+    def compute():
+        case, days = blind_case(), history().sel(time=slice(TRAINING))
+        days = days.sel(time=days.time.dt.hour == 0).load()
+        angles = 2 * np.pi * np.outer(days.time.dt.dayofyear / 365.25, [1, 2])
+        terms = np.hstack([angles[:, :1] ** 0, np.cos(angles), np.sin(angles)]).astype("f4")
+        order = np.random.default_rng(0).permutation(len(terms))
+        for field in days.drop_vars("orog").values():
+            cycle = np.tensordot(terms, np.tensordot(np.linalg.pinv(terms), field.values, 1), 1)
+            field.values[:] = cycle + (field.values - cycle)[order]
+        model = xda.fit(days, "linear", bounds={})
+        start = xda.ensemble(case.truth.sel(time=case.start + 5 * DAY), 8)
+        obs = [own.sel(time=own.values.time.dt.hour == 0) for own in case.obs]
+        obs = [own.sel(time=slice(case.start + 6 * DAY, None)) for own in obs]
+        run = xda.assimilate(start, obs, model, method=FAAPF(ess=8), qc=QC, seed=0, progress=False)
+        return {"analyses": {"rmse": case.scores(run)["rmse"]}}
+
+    return cached("speedy blind interpolation", compute)
+
+
+METHODS = {
+    "interpolation": ("Optimal interpolation", interpolation),
+    "letkf": (
+        "LETKF on the emulator",
+        lambda: blind("letkf", tuned_letkf("speedy letkf", emulator), emulator),
+    ),
+    "faapf": ("FA-APF on the emulator", lambda: blind("faapf", FAAPF(), emulator)),
+    "speedy": (
+        "LETKF on SPEEDY",
+        lambda: blind("speedy", tuned_letkf("speedy speedy", speedy), speedy),
+    ),
+}
+
+
+def show(found):
+    """Standard errors are over five spans of five days."""
+    header("Score", "Method", "ps (Pa)", "t (K)", "u (m/s)", "v (m/s)", "q (g/kg)")
+    for kind, score in product(("analyses", "forecasts"), ("crps", "rmse", "spread")):
+        for title, results in found.items():
+            if score not in (own := results.get(kind, {})):
+                continue
+            cells = []
+            for name, (factor, digits) in SHOWN.items():
+                values = np.array(own[score][name])
+                if score == "spread":
+                    cells.append(
+                        f"{np.linalg.norm(values) / np.linalg.norm(own['rmse'][name]):.2f}"
+                    )
+                else:
+                    cells.append(with_error(factor * values.reshape(5, -1).mean(1), digits))
+            row(f"{'SSR' if score == 'spread' else score.upper()} of {kind}", title, *cells)
+
+
+def main():
+    chosen = parts_parser(__doc__, METHODS).parse_args().parts or METHODS
+    warnings.simplefilter("ignore", xda.ObservationWarning)  # stations far from the model's ground
+    show({METHODS[name][0]: METHODS[name][1]() for name in chosen})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,202 @@
+"""Runs and fits on an emulated accelerator, against the same on the CPU."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from accelerator import NAME, accelerator
+from helpers import FILTERS, HOUR, T0, Linear, globe, moment_errors, reports, still
+
+import xda
+from xda.cli import main
+from xda.diffusion import Noise
+from xda.filters import FAAPF, LETKF, EnSF
+from xda.operators import Coarsen, Transform
+
+pytestmark = pytest.mark.filterwarnings("ignore:the weights collapsed")
+
+
+def observed():
+    truth = globe(1, seed=5).isel(member=0).assign_coords(time=T0 + 6 * HOUR)
+    squares = Transform(lambda ds: (ds / 280) ** 2) >> Coarsen(lat=3, lon=6)
+    stations = reports([10, 50, 200], [20, 0, -40], [281, 400, 279], time=truth.time)
+    return [xda.Observations(stations, error=1), squares.observe(truth, 0.01, 0)]
+
+
+def history(count=40, step=20):
+    ds = globe(count, step=step).drop_vars("time").rename(member="time")
+    return ds.assign_coords(time=T0 + 6 * HOUR * np.arange(count))
+
+
+def agree(run, atol=1e-6):
+    with accelerator(host_draws=True) as traffic:
+        there = run(NAME)
+    assert traffic.calls
+    xr.testing.assert_allclose(there, run("cpu"), atol=atol)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [EnSF(steps=3) if m == "ensf" else m for m in FILTERS]
+    + [FAAPF.paper(3), FAAPF(weights="monte-carlo", draws=2), LETKF(rotate=True, lag=1)],
+    ids=lambda method: str(method)[:24],
+)
+def test_every_filter(method):
+    ds = globe().where(lambda ds: ds.lat < 80)
+    options = {"model": still(ds, noise=0.5), "method": method, "bounds": {"t": (0, 290)}}
+    agree(lambda device: xda.assimilate(ds, observed(), seed=0, device=device, **options), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kind": "linear"},
+        {"kind": "interpolant"},
+        {"kind": "diffusion", "transport": False},
+        {"kind": "diffusion", "transport": True},
+        {"kind": "linear", "base": lambda ds: ds},
+        {"kind": "linear", "bounds": {"t": (279, None)}},
+    ],
+    ids=lambda options: " ".join(map(str, [options["kind"], *[*options][1:]])),
+)
+def test_every_fit(options, monkeypatch):
+    monkeypatch.setattr("xda.models.fitting._sizing._has_bfloat16", lambda device: False)
+    monkeypatch.setattr("xda.diffusion.emulators._noisy._SAMPLES", (1, 1))
+    past = history(20).clip(min=options.get("bounds", {"t": [0]})["t"][0])
+
+    def run(device):
+        model = xda.fit(past, seed=0, steps=1, width=4, device=device, **options)
+        start, method = xda.ensemble(past.isel(time=0), 4), FAAPF(steps=2)
+        return xda.assimilate(start, observed(), model, method=method, seed=0, device=device)
+
+    agree(run, 0.05)
+
+
+@pytest.mark.parametrize("system", ["Lorenz63", "Lorenz96", "NavierStokes", "Atmosphere"])
+def test_every_simulator(system):
+    model = getattr(xda.systems, system)()
+    ds = xda.ensemble(model.template.assign_coords(time=T0 if system == "Atmosphere" else 0.0), 1)
+    agree(lambda device: xda.forecast(ds, model, steps=1, seed=0, device=device), 1e-3)
+
+
+def test_the_devices_own_noise_gives_the_kalman_filter():
+    system = Linear(4)
+    obs = system.observe(3)
+    with accelerator():
+        run = xda.assimilate(system.start(2000), obs, system.function(), seed=0, device=NAME)
+    assert max(moment_errors(run, *system.kalman(obs))) < 2
+
+
+@pytest.mark.parametrize("balanced", [False, True])
+@pytest.mark.parametrize("size", [3, 9001])
+def test_a_members_noise_is_its_own_and_is_drawn_there(balanced, size):
+    with accelerator() as traffic:
+        noise = replace(Noise.seeded(0, "", 24, torch.device(NAME)), balanced=balanced)
+        like = torch.zeros(24, size, device=NAME)
+        every, some = noise.like(like).cpu(), noise.take(slice(5, 11)).like(like[:6]).cpu()
+    torch.testing.assert_close(some, every[5:11])
+    assert traffic.sent.total() <= 2048 and abs(every.std() - 1) < 0.25
+
+
+def test_a_step_of_the_tutorial_seldom_waits_and_sends_little():
+    ds, obs, truth = xda.tutorial.load(members=8, steps=3, seed=0)
+    counts = []
+    for until in truth.time.values[[-3, -1]]:
+        with accelerator() as traffic:
+            xda.assimilate(ds, obs, until=until, seed=0, device=NAME)
+        counts.append(np.array([traffic.waits.total(), traffic.sent.total()]))
+    waits, sent = (counts[1] - counts[0]) / 2
+    assert waits <= 20 and sent <= ds.to_dataarray().nbytes
+
+
+def test_many_local_analyses_need_no_decomposition():
+    ds = globe(16, step=4)
+    obs = xda.Observations(reports([0, 9, 90], [0, 5, 50], [281, 282, 279]), error=0.001)
+    with accelerator() as traffic:
+        there = xda.assimilate(ds, obs, method=LETKF("3000 km"), qc=False, device=NAME)
+    assert not traffic.calls["_linalg_eigh"]
+    xr.testing.assert_allclose(there, xda.assimilate(ds, obs, method=LETKF("3000 km"), qc=False))
+
+
+@pytest.mark.parametrize("most", [5, 0])
+def test_batches_shrink_when_memory_runs_out(most):
+    system, inner = Linear(4), Linear(4).denoiser()._network
+
+    def limited(noisy, *rest):
+        if len(noisy) > most:
+            raise torch.OutOfMemoryError("out of memory")
+        return inner(noisy, *rest)
+
+    def run(denoiser):
+        model = xda.models.from_denoiser(denoiser, system.template, 1.0)
+        return xda.assimilate(system.start(16), system.observe(1), model, seed=0)
+
+    if most:
+        xr.testing.assert_allclose(run(limited), run(inner), atol=1e-3)
+    else:
+        with pytest.raises(MemoryError, match="one member does not fit in the memory of cpu"):
+            run(limited)
+
+
+def test_a_device_without_float64_is_refused_by_name():
+    with (
+        accelerator(doubles=False),
+        pytest.raises(ValueError, match=f"'{NAME}' has no float64.*device='cpu'"),
+    ):
+        xda.assimilate(globe().astype("f4"), observed(), device=NAME)
+
+
+def test_a_function_around_weights_that_do_not_match_is_named():
+    system, weights = Linear(4), torch.eye(4)
+
+    def hidden_weights(noisy, sigma, previous):
+        return noisy @ weights / (1 + sigma[:, None] ** 2)
+
+    model = xda.models.from_denoiser(hidden_weights, system.template, 1.0)
+    with accelerator(), pytest.raises(ValueError, match=r"hidden_weights .* on another device"):
+        xda.forecast(system.start(2), model, steps=1, device=NAME)
+    weights = weights.double()
+    with pytest.raises(ValueError, match=r"hidden_weights .* such as float64"):
+        xda.forecast(system.start(2), model, steps=1)
+
+
+class Mixing(torch.nn.Module):
+    def __init__(self, factor):
+        super().__init__()
+        self.register_buffer("matrix", factor * torch.tensor(Linear(40).A).float())
+
+    def forward(self, noisy, sigma, previous):
+        mean = previous @ self.matrix
+        return mean + (noisy - mean) / (1 + sigma[:, None] ** 2)
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_a_store_resumes_where_products_are_rounded(tmp_path, fitted):
+    system, options = Linear(40), {"seed": 0, "store": tmp_path / "run.zarr"}
+    models = [
+        xda.fit(system.simulate(300, seed=k), "linear")
+        if fitted
+        else xda.models.from_denoiser(Mixing(1 + k / 5), system.template, 1.0)
+        for k in (0, 1)
+    ]
+    ds = xda.ensemble(system.simulate(9).isel(time=-1), 2)
+    first = xda.forecast(ds, models[0], steps=1, **options).load()
+    with accelerator(rounds=True):
+        with pytest.raises(ValueError, match="another model"):
+            xda.forecast(ds, models[1], steps=2, device=NAME, **options)
+        later = xda.forecast(ds, models[0], steps=2, device=NAME, **options)
+    assert later.sizes["time"] == 2
+    xr.testing.assert_equal(later.a[:1], first.a)
+
+
+def test_the_doctor_tells_a_sound_device_from_a_broken_one(capsys, monkeypatch):
+    with accelerator(rounds=True):
+        assert main(["doctor", "--device", NAME]) == 0
+    report = capsys.readouterr().out
+    assert report.count(": ok") == 3 and "zarr: zarr 3" in report and "e-04" in report
+    monkeypatch.setattr("accelerator._ten_bits", lambda x: 1.03 * x)
+    with accelerator(rounds=True):
+        assert main(["doctor", "--device", NAME]) == 1
+    assert "WRONG" in capsys.readouterr().out

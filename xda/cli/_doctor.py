@@ -1,0 +1,102 @@
+"""`xda doctor`: what is installed, and whether a device computes what the CPU does."""
+
+import platform
+import re
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+
+import xda
+from xda.bridge import choose_device, free_memory, product_rounding
+from xda.filters import FAAPF, Forecast, Particles, Step
+
+_CORE = ("torch", "xarray", "numpy", "scipy", "pandas", "dask", "cartopy")
+_EXTRAS = ("zarr", "cluster", "grib", "bufr", "parquet", "excel")
+_SAME, _ALIKE = 0.05, 0.3  # of the CPU's spread: with its noise, and the bias with other noise
+
+
+class _WithHostNoise(FAAPF):
+    """The default filter, with the same draws on any device."""
+
+    def forecast(self, particles: Particles, step: Step) -> Any:
+        return super().forecast(particles, _with_host_noise(step))
+
+    def analyse(self, forecast: Forecast, obs: Any, step: Step) -> Particles:
+        return super().analyse(forecast, obs, _with_host_noise(step))
+
+
+def _with_host_noise(step: Step) -> Step:
+    return replace(step, noise=replace(step.noise, _as_stored=True))
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def describe() -> None:
+    """Print versions, extras and devices."""
+    print(f"xda {xda.__version__}, Python {platform.python_version()}, {platform.platform()}")
+    print(", ".join(f"{name} {_version(name)}" for name in _CORE), end="\n\nExtras\n")
+    needs = (metadata.requires("xda") or []) if _version("xda") else []
+    for extra in _EXTRAS:
+        names = [re.split(r"[^\w.-]", own)[0] for own in needs if f'extra == "{extra}"' in own]
+        missing = ", ".join(name for name in names if not _version(name))
+        found = ", ".join(f"{name} {_version(name)}" for name in names)
+        print(f"  {extra}: " + (f"lacks {missing}" if missing else found))
+    names = {"cpu": f"{torch.get_num_threads()} threads"}
+    names |= {f"cuda:{k}": torch.cuda.get_device_name(k) for k in range(torch.cuda.device_count())}
+    print("\nDevices")
+    for device, name in names.items():
+        print(f"  {device}: {name}, {free_memory(torch.device(device)) / 1e9:.1f} GB free")
+    if torch.backends.mps.is_available():
+        print("  mps: not used, as it has no float64")
+    if torch.version.cuda is None:
+        print("  This build of torch has no CUDA.")
+
+
+def examine(name: str | None) -> None:
+    """Run a small case on a device and on the CPU, and raise unless they agree."""
+    device = choose_device(name)
+    ds, obs, _ = xda.tutorial.load(members=8, steps=1, seed=0)
+    prior = xda.forecast(ds, steps=1, seed=0, device="cpu", progress=False).drop_attrs(deep=False)
+
+    def apart(ours: xr.Dataset, theirs: xr.Dataset) -> float:
+        return _rms(ours.t - theirs.t) / _rms(theirs.t.std("member"))
+
+    def spreads_apart(ours: xr.Dataset, theirs: xr.Dataset) -> float:
+        return abs(_rms(ours.t.std("member")) / _rms(theirs.t.std("member")) - 1)
+
+    checks: dict[str, tuple[xr.Dataset, Any, Callable[..., float], float]] = {
+        "LETKF": (prior, "letkf", apart, _SAME),
+        "FA-APF, with the CPU's noise": (ds, _WithHostNoise(steps=2), apart, _SAME),
+        "FA-APF's spread, with its own noise": (ds, FAAPF(steps=2), spreads_apart, _ALIKE),
+    }
+    print(f"\n{device} against the CPU; its products round to {product_rounding(device):.0e}")
+    failed = []
+    for title, (members, method, distance, limit) in checks.items():
+        runs, seconds = [], []
+        for own in (device, "cpu"):
+            start, options = time.perf_counter(), {"seed": 0, "device": own, "progress": False}
+            runs.append(xda.assimilate(members, obs, method=method, **options))  # type: ignore[arg-type]
+            seconds.append(time.perf_counter() - start)
+        found = distance(*runs)
+        failed += [] if found <= limit else [title]
+        print(
+            f"  {title}: {'ok' if found <= limit else 'WRONG'}, apart by {found:.1e} of the "
+            f"spread, in {seconds[0]:.1f} s against {seconds[1]:.1f} s"
+        )
+    if failed:
+        raise RuntimeError(f"{device} does not give what the CPU gives: use device='cpu'")
+
+
+def _rms(values: xr.DataArray) -> float:
+    return float(np.sqrt((values.values**2).mean()))

@@ -1,0 +1,116 @@
+"""Fitting a covariance, or a span, to samples."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from xda.diffusion._covariance import Covariance, LayeredCovariance
+
+_FOLDS = 4  # of the cross-validation, each of which costs a decomposition
+_SPAN_VALUES = 20_000_000  # in the Gram matrices of a span: 320 MB
+_SMALL_SPAN = 0.25  # of the directions and of the samples; a larger one may be chance
+_LAYERED = 50  # times the numbers that a low rank may keep; its products cost far less a number
+_LEAST = 1e-6  # of the mean eigenvalue
+
+
+def fit_covariance(
+    samples: Tensor, periodic: Sequence[int], numbers: int, masked: int = 0
+) -> Covariance:
+    """Fit Q to zero-mean samples (sample, *shape), keeping about `numbers` numbers.
+
+    The periodic axes are taken as stationary if held-out samples are likelier that way, and none of
+    the values are `masked`: those are zero in every sample. Their likelihood also chooses between a
+    low rank and layers.
+    """
+    choices = {() if masked else tuple(periodic), ()}
+    options = [_fit(samples, axes, numbers, masked) for axes in choices]
+    channels, size = samples.shape[1], samples[0].numel()
+    if periodic and not masked and channels > 1 and len(samples) > 2 * channels:
+        block = Covariance(samples.shape[1:], periodic).block
+        if numbers < block * size and channels * size <= _LAYERED * numbers:
+            options.append(_fit_layers(samples, periodic))
+    return min(options, key=lambda q: float(q.average(torch.log)))
+
+
+def fit_span(samples: Tensor, axes: Sequence[int]) -> Covariance | None:
+    """The projection on the subspace that samples (sample, *shape) lie in, if it is a small one.
+
+    It is found for each wavenumber along the periodic `axes`. A spectral model's output has one.
+    """
+    empty = Covariance(samples.shape[1:], axes)
+    if not axes or empty.block * empty.size > _SPAN_VALUES:
+        return None
+    blocks = empty.blocks(samples.double())
+    power, directions = torch.linalg.eigh(blocks.mT @ blocks.conj())
+    used = power > 1e-9 * power.max()
+    rank = int(used.sum(1).max())
+    if not 0 < rank < _SMALL_SPAN * len(samples) or used.double().mean() > _SMALL_SPAN:
+        return None
+    span = Covariance(empty.shape, axes, rank).to(samples.device)
+    span.basis.copy_(torch.view_as_real((directions * used[:, None])[..., -rank:]))
+    span.values.copy_(used[:, None, -rank:])
+    span.floor.zero_()
+    return span
+
+
+def _fit(samples: Tensor, axes: tuple[int, ...], numbers: int, masked: int) -> Covariance:
+    """Eigenvalues are cross-validated, since a sample's own overstate the leading directions."""
+    shape, count = samples.shape[1:], len(samples)
+    empty = Covariance(shape, axes)
+    rank = min(empty.block - masked - 1, count // 2, max(numbers // math.prod(shape), 4))
+    blocks = empty.blocks(samples)
+    values = blocks.real.new_zeros(len(blocks), 1, rank)
+    if rank:
+        for fold, rest in _folds(blocks):
+            held_out = fold @ leading_directions(rest, rank).conj()
+            values += held_out.abs().square().sum(1, keepdim=True) / count
+    total = blocks.abs().square().sum(-1, keepdim=True).mean(1, keepdim=True)
+    least = _LEAST * float(total.mean()) / empty.block + 1e-12
+    floor = (total - values.sum(-1, keepdim=True)) / (empty.block - masked - rank)
+
+    fitted = Covariance(shape, axes, rank).to(samples.device)
+    fitted.values.copy_(values.clamp(min=least))
+    fitted.floor.copy_(floor.clamp(min=least))
+    if rank:
+        basis = leading_directions(blocks, rank).resolve_conj()
+        fitted.basis.copy_(torch.view_as_real(basis) if axes else basis)
+    return fitted
+
+
+def _fit_layers(samples: Tensor, axes: Sequence[int]) -> Covariance:
+    """The rows' modes rest on many samples, so only the channels' are cross-validated."""
+    fitted = LayeredCovariance(samples.shape[1:], axes).to(samples.device)
+    count, channels = samples.shape[:2]
+    blocks = fitted.blocks(samples).unflatten(2, (channels, -1)).flatten(1, 2)
+    rows = leading_directions(blocks, blocks.shape[-1]).resolve_conj()
+    blocks = (rows.mH @ blocks.mT).view(-1, count, channels)
+    values = sum(
+        (fold @ leading_directions(rest, channels).conj()).abs().square().sum(1) / count
+        for fold, rest in _folds(blocks)
+    )
+    assert isinstance(values, Tensor)
+    fitted.values.copy_(values.view_as(fitted.values).clamp(min=_LEAST * values.mean() + 1e-12))
+    fitted.floor.copy_(fitted.values.amin(-1, keepdim=True))
+    fitted.rows.copy_(torch.view_as_real(rows))
+    basis = leading_directions(blocks, channels).resolve_conj()
+    fitted.basis.copy_(torch.view_as_real(basis).view_as(fitted.basis))
+    return fitted
+
+
+def _folds(blocks: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each part of the samples (block, sample, value), and the rest of them."""
+    parts = blocks.tensor_split(_FOLDS, 1)
+    for k, part in enumerate(parts):
+        yield part, torch.cat([*parts[:k], *parts[k + 1 :]], 1)
+
+
+def leading_directions(rows: Tensor, rank: int) -> Tensor:
+    """Orthonormal leading eigenvectors (..., size, rank) of Σ row rowᴴ, by the smaller Gram."""
+    wide = torch.complex128 if rows.is_complex() else torch.float64
+    if rows.shape[-1] <= rows.shape[-2]:
+        vectors = torch.linalg.eigh((rows.mT @ rows.conj()).to(wide))[1]
+        return vectors.flip(-1)[..., :rank].to(rows.dtype)
+    mixes = torch.linalg.eigh((rows.conj() @ rows.mT).to(wide))[1].flip(-1)[..., :rank]
+    return torch.linalg.qr(rows.mT @ mixes.to(rows.dtype))[0]

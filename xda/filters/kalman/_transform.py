@@ -1,0 +1,66 @@
+"""The ensemble transform at a batch of points: by an iteration, or else by eigenvalues.
+
+With A = I + Yᵀ Y / (N − 1), the anomalies X become X A^(−1/2), and the mean moves by
+X A⁻¹ Yᵀ d / (N − 1). Y is (point, observation, member), d is (point, observation, 1), and X is
+(point, value, member).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+_MANY = 20_000  # values in a batch's Gram matrices, from which the iteration is the faster
+_CONDITION = {torch.float32: 3e3, torch.float64: 1e10}  # of A, for errors below 1e-3 of the spread
+_MOST_MEMBERS = 512  # beyond which A itself is too large to form at many points
+_CONVERGED = 1 - 1e-5
+
+
+def iterating_precisions(
+    points: int, observations: int, members: int, device: torch.device
+) -> list[torch.dtype]:
+    """Those in which to try the iteration. A GPU is slow to decompose many small matrices."""
+    if points * members**2 < _MANY or members > _MOST_MEMBERS:
+        return []
+    if device.type != "cpu":
+        return list(_CONDITION)
+    return [torch.float32] if 3 * observations > members else []
+
+
+def iterated_increment(x: Tensor, dy: Tensor, innovation: Tensor) -> Tensor | None:
+    """The change of each member; None if A is too ill-conditioned for the precision of Y.
+
+    It takes matrix products alone. Newton-Schulz steps drive M = Z A Z to I, each scaled to suit
+    the least eigenvalue that M can have by then (Chen and Chow 2014).
+    """
+    members = dy.shape[-1]
+    eye = torch.eye(members, dtype=dy.dtype, device=dy.device)
+    m = dy.mT @ dy
+    largest = 1 + float(torch.linalg.matrix_norm(m).max()) / (members - 1)
+    if not largest < _CONDITION[dy.dtype]:
+        return None
+    m = m.mul_(1 / ((members - 1) * largest)).add_(eye, alpha=1 / largest)
+    least, root = largest**-0.5, None
+    while root is None or least < _CONVERGED:
+        stretch = math.sqrt(3 / (1 + least + least**2))
+        least = stretch * least * (3 - (stretch * least) ** 2) / 2
+        factor = torch.add(1.5 * stretch * eye, m, alpha=-0.5 * stretch**3)
+        root = factor * largest**-0.5 if root is None else root @ factor
+        m = factor @ m @ factor if least < _CONVERGED else m
+    weights = innovation.mT @ dy @ root @ root.mT / (members - 1)
+    return x.to(dy.dtype) @ root.add_(weights.mT - eye)
+
+
+def exact_increment(x: Tensor, dy: Tensor, innovation: Tensor) -> Tensor:
+    """The change of each member. The smaller of the two Gram matrices of Y is decomposed."""
+    count, members = dy.shape[1:]
+    values, vectors = torch.linalg.eigh(dy @ dy.mT if count < members else dy.mT @ dy)
+    root, grown = math.sqrt(members - 1), (members - 1 + values.clamp(min=0))[:, None].sqrt()
+    if count < members:
+        basis, gains = dy.mT @ vectors, -1 / (grown * (grown + root))
+        projected = vectors.mT @ innovation
+    else:
+        basis, gains = vectors, root / grown - 1
+        projected = vectors.mT @ (dy.mT @ innovation)
+    along = x.to(dy.dtype) @ basis
+    return along @ (projected / grown.mT**2) + (along * gains) @ basis.mT

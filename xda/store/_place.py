@@ -1,0 +1,142 @@
+"""Where a store lies: on a disk, or at a URL. Either way its files are first written locally."""
+
+import atexit
+import hashlib
+import os
+import re
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterable
+from pathlib import Path
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
+
+from xda.support import flush
+
+_URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
+
+
+class Place:
+    """A store on a disk.
+
+    Attributes:
+        path: where its files are written.
+        address: where readers find them.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.address = path, str(path)
+
+    def beside(self, ending: str) -> str:
+        """The address with an `ending` added."""
+        return self.address + ending
+
+    def holds(self, path: Path) -> bool:
+        """Whether there is a file at `path`, or a folder that is not empty."""
+        return path.is_file() or (path.is_dir() and bool(os.listdir(path)))
+
+    def lock_file(self, folder: Path) -> Path:
+        """The file by which runs on this machine keep each other out."""
+        return folder / "lock"
+
+    def fetch(self, path: Path) -> None:
+        """Make a file or a folder's files local, if there are any."""
+
+    def claim(self, folder: Path) -> None:
+        """Say in `folder` that this run is the one that writes, where no lock can."""
+
+    def keep(self, paths: Iterable[Path], needed: bool = True) -> None:
+        """Make some files last, in this order. Those not `needed` again may cease to be local."""
+        folders = set()
+        for path in paths:
+            flush(path)
+            folders |= {path.parent, path.parent.parent}
+        for folder in folders:
+            flush(folder)
+
+    def remove(self, paths: Iterable[Path]) -> None:
+        """Delete files or folders."""
+        for path in paths:
+            shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(True)
+
+
+class _Remote(Place):
+    """A store in another file system, which need only put, get and move whole files."""
+
+    def __init__(self, url: str, system: fsspec.AbstractFileSystem, inner: str) -> None:
+        self._parent, _, name = inner.rstrip("/").rpartition("/")
+        self._system, self._owner = system, uuid.uuid4().bytes
+        self._claim: str | None = None
+        scratch = Path(tempfile.mkdtemp(prefix="xda-store-"))
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)  # a lazy result may read it
+        self.path, self.address = scratch / name, url
+
+    def beside(self, ending: str) -> str:
+        first, *chained = self.address.split("::")
+        return "::".join([first.rstrip("/") + ending, *chained])
+
+    def holds(self, path: Path) -> bool:
+        return bool(self._system.find(self._there(path)))
+
+    def lock_file(self, folder: Path) -> Path:
+        digest = hashlib.sha256(f"{Path.home()} {self.address}".encode()).hexdigest()[:16]
+        return Path(tempfile.gettempdir()) / f"xda-{digest}.lock"
+
+    def fetch(self, path: Path) -> None:
+        self._system.invalidate_cache()
+        there = self._there(path)
+        for name in self._system.find(there):
+            local = path / name.lstrip("/").removeprefix(there.lstrip("/")).lstrip("/")
+            local.parent.mkdir(parents=True, exist_ok=True)
+            self._system.get_file(name, str(local))
+
+    def claim(self, folder: Path) -> None:
+        self._claim = self._there(folder / "owner")
+        self._system.makedirs(self._there(folder), exist_ok=True)
+        self._system.pipe_file(self._claim, self._owner)
+
+    def keep(self, paths: Iterable[Path], needed: bool = True) -> None:
+        self._check_claim()
+        for path in paths:
+            there = self._there(path)
+            self._system.makedirs(there.rpartition("/")[0], exist_ok=True)
+            if needed:  # it may replace a file that must stay whole
+                self._system.put_file(str(path), f"{there}.new")
+                self._system.mv(f"{there}.new", there)
+            else:
+                self._system.put_file(str(path), there)
+                path.unlink()
+
+    def remove(self, paths: Iterable[Path]) -> None:
+        self._check_claim()
+        for path in paths:
+            if self._system.exists(self._there(path)):
+                self._system.rm(self._there(path), recursive=True)
+            super().remove([path])
+
+    def _there(self, path: Path) -> str:
+        return f"{self._parent}/{path.relative_to(self.path.parent).as_posix()}"
+
+    def _check_claim(self) -> None:
+        if self._claim is None:
+            return
+        self._system.invalidate_cache()
+        if not self._system.exists(self._claim) or self._system.cat(self._claim) != self._owner:
+            raise RuntimeError(f"another run has begun to write {self.address}, so this one stops")
+
+
+def place_of(store: str | os.PathLike[str]) -> Place:
+    """That of a path, or of any URL that fsspec knows."""
+    url = os.fspath(store) if isinstance(store, Path) else str(store)
+    if re.match(r"[A-Za-z][\w+.-]+:/(?!/)", url) and not url.startswith("file:"):
+        raise ValueError(f"the store {url} looks like a URL: pass it as text, with '://'")
+    if not (_URL.match(url) or url.startswith("file:")):
+        return Place(Path(store).expanduser().absolute())
+    try:
+        system, inner = fsspec.core.url_to_fs(url)
+    except (ImportError, ValueError) as error:
+        raise ValueError(f"cannot use {url.partition(':')[0]!r} for a store: {error}") from None
+    local = isinstance(system, LocalFileSystem)
+    return Place(Path(inner)) if local else _Remote(url, system, inner)
