@@ -3,8 +3,8 @@
     python benchmarks/navier_stokes.py [--methods faapf letkf] [--operators coarse] [--sizes 32]
 
 Every filter runs the bundled emulator from the true state. The first four steps are not scored, as
-they would flatter a short run. It takes many hours. Each run's scores are kept in the output folder,
-so the same command resumes, and parts of the table may run side by side.
+they would flatter a short run. It takes many hours. Each run's scores are kept in the output
+folder, so the same command resumes, and parts of the table may run side by side.
 """
 
 import argparse

@@ -143,7 +143,8 @@ def demo(args):
     root, cells, times = Path(__file__).parents[1], [], []
     with tempfile.TemporaryDirectory() as folder:
         old = subprocess.run(["git", "archive", FIRST, "xda"], cwd=root, capture_output=True).stdout
-        tarfile.open(fileobj=io.BytesIO(old)).extractall(Path(folder, FIRST), filter="data")
+        with tarfile.open(fileobj=io.BytesIO(old)) as archive:
+            archive.extractall(Path(folder, FIRST), filter="data")
         for source in (root, Path(folder, FIRST)):
             code = f"import sys; sys.path.insert(0, {str(source)!r}); import xda.cli as c; c.main()"
             with stopwatch() as watch:

@@ -4,6 +4,7 @@ import io
 import itertools
 import sys
 from types import SimpleNamespace
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -81,3 +82,13 @@ def test_a_warning_points_at_the_callers_line():
     with pytest.warns(xda.XdaWarning, match="was '500 km' meant") as caught:
         xda.assimilate(globe(), reports([0], [0], [281]), error=1, method=LETKF(500))
     assert caught[0].filename == __file__
+
+
+def test_a_notebook_shows_users_text_as_text():
+    text = "<img src=x onerror=alert(1)>"
+    stations = reports([0], [0], [281], units=text, name=text, station=("station", [text]))
+    model = xda.models.from_function(lambda ds: ds, globe().rename(t=text), "6h")
+    for thing in (xda.Observations(stations, error=1), model):
+        page = ElementTree.fromstring(thing._repr_html_())
+        assert text in "".join(page.itertext()) and not page.findall(".//img")
+        assert page.find("strong").text == repr(thing).split("\n")[0][1:-1]

@@ -146,5 +146,13 @@ class Accessor:
 
         return plot.map(self._obj, variable, kind, **options)
 
+    def animate(
+        self, path: Any, variable: str | None = None, kind: str | None = None, **options: Any
+    ) -> Any:
+        """Save the maps of all times as a GIF or a video: see `xda.plot.animate`."""
+        from xda import plot
+
+        return plot.animate(self._obj, path, variable, kind, **options)
+
     def _score(self, score: Any, truth: Any, dim: Dims, title: str, units: bool = True) -> Any:
         return per_variable(self._obj, truth, dim, partial(score, dim=dim), title, units)

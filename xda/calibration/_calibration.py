@@ -19,7 +19,7 @@ from xda.diffusion import evenly
 from xda.matching import ObsSet, observations_of
 from xda.models import decode_dataset, encode_dataset, read_file, write_file
 from xda.observations import Observations, Regressions, as_observations
-from xda.support import ObservationWarning, as_names, counted, listing, warn
+from xda.support import ObservationWarning, as_html, as_names, counted, listing, warn
 
 _COMPONENTS = {"eastward_wind": np.sin, "northward_wind": np.cos}
 _FRAMES = 8  # of a history, in all of which a masked cell is NaN
@@ -63,6 +63,9 @@ class Calibration:
         for name, part in itertools.product(_MATRICES, ("data", "indices", "indptr")):
             arrays[f"{name}/{part}"] = getattr(getattr(learnt, name), part)
         write_file(path, description, arrays, "calibration")
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self), self.to_dataframe().head(20), "The first stations")
 
     def __repr__(self) -> str:
         learnt, table = self._regressions, self.to_dataframe()

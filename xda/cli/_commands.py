@@ -10,6 +10,7 @@ from xda.cli import _inputs, _models
 from xda.cli._outputs import check_outputs, score_table, write_figure
 from xda.files import check_output, write_result
 from xda.observations import table_format, write_table
+from xda.support import atomic
 
 _log = logging.getLogger("xda")
 
@@ -115,14 +116,33 @@ def plot(args: argparse.Namespace) -> None:
     elif args.kind != "departures":
         labels = {k: getattr(args, k) for k in ("time", "level", "member", "title", "extent")}
         truth = _inputs.dataset(args.truth) if args.truth else None
-        ax = ds.xda.plot(
-            args.variable, args.kind, truth=truth, obs=obs, units=args.in_units, **labels
-        )
+        options = {"truth": truth, "obs": obs, "units": args.in_units, **labels}
+        if Path(args.output).suffix.lower() in (".gif", ".mp4", ".mov", ".webm"):
+            given = {name: value for name, value in options.items() if value is not None}
+            _log.info("wrote %s", ds.xda.animate(args.output, args.variable, args.kind, **given))
+            return
+        ax = ds.xda.plot(args.variable, args.kind, **options)
     elif obs is None:
         raise ValueError("--kind departures needs --obs")
     else:
         ax = xda.plot.departures(ds, obs, args.variable, units=args.in_units)
     write_figure(ax.figure, args.output)
+    _log.info("wrote %s", args.output)
+
+
+def report(args: argparse.Namespace) -> None:
+    """`xda report`."""
+    check_outputs([args.output], args.force)
+    if Path(args.output).suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"a report is a web page: name it .html, unlike {args.output}")
+    _draw_to_files()
+    from xda.cli._report import page
+
+    ds, obs = _inputs.dataset(args.files, args.variables), args.obs and _inputs.observations(args)
+    truth = _inputs.dataset(args.truth) if args.truth else None
+    text = page(ds, args.title or Path(args.files[0]).name, truth, obs, args.level)
+    with atomic(args.output) as scratch:
+        scratch.write_text(text, "utf-8")
     _log.info("wrote %s", args.output)
 
 

@@ -143,7 +143,7 @@ def method(args: argparse.Namespace, model: Any) -> Any:
     from xda.filters import named_filter
 
     chosen = named_filter(args.method, model)
-    settings = ("radius", "inflation", "guidance", "steps", "lag")
+    settings = ("radius", "inflation", "guidance", "jacobian", "steps", "lag")
     given = {name: getattr(args, name) for name in settings if getattr(args, name) is not None}
     for name in given:
         if name not in vars(chosen):

@@ -36,7 +36,17 @@ def parser() -> argparse.ArgumentParser:
     top.epilog = "Exit codes: 0 done, 1 bad input, 2 bad usage, 130 interrupted."
     top.add_argument("--version", action="version", version=f"xda {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for describe in (_fit, _calibrate, _assimilate, _hindcast, _score, _plot, _demo, _doctor):
+    for describe in (
+        _fit,
+        _calibrate,
+        _assimilate,
+        _hindcast,
+        _score,
+        _plot,
+        _report,
+        _demo,
+        _doctor,
+    ):
         name = describe.__name__[1:]
         purpose, example = _COMMANDS[name]
         command = commands.add_parser(name, help=purpose, description=purpose)
@@ -50,6 +60,10 @@ def parser() -> argparse.ArgumentParser:
 
 _MODEL = "a file, a bundled name, or MODULE:NAME of a Python object"
 _COMMANDS = {  # each one's purpose, and an example
+    "report": (
+        "Write one HTML page with a run's maps, scores and reports.",
+        "posterior.nc --obs synop.csv --columns pmer=msl -o report.html",
+    ),
     "doctor": ("Show versions and devices, and check a device against the CPU.", "--device cuda"),
     "fit": ("Fit a model to a history.", "era5/*.nc --end 2008 --seed 0 -o model.xda"),
     "calibrate": (
@@ -123,6 +137,7 @@ def _assimilate(add: _Flags) -> None:
     method.one("--radius", "half-width of the localisation, such as '500 km'")
     method.one("--inflation", "of letkf and enkf", type=float)
     method.one("--guidance", "of faapf and flowdas", choices=("mmps", "covariance", "dps"))
+    method.one("--jacobian", "how MMPS differentiates", choices=("backward", "differences"))
     method.one("--steps", "of the sampler", type=int)
     method.one("--lag", "steps of smoothing", type=int)
     method.switch("--no-qc", "turn the background check off")
@@ -176,7 +191,7 @@ def _score(add: _Flags) -> None:
 
 def _plot(add: _Flags) -> None:
     add.many("files", "what is drawn", "ENSEMBLE")
-    add.one("-o --output", "the picture: .png, .pdf or .svg", required=True)
+    add.one("-o --output", "a picture (.png, .pdf, .svg), or all times (.gif, .mp4)", required=True)
     add.one("--variable", "needed if there are several")
     kinds = ("mean", "spread", "member", "error", "departures", "lead")
     add.one("--kind", "default: mean; lead is a hindcast's skill against lead time", choices=kinds)
@@ -187,6 +202,16 @@ def _plot(add: _Flags) -> None:
     add.one("--in-units", "of the colours, such as degC", "UNITS")
     add.one("--extent", "degrees", ("W", "E", "S", "N"), type=float, nargs=4)
     add.one("--title", "replaces the default")
+    _observations(add.group("observations"), required=False)
+
+
+def _report(add: _Flags) -> None:
+    add.many("files", "a result of xda assimilate", "RUN")
+    add.one("-o --output", "default: report.html", default="report.html")
+    add.many("--truth", "gridded truth to score against; without it, the reports serve", "FILE")
+    add.many("--variables", "default: all", "NAME")
+    add.one("--level", "of maps and charts; default: the middle one")
+    add.one("--title", "default: the run's file name")
     _observations(add.group("observations"), required=False)
 
 

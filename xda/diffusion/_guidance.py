@@ -18,6 +18,7 @@ _ITERATIONS = 16  # at most, where no fitted covariance preconditions the solve
 _TOLERANCE = 0.02  # of the solve, in observation errors: too little for a score to show
 _CAP_PLAIN, _CAP_SPREAD = 3, 4  # loose enough that only a solve that blew up is cut
 _EDM_SIGMA_MAX = 80  # the highest noise level for data of unit spread (Karras et al. 2022)
+_SECANT = 0.05  # of the noise level: the size of a difference that stands for a derivative
 _NEGATIVE = -0.1  # an eigenvalue of H V Hᵀ that rounding cannot explain
 
 Spread = Callable[[Tensor], Tensor]
@@ -101,6 +102,7 @@ class Solve:
     iterations: int | None = None
     shrinkage: float = 0.0
     safeguard: bool = True
+    differences: bool = False  # of the denoiser, in the place of backward passes
 
 
 class MMPS(_JacobianGuidance):
@@ -113,6 +115,25 @@ class MMPS(_JacobianGuidance):
     def __init__(self, transition: Transition, measure: Measurement, solve: Solve) -> None:
         super().__init__(transition, measure)
         self.solve = solve
+
+    def _guide(self, z: Tensor, sigma: float, noise: Noise | None) -> Tensor:
+        if math.isinf(sigma) or not self.solve.differences:
+            return super()._guide(z, sigma, noise)
+        denoised = Denoiser.__call__(self, z, sigma)
+        clean, obs, residual = self._observe(z, denoised, sigma, noise)
+
+        def spread(w: Tensor) -> Tensor:
+            """A factor exp(wᵀ H z₀) on the density moves its mean to D(z + σ² Cov(ε) Hᵀ w)."""
+            shift = sigma**2 * self.transition.law.times(obs.adjoint(w))
+            if self.transition.covariance is None:
+                size = _SECANT * sigma * shift[0].numel() ** 0.5
+                length = ratio(torch.full_like(norm(residual), size), norm(shift.flatten(1)))
+            else:  # the preconditioned w is the solution for a unit residual, so go all the way
+                length = ratio(norm(residual), norm(w).clamp(min=1))
+            length = per_member(length[:, 0], z)
+            return ratio(Denoiser.__call__(self, z + length * shift, sigma) - denoised, length)
+
+        return clean + self._correction(obs, residual, spread, sigma)
 
     def _correction(self, obs: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
         covariance, count = self.transition.covariance, r.shape[1]

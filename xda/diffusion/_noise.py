@@ -90,6 +90,8 @@ class Noise:
 
     def _runs(self, length: int) -> list[tuple[int, slice]]:
         """The members, as consecutive rows of blocks of that `length`."""
+        if self.members[-1] == len(self.members) - 1 < length and self.members[0] == 0:
+            return [(0, slice(0, len(self.members)))]
         blocks, rows = np.divmod(self.members, length)
         ends = np.flatnonzero((rows[1:] == 0) | (self.members[1:] != self.members[:-1] + 1)) + 1
         return [

@@ -25,16 +25,14 @@ class NetworkBuilder:
 
     def network(self, rows: np.ndarray, time: StepTime) -> ObservingNetwork:
         """The network of `rows`, which belong to the step `time`."""
-        table, terms = self.table, self.table.terms(rows, **self.form)
-        arrays = [a for term in terms.values() for a in (term.data, term.indices, term.indptr)]
-        key = b"".join(a.tobytes() for a in (np.array(list(terms)), table.error[rows], *arrays))
+        table, key = self.table, self.table.signature(rows)
         if self._last is not None and self._last[0] == key:
             return self._last[1]
         turns = table.turns(rows) * (
             self.form.get("as_reported", False) | ~table.winds.paired[rows]
         )
         frames, varies = {}, False
-        for back, term in terms.items():
+        for back, term in table.terms(rows, **self.form).items():
             blocks, functions = [sparse.csr_array((len(rows), table.layout.size))], []
             for source, weights in _by_source(table, term):
                 varies |= source.varies_in_time

@@ -209,7 +209,7 @@ class ObsVariable:
         """Those of the target, and so of the `value` and `error` of its rows."""
         return cf.units_of(self.layout.template[self.target]) if self.layout else None
 
-    @property
+    @cached_property
     def turn(self) -> float:
         """A full turn if it is a direction, and else 0."""
         return cf.full_turn(self.target, self.layout.template[self.target]) if self.layout else 0

@@ -93,6 +93,7 @@ class ObsTable:
             (weights, (rows, backs)), (len(gap), backs.max(initial=0) + 1)
         )
         self.frames_back = max(self.frames.shape[1] - 1, int(self._reaches_back(slice(None)).any()))
+        self._timing = self.frames @ np.random.default_rng(0).random(self.frames.shape[1])
         self._apply_sources()
         self._keep_nearest(gap)
         self.winds = WindPairs(self)
@@ -129,6 +130,12 @@ class ObsTable:
             terms[1] = sparse.csr_array(entries, shape) + terms.get(1, 0)
         return terms
 
+    def signature(self, rows: np.ndarray) -> bytes:
+        """What is the same for rows that have the same `terms` and errors."""
+        turned = np.where(self.winds.paired[rows], rows, -1)  # their terms depend on their values
+        columns = (self.column, self.error, self._timing, self._both_ends)
+        return b"".join([turned.tobytes(), *(column[rows].tobytes() for column in columns)])
+
     def reach(self, rows: np.ndarray) -> np.ndarray:
         """How many steps each row reaches back."""
         frames, reach = self.frames[rows].tocoo(), self._reaches_back(rows).astype(int)
@@ -142,6 +149,8 @@ class ObsTable:
     def departures(self, rows: np.ndarray, hx: np.ndarray) -> np.ndarray:
         """The rows' values less `hx`; for a direction, by the shorter way round."""
         change, turns = self.value[rows] - hx, self.turns(rows)
+        if not turns.any():
+            return change
         return np.where(turns > 0, cf.wrapped(change, np.where(turns > 0, turns, 1)), change)
 
     def feedback(self, step: int) -> tuple[np.ndarray, ...]:

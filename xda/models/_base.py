@@ -14,7 +14,7 @@ from torch import Tensor
 from xda import cf
 from xda.bridge import Layout
 from xda.diffusion import Denoiser, Noise, Sampler, Transition, sample
-from xda.support import as_names, counted, positive
+from xda.support import as_html, as_names, counted, positive
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,7 @@ class Model:
     _guidance = "mmps"
     _shrinkage = 0.0  # of the covariance of MMPS toward the fitted one
     _iterations: int | None = None  # of the solver of MMPS
+    _differences = False  # whether MMPS does better by those than by backward passes
     _curvature = 0.0  # of its path within a step: see `screening.ModelNoise`
     _masked = False  # whether the model knows nothing of the cells that its template masks
     _cost = 8.0  # working memory of a step, in states for each member
@@ -182,6 +183,9 @@ class Model:
             f"a {type(self).__name__} is defined by code, which a model file never holds: only "
             "models from xda.fit can be saved"
         )
+
+    def _repr_html_(self) -> str:
+        return as_html(repr(self))
 
     def __repr__(self) -> str:
         state = self._layout.template[self._layout.names]

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -39,7 +39,8 @@ class Dynamics:
         members: xr.DataArray,
         forcings: Forcings | None,
     ) -> None:
-        self._members, self._forcings = members, forcings
+        self._labels = cache(lambda first, last: members[first : last + 1])
+        self._forcings = forcings
         self._given: tuple[StepTime, dict[str, Tensor]] | None = None
         self.model = model = model.to(device)
         self.translation = Translation(state, model._layout, device)
@@ -153,7 +154,7 @@ class Dynamics:
                 name: value[to_tensor(noise.members % len(value), self._device)]
                 for name, value in self._forcings_of(context.time).items()
             }
-            members = self._members[noise.members[0] : noise.members[-1] + 1]
+            members = self._labels(noise.members[0], noise.members[-1])
             own = Context(context.time, noise, hidden, forcings, members)
             result = call(self.model, past, own)
             after.append(hidden)

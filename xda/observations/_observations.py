@@ -20,9 +20,11 @@ from xda.observations._labels import (
     with_own_times,
 )
 from xda.observations._regressions import Regressions
-from xda.support import counted, listing, one_of, positive
+from xda.support import as_html, counted, listing, one_of, positive
 
 _LONGEST_WINDOW = 5400.0  # seconds
+
+_TABULATED = 200_000  # values, up to which a notebook is shown some at no noticeable cost
 
 
 class Observations:
@@ -127,6 +129,12 @@ class Observations:
         table = pd.concat([self._table(name) for name in self.variables], ignore_index=True)
         table.attrs = self._table_attrs()
         return table
+
+    def _repr_html_(self) -> str:
+        few = sum(self.values[name].size for name in self.variables) <= _TABULATED
+        return as_html(
+            repr(self), self.to_dataframe().head(10) if few else None, "The first reports"
+        )
 
     def __repr__(self) -> str:
         how = "" if self.operator is None else f" through {self.operator!r}"

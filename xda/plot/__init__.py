@@ -1,11 +1,13 @@
-"""Maps and charts. Each returns its matplotlib axes."""
+"""Maps and charts. Each but `animate` returns its matplotlib axes."""
 
+from xda.plot._animation import animate
 from xda.plot._charts import coverage, ess, lead, predictive_check, rank_histogram, scores
 from xda.plot._map import map
 from xda.plot._monitor import departures
 from xda.plot._projection import coastlines
 
 __all__ = [
+    "animate",
     "coverage",
     "departures",
     "ess",

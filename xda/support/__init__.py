@@ -12,6 +12,7 @@ from xda.support._checks import (
     within,
 )
 from xda.support._files import atomic, flush, matching
+from xda.support._html import as_html
 from xda.support._memory import available_memory
 from xda.support._messages import (
     EnsembleWarning,

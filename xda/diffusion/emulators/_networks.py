@@ -50,15 +50,14 @@ class Backbone(Network):
         def stage(width: int) -> nn.ModuleList:
             return nn.ModuleList(_Block(width, size.periodic) for _ in range(size.blocks))
 
-        with torch.device("meta"):  # torch's own initialisation would use the global generator
-            self.embed = nn.Linear(16, _EMBEDDING)
+        with torch.device("cpu"):
+            self.embed = _Linear(16, _EMBEDDING)
             self.enter = _layer(inputs * area, widths[0], size.periodic)
             self.down = nn.ModuleList(stage(width) for width in widths)
             self.up = nn.ModuleList(stage(width) for width in widths[:-1])
-            self.narrow = nn.ModuleList(nn.Conv2d(a, b, 1) for a, b in pairs)
-            self.widen = nn.ModuleList(nn.Conv2d(b, a, 1) for a, b in pairs)
+            self.narrow = nn.ModuleList(_Convolution(a, b, (False, False), 0) for a, b in pairs)
+            self.widen = nn.ModuleList(_Convolution(b, a, (False, False), 0) for a, b in pairs)
             self.leave = _layer(widths[0], outputs * area, size.periodic)
-        self.to_empty(device="cpu")
         with torch.no_grad():
             for name, weight in self.named_parameters():
                 if name.endswith("bias") or {"leave", "second", "film"} & set(name.split(".")):
@@ -120,7 +119,7 @@ class _Block(nn.Module):
 
     def __init__(self, width: int, periodic: Sequence[bool]) -> None:
         super().__init__()
-        self.film = nn.Linear(_EMBEDDING, 2 * width)
+        self.film = _Linear(_EMBEDDING, 2 * width)
         self.value = _layer(width, width, periodic)
         self.gate = _layer(width, width, periodic, reach=0)
         self.second = _layer(width, width, periodic)
@@ -134,7 +133,18 @@ class _Block(nn.Module):
         return x + self.second(h if keep is None else h * keep[grid])
 
 
-class _Convolution(nn.Conv2d):
+class _Blank:
+    """Leaves a layer's weights unset, as torch would draw them from the global generator."""
+
+    def reset_parameters(self) -> None:
+        pass
+
+
+class _Linear(_Blank, nn.Linear):
+    pass
+
+
+class _Convolution(_Blank, nn.Conv2d):
     """A convolution that wraps round periodic axes and pads the others with zeros."""
 
     def __init__(self, inputs: int, outputs: int, periodic: Sequence[bool], reach: int) -> None:
@@ -182,4 +192,4 @@ def _interior(x: Tensor, axes: list[int]) -> Tensor:
 def _layer(inputs: int, outputs: int, periodic: Sequence[bool], reach: int = 1) -> nn.Module:
     if periodic:
         return _Convolution(inputs, outputs, periodic, reach)
-    return nn.Linear(inputs, outputs)
+    return _Linear(inputs, outputs)

@@ -59,6 +59,8 @@ class FAAPF(GuidedFilter):
         shrinkage: the share of the fitted covariance in that of MMPS.
         safeguard: mend negative curvature in MMPS, and cap its correction.
         covariance: let guidance and sampler use the model's fitted covariance, if it has one.
+        jacobian: how MMPS takes products with the denoiser's Jacobian: by a "backward" pass, or by
+            "differences" of two forward passes, which need no gradient and little memory.
         draws: see `weights`.
     """
 

@@ -106,9 +106,11 @@ class GuidedFilter(Filter):
     shrinkage: float | None = None
     safeguard: bool = True
     covariance: bool = True
+    jacobian: str | None = None
 
     def __post_init__(self) -> None:
         one_of("guidance", self.guidance, (None, "mmps", "covariance", "dps"))
+        one_of("jacobian", self.jacobian, (None, "backward", "differences"))
         one_of("solver", self.solver, diffusion.SOLVERS)
         if self.sampler is not None:
             diffusion.as_sampler(self.sampler)
@@ -120,7 +122,7 @@ class GuidedFilter(Filter):
 
     @property
     def _differentiates(self) -> bool:
-        return self.guidance != "covariance"
+        return self.guidance != "covariance" and self.jacobian != "differences"
 
     def check(self, model: Model | None, members: int) -> None:
         name = type(self).__name__
@@ -202,5 +204,8 @@ class GuidedFilter(Filter):
             return (diffusion.DPS if name == "dps" else diffusion.CovarianceGuidance)(part, measure)
         shrinkage = model._shrinkage if self.shrinkage is None else self.shrinkage
         iterations = self.iterations or model._iterations
-        solve = diffusion.Solve(self.solver, iterations, shrinkage, self.safeguard)
+        differences = self.jacobian == "differences" or (
+            not self.jacobian and self.covariance and model._differences
+        )
+        solve = diffusion.Solve(self.solver, iterations, shrinkage, self.safeguard, differences)
         return diffusion.MMPS(part, measure, solve)

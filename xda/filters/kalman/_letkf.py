@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import helmert, qr
+from scipy.linalg import helmert
 from torch import Tensor
 
 from xda.bridge import to_tensor
@@ -63,7 +63,7 @@ def _rotated(tile: Tensor, noise: Noise) -> Tensor:
     members = len(tile)
     draws = noise.generator("rotation").standard_normal((members, members))
     draws[:, 0] = 1  # a random basis that starts along the mean, as Helmert's does
-    basis, triangle = qr(draws, check_finite=False)
+    basis, triangle = np.linalg.qr(draws)
     rotation = basis * np.sign(triangle.diagonal()) @ _helmert(members)
     mean = tile.mean(0)
     anomalies = to_tensor(rotation, tile.device, tile.dtype) @ (tile - mean).flatten(1)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from xda import cf
@@ -15,6 +14,7 @@ from xda.filters._communicator import Communicator, shares
 
 # Gathered values in one batch of grid points, which stay in a CPU's cache, or else keep a GPU busy.
 _CHUNK, _GPU_CHUNK = 1_000_000, 32_000_000
+_PAIRS = 50_000_000  # of a point and an observation, among which neighbours are sought at once
 
 
 def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
@@ -99,29 +99,37 @@ class Columns:
         """Batches of points with about equally many observations, those, and their taper."""
         space, total = self.space, len(locations.heights)
         near, everywhere = np.flatnonzero(locations.located), np.flatnonzero(~locations.located)
-        workers = torch.get_num_threads()
         used = np.zeros(self.shape[1], bool)
         used[tile] = self.used[:, tile].any(0)
         for point in np.flatnonzero(used & ~self.placed):
             yield np.array([point]), np.arange(total)[None], np.ones((1, total))
-        points = np.flatnonzero(used & self.placed)
-        counts = np.zeros(len(points), int)
-        if near.size and points.size:
-            tree, limit = space.tree(locations.points[near]), space.chord(2 * radius) * (1 + 1e-9)
-            at = space.wrap(self.points[points])
-            counts = tree.query_ball_point(at, limit, return_length=True, workers=workers)
-        order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts + len(everywhere))]
-        while order.size:
-            most = int(counts[order[0]])
-            width = most + len(everywhere)
-            batch, order = np.split(order, [max(rows // (width + self.shape[0]), 1)])
-            index = np.broadcast_to(everywhere, (len(batch), len(everywhere)))
-            taper = np.ones(index.shape)
-            if most:
-                found, which = tree.query(
-                    at[batch], range(1, most + 1), distance_upper_bound=limit, workers=workers
+        placed = np.flatnonzero(used & self.placed)
+        tree = space.tree(locations.points[near]) if near.size and placed.size else None
+        length = max(_PAIRS // max(len(near), 1), 1)
+        for points in (placed[start : start + length] for start in range(0, len(placed), length)):
+            counts, which, weights = self._within(tree, points, radius)
+            starts, which = np.cumsum(counts) - counts, near[which]
+            order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts + len(everywhere))]
+            while order.size:
+                slots = np.arange(counts[order[0]])
+                size = max(rows // (len(slots) + len(everywhere) + self.shape[0]), 1)
+                batch, order = order[:size], order[size:]
+                pairs = np.minimum(starts[batch, None] + slots, len(which) - 1)
+                taper = np.where(slots < counts[batch, None], weights[pairs], 0)
+                index = np.broadcast_to(everywhere, (len(batch), len(everywhere)))
+                yield (
+                    points[batch],
+                    np.hstack([index, which[pairs]]),
+                    np.hstack([np.ones(index.shape), taper]),
                 )
-                weights = gaspari_cohn(space.distance(np.minimum(found, 1e300)) / radius)
-                index = np.hstack([index, near[which % len(near)]])
-                taper = np.hstack([taper, np.where(which < len(near), weights, 0)])
-            yield points[batch], index, taper
+
+    def _within(self, tree: Any, points: np.ndarray, radius: float) -> tuple[np.ndarray, ...]:
+        """How many of the tree's places each point reaches, and then all those with their taper."""
+        if tree is None:
+            return np.zeros(len(points), int), np.zeros(0, int), np.zeros(0)
+        space, limit = self.space, self.space.chord(2 * radius) * (1 + 1e-9)
+        own = space.tree(self.points[points])
+        pairs = own.sparse_distance_matrix(tree, limit, output_type="ndarray")
+        order = np.argsort(pairs["i"].astype(np.min_scalar_type(len(points))), kind="stable")
+        taper = gaspari_cohn(space.distance(pairs["v"][order]) / radius)
+        return np.bincount(pairs["i"], minlength=len(points)), pairs["j"][order], taper

@@ -100,6 +100,7 @@ class FittedModel(Model):
         self.sampler, on_grid = sampler_of(emulator), len(layout.shape) > 1
         self._guidance = "covariance" if emulator.gaussian else "mmps"
         self._shrinkage = _SHRINKAGE if on_grid else 0.0
+        self._differences = getattr(emulator, "shooting", None) is not None
         self._cost = _STATES + (0 if emulator.gaussian else _ACTIVATIONS / layout.shape[0])
         self._cost += base.model._cost if base else 0
         self._set_ranges(learnt.climate, learnt.link)

@@ -1,0 +1,90 @@
+"""A run's maps as a moving picture."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib import animation
+
+from xda import cf
+from xda.plot import _map
+from xda.support import atomic, listing, positive
+
+_CODECS = {".gif": None, ".mp4": "h264", ".mov": "h264", ".webm": "libvpx-vp9"}
+
+
+def animate(
+    ds: cf.Labelled,
+    path: str | os.PathLike[str],
+    variable: str | None = None,
+    kind: str | None = None,
+    *,
+    fps: float = 4,
+    dpi: float = 100,
+    **options: Any,
+) -> Path:
+    """Save the map of each time as one frame of a GIF or a video, and return the file's path.
+
+    Every frame has the same colours. A video needs the program ffmpeg.
+
+    Args:
+        ds: a Dataset or DataArray with several times.
+        path: a name that ends in .gif, .mp4, .mov or .webm.
+        variable: as for `map`, like `kind` and the other `options`.
+        fps: frames a second.
+        dpi: pixels an inch.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load(members=2, steps=2)
+        >>> xda.plot.animate(truth, "wind.gif", "v", level=250).name
+        'wind.gif'
+    """
+    path, ds = Path(path).expanduser(), cf.as_dataset(ds, "what is drawn")
+    writer, axis = _writer(path, positive("fps", fps)), cf.find_time(ds)
+    if axis is None or axis.dim is None:
+        raise ValueError("an animation needs a dimension of time")
+    if taken := {"time", "ax"} & set(options):
+        raise ValueError(f"an animation takes no {listing(taken)}: select its times with ds.sel")
+
+    def draw(k: int, **more: Any) -> Any:
+        return _map.map(ds.isel({axis.dim: [k]}), variable, kind, **more | options)
+
+    order = np.argsort(cf.to_number(axis.values))
+    colours = {} if "norm" in options else _common_colours(draw(k) for k in order)
+    figure = draw(order[0], **colours).figure
+    try:
+        with atomic(path) as scratch, writer.saving(figure, scratch, positive("dpi", dpi)):
+            for k in order:
+                figure.clear()
+                draw(k, ax=figure.add_subplot(), **colours)
+                writer.grab_frame()
+    finally:
+        plt.close(figure)
+    return path
+
+
+def _writer(path: Path, fps: Any) -> animation.AbstractMovieWriter:
+    if path.suffix.lower() not in _CODECS:
+        raise ValueError(f"an animation's name must end in one of {listing(_CODECS)}: {path.name}")
+    if (codec := _CODECS[path.suffix.lower()]) is None:
+        return animation.PillowWriter(fps)
+    if not animation.FFMpegWriter.isAvailable():
+        raise ValueError(f"writing {path.name} needs the program ffmpeg: install it, or use .gif")
+    return animation.FFMpegWriter(fps, codec)
+
+
+def _common_colours(maps: Any) -> dict[str, Any]:
+    """A range that holds those of all the `maps`. It diverges from zero if any of theirs does."""
+    ranges, colours = [], []
+    for ax in maps:
+        drawn = next(own for own in (*ax.images, *ax.collections) if own.get_array() is not None)
+        ranges.append(drawn.get_clim())
+        colours.append(drawn.get_cmap())
+        plt.close(ax.figure)
+    low, high = np.min(ranges), np.max(ranges)
+    for (start, end), own in zip(ranges, colours, strict=True):
+        if start == -end:
+            return {"vmin": -max(-low, high), "vmax": max(-low, high), "cmap": own}
+    return {"vmin": low, "vmax": high, "cmap": colours[0]}
