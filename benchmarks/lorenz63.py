@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 import numba
 import numpy as np
 import xarray as xr
-from _common import OUTPUT, cached_fit, header, row
+from _common import OUTPUT, cached_fit, header, row, with_error
 from train_bundled import history
 
 import xda
@@ -100,10 +100,6 @@ def evaluate(name, setting, members, runs):
     return np.array(found)
 
 
-def with_error(values):
-    return f"{values.mean():.2f} ± {values.std(ddof=1) / len(values) ** 0.5:.2f}"
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=32)
@@ -115,7 +111,7 @@ def main():
         best = evaluate("Limit", setting, LIMIT, runs)[:, 0].mean()
         for name, members in (("Limit", LIMIT), *FEW):
             skill, _, _, reach = evaluate(name, setting, members, runs).T
-            cells = with_error(skill), f"{skill.mean() / best:.3f}", f"{reach.max():.0f}"
+            cells = with_error(skill, 2), f"{skill.mean() / best:.3f}", f"{reach.max():.0f}"
             row(setting, name, f"{members:,}", *cells)
 
     header("Observed", "Method", "Skill", "paper", "SSR", "paper", "CRPS", "paper")
@@ -126,7 +122,7 @@ def main():
             ssr = spread.mean() / skill.mean()
             ours = (skill, ssr + (spread - ssr * skill) / skill.mean(), crps)
             theirs = [f"{v:.2f}" for v in published[name]] if name in published else [""] * 3
-            pairs = zip(map(with_error, ours), theirs, strict=True)
+            pairs = zip((with_error(own, 2) for own in ours), theirs, strict=True)
             row(setting, name, *(cell for pair in pairs for cell in pair))
 
     ax = plt.figure(figsize=(6.5, 4), layout="constrained").add_subplot()

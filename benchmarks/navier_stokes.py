@@ -58,7 +58,7 @@ def climate_spectrum():
     return (abs(np.fft.fft2(climate, norm="ortho")) ** 2).mean((0, 1))
 
 
-def scores(method, kind, size, seed, k, steps=STEPS):
+def scores(method, kind, size, seed, k, steps=STEPS, members=MEMBERS):
     """Skill, SSR and CRPS on the k-th truth of a seed."""
     truth = truths(seed).isel(member=k, time=slice(steps + 1), drop=True)
     later = truth.isel(time=slice(1, None))
@@ -66,7 +66,7 @@ def scores(method, kind, size, seed, k, steps=STEPS):
     if method == "interpolation":
         found = later.copy(data={"vorticity": optimal_interpolation(obs, climate_spectrum(), kind)})
         return [float(xda.ensemble(found, 1).xda.skill(truth).vorticity[SKIP:].mean())]
-    ds, options = xda.ensemble(truth.isel(time=0), MEMBERS), {"seed": seed + k, "progress": False}
+    ds, options = xda.ensemble(truth.isel(time=0), members), {"seed": seed + k, "progress": False}
     run = xda.assimilate(ds, obs, "navier_stokes", method=method, **options).vorticity[SKIP:].xda
     own = run.skill(truth).mean(), run.ssr(truth, dim=...), run.crps(truth, fair=False, dim=...)
     return [float(score) for score in own]
@@ -87,13 +87,19 @@ def main():
     parser.add_argument("--methods", nargs="+", default=list(METHODS), help="or bpf, or flowdas")
     parser.add_argument("--operators", nargs="+", default=list(OPERATORS), choices=OPERATORS)
     parser.add_argument("--sizes", nargs="+", type=int, default=[8, 16, 32], choices=[8, 16, 32])
+    sizes = {"members": MEMBERS, "steps": STEPS, "runs": RUNS, "seed": BLIND}
+    for name, default in sizes.items():
+        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--untuned", action="store_true", help="leave the LETKF its defaults")
     args = parser.parse_args()
+    label = " ".join(f"{name}={getattr(args, name)}" for name in sizes if name != "runs")
     warnings.simplefilter("ignore", xda.EnsembleWarning)  # BPF collapses, as the paper shows
     header("Operator", "Size", "Method", "Skill", "SSR", "CRPS", "Paper: BPF, FlowDAS, FA-APF")
     for kind, size, name in product(args.operators, args.sizes, args.methods):
-        method = best_letkf(kind, size) if name == "letkf" else name
-        run = partial(scores, method, kind, size, BLIND)
-        found = [cached(f"flow {kind} {size} {method} {k}", partial(run, k)) for k in range(RUNS)]
+        method = best_letkf(kind, size) if name == "letkf" and not args.untuned else name
+        run = partial(scores, method, kind, size, args.seed, steps=args.steps, members=args.members)
+        title = f"flow {kind} {size} {method} {label}"
+        found = [cached(f"{title} {k}", partial(run, k)) for k in range(args.runs)]
         cells = [with_error(own, n) for own, n in zip(np.transpose(found), (3, 2, 3), strict=False)]
         cells += [""] * (3 - len(cells))
         row(kind, f"{size}²", METHODS.get(name, name), *cells, PAPER[kind, size])

@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.stats
+import torch
 import xarray as xr
 from helpers import Linear, moment_errors, scalar, still
 
 import xda
+from xda.diffusion import Covariance, Transition
 from xda.filters import BPF, FAAPF, LETKF, EnKF, FlowDAS
 from xda.operators import Transform
 
@@ -151,3 +154,36 @@ def test_precise_observations_keep_their_spread():
     twice = [xda.Observations(xr.Dataset({"a": 0.1}, {"time": 1.0}), error=1e-5)] * 2
     run = xda.assimilate(ds, twice, still(ds, 1, noise=1), seed=0)
     assert float(run.a.std()) == pytest.approx(1e-5 / 2**0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", ["function", "denoiser"])
+def test_differences_of_the_denoiser_draw_the_optimal_proposal(kind):
+    system = Linear(4, correlated=kind == "denoiser")
+    obs, method = system.observe(1), FlowDAS(guidance="mmps", jacobian="differences")
+    model = getattr(system, kind)()
+    if kind == "denoiser":  # one that has no gradient
+        model = xda.models.from_denoiser(torch.no_grad()(model._network), system.template, 1.0)
+    run = xda.assimilate(system.start(4000), obs, model, method=method, qc=False, seed=0)
+    assert max(moment_errors(run, *system.kalman(obs))) < 2
+
+
+def test_weights_know_that_each_member_has_its_own_spread():
+    class Uneven(xda.models.Model):
+        """The first value stays, and is the spread of the second."""
+
+        sampler = "dpm2m"
+
+        def transition(self, past, context):
+            def denoise(z, sigma, variance):
+                return z * variance / (variance + sigma**2)
+
+            x, scale = past[:, -1], torch.tensor([1e-6, 1.0], dtype=past.dtype)
+            variance, unit = x[:, :1].float() ** 2, Covariance((2,))
+            return Transition(x, scale, variance, denoise, covariance=unit)
+
+    spreads = np.repeat([0.2, 1.0], 1000)
+    ds = xr.Dataset({"s": ("member", spreads), "a": ("member", 0 * spreads)}, {"time": 0.0})
+    obs = xda.Observations(xr.Dataset({"a": 0.1}, {"time": 1.0}), error=0.1)
+    run = xda.assimilate(ds, obs, Uneven(ds, 1.0), seed=0)
+    narrow, wide = scipy.stats.norm.pdf(0.1, 0, np.hypot([0.2, 1.0], 0.1))
+    assert float((run.s < 0.5).mean()) == pytest.approx(narrow / (narrow + wide), abs=0.02)

@@ -173,6 +173,24 @@ def test_an_interrupted_fit_resumes_to_the_same_model(tmp_path, monkeypatch):
     xr.testing.assert_identical(*runs)
     with pytest.raises(ValueError, match="other history"):
         xda.fit(Linear(4).simulate(200, seed=9), checkpoint=tmp_path / "state", **options)
+    with pytest.raises(ValueError, match="other transport"):
+        xda.fit(history, checkpoint=tmp_path / "state", transport=False, **options)
+
+
+@pytest.mark.parametrize("half", [False, True])
+def test_a_model_of_many_levels_keeps_their_correlation_in_its_file(tmp_path, monkeypatch, half):
+    monkeypatch.setattr("xda.diffusion.emulators._emulator._COVARIANCE_VALUES", 1000)
+    levels = 0.8 ** np.abs(np.subtract.outer(np.arange(6), np.arange(6)))
+    white = np.random.default_rng(0).normal(size=(600, 6, 9, 12))
+    coords = {"time": np.arange(600), "level": np.arange(6), "lat": np.arange(-80, 81, 20)}
+    values = np.einsum("ab,tbyx->tayx", np.linalg.cholesky(levels), white)
+    history = xr.DataArray(values, coords | {"lon": np.arange(0, 360, 30)}).to_dataset(name="t")
+    xda.fit(history, "linear").save(tmp_path / "model", half=half)
+    model = xda.load_model(tmp_path / "model")
+    assert model._emulator.covariance.settings()["rank"] is None
+    run = xda.forecast(xda.ensemble(history.isel(time=0), 200), model, steps=1, seed=0)
+    drawn = (run.t - run.t.mean("member")).transpose("level", ...).values.reshape(6, -1)
+    np.testing.assert_allclose(np.cov(drawn), levels, atol=0.05)
 
 
 def test_the_budget_ends_training(monkeypatch):

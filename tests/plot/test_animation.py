@@ -11,7 +11,9 @@ from xda.cli import main
 def warming():
     ds = globe(2).drop_vars("time").rename(lat="y", lon="x")
     ds = ds.assign_coords(y=np.arange(9), x=np.arange(18)) * 0
-    return ds + 1e-3 * ds.x + xr.DataArray([20.0, 10, 30], {"time": T0 + HOUR * np.array([1, 0, 2])})
+    return (
+        ds + 1e-3 * ds.x + xr.DataArray([20.0, 10, 30], {"time": T0 + HOUR * np.array([1, 0, 2])})
+    )
 
 
 def test_frames_come_in_order_of_time_and_share_their_colours(tmp_path):

@@ -52,10 +52,11 @@ def describe() -> None:
         missing = ", ".join(name for name in names if not _version(name))
         found = ", ".join(f"{name} {_version(name)}" for name in names)
         print(f"  {extra}: " + (f"lacks {missing}" if missing else found))
-    names = {"cpu": f"{torch.get_num_threads()} threads"}
-    names |= {f"cuda:{k}": torch.cuda.get_device_name(k) for k in range(torch.cuda.device_count())}
+    devices = {"cpu": f"{torch.get_num_threads()} threads"}
+    for k in range(torch.cuda.device_count()):
+        devices[f"cuda:{k}"] = torch.cuda.get_device_name(k)
     print("\nDevices")
-    for device, name in names.items():
+    for device, name in devices.items():
         print(f"  {device}: {name}, {free_memory(torch.device(device)) / 1e9:.1f} GB free")
     if torch.backends.mps.is_available():
         print("  mps: not used, as it has no float64")

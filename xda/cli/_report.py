@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from html import escape
 from typing import Any
@@ -103,7 +103,8 @@ def _scores(ds: xr.Dataset, truth: Any, level: Any) -> Iterator[str]:
     yield f"<p>{_TEXTS['ranks']}</p>"
     for name in table["variable"].unique():
         own = {"level": _level(ds[name], level)} if gridded else {}
-        charts = {"Scores over time": xda.plot.scores, "Rank histogram": xda.plot.rank_histogram}
+        charts: dict[str, Any] = {"Scores over time": xda.plot.scores}
+        charts["Rank histogram"] = xda.plot.rank_histogram
         yield _pictures(
             {f"{k} of {name}": partial(f, ds, truth, name, **own) for k, f in charts.items()}
         )
@@ -129,7 +130,7 @@ def _table(table: pd.DataFrame) -> str:
     return f'<div class="table">{shown}</div>'
 
 
-def _pictures(drawings: dict[str, Callable[[], Any]]) -> str:
+def _pictures(drawings: Mapping[str, Callable[[], Any]]) -> str:
     """Each drawing under its description; or why there is none."""
     parts = []
     for text, draw in drawings.items():

@@ -92,8 +92,9 @@ class Covariance(nn.Module):
                 found = (error * self.times(error, lambda v: weight(v) / gaussian(v))).sum()  # noqa: B023
                 sums.append([float(found) / valid, float(self.average(weight)) * error.numel()])
             found, count = torch.tensor(sums, device=error.device).T
-            found = found.minimum(count)
-            usual = found.sum() / count.sum()
+            # Where Q is all but singular, a sum may be mere rounding, and of either sign.
+            found = torch.where(found < 0, count, found.minimum(count))
+            usual = (found.sum() / count.sum()).clamp(min=1e-6)
             rows.append(((found + _PRIOR_DIRECTIONS * usual) / (count + _PRIOR_DIRECTIONS)).log())
         self.shares = torch.stack(rows)
 

@@ -128,7 +128,8 @@ def _turns(device: torch.device) -> Tensor:
     They mix the octonions' seven imaginary units. So any one weighted sum of the values varies over
     the members just as if eight independent draws had been centred.
     """
-    parts = {"1": np.eye(2), "x": np.eye(2)[::-1], "z": np.diag([1, -1]), "e": [[0, 1], [-1, 0]]}
+    x, z = np.eye(2)[::-1], np.diag([1.0, -1.0])
+    parts = {"1": np.eye(2), "x": x, "z": z, "e": z @ x}
     names = ("e1x", "e1z", "1xe", "1ze", "xe1", "ze1", "eee")
     units = [reduce(np.kron, (parts[letter] for letter in name)) for name in names]
     turns = np.tensordot(hadamard(_GROUP)[:, 1:], units, 1) / math.sqrt(_GROUP - 1)

@@ -116,9 +116,22 @@ class Moment(Sampler):
 
     Each step draws z₀ from N(D, C), rather than taking its mean D, and then z′ given z and z₀. For
     a Gaussian model that is exact at any number of steps, so few steps lose no spread.
+
+    Args:
+        steps: the number of noise levels, which are even in log σ.
+        sigma_min: the lowest, where z has a spread of 1.
+        sigma_max: the highest; by default the spread of the covariance's leading direction, or 10.
     """
 
-    _steps = 6
+    steps: int = 6
+    sigma_min: float = _FITTED_LEVELS[0]
+    sigma_max: float | None = None
+
+    def __post_init__(self) -> None:
+        check_schedule(self.steps, self.sigma_min, self.sigma_max, 1)
+
+    def levels(self, transition: Transition, steps: int) -> list[float]:
+        return log_levels(self.sigma_min, self.sigma_max or super().levels(transition, 1)[0], steps)
 
     def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         if denoiser.transition.covariance is None:

@@ -65,7 +65,7 @@ def hindcast(
         warnings.simplefilter("always")
         for time, start in progress_bar(progress, "hindcast", len(starts), 0, iterable=starts):
             name = "".join(c if c.isalnum() else "-" for c in str(time))
-            part = place and place.beside(f"{_STARTS}/{name}{place.path.suffix}")
+            part = place.beside(f"{_STARTS}/{name}{place.path.suffix}") if place else None
             runs.append(forecast(start, model, seed=seed, store=part, **options))
             seed = int(runs[0].attrs["xda_seed"])
     for warning in {str(own.message): own for own in caught}.values():

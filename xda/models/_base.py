@@ -81,7 +81,6 @@ class Model:
     _guidance = "mmps"
     _shrinkage = 0.0  # of the covariance of MMPS toward the fitted one
     _iterations: int | None = None  # of the solver of MMPS
-    _differences = False  # whether MMPS does better by those than by backward passes
     _curvature = 0.0  # of its path within a step: see `screening.ModelNoise`
     _masked = False  # whether the model knows nothing of the cells that its template masks
     _cost = 8.0  # working memory of a step, in states for each member

@@ -12,7 +12,12 @@ from xda.bridge import to_numpy
 from xda.filters._base import Forecast, Particles, Step
 from xda.filters._resampling import effective_size, resample, tempering
 from xda.filters.guided._proposal import Ancestors, GuidedFilter, GuidedForecast
-from xda.filters.guided._weights import gaussian_weights, whitened_forecast
+from xda.filters.guided._weights import (
+    gaussian_weights,
+    suits_tweedie,
+    tweedie_weights,
+    whitened_forecast,
+)
 from xda.filters.kalman._update import (
     Radii,
     by_tiles,
@@ -43,6 +48,8 @@ class FAAPF(GuidedFilter):
         steps: the sampler's number of noise levels.
         weights: "gaussian" for N(y | h(μ), R + H Q Hᵀ), "dirac" for N(y | h(μ), R), or
             "monte-carlo" for the mean of N(y | h(x′), R) over `draws` forecasts of each member.
+            The default is the first. For a fitted network without a grid and up to four
+            observations, it takes each member's own Q from the denoiser's Jacobian.
         ess: the effective sample size that α keeps, in members, or as a share if below 1. By
             default it is a sixth of the ensemble and at most 50; 0 turns tempering off.
         ancestors: "resample", or "kalman" to move the members by a localised ensemble Kalman update
@@ -152,6 +159,8 @@ class FAAPF(GuidedFilter):
 
     def _weigh(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:
         dynamics, transition = step._dynamics, forecast.ancestors.transition
+        if self.weights is None and self._differentiates and suits_tweedie(forecast, obs, step):
+            return tweedie_weights(forecast, obs, step)
         if self.weights in (None, "gaussian"):
             return gaussian_weights(forecast, obs, step)
         if self.weights == "dirac":

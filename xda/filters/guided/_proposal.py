@@ -174,7 +174,8 @@ class GuidedFilter(Filter):
             transition = replace(transition, covariance=None, gaussian=False)
         dynamics, model = step._dynamics, step._dynamics.model
         fitted = transition.covariance is not None
-        default = "dpm2m" if model.sampler == "moment" and not fitted else model.sampler
+        moment = model.sampler == "moment" or isinstance(model.sampler, diffusion.Moment)
+        default = "dpm2m" if moment and not fitted else model.sampler
         sampler = self.sampler or default or "dpm2m"
         guidance = self.guidance or (model._guidance if fitted else "mmps")
         if guidance == "covariance" and not fitted:
@@ -204,8 +205,6 @@ class GuidedFilter(Filter):
             return (diffusion.DPS if name == "dps" else diffusion.CovarianceGuidance)(part, measure)
         shrinkage = model._shrinkage if self.shrinkage is None else self.shrinkage
         iterations = self.iterations or model._iterations
-        differences = self.jacobian == "differences" or (
-            not self.jacobian and self.covariance and model._differences
-        )
+        differences = self.jacobian == "differences"
         solve = diffusion.Solve(self.solver, iterations, shrinkage, self.safeguard, differences)
         return diffusion.MMPS(part, measure, solve)

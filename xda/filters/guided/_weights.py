@@ -9,6 +9,9 @@ from xda.filters.guided._bounded import BoundedMeasurement, sees_bounded
 from xda.filters.guided._proposal import GuidedForecast, measurement
 from xda.operators import ObsSpace
 
+_FEW = 4  # observations
+_HIGH = 5.0  # a noise level at which z, whose spread is 1, tells little of the next state
+
 
 def gaussian_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:
     """log N(y | h(μ), R + H Q Hᵀ), with the fitted Q or else one from the members' own draws."""
@@ -27,6 +30,37 @@ def gaussian_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ten
         return Innovations(linear, covariance, torch.inf).log_density()
 
     return comm.gather(torch.cat(dynamics.by_batches(weigh, len(transition.mean))))
+
+
+def suits_tweedie(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> bool:
+    """Whether the spread may vary with the state, and costs only a few backward passes to find."""
+    transition = forecast.ancestors.transition
+    learnt = transition.covariance is not None and not transition.gaussian
+    return learnt and transition._link is None and transition.mean.ndim == 2 and len(obs.y) <= _FEW
+
+
+def tweedie_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:
+    """log N(y | h(μ), R + H V Hᵀ), with each member's own V from its denoiser's Jacobian."""
+    transition, dynamics = forecast.ancestors.transition, step._dynamics
+
+    def weigh(batch: slice) -> Tensor:
+        part = transition.take(batch)
+        denoiser = Denoiser(part)
+        linear = measurement(obs._take(batch), part, step)(denoiser.zero, torch.inf)
+        r = linear.residual
+        with torch.enable_grad():
+            z = torch.zeros_like(denoiser.zero, requires_grad=True)
+            clean = denoiser(z, _HIGH)
+        units = torch.eye(r.shape[1], dtype=r.dtype, device=r.device)
+        pulled = (
+            torch.autograd.grad(clean, z, linear.adjoint(u.expand_as(r)), True) for u in units
+        )
+        seen = _HIGH**2 * torch.stack([linear.forward(own) for (own,) in pulled], 1).double()
+        values, vectors = torch.linalg.eigh((seen + seen.mT).nan_to_num() / 2)
+        variances, along = 1 + values.abs(), (r.double()[:, None] @ vectors)[:, 0]
+        return -0.5 * (along**2 / variances + variances.log()).sum(1)
+
+    return step.comm.gather(torch.cat(dynamics.by_batches(weigh, len(transition.mean))))
 
 
 def whitened_forecast(

@@ -18,7 +18,7 @@ from xda.operators import ObsSpace
 from xda.support import positive
 
 _INFLATION_PRIOR = 0.5  # the standard deviation of λ² before the innovations are seen; by trial
-_NOISE_VARIES = 0.2  # by this share of its variance, from step to step
+_NOISE_VARIES = 0.4  # by this share of its variance, from step to step
 _MOST_INFLATION = 1.3  # in one step, so that a bad set of reports cannot blow the ensemble up
 
 

@@ -30,8 +30,10 @@ KINDS: dict[str, type[Emulator]] = {
 }
 
 
-def sampler_of(emulator: Emulator) -> str:
+def sampler_of(emulator: Emulator) -> str | diffusion.Sampler:
     """The one that suits an emulator. Without a grid, its errors may be far from Gaussian."""
+    if getattr(emulator, "shooting", None) is not None:
+        return diffusion.Moment(4, 0.2, 8.0)  # by trial; at higher levels its Jacobian misleads
     return emulator.sampler if len(emulator.shape) > 1 or emulator.sampler != "moment" else "dpm2m"
 
 
@@ -100,7 +102,6 @@ class FittedModel(Model):
         self.sampler, on_grid = sampler_of(emulator), len(layout.shape) > 1
         self._guidance = "covariance" if emulator.gaussian else "mmps"
         self._shrinkage = _SHRINKAGE if on_grid else 0.0
-        self._differences = getattr(emulator, "shooting", None) is not None
         self._cost = _STATES + (0 if emulator.gaussian else _ACTIVATIONS / layout.shape[0])
         self._cost += base.model._cost if base else 0
         self._set_ranges(learnt.climate, learnt.link)

@@ -79,7 +79,8 @@ def new_emulator(
     size = _architecture(layout.shape, wraps, width, patch, _DROPOUT if overfits else 0.0)
     means = _MEANS if overfits and wraps else 1
     networks = [asdict(size)] * (means + 1 if kind == "diffusion" else 1)
-    return KINDS[kind](**settings, networks=networks, seed=plan.seed)
+    settings.update(networks=networks, seed=plan.seed)
+    return KINDS[kind](**settings)
 
 
 def _architecture(
