@@ -90,7 +90,7 @@ def test_the_devices_own_noise_gives_the_kalman_filter():
 
 
 @pytest.mark.parametrize("balanced", [False, True])
-@pytest.mark.parametrize("size", [3, 9001])
+@pytest.mark.parametrize("size", [3, 250_001])
 def test_a_members_noise_is_its_own_and_is_drawn_there(balanced, size):
     with accelerator() as traffic:
         noise = replace(Noise.seeded(0, "", 24, torch.device(NAME)), balanced=balanced)
@@ -101,14 +101,14 @@ def test_a_members_noise_is_its_own_and_is_drawn_there(balanced, size):
 
 
 def test_a_step_of_the_tutorial_seldom_waits_and_sends_little():
-    ds, obs, truth = xda.tutorial.load(members=8, steps=3, seed=0)
+    ds, obs, truth = xda.tutorial.load(steps=3, seed=0)
     counts = []
     for until in truth.time.values[[-3, -1]]:
         with accelerator() as traffic:
             xda.assimilate(ds, obs, until=until, seed=0, device=NAME)
         counts.append(np.array([traffic.waits.total(), traffic.sent.total()]))
     waits, sent = (counts[1] - counts[0]) / 2
-    assert waits <= 20 and sent <= ds.to_dataarray().nbytes
+    assert waits <= 20 and sent <= sum(field.nbytes for field in ds.values())
 
 
 def test_many_local_analyses_need_no_decomposition():

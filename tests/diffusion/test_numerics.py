@@ -170,7 +170,7 @@ def test_the_unet_is_periodic_and_its_gradient_right():
 
 
 def test_balanced_noise_of_large_members_is_that_of_centred_draws():
-    draws = replace(Noise.seeded(0, "", 8, CPU), balanced=True).array((8, 20_000))
+    draws = replace(Noise.seeded(0, "", 8, CPU), balanced=True).array((8, 40_000))
     assert scipy.stats.kstest(draws[3].ravel(), "norm").pvalue > 0.01
     np.testing.assert_allclose(np.cov(draws[3]), np.eye(8), atol=0.03)
     sums = np.einsum("k,mkv->mv", np.arange(8) / np.linalg.norm(np.arange(8)), draws)
@@ -178,7 +178,7 @@ def test_balanced_noise_of_large_members_is_that_of_centred_draws():
 
 
 @pytest.mark.parametrize("balanced", [False, True])
-@pytest.mark.parametrize("size", [3, 9001])
+@pytest.mark.parametrize("size", [3, 9001, 250_001])
 def test_a_members_draws_do_not_depend_on_the_others(balanced, size):
     noise = replace(Noise.seeded(0, "", 24, CPU), balanced=balanced)
     draws = noise.array((size,))

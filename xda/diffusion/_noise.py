@@ -16,6 +16,7 @@ from xda import cf
 from xda.support import choose_seed
 
 _BLOCK = 8192  # small members share a generator, about this many values to each
+_LARGE = 250_000  # values in a member, from which drawing its whole group would cost much
 _CPU = torch.device("cpu")
 _GROUP = 8  # members whose balanced draws sum to zero; usual ensemble sizes are multiples of it
 
@@ -81,7 +82,7 @@ class Noise:
         if not self.balanced:
             per_block = max(_BLOCK // max(size, 1), 1)
             parts = [self._block(k, rows, per_block, size) for k, rows in self._runs(per_block)]
-        elif size < _BLOCK:
+        elif size < _LARGE:
             per_block = max(_BLOCK // max(size, 1) // _GROUP, 1) * _GROUP
             parts = [self._centred(k, rows, per_block, size) for k, rows in self._runs(per_block)]
         else:
