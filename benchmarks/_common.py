@@ -97,15 +97,6 @@ def tuned(name, loss, **choices):
     return settings(place)
 
 
-def tuned_letkf(name, loss, radii):
-    """The LETKF that lowers `loss(method)` most."""
-    from xda.filters import LETKF
-
-    choices = {"radius": radii, "inflation": [0.8, 0.9, 0.95, 1, 1.05, 1.1, 1.2]}
-    choices["relaxation"] = [0, 0.2, 0.4, 0.7]
-    return LETKF(**tuned(f"{name} letkf", lambda **own: loss(LETKF(**own)), **choices))
-
-
 def cached_fit(name, history, **options):
     """A model fitted to `history()` once, and kept in the output folder until you delete it."""
     import xda

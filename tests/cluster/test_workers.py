@@ -136,7 +136,6 @@ def test_a_killed_worker_loses_nothing(client, tmp_path, stored, caplog):
     xr.testing.assert_allclose(run.compute(), xda.assimilate(ds, obs, model, seed=0), atol=1e-9)
 
 
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
 def test_workers_that_come_late_take_their_share():
     ds, obs, model = case()
     with (
@@ -178,6 +177,7 @@ def test_each_worker_takes_a_gpu_of_its_own(count, expected, monkeypatch, recwar
     assert any("3 workers share 2 GPUs" in str(w.message) for w in recwarn) == (count == 2)
 
 
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
 def test_a_run_reuses_freed_memory_and_then_restores_the_setting():
     code = """
 import resource

@@ -129,7 +129,7 @@ class _Remote(Place):
 
 def place_of(store: str | os.PathLike[str]) -> Place:
     """That of a path, or of any URL that fsspec knows."""
-    url = os.fspath(store) if isinstance(store, Path) else str(store)
+    url = str(store)
     if re.match(r"[A-Za-z][\w+.-]+:/(?!/)", url) and not url.startswith("file:"):
         raise ValueError(f"the store {url} looks like a URL: pass it as text, with '://'")
     if not (_URL.match(url) or url.startswith("file:")):

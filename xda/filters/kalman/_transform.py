@@ -31,7 +31,7 @@ def iterated_increment(x: Tensor, dy: Tensor, innovation: Tensor) -> Tensor | No
     """The change of each member; None if A is too ill-conditioned for the precision of Y.
 
     It takes matrix products alone. Newton-Schulz steps drive M = Z A Z to I, each scaled to suit
-    the least eigenvalue that M can have by then (Chen and Chow 2014).
+    the least eigenvalue that M can have by then.
     """
     members = dy.shape[-1]
     eye = torch.eye(members, dtype=dy.dtype, device=dy.device)
