@@ -1,19 +1,23 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(OPTIONS)
 # Packages that the tests compare with. Their own pins would hold back pandas.
 PEERS = pydartdiags==0.7.1
 # earth2studio, whose pins would bring CUDA, and what it imports on a CPU.
 EARTH2 = earth2studio==1.0.0 pygrib h5py h5netcdf obstore obspec
 EARTH2_NEEDS = loguru rich huggingface-hub s3fs
 
-.PHONY: demo test lint docs wheel-test env
+.PHONY: demo test test-slow lint docs wheel-test env
 
 demo: env
 	$(BIN)/xda demo --force
 
 test: env
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --cov
+	$(PYTEST) -m "not slow"
+
+test-slow: env
+	$(PYTEST) -m slow
 
 lint: env
 	$(BIN)/ruff check .
@@ -23,13 +27,14 @@ lint: env
 docs: env
 	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
 
-# The wheel, in a new environment outside the checkout, must run the demo.
+# The wheel, in a new environment outside the checkout, must run the demo, and with XDA_DATA both.
 wheel-test:
 	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && \
 	$(PYTHON) -m venv "$$folder/env" && \
 	"$$folder/env/bin/python" -m pip wheel -q --no-deps -w "$$folder" . && \
 	"$$folder/env/bin/python" -m pip install -q -c constraints.txt "$$folder"/xda-*.whl && \
-	cd "$$folder" && env/bin/xda demo
+	cd "$$folder" && env/bin/xda demo && \
+	{ [ -z "$$XDA_DATA" ] || env/bin/xda demo europe --force; }
 
 env: $(VENV)/installed
 

@@ -19,9 +19,9 @@ OUTPUT.mkdir(parents=True, exist_ok=True)
 
 
 def data_folder():
-    """The folder of public sample data; docs/benchmarks.md says what it holds."""
+    """The folder of public sample data; docs/reference/sample-data.md says what it holds."""
     if "XDA_DATA" not in os.environ:
-        sys.exit("Set XDA_DATA to the folder of sample data: see docs/benchmarks.md")
+        sys.exit("Set XDA_DATA to the folder of sample data: see docs/reference/sample-data.md")
     return Path(os.environ["XDA_DATA"])
 
 

@@ -1,221 +1,257 @@
 """Real weather over Europe: SYNOP reports into ERA-Interim's msl, t (850 hPa) and z (500 hPa).
 
-    XDA_DATA=... python benchmarks/europe.py [--year 2010] [methods] [reports] [forecasts]
+    python benchmarks/europe.py [blind] [methods] [reports] [forecasts]
 
-Models and the calibration are fitted on 2000 to 2008. Settings were tuned on 2010, and the docs
-report 2009.
+Models and the calibration are fitted on 2000 to 2008, and settings are tuned on January to March
+2010. The blind part scores October to December of 2009 and 2010, over several fits, which take half
+an hour or more each. The others run the tutorial's case. Scores are kept in the output folder.
 """
 
 import warnings
+from functools import cache
 
 import numpy as np
 import xarray as xr
-from _common import OUTPUT, cached_fit, data_folder, header, parts_parser, row, stopwatch
+from _common import OUTPUT, cached, cached_fit, header, parts_parser, row, tuned, with_error
 
 import xda
-from xda.filters import FAAPF
+from xda.filters import FAAPF, LETKF
+from xda.tutorial import fetch, optimal_interpolation, seasonal_cycle
 
-WITHHELD = [7027, 7130, 7181, 7240, 7314, 7481, 7577, 7630, 7690]
-TRAINING = slice("2000", "2008")
-LEADS = 5  # days
-TITLES = "Case", "msl (Pa)", "t (K)", "z (m²/s²)", "Withheld (Pa)", "SSR", "CRPS (Pa)", "Seconds"
+TUTORIAL, TUNING = ("2009-01", "2009-03"), ("2010-01", "2010-03")
+BLIND = ("2009-10", "2009-12"), ("2010-10", "2010-12")
+MEMBERS, LEADS = 32, 5
 COLUMNS = {"pmer": "msl", "t": "t2m", "td": "d2m", "ff": "si10", "dd": "wdir10"}
 UNITS = {"msl": "Pa", "t2m": "K", "d2m": "K", "si10": "m/s", "wdir10": "degree"}
+FIELDS = {"msl": "msl (Pa)", "t": "t (K)", "z": "z (m²/s²)"}
+TITLES = {f"rmse {name}": title for name, title in FIELDS.items()} | {"withheld": "Withheld (Pa)"}
+TITLES |= {"ssr": "SSR"} | {f"crps {name}": f"CRPS of {name}" for name in FIELDS}
 
 
-def read(pattern, count=1, **options):
-    """The first `count` of the columns, at all stations."""
-    folder, columns = data_folder() / "europe" / "synop", dict(list(COLUMNS.items())[:count])
-    return xda.read_observations(
-        folder / f"synop.{pattern}.csv.gz",
-        stations=folder / "postesSynop.csv",
-        columns=columns,
-        units={name: UNITS[name] for name in columns.values()},
-        **options,
-    )
+@cache
+def history():
+    return xr.open_mfdataset(fetch("*_ei.nc")).load()
 
 
-def load(year):
-    """The reanalysis, the pressures to assimilate, and those kept back for scoring."""
-    history = xr.open_mfdataset(sorted((data_folder() / "europe").glob("*_ei.nc"))).load()
-    obs = read(f"{year}0[1-3]", error="60 Pa")
-    return history, obs.drop_sel(station=WITHHELD), obs.sel(station=WITHHELD)
+def past():
+    return history().sel(time=slice("2000", "2008"))
 
 
-def network(history, obs):
-    """The 30 stations in the domain that report pressure and are not withheld."""
-    table, lon, lat = obs.to_dataframe(), history.longitude.values, history.latitude.values
-    inside = table.longitude.between(lon.min(), lon.max()) & table.latitude.between(
-        lat.min(), lat.max()
-    )
-    return table.station[inside].unique()
+@cache
+def emulator(seed):
+    """The first fit is the bundled one."""
+    if not seed:
+        return xda.load_model("europe_daily")
+    checkpoint = OUTPUT / f"europe_{seed}_checkpoint"
+    return cached_fit(f"europe_{seed}", past, seed=seed, budget="1 day", checkpoint=checkpoint)
 
 
-def calibrated_interpolation(history, climate, obs):
+@cache
+def linear():
+    return xda.fit(past(), "linear")
+
+
+@cache
+def stations():
+    """Those that the tutorial assimilates, and those that it keeps back."""
+    sets = xda.tutorial.load("europe").obs, xda.tutorial.withheld()
+    return [set(own.to_dataframe().station) for own in sets]
+
+
+def read(months, count=1, withheld=False, **options):
+    """The first `count` of the columns."""
+    places, *files = fetch("postesSynop.csv", *(f"synop.{month}.csv.gz" for month in months))
+    columns = dict(list(COLUMNS.items())[:count])
+    units = {name: UNITS[name] for name in columns.values()}
+    obs = xda.read_observations(files, stations=places, columns=columns, units=units, **options)
+    return obs.sel(station=obs.values.station.isin(list(stations()[withheld])))
+
+
+@cache
+class Period:
+    def __init__(self, first, last):
+        days = history().sel(time=slice(first, last))
+        self.name, self.times = first, days.time[1:]
+        self.start = xda.ensemble(days.isel(time=0), MEMBERS)
+        self.months = np.unique(days.time.dt.strftime("%Y%m"))
+        self.obs, self.withheld = (read(self.months, 1, own, error="60 Pa") for own in (0, 1))
+
+    def run(self, model, method=None, seed=0, obs=None):
+        options = {"method": method, "seed": seed, "until": self.times.values[-1]}
+        return xda.assimilate(self.start, obs or self.obs, model, progress=False, **options)
+
+    def baselines(self):
+        climate = seasonal_cycle(past(), self.times)
+        analysis = optimal_interpolation(past(), self.obs, self.times)
+        return {"Climatology": climate, "Optimal interpolation": analysis}
+
+    def scores(self, run):
+        """The RMSE is daily, and averaged over days. The SSR is that of msl."""
+        own = (run if "member" in run.dims else run.expand_dims("member")).xda
+        found = {f"rmse {name}": v.mean() for name, v in own.skill(history()).items()}
+        found["withheld"] = own.skill(self.withheld, dim=...).msl
+        if "member" in run.dims:
+            found["ssr"] = own.ssr(history(), dim=...).msl
+            found |= {f"crps {k}": v for k, v in own.crps(history(), False, dim=...).items()}
+        return {name: float(value) for name, value in found.items()}
+
+    def monthly(self, run):
+        return [self.scores(month) for _, month in run.groupby("time.month")]
+
+
+def show(name, samples, errors=False):
+    """The mean of some sets of scores, and if asked its standard error."""
+    cells = []
+    for key in TITLES:
+        values = [own[key] for own in samples if key in own]
+        digits = 2 if values and np.mean(values) < 10 else 0
+        plain = f"{np.mean(values):.{digits}f}" if values else ""
+        cells.append(with_error(values, digits) if values and errors else plain)
+    row(name, *cells)
+
+
+@cache
+def tuned_letkf():
+    def loss(**settings):
+        period = Period(*TUNING)
+        found = period.scores(period.run(emulator(0), LETKF(**settings)))
+        return np.mean([np.log(found[f"crps {name}"]) for name in FIELDS])
+
+    radii = ["700 km", "1000 km", "1400 km", "2000 km", "2800 km", "4000 km", "8000 km"]
+    choices = {"radius": radii, "inflation": [0.9, 0.95, 1.0, 1.05, 1.1]}
+    choices |= {"relaxation": [0.0, 0.3, 0.6], "vertical": [1.0, 3.0, 10.0]}
+    return LETKF(**tuned("europe letkf", loss, **choices))
+
+
+def blind(args):
+    """Each month's scores are averaged over the fits, and the errors are over the six months."""
+    periods = [Period(*own) for own in BLIND]
+
+    def months(method, fit):
+        return cached(
+            f"europe blind {fit} {type(method).__name__} {getattr(method, 'radius', '')}",
+            lambda: [m for p in periods for m in p.monthly(p.run(emulator(fit), method, fit))],
+        )
+
+    header("Method", *TITLES.values())
+    baselines = [period.baselines() for period in periods]
+    for name in baselines[0]:
+        each = zip(periods, baselines, strict=True)
+        show(name, [m for period, own in each for m in period.monthly(own[name])], True)
+    methods, means = {"LETKF": tuned_letkf(), "FA-APF": FAAPF()}, {}
+    for name, method in methods.items():
+        fits = [months(method, fit) for fit in range(args.fits)]
+        means[name] = [
+            {key: np.mean([own[key] for own in month]) for key in TITLES}
+            for month in zip(*fits, strict=True)
+        ]
+        show(name, means[name], True)
+    gains = zip(means["FA-APF"], means["LETKF"], strict=True)
+    show("FA-APF over LETKF", [{key: a[key] / b[key] for key in a} for a, b in gains], True)
+    for fit, own in enumerate(fits):
+        show(f"FA-APF, fit {fit}", own)
+    print(f"\n{methods['LETKF']}")
+
+
+def show_run(args, name, model, method=None, obs=lambda: None):
+    period = Period(*TUTORIAL)
+
+    def scores(seed):
+        return period.scores(period.run(model(), method, seed, obs()))
+
+    show(name, [cached(f"europe {name} {k}", lambda k=k: scores(k)) for k in range(args.seeds)])
+
+
+def methods(args):
+    """Filters, given the pressure at 12 UTC."""
+    period, diffusion = Period(*TUTORIAL), lambda: emulator(0)
+    header("Method", *TITLES.values())
+    for name, analysis in period.baselines().items():
+        show(name, [period.scores(analysis)])
+    for name, model, method in (
+        ("FA-APF", diffusion, None),
+        ('`guidance="covariance"`', diffusion, FAAPF(guidance="covariance")),
+        ('`ancestors="resample"`', diffusion, FAAPF(ancestors="resample")),
+        ("`FAAPF.paper(steps=32)`", diffusion, FAAPF.paper(steps=32)),
+        ("LETKF", diffusion, tuned_letkf()),
+        ("FA-APF, linear model", linear, None),
+    ):
+        show_run(args, name, model, method)
+
+
+def calibrated_interpolation(times, obs):
     """Optimal interpolation of calibrated reports: an EnKF of all the training anomalies."""
-    train, day = history.sel(time=TRAINING), np.timedelta64(1, "D")
-    anomalies = (train - seasonal_cycle(history, train.time)).drop_vars("time")
+    train, day = past(), np.timedelta64(1, "D")
+    anomalies = (train - seasonal_cycle(train, train.time)).drop_vars("time")
     ends = [anomalies.isel(time=part).rename(time="member") for part in (slice(-1), slice(1, None))]
     members = xr.concat([end - end.mean("member") for end in ends], "time")
     analyses = []
-    for time in climate.time.values:
+    for time in times.values:
         pair = xr.DataArray([time - day, time], dims="time")
-        prior = (members + seasonal_cycle(history, pair)).assign_coords(time=pair)
+        prior = (members + seasonal_cycle(train, pair)).assign_coords(time=pair)
         for name in prior:
-            prior[name].attrs = history[name].attrs
+            prior[name].attrs = train[name].attrs
         today = obs.sel(time=slice(time - day + np.timedelta64(2, "h"), time))
         analysis = xda.assimilate(prior, today, method="enkf", seed=0, progress=False)
         analyses.append(
             analysis.xda.drop_diagnostics().isel(time=[1]).mean("member", keep_attrs=True)
         )
-    return xr.concat(analyses, "time").drop_attrs(deep=False).expand_dims(member=1)
+    return xr.concat(analyses, "time").drop_attrs(deep=False)
 
 
-def harmonics(time):
-    angle = 2 * np.pi * time.dt.dayofyear.values / 365.25
-    return np.column_stack([angle**0, *(f(k * angle) for k in (1, 2) for f in (np.cos, np.sin))])
-
-
-def seasonal_cycle(history, times):
-    train = history.sel(time=TRAINING)
-    weights = harmonics(times) @ np.linalg.pinv(harmonics(train.time))
-    weights = xr.DataArray(weights, dims=("time", "day"))
-    return train.rename(time="day").drop_vars("day").map(lambda field: xr.dot(weights, field))
-
-
-def optimal_interpolation(history, obs, times):
-    """Climatology and its analysis, with two harmonics and the training anomalies' covariance."""
-    train = history.sel(time=TRAINING).to_dataarray().transpose("time", ...)
-    values, terms = train.values.reshape(len(train), -1), harmonics(train.time)
-    cycle = np.linalg.lstsq(terms, values)[0]
-    anomalies = train.copy(data=(values - terms @ cycle).reshape(train.shape))
-    climate = history.sel(time=times).to_dataarray().transpose("time", ...)
-    climate = climate.copy(data=(harmonics(times) @ cycle).reshape(climate.shape))
-    analysis, table = climate.copy(), obs.to_dataframe().drop_duplicates(["time", "station"])
-    for k, time in enumerate(times.values):
-        day = table[table.time == time]
-        at = {k: xr.DataArray(day[k].values, dims="station") for k in ("latitude", "longitude")}
-        departure = day.value.values - climate[k].sel(variable="msl").interp(at).values
-        inside = np.isfinite(departure)
-        seen = anomalies.sel(variable="msl").interp(at).values[:, inside]
-        innovations = np.cov(seen.T) + np.diag(day.error[inside] ** 2)
-        weights = np.linalg.solve(innovations, departure[inside])
-        analysis[k] += np.tensordot(seen @ weights / (len(seen) - 1), anomalies.values, 1)
-    return [a.to_dataset("variable").expand_dims(member=1) for a in (climate, analysis)]
-
-
-def scores(posterior, history, withheld):
-    """Daily RMSE averaged over days, the RMSE of all withheld reports, and SSR and CRPS of msl."""
-    skill = posterior.xda.skill(history).mean("time")
-    out = [skill.msl, skill.t, skill.z, posterior.xda.skill(withheld, dim=...).msl]
-    if posterior.sizes["member"] > 1:
-        out += [posterior.xda.ssr(history, dim=...).msl, posterior.xda.crps(history, dim=...).msl]
-    return np.array(out, float)
-
-
-def show(name, values):
-    cells = [f"{v:.{digits}f}" for v, digits in zip(values, (0, 2, 0, 0, 2, 0, 0), strict=False)]
-    row(name, *cells, *[""] * (7 - len(cells)))
-
-
-class Case:
-    def __init__(self, args):
-        self.args, self.year = args, args.year
-        self.history, self.obs, self.withheld = history, _, _ = load(args.year)
-        self.diffusion = cached_fit("europe", lambda: history.sel(time=TRAINING), seed=0)
-        self.linear = xda.fit(history.sel(time=TRAINING), "linear")
-        self.start = xda.ensemble(history.sel(time=f"{args.year}-01-01T12"), args.members)
-        times = history.time.sel(time=slice(f"{args.year}-01-02", f"{args.year}-03-31"))
-        self.climate, self.interpolated = optimal_interpolation(history, self.obs, times)
-
-    def show(self, name, analysis):
-        show(name, scores(analysis, self.history, self.withheld))
-
-    def run(self, name, obs, model, method=None):
-        runs, until = [], self.climate.time.values[-1]
-        for seed in range(self.args.seeds):
-            with stopwatch() as watch:
-                posterior = xda.assimilate(
-                    self.start, obs, model, method=method, seed=seed, until=until
-                )
-            runs.append([*scores(posterior, self.history, self.withheld), watch.seconds])
-        show(name, np.mean(runs, 0))
-
-
-def methods(case):
-    """Filters, given the pressure at 12 UTC."""
-    header(*TITLES)
-    case.show("Climatology", case.climate)
-    case.show("Optimal interpolation", case.interpolated)
-    for name, model, method in (
-        ("FA-APF, default (MMPS)", case.diffusion, None),
-        ('`guidance="covariance"`', case.diffusion, FAAPF(guidance="covariance")),
-        ('`ancestors="resample"`', case.diffusion, FAAPF(ancestors="resample")),
-        ("`FAAPF.paper(steps=32)`", case.diffusion, FAAPF.paper(steps=32)),
-        ("FA-APF, linear model", case.linear, None),
-    ):
-        case.run(name, case.obs, model, method)
-
-
-def reports(case):
+def reports(args):
     """What each further kind of report gains."""
-    stations, months = network(case.history, case.obs), f"{case.year}0[1-3]"
-    past = read("200[0-8]*", 5).sel(station=stations)
-    with stopwatch() as watch:
-        calibration = xda.calibrate(past, case.history.sel(time=TRAINING))
+    period, calibration = Period(*TUTORIAL), xda.calibrate(read(["200[0-8]*"], 5), past())
 
     def calibrated(count, timing="nearest"):
-        return calibration.apply(read(months, count, timing=timing).sel(station=stations))
+        return lambda: calibration.apply(read(period.months, count, timing=timing))
 
     kinds = {
-        "Pressure at 12 UTC": case.obs,
-        "Pressure every 3 hours": read(months, error="60 Pa", timing="exact").sel(station=stations),
+        "Pressure at 12 UTC": lambda: None,
+        "Pressure every 3 hours": lambda: read(period.months, error="60 Pa", timing="exact"),
         "Calibrated pressure at 12 UTC": calibrated(1),
         "and temperature": calibrated(2),
         "and dew point": calibrated(3),
         "and wind": calibrated(5),
         "and all of them every 3 hours": calibrated(5, "exact"),
     }
-    header(*TITLES)
-    for title, model in (("diffusion", case.diffusion), ("linear", case.linear)):
+    header("Reports", *TITLES.values())
+    for title, model in (("diffusion", lambda: emulator(0)), ("linear", linear)):
         for name, obs in kinds.items():
-            case.run(f"{name}; {title}", obs, model)
-    analysis = calibrated_interpolation(case.history, case.climate, calibrated(5))
-    case.show("Optimal interpolation of all five at 12 UTC", analysis)
-    print(f"\nCalibrating took {watch.seconds:.0f} s.\n{calibration}")
+            show_run(args, f"{name}; {title}", model, obs=obs)
+    analysis = calibrated_interpolation(period.times, calibrated(5)())
+    show("Optimal interpolation of all five at 12 UTC", [period.scores(analysis)])
 
 
-def forecasts(case):
+def forecasts(args):
     """The diffusion model's forecasts from each day's analysis of the pressure at 12 UTC."""
-    members, times = case.args.members, case.climate.time
-    own = xda.assimilate(case.start, case.obs, case.diffusion, seed=0, until=times.values[-1])
+    period, model, truth = Period(*TUTORIAL), emulator(0), history()
+    climate, interpolated = period.baselines().values()
     starts = {
-        "FA-APF": own,
-        "Optimal interpolation": xda.ensemble(case.interpolated, members),
-        "Reanalysis": xda.ensemble(case.history.sel(time=times), members),
+        "FA-APF": period.run(model),
+        "Optimal interpolation": xda.ensemble(interpolated, MEMBERS),
+        "Reanalysis": xda.ensemble(truth.sel(time=period.times), MEMBERS),
     }
-    cubes = {k: xda.hindcast(v, case.diffusion, steps=LEADS, seed=0) for k, v in starts.items()}
+    cubes = {k: xda.hindcast(v, model, steps=LEADS, seed=0) for k, v in starts.items()}
     header("Start", "Score", *(f"Day {k + 1}" for k in range(LEADS)))
     for name, score in (("msl", "rmse"), ("msl", "crps"), ("z", "rmse")):
         for start, cube in cubes.items():
-            values = cube[[name]].xda.by_lead(case.history, score)[name].values
+            values = cube[[name]].xda.by_lead(truth, score)[name].values
             row(start, f"{score.upper()} of {name}", *(f"{value:.0f}" for value in values))
-    print(f"\nClimatology's RMSE:\n{case.climate.xda.rmse(case.history, dim=...)}")
-    chart = xda.plot.lead({k: cube[["msl"]] for k, cube in cubes.items()}, case.history)
+    print(f"\nClimatology's RMSE:\n{climate.expand_dims('member').xda.rmse(truth, dim=...)}")
+    chart = xda.plot.lead({k: cube[["msl"]] for k, cube in cubes.items()}, truth)
     chart.figure.savefig(OUTPUT / "lead.png", dpi=110)
 
 
 def main():
-    parts = {"methods": methods, "reports": reports, "forecasts": forecasts}
+    parts = {part.__name__: part for part in (blind, methods, reports, forecasts)}
     parser = parts_parser(__doc__, parts)
-    parser.add_argument("--year", type=int, default=2009)
-    parser.add_argument("--members", type=int, default=32)
-    parser.add_argument("--seeds", type=int, default=1, help="runs to average over")
+    parser.add_argument("--fits", type=int, default=3, help="of the blind part")
+    parser.add_argument("--seeds", type=int, default=1, help="of the others, to average over")
     args = parser.parse_args()
-    warnings.simplefilter("ignore", xda.ObservationWarning)  # the overseas stations
-    case = Case(args)
+    warnings.simplefilter("ignore", xda.ObservationWarning)
     for name in args.parts or parts:
-        parts[name](case)
+        parts[name](args)
 
 
 if __name__ == "__main__":

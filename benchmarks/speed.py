@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 import torch
 import xarray as xr
-from _common import best, cached_fit, header, parts_parser, row, stopwatch
+from _common import best, header, parts_parser, row, stopwatch
 
 import xda
 from xda.filters import FAAPF, LETKF
@@ -65,15 +65,11 @@ def mmps(args):
 
 
 def runs(args):
-    import europe
     from _peers import AzulaRecipe
 
-    history, obs, _ = europe.load(2009)
-    model = cached_fit("europe", lambda: history.sel(time=europe.TRAINING), seed=0)
-    start = xda.ensemble(history.sel(time="2009-01-01T12"), 32)
     cases = {
         "Lorenz-63": (*xda.tutorial.load("lorenz63", steps=100), "lorenz63", 64),
-        "Europe": (start, obs.sel(time=slice(None, "2009-01-13")), history[["msl"]], model, 32),
+        "Europe": (*xda.tutorial.load("europe", steps=12), "europe_daily", 32),
         "Navier-Stokes": (*xda.tutorial.load("navier_stokes", steps=3), "navier_stokes", 32),
     }
     options = {"qc": False, "seed": 0, "progress": False}

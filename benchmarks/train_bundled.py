@@ -1,6 +1,6 @@
 """Retrain a bundled emulator, and write it into the package.
 
-    python benchmarks/train_bundled.py lorenz63 | navier_stokes | atmosphere
+    python benchmarks/train_bundled.py lorenz63 | navier_stokes | atmosphere | europe_daily
 
 Simulations and checkpoints are kept in the output folder, so the same command resumes.
 """
@@ -32,6 +32,7 @@ RECIPES = {
         {"homogeneous": "longitude", "symmetries": [mirror], "width": 48, "validation": 0.03}
         | {"mean_steps": 7000, "steps": 2500},
     ),
+    "europe_daily": (None, {}, {}),
     "lorenz63": ("Lorenz63", {"steps": 100, "members": 10_000}, {}),
     "navier_stokes": (
         "NavierStokes",
@@ -43,8 +44,10 @@ RECIPES = {
 
 
 def history(name):
-    """The simulation that an emulator learns from, opened lazily."""
+    """The simulation or the reanalysis that an emulator learns from, opened lazily."""
     system, size, _ = RECIPES[name]
+    if system is None:
+        return xr.open_mfdataset(xda.tutorial.fetch("*_ei.nc")).sel(time=slice("2000", "2008"))
     path = OUTPUT / f"{name}_history.nc"
     if not path.exists():
         getattr(xda.systems, system)().simulate(**size, seed=0).to_netcdf(path.with_suffix(".part"))

@@ -2,6 +2,9 @@
 
 import logging
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
 import xda
 
 logging.getLogger("xda").setLevel(logging.WARNING)  # the theme turns on INFO for everyone
@@ -16,6 +19,8 @@ extensions = [
 html_theme, html_title = "furo", "xda"
 smartquotes_action = "D"  # dashes alone: the quotes in docstrings are Python's
 default_role, myst_heading_anchors = "literal", 3
+myst_enable_extensions, html_math_renderer = ["dollarmath"], "mathml"
+html_static_path, html_css_files = ["static"], ["formulas.css"]
 autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
 sphinx_gallery_conf = {
     "examples_dirs": "../gallery",
@@ -49,6 +54,18 @@ def no_private_arguments(app, what, name, obj, options, signature, returns):
     return ("", None) if name.rpartition(".")[2] in MADE_BY_XDA else None
 
 
+def inline_formula(writer, node):
+    """MathML, which browsers typeset themselves, so that the manual also works offline."""
+    writer.body.append(tex2mathml(node.astext()))
+    raise nodes.SkipNode
+
+
+def block_formula(writer, node):
+    writer.body.append(f'<div class="formula">{tex2mathml(node.astext(), True)}</div>')
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (inline_formula, None), (block_formula, None))
     app.connect("autodoc-process-signature", no_private_arguments)
     app.connect("autodoc-process-docstring", plain_formulas)

@@ -3,27 +3,21 @@ Which barometer is drifting?
 ============================
 
 A drift of 2 hPa over three months is added to the real reports of one French station.
-Its departures from the analysis give it away. This needs the sample data
-in ``XDA_DATA``.
+Its departures from the analysis give it away. The files are those of the
+tutorial, and are downloaded once.
 
 .. image:: ../images/departures.png
 """
 
 # sphinx_gallery_thumbnail_path = 'images/departures.png'
-import os
-from pathlib import Path
-
 import numpy as np
 import xarray as xr
 import xda
 
-folder = Path(os.environ["XDA_DATA"]) / "europe"
-history = xr.open_mfdataset(sorted(folder.glob("*_ei.nc"))).load()
+history = xr.open_mfdataset(xda.tutorial.fetch("*_ei.nc")).load()
+stations, *months = xda.tutorial.fetch("postesSynop.csv", "synop.20100[1-3]*")
 obs = xda.read_observations(
-    folder / "synop" / "synop.20100[1-3].csv.gz",
-    stations=folder / "synop" / "postesSynop.csv",
-    columns={"pmer": "msl"},
-    error="60 Pa",
+    months, stations=stations, columns={"pmer": "msl"}, error="60 Pa"
 )
 reports = obs.values
 days = (reports.time - reports.time.min()) / np.timedelta64(1, "D")

@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
     p
-    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
     if BLOCK.search(p.read_text("utf-8"))
 ]
 pytestmark = pytest.mark.filterwarnings("default::xda.ObservationWarning")
@@ -40,8 +40,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, request):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     if "<!-- needs: XDA_DATA -->" in text:
-        for folder in request.getfixturevalue("data").iterdir():
-            Path(folder.name).symlink_to(folder)
+        Path("gencast").symlink_to(request.getfixturevalue("data") / "gencast")
     if page.name == "README.md":
         write_a_users_files()
     for language, code in BLOCK.findall(text):
@@ -49,12 +48,13 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, request):
             assert subprocess.run(["bash", "-ec", code]).returncode == 0
         else:
             exec(compile(code, page.name, "exec"), namespace)
-    if page.name == "README.md":  # the first example is also the headline figure
+    if page.name == "README.md":  # the first example is also the first picture
         posterior, truth = (
-            namespace[name].isel(time=slice(-10, None)) for name in ("posterior", "truth")
+            namespace[name].sel(longitude=slice(-2, 8), latitude=slice(48, 42))
+            for name in ("posterior", "truth")
         )
-        assert posterior.xda.skill(truth, dim=...).v < 0.3 * truth.v.std()
-        assert 0.75 < posterior.xda.ssr(truth, dim=...).v < 1.25
+        assert posterior.xda.skill(truth, dim=...).msl < 150  # over France
+        assert 0.7 < posterior.xda.ssr(truth, dim=...).msl < 1.4
         for name in ("analysis", "cycled"):
             at_station = namespace[name].t2m.sel(lon=20, lat=40)
             assert float(at_station.mean()) == pytest.approx(283.15, abs=1.5)
@@ -67,6 +67,26 @@ def test_the_air_temperature_script(data):
         found[name].xda.skill(found["truth"], dim=...).air for name in ("posterior", "free")
     )
     assert posterior < 0.8 * free
+
+
+def test_the_storm_script(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = runpy.run_path(str(ROOT / "gallery/real_1_storm.py"))
+    low = {"time": "2009-01-24T12", "longitude": 2.5, "latitude": 45}
+    analysed, true = (found[name].msl.sel(low).mean() for name in ("posterior", "truth"))
+    assert float(analysed) == pytest.approx(float(true), abs=300)
+
+
+def test_no_link_of_the_readme_or_the_contributors_page_is_broken():
+    """Sphinx checks those of the manual."""
+    for page in (ROOT / "README.md", ROOT / "CONTRIBUTING.md"):
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+            assert (ROOT / path).exists(), path
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", (ROOT / path).read_text("utf-8"), re.MULTILINE)
+                assert anchor in [
+                    re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles
+                ]
 
 
 def test_the_monitoring_script(data, tmp_path, monkeypatch):

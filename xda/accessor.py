@@ -34,29 +34,60 @@ class Accessor:
 
     Forecasts over both a start and a lead time, as from `xda.hindcast`, meet the truth at their
     valid times. Their scores keep both dimensions by default, and "time" means the start.
+
+    Example:
+        >>> ds = xr.Dataset({"t": (("member", "x"), [[1.0, 0.0], [3.0, 2.0]])}, {"x": [0, 1]})
+        >>> truth = xr.Dataset({"t": ("x", [5.0, 4.0])}, {"x": [0, 1]})
+        >>> float(ds.xda.skill(truth).t)
+        3.0
     """
 
     def __init__(self, obj: Any) -> None:
         self._obj = obj
 
     def skill(self, truth: Any, *, dim: Dims = None) -> Any:
-        """√⟨(x̄ − truth)²⟩, the RMSE of the ensemble mean, in the variable's units."""
+        """√⟨(x̄ − truth)²⟩, the RMSE of the ensemble mean, in the variable's units.
+
+        Example:
+            >>> float(xr.DataArray([1.0, 2.0, 3.0], dims="member").xda.skill(5.0))
+            3.0
+        """
         return self._score(scores.skill, truth, dim, "RMSE")
 
     def rmse(self, truth: Any, *, dim: Dims = None) -> Any:
-        """The root-mean-square error of the ensemble mean: the same as `skill`."""
+        """The root-mean-square error of the ensemble mean: the same as `skill`.
+
+        Example:
+            >>> float(xr.DataArray([1.0, 2.0, 3.0], dims="member").xda.rmse(5.0))
+            3.0
+        """
         return self.skill(truth, dim=dim)
 
     def spread(self, *, dim: Dims = None) -> Any:
-        """√⟨Σ (xᵢ − x̄)²/(N − 1)⟩, in the variable's units."""
+        """√⟨Σ (xᵢ − x̄)²/(N − 1)⟩, in the variable's units.
+
+        Example:
+            >>> float(xr.DataArray([1.0, 2.0, 3.0], dims="member").xda.spread())
+            1.0
+        """
         return self._score(scores.spread, None, dim, "spread")
 
     def ssr(self, truth: Any, *, dim: Dims = None) -> Any:
-        """Spread over skill. A calibrated ensemble of N independent members has √(N/(N + 1))."""
+        """Spread over skill. A calibrated ensemble of N independent members has √(N/(N + 1)).
+
+        Example:
+            >>> float(xr.DataArray([1.0, 2.0, 3.0], dims="member").xda.ssr(4.0))
+            0.5
+        """
         return self._score(scores.ssr, truth, dim, "spread-to-skill ratio", units=False)
 
     def crps(self, truth: Any, fair: bool = True, *, dim: Dims = None) -> Any:
-        """⟨Σ |xᵢ − truth|/N − Σ Σ |xᵢ − xⱼ|/(2 N M)⟩, with M = N − 1 if `fair` and else N."""
+        """⟨Σ |xᵢ − truth|/N − Σ Σ |xᵢ − xⱼ|/(2 N M)⟩, with M = N − 1 if `fair` and else N.
+
+        Example:
+            >>> float(xr.DataArray([0.0, 2.0], dims="member").xda.crps(1.0, fair=False))
+            0.5
+        """
         return self._score(partial(scores.crps, fair=bool(fair)), truth, dim, "CRPS")
 
     def brier(self, truth: Any, threshold: Any, *, dim: Dims = None) -> Any:
@@ -64,6 +95,11 @@ class Accessor:
 
         `threshold` is a number, a string with units, a DataArray, or a mapping of these by
         variable.
+
+        Example:
+            >>> rain = xr.DataArray([0.0, 0.0, 0.0, 5.0], dims="member")
+            >>> float(rain.xda.brier(0.0, threshold=1))
+            0.0625
         """
         score = partial(scores.brier, threshold=threshold)
         return self._score(score, truth, dim, "Brier score", units=False)
@@ -72,6 +108,10 @@ class Accessor:
         """The share of points at which `rank` members, 0 to N, lie below the truth.
 
         A tie is split evenly among its ranks. `dim=...` gives one histogram for a whole run.
+
+        Example:
+            >>> xr.DataArray([1.0, 2.0, 3.0], dims="member").xda.rank_histogram(2.5).values
+            array([0., 0., 1., 0.])
         """
         return self._score(scores.rank_histogram, truth, dim, "rank histogram", units=False)
 
@@ -80,6 +120,13 @@ class Accessor:
 
         Distances are taken over `dim`, and every other point, such as each time, is one trial. A
         calibrated joint distribution gives coverage = credibility.
+
+        Example:
+            >>> draws = np.random.default_rng(0).normal(size=(51, 500, 2))
+            >>> x = xr.DataArray(draws, {"time": np.arange(500)}, ("member", "time", "x"))
+            >>> coverage = x[1:].xda.coverage(x[0])
+            >>> bool(abs(coverage - coverage.credibility).max() < 0.1)
+            True
         """
         score = partial(scores.coverage, seed=seed)
         return self._score(score, truth, dim, "coverage", units=False)
@@ -88,6 +135,13 @@ class Accessor:
         """The "skill", "spread", "ssr" or "crps" of forecasts at each lead time and level.
 
         The mean ⟨·⟩ is over their start times and the grid, or the stations.
+
+        Example:
+            >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=6)
+            >>> starts = xda.ensemble(truth.isel(time=[0, 1, 2]), 8)
+            >>> forecasts = xda.hindcast(starts, "lorenz63", steps=3, seed=0)
+            >>> forecasts.xda.by_lead(truth, "crps").state.lead_time.values
+            array([0.5, 1. , 1.5])
         """
         one_of("score", score, ("skill", "rmse", "spread", "ssr", "crps"))
         if cf.find_cube(self._obj) is None:
@@ -104,6 +158,13 @@ class Accessor:
         Beside each report's labels stand its `analysis_time`, its `fate`, and the departure (report
         minus ensemble mean) and spread of both `background` and `analysis`. A report that the run
         never saw, such as a withheld station's, is "not assimilated" and has no background.
+
+        Example:
+            >>> ds = xr.Dataset({"t": ("member", [279.0, 280.0, 281.0])})
+            >>> obs = xda.Observations(xr.Dataset({"t": 282.0}), error=1)
+            >>> table = xda.assimilate(ds, obs).xda.departures(obs).round(2)
+            >>> table[["fate", "background_departure", "analysis_departure"]].values.tolist()
+            [['used', 2.0, 1.0]]
         """
         return departure_table(cf.as_dataset(self._obj, "the ensemble"), obs)
 
@@ -113,6 +174,12 @@ class Accessor:
         With the departures b from the background and a from the analysis, the columns are `count`,
         `bias` = ⟨b⟩, `assumed_error` = √⟨error²⟩ and `diagnosed_error` = √⟨a b⟩, in the state's
         units. The last two agree if both the errors and the ensemble's spread are right.
+
+        Example:
+            >>> ds = xr.Dataset({"t": ("member", [279.0, 280.0, 281.0])})
+            >>> obs = xda.Observations(xr.Dataset({"t": 282.0}), error=1)
+            >>> xda.assimilate(ds, obs).xda.desroziers(obs).diagnosed_error.round(2).tolist()
+            [1.41]
         """
         return desroziers(cf.as_dataset(self._obj, "the ensemble"), obs)
 
@@ -121,6 +188,12 @@ class Accessor:
 
         A score against reports counts every one, so that a single gross error can rule it. Score
         the run, and whatever you compare it with, against these instead.
+
+        Example:
+            >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=2)
+            >>> obs.values["state"][1, 0] += 1000
+            >>> len(xda.assimilate(ds, obs, seed=0).xda.accepted(obs).to_dataframe())
+            3
         """
         sets = as_observations(obs)
         if len(sets) != 1:
@@ -131,17 +204,34 @@ class Accessor:
 
     @property
     def diagnostics(self) -> xr.Dataset:
-        """The run's per-step diagnostics, as data variables."""
+        """The run's per-step diagnostics, as data variables.
+
+        Example:
+            >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=2)
+            >>> xda.assimilate(ds, obs, seed=0).xda.diagnostics.n_obs.values.tolist()
+            [2, 2]
+        """
         coords = self._obj.coords.to_dataset()
         names = cf.diagnostic_names(coords, per_step=True)
         return coords.reset_coords(names)[names]
 
     def drop_diagnostics(self) -> Any:
-        """The ensemble without its diagnostics, so that it merges with another run."""
+        """The ensemble without its diagnostics, so that it merges with another run.
+
+        Example:
+            >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=2)
+            >>> "ess" in xda.assimilate(ds, obs, seed=0).xda.drop_diagnostics().coords
+            False
+        """
         return self._obj.drop_vars(cf.diagnostic_names(self._obj))
 
     def plot(self, variable: str | None = None, kind: str | None = None, **options: Any) -> Any:
-        """Draw a map, and return its axes. The arguments are those of `xda.plot.map`."""
+        """Draw a map, and return its axes. The arguments are those of `xda.plot.map`.
+
+        Example:
+            >>> truth = xda.systems.Atmosphere().simulate(1, seed=1)
+            >>> truth.xda.plot("v", level=250).figure.savefig("wind.png")
+        """
         from xda import plot
 
         return plot.map(self._obj, variable, kind, **options)
@@ -149,7 +239,12 @@ class Accessor:
     def animate(
         self, path: Any, variable: str | None = None, kind: str | None = None, **options: Any
     ) -> Any:
-        """Save the maps of all times as a GIF or a video: see `xda.plot.animate`."""
+        """Save the maps of all times as a GIF or a video: see `xda.plot.animate`.
+
+        Example:
+            >>> xda.systems.Atmosphere().simulate(1, seed=1).xda.animate("run.gif", "t").name
+            'run.gif'
+        """
         from xda import plot
 
         return plot.animate(self._obj, path, variable, kind, **options)

@@ -44,6 +44,12 @@ def check_filter(
             deviations, and of the covariances, in products of those.
         seed: of the truth, the observations and the filter.
         client: a `dask.distributed` client, on whose workers the result must be the same.
+
+    Example:
+        >>> xda.testing.check_filter(xda.filters.EnKF())
+        >>> xda.testing.check_filter(xda.filters.EnKF(inflation=2))
+        Traceback (most recent call last):
+        AssertionError: the mean of EnKF(...) misses the Kalman filter's by ...
     """
     generator, size = np.random.default_rng(seed), len(_DYNAMICS)
     start = generator.normal(size=(members + 1, size))
@@ -116,6 +122,10 @@ def check_operator(
         ds: a state or an ensemble, at whose last time the operator is smooth.
         tolerance: the largest error, as a share of each variable's largest value or change.
         seed: of the direction.
+
+    Example:
+        >>> ds = xr.Dataset({"u": ("x", [3.0, 1.0]), "v": ("x", [4.0, 2.0])})
+        >>> xda.testing.check_operator(xda.operators.Transform(lambda ds: ds**2), ds)
     """
     ds, cpu = cf.as_dataset(ds, "the state"), torch.device("cpu")
     layout, time = Layout.of(ds), cf.find_time(ds)

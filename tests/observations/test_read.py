@@ -323,3 +323,14 @@ def test_a_real_file_without_positions_asks_for_them(data):
     ds = xda.ensemble(xr.open_dataset(data / "grids/era5_1995-07-14T12.nc"), 2)
     with pytest.raises(ValueError, match=r"positions .* stations="):
         xda.assimilate(ds, obs)
+
+
+def test_a_mask_selects_reports():
+    times = pd.date_range("2020-01-01", periods=3, freq="12h").repeat(2)
+    table = pd.DataFrame({"time": times, "lon": [0, 1] * 3, "lat": 0, "t2m": range(6)})
+    obs = xda.read_observations(table, error=1)
+    noon = obs.values.time.dt.hour == 12
+    assert obs.sel(time=noon).to_dataframe().value.tolist() == [2, 3]
+    assert obs.drop_sel(time=noon).to_dataframe().value.tolist() == [0, 1, 4, 5]
+    with pytest.raises(ValueError, match="needs 6 values, not 3"):
+        obs.sel(time=noon[::2])

@@ -138,3 +138,27 @@ def test_charts_draw_their_numbers():
     assert np.trapezoid(x * density, x) == pytest.approx(
         float(run.state[-1, :, 1].mean()), abs=0.01
     )
+
+
+@pytest.mark.parametrize("kind", ["globe", "curvilinear", "plane"])
+def test_contours_lie_where_the_field_has_their_value(kind):
+    lat, lon = np.arange(40.0, 51), np.arange(0.0, 21)
+    pressure = ("y", "x"), 1e5 + 100 * (lat[:, None] - 40.5 + 0 * lon), {"units": "Pa"}
+    grids = {
+        "globe": {"lat": ("y", lat), "lon": ("x", lon)},
+        "curvilinear": {
+            k: (("y", "x"), v) for k, v in zip(("lon", "lat"), np.meshgrid(lon, lat), strict=True)
+        },
+        "plane": {"y": lat, "x": lon},
+    }
+    ds = xr.Dataset({"p": pressure}, grids[kind])
+    ax = ds.transpose("x", "y").xda.plot("p", units="hPa", contours=4)
+    (lines,) = [own for own in ax.collections if hasattr(own, "levels")]
+    assert lines.levels.tolist() == [1000, 1004, 1008]
+    for level, path in zip(lines.levels, lines.get_paths(), strict=True):
+        points = path.vertices
+        if kind != "plane":
+            points = ccrs.PlateCarree().transform_points(ax.projection, *points.T)
+        assert points[:, 1] == pytest.approx(level - 1000 + 40.5, abs=0.02)
+    with pytest.raises(ValueError, match="in the units of the colours"):
+        ds.xda.plot("p", contours=4)

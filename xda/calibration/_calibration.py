@@ -28,7 +28,19 @@ _SETTINGS = ("names", "calendar", "origin", "step", "slots", "tolerance", "reach
 
 
 class Calibration:
-    """Each station's learnt operator, bias and error covariance. `xda.calibrate` makes it."""
+    """Each station's learnt operator, bias and error covariance. `xda.calibrate` makes it.
+
+    Example:
+        A barometer that reads 2 hPa too high is learnt, and then agrees with the state:
+
+        >>> history = xr.open_dataset(*xda.tutorial.fetch("msl_ei.nc")).sel(time="2008")
+        >>> station = xda.operators.Stations([2.4], [48.7], "msl")
+        >>> obs = station.observe(history + 200, error=30, seed=0)
+        >>> calibrated = xda.calibrate(obs, history).apply(obs)
+        >>> table = xda.ensemble(history, 2).xda.departures(calibrated)
+        >>> bool(abs(table.analysis_departure.mean()) < 10)
+        True
+    """
 
     def __init__(self, regressions: Regressions) -> None:
         self._regressions = regressions
@@ -101,6 +113,13 @@ def calibrate(
         history: states at the times of those reports, a model's step apart; possibly lazy.
         variables: those of the history that the regressions see; by default all.
         progress: show progress bars on a terminal or in a notebook.
+
+    Example:
+        >>> history = xr.open_mfdataset(xda.tutorial.fetch("*_ei.nc"))
+        >>> stations, *months = xda.tutorial.fetch("postesSynop.csv", "synop.20081*")
+        >>> past = xda.read_observations(months, stations=stations, columns={"t": "t2m"})
+        >>> xda.calibrate(past.sel(station=[7149, 7510]), history).to_dataframe().station.nunique()
+        2
     """
     history = cf.dequantified(cf.as_dataset(history, "the history"))
     if member := cf.find_member(history):
@@ -138,7 +157,15 @@ def calibrate(
 
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:
-    """Read what `calibration.save` wrote. No code is run."""
+    """Read what `calibration.save` wrote. No code is run.
+
+    Example:
+        >>> history = xr.open_dataset(*xda.tutorial.fetch("msl_ei.nc")).sel(time="2008")
+        >>> obs = xda.operators.Stations([2.4], [48.7], "msl").observe(history, error=30, seed=0)
+        >>> xda.calibrate(obs, history).save("stations.xda")
+        >>> xda.load_calibration("stations.xda").apply(obs).variables
+        ['msl']
+    """
     path = Path(path).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"there is no calibration file {path}")

@@ -115,9 +115,10 @@ def plot(args: argparse.Namespace) -> None:
         ax = xda.plot.lead(ds, truth, args.variable, level=args.level)
     elif args.kind != "departures":
         labels = {k: getattr(args, k) for k in ("time", "level", "member", "title", "extent")}
+        labels["contours"] = args.contours
         truth = _inputs.dataset(args.truth) if args.truth else None
         options = {"truth": truth, "obs": obs, "units": args.in_units, **labels}
-        if Path(args.output).suffix.lower() in (".gif", ".mp4", ".mov", ".webm"):
+        if Path(args.output).suffix.lower() in xda.plot.CODECS:
             given = {name: value for name, value in options.items() if value is not None}
             _log.info("wrote %s", ds.xda.animate(args.output, args.variable, args.kind, **given))
             return
@@ -150,21 +151,17 @@ def demo(args: argparse.Namespace) -> None:
     """`xda demo`."""
     check_outputs(["posterior.nc", "posterior.png"], args.force)
     _draw_to_files()
-    from xda.cli._demo_figure import FIGURES
+    from xda.cli._demo import run
 
-    sizes = {"members": args.members, "steps": args.steps}
-    ds, obs, truth = xda.tutorial.load(args.case, seed=args.seed, **sizes)
-    posterior = xda.assimilate(ds, obs, seed=args.seed, progress=not args.quiet)
-    free = xda.forecast(ds, steps=posterior.sizes["time"], seed=args.seed, progress=not args.quiet)
-    late = {"time": slice(posterior.sizes["time"] // 2, None)}
-    for title, run in (("FA-APF", posterior), ("Free forecast", free)):
-        summary = score_table(run.isel(late), truth, by_time=False)
-        summary = summary.rename(columns={"ssr": "SSR", "crps": "CRPS"})
-        print(f"\n{title}, {run.sizes['member']} members, second half of the run")
-        print(summary.to_string(index=False, na_rep="", float_format="{:.3g}".format))
+    posterior, figure = run(args.case, args.members, args.steps, args.seed, not args.quiet)
     write_result(posterior, "posterior.nc")
-    write_figure(FIGURES[args.case](posterior, free, obs, truth), "posterior.png")
+    write_figure(figure, "posterior.png")
     print("\nWrote posterior.nc and posterior.png")
+
+
+def fetch(args: argparse.Namespace) -> None:
+    """`xda fetch`."""
+    print(*xda.tutorial.fetch(*args.patterns), sep="\n")
 
 
 def doctor(args: argparse.Namespace) -> None:

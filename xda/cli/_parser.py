@@ -45,6 +45,7 @@ def parser() -> argparse.ArgumentParser:
         _plot,
         _report,
         _demo,
+        _fetch,
         _doctor,
     ):
         name = describe.__name__[1:]
@@ -80,7 +81,8 @@ _COMMANDS = {  # each one's purpose, and an example
     ),
     "score": ("Score an ensemble against a truth or reports.", "posterior.nc --truth era5/*.nc"),
     "plot": ("Draw a map of an ensemble.", "posterior.nc --variable msl --kind spread -o map.png"),
-    "demo": ("Run a twin experiment, and write posterior.nc and posterior.png here.", "lorenz63"),
+    "demo": ("Run a ready case, and write posterior.nc and posterior.png here.", "europe"),
+    "fetch": ("Print the paths of the Europe case's files, downloading them once.", "'*_ei.nc'"),
 }
 
 
@@ -201,6 +203,7 @@ def _plot(add: _Flags) -> None:
     add.many("--truth", "for the error", "FILE")
     add.one("--in-units", "of the colours, such as degC", "UNITS")
     add.one("--extent", "degrees", ("W", "E", "S", "N"), type=float, nargs=4)
+    add.one("--contours", "the interval between lines, such as isobars", "STEP", type=float)
     add.one("--title", "replaces the default")
     _observations(add.group("observations"), required=False)
 
@@ -216,11 +219,21 @@ def _report(add: _Flags) -> None:
 
 
 def _demo(add: _Flags) -> None:
-    cases = ("atmosphere", "lorenz63")
-    add.one("case", "default: atmosphere", nargs="?", default="atmosphere", choices=cases)
+    cases = ("atmosphere", "europe", "lorenz63")
+    add.one(
+        "case",
+        "default: atmosphere; europe is real weather",
+        nargs="?",
+        default="atmosphere",
+        choices=cases,
+    )
     add.one("--seed", "of the truth, the observations and the filter", type=int, default=0)
     add.one("--members", "the ensemble's size", type=int)
     add.one("--steps", "the number of analyses", type=int)
+
+
+def _fetch(add: _Flags) -> None:
+    add.many("patterns", "such as msl_ei.nc, 'synop.2009*' or postesSynop.csv", "NAME")
 
 
 def _doctor(add: _Flags) -> None:

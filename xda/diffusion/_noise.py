@@ -31,6 +31,17 @@ class Noise:
 
     In a `balanced` stream the draws of each eight members sum to zero. Each is still standard
     normal, but together they add no sampling error to the ensemble's mean.
+
+    Example:
+        A random walk, whose spread after four steps is 2:
+
+        >>> class Walk(xda.models.Model):
+        ...     def step(self, past, context):
+        ...         return past[:, -1] + context.noise.at("kick").like(past[:, -1])
+        >>> state = xr.Dataset({"t": 0.0}, {"time": 0})
+        >>> run = xda.forecast(xda.ensemble(state, 5000), Walk(state, 1), steps=4, seed=0)
+        >>> round(float(run.t[-1].std()), 1)
+        2.0
     """
 
     key: str

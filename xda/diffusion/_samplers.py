@@ -41,7 +41,19 @@ def check_schedule(steps: int, low: float | None, high: float | None, rho: float
 
 
 class Sampler:
-    """Base class of samplers. A subclass overrides `run`, and may choose its own `levels`."""
+    """Base class of samplers. A subclass overrides `run`, and may choose its own `levels`.
+
+    Example:
+        Euler's method for dz/dσ = (z − D)/σ:
+
+        >>> class Euler(xda.samplers.Sampler):
+        ...     def run(self, denoiser, levels, noise):
+        ...         z = denoiser.start(levels[0], noise)
+        ...         for sigma, after in zip(levels, levels[1:]):
+        ...             z = z + (after - sigma) * (z - denoiser(z, sigma)) / sigma
+        ...         return z
+        >>> xda.testing.check_filter(xda.filters.FAAPF(sampler=Euler(), steps=100))
+    """
 
     _steps = 32  # each default is about the fewest at which the benchmarks' scores hold
 
@@ -63,7 +75,15 @@ class Sampler:
 
 @dataclass(frozen=True)
 class DDIM(Sampler):
-    """z′ = D + √(σ′² − τ²) (z − D)/σ + τ ε, with τ = eta σ′ √(1 − σ′²/σ²). First order."""
+    """z′ = D + √(σ′² − τ²) (z − D)/σ + τ ε, with τ = eta σ′ √(1 − σ′²/σ²). First order.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> method = xda.filters.FAAPF(sampler=xda.samplers.DDIM(eta=1), steps=16)
+        >>> posterior = xda.assimilate(ds, obs, method=method, seed=0)
+        >>> bool(posterior.xda.skill(truth, dim=...).state < 2)
+        True
+    """
 
     eta: float = 0.0
     _steps = 64
@@ -92,6 +112,13 @@ class DPM2M(Sampler):
 
     With h = log(σ/σ′), z′ = e^(−2h) z + (1 − e^(−2h)) D̃ + σ′ √(1 − e^(−2h)) ε, where D̃
     extrapolates the last two D linearly in log σ.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> method = xda.filters.FAAPF(sampler=xda.samplers.DPM2M(), steps=8)
+        >>> posterior = xda.assimilate(ds, obs, method=method, seed=0)
+        >>> bool(posterior.xda.skill(truth, dim=...).state < 2)
+        True
     """
 
     def default_steps(self, transition: Transition) -> int:
@@ -121,6 +148,13 @@ class Moment(Sampler):
         steps: the number of noise levels, which are even in log σ.
         sigma_min: the lowest, where z has a spread of 1.
         sigma_max: the highest; by default the spread of the covariance's leading direction, or 10.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> method = xda.filters.FAAPF(sampler=xda.samplers.Moment(steps=8))
+        >>> posterior = xda.assimilate(ds, obs, method=method, seed=0)
+        >>> bool(posterior.xda.skill(truth, dim=...).state < 2)
+        True
     """
 
     steps: int = 6
@@ -148,6 +182,13 @@ class Interpolant(Sampler):
     """Euler-Maruyama for dX = b ds + (1 − s) dW from s = 0 to 1, with b = (D − X)/(1 − s).
 
     X/s is z at the noise level σ = (1 − s)/√s. The steps shorten toward s = 1.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> method = xda.filters.FAAPF(sampler=xda.samplers.Interpolant(), steps=12)
+        >>> posterior = xda.assimilate(ds, obs, method=method, seed=0)
+        >>> bool(posterior.xda.skill(truth, dim=...).state < 2)
+        True
     """
 
     _steps = 24
@@ -173,6 +214,13 @@ class DPM2S(Sampler):
     At levels from `churn_min` to `churn_max`, a step first raises σ by the share
     min(churn/steps, √2 − 1), with fresh noise times `inflation`. The levels follow EDM's schedule
     from `sigma_max` to `sigma_min`, which are by default the model's.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> method = xda.filters.FAAPF(sampler=xda.samplers.DPM2S(steps=8, churn=1))
+        >>> posterior = xda.assimilate(ds, obs, method=method, seed=0)
+        >>> bool(posterior.xda.skill(truth, dim=...).state < 2)
+        True
     """
 
     steps: int = 20
@@ -212,6 +260,13 @@ class AdamsBashforth(Sampler):
 
     Each step integrates the polynomial in σ through the last `order` slopes (z − D)/σ. It is
     followed by `corrections` Langevin steps z ← z + (size/2) (D − z) + √size σ ε.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> method = xda.filters.FAAPF(sampler=xda.samplers.AdamsBashforth(steps=16, corrections=1))
+        >>> posterior = xda.assimilate(ds, obs, method=method, seed=0)
+        >>> bool(posterior.xda.skill(truth, dim=...).state < 2)
+        True
     """
 
     steps: int = 32

@@ -57,6 +57,20 @@ class Transition:
         condition: what the denoiser knows of each member's past, of shape (member, ...).
         denoiser: `denoiser(z, sigma, condition)` is E[z₀ | z], where z = z₀ + σ ε.
         sigma_range: the lowest and highest noise level at which it holds.
+
+    Example:
+        Half the last state plus Gaussian noise of size 3, which FA-APF can steer:
+
+        >>> class Noisy(xda.models.Model):
+        ...     sampler = "dpm2m"
+        ...     def transition(self, past, context):
+        ...         x = past[:, -1]
+        ...         denoiser = lambda z, sigma, condition: z / (1 + sigma**2)
+        ...         return xda.models.Transition(x / 2, x.new_tensor(3.0), x, denoiser)
+        >>> state = xr.Dataset({"t": 8.0}, {"time": 0})
+        >>> t = xda.forecast(xda.ensemble(state, 2000), Noisy(state, 1), steps=1, seed=0).t
+        >>> round(float(t.mean())), round(float(t.std()))
+        (4, 3)
     """
 
     mean: Tensor
@@ -104,7 +118,17 @@ class Transition:
 
 
 class Denoiser:
-    """What a sampler is given: a transition's denoiser, with or without guidance."""
+    """What a sampler is given: a transition's denoiser, with or without guidance.
+
+    Example:
+        A sampler that takes a single draw, which is exact for a Gaussian model:
+
+        >>> class OneDraw(xda.samplers.Sampler):
+        ...     def run(self, denoiser, levels, noise):
+        ...         z = denoiser.start(levels[0], noise)
+        ...         return denoiser.draw(z, levels[0], noise.at("draw"))
+        >>> xda.testing.check_filter(xda.filters.FAAPF(sampler=OneDraw()))
+    """
 
     def __init__(self, transition: Transition) -> None:
         self.transition = transition

@@ -53,6 +53,12 @@ def ensemble(
             those anomalies, unless `spread` rescales them.
         bounds: `(low, high)` by variable. With a `history`, they are by default found as by `fit`.
         seed: repeats the perturbations.
+
+    Example:
+        >>> state = xda.systems.Atmosphere().template[["t"]]
+        >>> ds = xda.ensemble(state, 50, spread="2 K", length="1000 km", seed=0)
+        >>> round(float(ds.xda.spread(dim=...).t))
+        2
     """
     state = opened(state)
     given, state, count = state, cf.as_dataset(state, "the state"), whole("members", members)

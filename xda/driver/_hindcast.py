@@ -46,6 +46,12 @@ def hindcast(
     Returns:
         Members over `time` (the start) and `lead_time` (from one step on), with their `valid_time`.
         Its scores keep `lead_time`; see `ds.xda.by_lead` and `xda.plot.lead`.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=4)
+        >>> forecasts = xda.hindcast(xda.assimilate(ds, obs, seed=0), steps=3, every=2, seed=0)
+        >>> forecasts.sizes["time"], forecasts.sizes["lead_time"]
+        (2, 3)
     """
     given = opened(posterior)
     ds = cf.as_dataset(given, "the ensemble")

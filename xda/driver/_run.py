@@ -75,6 +75,20 @@ def assimilate(
     Returns:
         Equally weighted members with the caller's variables and labels, time and member first.
         Per-step diagnostics are coordinates along time, and the settings are in `attrs`.
+
+    Example:
+        One report, as uncertain as the ensemble, draws its mean halfway:
+
+        >>> ds = xr.Dataset({"t": ("member", [279.0, 280.0, 281.0], {"units": "K"})})
+        >>> posterior = xda.assimilate(ds, xr.Dataset({"t": 282.0}), error="1 K")
+        >>> round(float(posterior.t.mean()), 2)
+        281.0
+
+        With a model, which the tutorial's ensembles name themselves, it cycles:
+
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=3)
+        >>> xda.assimilate(ds, obs, seed=0).time.values
+        array([0.5, 1. , 1.5])
     """
     given = opened(ds)
     ds = cf.as_dataset(given, "the ensemble")
@@ -116,7 +130,14 @@ def forecast(
     batch_size: int | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
-    """Run each member forward `steps` steps. The other arguments are as for `assimilate`."""
+    """Run each member forward `steps` steps. The other arguments are as for `assimilate`.
+
+    Example:
+        >>> state = xr.Dataset({"t": 8.0}, {"time": 0})
+        >>> halving = xda.models.from_function(lambda ds: ds / 2, state, dt=1)
+        >>> xda.forecast(xda.ensemble(state, 2), halving, steps=3).t.mean("member").values
+        array([4., 2., 1.])
+    """
     given = opened(ds)
     ds = cf.as_dataset(given, "the ensemble")
     model = choose_model(model, ds)

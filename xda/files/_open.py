@@ -31,6 +31,12 @@ def open_ensemble(paths: Paths) -> xr.Dataset:
 
     Args:
         paths: a path, a pattern whose files are taken in sorted order, or a list of these.
+
+    Example:
+        >>> for k in range(3):
+        ...     xr.Dataset({"t": ("x", [280.0 + k])}, {"x": [0]}).to_netcdf(f"member{k}.nc")
+        >>> xda.open_ensemble("member*.nc").t.values.ravel()
+        array([280., 281., 282.])
     """
     files = [(path, _without_fill(open_one(path, chunks={}))) for path in files_of(paths)]
     groups = grouped(_in_common_units(files))

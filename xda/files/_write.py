@@ -46,6 +46,14 @@ def write_ensemble(
 
     Returns:
         The files that were written.
+
+    Example:
+        >>> for k in range(2):
+        ...     xr.Dataset({"t": ("x", [280.0 + k])}, {"x": [0]}).to_netcdf(f"member{k}.nc")
+        >>> warmer = xda.open_ensemble("member*.nc") + 5
+        >>> paths = xda.write_ensemble(warmer, "analysis", like="member*.nc")
+        >>> xr.load_dataset("analysis/member1.nc").t.values
+        array([286.])
     """
     state, now = _frames(posterior)[-1]
     copies, folder = _plan(state, now, like), Path(folder).expanduser()

@@ -26,6 +26,12 @@ class Particles:
         history: their recent states, (member, frame, size), newest last. Masked cells are NaN.
         log_weights: those of the whole ensemble, or None if they are equal.
         hidden: the model's hidden state, as tensors with the members first.
+
+    Example:
+        >>> import torch
+        >>> particles = xda.filters.Particles(torch.zeros(8, 2, 5))  # members, frames, values
+        >>> particles.with_state(particles.state + 1).history[0, :, 0]
+        tensor([0., 1.])
     """
 
     history: Tensor
@@ -68,6 +74,14 @@ class Forecast:
     Attributes:
         particles: the members, whose `state` is the forecast.
         expected: each member's forecast without the model's noise, if a filter knows it.
+
+    Example:
+        A filter whose forecast takes the model's noise under a label of its own:
+
+        >>> class Own(xda.filters.EnKF):
+        ...     def forecast(self, particles, step):
+        ...         return xda.filters.Forecast(step.forecast(particles, "own"))
+        >>> xda.testing.check_filter(Own())
     """
 
     particles: Particles
@@ -137,6 +151,15 @@ class Step:
         comm: the way to the members that other processes hold.
         diagnostics: numbers that a filter puts here become coordinates of the result.
         warnings: messages that a filter puts here reach the caller, each once in a run.
+
+    Example:
+        >>> class Watch(xda.filters.AnalysisFilter):
+        ...     def update(self, prior, obs, step):
+        ...         step.diagnostics["members_seen"] = float(step.comm.members)
+        ...         return prior
+        >>> ds, obs = xr.Dataset({"t": ("member", [0.0, 2.0])}), xr.Dataset({"t": 3.0})
+        >>> xda.assimilate(ds, obs, method=Watch(), error=2).members_seen.item()
+        2.0
     """
 
     time: StepTime
@@ -220,6 +243,16 @@ class Filter:
         lag: a state is reported only after this many later steps, in which the filter may update
             it as an earlier frame of the particles' `history`.
         diagnostics: the value that each of its diagnostics has at steps without reports.
+
+    Example:
+        A filter that ignores the reports, and so gives the free forecast:
+
+        >>> class Free(xda.filters.Filter):
+        ...     def analyse(self, forecast, obs, step):
+        ...         return forecast.particles
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=2)
+        >>> xda.assimilate(ds, obs, method=Free(), seed=0).attrs["xda_method"]
+        'Free()'
     """
 
     lag: int = 0
@@ -257,7 +290,18 @@ class Filter:
 
 
 class AnalysisFilter(Filter):
-    """A filter that updates a plain forecast, and so also works without a model."""
+    """A filter that updates a plain forecast, and so also works without a model.
+
+    Example:
+        A filter that nudges each member a tenth of the way to a report of its only value:
+
+        >>> class Nudging(xda.filters.AnalysisFilter):
+        ...     def update(self, prior, obs, step):
+        ...         return prior.with_state(prior.state + 0.1 * obs.residual(prior.state))
+        >>> ds, obs = xr.Dataset({"t": ("member", [0.0, 2.0])}), xr.Dataset({"t": 3.0})
+        >>> xda.assimilate(ds, obs, method=Nudging(), error=1).t.values.ravel().round(2)
+        array([0.3, 2.1])
+    """
 
     def analyse(self, forecast: Forecast, obs: ObsSpace | None, step: Step) -> Particles:
         return forecast.particles if obs is None else self.update(forecast.particles, obs, step)

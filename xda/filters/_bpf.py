@@ -18,6 +18,13 @@ class BPF(AnalysisFilter):
     Args:
         threshold: resample when the effective sample size falls below this share of the members.
         lag: report each state only after this many later steps have reweighed it (a smoother).
+
+    Example:
+        >>> ds = xr.Dataset({"t": ("member", np.random.default_rng(0).normal(size=5000))})
+        >>> method = xda.filters.BPF(threshold=0.5)
+        >>> posterior = xda.assimilate(ds, xr.Dataset({"t": 1.0}), method=method, error=1, seed=0)
+        >>> round(float(posterior.t.mean()), 1)
+        0.5
     """
 
     threshold: float = 0.5

@@ -26,6 +26,15 @@ class Communicator:
 
     Attributes:
         members: the size of the whole ensemble.
+
+    Example:
+        >>> class Watch(xda.filters.AnalysisFilter):
+        ...     def update(self, prior, obs, step):
+        ...         step.diagnostics["mean_seen"] = float(step.comm.gather(prior.state).mean())
+        ...         return prior
+        >>> ds, obs = xr.Dataset({"t": ("member", [0.0, 2.0])}), xr.Dataset({"t": 3.0})
+        >>> xda.assimilate(ds, obs, method=Watch(), error=2).mean_seen.item()
+        1.0
     """
 
     members: int

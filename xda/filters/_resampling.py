@@ -37,7 +37,18 @@ def tempering(log_weights: np.ndarray, least: float) -> float:
 
 
 def resample(log_weights: Tensor, noise: Noise) -> Tensor:
-    """Systematic resampling: member i is chosen ⌊N wᵢ⌋ or ⌈N wᵢ⌉ times."""
+    """Systematic resampling: member i is chosen ⌊N wᵢ⌋ or ⌈N wᵢ⌉ times.
+
+    Example:
+        A particle filter that resamples at every step:
+
+        >>> class Bootstrap(xda.filters.AnalysisFilter):
+        ...     def update(self, prior, obs, step):
+        ...         weights = step.comm.gather(obs.log_likelihood(prior.state))
+        ...         chosen = xda.filters.resample(weights, step.noise.at("resample"))
+        ...         return prior.resampled(chosen, step.comm)
+        >>> xda.testing.check_filter(Bootstrap())
+    """
     edges = np.cumsum(normalised(to_numpy(log_weights)))
     points = (np.arange(len(edges)) + noise.generator().random()) / len(edges)
     chosen = np.searchsorted(edges, points * edges[-1], side="right").clip(max=len(edges) - 1)

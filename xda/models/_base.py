@@ -19,7 +19,16 @@ from xda.support import as_html, as_names, counted, positive
 
 @dataclass(frozen=True)
 class StepTime:
-    """The `end` and the `start` of a step, each as the ensemble labels its time."""
+    """The `end` and the `start` of a step, each as the ensemble labels its time.
+
+    Example:
+        >>> class Clock(xda.models.Model):
+        ...     def step(self, past, context):
+        ...         return 0 * past[:, -1] + context.time.start
+        >>> state = xr.Dataset({"t": 0.0}, {"time": 10})
+        >>> xda.forecast(xda.ensemble(state, 1), Clock(state, 2), steps=2).t.values.ravel()
+        array([10., 12.])
+    """
 
     end: Any
     start: Any
@@ -40,6 +49,17 @@ class Context:
         forcings: the model's forcings at the step's start, by name. Each has the members first,
             and then its dimensions and units in the template.
         members: the labels that the ensemble gives these members.
+
+    Example:
+        A model that counts its steps in its hidden state:
+
+        >>> class Counter(xda.models.Model):
+        ...     def step(self, past, context):
+        ...         context.hidden["n"] = context.hidden.get("n", 0 * past[:, -1]) + 1
+        ...         return past[:, -1] + context.hidden["n"]
+        >>> state = xr.Dataset({"t": 0.0}, {"time": 0})
+        >>> xda.forecast(xda.ensemble(state, 1), Counter(state, 1), steps=3).t.values.ravel()
+        array([1., 3., 6.])
     """
 
     time: StepTime
@@ -66,6 +86,14 @@ class Model:
     Attributes:
         frames: how many past states a step needs.
         sampler: the sampler, or its name, that suits `transition`; None without a denoiser.
+
+    Example:
+        >>> class Decay(xda.models.Model):
+        ...     def step(self, past, context):
+        ...         return past[:, -1] / 2
+        >>> state = xr.Dataset({"t": 8.0}, {"time": 0})
+        >>> xda.forecast(xda.ensemble(state, 1), Decay(state, dt=1), steps=2).t.values.ravel()
+        array([4., 2.])
     """
 
     frames = 1

@@ -38,6 +38,11 @@ def load_model(
 
     A model from `fit(base=)` needs the same `base` again. That is checked by repeating up to two
     of the forecasts which it made for the fit.
+
+    Example:
+        >>> xda.load_model("lorenz63").save("copy.safetensors")
+        >>> xda.load_model("copy.safetensors").dt
+        0.5
     """
     reduced = is_reduced(precision)
     name = str(path_or_name) if path_or_name in bundled_names() else ""

@@ -54,6 +54,12 @@ class Observations:
         values: the Dataset.
         operator: the operator, or None.
         error: a DataArray of standard deviations for each variable, or None.
+
+    Example:
+        >>> places = {"lon": ("station", [2.3, 13.4]), "lat": ("station", [48.8, 52.5])}
+        >>> values = xr.Dataset({"t2m": ("station", [4.5, 1.0], {"units": "degC"})}, places)
+        >>> xda.Observations(values, error="0.5 K").to_dataframe().error.tolist()
+        [0.5, 0.5]
     """
 
     def __init__(
@@ -114,17 +120,36 @@ class Observations:
         return cf.value_names(self.values)
 
     def sel(self, indexers: Mapping[str, Any] | None = None, **labels: Any) -> Self:
-        """The reports at some labels, such as `station=["07149"]` or `time=slice(a, b)`."""
+        """The reports at some labels, such as `station=["07149"]` or `time=slice(a, b)`.
+
+        A mask over that coordinate of `values` serves too.
+
+        Example:
+            >>> obs = xda.tutorial.load("lorenz63", steps=4).obs
+            >>> obs.sel(time=slice(1, 1.5)).values.time.values
+            array([1. , 1.5])
+        """
         return self._subset({**(indexers or {}), **labels}, keep=True)
 
     def drop_sel(self, indexers: Mapping[str, Any] | None = None, **labels: Any) -> Self:
-        """All reports but those at some labels, such as stations kept back for scoring."""
+        """All reports but those at some labels, such as stations kept back for scoring.
+
+        Example:
+            >>> obs = xda.tutorial.load("lorenz63", steps=1).obs
+            >>> obs.drop_sel(component="z").to_dataframe().component.tolist()
+            ['x']
+        """
         return self._subset({**(indexers or {}), **labels}, keep=False)
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each value: its labels, `variable`, `value`, `error` and `units`.
 
         Where the provider has flagged some values as bad, the column `flagged` says which.
+
+        Example:
+            >>> table = xda.tutorial.load("lorenz63", steps=1).obs.to_dataframe()
+            >>> table[["time", "component", "error"]].values.tolist()
+            [[0.5, 'x', 0.25], [0.5, 'z', 0.25]]
         """
         table = pd.concat([self._table(name) for name in self.variables], ignore_index=True)
         table.attrs = self._table_attrs()
@@ -300,6 +325,10 @@ def _with_verdicts(values: xr.Dataset) -> tuple[xr.Dataset, dict[str, xr.Variabl
 
 def _chosen(coord: xr.DataArray, label: Any) -> np.ndarray:
     """Which entries of a coordinate, which may repeat and be in any order, `label` selects."""
+    if np.ndim(label) == 1 and np.asarray(label).dtype == bool != coord.dtype:
+        if len(label) != len(coord):
+            raise ValueError(f"a mask for {coord.name} needs {len(coord)} values, not {len(label)}")
+        return np.asarray(label)
     codes, unique = pd.factorize(coord.values, sort=True)
     if not isinstance(label, slice) and all(isinstance(u, str) for u in unique):
         bare = {u.lstrip("0"): u for u in unique} | {u: u for u in unique}  # with or without zeros

@@ -22,6 +22,13 @@ class QualityControl:
         average: likewise, but average the box's reports into one, with their mean error.
         height: the largest gap between a station and the model's ground over which temperature and
             pressure are corrected; beyond it they are left out. None allows any.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=2)
+        >>> obs.values["state"][1, 0] += 1000
+        >>> qc = xda.QualityControl(threshold=4)
+        >>> xda.assimilate(ds, obs, qc=qc, seed=0).n_rejected.values.tolist()
+        [0, 1]
     """
 
     threshold: float | None = 5.0

@@ -26,6 +26,13 @@ class Operator:
     Attributes:
         varies_in_time: False lets a run work the operator out once, rather than at each step.
         units: of what `apply` computes, for all variables or by name. Arithmetic drops the state's.
+
+    Example:
+        >>> class Square(xda.operators.Operator):
+        ...     def apply(self, ds):
+        ...         return (ds.u**2).to_dataset(name="energy")
+        >>> Square()(xr.Dataset({"u": ("x", [2.0, 3.0])})).energy.values
+        array([4., 9.])
     """
 
     varies_in_time = True
@@ -61,6 +68,12 @@ class Operator:
         """Synthetic observations for a twin experiment: op(truth) + error · ε.
 
         `error` is as for `xda.Observations`. Static variables of `truth` are not observed.
+
+        Example:
+            >>> truth = xr.Dataset({"t": ("x", np.zeros(4000))}, {"x": np.arange(4000)})
+            >>> obs = xda.operators.Subsample(x=2).observe(truth, error=0.5, seed=0)
+            >>> round(float(obs.values.t.std()), 1)
+            0.5
         """
         truth = cf.as_dataset(truth, "the truth")
         values, time = self(truth), cf.time_dim(truth)
@@ -169,7 +182,9 @@ class Transform(Operator):
     Whatever `fn` computes loses its units, unless `units` names them, for all or by variable.
 
     Example:
-        >>> speed = Transform(lambda ds: np.hypot(ds.u10, ds.v10).to_dataset(name="speed"))
+        >>> speed = xda.operators.Transform(lambda ds: np.hypot(ds.u, ds.v).to_dataset(name="ws"))
+        >>> float(speed(xr.Dataset({"u": 3.0, "v": 4.0})).ws)
+        5.0
     """
 
     def __init__(self, fn: Callable[[xr.Dataset], xr.Dataset], *, units: Units = None) -> None:

@@ -112,6 +112,11 @@ class Coarsen(_Strided):
 
     Keywords name dimensions and give block lengths, as in `Coarsen(lat=4, lon=4)`. A partial last
     block is kept, unless `boundary="trim"`. `variables` limits what is observed.
+
+    Example:
+        >>> ds = xr.Dataset({"t": ("x", [1.0, 3, 5, 9])}, {"x": [0, 1, 2, 3]})
+        >>> xda.operators.Coarsen(x=2)(ds).t.values
+        array([2., 7.])
     """
 
     def __init__(self, *, variables: Names = None, boundary: str = "keep", **lengths: int) -> None:
@@ -136,6 +141,11 @@ class Subsample(_Strided):
     """Every n-th point, from the first, as in `Subsample(lat=4, lon=4)`.
 
     Keywords name dimensions. `variables` limits what is observed.
+
+    Example:
+        >>> ds = xr.Dataset({"t": ("x", [1.0, 3, 5, 9])}, {"x": [0, 1, 2, 3]})
+        >>> xda.operators.Subsample(x=2)(ds).t.values
+        array([1., 5.])
     """
 
     def __init__(self, *, variables: Names = None, **lengths: int) -> None:

@@ -126,6 +126,17 @@ class ObsSpace:
     Everything in it is whitened, that is, multiplied by R^(-1/2). To a filter, R is the identity.
     Its methods take this process's members x (member, size) in the forecast's order, since a report
     may also depend on each member's earlier states, as a sum over two steps does.
+
+    Example:
+        The values come divided by their errors, here (3 − 1) / 2:
+
+        >>> class Watch(xda.filters.AnalysisFilter):
+        ...     def update(self, prior, obs, step):
+        ...         step.diagnostics["misfit"] = float((obs.y - obs.hx(prior.state)).mean())
+        ...         return prior
+        >>> ds, obs = xr.Dataset({"t": ("member", [0.0, 2.0])}), xr.Dataset({"t": 3.0})
+        >>> xda.assimilate(ds, obs, method=Watch(), error=2).misfit.item()
+        1.0
     """
 
     _network: ObservingNetwork

@@ -29,6 +29,13 @@ class Orbit:
         window: the length of track, centred on the state's time, that counts as seen at it.
         node: the longitude of the northbound equator crossing at 1970-01-01 00 UTC.
         satellites: how many share the work, on evenly spread orbital planes.
+
+    Example:
+        >>> from xda.operators import Orbit, SatelliteBands
+        >>> truth = xda.systems.Atmosphere().simulate(1, seed=1)
+        >>> one, two = (SatelliteBands("t", orbit=Orbit(satellites=n))(truth) for n in (1, 2))
+        >>> bool(two.t.count() > one.t.count())
+        True
     """
 
     inclination: float = 98.7
@@ -75,6 +82,13 @@ class SatelliteBands(Operator):
         channels: observe y_c = Σ_l w_cl x_l / Σ_l w_cl instead, along a `channel` dimension. The
             weighting functions w are a DataArray over channel and level, or a mapping from each
             channel's name to its weights on the state's levels.
+
+    Example:
+        >>> truth = xda.systems.Atmosphere().template
+        >>> tropics = xda.operators.SatelliteBands("t", mask=abs(truth.latitude) < 20)
+        >>> seen = tropics(truth).t.dropna("latitude")
+        >>> bool(abs(seen.latitude).max() < 20)
+        True
     """
 
     def __init__(

@@ -36,6 +36,12 @@ class Stations(SamplingOperator):
         names: a label for each station.
         elevation: each station's height above the sea, in metres or with units. Where the state has
             its orography, near-surface temperature and surface pressure are moved to that height.
+
+    Example:
+        >>> grid = {"lat": [45, 46], "lon": [6, 7]}
+        >>> ds = xr.Dataset({"t": (("lat", "lon"), [[270.0, 272], [274, 276]])}, grid)
+        >>> xda.operators.Stations(lon=[6.5], lat=[45.5])(ds).t.values
+        array([273.])
     """
 
     def __init__(

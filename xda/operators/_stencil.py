@@ -23,6 +23,16 @@ class Stencil:
 
     `matrix` is (flat output, flat input), and each of its rows is divided by its sum. A mean skips
     masked cells, and is NaN unless the others hold more than the share `least` of its weight.
+
+    Example:
+        A layer's mean, in which the lower level counts threefold:
+
+        >>> from xda.operators import Averaging, Operator, Stencil
+        >>> class Layer(Operator):
+        ...     def averaging(self, ds):
+        ...         return Averaging({"t": Stencil(("level",), {}, [[1, 3]])}, {})
+        >>> float(Layer()(xr.Dataset({"t": ("level", [240.0, 280.0])})).t)
+        270.0
     """
 
     inputs: tuple[Hashable, ...]
@@ -65,7 +75,7 @@ class Stencil:
         weight = self.matrix @ valid.astype(float)
         enough = weight > self.least * self.matrix.sum(1)[:, None]
         means = self.matrix @ np.where(valid, columns, 0) / np.where(enough, weight, np.nan)
-        return means.T.reshape(*lead, *self.outputs.values())
+        return means.T.reshape((*lead, *self.outputs.values()))
 
 
 IDENTITY = Stencil((), {}, sparse.csr_array(np.ones((1, 1))))
@@ -79,6 +89,15 @@ class Averaging:
         stencils: one for each observed variable.
         coords: the labels of the new dimensions, and the positions that localisation needs.
         mask: False where the output is not observed.
+
+    Example:
+        >>> from xda.operators import Averaging, Operator, Stencil
+        >>> class Halves(Operator):
+        ...     def averaging(self, ds):
+        ...         halves = Stencil(("x",), {"half": 2}, [[1, 1, 0, 0], [0, 0, 1, 1]])
+        ...         return Averaging({"t": halves}, {"half": ["west", "east"]})
+        >>> Halves()(xr.Dataset({"t": ("x", [1.0, 3, 5, 9])})).t.values
+        array([2., 7.])
     """
 
     stencils: dict[str, Stencil]

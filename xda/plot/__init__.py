@@ -1,6 +1,6 @@
 """Maps and charts. Each but `animate` returns its matplotlib axes."""
 
-from xda.plot._animation import animate
+from xda.plot._animation import CODECS, animate
 from xda.plot._charts import coverage, ess, lead, predictive_check, rank_histogram, scores
 from xda.plot._map import map
 from xda.plot._monitor import departures

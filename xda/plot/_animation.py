@@ -12,7 +12,7 @@ from xda import cf
 from xda.plot import _map
 from xda.support import atomic, listing, positive
 
-_CODECS = {".gif": None, ".mp4": "h264", ".mov": "h264", ".webm": "libvpx-vp9"}
+CODECS = {".gif": None, ".mp4": "h264", ".mov": "h264", ".webm": "libvpx-vp9"}
 
 
 def animate(
@@ -37,9 +37,9 @@ def animate(
         dpi: pixels an inch.
 
     Example:
-        >>> ds, obs, truth = xda.tutorial.load(members=2, steps=2)
-        >>> xda.plot.animate(truth, "wind.gif", "v", level=250).name
-        'wind.gif'
+        >>> flow = xda.systems.NavierStokes(size=32, substep=0.02).simulate(2, seed=1)
+        >>> xda.plot.animate(flow, "flow.gif", fps=2).name
+        'flow.gif'
     """
     path, ds = Path(path).expanduser(), cf.as_dataset(ds, "what is drawn")
     writer, axis = _writer(path, positive("fps", fps)), cf.find_time(ds)
@@ -66,9 +66,9 @@ def animate(
 
 
 def _writer(path: Path, fps: Any) -> animation.AbstractMovieWriter:
-    if path.suffix.lower() not in _CODECS:
-        raise ValueError(f"an animation's name must end in one of {listing(_CODECS)}: {path.name}")
-    if (codec := _CODECS[path.suffix.lower()]) is None:
+    if path.suffix.lower() not in CODECS:
+        raise ValueError(f"an animation's name must end in one of {listing(CODECS)}: {path.name}")
+    if (codec := CODECS[path.suffix.lower()]) is None:
         return animation.PillowWriter(fps)
     if not animation.FFMpegWriter.isAvailable():
         raise ValueError(f"writing {path.name} needs the program ffmpeg: install it, or use .gif")

@@ -77,7 +77,14 @@ def scores(
     level: Any = None,
     ax: Any = None,
 ) -> Any:
-    """Draw "skill" (with the spread, dashed), "spread", "ssr" or "crps" over time."""
+    """Draw "skill" (with the spread, dashed), "spread", "ssr" or "crps" over time.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> posterior = xda.assimilate(ds, obs, seed=0)
+        >>> ax = xda.plot.scores({"FA-APF": posterior}, truth, score="crps")
+        >>> ax.figure.savefig("chart.png")
+    """
     one_of("score", score, _SCORES)
     ax = _axes(ax)
     for label, run, name in _runs(runs, variable, level):
@@ -107,7 +114,14 @@ def lead(
     level: Any = None,
     ax: Any = None,
 ) -> Any:
-    """Draw a score against lead time, as `scores` does over time, for results of `xda.hindcast`."""
+    """Draw a score against lead time, as `scores` does over time, for results of `xda.hindcast`.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> posterior = xda.assimilate(ds, obs, seed=0)
+        >>> ax = xda.plot.lead(xda.hindcast(posterior.isel(time=[0, 1]), steps=3, seed=0), truth)
+        >>> ax.figure.savefig("chart.png")
+    """
     one_of("score", score, _SCORES)
     ax, spreads = _axes(ax), False
     for label, run, name in _runs(runs, variable, level):
@@ -137,7 +151,14 @@ def rank_histogram(
     level: Any = None,
     ax: Any = None,
 ) -> Any:
-    """Draw the truth's ranks over a run; a calibrated ensemble is flat. `bins` merges ranks."""
+    """Draw the truth's ranks over a run; a calibrated ensemble is flat. `bins` merges ranks.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> posterior = xda.assimilate(ds, obs, seed=0)
+        >>> ax = xda.plot.rank_histogram(posterior, truth, bins=5)
+        >>> ax.figure.savefig("chart.png")
+    """
     ax = _axes(ax)
     for label, run, name in _runs(runs, variable, level):
         shares = run.xda.rank_histogram(truth, dim=...)[name].values
@@ -152,7 +173,14 @@ def rank_histogram(
 
 
 def ess(runs: Any, *, ax: Any = None) -> Any:
-    """Draw the effective sample size over time."""
+    """Draw the effective sample size over time.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> posterior = xda.assimilate(ds, obs, seed=0)
+        >>> ax = xda.plot.ess(posterior)
+        >>> ax.figure.savefig("chart.png")
+    """
     ax = _axes(ax)
     for label, run in _labelled(runs):
         if "ess" not in run.coords:
@@ -165,7 +193,14 @@ def ess(runs: Any, *, ax: Any = None) -> Any:
 def coverage(
     runs: Any, truth: Any, variable: str | None = None, *, level: Any = None, ax: Any = None
 ) -> Any:
-    """Draw the TARP test; a calibrated ensemble follows the diagonal."""
+    """Draw the TARP test; a calibrated ensemble follows the diagonal.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> posterior = xda.assimilate(ds, obs, seed=0)
+        >>> ax = xda.plot.coverage(posterior, truth)
+        >>> ax.figure.savefig("chart.png")
+    """
     ax = _axes(ax, (4.5, 4.2))
     ax.plot([0, 1], [0, 1], color="0.5", linewidth=0.8)
     for label, run, name in _runs(runs, variable, level):
@@ -198,6 +233,12 @@ def predictive_check(
         value: what was observed there; a number, or a string with units.
         error: the observation's standard deviation.
         ax: axes to draw on.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> posterior = xda.assimilate(ds, obs, seed=0)
+        >>> ax = xda.plot.predictive_check(posterior, at={"component": "x"}, error=0.25)
+        >>> ax.figure.savefig("chart.png")
     """
     ax = _axes(ax)
     for label, run, name in _runs(runs, variable):

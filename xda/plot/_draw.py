@@ -15,6 +15,7 @@ from xda.plot._projection import DEGREES, box_grid, coastlines, is_global, reach
 from xda.plot._style import with_units
 
 _MERIDIAN_STEPS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30)  # degrees
+_MOST_LINES = 200
 
 
 def draw_plane(
@@ -130,9 +131,42 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 def _warped(ax: Any, grid: cf.Grid, values: np.ndarray, box: Any, style: dict[str, Any]) -> Any:
     """A grid of any shape, as an image: each pixel takes the value at its own place."""
     xs, ys = np.linspace(box[0], box[1], 721), np.linspace(box[2], box[3], 481)
-    pixels = np.meshgrid((xs[1:] + xs[:-1]) / 2, (ys[1:] + ys[:-1]) / 2)
-    lon, lat, _ = DEGREES.transform_points(ax.projection, *pixels).reshape(-1, 3).T
-    index, weights = cf.horizontal_weights(grid, lon, lat)
+    index, weights = _at_pixels(ax, grid, (xs[1:] + xs[:-1]) / 2, (ys[1:] + ys[:-1]) / 2)
     nearest = np.take_along_axis(index, weights.argmax(1)[:, None], 1)[:, 0]
     image = np.where(weights.any(1), values.ravel()[nearest], np.nan).reshape(len(ys) - 1, -1)
     return plt.Axes.pcolormesh(ax, xs, ys, image, rasterized=True, **style)
+
+
+def _at_pixels(ax: Any, grid: cf.Grid, xs: np.ndarray, ys: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The cells around each point of a mesh on the map, row by row, and their weights."""
+    lon, lat, _ = DEGREES.transform_points(ax.projection, *np.meshgrid(xs, ys)).reshape(-1, 3).T
+    return cf.horizontal_weights(grid, lon, lat)
+
+
+def draw_contours(
+    ax: Any, field: xr.DataArray, grid: cf.Grid, values: np.ndarray, interval: float
+) -> None:
+    """Labelled lines at the multiples of `interval`, over a field that is already drawn."""
+    if grid.lon is None:
+        xs, ys = (field[dim].values for dim in _plane_dims(grid))
+        image = values.T if grid.dims[0] == _plane_dims(grid)[0] else values
+    else:
+        xs, ys = np.linspace(*ax.get_xlim(), 360), np.linspace(*ax.get_ylim(), 240)
+        index, weights = _at_pixels(ax, grid, xs, ys)
+        image = np.where(weights != 0, weights * values.ravel()[index], 0).sum(1)
+        image = np.where(weights.any(1), image, np.nan).reshape(len(ys), -1)
+    if not np.isfinite(image).any():
+        return
+    first, last = np.ceil(np.nanmin(image) / interval), np.floor(np.nanmax(image) / interval)
+    if last - first > _MOST_LINES:
+        raise ValueError(
+            f"contours={interval:g} would draw {last - first:.0f} lines: give the interval in the "
+            "units of the colours"
+        )
+    if first <= last:
+        levels, limits = interval * np.arange(first, last + 1), (ax.get_xlim(), ax.get_ylim())
+        lines = plt.Axes.contour(ax, xs, ys, image, levels, colors="white", linewidths=0.8)
+        halo = [withStroke(linewidth=1.5, foreground="0.2", alpha=0.5)]  # for light colours
+        for part in (lines, *lines.clabel(fontsize=8, fmt="%g")):
+            part.set_path_effects(halo)
+        ax.set(xlim=limits[0], ylim=limits[1])

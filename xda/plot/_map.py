@@ -9,12 +9,12 @@ import xarray as xr
 
 from xda import cf
 from xda.observations import Observations, as_observations
-from xda.plot._draw import draw_globe, draw_plane, in_view
+from xda.plot._draw import draw_contours, draw_globe, draw_plane, in_view
 from xda.plot._marks import mark_reports
 from xda.plot._projection import box_grid, choose_projection
 from xda.plot._select import at_labels, at_time, one_variable
 from xda.plot._style import add_colorbar, colour_style, literal, with_units
-from xda.support import listing, one_of
+from xda.support import listing, one_of, positive
 from xda.verification import pairs
 
 _TITLES = {"mean": "ensemble mean", "spread": "ensemble spread", "error": "error of the mean"}
@@ -33,6 +33,7 @@ def map(
     obs: Any = None,
     units: str | None = None,
     extent: Sequence[float] | None = None,
+    contours: float | None = None,
     ax: Any = None,
     projection: Any = None,
     title: str | None = None,
@@ -58,6 +59,7 @@ def map(
             and crosses those whose value the run rejected.
         units: of the colours, such as "degC" or "hPa"; by default the variable's own.
         extent: (west, east, south, north) in degrees, or a plane's limits in x and y.
+        contours: the interval between lines of equal value, such as isobars, in those units.
         ax: axes to draw on. Plain axes give their place to a map.
         projection: a cartopy projection; by default one that suits the grid.
         title: replaces the default title.
@@ -65,6 +67,11 @@ def map(
         robust: take the colours' range from the 2nd and 98th percentiles.
         figsize: of a new figure, in inches.
         **style: passed to `pcolormesh`, such as `cmap`, `vmin` and `vmax`.
+
+    Example:
+        >>> ds = xda.ensemble(xda.systems.Atmosphere().simulate(1, seed=1), 2)
+        >>> ax = xda.plot.map(ds, "t", units="degC", contours=5, title="Temperature")
+        >>> ax.figure.savefig("map.png")
     """
     ds = cf.as_dataset(ds, "what is drawn")
     axis = cf.find_time(ds)  # the caller's own names for these serve too
@@ -117,6 +124,8 @@ def map(
         drawn = draw_globe(
             ax, grid, values, view, style, dots=values.ndim == 1 and not cf.is_mesh(ds, grid)
         )
+    if contours is not None:
+        draw_contours(ax, field, grid, values, positive("contours", contours))
     for reports in () if obs is None else as_observations(obs):
         mark_reports(ax, reports, ds, state, name, grid)
     long_name = ds[name].attrs.get("long_name", name)

@@ -42,6 +42,11 @@ def departures(
         stations: the most that are drawn.
         units: of the colours, such as "hPa".
         ax: axes to draw on.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("europe", members=8, steps=3)
+        >>> ax = xda.plot.departures(xda.assimilate(ds, obs, seed=0), obs, units="hPa")
+        >>> ax.figure.savefig("departures.png")
     """
     one_of("kind", kind, ("analysis", "background"))
     table = departure_table(cf.as_dataset(run, "the run"), obs)

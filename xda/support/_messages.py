@@ -12,15 +12,36 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 class XdaWarning(UserWarning):
-    """Base class of every warning that xda gives."""
+    """Base class of every warning that xda gives.
+
+    Example:
+        To stop at the first one:
+
+        >>> import warnings
+        >>> warnings.simplefilter("error", xda.XdaWarning)
+    """
 
 
 class ObservationWarning(XdaWarning):
-    """Reports were left out, or look mislabelled."""
+    """Reports were left out, or look mislabelled.
+
+    Example:
+        To hide these, once you know why they come:
+
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", xda.ObservationWarning)
+    """
 
 
 class EnsembleWarning(XdaWarning):
-    """The ensemble collapsed, has no spread, or lost members or variables."""
+    """The ensemble collapsed, has no spread, or lost members or variables.
+
+    Example:
+        To stop a run whose ensemble is in trouble:
+
+        >>> import warnings
+        >>> warnings.simplefilter("error", xda.EnsembleWarning)
+    """
 
 
 def is_ours(filename: str) -> bool:

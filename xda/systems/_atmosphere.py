@@ -55,6 +55,10 @@ class Atmosphere(System):
     Args:
         shear: the jet's upper minus lower wind at radiative equilibrium, in m/s.
         stirring: the root-mean-square wind that the stirring adds in one step, in m/s.
+
+    Example:
+        >>> list(xda.systems.Atmosphere().simulate(1, seed=1).data_vars)
+        ['u', 'v', 'z', 't']
     """
 
     _spin_up = 100

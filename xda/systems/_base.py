@@ -16,7 +16,15 @@ from xda.support import positive, whole
 
 
 class System(NumericalModel):
-    """A simulator: a model that can also make its own states."""
+    """A simulator: a model that can also make its own states.
+
+    Example:
+        >>> system = xda.systems.Lorenz96()
+        >>> truth = system.simulate(3, seed=0)
+        >>> again = xda.forecast(xda.ensemble(truth.isel(time=0), 1), system, steps=3)
+        >>> bool(again.xda.skill(truth, dim=...).state < 1e-4)
+        True
+    """
 
     _spin_up = 20  # steps that take a random state to the attractor
 

@@ -17,6 +17,10 @@ class Lorenz63(System):
 
     f = (s (y − x), x (r − z) − y, x y − b z), integrated by Milstein's scheme in steps of at most
     `substep`. The state is the variable `state` over `component` = x, y, z.
+
+    Example:
+        >>> xda.systems.Lorenz63(dt=0.1).simulate(20, seed=1).state.shape
+        (21, 3)
     """
 
     def __init__(
@@ -68,6 +72,11 @@ class Lorenz96(System):
     It is integrated by fourth-order Runge-Kutta in steps of at most `substep`. The state is the
     variable `state` over the periodic coordinate `x` = 0 … size − 1. `noise` is the standard
     deviation of Gaussian noise added after each step; with it, FA-APF can run the system.
+
+    Example:
+        >>> truth = xda.systems.Lorenz96(size=40, forcing=8).simulate(500, seed=0)
+        >>> bool(3.4 < truth.state.std() < 3.9)
+        True
     """
 
     def __init__(

@@ -22,6 +22,10 @@ class NavierStokes(System):
     sine and cosine of 6x, 7x, 5(x + y) and 8(x + y). The solver is pseudo-spectral with 2/3
     dealiasing, and takes Heun steps of at most `substep` with an integrating factor. The state is
     `vorticity` over `x` and `y`, at 2πk/size.
+
+    Example:
+        >>> xda.systems.NavierStokes(size=32, substep=0.02).simulate(2, seed=1).vorticity.shape
+        (3, 32, 32)
     """
 
     _spin_up = 40

@@ -69,6 +69,13 @@ class FAAPF(GuidedFilter):
         jacobian: how MMPS takes products with the denoiser's Jacobian: by a "backward" pass, or by
             "differences" of two forward passes, which need no gradient and little memory.
         draws: see `weights`.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> method = xda.filters.FAAPF(lag=1)
+        >>> posterior = xda.assimilate(ds, obs, method=method, seed=0)
+        >>> bool(posterior.xda.skill(truth, dim=...).state < 2)
+        True
     """
 
     weights: str | None = None

@@ -12,6 +12,13 @@ class FlowDAS(GuidedFilter):
     """Each member follows the guided proposal p(x′ | x, y′), with no weights and no resampling.
 
     It takes the settings of `FAAPF` for guidance and sampling.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
+        >>> method = xda.filters.FlowDAS(steps=8)
+        >>> posterior = xda.assimilate(ds, obs, method=method, seed=0)
+        >>> bool(posterior.xda.skill(truth, dim=...).state < 5)
+        True
     """
 
     def analyse(self, forecast: Forecast, obs: ObsSpace | None, step: Step) -> Particles:

@@ -21,6 +21,13 @@ class EnKF(KalmanFilter):
         inflation: multiplies the forecast's anomalies, at steps that have observations.
         relaxation: the share of the spread lost in the analysis that is given back (RTPS).
         lag: report each state only after this many later steps have updated it (a smoother).
+
+    Example:
+        >>> ds = xr.Dataset({"t": ("member", np.random.default_rng(0).normal(size=5000))})
+        >>> method = xda.filters.EnKF()
+        >>> posterior = xda.assimilate(ds, xr.Dataset({"t": 1.0}), method=method, error=1, seed=0)
+        >>> round(float(posterior.t.mean()), 1)
+        0.5
     """
 
     def _update_history(

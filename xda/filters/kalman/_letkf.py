@@ -33,6 +33,15 @@ class LETKF(KalmanFilter):
         relaxation: the share of the spread lost in the analysis that is given back (RTPS).
         rotate: mix the members by a random rotation, which keeps their mean and covariance.
         lag: report each state only after this many later steps have updated it (a smoother).
+
+    Example:
+        >>> state = xda.systems.Atmosphere().template[["t"]]
+        >>> ds = xda.ensemble(state, 20, spread="2 K", length="800 km", seed=0)
+        >>> obs = xda.Observations(xda.operators.Stations([0], [45])(state + 3), error="0.5 K")
+        >>> posterior = xda.assimilate(ds, obs, method=xda.filters.LETKF("1000 km"))
+        >>> change = (posterior.mean("member") - state).t
+        >>> bool(change.max() > 2), bool(abs(change.sel(longitude=180)).max() < 1e-3)
+        (True, True)
     """
 
     radius: Any = field(default=None, kw_only=False)

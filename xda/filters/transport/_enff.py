@@ -20,6 +20,13 @@ class EnFF(AnalysisFilter):
         steps: Euler steps.
         strength: λ, the weight of the likelihood. It needs tuning for each system.
         width: σ_min, the distance within which paths count as near.
+
+    Example:
+        >>> ds = xr.Dataset({"t": ("member", np.random.default_rng(0).normal(size=100))})
+        >>> method = xda.filters.EnFF(steps=20)
+        >>> posterior = xda.assimilate(ds, xr.Dataset({"t": 1.0}), method=method, error=0.1, seed=0)
+        >>> round(float(posterior.t.mean()))
+        1
     """
 
     steps: int = 20

@@ -27,6 +27,13 @@ class EnSF(AnalysisFilter):
         mixture: True takes the score of the mixture of all members, False that of each member's own
             forecast. By default the mixture is used if there are more members than state values: in
             more dimensions, every member would be drawn to the same few.
+
+    Example:
+        >>> ds = xr.Dataset({"t": ("member", np.random.default_rng(0).normal(size=100))})
+        >>> method = xda.filters.EnSF(steps=50)
+        >>> posterior = xda.assimilate(ds, xr.Dataset({"t": 1.0}), method=method, error=0.1, seed=0)
+        >>> round(float(posterior.t.mean()))
+        1
     """
 
     steps: int | None = None

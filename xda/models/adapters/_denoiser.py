@@ -149,6 +149,18 @@ def from_denoiser(
             (channel, *grid).
         sigma_range: the lowest and highest noise level of training.
         static: variables of `template` that do not evolve, and so are no channels.
+
+    Example:
+        The exact denoiser of a random walk with unit steps, and a report of unit error:
+
+        >>> def denoiser(noisy, sigma, previous):
+        ...     return noisy / (1 + sigma[:, None] ** 2)
+        >>> state = xr.Dataset({"t": 0.0}, {"time": 0})
+        >>> model = xda.models.from_denoiser(denoiser, state, dt=1, residual=True)
+        >>> obs = xr.Dataset({"t": 2.0}, {"time": 1})
+        >>> posterior = xda.assimilate(xda.ensemble(state, 400), obs, model, error=1, seed=0)
+        >>> round(float(posterior.t.mean()), 1)
+        1.0
     """
     if not callable(denoiser):
         raise TypeError(f"denoiser must be a torch module, not {type(denoiser).__name__}")

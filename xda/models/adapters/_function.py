@@ -167,6 +167,12 @@ def from_function(
         static: variables of `template` that do not evolve.
         forcings: variables of `template` that a run's `forcings=` must give. By default the step
             sees whatever it gives.
+
+    Example:
+        >>> state = xr.Dataset({"t": ("x", [1.0, 2, 3])}, {"x": [0, 1, 2], "time": 0})
+        >>> drift = xda.models.from_function(lambda ds: ds.roll(x=1), state, dt=1)
+        >>> xda.forecast(xda.ensemble(state, 1), drift, steps=1).t.values.ravel()
+        array([3., 1., 2.])
     """
     if not callable(step):
         raise TypeError(f"step must be a function, not {type(step).__name__}")

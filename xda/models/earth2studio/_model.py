@@ -241,5 +241,10 @@ def from_earth2studio(model: Any) -> Model:
     of a resampled member goes on, and the others are initialised afresh with new seeds.
 
     The result has no denoiser: run it with `LETKF`, or give it to `xda.fit` as a `base`.
+
+    Example:
+        >>> from earth2studio.models.px import FCN  # doctest: +SKIP
+        >>> theirs = FCN.load_model(FCN.load_default_package())  # doctest: +SKIP
+        >>> model = xda.models.from_earth2studio(theirs)  # doctest: +SKIP
     """
     return Earth2StudioModel(model)

@@ -92,6 +92,13 @@ def fit(
         checkpoint: a folder for the state of training. The same call resumes from it.
         device: by default CUDA if there is one.
         progress: show progress bars on a terminal or in a notebook.
+
+    Example:
+        >>> history = xda.systems.Lorenz96().simulate(500, seed=0)
+        >>> model = xda.fit(history, "linear")
+        >>> start = xda.ensemble(history.isel(time=-1), 8)
+        >>> xda.forecast(start, model, steps=2, seed=0).state.shape
+        (2, 8, 40)
     """
     start = time.monotonic()
     one_of("kind", kind, KINDS)

@@ -55,6 +55,13 @@ class GenCast(Model):
     It steps 12 hours from two frames, on whichever regular global grid the state has. Variables may
     have their official names or ERA5's short ones. Precipitation is an output only, and is added to
     a result if the state lacks it.
+
+    Example:
+        With DeepMind's checkpoint and statistics, and two frames of ERA5:
+
+        >>> model = xda.models.GenCast.load("gencast.npz", "stats")  # doctest: +SKIP
+        >>> ds = xda.ensemble(xr.open_dataset("era5.nc"), members=8)  # doctest: +SKIP
+        >>> forecast = xda.forecast(ds, model, steps=2, seed=0)  # doctest: +SKIP
     """
 
     frames = 2

@@ -89,6 +89,14 @@ def read_observations(
         Observations along a `report` dimension, with the coordinates `time` (UTC), `station`,
         `longitude`, `latitude`, `elevation`, `level`, `level_kind` and `period` where they are
         known.
+
+    Example:
+        >>> with open("reports.csv", "w") as file:
+        ...     print("Date;Lat;Lon;Temp (degC)", file=file)
+        ...     print("2024-01-31 12:00;48,8;2,3;4,5", file=file)
+        >>> obs = xda.read_observations("reports.csv", columns={"Temp": "t2m"}, error="1 K")
+        >>> obs.to_dataframe()[["latitude", "variable", "value", "units"]].values.tolist()
+        [[48.8, 't2m', 4.5, 'degC']]
     """
     one_of("decimal", decimal, (None, ".", ","))
     if not isinstance(columns, Mapping):

@@ -13,6 +13,15 @@ class Reader:
     Attributes:
         exact: True if `read` turns all of the format's marks for missing values into NaN, so that
             numbers such as 9999 are real.
+
+    Example:
+        >>> class JSONLines(xda.observations.Reader):
+        ...     def read(self, path, **options):
+        ...         return pd.read_json(path, lines=True)
+        >>> with open("buoy.jsonl", "w") as file:
+        ...     print('{"time": "2024-06-03", "lon": 2, "lat": 42, "sst": 290.5}', file=file)
+        >>> xda.read_observations("buoy.jsonl", format=JSONLines(), error=0.1).variables
+        ['sst']
     """
 
     exact = False

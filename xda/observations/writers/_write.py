@@ -36,6 +36,13 @@ def write_observations(
             the suffix decides. A name with `obs_seq` in it is DART's, and a NetCDF file's with
             `ioda` in it is JEDI's. Those two formats get their own names and units for the
             quantities that they know.
+
+    Example:
+        >>> table = pd.DataFrame({"time": ["2024-01-31"], "lon": 2.3, "lat": 48.8, "t2m": 277.5})
+        >>> obs = xda.read_observations(table, units={"t2m": "K"}, error=1)
+        >>> _ = xda.write_observations(obs, "reports.ioda.nc")
+        >>> xda.read_observations("reports.ioda.nc").to_dataframe().value.tolist()
+        [277.5]
     """
     format, rows = table_format(path, format), as_rows(reports)
     if format in ("csv", "parquet"):

@@ -1,61 +1,25 @@
-"""Ready twin experiments that need no download."""
-
-from typing import NamedTuple
+"""Twin experiments: a simulated truth, and observations drawn from it."""
 
 import numpy as np
 import xarray as xr
 
-from xda.driver import ensemble
 from xda.observations import Observations
 from xda.operators import Coarsen, Orbit, SatelliteBands, Stations, Subsample
-from xda.support import one_of, whole
+from xda.support import one_of
 from xda.systems import Atmosphere, Lorenz63, NavierStokes
 
-__all__ = ["Twin", "load", "observe_globe"]
-
-_CASES = {  # the simulator, and the usual members and steps
-    "atmosphere": (Atmosphere, 24, 30),
-    "lorenz63": (Lorenz63, 64, 50),
-    "navier_stokes": (NavierStokes, 16, 10),
+_TWINS = {  # the simulator, what is observed of it, and the error
+    "atmosphere": (Atmosphere, Subsample(variables="t", lat=4, lon=4), "0.2 K"),
+    "lorenz63": (Lorenz63, Subsample(component=2), 0.25),
+    "navier_stokes": (NavierStokes, Coarsen(x=4, y=4), 0.1),
 }
 
 
-class Twin(NamedTuple):
-    """A first ensemble, observations, and the simulated truth that both come from."""
-
-    ds: xr.Dataset
-    obs: Observations
-    truth: xr.Dataset
-
-
-def load(
-    case: str = "atmosphere", *, members: int | None = None, steps: int | None = None, seed: int = 0
-) -> Twin:
-    """A twin experiment for `xda.assimilate(ds, obs)`; the first is that of `xda demo`.
-
-    The members all start at the truth, and name the bundled emulator of the case as their model.
-
-    Args:
-        case: "atmosphere" (temperature at every fourth point each way, with an error of 0.2 K),
-            "lorenz63" (x and z, error 0.25) or "navier_stokes" (32 × 32 block means, error 0.1).
-        members: by default 24, 64 and 16.
-        steps: by default 30, 50 and 10.
-        seed: of the truth and the observations.
-    """
-    one_of("case", case, _CASES)
-    system, usual_members, usual_steps = _CASES[case]
-    # The emulators were trained on the seed 0, which no truth may share.
-    steps = whole("steps", usual_steps if steps is None else steps)
-    truth = system().simulate(steps, seed=whole("seed", seed, 0) + 1)
-    later = truth.isel(time=slice(1, None))
-    if case == "atmosphere":
-        (obs,) = observe_globe(later, "subsampled", seed=seed)
-    elif case == "lorenz63":
-        obs = Subsample(component=2).observe(later, 0.25, seed)
-    else:
-        obs = Coarsen(x=4, y=4).observe(later, 0.1, seed)
-    ds = ensemble(truth.isel(time=0), usual_members if members is None else members)
-    return Twin(ds.assign_attrs(xda_model=case), obs, truth)
+def simulated(case: str, steps: int, seed: int) -> tuple[xr.Dataset, Observations]:
+    """A truth, and observations of it after its first time."""
+    system, operator, error = _TWINS[case]
+    truth = system().simulate(steps, seed=seed + 1)  # the emulators were trained on the seed 0
+    return truth, operator.observe(truth.isel(time=slice(1, None)), error, seed)
 
 
 def observe_globe(
@@ -76,6 +40,12 @@ def observe_globe(
         temperature: the name of that variable.
         surface: what the stations measure, with its error. By default temperature and height.
         seed: of the errors.
+
+    Example:
+        >>> truth = xda.systems.Atmosphere().simulate(1, seed=1)
+        >>> stations, satellite = xda.tutorial.observe_globe(truth, "stations", seed=0)
+        >>> stations.variables, satellite.variables
+        (['t', 'z'], ['t'])
     """
     one_of("system", system, ("subsampled", "coarsened", "stations"))
     if system != "stations":
