@@ -39,6 +39,7 @@ CHANNELS = {  # weights on the levels, from the top down
     "high": [3, 4, 2, 1, 0, 0, 0, 0],
 }
 FIT = {"width": 96, "mean_steps": 3000, "steps": 800, "validation": 0.05, "transport": False}
+HORIZON = 8  # steps; its errors correlate by up to 0.77 from one step to the next
 SHOWN = {"ps": (1, 1), "t": (1, 3), "u": (1, 3), "v": (1, 3), "q": (1e3, 3)}  # factor, digits
 QC = xda.QualityControl(average="400 km")
 
@@ -86,7 +87,7 @@ class Case:
         self.truth = history().sel(time=span).load()
         seen = self.truth.sel(time=slice(self.start + DAY.astype("m8[h]") / 4, self.end))
         pressure, temperature, sondes = networks()
-        bands = SatelliteBands("t", orbit=Orbit(window="101 min"), channels=CHANNELS)
+        bands = SatelliteBands("t", orbit=Orbit(window="6 h"), channels=CHANNELS)
         self.obs = [
             pressure.observe(seen, "100 Pa", 4 * seed),
             temperature.observe(seen, "1.5 K", 4 * seed + 1),
@@ -126,7 +127,8 @@ class Case:
 @cache
 def emulator():
     """Humidity is zero only where the spectral model's ripples were cut off, so it has no bound."""
-    options = FIT | {"bounds": {}, "budget": "1 day", "checkpoint": OUTPUT / "speedy_checkpoint"}
+    options = FIT | {"bounds": {}, "horizon": HORIZON, "budget": "1 day"}
+    options["checkpoint"] = OUTPUT / "speedy_checkpoint"
     return cached_fit("speedy", lambda: history().sel(time=slice(TRAINING)), seed=0, **options)
 
 

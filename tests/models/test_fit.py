@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.signal
 import torch
 import xarray as xr
 from helpers import HOUR, T0, Linear, globe, moment_errors
@@ -257,3 +258,20 @@ def test_an_error_that_varies_round_a_circle_keeps_its_size_and_correlation():
         draws.std("member").coarsen(x=32).mean(), 2**0.5 * size.reshape(8, 32).mean(1), rtol=0.3
     )
     assert float(xr.corr(draws, draws.roll(x=1), "member").mean()) == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_horizon_widens_the_noise_by_as_much_as_errors_persist():
+    """An AR(2) process of which the model sees one frame."""
+    shocks = np.random.default_rng(0).normal(size=(20_000, 2))
+    x = scipy.signal.lfilter([1], [1, -1.7, 0.72], shocks, axis=0)
+    history = xr.Dataset({"x": (("time", "site"), x)}, {"time": np.arange(len(x))})
+    errors = x[1:] - x[:-1] * (x[1:] * x[:-1]).sum() / (x**2).sum()
+    sums = np.lib.stride_tricks.sliding_window_view(errors, 6, axis=0).sum(-1)
+    start = xda.ensemble(history.isel(time=-1), 4000)
+    for horizon, spread, remark in ((1, errors.std(), "persist"), (6, sums.std() / 6**0.5, "wide")):
+        model = xda.fit(history, "linear", horizon=horizon)
+        found = xda.forecast(start, model, steps=1, seed=0).xda.spread(dim=...).x
+        assert float(found) == pytest.approx(spread, rel=0.06) and remark in repr(model)
+    assert "persist" not in repr(xda.fit(history, "linear", frames=2))
+    with pytest.warns(xda.XdaWarning, match="no 30 held-out steps"):
+        xda.fit(history.isel(time=slice(100)), "linear", horizon=30)

@@ -20,7 +20,7 @@ def fit(args: argparse.Namespace) -> None:
     check_outputs([args.output], args.force)
     history = _inputs.period(_inputs.dataset(args.files, args.variables), args.start, args.end)
     names = ("seed", "dt", "frames", "static", "budget", "steps", "checkpoint", "device")
-    options = {name: getattr(args, name) for name in (*names, "forcings", "transport")}
+    options = {name: getattr(args, name) for name in (*names, "forcings", "transport", "horizon")}
     options["bounds"] = {} if args.bounds == ["none"] else _inputs.bounds(args.bounds)
     options["base"] = _models.named(args.base)
     xda.fit(history, args.kind, progress=not args.quiet, **options).save(args.output)

@@ -95,6 +95,7 @@ def _fit(add: _Flags) -> None:
     add.one("--end", "the last time to use")
     add.many("--variables", "default: all", "NAME")
     add.many("--static", "variables that do not evolve", "NAME", default=[])
+    add.one("--horizon", "steps after which the spread should be right", type=int, default=1)
     add.one("--base", f"learn the error of this model: {_MODEL}", "MODEL")
     add.many("--forcings", "variables that are given, not predicted", "NAME", default=[])
     add.many("--bounds", "such as tp=0: or none; default: found in the history", "NAME=LOW:HIGH")

@@ -21,9 +21,12 @@ from xda.models.fitting._file import checksum
 from xda.models.fitting._fitted import KINDS, FittedModel, Learnt
 from xda.models.fitting._history import History, Symmetry
 from xda.models.fitting._matching import match_climate
+from xda.models.fitting._persistence import accumulation
 from xda.models.fitting._record import Record
 from xda.models.fitting._sizing import new_emulator, training_plan
-from xda.support import as_names, one_of, positive, sharing_cores, whole, within
+from xda.support import as_names, one_of, positive, sharing_cores, warn, whole, within
+
+_PROBED, _PERSISTENT = 4, 1.4  # steps, and how much faster errors must add up in them to be named
 
 
 @sharing_cores()
@@ -39,6 +42,7 @@ def fit(
     frames: int = 1,
     static: str | Iterable[str] = (),
     validation: float = 0.1,
+    horizon: int = 1,
     budget: Any = "18 min",
     steps: int | None = None,
     mean_steps: int | None = None,
@@ -76,6 +80,9 @@ def fit(
         frames: the number of past states that a step sees.
         static: variables that do not evolve, besides those without time. Networks see them.
         validation: the latest share of the history, held out to stop training and set the spread.
+        horizon: the number of steps after which a forecast's spread should match its error. A
+            model whose errors persist from step to step spreads too little, and the noise of each
+            step is then widened to make up for that. The model's repr says if they do.
         budget: the longest that the fit may take, in seconds or as a string such as "5 min".
         steps: optimiser steps; by default from the history's length.
         mean_steps: the same for a diffusion model's networks of the mean; by default as many
@@ -104,6 +111,7 @@ def fit(
     one_of("kind", kind, KINDS)
     seconds, frames = positive("budget", cf.duration(budget, "budget")[0]), whole("frames", frames)
     within("validation", validation, 0.001, 0.5)
+    whole("horizon", horizon)
     one_of("transport", transport, (None, True, False))
     if transport and (kind != "diffusion" or base is not None):
         raise ValueError("transport=True is for a diffusion model without a base")
@@ -136,17 +144,31 @@ def fit(
         folder = None if checkpoint is None else _claim(Path(checkpoint), data, emulator, plan)
         left = max(seconds - (time.monotonic() - start), 0.1 * seconds)
         emulator.fit(data, replace(plan, seconds=left, checkpoint=folder, progress=progress))
-        learnt = Learnt(data.climate, emulator.eval(), data.drivers, data.link)
+        remark = _widen(emulator.eval(), data, horizon, plan.batch)
+        learnt = Learnt(data.climate, emulator, data.drivers, data.link)
         if "lift" in data.climate.offsets:
             match_climate(learnt, data, plan)
     for module in learnt.modules.values():
         module.cpu()
     cut = any(getattr(module, "hurried", False) for module in emulator.modules())
-    hurried = "; its budget cut training short" if cut else ""
+    remark += "; its budget cut training short" * cut
     given: dict[str, Any] = {"forcings": forcings, "base": first, "trials": data.trials}
     return FittedModel(
-        data.mean_state(), record.step, learnt, origin=data.summary + hurried, **given
+        data.mean_state(), record.step, learnt, origin=data.summary + remark, **given
     )
+
+
+def _widen(emulator: Emulator, data: History, horizon: int, batch: int) -> str:
+    """Widen the noise of a step to suit the `horizon`, and return what the repr should say."""
+    if horizon == 1:
+        persist = (accumulation(emulator, data, _PROBED, batch) or 1) > _PERSISTENT
+        return "; its errors persist from step to step: see horizon=" * persist
+    factor = accumulation(emulator, data, horizon, batch)
+    if factor is None:
+        warn(f"horizon is ignored, since no {horizon} held-out steps follow one another")
+        return ""
+    emulator.scale = emulator.scale * factor
+    return f"; noise widened {factor:.2f} times for {horizon} steps"
 
 
 def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> Path:

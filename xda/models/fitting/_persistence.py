@@ -1,0 +1,32 @@
+"""Errors that persist from step to step, and so add up faster than a model's own noise does."""
+
+import numpy as np
+import torch
+
+from xda.diffusion import Emulator, batches, evenly
+from xda.models.fitting._history import History
+
+_VALUES, _RUNS = 30_000_000, (4, 1000)  # that the estimate rests on; the least and most runs
+
+
+def accumulation(emulator: Emulator, data: History, horizon: int, batch: int) -> float | None:
+    """√(E|Σ e|² / Σ E|e|²) for the mean's errors e in `horizon` steps in a row, and at least 1.
+
+    It is None if the held-out samples have no such run of steps.
+    """
+    runs = data.validation[:, None]
+    for _ in range(horizon - 1):
+        earlier = data.past[runs[:, -1], -1]
+        runs = np.column_stack([runs, earlier])[np.isin(earlier, data.validation)]
+    if not len(runs):
+        return None
+    count = int(np.clip(_VALUES // (horizon * data.layout.size), *_RUNS))
+    valid = torch.from_numpy(data.valid).to(data.device).view(data.layout.shape)
+    together = apart = 0.0
+    for part in batches(evenly(np.arange(len(runs)), count), batch):
+        pairs = (data.batch(index) for index in runs[part].T)
+        errors = torch.stack([target - emulator.predict(context)[0] for context, target in pairs])
+        errors = errors / emulator.scale * valid
+        together += float(errors.sum(0).square().sum())
+        apart += float(errors.square().sum())
+    return max(together / apart, 1) ** 0.5 if apart else 1.0
