@@ -119,8 +119,7 @@ def tuned_letkf():
 
     radii = ["350 km", "500 km", "700 km", "1000 km", "1400 km", "2000 km", "2800 km"]
     choices = {"radius": radii, "inflation": [0.9, 0.95, 1.0, 1.05, 1.1, 1.2, 1.35]}
-    choices |= {"relaxation": [0.0, 0.3, 0.6], "vertical": [1.0, 3.0, 10.0]}
-    return LETKF(**tuned("europe letkf", loss, **choices))
+    return LETKF(**tuned("europe letkf", loss, **choices, relaxation=[0.0, 0.3, 0.6]))
 
 
 def blind(args):

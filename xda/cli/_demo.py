@@ -54,7 +54,7 @@ def _beside_interpolation(posterior: xr.Dataset, obs: xda.Observations, truth: x
 
 def _storm(posterior: xr.Dataset, obs: xda.Observations, truth: xr.Dataset) -> Any:
     time = posterior.time.sel(time=KLAUS, method="nearest")
-    figure, axes = plt.subplots(1, 3, figsize=(12, 5.2), layout="constrained")
+    figure, axes = plt.subplots(1, 3, figsize=(13, 4.2), layout="constrained")
     name = "Storm Klaus: sea-level pressure" if time == KLAUS else "Sea-level pressure"
     figure.suptitle(f"{name} on {time.dt.strftime('%d %B %Y, %H UTC').item().lstrip('0')}")
     mean, true = (own.msl.sel(time=time) / 100 for own in (posterior.mean("member"), truth))

@@ -182,7 +182,8 @@ class GuidedFilter(Filter):
             raise ValueError("guidance='covariance' needs a fitted covariance: use guidance='mmps'")
         # For a Gaussian model and a linear operator, one draw is the optimal proposal itself.
         bounded = obs is not None and sees_bounded(obs, transition, dynamics)
-        steps = self.steps or (_BOUNDED_STEPS if bounded and sampler == "moment" else None)
+        open_steps = sampler == "moment" or (moment and fitted and self.sampler is None)
+        steps = self.steps or (_BOUNDED_STEPS if bounded and open_steps else None)
         exact = transition.gaussian and (obs is None or obs.linear) and not bounded
         exact = exact and guidance == "covariance" and not (self.sampler or self.steps)
 
