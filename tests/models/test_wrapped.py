@@ -97,3 +97,17 @@ def test_a_denoiser_keeps_the_spread_below_its_lowest_noise_level(error):
         run = xda.assimilate(ds, state.assign_coords(time=1), model, error=error, seed=0)
         exact = 1 / (1 / exact + error**-2)
     np.testing.assert_allclose(run.a.std("member").squeeze(), exact**0.5, rtol=0.05)
+
+
+def test_a_step_that_returns_other_units_is_told_so():
+    state = xr.Dataset({"t": ((), 280.0, {"units": "K"})}, {"time": 0})
+
+    def run(units):
+        step = lambda ds: ds.assign(t=(ds.t + 1).assign_attrs(units=units))  # noqa: E731
+        return xda.forecast(
+            xda.ensemble(state, 1), xda.models.from_function(step, state, 1), steps=1
+        )
+
+    assert run("kelvin").t.item() == 281
+    with pytest.warns(xda.XdaWarning, match="returns 't' in degC"):
+        run("degC")

@@ -334,3 +334,12 @@ def test_a_mask_selects_reports():
     assert obs.drop_sel(time=noon).to_dataframe().value.tolist() == [0, 1, 4, 5]
     with pytest.raises(ValueError, match="needs 6 values, not 3"):
         obs.sel(time=noon[::2])
+
+
+@pytest.mark.parametrize(
+    ("last", "kept"), [(-9999, False), (-999, False), (-999.9, False), (-99, True)]
+)
+def test_a_negative_code_among_heights_is_missing(last, kept):
+    table = pd.DataFrame({"time": "2020-01-01", "lon": [0, 1, 2], "lat": 0, "z": [50, 5600, last]})
+    values = xda.read_observations(table, error=1).to_dataframe().value.tolist()
+    assert values == [50, 5600, last][: 2 + kept]

@@ -49,7 +49,8 @@ def _beside_interpolation(posterior: xr.Dataset, obs: xda.Observations, truth: x
     print(f"\nRoot-mean-square errors from {days[0].lstrip('0')} to {days[-1].lstrip('0')}\n")
     print(table.to_string(float_format=lambda value: f"{value:.{2 * (value < 10)}f}"))
     print("\nOnly pressure was observed. The first three columns are against ERA-Interim, and the")
-    print("last is against the pressure at nine stations that no method saw.")
+    print("last is against the pressure at nine stations that no method saw. Those lie among the")
+    print("others, where a model has little to add.")
 
 
 def _storm(posterior: xr.Dataset, obs: xda.Observations, truth: xr.Dataset) -> Any:

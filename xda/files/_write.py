@@ -15,7 +15,7 @@ from xda import cf
 from xda.files import _grib_output as grib
 from xda.files._netcdf_output import Index, patched_copy
 from xda.files._open import Paths, files_of, grouped, member_label, open_one
-from xda.support import atomic, listing, require
+from xda.support import atomic, counted, listing, require, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ def write_ensemble(
         >>> xr.load_dataset("analysis/member1.nc").t.values
         array([286.])
     """
-    state, now = _frames(posterior)[-1]
+    *earlier, (state, now) = _frames(posterior)
     copies, folder = _plan(state, now, like), Path(folder).expanduser()
     targets = [folder / copy.name for copy in copies]
     originals = {path.resolve() for path in files_of(like)}
@@ -75,6 +75,13 @@ def write_ensemble(
                     file.writelines(_messages(copy, state, now, whole=False))
             else:
                 _write_netcdf(copy, state, now, scratch)
+    held = np.concatenate([_times(copy.ds) for copy in copies])
+    if count := sum(time is not None and time in held for _, time in earlier):
+        warn(
+            f"only the last time was written back, and the files keep the prior at "
+            f"{counted(count, 'earlier time')}: select the time that you want, or save the whole "
+            "result as a file of its own"
+        )
     return targets
 
 

@@ -62,7 +62,7 @@ def summarise(table: ObsTable, labels: pd.DataFrame, steps: int) -> None:
     _log.info("%s reports: %s", f"{counts.sum():,}", ", ".join(parts))
     causes = {
         Fate.BAD_POSITION: "with a missing or impossible position",
-        Fate.OUTSIDE_DOMAIN: "outside the domain or among masked cells",
+        Fate.OUTSIDE_DOMAIN: "outside the domain, beyond its levels or among masked cells",
         Fate.OUT_OF_BOUNDS: "with a value that is infinite or out of bounds",
         Fate.NOT_IN_STATE: "of variables that the state does not have",
         Fate.HEIGHT_DIFFERENCE: "too far above or below the model's ground (see QualityControl)",

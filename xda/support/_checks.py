@@ -39,7 +39,10 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
 def require(package: str, extra: str, what: str) -> None:
     """Raise unless an optional package is installed."""
     if find_spec(package) is None:
-        raise ValueError(f"{what} needs {package}: install xda with the extra [{extra}]")
+        raise ValueError(
+            f"{what} needs {package}: run `pip install {package}`, or install xda with the extra "
+            f"[{extra}]"
+        )
 
 
 def choose_seed(seed: Any) -> int:

@@ -12,7 +12,7 @@ from xda import cf
 from xda.bridge import Layout, to_numpy, to_tensor
 from xda.models._base import Context, Model
 from xda.models.adapters._numerical import NumericalModel
-from xda.support import as_names, listing
+from xda.support import as_names, listing, warn
 
 
 class FunctionModel(NumericalModel):
@@ -113,6 +113,8 @@ class FunctionModel(NumericalModel):
         missing = [k for k in layout.names if k not in result.data_vars]
         if missing:
             raise ValueError(f"the step's result lacks {listing(missing)}")
+        for name in layout.names:
+            _check_units(name, cf.units_of(result[name]), cf.units_of(given[name]))
         if self._member in given.dims:  # a value that follows from shared forcings alone
             lone = [k for k in layout.names if self._member not in result[k].dims]
             shared = [k for k in lone if cf.find_member(result[k]) is None]
@@ -124,6 +126,17 @@ class FunctionModel(NumericalModel):
             each = {k: cf.conform(result[k], given[k], f"the step's {k!r}") for k in layout.names}
             result = xr.Dataset(each)
         return layout.pack(result, [self._member] if self._member in given.dims else [], np.float64)
+
+
+def _check_units(name: str, found: str | None, wanted: str | None) -> None:
+    """Arithmetic may carry a stale attribute along, so it cannot be trusted for a conversion."""
+    if found == wanted or not cf.compatible(found, wanted):
+        return
+    if not np.allclose(cf.conversion(found, wanted, name), (1, 0)):
+        warn(
+            f"the step returns {name!r} in {found}, but its numbers are taken to be in the "
+            f"template's {wanted}: convert them in the step, and label them so"
+        )
 
 
 def _same_labels(a: xr.Dataset, b: xr.Dataset, name: Any) -> bool:

@@ -165,10 +165,10 @@ def _widen(emulator: Emulator, data: History, horizon: int, batch: int) -> str:
         return "; its errors persist from step to step: see horizon=" * persist
     factor = accumulation(emulator, data, horizon, batch)
     if factor is None:
-        warn(f"horizon is ignored, since no {horizon} held-out steps follow one another")
+        warn(f"horizon is ignored, since too few runs of {horizon} steps were held out")
         return ""
     emulator.scale = emulator.scale * factor
-    return f"; noise widened {factor:.2f} times for {horizon} steps"
+    return f"; the error below is widened {factor:.2f} times, for a horizon of {horizon} steps"
 
 
 def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> Path:

@@ -12,13 +12,13 @@ _VALUES, _RUNS = 30_000_000, (4, 1000)  # that the estimate rests on; the least 
 def accumulation(emulator: Emulator, data: History, horizon: int, batch: int) -> float | None:
     """√(E|Σ e|² / Σ E|e|²) for the mean's errors e in `horizon` steps in a row, and at least 1.
 
-    It is None if the held-out samples have no such run of steps.
+    It is None if the latest samples, which networks were not trained on, have too few such runs.
     """
     runs = data.validation[:, None]
     for _ in range(horizon - 1):
         earlier = data.past[runs[:, -1], -1]
         runs = np.column_stack([runs, earlier])[np.isin(earlier, data.validation)]
-    if not len(runs):
+    if len(runs) < _RUNS[0]:
         return None
     count = int(np.clip(_VALUES // (horizon * data.layout.size), *_RUNS))
     valid = torch.from_numpy(data.valid).to(data.device).view(data.layout.shape)

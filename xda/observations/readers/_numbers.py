@@ -188,4 +188,6 @@ def _coded(values: np.ndarray) -> np.ndarray:
         return coded & ((values < 0) | _among(values, [9999]))
     # A few wild values must not make a code look natural.
     low, high = np.quantile(others, [0.01, 0.99])
-    return coded & ((np.abs(values) > 2 * max(-low, high)) | ((values < 0) & (low > high - low)))
+    # -99 may be a real value in tenths, unless the others keep well away from zero.
+    wrong_sign = (values < 0) & (low > high - low) | (values <= -999) & (low >= 0)
+    return coded & ((np.abs(values) > 2 * max(-low, high)) | wrong_sign)
