@@ -2,22 +2,27 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(OPTIONS)
+OLDEST = xarray==2025.9.0 numpy==2.0.0 pandas==2.2.2 pooch==1.8.0
 # Packages that the tests compare with. Their own pins would hold back pandas.
 PEERS = pydartdiags==0.7.1
 # earth2studio, whose pins would bring CUDA, and what it imports on a CPU.
 EARTH2 = earth2studio==1.0.0 pygrib h5py h5netcdf obstore obspec
 EARTH2_NEEDS = loguru rich huggingface-hub s3fs
 
-.PHONY: demo test test-slow lint docs wheel-test env
+.PHONY: demo test test-slow test-oldest lint docs wheel-test env
 
 demo: env
 	$(BIN)/xda demo --force
 
+# Merely to import earth2studio takes most of a minute.
 test: env
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" --ignore tests/models/test_earth2studio.py
 
 test-slow: env
 	$(PYTEST) -m slow
+
+test-oldest:
+	$(MAKE) test test-slow VENV=$(VENV)-oldest PINS="$(OLDEST)"
 
 lint: env
 	$(BIN)/ruff check .
@@ -40,7 +45,7 @@ env: $(VENV)/installed
 
 $(VENV)/installed: Makefile setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q -c constraints.txt -e ".[zarr,grib,bufr,parquet,excel,cluster,test,lint,docs]"
-	$(BIN)/python -m pip install -q -c constraints.txt $(EARTH2_NEEDS)
+	$(BIN)/python -m pip install -q -c constraints.txt $(PINS) -e ".[zarr,grib,bufr,parquet,excel,cluster,test,lint,docs]"
+	$(BIN)/python -m pip install -q -c constraints.txt $(PINS) $(EARTH2_NEEDS)
 	$(BIN)/python -m pip install -q --no-deps $(PEERS) $(EARTH2)
 	touch $@

@@ -32,6 +32,7 @@ def write_a_users_files():
     Path("stations.csv").write_text("Time,Lon,Lat,Temp (°C)\n2020-01-01 00:00,20,40,10\n", "utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, request):
     text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
@@ -60,6 +61,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, request):
             assert float(at_station.mean()) == pytest.approx(283.15, abs=1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
 def test_the_air_temperature_script(data):
     found = runpy.run_path(str(ROOT / "gallery/real_2_air_temperature.py"))
@@ -69,6 +71,7 @@ def test_the_air_temperature_script(data):
     assert posterior < 0.8 * free
 
 
+@pytest.mark.slow
 def test_the_storm_script(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = runpy.run_path(str(ROOT / "gallery/real_1_storm.py"))
@@ -89,12 +92,14 @@ def test_no_link_of_the_readme_or_the_contributors_page_is_broken():
                 ]
 
 
+@pytest.mark.slow
 def test_the_monitoring_script(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ax = runpy.run_path(str(ROOT / "gallery/real_4_monitoring.py"))["ax"]
     assert ax.get_yticklabels()[0].get_text() == "07255"
 
 
+@pytest.mark.slow
 def test_the_gencast_script(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     files = [str(data / "gencast" / name) for name in ("checkpoint.npz", "", "example_batch.nc")]

@@ -24,6 +24,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("item", NAMES | METHODS, ids=(NAMES | METHODS).get)
 def test_the_example_of_a_public_name(item, tmp_path, monkeypatch, request):
     text, known = inspect.cleandoc(item.__doc__), {"np": np, "pd": pd, "xr": xr, "xda": xda}

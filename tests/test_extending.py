@@ -60,6 +60,7 @@ def test_the_examples_give_the_right_values(manual):
     np.testing.assert_allclose(radiance, 401.03, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_example_filter_runs_on_two_workers(manual, client):
     check_filter(manual["DEnKF"](), tolerance=0.15, client=client)
 
@@ -218,6 +219,7 @@ def remembering(ds=None, **options):
     return xda.assimilate(ds, SYSTEM.observe(6), Remembering(SYSTEM), seed=1, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [BPF(threshold=1), BPF(threshold=0.2), FAAPF(ess=8), "flowdas"])
 @pytest.mark.parametrize("suffix", ["zarr", "nc"])
 def test_hidden_state_follows_its_member_everywhere(method, suffix, client, tmp_path):

@@ -59,6 +59,7 @@ def observed():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", FILTERS)
 def test_no_tensor_is_made_on_the_default_device(method):
     ds, obs = globe(), observed()
@@ -84,6 +85,7 @@ def fitted_run(kind, device):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["diffusion", "linear", "interpolant"])
 def test_fitting_follows_the_device_too(kind):
     expected = fitted_run(kind, "cpu")

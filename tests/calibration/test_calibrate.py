@@ -202,6 +202,7 @@ def test_the_released_file_opens():
     assert (misfit(released).to_dataarray() < 0.25).all()
 
 
+@pytest.mark.slow
 def test_the_command_line(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     PAST.to_netcdf("history.nc")

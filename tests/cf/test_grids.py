@@ -83,6 +83,7 @@ def test_legendre_functions_are_scipys():
         np.testing.assert_allclose(legendre(41, lat)[m, n], expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GRIDS)
 def test_every_real_grid_takes_stations_and_draws_a_map(data, name):
     ds = xda.open_ensemble(data / "grids" / name)

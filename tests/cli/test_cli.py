@@ -120,6 +120,7 @@ def test_the_lorenz63_demo(capsys):
     assert Path("posterior.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default::xda.ObservationWarning")  # the overseas stations
 def test_the_europe_case_from_the_command_line(data):
     folder, withheld = (
@@ -159,6 +160,7 @@ def test_a_single_forecast_needs_members_and_is_told_how(capsys):
     assert float(after.mean()) == pytest.approx((float(before) + 279.15) / 2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_user_s_model_is_fitted_run_and_scored_by_lead(capsys):
     Path("halving.py").write_text("def step(ds):\n    return ds.assign(x=ds.x / 2)\n")
     rng, x = np.random.default_rng(0), np.zeros(400)

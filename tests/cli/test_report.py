@@ -1,12 +1,14 @@
 import re
 from pathlib import Path
 
+import pytest
 from helpers import HOUR, T0, globe, still
 
 import xda
 from xda.cli import main
 
 
+@pytest.mark.slow
 def test_a_report_stands_alone_and_tells_the_truth(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows = [f"<b>{k},2020-01-01 06:00,{40 * k},10,{t}" for k, t in enumerate([280, 281, 279, 400])]

@@ -45,6 +45,7 @@ METHODS = [m for m in FILTERS if m != "ensf"] + [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=str)
 @pytest.mark.filterwarnings("ignore:the weights collapsed")
 def test_workers_give_the_result_of_one_process(client, method):
@@ -55,6 +56,7 @@ def test_workers_give_the_result_of_one_process(client, method):
     assert shared.n_rejected.values.tolist() == [1, 0, 0]
 
 
+@pytest.mark.slow
 def test_large_tiles_networks_and_analyses_without_a_model(client):
     ds, obs, _ = case(step=1)
     ds = ds.assign_coords(time=T0 + 6 * HOUR)
@@ -89,6 +91,7 @@ def test_errors_and_warnings_reach_the_caller(client):
     assert not any(client.run(lambda: len(xda.cluster._worker_state._STATES)).values())
 
 
+@pytest.mark.slow
 def test_with_a_store_the_driver_never_holds_the_ensemble(client, tmp_path, monkeypatch):
     monkeypatch.setattr("xda.cycling._config._CHUNK_BYTES", 2_000_000)
     ds = xda.ensemble(xr.Dataset({"a": ("x", np.zeros(50_000))}, {"time": 0}).chunk(), 160).chunk(
@@ -113,6 +116,7 @@ def test_the_command_line_takes_a_scheduler_and_a_store(client, tmp_path, monkey
     xr.testing.assert_allclose(xr.load_dataset("a.nc"), xr.load_dataset("b.nc"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [False, True])
 def test_a_killed_worker_loses_nothing(client, tmp_path, stored, caplog):
     client.wait_for_workers(2)
@@ -157,6 +161,7 @@ def test_workers_that_come_late_take_their_share():
     xr.testing.assert_allclose(run, xda.assimilate(ds, obs, model, seed=0), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "expected"), [(4, [0, 1, 2]), (2, [0, 0, 1])])
 def test_each_worker_takes_a_gpu_of_its_own(count, expected, monkeypatch, recwarn):
     taken = []
@@ -177,6 +182,7 @@ def test_each_worker_takes_a_gpu_of_its_own(count, expected, monkeypatch, recwar
     assert any("3 workers share 2 GPUs" in str(w.message) for w in recwarn) == (count == 2)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
 def test_a_run_reuses_freed_memory_and_then_restores_the_setting():
     code = """
@@ -195,6 +201,7 @@ for keep in (True, False):
     assert 20 * kept < restored
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["faapf", "letkf"])
 def test_a_base_forcings_and_rain_run_on_workers(client, method):
     noise = np.random.default_rng(0).normal(size=(3, 300, 6))

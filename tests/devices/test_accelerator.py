@@ -37,6 +37,7 @@ def agree(run, atol=1e-6):
     xr.testing.assert_allclose(there, run("cpu"), atol=atol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [EnSF(steps=3) if m == "ensf" else m for m in FILTERS]
@@ -49,6 +50,7 @@ def test_every_filter(method):
     agree(lambda device: xda.assimilate(ds, observed(), seed=0, device=device, **options), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -100,6 +102,7 @@ def test_a_members_noise_is_its_own_and_is_drawn_there(balanced, size):
     assert traffic.sent.total() <= 2048 and abs(every.std() - 1) < 0.25
 
 
+@pytest.mark.slow
 def test_a_step_of_the_tutorial_seldom_waits_and_sends_little():
     ds, obs, truth = xda.tutorial.load(steps=3, seed=0)
     counts = []
@@ -191,6 +194,7 @@ def test_a_store_resumes_where_products_are_rounded(tmp_path, fitted):
     xr.testing.assert_equal(later.a[:1], first.a)
 
 
+@pytest.mark.slow
 def test_the_doctor_tells_a_sound_device_from_a_broken_one(capsys, monkeypatch):
     with accelerator(rounds=True):
         assert main(["doctor", "--device", NAME]) == 0

@@ -60,6 +60,7 @@ def drifting(grid, shift, count=300):
     return xr.Dataset({"a": (("time", *coords), x)}, coords | {"time": np.arange(count)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", ["plane", "sphere", "region"])
 def test_the_layer_finds_a_drift_of_several_cells(grid, monkeypatch):
     monkeypatch.setattr(_sizing, "_MEANS", 1)
@@ -83,6 +84,7 @@ def test_transport_is_refused_where_there_can_be_none():
         xda.fit(drifting("plane", 0, 30), "linear", transport=True)
 
 
+@pytest.mark.slow
 def test_turbulence_gets_both_layers_and_they_give_scales_that_reports_miss(tmp_path):
     system = xda.systems.NavierStokes(48, viscosity=2e-3, amplitude=1.3, substep=0.02)
     history, truth = system.simulate(30, members=6, seed=0), system.simulate(1, seed=1)

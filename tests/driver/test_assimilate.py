@@ -21,6 +21,7 @@ def some_reports(time=T0):
     return reports([10, 200, 355], [20, -40, 70], [281, 279, 282], time=time)
 
 
+@pytest.mark.slow
 @given(
     st.booleans(),
     st.booleans(),
@@ -72,6 +73,7 @@ def test_nor_do_they_change_the_default_radius(change):
     xr.testing.assert_allclose(run.sortby(["lat", "lon"]).transpose(*expected.t.dims), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("member", ["number", "realization", "ensemble_member", "draw"])
 def test_the_result_is_labelled_like_the_input_and_saves(member, tmp_path):
     ds = (
@@ -111,6 +113,7 @@ def two_frame_model(system):
     return xda.models.from_denoiser(denoise, system.template, 1.0, frames=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     ["faapf", "flowdas", "enkf", "letkf", "ensf", "faapf, two frames", "letkf, two frames"],

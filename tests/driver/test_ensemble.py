@@ -115,6 +115,7 @@ def test_a_seed_repeats_and_bad_arguments_are_named():
             xda.ensemble(state, 3, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "name"),
     [

@@ -49,6 +49,7 @@ CUBES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", CUBES)
 def test_anyone_s_cube_is_scored_by_lead(layout):
     cube, expected = CUBES[layout].to_dataset(name="x"), [2.5**0.5, 6.5**0.5]

@@ -40,6 +40,7 @@ def test_files_of_the_same_labels_are_members(tmp_path):
     assert middle(xda.open_ensemble(out / "*")).mean() == pytest.approx(11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scalar", [True, False])
 def test_other_files_are_combined_by_their_labels(tmp_path, scalar):
     for hour in (6, 0):
@@ -156,6 +157,7 @@ def grib_run(data, tmp_path, source, *flags, t=None):
     return main(list(map(str, ["assimilate", data / source, *common, "--no-qc", *flags])))
 
 
+@pytest.mark.slow
 def test_grib_in_gives_grib_out(data, tmp_path):
     source, time = "grids/era5-levels-members.grib", "2017-01-02 12:00"
     for name in ("a.grib", "a.nc"):
@@ -174,6 +176,7 @@ def test_repeated_members_get_their_numbers(data, tmp_path):
     assert list(xda.open_ensemble(tmp_path / "a.grib").number) == [0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ens_50.grib", "fh.0012_tl.press_gr.awp211.grb2"])
 def test_grib_is_written_back_at_a_later_time(data, tmp_path, name):
     ds = xda.open_ensemble(like := data / "models" / name).load()

@@ -51,6 +51,7 @@ def opened(paths):
     return functools.cache(lambda names: xda.open_ensemble(paths(names)).load())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "variable", "place", "level", "index", "right", "within"),
     [
@@ -159,6 +160,7 @@ def twin(ds, variable, level):
     return prior, stations.observe(truth, size / 10, seed=0), truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIELDS)
 def test_each_file_takes_stations_is_mapped_and_is_written_back(opened, paths, name, tmp_path):
     variable, level = FIELDS[name]

@@ -198,6 +198,7 @@ def test_letkf_gives_dappers_figure_on_lorenz96():
     assert float(run.xda.skill(truth).state[200:].mean()) == pytest.approx(0.22, abs=0.025)
 
 
+@pytest.mark.slow
 def test_a_lag_of_two_lowers_the_error_on_lorenz63():
     ds, _, truth = xda.tutorial.load("lorenz63", steps=40, seed=3)
     obs = Subsample(component=3).observe(truth, 0.25, seed=0)

@@ -109,6 +109,7 @@ def turned(kind):
     return ds.assign_coords(lon=(("y", "x"), lon), lat=(("y", "x"), lat), time=T0), names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["cf", "bare", "wrf", "grib"])
 def test_winds_along_a_grid_meet_winds_to_the_east_and_north(kind):
     ds, (u, v) = turned(kind)

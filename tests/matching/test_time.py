@@ -282,6 +282,7 @@ def test_exact_timing_samples_the_noise_of_a_model_that_has_no_covariance(method
     assert max(moment_errors(run, means, covs)) < 3.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["period", "both"])
 def test_workers_batches_and_a_restart_change_nothing(kind, client, tmp_path):
     start, obs, _, _ = case(kind)
@@ -307,6 +308,7 @@ def test_workers_batches_and_a_restart_change_nothing(kind, client, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_many_correlated_errors_need_no_dense_matrix():
     """A smooth field of ten modes, from 3,000 stations: the sparse answer is the dense one's."""
     rng, x = np.random.default_rng(0), np.arange(101.0)

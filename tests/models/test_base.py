@@ -34,6 +34,7 @@ def model(request):
     return xda.fit(HISTORY, request.param, base=BASE, seed=0, steps=300)
 
 
+@pytest.mark.slow
 def test_the_bias_and_the_error_hold_far_outside_the_history(model):
     x = xda.forecast(state(0.0, 4000), model, steps=1, seed=0).x
     assert float(x.mean()) == pytest.approx(1, abs=0.05)
@@ -63,12 +64,14 @@ def test_a_saved_fit_takes_its_own_base_alone(model, tmp_path):
         xda.load_model("lorenz63", base=BASE)
 
 
+@pytest.mark.slow
 def test_a_wrong_slope_is_corrected():
     model = xda.fit(HISTORY, "linear", base=lambda ds: 0.5 * ds)
     x = xda.forecast(state(12.0, 4000), model, steps=1, seed=0).x
     assert float(x.mean()) == pytest.approx(11.8, abs=0.06)
 
 
+@pytest.mark.slow
 def test_bias_and_spread_depend_on_the_state():
     def truth(x, noise):
         return 0.5 * x + 5 + np.sin(2 * x) + np.where(x > 10, 0.9, 0.3) * noise
@@ -120,6 +123,7 @@ def test_a_base_may_have_other_labels_units_and_a_shorter_step():
     np.testing.assert_allclose(found[0], 275.15 + np.array([8.91, 3.84, 1.96]), atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_base_that_blows_up_is_noticed():
     def fragile(ds):
         return damped(ds).where(ds.x < 13)

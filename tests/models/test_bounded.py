@@ -24,6 +24,7 @@ def weather(count, sizes, memory=0.0, smooth=0.0, seed=0):
     return xr.Dataset({"tp": (list(coords), as_rain(latent), {"units": "mm"})}, coords)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "bounds", "sizes"),
     [
@@ -43,6 +44,7 @@ def test_rain_keeps_its_mean_and_its_dry_days(kind, bounds, sizes, tmp_path):
     assert "tp from 0 to inf" in repr(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("report", [0.0, 1.0, 20.0])
 def test_a_report_of_rain_gives_the_exact_posterior(report):
     history = weather(20000, {})
@@ -63,6 +65,7 @@ def showers():
     return xda.fit(history.isel(time=slice(2000)), "linear"), history.isel(time=slice(2000, None))
 
 
+@pytest.mark.slow
 def test_showers_keep_their_shape_and_their_memory(showers):
     model, truth = showers
     run = xda.forecast(xda.ensemble(truth.isel(time=0), 32), model, steps=100, seed=0).tp
@@ -72,6 +75,7 @@ def test_showers_keep_their_shape_and_their_memory(showers):
         assert ours == pytest.approx(theirs, abs=slack)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["faapf", "letkf"])
 def test_gauges_are_assimilated_without_a_drift(showers, method):
     model, truth = showers
@@ -114,6 +118,7 @@ def test_ordinary_variables_are_left_alone_and_bounds_are_checked():
         xda.fit(history, "linear", bounds={"tp": ("0.1 cm", None)})
 
 
+@pytest.mark.slow
 def test_real_rain_keeps_its_climate(data):
     history = xr.open_dataset(data / "models/nrcan_1950-2013.nc")[["pr"]].load()
     model = xda.fit(history, "linear")

@@ -10,6 +10,7 @@ import xarray as xr
 import xda
 from xda.models import from_earth2studio
 
+pytestmark = pytest.mark.slow
 px = pytest.importorskip("earth2studio.models.px")
 utils = pytest.importorskip("earth2studio.utils")
 

@@ -38,6 +38,7 @@ def test_the_seasonal_and_daily_cycle_is_learned():
     assert float(run.xda.spread(dim="time").t) == pytest.approx(0.5, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["diffusion", "interpolant"])
 def test_a_network_learns_a_law_with_two_peaks(kind):
     # x′ = sin 2x ± 1 + N(0, 0.1²)
@@ -81,6 +82,7 @@ def fitted():
     return xda.fit(drifting(300).chunk(time=50), seed=0, steps=150, width=16)
 
 
+@pytest.mark.slow
 def test_a_unet_learns_to_advect_across_the_seam(fitted):
     truth = drifting(300, seed=1)
     ds = truth.rename(time="member").assign_coords(member=range(300), time=T0)
@@ -124,7 +126,7 @@ def test_a_small_file_keeps_a_spectral_covariance(tmp_path):
 
 def test_the_bundled_models_are_small():
     sizes = {p.stem: p.stat().st_size for p in Path(xda.__file__).parent.glob("models/bundled/*")}
-    assert sizes.keys() == {"atmosphere", "lorenz63", "navier_stokes"}
+    assert sizes.keys() == {"atmosphere", "europe_daily", "lorenz63", "navier_stokes"}
     assert max(sizes.values()) < 5e6
 
 

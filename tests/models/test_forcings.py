@@ -100,6 +100,7 @@ def forced_history(count, **sizes):
     return xr.Dataset({"a": (list(coords), a), "sst": (list(coords), sst)}, coords)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "sizes", "base"),
     [

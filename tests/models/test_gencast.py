@@ -118,6 +118,7 @@ def test_the_attention_blocks_are_the_official_mask(reference):
     np.testing.assert_array_equal(dense[np.ix_(order, order)], expected.attention_mask)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", ["subsampled", "coarsened", "stations"])
 def test_faapf_cycles_the_reference_toward_the_observations(reference, system):
     model, batch, _ = reference
@@ -162,6 +163,7 @@ def test_spherical_noise_has_its_covariance():
     assert (draws.T.cov() - expected).abs().max() < 0.035
 
 
+@pytest.mark.slow
 def test_mmps_is_exact_for_a_gaussian_under_spherical_noise():
     lat, count = np.linspace(-90, 90, 5), 6000
     noise, rng = legendre_covariance(lat, 8), np.random.default_rng(0)

@@ -78,6 +78,7 @@ def written(table, dialect):
     return gzip.compress(data) if dialect["zipped"] else data
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.integers(0, 2**32), DIALECTS)
 def test_a_table_is_read_right_or_refused(tmp_path_factory, seed, dialect):
@@ -99,6 +100,7 @@ def test_a_table_is_read_right_or_refused(tmp_path_factory, seed, dialect):
     assert values.msl.attrs.get("units") == (None if dialect["units"] == "none" else "hPa")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLES)
 def test_damaged_files_give_clear_errors(name, tmp_path):
     assert not faults(name, tmp_path, range(40))

@@ -28,6 +28,7 @@ def table(data):
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "variable", "count", "flagged"),
     [
@@ -282,6 +283,7 @@ def test_a_models_file_is_no_file_of_reports(data, name, kind):
         xda.read_observations(data / "models" / name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".csv", ".parquet", ".nc", ".ioda.nc", ".obs_seq"])
 @pytest.mark.parametrize(
     "name", ["obs_seq.out", "obs_seq.final", SURFACE, SONDE, "2901780_prof.nc", "obs_3day.bufr"]

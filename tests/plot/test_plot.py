@@ -27,6 +27,7 @@ def test_a_global_map_has_no_blank_seam(shift):
     assert (colours(ax, np.linspace(-179, 179, 1500), -52.0).min(1) < 0.9).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curvilinear", [False, True])
 def test_values_lie_at_their_places_across_the_date_line(curvilinear):
     lon, lat = np.array([160.0, 170, 180, -170, -160]), np.array([50.0, 40, 30])
@@ -140,6 +141,7 @@ def test_charts_draw_their_numbers():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["globe", "curvilinear", "plane"])
 def test_contours_lie_where_the_field_has_their_value(kind):
     lat, lon = np.arange(40.0, 51), np.arange(0.0, 21)

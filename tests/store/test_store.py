@@ -43,6 +43,7 @@ def same(stored, expected):
     xr.testing.assert_identical(stored.compute(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [FAAPF(), BPF(threshold=0.2, lag=2), LETKF(lag=1)])
 def test_a_store_is_lazy_and_is_extended_by_later_observations(path, method):
     early = run(store=path, method=method, obs=SYSTEM.observe(6).sel(time=slice(None, 3)))
@@ -79,6 +80,7 @@ def test_grids_dates_masks_statics_and_forecasts_are_stored(path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_full_disk_at_any_write_loses_no_finished_step(path, monkeypatch):
     expected, left, steps = run(method=BPF(lag=1), until=3), [0], []
 
@@ -115,6 +117,7 @@ def test_a_full_disk_at_any_write_loses_no_finished_step(path, monkeypatch):
         assert len(steps) <= 4  # only the step under way is taken again
 
 
+@pytest.mark.slow
 def test_kill_9_and_the_lock(path):
     code = f"""
 import sys, xda
@@ -178,6 +181,7 @@ def test_a_foreign_file_or_a_newer_store_is_left_alone(path, monkeypatch):
         run(store=path.with_stem("newer"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["memory", "file"])
 def test_a_store_lies_where_its_url_says(path, protocol, monkeypatch):
     (empty := path.parent / "empty").mkdir()
@@ -248,6 +252,7 @@ def test_a_step_is_on_the_disk_before_its_line_in_the_journal(path, monkeypatch)
     assert len(lines) == 2
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_run(path):
     ds = xda.ensemble(xr.Dataset({"a": ("x", np.zeros(20_000))}, {"time": 0}), 10)
     xda.forecast(ds, still(ds, 1), steps=1, store=path)
@@ -276,6 +281,7 @@ def test_models_of_format_1_give_their_forecasts(kind):
     np.testing.assert_allclose(run.t, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_store_of_the_first_release_says_where_its_bundled_weights_are(tmp_path):
     ds, path = xda.tutorial.load("navier_stokes", members=1, steps=1).ds, tmp_path / "run.zarr"
     earlier = xda.models.from_function(lambda ds: 0.9 * ds, ds, 0.5)

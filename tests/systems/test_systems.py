@@ -40,6 +40,7 @@ def test_lorenz96_is_the_ode():
     np.testing.assert_allclose(step(system, state).state[0], expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_bundled_atmosphere_stays_as_smooth_as_the_simulator():
     ds, _, truth = xda.tutorial.load(members=2)
     free = xda.forecast(ds, steps=30, seed=0)
@@ -95,6 +96,7 @@ def test_a_rossby_wave_travels_at_haurwitzs_speed(monkeypatch):
     np.testing.assert_allclose(moved.v[0], wave(2 * 7.292e-5 / (3 * 4) * 43200).v, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_atmosphere_has_jets_and_warm_tropics():
     mean = Atmosphere().simulate(20, seed=0).mean(["time", "longitude"])
     for half in (mean.sel(latitude=slice(0, 90)), mean.sel(latitude=slice(-90, 0))):

@@ -8,6 +8,7 @@ from xda.cli import main
 from xda.tutorial import optimal_interpolation, seasonal_cycle
 
 
+@pytest.mark.slow
 def test_the_baselines_give_the_figures_of_an_independent_implementation(data):
     _, obs, truth = xda.tutorial.load("europe")
     past = xr.open_mfdataset(xda.tutorial.fetch("*_ei.nc")).sel(time=slice("2000", "2008")).load()
@@ -22,6 +23,7 @@ def test_the_baselines_give_the_figures_of_an_independent_implementation(data):
         assert list(map(float, found)) == pytest.approx(expected, rel=0.002)
 
 
+@pytest.mark.slow
 def test_the_demo_beats_optimal_interpolation_aloft(data, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo", "europe"]) == 0
