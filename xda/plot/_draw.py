@@ -151,7 +151,8 @@ def draw_contours(
         xs, ys = (field[dim].values for dim in _plane_dims(grid))
         image = values.T if grid.dims[0] == _plane_dims(grid)[0] else values
     else:
-        xs, ys = np.linspace(*ax.get_xlim(), 360), np.linspace(*ax.get_ylim(), 240)
+        (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+        xs, ys = np.linspace(left, right, 360), np.linspace(bottom, top, 240)
         index, weights = _at_pixels(ax, grid, xs, ys)
         image = np.where(weights != 0, weights * values.ravel()[index], 0).sum(1)
         image = np.where(weights.any(1), image, np.nan).reshape(len(ys), -1)
@@ -166,7 +167,7 @@ def draw_contours(
     if first <= last:
         levels, limits = interval * np.arange(first, last + 1), (ax.get_xlim(), ax.get_ylim())
         lines = plt.Axes.contour(ax, xs, ys, image, levels, colors="white", linewidths=0.8)
-        halo = [withStroke(linewidth=1.5, foreground="0.2", alpha=0.5)]  # for light colours
+        halo = withStroke(linewidth=1.5, foreground="0.2", alpha=0.5)  # for light colours
         for part in (lines, *lines.clabel(fontsize=8, fmt="%g")):
-            part.set_path_effects(halo)
+            part.set_path_effects([halo])
         ax.set(xlim=limits[0], ylim=limits[1])
