@@ -30,6 +30,7 @@ sphinx_gallery_conf = {
     "download_all_examples": False,
     "remove_config_comments": True,
     "capture_repr": (),
+    "write_computation_times": False,
 }
 MADE_BY_XDA = (
     "Calibration",

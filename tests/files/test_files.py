@@ -210,7 +210,9 @@ def test_files_may_differ_in_units_and_precision(tmp_path):
         one.to_netcdf(path)
     prior = xda.open_ensemble(paths)
     np.testing.assert_allclose(prior.t[:, 1, 1], [9, 10, 11])
-    written = xda.write_ensemble(prior.assign(t=prior.t + 1), tmp_path / "new", like=paths)
+    written = xda.write_ensemble(
+        prior.assign(t=(prior.t + 1).drop_attrs(deep=False)), tmp_path / "new", like=paths
+    )
     assert float(xr.load_dataset(written[1]).t[1, 1]) == pytest.approx(11 - 273.15)
     ds.isel(member=2).assign(extra=ds.t[0]).to_netcdf(paths[2].with_name("odd.nc"))
     with pytest.raises(ValueError, match="only some of them hold 'extra'"):

@@ -23,8 +23,8 @@ h1, td { overflow-wrap: anywhere; }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2.5rem; }
 p { max-width: 48rem; }
 .pictures { display: grid; gap: 1rem; align-items: center;
-  grid-template-columns: repeat(auto-fill, minmax(min(100%, 30rem), 1fr)); }
-img { width: 100%; }
+  grid-template-columns: repeat(auto-fit, minmax(min(100%, 23rem), 1fr)); }
+img { width: 100%; max-width: 40rem; }
 .table { overflow-x: auto; }
 .table td { overflow-wrap: normal; white-space: nowrap; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }

@@ -89,6 +89,7 @@ def _check_distinct(listed: pd.DataFrame, path: Path) -> None:
 
 
 def _field(path: Path, keys: dict[str, Any], rows: pd.DataFrame, folder: str) -> xr.Dataset:
+    keys = {k: np.asarray(v).item() for k, v in keys.items()}  # older pandas gives NumPy's types
     options = {"indexpath": f"{folder}/{{short_hash}}.idx", "errors": "raise", "squeeze": False}
     options |= {"filter_by_keys": keys, "ignore_keys": ["dataType", "totalNumber"]}
     options |= {"read_keys": ["pv"] * (keys["typeOfLevel"] == "hybrid")}

@@ -57,6 +57,7 @@ def write_ensemble(
     """
     *earlier, (state, now) = _frames(posterior)
     copies, folder = _plan(state, now, like), Path(folder).expanduser()
+    state = _with_units(state, copies)
     targets = [folder / copy.name for copy in copies]
     originals = {path.resolve() for path in files_of(like)}
     for target in targets:
@@ -125,6 +126,15 @@ def _frames(posterior: xr.Dataset) -> list[tuple[xr.Dataset, float | None]]:
     return [
         (state.isel({time.dim: k}, missing_dims="ignore"), numbers[k]) for k in np.argsort(numbers)
     ]
+
+
+def _with_units(state: xr.Dataset, copies: list[_Copy]) -> xr.Dataset:
+    """A variable that has lost its units is in those that `open_ensemble` gave it."""
+    for name in [name for name, field in state.items() if not cf.units_of(field)]:
+        stated = (cf.units_of(copy.ds[name]) for copy in copies if name in copy.ds)
+        if units := next(filter(None, stated), None):
+            state = state.assign({name: state[name].assign_attrs(units=units)})
+    return state
 
 
 def _times(ds: xr.Dataset) -> np.ndarray:

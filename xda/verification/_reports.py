@@ -193,7 +193,7 @@ def desroziers(ds: xr.Dataset, obs: Any) -> pd.DataFrame:
     table = table[table["fate"].isin([Fate.USED.label, Fate.AVERAGED.label])]
     if table.empty:
         raise ValueError("this run assimilated none of these reports, or has lost its attributes")
-    background, by = table["background_departure"], table["variable"]
+    background, by = table["background_departure"].astype(float), table["variable"]
     product = (background * table["analysis_departure"]).groupby(by, sort=False).mean()
     columns = {
         "count": background.groupby(by, sort=False).size(),
