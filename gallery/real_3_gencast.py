@@ -8,8 +8,9 @@ FA-APF steers GenCast toward synthetic temperature observations of an ERA5 traje
 
 The checkpoint, the statistics and example trajectories are in DeepMind's public bucket,
 which the README of https://github.com/google-deepmind/graphcast links to. The first two
-frames of the trajectory start the run, and the rest are its truth. :doc:`../reference/gencast`
-says what this costs, and what has been verified: real weights have not been tried.
+frames of the trajectory start the run, and the rest are its truth.
+:doc:`../reference/gencast` says what this costs, and what has been verified: real
+weights have not been tried.
 """
 
 import argparse
