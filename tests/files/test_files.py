@@ -273,5 +273,7 @@ def test_earlier_analyses_that_are_not_written_back_are_named(tmp_path):
     with pytest.warns(xda.XdaWarning, match="keep the prior at 1 earlier time"):
         xda.write_ensemble(prior + 1, tmp_path / "last", like=tmp_path / "prior.nc")
     xda.write_ensemble((prior + 1).isel(time=0), tmp_path / "first", like=tmp_path / "prior.nc")
+    quiet = prior.assign_coords(n_obs=("time", [0, 5]))
+    xda.write_ensemble(quiet, tmp_path / "quiet", like=tmp_path / "prior.nc")
     for folder, expected in (("last", [0, 1]), ("first", [1, 0])):
         assert xr.load_dataset(tmp_path / folder / "prior.nc").t[:, 0].values.tolist() == expected

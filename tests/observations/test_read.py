@@ -340,6 +340,6 @@ def test_a_mask_selects_reports():
     ("last", "kept"), [(-9999, False), (-999, False), (-999.9, False), (-99, True)]
 )
 def test_a_negative_code_among_heights_is_missing(last, kept):
-    table = pd.DataFrame({"time": "2020-01-01", "lon": [0, 1, 2], "lat": 0, "z": [50, 5600, last]})
+    table = pd.DataFrame({"time": "2020-01-01", "lon": [0, 1, 2], "lat": 0, "z": [-50, 5600, last]})
     values = xda.read_observations(table, error=1).to_dataframe().value.tolist()
-    assert values == [50, 5600, last][: 2 + kept]
+    assert values == [-50, 5600, last][: 2 + kept]

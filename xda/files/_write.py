@@ -55,7 +55,7 @@ def write_ensemble(
         >>> xr.load_dataset("analysis/member1.nc").t.values
         array([286.])
     """
-    *earlier, (state, now) = _frames(posterior)
+    state, now = _frames(posterior)[-1]
     copies, folder = _plan(state, now, like), Path(folder).expanduser()
     state = _with_units(state, copies)
     targets = [folder / copy.name for copy in copies]
@@ -77,7 +77,7 @@ def write_ensemble(
             else:
                 _write_netcdf(copy, state, now, scratch)
     held = np.concatenate([_times(copy.ds) for copy in copies])
-    if count := sum(time is not None and time in held for _, time in earlier):
+    if count := np.isin(_earlier_analyses(cf.as_dataset(posterior, "the ensemble")), held).sum():
         warn(
             f"only the last time was written back, and the files keep the prior at "
             f"{counted(count, 'earlier time')}: select the time that you want, or save the whole "
@@ -126,6 +126,15 @@ def _frames(posterior: xr.Dataset) -> list[tuple[xr.Dataset, float | None]]:
     return [
         (state.isel({time.dim: k}, missing_dims="ignore"), numbers[k]) for k in np.argsort(numbers)
     ]
+
+
+def _earlier_analyses(ds: xr.Dataset) -> np.ndarray:
+    """Its times before the last, but for those that are known to have had no reports."""
+    times = _times(ds)
+    reports = ds["n_obs"].values.ravel() if "n_obs" in ds.coords else 1
+    return (
+        times[(times < times.max(initial=-np.inf)) & (reports > 0)] if times.size > 1 else times[:0]
+    )
 
 
 def _with_units(state: xr.Dataset, copies: list[_Copy]) -> xr.Dataset:

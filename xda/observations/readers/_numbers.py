@@ -189,5 +189,5 @@ def _coded(values: np.ndarray) -> np.ndarray:
     # A few wild values must not make a code look natural.
     low, high = np.quantile(others, [0.01, 0.99])
     # -99 may be a real value in tenths, unless the others keep well away from zero.
-    wrong_sign = (values < 0) & (low > high - low) | (values <= -999) & (low >= 0)
+    wrong_sign = (values < 0) & (low > high - low) | (values <= -999) & (values < 2 * low)
     return coded & ((np.abs(values) > 2 * max(-low, high)) | wrong_sign)
