@@ -270,10 +270,14 @@ def test_earlier_analyses_that_are_not_written_back_are_named(tmp_path):
     times = np.array(["2020-01-01", "2020-01-02"], "M8[ns]")
     prior = xr.Dataset({"t": (("time", "member"), np.zeros((2, 3)))}, {"time": times})
     prior.to_netcdf(tmp_path / "prior.nc")
-    with pytest.warns(xda.XdaWarning, match="keep the prior at 1 earlier time"):
-        xda.write_ensemble(prior + 1, tmp_path / "last", like=tmp_path / "prior.nc")
+    with pytest.warns(xda.XdaWarning, match="had no reports, and the earlier analyses"):
+        xda.write_ensemble(
+            (prior + 1).assign_coords(n_obs=("time", [5, 0])),
+            tmp_path / "last",
+            like=tmp_path / "prior.nc",
+        )
     xda.write_ensemble((prior + 1).isel(time=0), tmp_path / "first", like=tmp_path / "prior.nc")
-    quiet = prior.assign_coords(n_obs=("time", [0, 5]))
+    quiet = prior.assign_coords(n_obs=("time", [5, 5]))
     xda.write_ensemble(quiet, tmp_path / "quiet", like=tmp_path / "prior.nc")
     for folder, expected in (("last", [0, 1]), ("first", [1, 0])):
         assert xr.load_dataset(tmp_path / folder / "prior.nc").t[:, 0].values.tolist() == expected

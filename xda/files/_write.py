@@ -15,7 +15,7 @@ from xda import cf
 from xda.files import _grib_output as grib
 from xda.files._netcdf_output import Index, patched_copy
 from xda.files._open import Paths, files_of, grouped, member_label, open_one
-from xda.support import atomic, counted, listing, require, warn
+from xda.support import atomic, listing, require, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +77,10 @@ def write_ensemble(
             else:
                 _write_netcdf(copy, state, now, scratch)
     held = np.concatenate([_times(copy.ds) for copy in copies])
-    if count := np.isin(_earlier_analyses(cf.as_dataset(posterior, "the ensemble")), held).sum():
+    if now in held and _analysed_only_earlier(cf.as_dataset(posterior, "the ensemble")):
         warn(
-            f"only the last time was written back, and the files keep the prior at "
-            f"{counted(count, 'earlier time')}: select the time that you want, or save the whole "
-            "result as a file of its own"
+            "the last time, which is the one that was written back, had no reports, and the "
+            "earlier analyses are not in the files: select the time that you want"
         )
     return targets
 
@@ -128,13 +127,9 @@ def _frames(posterior: xr.Dataset) -> list[tuple[xr.Dataset, float | None]]:
     ]
 
 
-def _earlier_analyses(ds: xr.Dataset) -> np.ndarray:
-    """Its times before the last, but for those that are known to have had no reports."""
-    times = _times(ds)
-    reports = ds["n_obs"].values.ravel() if "n_obs" in ds.coords else 1
-    return (
-        times[(times < times.max(initial=-np.inf)) & (reports > 0)] if times.size > 1 else times[:0]
-    )
+def _analysed_only_earlier(ds: xr.Dataset) -> bool:
+    times, reports = _times(ds), np.ravel(ds.coords.get("n_obs", []))
+    return len(times) == len(reports) > 1 and bool(reports.any()) and not reports[times.argmax()]
 
 
 def _with_units(state: xr.Dataset, copies: list[_Copy]) -> xr.Dataset:
