@@ -71,7 +71,7 @@ def read(months, count=1, withheld=False, **options):
 class Period:
     def __init__(self, first, last):
         days = history().sel(time=slice(first, last))
-        self.name, self.times = first, days.time[1:]
+        self.times = days.time[1:]
         self.start = xda.ensemble(days.isel(time=0), MEMBERS)
         self.months = np.unique(days.time.dt.strftime("%Y%m"))
         self.obs, self.withheld = (read(self.months, 1, own, error="60 Pa") for own in (0, 1))
@@ -128,7 +128,7 @@ def blind(args):
 
     def months(method, fit):
         return cached(
-            f"europe blind {fit} {type(method).__name__} {getattr(method, 'radius', '')}",
+            f"europe blind {fit} {type(method).__name__} {method.radius}",
             lambda: [m for p in periods for m in p.monthly(p.run(emulator(fit), method, fit))],
         )
 

@@ -1,25 +1,30 @@
 """Twin experiments: a simulated truth, and observations drawn from it."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 
 from xda.observations import Observations
 from xda.operators import Coarsen, Orbit, SatelliteBands, Stations, Subsample
 from xda.support import one_of
-from xda.systems import Atmosphere, Lorenz63, NavierStokes
+from xda.systems import Atmosphere, Lorenz63, NavierStokes, System
 
-_TWINS = {  # the simulator, what is observed of it, and the error
-    "atmosphere": (Atmosphere, Subsample(variables="t", lat=4, lon=4), "0.2 K"),
-    "lorenz63": (Lorenz63, Subsample(component=2), 0.25),
-    "navier_stokes": (NavierStokes, Coarsen(x=4, y=4), 0.1),
+_TWINS: dict[str, tuple[Callable[[], System], Callable[[xr.Dataset, int], Observations]]] = {
+    "atmosphere": (Atmosphere, lambda truth, seed: observe_globe(truth, seed=seed)[0]),
+    "lorenz63": (Lorenz63, lambda truth, seed: Subsample(component=2).observe(truth, 0.25, seed)),
+    "navier_stokes": (
+        NavierStokes,
+        lambda truth, seed: Coarsen(x=4, y=4).observe(truth, 0.1, seed),
+    ),
 }
 
 
 def simulated(case: str, steps: int, seed: int) -> tuple[xr.Dataset, Observations]:
     """A truth, and observations of it after its first time."""
-    system, operator, error = _TWINS[case]
+    system, observe = _TWINS[case]
     truth = system().simulate(steps, seed=seed + 1)  # the emulators were trained on the seed 0
-    return truth, operator.observe(truth.isel(time=slice(1, None)), error, seed)
+    return truth, observe(truth.isel(time=slice(1, None)), seed)
 
 
 def observe_globe(

@@ -114,7 +114,9 @@ class FunctionModel(NumericalModel):
         if missing:
             raise ValueError(f"the step's result lacks {listing(missing)}")
         for name in layout.names:
-            _check_units(name, cf.units_of(result[name]), cf.units_of(given[name]))
+            _check_units(
+                name, cf.units_of(result.variables[name]), cf.units_of(given.variables[name])
+            )
         if self._member in given.dims:  # a value that follows from shared forcings alone
             lone = [k for k in layout.names if self._member not in result[k].dims]
             shared = [k for k in lone if cf.find_member(result[k]) is None]
