@@ -30,7 +30,7 @@ from xda.filters import FAAPF, LETKF
 from xda.operators import Orbit, SatelliteBands, Stations
 
 SPIN_UP, PIECES, DAYS = 18, 111, 10  # the simulation is saved in pieces of that many days
-TRAINING, TUNING, BLIND = "2002-10-13", "2002-10-25", "2002-12-05"  # an end, and two starts
+TRAINING, TUNING, BLIND = "2002-10-13T00", "2002-10-25", "2002-12-05"  # an end, and two starts
 MEMBERS, SONDES, DAY = 32, 300, np.timedelta64(1, "D")
 LEVELS = ["850 hPa", "700 hPa", "500 hPa", "300 hPa", "200 hPa", "100 hPa"]
 CHANNELS = {  # weights on the levels, from the top down

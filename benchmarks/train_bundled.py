@@ -29,8 +29,8 @@ RECIPES = {
     "atmosphere": (
         "Atmosphere",
         {"steps": 300, "members": 24},
-        {"homogeneous": "longitude", "symmetries": [mirror], "width": 48, "validation": 0.03}
-        | {"mean_steps": 7000, "steps": 2500},
+        {"homogeneous": "longitude", "symmetries": [mirror], "width": (48, 16), "validation": 0.03}
+        | {"mean_steps": 12_000, "steps": 4000, "transport": False},
     ),
     "europe_daily": (None, {}, {}),
     "lorenz63": ("Lorenz63", {"steps": 100, "members": 10_000}, {}),

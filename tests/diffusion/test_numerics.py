@@ -199,3 +199,22 @@ def test_the_span_of_a_history_is_its_orthogonal_projection():
     expected = white.flatten(1).numpy() @ np.linalg.pinv(flat) @ flat
     np.testing.assert_allclose(projected.flatten(1), expected, atol=1e-5)
     assert fit_span(samples + 0.01 * white, [2]) is None
+
+
+@pytest.mark.parametrize("periodic", [(), (True,), (False, True)])
+def test_a_network_may_take_its_last_inputs_beforehand(periodic):
+    generator = torch.Generator().manual_seed(0)
+    size = Architecture(periodic, (4, 6)[: 1 + bool(periodic)], 1, 1 + bool(periodic))
+    network = Backbone(5, 1, size, generator).double()
+    for weight in network.parameters():
+        weight.data.normal_(0, 0.3, generator=generator)
+    x, level = normal(3, 5, *(7, 8)[2 - len(periodic) :]), normal(1)
+    in_parts = network(x[:, :2], level, network.prepared(x[:, 2:]))
+    torch.testing.assert_close(in_parts, network(x, level))
+
+
+def test_the_short_backward_pass_of_a_covariance_is_its_derivative():
+    fitted = fit_covariance(normal(50, 2, 3, 6).float().cumsum(2), [3], 10_000)
+    assert fitted.axes and fitted.rank
+    x = normal(2, 2, 3, 6).requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: fitted.fixed_times(x, torch.sqrt), x)

@@ -187,3 +187,30 @@ def test_weights_know_that_each_member_has_its_own_spread():
     run = xda.assimilate(ds, obs, Uneven(ds, 1.0), seed=0)
     narrow, wide = scipy.stats.norm.pdf(0.1, 0, np.hypot([0.2, 1.0], 0.1))
     assert float((run.s < 0.5).mean()) == pytest.approx(narrow / (narrow + wide), abs=0.02)
+
+
+def looking_ahead(**attributes):
+    """The last step's members, of variance 4, given a report of 6 a step later with Q = R = 1."""
+    ds = scalar(4000, std=2.0)
+    model = still(ds, 1.0, noise=1.0)
+    vars(model).update(attributes)
+    obs = xr.Dataset({"a": ("time", [np.nan, 6.0])}, {"time": [1.0, 2.0]})
+    options = {"method": FAAPF(ancestors="kalman", lag=1), "error": 1, "qc": False, "seed": 0}
+    return xda.assimilate(ds, obs, model, **options)
+
+
+def test_a_tempered_look_ahead_is_the_kalman_update_with_a_larger_error():
+    run = looking_ahead(_tempering=0.25)
+    variance = 5 * float(run.inflation[1]) ** 2
+    gain = variance / (variance + 2 / 0.25)
+    assert float(run.a[0].mean()) == pytest.approx(6 * gain, rel=0.03)
+    assert run.tempering.values.tolist() == [1, 0.25]
+
+
+@pytest.mark.parametrize("transient", [0.5, 3.0])
+def test_variance_that_does_not_last_is_taken_from_the_ancestors(transient):
+    plain, less = looking_ahead().a[0], looking_ahead(_transient=np.array(transient)).a[0]
+    assert float(less.var()) == pytest.approx(
+        max(float(plain.var()) - transient**2, 0.4 * float(plain.var())), rel=1e-3
+    )
+    assert float(less.mean()) == pytest.approx(float(plain.mean()))

@@ -61,8 +61,15 @@ class Covariance(nn.Module):
         if self.rank:
             basis = torch.view_as_complex(self.basis) if self.axes else self.basis
             basis = basis.to(blocks.dtype)
-            out = out + (blocks @ basis.conj() * (f(self.values.to(v.dtype)) - floor)) @ basis.mT
+            modes = (blocks.conj() @ basis).conj() * (f(self.values.to(v.dtype)) - floor)
+            out = out + modes @ basis.mT
         return self._fields(out)
+
+    def fixed_times(self, v: Tensor, f: Spectrum) -> Tensor:
+        """The same for an `f` with nothing to learn. Its backward pass is just one more product."""
+        if not (v.requires_grad and self.axes):
+            return self.times(v, f)
+        return _Symmetric.apply(v, lambda x: self.times(x, f))  # type: ignore[no-any-return]
 
     def root(self, white: Tensor, sigma: float = math.inf) -> Tensor:
         """Colour white noise to the covariance that is `left` at σ."""
@@ -97,6 +104,13 @@ class Covariance(nn.Module):
             usual = (found.sum() / count.sum()).clamp(min=1e-6)
             rows.append(((found + _PRIOR_DIRECTIONS * usual) / (count + _PRIOR_DIRECTIONS)).log())
         self.shares = torch.stack(rows)
+
+    def least_share(self) -> float:
+        """The least share of the Gaussian's variance that is left at any level; 0 if unmeasured."""
+        if self.shares is None:
+            return 0.0
+        shares = (self.average(self.left(s)) / self.average(posterior_variance(s)) for s in LEVELS)
+        return float(min(shares))
 
     def rounded_basis(self) -> Tensor:
         """The basis's columns whose eigenvalue is not zero, each scaled to fill 8 bits."""
@@ -153,6 +167,19 @@ class Covariance(nn.Module):
             return v
         v = v.movedim(tuple(range(len(self.axes))), self.axes)
         return torch.fft.irfftn(v, self.lengths, self.axes, norm="ortho")
+
+
+class _Symmetric(torch.autograd.Function):
+    """A symmetric linear map. torch would differentiate its real FFTs by complex ones."""
+
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, times: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.times = times
+        return times(v)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        return ctx.times(grad), None
 
 
 class LayeredCovariance(Covariance):

@@ -109,6 +109,9 @@ class Model:
     _guidance = "mmps"
     _shrinkage = 0.0  # of the covariance of MMPS toward the fitted one
     _iterations: int | None = None  # of the solver of MMPS
+    _reach = 1.0  # the factor on the fitted radius in a Kalman update of ancestors
+    _tempering = 1.0  # the power of the likelihood in that update
+    _transient = np.zeros(())  # the size of its own noise that should not outlast a step
     _curvature = 0.0  # of its path within a step: see `screening.ModelNoise`
     _masked = False  # whether the model knows nothing of the cells that its template masks
     _cost = 8.0  # working memory of a step, in states for each member

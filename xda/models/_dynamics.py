@@ -61,6 +61,11 @@ class Dynamics:
         return self._as_change(self.model._climate_spread)
 
     @cached_property
+    def transient(self) -> Tensor:
+        """Each value's standard deviation that the model adds, but which should not last."""
+        return self._as_change(self.model._transient)
+
+    @cached_property
     def tails(self) -> Tensor:
         """How far each skewed value may lie from any forecast of it; 0 for the others."""
         return self._as_change(self.model._tails)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from xda.diffusion._batched import evenly, per_member
 from xda.diffusion._covariance import Covariance, posterior_variance
@@ -30,6 +31,7 @@ _TRAINING, _DONE, _LEAST = 0.9, 0.97, 0.1  # shares of the budget; the rest is f
 _TRANSPORT, _SHOOTING = 0.1, 0.4  # at most, of the budget and of the denoiser's part of it
 _SMALLEST = 8  # points along each axis of a grid that may have a transport
 _FEW = 512  # samples that are enough for a slope or a spectrum
+_prepared = WeakTensorKeyDictionary()  # by condition, which a sampler passes at each of its levels
 
 
 class DiffusionEmulator(Emulator):
@@ -101,7 +103,11 @@ class DiffusionEmulator(Emulator):
         return mean, torch.cat([familiar, mean + self._persistence(familiar - context)], 1)
 
     def denoise(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
-        return self._denoise(self.denoiser, z, z.new_full((1,), sigma), condition)[0]
+        if (prepared := _prepared.get(condition)) is None:
+            prepared = self.denoiser.prepared(condition)
+            if not prepared.requires_grad:
+                _prepared[condition] = prepared
+        return self._denoise(self.denoiser, z, z.new_full((1,), sigma), condition, prepared)[0]
 
     def _persisting(self, context: Tensor) -> Tensor:
         return self._newest(context) if self.transport is None else context[:, self.inputs :]
@@ -112,7 +118,7 @@ class DiffusionEmulator(Emulator):
         return self._persistence(context) + self.change * change
 
     def _denoise(
-        self, network: nn.Module, z: Tensor, sigma: Tensor, condition: Tensor
+        self, network: nn.Module, z: Tensor, sigma: Tensor, condition: Tensor, prepared: Tensor
     ) -> tuple[Tensor, Tensor]:
         """D, and the error variance that it would have without the network."""
         level = sigma[:, None]
@@ -127,7 +133,7 @@ class DiffusionEmulator(Emulator):
         seen = per_member(self.covariance.average(lambda v: v**2 / (v + level**2)), z).sqrt()
         rough = (z - smooth) * per_member(1 / (sigma * (1 + sigma**2).sqrt()), z)
         code = sigma.clamp(_LOWEST, self._highest).log() / 4
-        out = network(torch.cat([smooth / seen, rough, condition], 1), code).float()
+        out = network(torch.cat([smooth / seen, rough], 1), code, prepared).float()
         return smooth + seen * left.sqrt() * out, left
 
     def _shoot(
@@ -242,9 +248,11 @@ class DiffusionEmulator(Emulator):
         return train(self.networks[k], loss, data, plan, name)
 
     def _fit_denoiser(self, noisy: Noisy, plan: Training) -> None:
-        def loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
+        def loss(network: Any, index: np.ndarray, generator: torch.Generator) -> Tensor:
             clean, z, sigma, condition = noisy.batch(index, generator, network.training)
-            estimate, left = self._denoise(network, z, sigma, condition)
+            estimate, left = self._denoise(
+                network, z, sigma, condition, network.prepared(condition)
+            )
             return ((estimate - clean).square() / left).mean()
 
         train(self.denoiser, loss, noisy.data, plan, "denoiser")

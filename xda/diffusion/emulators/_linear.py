@@ -17,7 +17,7 @@ _RIDGES = np.logspace(-7, 1, 17)  # to try, over the leading power: from roundin
 
 def gaussian_denoiser(covariance: Covariance, z: Tensor, sigma: float | Tensor) -> Tensor:
     """Q (Q + σ² I)⁻¹ z, the exact denoiser of N(0, Q)."""
-    return covariance.times(z, lambda value: value / (value + sigma**2))
+    return covariance.fixed_times(z, lambda value: value / (value + sigma**2))
 
 
 class LinearEmulator(Emulator):

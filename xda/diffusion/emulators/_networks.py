@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -65,22 +66,35 @@ class Backbone(Network):
                 else:
                     weight.normal_(0, weight[0].numel() ** -0.5, generator=generator)
 
-    def forward(self, x: Tensor, level: Tensor) -> Tensor:
-        if not self.reduced:
-            return self._forward(x, level)
-        with torch.autocast(x.device.type, torch.bfloat16):
-            return self._forward(x, level)
+    def forward(self, x: Tensor, level: Tensor, rest: Tensor | None = None) -> Tensor:
+        """x may lack the last inputs, if `rest` is what `prepared` made of them."""
+        with self._precision(x):
+            return self._forward(x, level, rest)
 
-    def _forward(self, x: Tensor, level: Tensor) -> Tensor:
+    def prepared(self, rest: Tensor) -> Tensor:
+        """The first layer's sum over the last inputs, which many calls may share."""
+        with self._precision(rest):
+            return self._entered(rest, slice(-rest.shape[1], None), None)
+
+    def _precision(self, x: Tensor) -> AbstractContextManager[object]:
+        return torch.autocast(x.device.type, torch.bfloat16) if self.reduced else nullcontext()
+
+    def _entered(self, x: Tensor, inputs: slice, bias: Tensor | None) -> Tensor:
+        """The first layer, on some of its `inputs`."""
+        if not isinstance(self.enter, _Convolution):
+            return F.linear(x, self.enter.weight[:, inputs], bias)
+        weight = self.enter.weight.unflatten(1, (-1, math.prod(self.patch)))[:, inputs]
+        return self.enter.convolve(self._fold(x), weight.transpose(1, 2).flatten(1, 2), bias)
+
+    def _forward(self, x: Tensor, level: Tensor, rest: Tensor | None) -> Tensor:
+        h = self._entered(x, slice(x.shape[1]), self.enter.bias)
+        h = h if rest is None else h + rest
         angles = level[:, None] * torch.arange(1, 9, device=x.device, dtype=x.dtype)
         code = F.silu(self.embed(torch.cat([angles.sin(), angles.cos()], 1)))
         if not self.size.periodic:
-            return self.leave(self._run(self.down[0], self.enter(x), code))
+            return self.leave(self._run(self.down[0], h, code))
 
-        x = x[:, :, None] if self.flat else x
-        rows, columns = x.shape[2:]
-        h = self.enter(self._fold(x))
-        skips = []
+        (rows, columns), skips = (1, *x.shape[2:])[-2:], []
         for depth, blocks in enumerate(self.down):
             if depth:
                 skips.append(h)
@@ -103,11 +117,12 @@ class Backbone(Network):
         return h
 
     def _fold(self, x: Tensor) -> Tensor:
-        a, b = self.patch
+        (a, b), x = self.patch, x[:, :, None] if self.flat else x
         if x.shape[2] % a or x.shape[3] % b:
             x = F.pad(x, (0, -x.shape[3] % b, 0, -x.shape[2] % a), mode="replicate")
-        x = x.unflatten(3, (-1, b)).unflatten(2, (-1, a)).permute(0, 2, 4, 1, 3, 5)
-        return x.flatten(3).contiguous().permute(0, 3, 1, 2)  # channels last in memory
+        x = x.unflatten(3, (-1, b)).unflatten(2, (-1, a)).permute(0, 2, 4, 3, 5, 1)
+        # Channels come last in memory, and vary fastest: any other order is slow to copy.
+        return x.flatten(3).contiguous().permute(0, 3, 1, 2)
 
     def _unfold(self, x: Tensor) -> Tensor:
         x = x.unflatten(1, (-1, *self.patch)).permute(0, 1, 4, 2, 5, 3)
@@ -155,9 +170,11 @@ class _Convolution(_Blank, nn.Conv2d):
         super().__init__(inputs, outputs, (2 * reaches[0] + 1, 2 * reaches[1] + 1), padding=padding)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.wrapped:
-            x = _Wrap.apply(x, self.wrapped)
-        return super().forward(x)
+        return self.convolve(x, self.weight, self.bias)
+
+    def convolve(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        x = _Wrap.apply(x, self.wrapped) if self.wrapped else x
+        return F.conv2d(x, weight, bias, padding=self.padding)
 
 
 class _Wrap(torch.autograd.Function):
@@ -189,7 +206,9 @@ def _interior(x: Tensor, axes: list[int]) -> Tensor:
     return x
 
 
-def _layer(inputs: int, outputs: int, periodic: Sequence[bool], reach: int = 1) -> nn.Module:
+def _layer(
+    inputs: int, outputs: int, periodic: Sequence[bool], reach: int = 1
+) -> _Convolution | _Linear:
     if periodic:
         return _Convolution(inputs, outputs, periodic, reach)
     return _Linear(inputs, outputs)

@@ -21,6 +21,7 @@ from xda.diffusion.emulators._waves import combined, resized
 _FORCED, _DISCOUNT, _LEFT = 0.2, 0.7, 0.02
 _BOOST = 1.8  # of each term's step over the last one's, as it shows less in the end state
 _DAMPING = 0.6  # at most, at first; the root of a rate
+_FOLLOWED = 2  # last rounds, whose derivative guides as well as all do, at two thirds of the cost
 _PACE = 3  # at which tables learn, beside the transport's weights
 
 
@@ -105,7 +106,8 @@ class Shooting(Network):
         identity = torch.eye(self.terms, device=start.device)
         boost = _BOOST ** torch.arange(self.terms, device=start.device)[:, None]
         forcing = sources = None
-        for gains, in_time in zip(self.gains, self.in_time, strict=True):
+        for k, (gains, in_time) in enumerate(zip(self.gains, self.in_time, strict=True)):
+            aim = target if k >= self.rounds - _FOLLOWED else target.detach()
             trust, weight, gain = (look_up(table, sigma, spectrum) for table in gains)
             variance = spectrum * (_PACE * trust).exp()
             weight = (
@@ -114,7 +116,7 @@ class Shooting(Network):
                 / (variance + per_member(sigma, trust) ** 2)
             )
             ahead = dynamics.path(start, sources)
-            back = dynamics.path(ahead[-1] + weight * (target - ahead[-1]), sources, backward=True)
+            back = dynamics.path(ahead[-1] + weight * (aim - ahead[-1]), sources, backward=True)
             gap = (torch.stack(back, 1) - torch.stack(ahead, 1)) * (forced + gain * share.sqrt())[
                 :, None
             ]

@@ -22,6 +22,7 @@ from xda.filters.kalman._update import (
     Radii,
     by_tiles,
     capped_spread,
+    lasting_spread,
     local_update,
     needed_inflation,
 )
@@ -55,8 +56,8 @@ class FAAPF(GuidedFilter):
         ancestors: "resample", or "kalman" to move the members by a localised ensemble Kalman update
             instead. By default a state on a grid takes the latter at steps where the weights leave
             fewer than 50 effective members, unless `weights` or `ess` is set.
-        radius: of that update, as for `LETKF`. The default grows, at most threefold, to span the
-            gap between neighbouring observations.
+        radius: of that update, as for `LETKF`. The default may grow, at most threefold, as the
+            observations are a step later, and to span the gap between them.
         inflation: of the anomalies before that update. By default it is as much as the innovations
             call for, at most 1.3, and widens no value's spread beyond the model's climate.
         balanced: make the proposal's noise sum to zero over each eight members.
@@ -142,18 +143,23 @@ class FAAPF(GuidedFilter):
 
     def _kalman_update(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ancestors:
         """The members after a local Kalman update, with their new transitions."""
-        ancestors, workspace = forecast.ancestors, step._workspace
+        ancestors, workspace, model = forecast.ancestors, step._workspace, step._dynamics.model
         frames, history = ancestors.frames, ancestors.particles.history
         last = 1 + frames.shape[1] - history.shape[1]  # the newest state, and any inputs
         dy, innovation, from_noise = whitened_forecast(forecast, obs, step)
         inflation = self.inflation or needed_inflation(dy, innovation, from_noise)
         step.diagnostics["inflation"] = inflation
-        patches = Radii(self.radius, stretch=_STRETCH).patches(frames[:, -1], dy, obs, step)
+        radii = Radii(self.radius, stretch=(model._reach, _STRETCH))
+        patches = radii.patches(frames[:, -1], dy, obs, step)
+        alpha = step.diagnostics["tempering"] = model._tempering
+        dy, innovation = alpha**0.5 * dy, alpha**0.5 * innovation
 
         def update(tile: Tensor) -> Tensor:
             moved = local_update(tile, dy, innovation, patches, inflation, last)
-            free = self.inflation or inflation == 1
-            return moved if free else capped_spread(moved, tile, step, last)
+            if self.inflation:
+                return moved
+            moved = moved if inflation == 1 else capped_spread(moved, tile, step, last)
+            return lasting_spread(moved, step) if model._transient.any() else moved
 
         moved = by_tiles(workspace.unwrapped(frames, step.comm), step, update)
         moved = workspace.with_categories(moved, frames[..., workspace.categories])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from xda import diffusion
-from xda.diffusion import Denoiser, Linearised, Measurement, Noise, Sampler, Transition
+from xda.diffusion import Denoiser, Linearised, Measurement, Moment, Noise, Sampler, Transition
 from xda.filters._base import Filter, Forecast, Particles, Step, resampled_hidden
 from xda.filters._communicator import Communicator
 from xda.filters.guided._bounded import BoundedMeasurement, sees_bounded
@@ -15,7 +15,8 @@ from xda.models import Context, Model
 from xda.operators import ObsSpace
 from xda.support import one_of, whole, within
 
-_BOUNDED_STEPS = 12  # noise levels for reports of rain, whose posterior is far from Gaussian
+# The fewest noise levels where the posterior is far from Gaussian, though the model may not be.
+_NONLINEAR_STEPS, _BOUNDED_STEPS = 6, 12
 
 
 def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measurement:
@@ -174,18 +175,16 @@ class GuidedFilter(Filter):
             transition = replace(transition, covariance=None, gaussian=False)
         dynamics, model = step._dynamics, step._dynamics.model
         fitted = transition.covariance is not None
-        moment = model.sampler == "moment" or isinstance(model.sampler, diffusion.Moment)
-        default = "dpm2m" if moment and not fitted else model.sampler
-        sampler = self.sampler or default or "dpm2m"
         guidance = self.guidance or (model._guidance if fitted else "mmps")
         if guidance == "covariance" and not fitted:
             raise ValueError("guidance='covariance' needs a fitted covariance: use guidance='mmps'")
+        fewest = 0 if obs is None or obs.linear else _NONLINEAR_STEPS
+        if obs is not None and sees_bounded(obs, transition, dynamics):
+            fewest = _BOUNDED_STEPS
+        sampler = self._sampler(model, fitted, fewest)
         # For a Gaussian model and a linear operator, one draw is the optimal proposal itself.
-        bounded = obs is not None and sees_bounded(obs, transition, dynamics)
-        open_steps = sampler == "moment" or (moment and fitted and self.sampler is None)
-        steps = self.steps or (_BOUNDED_STEPS if bounded and open_steps else None)
-        exact = transition.gaussian and (obs is None or obs.linear) and not bounded
-        exact = exact and guidance == "covariance" and not (self.sampler or self.steps)
+        exact = transition.gaussian and guidance == "covariance"
+        exact = exact and not (fewest or self.sampler or self.steps)
 
         def draw(batch: slice) -> Tensor:
             part, stream = transition.take(batch), noise.take(batch)
@@ -196,10 +195,22 @@ class GuidedFilter(Filter):
             if exact:
                 z = denoiser.draw(denoiser.zero, math.inf, stream)
             else:
-                z = diffusion.sample(sampler, denoiser, steps, stream)
+                z = diffusion.sample(sampler, denoiser, self.steps, stream)
             return dynamics.to_state(part.state(z))
 
         return torch.cat(dynamics.by_batches(draw, len(transition.mean)))
+
+    def _sampler(self, model: Model, fitted: bool, fewest: int) -> Sampler:
+        """The one given, or the model's, with more and lower levels if the reports need them."""
+        sampler = diffusion.as_sampler(self.sampler or model.sampler or "dpm2m")
+        if isinstance(self.sampler, Sampler) or not isinstance(sampler, Moment):
+            return sampler
+        if not (fitted or self.sampler):
+            return diffusion.DPM2M()
+        lowest = min(sampler.sigma_min, Moment.sigma_min)
+        return (
+            replace(sampler, steps=fewest, sigma_min=lowest) if fewest > sampler.steps else sampler
+        )
 
     def _guided(self, name: str, part: Transition, measure: Measurement, model: Model) -> Denoiser:
         if name != "mmps":

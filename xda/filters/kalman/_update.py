@@ -19,6 +19,7 @@ from xda.support import positive
 
 _INFLATION_PRIOR = 0.5  # the standard deviation of λ² before the innovations are seen; by trial
 _NOISE_VARIES = 0.4  # by this share of its variance, from step to step
+_LASTING = 0.4  # of a value's variance, at least
 _MOST_INFLATION = 1.3  # in one step, so that a bad set of reports cannot blow the ensemble up
 
 
@@ -26,12 +27,13 @@ _MOST_INFLATION = 1.3  # in one step, so that a bad set of reports cannot blow t
 class Radii:
     """Half-widths as the user gave them: see `LETKF`.
 
-    A fitted radius may grow `stretch` times to span the gap between neighbouring observations.
+    A fitted radius grows by a factor within `stretch`, to span the gap between neighbouring
+    observations.
     """
 
     radius: Any
     vertical: float | None = 1.0
-    stretch: float = 1.0
+    stretch: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if self.radius is not None and cf.split(self.radius, "radius")[0] != math.inf:
@@ -49,8 +51,9 @@ class Radii:
             )
             if step._workspace.dynamics is None:  # such a prior may be far wider than a forecast
                 radius = localisation.affordable(network, dy, radius, self.vertical or math.inf)
-            if self.stretch > 1:
-                radius = min(max(radius, localisation.gap(network)), self.stretch * radius)
+            if self.stretch:
+                least, most = (factor * radius for factor in self.stretch)
+                radius = min(max(least, localisation.gap(network)), most)
         else:
             space = localisation.space
             radius = space.length(self.radius, "radius") if space.size else math.inf
@@ -132,8 +135,20 @@ def capped_spread(analysis: Tensor, prior: Tensor, step: Step, last: int) -> Ten
 
     Inflation would otherwise compound, wherever the observations take away less than it adds.
     """
-    columns, comm, newest = step._workspace.localisation.columns, step.comm, analysis[:, -last:]
-    climate_spread = step._dynamics.climate_spread.view(columns.shape)[:, columns.tile(comm)]
+    newest, climate_spread = analysis[:, -last:], _in_tile(step._dynamics.climate_spread, step)
     mean, excess = newest.mean(0), newest.std(0) / prior[:, -last:].std(0).maximum(climate_spread)
     analysis[:, -last:] = torch.where(excess > 1, mean + (newest - mean) / excess, newest)
     return analysis
+
+
+def lasting_spread(tile: Tensor, step: Step) -> Tensor:
+    """A tile whose newest frame has lost the variance that the model adds only in passing."""
+    newest, transient = tile[:, -1], _in_tile(step._dynamics.transient, step)
+    kept = (1 - transient**2 / newest.var(0)).nan_to_num(1).clamp(_LASTING, 1)
+    tile[:, -1] = newest.mean(0).lerp(newest, kept.sqrt().to(tile.dtype))
+    return tile
+
+
+def _in_tile(values: Tensor, step: Step) -> Tensor:
+    columns = step._workspace.localisation.columns
+    return values.view(columns.shape)[:, columns.tile(step.comm)]

@@ -46,7 +46,7 @@ def fit(
     budget: Any = "18 min",
     steps: int | None = None,
     mean_steps: int | None = None,
-    width: int | None = None,
+    width: int | tuple[int, int] | None = None,
     patch: int | None = None,
     transport: bool | None = None,
     homogeneous: str | Iterable[str] = (),
@@ -87,7 +87,8 @@ def fit(
         steps: optimiser steps; by default from the history's length.
         mean_steps: the same for a diffusion model's networks of the mean; by default as many
             as `steps`, or fewer if it would overfit.
-        width: channels of the networks' finest level; by default from the history's size.
+        width: channels of the networks' finest level; by default from the history's size. A pair
+            is for the mean and the denoiser; a narrow denoiser makes a filter much faster.
         patch: grid points a side that a network takes as one, which makes large grids cheap.
         transport: whether a diffusion model on a grid of two axes has a layer that learns a flow,
             and carries the fields along it. By default it has if that lowers the held-out error,

@@ -19,8 +19,8 @@ from xda.models.fitting._base_model import BaseModel, Trial
 from xda.models.fitting._climate import Climate
 from xda.models.fitting._drivers import forcing_channels
 from xda.models.fitting._file import checksum, encode_dataset, write_file
+from xda.models.fitting._tuning import tuning_of
 
-_SHRINKAGE = 0.3  # of MMPS's covariance toward the fitted one on a grid, set by trial
 _STATES, _ACTIVATIONS = 16.0, 2000  # rough working memory: copies of a state, and fields of a U-Net
 _FAMILIAR = 10  # standard deviations of the climate, which no weather exceeds over half the grid
 KINDS: dict[str, type[Emulator]] = {
@@ -28,13 +28,6 @@ KINDS: dict[str, type[Emulator]] = {
     "linear": diffusion.LinearEmulator,
     "interpolant": diffusion.InterpolantEmulator,
 }
-
-
-def sampler_of(emulator: Emulator) -> str | diffusion.Sampler:
-    """The one that suits an emulator. Without a grid, its errors may be far from Gaussian."""
-    if getattr(emulator, "shooting", None) is not None:
-        return diffusion.Moment(4, 0.2, 8.0)  # by trial; at higher levels its Jacobian misleads
-    return emulator.sampler if len(emulator.shape) > 1 or emulator.sampler != "moment" else "dpm2m"
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,12 +92,14 @@ class FittedModel(Model):
         self._kind = next(k for k, kind in KINDS.items() if isinstance(emulator, kind))
         self.frames = emulator.frames - emulator.anchored
         self._staged = base is not None or learnt.link is not None
-        self.sampler, on_grid = sampler_of(emulator), len(layout.shape) > 1
+        self.sampler, self._shrinkage, self._reach, self._tempering, level = tuning_of(emulator)
         self._guidance = "covariance" if emulator.gaussian else "mmps"
-        self._shrinkage = _SHRINKAGE if on_grid else 0.0
         self._cost = _STATES + (0 if emulator.gaussian else _ACTIVATIONS / layout.shape[0])
         self._cost += base.model._cost if base else 0
         self._set_ranges(learnt.climate, learnt.link)
+        if level and learnt.link is None:
+            left = emulator.covariance.average(emulator.covariance.left(level))
+            self._transient = to_numpy(left.sqrt() * learnt.climate.scale * emulator.scale)
         weights = sum(weight.numel() for weight in emulator.parameters())
         title = f"fitted {self._kind} model" + (f" {name!r}" if name else "")
         self._name, self._title = (

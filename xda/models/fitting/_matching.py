@@ -12,8 +12,9 @@ from xda.bridge import to_tensor
 from xda.diffusion import Noise, Training, batches, evenly
 from xda.models._base import draw
 from xda.models.fitting._anamorphosis import Anamorphosis
-from xda.models.fitting._fitted import Learnt, sampler_of
+from xda.models.fitting._fitted import Learnt
 from xda.models.fitting._history import History
+from xda.models.fitting._tuning import tuning_of
 
 _DRAWN_VALUES = 2_000_000, 200_000  # in a round: of a linear model, and of networks
 _FEWEST, _REPEATS = 32, 8  # draws in a round, and the most for each sample
@@ -66,7 +67,7 @@ def _run(
         anomalies = (link.latent(past) + mask - cycles) / climate.scale
         context[:, :channels] = anomalies.nan_to_num().flatten(1, 2)
         transition = learnt.transition(context, terms, torch.float64)
-        drawn = draw(transition, sampler_of(learnt.emulator), noise.at(k))
+        drawn = draw(transition, tuning_of(learnt.emulator).sampler, noise.at(k))
         own = torch.cat([past[:, 1:], link(drawn)[:, None]], 1)
         wanted = climate.cycle(terms, "lift") + climate.scale * target
         yield (drawn + mask).cpu(), (wanted + mask).cpu()

@@ -20,6 +20,8 @@ _HARMLESS = 8  # epochs, that are too few to overfit
 _WIDTH, _DEEP_WIDTH, _MLP_WIDTH, _PATCHES = (32, 128), 96, (64, 512), 1500
 _PATTERNS = 400  # that a linear model regresses on
 
+Widths = int | tuple[int, int] | None
+
 
 def training_plan(
     data: History, steps: int | None, mean_steps: int | None, seed: int | None
@@ -57,7 +59,7 @@ def _has_bfloat16(device: torch.device) -> bool:
 
 
 def new_emulator(
-    kind: str, data: History, width: int | None, patch: int | None, plan: Training
+    kind: str, data: History, width: Widths, patch: int | None, plan: Training
 ) -> Emulator:
     """An emulator that has learnt nothing yet."""
     layout = data.layout
@@ -74,11 +76,14 @@ def new_emulator(
         seen = data.frames * layout.size + settings["forcings"] * math.prod(layout.shape[1:])
         settings["rank"] = min(seen, len(data.training) // 2, _PATTERNS)
         return KINDS[kind](**settings)
-    width = None if width is None else whole("width", width)
+    widths = list(width) if isinstance(width, tuple | list) else [width] * 2
+    if len(widths) != 2:
+        raise ValueError(f"width must be one number, or two for the mean and the denoiser: {width}")
     overfits = _scarce(data) and plan.mean_steps * plan.batch > _HARMLESS * len(data.training)
-    size = _architecture(layout.shape, wraps, width, patch, _DROPOUT if overfits else 0.0)
+    dropout = _DROPOUT if overfits else 0.0
+    mean, last = (asdict(_architecture(layout.shape, wraps, w, patch, dropout)) for w in widths)
     means = _MEANS if overfits and wraps else 1
-    networks = [asdict(size)] * (means + 1 if kind == "diffusion" else 1)
+    networks = [mean] * means * (kind == "diffusion") + [last]
     settings.update(networks=networks, seed=plan.seed)
     return KINDS[kind](**settings)
 
@@ -88,6 +93,7 @@ def _architecture(
 ) -> Architecture:
     """An MLP, or a U-Net whose finest level has at most `_PATCHES` patches."""
     channels, *grid = shape
+    width = None if width is None else whole("width", width)
     if not grid:
         return Architecture((), (width or _clip(2 * channels, *_MLP_WIDTH),), 3, dropout=dropout)
     halvings = max(math.ceil(math.log(math.prod(grid) / _PATCHES, 2 ** len(grid))), 0)
