@@ -2,21 +2,39 @@
 
     XDA_DATA=... python benchmarks/era5.py [cycled] [single]
 
-The model and the baseline are fitted on December and January, and run on February, every six hours.
+The model and the baseline are fitted on 1 January to 18 February, tuned on the rest of February,
+and scored on the December before, every six hours. Scores are kept in the output folder.
 """
+
+from functools import cache, partial
 
 import numpy as np
 import scipy.linalg
 import xarray as xr
-from _common import cached_fit, data_folder, header, parts_parser, row
+from _common import (
+    OUTPUT,
+    cached,
+    cached_fit,
+    data_folder,
+    header,
+    parts_parser,
+    row,
+    tuned,
+    with_error,
+)
 from scipy import sparse
 
 import xda
+from xda.filters import LETKF
 from xda.operators import Coarsen, Orbit, SatelliteBands, Stations
 
-ERROR, MEMBERS = 100.0, 40
+TRAINING, TUNING = slice("2026-01", "2026-02-18"), slice("2026-02-19", None)
+BLIND = slice("2025-12")
+ERROR, MEMBERS, QC = 100.0, 40, xda.QualityControl(average="500 km")
+FACTORS = {"msl": 1, "vo": 1e5}  # to the units of the table
 
 
+@cache
 def load():
     """The coarsened reanalysis, and the stations' positions."""
     stores = sorted((data_folder() / "global").glob("*.zarr"))
@@ -27,11 +45,6 @@ def load():
     metars = xda.read_observations(path, columns=["Temp"])
     sites = metars.values.to_dataframe().drop_duplicates("station")
     return ds, Stations(sites["longitude"], sites["latitude"], "msl")
-
-
-def observe(truth, stations):
-    bands = SatelliteBands("msl", orbit=Orbit(window="101 min", swath="1200 km"))
-    return [stations.observe(truth, ERROR, 0), bands.observe(truth, ERROR, 1)]
 
 
 class Interpolation:
@@ -83,54 +96,115 @@ class Interpolation:
 
 
 class Case:
-    def __init__(self):
-        self.ds, stations = ds, _ = load()
-        self.train, self.truth = (
-            ds.sel(valid_time=slice("2026-01-31")),
-            ds.sel(valid_time="2026-02"),
-        )
-        self.obs, self.qc = observe(self.truth, stations), xda.QualityControl(average="500 km")
-        # The baseline's two settings are tuned on the last ten days of January.
-        trial = Interpolation(self.train.isel(valid_time=slice(-40)), stations)
-        january = observe(self.train.isel(valid_time=slice(-40, None, 2)), stations)
-        settings = [(blend, length) for blend in (0.6, 1.0) for length in (0.3, 0.8)]
-        best = min(settings, key=lambda own: self.skill(trial(january, *own)).msl)
-        self.interpolation = Interpolation(self.train, stations)
-        self.interpolated = self.interpolation(self.obs, *best)
+    """A period whose first state is known, and whose later ones are observed."""
 
-    def skill(self, run):
-        return run.xda.skill(self.ds).mean()
+    def __init__(self, period, seed):
+        ds, stations = load()
+        self.seed, self.truth = seed, ds.sel(valid_time=period)
+        later = self.truth.isel(valid_time=slice(1, None))
+        bands = SatelliteBands("msl", orbit=Orbit(window="101 min", swath="1200 km"))
+        self.obs = [
+            op.observe(later, ERROR, 2 * seed + k) for k, op in enumerate((stations, bands))
+        ]
+        self.start = xda.ensemble(self.truth.isel(valid_time=0), MEMBERS)
 
-    def show(self, name, run):
-        ssr, skill = ["", ""], self.skill(run)
+    def run(self, method):
+        options = {"method": method, "qc": QC, "seed": self.seed, "progress": False}
+        return xda.assimilate(self.start, self.obs, emulator(), **options)
+
+    def scores(self, run):
+        """By score, variable and time, less the first day."""
+        run = run.sel(valid_time=slice(self.truth.valid_time[4], None))
+        own, dims = run.xda, ["latitude", "longitude"]
+        found = {"rmse": own.rmse(self.truth, dim=dims)}
         if run.sizes["member"] > 1:
-            ssr = [f"{v:.2f}" for v in run.xda.ssr(self.ds, dim=...).values()]
-        row(name, f"{skill.msl:.0f}", f"{1e5 * skill.vo:.2f}", *ssr)
+            found |= {"crps": own.crps(self.truth, False, dim=dims), "spread": own.spread(dim=dims)}
+        return {
+            score: [(factor * values[name]).values.tolist() for name, factor in FACTORS.items()]
+            for score, values in found.items()
+        }
+
+
+def training():
+    return load()[0].sel(valid_time=TRAINING)
+
+
+@cache
+def emulator():
+    options = {"seed": 0, "budget": "1 day", "checkpoint": OUTPUT / "era5_checkpoint"}
+    return cached_fit("era5", training, **options)
+
+
+@cache
+def interpolation():
+    """The baseline, and its tuned settings."""
+    analyse, case = Interpolation(training(), load()[1]), Case(TUNING, 0)
+
+    def loss(**settings):
+        return np.log(case.scores(analyse(case.obs, **settings))["rmse"]).mean()
+
+    choices = {"blend": [0.3, 0.6, 0.8, 0.9, 1.0], "length": [0.2, 0.3, 0.5, 0.8, 1.2]}
+    return analyse, tuned("era5 interpolation", loss, **choices)
+
+
+def tuned_letkf():
+    case = Case(TUNING, 0)
+
+    def loss(**settings):
+        return np.log(case.scores(case.run(LETKF(**settings)))["crps"]).mean()
+
+    radii = ["500 km", "700 km", "1000 km", "1400 km", "2000 km"]
+    choices = {"inflation": [0.95, 1.0, 1.05, 1.1, 1.2], "relaxation": [0.0, 0.3, 0.6]}
+    return LETKF(**tuned("era5 letkf", loss, radius=radii, **choices))
+
+
+def show(name, compute):
+    """Standard errors are over five spans of six days."""
+    found = {score: np.array(own) for score, own in cached(f"era5 blind {name}", compute).items()}
+    cells = [
+        with_error([span.mean() for span in np.array_split(values, 5)], digits)
+        for score in ("rmse", "crps")
+        for values, digits in zip(found.get(score, ()), (0, 2), strict=False)
+    ]
+    if "spread" in found:
+        ratios = np.linalg.norm(found["spread"], axis=1) / np.linalg.norm(found["rmse"], axis=1)
+        cells += [f"{ratio:.2f}" for ratio in ratios]
+    row(name, *cells, *[""] * (6 - len(cells)))
 
 
 def cycled(case):
-    """A fitted model, from the last state of January."""
-    model, steps = cached_fit("era5", lambda: case.train, seed=0), case.truth.sizes["valid_time"]
-    start = xda.ensemble(case.train.isel(valid_time=-1), MEMBERS)
-    case.show("Free forecast", xda.forecast(start, model, steps=steps, seed=0))
-    case.show("FA-APF", xda.assimilate(start, case.obs, model, qc=case.qc, seed=0))
+    """A fitted model, from the first state of December."""
+    (analyse, settings), letkf = interpolation(), tuned_letkf()
+    options = {"steps": case.truth.sizes["valid_time"] - 1, "seed": case.seed, "progress": False}
+    show("Optimal interpolation", lambda: case.scores(analyse(case.obs, **settings)))
+    show("Free forecast", lambda: case.scores(xda.forecast(case.start, emulator(), **options)))
+    show(repr(letkf), lambda: case.scores(case.run(letkf)))
+    show("FA-APF", lambda: case.scores(case.run(None)))
 
 
 def single(case):
     """No model: each analysis starts from the baseline's own background, the mean daily cycle."""
-    times = case.truth.valid_time[::5]
-    background = case.interpolation.cycle.sel(hour=times.dt.hour).drop_vars("hour")
-    case.show("Optimal interpolation, every fifth time", case.interpolated.sel(valid_time=times))
+    (analyse, settings), times = interpolation(), case.truth.valid_time[4::5]
+    background = analyse.cycle.sel(hour=times.dt.hour).drop_vars("hour")
+
+    def scores(members):
+        prior = xda.ensemble(background, members, history=training(), seed=0)
+        return case.scores(xda.assimilate(prior, case.obs, progress=False))
+
+    show(
+        "Optimal interpolation, every fifth time",
+        lambda: case.scores(analyse(case.obs, **settings).sel(valid_time=times)),
+    )
     for members in (MEMBERS, 100, 200):
-        prior = xda.ensemble(background, members, history=case.train, seed=0)
-        case.show(f"`ensemble(history=)`, {members} members", xda.assimilate(prior, case.obs))
+        show(f"`ensemble(history=)`, {members} members", partial(scores, members))
 
 
 def main():
     parts = {"cycled": cycled, "single": single}
-    chosen, case = parts_parser(__doc__, parts).parse_args().parts, Case()
-    header("Method", "msl (Pa)", "Vorticity (10⁻⁵ s⁻¹)", "SSR of msl", "SSR of vorticity")
-    case.show("Optimal interpolation", case.interpolated)
+    chosen, case = parts_parser(__doc__, parts).parse_args().parts, Case(BLIND, 1)
+    header(
+        "Method", *(f"{score} of {name}" for score in ("RMSE", "CRPS", "SSR") for name in FACTORS)
+    )
     for name in chosen or parts:
         parts[name](case)
 

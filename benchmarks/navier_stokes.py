@@ -20,7 +20,7 @@ from xda.filters import LETKF
 from xda.operators import Coarsen, Subsample
 
 ERROR, SKIP, MEMBERS, STEPS, RUNS = 0.1, 4, 32, 20, 5
-TUNING, BLIND = 77, 31_415  # seeds of the truths
+TUNING, BLIND = 77, 31_415  # the seed of a truth, and the first of some more
 OPERATORS = {"coarse": Coarsen, "sparse": Subsample}
 METHODS = {"faapf": "FA-APF", "letkf": "LETKF", "interpolation": "Optimal interpolation"}
 PAPER = {  # BPF, FlowDAS and FA-APF, with 128 members
@@ -48,8 +48,8 @@ def optimal_interpolation(obs, spectrum, kind):
 
 
 @cache
-def truths(seed):
-    return xda.systems.NavierStokes().simulate(STEPS, members=RUNS, seed=seed)
+def true_run(seed, steps):
+    return xda.systems.NavierStokes().simulate(steps, seed=seed)
 
 
 @cache
@@ -58,15 +58,15 @@ def climate_spectrum():
     return (abs(np.fft.fft2(climate, norm="ortho")) ** 2).mean((0, 1))
 
 
-def scores(method, kind, size, seed, k, steps=STEPS, members=MEMBERS):
-    """Skill, SSR and CRPS on the k-th truth of a seed."""
-    truth = truths(seed).isel(member=k, time=slice(steps + 1), drop=True)
+def scores(method, kind, size, seed, steps=STEPS, members=MEMBERS):
+    """Skill, SSR and CRPS on the truth of that seed."""
+    truth = true_run(seed, steps)
     later = truth.isel(time=slice(1, None))
-    obs = OPERATORS[kind](x=128 // size, y=128 // size).observe(later, ERROR, seed + k)
+    obs = OPERATORS[kind](x=128 // size, y=128 // size).observe(later, ERROR, seed)
     if method == "interpolation":
         found = later.copy(data={"vorticity": optimal_interpolation(obs, climate_spectrum(), kind)})
         return [float(xda.ensemble(found, 1).xda.skill(truth).vorticity[SKIP:].mean())]
-    ds, options = xda.ensemble(truth.isel(time=0), members), {"seed": seed + k, "progress": False}
+    ds, options = xda.ensemble(truth.isel(time=0), members), {"seed": seed, "progress": False}
     run = xda.assimilate(ds, obs, "navier_stokes", method=method, **options).vorticity[SKIP:].xda
     own = run.skill(truth).mean(), run.ssr(truth, dim=...), run.crps(truth, fair=False, dim=...)
     return [float(score) for score in own]
@@ -74,7 +74,7 @@ def scores(method, kind, size, seed, k, steps=STEPS, members=MEMBERS):
 
 def best_letkf(kind, size):
     def loss(**settings):
-        return scores(LETKF(**settings), kind, size, TUNING, 0, steps=8)[2]
+        return scores(LETKF(**settings), kind, size, TUNING, steps=8)[2]
 
     radii = [round(2 ** (k / 2) * (8 / size) ** 0.5, 2) for k in range(-3, 4)]
     return LETKF(
@@ -97,9 +97,9 @@ def main():
     header("Operator", "Size", "Method", "Skill", "SSR", "CRPS", "Paper: BPF, FlowDAS, FA-APF")
     for kind, size, name in product(args.operators, args.sizes, args.methods):
         method = best_letkf(kind, size) if name == "letkf" and not args.untuned else name
-        run = partial(scores, method, kind, size, args.seed, steps=args.steps, members=args.members)
+        run = partial(scores, method, kind, size, steps=args.steps, members=args.members)
         title = f"flow {kind} {size} {method} {label}"
-        found = [cached(f"{title} {k}", partial(run, k)) for k in range(args.runs)]
+        found = [cached(f"{title} {k}", partial(run, args.seed + k)) for k in range(args.runs)]
         cells = [with_error(own, n) for own, n in zip(np.transpose(found), (3, 2, 3), strict=False)]
         cells += [""] * (3 - len(cells))
         row(kind, f"{size}²", METHODS.get(name, name), *cells, PAPER[kind, size])

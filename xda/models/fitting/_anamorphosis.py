@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import special, stats
+from scipy import special
 from torch import Tensor, nn
 
 from xda import cf
@@ -232,7 +232,8 @@ def found_bounds(sample: np.ndarray, layout: Layout) -> dict[str, tuple[Any, Any
         inner = np.unique(values[(low < values) & (values < high)], return_counts=True)[1]
         least = max(_OFTEN * values.size, 5, 2 * inner.max(initial=0))
         often = [(np.abs(values - end) <= _ROUNDING * width).sum() > least for end in (low, high)]
-        skewed = -_NOISE * width <= low < values.std() and stats.skew(values) > _SKEWED
+        skewed = np.mean((values - values.mean()) ** 3) > _SKEWED * values.std() ** 3
+        skewed = skewed and -_NOISE * width <= low < values.std()
         if often[0] or skewed:
             low = max(low, 0) if often[0] and abs(low) < _NOISE * width else low * often[0]
             found[name] = (low, high if often[1] else None)
@@ -268,5 +269,5 @@ def _table(values: np.ndarray, ends: Sequence[float]) -> tuple[Any, ...]:
     slopes = (levels[[quarter, -1]] - levels[[0, -1 - quarter]]) / (knots[quarter] - knots[0])
     levels = np.r_[levels[0] - _BEYOND * slopes[0], levels, levels[-1] + _BEYOND * slopes[1]]
     knots = np.r_[knots[0] - _BEYOND, knots, knots[-1] + _BEYOND]
-    means = stats.norm.pdf(edges) / tails * [-1, 1]
+    means = np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi) / tails * [-1, 1]
     return levels, knots, ends, np.where(at > 0, edges, [-np.inf, np.inf]), means

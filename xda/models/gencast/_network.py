@@ -11,6 +11,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 from torch.nn.functional import scaled_dot_product_attention as attend
 from torch.utils.checkpoint import checkpoint
 
@@ -43,8 +44,8 @@ def working_memory(stored: Checkpoint, points: int, channels: int, saving: bool)
     shapes = {key.rpartition("/")[2]: w.shape for key, w in stored.weights.items()}
     (width, hidden), nodes = shapes["ffw_up:w"], 10 * 4**stored.splits + 2
     layers = sum(key.endswith("/mha_proj_q:w") for key in stored.weights) if saving else 1
-    on_grid = points * (12 * channels + (9 if saving else 2) * width)
-    return 4.0 * (on_grid + layers * nodes * (16 * width + hidden))
+    on_grid = points * (12 * channels + (8 if saving else 2) * width)
+    return 4.0 * (on_grid + layers * nodes * (8 * width + hidden))
 
 
 def check_weights(stored: Checkpoint, inputs: int, outputs: int) -> None:
@@ -167,23 +168,37 @@ class Network:
         edges += received.index_select(1, receivers)
         first = (grid @ self._edge_weights(_UP_MESSAGES)[1]).index_select(1, senders).add_(edges)
         messages = _normalise(self._later_layers(f"{_UP_MESSAGES}_mlp/~/", first, F.silu)).float()
-        return grid, messages.new_zeros(len(x), *self.mesh.shape).index_add_(1, receivers, messages)
+        index = receivers[:, None].expand_as(messages)  # index_add would save the messages
+        return grid, messages.new_zeros(len(x), *self.mesh.shape).scatter_add_(1, index, messages)
 
     def _transformer(self, layer: int, x: Tensor, code: Tensor) -> Tensor:
         block = f"{_TRANSFORMER}block_{layer:02}/"
         norm = f"{block}block_{layer:02}"
         h = self._scaled(norm, _normalise(x), code)
-        heads = []
-        for part, which in (("q", "queries"), ("k", "keys"), ("v", "keys")):
-            index = self.at[which]
-            gathered = self._linear(f"{block}mha_proj_{part}", h).index_select(1, index.flatten())
-            heads.append(gathered.view(len(x), *index.shape, self.stored.heads, -1).transpose(2, 3))
+        parts = (self._linear(f"{block}mha_proj_{part}", h) for part in "qkv")
         # One member at a time, so that the mask is never copied.
-        each = (attend(q, k, v, self.mask) for q, k, v in zip(*heads, strict=True))
-        mixed = torch.stack([member.transpose(1, 2) for member in each]).flatten(3).flatten(1, 2)
-        x = x + self._linear(f"{block}mha_final", mixed.index_select(1, self.at["slots"]))
+        mixed = torch.stack([self._attention(*member) for member in zip(*parts, strict=True)])
+        x = x + self._linear(f"{block}mha_final", mixed)
         h = self._scaled(norm, _normalise(x), code, suffix="_1")
         return x + self._linear(f"{block}ffw_down", _gelu(self._linear(f"{block}ffw_up", h)))
+
+    def _attention(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        """Of one member's (node, width). A backward pass gathers the blocks' keys afresh."""
+
+        def blocks(x: Tensor, which: str = "keys") -> Tensor:
+            index = self.at[which]
+            gathered = x.index_select(0, index.flatten())
+            return gathered.view(*index.shape, self.stored.heads, -1).transpose(1, 2)
+
+        keys, values = blocks(k), blocks(v)
+        sources = {id(keys): k.detach(), id(values): v.detach()}
+        saving = saved_tensors_hooks(
+            lambda x: (sources.get(id(x), x.detach()), id(x) in sources),
+            lambda saved: blocks(saved[0]) if saved[1] else saved[0],
+        )
+        with nullcontext() if self.checkpointing else saving:
+            mixed = attend(blocks(q, "queries"), keys, values, self.mask)
+        return mixed.transpose(1, 2).reshape(-1, q.shape[1]).index_select(0, self.at["slots"])
 
     def _decoder(
         self, points: Tensor, grid: Tensor, sent: Tensor, code: Tensor, bias: Tensor, matrix: Tensor
