@@ -232,8 +232,8 @@ def found_bounds(sample: np.ndarray, layout: Layout) -> dict[str, tuple[Any, Any
         inner = np.unique(values[(low < values) & (values < high)], return_counts=True)[1]
         least = max(_OFTEN * values.size, 5, 2 * inner.max(initial=0))
         often = [(np.abs(values - end) <= _ROUNDING * width).sum() > least for end in (low, high)]
-        skewed = np.mean((values - values.mean()) ** 3) > _SKEWED * values.std() ** 3
-        skewed = skewed and -_NOISE * width <= low < values.std()
+        from_zero = -_NOISE * width <= low < (std := values.std())
+        skewed = from_zero and np.mean((values - values.mean()) ** 3) > _SKEWED * std**3
         if often[0] or skewed:
             low = max(low, 0) if often[0] and abs(low) < _NOISE * width else low * often[0]
             found[name] = (low, high if often[1] else None)

@@ -54,7 +54,7 @@ def _run(
     assert learnt.link is not None
     link, climate, shape = learnt.link, data.climate, data.layout.shape
     mask = to_tensor(np.where(data.valid, 0, np.nan), data.device).view(shape)
-    channels, own = data.frames * shape[0], None
+    channels, sampler, own = data.frames * shape[0], tuning_of(learnt.emulator).sampler, None
     for k, now in enumerate(index):
         (context, target), terms = data.batch(now), to_tensor(data.terms[now], data.device)
         cycles = climate.cycle(to_tensor(data.terms[data.past[now]], data.device))
@@ -67,7 +67,7 @@ def _run(
         anomalies = (link.latent(past) + mask - cycles) / climate.scale
         context[:, :channels] = anomalies.nan_to_num().flatten(1, 2)
         transition = learnt.transition(context, terms, torch.float64)
-        drawn = draw(transition, tuning_of(learnt.emulator).sampler, noise.at(k))
+        drawn = draw(transition, sampler, noise.at(k))
         own = torch.cat([past[:, 1:], link(drawn)[:, None]], 1)
         wanted = climate.cycle(terms, "lift") + climate.scale * target
         yield (drawn + mask).cpu(), (wanted + mask).cpu()
