@@ -43,6 +43,17 @@ def test_with_the_right_weights_it_is_the_navier_stokes_solver():
     assert (layer(x) - expected).std() < 0.005 * (x - expected).std()
 
 
+@torch.no_grad()
+def test_a_field_that_steepens_itself_gains_no_new_extreme():
+    layer = Transport((1, 8, 32), (True, True), (True, True), ((3, 15), 4))
+    layer.damping.zero_()
+    layer.filters[0, 3, 3] = 2.0  # Burgers' equation, whose shock no series can hold
+    x = 7 * torch.sin(torch.arange(32) * np.pi / 16).expand(1, 1, 8, 32)
+    for _ in range(5):
+        x = layer(x)
+    assert 3 < x.abs().max() <= 7
+
+
 def drifting(grid, shift, count=300):
     """x′ = 0.98 x, moved `shift` cells along the last axis, plus noise of 0.2."""
     x = smooth_fields((count, 12, 64), 2)

@@ -10,6 +10,7 @@ from helpers import Linear, moment_errors, scalar, still
 import xda
 from xda.diffusion import Covariance, Transition
 from xda.filters import BPF, FAAPF, LETKF, EnKF, FlowDAS
+from xda.models._tuning import Tuning
 from xda.operators import Transform
 
 
@@ -200,7 +201,7 @@ def looking_ahead(**attributes):
 
 
 def test_a_tempered_look_ahead_is_the_kalman_update_with_a_larger_error():
-    run = looking_ahead(_tempering=0.25)
+    run = looking_ahead(_tuning=Tuning("covariance", tempering=0.25))
     variance = 5 * float(run.inflation[1]) ** 2
     gain = variance / (variance + 2 / 0.25)
     assert float(run.a[0].mean()) == pytest.approx(6 * gain, rel=0.03)
@@ -211,6 +212,6 @@ def test_a_tempered_look_ahead_is_the_kalman_update_with_a_larger_error():
 def test_variance_that_does_not_last_is_taken_from_the_ancestors(transient):
     plain, less = looking_ahead().a[0], looking_ahead(_transient=np.array(transient)).a[0]
     assert float(less.var()) == pytest.approx(
-        max(float(plain.var()) - transient**2, 0.4 * float(plain.var())), rel=1e-3
+        max(float(plain.var()) - transient**2, 0.75 * float(plain.var())), rel=1e-3
     )
     assert float(less.mean()) == pytest.approx(float(plain.mean()))

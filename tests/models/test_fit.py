@@ -1,3 +1,4 @@
+import copy
 import json
 import time
 from pathlib import Path
@@ -11,8 +12,10 @@ from helpers import HOUR, T0, Linear, globe, moment_errors
 from safetensors.numpy import save_file
 
 import xda
+from xda.diffusion import as_sampler
 from xda.diffusion.emulators import _training
 from xda.filters import FAAPF
+from xda.models.fitting._tuning import tuning_of
 
 
 def test_a_linear_fit_recovers_the_kalman_filter_despite_gaps():
@@ -94,6 +97,21 @@ def test_a_unet_learns_to_advect_across_the_seam(fitted):
     assert (run.t.isnull() == truth.t[0].isnull()).all()
     flipped = xda.forecast(ds.isel(lat=slice(None, None, -1), member=[0]), fitted, steps=1, seed=0)
     xr.testing.assert_allclose(flipped.sortby("lat"), run.isel(member=[0]), atol=1e-3)
+
+
+def test_the_mean_and_the_denoiser_take_their_own_widths():
+    options = {"seed": 0, "steps": 1, "mean_steps": 1, "transport": False}
+    networks = xda.fit(drifting(30), width=(8, 4), **options)._emulator.networks
+    assert [network.size.widths[0] for network in (networks[0], networks[-1])] == [8, 4]
+    with pytest.raises(ValueError, match="one number, or two"):
+        xda.fit(drifting(30), width=(8, 4, 4), **options)
+
+
+@pytest.mark.parametrize(("share", "levels"), [(0.9, 3), (0.5, 4), (0.1, 6)])
+def test_the_less_gaussian_a_denoiser_the_more_levels_it_gets(share, levels):
+    emulator = copy.deepcopy(xda.load_model("atmosphere")._emulator)
+    emulator.covariance.shares.fill_(np.log(share))
+    assert as_sampler(tuning_of(emulator)[0]).steps == levels
 
 
 def test_a_saved_model_is_the_same_model(fitted, tmp_path):

@@ -29,5 +29,5 @@ from xda.diffusion.emulators._edm import DiffusionEmulator
 from xda.diffusion.emulators._emulator import Emulator
 from xda.diffusion.emulators._interpolant import InterpolantEmulator
 from xda.diffusion.emulators._linear import LinearEmulator
-from xda.diffusion.emulators._networks import Architecture
+from xda.diffusion.emulators._networks import Architecture, precision
 from xda.diffusion.emulators._training import Training

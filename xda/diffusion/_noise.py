@@ -25,9 +25,9 @@ _GROUP = 8  # members whose balanced draws sum to zero; usual ensemble sizes are
 class Noise:
     """A named stream of random numbers for some members of the ensemble.
 
-    A draw depends on the run's seed, the step, the stream's name, the member and the kind of
-    device, and on nothing else. The same call gives the same numbers again, so name each use with
-    `at`.
+    A draw depends on the run's seed, the step, the stream's name, the member and the device
+    (any CPU, or one model of GPU), and on nothing else. The same call gives the same numbers again,
+    so name each use with `at`.
 
     In a `balanced` stream the draws of each eight members sum to zero. Each is still standard
     normal, but together they add no sampling error to the ensemble's mean.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from xda import cf
-from xda.bridge import Layout, to_numpy, to_tensor, within_bounds
+from xda.bridge import Layout, product_rounding, to_numpy, to_tensor, within_bounds
 from xda.diffusion import Noise, SharedFactors
 from xda.filters._communicator import Communicator
 from xda.filters.kalman._localisation import Localisation
@@ -110,6 +110,7 @@ class Workspace:
         self._directions = to_tensor(np.flatnonzero(turns), device)
         self._turns = to_tensor(turns[turns > 0].astype(layout.dtype), device)
         self.localisation = Localisation(layout, self.space)
+        self.rounding = product_rounding(device, convolutions=False)
         self.factors: WeakKeyDictionary[ObservingNetwork, SharedFactors] = WeakKeyDictionary()
 
     def bounded(self, x: Tensor, comm: Communicator) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 from xda import cf
 from xda.bridge import Layout
 from xda.diffusion import Denoiser, Noise, Sampler, Transition, sample
+from xda.models._tuning import Tuning
 from xda.support import as_html, as_names, counted, positive
 
 
@@ -99,18 +100,12 @@ class Model:
     frames = 1
     _forcing_names: tuple[str, ...] = ()
     _staged = False  # whether `_staged_inputs` does work that a filter should not repeat
-    _state_bounds: tuple[np.ndarray, np.ndarray] | None = (
-        None  # of its states, which they broadcast to
-    )
+    _state_bounds: tuple[np.ndarray, np.ndarray] | None = None  # they broadcast against a state
     _tails = np.zeros(())  # how far a skewed value may lie from any forecast; it broadcasts too
     sampler: str | Sampler | None = None
     _name: str | None = None  # of a bundled model
     _title: str | None = None  # for the repr
-    _guidance = "mmps"
-    _shrinkage = 0.0  # of the covariance of MMPS toward the fitted one
-    _iterations: int | None = None  # of the solver of MMPS
-    _reach = 1.0  # the factor on the fitted radius in a Kalman update of ancestors
-    _tempering = 1.0  # the power of the likelihood in that update
+    _tuning = Tuning()
     _transient = np.zeros(())  # the size of its own noise that should not outlast a step
     _curvature = 0.0  # of its path within a step: see `screening.ModelNoise`
     _masked = False  # whether the model knows nothing of the cells that its template masks
@@ -118,9 +113,7 @@ class Model:
     _memory_advice = ""  # sentences on how this model can take less
     _rounding = 0.0  # of its products, where it asks for fewer bits than the device has
     _climate_spread = np.zeros(())  # a standard deviation, which broadcasts against a state
-    _climate_range: tuple[Tensor, Tensor] | None = (
-        None  # the centre and half-width of plausible states
-    )
+    _climate_range: tuple[Tensor, Tensor] | None = None  # plausible states: centre and half-width
 
     def __init__(
         self,

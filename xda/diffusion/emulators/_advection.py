@@ -31,7 +31,7 @@ _TRIAL, _SHOTS, _SHOT_BATCH = 60, 2200, 4  # the most steps of a trial and after
 _ROUNDS, _TERMS = 5, 5  # of a search; its substeps must be able to tell the terms apart
 _BETTER = 0.6  # of the Gaussian denoiser's error variance, that shooting must reach in its trial
 
-Shoot = Callable[[nn.Module, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+Shoot = Callable[[nn.Module, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def fit_transport(
@@ -111,7 +111,7 @@ def fit_shooting(
 ) -> Shooting | None:
     """The trained `layer`, if a short trial of it is far ahead of the Gaussian denoiser.
 
-    `shoot(layer, z, σ, condition)` gives its estimate, and the z that it reached.
+    `shoot(layer, z, σ, condition, scale)` gives its estimate, and the z that it reached.
     """
 
     def gaussian(sigma: Tensor) -> Tensor:
@@ -119,13 +119,13 @@ def fit_shooting(
 
     def loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
         clean, z, sigma, condition = noisy.batch(index, generator, network.training)
-        found = shoot(network, z, sigma, condition)
+        found = shoot(network, z, sigma, condition, noisy.scale(network.training))
         final, reached = ((x - clean).square().flatten(1).mean(1).log() for x in found)
         # What is reached has a say of its own, since at low levels z would hide its errors.
         return (final - gaussian(sigma) + network.training * reached / 2).mean()
 
     def estimate(z: Tensor, sigma: float, condition: Tensor) -> Tensor:
-        return shoot(layer, z, z.new_full((1,), sigma), condition)[0]
+        return shoot(layer, z, z.new_full((1,), sigma), condition, noisy.scale(False))[0]
 
     plan = replace(plan, batch=_SHOT_BATCH, reduced=False)
     trial = replace(plan, steps=min(plan.steps, _TRIAL), seconds=plan.seconds / 4, checks=1)

@@ -107,7 +107,8 @@ class DiffusionEmulator(Emulator):
             prepared = self.denoiser.prepared(condition)
             if not prepared.requires_grad:
                 _prepared[condition] = prepared
-        return self._denoise(self.denoiser, z, z.new_full((1,), sigma), condition, prepared)[0]
+        level = z.new_full((1,), sigma)
+        return self._denoise(self.denoiser, z, level, condition, prepared, self.scale)[0]
 
     def _persisting(self, context: Tensor) -> Tensor:
         return self._newest(context) if self.transport is None else context[:, self.inputs :]
@@ -118,7 +119,13 @@ class DiffusionEmulator(Emulator):
         return self._persistence(context) + self.change * change
 
     def _denoise(
-        self, network: nn.Module, z: Tensor, sigma: Tensor, condition: Tensor, prepared: Tensor
+        self,
+        network: nn.Module,
+        z: Tensor,
+        sigma: Tensor,
+        condition: Tensor,
+        prepared: Tensor,
+        scale: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """D, and the error variance that it would have without the network."""
         level = sigma[:, None]
@@ -127,7 +134,7 @@ class DiffusionEmulator(Emulator):
             if self.shooting is None:
                 smooth = gaussian_denoiser(self.covariance, z, level)
             else:
-                smooth = self._shoot(self.shooting, z, sigma, condition)[0]
+                smooth = self._shoot(self.shooting, z, sigma, condition, scale)[0]
                 left = left * at_level(self.shooting.left, sigma).exp()
         left = per_member(left, z)
         seen = per_member(self.covariance.average(lambda v: v**2 / (v + level**2)), z).sqrt()
@@ -137,11 +144,11 @@ class DiffusionEmulator(Emulator):
         return smooth + seen * left.sqrt() * out, left
 
     def _shoot(
-        self, layer: Any, z: Tensor, sigma: Tensor, condition: Tensor
+        self, layer: Any, z: Tensor, sigma: Tensor, condition: Tensor, scale: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The estimate of a `Shooting`, and the z that it reached."""
+        """The estimate of a `Shooting`, and the z that it reached, in units of `scale`."""
         last, mean = self._newest(condition), condition[:, self.inputs :]
-        reached = layer(z, sigma, last, mean, self.scale)
+        reached = layer(z, sigma, last, mean, scale)
         return layer.estimate(z, sigma, reached, self.covariance), reached
 
     @property
@@ -250,9 +257,8 @@ class DiffusionEmulator(Emulator):
     def _fit_denoiser(self, noisy: Noisy, plan: Training) -> None:
         def loss(network: Any, index: np.ndarray, generator: torch.Generator) -> Tensor:
             clean, z, sigma, condition = noisy.batch(index, generator, network.training)
-            estimate, left = self._denoise(
-                network, z, sigma, condition, network.prepared(condition)
-            )
+            prepared, scale = network.prepared(condition), noisy.scale(network.training)
+            estimate, left = self._denoise(network, z, sigma, condition, prepared, scale)
             return ((estimate - clean).square() / left).mean()
 
         train(self.denoiser, loss, noisy.data, plan, "denoiser")

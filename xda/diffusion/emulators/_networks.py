@@ -24,6 +24,13 @@ class Architecture:
     dropout: float = 0.0
 
 
+def precision(reduced: bool, like: Tensor) -> AbstractContextManager[object]:
+    """Within it, products on a tensor's device are in bfloat16 if they are to be `reduced`."""
+    if reduced and like.is_cuda and torch.cuda.get_device_capability(like.device)[0] < 8:
+        reduced = False  # cards before Ampere only emulate it, slowly
+    return torch.autocast(like.device.type, torch.bfloat16) if reduced else nullcontext()
+
+
 class Network(nn.Module):
     """A module that is trained on its own."""
 
@@ -68,16 +75,13 @@ class Backbone(Network):
 
     def forward(self, x: Tensor, level: Tensor, rest: Tensor | None = None) -> Tensor:
         """x may lack the last inputs, if `rest` is what `prepared` made of them."""
-        with self._precision(x):
+        with precision(self.reduced, x):
             return self._forward(x, level, rest)
 
     def prepared(self, rest: Tensor) -> Tensor:
         """The first layer's sum over the last inputs, which many calls may share."""
-        with self._precision(rest):
+        with precision(self.reduced, rest):
             return self._entered(rest, slice(-rest.shape[1], None), None)
-
-    def _precision(self, x: Tensor) -> AbstractContextManager[object]:
-        return torch.autocast(x.device.type, torch.bfloat16) if self.reduced else nullcontext()
 
     def _entered(self, x: Tensor, inputs: slice, bias: Tensor | None) -> Tensor:
         """The first layer, on some of its `inputs`."""

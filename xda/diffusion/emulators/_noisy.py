@@ -25,6 +25,10 @@ class Noisy:
     scales: tuple[Tensor, Tensor]
     levels: tuple[float, float]  # the lowest and the highest
 
+    def scale(self, training: bool) -> Tensor:
+        """The unit of z."""
+        return self.scales[not training]
+
     def batch(
         self, index: np.ndarray, generator: torch.Generator, training: bool, level: float = 0.0
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -32,7 +36,7 @@ class Noisy:
         data, (low, high) = self.data, map(math.log, self.levels)
         fields = [*data.batch(index), torch.from_numpy(self.means[index]).to(data.device)]
         context, target, mean = data.shuffle(fields, generator)
-        clean = (target - mean) / self.scales[not training]
+        clean = (target - mean) / self.scale(training)
         # A triangular law in log σ: the middle levels decide most of a sample.
         share = torch.rand(2, len(index), generator=generator, device="cpu").mean(0)
         sigma = (low + (high - low) * share**_SKEW).exp().to(data.device)

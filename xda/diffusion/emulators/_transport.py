@@ -13,7 +13,6 @@ from torch import Tensor, nn
 
 from xda.diffusion.emulators._networks import Network
 from xda.diffusion.emulators._waves import (
-    STABLE,
     Waves,
     combined,
     extended_shape,
@@ -27,6 +26,7 @@ _NODES, _CELLS = 16, 4  # along an axis, at most, and the fewest cells between t
 _UNIT = 1 / 32  # of the grid's side: how far a weight of 1 carries the fields in a step
 _REGIONS, _CLEAR = 4, 0.1  # along an axis; and the correlation that a first shift must gain
 _MOST_DAMPING = 3.0  # in e-foldings a step; more could not be integrated backward
+_EXTREME = 6.0  # standard deviations of the climate
 _waves = lru_cache(maxsize=16)(Waves)
 
 
@@ -131,7 +131,9 @@ class Transport(Network):
         """States (batch, channel, row, column), one step later."""
         dynamics = self.dynamics(self.resolution)
         start = dynamics.waves.take(self.spectrum(x))
-        return self.carried(x, start, dynamics.path(start)[-1])
+        # Advection makes no new extremes, but a series that is cut off can, and then feeds on them.
+        most = x.abs().amax((2, 3), keepdim=True).clamp(min=_EXTREME)
+        return self.carried(x, start, dynamics.path(start)[-1]).clamp(-most, most)
 
     def spectrum(self, x: Tensor) -> Tensor:
         """The coefficients of fields, with their margins."""
@@ -152,9 +154,7 @@ class Transport(Network):
         k2, flow = waves.k.square().sum(0), self.flow(waves, 1 / substeps)
         rates = torch.tensordot(self.damping.square(), torch.stack([k2**0, k2, k2**2]), 1)
         decay = (rates.clamp(max=_MOST_DAMPING) * (-0.5 / substeps)).exp()
-        limit = STABLE / k2.new_tensor(waves.shortest)[:, None, None]
-        if len(set(waves.shortest)) == 1:  # a number clamps much faster than a tensor
-            limit = STABLE / waves.shortest[0]  # type: ignore[assignment]
+        limit = waves.speed_limit
         return Dynamics(waves, substeps, lambda c: flow(c).clamp(-limit, limit), decay)
 
     def flow(self, waves: Waves, share: float = 1.0) -> Callable[[Tensor], Tensor]:

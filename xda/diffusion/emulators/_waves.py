@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-STABLE = 2.8  # radians that a wave may turn in one Runge-Kutta step
+_STABLE = 2.8  # radians that a wave may turn in one Runge-Kutta step
 _MARGIN = 0.25  # of an axis with two ends, added so that it can wrap round
 
 
@@ -84,6 +85,12 @@ class Waves:
     def shortest(self) -> list[float]:
         """The largest wavenumber along each axis, in radians a cell."""
         return [2 * math.pi * k / n for k, n in zip(self.top, self.domain, strict=True)]
+
+    @cached_property
+    def speed_limit(self) -> Any:
+        """Along each axis, in cells a stable step. A number clamps much faster than a tensor."""
+        limits = [_STABLE / k for k in self.shortest]
+        return limits[0] if len(set(limits)) == 1 else self.k.new_tensor(limits)[:, None, None]
 
     def take(self, c: Tensor) -> Tensor:
         """Its own share of some finer coefficients."""

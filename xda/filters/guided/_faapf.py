@@ -52,7 +52,7 @@ class FAAPF(GuidedFilter):
             The default is the first. For a fitted network without a grid and up to four
             observations, it takes each member's own Q from the denoiser's Jacobian.
         ess: the effective sample size that α keeps, in members, or as a share if below 1. By
-            default it is a sixth of the ensemble and at most 50; 0 turns tempering off.
+            default it is a sixth of the ensemble and at most 50; 0 leaves the weights untempered.
         ancestors: "resample", or "kalman" to move the members by a localised ensemble Kalman update
             instead. By default a state on a grid takes the latter at steps where the weights leave
             fewer than 50 effective members, unless `weights` or `ess` is set.
@@ -144,18 +144,18 @@ class FAAPF(GuidedFilter):
     def _kalman_update(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ancestors:
         """The members after a local Kalman update, with their new transitions."""
         ancestors, workspace, model = forecast.ancestors, step._workspace, step._dynamics.model
-        frames, history = ancestors.frames, ancestors.particles.history
+        frames, history, tuning = ancestors.frames, ancestors.particles.history, model._tuning
         last = 1 + frames.shape[1] - history.shape[1]  # the newest state, and any inputs
         dy, innovation, from_noise = whitened_forecast(forecast, obs, step)
         inflation = self.inflation or needed_inflation(dy, innovation, from_noise)
         step.diagnostics["inflation"] = inflation
-        radii = Radii(self.radius, stretch=(model._reach, _STRETCH))
+        radii = Radii(self.radius, stretch=(tuning.reach, _STRETCH), gaps=tuning.gaps)
         patches = radii.patches(frames[:, -1], dy, obs, step)
-        alpha = step.diagnostics["tempering"] = model._tempering
+        alpha = step.diagnostics["tempering"] = tuning.tempering
         dy, innovation = alpha**0.5 * dy, alpha**0.5 * innovation
 
         def update(tile: Tensor) -> Tensor:
-            moved = local_update(tile, dy, innovation, patches, inflation, last)
+            moved = local_update(tile, dy, innovation, patches, step, inflation, last)
             if self.inflation:
                 return moved
             moved = moved if inflation == 1 else capped_spread(moved, tile, step, last)

@@ -175,7 +175,7 @@ class GuidedFilter(Filter):
             transition = replace(transition, covariance=None, gaussian=False)
         dynamics, model = step._dynamics, step._dynamics.model
         fitted = transition.covariance is not None
-        guidance = self.guidance or (model._guidance if fitted else "mmps")
+        guidance = self.guidance or (model._tuning.guidance if fitted else "mmps")
         if guidance == "covariance" and not fitted:
             raise ValueError("guidance='covariance' needs a fitted covariance: use guidance='mmps'")
         fewest = 0 if obs is None or obs.linear else _NONLINEAR_STEPS
@@ -215,8 +215,8 @@ class GuidedFilter(Filter):
     def _guided(self, name: str, part: Transition, measure: Measurement, model: Model) -> Denoiser:
         if name != "mmps":
             return (diffusion.DPS if name == "dps" else diffusion.CovarianceGuidance)(part, measure)
-        shrinkage = model._shrinkage if self.shrinkage is None else self.shrinkage
-        iterations = self.iterations or model._iterations
+        shrinkage = model._tuning.shrinkage if self.shrinkage is None else self.shrinkage
+        iterations = self.iterations or model._tuning.iterations
         differences = self.jacobian == "differences"
         solve = diffusion.Solve(self.solver, iterations, shrinkage, self.safeguard, differences)
         return diffusion.MMPS(part, measure, solve)

@@ -77,8 +77,10 @@ class Columns:
             kinds = np.unique(np.nan_to_num(self.heights[:, 0], nan=np.inf), return_inverse=True)[1]
             layers = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
         patches, tile = [], self.tile(comm)
-        rows = (_CHUNK if device.type == "cpu" else _GPU_CHUNK) // comm.members
-        for points, index, taper in self._neighbours(locations, radius, rows, tile):
+        rows, own_rows = _CHUNK // comm.members, self.shape[0]
+        if device.type != "cpu":  # each point has some matrices of members by members
+            rows, own_rows = _GPU_CHUNK // comm.members, own_rows + comm.members
+        for points, index, taper in self._neighbours(locations, radius, rows, own_rows, tile):
             for layer in layers:
                 weights, chosen = taper, index
                 if layer is not None:
@@ -94,9 +96,12 @@ class Columns:
         return patches
 
     def _neighbours(
-        self, locations: cf.Locations, radius: float, rows: int, tile: slice
+        self, locations: cf.Locations, radius: float, rows: int, own_rows: int, tile: slice
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Batches of points with about equally many observations, those, and their taper."""
+        """Batches of points with about equally many observations, those, and their taper.
+
+        A batch has about that many `rows`: for each point, its observations and its `own_rows`.
+        """
         space, total = self.space, len(locations.heights)
         near, everywhere = np.flatnonzero(locations.located), np.flatnonzero(~locations.located)
         used = np.zeros(self.shape[1], bool)
@@ -112,7 +117,7 @@ class Columns:
             order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts + len(everywhere))]
             while order.size:
                 slots = np.arange(counts[order[0]])
-                size = max(rows // (len(slots) + len(everywhere) + self.shape[0]), 1)
+                size = max(rows // (len(slots) + len(everywhere) + own_rows), 1)
                 batch, order = order[:size], order[size:]
                 pairs = np.minimum(starts[batch, None] + slots, len(which) - 1)
                 taper = np.where(slots < counts[batch, None], weights[pairs], 0)

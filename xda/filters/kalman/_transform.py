@@ -13,18 +13,23 @@ from torch import Tensor
 _MANY = 20_000  # values in a batch's Gram matrices, from which the iteration is the faster
 _CONDITION = {torch.float32: 3e3, torch.float64: 1e10}  # of A, for errors below 1e-3 of the spread
 _MOST_MEMBERS = 512  # beyond which A itself is too large to form at many points
+_FULL_SINGLE = 1e-5  # products that round by more, as with TF32, would spoil the iteration
 _CONVERGED = 1 - 1e-5
 
 
 def iterating_precisions(
-    points: int, observations: int, members: int, device: torch.device
+    points: int, observations: int, members: int, device: torch.device, rounding: float
 ) -> list[torch.dtype]:
-    """Those in which to try the iteration. A GPU is slow to decompose many small matrices."""
+    """Those in which to try the iteration. A GPU is slow to decompose many small matrices.
+
+    `rounding` is that of the device's single-precision products.
+    """
+    single = [torch.float32] if rounding < _FULL_SINGLE else []
     if points * members**2 < _MANY or members > _MOST_MEMBERS:
         return []
     if device.type != "cpu":
-        return list(_CONDITION)
-    return [torch.float32] if 3 * observations > members else []
+        return [*single, torch.float64]
+    return single if 3 * observations > members else []
 
 
 def iterated_increment(x: Tensor, dy: Tensor, innovation: Tensor) -> Tensor | None:

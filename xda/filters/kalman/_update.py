@@ -19,7 +19,7 @@ from xda.support import positive
 
 _INFLATION_PRIOR = 0.5  # the standard deviation of λ² before the innovations are seen; by trial
 _NOISE_VARIES = 0.4  # by this share of its variance, from step to step
-_LASTING = 0.4  # of a value's variance, at least
+_LASTING = 0.75  # of a value's variance, at least; with less, the spread dwindles over 20 steps
 _MOST_INFLATION = 1.3  # in one step, so that a bad set of reports cannot blow the ensemble up
 
 
@@ -28,12 +28,13 @@ class Radii:
     """Half-widths as the user gave them: see `LETKF`.
 
     A fitted radius grows by a factor within `stretch`, to span the gap between neighbouring
-    observations.
+    observations, but it spans no more than that many `gaps`.
     """
 
     radius: Any
     vertical: float | None = 1.0
     stretch: tuple[float, float] | None = None
+    gaps: float = math.inf
 
     def __post_init__(self) -> None:
         if self.radius is not None and cf.split(self.radius, "radius")[0] != math.inf:
@@ -53,7 +54,8 @@ class Radii:
                 radius = localisation.affordable(network, dy, radius, self.vertical or math.inf)
             if self.stretch:
                 least, most = (factor * radius for factor in self.stretch)
-                radius = min(max(least, localisation.gap(network)), most)
+                gap = localisation.gap(network)
+                radius = min(max(least, gap), most, self.gaps * gap if gap else math.inf)
         else:
             space = localisation.space
             radius = space.length(self.radius, "radius") if space.size else math.inf
@@ -89,6 +91,7 @@ def local_update(
     dy: Tensor,
     innovation: Tensor,
     patches: list[Patch],
+    step: Step,
     inflation: float = 1.0,
     last: int = 1,
 ) -> Tensor:
@@ -108,7 +111,8 @@ def local_update(
             x[:, :, -last:] += growth
             anomalies[:, :, -last:] += growth
         anomalies, change = anomalies.flatten(1, 2), None
-        for dtype in iterating_precisions(len(x), roots.shape[1], len(dy), x.device):
+        sizes = len(x), roots.shape[1], len(dy)
+        for dtype in iterating_precisions(*sizes, x.device, step._workspace.rounding):
             change = iterated_increment(anomalies, *_tapered(patch, factor, *cast(dtype)))
             if change is not None:
                 break

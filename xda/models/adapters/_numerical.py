@@ -10,12 +10,13 @@ from xda import cf
 from xda.bridge import Layout, per_value, to_numpy, to_tensor
 from xda.diffusion import Covariance, Noise, Transition
 from xda.models._base import Context, Model, StepTime
+from xda.models._tuning import Tuning
 
 
 class NumericalModel(Model):
     """A model whose step is computed by `_advance`, with Gaussian noise added if there is any."""
 
-    _guidance = "covariance"
+    _tuning = Tuning(guidance="covariance")
 
     def __init__(
         self, layout: Layout, dt: Any, noise: Any = None, stochastic: bool = False

@@ -91,8 +91,8 @@ def fit(
             is for the mean and the denoiser; a narrow denoiser makes a filter much faster.
         patch: grid points a side that a network takes as one, which makes large grids cheap.
         transport: whether a diffusion model on a grid of two axes has a layer that learns a flow,
-            and carries the fields along it. By default it has if that lowers the held-out error,
-            unless there is a base.
+            and carries the fields along it. By default it has if the layer alone predicts held-out
+            samples about as well as a network does, unless there is a base.
         homogeneous: periodic dimensions along which the dynamics are the same everywhere. Training
             shifts samples along them.
         symmetries: functions that map anomalies (batch, channel, *grid) to equally likely ones.

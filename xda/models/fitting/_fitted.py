@@ -92,12 +92,11 @@ class FittedModel(Model):
         self._kind = next(k for k, kind in KINDS.items() if isinstance(emulator, kind))
         self.frames = emulator.frames - emulator.anchored
         self._staged = base is not None or learnt.link is not None
-        self.sampler, self._shrinkage, self._reach, self._tempering, level = tuning_of(emulator)
-        self._guidance = "covariance" if emulator.gaussian else "mmps"
+        self.sampler, self._tuning = tuning_of(emulator)
         self._cost = _STATES + (0 if emulator.gaussian else _ACTIVATIONS / layout.shape[0])
         self._cost += base.model._cost if base else 0
         self._set_ranges(learnt.climate, learnt.link)
-        if level and learnt.link is None:
+        if (level := self._tuning.transient_level) and learnt.link is None:
             left = emulator.covariance.average(emulator.covariance.left(level))
             self._transient = to_numpy(left.sqrt() * learnt.climate.scale * emulator.scale)
         weights = sum(weight.numel() for weight in emulator.parameters())

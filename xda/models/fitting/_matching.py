@@ -54,7 +54,7 @@ def _run(
     assert learnt.link is not None
     link, climate, shape = learnt.link, data.climate, data.layout.shape
     mask = to_tensor(np.where(data.valid, 0, np.nan), data.device).view(shape)
-    channels, sampler, own = data.frames * shape[0], tuning_of(learnt.emulator).sampler, None
+    channels, sampler, own = data.frames * shape[0], tuning_of(learnt.emulator)[0], None
     for k, now in enumerate(index):
         (context, target), terms = data.batch(now), to_tensor(data.terms[now], data.device)
         cycles = climate.cycle(to_tensor(data.terms[data.past[now]], data.device))

@@ -1,38 +1,35 @@
 """The settings of FA-APF that suit each kind of emulator, all found by trial."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 from xda.diffusion import Emulator, Moment, Sampler
-
-
-class Tuning(NamedTuple):
-    """See the attributes of `Model`."""
-
-    sampler: str | Sampler
-    shrinkage: float = 0.0
-    reach: float = 1.0
-    tempering: float = 1.0
-    transient_level: float = 0.0  # the noise level at which the errors that are left do not last
-
+from xda.models._tuning import Tuning
 
 # By the share of a Gaussian denoiser's error that the network leaves. The more, the fewer levels
 # are needed, and the more its Jacobian may be shrunk toward the fitted covariance.
-_ON_GRID = {
-    0.75: Tuning(Moment(3, 0.3), 0.6, reach=2**0.5),
-    0.4: Tuning(Moment(4, 0.2), 0.6, reach=2**0.5),
-    0.0: Tuning("moment", 0.3),
+_NEARLY_GAUSSIAN, _SHRINKAGE = Tuning(shrinkage=0.6, reach=2**0.5), 0.3
+_ON_GRID: dict[float, tuple[str | Sampler, Tuning]] = {
+    0.75: (Moment(3, 0.3), _NEARLY_GAUSSIAN),
+    0.4: (Moment(4, 0.2), _NEARLY_GAUSSIAN),
+    0.0: ("moment", Tuning(shrinkage=_SHRINKAGE)),
 }
-_SHOOTING = Tuning(Moment(5, 0.15), 0.3, tempering=0.3, transient_level=1.0)
+_SHOOTING = Tuning(shrinkage=_SHRINKAGE, gaps=2, tempering=0.3, transient_level=1.0)
 
 
-def tuning_of(emulator: Emulator) -> Tuning:
+def tuning_of(emulator: Emulator) -> tuple[str | Sampler, Tuning]:
+    """Its sampler, and the other settings."""
+    sampler, tuning = _by_kind(emulator)
+    return sampler, replace(tuning, guidance="covariance") if emulator.gaussian else tuning
+
+
+def _by_kind(emulator: Emulator) -> tuple[str | Sampler, Tuning]:
     """Without a grid, an emulator's errors may be too far from Gaussian for the moment sampler."""
     on_grid = len(emulator.shape) > 1
     if emulator.sampler != "moment":
-        return Tuning(emulator.sampler, _ON_GRID[0].shrinkage * on_grid)
+        return emulator.sampler, Tuning(shrinkage=_SHRINKAGE * on_grid)
     if not on_grid:
-        return Tuning("dpm2m")
+        return "dpm2m", Tuning()
     if getattr(emulator, "shooting", None) is not None:
-        return _SHOOTING
+        return Moment(5, 0.15), _SHOOTING
     share = emulator.covariance.least_share()
-    return next(tuning for least, tuning in _ON_GRID.items() if share >= least)
+    return next(found for least, found in _ON_GRID.items() if share >= least)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import fields
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from torch.nn.functional import scaled_dot_product_attention as attend
 from torch.utils.checkpoint import checkpoint
 
 from xda.bridge import to_tensor
+from xda.diffusion import precision
 from xda.models.gencast._checkpoint import Checkpoint
 from xda.models.gencast._geometry import Geometry
 from xda.models.gencast._pointwise import by_points, run_length
@@ -98,7 +99,7 @@ class Network:
         if len(sigma) > 1 and x.device.type == "cpu" and bool((sigma == sigma[0]).all()):
             sigma = sigma[:1]  # the members then share the work on edges
         code = self._encode_noise(sigma)
-        with self._precision(x):
+        with precision(self.reduced, x):
             grid, nodes = self._encoder(x, code)
             for layer in range(self.layers):
                 nodes = self._stage(partial(self._transformer, layer), nodes, code)
@@ -106,9 +107,6 @@ class Network:
             sent = nodes @ self._edge_weights(_DOWN_MESSAGES)[1]
             edges = self._edge_layer(_DOWN_MESSAGES, _DOWN_EDGES, self.down, code)
         return by_points(self._decoder, not self.checkpointing, grid, sent, code, *edges)
-
-    def _precision(self, x: Tensor) -> AbstractContextManager[object]:
-        return torch.autocast(x.device.type, torch.bfloat16) if self.reduced else nullcontext()
 
     def _embedded(self, name: str, features: Tensor) -> Edges:
         """An edge has four features, so its embedding takes few directions to within rounding."""
@@ -207,7 +205,7 @@ class Network:
         name = _DOWN_MESSAGES
         amounts = self.down.amounts.unflatten(0, (-1, 3))[points].flatten(0, 1)
         senders = self.at["down_senders"].view(-1, 3)[points].flatten()
-        with self._precision(grid):
+        with precision(self.reduced, grid):
             grid = grid + self._conditioned(f"{_UP}processor_nodes_0_grid_nodes", grid, code)
             edges = torch.baddbmm(bias, amounts.expand(len(bias), -1, -1), matrix)
             first = sent.index_select(1, senders).add_(edges).unflatten(1, (-1, 3))

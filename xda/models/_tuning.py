@@ -1,0 +1,17 @@
+"""What a model tells a guided filter about the settings that suit it."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """A filter's own arguments override these."""
+
+    guidance: str = "mmps"
+    shrinkage: float = 0.0  # of the covariance of MMPS toward the fitted one
+    iterations: int | None = None  # of the solver of MMPS
+    reach: float = 1.0  # the factor on the fitted radius in a Kalman update of ancestors
+    gaps: float = math.inf  # the largest such radius, in gaps between observations
+    tempering: float = 1.0  # the power of the likelihood in that update
+    transient_level: float = 0.0  # the noise level at which the errors that are left do not last
