@@ -113,9 +113,10 @@ def _dispatch(op, args, kwargs):
     if name == "copy_":
         there = isinstance(args[0], OnDevice)
     masks = name in INDEXING and any(getattr(k, "dtype", None) == torch.bool for k in args[1])
-    if name in WAITING or masks or (name in COPIES and not there):
+    size = there * sum(x.nbytes for x in tensors if not isinstance(x, OnDevice))
+    if name in WAITING or masks or (name in COPIES and (size or not there)):  # uploads wait too
         traffic.waits[_caller()] += 1
-    if there and (size := sum(x.nbytes for x in tensors if not isinstance(x, OnDevice))):
+    if size:
         traffic.sent[_caller()] += size
 
     args, kwargs = tree_map(lambda x: x.host if isinstance(x, OnDevice) else x, (args, kwargs))

@@ -6,6 +6,7 @@ import sys
 import threading
 import tracemalloc
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -16,6 +17,7 @@ from helpers import FILTERS, HOUR, T0, Linear, globe, still
 import xda
 from xda.cli import main
 from xda.cluster import _worker_state
+from xda.cluster._workers import Workers
 from xda.cycling import Cycle, MemoryOutput
 from xda.filters import BPF, FAAPF, LETKF, EnSF
 from xda.operators import Subsample, Transform
@@ -146,19 +148,65 @@ def test_workers_that_come_late_take_their_share():
         distributed.LocalCluster(n_workers=0, **IN_THREADS) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
-        commit, sizes = MemoryOutput.commit, []
+        sizes = []
 
-        def growing(*args):
-            commit(*args)
+        def growing():
             sizes.append({state.cycle.comm.size for state in _worker_state._STATES.values()})
             cluster.scale(3)
             client.wait_for_workers(3)
 
         threading.Timer(0.5, cluster.scale, [1]).start()
-        with mock.patch.object(MemoryOutput, "commit", growing):
+        with after_each_step(growing):
             run = xda.assimilate(ds, obs, model, seed=0, client=client)
     assert sizes == [{1}, {3}, {3}]
     xr.testing.assert_allclose(run, xda.assimilate(ds, obs, model, seed=0), atol=1e-9)
+
+
+def after_each_step(action):
+    commit = MemoryOutput.commit
+    return mock.patch.object(MemoryOutput, "commit", lambda *args: (commit(*args), action()))
+
+
+def test_an_adaptive_cluster_is_asked_for_a_worker():
+    with (
+        distributed.LocalCluster(n_workers=0, **IN_THREADS) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        run = xda.assimilate(*case(), seed=0, client=client)
+    xr.testing.assert_allclose(run, xda.assimilate(*case(), seed=0), atol=1e-9)
+
+
+def test_a_worker_that_was_restarted_at_its_address_gets_the_run_again(caplog):
+    with (
+        distributed.LocalCluster(n_workers=2, **IN_THREADS) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+        after_each_step(_worker_state._STATES.popitem),
+    ):
+        run = xda.assimilate(*case(), seed=0, client=client)
+    assert "was restarted: taking step 2 again" in caplog.text
+    xr.testing.assert_allclose(run, xda.assimilate(*case(), seed=0), atol=1e-9)
+
+
+def test_a_paused_worker_is_named(caplog, monkeypatch):
+    monkeypatch.setattr("xda.cluster._workers._PATIENCE", 1)
+    ds, _, model = case()
+    with (
+        distributed.LocalCluster(n_workers=1, memory_limit=0, **IN_THREADS) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        change = partial(cluster.loop.add_callback, setattr, cluster.workers[0], "status")
+        change(distributed.core.Status.paused)
+        threading.Timer(2.5, change, [distributed.core.Status.running]).start()
+        xda.forecast(ds, model, steps=1, client=client)
+    assert "dask has paused the worker tcp://127.0.0.1" in caplog.text
+
+
+def test_a_late_worker_takes_a_free_gpu_and_moves_no_other():
+    workers = Workers(mock.Mock(), None)
+    for present in ("mn", "anm", "bam"):
+        workers._seat(dict.fromkeys(present, _worker_state.Gpus("host", None, 4)))
+    assert {name: seat[1] for name, seat in workers._seats.items()} == {"m": 0, "b": 1, "a": 2}
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ import xda
 from xda.cli import main
 from xda.diffusion import Noise
 from xda.filters import FAAPF, LETKF, EnSF
+from xda.filters.kalman import _update
 from xda.operators import Coarsen, Transform
 
 pytestmark = pytest.mark.filterwarnings("ignore:the weights collapsed")
@@ -123,13 +124,67 @@ def test_many_local_analyses_need_no_decomposition():
     xr.testing.assert_allclose(there, xda.assimilate(ds, obs, method=LETKF("3000 km"), qc=False))
 
 
-@pytest.mark.parametrize("most", [5, 0])
-def test_batches_shrink_when_memory_runs_out(most):
+def test_the_local_analysis_survives_rounded_products():
+    ds, method = globe(16, step=4), LETKF("3000 km")
+    obs = xda.Observations(reports([0, 9, 90], [0, 5, 50], [281, 282, 279]), error=0.05)
+    here = xda.assimilate(ds, obs, method=method, qc=False).t
+    with accelerator(rounds=True):
+        there = xda.assimilate(ds, obs, method=method, qc=False, device=NAME).t
+    assert (abs(there - here) / here.std("member")).max() < 0.01
+
+
+def test_the_matrices_of_a_local_analysis_fit_its_batch(monkeypatch):
+    sizes, iterated = [], _update.iterated_increment
+    monkeypatch.setattr("xda.filters.kalman._patches._GPU_CHUNK", 100_000)
+    monkeypatch.setattr(
+        _update, "iterated_increment", lambda x, *rest: sizes.append(len(x)) or iterated(x, *rest)
+    )
+    obs = xda.Observations(reports([0], [0], [281]), error=1)
+    with accelerator():
+        xda.assimilate(globe(40, step=10), obs, method=LETKF("9000 km"), qc=False, device=NAME)
+    assert 50_000 < max(sizes) * 40**2 <= 100_000
+
+
+def test_one_large_members_balanced_noise_takes_one_members_draws(monkeypatch):
+    drawn, block, size = [], Noise._block, 300_000
+    monkeypatch.setattr(Noise, "_block", lambda *own: drawn.append(block(*own)) or drawn[-1])
+    noise = replace(Noise.seeded(0, "", 8, torch.device("cpu")), balanced=True)
+    noise.take(slice(7, 8)).like(torch.zeros(1, size))
+    assert sum(own.numel() for own in drawn) == size
+
+
+def test_the_first_batch_suits_the_devices_free_memory(monkeypatch):
+    ds, sizes = Linear(4).start(64), []
+
+    class Counted(xda.models.Model):
+        _cost = 1000.0  # states of 16 bytes
+
+        def step(self, past, context):
+            sizes.append(len(past))
+            return past[:, -1]
+
+    with accelerator():
+        found = {"mem_get_info": (250_000, 10**9), "memory_reserved": 90_000}
+        for name, value in (found | {"memory_allocated": 20_000}).items():
+            monkeypatch.setattr(getattr(torch, NAME), name, lambda _, v=value: v, raising=False)
+        xda.forecast(ds, Counted(ds, 1.0), steps=1, device=NAME)
+    assert max(sizes) == 320_000 / 2 / 16_000
+
+
+@pytest.mark.parametrize(
+    ("most", "error"),
+    [
+        (5, torch.OutOfMemoryError()),
+        (5, RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED")),
+        (0, torch.OutOfMemoryError()),
+    ],
+)
+def test_batches_shrink_when_memory_runs_out(most, error):
     system, inner = Linear(4), Linear(4).denoiser()._network
 
     def limited(noisy, *rest):
         if len(noisy) > most:
-            raise torch.OutOfMemoryError("out of memory")
+            raise error
         return inner(noisy, *rest)
 
     def run(denoiser):
@@ -192,6 +247,18 @@ def test_a_store_resumes_where_products_are_rounded(tmp_path, fitted):
         later = xda.forecast(ds, models[0], steps=2, device=NAME, **options)
     assert later.sizes["time"] == 2
     xr.testing.assert_equal(later.a[:1], first.a)
+
+
+def test_rounded_products_do_not_hide_a_small_drift_of_large_values(tmp_path):
+    ds, options = globe(2), {"seed": 0, "store": tmp_path / "run.zarr"}
+    plain, drifting = (
+        xda.models.from_function(lambda d, k=k: d + k, ds, "6h", noise=0.1) for k in (0, 0.2)
+    )
+    xda.forecast(ds, plain, steps=1, **options)
+    with accelerator(rounds=True):
+        with pytest.raises(ValueError, match="another model"):
+            xda.forecast(ds, drifting, steps=2, device=NAME, **options)
+        assert xda.forecast(ds, plain, steps=2, device=NAME, **options).sizes["time"] == 2
 
 
 @pytest.mark.slow

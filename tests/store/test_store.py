@@ -11,6 +11,7 @@ from pathlib import Path
 import fsspec
 import numpy as np
 import pytest
+import torch
 import xarray as xr
 from helpers import HOUR, T0, Linear, globe, reports, still
 
@@ -201,6 +202,14 @@ def test_a_store_lies_where_its_url_says(path, protocol, monkeypatch):
     same(run(store=copy, method=method), run(method=method))
 
 
+@pytest.mark.parametrize("host", ["", "localhost"])
+def test_a_file_url_is_decoded(tmp_path, host, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path = tmp_path / "my run é.nc"
+    run(store=path.as_uri().replace("//", f"//{host}", 1))
+    assert path.exists() and not list(tmp_path.glob("*%*"))
+
+
 def test_a_hindcast_goes_to_a_url(path):
     options = {"model": SYSTEM.function(), "steps": 2, "every": 3, "seed": 0}
     stored = xda.hindcast(run(), store=f"memory://{path}", **options)
@@ -214,6 +223,7 @@ def test_urls_that_cannot_serve_are_refused(path):
         ("nowhere://a/run.zarr", "'nowhere'.*not known"),
         ("dropbox://a/run.zarr", "'dropbox'.*dropboxdrivefs"),
         (Path("memory://a/run.zarr"), "looks like a URL"),
+        ("file://runs/run.zarr", "names a host"),
     ]:
         with pytest.raises(ValueError, match=message):
             run(store=url)
@@ -279,6 +289,20 @@ def test_models_of_format_1_give_their_forecasts(kind):
     expected = xr.load_dataset(RELEASED / "model-1-forecasts.nc")[kind]
     run = xda.forecast(globe(2, step=45), RELEASED / f"model-1-{kind}.safetensors", steps=1, seed=0)
     np.testing.assert_allclose(run.t, expected, atol=1e-3)
+
+
+class Denoised(xda.samplers.Sampler):
+    """Takes the denoiser's estimate for a fixed pattern, so that no random draw enters."""
+
+    def run(self, denoiser, levels, noise):
+        return denoiser(denoiser.zero + torch.arange(48.0).sin(), 0.5)
+
+
+def test_a_model_of_format_2_that_advects_and_shoots_gives_its_estimate():
+    model = xda.load_model(RELEASED / "model-2-diffusion.safetensors")
+    model.sampler, states = Denoised(), xr.load_dataset(RELEASED / "model-2-estimate.nc")
+    run = xda.forecast(xda.ensemble(states.isel(time=0), 1), model, steps=1)
+    np.testing.assert_allclose(run.vorticity.squeeze(), states.vorticity[1], atol=2e-3)
 
 
 @pytest.mark.slow

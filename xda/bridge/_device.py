@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import conv2d
 
 from xda.support import available_memory, one_of
 
 BFLOAT16_ROUNDING = 3e-3  # see `product_rounding`
+_NO_MEMORY = ("can't allocate memory", "out of memory", "_ALLOC_FAILED")  # as in cuFFT
 _WIDE, _SPARSE = 16, 30  # a dense product is faster from these entries a row, and zeros to each
 
 
@@ -60,17 +62,18 @@ def free_memory(device: torch.device) -> int:
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether torch or NumPy could not allocate."""
-    plain = isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
+    plain = isinstance(error, RuntimeError) and any(words in str(error) for words in _NO_MEMORY)
     return plain or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
 
-def product_rounding(device: torch.device) -> float:
+def product_rounding(device: torch.device, convolutions: bool = True) -> float:
     """The relative error of single-precision products there: about 1e-7, or 3e-4 with TF32."""
     values = np.random.default_rng(0).standard_normal((2, 64, 64), np.float32)
     a, b = (to_tensor(own, device) for own in values)
-    convolved = torch.nn.functional.conv2d(b.view(1, 64, 8, 8), a[..., None, None]).view(64, 64)
-    exact = values[0].astype(float) @ values[1]
-    return float(max((to_numpy(own) - exact).std() for own in (a @ b, convolved)) / exact.std())
+    found, exact = [a @ b], values[0].astype(float) @ values[1]
+    if convolutions:
+        found.append(conv2d(b.view(1, 64, 8, 8), a[..., None, None]).view(64, 64))
+    return float(max((to_numpy(own) - exact).std() for own in found) / exact.std())
 
 
 def is_reduced(precision: str) -> bool:

@@ -57,7 +57,11 @@ def describe() -> None:
         devices[f"cuda:{k}"] = torch.cuda.get_device_name(k)
     print("\nDevices")
     for device, name in devices.items():
-        print(f"  {device}: {name}, {free_memory(torch.device(device)) / 1e9:.1f} GB free")
+        try:
+            state = f"{free_memory(torch.device(device)) / 1e9:.1f} GB free"
+        except RuntimeError as error:  # it is full, or another's alone
+            state = f"not at hand ({str(error).splitlines()[0]})"
+        print(f"  {device}: {name}, {state}")
     if torch.backends.mps.is_available():
         print("  mps: not used, as it has no float64")
     if torch.version.cuda is None:

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 from xda.bridge import choose_device, shared_device
-from xda.cycling import Chunk, Cycle, Restart, RunConfig
+from xda.cycling import Chunk, Cycle, Restart, RunConfig, WorkerLostError
 from xda.filters import Communicator
 from xda.support import sharing_cores
 
@@ -55,6 +55,7 @@ class WorkerState:
     def join(self, size: int, rank: int, place: int) -> None:
         """Take a `rank` among the workers, and a `place` among those with the same GPUs."""
         self.abandon()
+        vars(self).pop("cycle", None)  # so that its memory counts as free
         comm = Communicator(self.config.members, size, rank, self._exchange)
         self.cycle = Cycle(
             replace(self.config, device=shared_device(self.config.device, place)), comm
@@ -133,8 +134,15 @@ def start_run(key: str, pickled: bytes) -> None:
     keep_freed_memory(True)
 
 
+def has_run(key: str) -> bool:
+    """Whether this process has received the run."""
+    return key in _STATES
+
+
 def call_state(key: str, method: str, *args: Any) -> Any:
     """Call a method of a run's state."""
+    if key not in _STATES:
+        raise WorkerLostError(f"the worker {key.split()[-1]} was restarted")
     return attrgetter(method)(_STATES[key])(*args)
 
 

@@ -3,20 +3,23 @@
 import contextlib
 import logging
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures import wait as finished
 from contextvars import copy_context
+from itertools import count
 from typing import Any, Self
 
 import numpy as np
 
-from xda.cluster._worker_state import call_state, end_run, start_run
+from xda.cluster._worker_state import Gpus, call_state, end_run, has_run, start_run
 from xda.cycling import Chunk, Restart, RunConfig, StepResult, WorkerLostError
 from xda.filters import shares
 from xda.support import XdaWarning, counted, warn
 
-_REMINDER = 600  # seconds between messages, while a queue of jobs has given no worker
+_REMINDER = 600  # seconds between messages, while there is no worker or one is paused
+_PATIENCE = 30  # seconds before the first about a paused one
 _log = logging.getLogger("xda")
 
 
@@ -34,15 +37,15 @@ class Workers:
 
         self.client, self.config, self._token = client, config, uuid.uuid4().hex
         self._pickled = cloudpickle.dumps(config)
-        self._started: set[str] = set()  # workers that have the run's configuration
         self._workers: list[str] = []
+        self._seats: dict[str, tuple[Gpus, int]] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         with contextlib.suppress(Exception):  # the cluster itself may be what failed
-            self._workers = sorted(self._started & set(self.client.nthreads()))
+            self._workers = sorted(set(self._workers) & set(self.client.nthreads()))
             self._wait([self._submit(w, end_run) for w in self._workers])
 
     def trial_step(self, member: Chunk) -> tuple[np.ndarray, float]:
@@ -92,27 +95,34 @@ class Workers:
                 yield members, weighted, weighted if resampled is None else resampled
 
     def _enlist(self) -> None:
-        while not self.client.nthreads():
+        """Those that are still there keep their order and their GPUs."""
+        while not (present := set(self.client.nthreads())):
+            # An adaptive cluster starts a worker only for a task, and keeps one for its result.
+            self._demand = self.client.submit(abs, 0, pure=False)
             try:
                 self.client.wait_for_workers(1, timeout=_REMINDER)
             except TimeoutError:
                 _log.warning("still waiting for the cluster's first worker")
-        self._workers = workers = sorted(self.client.nthreads())[: self.config.members]
-        new = [worker for worker in workers if worker not in self._started]
+        kept = [worker for worker in self._workers if worker in present]
+        self._workers = workers = (kept + sorted(present - set(kept)))[: self.config.members]
+        ready = self._wait([self._submit(worker, has_run) for worker in workers])
+        new = [worker for worker, own in zip(workers, ready, strict=True) if not own]
         self._wait([self._submit(w, start_run, self._send(self._pickled, w)) for w in new])
-        self._started.update(new)
         seen = self._wait([self._call(worker, "gpus") for worker in workers])
-        places = [seen[:rank].count(own) for rank, own in enumerate(seen)]
-        if crowded := [
-            own for own, place in zip(seen, places, strict=True) if 0 < own.count <= place
-        ]:
-            warn(
-                f"{seen.count(crowded[0])} workers share {counted(crowded[0].count, 'GPU')} on "
-                f"{crowded[0].host}: start one worker for each GPU",
-                XdaWarning,
-            )
-        each = enumerate(zip(workers, places, strict=True))
-        self._wait([self._call(w, "join", len(workers), rank, place) for rank, (w, place) in each])
+        self._seat(dict(zip(workers, seen, strict=True)))
+        joining = enumerate((worker, self._seats[worker][1]) for worker in workers)
+        self._wait([self._call(w, "join", len(workers), rank, at) for rank, (w, at) in joining])
+
+    def _seat(self, seen: dict[str, Gpus]) -> None:
+        """Give each new worker the first free place among those that see the same GPUs."""
+        self._seats = {worker: seat for worker, seat in self._seats.items() if worker in seen}
+        for worker, gpus in seen.items():
+            free = ((gpus, k) for k in count() if (gpus, k) not in self._seats.values())
+            self._seats.setdefault(worker, next(free))
+        for gpus, number in Counter(seen.values()).items():
+            if 0 < gpus.count < number:
+                shared = f"{number} workers share {counted(gpus.count, 'GPU')} on {gpus.host}"
+                return warn(f"{shared}: start one worker for each GPU", XdaWarning)
 
     def _send(self, data: Any, worker: str) -> Any:
         try:
@@ -141,8 +151,12 @@ class Workers:
             results = pool.submit(copy_context().run, collect, futures)
         pool.shutdown(wait=False)
         try:
-            while not finished([results], timeout=1).done:
+            for seconds in count(1):
+                if finished([results], timeout=1).done:
+                    break
                 self._check_alive()
+                if seconds % _REMINDER == _PATIENCE:
+                    self._name_paused()
             return list(results.result()) if fetch else []
         except BaseException as error:
             self.client.cancel(futures)
@@ -154,3 +168,12 @@ class Workers:
         gone = set(self._workers) - set(self.client.nthreads())
         if gone:
             raise WorkerLostError(f"the worker {min(gone)} was lost")
+
+    def _name_paused(self) -> None:
+        running = self.client.sync(self.client.scheduler.ncores_running)
+        for worker in sorted(set(self._workers) - set(running)):
+            _log.warning(
+                "dask has paused the worker %s, whose memory is nearly full. If the run stands "
+                "still, give it more memory, or begin with more workers or a smaller batch_size",
+                worker,
+            )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.ndimage import uniform_filter1d
 
 from xda import cf
 from xda.bridge import to_numpy, to_tensor
@@ -18,6 +19,7 @@ from xda.matching import ObsTable
 _SAMPLE = 512  # values of a model's step that are compared
 _OF_CHANGE, _OF_VALUE = 1e-4, 1e-6  # how far single precision rounds a network's step, and a state
 _MAGNIFIED, _MOST_OF_CHANGE = (100, 3), 0.2  # the same, in units of a coarser rounding of products
+_NEARBY = 15  # values of the sample, mostly of one variable, that show the size of a change
 _STRAY = 0.1  # the share of values that may differ by more, as a chaotic step magnifies some
 _SUM_ROUNDING = 1e-10  # of a sum in double precision, with room to spare
 
@@ -92,8 +94,11 @@ def same_model(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
     (start, a), (_, b) = np.array(ours["behaviour"]), np.array(theirs["behaviour"])
     rounding = max(own.get("rounding", 0) for own in (ours, theirs))
     of_change = np.clip(_MAGNIFIED[0] * rounding, _OF_CHANGE, _MOST_OF_CHANGE)
-    of_value = max(_MAGNIFIED[1] * rounding, _OF_VALUE)
-    differing = np.abs(a - b) > of_change * np.abs(a - start) + of_value * np.abs(a)
+    change = np.abs(a - start)
+    # A device that rounds values by as much as a step changes them could not run the model.
+    most = _MOST_OF_CHANGE * uniform_filter1d(change, _NEARBY) if change.size else 0
+    coarse = np.minimum(_MAGNIFIED[1] * rounding * np.abs(a), most)
+    differing = np.abs(a - b) > of_change * change + np.maximum(coarse, _OF_VALUE * np.abs(a))
     return bool(differing.sum() <= _STRAY * differing.size)
 
 

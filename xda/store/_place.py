@@ -9,6 +9,7 @@ import tempfile
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
+from urllib.request import url2pathname
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
@@ -132,11 +133,16 @@ def place_of(store: str | os.PathLike[str]) -> Place:
     url = str(store)
     if re.match(r"[A-Za-z][\w+.-]+:/(?!/)", url) and not url.startswith("file:"):
         raise ValueError(f"the store {url} looks like a URL: pass it as text, with '://'")
-    if not (_URL.match(url) or url.startswith("file:")):
+    if local := re.fullmatch(r"file:(?://([^/]*))?(.*)", url):
+        if local[1] not in (None, "", "localhost"):
+            raise ValueError(f"the store {url} names a host: a local one begins with 'file:///'")
+        return Place(Path(url2pathname(local[2])).absolute())
+    if not _URL.match(url):
         return Place(Path(store).expanduser().absolute())
     try:
         system, inner = fsspec.core.url_to_fs(url)
     except (ImportError, ValueError) as error:
         raise ValueError(f"cannot use {url.partition(':')[0]!r} for a store: {error}") from None
-    local = isinstance(system, LocalFileSystem)
-    return Place(Path(inner)) if local else _Remote(url, system, inner)
+    if isinstance(system, LocalFileSystem):
+        return Place(Path(inner))
+    return _Remote(url, system, inner)
