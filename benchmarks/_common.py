@@ -64,7 +64,10 @@ def with_error(values, digits):
 
 
 def cached(name, compute):
-    """What `compute()` gives, as JSON holds it, kept in the output folder until you delete it."""
+    """What `compute()` gives, as JSON holds it, kept in the output folder until you delete it.
+
+    Only the `name` tells results apart, so delete them after a change to the code or to a fit.
+    """
     path = OUTPUT / "results" / (re.sub(r"[^\w.=]+", "_", name) + ".json")
     if not path.exists():
         text = json.dumps(compute())
@@ -83,8 +86,14 @@ def tuned(name, loss, **choices):
     def settings(place):
         return {key: choices[key][k] for key, k in place.items()}
 
+    def tried(**own):
+        try:
+            return float(loss(**own))
+        except FloatingPointError:  # the ensemble blew up
+            return np.inf
+
     def at(place):
-        return cached(f"{name} {settings(place)}", lambda: float(loss(**settings(place))))
+        return cached(f"{name} {settings(place)}", lambda: tried(**settings(place)))
 
     place, before = {key: len(own) // 2 if own[0] else 0 for key, own in choices.items()}, None
     while place != before:
@@ -94,6 +103,11 @@ def tuned(name, loss, **choices):
                 if not at(other := place | {key: place[key] + way}) < at(place):
                     break
                 place = other
+    if not np.isfinite(at(place)):
+        sys.exit(f"{name}: every setting that was tried blew up")
+    for key, own in choices.items():
+        if own[place[key]] and place[key] in (0, len(own) - 1):
+            print(f"{name}: the best {key} is the last that may be tried", file=sys.stderr)
     return settings(place)
 
 

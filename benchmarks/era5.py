@@ -11,17 +11,8 @@ from functools import cache, partial
 import numpy as np
 import scipy.linalg
 import xarray as xr
-from _common import (
-    OUTPUT,
-    cached,
-    cached_fit,
-    data_folder,
-    header,
-    parts_parser,
-    row,
-    tuned,
-    with_error,
-)
+from _common import OUTPUT, cached, cached_fit, data_folder, parts_parser, tuned
+from _scores import by_time, log_mean, table
 from scipy import sparse
 
 import xda
@@ -31,7 +22,7 @@ from xda.operators import Coarsen, Orbit, SatelliteBands, Stations
 TRAINING, TUNING = slice("2026-01", "2026-02-18"), slice("2026-02-19", None)
 BLIND = slice("2025-12")
 ERROR, MEMBERS, QC = 100.0, 40, xda.QualityControl(average="500 km")
-FACTORS = {"msl": 1, "vo": 1e5}  # to the units of the table
+SHOWN = {"msl": ("Pa", 1, 0), "vo": ("10⁻⁵ s⁻¹", 1e5, 2)}
 
 
 @cache
@@ -115,14 +106,12 @@ class Case:
     def scores(self, run):
         """By score, variable and time, less the first day."""
         run = run.sel(valid_time=slice(self.truth.valid_time[4], None))
-        own, dims = run.xda, ["latitude", "longitude"]
-        found = {"rmse": own.rmse(self.truth, dim=dims)}
-        if run.sizes["member"] > 1:
-            found |= {"crps": own.crps(self.truth, False, dim=dims), "spread": own.spread(dim=dims)}
-        return {
-            score: [(factor * values[name]).values.tolist() for name, factor in FACTORS.items()]
-            for score, values in found.items()
-        }
+        return by_time(run, self.truth, "valid_time", ["latitude", "longitude"])
+
+
+@cache
+def tuning_case():
+    return Case(TUNING, 0)
 
 
 def training():
@@ -138,48 +127,42 @@ def emulator():
 @cache
 def interpolation():
     """The baseline, and its tuned settings."""
-    analyse, case = Interpolation(training(), load()[1]), Case(TUNING, 0)
+    analyse, case = Interpolation(training(), load()[1]), tuning_case()
 
     def loss(**settings):
-        return np.log(case.scores(analyse(case.obs, **settings))["rmse"]).mean()
+        return log_mean(case.scores(analyse(case.obs, **settings))["rmse"])
 
-    choices = {"blend": [0.3, 0.6, 0.8, 0.9, 1.0], "length": [0.2, 0.3, 0.5, 0.8, 1.2]}
+    choices = {"blend": [0.1, 0.2, 0.3, 0.6, 0.8, 0.9, 1.0], "length": [0.2, 0.3, 0.5, 0.8, 1.2]}
     return analyse, tuned("era5 interpolation", loss, **choices)
 
 
 def tuned_letkf():
-    case = Case(TUNING, 0)
+    case = tuning_case()
 
     def loss(**settings):
-        return np.log(case.scores(case.run(LETKF(**settings)))["crps"]).mean()
+        return log_mean(case.scores(case.run(LETKF(**settings)))["crps"])
 
-    radii = ["500 km", "700 km", "1000 km", "1400 km", "2000 km"]
-    choices = {"inflation": [0.95, 1.0, 1.05, 1.1, 1.2], "relaxation": [0.0, 0.3, 0.6]}
+    radii = ["350 km", "500 km", "700 km", "1000 km", "1400 km"]
+    choices = {"inflation": [1.0, 1.05, 1.1, 1.2, 1.3, 1.5], "relaxation": [0.0, 0.3, 0.6]}
     return LETKF(**tuned("era5 letkf", loss, radius=radii, **choices))
 
 
-def show(name, compute):
-    """Standard errors are over five spans of six days."""
-    found = {score: np.array(own) for score, own in cached(f"era5 blind {name}", compute).items()}
-    cells = [
-        with_error([span.mean() for span in np.array_split(values, 5)], digits)
-        for score in ("rmse", "crps")
-        for values, digits in zip(found.get(score, ()), (0, 2), strict=False)
-    ]
-    if "spread" in found:
-        ratios = np.linalg.norm(found["spread"], axis=1) / np.linalg.norm(found["rmse"], axis=1)
-        cells += [f"{ratio:.2f}" for ratio in ratios]
-    row(name, *cells, *[""] * (6 - len(cells)))
+def show(title, methods):
+    found = {name: cached(f"era5 blind {name}", compute) for name, compute in methods.items()}
+    table(title, found, SHOWN)
 
 
 def cycled(case):
     """A fitted model, from the first state of December."""
     (analyse, settings), letkf = interpolation(), tuned_letkf()
     options = {"steps": case.truth.sizes["valid_time"] - 1, "seed": case.seed, "progress": False}
-    show("Optimal interpolation", lambda: case.scores(analyse(case.obs, **settings)))
-    show("Free forecast", lambda: case.scores(xda.forecast(case.start, emulator(), **options)))
-    show(repr(letkf), lambda: case.scores(case.run(letkf)))
-    show("FA-APF", lambda: case.scores(case.run(None)))
+    methods = {
+        f"Optimal interpolation, {settings}": lambda: case.scores(analyse(case.obs, **settings)),
+        "Free forecast": lambda: case.scores(xda.forecast(case.start, emulator(), **options)),
+        repr(letkf): lambda: case.scores(case.run(letkf)),
+        "FA-APF": lambda: case.scores(case.run(None)),
+    }
+    show("Cycled", methods)
 
 
 def single(case):
@@ -191,20 +174,16 @@ def single(case):
         prior = xda.ensemble(background, members, history=training(), seed=0)
         return case.scores(xda.assimilate(prior, case.obs, progress=False))
 
-    show(
-        "Optimal interpolation, every fifth time",
-        lambda: case.scores(analyse(case.obs, **settings).sel(valid_time=times)),
-    )
-    for members in (MEMBERS, 100, 200):
-        show(f"`ensemble(history=)`, {members} members", partial(scores, members))
+    def baseline():
+        return case.scores(analyse(case.obs, **settings).sel(valid_time=times))
+
+    methods = {f"{members} members": partial(scores, members) for members in (MEMBERS, 100, 200)}
+    show("Single analyses", {f"Optimal interpolation, {settings}, thinned": baseline} | methods)
 
 
 def main():
     parts = {"cycled": cycled, "single": single}
     chosen, case = parts_parser(__doc__, parts).parse_args().parts, Case(BLIND, 1)
-    header(
-        "Method", *(f"{score} of {name}" for score in ("RMSE", "CRPS", "SSR") for name in FACTORS)
-    )
     for name in chosen or parts:
         parts[name](case)
 

@@ -128,7 +128,7 @@ def blind(args):
 
     def months(method, fit):
         return cached(
-            f"europe blind {fit} {type(method).__name__} {method.radius}",
+            f"europe blind {fit} {method}",
             lambda: [m for p in periods for m in p.monthly(p.run(emulator(fit), method, fit))],
         )
 

@@ -20,7 +20,7 @@ from xda.filters import LETKF
 from xda.operators import Coarsen, Subsample
 
 ERROR, SKIP, MEMBERS, STEPS, RUNS = 0.1, 4, 32, 20, 5
-TUNING, BLIND = 77, 31_415  # the seed of a truth, and the first of some more
+TUNING, BLIND = 77, 27_182  # the seed of a truth, and the first of some more
 OPERATORS = {"coarse": Coarsen, "sparse": Subsample}
 METHODS = {"faapf": "FA-APF", "letkf": "LETKF", "interpolation": "Optimal interpolation"}
 PAPER = {  # BPF, FlowDAS and FA-APF, with 128 members
@@ -74,12 +74,11 @@ def scores(method, kind, size, seed, steps=STEPS, members=MEMBERS):
 
 def best_letkf(kind, size):
     def loss(**settings):
-        return scores(LETKF(**settings), kind, size, TUNING, steps=8)[2]
+        return scores(LETKF(**settings), kind, size, TUNING)[2]
 
     radii = [round(2 ** (k / 2) * (8 / size) ** 0.5, 2) for k in range(-3, 4)]
-    return LETKF(
-        **tuned(f"flow {kind} {size}", loss, radius=radii, inflation=[0.8, 0.9, 1, 1.1, 1.2])
-    )
+    choices = {"inflation": [0.8, 0.9, 1, 1.1, 1.2], "relaxation": [0.0, 0.3, 0.6, 0.9]}
+    return LETKF(**tuned(f"flow letkf {kind} {size}", loss, radius=radii, **choices))
 
 
 def main():

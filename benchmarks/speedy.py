@@ -9,21 +9,11 @@ same command resumes, and several parts may run side by side once the fit is the
 
 import warnings
 from functools import cache, cached_property
-from itertools import product
 
 import numpy as np
 import xarray as xr
-from _common import (
-    OUTPUT,
-    cached,
-    cached_fit,
-    data_folder,
-    header,
-    parts_parser,
-    row,
-    tuned,
-    with_error,
-)
+from _common import OUTPUT, cached, cached_fit, data_folder, parts_parser, tuned
+from _scores import by_time, log_mean, table
 
 import xda
 from xda.filters import FAAPF, LETKF
@@ -40,7 +30,8 @@ CHANNELS = {  # weights on the levels, from the top down
 }
 FIT = {"width": 96, "mean_steps": 3000, "steps": 800, "validation": 0.05, "transport": False}
 HORIZON = 8  # steps; its errors correlate by up to 0.77 from one step to the next
-SHOWN = {"ps": (1, 1), "t": (1, 3), "u": (1, 3), "v": (1, 3), "q": (1e3, 3)}  # factor, digits
+SHOWN = {"ps": ("Pa", 1, 1), "t": ("K", 1, 3), "u": ("m/s", 1, 3), "v": ("m/s", 1, 3)}
+SHOWN |= {"q": ("g/kg", 1e3, 3)}
 QC = xda.QualityControl(average="400 km")
 
 
@@ -111,17 +102,7 @@ class Case:
 
     def scores(self, run):
         """By variable and time, over all levels."""
-        run, dims = run[list(SHOWN)], ["level", "lat", "lon"]
-        found = {"crps": [], "rmse": [], "spread": []}
-        for time in run.time.values:
-            own = run.sel(time=time).xda
-            found["crps"].append(own.crps(self.truth, fair=False, dim=dims))
-            found["rmse"].append(own.rmse(self.truth, dim=dims))
-            found["spread"].append(own.spread(dim=dims))
-        return {
-            score: {name: [float(own[name]) for own in values] for name in SHOWN}
-            for score, values in found.items()
-        }
+        return by_time(run[list(SHOWN)], self.truth, "time", ["level", "lat", "lon"])
 
 
 @cache
@@ -151,14 +132,14 @@ def blind_case():
 def tuning_loss(method, model):
     """The mean logarithm of the variables' CRPS, over the last two of four days."""
     case = tuning_case()
-    crps = case.scores(case.run(method, model).isel(time=slice(8, None)))["crps"]
-    return np.mean([np.log(np.mean(values)) for values in crps.values()])
+    return log_mean(case.scores(case.run(method, model).isel(time=slice(8, None)))["crps"])
 
 
 def tuned_letkf(name, model):
     choices = {
         "radius": ["500 km", "700 km", "1000 km", "1400 km", "2000 km"],
         "vertical": [0.3, 0.6, 1.2, 2.4],
+        "inflation": [0.8, 0.9, 1.0, 1.1, 1.2],
         "relaxation": [0.0, 0.3, 0.6, 0.9],
     }
     return LETKF(**tuned(name, lambda **own: tuning_loss(LETKF(**own), model()), **choices))
@@ -222,29 +203,12 @@ METHODS = {
 }
 
 
-def show(found):
-    """Standard errors are over five spans of five days."""
-    header("Score", "Method", "ps (Pa)", "t (K)", "u (m/s)", "v (m/s)", "q (g/kg)")
-    for kind, score in product(("analyses", "forecasts"), ("crps", "rmse", "spread")):
-        for title, results in found.items():
-            if score not in (own := results.get(kind, {})):
-                continue
-            cells = []
-            for name, (factor, digits) in SHOWN.items():
-                values = np.array(own[score][name])
-                if score == "spread":
-                    cells.append(
-                        f"{np.linalg.norm(values) / np.linalg.norm(own['rmse'][name]):.2f}"
-                    )
-                else:
-                    cells.append(with_error(factor * values.reshape(5, -1).mean(1), digits))
-            row(f"{'SSR' if score == 'spread' else score.upper()} of {kind}", title, *cells)
-
-
 def main():
     chosen = parts_parser(__doc__, METHODS).parse_args().parts or METHODS
     warnings.simplefilter("ignore", xda.ObservationWarning)  # stations far from the model's ground
-    show({METHODS[name][0]: METHODS[name][1]() for name in chosen})
+    found = {METHODS[name][0]: METHODS[name][1]() for name in chosen}
+    for kind in ("analyses", "forecasts"):
+        table(kind.title(), {title: own.get(kind, {}) for title, own in found.items()}, SHOWN)
 
 
 if __name__ == "__main__":
