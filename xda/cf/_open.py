@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xda.support import require
 
@@ -123,7 +124,9 @@ def _decoded(path: Path, options: dict[str, Any]) -> xr.Dataset:
 def _opened(path: Path, **options: Any) -> xr.Dataset:
     if path.is_dir() or "chunks" in options:  # dask's workers must be able to open it anew
         return xr.open_dataset(path, engine="zarr" if path.is_dir() else "netcdf4", **options)
-    return xr.open_dataset(xr.backends.NetCDF4DataStore(netcdf_file(path)), **options)
+    # The garbage collector would close a bare handle at any time, and crash a thread that reads.
+    file = xr.backends.CachingFileManager(netcdf_file, path.absolute(), lock=NETCDF4_PYTHON_LOCK)
+    return xr.open_dataset(xr.backends.NetCDF4DataStore(file), **options)
 
 
 def _has_dates(variable: xr.Variable) -> bool:
