@@ -65,7 +65,7 @@ def test_every_filter(method):
     ids=lambda options: " ".join(map(str, [options["kind"], *[*options][1:]])),
 )
 def test_every_fit(options, monkeypatch):
-    monkeypatch.setattr("xda.models.fitting._sizing._has_bfloat16", lambda device: False)
+    monkeypatch.setattr("xda.models.fitting._sizing.has_bfloat16", lambda device: False)
     monkeypatch.setattr("xda.diffusion.emulators._noisy._SAMPLES", (1, 1))
     past = history(20).clip(min=options.get("bounds", {"t": [0]})["t"][0])
 

@@ -39,6 +39,7 @@ class Workers:
         self._pickled = cloudpickle.dumps(config)
         self._workers: list[str] = []
         self._seats: dict[str, tuple[Gpus, int]] = {}
+        self._demand: Any = None  # a task that makes an adaptive cluster start a worker
 
     def __enter__(self) -> Self:
         return self
@@ -97,7 +98,6 @@ class Workers:
     def _enlist(self) -> None:
         """Those that are still there keep their order and their GPUs."""
         while not (present := set(self.client.nthreads())):
-            # An adaptive cluster starts a worker only for a task, and keeps one for its result.
             self._demand = self.client.submit(abs, 0, pure=False)
             try:
                 self.client.wait_for_workers(1, timeout=_REMINDER)

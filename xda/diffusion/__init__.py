@@ -3,7 +3,7 @@
 from xda.diffusion._batched import batches, dot, evenly, ratio
 from xda.diffusion._covariance import Covariance, LayeredCovariance, new_covariance
 from xda.diffusion._covariance_fit import fit_covariance
-from xda.diffusion._guidance import DPS, MMPS, CovarianceGuidance, Solve
+from xda.diffusion._guidance import DPS, FEW_OBSERVATIONS, MMPS, CovarianceGuidance, Solve
 from xda.diffusion._measurement import (
     DENSE_LIMIT,
     Innovations,
@@ -29,5 +29,5 @@ from xda.diffusion.emulators._edm import DiffusionEmulator
 from xda.diffusion.emulators._emulator import Emulator
 from xda.diffusion.emulators._interpolant import InterpolantEmulator
 from xda.diffusion.emulators._linear import LinearEmulator
-from xda.diffusion.emulators._networks import Architecture, precision
+from xda.diffusion.emulators._networks import Architecture, has_bfloat16, precision
 from xda.diffusion.emulators._training import Training

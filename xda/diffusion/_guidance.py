@@ -13,7 +13,7 @@ from xda.diffusion._noise import Noise
 from xda.diffusion._solvers import SOLVERS, identity
 from xda.diffusion._transition import Denoiser, Transition
 
-_FEW = 4  # observations, for which the solve is exact at the cost of as many products
+FEW_OBSERVATIONS = 4  # for which H V Hᵀ is found exactly, at the cost of as many products
 _ITERATIONS = 16  # at most, where no fitted covariance preconditions the solve
 _TOLERANCE = 0.02  # of the solve, in observation errors: too little for a score to show
 _CAP_PLAIN, _CAP_SPREAD = 3, 4  # loose enough that only a solve that blew up is cut
@@ -149,7 +149,7 @@ class MMPS(_JacobianGuidance):
             images.append(obs.forward(step))
             return w + images[-1]
 
-        usual = count if count <= _FEW else 1 if fitted else _ITERATIONS
+        usual = count if count <= FEW_OBSERVATIONS else 1 if fitted else _ITERATIONS
         iterations = min(self.solve.iterations or usual, count)
         # In units of the errors, so that precise observations cannot hide the misfit of others.
         tolerance = norm(r).clamp(max=1) * (1e-5 if self.solve.iterations else _TOLERANCE)

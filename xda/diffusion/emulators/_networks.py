@@ -24,10 +24,16 @@ class Architecture:
     dropout: float = 0.0
 
 
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether it multiplies in bfloat16 itself. Cards before Ampere only emulate that, slowly."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+
+
 def precision(reduced: bool, like: Tensor) -> AbstractContextManager[object]:
     """Within it, products on a tensor's device are in bfloat16 if they are to be `reduced`."""
-    if reduced and like.is_cuda and torch.cuda.get_device_capability(like.device)[0] < 8:
-        reduced = False  # cards before Ampere only emulate it, slowly
+    reduced = reduced and (not like.is_cuda or has_bfloat16(like.device))
     return torch.autocast(like.device.type, torch.bfloat16) if reduced else nullcontext()
 
 

@@ -3,13 +3,19 @@
 import torch
 from torch import Tensor
 
-from xda.diffusion import DENSE_LIMIT, Denoiser, Innovations, SharedFactors, Transition
+from xda.diffusion import (
+    DENSE_LIMIT,
+    FEW_OBSERVATIONS,
+    Denoiser,
+    Innovations,
+    SharedFactors,
+    Transition,
+)
 from xda.filters._base import Step
 from xda.filters.guided._bounded import BoundedMeasurement, sees_bounded
 from xda.filters.guided._proposal import GuidedForecast, measurement
 from xda.operators import ObsSpace
 
-_FEW = 4  # observations
 _HIGH = 5.0  # a noise level at which z, whose spread is 1, tells little of the next state
 
 
@@ -36,7 +42,8 @@ def suits_tweedie(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> bool:
     """Whether the spread may vary with the state, and costs only a few backward passes to find."""
     transition = forecast.ancestors.transition
     learnt = transition.covariance is not None and not transition.gaussian
-    return learnt and transition._link is None and transition.mean.ndim == 2 and len(obs.y) <= _FEW
+    cheap = transition.mean.ndim == 2 and len(obs.y) <= FEW_OBSERVATIONS
+    return learnt and cheap and transition._link is None
 
 
 def tweedie_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:

@@ -4,9 +4,7 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-import torch
-
-from xda.diffusion import Architecture, Emulator, Training
+from xda.diffusion import Architecture, Emulator, Training, has_bfloat16
 from xda.models.fitting._fitted import KINDS
 from xda.models.fitting._history import History
 from xda.support import choose_seed, whole
@@ -43,19 +41,13 @@ def training_plan(
         seconds=math.inf,
         batch=batch,
         seed=choose_seed(seed),
-        reduced=on_grid and _has_bfloat16(data.device),
+        reduced=on_grid and has_bfloat16(data.device),
     )
 
 
 def _scarce(data: History) -> bool:
     """Whether the history, rather than the time to train, limits what a network learns."""
     return len(data.training) < _PLENTY and not data.rolled
-
-
-def _has_bfloat16(device: torch.device) -> bool:
-    if device.type == "cuda":
-        return torch.cuda.get_device_capability(device)[0] >= 8  # older cards only emulate it
-    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
 def new_emulator(
