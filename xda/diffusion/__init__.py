@@ -25,6 +25,7 @@ from xda.diffusion._samplers import (
 )
 from xda.diffusion._solvers import SOLVERS
 from xda.diffusion._transition import Denoise, Denoiser, Transition, WhiteNoise, centred
+from xda.diffusion.emulators._accumulation import accumulation
 from xda.diffusion.emulators._edm import DiffusionEmulator
 from xda.diffusion.emulators._emulator import Emulator
 from xda.diffusion.emulators._interpolant import InterpolantEmulator

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from xda.diffusion._tables import LEVELS, VALUES, hats, look_up
 
 Spectrum = Callable[[Tensor], Tensor]
+_AT_ONCE = 64  # samples that are transformed together
 _PRIOR_DIRECTIONS = 30  # errors that a share of the table weighs as much as its level's mean
 
 
@@ -204,12 +205,22 @@ class LayeredCovariance(Covariance):
         return {"axes": self.axes, "rank": None}
 
     def times(self, v: Tensor, f: Spectrum) -> Tensor:
+        modes, rows, basis = self._modes(v)
+        factors = f(self.values.to(v.dtype)).unflatten(2, basis.shape[1:3]).transpose(1, 2)
+        modes = (modes * factors) @ basis.mT
+        return self._fields((modes.flatten(2).mT @ rows.mT).view(len(modes), len(v), -1))
+
+    def power(self, samples: Tensor) -> Tensor:
+        """Their mean square in each mode, in the shape of `values`."""
+        sums = [self._modes(part)[0].abs().square().sum(2) for part in samples.split(_AT_ONCE)]
+        return torch.stack(sums).sum(0).view_as(self.values) / len(samples)
+
+    def _modes(self, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Amplitudes (wave, row mode, member, channel mode), and both kinds of mode."""
         blocks = self.blocks(v).unflatten(2, (self.shape[0], -1))  # (wave, member, channel, row)
         rows, basis = (torch.view_as_complex(a).to(blocks.dtype) for a in (self.rows, self.basis))
         modes = (rows.mH @ blocks.flatten(1, 2).mT).unflatten(2, blocks.shape[1:3])
-        factors = f(self.values.to(v.dtype)).unflatten(2, basis.shape[1:3]).transpose(1, 2)
-        modes = ((modes.conj() @ basis).conj() * factors) @ basis.mT
-        return self._fields((modes.flatten(2).mT @ rows.mT).view(len(blocks), len(v), -1))
+        return (modes.conj() @ basis).conj(), rows, basis
 
 
 def new_covariance(shape: Sequence[int], axes: Sequence[int], rank: int | None) -> Covariance:

@@ -26,12 +26,17 @@ def fit_covariance(
     """
     choices = {() if masked else tuple(periodic), ()}
     options = [_fit(samples, axes, numbers, masked) for axes in choices]
-    channels, size = samples.shape[1], samples[0].numel()
-    if periodic and not masked and channels > 1 and len(samples) > 2 * channels:
-        block = Covariance(samples.shape[1:], periodic).block
-        if numbers < block * size and channels * size <= _LAYERED * numbers:
-            options.append(_fit_layers(samples, periodic))
+    if not masked and suits_layers(len(samples), samples.shape[1:], periodic, numbers):
+        options.append(fit_layers(samples, periodic))
     return min(options, key=lambda q: float(q.average(torch.log)))
+
+
+def suits_layers(samples: int, shape: Sequence[int], periodic: Sequence[int], numbers: int) -> bool:
+    """Whether a full rank is too large for that many `numbers`, and layers can be fitted."""
+    channels, size = shape[0], math.prod(shape)
+    if not periodic or not 1 < channels < samples / 2 or channels * size > _LAYERED * numbers:
+        return False
+    return numbers < Covariance(shape, periodic).block * size
 
 
 def fit_span(samples: Tensor, axes: Sequence[int]) -> Covariance | None:
@@ -79,7 +84,7 @@ def _fit(samples: Tensor, axes: tuple[int, ...], numbers: int, masked: int) -> C
     return fitted
 
 
-def _fit_layers(samples: Tensor, axes: Sequence[int]) -> Covariance:
+def fit_layers(samples: Tensor, axes: Sequence[int]) -> LayeredCovariance:
     """The rows' modes rest on many samples, so only the channels' are cross-validated."""
     fitted = LayeredCovariance(samples.shape[1:], axes).to(samples.device)
     count, channels = samples.shape[:2]

@@ -12,10 +12,12 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from xda.diffusion._batched import evenly, per_member
-from xda.diffusion._covariance import Covariance, posterior_variance
+from xda.diffusion._covariance import Covariance, LayeredCovariance, posterior_variance
 from xda.diffusion._covariance_fit import fit_span
 from xda.diffusion._tables import at_level
+from xda.diffusion.emulators._accumulation import accumulation
 from xda.diffusion.emulators._advection import fit_shooting, fit_transport, new_shooting
+from xda.diffusion.emulators._damping import fit_damping
 from xda.diffusion.emulators._emulator import Emulator, size_of
 from xda.diffusion.emulators._linear import gaussian_denoiser
 from xda.diffusion.emulators._networks import Architecture, Backbone
@@ -43,7 +45,8 @@ class DiffusionEmulator(Emulator):
     and σ² ∂D/∂z stays bounded as σ grows, which MMPS needs.
 
     Where the fields move, a `transport` carries the last state on for the networks of the mean, and
-    the estimate of a `shooting` may take the place of G z.
+    the estimate of a `shooting` may take the place of G z. A state of many layers may have a
+    `damping` of its mean.
     """
 
     change: Tensor
@@ -56,6 +59,7 @@ class DiffusionEmulator(Emulator):
         span: int = 0,
         transport: dict[str, Any] | None = None,
         shooting: dict[str, Any] | None = None,
+        damping: bool = False,
         **state: Any,
     ) -> None:
         super().__init__(**state)
@@ -70,6 +74,7 @@ class DiffusionEmulator(Emulator):
         self.means = nn.ModuleList(Backbone(seen, channels, *own) for own in pairs)
         self.denoiser = Backbone(inputs + 3 * channels, channels, last, for_denoiser)
         self.span = Covariance(shape, periodic, span) if span else None
+        self.damping = LayeredCovariance(shape, periodic) if damping else None
         self.transport = Transport(shape, **transport) if transport else None
         self.shooting = (
             Shooting(self.transport, **shooting) if self.transport and shooting else None
@@ -82,7 +87,8 @@ class DiffusionEmulator(Emulator):
 
     def settings(self) -> dict[str, Any]:
         layers = {"transport": self.transport, "shooting": self.shooting}
-        own = {name: layer.settings() for name, layer in layers.items() if layer}
+        own: dict[str, Any] = {name: layer.settings() for name, layer in layers.items() if layer}
+        own |= {"damping": True} if self.damping else {}
         return super().settings() | {"span": self.span.rank if self.span else 0} | own
 
     def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,6 +103,7 @@ class DiffusionEmulator(Emulator):
             carried = (self.transport(self._newest(context)),)
         seen = torch.cat([context, *carried], 1)
         mean = torch.stack([self._mean(network, seen) for network in self.means]).mean(0)
+        mean = self.damping.project(mean) if self.damping else mean
         if not self.anchored:
             return mean, torch.cat([context, mean], 1)
         familiar = context.clamp(*self.limits)
@@ -169,6 +176,8 @@ class DiffusionEmulator(Emulator):
         start = time.monotonic()
         self._fit_baseline(data)
         resolutions, carried = self._fit_means(data, plan, start)
+        if self._suits_layers(data) and not (self.span or self.transport or self.anchored):
+            self.damping = self._fit_damping(data, plan)
 
         errors = self._errors(data, data.training, plan.batch)
         trained_scale = self._fit_errors(errors, data)
@@ -187,6 +196,14 @@ class DiffusionEmulator(Emulator):
             self.shooting = fit_shooting(layer, self._shoot, self.covariance, noisy, brief)
         self._fit_denoiser(noisy, replace(plan, seconds=left()))
         self.covariance.measure(noisy.errors(self.denoise, plan), float(data.valid.mean()))
+
+    def _fit_damping(self, data: Samples, plan: Training) -> LayeredCovariance | None:
+        def pair(index: np.ndarray) -> tuple[Tensor, Tensor]:
+            states = self._sample(data, index)[1]
+            return states, states - self._errors(data, index, plan.batch)
+
+        widening = accumulation(self, data, plan.horizon, plan.batch) or 1
+        return fit_damping(pair(data.training), pair(data.validation), self.periodic, widening)
 
     def _fit_baseline(self, data: Samples) -> None:
         """What needs no network: damped persistence, and the span."""

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from xda.diffusion._batched import batches, evenly
 from xda.diffusion._covariance import Covariance
-from xda.diffusion._covariance_fit import fit_covariance
+from xda.diffusion._covariance_fit import fit_covariance, suits_layers
 from xda.diffusion.emulators._networks import Backbone
 from xda.diffusion.emulators._training import Samples, Training
 
@@ -140,6 +140,11 @@ class Emulator(nn.Module):
     def _errors(self, data: Samples, index: np.ndarray, size: int) -> Tensor:
         pairs = (data.batch(part) for part in batches(self._subset(index), size))
         return torch.cat([target - self.predict(context)[0] for context, target in pairs])
+
+    def _suits_layers(self, data: Samples) -> bool:
+        count = len(self._subset(data.training))
+        fits = suits_layers(count, self.shape, self.periodic, _COVARIANCE_VALUES)
+        return fits and bool(data.valid.all())
 
     def _fit_covariance(self, z: Tensor, data: Samples) -> None:
         z = z * torch.from_numpy(data.valid).to(z).view(self.shape)

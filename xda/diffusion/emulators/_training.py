@@ -37,6 +37,7 @@ class Samples(Protocol):
 
     training: np.ndarray
     validation: np.ndarray
+    past: np.ndarray  # for each index, those of its past frames
     rolled: list[int]  # axes along which the system is the same everywhere
     valid: np.ndarray  # False for the values of a state that are masked
     device: torch.device
@@ -68,6 +69,7 @@ class Training:
     progress: bool = False
     checks: int = 25  # validations in a full run
     transport: bool | None = None  # whether to have such a layer; None asks the held-out error
+    horizon: int = 1  # steps, after which the spread is to match the error
 
 
 def train(network: Network, loss: Loss, data: Samples, plan: Training, name: str) -> float:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge import choose_device, to_numpy
-from xda.diffusion import Emulator, Training, evenly
+from xda.diffusion import Emulator, Training, accumulation, evenly
 from xda.models._base import Model
 from xda.models._load import as_base
 from xda.models.fitting._base_model import BaseModel
@@ -21,7 +21,6 @@ from xda.models.fitting._file import checksum
 from xda.models.fitting._fitted import KINDS, FittedModel, Learnt
 from xda.models.fitting._history import History, Symmetry
 from xda.models.fitting._matching import match_climate
-from xda.models.fitting._persistence import accumulation
 from xda.models.fitting._record import Record
 from xda.models.fitting._sizing import new_emulator, training_plan
 from xda.support import as_names, one_of, positive, sharing_cores, warn, whole, within
@@ -139,7 +138,7 @@ def fit(
     )
     start = time.monotonic() if first else start
     plan = training_plan(data, steps, mean_steps, 0 if checkpoint and seed is None else seed)
-    plan = replace(plan, transport=transport if base is None else False)
+    plan = replace(plan, transport=transport if base is None else False, horizon=horizon)
     with torch.no_grad():
         emulator = new_emulator(kind, data, width, patch, plan).to(data.device)
         folder = None if checkpoint is None else _claim(Path(checkpoint), data, emulator, plan)
@@ -179,7 +178,7 @@ def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> P
         sample["context"] = to_numpy(data.batch(evenly(data.training, 16))[0]).round(2)
     wanted: dict[str, Any] = {"history": checksum("", sample), "kind": type(emulator).__name__}
     wanted |= emulator.settings() | {"steps": [plan.mean_steps, plan.steps], "seed": plan.seed}
-    wanted["transport"] = plan.transport
+    wanted |= {"transport": plan.transport, "horizon": plan.horizon if plan.horizon > 1 else None}
     record = folder / "fit.json"
     if record.exists():
         found, wanted = json.loads(record.read_text()), json.loads(json.dumps(wanted))

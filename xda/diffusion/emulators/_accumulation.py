@@ -3,13 +3,14 @@
 import numpy as np
 import torch
 
-from xda.diffusion import Emulator, batches, evenly
-from xda.models.fitting._history import History
+from xda.diffusion._batched import batches, evenly
+from xda.diffusion.emulators._emulator import Emulator
+from xda.diffusion.emulators._training import Samples
 
 _VALUES, _RUNS = 30_000_000, (4, 1000)  # that the estimate rests on; the least and most runs
 
 
-def accumulation(emulator: Emulator, data: History, horizon: int, batch: int) -> float | None:
+def accumulation(emulator: Emulator, data: Samples, horizon: int, batch: int) -> float | None:
     """√(E|Σ e|² / Σ E|e|²) for the mean's errors e in `horizon` steps in a row, and at least 1.
 
     It is None if the latest samples, which networks were not trained on, have too few such runs.
@@ -20,8 +21,8 @@ def accumulation(emulator: Emulator, data: History, horizon: int, batch: int) ->
         runs = np.column_stack([runs, earlier])[np.isin(earlier, data.validation)]
     if len(runs) < _RUNS[0]:
         return None
-    count = int(np.clip(_VALUES // (horizon * data.layout.size), *_RUNS))
-    valid = torch.from_numpy(data.valid).to(data.device).view(data.layout.shape)
+    count = int(np.clip(_VALUES // (horizon * data.valid.size), *_RUNS))
+    valid = torch.from_numpy(data.valid).to(data.device).view(emulator.shape)
     together = apart = 0.0
     for part in batches(evenly(np.arange(len(runs)), count), batch):
         pairs = (data.batch(index) for index in runs[part].T)

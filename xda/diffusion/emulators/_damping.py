@@ -1,0 +1,37 @@
+"""Damping a forecast toward the climate, in the modes of which a history holds little."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from xda.diffusion._covariance import LayeredCovariance
+from xda.diffusion._covariance_fit import fit_layers
+
+_HARMLESS = 1.01  # times the error of one step, which hardly shows what damping is for
+_LOW, _MOST = 0.5, 0.5  # a gain, and the share of modes that must lie below it
+
+
+def fit_damping(
+    trained: tuple[Tensor, Tensor],
+    held_out: tuple[Tensor, Tensor],
+    axes: Sequence[int],
+    widening: float,
+) -> LayeredCovariance | None:
+    """Gains as eigenvalues, from pairs of states and their forecasts (sample, *shape).
+
+    In each mode of the states, the gain is their regression on the forecasts. It is then lowered so
+    far that noise of `widening` times the error adds nothing to the mode's variance in the long
+    run. There is none if the regression harms the pair that is `held_out`, or damps few modes.
+    """
+    states, forecasts = trained
+    modes = fit_layers(states, axes)
+    climate, forecast, error = (modes.power(x) for x in (states, forecasts, states - forecasts))
+    variance = modes.values.clone()  # unlike `climate`, this is cross-validated
+    modes.values.copy_(((climate + forecast - error) / (2 * forecast)).nan_to_num().clamp(0, 1))
+    states, forecasts = held_out
+    harm = torch.dist(modes.project(forecasts), states) / torch.dist(forecasts, states)
+    if harm > _HARMLESS or (modes.values < _LOW).float().mean() < _MOST:
+        return None
+    modes.values /= 1 + (widening**2 - 1) * error / (2 * variance)
+    return modes
