@@ -32,6 +32,16 @@ def test_a_steady_flow_shifts_a_field_by_the_closed_form():
 
 
 @torch.no_grad()
+def test_a_trained_layer_carries_a_jet_that_is_too_fast_for_the_substeps_of_training():
+    layer = Transport((1, 32, 32), (True, True), (True, True), ((15, 15), 10))
+    layer.damping.zero_()
+    layer.steady[0, 1, 0, 0] = 12 / (_UNIT * 32)
+    x = torch.tensor(smooth_fields((2, 1, 32, 32), 0, length=4)).float()
+    errors = [(layer.train(mode)(x) - x.roll(12, 3)).std() for mode in (True, False)]
+    assert errors[0] > 0.3 > 0.005 > errors[1]
+
+
+@torch.no_grad()
 def test_with_the_right_weights_it_is_the_navier_stokes_solver():
     system = xda.systems.NavierStokes(64, amplitude=0, viscosity=4e-3)
     x = torch.tensor(3 * smooth_fields((1, 1, 64, 64), 1)).float()

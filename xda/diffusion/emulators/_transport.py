@@ -26,6 +26,7 @@ _NODES, _CELLS = 16, 4  # along an axis, at most, and the fewest cells between t
 _UNIT = 1 / 32  # of the grid's side: how far a weight of 1 carries the fields in a step
 _REGIONS, _CLEAR = 4, 0.1  # along an axis; and the correlation that a first shift must gain
 _MOST_DAMPING = 3.0  # in e-foldings a step; more could not be integrated backward
+_HEADROOM = 1.4  # times the substeps of training; by trial on the fastest turbulence
 _EXTREME = 6.0  # standard deviations of the climate
 _waves = lru_cache(maxsize=16)(Waves)
 
@@ -121,6 +122,12 @@ class Transport(Network):
     def _unit(self) -> float:
         return _UNIT * math.sqrt(math.prod(self.grid))
 
+    @property
+    def in_use(self) -> Resolution:
+        """Its resolution, with more substeps once it is trained: a rare jet would be unstable."""
+        top, substeps = self.resolution
+        return Resolution(top, substeps if self.training else round(_HEADROOM * substeps))
+
     def at_rest(self) -> "Transport":
         """A copy without any flow."""
         still = copy.deepcopy(self)
@@ -129,7 +136,7 @@ class Transport(Network):
 
     def forward(self, x: Tensor) -> Tensor:
         """States (batch, channel, row, column), one step later."""
-        dynamics = self.dynamics(self.resolution)
+        dynamics = self.dynamics(self.in_use)
         start = dynamics.waves.take(self.spectrum(x))
         # Advection makes no new extremes, but a series that is cut off can, and then feeds on them.
         most = x.abs().amax((2, 3), keepdim=True).clamp(min=_EXTREME)
