@@ -28,7 +28,7 @@ CHANNELS = {  # weights on the levels, from the top down
     "middle": [0, 1, 3, 4, 3, 1, 0, 0],
     "high": [3, 4, 2, 1, 0, 0, 0, 0],
 }
-FIT = {"width": 96, "mean_steps": 3000, "steps": 800, "validation": 0.05, "transport": False}
+FIT = {"width": (96, 48), "mean_steps": 3000, "steps": 800, "validation": 0.05, "transport": False}
 HORIZON = 8  # steps; its errors correlate by up to 0.77 from one step to the next
 SHOWN = {"ps": ("Pa", 1, 1), "t": ("K", 1, 3), "u": ("m/s", 1, 3), "v": ("m/s", 1, 3)}
 SHOWN |= {"q": ("g/kg", 1e3, 3)}
@@ -121,7 +121,7 @@ def speedy():
 
 @cache
 def tuning_case():
-    return Case(TUNING, 4, 0)
+    return Case(TUNING, 8, 0)
 
 
 @cache
@@ -130,16 +130,16 @@ def blind_case():
 
 
 def tuning_loss(method, model):
-    """The mean logarithm of the variables' CRPS, over the last two of four days."""
+    """The mean logarithm of the variables' CRPS, over the last three of eight days."""
     case = tuning_case()
-    return log_mean(case.scores(case.run(method, model).isel(time=slice(8, None)))["crps"])
+    return log_mean(case.scores(case.run(method, model).isel(time=slice(21, None, 2)))["crps"])
 
 
 def tuned_letkf(name, model):
     choices = {
-        "radius": ["500 km", "700 km", "1000 km", "1400 km", "2000 km"],
+        "radius": ["350 km", "500 km", "700 km", "1000 km", "1400 km"],
         "vertical": [0.3, 0.6, 1.2, 2.4],
-        "inflation": [0.8, 0.9, 1.0, 1.1, 1.2],
+        "inflation": [0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.2],
         "relaxation": [0.0, 0.3, 0.6, 0.9],
     }
     return LETKF(**tuned(name, lambda **own: tuning_loss(LETKF(**own), model()), **choices))

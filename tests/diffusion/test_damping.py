@@ -29,7 +29,8 @@ def pairs(count, seed, short=0.01, skill=0.9):
 @pytest.mark.parametrize("widening", [1, 1.5])
 def test_damped_forecasts_and_widened_noise_keep_the_climate_s_variance(widening):
     states, forecasts = pairs(500, 2)
-    damping = fit_damping(pairs(2000, 0), pairs(100, 1), [3], widening)
+    damping, divisors = fit_damping(pairs(2000, 0), pairs(100, 1), [3], widening)
+    damping.values /= divisors
     long, short = split(damping.project(forecasts).numpy())
     noise = widening**2 * split((states - forecasts).numpy())[0].var()
     assert long.var() + noise == pytest.approx(split(states.numpy())[0].var(), rel=0.03)

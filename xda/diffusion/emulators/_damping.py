@@ -17,12 +17,12 @@ def fit_damping(
     held_out: tuple[Tensor, Tensor],
     axes: Sequence[int],
     widening: float,
-) -> LayeredCovariance | None:
-    """Gains as eigenvalues, from pairs of states and their forecasts (sample, *shape).
+) -> tuple[LayeredCovariance, Tensor] | None:
+    """Gains as eigenvalues, and their divisors, from states and their forecasts (sample, *shape).
 
-    In each mode of the states, the gain is their regression on the forecasts. It is then lowered so
-    far that noise of `widening` times the error adds nothing to the mode's variance in the long
-    run. There is none if the regression harms the pair that is `held_out`, or damps few modes.
+    In each mode of the states, the gain is their regression on the forecasts. Once it is divided,
+    noise of `widening` times the error adds nothing to the mode's variance in the long run. There
+    is no damping if the regression harms the pair that is `held_out`, or damps few modes.
     """
     states, forecasts = trained
     modes = fit_layers(states, axes)
@@ -33,5 +33,4 @@ def fit_damping(
     harm = torch.dist(modes.project(forecasts), states) / torch.dist(forecasts, states)
     if harm > _HARMLESS or (modes.values < _LOW).float().mean() < _MOST:
         return None
-    modes.values /= 1 + (widening**2 - 1) * error / (2 * variance)
-    return modes
+    return modes, 1 + (widening**2 - 1) * error / (2 * variance)

@@ -176,8 +176,7 @@ class DiffusionEmulator(Emulator):
         start = time.monotonic()
         self._fit_baseline(data)
         resolutions, carried = self._fit_means(data, plan, start)
-        if self._suits_layers(data) and not (self.span or self.transport or self.anchored):
-            self.damping = self._fit_damping(data, plan)
+        self.damping, divisors = self._fit_damping(data, plan) or (None, 1)
 
         errors = self._errors(data, data.training, plan.batch)
         trained_scale = self._fit_errors(errors, data)
@@ -196,8 +195,15 @@ class DiffusionEmulator(Emulator):
             self.shooting = fit_shooting(layer, self._shoot, self.covariance, noisy, brief)
         self._fit_denoiser(noisy, replace(plan, seconds=left()))
         self.covariance.measure(noisy.errors(self.denoise, plan), float(data.valid.mean()))
+        if self.damping:  # only now, or the denoiser would learn to undo it
+            self.damping.values /= divisors
 
-    def _fit_damping(self, data: Samples, plan: Training) -> LayeredCovariance | None:
+    def _fit_damping(
+        self, data: Samples, plan: Training
+    ) -> tuple[LayeredCovariance, Tensor] | None:
+        if self.span or self.transport or self.anchored or not self._suits_layers(data):
+            return None
+
         def pair(index: np.ndarray) -> tuple[Tensor, Tensor]:
             states = self._sample(data, index)[1]
             return states, states - self._errors(data, index, plan.batch)

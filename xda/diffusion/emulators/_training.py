@@ -69,7 +69,7 @@ class Training:
     progress: bool = False
     checks: int = 25  # validations in a full run
     transport: bool | None = None  # whether to have such a layer; None asks the held-out error
-    horizon: int = 1  # steps, after which the spread is to match the error
+    horizon: int = 1  # steps, for which a damping makes room for wider noise
 
 
 def train(network: Network, loss: Loss, data: Samples, plan: Training, name: str) -> float:

@@ -178,7 +178,7 @@ def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> P
         sample["context"] = to_numpy(data.batch(evenly(data.training, 16))[0]).round(2)
     wanted: dict[str, Any] = {"history": checksum("", sample), "kind": type(emulator).__name__}
     wanted |= emulator.settings() | {"steps": [plan.mean_steps, plan.steps], "seed": plan.seed}
-    wanted |= {"transport": plan.transport, "horizon": plan.horizon if plan.horizon > 1 else None}
+    wanted["transport"] = plan.transport
     record = folder / "fit.json"
     if record.exists():
         found, wanted = json.loads(record.read_text()), json.loads(json.dumps(wanted))

@@ -14,11 +14,14 @@ _ON_GRID: dict[float, tuple[str | Sampler, Tuning]] = {
     0.0: ("moment", Tuning(shrinkage=_SHRINKAGE)),
 }
 _SHOOTING = Tuning(shrinkage=_SHRINKAGE, gaps=2, tempering=0.3, transient_level=1.0)
+_MANY_LEVELS = 0.5  # the reach for a damped state, whose unobserved fields vary on shorter scales
 
 
 def tuning_of(emulator: Emulator) -> tuple[str | Sampler, Tuning]:
     """Its sampler, and the other settings."""
     sampler, tuning = _by_kind(emulator)
+    if getattr(emulator, "damping", None) is not None:
+        tuning = replace(tuning, reach=_MANY_LEVELS)
     return sampler, replace(tuning, guidance="covariance") if emulator.gaussian else tuning
 
 
