@@ -1,14 +1,14 @@
 """A realistic globe: SPEEDY is the truth, with moisture, terrain and 96 × 48 × 8 points.
 
     pip install jcm==3.0.0
-    XDA_DATA=... python benchmarks/speedy.py [interpolation] [letkf] [faapf] [speedy]
+    XDA_DATA=... python benchmarks/speedy.py [interpolation] [letkf] [faapf] [default] [speedy]
 
 It takes hours. The simulation, the fit and each run's scores are kept in the output folder, so the
 same command resumes, and several parts may run side by side once the fit is there.
 """
 
 import warnings
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,7 @@ from _scores import by_time, log_mean, table
 import xda
 from xda.filters import FAAPF, LETKF
 from xda.operators import Orbit, SatelliteBands, Stations
+from xda.samplers import Moment
 
 SPIN_UP, PIECES, DAYS = 18, 111, 10  # the simulation is saved in pieces of that many days
 TRAINING, TUNING, BLIND = "2002-10-13T00", "2002-10-25", "2002-12-05"  # an end, and two starts
@@ -32,6 +33,7 @@ FIT = {"width": (96, 48), "mean_steps": 3000, "steps": 800, "validation": 0.05, 
 HORIZON = 8  # steps; its errors correlate by up to 0.77 from one step to the next
 SHOWN = {"ps": ("Pa", 1, 1), "t": ("K", 1, 3), "u": ("m/s", 1, 3), "v": ("m/s", 1, 3)}
 SHOWN |= {"q": ("g/kg", 1e3, 3)}
+RADII = ["350 km", "500 km", "700 km", "1000 km", "1400 km"]
 QC = xda.QualityControl(average="400 km")
 
 
@@ -137,12 +139,21 @@ def tuning_loss(method, model):
 
 def tuned_letkf(name, model):
     choices = {
-        "radius": ["350 km", "500 km", "700 km", "1000 km", "1400 km"],
+        "radius": RADII,
         "vertical": [0.3, 0.6, 1.2, 2.4],
         "inflation": [0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.2],
         "relaxation": [0.0, 0.3, 0.6, 0.9],
     }
     return LETKF(**tuned(name, lambda **own: tuning_loss(LETKF(**own), model()), **choices))
+
+
+def tuned_faapf():
+    """The errors are so nearly Gaussian that one noise level does as well as three."""
+    method = partial(FAAPF, guidance="covariance", sampler=Moment(1, 0.2, 0.3))
+    choices = {"radius": RADII, "inflation": [0.97, 1.0, 1.03, 1.06, 1.1]}
+    return method(
+        **tuned("speedy faapf", lambda **own: tuning_loss(method(**own), emulator()), **choices)
+    )
 
 
 def blind(name, method, model):
@@ -152,6 +163,7 @@ def blind(name, method, model):
         case = blind_case()
         days = case.run(method, model()).sel(time=case.start + DAY * np.arange(6, case.days + 1))
         days.isel(time=-1).to_netcdf(OUTPUT / f"speedy_{name}.nc")
+        case.truth.sel(time=case.end).to_netcdf(OUTPUT / "speedy_truth.nc")
         options = {"steps": 12, "seed": case.seed, "progress": False}
         ahead = [
             xda.forecast(days.isel(time=k), model(), **options).isel(time=[-1]).copy(deep=True)
@@ -195,7 +207,8 @@ METHODS = {
         "LETKF on the emulator",
         lambda: blind("letkf", tuned_letkf("speedy letkf", emulator), emulator),
     ),
-    "faapf": ("FA-APF on the emulator", lambda: blind("faapf", FAAPF(), emulator)),
+    "faapf": ("FA-APF, tuned", lambda: blind("faapf", tuned_faapf(), emulator)),
+    "default": ("FA-APF, default", lambda: blind("default", FAAPF(), emulator)),
     "speedy": (
         "LETKF on SPEEDY",
         lambda: blind("speedy", tuned_letkf("speedy speedy", speedy), speedy),
