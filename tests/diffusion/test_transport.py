@@ -37,8 +37,9 @@ def test_a_trained_layer_carries_a_jet_that_is_too_fast_for_the_substeps_of_trai
     layer.damping.zero_()
     layer.steady[0, 1, 0, 0] = 12 / (_UNIT * 32)
     x = torch.tensor(smooth_fields((2, 1, 32, 32), 0, length=4)).float()
-    errors = [(layer.train(mode)(x) - x.roll(12, 3)).std() for mode in (True, False)]
-    assert errors[0] > 0.3 > 0.005 > errors[1]
+    assert (layer(x) - x.roll(12, 3)).std() > 0.3
+    layer.add_headroom()
+    assert (layer(x) - x.roll(12, 3)).std() < 0.005
 
 
 @torch.no_grad()

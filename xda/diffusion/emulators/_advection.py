@@ -90,6 +90,7 @@ def fit_transport(
             break
         score, resolutions = finer, affordable(layer, tops, states)
         layer.resolution = resolutions[: k + 1][-1]
+    layer.add_headroom()
     return (layer, resolutions) if score < _CLOSE * rival else None
 
 
@@ -139,6 +140,7 @@ def fit_shooting(
     steps, seconds = min(plan.steps, _SHOTS), plan.seconds - trial.seconds
     plan = replace(plan, steps=steps, seconds=seconds, checks=2 * _CHECKS)
     train(layer, loss, noisy.data, plan, "shooting")
+    layer.transport.add_headroom()
     found = torch.stack([error.square().mean() for error in noisy.errors(estimate, plan)])
     layer.left = found.log() - gaussian(found.new_tensor(LEVELS))
     return layer

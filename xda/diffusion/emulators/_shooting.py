@@ -73,7 +73,7 @@ class Shooting(Network):
         self, z: Tensor, sigma: Tensor, last: Tensor, mean: Tensor, scale: Tensor
     ) -> Tensor:
         """The z of the state that is reached, where a next state is mean + scale · z."""
-        transport, resolution = self.transport, self.transport.in_use
+        transport, resolution = self.transport, self.transport.resolution
         start = transport.spectrum(last)
         forcing = self._forcing(start, transport.spectrum(mean + scale * z), sigma)
         dynamics = transport.dynamics(resolution)

@@ -122,11 +122,10 @@ class Transport(Network):
     def _unit(self) -> float:
         return _UNIT * math.sqrt(math.prod(self.grid))
 
-    @property
-    def in_use(self) -> Resolution:
-        """Its resolution, with more substeps once it is trained: a rare jet would be unstable."""
+    def add_headroom(self) -> None:
+        """Take more substeps once it is trained, or a rare, fast jet would be unstable."""
         top, substeps = self.resolution
-        return Resolution(top, substeps if self.training else round(_HEADROOM * substeps))
+        self.resolution = Resolution(top, round(_HEADROOM * substeps))
 
     def at_rest(self) -> "Transport":
         """A copy without any flow."""
@@ -136,7 +135,7 @@ class Transport(Network):
 
     def forward(self, x: Tensor) -> Tensor:
         """States (batch, channel, row, column), one step later."""
-        dynamics = self.dynamics(self.in_use)
+        dynamics = self.dynamics(self.resolution)
         start = dynamics.waves.take(self.spectrum(x))
         # Advection makes no new extremes, but a series that is cut off can, and then feeds on them.
         most = x.abs().amax((2, 3), keepdim=True).clamp(min=_EXTREME)
