@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
@@ -110,8 +111,12 @@ class Workspace:
         self._directions = to_tensor(np.flatnonzero(turns), device)
         self._turns = to_tensor(turns[turns > 0].astype(layout.dtype), device)
         self.localisation = Localisation(layout, self.space)
-        self.rounding = product_rounding(device, convolutions=False)
         self.factors: WeakKeyDictionary[ObservingNetwork, SharedFactors] = WeakKeyDictionary()
+
+    @cached_property
+    def rounding(self) -> float:
+        """That of the device's single-precision matrix products."""
+        return product_rounding(self.valid.device, convolutions=False)
 
     def bounded(self, x: Tensor, comm: Communicator) -> Tensor:
         """Members within the model's and the caller's bounds, with directions within one turn."""

@@ -15,6 +15,8 @@ def accumulation(emulator: Emulator, data: Samples, horizon: int, batch: int) ->
 
     It is None if the latest samples, which networks were not trained on, have too few such runs.
     """
+    if horizon == 1:
+        return 1.0
     runs = data.validation[:, None]
     for _ in range(horizon - 1):
         earlier = data.past[runs[:, -1], -1]

@@ -155,7 +155,7 @@ class FAAPF(GuidedFilter):
         dy, innovation = alpha**0.5 * dy, alpha**0.5 * innovation
 
         def update(tile: Tensor) -> Tensor:
-            moved = local_update(tile, dy, innovation, patches, step, inflation, last)
+            moved = local_update(tile, dy, innovation, patches, workspace.rounding, inflation, last)
             if self.inflation:
                 return moved
             moved = moved if inflation == 1 else capped_spread(moved, tile, step, last)

@@ -58,7 +58,8 @@ class LETKF(KalmanFilter):
         patches = Radii(self.radius, self.vertical).patches(history[:, -1], dy, obs, step)
 
         def update(prior: Tensor) -> Tensor:
-            posterior = local_update(prior, dy, innovation, patches, step, self.inflation)
+            rounding = step._workspace.rounding
+            posterior = local_update(prior, dy, innovation, patches, rounding, self.inflation)
             posterior = self._relaxed(prior, posterior)
             return _rotated(posterior, step.noise) if self.rotate else posterior
 

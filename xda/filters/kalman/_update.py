@@ -91,13 +91,13 @@ def local_update(
     dy: Tensor,
     innovation: Tensor,
     patches: list[Patch],
-    step: Step,
+    rounding: float,
     inflation: float = 1.0,
     last: int = 1,
 ) -> Tensor:
     """The analysis of a tile, from whitened anomalies (member, observation) and innovation.
 
-    Its `last` frames are inflated.
+    Its `last` frames are inflated. `rounding` is that of single-precision products.
     """
     # (point, channel, frame, member), so that a patch is one block of memory
     state = tile.permute(3, 2, 1, 0).clone(memory_format=torch.contiguous_format)
@@ -112,7 +112,7 @@ def local_update(
             anomalies[:, :, -last:] += growth
         anomalies, change = anomalies.flatten(1, 2), None
         sizes = len(x), roots.shape[1], len(dy)
-        for dtype in iterating_precisions(*sizes, x.device, step._workspace.rounding):
+        for dtype in iterating_precisions(*sizes, x.device, rounding):
             change = iterated_increment(anomalies, *_tapered(patch, factor, *cast(dtype)))
             if change is not None:
                 break
