@@ -164,3 +164,18 @@ def test_contours_lie_where_the_field_has_their_value(kind):
         assert points[:, 1] == pytest.approx(level - 1000 + 40.5, abs=0.02)
     with pytest.raises(ValueError, match="in the units of the colours"):
         ds.xda.plot("p", contours=4)
+
+
+@pytest.mark.parametrize(
+    "projection",
+    [ccrs.Robinson(180), ccrs.PlateCarree(100), ccrs.Orthographic(20, 50), ccrs.Mollweide()],
+)
+def test_coasts_are_as_long_as_cartopy_makes_them_so_none_crosses_the_map(projection):
+    from shapely import LineString
+
+    from xda.plot._projection import coastlines, projected
+
+    lines = coastlines(fine=False)[70:100]  # with Eurasia, the Americas and Antarctica
+    ours = np.nansum(np.hypot(*np.diff(projected(lines, projection), axis=0).T))
+    theirs = (projection.project_geometry(LineString(own), ccrs.PlateCarree()) for own in lines)
+    assert ours == pytest.approx(sum(line.length for line in theirs), rel=0.03)  # the limb

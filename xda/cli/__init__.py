@@ -1,5 +1,7 @@
 """The `xda` command."""
 
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -17,7 +19,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     log, handler = logging.getLogger("xda"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("xda: %(message)s"))
     handler.addFilter(lambda record: not hasattr(record, "warned"))  # it comes as a warning too
-    level = log.level
+    level, thresholds = log.level, gc.get_threshold()
+    # Full collections would take a second of the imports, and the last one as long again.
+    gc.set_threshold(*thresholds[:2], 10 * thresholds[2])
+    atexit.register(gc.freeze)
     log.addHandler(handler)
     log.setLevel(logging.WARNING if args.quiet else logging.INFO)
     try:
@@ -38,4 +43,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
+        gc.set_threshold(*thresholds)
     return 0

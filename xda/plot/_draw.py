@@ -6,12 +6,13 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.collections import LineCollection
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator
 from scipy.ndimage import binary_dilation
 
 from xda import cf
-from xda.plot._projection import DEGREES, box_grid, coastlines, is_global, reach_of
+from xda.plot._projection import DEGREES, box_grid, coastlines, is_global, projected, reach_of
 from xda.plot._style import with_units
 
 _MERIDIAN_STEPS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30)  # degrees
@@ -71,16 +72,24 @@ def draw_globe(
     ax.set(xlim=box[:2], ylim=box[2:])
     coasts = coastlines(fine=reach_of(view)[2] < 35)
     halo = [withStroke(linewidth=1.4, foreground="white", alpha=0.35)]  # for dark colours
-    ax.add_feature(coasts, facecolor="none", edgecolor="0.15", lw=0.6, zorder=2, path_effects=halo)
+    _draw_lines(ax, coasts, color="0.15", linewidth=0.6, path_effects=halo)
     _graticule(ax, view, aspect=(box[1] - box[0]) / (box[3] - box[2]))
     return drawn
 
 
+def _draw_lines(ax: Any, lines: Sequence[np.ndarray], **style: Any) -> None:
+    drawn = LineCollection([projected(lines, ax.projection)], zorder=2, **style)
+    ax.add_collection(drawn, autolim=False)
+
+
 def _graticule(ax: Any, view: cf.Grid, aspect: float) -> None:
     """Meridians and parallels; on a regional map, with as many labels as its width holds."""
-    lines = ax.gridlines(color="0.4", alpha=0.4, linewidth=0.4, x_inline=False, y_inline=False)
+    style = {"color": "0.4", "alpha": 0.4, "linewidth": 0.4}
     if is_global(view):
-        return
+        meridians = [np.linspace((lon, -90), (lon, 90), 181) for lon in range(-180, 180, 60)]
+        parallels = [np.linspace((-180, lat), (180, lat), 361) for lat in range(-60, 90, 30)]
+        return _draw_lines(ax, meridians + parallels, **style)
+    lines = ax.gridlines(x_inline=False, y_inline=False, **style)
     assert view.lon is not None
     lines.bottom_labels, lines.left_labels, lines.rotate_labels = "x", "y", False
     lines.xlabel_style = lines.ylabel_style = {"size": 8}
@@ -89,8 +98,8 @@ def _graticule(ax: Any, view: cf.Grid, aspect: float) -> None:
     centre = reach_of(view)[0]
     width = 2 * np.nanmax(np.abs(cf.wrapped(view.lon.values - centre)))
     step = next((step for step in _MERIDIAN_STEPS if step * labels >= width), 60)
-    meridians = step * (round(centre / step) + np.arange(-12, 13))
-    lines.xlocator = FixedLocator(np.unique(cf.wrapped(meridians).round(6)).tolist())
+    ticks = step * (round(centre / step) + np.arange(-12, 13))
+    lines.xlocator = FixedLocator(np.unique(cf.wrapped(ticks).round(6)).tolist())
 
 
 def _box(ax: Any, grid: cf.Grid) -> tuple[float, ...]:

@@ -8,7 +8,6 @@ from typing import Any
 import cartopy.crs as ccrs
 import numpy as np
 import xarray as xr
-from cartopy.feature import ShapelyFeature
 from cartopy.io.shapereader import BasicReader
 
 from xda import cf
@@ -75,7 +74,25 @@ def _conic(lon: float, first: float, second: float) -> Any:
 
 
 @cache
-def coastlines(fine: bool) -> ShapelyFeature:
-    """Natural Earth's coastlines at 1:50 million, or 1:110 million."""
+def coastlines(fine: bool) -> list[np.ndarray]:
+    """Natural Earth's at 1:50 million, or 1:110 million: lines (point, longitude and latitude)."""
     path = Path(__file__).parent / "coastlines" / f"ne_{50 if fine else 110}m_coastline.shp"
-    return ShapelyFeature(list(BasicReader(str(path)).geometries()), DEGREES)
+    shapes = BasicReader(str(path)).geometries()
+    return [np.array(part.coords) for line in shapes for part in getattr(line, "geoms", [line])]
+
+
+def projected(lines: Sequence[np.ndarray], projection: Any) -> np.ndarray:
+    """Lines of short segments as one on the map, with NaN between them and where the map is cut.
+
+    cartopy would project one segment at a time, which takes seconds.
+    """
+    points = np.concatenate([np.vstack([line, [np.nan, np.nan]]) for line in lines])
+    ends, middles = (
+        projection.transform_points(DEGREES, *own.T)[:, :2]
+        for own in (points, (points[1:] + points[:-1]) / 2)
+    )
+    ends[~np.isfinite(ends)] = np.nan
+    # Across a cut, the middle of a segment stays near one of its ends.
+    astray = np.hypot(*(middles - (ends[1:] + ends[:-1]) / 2).T)
+    cuts = np.flatnonzero(astray > np.hypot(*np.diff(ends, axis=0).T) / 4)
+    return np.insert(ends, cuts + 1, np.nan, 0)

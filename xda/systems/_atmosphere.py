@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-import torch
 import xarray as xr
-from torch import Tensor
+from scipy import fft
 
 from xda import cf
 from xda.diffusion import Noise
@@ -22,7 +21,14 @@ _RELAXATION, _FRICTION, _DIFFUSION = 12.0, 4.0, 0.5  # days; the last at the sma
 _SUBSTEPS = 12
 _GEOPOTENTIAL = 1e-4 * _SPEED * 1e3 * cf.EARTH_RADIUS  # f₀ ψ in m²/s² for one unit of ψ
 _HEIGHT, _TEMPERATURE = 5800, 268  # m and K: about those of 500 hPa in the tropics
+_LAYERS = np.array([1, -1], "f4")[:, None, None]  # the upper, and the lower
 _TROPICS = 0.35  # radians from the equator, over which the balance changes its sign
+
+
+def _by_order(x: np.ndarray, tables: np.ndarray) -> np.ndarray:
+    """Each order's product of x (..., m, a) and its table (m, a, b)."""
+    rows = x.reshape(-1, *x.shape[-2:]).swapaxes(0, 1)
+    return (rows @ tables).swapaxes(0, 1).reshape(*x.shape[:-1], -1)
 
 
 class _Synthesis:
@@ -32,13 +38,18 @@ class _Synthesis:
         plain = cf.legendre(_DEGREES, lat)
         east = 1j * np.arange(_DEGREES)[:, None, None] * plain / np.cos(lat)
         north = (cf.legendre(_DEGREES, lat + 1e-5) - cf.legendre(_DEGREES, lat - 1e-5)) / 2e-5
-        self.tables = torch.from_numpy(np.array([plain, east, north], np.complex64))
+        self.plain, self.east, self.north = np.array([plain, east, north], np.complex64)
         self.longitudes = longitudes
 
-    def __call__(self, coefficients: Tensor, parts: slice) -> Tensor:
-        """Of the field, its eastward and its northward slope, those in `parts`, stacked first."""
-        waves = torch.einsum("...ml,pmlj->p...jm", coefficients, self.tables[parts])
-        return torch.fft.irfft(waves, self.longitudes, norm="forward")
+    def __call__(self, coefficients: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """What one of its tables gives, as (..., latitude, longitude)."""
+        waves = _by_order(coefficients, table).swapaxes(-1, -2)
+        return fft.irfft(waves, self.longitudes, norm="forward")  # type: ignore[no-any-return]
+
+
+def _waves(field: np.ndarray) -> np.ndarray:
+    """The zonal waves (..., m, latitude) of a field."""
+    return fft.rfft(field, norm="forward")[..., :_DEGREES].swapaxes(-1, -2)  # type: ignore[no-any-return]
 
 
 class Atmosphere(System):
@@ -69,23 +80,26 @@ class Atmosphere(System):
         lat = np.radians(self._layout.template["latitude"].values)
         nodes, weights = np.polynomial.legendre.leggauss(32)
         self._inner, self._outer = _Synthesis(np.arcsin(nodes), 64), _Synthesis(lat, 72)
-        self._analysis = self._inner.tables[0] * torch.from_numpy(weights / 2).float()
-        winds = torch.cat([-self._outer.tables[2], self._outer.tables[1]], -1)
-        self._from_winds = torch.linalg.pinv(winds.to(torch.complex128), rtol=1e-5).to(winds.dtype)
-        self._balance = torch.from_numpy(_GEOPOTENTIAL * np.tanh(lat / _TROPICS)[:, None]).float()
+        self._analysis = (self._inner.plain * (weights / 2).astype("f4")).swapaxes(1, 2).copy()
+        winds = np.concatenate([-self._outer.north, self._outer.east], -1)
+        self._from_winds = np.linalg.pinv(winds.astype(complex), rtol=1e-5).astype(winds.dtype)
+        self._balance = (_GEOPOTENTIAL * np.tanh(lat / _TROPICS)[:, None]).astype("f4")
 
-        degree = torch.arange(_DEGREES, device="cpu")
-        self._laplacian = -degree * (degree + 1.0)
+        degree = np.arange(_DEGREES, dtype="f4")
+        self._laplacian = -degree * (degree + 1)
         self._diffusion = (self._laplacian / self._laplacian[-1]) ** 4 / _DIFFUSION
+        # From the sum and the difference of the layers' vorticities to half those of ψ.
+        self._to_total = (degree > 0) / (2 * self._laplacian.clip(max=-1))
+        self._to_difference = (degree > 0) / (2 * (self._laplacian - 2 * _COUPLING))
         fine = np.linspace(0, np.pi / 2, 500)
         thickness = -np.cumsum(np.sin(2 * fine) ** 4) * fine[1] * shear / _SPEED
         profile = np.sign(nodes) * np.interp(np.abs(np.arcsin(nodes)), fine, thickness)
-        self._equilibrium = self._analyse(torch.from_numpy(profile).float()[:, None].expand(32, 64))
+        self._equilibrium = self._analyse(np.outer(profile, np.ones(64)).astype("f4"))
 
         order = degree[:, None]
         stirred = (degree >= 4) & (degree <= 12) & (order <= degree) & (order > 0)
-        energy = (stirring / _SPEED) ** 2 / (4 * stirred.sum() * _SUBSTEPS)
-        self._stirring = stirred * (energy / (-self._laplacian).clamp(min=1)).sqrt()
+        energy = (stirring / _SPEED) ** 2 / (4 * int(stirred.sum()) * _SUBSTEPS)
+        self._stirring = stirred * np.sqrt(energy / (-self._laplacian).clip(min=1))
 
     def _random(self, noise: Noise) -> np.ndarray:
         return noise.array(self._layout.shape)
@@ -93,49 +107,46 @@ class Atmosphere(System):
     def _advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
         for start in range(0, len(x), 32):
             part = slice(start, start + 32)
-            psi = self._streamfunction(torch.from_numpy(x[part]).float())
-            x[part] = self._fields(self._integrate(psi, noise.take(part))).numpy()
+            psi = self._streamfunction(x[part].astype("f4"))
+            x[part] = self._fields(self._integrate(psi, noise.take(part)))
         return x
 
-    def _integrate(self, psi: Tensor, noise: Noise) -> Tensor:
+    def _integrate(self, psi: np.ndarray, noise: Noise) -> np.ndarray:
         h = self._dt / cf.DAY / _SUBSTEPS
-        kicks = torch.view_as_complex(torch.from_numpy(noise.array((_SUBSTEPS, *psi.shape[1:], 2))))
-        for kick in kicks.unbind(1):
+        kicks = noise.array((_SUBSTEPS, *psi.shape[1:], 2)).view(np.complex64)[..., 0]
+        for kick in kicks.swapaxes(0, 1):
             psi = runge_kutta(self._tendency, psi, h) + self._stirring * kick
         return psi
 
-    def _tendency(self, psi: Tensor) -> Tensor:
+    def _tendency(self, psi: np.ndarray) -> np.ndarray:
         """∂ψ/∂t, for coefficients (member, layer, m, l)."""
-        thickness = psi[:, 0] - psi[:, 1]
-        vorticity = self._laplacian * psi + _COUPLING * torch.stack([-thickness, thickness], 1)
+        thickness, inner = psi[:, :1] - psi[:, 1:], self._inner
+        vorticity = self._laplacian * psi - _LAYERS * (_COUPLING * thickness)
         change = -self._diffusion * vorticity
         vorticity[..., 0, 1] += 2 * _ROTATION / math.sqrt(3)  # the planet's own
-        (psi_x, q_x), (psi_y, q_y) = self._inner(torch.stack([psi, vorticity]), slice(1, 3))
-        change = change - self._analyse(psi_x * q_y - psi_y * q_x)
-        heating = _COUPLING * (thickness - self._equilibrium) / _RELAXATION
-        upper = change[:, 0] + heating
-        lower = change[:, 1] - heating - self._laplacian * psi[:, 1] / _FRICTION
-        total = (upper + lower) / self._laplacian.clamp(max=-1)
-        difference = (upper - lower) / (self._laplacian - 2 * _COUPLING)
-        return torch.stack([total + difference, total - difference], 1) / 2 * (self._laplacian < 0)
+        both = np.array([psi, vorticity])
+        (psi_x, q_x), (psi_y, q_y) = inner(both, inner.east), inner(both, inner.north)
+        change -= self._analyse(psi_x * q_y - psi_y * q_x)
+        change += _LAYERS * (_COUPLING / _RELAXATION * (thickness - self._equilibrium))
+        upper, lower = change[:, :1], change[:, 1:] - self._laplacian / _FRICTION * psi[:, 1:]
+        return self._to_total * (upper + lower) + _LAYERS * (self._to_difference * (upper - lower))  # type: ignore[no-any-return]
 
-    def _analyse(self, field: Tensor) -> Tensor:
-        waves = torch.fft.rfft(field, norm="forward")[..., :_DEGREES]
-        return torch.einsum("...jm,mlj->...ml", waves, self._analysis)
+    def _analyse(self, field: np.ndarray) -> np.ndarray:
+        return _by_order(_waves(field), self._analysis)
 
-    def _streamfunction(self, x: Tensor) -> Tensor:
+    def _streamfunction(self, x: np.ndarray) -> np.ndarray:
         """The least-squares ψ of the winds in a state (member, channel, latitude, longitude)."""
-        winds = torch.cat([x[:, 0:2], x[:, 2:4]], 2) / _SPEED
-        waves = torch.fft.rfft(winds, norm="forward")[..., :_DEGREES]
-        return torch.einsum("...jm,mjl->...ml", waves, self._from_winds)
+        winds = np.concatenate([x[:, 0:2], x[:, 2:4]], 2) / _SPEED
+        return _by_order(_waves(winds), self._from_winds)
 
-    def _fields(self, psi: Tensor) -> Tensor:
-        value, east, north = self._outer(psi, slice(3))
-        height = _HEIGHT + self._balance * value.mean(1, keepdim=True) / cf.GRAVITY
+    def _fields(self, psi: np.ndarray) -> np.ndarray:
+        outer = self._outer
+        value, east, north = (outer(psi, own) for own in (outer.plain, outer.east, outer.north))
+        height = _HEIGHT + self._balance * value.mean(1, keepdims=True) / cf.GRAVITY
         temperature = _TEMPERATURE + self._balance * (value[:, :1] - value[:, 1:]) / (
             cf.DRY_AIR * math.log(3)
         )
-        return torch.cat([-_SPEED * north, _SPEED * east, height, temperature], 1)
+        return np.concatenate([-_SPEED * north, _SPEED * east, height, temperature], 1)
 
 
 def _template() -> xr.Dataset:

@@ -68,11 +68,7 @@ def _land_stations(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Fixed random places on land, outside Antarctica."""
     from xda.plot import coastlines
 
-    lines = [
-        np.array(part.coords)
-        for line in coastlines(fine=False).geometries()
-        for part in getattr(line, "geoms", [line])
-    ]
+    lines = coastlines(fine=False)
     x0, y0 = np.concatenate([line[:-1] for line in lines]).T
     x1, y1 = np.concatenate([line[1:] for line in lines]).T
     generator = np.random.default_rng(0)
