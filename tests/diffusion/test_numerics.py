@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -6,9 +7,9 @@ import scipy.sparse.linalg
 import scipy.stats
 import torch
 
-from xda.diffusion._covariance_fit import fit_covariance, fit_span
+from xda.diffusion._covariance_fit import fit_covariance, fit_layers, fit_span
 from xda.diffusion._guidance import MMPS, Solve
-from xda.diffusion._measurement import Linearised
+from xda.diffusion._measurement import Innovations, Linearised
 from xda.diffusion._noise import Noise
 from xda.diffusion._samplers import edm_levels, sample
 from xda.diffusion._solvers import SOLVERS, identity
@@ -149,6 +150,20 @@ def test_many_channels_get_a_covariance_in_layers():
     torch.testing.assert_close(fitted.average(identity)[0], dense.diag().mean())
     by_member = fitted.times(units[:2], lambda value: value * torch.tensor([[1.0], [3.0]]))
     torch.testing.assert_close(by_member.flatten(1), dense[:2] * torch.tensor([[1.0], [3.0]]))
+
+
+@pytest.mark.parametrize("channels", [[1, 4], [0, 1, 2, 3, 4, 5]])
+def test_reports_of_a_few_layers_correct_them_all_as_the_dense_gain_does(channels):
+    samples = torch.einsum("ac,ncrx->narx", normal(6, 6), normal(200, 6, 8, 6, seed=1)).float()
+    fitted = fit_layers(samples + samples.roll(1, -1), [3])
+    q = fitted.times(torch.eye(288).view(-1, 6, 8, 6), identity).flatten(1)
+    h = torch.zeros(40, 6, 48)
+    h[:, channels] = normal(40, len(channels), 48, seed=2).float() / 30
+    h, r = h.flatten(1), normal(3, 40, seed=3).float()
+    obs = Linearised(r, lambda v: v.flatten(1) @ h.T, lambda w: (w @ h).view(-1, 6, 8, 6))
+    exact = torch.linalg.solve(torch.eye(40) + h @ q @ h.T, r.T).T @ h @ q
+    found = Innovations(obs, fitted, math.inf).correction(r).flatten(1)
+    assert (found - exact).norm() < 0.02 * exact.norm()
 
 
 def test_a_periodic_axis_that_is_not_stationary_stays_so():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import torch
@@ -18,6 +18,12 @@ _PRIOR_DIRECTIONS = 30  # errors that a share of the table weighs as much as its
 def posterior_variance(sigma: float | Tensor) -> Spectrum:
     """λ ↦ λσ²/(λ + σ²): what is left of a variance λ after seeing it through noise σ."""
     return lambda value: value / (1 + value / sigma**2)
+
+
+@lru_cache(maxsize=64)  # by the tensors' identity; each step of a run meets the same levels
+def _measured_variance(shares: Tensor, sigma: float, value: Tensor) -> Tensor:
+    share = look_up(shares, shares.new_full((1,), sigma), value)[0].exp()
+    return posterior_variance(sigma)(value) * share
 
 
 class Covariance(nn.Module):
@@ -78,11 +84,9 @@ class Covariance(nn.Module):
 
     def left(self, sigma: float) -> Spectrum:
         """The eigenvalues of Var[z₀ | z₀ + σ ε]: for a Gaussian, those of (Q⁻¹ + σ⁻² I)⁻¹."""
-        gaussian, shares = posterior_variance(sigma), self.shares
-        if shares is None or math.isinf(sigma):
-            return gaussian
-        level = shares.new_full((1,), sigma)
-        return lru_cache(2)(lambda v: gaussian(v) * look_up(shares, level, v)[0].exp())
+        if self.shares is None or math.isinf(sigma):
+            return posterior_variance(sigma)
+        return partial(_measured_variance, self.shares, sigma)
 
     def measure(self, errors: Iterable[Tensor], valid: float = 1.0) -> None:
         """Fit `shares`, as logarithms, to a denoiser's errors at each of the tables' levels.
@@ -206,9 +210,15 @@ class LayeredCovariance(Covariance):
 
     def times(self, v: Tensor, f: Spectrum) -> Tensor:
         modes, rows, basis = self._modes(v)
-        factors = f(self.values.to(v.dtype)).unflatten(2, basis.shape[1:3]).transpose(1, 2)
+        factors = f(self.values.to(v.dtype)).unflatten(2, (basis.shape[1], -1)).transpose(1, 2)
         modes = (modes * factors) @ basis.mT
         return self._fields((modes.flatten(2).mT @ rows.mT).view(len(modes), len(v), -1))
+
+    def among(self, channels: Tensor) -> "LayeredCovariance":
+        """One whose `times` gives the rows and columns of f(Q) that belong to some channels."""
+        part = LayeredCovariance((len(channels), *self.shape[1:]), self.axes)
+        part.rows, part.values, part.basis = self.rows, self.values, self.basis[:, :, channels]
+        return part
 
     def power(self, samples: Tensor) -> Tensor:
         """Their mean square in each mode, in the shape of `values`."""

@@ -138,12 +138,13 @@ class MMPS(_JacobianGuidance):
     def _correction(self, obs: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
         covariance, count = self.transition.covariance, r.shape[1]
         fitted = None if covariance is None else Innovations(obs, covariance, sigma)
-        directions, steps, images = [], [], []
+        directions, steps, images, plain = [], [], [], []
 
         def product(w: Tensor) -> Tensor:
             step = spread(w)
             if fitted and self.solve.shrinkage:
-                step = step.lerp(fitted.gain(w), self.solve.shrinkage)
+                plain.append(fitted.gain(w))
+                step = step.lerp(plain[-1], self.solve.shrinkage)
             directions.append(w)
             steps.append(step)
             images.append(obs.forward(step))
@@ -163,22 +164,28 @@ class MMPS(_JacobianGuidance):
             change.addcmul_(per_member(share, step), step)
         if fitted:
             change = change + fitted.correction(r - w - obs.forward(change))
-        return self._cap(change, obs, r, fitted, sigma) if guarded else change
-
-    def _cap(
-        self, change: Tensor, obs: Linearised, r: Tensor, fitted: Innovations | None, sigma: float
-    ) -> Tensor:
-        """Keep the largest change within some times a plain one, plus some of the noise."""
-        if fitted:
-            plain, spread = fitted.correction(r), 1.0
-        else:  # the residual in z's units: the best step along Hᵀ r
+        if not guarded:
+            return change
+        if not fitted:  # the residual in z's units
             slope = obs.adjoint(r)
-            image = obs.forward(slope)
-            plain = slope * per_member(ratio(dot(image, r), dot(image, image)), slope)
+            return self._cap(change, _best_step(slope, obs.forward(slope), r), sigma)
+        # The first direction lies along S⁻¹ r, so the fitted correction needs no further solve.
+        slope = plain[0] if plain else fitted.gain(directions[0])
+        return self._cap(change, _best_step(slope, directions[0] + obs.forward(slope), r), sigma)
+
+    def _cap(self, change: Tensor, plain: Tensor, sigma: float) -> Tensor:
+        """Keep the largest change within some times a `plain` one, plus some of the noise."""
+        spread = 1.0
+        if self.transition.covariance is None:
             spread = max(self.transition.sigma_range[1] / _EDM_SIGMA_MAX, 1.0)
         size, plain_size = (v.flatten(1).abs().amax(1) for v in (change, plain))
         limit = _CAP_PLAIN * plain_size + _CAP_SPREAD * sigma * spread / math.hypot(sigma, spread)
         return change * per_member((limit / size).clamp(max=1), change)
+
+
+def _best_step(slope: Tensor, image: Tensor, r: Tensor) -> Tensor:
+    """The multiple of `slope` whose `image` comes nearest to r."""
+    return slope * per_member(ratio(dot(image, r), dot(image, image)), slope)
 
 
 def _mend_curvature(

@@ -3,17 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from xda.diffusion._batched import norm
-from xda.diffusion._covariance import Covariance
+from xda.diffusion._covariance import Covariance, LayeredCovariance
 from xda.diffusion._solvers import cg, identity
 
 DENSE_LIMIT = 1500  # observations up to which factorising their covariance beats iterating
 _SMALL = 16  # the same, where each member has its own
-_TOLERANCE = 0.01  # of conjugate gradients: a tenth of an observation's error at most
+_TOLERANCE = 0.01  # of conjugate gradients, as a share of the residual
+# What they may leave of a large residual, in errors: in all, or else for each of many observations.
+_LEFT_IN_ALL, _LEFT_EACH = 0.1, 0.02
 _CHUNK = 1_000_000  # values that are multiplied at once, which stay in the cache
 _PRECISE = 300  # spread over error, beyond which S has a condition of 1e5 and float32 fails
 _SINGLE_NORM = 3e4  # of S, up to which float32's rounding stays below 1% of the I in it
@@ -66,7 +69,8 @@ class Innovations:
     def solve(self, r: Tensor) -> Tensor:
         """S⁻¹ r."""
         if self.factor is None:
-            tolerance = _TOLERANCE * norm(r).clamp(max=10)
+            most = max(_LEFT_IN_ALL, _LEFT_EACH * math.sqrt(self.count))
+            tolerance = (_TOLERANCE * norm(r)).clamp(max=most)
             return cg(self._product, r, 1000, tolerance, identity)[0]
         # cholesky_solve would make the host wait for a GPU.
         columns = r.double().T if self.factor.ndim == 2 else r.double()[..., None]
@@ -90,7 +94,20 @@ class Innovations:
         return density - self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     def _product(self, w: Tensor) -> Tensor:
-        return w + self.obs.forward(self.gain(w))
+        return w + self.obs.forward(self._where_seen(self.obs.adjoint(w)))
+
+    @cached_property
+    def _where_seen(self) -> Callable[[Tensor], Tensor]:
+        """v ↦ C v, which need only hold among the channels that H reads."""
+        if not isinstance(self.covariance, LayeredCovariance):
+            return partial(self.covariance.times, f=self._left)
+        r = self.obs.residual
+        uneven = torch.linspace(1, 2, self.count, dtype=r.dtype, device=r.device).expand_as(r)
+        seen = self.obs.adjoint(uneven).flatten(2).any(2).any(0).nonzero()[:, 0]
+        if not len(seen):
+            return identity
+        part = self.covariance.among(seen)
+        return lambda v: v.index_copy(1, seen, part.times(v[:, seen], self._left))
 
     def _shared_matrix(self) -> Tensor:
         rows, device = max(_CHUNK // self.covariance.size, 1), self.obs.residual.device
