@@ -96,6 +96,8 @@ def test_output_is_replaced_only_when_asked_and_only_by_a_whole_file(monkeypatch
         ("temp=t", "tmp=t", "no column or variable 'tmp'"),
         ("--seed 0", "--model obs.csv", "not an xda model"),
         ("--seed 0", "--method bpf --radius 5", "--radius is no setting of BPF"),
+        ("--seed 0", "--method enkf --vertical-radius 2", "--vertical-radius is no setting"),
+        ("--seed 0", "--relaxation 2", "relaxation must"),
         ("--seed 0", "--time 1999", "the files hold 2020-01-01"),
         ("--seed 0", "--skip-stations C", "no station 'C'"),
         ("out.nc", "none/out.nc", "folder is missing"),

@@ -12,7 +12,7 @@ from helpers import FILTERS, HOUR, T0, expected, flat, station, still
 from metpy.units import units
 
 import xda
-from xda.filters import LETKF
+from xda.filters import FAAPF, LETKF
 from xda.operators import Coarsen, Stations
 from xda.testing import check_operator
 
@@ -437,6 +437,17 @@ def test_the_surface_has_a_place_in_the_vertical():
     np.testing.assert_allclose(moved.t, [1, 0], atol=1e-6)
     obs = station(t=(282, "K"), labels={"level": (100, "hPa")})
     assert float(xda.assimilate(ds, obs).t2m.mean()) == pytest.approx(280)
+
+
+@pytest.mark.parametrize(("vertical", "aloft"), [(None, 0), (np.log(10), 10 / 29), (np.inf, 1)])
+def test_the_look_ahead_tapers_in_the_vertical_too(vertical, aloft):
+    """At one half-width, the taper 5/24 leaves a gain of 5/29."""
+    ds = flat(t=(280, "K")).expand_dims(level=[1000, 100], axis=1)
+    obs = station(t=(282, "K"), time=T0 + 6 * HOUR, labels={"level": (1000, "hPa")})
+    method = FAAPF(ancestors="kalman", vertical=vertical, inflation=1)
+    run = xda.assimilate(ds, obs, still(ds, noise=1e-3), method=method, seed=0)
+    moved = run.t.mean("member").sel(lon=1, lat=41).squeeze() - 280
+    np.testing.assert_allclose(moved, [1, aloft], atol=0.01)
 
 
 def test_the_oceans_top_layer_reaches_the_surface_and_its_depths_are_far_apart():

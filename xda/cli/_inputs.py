@@ -14,6 +14,18 @@ import xda
 from xda import cf
 from xda.support import listing, require
 
+_SETTINGS = (
+    "radius",
+    "vertical",
+    "inflation",
+    "relaxation",
+    "guidance",
+    "jacobian",
+    "steps",
+    "lag",
+)
+_FLAGS = {"vertical": "vertical-radius"}  # where a setting's own name is taken
+
 
 def dataset(patterns: list[str], variables: list[str] | None = None) -> xr.Dataset:
     """The files as `open_ensemble` opens them, with just some of their fields."""
@@ -143,12 +155,14 @@ def method(args: argparse.Namespace, model: Any) -> Any:
     from xda.filters import named_filter
 
     chosen = named_filter(args.method, model)
-    settings = ("radius", "inflation", "guidance", "jacobian", "steps", "lag")
-    given = {name: getattr(args, name) for name in settings if getattr(args, name) is not None}
-    for name in given:
-        if name not in vars(chosen):
-            kind = type(chosen).__name__
-            raise ValueError(f"--{name} is no setting of {kind}: choose another --method")
+    given = {}
+    for name in _SETTINGS:
+        flag = _FLAGS.get(name, name)
+        if (value := getattr(args, flag.replace("-", "_"))) is not None:
+            if name not in vars(chosen):
+                kind = type(chosen).__name__
+                raise ValueError(f"--{flag} is no setting of {kind}: choose another --method")
+            given[name] = value
     return dataclasses.replace(chosen, **given)  # type: ignore[type-var]
 
 

@@ -12,6 +12,7 @@ class Tuning:
     shrinkage: float = 0.0  # of the covariance of MMPS toward the fitted one
     iterations: int | None = None  # of the solver of MMPS
     reach: float = 1.0  # the factor on the fitted radius in a Kalman update of ancestors
+    vertical: float = 1.0  # the vertical half-width of that update
     gaps: float = math.inf  # the largest such radius, in gaps between observations
     tempering: float = 1.0  # the power of the likelihood in that update
     transient_level: float = 0.0  # the noise level at which the errors that are left do not last

@@ -58,6 +58,7 @@ class FAAPF(GuidedFilter):
             fewer than 50 effective members, unless `weights` or `ess` is set.
         radius: of that update, as for `LETKF`. The default may grow, at most threefold, as the
             observations are a step later, and to span the gap between them.
+        vertical: its half-width in the vertical, as for `LETKF`; `math.inf` does not localise.
         inflation: of the anomalies before that update. By default it is as much as the innovations
             call for, at most 1.3, and widens no value's spread beyond the model's climate.
         balanced: make the proposal's noise sum to zero over each eight members.
@@ -83,6 +84,7 @@ class FAAPF(GuidedFilter):
     ess: float | None = None
     ancestors: str | None = None
     radius: Any = None
+    vertical: float | None = None
     inflation: float | None = None
     balanced: bool = True
     lag: int = 0
@@ -94,7 +96,7 @@ class FAAPF(GuidedFilter):
         super().__post_init__()
         one_of("weights", self.weights, (None, "gaussian", "dirac", "monte-carlo"))
         one_of("ancestors", self.ancestors, (None, "resample", "kalman"))
-        Radii(self.radius)
+        Radii(self.radius, self.vertical)
         if self.inflation is not None:
             positive("inflation", self.inflation)
         whole("draws", self.draws)
@@ -149,7 +151,9 @@ class FAAPF(GuidedFilter):
         dy, innovation, from_noise = whitened_forecast(forecast, obs, step)
         inflation = self.inflation or needed_inflation(dy, innovation, from_noise)
         step.diagnostics["inflation"] = inflation
-        radii = Radii(self.radius, stretch=(tuning.reach, _STRETCH), gaps=tuning.gaps)
+        radii = Radii(
+            self.radius, self.vertical or tuning.vertical, (tuning.reach, _STRETCH), tuning.gaps
+        )
         patches = radii.patches(frames[:, -1], dy, obs, step)
         alpha = step.diagnostics["tempering"] = tuning.tempering
         dy, innovation = alpha**0.5 * dy, alpha**0.5 * innovation
