@@ -35,7 +35,7 @@ class Wrapped(Denoiser):
 def azula_mmps(transition, obs, iterations):
     """azula's MMPS for observations that are linear in a state laid out as the model's."""
     matrix, scale = obs._network.frames[0].map, transition.scale.expand_as(transition.mean[0])
-    weights = (matrix.weights * scale.flatten()[matrix.columns]).float()
+    weights = (matrix.weights(torch.float64) * scale.flatten()[matrix.columns]).float()
     weights = weights / torch.from_numpy(obs._network.error).float()[matrix.rows]
 
     def operator(z):

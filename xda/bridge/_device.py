@@ -89,7 +89,8 @@ def to_tensor(array: np.ndarray, device: torch.device, dtype: torch.dtype | None
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """The values of `tensor`, which they may share memory with."""
-    return tensor.detach().cpu().numpy()
+    at_hand = tensor.is_cpu and not tensor.requires_grad
+    return (tensor if at_hand else tensor.detach().cpu()).numpy()
 
 
 class SparseMap:
@@ -100,8 +101,9 @@ class SparseMap:
         rows = np.repeat(np.arange(self.shape[0]), np.diff(matrix.indptr))
         self.rows = to_tensor(rows, device, torch.int64)
         self.columns = to_tensor(matrix.indices, device, torch.int64)
-        self.weights = to_tensor(matrix.data, device)
+        self.weights = cache(to_tensor(matrix.data, device).to)  # by dtype
         self.picks = bool((np.diff(matrix.indptr) == 1).all())  # one entry a row needs no sums
+        self._diagonal = self.picks and np.array_equal(matrix.indices, np.arange(self.shape[1]))
         self._dense = None
         if matrix.nnz > _WIDE * self.shape[0]:
             used = np.unique(matrix.indices)
@@ -110,18 +112,22 @@ class SparseMap:
                 self._dense = cache(partial(to_tensor, matrix[:, used].toarray(), device))
 
     def __call__(self, x: Tensor) -> Tensor:
+        if self._diagonal:
+            return x * self.weights(x.dtype)
         if self._dense is not None and not (used := x.index_select(1, self._used)).isnan().any():
             return used @ self._dense(x.dtype).T
-        terms = x.index_select(1, self.columns) * self.weights.to(x.dtype)
+        terms = x.index_select(1, self.columns) * self.weights(x.dtype)
         if self.picks:
             return terms
         return x.new_zeros(len(x), self.shape[0]).index_add_(1, self.rows, terms)
 
     def transposed(self, w: Tensor) -> Tensor:
         """Mᵀ w for each row of w."""
+        if self._diagonal:
+            return self(w)
         if self._dense is not None:
             return w.new_zeros(len(w), self.shape[1]).index_copy_(
                 1, self._used, w @ self._dense(w.dtype)
             )
-        terms = (w if self.picks else w.index_select(1, self.rows)) * self.weights.to(w.dtype)
+        terms = (w if self.picks else w.index_select(1, self.rows)) * self.weights(w.dtype)
         return w.new_zeros(len(w), self.shape[1]).index_add_(1, self.columns, terms)

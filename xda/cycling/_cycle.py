@@ -82,21 +82,19 @@ class Cycle:
         forecast, workspace = method.forecast(self.particles, step), self.workspace
         if not isinstance(forecast, Forecast):
             raise TypeError(f"the forecast of {method!r} must be a Forecast")
-        history, hidden = forecast.particles.history, forecast.particles.hidden
+        given, hidden = forecast.particles, forecast.particles.hidden
         if len(workspace.categories):
-            hidden = hidden | {_CATEGORIES: history[..., workspace.categories]}
-        history = workspace.unwrapped(history, self.comm)
-        return replace(
-            forecast, particles=replace(forecast.particles, history=history, hidden=hidden)
-        )
+            hidden = hidden | {_CATEGORIES: given.history[..., workspace.categories]}
+        history = workspace.unwrapped(given.history, self.comm)
+        if history is given.history and hidden is given.hidden:
+            return forecast
+        return replace(forecast, particles=Particles(history, given.log_weights, hidden))
 
     def _analyse(
         self, method: Filter, forecast: Forecast, obs: ObsSpace | None, step: Step
     ) -> Particles:
-        prior = forecast.particles
-        hidden = {name: value for name, value in prior.hidden.items() if name != _CATEGORIES}
-        analysis = method.analyse(forecast, obs, step)
-        analysis = step._checked(analysis, replace(prior, hidden=hidden), repr(method))
+        prior, analysis = forecast.particles, method.analyse(forecast, obs, step)
+        analysis = step._checked(analysis, prior.state, prior.hidden.keys() - {_CATEGORIES}, method)
         hidden = dict(analysis.hidden)
         if (values := hidden.pop(_CATEGORIES, None)) is None:
             return analysis
@@ -109,7 +107,7 @@ class Cycle:
     def _record(self, analysis: Particles, step: Step, k: int) -> StepResult:
         """Keep the analysis, both as the filter carries it and with equal weights."""
         history = self.workspace.bounded(analysis.history[:, -self.config.frames :], self.comm)
-        self.particles = self._resampled = replace(analysis, history=history)
+        self.particles = self._resampled = Particles(history, analysis.log_weights, analysis.hidden)
         weights = None
         if analysis.log_weights is not None:
             weights = to_numpy(analysis.log_weights)

@@ -23,7 +23,7 @@ class RunLog:
         self._labels = pd.DataFrame({"key": []}) if table is None else table.to_dataframe()
         self.keys = self._labels["key"].to_numpy()
         self.steps: list[dict[str, float]] = []
-        self.records: list[np.ndarray] = []
+        self._restored: list[np.ndarray] = []  # the records of steps that an earlier call took
         self.hidden: list[str] = []  # the names of the model's hidden state
         self._warned: set[str] = set()
 
@@ -37,11 +37,8 @@ class RunLog:
             rows, fate = table.rows(k), result.feedback[0]
             for column, values in zip(table.found, result.feedback, strict=True):
                 column[rows] = values
-            self.records.append(
-                record_rows(table, rows, self.keys, self.config.steps[k].numeric_end)
-            )
-            self.steps[k]["n_obs"] = int((fate <= Fate.AVERAGED).sum())
-            self.steps[k]["n_rejected"] = int((fate >= FIRST_REJECTION).sum())
+            self.steps[k]["n_obs"] = int(np.count_nonzero(fate <= Fate.AVERAGED))
+            self.steps[k]["n_rejected"] = int(np.count_nonzero(fate >= FIRST_REJECTION))
         self.hidden = result.hidden
         for message in result.ensemble_warnings:
             self._warn(message, message, EnsembleWarning)
@@ -50,7 +47,7 @@ class RunLog:
 
     def entry(self) -> dict[str, Any]:
         """The last step."""
-        record = encode_record(self.records[-1]) if self.records else ""
+        record = "" if self.table is None else encode_record(self._record(len(self.steps) - 1))
         return {"diagnostics": self.steps[-1], "record": record}
 
     def restore(self, entry: dict[str, Any]) -> None:
@@ -60,7 +57,7 @@ class RunLog:
             rows = rows[self.table.fate[rows] == Fate.USED]
             fates = dict(zip(record["key"].tolist(), record["fate"].tolist(), strict=True))
             self.table.fate[rows] = [fates.get(k, Fate.USED) for k in self.keys[rows].tolist()]
-            self.records.append(record)
+            self._restored.append(record)
         self.steps.append(entry["diagnostics"])
         self.hidden = list(entry.get("hidden", ()))
 
@@ -88,7 +85,7 @@ class RunLog:
                 self._labels["variable"].to_numpy()[used]
             )
             attrs[cf.ERRORS_ATTRIBUTE] = json.dumps((squares.mean() ** 0.5).to_dict())
-        record = np.concatenate([decode_record(None), *self.records])
+        record = np.concatenate([*self._restored, self._record(len(self._restored))])
         return attrs | {cf.RECORD_ATTRIBUTE: encode_record(record)}
 
     def close(self) -> None:
@@ -111,6 +108,11 @@ class RunLog:
                 "another method",
                 EnsembleWarning,
             )
+
+    def _record(self, first: int) -> np.ndarray:
+        """What became of the reports of the steps from `first` on."""
+        assert self.table is not None
+        return record_rows(self.table, self.table.rows(first, len(self.steps)), self.keys)
 
     def _first(self, steps: np.ndarray) -> str:
         time = self.config.steps[int(steps.argmax())].end

@@ -63,7 +63,7 @@ class Noise:
 
     def take(self, batch: slice) -> "Noise":
         """The same stream for some of the members."""
-        return replace(self, members=self.members[batch])
+        return Noise(self.key, self.members[batch], self.device, self.balanced, self._as_stored)
 
     def generator(self, part: str | int = "all") -> np.random.Generator:
         """A generator for one part of the stream; by default, for the ensemble as a whole."""

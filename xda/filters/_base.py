@@ -1,5 +1,6 @@
 """The base classes of filters, what a filter is given for one step, and what it gives back."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -182,7 +183,7 @@ class Step:
             return particles
         context = Context(self.time, self.noise.at(label), particles.hidden)
         state, hidden = self._dynamics.step(particles.history, context)
-        return self._with_frame(replace(particles, hidden=hidden), state)
+        return self._with_frame(Particles(particles.history, particles.log_weights, hidden), state)
 
     def taper(self, obs: ObsSpace, radius: Any) -> Tensor:
         """Gaspari and Cohn's weights (value, observation) for a horizontal half-width."""
@@ -197,35 +198,42 @@ class Step:
     def _with_frame(self, particles: Particles, state: Tensor) -> Particles:
         """The particles with `state` as one more frame; a member that blew up is replaced."""
         history = torch.cat([particles.history, state[:, None].to(particles.history.dtype)], 1)
-        return self._repaired(replace(particles, history=history), self._workspace.valid)
+        longer = Particles(history, particles.log_weights, particles.hidden)
+        return self._repaired(longer, self._workspace.valid)
 
-    def _checked(self, analysis: Any, forecast: Particles, name: str) -> Particles:
-        """What the filter `name` returned, with the forecast's mask and no member that blew up."""
-        if not isinstance(analysis, Particles) or analysis.state.shape != forecast.state.shape:
-            raise TypeError(f"{name} must return this process's members as Particles")
-        if set(forecast.hidden) - set(analysis.hidden):
-            raise ValueError(f"{name} lost the model's hidden state: use with_state or resampled")
+    def _checked(
+        self, analysis: Any, forecast: Tensor, hidden: set[str], method: "Filter"
+    ) -> Particles:
+        """What a filter returned, with the `forecast` state's mask and no member that blew up."""
+        if not isinstance(analysis, Particles) or analysis.state.shape != forecast.shape:
+            raise TypeError(f"{method!r} must return this process's members as Particles")
+        if hidden - analysis.hidden.keys():
+            raise ValueError(
+                f"{method!r} lost the model's hidden state: use with_state or resampled"
+            )
         weights = analysis.log_weights
         if weights is not None and (len(weights) != self.comm.members or weights.isnan().all()):
-            raise ValueError(f"{name} must give log weights of all members, and not only NaN")
-        masked = forecast.state[:1].isnan()
-        if masked.any():
-            analysis = analysis.with_state(analysis.state.masked_fill(masked, torch.nan))
-        return self._repaired(analysis, ~masked[0])
+            raise ValueError(f"{method!r} must give log weights of all members, and not only NaN")
+        if not math.isnan(forecast[0].sum()):
+            return self._repaired(analysis, None)
+        masked = forecast[0].isnan()
+        analysis = analysis.with_state(analysis.state.masked_fill(masked, torch.nan))
+        return self._repaired(analysis, ~masked)
 
-    def _repaired(self, particles: Particles, valid: Tensor) -> Particles:
+    def _repaired(self, particles: Particles, valid: Tensor | None) -> Particles:
         weights = particles.log_weights
         if (donors := self._donors(particles.state, valid)) is None:
             return particles
         weights = None if weights is None else weights[donors]
         return replace(particles.resampled(donors, self.comm), log_weights=weights)
 
-    def _donors(self, x: Tensor, valid: Tensor) -> Tensor | None:
+    def _donors(self, x: Tensor, valid: Tensor | None) -> Tensor | None:
         """None if every member is finite; else each member's own index, or a sound member's."""
-        sound = to_numpy(self.comm.gather(x.sum(1).isfinite()))
-        if not sound.all():  # perhaps only because of the mask
-            sound = to_numpy(self.comm.gather((x.isfinite() | ~valid).all(1)))
-        if sound.all():
+        if math.isfinite(self.comm.gather(x.sum(1)).sum()):
+            return None
+        finite = x.isfinite() if valid is None else x.isfinite() | ~valid
+        sound = to_numpy(self.comm.gather(finite.all(1)))
+        if sound.all():  # the sum was NaN only because of the mask
             return None
         if not sound.any():
             raise FloatingPointError(

@@ -23,11 +23,12 @@ _CAUSES = 3  # that one message gives
 _ENOUGH = 5  # stations with several values, which pairs of instruments seldom explain
 
 
-def record_rows(table: ObsTable, rows: np.ndarray, keys: np.ndarray, time: float) -> np.ndarray:
-    """One entry for each of a step's rows that was its station's best."""
+def record_rows(table: ObsTable, rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """One entry for each of some steps' rows that was its station's best."""
     rows = rows[(table.fate[rows] != Fate.NOT_NEAREST) & (table.fate[rows] != Fate.DUPLICATE)]
     record = np.empty(len(rows), _ROWS["2"])
-    record["key"], record["fate"], record["time"] = keys[rows], table.fate[rows], time
+    record["key"], record["fate"] = keys[rows], table.fate[rows]
+    record["time"] = table.axis.times[table.step[rows]]
     record["departure"] = table.departures(rows, table.background[rows]).clip(-1e38, 1e38)
     record["spread"], record["analysis_spread"] = table.spread[rows], table.analysis_spread[rows]
     record["analysis"] = table.analysis[rows]

@@ -100,9 +100,9 @@ class ObsTable:
         self._order = np.argsort(self.step, kind="stable")
         self._starts = np.searchsorted(self.step[self._order], np.arange(len(axis.times) + 1))
 
-    def rows(self, step: int) -> np.ndarray:
-        """All rows that `match` gave to a step, whatever their fate."""
-        return self._order[self._starts[step] : self._starts[step + 1]]
+    def rows(self, step: int, stop: int | None = None) -> np.ndarray:
+        """All rows that `match` gave to a step, or to those up to `stop`, whatever their fate."""
+        return self._order[self._starts[step] : self._starts[step + 1 if stop is None else stop]]
 
     def usable(self, step: int) -> np.ndarray:
         """The rows of a step that are left to screen."""
@@ -155,7 +155,8 @@ class ObsTable:
 
     def feedback(self, step: int) -> tuple[np.ndarray, ...]:
         """What a cycle found for a step's rows, as the columns `found`."""
-        return tuple(column[self.rows(step)] for column in self.found)
+        rows = self.rows(step)
+        return tuple(column[rows] for column in self.found)
 
     @property
     def found(self) -> tuple[np.ndarray, ...]:

@@ -28,6 +28,7 @@ class FrameOperator:
 
     def __post_init__(self) -> None:
         self.map = SparseMap(self.matrix, self.device)
+        self.reaches = np.diff(self.matrix.indptr) > 0  # whether a report sees any of the state
 
     def __call__(self, x: Tensor) -> Tensor:
         if self.functions:
@@ -63,6 +64,11 @@ class ObservingNetwork:
         """Whether it is linear in the newest state."""
         return not self.frames[0].functions
 
+    @cached_property
+    def has_directions(self) -> bool:
+        """Whether any report is a direction."""
+        return bool(self.turns.any())
+
     def part(self, back: int, x: Tensor, centre: Tensor | None) -> Tensor:
         """One state's part in the reports. Directions lie within half a turn of their `centre`."""
         frame = self.frames[back]
@@ -81,7 +87,8 @@ class ObservingNetwork:
 
     def values(self, history: Tensor, centre: Tensor | None) -> Tensor:
         """h of the members' states (member, frame, size), as (member, report)."""
-        now, earlier = self.part(0, history[:, -1], centre), self.earlier(history[:, :-1], centre)
+        now = self.part(0, history[:, -1], centre)
+        earlier = self.earlier(history[:, :-1], centre) if len(self.frames) > 1 else None
         return now if earlier is None else now + earlier
 
     def select(self, kept: np.ndarray, means: sparse.csr_array | None) -> "ObservingNetwork":

@@ -37,20 +37,22 @@ class BackgroundCheck:
         """Go on from an earlier step. A run that is extended may have other variables."""
         self.consecutive_rejections[: len(counts)] = counts[: len(self.consecutive_rejections)]
 
-    def __call__(self, rows: np.ndarray, at: cf.Locations, forecast: Tensor) -> None:
+    def __call__(
+        self, rows: np.ndarray, at: cf.Locations, inside: np.ndarray, forecast: Tensor
+    ) -> None:
+        """Check those of the `rows`, which lie `at` some places, that are `inside` the domain."""
         if self.threshold is None:
             return
-        table = self.table
+        table, rows = self.table, rows[inside]
+        variable = table.variable[rows]
         departure = table.value[rows] - table.background[rows]
         departure_std = np.hypot(table.spread[rows], table.error[rows])
-        departure_std = np.maximum(
-            departure_std, self._tails[table.variable[rows]] / self.threshold
-        )
+        departure_std = np.maximum(departure_std, self._tails[variable] / self.threshold)
         suspect = np.abs(departure) > self.threshold * departure_std
         counts = self.consecutive_rejections
-        before, counts[table.variable[rows]] = counts.copy(), 0
-        for number in np.unique(table.variable[rows[suspect]]):
-            own = np.flatnonzero(table.variable[rows] == number)
+        before, counts[variable] = counts.copy(), 0
+        for number in np.flatnonzero(np.bincount(variable[suspect])).tolist():
+            own = np.flatnonzero(variable == number)
             field_std = self._field_std(number, forecast, table.background[rows[own]])
             field_std = float(np.hypot(field_std, np.median(departure_std[own])))
             if suspect[own].mean() > _NEARLY_ALL and self._mislabelled(
@@ -61,7 +63,7 @@ class BackgroundCheck:
             gross = suspect[own] & gross_errors(
                 departure[own], table.background[rows[own]], field_std
             )
-            where, limit = at.take(own), self.threshold
+            where, limit = at.take(inside).take(own), self.threshold
             rejected = outliers(
                 departure[own], departure_std[own], field_std, limit, where, table.space
             )

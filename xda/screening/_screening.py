@@ -43,13 +43,14 @@ class Screening:
         self._noise = ModelNoise(dynamics) if dynamics else None
         box, space = None if qc is None else qc.thin or qc.average, table.space
         self._box = None if box is None else space.chord(space.length(box, "the box of thinning"))
+        self._between = (table.share < 1) & (table.series < 0)  # rows that lie between the steps
         self._bridge: tuple[ObservingNetwork, np.ndarray] | None = None
         self._passed: tuple[Any, ObservingNetwork] | None = None  # the last, and what it came from
 
     def usable(self, k: int, frames: int) -> np.ndarray:
         """The rows of step k, but for those that reach back beyond the `frames` that there are."""
-        rows = self.table.usable(k)
         if self.table.frames_back:
+            rows = self.table.usable(k)
             self.table.fate[rows[self.table.reach(rows) > frames]] = Fate.OUTSIDE_WINDOW
         return self.table.usable(k)
 
@@ -59,22 +60,22 @@ class Screening:
         """The observations among `rows` that pass, or None."""
         table, history = self.table, forecast.particles.history
         network = self.networks.network(rows, step.time)
-        offset = table.offset[rows] + table.winds.offsets(rows, table.value[rows])
+        value, paired = table.value[rows], table.winds.paired[rows]
+        offset = table.offset[rows] + table.winds.offsets(rows, value)
         mean, spread, centre = self._moments(network, forecast)
-        bridge = self._model_noise(rows, before, step)
-        share = np.where(table.series[rows] < 0, table.share[rows], 1)
-        variance = 0 if bridge is None else share * (1 - share) * (bridge**2).sum(1)
-        extra = np.sqrt(variance * (1 + (self._noise.curvature if self._noise else 0)))
-        departure = table.departures(rows, mean + offset)
-        departure = np.where(table.winds.paired[rows], table.value[rows] - mean - offset, departure)
-        table.background[rows], table.spread[rows] = (
-            table.value[rows] - departure,
-            np.hypot(spread, extra),
-        )
-        inside = np.isfinite(spread + mean) & (np.diff(network.frames[0].matrix.indptr) > 0)
+        if (bridge := self._model_noise(rows, before, step)) is not None:
+            assert self._noise is not None
+            share = np.where(self._between[rows], table.share[rows], 1)
+            variance = share * (1 - share) * (bridge**2).sum(1) * (1 + self._noise.curvature)
+            spread = np.hypot(spread, np.sqrt(variance))
+        departure = value - offset - mean
+        if network.has_directions:
+            departure = np.where(paired, departure, table.departures(rows, mean + offset))
+        table.background[rows], table.spread[rows] = value - departure, spread
+        inside = np.isfinite(spread + mean) & network.frames[0].reaches
         table.fate[rows[~inside]] = Fate.OUTSIDE_DOMAIN
-        self.background_check(rows[inside], network.locations.take(inside), history[:, -1])
-        if (paired := rows[table.winds.paired[rows]]).size:
+        self.background_check(rows, network.locations, inside, forecast.particles.state)
+        if (paired := rows[paired]).size:
             reported = self._as_reported.network(paired, step.time)
             table.background[paired], table.spread[paired], _ = self._moments(reported, forecast)
 
@@ -84,12 +85,11 @@ class Screening:
         if not kept.size:
             return None
         # A direction counts on the turn that lies nearest to the forecast.
-        values = np.where(network.turns > 0, mean + departure, table.value[rows] - offset)[kept]
+        values = np.where(network.turns > 0, mean + departure, value - offset)[kept]
         passed = self._correlated(network, rows, kept, means, bridge)
         centre = None if centre is None else centre[to_tensor(kept, centre.device)]
-        return ObsSpace(passed, to_tensor(values, history.device, history.dtype), centre)._given(
-            history[:, :-1]
-        )
+        obs = ObsSpace(passed, to_tensor(values, history.device, history.dtype), centre)
+        return obs._given(history[:, :-1]) if table.frames_back else obs
 
     def record_analysis(self, rows: np.ndarray, analysis: Particles, time: StepTime) -> None:
         """Note the analysis of the rows that span steps, as a result keeps no earlier state's."""
@@ -110,7 +110,7 @@ class Screening:
         def gathered(values: Tensor) -> np.ndarray:
             return to_numpy(self.comm.gather(values)).astype(float)
 
-        if network.turns.any():
+        if network.has_directions:
             shares, turns = (np.where(a, a, 1) for a in (network.frames[0].shares, network.turns))
             directions = gathered(network.part(0, particles.state, None)) / shares
             centre = to_tensor(
@@ -123,18 +123,15 @@ class Screening:
             expected = gathered(
                 network.values(particles.with_state(forecast.expected).history, centre)
             )
-        if particles.log_weights is None:
-            return expected.mean(0), hx.std(0, ddof=min(len(hx) - 1, 1)), centre
-        weights = normalised(to_numpy(particles.log_weights))
+        weights = np.full(len(hx), 1 / len(hx))
+        if particles.log_weights is not None:
+            weights = normalised(to_numpy(particles.log_weights))
         variance = weights @ (hx - weights @ hx) ** 2 / max(1 - weights @ weights, 1 / len(hx))
         return weights @ expected, np.sqrt(variance), centre
 
     def _model_noise(self, rows: np.ndarray, before: Particles, step: Step) -> np.ndarray | None:
         """The rows' `ModelNoise.factor`, if any of them lies between the steps."""
-        if (
-            self._noise is None
-            or not ((self.table.share[rows] < 1) & (self.table.series[rows] < 0)).any()
-        ):
+        if self._noise is None or not self._between[rows].any():
             return None
         network = self._one_time.network(rows, step.time)
         same = self._bridge is not None and self._bridge[0] is network

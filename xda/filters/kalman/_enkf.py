@@ -36,19 +36,18 @@ class EnKF(KalmanFilter):
         members, count = dy.shape
         dy = dy * self.inflation
         errors = replace(step.noise.at("errors"), members=np.arange(members)).like(dy)
-        misfit = innovation + errors - errors.mean(0) - dy
+        misfit = (errors - dy).add_(innovation - errors.mean(0))
         gram = dy.T @ dy if count < members else dy @ dy.T
         gram.diagonal().add_(members - 1)
         misfit = misfit if count < members else misfit @ dy.T
-        weights = torch.linalg.solve(gram, misfit, left=False)
+        weights = torch.linalg.solve_ex(gram, misfit.T)[0].T  # it is never singular
 
         def update(prior: Tensor) -> Tensor:
-            anomalies, posterior = prior - prior.mean(0), prior.clone()
-            posterior[:, -1] += (self.inflation - 1) * anomalies[:, -1]
-            anomalies[:, -1] *= self.inflation
+            anomalies = prior - prior.mean(0)
             flat = anomalies.flatten(1)
             flat = dy.T @ flat.double() if count < members else flat
-            posterior += (weights.to(flat.dtype) @ flat).view_as(prior)
-            return self._relaxed(prior, posterior)
+            change = (weights.to(flat.dtype) @ flat).view_as(prior).to(prior.dtype)
+            change[:, -1].add_((anomalies + change)[:, -1], alpha=self.inflation - 1)
+            return self._relaxed(prior, change.add_(prior))
 
         return step.comm.by_slices(history, update)

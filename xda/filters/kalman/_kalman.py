@@ -1,6 +1,6 @@
 """What the two ensemble Kalman filters share: anomalies, inflation and relaxation."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -25,7 +25,7 @@ class KalmanFilter(AnalysisFilter):
 
     def update(self, prior: Particles, obs: ObsSpace, step: Step) -> Particles:
         residual = step.comm.gather(obs.residual(prior.state)).double()
-        if bool((residual == residual[0]).all()):
+        if torch.equal(residual[1:], residual[:-1]):
             step.warnings.append(
                 "the members are identical where they are observed, and zero spread allows no "
                 "update: perturb them with xda.ensemble(state, members, spread=) or its history=, "
@@ -34,9 +34,8 @@ class KalmanFilter(AnalysisFilter):
             return prior
         innovation = residual.mean(0)
         dy = innovation - residual
-        return replace(
-            prior, history=self._update_history(prior.history, dy, innovation, obs, step)
-        )
+        history = self._update_history(prior.history, dy, innovation, obs, step)
+        return Particles(history, prior.log_weights, prior.hidden)
 
     def _update_history(
         self, history: Tensor, dy: Tensor, innovation: Tensor, obs: ObsSpace, step: Step

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,12 +28,20 @@ def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Points (point,) of some channels, with observations (point, k) and their taper's root."""
+    """Points (point,) of some channels, with observations (point, k).
+
+    The `roots` of their taper are (point, k, 1).
+    """
 
     channels: Tensor | None  # None for all
     points: Tensor
     observations: Tensor
     roots: Tensor
+
+    @cached_property
+    def coverage(self) -> Tensor:
+        """(point, 1, 1): 1 among the observations, and fading to 0 as their taper does."""
+        return self.roots.square().sum(1, keepdim=True).clamp(max=1)
 
     @property
     def where(self) -> tuple[Tensor, ...]:
@@ -89,7 +98,7 @@ class Columns:
                     order = np.argsort(weights == 0, 1, kind="stable")
                     weights, chosen = (np.take_along_axis(a, order, 1) for a in (weights, index))
                 if width := int(np.flatnonzero(weights.any(0)).max(initial=-1)) + 1:
-                    roots = np.sqrt(weights[:, :width], dtype=self.dtype)
+                    roots = np.sqrt(weights[:, :width, None], dtype=self.dtype)
                     arrays = (points - tile.start, chosen[:, :width].astype(np.int32), roots)
                     channels = None if layer is None else to_tensor(layer, device)
                     patches.append(Patch(channels, *(to_tensor(a, device) for a in arrays)))

@@ -60,12 +60,11 @@ def exact_increment(x: Tensor, dy: Tensor, innovation: Tensor) -> Tensor:
     """The change of each member. The smaller of the two Gram matrices of Y is decomposed."""
     count, members = dy.shape[1:]
     values, vectors = torch.linalg.eigh(dy @ dy.mT if count < members else dy.mT @ dy)
-    root, grown = math.sqrt(members - 1), (members - 1 + values.clamp(min=0))[:, None].sqrt()
+    root, variances = math.sqrt(members - 1), values[..., None].clamp(min=0).add_(members - 1)
     if count < members:
-        basis, gains = dy.mT @ vectors, -1 / (grown * (grown + root))
-        projected = vectors.mT @ innovation
+        basis, grown = dy.mT @ vectors, variances.sqrt()
+        gains, projected = -1 / (grown * (grown + root)), vectors.mT @ innovation
     else:
-        basis, gains = vectors, root / grown - 1
-        projected = vectors.mT @ (dy.mT @ innovation)
-    along = x.to(dy.dtype) @ basis
-    return along @ (projected / grown.mT**2) + (along * gains) @ basis.mT
+        basis, gains = vectors, variances.rsqrt().mul_(root).sub_(1)
+        projected = (innovation.mT @ dy @ vectors).mT
+    return x.to(dy.dtype) @ basis @ (projected / variances).addcmul(gains, basis.mT)

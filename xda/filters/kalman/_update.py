@@ -39,7 +39,7 @@ class Radii:
     def __post_init__(self) -> None:
         if self.radius is not None and cf.split(self.radius, "radius")[0] != math.inf:
             positive("radius", cf.split(self.radius, "radius")[0])
-        if self.vertical is not None:
+        if self.vertical not in (None, math.inf):
             positive("vertical", self.vertical)
 
     def patches(self, x: Tensor, dy: Tensor, obs: ObsSpace, step: Step) -> list[Patch]:
@@ -103,31 +103,30 @@ def local_update(
     state = tile.permute(3, 2, 1, 0).clone(memory_format=torch.contiguous_format)
     cast = cache(lambda dtype: (dy.T.to(dtype).contiguous(), innovation[:, None].to(dtype)))
     for patch in patches:
-        x, roots = state[patch.where], patch.roots[..., None]
-        anomalies, factor = x - x.mean(-1, keepdim=True), None
-        if inflation != 1:  # it fades where the observations do
-            factor = 1 + (inflation - 1) * roots.square().sum(1, keepdim=True).clamp(max=1).double()
-            growth = anomalies[:, :, -last:] * (factor[..., None] - 1).to(x.dtype)
-            x[:, :, -last:] += growth
-            anomalies[:, :, -last:] += growth
-        anomalies, change = anomalies.flatten(1, 2), None
-        sizes = len(x), roots.shape[1], len(dy)
+        x = state[patch.where]
+        anomalies = x - x.mean(-1, keepdim=True)
+        growth = None if inflation == 1 else (inflation - 1) * patch.coverage
+        flat, change = anomalies.flatten(1, 2), None
+        sizes = len(x), patch.roots.shape[1], len(dy)
         for dtype in iterating_precisions(*sizes, x.device, rounding):
-            change = iterated_increment(anomalies, *_tapered(patch, factor, *cast(dtype)))
+            change = iterated_increment(flat, *_tapered(patch, growth, *cast(dtype)))
             if change is not None:
                 break
         if change is None:
-            change = exact_increment(anomalies, *_tapered(patch, factor, *cast(torch.float64)))
-        state[patch.where] = (x + change.view_as(x)).to(x.dtype)
+            change = exact_increment(flat, *_tapered(patch, growth, *cast(torch.float64)))
+        change = change.view_as(x).to(x.dtype)
+        if growth is not None:  # the analysis is linear in the anomalies
+            change[:, :, -last:].addcmul_((anomalies + change)[:, :, -last:], growth[..., None])
+        state[patch.where] = x.add_(change)
     return state.permute(3, 2, 1, 0).contiguous()
 
 
 def _tapered(
-    patch: Patch, factor: Tensor | None, dy: Tensor, innovation: Tensor
+    patch: Patch, growth: Tensor | None, dy: Tensor, innovation: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Each point's own anomalies, inflated by its `factor`, and its innovation."""
-    roots = patch.roots[..., None].to(dy.dtype)
-    scaled = roots if factor is None else roots * factor.to(dy.dtype)
+    """Each point's own anomalies, inflated by 1 + `growth`, and its innovation."""
+    roots = patch.roots.to(dy.dtype)
+    scaled = roots if growth is None else roots.addcmul(roots, growth)
     return (
         embedding(patch.observations, dy).mul_(scaled),
         embedding(patch.observations, innovation).mul_(roots),
