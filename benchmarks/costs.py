@@ -66,7 +66,7 @@ def letkf():
     size = {"members": 32, "step": 1, "stations": 10_000, "variables": 5}
     seconds, _, peak = apart(size, LETKF(), False)
     work = "LETKF on a 1° globe: 5 variables, 32 members, 10,000 stations"
-    row(work, f"{seconds:.0f} s and {peak / 1e9:.1f} GB")
+    row(work, f"{seconds:.1f} s and {peak / 1e9:.1f} GB")
 
 
 def scaling():

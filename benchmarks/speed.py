@@ -6,7 +6,10 @@ It needs the extra [benchmarks], and `pip install --no-deps azula==0.11.1`. DAPP
 environment of its own.
 """
 
+import compileall
 import io
+import os
+import re
 import subprocess
 import sys
 import tarfile
@@ -134,23 +137,53 @@ def gridpp(args):
     torch.set_num_threads(threads)
 
 
-def demo(args):
-    """`xda demo` beside that of the first release, each in a process of its own."""
-    root, cells, times = Path(__file__).parents[1], [], []
+def in_both(*arguments):
+    """Run Python on this release and then the first; yield a folder, the output and the seconds.
+
+    In the `arguments`, {} stands for the release's own clone.
+    """
+    root = Path(__file__).parents[1]
+    old = subprocess.check_output(["git", "archive", FIRST, "xda", "benchmarks"], cwd=root)
     with tempfile.TemporaryDirectory() as folder:
-        old = subprocess.run(["git", "archive", FIRST, "xda"], cwd=root, capture_output=True).stdout
         with tarfile.open(fileobj=io.BytesIO(old)) as archive:
             archive.extractall(Path(folder, FIRST), filter="data")
         for source in (root, Path(folder, FIRST)):
-            code = f"import sys; sys.path.insert(0, {str(source)!r}); import xda.cli as c; c.main()"
+            compileall.compile_dir(source / "xda", quiet=1)
+            command = [sys.executable, *(own.format(source) for own in arguments)]
+            options = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(source)}, "text": True}
             with stopwatch() as watch:
-                command = [sys.executable, "-c", code, "demo", "--force", "--quiet"]
-                subprocess.run(command, cwd=folder, check=True, capture_output=True)
-            run = xr.load_dataset(Path(folder, "posterior.nc")).isel(time=slice(15, None))
-            crps = run.xda.crps(xda.tutorial.load().truth, fair=False, dim=...).v
-            cells.append(f"{watch.seconds:.1f} s, CRPS of v {float(crps):.3f}")
-            times.append(watch.seconds)
-    row("`xda demo`", f"commit {FIRST}", *cells, f"{times[1] / times[0]:.1f}")
+                printed = subprocess.check_output(command, **options)
+            yield Path(folder), printed, watch.seconds
+
+
+def beside_first(work, found):
+    """A row from the seconds of both releases, each with a remark."""
+    cells = [f"{seconds:.1f} s, {remark}" for seconds, remark in found]
+    row(work, f"commit {FIRST}", *cells, f"{found[1][0] / found[0][0]:.1f}")
+
+
+def demo(args):
+    found, truth = [], xda.tutorial.load().truth
+    for folder, _, seconds in in_both("-m", "xda", "demo", "--force", "--quiet"):
+        run = xr.load_dataset(folder / "posterior.nc").isel(time=slice(15, None))
+        crps = run.xda.crps(truth, fair=False, dim=...).v
+        found.append((seconds, f"CRPS of v {float(crps):.3f}"))
+    beside_first("`xda demo`", found)
+
+
+def time_and_memory(work, pattern, *arguments):
+    found = [re.search(pattern, printed, re.S) for _, printed, _ in in_both(*arguments)]
+    beside_first(work, [(float(own[1]), own[2]) for own in found])
+
+
+def letkf(args):
+    pattern = r"([\d.]+) s and ([\d.]+ GB)"
+    time_and_memory("LETKF on a 1° globe", pattern, "{}/benchmarks/costs.py", "letkf")
+
+
+def gencast(args):
+    pattern = r"products ([\d.]+) s.* ([\d.]+ GB)"
+    time_and_memory("GenCast Mini, one guided call", pattern, "{}/benchmarks/gencast.py", "mini")
 
 
 def crps(args):
@@ -185,7 +218,9 @@ def crps(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (mmps, runs, dapper, gridpp, demo, crps)}
+    parts = {
+        part.__name__: part for part in (mmps, runs, dapper, gridpp, letkf, demo, gencast, crps)
+    }
     parser = parts_parser(__doc__, parts)
     parser.add_argument("--dapper", help="the Python of an environment that has DAPPER")
     args = parser.parse_args()
