@@ -110,11 +110,12 @@ class Covariance(nn.Module):
             rows.append(((found + _PRIOR_DIRECTIONS * usual) / (count + _PRIOR_DIRECTIONS)).log())
         self.shares = torch.stack(rows)
 
-    def least_share(self) -> float:
-        """The least share of the Gaussian's variance that is left at any level; 0 if unmeasured."""
+    def least_share(self, highest: float = math.inf) -> float:
+        """The least share of the Gaussian's variance left up to some level; 0 if unmeasured."""
         if self.shares is None:
             return 0.0
-        shares = (self.average(self.left(s)) / self.average(posterior_variance(s)) for s in LEVELS)
+        levels = (sigma for sigma in LEVELS if sigma <= highest)
+        shares = (self.average(self.left(s)) / self.average(posterior_variance(s)) for s in levels)
         return float(min(shares))
 
     def rounded_basis(self) -> Tensor:

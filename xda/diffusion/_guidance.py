@@ -162,7 +162,8 @@ class MMPS(_JacobianGuidance):
         change = per_member(shares[:, 0], steps[0]) * steps[0]
         for share, step in zip(shares.T[1:], steps[1:], strict=True):
             change.addcmul_(per_member(share, step), step)
-        if fitted:
+        solved = self.solve.solver == "gmres" and iterations == count
+        if fitted and (fitted.precise or not solved):
             change = change + fitted.correction(r - w - obs.forward(change))
         if not guarded:
             return change

@@ -54,13 +54,13 @@ class Innovations:
         self.obs, self.covariance, self._left = obs, covariance, covariance.left(sigma)
         self.count = obs.residual.shape[1]
         self.factor: Tensor | None = None
-        self._precise = False
+        self.precise = False  # whether single precision would lose the I in S
         if obs.factors is not None and self.count <= DENSE_LIMIT:
             if sigma not in obs.factors.cholesky:
                 obs.factors.cholesky[sigma] = _cholesky(self._shared_matrix())
-            self.factor, self._precise = obs.factors.cholesky[sigma]
+            self.factor, self.precise = obs.factors.cholesky[sigma]
         elif self.count <= _SMALL:
-            self.factor, self._precise = _cholesky(self._member_matrices())
+            self.factor, self.precise = _cholesky(self._member_matrices())
 
     def gain(self, w: Tensor) -> Tensor:
         """C Hᵀ w."""
@@ -80,7 +80,7 @@ class Innovations:
 
     def correction(self, r: Tensor) -> Tensor:
         """C Hᵀ S⁻¹ r; in double precision if precise observations could cancel one another."""
-        return self.gain(self.solve(r.double() if self._precise else r)).to(r.dtype)
+        return self.gain(self.solve(r.double() if self.precise else r)).to(r.dtype)
 
     def log_density(self) -> Tensor:
         """log N(r | 0, S) of each member, up to a constant.

@@ -113,6 +113,10 @@ class DPM2M(Sampler):
     With h = log(σ/σ′), z′ = e^(−2h) z + (1 − e^(−2h)) D̃ + σ′ √(1 − e^(−2h)) ε, where D̃
     extrapolates the last two D linearly in log σ.
 
+    Args:
+        steps: the number of noise levels; by default 12 for a fitted network, and else 32.
+        sigma_min: the lowest; by default 0.02 for a fitted model, and else the model's own.
+
     Example:
         >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
         >>> method = xda.filters.FAAPF(sampler=xda.samplers.DPM2M(), steps=8)
@@ -121,8 +125,24 @@ class DPM2M(Sampler):
         True
     """
 
+    steps: int | None = None
+    sigma_min: float | None = None
+
+    def __post_init__(self) -> None:
+        check_schedule(1 if self.steps is None else self.steps, self.sigma_min, None, 1)
+
+    def __repr__(self) -> str:
+        """Without what is left open, as stores of the first release name it."""
+        given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__qualname__}({', '.join(given)})"
+
     def default_steps(self, transition: Transition) -> int:
-        return self._steps if transition.covariance is None or transition.gaussian else 12
+        learnt = transition.covariance is not None and not transition.gaussian
+        return self.steps or (12 if learnt else self._steps)
+
+    def levels(self, transition: Transition, steps: int) -> list[float]:
+        high, low, _ = super().levels(transition, 2)
+        return log_levels(self.sigma_min or low, high, steps)
 
     def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         z = denoiser.start(levels[0], noise)

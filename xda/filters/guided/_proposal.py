@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from xda import diffusion
-from xda.diffusion import Denoiser, Linearised, Measurement, Moment, Noise, Sampler, Transition
+from xda.diffusion import (
+    DPM2M,
+    Denoiser,
+    Linearised,
+    Measurement,
+    Moment,
+    Noise,
+    Sampler,
+    Transition,
+)
 from xda.filters._base import Filter, Forecast, Particles, Step, resampled_hidden
 from xda.filters._communicator import Communicator
 from xda.filters.guided._bounded import BoundedMeasurement, sees_bounded
@@ -203,10 +212,14 @@ class GuidedFilter(Filter):
     def _sampler(self, model: Model, fitted: bool, fewest: int) -> Sampler:
         """The one given, or the model's, with more and lower levels if the reports need them."""
         sampler = diffusion.as_sampler(self.sampler or model.sampler or "dpm2m")
-        if isinstance(self.sampler, Sampler) or not isinstance(sampler, Moment):
+        if isinstance(self.sampler, Sampler):
+            return sampler
+        if isinstance(sampler, DPM2M) and fitted and fewest:
+            return replace(sampler, steps=None, sigma_min=None)
+        if not isinstance(sampler, Moment):
             return sampler
         if not (fitted or self.sampler):
-            return diffusion.DPM2M()
+            return DPM2M()
         lowest = min(sampler.sigma_min, Moment.sigma_min)
         return (
             replace(sampler, steps=fewest, sigma_min=lowest) if fewest > sampler.steps else sampler

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from xda.diffusion import Emulator, Moment, Sampler
+from xda.diffusion import DPM2M, Emulator, Moment, Sampler
 from xda.models._tuning import Tuning
 
 # By the share of a Gaussian denoiser's error that the network leaves. The more, the fewer levels
@@ -13,6 +13,7 @@ _ON_GRID: dict[float, tuple[str | Sampler, Tuning]] = {
     0.4: (Moment(4, 0.2), _NEARLY_GAUSSIAN),
     0.0: ("moment", Tuning(shrinkage=_SHRINKAGE)),
 }
+_SMOOTH_LEVEL, _SMOOTH_SHARE = 0.1, 0.85  # without a grid: below it, one Gaussian draw then serves
 _SHOOTING = Tuning(shrinkage=_SHRINKAGE, gaps=2, tempering=0.3, transient_level=1.0)
 _MANY_LEVELS = 0.5  # the reach for a damped state, whose unobserved fields vary on shorter scales
 
@@ -31,7 +32,8 @@ def _by_kind(emulator: Emulator) -> tuple[str | Sampler, Tuning]:
     if emulator.sampler != "moment":
         return emulator.sampler, Tuning(shrinkage=_SHRINKAGE * on_grid)
     if not on_grid:
-        return "dpm2m", Tuning()
+        smooth = emulator.covariance.least_share(_SMOOTH_LEVEL) >= _SMOOTH_SHARE
+        return DPM2M(9, _SMOOTH_LEVEL) if smooth else "dpm2m", Tuning()
     if getattr(emulator, "shooting", None) is not None:
         return Moment(5, 0.15), _SHOOTING
     share = emulator.covariance.least_share()
