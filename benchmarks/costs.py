@@ -10,6 +10,7 @@ import tempfile
 import threading
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -101,6 +102,23 @@ def labels():
     row('That run with `precision="bfloat16"`', f"{own:.1f} s, against {total:.1f} s")
 
 
+def compiled():
+    """What `torch.compile` would gain on the globe's mean network. It needs a C++ compiler."""
+    import torch
+
+    emulator = xda.load_model("atmosphere")._emulator
+    network, level = emulator.means[0], torch.zeros(1)
+    x = torch.randn(24, emulator.inputs, *emulator.shape[1:], generator=torch.Generator())
+    fused = torch.compile(network)
+    with torch.no_grad():
+        with stopwatch() as watch:
+            fused(x, level)
+        calls = [partial(own, x, level) for own in (fused, network)]
+        after, before = np.min([[best(call, 1) for call in calls] for _ in range(20)], 0)
+    found = f"{1e3 * after:.0f} ms against {1e3 * before:.0f} ms, after {watch.seconds:.0f} s to compile"
+    row("The globe's mean network for 24 members, under `torch.compile`", found)
+
+
 def reading():
     ds, rng = globe(2, 1, 1)[0], np.random.default_rng(0)
     ds = ds.drop_vars("time").expand_dims(time=pd.date_range("2020-01-01", periods=4, freq="6h"))
@@ -153,7 +171,9 @@ def busy():
 
 
 def main():
-    parts = {part.__name__: part for part in (letkf, labels, scaling, reading, workers, busy)}
+    parts = {
+        part.__name__: part for part in (letkf, labels, compiled, scaling, reading, workers, busy)
+    }
     args = parts_parser(__doc__, parts).parse_args()
     warnings.simplefilter("ignore", xda.XdaWarning)
     header("Work", "Takes")

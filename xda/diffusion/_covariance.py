@@ -1,6 +1,7 @@
 """A covariance that is never dense: spectral along periodic axes, low-rank across the rest."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -117,6 +118,12 @@ class Covariance(nn.Module):
         levels = (sigma for sigma in LEVELS if sigma <= highest)
         shares = (self.average(self.left(s)) / self.average(posterior_variance(s)) for s in levels)
         return float(min(shares))
+
+    def least_share_from(self, lowest: float) -> float:
+        """The same from some level on, and in any band of eigenvalues rather than over all."""
+        if self.shares is None:
+            return 0.0
+        return float(self.shares[bisect_left(LEVELS, lowest) :].min().exp())
 
     def rounded_basis(self) -> Tensor:
         """The basis's columns whose eigenvalue is not zero, each scaled to fill 8 bits."""

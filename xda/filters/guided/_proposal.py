@@ -220,9 +220,13 @@ class GuidedFilter(Filter):
             return sampler
         if not (fitted or self.sampler):
             return DPM2M()
-        lowest = min(sampler.sigma_min, Moment.sigma_min)
-        return (
-            replace(sampler, steps=fewest, sigma_min=lowest) if fewest > sampler.steps else sampler
+        if fewest <= sampler.steps:
+            return sampler
+        return replace(
+            sampler,
+            steps=fewest,
+            sigma_min=min(sampler.sigma_min, Moment.sigma_min),
+            sigma_max=None,
         )
 
     def _guided(self, name: str, part: Transition, measure: Measurement, model: Model) -> Denoiser:

@@ -13,6 +13,7 @@ _ON_GRID: dict[float, tuple[str | Sampler, Tuning]] = {
     0.4: (Moment(4, 0.2), _NEARLY_GAUSSIAN),
     0.0: ("moment", Tuning(shrinkage=_SHRINKAGE)),
 }
+_HIGH, _GAUSSIAN = 10.0, 0.97  # with this share from that level on, the top level does nothing
 _SMOOTH_LEVEL, _SMOOTH_SHARE = 0.1, 0.85  # without a grid: below it, one Gaussian draw then serves
 _SHOOTING = Tuning(shrinkage=_SHRINKAGE, gaps=2, tempering=0.3, transient_level=1.0)
 _MANY_LEVELS = 0.5  # the reach for a damped state, whose unobserved fields vary on shorter scales
@@ -37,4 +38,6 @@ def _by_kind(emulator: Emulator) -> tuple[str | Sampler, Tuning]:
     if getattr(emulator, "shooting", None) is not None:
         return Moment(5, 0.15), _SHOOTING
     share = emulator.covariance.least_share()
+    if share >= max(_ON_GRID) and emulator.covariance.least_share_from(_HIGH) >= _GAUSSIAN:
+        return Moment(2, 0.3, 2.0), _NEARLY_GAUSSIAN
     return next(found for least, found in _ON_GRID.items() if share >= least)
