@@ -115,8 +115,8 @@ def compiled():
             fused(x, level)
         calls = [partial(own, x, level) for own in (fused, network)]
         after, before = np.min([[best(call, 1) for call in calls] for _ in range(20)], 0)
-    found = f"{1e3 * after:.0f} ms against {1e3 * before:.0f} ms, after {watch.seconds:.0f} s to compile"
-    row("The globe's mean network for 24 members, under `torch.compile`", found)
+    work = f"The globe's mean network under `torch.compile`, which took {watch.seconds:.0f} s"
+    row(work, f"{1e3 * after:.0f} ms, against {1e3 * before:.0f} ms")
 
 
 def reading():

@@ -108,10 +108,11 @@ def main():
 
     header("Observed", "Method", "Members", "Skill", "Over the limit", "Farthest member")
     for setting in SETTINGS:
-        best = evaluate("Limit", setting, LIMIT, runs)[:, 0].mean()
+        best = evaluate("Limit", setting, LIMIT, runs)[:, 0]
         for name, members in (("Limit", LIMIT), *FEW):
             skill, _, _, reach = evaluate(name, setting, members, runs).T
-            cells = with_error(skill, 2), f"{skill.mean() / best:.3f}", f"{reach.max():.0f}"
+            over = with_error(1 + (skill - best) / best.mean(), 3)
+            cells = with_error(skill, 2), over, f"{reach.max():.0f}"
             row(setting, name, f"{members:,}", *cells)
 
     header("Observed", "Method", "Skill", "paper", "SSR", "paper", "CRPS", "paper")

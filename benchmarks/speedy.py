@@ -3,8 +3,8 @@
     pip install jcm==3.0.0
     XDA_DATA=... python benchmarks/speedy.py [interpolation] [letkf] [faapf] [default] [speedy]
 
-It takes hours. The simulation, the fit and each run's scores are kept in the output folder, so the
-same command resumes, and several parts may run side by side once the fit is there.
+It takes hours. The simulation, the fit, the long runs and all scores are kept in the output folder,
+so the same command resumes, and several parts may run side by side once the fit is there.
 """
 
 import warnings
@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 from _common import OUTPUT, cached, cached_fit, data_folder, parts_parser, tuned
 from _scores import by_time, log_mean, table
+from filelock import FileLock
 
 import xda
 from xda.filters import FAAPF, LETKF
@@ -33,7 +34,11 @@ FIT = {"width": (96, 48), "mean_steps": 3000, "steps": 800, "validation": 0.05, 
 HORIZON = 8  # steps; its errors correlate by up to 0.77 from one step to the next
 SHOWN = {"ps": ("Pa", 1, 1), "t": ("K", 1, 3), "u": ("m/s", 1, 3), "v": ("m/s", 1, 3)}
 SHOWN |= {"q": ("g/kg", 1e3, 3)}
-RADII = ["350 km", "500 km", "700 km", "1000 km", "1400 km"]
+SEARCH = {  # for every filter; a search starts in the middle
+    "radius": ["350 km", "500 km", "700 km", "1000 km", "1400 km"],
+    "vertical": [0.6, 1.2, 2.4, 4.8, np.inf],
+    "inflation": [0.95, 1.0, 1.05, 1.1, 1.2],
+}
 QC = xda.QualityControl(average="400 km")
 
 
@@ -95,12 +100,14 @@ class Case:
     @cached_property
     def members(self):
         first = xda.ensemble(self.truth.isel(time=0), MEMBERS)
-        run = xda.forecast(first, emulator(), steps=8, seed=self.seed, progress=False)
-        return run.isel(time=-1).xda.drop_diagnostics()
+        options = {"seed": self.seed, "store": OUTPUT / f"speedy_start_{self.seed}.zarr"}
+        with FileLock(OUTPUT / "speedy.lock"):
+            run = xda.forecast(first, emulator(), steps=8, progress=False, **options)
+            return run.isel(time=-1).xda.drop_diagnostics().load()
 
-    def run(self, method, model):
-        options = {"method": method, "qc": QC, "seed": self.seed, "progress": False}
-        return xda.assimilate(self.members, self.obs, model, **options)
+    def run(self, method, model, store=None):
+        options = {"method": method, "qc": QC, "seed": self.seed, "store": store}
+        return xda.assimilate(self.members, self.obs, model, progress=False, **options)
 
     def scores(self, run):
         """By variable and time, over all levels."""
@@ -137,23 +144,19 @@ def tuning_loss(method, model):
     return log_mean(case.scores(case.run(method, model).isel(time=slice(21, None, 2)))["crps"])
 
 
+def best(name, method, model, **more):
+    """The `method` with the settings that do best in the tuning case."""
+    return method(**tuned(name, lambda **own: tuning_loss(method(**own), model()), **SEARCH | more))
+
+
 def tuned_letkf(name, model):
-    choices = {
-        "radius": RADII,
-        "vertical": [0.3, 0.6, 1.2, 2.4],
-        "inflation": [0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.2],
-        "relaxation": [0.0, 0.3, 0.6, 0.9],
-    }
-    return LETKF(**tuned(name, lambda **own: tuning_loss(LETKF(**own), model()), **choices))
+    return best(name, LETKF, model, relaxation=[0.0, 0.3, 0.6, 0.9])
 
 
 def tuned_faapf():
     """The errors are so nearly Gaussian that one noise level does as well as three."""
     method = partial(FAAPF, guidance="covariance", sampler=Moment(1, 0.2, 0.3))
-    choices = {"radius": RADII, "inflation": [0.97, 1.0, 1.03, 1.06, 1.1]}
-    return method(
-        **tuned("speedy faapf", lambda **own: tuning_loss(method(**own), emulator()), **choices)
-    )
+    return best("speedy faapf", method, emulator)
 
 
 def blind(name, method, model):
@@ -161,7 +164,8 @@ def blind(name, method, model):
 
     def compute():
         case = blind_case()
-        days = case.run(method, model()).sel(time=case.start + DAY * np.arange(6, case.days + 1))
+        run = case.run(method, model(), OUTPUT / f"speedy_{name}.zarr")
+        days = run.sel(time=case.start + DAY * np.arange(6, case.days + 1)).load()
         days.isel(time=-1).to_netcdf(OUTPUT / f"speedy_{name}.nc")
         case.truth.sel(time=case.end).to_netcdf(OUTPUT / "speedy_truth.nc")
         options = {"steps": 12, "seed": case.seed, "progress": False}
