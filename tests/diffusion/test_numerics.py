@@ -7,6 +7,7 @@ import scipy.sparse.linalg
 import scipy.stats
 import torch
 
+from xda.diffusion._covariance import Covariance
 from xda.diffusion._covariance_fit import fit_covariance, fit_layers, fit_span
 from xda.diffusion._guidance import MMPS, Solve
 from xda.diffusion._measurement import Innovations, Linearised
@@ -164,6 +165,35 @@ def test_reports_of_a_few_layers_correct_them_all_as_the_dense_gain_does(channel
     exact = torch.linalg.solve(torch.eye(40) + h @ q @ h.T, r.T).T @ h @ q
     found = Innovations(obs, fitted, math.inf).correction(r).flatten(1)
     assert (found - exact).norm() < 0.02 * exact.norm()
+
+
+def test_a_layer_is_seen_though_two_thicknesses_weigh_it_with_opposite_signs():
+    fitted = fit_layers(normal(200, 3, 8, 6).float(), [3])
+    q = fitted.times(torch.eye(144).view(-1, 3, 8, 6), identity).flatten(1)
+    h, r = torch.zeros(2, 144), torch.ones(1, 2)
+    h[:, ::48] = torch.tensor([[-1, 1, 0], [0, -0.5, 0.5]])
+    obs = Linearised(r, lambda v: v.flatten(1) @ h.T, lambda w: (w @ h).view(-1, 3, 8, 6))
+    exact = torch.linalg.solve(torch.eye(2) + h @ q @ h.T, r.T).T @ h @ q
+    torch.testing.assert_close(Innovations(obs, fitted, math.inf).correction(r).flatten(1), exact)
+
+
+def test_one_ordinary_report_is_not_lost_among_many_precise_ones():
+    h, r = torch.full((20_000,), 10.0), 10 * normal(1, 20_000).float()
+    h[0] = r[0, 0] = 1
+    obs = Linearised(r, h.mul, h.mul)
+    found = Innovations(obs, Covariance([20_000]), math.inf).correction(r)
+    assert float(found[0, 0]) == pytest.approx(0.5, abs=0.05)
+
+
+def test_what_a_mended_solve_leaves_is_explained_by_the_fitted_covariance():
+    jacobian, r = (
+        torch.tensor([[0.5, -0.2], [0.2, -0.05]]).double(),
+        torch.full((1, 2), 3.0).double(),
+    )
+    transition = transition_of(lambda z, _: z @ jacobian.T, 1, 2)
+    obs = Linearised(r, lambda v: 4 * v, lambda w: 4 * w)
+    denoiser = MMPS(replace(transition, covariance=Covariance([2])), lambda *_: obs, Solve())
+    assert (r - 4 * denoiser(0 * r, 1.0)).norm() < 0.5 * r.norm()
 
 
 def test_a_periodic_axis_that_is_not_stationary_stays_so():

@@ -238,3 +238,10 @@ def test_inflation_does_not_pile_up_where_observations_tell_little():
     assert run.inflation.median() > 1.1
     free = np.sqrt(ds.t.var("member", ddof=1) + 12 * 0.1**2)  # the exact spread with no reports
     assert (run.t[-1].std("member", ddof=1) / free).max() < 1.15
+
+
+@pytest.mark.parametrize("settings", [{"guidance": "dps"}, {"covariance": False}])
+def test_a_fit_s_few_levels_serve_only_the_guidance_that_they_were_chosen_for(settings):
+    ds, obs, _ = xda.tutorial.load("lorenz63", members=8, steps=1)
+    methods = FAAPF(**settings), FAAPF(sampler="dpm2m", **settings)
+    xr.testing.assert_equal(*(xda.assimilate(ds, obs, method=own, seed=0) for own in methods))

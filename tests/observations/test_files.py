@@ -143,6 +143,16 @@ def test_a_swath_has_a_time_and_a_quality_for_each_pixel():
             },
             [65529],
         ),
+        (
+            [38000 - 2**16, 65533 - 2**16],
+            {
+                "_Unsigned": "true",
+                "valid_range": np.array([0, -6], "i2"),
+                "scale_factor": 0.005,
+                "add_offset": 100.0,
+            },
+            [290],
+        ),
     ],
 )
 def test_packed_values_beyond_their_limits_are_missing(raw, attrs, right, tmp_path):

@@ -320,6 +320,8 @@ def test_a_store_of_the_first_release_says_where_its_bundled_weights_are(tmp_pat
         ValueError, match=r"weights .* changed.*807ba27:.*/navier_stokes.safetensors"
     ):
         xda.forecast(ds, steps=2, seed=0, store=path)
+    with pytest.raises(ValueError, match=r"first ensemble.*weights .* changed"):
+        xda.forecast(ds.assign(vorticity=ds.vorticity * 1.001), steps=2, seed=0, store=path)
     xr.testing.assert_equal(xr.load_dataset(path).vorticity, first.vorticity)
 
 

@@ -156,14 +156,14 @@ class MMPS(_JacobianGuidance):
         tolerance = norm(r).clamp(max=1) * (1e-5 if self.solve.iterations else _TOLERANCE)
         solver, precondition = SOLVERS[self.solve.solver], fitted.solve if fitted else identity
         w, shares = solver(product, r, iterations, tolerance, precondition)
+        exact = w if self.solve.solver == "gmres" and iterations == count else None
         guarded = self.solve.safeguard and not self.transition.gaussian
         if guarded:
             w, shares = _mend_curvature(torch.stack(directions, 1), images, r, w, shares)
         change = per_member(shares[:, 0], steps[0]) * steps[0]
         for share, step in zip(shares.T[1:], steps[1:], strict=True):
             change.addcmul_(per_member(share, step), step)
-        solved = self.solve.solver == "gmres" and iterations == count
-        if fitted and (fitted.precise or not solved):
+        if fitted and (fitted.precise or w is not exact):
             change = change + fitted.correction(r - w - obs.forward(change))
         if not guarded:
             return change

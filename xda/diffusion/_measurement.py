@@ -14,9 +14,8 @@ from xda.diffusion._solvers import cg, identity
 
 DENSE_LIMIT = 1500  # observations up to which factorising their covariance beats iterating
 _SMALL = 16  # the same, where each member has its own
-_TOLERANCE = 0.01  # of conjugate gradients, as a share of the residual
-# What they may leave of a large residual, in errors: in all, or else for each of many observations.
-_LEFT_IN_ALL, _LEFT_EACH = 0.1, 0.02
+_TOLERANCE = 0.01  # of conjugate gradients: a tenth of any observation's error at most
+_TYPICAL = 0.2  # of that, for the root mean square of many observations
 _CHUNK = 1_000_000  # values that are multiplied at once, which stay in the cache
 _PRECISE = 300  # spread over error, beyond which S has a condition of 1e5 and float32 fails
 _SINGLE_NORM = 3e4  # of S, up to which float32's rounding stays below 1% of the I in it
@@ -69,9 +68,8 @@ class Innovations:
     def solve(self, r: Tensor) -> Tensor:
         """S⁻¹ r."""
         if self.factor is None:
-            most = max(_LEFT_IN_ALL, _LEFT_EACH * math.sqrt(self.count))
-            tolerance = (_TOLERANCE * norm(r)).clamp(max=most)
-            return cg(self._product, r, 1000, tolerance, identity)[0]
+            tolerance = _TOLERANCE * _size(r).clamp(max=10)
+            return cg(self._product, r, 1000, tolerance, identity, _size)[0]
         # cholesky_solve would make the host wait for a GPU.
         columns = r.double().T if self.factor.ndim == 2 else r.double()[..., None]
         columns = torch.linalg.solve_triangular(self.factor, columns, upper=False)
@@ -101,13 +99,14 @@ class Innovations:
         """v ↦ C v, which need only hold among the channels that H reads."""
         if not isinstance(self.covariance, LayeredCovariance):
             return partial(self.covariance.times, f=self._left)
-        r = self.obs.residual
-        uneven = torch.linspace(1, 2, self.count, dtype=r.dtype, device=r.device).expand_as(r)
-        seen = self.obs.adjoint(uneven).flatten(2).any(2).any(0).nonzero()[:, 0]
+        r, left = self.obs.residual, self._left
+        # Weights that no combination of reports cancels by chance.
+        uneven = 2 + torch.arange(1, self.count + 1, dtype=r.dtype, device=r.device).sin()
+        seen = self.obs.adjoint(uneven.expand_as(r)).flatten(2).any(2).any(0).nonzero()[:, 0]
         if not len(seen):
             return identity
         part = self.covariance.among(seen)
-        return lambda v: v.index_copy(1, seen, part.times(v[:, seen], self._left))
+        return lambda v: v.index_copy(1, seen, part.times(v[:, seen], left))
 
     def _shared_matrix(self) -> Tensor:
         rows, device = max(_CHUNK // self.covariance.size, 1), self.obs.residual.device
@@ -123,6 +122,12 @@ class Innovations:
         r = self.obs.residual
         units = torch.eye(self.count, dtype=r.dtype, device=r.device)
         return torch.stack([self._product(u.expand_as(r)) for u in units], 1).double()
+
+
+def _size(r: Tensor) -> Tensor:
+    """The norm of few residuals. Of many, a multiple of the typical one, or else the largest."""
+    typical = norm(r) / max(_TYPICAL * math.sqrt(r.shape[1]), 1)
+    return typical.maximum(r.abs().amax(1, keepdim=True))
 
 
 def _cholesky(matrix: Tensor) -> tuple[Tensor, bool]:

@@ -131,11 +131,6 @@ class DPM2M(Sampler):
     def __post_init__(self) -> None:
         check_schedule(1 if self.steps is None else self.steps, self.sigma_min, None, 1)
 
-    def __repr__(self) -> str:
-        """Without what is left open, as stores of the first release name it."""
-        given = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
-        return f"{type(self).__qualname__}({', '.join(given)})"
-
     def default_steps(self, transition: Transition) -> int:
         learnt = transition.covariance is not None and not transition.gaussian
         return self.steps or (12 if learnt else self._steps)

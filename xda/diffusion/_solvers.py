@@ -22,9 +22,17 @@ def identity(v: Tensor) -> Tensor:
 
 
 def cg(
-    product: Product, b: Tensor, iterations: int, tolerance: Tensor, precondition: Product
+    product: Product,
+    b: Tensor,
+    iterations: int,
+    tolerance: Tensor,
+    precondition: Product,
+    size: Product = norm,
 ) -> tuple[Tensor, Tensor]:
-    """Conjugate gradients, for symmetric positive definite A. One product an iteration."""
+    """Conjugate gradients, for symmetric positive definite A. One product an iteration.
+
+    It ends when the `size` of the residual is within the tolerance.
+    """
     x, residual, steps = torch.zeros_like(b), b, []
     direction = precondition(b)
     energy = dot(b, direction)
@@ -33,7 +41,7 @@ def cg(
         image = product(direction)
         steps.append(torch.where(active, ratio(energy, dot(direction, image)), 0))
         x, residual = x + steps[-1] * direction, residual - steps[-1] * image
-        active = active & (norm(residual) > tolerance)
+        active = active & (size(residual) > tolerance)
         if len(steps) == iterations or not active.any():
             return x, torch.cat(steps, 1)
         smoothed = precondition(residual)

@@ -19,6 +19,7 @@ from xda.store._zarr import Zarr
 _FORMATS = {".zarr": Zarr, ".nc": NetCDF, ".nc4": NetCDF}
 _DIGESTS = ("bounds", "grid", "first ensemble")  # settings whose values would tell a reader nothing
 _RESTART_KEYS = {"log_weights": "log_weights", "consecutive_rejections": "strikes"}  # in a journal
+_OTHER_MODEL = "it was made with another model, or other forcings"
 _RETRAINED = (
     "If it was begun on the bundled {0!r}, those weights have changed since. The earlier ones are "
     "in xda's repository: `git show 807ba27:xda/models/bundled/{0}.safetensors > old.safetensors`. "
@@ -106,10 +107,15 @@ class Store:
                 differences.append(f"it differs in its {name}{shown}")
         advice = "Choose another path"
         if not (differences or _identity.same_model(header, stored)):
-            differences.append("it was made with another model, or other forcings")
-            name = header["bundled"]
-            if name and stored.get("bundled", name) == name:  # the first release did not say
-                advice = _RETRAINED.format(name)
+            differences.append(_OTHER_MODEL)
+        # The first release did not name its bundled model, and all of those have been retrained.
+        name, unnamed = header["bundled"], "bundled" not in stored
+        if (
+            name
+            and differences
+            and (unnamed or (stored["bundled"] == name and _OTHER_MODEL in differences))
+        ):
+            advice = _RETRAINED.format(name)
         steps = zip(self._config.steps, self._observed, self.entries, strict=False)
         same = _identity.same_reports
         changed = [t.end for t, ours, entry in steps if not same(ours, entry["observed"])]

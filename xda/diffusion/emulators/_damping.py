@@ -21,8 +21,8 @@ def fit_damping(
     """Gains as eigenvalues, and their divisors, from states and their forecasts (sample, *shape).
 
     In each mode of the states, the gain is their regression on the forecasts. Once it is divided,
-    noise of `widening` times the error adds nothing to the mode's variance in the long run. There
-    is no damping if the regression harms the pair that is `held_out`, or damps few modes.
+    noise of `widening` times the error adds nothing to the mode's variance, to first order in that
+    error. There is no damping if the regression harms the `held_out` pair, or damps few modes.
     """
     states, forecasts = trained
     modes = fit_layers(states, axes)

@@ -58,7 +58,8 @@ class FAAPF(GuidedFilter):
             fewer than 50 effective members, unless `weights` or `ess` is set.
         radius: of that update, as for `LETKF`. The default may grow, at most threefold, as the
             observations are a step later, and to span the gap between them.
-        vertical: its half-width in the vertical, as for `LETKF`; `math.inf` does not localise.
+        vertical: its vertical half-width, in the units of `LETKF`'s. By default it is 1, and
+            `math.inf` does not localise.
         inflation: of the anomalies before that update. By default it is as much as the innovations
             call for, at most 1.3, and widens no value's spread beyond the model's climate.
         balanced: make the proposal's noise sum to zero over each eight members.

@@ -24,7 +24,7 @@ from xda.models import Context, Model
 from xda.operators import ObsSpace
 from xda.support import one_of, whole, within
 
-# The fewest noise levels where the posterior is far from Gaussian, though the model may not be.
+# The fewest noise levels where guidance or posterior is far from Gaussian, though the model is not.
 _NONLINEAR_STEPS, _BOUNDED_STEPS = 6, 12
 
 
@@ -180,6 +180,7 @@ class GuidedFilter(Filter):
         self, transition: Transition, obs: ObsSpace | None, step: Step, noise: Noise
     ) -> Tensor:
         """A draw of each member's next state, guided unless `obs` is None."""
+        learnt = transition.covariance is not None
         if not self.covariance:
             transition = replace(transition, covariance=None, gaussian=False)
         dynamics, model = step._dynamics, step._dynamics.model
@@ -187,10 +188,10 @@ class GuidedFilter(Filter):
         guidance = self.guidance or (model._tuning.guidance if fitted else "mmps")
         if guidance == "covariance" and not fitted:
             raise ValueError("guidance='covariance' needs a fitted covariance: use guidance='mmps'")
-        fewest = 0 if obs is None or obs.linear else _NONLINEAR_STEPS
+        fewest = 0 if obs is None or (obs.linear and guidance != "dps") else _NONLINEAR_STEPS
         if obs is not None and sees_bounded(obs, transition, dynamics):
             fewest = _BOUNDED_STEPS
-        sampler = self._sampler(model, fitted, fewest)
+        sampler = self._sampler(model, learnt, fewest)
         # For a Gaussian model and a linear operator, one draw is the optimal proposal itself.
         exact = transition.gaussian and guidance == "covariance"
         exact = exact and not (fewest or self.sampler or self.steps)
@@ -209,25 +210,20 @@ class GuidedFilter(Filter):
 
         return torch.cat(dynamics.by_batches(draw, len(transition.mean)))
 
-    def _sampler(self, model: Model, fitted: bool, fewest: int) -> Sampler:
-        """The one given, or the model's, with more and lower levels if the reports need them."""
+    def _sampler(self, model: Model, learnt: bool, fewest: int) -> Sampler:
+        """The one given, or the model's, with more and lower levels if the step needs them.
+
+        The few levels of a model that has `learnt` a covariance count on its use.
+        """
         sampler = diffusion.as_sampler(self.sampler or model.sampler or "dpm2m")
-        if isinstance(self.sampler, Sampler):
+        if isinstance(self.sampler, Sampler) or not isinstance(sampler, Moment | DPM2M):
             return sampler
-        if isinstance(sampler, DPM2M) and fitted and fewest:
-            return replace(sampler, steps=None, sigma_min=None)
-        if not isinstance(sampler, Moment):
-            return sampler
-        if not (fitted or self.sampler):
+        if isinstance(sampler, DPM2M):
+            return DPM2M() if learnt and (fewest or not self.covariance) else sampler
+        if not (self.sampler or (learnt and self.covariance)):
             return DPM2M()
-        if fewest <= sampler.steps:
-            return sampler
-        return replace(
-            sampler,
-            steps=fewest,
-            sigma_min=min(sampler.sigma_min, Moment.sigma_min),
-            sigma_max=None,
-        )
+        lowest = min(sampler.sigma_min, Moment.sigma_min)
+        return Moment(fewest, lowest) if fewest > sampler.steps else sampler
 
     def _guided(self, name: str, part: Transition, measure: Measurement, model: Model) -> Denoiser:
         if name != "mmps":
