@@ -70,17 +70,20 @@ def mmps(args):
 def runs(args):
     from _peers import AzulaRecipe
 
-    cases = {
-        "Lorenz-63": (*xda.tutorial.load("lorenz63", steps=100), "lorenz63", 64),
-        "Europe": (*xda.tutorial.load("europe", steps=12), "europe_daily", 32),
-        "Navier-Stokes": (*xda.tutorial.load("navier_stokes", steps=3), "navier_stokes", 32),
+    cases = {  # steps, the recipe's noise levels, and xda's filter
+        "Lorenz-63": ("lorenz63", 100, 64, FAAPF()),
+        "Europe": ("europe", 12, 32, FAAPF()),
+        # Its default has five levels, and then a far lower CRPS than the recipe's.
+        "Navier-Stokes": ("navier_stokes", 3, 32, FAAPF(steps=4)),
     }
     options = {"qc": False, "seed": 0, "progress": False}
-    for name, (ds, obs, truth, model, steps) in cases.items():
-        found = []
-        for method in (None, AzulaRecipe.of(steps)):
+    for method in (None, AzulaRecipe.of(2)):  # imports
+        xda.assimilate(*xda.tutorial.load("lorenz63", steps=1)[:2], method=method, **options)
+    for name, (case, steps, levels, ours) in cases.items():
+        (ds, obs, truth), found = xda.tutorial.load(case, steps=steps), []
+        for method in (ours, AzulaRecipe.of(levels)):
             with stopwatch() as watch:
-                run = xda.assimilate(ds, obs, model, method=method, **options)
+                run = xda.assimilate(ds, obs, method=method, **options)
             found.append((watch.seconds, float(run.xda.crps(truth, dim=...).to_dataarray()[0])))
         cells = [f"{seconds:.1f} s, CRPS {crps:.3g}" for seconds, crps in found]
         ratio = f"{found[1][0] / found[0][0]:.1f}"
