@@ -439,15 +439,23 @@ def test_the_surface_has_a_place_in_the_vertical():
     assert float(xda.assimilate(ds, obs).t2m.mean()) == pytest.approx(280)
 
 
-@pytest.mark.parametrize(("vertical", "aloft"), [(None, 0), (np.log(10), 10 / 29), (np.inf, 1)])
-def test_the_look_ahead_tapers_in_the_vertical_too(vertical, aloft):
-    """At one half-width, the taper 5/24 leaves a gain of 5/29."""
+@pytest.mark.parametrize(
+    ("settings", "right"),
+    [
+        ({}, [1, 0]),
+        ({"vertical": np.log(10)}, [1, 10 / 29]),
+        ({"vertical": np.inf}, [1, 1]),
+        ({"tempering": 0.25}, [0.4, 0]),
+    ],
+)
+def test_the_look_ahead_is_tapered_in_the_vertical_and_tempered(settings, right):
+    """A weight t on the report leaves the gain t / (1 + t). At one half-width, t is 5/24."""
     ds = flat(t=(280, "K")).expand_dims(level=[1000, 100], axis=1)
     obs = station(t=(282, "K"), time=T0 + 6 * HOUR, labels={"level": (1000, "hPa")})
-    method = FAAPF(ancestors="kalman", vertical=vertical, inflation=1)
+    method = FAAPF(ancestors="kalman", inflation=1, **settings)
     run = xda.assimilate(ds, obs, still(ds, noise=1e-3), method=method, seed=0)
     moved = run.t.mean("member").sel(lon=1, lat=41).squeeze() - 280
-    np.testing.assert_allclose(moved, [1, aloft], atol=0.01)
+    np.testing.assert_allclose(moved, right, atol=0.01)
 
 
 def test_the_oceans_top_layer_reaches_the_surface_and_its_depths_are_far_apart():

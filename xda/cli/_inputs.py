@@ -19,6 +19,7 @@ _SETTINGS = (
     "vertical",
     "inflation",
     "relaxation",
+    "tempering",
     "guidance",
     "jacobian",
     "steps",

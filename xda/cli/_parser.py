@@ -141,6 +141,7 @@ def _assimilate(add: _Flags) -> None:
     method.one("--vertical-radius", "the same in log pressure, or inf", "SIZE", type=float)
     method.one("--inflation", "of faapf, letkf and enkf", type=float)
     method.one("--relaxation", "of letkf and enkf", type=float)
+    method.one("--tempering", "of faapf's look-ahead, from 0 to 1", type=float)
     method.one("--guidance", "of faapf and flowdas", choices=("mmps", "covariance", "dps"))
     method.one("--jacobian", "how MMPS differentiates", choices=("backward", "differences"))
     method.one("--steps", "of the sampler", type=int)

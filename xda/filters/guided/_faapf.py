@@ -58,10 +58,12 @@ class FAAPF(GuidedFilter):
             fewer than 50 effective members, unless `weights` or `ess` is set.
         radius: of that update, as for `LETKF`. The default may grow, at most threefold, as the
             observations are a step later, and to span the gap between them.
-        vertical: its vertical half-width, in the units of `LETKF`'s. By default it is 1, and
-            `math.inf` does not localise.
+        vertical: its vertical half-width, in the units of `LETKF`'s. By default it is 1, or 2.4 for
+            a damped emulator. `math.inf` does not localise.
         inflation: of the anomalies before that update. By default it is as much as the innovations
             call for, at most 1.3, and widens no value's spread beyond the model's climate.
+        tempering: the power of the likelihood in that update, above 0 and at most 1. A lower one
+            leaves more to the guided draw. By default it is 1, but for some fitted emulators.
         balanced: make the proposal's noise sum to zero over each eight members.
         lag: report each state only after this many later steps have updated it (a smoother).
         solver: for the linear system of MMPS: "gmres", "cg" or "bicgstab".
@@ -87,6 +89,7 @@ class FAAPF(GuidedFilter):
     radius: Any = None
     vertical: float | None = None
     inflation: float | None = None
+    tempering: float | None = None
     balanced: bool = True
     lag: int = 0
     draws: int = 16
@@ -100,6 +103,8 @@ class FAAPF(GuidedFilter):
         Radii(self.radius, self.vertical)
         if self.inflation is not None:
             positive("inflation", self.inflation)
+        if self.tempering is not None:
+            within("tempering", positive("tempering", self.tempering), 0, 1)
         whole("draws", self.draws)
         whole("lag", self.lag, 0)
         if self.ess is not None:
@@ -156,7 +161,7 @@ class FAAPF(GuidedFilter):
             self.radius, self.vertical or tuning.vertical, (tuning.reach, _STRETCH), tuning.gaps
         )
         patches = radii.patches(frames[:, -1], dy, obs, step)
-        alpha = step.diagnostics["tempering"] = tuning.tempering
+        alpha = step.diagnostics["tempering"] = self.tempering or tuning.tempering
         dy, innovation = alpha**0.5 * dy, alpha**0.5 * innovation
 
         def update(tile: Tensor) -> Tensor:

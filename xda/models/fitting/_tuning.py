@@ -16,14 +16,15 @@ _ON_GRID: dict[float, tuple[str | Sampler, Tuning]] = {
 _HIGH, _GAUSSIAN = 10.0, 0.97  # with this share from that level on, the top level does nothing
 _SMOOTH_LEVEL, _SMOOTH_SHARE = 0.1, 0.85  # without a grid: below it, one Gaussian draw then serves
 _SHOOTING = Tuning(shrinkage=_SHRINKAGE, gaps=2, tempering=0.3, transient_level=1.0)
-_MANY_LEVELS = 0.5  # the reach for a damped state, whose unobserved fields vary on shorter scales
+# For a damped state, whose unobserved fields vary on shorter scales, and whose errors are deep.
+_MANY_LEVELS = {"reach": 0.5, "vertical": 2.4}
 
 
 def tuning_of(emulator: Emulator) -> tuple[str | Sampler, Tuning]:
     """Its sampler, and the other settings."""
     sampler, tuning = _by_kind(emulator)
     if getattr(emulator, "damping", None) is not None:
-        tuning = replace(tuning, reach=_MANY_LEVELS)
+        tuning = replace(tuning, **_MANY_LEVELS)  # type: ignore[arg-type]
     return sampler, replace(tuning, guidance="covariance") if emulator.gaussian else tuning
 
 
