@@ -156,7 +156,8 @@ def tuned_letkf(name, model):
 def tuned_faapf():
     """The errors are so nearly Gaussian that one noise level does as well as three."""
     method = partial(FAAPF, guidance="covariance", sampler=Moment(1, 0.2, 0.3))
-    return best("speedy faapf", method, emulator)
+    near = {"radius": [*SEARCH["radius"][1:], "2000 km"], "inflation": [0.98, 1.0, 1.02, 1.05, 1.1]}
+    return best("speedy faapf", method, emulator, **near, tempering=[0.06, 0.12, 0.25, 0.5, 1.0])
 
 
 def blind(name, method, model):
