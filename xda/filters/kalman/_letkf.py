@@ -73,7 +73,7 @@ def _rotated(tile: Tensor, noise: Noise) -> Tensor:
     members = len(tile)
     draws = noise.generator("rotation").standard_normal((members, members))
     draws[:, 0] = 1  # a random basis that starts along the mean, as Helmert's does
-    triangle, reflections = lapack.dgeqrf(draws)[:2]  # NumPy's qr takes five times as long
+    triangle, reflections = lapack.dgeqrf(draws)[:2]  # without the overhead of NumPy's qr
     basis = lapack.dorgqr(triangle, reflections)[0]
     rotation = basis * np.sign(triangle.diagonal()) @ _helmert(members)
     flat = tile.flatten(1)
