@@ -190,6 +190,46 @@ def test_weights_know_that_each_member_has_its_own_spread():
     assert float((run.s < 0.5).mean()) == pytest.approx(narrow / (narrow + wide), abs=0.02)
 
 
+class Halved(xda.models.Model):
+    """Half the last value plus unit noise. It notes the noise levels that it is asked about."""
+
+    def transition(self, past, context):
+        def denoise(z, sigma, condition):
+            self.levels.append(sigma)
+            return z / (1 + sigma**2)
+
+        x, self.levels = past[:, -1], []
+        return Transition(x / 2, x.new_tensor(1.0), x, denoise, covariance=Covariance((1,)))
+
+
+def test_a_models_own_moment_sampler_only_gains_levels():
+    ds, obs = scalar(8, std=1.0), xr.Dataset({"a": 1.0}, {"time": 1.0})
+    model = Halved(ds, 1.0)
+    model.sampler = xda.samplers.Moment(2, 0.1, 3.2)
+    xda.assimilate(ds, obs, model, method=FAAPF(guidance="dps"), error=1, qc=False, seed=0)
+    np.testing.assert_allclose(model.levels[-6:], [3.2, 1.6, 0.8, 0.4, 0.2, 0.1])
+
+
+@pytest.mark.parametrize(("curvature", "lowest"), [(0.03, 0.3), (0.2, 0.02)])
+def test_only_an_operator_that_bends_enough_takes_more_levels(curvature, lowest):
+    class Bent(xda.operators.Operator):
+        def apply(self, ds):
+            return ds + curvature * ds**2
+
+    ds, short = scalar(4000, std=0.0), xda.samplers.Moment(2, 0.3, 2.0)
+    model = Halved(ds, 1.0)
+    model.sampler, model._tuning = short, Tuning(short_sampler=short)
+    obs = xda.Observations(xr.Dataset({"a": 1.5}, {"time": 1.0}), error=0.5, operator=Bent())
+    found = xda.assimilate(ds, obs, model, qc=False, seed=0).a
+    assert min(model.levels) == pytest.approx(lowest)
+    x = np.linspace(-5, 5, 2001)
+    density = scipy.stats.norm.pdf(x) * scipy.stats.norm.pdf(1.5, x + curvature * x**2, 0.5)
+    mean, variance = np.average(x, weights=density), np.cov(x, aweights=density, ddof=0)
+    unseen = curvature * variance  # by a tangent
+    assert float(found.mean()) == pytest.approx(mean, abs=0.02 + unseen)
+    assert float(found.var()) == pytest.approx(variance, rel=0.15)
+
+
 def looking_ahead(**attributes):
     """The last step's members, of variance 4, given a report of 6 a step later with Q = R = 1."""
     ds = scalar(4000, std=2.0)

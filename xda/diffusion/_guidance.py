@@ -90,8 +90,7 @@ class DPS(_JacobianGuidance):
 
     def _correction(self, obs: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
         step = spread(r)
-        image = obs.forward(step)
-        return step * per_member(ratio(dot(image, r), dot(image, image)).clamp(0, 1), step)
+        return step * per_member(_best_multiple(obs.forward(step), r).clamp(0, 1), step)
 
 
 @dataclass(frozen=True)
@@ -138,13 +137,16 @@ class MMPS(_JacobianGuidance):
     def _correction(self, obs: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
         covariance, count = self.transition.covariance, r.shape[1]
         fitted = None if covariance is None else Innovations(obs, covariance, sigma)
-        directions, steps, images, plain = [], [], [], []
+        directions, steps, images = [], [], []
+        first_gain: Tensor | None = None
 
         def product(w: Tensor) -> Tensor:
+            nonlocal first_gain
             step = spread(w)
             if fitted and self.solve.shrinkage:
-                plain.append(fitted.gain(w))
-                step = step.lerp(plain[-1], self.solve.shrinkage)
+                gain = fitted.gain(w)
+                first_gain = gain if first_gain is None else first_gain
+                step = step.lerp(gain, self.solve.shrinkage)
             directions.append(w)
             steps.append(step)
             images.append(obs.forward(step))
@@ -167,12 +169,13 @@ class MMPS(_JacobianGuidance):
             change = change + fitted.correction(r - w - obs.forward(change))
         if not guarded:
             return change
-        if not fitted:  # the residual in z's units
+        if fitted:  # the first direction lies along S⁻¹ r, so its correction needs no more solves
+            slope = fitted.gain(directions[0]) if first_gain is None else first_gain
+            image = directions[0] + obs.forward(slope)
+        else:  # the residual in z's units
             slope = obs.adjoint(r)
-            return self._cap(change, _best_step(slope, obs.forward(slope), r), sigma)
-        # The first direction lies along S⁻¹ r, so the fitted correction needs no further solve.
-        slope = plain[0] if plain else fitted.gain(directions[0])
-        return self._cap(change, _best_step(slope, directions[0] + obs.forward(slope), r), sigma)
+            image = obs.forward(slope)
+        return self._cap(change, slope * per_member(_best_multiple(image, r), slope), sigma)
 
     def _cap(self, change: Tensor, plain: Tensor, sigma: float) -> Tensor:
         """Keep the largest change within some times a `plain` one, plus some of the noise."""
@@ -184,9 +187,9 @@ class MMPS(_JacobianGuidance):
         return change * per_member((limit / size).clamp(max=1), change)
 
 
-def _best_step(slope: Tensor, image: Tensor, r: Tensor) -> Tensor:
-    """The multiple of `slope` whose `image` comes nearest to r."""
-    return slope * per_member(ratio(dot(image, r), dot(image, image)), slope)
+def _best_multiple(image: Tensor, r: Tensor) -> Tensor:
+    """The factor that brings each member's `image` nearest to its r."""
+    return ratio(dot(image, r), dot(image, image))[:, 0]
 
 
 def _mend_curvature(

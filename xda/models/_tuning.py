@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from xda.diffusion import Sampler
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -16,3 +18,6 @@ class Tuning:
     gaps: float = math.inf  # the largest such radius, in gaps between observations
     tempering: float = 1.0  # the power of the likelihood in that update
     transient_level: float = 0.0  # the noise level at which the errors that are left do not last
+    # The model's sampler has so few levels that it needs linear reports and the fitted covariance.
+    short_sampler: Sampler | None = None
+    full_sampler: str = "moment"  # which takes its place otherwise

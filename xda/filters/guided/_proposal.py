@@ -26,6 +26,7 @@ from xda.support import one_of, whole, within
 
 # The fewest noise levels where guidance or posterior is far from Gaussian, though the model is not.
 _NONLINEAR_STEPS, _BOUNDED_STEPS = 6, 12
+_NEARLY_LINEAR = 0.3  # of a report's error, by which its operator may stray from its tangent
 
 
 def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measurement:
@@ -49,6 +50,22 @@ def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measuremen
     shared = None if "scale" in transition._by_member else factors
     at_mean = in_z(obs.linearise(dynamics.to_state(transition._centre)), shared)
     return lambda z, _: replace(at_mean, residual=at_mean.residual - at_mean.forward(z))
+
+
+def _bends(obs: ObsSpace, transition: Transition, step: Step) -> bool:
+    """Whether any report's operator is far from linear, within the reach of the model's noise."""
+    if obs.linear or (covariance := transition.covariance) is None:
+        return not obs.linear
+
+    def strays(batch: slice) -> Tensor:
+        part = transition.take(batch)
+        measure, zero = measurement(obs._take(batch), part, step), Denoiser(part).zero
+        z = covariance.root(step.noise.at("bend").take(batch).like(zero))
+        tangent = measure(zero, math.inf)
+        return measure(z, math.inf).residual - tangent.residual + tangent.forward(z)
+
+    found = step.comm.gather(torch.cat(step._dynamics.by_batches(strays, len(transition.mean))))
+    return not found.square().mean(0).max() < _NEARLY_LINEAR**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,9 +205,7 @@ class GuidedFilter(Filter):
         guidance = self.guidance or (model._tuning.guidance if fitted else "mmps")
         if guidance == "covariance" and not fitted:
             raise ValueError("guidance='covariance' needs a fitted covariance: use guidance='mmps'")
-        fewest = 0 if obs is None or (obs.linear and guidance != "dps") else _NONLINEAR_STEPS
-        if obs is not None and sees_bounded(obs, transition, dynamics):
-            fewest = _BOUNDED_STEPS
+        fewest = 0 if obs is None else self._fewest_levels(transition, obs, step, guidance)
         sampler = self._sampler(model, learnt, fewest)
         # For a Gaussian model and a linear operator, one draw is the optimal proposal itself.
         exact = transition.gaussian and guidance == "covariance"
@@ -210,20 +225,33 @@ class GuidedFilter(Filter):
 
         return torch.cat(dynamics.by_batches(draw, len(transition.mean)))
 
-    def _sampler(self, model: Model, learnt: bool, fewest: int) -> Sampler:
-        """The one given, or the model's, with more and lower levels if the step needs them.
+    def _fewest_levels(
+        self, transition: Transition, obs: ObsSpace, step: Step, guidance: str
+    ) -> int:
+        """What these observations call for; 0 if any sampler will do."""
+        if sees_bounded(obs, transition, step._dynamics):
+            return _BOUNDED_STEPS
+        # Only a short sampler has enough to gain from a closer look.
+        short = step._dynamics.model._tuning.short_sampler and not (self.sampler or self.steps)
+        bends = _bends(obs, transition, step) if short else not obs.linear
+        return _NONLINEAR_STEPS if bends or guidance == "dps" else 0
 
-        The few levels of a model that has `learnt` a covariance count on its use.
+    def _sampler(self, model: Model, learnt: bool, fewest: int) -> Sampler:
+        """The one given, or the model's, with at least the `fewest` levels if it is left to choose.
+
+        Without a covariance that was `learnt` and is in use, the moment sampler is not the default.
         """
-        sampler = diffusion.as_sampler(self.sampler or model.sampler or "dpm2m")
-        if isinstance(self.sampler, Sampler) or not isinstance(sampler, Moment | DPM2M):
+        if isinstance(self.sampler, Sampler):
+            return self.sampler
+        chosen, tuning = self.sampler or model.sampler or "dpm2m", model._tuning
+        if chosen == tuning.short_sampler and (fewest or not self.covariance):
+            chosen = tuning.full_sampler
+        sampler = diffusion.as_sampler(chosen)
+        if not isinstance(sampler, Moment):
             return sampler
-        if isinstance(sampler, DPM2M):
-            return DPM2M() if learnt and (fewest or not self.covariance) else sampler
         if not (self.sampler or (learnt and self.covariance)):
             return DPM2M()
-        lowest = min(sampler.sigma_min, Moment.sigma_min)
-        return Moment(fewest, lowest) if fewest > sampler.steps else sampler
+        return replace(sampler, steps=fewest) if fewest > sampler.steps else sampler
 
     def _guided(self, name: str, part: Transition, measure: Measurement, model: Model) -> Denoiser:
         if name != "mmps":
