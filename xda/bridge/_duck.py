@@ -24,7 +24,17 @@ class _FiniteGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return _FiniteGradient.apply(torch.where(gradient.isfinite(), gradient, 0))
+        return _Finite.apply(gradient)
+
+
+class _Finite(torch.autograd.Function):
+    """0 for what is not finite, in the values and in every order of their gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        return x.nan_to_num(0, 0, 0)
+
+    backward = staticmethod(_FiniteGradient.backward)
 
 
 class Duck(NDArrayOperatorsMixin):

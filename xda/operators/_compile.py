@@ -119,11 +119,15 @@ def _linear(
         weights = sparse.csr_array(weights @ sparse.diags_array(wet))
 
     @cache
-    def on_device() -> tuple[SparseMap, Tensor]:
-        return SparseMap(weights, device), to_tensor(limit, device)
+    def on_device() -> tuple[Tensor, SparseMap, Tensor]:
+        used = np.unique(weights.indices)
+        columns = to_tensor(used, device, torch.int64)
+        return columns, SparseMap(weights[:, used], device), to_tensor(limit, device)
 
     def function(x: Tensor) -> Tensor:
-        (total, floor), valid = on_device(), ~x.isnan()
+        columns, total, floor = on_device()
+        x = x.index_select(1, columns)
+        valid = ~x.isnan()
         weight = total(valid.to(x.dtype))
         enough = weight > floor
         means = total(torch.where(valid, x, 0)) / torch.where(enough, weight, 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -27,13 +27,23 @@ class FrameOperator:
     device: torch.device
 
     def __post_init__(self) -> None:
-        self.map = SparseMap(self.matrix, self.device)
         self.reaches = np.diff(self.matrix.indptr) > 0  # whether a report sees any of the state
 
+    @cached_property
+    def map(self) -> SparseMap:
+        """The whole matrix."""
+        return SparseMap(self.matrix, self.device)
+
+    @cached_property
+    def _halves(self) -> Callable[[int], list[SparseMap]]:
+        matrix, device = self.matrix, self.device
+        return cache(lambda k: [SparseMap(own, device) for own in (matrix[:, :k], matrix[:, k:])])
+
     def __call__(self, x: Tensor) -> Tensor:
-        if self.functions:
-            x = torch.cat([x, *(function(x) for function in self.functions)], 1)
-        return self.map(x)
+        if not self.functions:
+            return self.map(x)
+        direct, derived = self._halves(x.shape[1])  # so as not to copy the state
+        return direct(x) + derived(torch.cat([function(x) for function in self.functions], 1))
 
 
 @dataclass(eq=False)
@@ -191,8 +201,8 @@ class ObsSpace:
             pulled = _gradient(hx, x, probe, create_graph=True)
         return Linearised(
             whiten((self._values - hx.detach()).nan_to_num()),
-            lambda v: whiten(_gradient(pulled, probe, v.to(x.dtype)).nan_to_num().to(v.dtype)),
-            lambda w: _gradient(hx, x, unwhiten(w).to(x.dtype)).nan_to_num().to(w.dtype),
+            lambda v: whiten(_gradient(pulled, probe, v.to(x.dtype)).to(v.dtype)),
+            lambda w: _gradient(hx, x, unwhiten(w).to(x.dtype)).to(w.dtype),
         )
 
     def _expected(self, x: Tensor) -> Tensor:
@@ -212,6 +222,7 @@ class ObsSpace:
 def _gradient(output: Tensor, x: Tensor, cotangent: Tensor, create_graph: bool = False) -> Tensor:
     if not output.requires_grad:  # a step function
         return torch.zeros_like(x)
-    return torch.autograd.grad(
+    (found,) = torch.autograd.grad(
         output, x, cotangent, True, create_graph, allow_unused=True, materialize_grads=True
-    )[0]
+    )
+    return found if create_graph else found.nan_to_num(0, 0, 0)
