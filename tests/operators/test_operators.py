@@ -258,3 +258,35 @@ def test_observing_nothing_is_never_silent():
     truth = globe(1).isel(member=0).sel(lon=slice(200, 300), lat=slice(20, 60))
     with pytest.warns(xda.ObservationWarning, match="latitude swapped"):
         Stations([40], [-100]).observe(truth, 1, seed=0)
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        Transform(lambda ds: (ds.t * ds.u).to_dataset(name="f")),
+        Transform(lambda ds: (ds.t / ds.t.mean(["lat", "lon"])).to_dataset(name="f")),
+        Transform(lambda ds: np.sqrt(ds.u**2 + ds.v**2).to_dataset(name="f"))
+        >> Stations([1.3], [41.4]),
+    ],
+    ids=["product", "share of a mean", "speed at a station"],
+)
+def test_both_products_hold_beside_a_masked_cell_or_a_calm(operator):
+    class Probe(xda.filters.AnalysisFilter):
+        def update(self, prior, obs, step):
+            x = prior.state
+            linear, v = obs.linearise(x), step.noise.at("v").like(x)
+            w = step.noise.at("w").like(linear.residual)
+            change = (obs.hx(x + 1e-5 * v) - obs.hx(x - 1e-5 * v)) / 2e-5
+            np.testing.assert_allclose(linear.forward(v), change, atol=1e-6)
+            np.testing.assert_allclose((linear.adjoint(w) * v).sum(1), (w * change).sum(1), 1e-5)
+            step.diagnostics["probed"] = 1.0
+            return prior
+
+    fields, grid = np.random.default_rng(0).normal(3, 1, (4, 4, 5)), ("lat", "lon")
+    fields[0, 0, 0], fields[2:, 1, 1] = np.nan, 0
+    state = xr.Dataset(
+        {"t": (("level", *grid), fields[:2]), "u": (grid, fields[2]), "v": (grid, fields[3])},
+        {"lat": np.arange(40.0, 44), "lon": np.arange(5.0)},
+    )
+    obs = xda.Observations(operator(state), error=1, operator=operator)
+    assert xda.assimilate(xda.ensemble(state, 2), obs, method=Probe(), qc=False, seed=0).probed == 1

@@ -94,6 +94,9 @@ class Duck(NDArrayOperatorsMixin):
         kwargs.pop("out", None)  # `a += b` rebinds its result, and so need not write in place
         if method != "__call__" or kwargs or ufunc.__name__ not in UFUNCS:
             raise NotDifferentiableError(f"np.{ufunc.__name__} has no differentiable form")
+        if ufunc.signature is None:  # so that a gradient is made finite before it is summed
+            shape = np.broadcast_shapes(*(getattr(x, "shape", ()) for x in inputs))
+            inputs = tuple(Duck(x.tensor.expand(shape)) if type(x) is Duck else x for x in inputs)
         return Duck(UFUNCS[ufunc.__name__](*map(self._operand, inputs)))
 
     def __array_function__(
@@ -114,9 +117,13 @@ class Duck(NDArrayOperatorsMixin):
         index = np.array(move(np.arange(self.size).reshape(self.shape)))
         return Duck(self.tensor.reshape(-1)[torch.from_numpy(index).to(self.tensor.device)])
 
+    def finite(self) -> Tensor:
+        """Its tensor, through which only finite gradients pass."""
+        return _FiniteGradient.apply(self.tensor) if self.tensor.requires_grad else self.tensor
+
     def _operand(self, x: Any) -> Tensor:
         if isinstance(x, Duck):
-            return _FiniteGradient.apply(x.tensor) if x.tensor.requires_grad else x.tensor
+            return x.finite()
         tensor = torch.from_numpy(np.array(x, order="C")).to(self.tensor.device)
         floating = tensor.is_floating_point() and self.tensor.is_floating_point()
         return tensor.to(self.tensor.dtype) if floating else tensor

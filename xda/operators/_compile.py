@@ -182,7 +182,7 @@ def _traced(operator: Operator, layout: Layout, now: dict[Any, xr.Variable]) -> 
             values = result.variables[name].transpose("member", *field.dims).data
             if not isinstance(values, Duck):
                 raise NotDifferentiableError(f"{name!r} of {operator!r} ignores the state")
-            parts.append(values.tensor.reshape(len(x), -1).to(x.dtype))
+            parts.append(values.finite().reshape(len(x), -1).to(x.dtype))
         return torch.cat(parts, 1)
 
     return CompiledOperator(out, function)
