@@ -100,6 +100,20 @@ def test_the_monitoring_script(data, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_speedy_script(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["", "."])
+    grid = {"level": [0.34, 0.835], "lat": np.arange(-75, 90, 30), "lon": np.arange(0, 360, 30)}
+    ones = xr.DataArray(1.0, grid, list(grid))
+    truth = xr.Dataset({"v": ones, "q": (0.01 * ones.level * ones).assign_attrs(units="kg kg-1")})
+    truth.to_netcdf("speedy_truth.nc")
+    truth.expand_dims(member=[0, 1]).to_netcdf("speedy_faapf.nc")
+    figure = runpy.run_path(str(ROOT / "gallery/real_5_speedy.py"))["figure"]
+    (drawn,) = (ax for ax in figure.axes if ax.get_title().startswith("True humidity"))
+    np.testing.assert_allclose(drawn.collections[0].get_array(), 8.35)  # in g/kg
+
+
+@pytest.mark.slow
 def test_the_gencast_script(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     files = [str(data / "gencast" / name) for name in ("checkpoint.npz", "", "example_batch.nc")]

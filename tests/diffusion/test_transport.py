@@ -5,7 +5,7 @@ import xarray as xr
 
 import xda
 from xda.diffusion import Covariance, Noise
-from xda.diffusion._solvers import root_times
+from xda.diffusion._solvers import function_times, root_times
 from xda.diffusion._tables import LEVELS
 from xda.diffusion.emulators._transport import _UNIT, Transport
 from xda.models.fitting import _sizing
@@ -144,3 +144,7 @@ def test_lanczos_gives_the_root_of_a_matrix():
     values, b = torch.tensor([0.0, 0.2, 0.9]).repeat(10), torch.randn(5, 30, generator=generator)
     found = root_times(lambda v: v @ (basis * values @ basis.T), b, 4)
     torch.testing.assert_close(found, b @ (basis * values.sqrt() @ basis.T), atol=5e-3, rtol=0)
+    values = torch.linspace(1, 30, 30)
+    found = function_times(torch.rsqrt, lambda v: v @ (basis * values @ basis.T), b, 8)
+    exact = b @ (basis * values.rsqrt() @ basis.T)
+    assert (found - exact).norm() < 0.03 * exact.norm()

@@ -248,6 +248,47 @@ def test_a_tempered_look_ahead_is_the_kalman_update_with_a_larger_error():
     assert run.tempering.values.tolist() == [1, 0.25]
 
 
+class Nearly(xda.operators.Operator):
+    """The identity, but not known to be linear."""
+
+    def apply(self, ds):
+        return ds + 1e-9 * ds**2
+
+
+@pytest.mark.parametrize(
+    ("whitens", "error", "seen"),
+    [(True, 0.3, 1.09 / 0.25), (False, 0.3, 1 + 0.09 / 0.25), (True, 0.1, 1 + 0.01 / 0.25)],
+    ids=["by Lanczos's method", "by draws", "too precise for Lanczos's method"],
+)
+def test_a_look_ahead_without_a_dense_matrix(whitens, error, seen):
+    ds = scalar(4000, std=2.0)
+    model = still(ds, 1.0, noise=1.0)
+    model._tuning = Tuning("covariance", whitens=whitens)
+    y = xr.Dataset({"a": ("time", [np.nan, 6.0])}, {"time": [1.0, 2.0]})
+    method = FAAPF(ancestors="kalman", lag=1, inflation=1, tempering=0.25)
+    obs = xda.Observations(y, error=error, operator=Nearly())
+    found, gain = (
+        xda.assimilate(ds, obs, model, method=method, qc=False, seed=0).a[0],
+        5 / (5 + seen),
+    )
+    assert float(found.mean()) == pytest.approx(6 * gain, rel=0.03)
+    assert float(found.var()) == pytest.approx(5 * (1 - gain), rel=0.1)
+
+
+@pytest.mark.parametrize("operator", [None, Nearly()])
+def test_a_hybrid_gives_the_mean_a_larger_gain_and_keeps_the_spread(operator):
+    """Q = 4 and R = 1, and the members share an error of variance 2 Q."""
+    ds = scalar(2000, std=0.0)
+    obs = xda.Observations(xr.Dataset({"a": 6.5}, {"time": 1.0}), error=1, operator=operator)
+    options = {"method": FAAPF(hybrid=2), "qc": False, "seed": 0}
+    run = xda.assimilate(ds, obs, still(ds, 1.0, noise=2.0), **options)
+    assert float(run.a.mean()) == pytest.approx(6.5 * 12 / 13, abs=1e-3)
+    assert float(run.a.var()) == pytest.approx(0.8, rel=0.1)
+    with pytest.raises(ValueError, match="hybrid needs a model with a fitted covariance"):
+        model = xda.models.from_denoiser(lambda z, sigma, _: z / (1 + sigma[:, None] ** 2), ds, 1)
+        xda.assimilate(ds, obs, model, **options)
+
+
 @pytest.mark.parametrize("transient", [0.5, 3.0])
 def test_variance_that_does_not_last_is_taken_from_the_ancestors(transient):
     plain, less = looking_ahead().a[0], looking_ahead(_transient=np.array(transient)).a[0]

@@ -16,7 +16,7 @@ _MEANINGS = {
     "n_rejected": "reports rejected",
     "n_replaced": "members replaced because they became NaN or infinite",
     "ess": "effective sample size",
-    "tempering": "exponent of the tempered weights",
+    "tempering": "power of the likelihood in the look-ahead",
     "inflation": "factor on the anomalies before their Kalman update",
     "radius": "half-width of the localisation",
 }

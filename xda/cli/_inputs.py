@@ -20,6 +20,7 @@ _SETTINGS = (
     "inflation",
     "relaxation",
     "tempering",
+    "hybrid",
     "guidance",
     "jacobian",
     "steps",

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from xda.diffusion._batched import norm
 from xda.diffusion._covariance import Covariance, LayeredCovariance
-from xda.diffusion._solvers import cg, identity
+from xda.diffusion._solvers import cg, function_times, identity
 
 DENSE_LIMIT = 1500  # observations up to which factorising their covariance beats iterating
 _SMALL = 16  # the same, where each member has its own
 _TOLERANCE = 0.01  # of conjugate gradients: a tenth of any observation's error at most
 _TYPICAL = 0.2  # of that, for the root mean square of many observations
+_LANCZOS, _MILD = 8, 30  # steps that whiten within 3%, up to that largest eigenvalue of S
 _CHUNK = 1_000_000  # values that are multiplied at once, which stay in the cache
 _PRECISE = 300  # spread over error, beyond which S has a condition of 1e5 and float32 fails
 _SINGLE_NORM = 3e4  # of S, up to which float32's rounding stays below 1% of the I in it
@@ -75,6 +76,14 @@ class Innovations:
         columns = torch.linalg.solve_triangular(self.factor, columns, upper=False)
         columns = torch.linalg.solve_triangular(self.factor.mT, columns, upper=True)
         return columns.mT.reshape(r.shape).to(r.dtype)
+
+    def whitened(self, r: Tensor) -> Tensor:
+        """S^(-1/2) r by a few products; NaN where S is too ill-conditioned for that."""
+
+        def inverse_root(values: Tensor) -> Tensor:
+            return torch.where(values < _MILD, values.clamp(min=1).rsqrt(), torch.nan)
+
+        return function_times(inverse_root, self._product, r, _LANCZOS)
 
     def correction(self, r: Tensor) -> Tensor:
         """C Hᵀ S⁻¹ r; in double precision if precise observations could cancel one another."""

@@ -109,6 +109,11 @@ def gmres(
 
 def root_times(product: Product, b: Tensor, iterations: int) -> Tensor:
     """√A b by Lanczos's method, for a symmetric A. Negative eigenvalues count as zero."""
+    return function_times(lambda values: values.clamp(min=0).sqrt(), product, b, iterations)
+
+
+def function_times(f: Product, product: Product, b: Tensor, iterations: int) -> Tensor:
+    """f(A) b by Lanczos's method, for a symmetric A and a function of its eigenvalues."""
     count = min(iterations, b.shape[1])
     basis, images = [ratio(b, norm(b))], []
     for _ in range(count):
@@ -118,7 +123,7 @@ def root_times(product: Product, b: Tensor, iterations: int) -> Tensor:
     rows = torch.stack(basis[:count], 1)
     projected = (rows @ torch.stack(images, 1).mT).nan_to_num().float()
     values, vectors = torch.linalg.eigh((projected + projected.mT) / 2)
-    amounts = (vectors[:, :1] * values.clamp(min=0).sqrt()[:, None]) @ vectors.mT
+    amounts = (vectors[:, :1] * f(values)[:, None]) @ vectors.mT
     return norm(b) * (amounts.to(b.dtype) @ rows)[:, 0]
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from xda.bridge import to_numpy
 from xda.filters._base import Forecast, Particles, Step
 from xda.filters._resampling import effective_size, resample, tempering
+from xda.filters.guided._hybrid import without_shared_error
 from xda.filters.guided._proposal import Ancestors, GuidedFilter, GuidedForecast
 from xda.filters.guided._weights import (
     gaussian_weights,
@@ -58,12 +59,16 @@ class FAAPF(GuidedFilter):
             fewer than 50 effective members, unless `weights` or `ess` is set.
         radius: of that update, as for `LETKF`. The default may grow, at most threefold, as the
             observations are a step later, and to span the gap between them.
-        vertical: its vertical half-width, in the units of `LETKF`'s. By default it is 1, or 2.4 for
+        vertical: its vertical half-width, in the units of `LETKF`'s. By default it is 1, or 4.8 for
             a damped emulator. `math.inf` does not localise.
         inflation: of the anomalies before that update. By default it is as much as the innovations
             call for, at most 1.3, and widens no value's spread beyond the model's climate.
         tempering: the power of the likelihood in that update, above 0 and at most 1. A lower one
-            leaves more to the guided draw. By default it is 1, but for some fitted emulators.
+            leaves more to the guided draw. Where the members' own draws stand in for Q, it divides
+            only R. By default it is 1, but for some fitted emulators.
+        hybrid: the variance of an error that all members share, as a multiple b of the fitted Q.
+            Before the draw, every member's μ moves by b Q Hᵀ (R + (1 + b) H Q Hᵀ)⁻¹ times the mean
+            innovation. Steps with reports of a bounded variable are left as they are.
         balanced: make the proposal's noise sum to zero over each eight members.
         lag: report each state only after this many later steps have updated it (a smoother).
         solver: for the linear system of MMPS: "gmres", "cg" or "bicgstab".
@@ -90,6 +95,7 @@ class FAAPF(GuidedFilter):
     vertical: float | None = None
     inflation: float | None = None
     tempering: float | None = None
+    hybrid: float = 0.0
     balanced: bool = True
     lag: int = 0
     draws: int = 16
@@ -105,6 +111,7 @@ class FAAPF(GuidedFilter):
             positive("inflation", self.inflation)
         if self.tempering is not None:
             within("tempering", positive("tempering", self.tempering), 0, 1)
+        within("hybrid", self.hybrid, 0)
         whole("draws", self.draws)
         whole("lag", self.lag, 0)
         if self.ess is not None:
@@ -125,6 +132,8 @@ class FAAPF(GuidedFilter):
     def analyse(self, forecast: Forecast, obs: ObsSpace | None, step: Step) -> Particles:
         assert isinstance(forecast, GuidedForecast)
         ancestors = forecast.ancestors if obs is None else self._look_ahead(forecast, obs, step)
+        if self.hybrid and obs is not None:
+            ancestors = without_shared_error(ancestors, obs, step, self.hybrid)
         noise = replace(step.noise.at("proposal"), balanced=self.balanced)
         return self._descendants(ancestors, obs, step, noise)
 

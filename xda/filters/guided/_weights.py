@@ -75,9 +75,9 @@ def whitened_forecast(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For a Kalman update before the step: anomalies, the innovation, and Q's part in its square.
 
-    To a member, y is h(μ) plus an error of covariance S = R + H Q Hᵀ. Where S can be formed, h(μ)
-    is whitened by its symmetric root, which keeps each observation near its place. Otherwise the
-    members' own draws stand in for h(μ), and carry Q with them.
+    To a member, y is h(μ) plus an error of covariance S = R + H Q Hᵀ. Where S can be formed, or its
+    root applied, h(μ) is whitened by that symmetric root, which keeps each observation near its
+    place. Otherwise the members' own draws stand in for h(μ), and carry Q with them.
     """
     transition, dynamics, comm = forecast.ancestors.transition, step._dynamics, step.comm
     residual = comm.gather(obs.residual(dynamics.to_state(transition._centre))).double()
@@ -87,8 +87,25 @@ def whitened_forecast(
         root = _inverse_root(transition.take(slice(1)), obs, step)
         return (innovation - residual) @ root, innovation @ root, len(root) - root.square().sum()
     drawn = comm.gather(obs.residual(forecast.particles.state)).double()
-    from_noise = (drawn - residual).var(0).sum()
-    return drawn.mean(0) - drawn, drawn.mean(0) if bounded else innovation, from_noise
+    noise = (drawn - residual).var(0)
+    if transition.covariance is not None and dynamics.model._tuning.whitens and not bounded:
+        white = _each_whitened(transition, obs, step)
+        if white.isfinite().all():
+            return white.mean(0) - white, white.mean(0), (noise / (1 + noise)).sum()
+    return drawn.mean(0) - drawn, drawn.mean(0) if bounded else innovation, noise.sum()
+
+
+def _each_whitened(transition: Transition, obs: ObsSpace, step: Step) -> Tensor:
+    """S^(-1/2) (y − h(μ)) of every member, each by its own S."""
+
+    def whiten(batch: slice) -> Tensor:
+        part = transition.take(batch)
+        assert part.covariance is not None
+        linear = measurement(obs._take(batch), part, step)(Denoiser(part).zero, torch.inf)
+        return Innovations(linear, part.covariance, torch.inf).whitened(linear.residual)
+
+    whitened = torch.cat(step._dynamics.by_batches(whiten, len(transition.mean)))
+    return step.comm.gather(whitened).double()
 
 
 def _inverse_root(first: Transition, obs: ObsSpace, step: Step) -> Tensor:

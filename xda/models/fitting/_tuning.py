@@ -22,7 +22,7 @@ _SHOOTING = Tuning(
     shrinkage=_SHRINKAGE, gaps=2, tempering=0.3, transient_level=1.0, short_sampler=Moment(5, 0.15)
 )
 # For a damped state, whose unobserved fields vary on shorter scales, and whose errors are deep.
-_MANY_LEVELS = {"reach": 0.5, "vertical": 2.4}
+_MANY_LEVELS = {"reach": 0.5, "vertical": 4.8, "tempering": 0.5, "whitens": True}
 
 
 def tuning_of(emulator: Emulator) -> tuple[str | Sampler, Tuning]:
