@@ -76,11 +76,11 @@ def cached(name, compute):
     return json.loads(path.read_text())
 
 
-def tuned(name, loss, **choices):
+def tuned(name, loss, start=(), **choices):
     """The settings that lower `loss(**settings)` most, of some ordered `choices` for each.
 
-    The search starts from the middle ones, or from 0 if that is the first, and moves one setting at
-    a time to a neighbour until none helps.
+    The search moves one setting at a time to a neighbour until none helps. Where `start` does not
+    say otherwise, it begins with the middle ones, or with 0 if that is the first.
     """
 
     def settings(place):
@@ -96,6 +96,7 @@ def tuned(name, loss, **choices):
         return cached(f"{name} {settings(place)}", lambda: tried(**settings(place)))
 
     place, before = {key: len(own) // 2 if own[0] else 0 for key, own in choices.items()}, None
+    place |= {key: choices[key].index(value) for key, value in dict(start).items()}
     while place != before:
         before = place
         for key, way in product(choices, (1, -1)):

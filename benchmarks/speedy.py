@@ -1,28 +1,28 @@
 """A realistic globe: SPEEDY is the truth, with moisture, terrain and 96 × 48 × 8 points.
 
     pip install jcm==3.0.0
-    XDA_DATA=... python benchmarks/speedy.py [interpolation] [letkf] [faapf] [default] [speedy]
+    XDA_DATA=... python benchmarks/speedy.py [interpolation] [letkf] [faapf] [speedy] [--tune]
 
 It takes hours. The simulation, the fit, the long runs and all scores are kept in the output folder,
 so the same command resumes, and several parts may run side by side once the fit is there.
 """
 
 import warnings
-from functools import cache, cached_property, partial
+from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 import xarray as xr
 from _common import OUTPUT, cached, cached_fit, data_folder, parts_parser, tuned
 from _scores import by_time, log_mean, table
-from filelock import FileLock
 
 import xda
 from xda.filters import FAAPF, LETKF
 from xda.operators import Orbit, SatelliteBands, Stations
-from xda.samplers import Moment
+from xda.samplers import Moment, Sampler
 
 SPIN_UP, PIECES, DAYS = 18, 111, 10  # the simulation is saved in pieces of that many days
-TRAINING, TUNING, BLIND = "2002-10-13T00", "2002-10-25", "2002-12-05"  # an end, and two starts
+TUNING, BLIND, TRAINING = "2000-02-01", "2000-02-20", "2000-04-01"  # the starts of three periods
 MEMBERS, SONDES, DAY = 32, 300, np.timedelta64(1, "D")
 LEVELS = ["850 hPa", "700 hPa", "500 hPa", "300 hPa", "200 hPa", "100 hPa"]
 CHANNELS = {  # weights on the levels, from the top down
@@ -34,10 +34,18 @@ FIT = {"width": (96, 48), "mean_steps": 3000, "steps": 800, "validation": 0.05, 
 HORIZON = 8  # steps; its errors correlate by up to 0.77 from one step to the next
 SHOWN = {"ps": ("Pa", 1, 1), "t": ("K", 1, 3), "u": ("m/s", 1, 3), "v": ("m/s", 1, 3)}
 SHOWN |= {"q": ("g/kg", 1e3, 3)}
-SEARCH = {  # for every filter; a search starts in the middle
-    "radius": ["350 km", "500 km", "700 km", "1000 km", "1400 km"],
+CHOICES = {  # of a search
+    "radius": ["350 km", "500 km", "700 km", "1000 km", "1400 km", "2000 km"],
     "vertical": [0.6, 1.2, 2.4, 4.8, np.inf],
-    "inflation": [0.95, 1.0, 1.05, 1.1, 1.2],
+    "inflation": [0.98, 1.0, 1.02, 1.05, 1.06, 1.08, 1.1, 1.2],
+    "relaxation": [0.0, 0.3, 0.6, 0.9],
+    "tempering": [0.12, 0.25, 0.5, 1.0],
+    "hybrid": [0, 1, 2, 4, 8],
+}
+FROZEN = {  # the best that were found in the tuning case
+    "letkf": dict(radius="700 km", vertical=4.8, inflation=1.02, relaxation=0.6, tempering=0.5),
+    "faapf": dict(radius="1000 km", vertical=4.8, inflation=1.06, tempering=0.5, hybrid=2),
+    "speedy": dict(radius="1400 km", vertical=4.8, inflation=1.05, relaxation=0.0),
 }
 QC = xda.QualityControl(average="400 km")
 
@@ -77,12 +85,18 @@ def networks():
 
 
 class Case:
-    """Some days from a `start`, whose members are two-day forecasts of the emulator."""
+    """Some days from a `start`, at which the members and the truth lie about a common centre.
+
+    Each is off it by half of the change over one of the days before.
+    """
 
     def __init__(self, start, days, seed):
         self.start, self.days, self.seed = np.datetime64(start, "ns"), days, seed
-        span = slice(self.start - 2 * DAY, self.start + (days + 3) * DAY)
-        self.truth = history().sel(time=span).load()
+        self.truth = history().sel(time=slice(self.start, self.end + 3 * DAY)).load()
+        before = history().sel(time=self.start - DAY * np.arange(MEMBERS + 2)).drop_vars("orog")
+        self.members = xda.ensemble(self.truth.isel(time=0), MEMBERS).copy(deep=True)
+        for name, change in before.diff("time").load().items():
+            self.members[name].values += (change.values[1:] - change.values[0]) / 2
         seen = self.truth.sel(time=slice(self.start + DAY.astype("m8[h]") / 4, self.end))
         pressure, temperature, sondes = networks()
         bands = SatelliteBands("t", orbit=Orbit(window="6 h"), channels=CHANNELS)
@@ -96,14 +110,6 @@ class Case:
     @property
     def end(self):
         return self.start + self.days * DAY
-
-    @cached_property
-    def members(self):
-        first = xda.ensemble(self.truth.isel(time=0), MEMBERS)
-        options = {"seed": self.seed, "store": OUTPUT / f"speedy_start_{self.seed}.zarr"}
-        with FileLock(OUTPUT / "speedy.lock"):
-            run = xda.forecast(first, emulator(), steps=8, progress=False, **options)
-            return run.isel(time=-1).xda.drop_diagnostics().load()
 
     def run(self, method, model, store=None):
         options = {"method": method, "qc": QC, "seed": self.seed, "store": store}
@@ -119,7 +125,9 @@ def emulator():
     """Humidity is zero only where the spectral model's ripples were cut off, so it has no bound."""
     options = FIT | {"bounds": {}, "horizon": HORIZON, "budget": "1 day"}
     options["checkpoint"] = OUTPUT / "speedy_checkpoint"
-    return cached_fit("speedy", lambda: history().sel(time=slice(TRAINING)), seed=0, **options)
+    return cached_fit(
+        "speedy", lambda: history().sel(time=slice(TRAINING, None)), seed=0, **options
+    )
 
 
 @cache
@@ -144,20 +152,15 @@ def tuning_loss(method, model):
     return log_mean(case.scores(case.run(method, model).isel(time=slice(21, None, 2)))["crps"])
 
 
-def best(name, method, model, **more):
-    """The `method` with the settings that do best in the tuning case."""
-    return method(**tuned(name, lambda **own: tuning_loss(method(**own), model()), **SEARCH | more))
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TemperedLETKF(LETKF):
+    """An LETKF that divides R by its `tempering`, as FA-APF's look-ahead may."""
 
+    tempering: float = 1.0
 
-def tuned_letkf(name, model):
-    return best(name, LETKF, model, relaxation=[0.0, 0.3, 0.6, 0.9])
-
-
-def tuned_faapf():
-    """The errors are so nearly Gaussian that one noise level does as well as three."""
-    method = partial(FAAPF, guidance="covariance", sampler=Moment(1, 0.2, 0.3))
-    near = {"radius": [*SEARCH["radius"][1:], "2000 km"], "inflation": [0.98, 1.0, 1.02, 1.05, 1.1]}
-    return best("speedy faapf", method, emulator, **near, tempering=[0.06, 0.12, 0.25, 0.5, 1.0])
+    def _update_history(self, history, dy, innovation, obs, step):
+        root = self.tempering**0.5
+        return super()._update_history(history, root * dy, root * innovation, obs, step)
 
 
 def blind(name, method, model):
@@ -180,6 +183,13 @@ def blind(name, method, model):
     return cached(f"speedy blind {name} {method}", compute)
 
 
+class OneDraw(Sampler):
+    """A draw from the Gaussian posterior, with the operators linearised once."""
+
+    def run(self, denoiser, levels, noise):
+        return denoiser.draw(denoiser.zero, np.inf, noise)
+
+
 def interpolation():
     """Optimal interpolation about the seasonal cycle, with the covariance of its anomalies.
 
@@ -188,7 +198,7 @@ def interpolation():
     """
 
     def compute():
-        case, days = blind_case(), history().sel(time=slice(TRAINING))
+        case, days = blind_case(), history().sel(time=slice(TRAINING, None))
         days = days.sel(time=days.time.dt.hour == 0).load()
         angles = 2 * np.pi * np.outer(days.time.dt.dayofyear / 365.25, [1, 2])
         terms = np.hstack([angles[:, :1] ** 0, np.cos(angles), np.sin(angles)]).astype("f4")
@@ -200,31 +210,47 @@ def interpolation():
         start = xda.ensemble(case.truth.sel(time=case.start + 5 * DAY), 8)
         obs = [own.sel(time=own.values.time.dt.hour == 0) for own in case.obs]
         obs = [own.sel(time=slice(case.start + 6 * DAY, None)) for own in obs]
-        run = xda.assimilate(start, obs, model, method=FAAPF(ess=8), qc=QC, seed=0, progress=False)
+        method = FAAPF(sampler=OneDraw(), weights="dirac", ess=8)
+        run = xda.assimilate(start, obs, model, method=method, qc=QC, seed=0, progress=False)
         return {"analyses": {"rmse": case.scores(run)["rmse"]}}
 
     return cached("speedy blind interpolation", compute)
 
 
-METHODS = {
-    "interpolation": ("Optimal interpolation", interpolation),
-    "letkf": (
-        "LETKF on the emulator",
-        lambda: blind("letkf", tuned_letkf("speedy letkf", emulator), emulator),
+FILTERS = {
+    "letkf": ("LETKF on the emulator", TemperedLETKF, emulator),
+    # The errors are so nearly Gaussian that one noise level does as well as three with MMPS.
+    "faapf": (
+        "FA-APF",
+        partial(FAAPF, guidance="covariance", sampler=Moment(1, 0.2, 0.3)),
+        emulator,
     ),
-    "faapf": ("FA-APF, tuned", lambda: blind("faapf", tuned_faapf(), emulator)),
-    "default": ("FA-APF, default", lambda: blind("default", FAAPF(), emulator)),
-    "speedy": (
-        "LETKF on SPEEDY",
-        lambda: blind("speedy", tuned_letkf("speedy speedy", speedy), speedy),
-    ),
+    "speedy": ("LETKF on SPEEDY", LETKF, speedy),
 }
 
 
+def scored(name, tune):
+    """The title and the blind scores of one part."""
+    if name == "interpolation":
+        return "Optimal interpolation", interpolation()
+    (title, method, model), settings = FILTERS[name], FROZEN[name]
+
+    def loss(**own):
+        return tuning_loss(method(**own), model())
+
+    if tune:
+        settings = tuned(f"speedy {name}", loss, settings, **{k: CHOICES[k] for k in settings})
+        print(f"{title}: {settings}")
+    return title, blind(name, method(**settings), model)
+
+
 def main():
-    chosen = parts_parser(__doc__, METHODS).parse_args().parts or METHODS
+    parts = ["interpolation", *FILTERS]
+    parser = parts_parser(__doc__, parts)
+    parser.add_argument("--tune", action="store_true", help="search on from the frozen settings")
+    args = parser.parse_args()
     warnings.simplefilter("ignore", xda.ObservationWarning)  # stations far from the model's ground
-    found = {METHODS[name][0]: METHODS[name][1]() for name in chosen}
+    found = dict(scored(name, args.tune) for name in args.parts or parts)
     for kind in ("analyses", "forecasts"):
         table(kind.title(), {title: own.get(kind, {}) for title, own in found.items()}, SHOWN)
 
