@@ -1,5 +1,7 @@
 """Every filter against closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -10,6 +12,7 @@ from helpers import Linear, moment_errors, scalar, still
 import xda
 from xda.diffusion import Covariance, Transition
 from xda.filters import BPF, FAAPF, LETKF, EnKF, FlowDAS
+from xda.filters.guided._weights import whitened_forecast
 from xda.models._tuning import Tuning
 from xda.operators import Transform
 
@@ -273,6 +276,27 @@ def test_a_look_ahead_without_a_dense_matrix(whitens, error, seen):
     )
     assert float(found.mean()) == pytest.approx(6 * gain, rel=0.03)
     assert float(found.var()) == pytest.approx(5 * (1 - gain), rel=0.1)
+
+
+def test_lanczos_inflates_as_the_dense_matrix_does():
+    state = xr.Dataset({"a": ("x", np.zeros(100))}, {"x": np.arange(100.0), "time": 0.0})
+    history = xda.ensemble(state, 400, spread=1, length=8, seed=0).drop_vars("time")
+    model = xda.fit(history.rename(member="time").assign_coords(time=np.arange(400.0)), "linear")
+    model._tuning = replace(model._tuning, whitens=True)
+    y = state.assign_coords(time=1.0) + 1.5 * np.random.default_rng(0).normal(size=100)
+    found = []
+
+    class Watch(FAAPF):
+        def analyse(self, forecast, obs, step):
+            found.append(whitened_forecast(forecast, obs, step, adaptive=True)[1:])
+            return super().analyse(forecast, obs, step)
+
+    for operator in (None, Nearly()):
+        obs = xda.Observations(y, error=1.5, operator=operator)
+        xda.assimilate(xda.ensemble(state, 200), obs, model, method=Watch(), qc=False, seed=0)
+    (dense, exact), (iterated, estimate) = found
+    np.testing.assert_allclose(iterated, dense, atol=0.02)
+    assert float(estimate) == pytest.approx(float(exact), rel=0.1)
 
 
 @pytest.mark.parametrize("operator", [None, Nearly()])

@@ -68,7 +68,7 @@ class FAAPF(GuidedFilter):
             only R. By default it is 1, but for some fitted emulators.
         hybrid: the variance of an error that all members share, as a multiple b of the fitted Q.
             Before the draw, every member's μ moves by b Q Hᵀ (R + (1 + b) H Q Hᵀ)⁻¹ times the mean
-            innovation. Steps with reports of a bounded variable are left as they are.
+            innovation. It is skipped, with a warning, where reports may see a bounded variable.
         balanced: make the proposal's noise sum to zero over each eight members.
         lag: report each state only after this many later steps have updated it (a smoother).
         solver: for the linear system of MMPS: "gmres", "cg" or "bicgstab".
@@ -163,7 +163,7 @@ class FAAPF(GuidedFilter):
         ancestors, workspace, model = forecast.ancestors, step._workspace, step._dynamics.model
         frames, history, tuning = ancestors.frames, ancestors.particles.history, model._tuning
         last = 1 + frames.shape[1] - history.shape[1]  # the newest state, and any inputs
-        dy, innovation, from_noise = whitened_forecast(forecast, obs, step)
+        dy, innovation, from_noise = whitened_forecast(forecast, obs, step, not self.inflation)
         inflation = self.inflation or needed_inflation(dy, innovation, from_noise)
         step.diagnostics["inflation"] = inflation
         radii = Radii(

@@ -22,10 +22,11 @@ def without_shared_error(ancestors: Ancestors, obs: ObsSpace, step: Step, size: 
     if (covariance := transition.covariance) is None:
         raise ValueError("hybrid needs a model with a fitted covariance, or a function with noise=")
     if sees_bounded(obs, transition, dynamics):  # their departures are far from Gaussian
+        step.warnings.append("hybrid is left out where reports may depend on a bounded variable")
         return ancestors
     obs, root = obs._given(ancestors.particles.history), math.sqrt(1 + size)
     residuals = step.comm.gather(obs.residual(dynamics.to_state(transition._centre)))
-    innovation = residuals.nanmean(0).nan_to_num(0, 0, 0)  # one member may have blown up
+    innovation = residuals.where(residuals.isfinite(), math.nan).nanmean(0).nan_to_num()
 
     def moved(batch: slice) -> Tensor:
         part = transition.take(batch)

@@ -71,13 +71,14 @@ def tweedie_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tens
 
 
 def whitened_forecast(
-    forecast: GuidedForecast, obs: ObsSpace, step: Step
+    forecast: GuidedForecast, obs: ObsSpace, step: Step, adaptive: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For a Kalman update before the step: anomalies, the innovation, and Q's part in its square.
 
     To a member, y is h(μ) plus an error of covariance S = R + H Q Hᵀ. Where S can be formed, or its
     root applied, h(μ) is whitened by that symmetric root, which keeps each observation near its
-    place. Otherwise the members' own draws stand in for h(μ), and carry Q with them.
+    place. Otherwise the members' own draws stand in for h(μ), and carry Q with them. Only an
+    `adaptive` inflation needs Q's part.
     """
     transition, dynamics, comm = forecast.ancestors.transition, step._dynamics, step.comm
     residual = comm.gather(obs.residual(dynamics.to_state(transition._centre))).double()
@@ -87,22 +88,24 @@ def whitened_forecast(
         root = _inverse_root(transition.take(slice(1)), obs, step)
         return (innovation - residual) @ root, innovation @ root, len(root) - root.square().sum()
     drawn = comm.gather(obs.residual(forecast.particles.state)).double()
-    noise = (drawn - residual).var(0)
+    noise = drawn - residual
     if transition.covariance is not None and dynamics.model._tuning.whitens and not bounded:
-        white = _each_whitened(transition, obs, step)
+        white = _each_whitened(residual, transition, obs, step)
         if white.isfinite().all():
-            return white.mean(0) - white, white.mean(0), (noise / (1 + noise)).sum()
-    return drawn.mean(0) - drawn, drawn.mean(0) if bounded else innovation, noise.sum()
+            noise = _each_whitened(noise, transition, obs, step) if adaptive else noise[:, :0]
+            return white.mean(0) - white, white.mean(0), noise.nan_to_num().square().mean(0).sum()
+    return drawn.mean(0) - drawn, drawn.mean(0) if bounded else innovation, noise.var(0).sum()
 
 
-def _each_whitened(transition: Transition, obs: ObsSpace, step: Step) -> Tensor:
-    """S^(-1/2) (y − h(μ)) of every member, each by its own S."""
+def _each_whitened(values: Tensor, transition: Transition, obs: ObsSpace, step: Step) -> Tensor:
+    """S^(-1/2) times the `values` (member, observation) of every member, each by its own S."""
 
     def whiten(batch: slice) -> Tensor:
         part = transition.take(batch)
         assert part.covariance is not None
         linear = measurement(obs._take(batch), part, step)(Denoiser(part).zero, torch.inf)
-        return Innovations(linear, part.covariance, torch.inf).whitened(linear.residual)
+        own = values[step.comm.local][batch].to(linear.residual)
+        return Innovations(linear, part.covariance, torch.inf).whitened(own)
 
     whitened = torch.cat(step._dynamics.by_batches(whiten, len(transition.mean)))
     return step.comm.gather(whitened).double()
