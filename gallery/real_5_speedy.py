@@ -26,7 +26,7 @@ truth = xr.load_dataset(folder / "speedy_truth.nc")
 posterior = xr.load_dataset(folder / "speedy_faapf.nc")
 
 wind = {"level": 0.34, "cmap": "RdBu_r", "vmin": -35, "vmax": 35}
-humidity = {"level": 0.835, "units": "g/kg", "cmap": "YlGnBu", "vmin": 0, "vmax": 12}
+humidity = {"level": 0.835, "units": "g/kg", "cmap": "YlGnBu", "vmin": 0, "vmax": 16}
 columns = {
     "v": ("northward wind near 340 hPa", wind),
     "q": ("humidity near 835 hPa", humidity),
