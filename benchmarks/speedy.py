@@ -8,11 +8,11 @@ so the same command resumes, and several parts may run side by side once the fit
 """
 
 import warnings
-from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
 import xarray as xr
+from _baselines import TemperedLETKF
 from _common import OUTPUT, cached, cached_fit, data_folder, parts_parser, tuned
 from _scores import by_time, log_mean, table
 
@@ -150,17 +150,6 @@ def tuning_loss(method, model):
     """The mean logarithm of the variables' CRPS, over the last three of eight days."""
     case = tuning_case()
     return log_mean(case.scores(case.run(method, model).isel(time=slice(21, None, 2)))["crps"])
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class TemperedLETKF(LETKF):
-    """An LETKF that divides R by its `tempering`, as FA-APF's look-ahead may."""
-
-    tempering: float = 1.0
-
-    def _update_history(self, history, dy, innovation, obs, step):
-        root = self.tempering**0.5
-        return super()._update_history(history, root * dy, root * innovation, obs, step)
 
 
 def blind(name, method, model):

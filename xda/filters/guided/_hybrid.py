@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from xda.diffusion import Denoiser, Innovations, Linearised
+from xda.diffusion import Innovations, Linearised
 from xda.filters._base import Step
 from xda.filters.guided._bounded import sees_bounded
-from xda.filters.guided._proposal import Ancestors, measurement
+from xda.filters.guided._proposal import Ancestors, linearised
 from xda.operators import ObsSpace
 
 
@@ -30,7 +30,7 @@ def without_shared_error(ancestors: Ancestors, obs: ObsSpace, step: Step, size: 
 
     def moved(batch: slice) -> Tensor:
         part = transition.take(batch)
-        own = measurement(obs._take(batch), part, step)(Denoiser(part).zero, math.inf)
+        own = linearised(obs._take(batch), part, step)
         r = innovation.to(own.residual).expand_as(own.residual)
         wider = Linearised(r, lambda v: root * own.forward(v), lambda w: own.adjoint(root * w))
         shift = Innovations(wider, covariance, math.inf).correction(r)

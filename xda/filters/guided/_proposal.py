@@ -52,6 +52,11 @@ def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measuremen
     return lambda z, _: replace(at_mean, residual=at_mean.residual - at_mean.forward(z))
 
 
+def linearised(obs: ObsSpace, transition: Transition, step: Step) -> Linearised:
+    """Their tangent at each member's mean forecast."""
+    return measurement(obs, transition, step)(Denoiser(transition).zero, math.inf)
+
+
 def _bends(obs: ObsSpace, transition: Transition, step: Step) -> bool:
     """Whether any report's operator is far from linear, within the reach of the model's noise."""
     if obs.linear or (covariance := transition.covariance) is None:
@@ -231,10 +236,12 @@ class GuidedFilter(Filter):
         """What these observations call for; 0 if any sampler will do."""
         if sees_bounded(obs, transition, step._dynamics):
             return _BOUNDED_STEPS
+        if guidance == "dps":
+            return _NONLINEAR_STEPS
         # Only a short sampler has enough to gain from a closer look.
         short = step._dynamics.model._tuning.short_sampler and not (self.sampler or self.steps)
         bends = _bends(obs, transition, step) if short else not obs.linear
-        return _NONLINEAR_STEPS if bends or guidance == "dps" else 0
+        return _NONLINEAR_STEPS if bends else 0
 
     def _sampler(self, model: Model, learnt: bool, fewest: int) -> Sampler:
         """The one given, or the model's, with at least the `fewest` levels if it is left to choose.

@@ -13,7 +13,7 @@ from xda.diffusion import (
 )
 from xda.filters._base import Step
 from xda.filters.guided._bounded import BoundedMeasurement, sees_bounded
-from xda.filters.guided._proposal import GuidedForecast, measurement
+from xda.filters.guided._proposal import GuidedForecast, linearised, measurement
 from xda.operators import ObsSpace
 
 _HIGH = 5.0  # a noise level at which z, whose spread is 1, tells little of the next state
@@ -53,7 +53,7 @@ def tweedie_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tens
     def weigh(batch: slice) -> Tensor:
         part = transition.take(batch)
         denoiser = Denoiser(part)
-        linear = measurement(obs._take(batch), part, step)(denoiser.zero, torch.inf)
+        linear = linearised(obs._take(batch), part, step)
         r = linear.residual
         with torch.enable_grad():
             z = torch.zeros_like(denoiser.zero, requires_grad=True)
@@ -92,8 +92,11 @@ def whitened_forecast(
     if transition.covariance is not None and dynamics.model._tuning.whitens and not bounded:
         white = _each_whitened(residual, transition, obs, step)
         if white.isfinite().all():
-            noise = _each_whitened(noise, transition, obs, step) if adaptive else noise[:, :0]
-            return white.mean(0) - white, white.mean(0), noise.nan_to_num().square().mean(0).sum()
+            from_noise = white.new_zeros(())
+            if adaptive:
+                noise = _each_whitened(noise, transition, obs, step).nan_to_num()
+                from_noise = noise.square().mean(0).sum()
+            return white.mean(0) - white, white.mean(0), from_noise
     return drawn.mean(0) - drawn, drawn.mean(0) if bounded else innovation, noise.var(0).sum()
 
 
@@ -103,7 +106,7 @@ def _each_whitened(values: Tensor, transition: Transition, obs: ObsSpace, step: 
     def whiten(batch: slice) -> Tensor:
         part = transition.take(batch)
         assert part.covariance is not None
-        linear = measurement(obs._take(batch), part, step)(Denoiser(part).zero, torch.inf)
+        linear = linearised(obs._take(batch), part, step)
         own = values[step.comm.local][batch].to(linear.residual)
         return Innovations(linear, part.covariance, torch.inf).whitened(own)
 
@@ -116,7 +119,7 @@ def _inverse_root(first: Transition, obs: ObsSpace, step: Step) -> Tensor:
     shared = step._workspace.factors.setdefault(obs._network, SharedFactors())
     if shared.inverse_root is None:
         assert first.covariance is not None
-        linear = measurement(obs._take(slice(1)), first, step)(Denoiser(first).zero, torch.inf)
+        linear = linearised(obs._take(slice(1)), first, step)
         factor = Innovations(linear, first.covariance, torch.inf).factor
         assert factor is not None
         values, vectors = torch.linalg.eigh(factor @ factor.T)
