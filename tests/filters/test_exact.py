@@ -213,16 +213,23 @@ def test_a_models_own_moment_sampler_only_gains_levels():
     np.testing.assert_allclose(model.levels[-6:], [3.2, 1.6, 0.8, 0.4, 0.2, 0.1])
 
 
+class Bent(xda.operators.Operator):
+    """By default it is the identity, but not known to be linear."""
+
+    def __init__(self, curvature=1e-9):
+        self.curvature = curvature
+
+    def apply(self, ds):
+        return ds + self.curvature * ds**2
+
+
 @pytest.mark.parametrize(("curvature", "lowest"), [(0.03, 0.3), (0.2, 0.02)])
 def test_only_an_operator_that_bends_enough_takes_more_levels(curvature, lowest):
-    class Bent(xda.operators.Operator):
-        def apply(self, ds):
-            return ds + curvature * ds**2
-
     ds, short = scalar(4000, std=0.0), xda.samplers.Moment(2, 0.3, 2.0)
     model = Halved(ds, 1.0)
     model.sampler, model._tuning = short, Tuning(short_sampler=short)
-    obs = xda.Observations(xr.Dataset({"a": 1.5}, {"time": 1.0}), error=0.5, operator=Bent())
+    y = xr.Dataset({"a": 1.5}, {"time": 1.0})
+    obs = xda.Observations(y, error=0.5, operator=Bent(curvature))
     found = xda.assimilate(ds, obs, model, qc=False, seed=0).a
     assert min(model.levels) == pytest.approx(lowest)
     x = np.linspace(-5, 5, 2001)
@@ -243,19 +250,16 @@ def looking_ahead(**attributes):
     return xda.assimilate(ds, obs, model, **options)
 
 
-def test_a_tempered_look_ahead_is_the_kalman_update_with_a_larger_error():
-    run = looking_ahead(_tuning=Tuning("covariance", tempering=0.25))
+@pytest.mark.parametrize(
+    ("bounds", "power"),
+    [((0.25, 0.25), 0.25), ((0.3, 0.7), 0.3), ((0.05, 0.1), 0.1), ((0.1, 1), 1 / (1 + 2 * 5 / 2))],
+)
+def test_a_tempered_look_ahead_is_the_kalman_update_with_a_larger_error(bounds, power):
+    run = looking_ahead(_tuning=Tuning("covariance", tempering=bounds))
     variance = 5 * float(run.inflation[1]) ** 2
-    gain = variance / (variance + 2 / 0.25)
+    gain = variance / (variance + 2 / power)
     assert float(run.a[0].mean()) == pytest.approx(6 * gain, rel=0.03)
-    assert run.tempering.values.tolist() == [1, 0.25]
-
-
-class Nearly(xda.operators.Operator):
-    """The identity, but not known to be linear."""
-
-    def apply(self, ds):
-        return ds + 1e-9 * ds**2
+    assert run.tempering.values.tolist() == pytest.approx([1, power], rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -269,7 +273,7 @@ def test_a_look_ahead_without_a_dense_matrix(whitens, error, seen):
     model._tuning = Tuning("covariance", whitens=whitens)
     y = xr.Dataset({"a": ("time", [np.nan, 6.0])}, {"time": [1.0, 2.0]})
     method = FAAPF(ancestors="kalman", lag=1, inflation=1, tempering=0.25)
-    obs = xda.Observations(y, error=error, operator=Nearly())
+    obs = xda.Observations(y, error=error, operator=Bent())
     found, gain = (
         xda.assimilate(ds, obs, model, method=method, qc=False, seed=0).a[0],
         5 / (5 + seen),
@@ -291,7 +295,7 @@ def test_lanczos_inflates_as_the_dense_matrix_does():
             found.append(whitened_forecast(forecast, obs, step, adaptive=True)[1:])
             return super().analyse(forecast, obs, step)
 
-    for operator in (None, Nearly()):
+    for operator in (None, Bent()):
         obs = xda.Observations(y, error=1.5, operator=operator)
         xda.assimilate(xda.ensemble(state, 200), obs, model, method=Watch(), qc=False, seed=0)
     (dense, exact), (iterated, estimate) = found
@@ -299,7 +303,7 @@ def test_lanczos_inflates_as_the_dense_matrix_does():
     assert float(estimate) == pytest.approx(float(exact), rel=0.1)
 
 
-@pytest.mark.parametrize("operator", [None, Nearly()])
+@pytest.mark.parametrize("operator", [None, Bent()])
 def test_a_hybrid_gives_the_mean_a_larger_gain_and_keeps_the_spread(operator):
     """Q = 4 and R = 1, and the members share an error of variance 2 Q."""
     ds = scalar(2000, std=0.0)

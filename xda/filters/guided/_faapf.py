@@ -33,6 +33,14 @@ from xda.support import one_of, positive, whole, within
 _MIN_ESS = 50  # effective members, as many as the paper's authors keep
 _KEEP_ONE_IN = 6  # the same for a small ensemble; they keep about one in five
 _STRETCH = 3  # what is observed a step later has moved, so it tells of places beyond the radius
+_DISTRUST = 2  # the error of a linear update, as a multiple of the members' own variance; by trial
+
+
+def _trusted_power(dy: Tensor, least: float, most: float) -> float:
+    """The likelihood's power, which falls as the members' whitened anomalies `dy` grow."""
+    if least == most:
+        return most
+    return min(max(1 / (1 + _DISTRUST * float(dy.var(0).mean())), least), most)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -170,7 +178,8 @@ class FAAPF(GuidedFilter):
             self.radius, self.vertical or tuning.vertical, (tuning.reach, _STRETCH), tuning.gaps
         )
         patches = radii.patches(frames[:, -1], dy, obs, step)
-        alpha = step.diagnostics["tempering"] = self.tempering or tuning.tempering
+        alpha = self.tempering or _trusted_power(dy, *tuning.tempering)
+        step.diagnostics["tempering"] = alpha
         dy, innovation = alpha**0.5 * dy, alpha**0.5 * innovation
 
         def update(tile: Tensor) -> Tensor:

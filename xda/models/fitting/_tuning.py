@@ -19,10 +19,14 @@ _ON_GRID = {
 _HIGH = 10.0  # the lowest of those high levels
 _SMOOTH_LEVEL, _SMOOTH_SHARE = 0.1, 0.85  # without a grid: below it, one Gaussian draw then serves
 _SHOOTING = Tuning(
-    shrinkage=_SHRINKAGE, gaps=2, tempering=0.3, transient_level=1.0, short_sampler=Moment(5, 0.15)
+    shrinkage=_SHRINKAGE,
+    gaps=2,
+    tempering=(0.3, 0.7),
+    transient_level=1.0,
+    short_sampler=Moment(5, 0.15),
 )
 # For a damped state, whose unobserved fields vary on shorter scales, and whose errors are deep.
-_MANY_LEVELS = {"reach": 0.5, "vertical": 4.8, "tempering": 0.5, "whitens": True}
+_MANY_LEVELS = {"reach": 0.5, "vertical": 4.8, "tempering": (0.5, 0.5), "whitens": True}
 
 
 def tuning_of(emulator: Emulator) -> tuple[str | Sampler, Tuning]:
