@@ -13,10 +13,10 @@ from functools import cache, partial
 from itertools import product
 
 import numpy as np
+from _baselines import TemperedLETKF
 from _common import cached, header, row, tuned, with_error
 
 import xda
-from xda.filters import LETKF
 from xda.operators import Coarsen, Subsample
 
 ERROR, SKIP, MEMBERS, STEPS, RUNS = 0.1, 4, 32, 20, 5
@@ -30,6 +30,20 @@ PAPER = {  # BPF, FlowDAS and FA-APF, with 128 members
     ("sparse", 8): "2.96, 3.08, 2.30",
     ("sparse", 16): "2.91, 1.90, 1.12",
     ("sparse", 32): "2.88, 0.20, 0.13",
+}
+CHOICES = {  # of the LETKF's search; the domain's side is 2π
+    "radius": [0.09, 0.13, 0.18, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0],
+    "tempering": [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0],
+    "inflation": [0.9, 1.0, 1.1, 1.2, 1.35, 1.5, 1.7],
+    "relaxation": [0.0, 0.3, 0.6, 0.9],
+}
+STARTS = {  # of that search
+    ("coarse", 8): (0.7, 0.1, 1.1, 0.0),
+    ("coarse", 16): (0.5, 0.3, 1.2, 0.0),
+    ("coarse", 32): (0.25, 0.3, 1.2, 0.0),
+    ("sparse", 8): (0.5, 0.01, 1.0, 0.0),
+    ("sparse", 16): (0.35, 0.03, 1.1, 0.0),
+    ("sparse", 32): (0.25, 0.3, 1.2, 0.0),
 }
 
 
@@ -74,11 +88,10 @@ def scores(method, kind, size, seed, steps=STEPS, members=MEMBERS):
 
 def best_letkf(kind, size):
     def loss(**settings):
-        return scores(LETKF(**settings), kind, size, TUNING)[2]
+        return scores(TemperedLETKF(**settings), kind, size, TUNING)[2]
 
-    radii = [round(2 ** (k / 2) * (8 / size) ** 0.5, 2) for k in range(-3, 4)]
-    choices = {"inflation": [0.8, 0.9, 1, 1.1, 1.2], "relaxation": [0.0, 0.3, 0.6, 0.9]}
-    return LETKF(**tuned(f"flow letkf {kind} {size}", loss, radius=radii, **choices))
+    start = dict(zip(CHOICES, STARTS[kind, size], strict=True))
+    return TemperedLETKF(**tuned(f"flow letkf {kind} {size}", loss, start, **CHOICES))
 
 
 def main():
