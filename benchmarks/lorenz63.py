@@ -8,6 +8,7 @@ CRPS is summed over the components. Finished rows are kept in the output folder.
 
 import argparse
 import warnings
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numba
@@ -20,7 +21,8 @@ import xda
 from xda.operators import Subsample
 
 STEPS, ERROR, SIZES = 50, 0.25, (16, 64, 256)
-LIMIT, FEW = 65_536, (("FA-APF", 16), ("FA-APF", 64), ("FA-APF, interpolant", 64))
+LIMIT, EXACT = 65_536, "FA-APF, true system"
+FEW = (EXACT, 16), ("FA-APF", 16), ("FA-APF", 64), ("FA-APF, interpolant", 64)
 SETTINGS = {"x and z": 2, "x": 3}  # every how many components are observed
 PAPER = {
     "x and z": {"BPF": (1.25, 0.32, 2.88), "EnKF": (0.72, 1.25, 1.10), "EnSF": (2.18, 0.78, 4.23)}
@@ -52,21 +54,39 @@ def advance(x, y, z, state):
             )
 
 
-def limit(truth, obs, seed, count=LIMIT):
-    """A bootstrap filter on the true system, written apart from xda, with 2,048 members kept."""
+def limit(particles, weights, generator):
+    """A bootstrap filter's next particles, and 2,048 members with their mean."""
+    particles = particles[:, systematic(weights, LIMIT, generator)]
+    sample = particles[:, generator.permutation(LIMIT)[:2048]]
+    return particles, sample + (particles.mean(1, dtype=float) - sample.mean(1))[:, None]
+
+
+def fully_adapted(particles, weights, generator, members):
+    """The same for FA-APF, whose weights and draws come from thousands of forecasts a member."""
+    weights = weights.reshape(members, -1)
+    count, ancestors = weights.shape[1], systematic(weights.sum(1), members, generator)
+    sample = particles[:, [k * count + systematic(weights[k], 1, generator)[0] for k in ancestors]]
+    return np.repeat(sample, count, 1), sample
+
+
+def systematic(weights, count, generator):
+    edges = np.cumsum(weights)
+    return np.searchsorted(edges, (np.arange(count) + generator.random()) / count * edges[-1])
+
+
+def on_true_system(select, truth, obs, seed):
+    """A particle filter that is written apart from xda."""
     generator = np.random.default_rng(seed)
-    particles = np.repeat(truth.state.values[0].astype("f4")[:, None], count, 1)
+    particles = np.repeat(truth.state.values[0].astype("f4")[:, None], LIMIT, 1)
     observed, kept = [list("xyz").index(c) for c in obs.values.component.values], []
-    state = generator.integers(1, 2**63, count, np.uint64)
+    state = generator.integers(1, 2**63, LIMIT, np.uint64)
     for y in obs.values.state.values:
-        for part in np.arange(count).reshape(-1, 1024)[:, [0, -1]] + [0, 1]:
+        particles = np.ascontiguousarray(particles)
+        for part in np.arange(LIMIT).reshape(-1, 1024)[:, [0, -1]] + [0, 1]:
             advance(*particles[:, slice(*part)], state[slice(*part)])
         misfit = ((particles[observed] - y[:, None]) ** 2).sum(0) / (2 * ERROR**2)
-        edges = np.cumsum(np.exp(misfit.min() - misfit))
-        points = (np.arange(count) + generator.random()) / count * edges[-1]
-        particles = np.ascontiguousarray(particles[:, np.searchsorted(edges, points)])
-        sample = particles[:, generator.permutation(count)[:2048]]
-        kept.append((sample + (particles.mean(1, dtype=float) - sample.mean(1))[:, None]).T)
+        particles, sample = select(particles, np.exp(misfit.min() - misfit), generator)
+        kept.append(sample.T)
     coords = {"time": obs.values.time, "component": truth.component}
     return xr.Dataset({"state": (("time", "member", "component"), np.array(kept))}, coords)
 
@@ -83,13 +103,13 @@ def evaluate(name, setting, members, runs):
     if name == "FA-APF, interpolant":
         method, options = None, {"kind": "interpolant", "seed": 0}
         model = cached_fit("lorenz63_interpolant", lambda: history("lorenz63"), **options)
-    found = []
+    found, references = [], {"Limit": limit, EXACT: partial(fully_adapted, members=members)}
     for seed in range(runs):
         truth = truths.isel(member=seed, drop=True)
         later = truth.isel(time=slice(1, None))
         obs = Subsample(component=SETTINGS[setting]).observe(later, ERROR, seed)
-        if name == "Limit":
-            run = limit(truth, obs, seed)
+        if name in references:
+            run = on_true_system(references[name], truth, obs, seed)
         else:
             ds = xda.ensemble(truth.isel(time=0), members)
             run = xda.assimilate(ds, obs, model, method=method, seed=seed, progress=False)
