@@ -263,6 +263,29 @@ def test_a_tempered_look_ahead_is_the_kalman_update_with_a_larger_error(bounds, 
 
 
 @pytest.mark.parametrize(
+    ("operator", "given", "power"),
+    [(None, None, 1 / (1 + (5 + 1) / 2)), (Bent(), None, 1 / (1 + 6 + 2)), (None, 0.5, 0.5)],
+    ids=["in units of R + Q", "with draws, in units of R", "as given"],
+)
+def test_tempering_follows_the_mean_variance_at_the_reports(operator, given, power):
+    ds = scalar(4000, std=2.0).assign(b=lambda ds: 0 * ds.a)
+    model = still(ds, 1.0, noise=1.0)
+    model._tuning = Tuning("covariance", tempering=(0.01, 1))
+    y = xr.Dataset({name: ("time", [np.nan, 1.0]) for name in "ab"}, {"time": [1.0, 2.0]})
+    obs = xda.Observations(y, error=1, operator=operator)
+    method = FAAPF(ancestors="kalman", tempering=given)
+    run = xda.assimilate(ds, obs, model, method=method, qc=False, seed=0)
+    assert float(run.tempering[1]) == pytest.approx(power, rel=0.03)
+
+
+def test_a_kalman_look_ahead_refuses_one_member():
+    ds = xda.ensemble(xr.Dataset({"a": 0.0}, {"time": 0.0}), 1)
+    y, model = xr.Dataset({"a": 1.0}, {"time": 1.0}), still(ds, 1.0, noise=1.0)
+    with pytest.raises(ValueError, match="FAAPF needs at least 2 members"):
+        xda.assimilate(ds, y, model, method=FAAPF(ancestors="kalman"), error=1)
+
+
+@pytest.mark.parametrize(
     ("whitens", "error", "seen"),
     [(True, 0.3, 1.09 / 0.25), (False, 0.3, 1 + 0.09 / 0.25), (True, 0.1, 1 + 0.01 / 0.25)],
     ids=["by Lanczos's method", "by draws", "too precise for Lanczos's method"],

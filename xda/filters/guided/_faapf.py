@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from xda.bridge import to_numpy
-from xda.filters._base import Forecast, Particles, Step
+from xda.filters._base import Filter, Forecast, Particles, Step
 from xda.filters._resampling import effective_size, resample, tempering
 from xda.filters.guided._hybrid import without_shared_error
 from xda.filters.guided._proposal import Ancestors, GuidedFilter, GuidedForecast
@@ -27,6 +27,7 @@ from xda.filters.kalman._update import (
     local_update,
     needed_inflation,
 )
+from xda.models import Model
 from xda.operators import ObsSpace
 from xda.support import one_of, positive, whole, within
 
@@ -73,7 +74,8 @@ class FAAPF(GuidedFilter):
             call for, at most 1.3, and widens no value's spread beyond the model's climate.
         tempering: the power of the likelihood in that update, above 0 and at most 1. A lower one
             leaves more to the guided draw. Where the members' own draws stand in for Q, it divides
-            only R. By default it is 1, but for some fitted emulators.
+            only R. By default it is 0.3 to 0.7 for an emulator that shoots, 0.5 for a damped one
+            of many levels, and otherwise 1.
         hybrid: the variance of an error that all members share, as a multiple b of the fitted Q.
             Before the draw, every member's μ moves by b Q Hᵀ (R + (1 + b) H Q Hᵀ)⁻¹ times the mean
             innovation. It is skipped, with a warning, where reports may see a bounded variable.
@@ -136,6 +138,11 @@ class FAAPF(GuidedFilter):
         recipe |= {"weights": "dirac", "ess": 50 / 256, "ancestors": "resample"}
         recipe |= {"safeguard": False, "covariance": False, "balanced": False}
         return cls(steps=steps, **recipe | changes)
+
+    def check(self, model: Model | None, members: int) -> None:
+        super().check(model, members)
+        if self.ancestors == "kalman":  # one member has no covariance
+            Filter.check(self, model, members)
 
     def analyse(self, forecast: Forecast, obs: ObsSpace | None, step: Step) -> Particles:
         assert isinstance(forecast, GuidedForecast)
