@@ -20,7 +20,7 @@ import xda
 from xda.operators import Coarsen, Subsample
 
 ERROR, SKIP, MEMBERS, STEPS, RUNS = 0.1, 4, 32, 20, 5
-TUNING, BLIND = 77, 27_180  # the seed of a truth, and the first of some more
+TUNING, BLIND = 77, 58_300  # the seed of a truth, and the first of some more
 OPERATORS = {"coarse": Coarsen, "sparse": Subsample}
 METHODS = {"faapf": "FA-APF", "letkf": "LETKF", "interpolation": "Optimal interpolation"}
 PAPER = {  # BPF, FlowDAS and FA-APF, with 128 members
