@@ -32,18 +32,18 @@ PAPER = {  # BPF, FlowDAS and FA-APF, with 128 members
     ("sparse", 32): "2.88, 0.20, 0.13",
 }
 CHOICES = {  # of the LETKF's search; the domain's side is 2π
-    "radius": [0.09, 0.13, 0.18, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0],
+    "radius": [0.09, 0.13, 0.18, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0],
     "tempering": [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0],
     "inflation": [0.9, 1.0, 1.1, 1.2, 1.35, 1.5, 1.7],
     "relaxation": [0.0, 0.3, 0.6, 0.9],
 }
-STARTS = {  # of that search
-    ("coarse", 8): (0.7, 0.1, 1.1, 0.0),
-    ("coarse", 16): (0.5, 0.3, 1.2, 0.0),
-    ("coarse", 32): (0.25, 0.3, 1.2, 0.0),
-    ("sparse", 8): (0.5, 0.01, 1.0, 0.0),
-    ("sparse", 16): (0.35, 0.03, 1.1, 0.0),
-    ("sparse", 32): (0.25, 0.3, 1.2, 0.0),
+FROZEN = {  # the best that it found on the tuning truth
+    ("coarse", 8): (1.4, 0.1, 1.1, 0.0),
+    ("coarse", 16): (1.0, 0.3, 1.2, 0.0),
+    ("coarse", 32): (0.35, 0.3, 1.35, 0.0),
+    ("sparse", 8): (2.8, 0.003, 1.0, 0.0),
+    ("sparse", 16): (1.0, 0.03, 1.0, 0.0),
+    ("sparse", 32): (0.5, 0.1, 1.2, 0.0),
 }
 
 
@@ -86,12 +86,15 @@ def scores(method, kind, size, seed, steps=STEPS, members=MEMBERS):
     return [float(score) for score in own]
 
 
-def best_letkf(kind, size):
+def best_letkf(kind, size, tune):
     def loss(**settings):
         return scores(TemperedLETKF(**settings), kind, size, TUNING)[2]
 
-    start = dict(zip(CHOICES, STARTS[kind, size], strict=True))
-    return TemperedLETKF(**tuned(f"flow letkf {kind} {size}", loss, start, **CHOICES))
+    settings = dict(zip(CHOICES, FROZEN[kind, size], strict=True))
+    if tune:
+        settings = tuned(f"flow letkf {kind} {size}", loss, settings, **CHOICES)
+        print(f"LETKF, {kind} {size}²: {settings}")
+    return TemperedLETKF(**settings)
 
 
 def main():
@@ -102,13 +105,15 @@ def main():
     sizes = {"members": MEMBERS, "steps": STEPS, "runs": RUNS, "seed": BLIND}
     for name, default in sizes.items():
         parser.add_argument(f"--{name}", type=int, default=default)
-    parser.add_argument("--untuned", action="store_true", help="leave the LETKF its defaults")
+    letkf = parser.add_mutually_exclusive_group()
+    letkf.add_argument("--untuned", action="store_true", help="leave the LETKF its defaults")
+    letkf.add_argument("--tune", action="store_true", help="search on from its frozen settings")
     args = parser.parse_args()
     label = " ".join(f"{name}={getattr(args, name)}" for name in sizes if name != "runs")
     warnings.simplefilter("ignore", xda.EnsembleWarning)  # BPF collapses, as the paper shows
     header("Operator", "Size", "Method", "Skill", "SSR", "CRPS", "Paper: BPF, FlowDAS, FA-APF")
     for kind, size, name in product(args.operators, args.sizes, args.methods):
-        method = best_letkf(kind, size) if name == "letkf" and not args.untuned else name
+        method = best_letkf(kind, size, args.tune) if name == "letkf" and not args.untuned else name
         run = partial(scores, method, kind, size, steps=args.steps, members=args.members)
         title = f"flow {kind} {size} {method} {label}"
         found = [cached(f"{title} {k}", partial(run, args.seed + k)) for k in range(args.runs)]
