@@ -22,6 +22,7 @@ from xda.operators import Subsample
 
 STEPS, ERROR, SIZES = 50, 0.25, (16, 64, 256)
 LIMIT, EXACT = 65_536, "FA-APF, true system"
+FORECASTS = 32_768  # of each member in that filter; with 4,096, members often come out alike
 FEW = (EXACT, 16), ("FA-APF", 16), ("FA-APF", 64), ("FA-APF, interpolant", 64)
 SETTINGS = {"x and z": 2, "x": 3}  # every how many components are observed
 PAPER = {
@@ -74,16 +75,16 @@ def systematic(weights, count, generator):
     return np.searchsorted(edges, (np.arange(count) + generator.random()) / count * edges[-1])
 
 
-def on_true_system(select, truth, obs, seed):
+def on_true_system(select, count, truth, obs, seed):
     """A particle filter that is written apart from xda."""
     generator = np.random.default_rng(seed)
-    particles = np.repeat(truth.state.values[0].astype("f4")[:, None], LIMIT, 1)
+    particles = np.repeat(truth.state.values[0].astype("f4")[:, None], count, 1)
     observed, kept = [list("xyz").index(c) for c in obs.values.component.values], []
-    state = generator.integers(1, 2**63, LIMIT, np.uint64)
+    state = generator.integers(1, 2**63, count, np.uint64)
     for y in obs.values.state.values:
         particles = np.ascontiguousarray(particles)
-        for part in np.arange(LIMIT).reshape(-1, 1024)[:, [0, -1]] + [0, 1]:
-            advance(*particles[:, slice(*part)], state[slice(*part)])
+        for k in range(0, count, 1024):
+            advance(*particles[:, k : k + 1024], state[k : k + 1024])
         misfit = ((particles[observed] - y[:, None]) ** 2).sum(0) / (2 * ERROR**2)
         particles, sample = select(particles, np.exp(misfit.min() - misfit), generator)
         kept.append(sample.T)
@@ -103,13 +104,14 @@ def evaluate(name, setting, members, runs):
     if name == "FA-APF, interpolant":
         method, options = None, {"kind": "interpolant", "seed": 0}
         model = cached_fit("lorenz63_interpolant", lambda: history("lorenz63"), **options)
-    found, references = [], {"Limit": limit, EXACT: partial(fully_adapted, members=members)}
+    exact = partial(fully_adapted, members=members), members * FORECASTS
+    found, references = [], {"Limit": (limit, LIMIT), EXACT: exact}
     for seed in range(runs):
         truth = truths.isel(member=seed, drop=True)
         later = truth.isel(time=slice(1, None))
         obs = Subsample(component=SETTINGS[setting]).observe(later, ERROR, seed)
         if name in references:
-            run = on_true_system(references[name], truth, obs, seed)
+            run = on_true_system(*references[name], truth, obs, seed)
         else:
             ds = xda.ensemble(truth.isel(time=0), members)
             run = xda.assimilate(ds, obs, model, method=method, seed=seed, progress=False)
