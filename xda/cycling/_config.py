@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -96,10 +97,14 @@ class Chunk:
 
 @dataclass(frozen=True, eq=False)
 class Restart:
-    """What passes from one step to the next, besides the members."""
+    """What passes from one step to the next, besides the members.
+
+    `learnt` is what the filter has found out about its settings, as JSON can hold it.
+    """
 
     log_weights: np.ndarray | None = None
     consecutive_rejections: np.ndarray | None = None
+    learnt: dict[str, Any] | None = None
 
 
 @dataclass(eq=False)

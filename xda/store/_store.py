@@ -90,7 +90,8 @@ class Store:
                     f"resume it to a time after {cf.show(config.steps[-1].end)}"
                 )
             arrays = {name: self.entries[-1][key] for name, key in _RESTART_KEYS.items()}
-            self.restart = Restart(**{k: np.array(v) for k, v in arrays.items() if v is not None})
+            arrays = {name: np.array(v) for name, v in arrays.items() if v is not None}
+            self.restart = Restart(**arrays, learnt=self.entries[-1].get("learnt"))
         else:
             self._journal.begin(header)
         for entry in self.entries:
@@ -139,6 +140,7 @@ class Store:
     def commit(self, restart: Restart, log: RunLog) -> None:
         arrays = {key: getattr(restart, name) for name, key in _RESTART_KEYS.items()}
         own = {name: None if values is None else values.tolist() for name, values in arrays.items()}
+        own["learnt"] = restart.learnt
         step = len(self.entries)
         own |= {"observed": self._observed[step], "last": step == len(self._config.steps) - 1}
         while self._written:
