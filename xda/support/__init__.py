@@ -11,7 +11,7 @@ from xda.support._checks import (
     whole,
     within,
 )
-from xda.support._files import atomic, flush, matching
+from xda.support._files import flush, is_zarr, matching
 from xda.support._html import as_html
 from xda.support._memory import available_memory
 from xda.support._messages import (
@@ -24,3 +24,4 @@ from xda.support._messages import (
 )
 from xda.support._threads import sharing_cores
 from xda.support._version import __version__
+from xda.support._writing import atomic, safe_write, safe_writes, same_bytes

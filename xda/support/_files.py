@@ -1,12 +1,8 @@
-"""Finding files, and writing them so that a failure leaves the old one whole."""
+"""Finding files, and making them last."""
 
 import errno
 import glob
 import os
-import shutil
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 
@@ -17,6 +13,11 @@ def matching(pattern: str | os.PathLike[str]) -> list[Path]:
     if not found:
         raise FileNotFoundError(f"no file matches {pattern}")
     return found
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a path is a folder that Zarr wrote."""
+    return any((path / mark).exists() for mark in ("zarr.json", ".zgroup"))
 
 
 def flush(path: Path) -> None:
@@ -31,23 +32,3 @@ def flush(path: Path) -> None:
     except OSError as error:
         if not folder and error.errno not in (errno.EINVAL, errno.ENOTSUP):
             raise
-
-
-@contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` if the block succeeds."""
-    target = Path(path).expanduser()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {target}: there is no folder {target.parent}")
-    folder = Path(tempfile.mkdtemp(prefix=".xda-", dir=target.parent))
-    scratch, old = folder / target.name, folder / f"{target.name}.old"
-    try:
-        yield scratch
-        if scratch.is_dir() and target.is_dir():  # a Zarr store: rename cannot replace a folder
-            target.rename(old)
-        flush(scratch)
-        os.replace(scratch, target)
-    finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        shutil.rmtree(folder, ignore_errors=True)
