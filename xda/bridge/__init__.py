@@ -15,5 +15,5 @@ from xda.bridge._device import (
 from xda.bridge._duck import Duck, NotDifferentiableError
 from xda.bridge._ensemble import LabelledEnsemble, StateDescription, plain_ensemble, without_members
 from xda.bridge._layout import Layout
-from xda.bridge._settings import bounds_of, per_value, within_bounds
+from xda.bridge._settings import bounds_of, per_value, state_bounds, within_bounds
 from xda.bridge._translation import Translation, model_places

@@ -13,6 +13,7 @@ from xda.bridge._layout import Layout
 from xda.support import listing
 
 _HALVINGS = 24  # of a bisection, for single precision
+_LEAST_FILL = 99
 
 
 def per_value(
@@ -50,6 +51,31 @@ def bounds_of(layout: Layout, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
+def state_bounds(
+    layout: Layout, bounds: Mapping[str, tuple[Any, Any]] | None
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The bounds that a state is kept within, or None if it has none.
+
+    A variable has those of its quantity, unless `bounds` names it. `{}` lifts them all.
+    """
+    if bounds is not None and not bounds:
+        return None
+    low, high = bounds_of(layout, bounds or {})
+    for name in (name for name in layout.names if name not in (bounds or {})):
+        array, span = layout.template[name], layout.fields[name].span
+        least, most = cf.physical_bounds(array)
+        if np.isfinite([least, most]).any():
+            # A fill value, such as −9999 over land, is no amount and stays as it is.
+            filled = layout.broadcast({name: array.variable.copy(data=_fills(array))}, 0)[span] > 0
+            low[span] = np.where(filled, -np.inf, least)
+            high[span] = np.where(filled, np.inf, most)
+    return (low, high) if np.isfinite(low).any() or np.isfinite(high).any() else None
+
+
+def _fills(array: xr.DataArray) -> np.ndarray:
+    return cf.impossible(array.name, array) & (np.abs(array.values) >= _LEAST_FILL)
+
+
 def within_bounds(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """The nearest members x (member, ...) within bounds that keep their mean, if it lies within.
 
@@ -62,4 +88,6 @@ def within_bounds(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
         over = (x + shift).clamp(low, high).mean(0) > mean
         least, most = torch.where(over, least, shift), torch.where(over, shift, most)
     moved = (x + (least + most) / 2).clamp(low, high)
+    # Where the mean itself is at a bound or beyond it, all members lie exactly on that bound.
+    moved = torch.where((mean <= low) | (mean >= high), mean.clamp(low, high), moved)
     return torch.where(((x < low) | (x > high)).any(0), moved, x)

@@ -42,15 +42,6 @@ from xda.cf._diagnostics import (
     diagnostic_names,
     restart_variable,
 )
-from xda.cf._formulas import (
-    FORMULAS,
-    LAPSE_RATE,
-    Formula,
-    pressure_ratio,
-    sea_pressure_at,
-    standard_height,
-    standard_temperature,
-)
 from xda.cf._labels import match_along, match_dim, match_labels, match_variable, nearest
 from xda.cf._open import (
     is_grib,
@@ -68,20 +59,6 @@ from xda.cf._periods import (
     periods_of,
     statistic_of,
     time_bounds,
-)
-from xda.cf._quantities import (
-    categories,
-    declared_quantity,
-    find_quantity,
-    full_turn,
-    is_surface,
-    measured_at_surface,
-    only_at_surface,
-    orography,
-    place_by_name,
-    quantity_of,
-    usual_units,
-    variant_of,
 )
 from xda.cf._steps import TimeStep, from_number
 from xda.cf._time import (
@@ -102,6 +79,7 @@ from xda.cf._units import (
     compatible,
     conversion,
     convert,
+    convertible,
     dequantified,
     dequantify,
     known,
@@ -158,3 +136,29 @@ from xda.cf.grids._winds import (
     grid_axes,
     grid_components,
 )
+from xda.cf.quantities._formulas import (
+    FORMULAS,
+    LAPSE_RATE,
+    Formula,
+    pressure_ratio,
+    sea_pressure_at,
+    standard_height,
+    standard_temperature,
+)
+from xda.cf.quantities._lookup import (
+    categories,
+    declared_quantity,
+    find_quantity,
+    full_turn,
+    is_aloft,
+    is_surface,
+    measured_at_surface,
+    only_at_surface,
+    orography,
+    place_by_name,
+    quantity_of,
+    usual_units,
+    variant_of,
+)
+from xda.cf.quantities._ranges import impossible, likely_quantity, physical_bounds, possible_range
+from xda.cf.quantities._table import QUANTITIES, Quantity

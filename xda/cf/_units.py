@@ -21,6 +21,7 @@ _SPELLINGS = {
     r"kts?|kn|knots?": "knot",
     r"km/hr?|kmh|kph": "km/hour",
     r"mps": "m/s",
+    r"#?kg\(-1\)|#kg-1|#/kg": "1/kg",
     r"nmi": "nautical_mile",
     r"dbars?|decibars?": "dbar",
     r"ppmv?|1\.?0*e-0*6|0\.000001": "ppm",
@@ -84,6 +85,11 @@ def compatible(a: str | None, b: str | None) -> bool:
     return bool(_parse(a).dimensionality == _parse(b).dimensionality)
 
 
+def convertible(a: str | None, b: str | None) -> bool:
+    """Whether both units are `compatible`, or are a depth and a mass of water."""
+    return compatible(a, b) or water_scale(a, b) is not None
+
+
 def conversion(source: str | None, target: str | None, what: str) -> tuple[float, float]:
     """Scale and offset with `target value = scale * source value + offset`.
 
@@ -110,6 +116,7 @@ def conversion(source: str | None, target: str | None, what: str) -> tuple[float
     return float(f"{scale:.15g}"), float(f"{offset:.15g}")
 
 
+@cache
 def water_scale(source: str | None, target: str | None, seconds: int = 0) -> float | None:
     """The factor from `source` times s^`seconds` to `target`, with 1 kg m⁻² of water as 1 mm."""
     if not (source and target and known(source) and known(target)):

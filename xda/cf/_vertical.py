@@ -18,12 +18,12 @@ from xda.cf._axes import (
     vertical_dims,
     vertical_units,
 )
-from xda.cf._formulas import depth_at
-from xda.cf._quantities import quantity_of
 from xda.cf._time import time_dim
 from xda.cf._units import compatible, conversion, convert, units_of
 from xda.cf.grids._grid import find_grid
 from xda.cf.grids._staggering import midpoints
+from xda.cf.quantities._formulas import depth_at
+from xda.cf.quantities._lookup import quantity_of
 
 _ROUNDING = 1e-5  # of a layer: a report at a level in single precision still lies on it
 _HEIGHTS = ("altitude", "geopotential_height", "height_above_mean_sea_level", "depth")

@@ -5,11 +5,11 @@ import re
 import xarray as xr
 
 from xda.cf._axes import descriptive, find_member, formula_terms, value_names, vertical_dims
-from xda.cf._quantities import quantity_of
 from xda.cf._time import time_dim
 from xda.cf._units import compatible, convert, units_of
 from xda.cf._vertical import is_depth
 from xda.cf.grids._grid import find_grid
+from xda.cf.quantities._lookup import quantity_of
 
 # Of NEMO, ROMS, ICON, MOM and MITgcm, with 1 for water. NEMO's also go by their levels' names.
 _MASKS = ("tmask", "umask", "vmask", "mask_rho", "mask_u", "mask_v", "wet_c", "wet", "maskC")

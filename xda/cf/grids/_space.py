@@ -10,12 +10,12 @@ import xarray as xr
 from scipy.spatial import cKDTree
 
 from xda.cf._axes import find_all, is_pressure, period_of, vertical_dims, vertical_units
-from xda.cf._quantities import is_surface, orography
 from xda.cf._units import compatible, convert, split, units_of
 from xda.cf._vertical import VerticalField, as_depth, is_depth, vertical_field
 from xda.cf.grids._grid import Axis, Grid, find_grid, grid_mapping
 from xda.cf.grids._interpolation import horizontal_weights
 from xda.cf.grids._sphere import EARTH_RADIUS, arc, chord, unit_vectors, wrapped
+from xda.cf.quantities._lookup import is_surface, orography
 from xda.support import warn
 
 _SCALE_HEIGHT = 7500.0  # metres for a factor e in pressure

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xda.cf._axes import plays
-from xda.cf._quantities import declared_quantity, quantity_of
 from xda.cf.grids._grid import Grid
 from xda.cf.grids._sphere import unit_vectors
+from xda.cf.quantities._lookup import declared_quantity, quantity_of
 
 # The standard names of a vector's components: along the grid, and to the east and the north.
 _VECTORS = {

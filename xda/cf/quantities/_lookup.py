@@ -7,99 +7,38 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.cf._axes import state_names, vertical_dims
+from xda.cf._axes import find_all, is_pressure, state_names, vertical_dims, vertical_units
 from xda.cf._periods import statistic_of
-from xda.cf._units import GRAVITY, compatible, convert, known, units_of
+from xda.cf._units import GRAVITY, compatible, convert, convertible, known, units_of
+from xda.cf.quantities._table import DIALECTS, QUANTITIES, Quantity
 
-_AT_10_M = "{0}10 10{0} {0}10m {0}as {1}10 10m_{0}_component_of_wind"
-_COMPONENT = "{0} {0}a {1} {0}_component_of_wind", "", _AT_10_M
-# By standard name: the units that formulas work in, and the usual names of the quantity on levels,
-# at any height, and at or near the surface. They are those of ERA5, CMIP and WRF.
-_QUANTITIES = {
-    "air_temperature": ("K", "t ta temperature", "", "t2m 2t 2m_temperature tas T2"),
-    "air_potential_temperature": ("K", "pt", "", "TH2"),
-    "perturbation_potential_temperature": ("K", "", "", ""),  # WRF's, as are the two kinds of rain
-    "virtual_temperature": ("K", "", "", ""),
-    "convective_precipitation_amount": ("mm", "", "", "RAINC"),
-    "stratiform_precipitation_amount": ("mm", "", "", "RAINNC"),
-    "precipitation_amount": ("mm", "", "", ""),
-    "surface_log_air_pressure": ("1", "", "", "lnsp"),
-    "dew_point_temperature": ("K", "dpt", "dewpoint", "d2m 2d 2m_dewpoint_temperature tdps"),
-    "specific_humidity": ("kg kg-1", "q hus", "", "sh2 2sh q2m huss"),
-    "humidity_mixing_ratio": ("kg kg-1", "QVAPOR", "", "Q2"),
-    "relative_humidity": ("%", "r hur", "rh", "r2 2r rh2m hurs"),
-    "water_vapor_partial_pressure_in_air": ("Pa", "", "", ""),
-    "eastward_wind": ("m s-1", *(names.format("u", "U") for names in _COMPONENT)),
-    "northward_wind": ("m s-1", *(names.format("v", "V") for names in _COMPONENT)),
-    "x_wind": ("m s-1", "", "", ""),
-    "y_wind": ("m s-1", "", "", ""),
-    "wind_speed": ("m s-1", "", "ws wspd", "si10 10si ws10 sfcWind 10m_wind_speed"),
-    "wind_from_direction": ("degree", "", "wdir wind_direction", "wdir10 10wdir"),
-    "wind_to_direction": ("degree", "", "", ""),
-    "air_pressure": ("Pa", "p pres pressure pfull", "", ""),
-    "surface_air_pressure": ("Pa", "", "", "sp ps PS PSFC surface_pressure"),
-    "air_pressure_at_mean_sea_level": ("Pa", "", "", "msl psl prmsl mean_sea_level_pressure"),
-    "geopotential": ("m2 s-2", "z", "", ""),
-    "geopotential_height": ("m", "z gh zg", "", ""),
-    "surface_altitude": ("m", "", "", "orog HGT"),
-    "surface_geopotential": (
-        "m2 s-2",
-        "",
-        "",
-        "orog geopotential_at_surface z_surface z_sfc zs PHIS",
-    ),
-    "surface_temperature": ("K", "", "", "skt ts TSK tsfc skin_temperature"),
-    "sea_surface_temperature": ("K", "", "", "sst tos SST"),
-    "sea_water_temperature": ("degC", "", "", ""),
-    "sea_water_potential_temperature": ("degC", "thetao toce votemper", "", ""),
-    "sea_water_salinity": ("psu", "so soce vosaline", "", ""),
-    "sea_water_pressure": ("dbar", "", "", ""),
-    "eastward_sea_water_velocity": ("m s-1", "", "", ""),
-    "northward_sea_water_velocity": ("m s-1", "", "", ""),
-    "sea_water_x_velocity": ("m s-1", "", "", ""),
-    "sea_water_y_velocity": ("m s-1", "", "", ""),
-    "sea_water_speed": ("m s-1", "", "", ""),
+_ALIASES: dict[str, str | None] = {
+    alias: quantity.name for quantity in QUANTITIES.values() for alias in quantity.aliases.split()
 }
-_ALIASES = {
-    "air_pressure_at_sea_level": "air_pressure_at_mean_sea_level",
-    "grid_eastward_wind": "x_wind",
-    "grid_northward_wind": "y_wind",
-    "sea_water_practical_salinity": "sea_water_salinity",
-    "sea_surface_foundation_temperature": "sea_surface_temperature",
-    "sea_surface_subskin_temperature": "sea_surface_temperature",
-    "surface_height_above_geoid": "surface_altitude",
-    "lwe_thickness_of_precipitation_amount": "precipitation_amount",
-    "surface geopotential height": "surface_geopotential",  # GEOS's
-    "unknown": None,  # cfgrib's
-}
-# Names that mean something else in one model's files, which are known by their dimensions.
-_DIALECTS = {
-    "bottom_top": {"T": "perturbation_potential_temperature", "U": "x_wind", "V": "y_wind"},
-    "s_rho": {
-        "temp": "sea_water_potential_temperature",
-        "salt": "sea_water_salinity",
-        "u": "sea_water_x_velocity",
-        "v": "sea_water_y_velocity",
-    },
-    "xi_u": {
-        "u": "sea_water_x_velocity",
-        "ubar": "barotropic_sea_water_x_velocity",
-        "uice": "sea_ice_x_velocity",
-    },
-    "xi_v": {
-        "v": "sea_water_y_velocity",
-        "vbar": "barotropic_sea_water_y_velocity",
-        "vice": "sea_ice_y_velocity",
-    },
-}
+_ALIASES["surface geopotential height"] = "surface_geopotential"  # GEOS's
+_ALIASES["unknown"] = None  # cfgrib's
+_BY_NAME: dict[str, list[Quantity]] = {}
+for _quantity in QUANTITIES.values():
+    for _name in _quantity.names:
+        _BY_NAME.setdefault(_name, []).append(_quantity)
 _CODED = ("LANDMASK", "LAKEMASK", "XLAND", "LU_INDEX", "slt", "tvl", "tvh")  # stored as floats
 _GRIB_SURFACES = ("surface", "heightAboveGround", "meanSea")
 _OF_ANY_HEIGHT = "air_pressure", "geopotential", "geopotential_height"  # `sp` or `orog` says more
 _LEAST_LEVEL = 20  # a number in a name, as in `t850` or `u100`, is a level if it is no 2 or 10 m
+_NEAR_GROUND = 975  # hPa: a level below this one may stand for the surface
+_AT_PRESSURE = re.compile(r"\b[1-9]\d\d? ?(hPa|mb)", re.IGNORECASE)
+# ECMWF gives these titles only to fields on levels, and its NetCDF files omit a single level.
+_ECMWF_ALOFT = {
+    "t": "Temperature",
+    "u": "U component of wind",
+    "v": "V component of wind",
+    "q": "Specific humidity",
+    "r": "Relative humidity",
+}
 _PLACES = {
     name: place
-    for _, aloft, anywhere, surface in _QUANTITIES.values()
-    for place, names in (("aloft", aloft), (None, anywhere), ("surface", surface))
+    for quantity in QUANTITIES.values()
+    for place, names in (("aloft", quantity.aloft), ("surface", quantity.surface))
     for name in names.split()
 }
 
@@ -116,23 +55,28 @@ def quantity_of(name: Hashable, variable: xr.Variable | xr.DataArray) -> str | N
     if declared and not (declared in _OF_ANY_HEIGHT and place_by_name(name) == "surface"):
         return declared
     for dim in variable.dims:
-        if quantity := _DIALECTS.get(str(dim), {}).get(str(name)):
+        if quantity := DIALECTS.get(str(dim), {}).get(str(name)):
             return quantity
-    for quantity, (usual, *names) in _QUANTITIES.items():
-        named = name in " ".join(names).split() and (not units or compatible(units, usual))
-        if named or name == quantity:
-            return quantity
-    return declared
+    if name in QUANTITIES:
+        return str(name)
+    named = (q.name for q in _BY_NAME.get(str(name), ()) if _suits(units, q))
+    return next(named, declared)
+
+
+def _suits(units: str | None, quantity: Quantity) -> bool:
+    """Whether a variable in these units can be the quantity. Water is a depth, or a mass."""
+    watery = "mm" in quantity.customary or "mm/h" in quantity.customary
+    return not units or (convertible if watery else compatible)(units, quantity.units)
 
 
 def usual_units(quantity: str) -> str:
     """The units that formulas take and give a quantity in."""
-    return _QUANTITIES[quantity][0]
+    return QUANTITIES[quantity].units
 
 
 def measured_at_surface(quantity: str) -> bool:
     """Whether surface stations report a quantity, so that a report without a level may be one's."""
-    return quantity in _QUANTITIES and bool(_QUANTITIES[quantity][3])
+    return quantity in QUANTITIES and bool(QUANTITIES[quantity].surface)
 
 
 def only_at_surface(quantity: str | None) -> bool:
@@ -155,6 +99,18 @@ def is_surface(array: xr.DataArray) -> bool:
         return array.attrs["GRIB_typeOfLevel"] in _GRIB_SURFACES
     named = only_at_surface(declared_quantity(array))
     return named or ("height" in array.coords and not array["height"].ndim)
+
+
+def is_aloft(array: xr.DataArray) -> bool:
+    """Whether a variable with just one level, or none, is known to lie in the free atmosphere."""
+    levels = [array[k] for k in find_all(array, "vertical") if array[k].size == 1]
+    for level in filter(is_pressure, levels):
+        return bool(convert(level.values, vertical_units(level), "hPa", "") < _NEAR_GROUND)
+    if is_surface(array):
+        return False
+    title = str(array.attrs.get("long_name", ""))
+    stated = str(array.attrs.get("GRIB_typeOfLevel")).startswith("isobaric")
+    return stated or bool(_AT_PRESSURE.search(title)) or _ECMWF_ALOFT.get(str(array.name)) == title
 
 
 def variant_of(
