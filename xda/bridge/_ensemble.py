@@ -76,6 +76,8 @@ def plain_ensemble(ds: xr.Dataset) -> xr.Dataset:
     """`ds` without an earlier run's diagnostics, and with its units in attributes."""
     ds = cf.as_dataset(ds, "the ensemble")
     cf.member_dim(ds)
+    if start := cf.single_start(ds):
+        ds = ds.squeeze(start)
     return cf.dequantified(ds.drop_vars(cf.diagnostic_names(ds)))
 
 

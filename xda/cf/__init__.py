@@ -99,14 +99,17 @@ from xda.cf._vertical import (
     up_to_surface,
     vertical_field,
 )
+from xda.cf.conventions._buckets import counter_of, in_buckets, with_totals
 from xda.cf.conventions._dataset import (
     as_dataset,
     is_stacked,
     laid_out_like,
     moving_dim,
+    single_start,
     stacked_units,
 )
 from xda.cf.conventions._fixed import fixed_names, is_marine, masked, sea_masks
+from xda.cf.conventions._stamps import STAMP_NAMES, later_stamp, stamped_times
 from xda.cf.grids._areas import cell_areas, is_mesh
 from xda.cf.grids._grid import Grid, find_grid, grid_mapping, grid_of
 from xda.cf.grids._interpolation import (

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda.cf._axes import value_names
-from xda.cf._calendar import to_number
+from xda.cf._calendar import match_times, to_number
 from xda.cf._labels import match_numbers
 from xda.cf._time import find_lead, find_time, find_time_name, lead_seconds
 from xda.cf._units import compatible, units_of
@@ -43,8 +43,9 @@ class Periods:
         if self.running or not lengths[last] or (several and not np.ptp(self.starts)):
             starts = np.full(len(times), self.starts[last])
         else:  # one period that is longer than a step may be a running sum, or a moving one
-            regular = np.allclose(lengths, lengths[0]) and (several or lengths[0] < 1.001 * step)
-            starts = ends - (lengths[0] if regular else np.nan)
+            length = lengths[last]  # a forecast's first sum may be over no time at all
+            alike = np.allclose(lengths[lengths != 0], length)
+            starts = ends - (length if alike and (several or length < 1.001 * step) else np.nan)
         known = match_numbers(self.times - self.times[last], times - self.times[last])
         return np.where(known < 0, starts, self.starts[known]), np.where(
             known < 0, ends, self.ends[known]
@@ -114,10 +115,18 @@ def periods_of(ds: xr.Dataset) -> dict[str, Periods]:
 def _grib_periods(
     ds: xr.Dataset, array: xr.DataArray, statistic: str, times: np.ndarray, lead: str | None
 ) -> Periods:
-    """GRIB sums from the forecast's start, unless it gives a range of hours."""
-    hours = re.fullmatch(r"(\d+)-(\d+)", str(array.attrs.get("GRIB_stepRange")))
-    if hours and int(hours[1]):
-        return Periods(statistic, times, times - 3600 * (int(hours[2]) - int(hours[1])), times)
+    """GRIB sums from the forecast's start, unless it gives ranges of hours, such as "0-6 6-12"."""
+    ranges = re.findall(r"([\d.]+)-([\d.]+)", str(array.attrs.get("GRIB_stepRange")))
+    if any(float(first) for first, _ in ranges):
+        firsts, lasts = 3600 * np.array(ranges, float).T
+        spans = (lasts - firsts).round()
+        usual = np.unique(spans[lasts > 0])
+        lengths = np.full(len(times), usual[0] if len(usual) == 1 else np.nan)
+        if lead is not None:
+            leads = np.broadcast_to(lead_seconds(ds[lead]), times.shape)
+            listed = match_times(lasts, leads, "standard")
+            lengths = np.where(listed < 0, lengths, spans[listed])
+        return Periods(statistic, times, times - lengths, times)
     # ERA5's products sum over 1, 3 or 24 hours, whatever their spacing.
     if "expver" in ds.coords or array.attrs.get("GRIB_stepRange") == "irregular":
         return Periods(statistic, times, np.full(len(times), np.nan), times)

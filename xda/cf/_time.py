@@ -13,6 +13,7 @@ from xda.cf._axes import Labelled
 from xda.cf._calendar import calendar_of, match_times, shifted, show, to_number
 from xda.cf._steps import TimeStep
 from xda.cf._units import compatible, convert, units_of
+from xda.cf.conventions._stamps import stamped_times
 from xda.support import listing
 
 _LEADS: tuple[str, ...] = (
@@ -63,10 +64,9 @@ def find_time(obj: Labelled) -> TimeAxis | None:
     """The time axis, if there is one."""
     name = find_time_name(obj)
     if name is None:
-        if isinstance(obj, xr.Dataset) and "Times" in obj.variables:  # WRF keeps text
-            text = [t.replace("_", "T") for t in np.atleast_1d(obj["Times"].values).astype(str)]
-            dim = next(map(str, obj["Times"].dims), None)
-            return TimeAxis(dim or "Time", dim, np.array(text, dtype="datetime64[ns]"))
+        if isinstance(obj, xr.Dataset) and (stamped := stamped_times(obj)) is not None:
+            dim = next(map(str, stamped.dims), None)
+            return TimeAxis(dim or "Time", dim, np.atleast_1d(stamped.values))
         dim = next((str(d) for d in obj.dims if str(d).lower() == "time"), None)
         return None if dim is None else TimeAxis(dim, dim, np.arange(obj.sizes[dim]), False)
     coord = obj.coords[name]

@@ -1,6 +1,7 @@
 """Any labelled object as a Dataset whose positions and times are plain coordinates."""
 
 import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from xda.cf._axes import POSITION_ATTRS, Labelled, find, find_member, plays, value_names
-from xda.cf._time import HOURLY_LEADS, find_lead, find_time, find_time_name
+from xda.cf._time import HOURLY_LEADS, find_cube, find_lead, find_time, find_time_name
 from xda.cf._units import units_attr, units_of
+from xda.cf.conventions._buckets import with_totals
 from xda.cf.grids._meshes import with_mesh_positions
 from xda.cf.grids._staggering import with_staggered_positions
 from xda.support import XdaWarning, warn
@@ -41,7 +43,7 @@ def as_dataset(obj: Labelled, what: str) -> xr.Dataset:
     # xarray can do nothing with a variable that has one dimension twice.
     if twice := [k for k, v in obj.variables.items() if len(set(v.dims)) < v.ndim]:
         obj = obj.drop_vars(twice)
-    obj = _with_lead(_with_dates(obj))
+    obj = with_totals(_with_lead(_with_dates(obj)))
     return with_staggered_positions(_with_positions(with_mesh_positions(obj)))
 
 
@@ -115,8 +117,18 @@ def _unstacked(obj: Labelled, stack: xr.DataArray) -> xr.Dataset:
     return ds.assign({k: v for k, v in obj.data_vars.variables.items() if k != stack.name})
 
 
+def single_start(obj: Labelled) -> str | None:
+    """The dimension of one forecast's start, if it has length 1 beside several lead times."""
+    cube = find_cube(obj)
+    return cube[0] if cube and obj.sizes[cube[0]] == 1 < obj.sizes[cube[1]] else None
+
+
 def laid_out_like(ds: xr.Dataset, given: Any) -> Any:
-    """`ds` as one array again, if `as_dataset` had to split the object `given`."""
+    """`ds` with the `single_start` of the object `given`, and as one array if that was one."""
+    start = single_start(given)
+    if start in ds.coords and start not in ds.dims:
+        along = [k for k in ds.data_vars if _has_dim(given, k, start)]
+        ds = ds.assign(ds[along].expand_dims(start))
     if (stack := _stack_of(given)) is None:
         return ds
     names = [name for name in stack[_STACK].values.tolist() if name in ds]
@@ -127,6 +139,11 @@ def laid_out_like(ds: xr.Dataset, given: Any) -> Any:
     return ds.drop_vars(names).assign(
         {stack.name: array.drop_attrs(deep=False).assign_attrs(stack.attrs)}
     )
+
+
+def _has_dim(given: Labelled, name: Hashable, dim: Hashable) -> bool:
+    """Whether a variable that came from `given` lay along `dim` there."""
+    return dim in (given[name] if name in getattr(given, "data_vars", ()) else given).dims
 
 
 def moving_dim(ds: xr.Dataset) -> str | None:
