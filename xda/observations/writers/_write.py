@@ -8,10 +8,11 @@ from typing import Any
 import pandas as pd
 
 from xda import cf
+from xda.observations.readers.text._decode import contents
 from xda.observations.writers._netcdf import write_cf, write_ioda
 from xda.observations.writers._obs_seq import write_obs_seq
 from xda.observations.writers._rows import as_rows
-from xda.support import atomic, listing, one_of, require
+from xda.support import listing, one_of, require, safe_write, same_bytes
 
 # The kinds of file that each format is, as `cf.kind_by_suffix` names them.
 _KINDS = {
@@ -24,18 +25,24 @@ _KINDS = {
 
 
 def write_observations(
-    reports: Any, path: str | os.PathLike[str], format: str | None = None
+    reports: Any,
+    path: str | os.PathLike[str],
+    format: str | None = None,
+    *,
+    overwrite: bool = False,
 ) -> None:
     """Write reports so that `read_observations`, and other programs, can read them.
 
     Args:
         reports: `Observations`, a list of them, or a table from `to_dataframe` or `departures`.
             The fates, departures and spreads of such a table are written too.
-        path: replaced only once the new file is whole.
+        path: the file, which appears only once it is whole.
         format: "csv", "parquet", "netcdf" (CF's point features), "ioda" or "obs_seq". By default
             the suffix decides. A name with `obs_seq` in it is DART's, and a NetCDF file's with
             `ioda` in it is JEDI's. Those two formats get their own names and units for the
             quantities that they know.
+        overwrite: whether a file with other content may be replaced. If not, it stays as it is,
+            and FileExistsError is raised.
 
     Example:
         >>> table = pd.DataFrame({"time": ["2024-01-31"], "lon": 2.3, "lat": 48.8, "t2m": 277.5})
@@ -46,10 +53,10 @@ def write_observations(
     """
     format, rows = table_format(path, format), as_rows(reports)
     if format in ("csv", "parquet"):
-        return write_table(rows, path, format)
+        return write_table(rows, path, format, overwrite=overwrite)
     if rows.empty:
         raise ValueError("there is no report to write")
-    with atomic(path) as scratch:
+    with safe_write(path, overwrite=overwrite) as scratch:
         {"netcdf": write_cf, "ioda": write_ioda, "obs_seq": write_obs_seq}[format](rows, scratch)
 
 
@@ -79,7 +86,9 @@ def table_format(
     return format
 
 
-def write_table(table: pd.DataFrame, path: str | os.PathLike[str], format: str) -> None:
+def write_table(
+    table: pd.DataFrame, path: str | os.PathLike[str], format: str, *, overwrite: bool = False
+) -> None:
     """Write Parquet, or CSV in which no text can pass for a spreadsheet's formula."""
 
     def inert(cell: Any) -> Any:
@@ -87,7 +96,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], format: str) 
         return f"'{cell}" if risky else cell
 
     text = {str(k): column for k, column in table.items() if column.dtype.kind == "O"}
-    with atomic(path) as scratch:
+    with safe_write(path, overwrite=overwrite, same=_same_table) as scratch:
         if format == "parquet":  # which knows no other calendars
             dated = {
                 k: c.astype(str)
@@ -99,3 +108,13 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], format: str) 
             safe = table.assign(**{k: column.map(inert) for k, column in text.items()})
             separator = "\t" if ".tsv" in scratch.suffixes else ","
             safe.rename(columns=inert).to_csv(scratch, index=False, sep=separator)
+
+
+def _same_table(old: Path, new: Path) -> bool:
+    """Whether two files unpack alike. Their bytes may differ, as gzip and zip record the time."""
+    if same_bytes(old, new):
+        return True
+    try:
+        return old.is_file() and [*contents(old).values()] == [*contents(new).values()]
+    except ValueError:  # the old one is damaged
+        return False
