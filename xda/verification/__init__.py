@@ -1,5 +1,12 @@
 """Internal: scores, and departures from observations. `ds.xda` is their front."""
 
 from xda.verification import _scores as scores
-from xda.verification._pairs import BY_LEAD, Dims, pairs, per_variable
+from xda.verification._pairs import (
+    BALANCED_ATTRIBUTE,
+    BY_LEAD,
+    Dims,
+    balanced_group,
+    pairs,
+    per_variable,
+)
 from xda.verification._reports import departure_table, desroziers, sifted

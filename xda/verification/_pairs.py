@@ -1,7 +1,7 @@
 """Each variable paired with its truth, and the weighted means that scores take of a pair."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,12 @@ import xarray as xr
 from xda import cf
 from xda.observations import Observations
 from xda.support import listing
+from xda.verification._gaps import whole_members
 from xda.verification._reports import NoReportsError, observed_pairs
 
 _VALID = "valid_time"
+BALANCED_ATTRIBUTE = "xda_balanced"  # on a result, and on one of its diagnostics
+_SINGLE = float(np.finfo(np.float32).eps)
 _REPORTS = (Observations, pd.DataFrame, list, tuple)
 Score = Callable[["Pair"], xr.DataArray]
 Dims = Hashable | Iterable[Hashable] | None
@@ -30,6 +33,8 @@ class Pair:
     areas: xr.Variable
     time: str | None
     lead: str | None = None  # of a cube of forecasts, whose `time` is their start
+    rounding: float = 0.0  # relative, of a truth that is no longer in its own units or precision
+    balanced: int = 0  # members in each group whose random draws were made to sum to zero
 
     def reduced(self, dim: Dims) -> list[Hashable]:
         """The dimensions to average over: by default all but time and the vertical."""
@@ -68,7 +73,14 @@ def pairs(obj: cf.Labelled, truth: Any) -> Iterator[tuple[str, Pair]]:
     ds = cf.as_dataset(obj, "the ensemble")
     ds = ds.drop_vars(cf.diagnostic_names(ds))
     cube = cf.find_cube(ds)
-    return _pairs(ds, truth, single) if cube is None else _cube_pairs(ds, truth, single, *cube)
+    found = _pairs(ds, truth, single) if cube is None else _cube_pairs(ds, truth, single, *cube)
+    return ((name, replace(pair, balanced=balanced_group(obj))) for name, pair in found)
+
+
+def balanced_group(obj: cf.Labelled) -> int:
+    """The size of the groups in which a result's members drew balanced noise, or 0."""
+    labelled = (obj, *obj.coords.variables.values())
+    return max(int(each.attrs.get(BALANCED_ATTRIBUTE, 0)) for each in labelled)
 
 
 def _cube_pairs(
@@ -106,7 +118,7 @@ def _cube_pairs(
             values = _joined(each, list(own), outer, ds.sizes[outer])
             values = xr.Variable([inner if d == _VALID else d for d in values.dims], values.data)
         array = array.transpose(start, lead, ...)
-        yield name, Pair(array, first.member, values, first.areas, start, lead)
+        yield name, Pair(array, first.member, values, first.areas, start, lead, first.rounding)
 
 
 def _joined(parts: list[xr.Variable], places: list[int], dim: str, size: int) -> xr.Variable:
@@ -123,7 +135,10 @@ def _joined(parts: list[xr.Variable], places: list[int], dim: str, size: int) ->
 
 def _pairs(ds: xr.Dataset, truth: Any, single: bool) -> Iterator[tuple[str, Pair]]:
     member = cf.member_dim(ds)
-    if isinstance(truth, _REPORTS):
+    if reports := isinstance(truth, _REPORTS):
+        # An operator would take a gap in the first member for a mask, and pass over its reports.
+        for name in cf.state_names(wet := cf.masked(ds)):
+            whole_members(wet[name], member).variable.sum().compute()
         ds, truth = observed_pairs(ds, truth)
     elif isinstance(truth, xr.Dataset) or cf.is_stacked(truth):
         ds, truth = _winds_alike(ds, cf.masked(cf.as_dataset(truth, "the truth")))
@@ -134,13 +149,26 @@ def _pairs(ds: xr.Dataset, truth: Any, single: bool) -> Iterator[tuple[str, Pair
             by_dims[dims] = cf.cell_areas(ds, name)
         members = cf.dequantify(ds[name])
         aligned = None if own is None else in_labels_of(own, members, member, ds, truth)
+        members = whole_members(members, member, aligned)
+        rounding = _SINGLE if reports else _rounding(own, members)
         if turn := cf.full_turn(name, members):
             members = members.copy(
                 data=cf.unwrapped(members.variable, member, turn).transpose(*members.dims).data
             )
             centre = members.variable.mean(member)
             aligned = None if aligned is None else cf.wrapped(aligned - centre, turn) + centre
-        yield name, Pair(members, member, aligned, by_dims[dims], time)
+        yield name, Pair(members, member, aligned, by_dims[dims], time, rounding=rounding)
+
+
+def _rounding(truth: xr.DataArray | None, members: xr.DataArray) -> float:
+    """The relative rounding of a truth's conversion to the members' units; 0 if it needs none."""
+    if truth is None:
+        return 0.0
+    truth = cf.dequantify(truth)
+    if cf.conversion(cf.units_of(truth), cf.units_of(members), "the truth") == (1, 0):
+        return 0.0
+    types = (np.result_type(array.dtype, np.float32) for array in (truth, members))
+    return max(float(np.finfo(dtype).eps) for dtype in types)
 
 
 def _winds_alike(ds: xr.Dataset, truth: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:

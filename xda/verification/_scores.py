@@ -1,7 +1,9 @@
 """Scores of one variable: a statistic at each point first, then the mean, then roots and ratios."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -10,6 +12,9 @@ from xda import cf
 from xda.verification._pairs import Dims, Pair
 
 _BLOCK = 65_536  # values that are sorted at once, so that they stay in the cache
+_DOUBLE = float(np.finfo(float).eps)
+_ROUNDINGS = 2  # units in the last place, that a value and its conversion may lose together
+_ICE_POINT = 273.15  # which a temperature's conversion adds or takes away
 _BALLS, _STREAM = 16, 0x7A9  # to each trial of TARP, which smooth its curve; their own draws
 
 
@@ -46,15 +51,22 @@ def ssr(pair: Pair, dim: Dims) -> xr.DataArray:
 
 
 def crps(pair: Pair, dim: Dims, fair: bool) -> xr.DataArray:
-    """⟨Σ |xᵢ − truth|/N − Σ Σ |xᵢ − xⱼ|/(2 N M)⟩, with M = N − 1 if fair and else N."""
+    """⟨Σ |xᵢ − truth|/N − Σ Σ |xᵢ − xⱼ|/(2 N M)⟩, with M = N − 1 if fair and else N.
+
+    The fair form presumes independent members. Those that drew balanced noise lie further apart,
+    so it then takes the mean distance between members of different groups.
+    """
     if fair and pair.members.sizes[pair.member] < 2:
         raise ValueError("the fair CRPS needs at least 2 members: pass fair=False")
+    labels = pair.members[pair.member].values
+    in_order = labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+    group = pair.balanced if fair else 0
     values = xr.apply_ufunc(
         _crps,
         pair.members.variable,
         _truth(pair),
         input_core_dims=[[pair.member], []],
-        kwargs={"fair": fair},
+        kwargs={"distances": _Distances.of(len(labels), fair, group, in_order)},
         dask="parallelized",
         output_dtypes=[float],
         dask_gufunc_kwargs={"allow_rechunk": True},
@@ -62,10 +74,45 @@ def crps(pair: Pair, dim: Dims, fair: bool) -> xr.DataArray:
     return pair.mean(values, dim)
 
 
-def _crps(members: np.ndarray, truth: np.ndarray, fair: bool) -> np.ndarray:
-    """By sorting, since Σ Σ |xᵢ − xⱼ| = 2 Σ (2 i − N − 1) x₍ᵢ₎; in blocks, to spare memory."""
+@dataclass(frozen=True)
+class _Distances:
+    """The CRPS's second term: Σ |xᵢ − xⱼ| over all i < j but those within `groups`, by `weight`."""
+
+    weight: float
+    groups: tuple[slice, ...] = ()
+
+    @classmethod
+    def of(cls, count: int, fair: bool, group: int, in_order: bool) -> Self:
+        """For members that are balanced within each `group`, and may be `in_order` still."""
+        ordered_pairs = count * (count - fair)
+        if group < 2:
+            return cls(1 / ordered_pairs)
+        sizes = np.diff([*range(0, count, group), count])
+        within = int((sizes * (sizes - 1)).sum())
+        if in_order and within < ordered_pairs:
+            groups = tuple(slice(start, start + group) for start in range(0, count, group))
+            return cls(1 / (ordered_pairs - within), groups)
+        # No pair is known to be independent. Draws that correlate by −1/(G − 1) lie √(G/(G − 1))
+        # times as far apart, which is the most that balancing does to Gaussian members.
+        excess = math.sqrt(group / (group - 1)) - 1
+        return cls(1 / (ordered_pairs + excess * within))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Of each row of `x`, which is sorted in place."""
+        within = sum(_sum_of_distances(x[:, group].copy(), self.weight) for group in self.groups)
+        return _sum_of_distances(x, self.weight) - within
+
+
+def _sum_of_distances(x: np.ndarray, weight: float) -> np.ndarray:
+    """By sorting, since the sum of |xᵢ − xⱼ| over i < j is Σ (2 i − N − 1) x₍ᵢ₎."""
+    count = x.shape[-1]
+    x.sort()
+    return x @ (weight * (2 * np.arange(count) + 1 - count)).astype(x.dtype)
+
+
+def _crps(members: np.ndarray, truth: np.ndarray, distances: _Distances) -> np.ndarray:
+    """In blocks, to spare memory."""
     count, dtype = members.shape[-1], np.result_type(members, truth, np.float32)
-    ranks = ((2 * np.arange(count) + 1 - count) / (count * (count - fair))).astype(dtype)
     shares = np.full(count, 1 / count, dtype)
     members, truth = np.broadcast_arrays(members, np.asarray(truth)[..., None])
     out = np.empty(members.shape[:-1])
@@ -78,8 +125,7 @@ def _crps(members: np.ndarray, truth: np.ndarray, fair: bool) -> np.ndarray:
                 fill(x[part], y[part], result[part])
             return
         errors = np.ascontiguousarray(np.subtract(x, y, dtype=dtype)).reshape(-1, count)
-        errors.sort()
-        scatter = errors @ ranks
+        scatter = distances(errors)
         result[...] = (np.abs(errors, out=errors) @ shares - scatter).reshape(result.shape)
 
     fill(members, truth, out)
@@ -97,7 +143,8 @@ def brier(pair: Pair, dim: Dims, threshold: Any) -> xr.DataArray:
         threshold = threshold[name]
     limit = cf.labelled(threshold, pair.members, f"the threshold of {name!r}", difference=False)
     members, truth = pair.members.variable, _truth(pair)
-    # In each side's own precision, so that a value equal to the threshold is not above it.
+    # A value that equals the threshold is not above it, whatever units and precision each is in.
+    limit = limit + _slack(pair, limit, max(pair.rounding, _DOUBLE))
     above, happened = (
         x > limit.astype(np.result_type(x.dtype, np.float32)) for x in (members, truth)
     )
@@ -108,10 +155,18 @@ def brier(pair: Pair, dim: Dims, threshold: Any) -> xr.DataArray:
     return pair.mean(values.where(_squared_error(pair).notnull()), dim)
 
 
+def _slack(pair: Pair, values: xr.Variable, rounding: float) -> xr.Variable:
+    """How far `values` may lie from the same values that came by way of other units."""
+    zero = _ICE_POINT if cf.compatible(cf.units_of(pair.members), "K") else 0.0
+    return _ROUNDINGS * rounding * (abs(values.astype(float)) + zero)
+
+
 def rank_histogram(pair: Pair, dim: Dims) -> xr.DataArray:
     """The share of points at which the truth has each rank; a tie is split among its ranks."""
     members, truth = pair.members.variable, _truth(pair)
-    below, ties = (members < truth).sum(pair.member), (members == truth).sum(pair.member)
+    slack = _slack(pair, truth, pair.rounding) if pair.rounding else 0
+    below = (members < truth - slack).sum(pair.member)
+    ties = (members <= truth + slack).sum(pair.member) - below
     share = (1 / (ties + 1)).where(_squared_error(pair).notnull())
     ranks = np.arange(members.sizes[pair.member] + 1)
     bars = [pair.mean(share * ((below <= k) & (k <= below + ties)), dim) for k in ranks]
