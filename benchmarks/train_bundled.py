@@ -67,7 +67,7 @@ def main():
         model = xda.fit(
             data, seed=0, budget="1 day", checkpoint=checkpoint, **RECIPES[args.name][2]
         )
-    model.save(args.to / f"{args.name}.safetensors", half=True)
+    model.save(args.to / f"{args.name}.safetensors", half=True, overwrite=True)
     print(f"{model}\nFitted in {watch.seconds / 60:.1f} min")
 
 

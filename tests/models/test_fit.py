@@ -124,7 +124,7 @@ def test_a_saved_model_is_the_same_model(fitted, tmp_path):
         ds, xda.load_model(tmp_path / "a", precision="bfloat16"), steps=1, seed=0
     )
     assert 0 < abs(reduced - expected).t.max() < 0.05
-    fitted.save(tmp_path / "a", half=True)
+    fitted.save(tmp_path / "a", half=True, overwrite=True)
     xr.testing.assert_allclose(
         xda.forecast(ds, tmp_path / "a", steps=1, seed=0), expected, atol=0.01
     )

@@ -65,8 +65,12 @@ class Calibration:
         columns = ["variable", "station", "before_step", "count", "error", "units"]
         return table[columns].reset_index(drop=True)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it for `xda.load_calibration`: one safetensors file with versioned JSON inside."""
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write it for `xda.load_calibration`: one safetensors file with versioned JSON inside.
+
+        A file with other content stays unless `overwrite` is True. The calibration is then kept
+        under a free name, which the FileExistsError gives.
+        """
         learnt = self._regressions
         template, arrays = encode_dataset(learnt.template)
         description = {name: getattr(learnt, name) for name in _SETTINGS}
@@ -74,7 +78,7 @@ class Calibration:
         arrays |= {name: getattr(learnt, name) for name in _ARRAYS}
         for name, part in itertools.product(_MATRICES, ("data", "indices", "indptr")):
             arrays[f"{name}/{part}"] = getattr(getattr(learnt, name), part)
-        write_file(path, description, arrays, "calibration")
+        write_file(path, description, arrays, "calibration", overwrite=overwrite)
 
     def _repr_html_(self) -> str:
         return as_html(repr(self), self.to_dataframe().head(20), "The first stations")

@@ -10,7 +10,7 @@ from xda.cli import _inputs, _models
 from xda.cli._outputs import check_outputs, score_table, write_figure
 from xda.files import check_output, write_result
 from xda.observations import table_format, write_table
-from xda.support import atomic
+from xda.support import safe_write
 
 _log = logging.getLogger("xda")
 
@@ -23,7 +23,8 @@ def fit(args: argparse.Namespace) -> None:
     options = {name: getattr(args, name) for name in (*names, "forcings", "transport", "horizon")}
     options["bounds"] = {} if args.bounds == ["none"] else _inputs.bounds(args.bounds)
     options["base"] = _models.named(args.base)
-    xda.fit(history, args.kind, progress=not args.quiet, **options).save(args.output)
+    model = xda.fit(history, args.kind, progress=not args.quiet, **options)
+    model.save(args.output, overwrite=args.force)
     _log.info("wrote %s", args.output)
 
 
@@ -32,7 +33,7 @@ def calibrate(args: argparse.Namespace) -> None:
     check_outputs([args.output], args.force)
     history = _inputs.period(_inputs.dataset(args.files, args.variables), args.start, args.end)
     calibration = xda.calibrate(_inputs.observations(args), history, progress=not args.quiet)
-    calibration.save(args.output)
+    calibration.save(args.output, overwrite=args.force)
     _log.info("%r\nwrote %s", calibration, args.output)
 
 
@@ -120,14 +121,15 @@ def plot(args: argparse.Namespace) -> None:
         options = {"truth": truth, "obs": obs, "units": args.in_units, **labels}
         if Path(args.output).suffix.lower() in xda.plot.CODECS:
             given = {name: value for name, value in options.items() if value is not None}
-            _log.info("wrote %s", ds.xda.animate(args.output, args.variable, args.kind, **given))
+            ds.xda.animate(args.output, args.variable, args.kind, overwrite=args.force, **given)
+            _log.info("wrote %s", args.output)
             return
         ax = ds.xda.plot(args.variable, args.kind, **options)
     elif obs is None:
         raise ValueError("--kind departures needs --obs")
     else:
         ax = xda.plot.departures(ds, obs, args.variable, units=args.in_units)
-    write_figure(ax.figure, args.output)
+    write_figure(ax.figure, args.output, args.force)
     _log.info("wrote %s", args.output)
 
 
@@ -142,7 +144,7 @@ def report(args: argparse.Namespace) -> None:
     ds, obs = _inputs.dataset(args.files, args.variables), args.obs and _inputs.observations(args)
     truth = _inputs.dataset(args.truth) if args.truth else None
     text = page(ds, args.title or Path(args.files[0]).name, truth, obs, args.level)
-    with atomic(args.output) as scratch:
+    with safe_write(args.output, overwrite=args.force) as scratch:
         scratch.write_text(text, "utf-8")
     _log.info("wrote %s", args.output)
 
@@ -155,7 +157,7 @@ def demo(args: argparse.Namespace) -> None:
 
     posterior, figure = run(args.case, args.members, args.steps, args.seed, not args.quiet)
     write_result(posterior, "posterior.nc")
-    write_figure(figure, "posterior.png")
+    write_figure(figure, "posterior.png", args.force)
     print("\nWrote posterior.nc and posterior.png")
 
 

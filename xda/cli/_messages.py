@@ -8,6 +8,7 @@ _KEYWORDS = """columns units error stations window date_format dayfirst timezone
     encoding missing until lag store period timing correlation"""
 _KEYWORD = re.compile(rf"\b({'|'.join(_KEYWORDS.split())})=(?=(.?))")
 _PHRASES = {
+    "overwrite=True": "--force",
     "qc=False": "--no-qc",
     "pass a model": "pass --model",
     "client=": "--scheduler",

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
-from xda.support import atomic, require
+from xda.support import is_zarr, require, safe_write
 from xda.verification import pairs
 
 _SCORES = ["skill", "spread", "ssr", "crps"]
@@ -22,20 +22,20 @@ def check_outputs(paths: list[str | None], force: bool) -> None:
     for path in given:
         if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
             raise ValueError(f"cannot write {path}: its folder is missing or read-only")
-        if path.is_dir() and not any((path / mark).exists() for mark in ("zarr.json", ".zgroup")):
+        if path.is_dir() and not is_zarr(path):
             raise ValueError(f"cannot write {path}: it is a folder")
-        if path.exists() and not force:
+        if path.exists() and not force and (path.is_dir() or path.stat().st_size):
             raise ValueError(f"{path} exists: pass --force to replace it")
         if path.suffix == ".zarr":
             require("zarr", "zarr", f"writing {path}")
 
 
-def write_figure(figure: Any, path: str) -> None:
+def write_figure(figure: Any, path: str, overwrite: bool) -> None:
     """Write a picture in the format that the name's ending gives; PNG if it has none."""
     import matplotlib.pyplot as plt
 
     try:
-        with atomic(path) as scratch:
+        with safe_write(path, overwrite=overwrite) as scratch:
             figure.savefig(scratch, format=scratch.suffix[1:] or "png", dpi=130)
     finally:
         plt.close(figure)

@@ -10,7 +10,7 @@ from matplotlib import animation
 
 from xda import cf
 from xda.plot import _map
-from xda.support import atomic, listing, positive
+from xda.support import listing, positive, safe_write
 
 CODECS = {".gif": None, ".mp4": "h264", ".mov": "h264", ".webm": "libvpx-vp9"}
 
@@ -23,6 +23,7 @@ def animate(
     *,
     fps: float = 4,
     dpi: float = 100,
+    overwrite: bool = False,
     **options: Any,
 ) -> Path:
     """Save the map of each time as one frame of a GIF or a video, and return the file's path.
@@ -35,6 +36,7 @@ def animate(
         variable: as for `map`, like `kind` and the other `options`.
         fps: frames a second.
         dpi: pixels an inch.
+        overwrite: whether to replace a file that holds something else.
 
     Example:
         >>> flow = xda.systems.NavierStokes(size=32, substep=0.02).simulate(2, seed=1)
@@ -55,7 +57,10 @@ def animate(
     colours = {} if "norm" in options else _common_colours(draw(k) for k in order)
     figure = draw(order[0], **colours).figure
     try:
-        with atomic(path) as scratch, writer.saving(figure, scratch, positive("dpi", dpi)):
+        with (
+            safe_write(path, overwrite=overwrite) as scratch,
+            writer.saving(figure, scratch, positive("dpi", dpi)),
+        ):
             for k in order:
                 figure.clear()
                 draw(k, ax=figure.add_subplot(), **colours)
@@ -72,7 +77,8 @@ def _writer(path: Path, fps: Any) -> animation.AbstractMovieWriter:
         return animation.PillowWriter(fps)
     if not animation.FFMpegWriter.isAvailable():
         raise ValueError(f"writing {path.name} needs the program ffmpeg: install it, or use .gif")
-    return animation.FFMpegWriter(fps, codec)
+    # Without this flag, a WebM file holds a random number, and so is never the same again.
+    return animation.FFMpegWriter(fps, codec, extra_args=["-fflags", "+bitexact"])
 
 
 def _common_colours(maps: Any) -> dict[str, Any]:

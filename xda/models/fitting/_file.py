@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import xarray as xr
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from xda.support import __version__, atomic
+from xda.support import __version__, safe_write
 
 Arrays = dict[str, np.ndarray]
 _KINDS = {"model": ("xda", 2), "calibration": ("xda_calibration", 1)}  # metadata key, and version
@@ -27,14 +28,29 @@ def checksum(text: str, arrays: Arrays) -> str:
 
 
 def write_file(
-    path: str | os.PathLike[str], description: dict[str, Any], arrays: Arrays, kind: str = "model"
+    path: str | os.PathLike[str],
+    description: dict[str, Any],
+    arrays: Arrays,
+    kind: str = "model",
+    *,
+    overwrite: bool,
 ) -> None:
-    """Write atomically."""
+    """Write a file. If another is in its way, it goes under a free name, which the error gives."""
     key, version = _KINDS[kind]
     text = json.dumps({"format_version": version, "xda_version": __version__} | description)
     arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
-    with atomic(path) as scratch:
+    with safe_write(path, overwrite=overwrite, same=partial(_same, kind), rescue=True) as scratch:
         scratch.write_bytes(save(arrays, {key: text, "sha256": checksum(text, arrays)}))
+
+
+def _same(kind: str, *paths: Path) -> bool:
+    """Whether files hold the same. Their bytes differ, as safetensors shuffles its metadata."""
+    try:
+        contents = [read_file(path, kind) for path in paths]
+    except ValueError:
+        return False
+    texts = [json.dumps(description | {"xda_version": None}) for description, _ in contents]
+    return len({checksum(text, each[1]) for text, each in zip(texts, contents, strict=True)}) == 1
 
 
 def read_file(path: Path, kind: str = "model") -> tuple[dict[str, Any], Arrays]:

@@ -122,7 +122,9 @@ class FittedModel(Model):
                 (to_numpy(ends[0]), to_numpy(ends[1])),
                 to_numpy(2 * extent),
             )
-        self._climate_range, self._climate_spread = (centre, width), to_numpy(climate.scale)
+        # Beyond its history, a model with a base follows that base.
+        self._climate_range = (centre, width) if self._base is None else None
+        self._climate_spread = to_numpy(climate.scale)
 
     @property
     def _emulator(self) -> Emulator:
@@ -203,7 +205,9 @@ class FittedModel(Model):
             mean = mean.masked_fill(inputs[:, -1].isnan() & known, torch.nan)
         return replace(transition, mean=mean, _link=learnt.link)
 
-    def save(self, path: str | os.PathLike[str], *, half: bool = False) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, half: bool = False, overwrite: bool = False
+    ) -> None:
         template, arrays = encode_dataset(self._layout.template)
         learnt, covariance = self._learnt, self._emulator.covariance
         description = {
@@ -241,4 +245,6 @@ class FittedModel(Model):
         # A model that needs nothing new stays readable by earlier releases.
         layered = isinstance(covariance, LayeredCovariance)
         version = 2 if later or layered or covariance.shares is not None else 1
-        write_file(path, description | later | {"format_version": version}, arrays)
+        write_file(
+            path, description | later | {"format_version": version}, arrays, overwrite=overwrite
+        )
