@@ -68,8 +68,9 @@ def test_the_originals_are_never_touched(tmp_path):
     with pytest.raises(ValueError, match="one of the originals"):
         xda.write_ensemble(run, tmp_path, like=paths, overwrite=True)
     xda.write_ensemble(run, tmp_path / "new", like=paths)
+    xda.write_ensemble(run, tmp_path / "new", like=paths)
     with pytest.raises(FileExistsError):
-        xda.write_ensemble(run, tmp_path / "new", like=paths)
+        xda.write_ensemble(run + 1, tmp_path / "new", like=paths)
     with pytest.raises(ValueError, match=r"3 members, and files like .* hold 2"):
         xda.write_ensemble(run, tmp_path / "two", like=paths[:2])
     with pytest.raises(ValueError, match="no place for 'u'"):
@@ -264,20 +265,3 @@ def test_a_whole_lead_time_is_never_cut_short(tmp_path):
     later = flat(T0 + np.timedelta64(90, "m"), t=(20, "K"))
     with pytest.raises(ValueError, match="counts whole hours"):
         xda.write_ensemble(later, tmp_path / "new", like=members(tmp_path, ds))
-
-
-def test_earlier_analyses_that_are_not_written_back_are_named(tmp_path):
-    times = np.array(["2020-01-01", "2020-01-02"], "M8[ns]")
-    prior = xr.Dataset({"t": (("time", "member"), np.zeros((2, 3)))}, {"time": times})
-    prior.to_netcdf(tmp_path / "prior.nc")
-    with pytest.warns(xda.XdaWarning, match="had no reports, and the earlier analyses"):
-        xda.write_ensemble(
-            (prior + 1).assign_coords(n_obs=("time", [5, 0])),
-            tmp_path / "last",
-            like=tmp_path / "prior.nc",
-        )
-    xda.write_ensemble((prior + 1).isel(time=0), tmp_path / "first", like=tmp_path / "prior.nc")
-    quiet = prior.assign_coords(n_obs=("time", [5, 5]))
-    xda.write_ensemble(quiet, tmp_path / "quiet", like=tmp_path / "prior.nc")
-    for folder, expected in (("last", [0, 1]), ("first", [1, 0])):
-        assert xr.load_dataset(tmp_path / folder / "prior.nc").t[:, 0].values.tolist() == expected

@@ -1,4 +1,5 @@
 """Internal: a model's own files, opened as one ensemble and written back."""
 
+from xda.files._names import check_names
 from xda.files._open import Paths, open_ensemble, opened
 from xda.files._write import check_output, write_ensemble, write_result

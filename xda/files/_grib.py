@@ -1,5 +1,6 @@
 """GRIB files of any mixture, of which cfgrib alone opens only a part."""
 
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,10 @@ import xarray as xr
 from xda.support import require
 
 FIELD_KEYS = ("paramId", "typeOfLevel", "stepType")  # which tell one variable from another
-_PLACE_KEYS = ("number", "level:float", "dataDate", "dataTime", "startStep", "endStep")
+_PLACE_KEYS = ("number", "level:float", "dataDate", "dataTime")
+_VALUE_KEYS = ("md5DataSection", "referenceValue", "binaryScaleFactor", "decimalScaleFactor")
+STEP_RANGES = "GRIB_stepRange"  # the periods of a sum or a mean in hours, such as "0-6 6-12"
+_IRREGULAR = "irregular"  # in their place, if the lead time does not tell the period
 _LABELS = ("number", "time", "step")  # cfgrib's dimensions beside the levels and the grid
 _LOG_SURFACE_PRESSURE = 152  # ECMWF's parameter, which is labelled as model level 1
 _NOT_PRESSURES = ("pressureFromGround", "pressureFromGroundLayer")  # though they are in Pa
@@ -56,13 +60,55 @@ def key_of(handle: Any, key: str, default: Any = None) -> Any:
     )
 
 
+def date_of(handle: Any, kind: str = "validity") -> np.datetime64:
+    """The time at which a message holds or, for the `kind` "data", its forecast's start."""
+    date, time = key_of(handle, f"{kind}Date"), key_of(handle, f"{kind}Time")
+    day = np.datetime64(f"{date // 10000:04}-{date // 100 % 100:02}-{date % 100:02}")
+    return day + np.timedelta64(time // 100 * 60 + time % 100, "m")
+
+
+def hours_of(handle: Any) -> tuple[float, float]:
+    """The start and the end of a message's period, in hours after its forecast's start."""
+    first, last = key_of(handle, "startStep", 0), key_of(handle, "endStep", 0)  # in any one unit
+    if not last:
+        return 0.0, 0.0
+    hours = float((date_of(handle) - date_of(handle, "data")) / np.timedelta64(1, "h"))
+    return hours * first / last, hours
+
+
+def joined_ranges(groups: list[list[str]]) -> str:
+    """The `STEP_RANGES` of several files, which are given in groups of members."""
+    ranges: set[tuple[float, float]] = set()
+    for members in groups:
+        each = [as_ranges(text) for text in members]
+        lengths = {tuple(round(last - first, 4) for first, last in one) for one in each}
+        if len(lengths) > 1 or _IRREGULAR in members:
+            return _IRREGULAR
+        ranges.update(each[0])
+    return _as_text(ranges)
+
+
+def _as_text(ranges: set[tuple[float, float]]) -> str:
+    if len({last for _, last in ranges}) < len(ranges):
+        return _IRREGULAR
+    return " ".join(f"{first:.10g}-{last:.10g}" for first, last in sorted(ranges))
+
+
+def as_ranges(text: str) -> list[tuple[float, float]]:
+    """The first and last hour of each of some `STEP_RANGES`."""
+    return [(float(first), float(last)) for first, last in re.findall(r"([\d.]+)-([\d.]+)", text)]
+
+
 def open_grib(path: Path) -> xr.Dataset:
     """Every field of a file, lazily."""
-    keys = [*FIELD_KEYS, *_PLACE_KEYS, "md5GridSection"]
     with messages(path) as handles:
-        listed = pd.DataFrame([[key_of(h, k, 0) for k in keys] for h in handles], columns=keys)
+        listed = pd.DataFrame([_description(handle) for handle in handles])
     if listed.empty:
         raise ValueError(f"{path} is not NetCDF, Zarr or GRIB")
+    # Of sums that end together, the shortest: the longer ones follow from it and earlier steps.
+    latest = listed.groupby([*FIELD_KEYS, *_PLACE_KEYS, "last"])["first"].transform("max")
+    listed = listed[listed["first"] == latest]
+    listed = listed[~listed.duplicated() | (listed["stepType"] == "instant")]
     _check_distinct(listed, path)
     fields = listed.groupby(list(FIELD_KEYS), sort=False)
     with tempfile.TemporaryDirectory() as folder:  # for one index that serves all fields
@@ -76,22 +122,31 @@ def open_grib(path: Path) -> xr.Dataset:
         raise ValueError(f"the fields of {path} do not fit together: {error}") from None
 
 
+def _description(handle: Any) -> dict[str, Any]:
+    """What tells a message from others. GFS sends some sums twice, which is no conflict."""
+    keys = {key: key_of(handle, key, 0) for key in (*FIELD_KEYS, *_PLACE_KEYS, "md5GridSection")}
+    first, last = hours_of(handle)
+    keys["values"] = tuple(key_of(handle, key) for key in _VALUE_KEYS)
+    return keys | {"first": first, "last": last, "stepRange": key_of(handle, "stepRange")}
+
+
 def _check_distinct(listed: pd.DataFrame, path: Path) -> None:
     """Raise where cfgrib would keep one message of several, without a word."""
-    same = [k for k in listed if k not in ("md5GridSection", "startStep")]
-    if (twice := listed.duplicated(same)).any():
+    if (twice := listed.duplicated([*FIELD_KEYS, *_PLACE_KEYS, "last"])).any():
         row = listed[twice].iloc[0]
         raise ValueError(
             f"{path} has several messages of the parameter {row['paramId']} on "
             f"{row['typeOfLevel']} {row['level:float']:g} for one time and member: split it with "
-            "grib_copy, into a file for each member, grid or period"
+            "grib_copy, into a file for each member or grid"
         )
 
 
 def _field(path: Path, keys: dict[str, Any], rows: pd.DataFrame, folder: str) -> xr.Dataset:
     keys = {k: np.asarray(v).item() for k, v in keys.items()}  # older pandas gives NumPy's types
+    summed = keys["stepType"] != "instant"
+    chosen = {"stepRange": rows["stepRange"].unique().tolist()} if summed else {}
     options = {"indexpath": f"{folder}/{{short_hash}}.idx", "errors": "raise", "squeeze": False}
-    options |= {"filter_by_keys": keys, "ignore_keys": ["dataType", "totalNumber"]}
+    options |= {"filter_by_keys": keys | chosen, "ignore_keys": ["dataType", "totalNumber"]}
     options |= {"read_keys": ["pv"] * (keys["typeOfLevel"] == "hybrid")}
     try:
         ds = xr.open_dataset(
@@ -99,14 +154,11 @@ def _field(path: Path, keys: dict[str, Any], rows: pd.DataFrame, folder: str) ->
         )
     except Exception as error:  # cfgrib's own types
         raise ValueError(f"cfgrib cannot open {keys} of {path}: {error}") from None
-    ((name, array),) = ds.data_vars.items()
+    (name,) = ds.data_vars
     ds = ds.rename({name: f"p{keys['paramId']}"}) if name == "unknown" and keys["paramId"] else ds
-    lengths = (rows["endStep"] - rows["startStep"])[rows["endStep"] > 0]
-    if keys["stepType"] != "instant" and rows["startStep"].any():
-        last = rows.loc[rows["startStep"].idxmax()]
-        regular = f"{last['startStep']}-{last['endStep']}"
-        array.attrs["GRIB_stepRange"] = regular if lengths.nunique() == 1 else "irregular"
-        next(iter(ds.data_vars.values())).attrs.update(array.attrs)
+    if summed:
+        ranges = set(zip(rows["first"], rows["last"], strict=True))
+        next(iter(ds.data_vars.values())).attrs[STEP_RANGES] = _as_text(ranges)
     ds = ds.drop_vars("valid_time", errors="ignore")
     return ds.assign_coords(
         {k: v.compute() for k, v in ds.coords.variables.items() if k not in ds.dims}

@@ -1,6 +1,7 @@
 """An analysis as GRIB messages, each a copy of one of the prior's with new values."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.files._grib import FIELD_KEYS, key_of, messages
+from xda.files._grib import FIELD_KEYS, STEP_RANGES, as_ranges, date_of, hours_of, key_of, messages
 
 _LEAST_BITS = 24  # so that packing loses no increment
 _MISSING = 3e38
@@ -16,49 +17,49 @@ _MISSING = 3e38
 _ENSEMBLE_TEMPLATES = {0: 1, 8: 11, 40: 41, 42: 43, 32: 33}
 
 
-def valid_time(handle: Any) -> np.datetime64:
-    """The time at which a message holds."""
-    text = f"{key_of(handle, 'validityDate'):08}{key_of(handle, 'validityTime'):04}"
-    return pd.to_datetime(text, format="%Y%m%d%H%M").to_datetime64()
+@dataclass(frozen=True, eq=False)
+class Update:
+    """New values for the messages of one member and time.
+
+    Attributes:
+        fields: that member's variables on the file's grid.
+        change: how much later the new messages hold.
+        number: the member's number that they get; None leaves it as it is.
+    """
+
+    fields: xr.Dataset
+    change: np.timedelta64
+    number: int | None
 
 
 def rewritten(
     path: Path,
-    state: xr.Dataset,
-    since: Any,
-    now: Any,
-    number: int | None,
-    own: int | None,
+    updates: Mapping[tuple[int | None, np.datetime64], Update],
+    left_out: xr.Dataset,
     keep: bool,
 ) -> Iterator[bytes]:
-    """The messages of one member that hold at `since`, with the values of `state` at `now`.
+    """A file's messages, with new values.
 
     Args:
         path: the prior's file.
-        state: one member at one time.
-        since: the time of the messages that are copied.
-        now: the time that the copies get.
-        number: the member's number that they get; None leaves it as it is.
-        own: the number of the messages that are copied; None for any.
-        keep: whether that member's messages of other times come too, as they are.
+        updates: by the member's number in the file, or None for any, and by valid time in minutes.
+        left_out: variables whose messages are not copied.
+        keep: whether the messages that have no update come too, as they are.
     """
     import eccodes
 
     with messages(path) as handles:
         for handle in handles:
-            if own is not None and key_of(handle, "number", 0) != own:
+            time = date_of(handle)
+            update = updates.get((key_of(handle, "number", 0), time)) or updates.get((None, time))
+            if not (update or keep) or _variable_of(handle, left_out) is not None:
                 continue
-            current = valid_time(handle) == since
-            if not (current or keep):
+            if update is not None and _is_longer(handle, update.fields):
                 continue
             copy = eccodes.codes_clone(handle)
             try:
-                if current and (values := _values(copy, state)) is not None:
-                    _set_values(copy, values)
-                if current and now != since:
-                    _shift(copy, now - since)
-                if number is not None:
-                    set_number(copy, number, path)
+                if update is not None:
+                    _apply(update, copy, path)
                 yield eccodes.codes_get_message(copy)
             except eccodes.CodesInternalError as error:
                 raise ValueError(
@@ -68,26 +69,50 @@ def rewritten(
                 eccodes.codes_release(copy)
 
 
+def _apply(update: Update, handle: Any, path: Path) -> None:
+    if (values := _values(handle, update.fields)) is not None:
+        _set_values(handle, values)
+    if update.change:
+        _shift(handle, update.change)
+    if update.number is not None:
+        set_number(handle, update.number, path)
+
+
+def _variable_of(handle: Any, ds: xr.Dataset) -> xr.DataArray | None:
+    """The variable that a message belongs to."""
+    wanted = [key_of(handle, key) for key in FIELD_KEYS]
+    for name, variable in ds.data_vars.variables.items():
+        if [variable.attrs.get(f"GRIB_{key}") for key in FIELD_KEYS] == wanted:
+            return ds[name]
+    return None
+
+
+def _is_longer(handle: Any, ds: xr.Dataset) -> bool:
+    """Whether a message is over a longer period than its variable, and so would contradict it."""
+    first, last = hours_of(handle)
+    array = _variable_of(handle, ds)
+    ranges = as_ranges("" if array is None else array.attrs.get(STEP_RANGES, ""))
+    return any(np.isclose(end, last) and start > first + 1e-6 for start, end in ranges)
+
+
 def _values(handle: Any, state: xr.Dataset) -> np.ndarray | None:
     """Those of the variable that a message belongs to, in the message's own order."""
-    wanted, level = [key_of(handle, key) for key in FIELD_KEYS], key_of(handle, "level:float")
-    for array in state.data_vars.values():
-        if [array.attrs.get(f"GRIB_{key}") for key in FIELD_KEYS] != wanted:
-            continue
-        if (kind := wanted[1]) in array.coords and "GRIB_level" not in array.attrs:
-            at = np.flatnonzero(np.isclose(np.ravel(array[kind]), level))
-            if not at.size:
-                return None
-            array = array.isel({kind: at[0]}, missing_dims="ignore")
-        values = array.values.astype(float)
-        if values.ndim == 2 and key_of(handle, "alternativeRowScanning"):
-            values[1::2] = values[1::2, ::-1]
-        if values.size != key_of(handle, "numberOfPoints"):
-            raise ValueError(
-                f"{array.name!r} has the shape {array.shape}, which is not its GRIB's grid"
-            )
-        return values.ravel()
-    return None
+    if (array := _variable_of(handle, state)) is None:
+        return None
+    kind = key_of(handle, "typeOfLevel")
+    if kind in array.coords and "GRIB_level" not in array.attrs:
+        at = np.flatnonzero(np.isclose(np.ravel(array[kind]), key_of(handle, "level:float")))
+        if not at.size:
+            return None
+        array = array.isel({kind: at[0]}, missing_dims="ignore")
+    values = array.values.astype(float)
+    if values.ndim == 2 and key_of(handle, "alternativeRowScanning"):
+        values[1::2] = values[1::2, ::-1]
+    if values.size != key_of(handle, "numberOfPoints"):
+        raise ValueError(
+            f"{array.name!r} has the shape {array.shape}, which is not its GRIB's grid"
+        )
+    return values.ravel()
 
 
 def _set_values(handle: Any, values: np.ndarray) -> None:
@@ -111,8 +136,8 @@ def _shift(handle: Any, change: np.timedelta64) -> None:
     """Move the forecast's start, so that a sum keeps the length of its period."""
     import eccodes
 
-    text = f"{key_of(handle, 'dataDate'):08}{key_of(handle, 'dataTime'):04}"
-    start, steps = pd.to_datetime(text, format="%Y%m%d%H%M") + change, key_of(handle, "stepRange")
+    start = pd.Timestamp(date_of(handle, "data") + change)
+    steps = key_of(handle, "stepRange")
     eccodes.codes_set(handle, "dataDate", int(f"{start:%Y%m%d}"))
     eccodes.codes_set(handle, "dataTime", int(f"{start:%H%M}"))
     if key_of(handle, "stepType") != "instant":  # GRIB 2 also states the period's end as a date

@@ -1,7 +1,8 @@
 """An analysis written into a copy of one of the prior's NetCDF files or Zarr stores."""
 
 import shutil
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,44 +18,58 @@ Index = dict[Hashable, int]
 _LIMITS = ("valid_range", "valid_min", "valid_max", "actual_range")
 
 
-def patched_copy(
-    source: Path, target: Path, fields: dict[str, xr.Variable], frame: Index, change: float
-) -> None:
-    """Copy a file, with `fields` in one `frame` of its times.
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """New `fields` for one `frame` of a file's times."""
 
-    If time is to `change`, by so many seconds, the copy holds that frame alone.
+    frame: Index
+    fields: dict[str, xr.Variable]
+
+
+def patched_copy(
+    source: Path, target: Path, patches: list[Patch], change: float, left_out: Collection[str]
+) -> None:
+    """Copy a file, with some `patches`.
+
+    If time is to `change`, by so many seconds, the copy holds the frame of its one patch alone,
+    and lacks the variables that are `left_out`.
     """
     if source.is_dir():
-        return _patched_store(source, target, fields, frame, change)
+        return _patched_store(source, target, patches, change, left_out)
     import netCDF4
 
+    frame = patches[-1].frame
     with cf.netcdf_file(source) as file:
         kind = file.data_model
         several = any(len(file.dimensions[str(dim)]) > 1 for dim in frame)
-    if change and several:
+    if change and (several or left_out):
         with cf.netcdf_file(source) as old, netCDF4.Dataset(target, "w", format=kind) as new:
             old.set_auto_maskandscale(False)
             old.set_auto_chartostring(False)
-            _copy_frame(old, new, frame)
-        frame = dict.fromkeys(frame, 0)
+            _copy_frame(old, new, frame, left_out)
+        patches = [Patch(dict.fromkeys(frame, 0), patches[-1].fields)]
     else:
         shutil.copyfile(source, target)
     with netCDF4.Dataset(target, "r+") as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
-        for name, field in fields.items():
-            stored = file.variables[name]
-            _store(stored, tuple(frame.get(dim, slice(None)) for dim in stored.dimensions), field)
+        for patch in patches:
+            for name, field in patch.fields.items():
+                stored = file.variables[name]
+                at = tuple(patch.frame.get(dim, slice(None)) for dim in stored.dimensions)
+                _store(stored, at, field)
         if change:
             _advance(file, change)
 
 
-def _copy_frame(old: Any, new: Any, frame: Index) -> None:
+def _copy_frame(old: Any, new: Any, frame: Index, left_out: Collection[str] = ()) -> None:
     """One frame of a NetCDF group, and of the groups in it."""
     new.setncatts(old.__dict__)
     for name, dim in old.dimensions.items():
         new.createDimension(name, None if dim.isunlimited() else 1 if name in frame else len(dim))
     for name, variable in old.variables.items():
+        if name in left_out:
+            continue
         attrs, dims, filters = variable.__dict__, variable.dimensions, variable.filters() or {}
         fill = attrs.pop("_FillValue", None)
         whole = np.dtype(variable.dtype).kind in "iu"
@@ -136,12 +151,12 @@ def _advance(file: Any, change: float) -> None:
         own, standard = units[name], str(getattr(stored, "standard_name", ""))
         stays = lead is not None and name != lead and name != "valid_time" and standard != "time"
         stays |= " since " in own and not _is_clock(stored, variables)
-        if name in ("Times", "xtime"):
-            text = pd.Timestamp(stored[...].tobytes()[:19].decode().replace("_", " "))
-            text = f"{text + pd.Timedelta(seconds=change):%Y-%m-%d_%H:%M:%S}".ljust(
-                stored.shape[-1]
-            )
-            stored[...] = np.frombuffer(text.encode(), "S1").reshape(stored.shape)
+        if name in cf.STAMP_NAMES and stored.dtype is str:
+            stored[0] = cf.later_stamp(stored[0], change, file.__dict__)
+        elif name in cf.STAMP_NAMES and stored.dtype.kind == "S":
+            text = cf.later_stamp(stored[...].tobytes().decode(), change, file.__dict__)
+            padded = text.ljust(stored.shape[-1]).encode()
+            stored[...] = np.frombuffer(padded, "S1").reshape(stored.shape)
         elif own.startswith("day as"):
             day, share = divmod(float(np.ravel(stored[...])[0]), 1)
             date = pd.Timestamp(f"{day:08.0f}") + pd.Timedelta(
@@ -175,18 +190,23 @@ def _is_clock(stored: Any, variables: Any) -> bool:
 
 
 def _patched_store(
-    source: Path, target: Path, fields: dict[str, xr.Variable], frame: Index, change: float
+    source: Path, target: Path, patches: list[Patch], change: float, left_out: Collection[str]
 ) -> None:
     with cf.open_dataset(source) as ds:
-        ds = ds.load()
-    for name, field in fields.items():
-        stored = ds.variables[name]
-        at = tuple(frame.get(dim, slice(None)) for dim in stored.dims)
-        stored.values[at] = field.values.reshape(stored.values[at].shape)
-        stored.encoding = {k: v for k, v in stored.encoding.items() if k == "chunks"}
-    if change and (time := cf.find_time_name(ds)):
-        ds = ds.isel({dim: [k] for dim, k in frame.items()})
-        later = cf.shifted(np.ravel(ds[time])[0], np.array([change])).reshape(ds[time].shape)
-        ds = ds.assign_coords({time: (ds[time].dims, later, ds[time].attrs)})
+        ds = ds.drop_vars(left_out).load()
+    for patch in patches:
+        for name, field in patch.fields.items():
+            stored = ds.variables[name]
+            at = tuple(patch.frame.get(dim, slice(None)) for dim in stored.dims)
+            stored.values[at] = field.values.reshape(stored.values[at].shape)
+            stored.encoding = {k: v for k, v in stored.encoding.items() if k == "chunks"}
+    if change:
+        ds = ds.isel({dim: [k] for dim, k in patches[-1].frame.items()})
+        if time := cf.find_time_name(ds):
+            later = cf.shifted(np.ravel(ds[time])[0], np.array([change])).reshape(ds[time].shape)
+            ds = ds.assign_coords({time: (ds[time].dims, later, ds[time].attrs)})
+        for name in [k for k in cf.STAMP_NAMES if k in ds and ds[k].dtype.kind in "SUO"]:
+            text = cf.later_stamp(np.ravel(ds[name]).astype(str)[0], change, ds.attrs)
+            ds[name] = xr.full_like(ds[name], text)
     version: Any = 3 if (source / "zarr.json").exists() else 2
     ds.to_zarr(str(target), consolidated=(source / ".zmetadata").exists(), zarr_format=version)

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xda import cf
-from xda.files._grib import open_grib
-from xda.support import listing, matching
+from xda.files._grib import STEP_RANGES, joined_ranges, open_grib
+from xda.support import is_zarr, listing, matching
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _KEEP: Any = {"coords": "minimal", "combine_attrs": "drop_conflicts"}
@@ -42,7 +42,7 @@ def open_ensemble(paths: Paths) -> xr.Dataset:
     groups = grouped(_in_common_units(files))
     parts = [_as_members(group) for group in groups]
     try:
-        return cf.as_dataset(_combined(parts), "the files")
+        return _with_step_ranges(cf.as_dataset(_combined(parts), "the files"), groups)
     except ValueError as error:
         names = listing(str(group[0][0]) for group in groups)
         sets = [set(ds.data_vars) - cf.fixed_names(ds) for ds in parts]
@@ -65,7 +65,7 @@ def files_of(paths: Paths) -> list[Path]:
     # cfgrib leaves its indices beside the files that it has read.
     files = [path for item in items for path in matching(item) if path.suffix != ".idx"]
     for path in files:
-        if path.is_dir() and not any((path / k).exists() for k in ("zarr.json", ".zgroup")):
+        if path.is_dir() and not is_zarr(path):
             raise ValueError(f"{path} is a folder: name its files, as in '{path / '*.nc'}'")
     return files
 
@@ -83,16 +83,28 @@ def open_one(path: Path, **options: Any) -> xr.Dataset:
         return mesh.squeeze(
             [d for d in ("time_counter", "t") if d in mesh.dims], drop=True
         ).drop_attrs()
-    ds, time = cf.as_dataset(ds, str(path)), None
+    ds = cf.as_dataset(ds, str(path))
     ds = ds.assign_coords({k: v.compute() for k, v in ds.coords.variables.items() if v.chunks})
-    text = next((k for k in ("Times", "xtime") if k in ds and ds[k].dtype.kind in "SO"), None)
-    if text and ds[text].ndim == 1 and ds[text].dims[0] not in ds.coords:  # WRF's and MPAS's
-        stamps = np.char.strip(ds[text].values.astype(str))
-        time = cf.find_time(xr.Dataset({"Times": (ds[text].dims, stamps)}))
-    return ds if time is None else ds.assign_coords({time.dim: time.values})
+    times = cf.stamped_times(ds)
+    if times is None or times.ndim != 1 or times.dims[0] in ds.coords:
+        return ds
+    return ds.assign_coords({times.dims[0]: times})
 
 
 Opened = tuple[Path, xr.Dataset]
+
+
+def _with_step_ranges(ds: xr.Dataset, groups: list[list[Opened]]) -> xr.Dataset:
+    """With the periods that all the files state for each of GRIB's sums."""
+    for name, variable in ds.data_vars.variables.items():
+        stated = [
+            [one[name].attrs.get(STEP_RANGES, "") for _, one in group]
+            for group in groups
+            if name in group[0][1]
+        ]
+        if any(map(any, stated)):
+            variable.attrs[STEP_RANGES] = joined_ranges(stated)
+    return ds
 
 
 def _without_fill(ds: xr.Dataset) -> xr.Dataset:
@@ -161,16 +173,7 @@ def _as_members(group: list[Opened]) -> xr.Dataset:
     dims = [cf.find_member(ds) or member_label(ds) for ds in parts]
     dim = next(filter(None, dims), "member")
     labels = [np.ravel(ds[dim]) if dim in ds.coords else None for ds in parts]
-    fixed = cf.fixed_names(parts[0])
-    if (time := cf.time_dim(parts[0])) is not None:
-        timeless = [
-            k for k, v in parts[0].data_vars.items() if time not in v.dims and dim not in v.dims
-        ]
-        fixed |= {
-            str(k)
-            for k in timeless
-            if all(ds[k].variable.equals(parts[0][k].variable) for ds in parts[1:])
-        }
+    fixed = _shared_names(parts, dim)
     names = [
         k
         for k in parts[0].data_vars
@@ -183,6 +186,20 @@ def _as_members(group: list[Opened]) -> xr.Dataset:
     known = np.concatenate([own for own in labels if own is not None] or [np.empty(0)])
     distinct = len(set(known.tolist())) == joined.sizes[dim]
     return joined.assign_coords({dim: known if distinct else np.arange(joined.sizes[dim])})
+
+
+def _shared_names(members: list[xr.Dataset], dim: str) -> set[str]:
+    """The variables of which one copy serves all members: constants that are alike in all."""
+    first, *others = members
+    constants = cf.fixed_names(first)
+    if (time := cf.time_dim(first)) is not None:
+        constants |= {str(k) for k, v in first.data_vars.items() if not {time, dim} & set(v.dims)}
+    differing = {
+        name
+        for name in constants & set(cf.value_names(first))
+        if not all(ds.variables[name].equals(first.variables[name]) for ds in others)
+    }
+    return constants - differing
 
 
 def _check_positions(group: list[Opened]) -> None:

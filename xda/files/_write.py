@@ -1,11 +1,10 @@
 """Results as files: whole, or back in the layout of the prior's own."""
 
+import logging
 import os
 import re
 import shutil
-from collections.abc import Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,36 +12,38 @@ import xarray as xr
 
 from xda import cf
 from xda.files import _grib_output as grib
-from xda.files._netcdf_output import Index, patched_copy
-from xda.files._open import Paths, files_of, grouped, member_label, open_one
-from xda.support import atomic, listing, require, warn
+from xda.files._names import check_names
+from xda.files._netcdf_output import Index, Patch, patched_copy
+from xda.files._open import Opened, Paths, files_of, grouped, open_one
+from xda.files._plan import Copy, Frame, frames_of, plan, times_of
+from xda.support import as_names, listing, require, safe_write, safe_writes
 
-
-@dataclass(frozen=True, eq=False)
-class _Copy:
-    """A file to write: `members` of the result go into a copy of `path`, which opens as `ds`."""
-
-    path: Path
-    ds: xr.Dataset
-    members: list[int]
-    name: str
+_log = logging.getLogger("xda")
 
 
 def write_ensemble(
-    posterior: xr.Dataset, folder: str | os.PathLike[str], *, like: Paths, overwrite: bool = False
+    posterior: xr.Dataset,
+    folder: str | os.PathLike[str],
+    *,
+    like: Paths,
+    overwrite: bool = False,
+    carry: bool | str | Iterable[str] = (),
 ) -> list[Path]:
-    """Write the last time of an ensemble as files that its own model can start from.
+    """Write an ensemble as files that its own model can start from.
 
-    Each new file is a copy of one of the prior's, with the same name and format. Only the variables
-    that have members change. If a file holds that time, its other times stay as they are; if the
-    run has gone beyond it, the copy holds the new time alone. Where the prior was a single state,
-    each member gets a copy of its own, with `_member000` and so on before the suffix.
+    Each new file is a copy of one of the prior's, with the same name and format. If the files hold
+    the ensemble's last time, they get that and every earlier analysis, and all else in them stays
+    as it is. If the run has gone beyond them, each copy holds the last time alone, and lacks the
+    fields that the run did not step, since those are of another time. Where the prior was a single
+    state, each member gets a copy of its own, with `_member000` and so on before the suffix.
 
     Args:
         posterior: what `assimilate` or `forecast` made of those files.
         folder: made if need be. It must not be the originals' own.
         like: the prior's files, as `open_ensemble` took them.
-        overwrite: whether to replace files from an earlier call.
+        overwrite: whether to replace files that hold something else.
+        carry: fields that the run did not step, but which are to keep their old values at the new
+            time; or True for all. Constants, such as orography, always do.
 
     Returns:
         The files that were written.
@@ -55,33 +56,27 @@ def write_ensemble(
         >>> xr.load_dataset("analysis/member1.nc").t.values
         array([286.])
     """
-    state, now = _frames(posterior)[-1]
-    copies, folder = _plan(state, now, like), Path(folder).expanduser()
-    state = _with_units(state, copies)
+    groups = grouped([(path, open_one(path)) for path in files_of(like)])
+    copies = plan(frames_of(_with_units(posterior, groups)), groups)
+    folder = Path(folder).expanduser()
     targets = [folder / copy.name for copy in copies]
     originals = {path.resolve() for path in files_of(like)}
     for target in targets:
         if target.resolve() in originals:
             raise ValueError(f"{target} is one of the originals: choose another folder")
-        if target.exists() and not overwrite:
-            raise FileExistsError(f"{target} exists: pass overwrite=True, or choose another folder")
-    with ExitStack() as stack:  # no file appears before all are whole
-        for copy, target in zip(copies, targets, strict=True):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            scratch = stack.enter_context(atomic(target))
+    left_out = _left_out(copies, posterior, carry)
+    for target in targets:
+        target.parent.mkdir(parents=True, exist_ok=True)
+    with safe_writes(targets, overwrite=overwrite) as scratches:
+        for copy, scratch in zip(copies, scratches, strict=True):
             if not copy.members:
                 (shutil.copytree if copy.path.is_dir() else shutil.copyfile)(copy.path, scratch)
             elif cf.is_grib(copy.path):
                 with scratch.open("wb") as file:
-                    file.writelines(_messages(copy, state, now, whole=False))
+                    file.writelines(_messages(copy, left_out[copy], whole=False))
             else:
-                _write_netcdf(copy, state, now, scratch)
-    held = np.concatenate([_times(copy.ds) for copy in copies])
-    if now in held and _analysed_only_earlier(cf.as_dataset(posterior, "the ensemble")):
-        warn(
-            "the last time, which is the one that was written back, had no reports, and the "
-            "earlier analyses are not in the files: select the time that you want"
-        )
+                patches = [_patch(copy, frame) for frame in copy.frames]
+                patched_copy(copy.path, scratch, patches, copy.change, left_out[copy])
     return targets
 
 
@@ -98,143 +93,86 @@ def check_output(path: str | os.PathLike[str], like: Paths | None = None, member
         grib.check_writable(source, members, int(name[-1]) if name[-1] in "12" else None)
 
 
-def write_result(ds: xr.Dataset, path: str | os.PathLike[str], like: Paths | None = None) -> None:
+def write_result(
+    ds: xr.Dataset,
+    path: str | os.PathLike[str],
+    like: Paths | None = None,
+    *,
+    overwrite: bool = True,
+) -> None:
     """Write all times and members to one file: Zarr or GRIB if so named, and else NetCDF."""
     check_output(path, like)
-    with atomic(path) as scratch:
+    with safe_write(path, overwrite=overwrite) as scratch:
         if cf.kind_by_suffix(path) == "Zarr":
+            check_names(ds, "Zarr")
             ds.to_zarr(str(scratch), consolidated=False)
         elif cf.kind_by_suffix(path) == "GRIB" and like:
+            groups = grouped([(source, open_one(source)) for source in files_of(like)])
+            copies = [copy for frame in frames_of(ds) for copy in plan([frame], groups)]
+            left_out = _left_out(copies, ds, carry=())
             with scratch.open("wb") as file:
-                for state, now in _frames(ds):
-                    for copy in _plan(state, now, like):
-                        file.writelines(_messages(copy, state, now, whole=True))
+                for copy in copies:
+                    file.writelines(_messages(copy, left_out[copy], whole=True))
         else:
+            check_names(ds, "NetCDF")
             ds.to_netcdf(scratch, engine="netcdf4")
 
 
-def _frames(posterior: xr.Dataset) -> list[tuple[xr.Dataset, float | None]]:
-    """The variables that have members at each time, oldest first, with that time as a number."""
-    ds = cf.as_dataset(posterior, "the ensemble")
-    cf.member_dim(ds)
-    time, ds = cf.find_time(ds), ds.drop_vars(cf.diagnostic_names(ds))
-    state = ds[cf.state_names(ds)]
-    if time is None or not time.labelled:
-        return [(state.isel({time.dim: -1}) if time else state, None)]
-    numbers = cf.to_number(time.values)
-    return [
-        (state.isel({time.dim: k}, missing_dims="ignore"), numbers[k]) for k in np.argsort(numbers)
-    ]
-
-
-def _analysed_only_earlier(ds: xr.Dataset) -> bool:
-    times, reports = _times(ds), np.ravel(ds.coords.get("n_obs", []))
-    return len(times) == len(reports) > 1 and bool(reports.any()) and not reports[times.argmax()]
-
-
-def _with_units(state: xr.Dataset, copies: list[_Copy]) -> xr.Dataset:
+def _with_units(posterior: xr.Dataset, groups: list[list[Opened]]) -> xr.Dataset:
     """A variable that has lost its units is in those that `open_ensemble` gave it."""
-    for name in [name for name, field in state.items() if not cf.units_of(field)]:
-        stated = (cf.units_of(copy.ds[name]) for copy in copies if name in copy.ds)
+    ds = cf.as_dataset(posterior, "the ensemble")
+    for name in [name for name, field in ds.items() if not cf.units_of(field)]:
+        stated = (cf.units_of(one[name]) for group in groups for _, one in group if name in one)
         if units := next(filter(None, stated), None):
-            state = state.assign({name: state[name].assign_attrs(units=units)})
-    return state
+            ds = ds.assign({name: ds[name].assign_attrs(units=units)})
+    return ds
 
 
-def _times(ds: xr.Dataset) -> np.ndarray:
-    """A file's valid times as numbers; none if it has no labels for them."""
-    name = cf.find_time_name(ds)
-    if name is not None and ds[name].ndim > 1:
-        return cf.to_number(np.unique(ds[name].values))
-    time = cf.find_time(ds)
-    return np.empty(0) if time is None or not time.labelled else cf.to_number(time.values)
-
-
-def _source_time(times: np.ndarray, now: float | None) -> float | None:
-    """The time of the frame that is copied: the result's own, or else the latest."""
-    if now is None or not times.size:
-        return None
-    return float(
-        times[np.abs(times - now).argmin()] if np.abs(times - now).min() < 1e-3 else times.max()
-    )
-
-
-def _plan(state: xr.Dataset, now: float | None, like: Paths) -> list[_Copy]:
-    """The files to write, each with its members."""
-    paths, dim = files_of(like), cf.member_dim(state)
-    groups, count = grouped([(path, open_one(path)) for path in paths]), state.sizes[dim]
-    since = _source_time(np.concatenate([_times(group[0][1]) for group in groups]), now)
-    # Files of one name in a folder for each member keep those folders.
-    root = Path(os.path.commonpath([path.resolve().parent for path in paths]))
-    shared, copies, written = len({path.name for path in paths}) < len(paths), [], set()
-    for group in groups:
-        times, names = _times(group[0][1]), set(_names_in(group[0][1], state))
-        if times.size and since is not None and since not in times:
-            continue
-        sizes = [ds.sizes.get(cf.find_member(ds), 1) for _, ds in group]
-        order = _order_of([ds for _, ds in group], state)
-        written |= names
-        for (path, ds), end, size in zip(group, np.cumsum(sizes), sizes, strict=True):
-            name = str(path.resolve().relative_to(root)) if shared else path.name
-            if not names:
-                copies.append(_Copy(path, ds, [], name))
-            elif sum(sizes) == count:
-                copies.append(_Copy(path, ds, order[end - size : end], name))
-            elif sum(sizes) == 1:
-                suffix = path.suffix if cf.kind_by_suffix(path) else ""
-                stem = name.removesuffix(suffix)
-                copies += [
-                    _Copy(path, ds, [k], f"{stem}_member{k:03}{suffix}") for k in range(count)
-                ]
-            else:
-                raise ValueError(
-                    f"the ensemble has {count} members, and files like {path} hold {sum(sizes)}"
-                )
-    if lost := set(map(str, state.data_vars)) - written:
-        raise ValueError(
-            f"the files of like= have no place for {listing(sorted(lost))}: drop these first"
+def _left_out(
+    copies: list[Copy], posterior: xr.Dataset, carry: bool | str | Iterable[str]
+) -> dict[Copy, list[str]]:
+    """The fields that each copy lacks, because it would give them a time that is not theirs."""
+    held = {str(name) for copy in copies for name in copy.ds.data_vars}
+    carried = (held if carry else set()) if isinstance(carry, bool) else set(as_names(carry))
+    if unknown := carried - held:
+        raise ValueError(f"carry= names {listing(sorted(unknown))}, which the files do not hold")
+    ds = cf.as_dataset(posterior, "the ensemble")
+    time = cf.time_dim(ds)
+    static = [name for name in cf.value_names(ds) if time not in ds[name].dims]
+    left_out = {copy: [k for k in copy.stale(static) if k not in carried] for copy in copies}
+    if names := sorted({name for each in left_out.values() for name in each}):
+        _log.warning(
+            "the run did not step %s, which the files of the new time therefore lack: to keep the "
+            "old values there, pass carry=",
+            listing(names),
         )
-    return copies
+    return left_out
 
 
-def _names_in(ds: xr.Dataset, state: xr.Dataset) -> list[str]:
-    return [str(name) for name in state.data_vars if name in ds.data_vars]
-
-
-def _order_of(files: list[xr.Dataset], state: xr.Dataset) -> list[int]:
-    """The member that each of the files' gets: by its label if those match, and else in order."""
-    dim = cf.member_dim(state)
-    labels: list[object] = []
-    for ds in files:
-        own = cf.find_member(ds) or member_label(ds)
-        labels += np.ravel(ds[own]).tolist() if own in ds.coords else []
-    ours = state[dim].values.tolist() if dim in state.coords else []
-    if len(set(labels)) == len(labels) == state.sizes[dim] and set(labels) == set(ours):
-        return [ours.index(label) for label in labels]
-    return list(range(state.sizes[dim]))
-
-
-def _messages(copy: _Copy, state: xr.Dataset, now: float | None, whole: bool) -> Iterator[bytes]:
+def _messages(copy: Copy, left_out: Collection[str], whole: bool) -> Iterator[bytes]:
     """A file's new messages. Those for a `whole` result are of one time, and bear their member."""
-    dim, own = cf.member_dim(state), cf.find_member(copy.ds)
-    since = _source_time(_times(copy.ds), now)
-    if since is None or now is None:
-        raise ValueError("an ensemble without a time cannot be written as GRIB")
-    times = [np.datetime64(round(seconds), "s") for seconds in (since, now)]
-    labels = state[dim].values
-    numbered = labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() <= 255
-    for place, k in enumerate(copy.members):
-        member = _like(copy.ds, state.isel({dim: k}))
-        number = (int(labels[k]) if numbered else k) if whole and len(labels) > 1 else None
-        source = None if own is None else int(copy.ds[own][place])
-        keep = not whole and since == now
-        yield from grib.rewritten(copy.path, member, times[0], times[1], number, source, keep)
+    file_dim, change = cf.find_member(copy.ds), np.timedelta64(round(copy.change), "s")
+    updates = {}
+    for frame in copy.frames:
+        if (since := copy.source_time(frame)) is None:
+            raise ValueError("an ensemble without a time cannot be written as GRIB")
+        dim, fields = cf.member_dim(frame.state), copy.fields(frame)
+        labels = frame.state[dim].values
+        numbered = labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() <= 255
+        for place, k in enumerate(copy.members):
+            member = _like(copy.ds, fields.isel({dim: k}, missing_dims="ignore"))
+            number = (int(labels[k]) if numbered else k) if whole and len(labels) > 1 else None
+            source = None if file_dim is None else int(copy.ds[file_dim][place])
+            time = np.datetime64(round(since / 60), "m")
+            updates[source, time] = grib.Update(member, change, number)
+    keep = not (whole or copy.change)
+    return grib.rewritten(copy.path, updates, copy.ds[list(left_out)], keep)
 
 
 def _like(ds: xr.Dataset, member: xr.Dataset) -> xr.Dataset:
     """One member's fields on a GRIB file's own grid, with the attributes that its messages have."""
     grid, out = cf.find_grid(ds).dims, {}
-    for name in _names_in(ds, member):
+    for name in member.data_vars:
         array = member[name]
         labels = {d: ds[d].values for d in grid if d in ds.indexes and d in array.indexes}
         try:
@@ -246,36 +184,36 @@ def _like(ds: xr.Dataset, member: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(out)
 
 
-def _write_netcdf(copy: _Copy, state: xr.Dataset, now: float | None, target: Path) -> None:
-    ds, dim, own = copy.ds, cf.member_dim(state), cf.find_member(copy.ds)
-    time, times = cf.find_time(ds), _times(ds)
-    since = _source_time(times, now)
-    frame: Index = (
-        {time.dim: -1 if since is None else int((times == since).argmax())}
-        if time and time.dim
-        else {}
-    )
-    part = state.isel({dim: copy.members if own else copy.members[0]})
-    part = part.drop_vars(dim, errors="ignore").rename_dims(
-        {dim: own} if own and own != dim else {}
-    )
+def _index(copy: Copy, frame: Frame) -> Index:
+    """Where the time that `frame` replaces lies in the file."""
+    since, name = copy.source_time(frame), cf.find_time_name(copy.ds)
+    if since is not None and name is not None and copy.ds[name].ndim > 1:  # starts and leads
+        valid = copy.ds[name]
+        places = np.unravel_index((cf.to_number(valid.values) == since).argmax(), valid.shape)
+        return dict(zip(valid.dims, map(int, places), strict=True))
+    if (dim := cf.time_dim(copy.ds)) is None:
+        return {}
+    return {dim: -1 if since is None else int((times_of(copy.ds) == since).argmax())}
+
+
+def _patch(copy: Copy, frame: Frame) -> Patch:
+    """What differs between a frame and the file, in the file's own labels and units."""
+    ds, index = copy.ds, _index(copy, frame)
+    dim, file_dim = cf.member_dim(frame.state), cf.find_member(ds)
+    part = copy.fields(frame).isel({dim: copy.members if file_dim else copy.members[0]})
+    part = part.drop_vars(dim, errors="ignore")
+    part = part.rename_dims({dim: file_dim} if file_dim and file_dim != dim else {})
     fields = {}
-    for name in _names_in(ds, state):
-        like = ds[name].isel(frame, missing_dims="ignore").drop_vars(own or [], errors="ignore")
+    for name, array in part.items():
+        like = ds[name].isel(index, missing_dims="ignore")
+        like = like.drop_vars(file_dim or [], errors="ignore")
+        if file_dim in like.dims and file_dim not in array.dims:
+            array = array.expand_dims({file_dim: like.sizes[file_dim]})
         # The dimensions of NEMO's staggered files had a suffix added.
-        plain = {
-            d: str(d)[:-2]
-            for d in part[name].dims
-            if d not in like.dims and str(d)[:-2] in like.dims
-        }
-        array = cf.conform(part[name].rename(plain), like, f"the analysis of {name!r}")
-        fields[name] = cf.convert(
-            array.transpose(*like.dims).variable,
-            cf.units_of(part[name]),
-            cf.units_of(like),
-            repr(name),
-        )
-        if np.array_equal(fields[name].values, like.values, equal_nan=True):
-            del fields[name]
-    change = 0.0 if since is None or now is None or abs(now - since) < 1e-3 else now - since
-    patched_copy(copy.path, target, fields, frame, change)
+        plain = {d: str(d)[:-2] for d in array.dims if d not in like.dims}
+        array = array.rename({old: new for old, new in plain.items() if new in like.dims})
+        array = cf.conform(array, like, f"the analysis of {name!r}").transpose(*like.dims)
+        field = cf.convert(array.variable, cf.units_of(part[name]), cf.units_of(like), repr(name))
+        if not np.array_equal(field.values, like.values, equal_nan=True):
+            fields[str(name)] = field
+    return Patch(index, cf.in_buckets(fields, ds))

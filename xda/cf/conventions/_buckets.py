@@ -30,17 +30,16 @@ def with_totals(ds: xr.Dataset, attrs: Mapping[Hashable, object] | None = None) 
     return ds
 
 
-def in_buckets(ds: xr.Dataset, attrs: Mapping[Hashable, object]) -> xr.Dataset:
-    """The inverse of `with_totals`, for the buckets that a file's `attrs` describe."""
-    for name, counter, attribute in _counted(ds):
-        size = _size(attrs, attribute)
-        total, count = ds.variables[name], ds.variables[counter]
-        if size > 0:
-            tipped = (total // size).fillna(0).clip(min=0)
-            remainder = (total - size * tipped).astype(total.dtype)
-            new_count = (tipped + count).astype(count.dtype)
-            ds = ds.assign({name: _like(total, remainder), counter: _like(count, new_count)})
-    return ds
+def in_buckets(totals: dict[str, xr.Variable], like: xr.Dataset) -> dict[str, xr.Variable]:
+    """Some variables, with each sum split into a remainder and a counter if `like` splits it."""
+    split = dict(totals)
+    for name, counter, attribute in _counted(like):
+        size = _size(like.attrs, attribute)
+        if size > 0 and name in totals:
+            tipped = (totals[name] // size).fillna(0).clip(min=0)
+            split[name] = totals[name] - size * tipped
+            split[counter] = tipped
+    return split
 
 
 def counter_of(name: Hashable) -> str:
@@ -48,12 +47,12 @@ def counter_of(name: Hashable) -> str:
     return f"I_{name}"
 
 
-def _counted(ds: xr.Dataset) -> Iterator[tuple[Hashable, str, str]]:
+def _counted(ds: xr.Dataset) -> Iterator[tuple[str, str, str]]:
     """Each sum that has a counter, that counter, and the attribute of its bucket."""
     for attribute, pattern in _BUCKETS.items():
         for name in ds.data_vars:
             if counter_of(name) in ds.data_vars and re.fullmatch(pattern, str(name)):
-                yield name, counter_of(name), attribute
+                yield str(name), counter_of(name), attribute
 
 
 def _size(attrs: Mapping[Hashable, object], attribute: str) -> float:
