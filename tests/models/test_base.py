@@ -98,7 +98,7 @@ def test_the_base_is_called_once_for_each_member_and_step(ancestors):
     obs = xr.Dataset({"x": (("time", "site"), [[11.0], [9.0], [10.5]])}, {"time": [1, 2, 3]})
     method = xda.filters.FAAPF(ancestors=ancestors)
     x = xda.assimilate(start, obs, model, method=method, error=0.5, seed=0).x
-    assert sum(calls) == 3 * 2000
+    assert sum(calls) == 3 * 2000 + 1  # one member is stepped alone too, to try the base
     mean, variance = 10.0, 1.0
     for k, y in enumerate(obs.x.values[:, 0]):
         mean, variance = 0.9 * mean + 1, 0.81 * variance + 0.25

@@ -15,6 +15,7 @@ from xda.diffusion import Denoise, Transition, WhiteNoise, centred
 from xda.models._base import Context, Model
 from xda.support import as_names, positive, whole
 
+_MIXED = 1e-3  # of an estimate; equal calls on a GPU may differ by their rounding
 _MISMATCHES = {  # in torch's messages
     r"(?i)device|\bcpu\b|\bcuda\b": "on another device",
     r"(?i)dtype|scalar type|(input|weight) type|\bdouble\b": "of another type, such as float64",
@@ -27,6 +28,7 @@ class DenoiserModel(Model):
     sampler = "dpm2m"
     _cost = 200.0  # a guess that suits a U-Net with its backward pass
     _sigma_range: tuple[float, float]
+    _mixes: bool | None = None  # whether the denoiser mixes members; None until it is tried
 
     def __init__(self, denoiser: Denoise, layout: Layout, dt: Any, forcings: Any) -> None:
         super().__init__(layout, dt)
@@ -89,6 +91,27 @@ class DenoiserModel(Model):
             ) from None
 
     def _call(self, noisy: Tensor, sigma: Tensor, previous: Tensor) -> Tensor:
+        """The denoiser's estimates, each from its own member alone."""
+        if self._mixes is None and len(noisy) > 1:
+            self._mixes = self._try(noisy.detach(), sigma.detach(), previous.detach())
+        if not self._mixes:
+            return self._evaluate(noisy, sigma, previous)
+        members = zip(noisy.split(1), sigma.split(1), previous.split(1), strict=True)
+        return torch.cat([self._evaluate(*member) for member in members])
+
+    @torch.no_grad()
+    def _try(self, noisy: Tensor, sigma: Tensor, previous: Tensor) -> bool:
+        """Whether the first member's estimate changes with the others' input, as by `x.std()`."""
+        others = (torch.arange(len(noisy), device=noisy.device) > 0).to(noisy.dtype)
+
+        def moved(x: Tensor) -> Tensor:
+            return x + (others.view(-1, *[1] * (x.ndim - 1)) * (1 + x.abs())).to(x.dtype)
+
+        usual = self._evaluate(noisy, sigma, previous)[0]
+        changed = self._evaluate(moved(noisy), sigma, moved(previous))[0]
+        return bool((changed - usual).norm() > _MIXED * usual.norm())
+
+    def _evaluate(self, noisy: Tensor, sigma: Tensor, previous: Tensor) -> Tensor:
         """The denoiser in evaluation mode, whatever mode the user left it in."""
         modules = self._network.modules() if isinstance(self._network, nn.Module) else ()
         training = [module for module in modules if module.training]

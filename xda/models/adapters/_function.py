@@ -1,7 +1,10 @@
 """Numerical models written as functions of a Dataset."""
 
 import copy
+import logging
 from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,16 +15,33 @@ from xda import cf
 from xda.bridge import Layout, to_numpy, to_tensor
 from xda.models._base import Context, Model
 from xda.models.adapters._numerical import NumericalModel
-from xda.support import as_names, listing, warn
+from xda.models.adapters._trial import (
+    Trial,
+    check_units,
+    differing,
+    in_template_units,
+    mixed_variables,
+)
+from xda.support import as_names, listing
+
+_log = logging.getLogger("xda")
 
 
 class FunctionModel(NumericalModel):
     """See `from_function`."""
 
     def __init__(
-        self, step: Callable[..., xr.Dataset], template: xr.Dataset, forcings: Any, **model: Any
+        self,
+        step: Callable[..., xr.Dataset],
+        template: xr.Dataset,
+        forcings: Iterable[str],
+        batched: bool,
+        check: bool,
+        **model: Any,
     ) -> None:
         super().__init__(**model)
+        self._trial = Trial(batched)
+        self._check = check
         self._forcing_names = tuple(forcings)
         self._function, self._stochastic = step, model["stochastic"]
         self._member = cf.find_member(template) or "member"
@@ -73,20 +93,77 @@ class FunctionModel(NumericalModel):
         return model
 
     def _moved(self, past: Tensor, context: Context) -> Tensor:
-        x, noise = to_numpy(past[:, -1]).copy(), context.noise.at("model")
-        ds = self._labelled(x, context)
-        if self._stochastic:
-            members = (ds.isel({self._member: k}) for k in range(len(x)))
-            pairs = zip(noise.members, members, strict=True)
-            moved = np.stack(
-                [
-                    self._values(self._function(one, noise.generator(int(k))), one)
-                    for k, one in pairs
-                ]
-            )
+        before = to_numpy(past[:, -1]).reshape(len(past), -1)
+        if self._stochastic or not self._trial.batched:
+            after = self._one_by_one(before, context)
         else:
-            moved = self._values(self._function(ds), ds)
-        return to_tensor(moved.reshape(x.shape), past.device, past.dtype)
+            after = self._together(before, context)
+            if self._check and self._mixes(before, after, context):
+                self._trial.batched = False
+                after = self._one_by_one(before, context)
+        if self._check and not self._trial.passed:
+            check_units(self._layout, before, after)
+            self._trial.passed = True
+        return to_tensor(after.reshape(past[:, -1].shape), past.device, past.dtype)
+
+    def _together(self, before: np.ndarray, context: Context) -> np.ndarray:
+        """The step of some members (member, size), in one call."""
+        return self._call(self._labelled(before, context), before)
+
+    def _one_by_one(self, before: np.ndarray, context: Context) -> np.ndarray:
+        """The same in a call for each, which gets no member dimension."""
+        ds, noise = self._labelled(before, context), context.noise.at("model")
+        after = []
+        for k, member in enumerate(noise.members):
+            generator = [noise.generator(int(member))] if self._stochastic else []
+            after.append(self._call(ds.isel({self._member: k}), before[[k]], *generator))
+        return np.concatenate(after)
+
+    def _mixes(self, before: np.ndarray, after: np.ndarray, context: Context) -> bool:
+        """Whether the step was written for one state. A sound one is called for one more member."""
+        layout = self._layout
+        if (member := self._trial.member_to_try(layout, before)) is None:
+            return False
+
+        def alone(index: int | list[int]) -> np.ndarray | None:
+            ds = self._labelled(before, context).isel({self._member: index})
+            with suppress(Exception):  # it has just run, so it needs the shape that it had then
+                return self._call(ds, before[[member]])[0]
+            return None
+
+        single = alone([member])
+        if single is not None and not differing(layout, after, member, single, None):
+            return False
+        step = partial(self._together, context=context)
+        mixed, noise = mixed_variables(layout, step, before, after, member)
+        if single is not None and np.array_equal(after, after[[0] * len(after)], equal_nan=True):
+            mixed = differing(layout, after, member, single, noise)  # as by a sum over equal ones
+        if not mixed:
+            return False
+        bare = alone(member)
+        if single is None or bare is None or differing(layout, single[None], 0, bare, noise):
+            self._trial.tried = None
+            raise ValueError(
+                f"the step mixes members: its {listing(mixed)} for one depends on the others. If "
+                "it is written for a single state, pass batched=False; if this is meant, pass "
+                "check=False"
+            )
+        _log.info("the step mixes members, so it is called for one at a time")
+        return True
+
+    def _call(
+        self, given: xr.Dataset, before: np.ndarray, *generator: np.random.Generator
+    ) -> np.ndarray:
+        """The step's result (member, size) in the template's units."""
+        layout = self._layout
+        result = self._checked(self._function(given, *generator))
+        after = self._values(result, given).reshape(before.shape)
+        for name, field in layout.fields.items():
+            stated, wanted = (cf.units_of(ds.variables[name]) for ds in (result, layout.template))
+            if stated != wanted:
+                old, new = before[:, field.span], after[:, field.span]
+                after[:, field.span] = in_template_units(name, old, new, stated, wanted)
+        return after
 
     def _labelled(self, x: np.ndarray, context: Context) -> xr.Dataset:
         """What the step is handed: the members with their own labels, and the forcings."""
@@ -95,7 +172,7 @@ class FunctionModel(NumericalModel):
         if labels is not None:
             coords |= {str(k): (member, v.values, v.attrs) for k, v in labels.coords.items()}
             coords[member] = member, labels.values, labels.attrs
-        ds = self._layout.unpack(x.reshape(len(x), -1), [member], **coords)
+        ds = self._layout.unpack(x.copy(), [member], **coords)
         for name, tensor in context.forcings.items():
             like, values = ds.variables[name], to_numpy(tensor)
             shared = all(np.array_equal(own, values[0], equal_nan=True) for own in values[1:])
@@ -103,8 +180,8 @@ class FunctionModel(NumericalModel):
             ds[name] = dims, values, like.attrs
         return ds
 
-    def _values(self, result: Any, given: xr.Dataset) -> np.ndarray:
-        """The step's result in the layout's order, matched by label."""
+    def _checked(self, result: object) -> xr.Dataset:
+        """What the step returned, as a Dataset that holds the whole state."""
         layout = self._layout
         if isinstance(result, xr.DataArray) and len(layout.names) == 1:
             result = result.to_dataset(name=layout.names[0])
@@ -113,10 +190,11 @@ class FunctionModel(NumericalModel):
         missing = [k for k in layout.names if k not in result.data_vars]
         if missing:
             raise ValueError(f"the step's result lacks {listing(missing)}")
-        for name in layout.names:
-            _check_units(
-                name, cf.units_of(result.variables[name]), cf.units_of(given.variables[name])
-            )
+        return cf.with_totals(result, layout.template.attrs)
+
+    def _values(self, result: xr.Dataset, given: xr.Dataset) -> np.ndarray:
+        """The step's result in the layout's order, matched by label."""
+        layout = self._layout
         if self._member in given.dims:  # a value that follows from shared forcings alone
             lone = [k for k in layout.names if self._member not in result[k].dims]
             shared = [k for k in lone if cf.find_member(result[k]) is None]
@@ -128,17 +206,6 @@ class FunctionModel(NumericalModel):
             each = {k: cf.conform(result[k], given[k], f"the step's {k!r}") for k in layout.names}
             result = xr.Dataset(each)
         return layout.pack(result, [self._member] if self._member in given.dims else [], np.float64)
-
-
-def _check_units(name: str, found: str | None, wanted: str | None) -> None:
-    """Arithmetic may carry a stale attribute along, so it cannot be trusted for a conversion."""
-    if found == wanted or not cf.compatible(found, wanted):
-        return
-    if not np.allclose(cf.conversion(found, wanted, name), (1, 0)):
-        warn(
-            f"the step returns {name!r} in {found}, but its numbers are taken to be in the "
-            f"template's {wanted}: convert them in the step, and label them so"
-        )
 
 
 def _same_labels(a: xr.Dataset, b: xr.Dataset, name: Any) -> bool:
@@ -167,8 +234,14 @@ def from_function(
     stochastic: bool = False,
     static: str | Iterable[str] = (),
     forcings: str | Iterable[str] = (),
+    batched: bool = True,
+    check: bool = True,
 ) -> Model:
     """Make a model of a function: x′ = step(x) + noise · ε, with ε standard normal.
+
+    A result in other units is converted by its `units` attribute. The step is tried as it first
+    runs, at the cost of one more call for one member. If that shows it to mix members, as
+    `ds.mean()` does, it is called for one member at a time from then on.
 
     Args:
         step: `step(ds) -> ds` on a batch of members, labelled like `template`. Its scalar time
@@ -182,6 +255,9 @@ def from_function(
         static: variables of `template` that do not evolve.
         forcings: variables of `template` that a run's `forcings=` must give. By default the step
             sees whatever it gives.
+        batched: if False, `step` gets one member at a time, without a member dimension.
+        check: if False, the step is not tried, neither for mixing members nor for returning other
+            units than it says.
 
     Example:
         >>> state = xr.Dataset({"t": ("x", [1.0, 2, 3])}, {"x": [0, 1, 2], "time": 0})
@@ -194,4 +270,4 @@ def from_function(
     forcings = as_names(forcings)
     layout = Layout.of(template, [*as_names(static), *forcings], "the template")
     model = {"layout": layout, "dt": dt, "noise": noise, "stochastic": stochastic}
-    return FunctionModel(step, template, forcings, **model)
+    return FunctionModel(step, template, forcings, bool(batched), bool(check), **model)

@@ -1,0 +1,142 @@
+"""What a wrapped step's own results say of it: its units, and whether it mixes members.
+
+States are arrays (member, size), in the order of a `Layout`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from xda import cf
+from xda.bridge import Layout
+from xda.support import warn
+
+_CONFUSED = ("K", "degC", "degF", "Pa", "hPa", "kg kg-1", "g kg-1", "m", "mm")
+_CLEARLY = 10  # times nearer to the state before the step: such a reading is the right one
+_PERSISTENT = 0.2  # of its size: a field that changes by less can show a factor in its units
+_MIXED = 1e-4  # of a member's distance from the mean, by which the others may move it
+_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+_CHANCE = 6  # times the difference between two equal calls, for a step that draws random numbers
+
+
+def in_template_units(
+    name: str, before: np.ndarray, after: np.ndarray, stated: str | None, wanted: str | None
+) -> np.ndarray:
+    """One variable `after` a step, converted from the units that the step `stated`.
+
+    Arithmetic in xarray carries an attribute along, so a label that the numbers belie is stale.
+    """
+    try:
+        scale, offset = cf.conversion(stated, wanted, name)
+    except ValueError:  # that of another variable, from which this one was computed
+        return after
+    if (scale, offset) == (1, 0):
+        return after
+    converted = after * scale + offset
+    stale = _clearly_nearer(before, after, converted, bool(offset))
+    if stale.any():
+        warn(
+            f"the step returns {name!r} in {stated}, by its label, but the numbers are plainly in "
+            f"the template's {wanted}, and are taken so: correct the label in the step"
+        )
+    return np.where(stale[:, None], after, converted)
+
+
+def _clearly_nearer(
+    before: np.ndarray, near: np.ndarray, far: np.ndarray, shifted: bool
+) -> np.ndarray:
+    """For each member, whether only the reading `near` can have followed from `before`."""
+    change = _size(near - before)
+    telling = shifted | (change < _PERSISTENT * _size(before))
+    return telling & (_CLEARLY * change < _size(far - before))
+
+
+def _size(x: np.ndarray) -> np.ndarray:
+    """The root mean square of each member, with 0 for what is not finite."""
+    return np.sqrt(np.square(np.where(np.isfinite(x), x, 0), dtype=float).mean(-1))
+
+
+def check_units(layout: Layout, before: np.ndarray, after: np.ndarray) -> None:
+    """Raise if a step's numbers are plainly in other units than it says."""
+    for name, part in layout.fields.items():
+        wanted = cf.units_of(layout.template[name])
+        old, new = before[:, part.span], after[:, part.span]
+        for units in (units for units in _CONFUSED if cf.compatible(units, wanted)):
+            scale, offset = cf.conversion(units, wanted, name)
+            if _clearly_nearer(old, new * scale + offset, new, bool(offset)).all():
+                raise ValueError(
+                    f"the step takes {name!r} from about {np.nanmedian(old):.4g} to "
+                    f"{np.nanmedian(new):.4g} {wanted}, so it seems to return {units}: label its "
+                    f"result so, with assign_attrs(units={units!r}). If the change is meant, pass "
+                    "check=False"
+                )
+
+
+@dataclass
+class Trial:
+    """What has been found out about one step, which all copies of its model share.
+
+    Attributes:
+        batched: whether it may be handed several members at once.
+        passed: whether its units have been checked.
+        tried: the variables that differed between members when it was tried for mixing them; None
+            if it has not been. Equal members, as at the start of many runs, hide most mixing.
+    """
+
+    batched: bool
+    passed: bool = False
+    tried: set[str] | None = None
+
+    def member_to_try(self, layout: Layout, before: np.ndarray) -> int | None:
+        """A member whose step alone would show something new, if there is one."""
+        if len(before) < 2 or self.tried == set(layout.names):
+            return None
+        distances = {}
+        for name in set(layout.names) - (self.tried or set()):
+            values = before[:, layout.fields[name].span]
+            if _size(values - values[0]).any():
+                distance = _size(values - values.mean(0))
+                distances[name] = distance / distance.max()
+        if self.tried is not None and not distances:
+            return None
+        self.tried = {*(self.tried or ()), *distances}
+        # One far from the mean, but not the furthest, which would hold the ensemble's extremes.
+        total = sum((distances[name] for name in sorted(distances)), np.zeros(len(before)))
+        return int(np.argsort(total, kind="stable")[2 * len(before) // 3])
+
+
+def differing(
+    layout: Layout, after: np.ndarray, member: int, other: np.ndarray, noise: np.ndarray | None
+) -> list[str]:
+    """The variables in which `other` is not the result `after` of one member.
+
+    `noise` is the difference between the results of two equal calls, if that is known.
+    """
+    names = []
+    for name, part in layout.fields.items():
+        values = after[:, part.span]
+        allowed = _MIXED * _size(values - values.mean(0))[member] + _ROUNDING * _size(
+            values[member]
+        )
+        if noise is not None:
+            allowed += _CHANCE * _size(noise[:, part.span].ravel())
+        if _size(values[member] - other[part.span]) > allowed:
+            names.append(name)
+    return names
+
+
+def mixed_variables(
+    layout: Layout,
+    step: Callable[[np.ndarray], np.ndarray],
+    before: np.ndarray,
+    after: np.ndarray,
+    member: int,
+) -> tuple[list[str], np.ndarray]:
+    """The variables of one member that depend on the others, and the `noise` of the step.
+
+    The batch keeps its size, so that neither rounding nor the member's place in it can differ.
+    """
+    copies = np.broadcast_to(before[member], before.shape)
+    first, second = step(copies), step(copies)
+    return differing(layout, after, member, first[member], first - second), first - second
