@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from xda.support import require
+from xda.support import TooLargeError, require
 
 NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _SUFFIXES = {
@@ -24,6 +24,9 @@ _SUFFIXES = {
     "obs_seq": "obs_seq",
     "another format": "bufr xls xlsx ods json xml html npy npz pkl mat tif png jpg svg pdf feather",
 }
+_SMALL = 256_000_000  # bytes that any file may declare
+_MOST_PACKED = 10_000  # times its size, that a larger one may: deflate packs zeros 1,000 times
+_CHUNK_BYTES = 1000  # of memory, that it takes to keep track of a chunk
 _TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
@@ -83,6 +86,8 @@ def open_dataset(path: Path, **options: Any) -> xr.Dataset:
         with warnings.catch_warnings():  # of early dates, and of a dimension that comes twice
             warnings.simplefilter("ignore")
             ds = _decoded(path, options)
+    except TooLargeError:
+        raise
     except Exception as error:  # each backend has its own types
         raise _damaged(path, error) from None
     if not path.is_dir() and _start(path).startswith(b"CDF"):
@@ -109,7 +114,8 @@ def _damaged(path: Path, error: Exception) -> ValueError:
 
 def _decoded(path: Path, options: dict[str, Any]) -> xr.Dataset:
     plain = {k: v for k, v in options.items() if k != "chunks"} | {"decode_times": False}
-    with _opened(path, **plain) as raw:
+    with _opened(path, create_default_indexes=False, **plain) as raw:  # an index would be read
+        _check_size(raw, path)
         twice = [k for k, v in raw.variables.items() if len(set(v.dims)) < v.ndim]
         timed = {
             k: _has_dates(v)
@@ -119,6 +125,28 @@ def _decoded(path: Path, options: dict[str, Any]) -> xr.Dataset:
         timed |= {raw[k].attrs.get("bounds"): False for k, sound in timed.items() if not sound}
     choice: Any = True if all(timed.values()) else timed
     return _opened(path, drop_variables=twice, decode_times=choice, **options)
+
+
+def _check_size(ds: xr.Dataset, path: Path) -> None:
+    """Raise if a file declares far more than it can hold. Values never written take no room."""
+    declared = sum(v.nbytes + _CHUNK_BYTES * _count_chunks(v) for v in ds.variables.values())
+    if declared < _SMALL:
+        return
+    stored = 0
+    for part in path.rglob("*") if path.is_dir() else [path]:
+        stored += part.stat().st_size if part.is_file() else 0
+        if declared < _MOST_PACKED * stored:
+            return
+    longest = max(ds.sizes, key=lambda dim: ds.sizes[dim])
+    raise TooLargeError(
+        f"{path} declares {ds.nbytes / 1e9:,.1f} GB of values, with {ds.sizes[longest]:,} along "
+        f"{longest!r}, but holds only {stored / 1e3:,.0f} kB: it is damaged, or was never filled"
+    )
+
+
+def _count_chunks(variable: xr.Variable) -> int:
+    chunks = variable.encoding.get("preferred_chunks", {})
+    return math.prod(-(-size // chunks.get(dim, size or 1)) for dim, size in variable.sizes.items())
 
 
 def _opened(path: Path, **options: Any) -> xr.Dataset:

@@ -61,9 +61,12 @@ def assimilate(args: argparse.Namespace) -> None:
         options |= {"bounds": _inputs.bounds(args.bounds), "progress": not args.quiet}
         posterior = xda.assimilate(ds, obs, model, client=client, **options)
     if args.output:
-        write_result(posterior, args.output, args.files)
+        write_result(posterior, args.output, args.files, overwrite=args.force)
     if args.write_back:
-        xda.write_ensemble(posterior, args.write_back, like=args.files, overwrite=args.force)
+        carry = args.carry or args.carry is not None
+        xda.write_ensemble(
+            posterior, args.write_back, like=args.files, overwrite=args.force, carry=carry
+        )
     if args.departures:
         xda.write_observations(posterior.xda.departures(obs), args.departures, departures)
     if args.desroziers:
@@ -84,7 +87,7 @@ def hindcast(args: argparse.Namespace) -> None:
         options |= {"bounds": _inputs.bounds(args.bounds), "progress": not args.quiet}
         forecasts = xda.hindcast(ds, model, client=client, **options)
     if args.output:
-        write_result(forecasts, args.output)
+        write_result(forecasts, args.output, overwrite=args.force)
     _log.info("wrote %s", args.output or args.store)
 
 
@@ -156,7 +159,7 @@ def demo(args: argparse.Namespace) -> None:
     from xda.cli._demo import run
 
     posterior, figure = run(args.case, args.members, args.steps, args.seed, not args.quiet)
-    write_result(posterior, "posterior.nc")
+    write_result(posterior, "posterior.nc", overwrite=args.force)
     write_figure(figure, "posterior.png", args.force)
     print("\nWrote posterior.nc and posterior.png")
 

@@ -9,6 +9,8 @@ _KEYWORDS = """columns units error stations window date_format dayfirst timezone
 _KEYWORD = re.compile(rf"\b({'|'.join(_KEYWORDS.split())})=(?=(.?))")
 _PHRASES = {
     "overwrite=True": "--force",
+    "extrapolate=True": "--extrapolate",
+    "pass carry=": "pass --carry",
     "qc=False": "--no-qc",
     "pass a model": "pass --model",
     "client=": "--scheduler",

@@ -122,8 +122,10 @@ def _assimilate(add: _Flags) -> None:
     add.many("files", "the ensemble, or with --members a state", "ENSEMBLE")
     output = _Flags(add.parser.add_mutually_exclusive_group(required=True))
     output.one("-o --output", "the posterior: .nc or .zarr, or .grib from GRIB input")
-    output.one("--write-back", "its last time, as copies of the ensemble's own files", "FOLDER")
+    output.one("--write-back", "the same, as copies of the ensemble's own files", "FOLDER")
     output.one("--store", "the same, written step by step; the same command resumes or extends it")
+    carried = "fields that --write-back keeps at a later time, though not stepped; no name: all"
+    add.one("--carry", carried, "NAME", nargs="*")
     add.one("--scheduler", "of a dask cluster, or its scheduler file", "ADDRESS")
     add.one("--departures", "also write each report's fate and departures", "FILE")
     formats = ("csv", "parquet", "netcdf", "ioda", "obs_seq")

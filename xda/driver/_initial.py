@@ -11,7 +11,8 @@ from xda.cycling import Chunk
 from xda.driver._restart import RestartCoordinates
 from xda.files import opened
 from xda.models import Forcings, Model, as_forcings, check_climate_range
-from xda.support import EnsembleWarning, listing, warn
+from xda.support import EnsembleWarning, limited, listing, warn
+from xda.verification import balanced_group
 
 
 class InitialEnsemble(LabelledEnsemble):
@@ -22,7 +23,15 @@ class InitialEnsemble(LabelledEnsemble):
 
     frames_back = 0  # without a model, the earlier times that come with each
 
-    def __init__(self, given: xr.Dataset, model: Model | None, forcings: Any = None) -> None:
+    def __init__(
+        self,
+        given: xr.Dataset,
+        model: Model | None,
+        forcings: Any = None,
+        extrapolate: bool = False,
+    ) -> None:
+        limited("members", given.sizes[cf.member_dim(given)], 0)
+        self.balanced = balanced_group(given)  # its members stay dependent in whatever follows
         ds = plain_ensemble(given)
         forcings = None if forcings is None else as_forcings(opened(forcings))
         model = _with_forcings(model, forcings)
@@ -58,7 +67,8 @@ class InitialEnsemble(LabelledEnsemble):
         if model is not None and self.time is not None:
             one = self.layout.unpack(sample[None], [self.member], **{self.time.name: self.origin})
             self.model = model.adapt(one)
-            check_climate_range(self.model, self.layout)
+            if not extrapolate:
+                check_climate_range(self.model, self.layout)
         self.labels, self.forcings = self.ds[self.member].copy(), None
         self.labels = self.labels.drop_vars(
             [k for k, v in self.labels.coords.items() if not v.ndim]

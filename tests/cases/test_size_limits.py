@@ -1,0 +1,42 @@
+"""A job past a limit on size is refused at once, with its size."""
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+import xda
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.parametrize(("count", "chunk"), [(10**9, 10**6), (10**7, 1)])
+def test_a_small_file_that_declares_a_huge_ensemble(tmp_path, labelled, count, chunk):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("member", count)
+        for name in ["t", "member"] if labelled else ["t"]:
+            file.createVariable(name, "f4", ("member",), chunksizes=[chunk])
+    with pytest.raises(ValueError, match=f"{count:,} along 'member', but holds only"):
+        xda.open_ensemble(tmp_path / "a.nc")
+
+
+def test_a_small_zarr_store_that_does(tmp_path):
+    zarr = pytest.importorskip("zarr")
+    group = zarr.open_group(tmp_path / "a.zarr", mode="w")
+    for name in ("t", "member"):
+        group.create_array(name, shape=(10**9,), dtype="f4", dimension_names=["member"])
+    with pytest.raises(ValueError, match="1,000,000,000 along 'member'"):
+        xda.open_ensemble(tmp_path / "a.zarr")
+
+
+def test_a_file_of_zeros_that_packs_well_still_opens(tmp_path):
+    zeros = xr.DataArray(np.broadcast_to(np.float64(0), (40, 10**6)), dims=("member", "x"))
+    zeros.chunk(member=1).to_dataset(name="t").to_netcdf(
+        tmp_path / "a.nc", encoding={"t": {"zlib": True, "complevel": 1, "chunksizes": (1, 10**6)}}
+    )
+    assert xda.open_ensemble(tmp_path / "a.nc").nbytes == 320e6
+
+
+def test_a_run_of_too_many_members():
+    ds = xr.Dataset({"t": ("member", np.broadcast_to(0.0, 10**9))})
+    with pytest.raises(ValueError, match="1,000,000,000 members"):
+        xda.assimilate(ds, xr.Dataset({"t": 1.0}), error=1)
