@@ -28,9 +28,9 @@ class Accessor:
     """Scores, diagnostics and maps of an ensemble, as `ds.xda` on Datasets and DataArrays.
 
     Scores are per variable. ⟨·⟩ is the area-weighted mean over `dim`: by default every dimension
-    but time and the vertical, and `...` for all. Points where the truth or a member is NaN are
-    skipped. `truth` is a Dataset or DataArray that covers the ensemble's labels, or `Observations`.
-    Lazy input gives a lazy score.
+    but time and the vertical, and `...` for all. Points where the truth or every member is NaN are
+    skipped; a member that is NaN on its own is refused. `truth` is a Dataset or DataArray that
+    covers the ensemble's labels, or `Observations`. Lazy input gives a lazy score.
 
     Forecasts over both a start and a lead time, as from `xda.hindcast`, meet the truth at their
     valid times. Their scores keep both dimensions by default, and "time" means the start.
@@ -83,6 +83,8 @@ class Accessor:
 
     def crps(self, truth: Any, fair: bool = True, *, dim: Dims = None) -> Any:
         """⟨Σ |xᵢ − truth|/N − Σ Σ |xᵢ − xⱼ|/(2 N M)⟩, with M = N − 1 if `fair` and else N.
+
+        The fair form allows for members that drew balanced noise, which a result says of itself.
 
         Example:
             >>> float(xr.DataArray([0.0, 2.0], dims="member").xda.crps(1.0, fair=False))

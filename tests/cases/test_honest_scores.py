@@ -9,7 +9,7 @@ from helpers import flat, station
 from hypothesis import given
 from hypothesis import strategies as st
 
-import xda  # noqa: F401
+import xda
 
 SCORES = ["rmse", "crps", "ssr", "rank_histogram", "coverage"]
 
@@ -102,3 +102,20 @@ def test_equal_values_stay_equal_in_any_units_and_precision(tenths, units, ours,
 def test_a_report_at_the_threshold_is_not_above_it():
     dry = flat(scatter=(0.0, 0.0), sd=(0, "m"))
     assert dry.xda.brier(station(sd=(np.float32(0.1), "mm")), "0.1 mm").sd == 0
+
+
+@pytest.mark.parametrize("method", [None, "faapf", "letkf"])
+def test_no_filter_beats_the_distribution_that_it_draws_from(tmp_path, method):
+    size = 6000
+    state = xr.Dataset({"a": ("x", np.zeros(size))}, {"x": np.arange(size), "time": 0})
+    model = xda.models.from_function(lambda ds: 0 * ds, state, 1, noise=1)
+    obs = state.isel(x=[0]).assign_coords(time=1)
+    run = xda.assimilate(xda.ensemble(state, 8), obs, model, method=method, error=100, seed=0)
+    run.to_netcdf(tmp_path / "run.nc")
+    saved = xr.load_dataset(tmp_path / "run.nc")
+    later = xda.forecast(run, xda.models.from_function(lambda ds: ds, state, 1), steps=1)
+    truth = xr.DataArray(np.random.default_rng(1).normal(size=size), {"x": state.x}, name="a")
+    for ds in (run, run.xda.drop_diagnostics(), saved, saved.a.isel(time=-1), later):
+        score = ds.xda.crps(truth, dim=...)
+        found = float(score if isinstance(score, xr.DataArray) else score.a)
+        assert found == pytest.approx(np.pi**-0.5, abs=3 * 0.45 / size**0.5)

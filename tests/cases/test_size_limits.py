@@ -40,3 +40,31 @@ def test_a_run_of_too_many_members():
     ds = xr.Dataset({"t": ("member", np.broadcast_to(0.0, 10**9))})
     with pytest.raises(ValueError, match="1,000,000,000 members"):
         xda.assimilate(ds, xr.Dataset({"t": 1.0}), error=1)
+
+
+STATE = xr.Dataset({"t": ("x", np.zeros(10**5))}, {"x": np.arange(10**5), "time": 0})
+MODEL = xda.models.from_function(lambda ds: ds, STATE, 1)
+
+
+@pytest.mark.parametrize(
+    ("job", "size"),
+    [
+        (lambda _: xda.ensemble(STATE, 10**9), "1,000,000,000 members"),
+        (lambda _: xda.ensemble(STATE, 10**7, spread=1), "24,000.0 GB"),
+        (lambda _: xda.systems.Lorenz63().simulate(10**9), "1,000,000,000 simulated steps"),
+        (lambda _: xda.systems.Lorenz63().simulate(1, members=10**9), "1,000,000,000 members"),
+        (lambda _: xda.systems.Lorenz96().simulate(10**6, members=10**6), r"[\d,]{7}\.\d GB"),
+        (
+            lambda store: xda.forecast(xda.ensemble(STATE, 2), MODEL, steps=10**9, store=store),
+            "1,000,000,000 steps",
+        ),
+        (
+            lambda store: xda.hindcast(xda.ensemble(STATE, 2), MODEL, steps=10**9, store=store),
+            "1,000,000,000 steps",
+        ),
+    ],
+)
+def test_a_job_past_a_limit(tmp_path, job, size):
+    with pytest.raises(ValueError, match=size):
+        job(tmp_path / "run.nc")
+    assert not list(tmp_path.iterdir())

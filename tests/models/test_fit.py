@@ -225,7 +225,7 @@ def test_the_budget_ends_training(monkeypatch):
 def test_a_state_whose_values_belie_its_units_is_named(fitted):
     state = drifting(3).isel(time=-1)
     state["t"].values -= 273.15
-    with pytest.warns(xda.EnsembleWarning, match="'t' lies far outside the history"):
+    with pytest.raises(ValueError, match="'t' lies far outside the history"):
         xda.forecast(xda.ensemble(state, 2, "height"), fitted, steps=1, seed=0)
     state["t"].attrs["units"] = "degC"
     run = xda.forecast(xda.ensemble(state, 2, "height"), fitted, steps=1, seed=0)

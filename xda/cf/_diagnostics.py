@@ -14,7 +14,7 @@ _MARK, _PER_STEP, _PAST = "xda_diagnostic", 1, 2  # an attribute, and its values
 _MEANINGS = {
     "n_obs": "reports assimilated",
     "n_rejected": "reports rejected",
-    "n_replaced": "members replaced because they became NaN or infinite",
+    "n_replaced": "members replaced because they became NaN or infinite, or blew up",
     "ess": "effective sample size",
     "tempering": "power of the likelihood in the look-ahead",
     "inflation": "factor on the anomalies before their Kalman update",

@@ -54,9 +54,8 @@ def assimilate(args: argparse.Namespace) -> None:
     if args.output:
         check_output(args.output, args.files, ds.sizes[cf.member_dim(ds)])
     with _inputs.client(args.scheduler) as client:
-        options = {
-            name: getattr(args, name) for name in ("until", "seed", "device", "store", "forcings")
-        }
+        names = ("until", "seed", "device", "store", "forcings", "extrapolate")
+        options = {name: getattr(args, name) for name in names}
         options |= {"method": _inputs.method(args, model), "qc": _inputs.quality(args)}
         options |= {"bounds": _inputs.bounds(args.bounds), "progress": not args.quiet}
         posterior = xda.assimilate(ds, obs, model, client=client, **options)
@@ -82,7 +81,7 @@ def hindcast(args: argparse.Namespace) -> None:
     ds = _inputs.period(_inputs.dataset(args.files, args.variables), args.start, args.end)
     model, ds = _models.model(args, ds), _inputs.members(ds, args)
     with _inputs.client(args.scheduler) as client:
-        names = ("steps", "every", "seed", "device", "store", "forcings")
+        names = ("steps", "every", "seed", "device", "store", "forcings", "extrapolate")
         options = {name: getattr(args, name) for name in names}
         options |= {"bounds": _inputs.bounds(args.bounds), "progress": not args.quiet}
         forecasts = xda.hindcast(ds, model, client=client, **options)

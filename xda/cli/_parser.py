@@ -179,6 +179,7 @@ def _model(add: _Flags, note: str) -> None:
     add.one("--base", "the base that the model was fitted to, named in the same way", "MODEL")
     add.one("--stats", "GenCast's statistics; --model is then its checkpoint", "FOLDER")
     add.many("--forcings", "the variables that the model is given", "FILE")
+    add.switch("--extrapolate", "run a fitted model even from a state far outside its history")
 
 
 def _members(add: _Flags) -> None:

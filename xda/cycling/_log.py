@@ -96,8 +96,9 @@ class RunLog:
         replaced = diagnostics["n_replaced"]
         if replaced.any():
             warn(
-                f"{replaced.sum():.0f} members became NaN or infinite, first in the step to "
-                f"{self._first(replaced > 0)}, and were replaced by copies of others (n_replaced)",
+                f"{replaced.sum():.0f} members became NaN or infinite, or blew up, first in the "
+                f"step to {self._first(replaced > 0)}, and were replaced by copies of others "
+                "(n_replaced)",
                 EnsembleWarning,
             )
         collapsed = diagnostics.get("ess", np.empty(0)) < _COLLAPSED

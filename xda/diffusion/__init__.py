@@ -11,7 +11,7 @@ from xda.diffusion._measurement import (
     Measurement,
     SharedFactors,
 )
-from xda.diffusion._noise import Noise, SphericalNoise, spherical_noise
+from xda.diffusion._noise import BALANCED_GROUP, Noise, SphericalNoise, spherical_noise
 from xda.diffusion._samplers import (
     DDIM,
     DPM2M,

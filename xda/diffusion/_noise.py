@@ -18,7 +18,7 @@ from xda.support import choose_seed
 _BLOCK = 8192  # small members share a generator, about this many values to each
 _LARGE = 250_000  # values in a member, from which drawing its whole group would cost much
 _CPU = torch.device("cpu")
-_GROUP = 8  # members whose balanced draws sum to zero; usual ensemble sizes are multiples of it
+BALANCED_GROUP = 8  # members whose draws sum to zero; usual ensemble sizes are multiples of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +94,10 @@ class Noise:
             per_block = max(_BLOCK // max(size, 1), 1)
             parts = [self._block(k, rows, per_block, size) for k, rows in self._runs(per_block)]
         elif size < _LARGE:
-            per_block = max(_BLOCK // max(size, 1) // _GROUP, 1) * _GROUP
+            per_block = max(_BLOCK // max(size, 1) // BALANCED_GROUP, 1) * BALANCED_GROUP
             parts = [self._centred(k, rows, per_block, size) for k, rows in self._runs(per_block)]
         else:
-            parts = [self._turned(k, rows, size) for k, rows in self._runs(_GROUP)]
+            parts = [self._turned(k, rows, size) for k, rows in self._runs(BALANCED_GROUP)]
         return (parts[0] if len(parts) == 1 else torch.cat(parts)).reshape(-1, *shape)
 
     def _runs(self, length: int) -> list[tuple[int, slice]]:
@@ -121,9 +121,11 @@ class Noise:
         return torch.randn((length, size), **options)[rows]
 
     def _centred(self, k: int, rows: slice, length: int, size: int) -> Tensor:
-        whole = slice(-(-rows.stop // _GROUP) * _GROUP)
-        draws = self._block(k, whole, length, size).unflatten(0, (-1, _GROUP))
-        draws = (draws - draws.mean(1, keepdim=True)) * math.sqrt(_GROUP / (_GROUP - 1))
+        whole = slice(-(-rows.stop // BALANCED_GROUP) * BALANCED_GROUP)
+        draws = self._block(k, whole, length, size).unflatten(0, (-1, BALANCED_GROUP))
+        draws = (draws - draws.mean(1, keepdim=True)) * math.sqrt(
+            BALANCED_GROUP / (BALANCED_GROUP - 1)
+        )
         return draws.flatten(0, 1)[rows]
 
     def _turned(self, k: int, rows: slice, size: int) -> Tensor:
@@ -144,7 +146,7 @@ def _turns(device: torch.device) -> Tensor:
     parts = {"1": np.eye(2), "x": x, "z": z, "e": z @ x}
     names = ("e1x", "e1z", "1xe", "1ze", "xe1", "ze1", "eee")
     units = [reduce(np.kron, (parts[letter] for letter in name)) for name in names]
-    turns = np.tensordot(hadamard(_GROUP)[:, 1:], units, 1) / math.sqrt(_GROUP - 1)
+    turns = np.tensordot(hadamard(BALANCED_GROUP)[:, 1:], units, 1) / math.sqrt(BALANCED_GROUP - 1)
     return torch.from_numpy(turns).float().to(device)
 
 

@@ -12,9 +12,19 @@ from xda.bridge import Layout, bounds_of, per_value, within_bounds
 from xda.driver._correlated import correlated
 from xda.driver._patterns import Patterns
 from xda.files import Paths, opened
-from xda.support import EnsembleWarning, as_names, choose_seed, counted, listing, warn, whole
+from xda.support import (
+    EnsembleWarning,
+    as_names,
+    check_room,
+    choose_seed,
+    counted,
+    limited,
+    listing,
+    warn,
+)
 
 _LARGE = 1_000_000_000  # bytes
+_COPIES = 3  # of the members in double precision, while they are perturbed
 _STREAM = 0xE25  # so that a truth and its ensemble can share a seed
 _PACKING = 1e-3  # of a field's range: how far rounding takes it beyond a bound
 
@@ -61,7 +71,7 @@ def ensemble(
         2
     """
     state = opened(state)
-    given, state, count = state, cf.as_dataset(state, "the state"), whole("members", members)
+    given, state, count = state, cf.as_dataset(state, "the state"), limited("members", members)
     static = as_names(static)
     unknown = set(static) - set(state.variables)
     if unknown:
@@ -78,6 +88,9 @@ def ensemble(
         fixed |= {str(name) for name in state.data_vars if time not in state[name].dims}
     moving = {k: v for k, v in state.data_vars.variables.items() if k not in fixed}
     perturbed = spread is not None or history is not None
+    if perturbed:
+        nbytes = _COPIES * count * sum(8 * variable.size for variable in moving.values())
+        check_room(nbytes, f"{count:,} perturbed members", "use fewer")
     copied = count * state.nbytes < _LARGE and not perturbed
     repeated = {k: v.set_dims({"member": count, **v.sizes}).copy(copied) for k, v in moving.items()}
     ds = state.assign(repeated).assign_coords(member=np.arange(count))

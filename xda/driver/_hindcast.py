@@ -14,7 +14,7 @@ from xda.driver._run import forecast
 from xda.files import Paths, opened, write_result
 from xda.models import Forcings, Model, as_forcings, choose_model
 from xda.store import Place, place_of
-from xda.support import choose_seed, progress_bar, whole
+from xda.support import choose_seed, limited, progress_bar, whole
 
 _LEAD = "lead_time"
 _STARTS = ".starts"  # the ending of the folder in which each forecast waits
@@ -34,6 +34,7 @@ def hindcast(
     client: Any = None,
     batch_size: int | None = None,
     progress: bool = True,
+    extrapolate: bool = False,
 ) -> xr.Dataset:
     """Run a forecast of `steps` steps from every `every`-th time of an ensemble.
 
@@ -55,7 +56,7 @@ def hindcast(
     """
     given = opened(posterior)
     ds = cf.as_dataset(given, "the ensemble")
-    model, steps = choose_model(model, ds), whole("steps", steps)
+    model, steps = choose_model(model, ds), limited("steps", steps)
     if model is None:
         raise ValueError("a hindcast needs a model: pass one")
     starts = _starts(ds, model)[:: whole("every", every)]
@@ -66,6 +67,7 @@ def hindcast(
     place = None if store is None else _claim(place_of(store))
     options = {"bounds": bounds, "forcings": forcings, "device": device, "client": client}
     options |= {"steps": steps, "batch_size": batch_size, "progress": False}
+    options["extrapolate"] = extrapolate
     seed, runs = seed if place else choose_seed(seed), []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

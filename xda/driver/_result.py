@@ -9,17 +9,18 @@ import xarray as xr
 from xda import cf
 from xda.bridge import LabelledEnsemble
 from xda.cycling import RunConfig, RunLog
+from xda.diffusion import BALANCED_GROUP
+from xda.driver._initial import InitialEnsemble
 from xda.driver._restart import HIDDEN_ATTRIBUTE
 from xda.support import __version__
+from xda.verification import BALANCED_ATTRIBUTE
 
 _LIMITS = {"valid_range", "valid_min", "valid_max"}
 _PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 _STORAGE = _PACKING | {"dtype", "_FillValue", "missing_value"}
 
 
-def as_result(
-    values: Any, config: RunConfig, ensemble: LabelledEnsemble, log: RunLog
-) -> xr.Dataset:
+def as_result(values: Any, config: RunConfig, ensemble: InitialEnsemble, log: RunLog) -> xr.Dataset:
     """The result, from values (time, member, size) that may be lazy."""
     if config.model is None:
         result, dim = _label_analyses(ensemble, values)
@@ -46,6 +47,9 @@ def as_result(
         attrs[HIDDEN_ATTRIBUTE] = " ".join(log.hidden) or result.attrs[HIDDEN_ATTRIBUTE]
         # A diagnostic stays with a single variable, as attributes do not.
         result.variables[label].attrs[HIDDEN_ATTRIBUTE] = attrs[HIDDEN_ATTRIBUTE]
+    group = BALANCED_GROUP if getattr(config.method, "balanced", False) else ensemble.balanced
+    if group:  # the fair CRPS must know that the members depend on each other
+        attrs[BALANCED_ATTRIBUTE] = result.variables[label].attrs[BALANCED_ATTRIBUTE] = group
     result.attrs = attrs | log.attributes(length)
     return result
 

@@ -24,7 +24,7 @@ from xda.matching import ObsTable, check_assimilable, check_usable, observations
 from xda.models import Model, choose_model
 from xda.observations import QualityControl
 from xda.store import Store
-from xda.support import choose_seed, listing, sharing_cores, whole
+from xda.support import choose_seed, limited, listing, sharing_cores, whole
 
 
 def assimilate(
@@ -44,6 +44,7 @@ def assimilate(
     client: Any = None,
     batch_size: int | None = None,
     progress: bool = True,
+    extrapolate: bool = False,
 ) -> xr.Dataset:
     """Update an ensemble with observations: draw members from p(state | observations so far).
 
@@ -71,6 +72,7 @@ def assimilate(
         client: a `dask.distributed` client, over whose workers the members are spread.
         batch_size: members that go through the model at once; by default what fits in memory.
         progress: show a progress bar on a terminal or in a notebook.
+        extrapolate: run a fitted model even from a state that lies far outside its history.
 
     Returns:
         Equally weighted members with the caller's variables and labels, time and member first.
@@ -98,7 +100,7 @@ def assimilate(
             raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
     if not isinstance(qc, bool | QualityControl | None):
         raise TypeError(f"qc must be True, False or an xda.QualityControl, not {qc!r}")
-    initial = InitialEnsemble(ds, choose_model(model, ds), forcings)
+    initial = InitialEnsemble(ds, choose_model(model, ds), forcings, extrapolate)
     config, model = _configure(initial, seed, device, batch_size, bounds), initial.model
     method = named_filter(method, model)
     method.check(model, config.members)
@@ -129,6 +131,7 @@ def forecast(
     client: Any = None,
     batch_size: int | None = None,
     progress: bool = True,
+    extrapolate: bool = False,
 ) -> xr.Dataset:
     """Run each member forward `steps` steps. The other arguments are as for `assimilate`.
 
@@ -143,7 +146,7 @@ def forecast(
     model = choose_model(model, ds)
     if model is None:
         raise ValueError("a forecast needs a model: pass one")
-    initial = InitialEnsemble(ds, model, forcings)
+    initial = InitialEnsemble(ds, model, forcings, extrapolate)
     config = _configure(initial, seed, device, batch_size, bounds)
     options = Options(None, seed is not None, store, client, progress)
     return cf.laid_out_like(_execute(config, initial, None, whole("steps", steps), options), given)
@@ -188,6 +191,7 @@ def _execute(
     options: Options,
 ) -> xr.Dataset:
     """Take `steps` steps, and label the result."""
+    limited("steps", steps)
     check_memory(config, steps, kept=options.store is None, local=options.client is None)
     with ExitStack() as stack:
         stack.enter_context(sharing_cores())

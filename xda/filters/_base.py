@@ -15,6 +15,7 @@ from xda import cf
 from xda.bridge import Layout, product_rounding, to_numpy, to_tensor, within_bounds
 from xda.diffusion import Noise, SharedFactors
 from xda.filters._communicator import Communicator
+from xda.filters._runaway import Runaways
 from xda.filters.kalman._localisation import Localisation
 from xda.models import COPIED, Context, Dynamics, Model, StepTime
 from xda.operators import ObservingNetwork, ObsSpace
@@ -111,6 +112,7 @@ class Workspace:
         turns = layout.broadcast({k: cf.full_turn(k, layout.template[k]) for k in layout.names}, 0)
         self._directions = to_tensor(np.flatnonzero(turns), device)
         self._turns = to_tensor(turns[turns > 0].astype(layout.dtype), device)
+        self.runaways = Runaways(layout)
         self.localisation = Localisation(layout, self.space)
         self.factors: WeakKeyDictionary[ObservingNetwork, SharedFactors] = WeakKeyDictionary()
 
@@ -199,7 +201,7 @@ class Step:
         """The particles with `state` as one more frame; a member that blew up is replaced."""
         history = torch.cat([particles.history, state[:, None].to(particles.history.dtype)], 1)
         longer = Particles(history, particles.log_weights, particles.hidden)
-        return self._repaired(longer, self._workspace.valid)
+        return self._repaired(longer, self._workspace.valid, particles.state)
 
     def _checked(
         self, analysis: Any, forecast: Tensor, hidden: set[str], method: "Filter"
@@ -220,24 +222,32 @@ class Step:
         analysis = analysis.with_state(analysis.state.masked_fill(masked, torch.nan))
         return self._repaired(analysis, ~masked)
 
-    def _repaired(self, particles: Particles, valid: Tensor | None) -> Particles:
+    def _repaired(
+        self, particles: Particles, valid: Tensor | None, before: Tensor | None = None
+    ) -> Particles:
         weights = particles.log_weights
-        if (donors := self._donors(particles.state, valid)) is None:
+        if (donors := self._donors(particles.state, valid, before)) is None:
             return particles
         weights = None if weights is None else weights[donors]
         return replace(particles.resampled(donors, self.comm), log_weights=weights)
 
-    def _donors(self, x: Tensor, valid: Tensor | None) -> Tensor | None:
-        """None if every member is finite; else each member's own index, or a sound member's."""
-        if math.isfinite(self.comm.gather(x.sum(1)).sum()):
-            return None
-        finite = x.isfinite() if valid is None else x.isfinite() | ~valid
-        sound = to_numpy(self.comm.gather(finite.all(1)))
-        if sound.all():  # the sum was NaN only because of the mask
+    def _donors(self, x: Tensor, valid: Tensor | None, before: Tensor | None) -> Tensor | None:
+        """None if every member is sound; else each member's own index, or a sound member's.
+
+        `before` is the state from which a model has stepped to `x`, if one has.
+        """
+        sound = np.ones(self.comm.members, bool)
+        if not math.isfinite(self.comm.gather(x.sum(1)).sum()):  # or there is a mask
+            finite = x.isfinite() if valid is None else x.isfinite() | ~valid
+            sound &= to_numpy(self.comm.gather(finite.all(1)))
+        if before is not None:
+            sound &= ~self._workspace.runaways.among(before, x, self.comm)
+        if sound.all():
             return None
         if not sound.any():
             raise FloatingPointError(
-                f"every member became NaN or infinite in the step to {cf.show(self.time.end)}"
+                "every member became NaN or infinite, or blew up, in the step to "
+                f"{cf.show(self.time.end)}"
             )
         index = np.arange(len(sound))
         index[~sound] = self.noise.at("donors").generator().choice(index[sound], (~sound).sum())

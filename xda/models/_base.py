@@ -196,11 +196,14 @@ class Model:
         """This model, or a copy whose tensors are on `device`."""
         return self
 
-    def save(self, path: str | os.PathLike[str], *, half: bool = False) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, half: bool = False, overwrite: bool = False
+    ) -> None:
         """Write the model for `xda.load_model`: one safetensors file with versioned JSON inside.
 
         `half` rounds the networks' weights to 16 bits and the covariance's directions to 8, which
-        about halves the file.
+        about halves the file. A file with other content stays unless `overwrite` is True. The
+        model is then kept under a free name, which the FileExistsError gives.
         """
         raise TypeError(
             f"a {type(self).__name__} is defined by code, which a model file never holds: only "

@@ -15,7 +15,7 @@ from xda.bridge import Layout, Translation, free_memory, is_out_of_memory, model
 from xda.diffusion import Transition
 from xda.models._base import Context, Model, StepTime
 from xda.models._forcings import Forcings
-from xda.support import EnsembleWarning, listing, warn
+from xda.support import listing
 
 _SHARE = 0.5  # of the free memory, that a batch may take
 _CPU_BYTES = 1_000_000_000  # at most, as a larger batch makes a CPU no faster
@@ -197,7 +197,7 @@ def _check_hidden(hidden: Hidden, members: int, first: Hidden) -> None:
 
 
 def check_climate_range(model: Model, state: Layout) -> None:
-    """Warn if a state lies so far from a model's climate that its units are probably wrong."""
+    """Raise if a state lies so far from a model's climate that its units are probably wrong."""
     if model._climate_range is None:
         return
     (centre, width), cpu = model._climate_range, torch.device("cpu")
@@ -205,8 +205,7 @@ def check_climate_range(model: Model, state: Layout) -> None:
     excess = ((Translation(state, model._layout, cpu).to_model(values) - centre) / width).flatten()
     fields = model._layout.fields.items()
     if strange := [name for name, own in fields if excess[own.span].abs().nanmedian() > 1]:
-        warn(
+        raise ValueError(
             f"the ensemble's {listing(strange)} lies far outside the history that the model was "
-            "fitted on: check its values against its `units` attribute",
-            EnsembleWarning,
+            "fitted on: check its values against its `units` attribute, or pass extrapolate=True"
         )

@@ -12,7 +12,7 @@ from xda import cf
 from xda.bridge import Layout
 from xda.diffusion import Noise
 from xda.models import Context, NumericalModel, StepTime
-from xda.support import positive, whole
+from xda.support import check_room, limited, positive
 
 
 class System(NumericalModel):
@@ -43,10 +43,13 @@ class System(NumericalModel):
 
         The result has `steps + 1` times, and with `members` that many independent trajectories.
         """
-        count = 1 if members is None else whole("members", members)
+        count = 1 if members is None else limited("members", members)
+        steps = limited("simulated steps", steps, 0)
+        what = f"{steps:,} steps of {count:,} members"
+        check_room((steps + 1) * count * self._layout.nbytes, what, "simulate fewer")
         noise = Noise.seeded(seed, "simulate", count, torch.device("cpu"))
         origin = np.datetime64("2000-01-01", "ns") if self._dated else 0.0
-        offsets = np.arange(-self._spin_up, whole("steps", steps, 0) + 1) * self._dt
+        offsets = np.arange(-self._spin_up, steps + 1) * self._dt
         times = cf.shifted(origin, offsets)
         out = np.empty((steps + 1, count, self._layout.size), self._layout.dtype)
         x = torch.from_numpy(self._random(noise.at("start")).astype(out.dtype))

@@ -169,7 +169,8 @@ class GuidedFilter(Filter):
 
     def forecast(self, particles: Particles, step: Step) -> GuidedForecast:
         dynamics, ancestors = step._dynamics, Ancestors.of(particles, step, "transition")
-        donors = step._donors(dynamics.to_state(ancestors.transition.mean), step._workspace.valid)
+        centre = dynamics.to_state(ancestors.transition._centre)
+        donors = step._donors(centre, step._workspace.valid, particles.state)
         ancestors = ancestors if donors is None else ancestors.resampled(donors, step.comm)
         transition, noise = ancestors.transition, step.noise.at("spread")
         draw = mean = dynamics.to_state(transition._centre)
