@@ -77,8 +77,9 @@ def _writer(path: Path, fps: Any) -> animation.AbstractMovieWriter:
         return animation.PillowWriter(fps)
     if not animation.FFMpegWriter.isAvailable():
         raise ValueError(f"writing {path.name} needs the program ffmpeg: install it, or use .gif")
-    # Without this flag, a WebM file holds a random number, and so is never the same again.
-    return animation.FFMpegWriter(fps, codec, extra_args=["-fflags", "+bitexact"])
+    # Players want this pixel format. Unless it is bit-exact, a WebM file holds a random number.
+    flags = ["-pix_fmt", "yuv420p", "-fflags", "+bitexact"]
+    return animation.FFMpegWriter(fps, codec, extra_args=flags)
 
 
 def _common_colours(maps: Any) -> dict[str, Any]:
