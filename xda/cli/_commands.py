@@ -52,7 +52,7 @@ def assimilate(args: argparse.Namespace) -> None:
         ds = at_time if model is None or model.frames == 1 else _inputs.period(ds, None, args.time)
     ds = _inputs.members(ds, args)
     if args.output:
-        check_output(args.output, args.files, ds.sizes[cf.member_dim(ds)])
+        check_output(args.output, args.files, ds)
     with _inputs.client(args.scheduler) as client:
         names = ("until", "seed", "device", "store", "forcings", "extrapolate")
         options = {name: getattr(args, name) for name in names}
@@ -67,19 +67,21 @@ def assimilate(args: argparse.Namespace) -> None:
             posterior, args.write_back, like=args.files, overwrite=args.force, carry=carry
         )
     if args.departures:
-        xda.write_observations(posterior.xda.departures(obs), args.departures, departures)
+        table = posterior.xda.departures(obs)
+        xda.write_observations(table, args.departures, departures, overwrite=args.force)
     if args.desroziers:
-        write_table(posterior.xda.desroziers(obs).reset_index(), args.desroziers, diagnosis)
+        table = posterior.xda.desroziers(obs).reset_index()
+        write_table(table, args.desroziers, diagnosis, overwrite=args.force)
     _log.info("wrote %s", args.output or args.store or args.write_back)
 
 
 def hindcast(args: argparse.Namespace) -> None:
     """`xda hindcast`."""
     check_outputs([args.output], args.force)
-    if args.output:
-        check_output(args.output, None)
     ds = _inputs.period(_inputs.dataset(args.files, args.variables), args.start, args.end)
     model, ds = _models.model(args, ds), _inputs.members(ds, args)
+    if args.output:
+        check_output(args.output, None, ds)
     with _inputs.client(args.scheduler) as client:
         names = ("steps", "every", "seed", "device", "store", "forcings", "extrapolate")
         options = {name: getattr(args, name) for name in names}
@@ -103,7 +105,7 @@ def score(args: argparse.Namespace) -> None:
     summary = score_table(ds, truth, by_time=False)
     print(summary.to_string(index=False, na_rep="", float_format="{:.4g}".format))
     if args.output:
-        write_table(score_table(ds, truth, by_time=True), args.output, kind)
+        write_table(score_table(ds, truth, by_time=True), args.output, kind, overwrite=args.force)
 
 
 def plot(args: argparse.Namespace) -> None:

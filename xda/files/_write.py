@@ -80,13 +80,16 @@ def write_ensemble(
     return targets
 
 
-def check_output(path: str | os.PathLike[str], like: Paths | None = None, members: int = 1) -> None:
-    """Raise unless a whole result can be written in the format that a name promises."""
+def check_output(path: str | os.PathLike[str], like: Paths | None, ds: xr.Dataset) -> None:
+    """Raise unless a result like `ds` can be written in the format that a name promises."""
     kind, name = cf.kind_by_suffix(path), Path(path).name.lower()
     if kind not in (None, "NetCDF", "Zarr", "GRIB") or re.search(r"\.(gz|bz2|xz|zip)$", name):
         raise ValueError(f"cannot write an ensemble as {name!r}: name it .nc, .zarr or .grib")
     if kind == "Zarr":
         require("zarr", "zarr", f"writing {path}")
+    if kind != "GRIB":
+        check_names(ds, kind or "NetCDF")
+    members = ds.sizes.get(cf.find_member(ds), 1)
     for source in files_of(like or ()) if kind == "GRIB" and like else [None] * (kind == "GRIB"):
         if source is None or not cf.is_grib(source):
             raise ValueError(f"{name!r} can be written only from GRIB input: name it .nc or .zarr")
@@ -101,10 +104,9 @@ def write_result(
     overwrite: bool = True,
 ) -> None:
     """Write all times and members to one file: Zarr or GRIB if so named, and else NetCDF."""
-    check_output(path, like)
+    check_output(path, like, ds)
     with safe_write(path, overwrite=overwrite) as scratch:
         if cf.kind_by_suffix(path) == "Zarr":
-            check_names(ds, "Zarr")
             ds.to_zarr(str(scratch), consolidated=False)
         elif cf.kind_by_suffix(path) == "GRIB" and like:
             groups = grouped([(source, open_one(source)) for source in files_of(like)])
@@ -114,7 +116,6 @@ def write_result(
                 for copy in copies:
                     file.writelines(_messages(copy, left_out[copy], whole=True))
         else:
-            check_names(ds, "NetCDF")
             ds.to_netcdf(scratch, engine="netcdf4")
 
 
