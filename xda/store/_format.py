@@ -1,6 +1,6 @@
 """What the kinds of store share. Each is an ordinary Dataset that also holds its run's journal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,15 @@ import xarray as xr
 
 from xda.cycling import RunConfig
 from xda.store._place import Place
+from xda.store._seals import Seal
 
 Label = Callable[[Any], xr.Dataset]  # from values (time, member, size) to the result
 
 
 class Format:
     """Where a store keeps its journal, and how steps become a Dataset."""
+
+    name: str
 
     def __init__(self, place: Place) -> None:
         self.place, self.path = place, place.path
@@ -42,8 +45,12 @@ class Format:
         """Write part of the result."""
         raise NotImplementedError
 
-    def keep(self, step: int) -> None:
-        """Make a step's part of the result last, once all of it is written."""
+    def keep(self, step: int) -> dict[str, Seal]:
+        """Make a step's part of the result last, once all of it is written. Gives its files."""
+        raise NotImplementedError
+
+    def check(self, config: RunConfig, steps: Mapping[int, Mapping[str, Seal] | None]) -> None:
+        """Raise unless some finished steps are as `keep` gave them. None stands for no record."""
         raise NotImplementedError
 
     def finish(self) -> xr.Dataset:

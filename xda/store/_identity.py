@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import platform
 import re
 from typing import Any
 
@@ -10,8 +11,8 @@ import torch
 from scipy.ndimage import uniform_filter1d
 
 from xda import cf
-from xda.bridge import to_numpy, to_tensor
-from xda.cycling import Chunk, Executor, Initial, RunConfig
+from xda.bridge import Layout, state_bounds, to_numpy, to_tensor
+from xda.cycling import Chunk, Cycle, Executor, Initial, RunConfig
 from xda.diffusion import Sampler, evenly
 from xda.filters import Filter
 from xda.matching import ObsTable
@@ -20,7 +21,7 @@ _SAMPLE = 512  # values of a model's step that are compared
 _OF_CHANGE, _OF_VALUE = 1e-4, 1e-6  # how far single precision rounds a network's step, and a state
 _MAGNIFIED, _MOST_OF_CHANGE = (100, 3), 0.2  # the same, in units of a coarser rounding of products
 _NEARBY = 15  # values of the sample, mostly of one variable, that show the size of a change
-_STRAY = 0.1  # the share of values that may differ by more, as a chaotic step magnifies some
+_STRAY = 0.1  # of the values, that may differ more on another machine: chaos magnifies some
 _SUM_ROUNDING = 1e-10  # of a sum in double precision, with room to spare
 
 
@@ -75,17 +76,39 @@ def model_fingerprint(config: RunConfig, start: Chunk, executor: Executor) -> di
 
     Code cannot be compared, and weights are seldom all of a model, so models are told by their
     `behaviour`: some values of one member, `start`, before and after one step with fixed noise.
+    Where the same machine goes on, sums over `blocks` also show a change in any other value.
     """
     if (model := config.model) is None:
-        return {"behaviour": [[], []], "bundled": None}
+        return {"behaviour": [[], []], "bundled": None, "blocks": None}
     sample = evenly(np.flatnonzero(config.layout.valid), _SAMPLE)
     after, rounding = executor.trial_step(start)
     behaviour = [np.nan_to_num(x[sample]).tolist() for x in (start.history[0, -1], after[0])]
     known = {"bundled": model._name, "weights": model._digest()}
-    return {"behaviour": behaviour, "rounding": rounding, **known}
+    blocks = _block_sums(config.layout, start.history[0, -1], after[0])
+    exact = {"blocks": blocks, "machine": _machine(executor)}
+    return {"behaviour": behaviour, "rounding": rounding, **known, **exact}
 
 
-def same_model(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
+def _block_sums(layout: Layout, before: np.ndarray, after: np.ndarray) -> list[list[float]]:
+    """Weighted sums over runs of values that cover the state, and how far rounding moves each."""
+    before, after = (np.where(np.isfinite(x), x, 0).astype(float) for x in (before, after))
+    firsts = [field.span.start for field in layout.fields.values()]
+    starts = np.union1d(firsts, evenly(np.arange(layout.size), _SAMPLE))
+    weights = 1.5 + np.sin(np.arange(layout.size) ** 2.0)  # so that a shifted field differs
+    slack = _OF_CHANGE * np.abs(after - before) + _OF_VALUE * np.abs(after)
+    sums = np.add.reduceat(weights * after, starts)
+    return [sums.tolist(), np.sqrt(np.add.reduceat((weights * slack) ** 2, starts)).tolist()]
+
+
+def _machine(executor: Executor) -> str | None:
+    """What decides how a step rounds; None on a GPU or a cluster, where that is not known."""
+    if not isinstance(executor, Cycle) or executor.device.type != "cpu":
+        return None
+    processor = f"{platform.machine()} {torch.backends.cpu.get_cpu_capability()}"
+    return f"{processor} {torch.get_num_threads()} {torch.__version__} {np.__version__}"
+
+
+def same_model(ours: dict[str, Any], theirs: dict[str, Any], layout: Layout) -> bool:
     """Whether two fingerprints differ by no more than the rounding of either device would."""
     if ours.get("weights") and theirs.get("weights"):
         return bool(ours["weights"] == theirs["weights"])
@@ -99,7 +122,32 @@ def same_model(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
     most = _MOST_OF_CHANGE * uniform_filter1d(change, _NEARBY) if change.size else 0
     coarse = np.minimum(_MAGNIFIED[1] * rounding * np.abs(a), most)
     differing = np.abs(a - b) > of_change * change + np.maximum(coarse, _OF_VALUE * np.abs(a))
-    return bool(differing.sum() <= _STRAY * differing.size)
+    if not differing.size:
+        return True
+    if ours["machine"] and all(ours[k] == theirs.get(k) for k in ("machine", "rounding")):
+        (sums, slack), (others, _) = np.array(ours["blocks"]), np.array(theirs["blocks"])
+        return not (differing.any() or (np.abs(sums - others) > slack).any())
+    places = evenly(np.flatnonzero(layout.valid), _SAMPLE)
+    stops = [field.span.stop for field in layout.fields.values()]
+    variables = np.searchsorted(stops, places, "right")
+    most_of_one = np.bincount(variables, differing) > np.bincount(variables) / 2
+    return bool(differing.mean() <= _STRAY and not most_of_one.any())
+
+
+def bounds_before_defaults(stored: dict[str, Any], config: RunConfig) -> bool:
+    """Whether a store's bounds are this run's, but for those that quantities have by default.
+
+    Only a store from before those defaults, which has no block sums, can differ in that way.
+    """
+    defaults = state_bounds(config.layout, None)
+    if "blocks" in stored or config.bounds is None or defaults is None:
+        return False
+    ends, usual = np.array(config.bounds), np.array(defaults)
+    for field in config.layout.fields.values():
+        if np.array_equal(ends[:, field.span], usual[:, field.span]):
+            ends[:, field.span] = [[-np.inf], [np.inf]]
+    stated = _digest(*ends) if np.isfinite(ends).any() else None
+    return bool(stored["settings"]["bounds"] == stated)
 
 
 def report_fingerprints(config: RunConfig, table: ObsTable | None) -> list[list[Any]]:

@@ -2,11 +2,13 @@
 
 `run.json` says which run it is. Each finished step is one line of `steps.jsonl`, written once the
 step's values and particles (`particles-<step>.bin`) are on disk, so it counts whole or not at all.
-The k-th array of a model's hidden state lies in `particles-<step>.<k>.bin`.
+The k-th array of a model's hidden state lies in `particles-<step>.<k>.bin`. A line also holds the
+seals of the files that its step wrote, and a checksum of its own.
 """
 
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +16,11 @@ import numpy as np
 
 from xda.cycling import Chunk
 from xda.store._place import Place
+from xda.store._seals import checksum, damaged, is_sealed, seal
 from xda.support import atomic
 
 FORMAT_VERSION = 1
+PARTICLES = r"particles-(\d+)(?:\.\d+)?\.bin"
 
 
 class Journal:
@@ -27,6 +31,8 @@ class Journal:
         self.header: dict[str, Any] = {}
         self.entries: list[dict[str, Any]] = []
         if not (folder / "run.json").exists():
+            if self._steps.exists():
+                raise damaged(store, "its journal lacks the file run.json")
             return
         try:
             self.header = json.loads((folder / "run.json").read_text())
@@ -34,15 +40,32 @@ class Journal:
             if version <= FORMAT_VERSION and self._steps.exists():
                 text = self._steps.read_bytes()
                 whole = text[: text.rfind(b"\n") + 1]
-                self.entries = [json.loads(line) for line in whole.splitlines()]
+                self.entries = [_parsed(line) for line in whole.splitlines()]
                 os.truncate(self._steps, len(whole))  # a line that was cut short
         except (ValueError, KeyError, TypeError):
-            raise ValueError(f"the store {store} is damaged: its journal cannot be read") from None
+            raise damaged(store, "its journal cannot be read") from None
         if version > FORMAT_VERSION:
             raise ValueError(
                 f"{store} has store format version {version}, which is newer than this xda reads "
                 f"({FORMAT_VERSION}): upgrade xda"
             )
+        # Those of the step under way may be there already, but none of a later one.
+        steps = (re.fullmatch(PARTICLES, path.name) for path in folder.iterdir())
+        reached = max((int(found[1]) for found in steps if found), default=0)
+        last = self._particles(len(self.entries), 0)
+        if reached > len(self.entries) + 1 or (self.entries and reached and not last.exists()):
+            cause = f"its journal ends at step {len(self.entries)}, but the run got to {reached}"
+            raise damaged(store, cause)
+
+    def check_particles(self, members: int, nbytes: int) -> None:
+        """Raise unless the last step's are as they were written. A state has `nbytes`."""
+        entry, first = self.entries[-1], self._particles(len(self.entries), 0)
+        for k in range(1 + len(entry.get("hidden", ()))):
+            path = self._particles(len(self.entries), k)
+            whole = is_sealed(path, entry.get("particles", {}).get(path.name))
+            if not whole or first.stat().st_size < members * entry["frames"] * nbytes:
+                cause = f"the saved members, {path.name}, are missing or have changed"
+                raise damaged(self._place.address, cause)
 
     @property
     def _steps(self) -> Path:
@@ -64,10 +87,12 @@ class Journal:
 
     def commit(self, entry: dict[str, Any]) -> None:
         """Finish the step that is under way."""
-        newest = set(self.folder.glob(f"particles-{len(self.entries) + 1}.*bin"))
+        arrays = range(1 + len(self._shapes.get("hidden", ())))
+        newest = {self._particles(len(self.entries) + 1, k) for k in arrays}
         self._place.keep(newest)
+        entry = entry | self._shapes | {"particles": {p.name: seal(p) for p in sorted(newest)}}
         with self._steps.open("a") as file:
-            file.write(json.dumps(entry | self._shapes) + "\n")
+            file.write(json.dumps(entry | {"checksum": _checksum(entry)}) + "\n")
         self._place.keep([self._steps])
         self.entries.append(self._shapes)
         self._place.remove(set(self.folder.glob("particles-*.bin")) - newest)
@@ -84,6 +109,17 @@ class Journal:
 
     def _particles(self, step: int, k: int) -> Path:
         return self.folder / (f"particles-{step}.{k}.bin" if k else f"particles-{step}.bin")
+
+
+def _checksum(entry: dict[str, Any]) -> int:
+    return checksum([json.dumps(entry).encode()])
+
+
+def _parsed(line: bytes) -> dict[str, Any]:
+    entry = dict(json.loads(line))
+    if "checksum" in entry and entry.pop("checksum") != _checksum(entry):
+        raise ValueError("the line has changed")
+    return entry
 
 
 def write_rows(path: Path, rows: slice, values: np.ndarray) -> None:

@@ -8,12 +8,15 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from urllib.request import url2pathname
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
+from xda.store._seals import Seal, is_sealed
 from xda.support import flush
 
 _URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
@@ -38,6 +41,10 @@ class Place:
         """Whether there is a file at `path`, or a folder that is not empty."""
         return path.is_file() or (path.is_dir() and bool(os.listdir(path)))
 
+    def is_intact(self, path: Path, expected: Seal | None) -> bool:
+        """Whether a file that was kept is still as it was."""
+        return is_sealed(path, expected)
+
     def lock_file(self, folder: Path) -> Path:
         """The file by which runs on this machine keep each other out."""
         return folder / "lock"
@@ -58,9 +65,13 @@ class Place:
             flush(folder)
 
     def remove(self, paths: Iterable[Path]) -> None:
-        """Delete files or folders."""
+        """Delete files, and folders that are empty."""
         for path in paths:
-            shutil.rmtree(path, ignore_errors=True) if path.is_dir() else path.unlink(True)
+            if path.is_dir():
+                with suppress(OSError):
+                    path.rmdir()
+            else:
+                path.unlink(missing_ok=True)
 
 
 class _Remote(Place):
@@ -80,6 +91,18 @@ class _Remote(Place):
 
     def holds(self, path: Path) -> bool:
         return bool(self._system.find(self._there(path)))
+
+    def is_intact(self, path: Path, expected: Seal | None) -> bool:
+        """A file that was not fetched is judged by its size."""
+        if path.exists():
+            return is_sealed(path, expected)
+        size = self._sizes.get(self._there(path).lstrip("/"))
+        return size is not None and (expected is None or size == expected[0])
+
+    @cached_property
+    def _sizes(self) -> dict[str, int]:
+        found = self._system.find(self._there(self.path), detail=True)
+        return {name.lstrip("/"): entry["size"] for name, entry in found.items()}
 
     def lock_file(self, folder: Path) -> Path:
         digest = hashlib.sha256(f"{Path.home()} {self.address}".encode()).hexdigest()[:16]
@@ -113,8 +136,12 @@ class _Remote(Place):
     def remove(self, paths: Iterable[Path]) -> None:
         self._check_claim()
         for path in paths:
-            if self._system.exists(self._there(path)):
-                self._system.rm(self._there(path), recursive=True)
+            there = self._there(path)
+            if self._system.isfile(there):
+                self._system.rm_file(there)
+            elif not self._system.find(there):
+                with suppress(OSError):  # most such file systems have no folders of their own
+                    self._system.rmdir(there)
             super().remove([path])
 
     def _there(self, path: Path) -> str:

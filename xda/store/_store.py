@@ -9,6 +9,7 @@ from filelock import FileLock, Timeout
 
 from xda import cf
 from xda.cycling import Chunk, Executor, Initial, Restart, RunConfig, RunLog
+from xda.files import check_names
 from xda.store import _identity
 from xda.store._format import Label
 from xda.store._journal import FORMAT_VERSION, Journal
@@ -41,6 +42,8 @@ class Store:
     def __enter__(self) -> Self:
         if not self._format.is_ours():
             raise FileExistsError(f"{self.path} exists, and is not a store of xda: choose another")
+        if self._format.folder.is_file():
+            raise FileExistsError(f"{self._format.folder} is in the store's way: choose another")
         self._format.folder.mkdir(parents=True, exist_ok=True)
         self._lock = FileLock(self._place.lock_file(self._format.folder), timeout=0)
         try:
@@ -78,6 +81,7 @@ class Store:
         """Check that the finished steps are this run's, and hand them to `log`."""
         if config.state.time is None:
             raise ValueError("a store needs an ensemble that has a time")
+        check_names(config.layout.template, self._format.name)
         self._config, self._observed = config, _identity.report_fingerprints(config, log.table)
         header = {"settings": _identity.run_settings(config, initial)}
         header |= _identity.model_fingerprint(config, initial(slice(0, 1)), executor)
@@ -89,6 +93,7 @@ class Store:
                     f"the store {self.path} stopped before its last states were smoothed: "
                     f"resume it to a time after {cf.show(config.steps[-1].end)}"
                 )
+            self._check_intact(continues=not nothing_new)
             arrays = {name: self.entries[-1][key] for name, key in _RESTART_KEYS.items()}
             arrays = {name: np.array(v) for name, v in arrays.items() if v is not None}
             self.restart = Restart(**arrays, learnt=self.entries[-1].get("learnt"))
@@ -99,15 +104,25 @@ class Store:
         version = {"xda_store_version": FORMAT_VERSION}
         self._format.begin(config, lambda values: label(values).assign_attrs(version))
 
+    def _check_intact(self, continues: bool) -> None:
+        config = self._config
+        if config.model is not None:
+            self._journal.check_particles(config.members, config.layout.nbytes)
+        sealed = {int(k): v for entry in self.entries for k, v in entry.get("values", {}).items()}
+        # A smoother that goes on writes its last steps again, and may have been stopped in that.
+        final = len(self.entries) - config.lag * continues
+        self._format.check(config, {step: sealed.get(step) for step in range(final)})
+
     def _check(self, header: dict[str, Any]) -> None:
         stored = self._journal.header
         differences = []
         for name, value in header["settings"].items():
-            if stored["settings"][name] != value:
+            earlier = name == "bounds" and _identity.bounds_before_defaults(stored, self._config)
+            if stored["settings"][name] != value and not earlier:
                 shown = "" if name in _DIGESTS else f" ({stored['settings'][name]}, not {value})"
                 differences.append(f"it differs in its {name}{shown}")
         advice = "Choose another path"
-        if not (differences or _identity.same_model(header, stored)):
+        if not (differences or _identity.same_model(header, stored, self._config.layout)):
             differences.append(_OTHER_MODEL)
         # The first release did not name its bundled model, and all of those have been retrained.
         name, unnamed = header["bundled"], "bundled" not in stored
@@ -139,12 +154,14 @@ class Store:
 
     def commit(self, restart: Restart, log: RunLog) -> None:
         arrays = {key: getattr(restart, name) for name, key in _RESTART_KEYS.items()}
-        own = {name: None if values is None else values.tolist() for name, values in arrays.items()}
+        own: dict[str, Any] = {
+            name: None if values is None else values.tolist() for name, values in arrays.items()
+        }
         own["learnt"] = restart.learnt
         step = len(self.entries)
         own |= {"observed": self._observed[step], "last": step == len(self._config.steps) - 1}
-        while self._written:
-            self._format.keep(self._written.pop())
+        own["values"] = {str(k): self._format.keep(k) for k in sorted(self._written)}
+        self._written.clear()
         self._journal.commit(log.entry() | own)
         self.restart = restart
 

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,14 @@ import xarray as xr
 
 from xda.cycling import RunConfig
 from xda.store._format import Format, Label
+from xda.store._seals import Seal, damaged, seal
 from xda.support import flush, require
 
 
 class Zarr(Format):
     """Steps go straight into their chunks; those not yet taken read as NaN."""
+
+    name = "Zarr"
 
     @property
     def folder(self) -> Path:
@@ -40,9 +44,21 @@ class Zarr(Format):
         for name, variable in self.config.layout.variables(values, ["_member"]).items():
             self._arrays[name][step, members] = variable.values
 
-    def keep(self, step: int) -> None:
-        chunks = (path for name in self._arrays for path in (self.path / name).glob(f"{step}.*"))
-        self.place.keep([path for path in chunks if path.suffix != ".partial"], needed=False)
+    def keep(self, step: int) -> dict[str, Seal]:
+        # Zarr writes no chunk that is all NaN.
+        names = _chunk_names(self.config, step, self.config.layout.names)
+        seals = {name: seal(self.path / name) for name in names if (self.path / name).exists()}
+        self.place.keep([self.path / name for name in seals], needed=False)
+        return seals
+
+    def check(self, config: RunConfig, steps: Mapping[int, Mapping[str, Seal] | None]) -> None:
+        layout = config.layout
+        filled = [name for name, field in layout.fields.items() if layout.valid[field.span].any()]
+        for step, seals in steps.items():
+            for name in _chunk_names(config, step, filled) if seals is None else seals:
+                if not self.place.is_intact(self.path / name, (seals or {}).get(name)):
+                    cause = f"the chunk {name!r} of step {step + 1} is missing or has changed"
+                    raise damaged(self.place.address, cause)
 
     def finish(self) -> xr.Dataset:
         self._describe()
@@ -69,3 +85,10 @@ class Zarr(Format):
             os.replace(path, target)
         self.place.keep(targets)
         shutil.rmtree(scratch)
+
+
+def _chunk_names(config: RunConfig, step: int, variables: list[str]) -> list[str]:
+    """The files of a step, within the store. A chunk is a run of members, with whole fields."""
+    runs = range(len(config.chunks(slice(0, config.members), frames=1)))
+    fields = config.layout.fields
+    return [f"{k}/{step}.{run}" + ".0" * len(fields[k].dims) for k in variables for run in runs]
