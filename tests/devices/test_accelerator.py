@@ -171,6 +171,15 @@ def test_the_first_batch_suits_the_devices_free_memory(monkeypatch):
     assert max(sizes) == 320_000 / 2 / 16_000
 
 
+def test_an_allocator_without_statistics_leaves_the_free_memory(monkeypatch):
+    def unsupported(_):
+        raise RuntimeError("CUDAPluggableAllocator does not yet support getDeviceStats")
+
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (250_000, 10**9))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", unsupported)
+    assert xda.bridge.free_memory(torch.device("cuda")) == 250_000
+
+
 @pytest.mark.parametrize(
     ("most", "error"),
     [

@@ -234,7 +234,7 @@ def test_forecasts_of_one_valid_time_are_a_lagged_ensemble(tmp_path):
 
 
 def test_a_lead_without_units_is_not_passed_over_in_silence():
-    with pytest.warns(xda.XdaWarning, match="'lead_time' has no units"):
+    with pytest.raises(ValueError, match="'lead_time' has no units"):
         xda.assimilate(flat(t=(10, "K")).assign_coords(lead_time=6), OBS)
 
 

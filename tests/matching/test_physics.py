@@ -320,7 +320,7 @@ def test_what_the_state_lacks_is_named():
 
 def test_another_quantity_under_the_same_name_is_never_silent():
     ds = flat(t=(288, named("air_temperature", "K")))
-    with pytest.warns(xda.ObservationWarning, match="virtual_temperature.*air_temperature"):
+    with pytest.raises(ValueError, match=r"virtual_temperature.*air_temperature"):
         xda.assimilate(ds, station(t=(288, named("virtual_temperature", "K"))))
 
 

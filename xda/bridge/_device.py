@@ -56,7 +56,10 @@ def free_memory(device: torch.device) -> int:
     backend: Any = getattr(torch, device.type, None)
     if device.type == "cpu" or not hasattr(backend, "mem_get_info"):
         return available_memory()
-    cached = backend.memory_reserved(device) - backend.memory_allocated(device)
+    try:
+        cached = backend.memory_reserved(device) - backend.memory_allocated(device)
+    except RuntimeError:  # a plugged-in allocator, such as RMM, keeps no statistics
+        cached = 0
     return int(backend.mem_get_info(device)[0] + cached)
 
 

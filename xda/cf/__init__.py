@@ -42,7 +42,7 @@ from xda.cf._diagnostics import (
     diagnostic_names,
     restart_variable,
 )
-from xda.cf._labels import match_along, match_dim, match_labels, match_variable, nearest
+from xda.cf._labels import as_text, match_along, match_dim, match_labels, match_variable, nearest
 from xda.cf._open import (
     is_grib,
     is_netcdf,
@@ -56,6 +56,8 @@ from xda.cf._periods import (
     Periods,
     bounded_variables,
     is_amount,
+    is_running_total,
+    named_period,
     periods_of,
     statistic_of,
     time_bounds,
@@ -108,7 +110,7 @@ from xda.cf.conventions._dataset import (
     single_start,
     stacked_units,
 )
-from xda.cf.conventions._fixed import fixed_names, is_marine, masked, sea_masks
+from xda.cf.conventions._fixed import fixed_names, has_mask, is_marine, masked, sea_masks
 from xda.cf.conventions._stamps import STAMP_NAMES, later_stamp, stamped_times
 from xda.cf.grids._areas import cell_areas, is_mesh
 from xda.cf.grids._grid import Grid, find_grid, grid_mapping, grid_of
@@ -138,6 +140,7 @@ from xda.cf.grids._winds import (
     east_and_north,
     grid_axes,
     grid_components,
+    paired_components,
 )
 from xda.cf.quantities._formulas import (
     FORMULAS,
@@ -154,14 +157,22 @@ from xda.cf.quantities._lookup import (
     find_quantity,
     full_turn,
     is_aloft,
+    is_mixed_phase,
     is_surface,
     measured_at_surface,
     only_at_surface,
     orography,
     place_by_name,
+    quantity_in,
     quantity_of,
     usual_units,
     variant_of,
 )
-from xda.cf.quantities._ranges import impossible, likely_quantity, physical_bounds, possible_range
+from xda.cf.quantities._ranges import (
+    better_units,
+    impossible,
+    likely_quantity,
+    physical_bounds,
+    possible_range,
+)
 from xda.cf.quantities._table import QUANTITIES, Quantity

@@ -16,6 +16,8 @@ PLAIN = "plain-number"
 DAY = 86400.0
 _SAME = {"gregorian": "standard", "proleptic_gregorian": "standard"}
 _SAME |= {"365_day": "noleap", "366_day": "all_leap"}
+_FARTHEST = 1e5 * 365 * DAY  # seconds, within which microseconds cannot wrap round
+_NANOSECOND_RANGE = 2**63 // 1000  # microseconds: the years 1678 to 2261
 _YEAR_DAYS = {"noleap": 365.0, "all_leap": 366.0, "360_day": 360.0, "julian": 365.25}
 
 
@@ -81,11 +83,24 @@ def shifted(origin: Any, offsets: np.ndarray) -> np.ndarray:
     """`origin` plus offsets (seconds, or plain numbers), in `origin`'s own form."""
     origin = np.asarray(origin)
     if origin.dtype.kind in "Mm":
-        times = origin + np.round(offsets * 1e6).astype("timedelta64[us]")
-    elif origin.dtype.kind == "O":
+        return _shifted_exactly(origin, offsets)
+    if origin.dtype.kind == "O":
         return np.array([origin.item() + datetime.timedelta(seconds=s) for s in offsets])
-    else:
-        times = np.round(origin.astype(float) + offsets, 12)
+    times = np.round(origin.astype(float) + offsets, 12)
+    same = times.astype(origin.dtype)
+    return same if np.array_equal(same, times) else times
+
+
+def _shifted_exactly(origin: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """In microseconds where the origin's own units are too coarse, or would wrap round."""
+    if (np.abs(seconds) > _FARTHEST).any():
+        raise ValueError(f"a time lies {np.nanmax(np.abs(seconds)) / DAY / 365:.3g} years away")
+    steps = np.round(seconds * 1e6).astype("timedelta64[us]")
+    times = origin.astype(f"{origin.dtype.kind}8[us]") + steps
+    if np.datetime_data(origin.dtype)[0] == "ns":
+        fits = np.abs(times[~np.isnat(times)].astype(np.int64)) < _NANOSECOND_RANGE
+        within = fits.all() and not (np.abs(seconds) * 1e6 >= _NANOSECOND_RANGE).any()
+        return origin + steps if within else times
     same = times.astype(origin.dtype)
     return same if np.array_equal(same, times) else times
 

@@ -20,6 +20,9 @@ _SYNONYMS = (
     ("sp", "surface_pressure"),
     ("sst", "sea_surface_temperature"),
     ("tp", "total_precipitation"),
+    ("tp06", "tp:sum:6h", "total_precipitation_6hr"),
+    ("tp12", "tp:sum:12h", "total_precipitation_12hr"),
+    ("tp24", "tp:sum:24h", "total_precipitation_24hr"),
     ("lsm", "land_sea_mask"),
     ("geopotential_at_surface", "surface_geopotential", "z_surface", "z_sfc", "zs"),
     ("t", "temperature"),
@@ -82,15 +85,23 @@ def match_numbers(have: np.ndarray, want: np.ndarray, period: float | None = Non
     return np.where(gap <= tolerance, index, -1)
 
 
+def as_text(labels: np.ndarray) -> np.ndarray:
+    """Labels as strings, each of its own length: one long id does not pad all the others."""
+    if labels.dtype != object:
+        return labels.astype(str).astype(object)
+    return np.array([k.decode() if isinstance(k, bytes) else str(k) for k in labels], object)
+
+
 def match_labels(have: xr.DataArray, want: xr.DataArray) -> np.ndarray:
     """Index of each label of `want` in `have`, or -1, across units and longitude conventions."""
     a, b = have.values.reshape(-1), want.values.reshape(-1)
     if a.dtype.kind not in "fiu" or b.dtype.kind not in "fiu":
         if np.array_equal(a, b):
             return np.arange(a.size)
-        a, b = a.astype(str), b.astype(str)
-        if len(set(np.char.lstrip(a, "0"))) == len(set(a)):  # an id may have lost its leading zeros
-            a, b = np.char.lstrip(a, "0"), np.char.lstrip(b, "0")
+        a, b = as_text(a), as_text(b)
+        bare = [np.array([label.lstrip("0") for label in side], object) for side in (a, b)]
+        if len(set(bare[0])) == len(set(a)):  # an id may have lost its leading zeros
+            a, b = bare
         first = pd.Series(np.arange(a.size), index=a)
         return first[~first.index.duplicated()].reindex(b, fill_value=-1).to_numpy()
     if plays(have.name, have.variable, "vertical"):

@@ -1,13 +1,14 @@
 """Sums and means over time: which statistic a variable holds, and over which periods."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
 from xda.cf._axes import value_names
-from xda.cf._calendar import match_times, to_number
+from xda.cf._calendar import duration, match_times, to_number
 from xda.cf._labels import match_numbers
 from xda.cf._time import find_lead, find_time, find_time_name, lead_seconds
 from xda.cf._units import compatible, units_of
@@ -15,6 +16,11 @@ from xda.cf._units import compatible, units_of
 _GRIB = {"accum": "sum", "avg": "mean", "max": "maximum", "min": "minimum", "instant": "point"}
 _METHOD = re.compile(r"\b(?:\w*time\w*|t|step):(?:\s*\w+:)*\s*(\w+)", re.IGNORECASE)
 _WRF_SUMS = ("RAINC", "RAINNC", "RAINSH", "SNOWNC", "GRAUPELNC", "HAILNC")  # since the run began
+# Names that state a period: earth2studio's `tp:sum:12h`, `t2m:max:-25h:-1h` and `tp06`, and
+# WeatherBench's `total_precipitation_6hr`.
+_QUALIFIED = re.compile(r"(\w+):(sum|mean|max|min):([-+]?\d+[a-zA-Z]+)(?::([-+]?\d+[a-zA-Z]+))?")
+_HOURS_OF_RAIN = re.compile(r"(tp)(0[136]|12|24)|(total_precipitation)_(\d+)hr?")
+_EXTREMES = {"max": "maximum", "min": "minimum"}
 _AMOUNTS = ("kg m-2", "J m-2")  # the units of what is summed over time: water and energy
 _WATER = re.compile(
     r"amount|precip|rain|snowfall|evap|runoff|water|\bmm\b|^(tp|cp|lsp|sf|pr|rr)\b", re.IGNORECASE
@@ -33,6 +39,7 @@ class Periods:
     starts: np.ndarray | None = None
     ends: np.ndarray | None = None
     running: bool = False  # whether all periods are known to share their start
+    moving: bool = False  # whether they are known to share their length
 
     def at(self, times: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
         """The starts and ends at these or later times. A start that cannot be told is NaN."""
@@ -40,6 +47,8 @@ class Periods:
             return times - (step if np.isfinite(step) else np.nan), times
         lengths, last = self.ends - self.starts, self.times.argmax()
         ends, several = times + (self.ends - self.times)[last], len(lengths) > 1
+        if self.moving:
+            return ends - lengths[last], ends
         if self.running or not lengths[last] or (several and not np.ptp(self.starts)):
             starts = np.full(len(times), self.starts[last])
         else:  # one period that is longer than a step may be a running sum, or a moving one
@@ -52,16 +61,43 @@ class Periods:
         )
 
 
-def statistic_of(variable: xr.Variable | xr.DataArray) -> str | None:
-    """ "sum", "mean", "point" or the like, if the variable says."""
+def named_period(name: Hashable) -> tuple[str, float, float] | None:
+    """The statistic that a name states, and its start and end in seconds after the valid time."""
+    if found := _HOURS_OF_RAIN.fullmatch(str(name)):
+        return "sum", -3600.0 * int(found[2] or found[4]), 0.0
+    if not (found := _QUALIFIED.fullmatch(str(name))):
+        return None
+    statistic, first = _EXTREMES.get(found[2], found[2]), duration(found[3], repr(name))[0]
+    if found[4] is None:
+        return statistic, -first, 0.0
+    return statistic, first, duration(found[4], repr(name))[0]
+
+
+def without_period(name: Hashable) -> str:
+    """A name without the period that it states: `tp` for `tp06`."""
+    if found := _HOURS_OF_RAIN.fullmatch(str(name)):
+        return found[1] or found[3]
+    return found[1] if (found := _QUALIFIED.fullmatch(str(name))) else str(name)
+
+
+def statistic_of(variable: xr.Variable | xr.DataArray, name: Hashable = None) -> str | None:
+    """ "sum", "mean", "point" or the like, if the variable or its `name` says."""
+    if named := named_period(name or getattr(variable, "name", None)):
+        return named[0]
     found = _METHOD.search(str(variable.attrs.get("cell_methods", "")))
     return found[1].lower() if found else _GRIB.get(str(variable.attrs.get("GRIB_stepType")))
+
+
+def is_running_total(name: Hashable) -> bool:
+    """Whether a name is that of a model's sum since its run began."""
+    return name in _WRF_SUMS
 
 
 def is_amount(array: xr.DataArray) -> bool:
     """Whether a variable may be a sum over time. A length must be of water that fell."""
     units = units_of(array)
-    said = f"{array.name} {array.attrs.get('standard_name', '')} {units}".replace("sea_water", "")
+    name = without_period(array.name)
+    said = f"{name} {array.attrs.get('standard_name', '')} {units}".replace("sea_water", "")
     depth = compatible(units, "m") and _WATER.search(said)
     return bool(depth) or any(compatible(units, other) for other in _AMOUNTS)
 
@@ -99,7 +135,11 @@ def periods_of(ds: xr.Dataset) -> dict[str, Periods]:
     for name in bounded_variables(ds):
         array = ds[name]
         statistic = statistic_of(array) or ("sum" if is_amount(array) else "mean")
-        if bounds is not None:
+        if named := named_period(name):
+            starts, ends = times + named[1], times + named[2]
+            stated = Periods(statistic, times, starts, ends, moving=True)
+            found[name] = stated if times.size else Periods(statistic)
+        elif bounds is not None:
             starts, ends = np.sort(to_number(bounds.values).reshape(-1, 2), 1).T
             found[name] = Periods(statistic, times, starts, ends)
         elif "GRIB_stepType" in array.attrs and "cell_methods" not in array.attrs and times.size:

@@ -16,7 +16,7 @@ from xda.cf._units import compatible, convert, units_of
 from xda.cf.conventions._stamps import stamped_times
 from xda.support import listing
 
-_LEADS: tuple[str, ...] = (
+LEADS: tuple[str, ...] = (
     "step",
     "lead_time",
     "leadtime",
@@ -25,8 +25,8 @@ _LEADS: tuple[str, ...] = (
     "forecast_period",
 )
 HOURLY_LEADS = ("forecast_hour", "fhr", "fhour")  # whose names give their units
-_LEADS += ("forecast_time", *HOURLY_LEADS)
-_START = re.compile(r"reference_time|^(init|start|base|ref|analysis|forecast_?time)", re.IGNORECASE)
+LEADS += ("forecast_time", *HOURLY_LEADS)
+START = re.compile(r"reference_time|^(init|start|base|ref|analysis|forecast_?time)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -72,13 +72,13 @@ def find_time(obj: Labelled) -> TimeAxis | None:
     coord = obj.coords[name]
     long = [d for d in coord.dims if coord.sizes[d] != 1]
     long = (
-        long or [d for d in coord.dims if d == name or d in _LEADS or "time" in str(d).lower()][-1:]
+        long or [d for d in coord.dims if d == name or d in LEADS or "time" in str(d).lower()][-1:]
     )
     if len(long) > 1:
         raise ValueError(f"{name!r} varies along {tuple(long)}: select one forecast start first")
     values = coord.values.reshape(-1)
     lead = find_lead(obj)
-    started = name == "time" or _START.search(f"{name} {coord.attrs.get('standard_name')}")
+    started = name == "time" or START.search(f"{name} {coord.attrs.get('standard_name')}")
     if lead is not None and started and _is_dated(coord.variable):
         seconds = lead_seconds(obj.coords[lead])
         if seconds.size > 1 and values.size > 1 and obj.coords[lead].dims != coord.dims:
@@ -112,7 +112,7 @@ def time_variable(obj: Labelled) -> xr.Variable | None:
 def find_lead(obj: Labelled) -> str | None:
     """The coordinate that holds a forecast's lead time."""
     for name, coord in obj.coords.variables.items():
-        named = name in _LEADS or coord.attrs.get("standard_name") == "forecast_period"
+        named = name in LEADS or coord.attrs.get("standard_name") == "forecast_period"
         if named and (coord.dtype.kind == "m" or compatible(units_of(coord), "s")):
             return str(name)
     return None
@@ -120,7 +120,7 @@ def find_lead(obj: Labelled) -> str | None:
 
 def find_cube(obj: Labelled) -> tuple[str, str] | None:
     """The dimensions of start and lead time, if `obj` holds forecasts over both."""
-    plain = (k for k in _LEADS if k in obj.coords and obj.coords[k].dtype.kind in "fiu")
+    plain = (k for k in LEADS if k in obj.coords and obj.coords[k].dtype.kind in "fiu")
     lead = find_lead(obj) or next(plain, None)
     if lead is None or obj.coords[lead].ndim != 1:
         return None
@@ -130,7 +130,7 @@ def find_cube(obj: Labelled) -> tuple[str, str] | None:
         for k, v in coords.items()
         if v.ndim == 1
         and v.dims[0] != dim
-        and (_is_dated(v) or k == "time" or _START.search(str(k)))
+        and (_is_dated(v) or k == "time" or START.search(str(k)))
     ]
     return (starts[0], str(dim)) if starts else None
 

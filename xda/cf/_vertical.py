@@ -29,6 +29,8 @@ _ROUNDING = 1e-5  # of a layer: a report at a level in single precision still li
 _HEIGHTS = ("altitude", "geopotential_height", "height_above_mean_sea_level", "depth")
 _METRIC_NAMES = ("depth", "height", "altitude", "z")  # levels so named are lengths, even unlabelled
 _WRF_LEVELS, _WRF_GRAVITY = ("bottom_top", "bottom_top_stag"), 9.81
+_THICKNESSES = ("thkcello", "layerThickness")  # CMIP's and MPAS's, if they have no standard name
+VANISHED = 0.002  # metres: a layer that is no thicker lies below the sea floor
 _TOP_LAYER = 10.0  # metres: an ocean level that is no deeper than this is the model's first
 
 
@@ -36,13 +38,15 @@ _TOP_LAYER = 10.0  # metres: an ocean level that is no deeper than this is the m
 class VerticalField:
     """`compute(ds)` gives each level's place along `dim`, from the variables `inputs`.
 
-    The `kind` is "pressure" in Pa, or "height" or "depth" in metres.
+    The `kind` is "pressure" in Pa, or "height" or "depth" in metres. A depth counts from the sea's
+    moving surface. Where the levels are layers, `floor(ds)` gives the bottom of the last.
     """
 
     kind: str
     dim: Hashable
     inputs: tuple[str, ...]
     compute: Callable[[xr.Dataset], xr.DataArray]
+    floor: Callable[[xr.Dataset], xr.DataArray] | None = None
 
     @property
     def attrs(self) -> dict[str, str]:
@@ -63,6 +67,8 @@ def vertical_field(
 
     One of the `kind` asked for comes first, and also serves where the labels are of another kind.
     """
+    if (layers := _layers(ds, array)) is not None:  # their labels are only nominal
+        return layers
     labelled = [array[d] for d in vertical_dims(array) if not is_index(array[d])]
     if labelled and (
         kind is None or any(field_kind(vertical_units(c) or "m") == kind for c in labelled)
@@ -70,6 +76,39 @@ def vertical_field(
         return None
     fields = list(_fields(ds, array))
     return next(iter([f for f in fields if f.kind == kind] + fields * (not labelled)), None)
+
+
+def _layers(ds: xr.Dataset, array: xr.DataArray) -> VerticalField | None:
+    """The middles of the sea's layers, where a field gives their thickness."""
+    thick = (
+        str(k)
+        for k, v in ds.variables.items()
+        if (v.attrs.get("standard_name") == "cell_thickness" or k in _THICKNESSES)
+        and v.ndim > 1
+        and set(v.dims) <= set(array.dims)
+    )
+    for name in thick:
+        for dim in vertical_dims(ds[name]):
+            if is_depth(ds[dim]) or is_index(ds[dim]):
+                return _stacked(ds, name, dim)
+    return None
+
+
+def _stacked(ds: xr.Dataset, name: str, dim: str) -> VerticalField:
+    scale = conversion(units_of(ds[name]), "m", repr(name))[0]
+    labels = np.abs(ds[dim].values)
+    order = slice(None, None, -1 if is_depth(ds[dim]) and labels[0] > labels[-1] else 1)
+
+    def thickness(d: xr.Dataset) -> xr.DataArray:
+        metres = d[name] * scale
+        return metres.where(metres > VANISHED, 0)
+
+    def middles(d: xr.Dataset) -> xr.DataArray:
+        layers = thickness(d)
+        bottoms = layers.isel({dim: order}).cumsum(dim, skipna=False).isel({dim: order})
+        return bottoms - layers / 2
+
+    return VerticalField("depth", dim, (name,), middles, lambda d: thickness(d).sum(dim))
 
 
 def _fields(ds: xr.Dataset, array: xr.DataArray) -> Iterator[VerticalField]:
@@ -131,6 +170,23 @@ def _scaled(name: str, scale: float, ds: xr.Dataset) -> xr.DataArray:
     return ds[name] * scale
 
 
+def _ocean_s(**terms: xr.DataArray) -> xr.DataArray:
+    s, a, b, h, hc = (terms[k] for k in ("s", "a", "b", "depth", "depth_c"))
+    surface = np.sinh(a * s) / np.sinh(a)
+    bottom = np.tanh(a * (s + 0.5)) / (2 * np.tanh(a / 2)) - 0.5
+    return terms["eta"] * (1 + s) + hc * s + (h - hc) * ((1 - b) * surface + b * bottom)
+
+
+def _ocean_s_g1(**terms: xr.DataArray) -> xr.DataArray:
+    h, hc = terms["depth"], terms["depth_c"]
+    at_rest = hc * terms["s"] + (h - hc) * terms["c"]
+    return at_rest + terms["eta"] * (1 + at_rest / h)
+
+
+# The heights of the two kinds of level for which cf-xarray departs from CF's formulas.
+_STRETCHED = {"ocean_s_coordinate": _ocean_s, "ocean_s_coordinate_g1": _ocean_s_g1}
+
+
 def _parametric(ds: xr.Dataset, dim: Hashable, terms: dict[str, str]) -> VerticalField:
     name, older = str(ds[dim].attrs.get("standard_name")), "A_var" in ds[dim].attrs
     name = "atmosphere_hybrid_sigma_pressure_coordinate" if older else name
@@ -160,8 +216,10 @@ def _parametric(ds: xr.Dataset, dim: Hashable, terms: dict[str, str]) -> Vertica
         given |= {k: d[own] * scales[k] for k, own in terms.items()}
         given = {k: term.assign_attrs(standard_name=names.get(k)) for k, term in given.items()}
         given |= {"p0": xr.DataArray(1e5)} if older and "p0" not in given else {}
+        if name in _STRETCHED:
+            return given["eta"] - _STRETCHED[name](**given)
         place = TRANSFORM_FROM_STDNAME[name].from_terms(given).decode()
-        return -place if kind == "depth" else place
+        return given["eta"] - place if kind == "depth" else place
 
     return VerticalField(kind, dim, tuple(own for own in terms.values() if own != dim), compute)
 
@@ -197,15 +255,20 @@ def up_to_surface(depth: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return np.maximum(depth, top) if first else depth
 
 
-def between_levels(values: Any, places: Any, at: Any, field: VerticalField) -> xr.DataArray:
-    """Columns of `values`, linear between their `places`, or in the logarithm of a pressure."""
+def between_levels(values: Any, ds: xr.Dataset, at: Any, field: VerticalField) -> xr.DataArray:
+    """Columns of `values`, linear between the places of `field` in `ds`, or in log pressure."""
+    places: Any = field.compute(ds)
     if field.kind == "pressure":
         places, at = np.log(places), np.log(at)
     values, places = (
         a.drop_vars([k for k in a.coords if field.dim in a[k].dims]) for a in (values, places)
     )
     if field.kind == "depth":  # the top layer reaches the surface
-        at = np.maximum(at, np.minimum(*(places.isel({field.dim: k}) for k in (0, -1))))
+        at = np.maximum(at, places.min(field.dim))
+    if field.floor is not None:  # and the last layer reaches the floor
+        floor = field.floor(ds)
+        deepest = places.where(places < floor - VANISHED / 2).max(field.dim)
+        at = np.minimum(at, deepest).where(at <= floor)
     first, second = ({field.dim: part} for part in (slice(-1), slice(1, None)))
     share = (at - places.isel(first)) / (places.isel(second) - places.isel(first))
     within = (share >= -_ROUNDING) & (share <= 1 + _ROUNDING)

@@ -55,6 +55,7 @@ def count_steps(ensemble: LabelledEnsemble, model: Model, table: ObsTable, until
         table.times(s).max(initial=-np.inf) + (exact if s.obs.timing == "exact" else slack)
         for s, slack in slacks.items()
     ]
+    lasts.append(table.time[table.lone(origin, model._dt)].max(initial=-np.inf) + exact)
     slack = max(lasts) - times[-1] if times.size else 0
     if until is not None:
         end, slack = cf.parse_time(until, ensemble.calendar, "until"), 0

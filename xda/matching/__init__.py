@@ -3,13 +3,12 @@
 from xda.matching._feedback import (
     check_assimilable,
     check_usable,
-    decode_record,
-    encode_record,
     record_rows,
     summarise,
 )
 from xda.matching._implied import observations_of
 from xda.matching._networks import NetworkBuilder, expected_values
+from xda.matching._record import assimilated_keys, decode_record, encode_record
 from xda.matching._set import ObsSet, ObsVariable
 from xda.matching._table import ObsTable
 from xda.matching._timing import TimeSteps

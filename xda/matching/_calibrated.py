@@ -90,17 +90,19 @@ class CalibratedOperator:
             frame, slot = cf.nearest(frames, time), np.zeros(len(time), int)
             gap = np.abs(time - frames[frame])
         # Only a model's members go on from one step to the next, as a regression on both needs.
-        alone = (slot == 0) & (not (stepped and timing.first))
+        at_start = (frame < timing.first) & (slot == 0) & axis.start
+        alone = at_start | ((slot == 0) & (not (stepped and timing.first)))
         series = found[np.arange(len(time)), np.where(alone, learnt.slots, slot)]
         window = obs._window(learnt.step / slots, timing.dated) + timing.slack
-        known &= (series >= 0) & (frame >= timing.first) & (gap <= window)
+        known &= (series >= 0) & ((frame >= timing.first) | at_start) & (gap <= window)
         # A regression says nothing of an hour at which its station never reported.
         covered = (
             learnt.series["hours"].to_numpy()[series] & hour_bits(frames[frame], learnt.calendar)
             > 0
         )
         known &= covered
-        timing.step[known], timing.gap[known] = frame[known] - timing.first, gap[known]
+        timing.step[known], timing.gap[known] = (frame[known] - timing.first).clip(0), gap[known]
+        timing.at_start[known] = at_start[known]
         timing.share[known], timing.calibrated = 1 - slot[known] / slots, known
         # At a station that is known at every slot, a report between them is not needed.
         timing.step[

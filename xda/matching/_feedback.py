@@ -1,23 +1,16 @@
 """What became of the reports: the record that a result carries, the log, and warnings."""
 
-import base64
 import logging
-import zlib
 
 import numpy as np
 import pandas as pd
 
 from xda import cf
+from xda.matching._record import RECORD
 from xda.matching._table import ObsTable
 from xda.observations import Fate
 from xda.support import ObservationWarning, counted, listing, warn
 
-_FIELDS = [("key", "<u8"), ("time", "<f8"), ("fate", "u1"), ("departure", "<f4"), ("spread", "<f4")]
-# By format version. The second is written only if the result itself cannot give the analysis.
-_ROWS = {
-    "1": np.dtype(_FIELDS),
-    "2": np.dtype([*_FIELDS, ("analysis", "<f4"), ("analysis_spread", "<f4")]),
-}
 _log = logging.getLogger("xda")
 _CAUSES = 3  # that one message gives
 _ENOUGH = 5  # stations with several values, which pairs of instruments seldom explain
@@ -26,33 +19,14 @@ _ENOUGH = 5  # stations with several values, which pairs of instruments seldom e
 def record_rows(table: ObsTable, rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """One entry for each of some steps' rows that was its station's best."""
     rows = rows[(table.fate[rows] != Fate.NOT_NEAREST) & (table.fate[rows] != Fate.DUPLICATE)]
-    record = np.empty(len(rows), _ROWS["2"])
+    record = np.empty(len(rows), RECORD)
     record["key"], record["fate"] = keys[rows], table.fate[rows]
-    record["time"] = table.axis.times[table.step[rows]]
+    record["time"] = np.where(
+        table.at_start[rows], table.axis.frames[0], table.axis.times[table.step[rows]]
+    )
     record["departure"] = table.departures(rows, table.background[rows]).clip(-1e38, 1e38)
     record["spread"], record["analysis_spread"] = table.spread[rows], table.analysis_spread[rows]
     record["analysis"] = table.analysis[rows]
-    return record
-
-
-def encode_record(record: np.ndarray) -> str:
-    """The record as text: its format version, then its rows, compressed, in base 64."""
-    version = "1" if np.isnan(record["analysis"]).all() else "2"
-    rows = record[list(_ROWS[version].names or ())].astype(_ROWS[version])
-    return f"{version}:" + base64.b64encode(zlib.compress(rows.tobytes(), 1)).decode()
-
-
-def decode_record(text: str | None) -> np.ndarray:
-    """The inverse of `encode_record`; empty for no text."""
-    if not text:
-        return np.empty(0, _ROWS["2"])
-    version, _, body = text.partition(":")
-    if version not in _ROWS:
-        raise ValueError(f"the attribute {cf.RECORD_ATTRIBUTE} is from a newer xda: upgrade")
-    rows = np.frombuffer(zlib.decompress(base64.b64decode(body)), _ROWS[version])
-    record = np.zeros(len(rows), _ROWS["2"])
-    record["analysis"] = record["analysis_spread"] = np.nan
-    record[list(_ROWS[version].names or ())] = rows
     return record
 
 
@@ -90,7 +64,7 @@ def causes_of(table: ObsTable, fate: Fate) -> list[str]:
 
 
 def check_usable(table: ObsTable) -> None:
-    """Raise if periods or quantities are why no report is left, and warn of doubtful matches."""
+    """Raise if periods or quantities are why no report is left."""
     if not (table.fate == Fate.USED).any():
         if causes := causes_of(table, Fate.WRONG_PERIOD):
             raise ValueError("; ".join(causes))
@@ -101,9 +75,6 @@ def check_usable(table: ObsTable) -> None:
             table.fate[table.step >= 0], Fate.FLAGGED
         ).all():
             warn("their provider has flagged all the reports at these times", ObservationWarning)
-    for doubt in dict.fromkeys(v.recipe.doubt for v in table.variables if v.recipe):
-        if doubt:
-            warn(f"{doubt}: they are compared as they are", ObservationWarning)
 
 
 def check_assimilable(table: ObsTable) -> None:
@@ -120,14 +91,16 @@ def check_assimilable(table: ObsTable) -> None:
             unmoved += [variable.name] * bool(heights is not None and heights.notnull().any())
         summed = variable.periods is not None and variable.periods.statistic == "sum"
         if summed and obs.operator is None and not variable.set.period_of(variable.name):
-            unsummed += [variable.name] * bool(rows.size)
+            # Reports at several times have shown by their rate that their periods are the state's.
+            single = np.unique(table.time[rows]).size == 1
+            unsummed += [variable.name] * single
     if unmoved:
         cause = "their operator has none: give Stations its elevation="
         if cf.orography(table.layout.template, table.layout.grid.dims) is None:
             cause = "the state has no orography: add it as 'orog', in metres"
         warn(
-            f"the stations have elevations, but {listing(unmoved)} got no height correction, as "
-            + cause,
+            f"the stations have elevations, but {listing(unmoved)} got a wider error and no height "
+            f"correction, as {cause}",
             ObservationWarning,
         )
     if unsummed:

@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,13 @@ import xarray as xr
 from xda import cf
 from xda.bridge import Layout
 from xda.observations import Observations, as_observations
-from xda.operators import OnGrid, Request, Resolver, SamplingOperator, Stations
+from xda.operators import OnGrid, Request, Resolver, SamplingOperator, Stations, sensor_height
 from xda.support import listing
 
 _SAME_PLACE = 1e-4  # degrees: ten metres, and above the rounding of single precision
 _SAME_STATION = 0.02  # degrees within which one id's positions are one station's
 _SITES_OF_AN_ID = 3  # an id with more is a ship's, whose places all stay apart
+_STATION_PRESSURES = ("p", "pres", "pressure")
 _ELEVATIONS = ("altitude", "alt", "elev", "station_height")
 
 
@@ -96,6 +99,14 @@ class Sites:
             first[left.index[near]], left = lead["first"][near], left[~near]
         return first
 
+    def platforms(self) -> list[np.ndarray]:
+        """For each place, numbers that it shares with others of its position, and of its id."""
+        table, level = self.table, ["level"] * ("level" in self.table)
+        keys = [[k for k in ("x", "y") if k in table]]
+        if self.named and (table["id"] != "").all():
+            keys.append(["id"])
+        return [table.groupby(k + level, dropna=False).ngroup().to_numpy() for k in keys]
+
     def stations(self, requests: dict[str, Request] | None = None) -> Stations:
         """The operator that observes `requests` at these places."""
         table = self.table
@@ -129,6 +140,7 @@ class ImpliedOperator:
         x, y = self._positions()
         if x is not None:
             self.sites = Sites(obs.values, x, y, level := self._level())
+        self.requests = {name: self._located(name, level) for name in self.requests}
         self.sampling = self.operator({})._sampling(layout.template)
         resolver = Resolver(self.sampling)
         found = {name: resolver.recipe(request) for name, request in self.requests.items()}
@@ -168,6 +180,30 @@ class ImpliedOperator:
             for kind in ("wind_speed", "wind_from_direction")
         )
         return [(speeds[inputs], directions[inputs]) for inputs in speeds if inputs in directions]
+
+    def _located(self, name: str, level: xr.DataArray | None) -> Request:
+        """A request, with what the reports' labels say of where they were measured."""
+        values, request = self.obs.values, self.requests[name]
+        array, measured = values[name], None
+        height = sensor_height(array) if level is None else None
+        # A pressure beside the values, unless it is called a level, may be the station's own.
+        levels = [k for k in cf.find_all(array, "vertical") if k != _elevation(values, level)]
+        stated = [k for k in levels if k.lower() not in _STATION_PRESSURES and k != "height"]
+        if stated and request.place != "surface":
+            measured = "aloft" if cf.is_aloft(array.drop_vars({*levels} - {*stated})) else None
+        elif not stated and level is None and not cf.is_marine(array):
+            low = cf.is_surface(array) or height is not None or self._from_surface_stations
+            measured = "surface" if low else None
+        return replace(request, measured=measured, height=height)
+
+    @cached_property
+    def _from_surface_stations(self) -> bool:
+        """Whether the reports have elevations, or come with what only surface stations report."""
+        values = self.obs.values
+        others = [k for k in self.obs.variables if not cf.match_variable(k, self.layout.template)]
+        quantities = filter(None, (cf.likely_quantity(k, values[k]) for k in others))
+        low = any(cf.only_at_surface(q.name) or q.summed for q in quantities)
+        return self.sites is not None and (low or "elevation" in self.sites.table)
 
     def _misplaced(self, name: str) -> str:
         """Why a variable cannot be compared, if its reports have no level that the state knows."""

@@ -14,6 +14,7 @@ from xda import cf
 from xda.bridge import Layout, StateDescription
 from xda.matching._implied import ImpliedOperator, Sites
 from xda.matching._nest import in_last_frame
+from xda.matching._plausible import check_bare, height_error, impossible
 from xda.observations import Fate, Observations
 from xda.operators import (
     NUMBERED,
@@ -100,8 +101,10 @@ class ObsSet:
             return
         each = dict.fromkeys(cause for part in parts for cause in part.lacking.values() if cause)
         causes = "".join(f"; {cause}" for cause in each)
+        alike = any(cf.match_variable(name, self.layout.names) for name in self.obs.variables)
+        verb = "can be compared with" if alike else "is among"
         raise ValueError(
-            f"none of the observed variables {listing(self.obs.variables)} is among the state's, "
+            f"none of the observed variables {listing(self.obs.variables)} {verb} the state's, "
             f"{listing(self.layout.names)}{causes or ': rename them, for example with columns='}"
         )
 
@@ -112,6 +115,8 @@ class ObsSet:
             return {}
         if (period := self.obs._period(name, self.calendar != cf.PLAIN)) is not None:
             return {"period": period.where(~self._shared(name))}
+        if (named := cf.named_period(name)) and self.timed and self.calendar != cf.PLAIN:
+            return {"period": xr.Variable((), named[2] - named[1]), "end": self.times + named[2]}
         if (bounds := cf.time_bounds(values)) is None or name not in cf.bounded_variables(values):
             return {}
         ends = self._numeric(bounds.variable)
@@ -148,7 +153,8 @@ class ObsSet:
             if target := cf.match_variable(variable.name, layout.names):
                 variable.source, variable.layout, variable.target = source, layout, target
                 variable.recipe = recipe = recipes.get(target)
-                variable.rise = sampling.rise if sampling and recipe and recipe.moved else None
+                if sampling and recipe and recipe.moved:
+                    variable.rise, variable.ground = sampling.rise, sampling.ground
         if not any(variable.source for variable in self.variables):
             raise ValueError(
                 f"the observations hold {listing(self.obs.variables)}, but {operator!r} gives "
@@ -167,7 +173,8 @@ class ObsSet:
                 variable, recipe = by_name[name], implied.recipes[name]
                 variable.source, variable.layout = source, source.compiled.layout
                 variable.target, variable.recipe = target, recipe
-                variable.rise = implied.sampling.rise if recipe.moved else None
+                if recipe.moved:
+                    variable.rise, variable.ground = implied.sampling.rise, implied.sampling.ground
         for speed, direction in implied.wind_pairs():
             like = replace(implied.requests[speed], name="", declared=True)
             parts = {k: replace(like, quantity=k) for k in ("eastward_wind", "northward_wind")}
@@ -187,7 +194,7 @@ class ObsVariable:
         source: the operator whose output has that layout. Without one, only a calibration can use
             the reports, and without a layout, nothing can.
         recipe: how it follows from the state, where that is known.
-        rise: each station's height above the model's ground, where that matters.
+        rise: each station's height above the model's `ground`, where that matters.
     """
 
     set: "ObsSet"
@@ -197,6 +204,7 @@ class ObsVariable:
     target: str = ""
     recipe: Recipe | None = None
     rise: xr.DataArray | None = None
+    ground: xr.DataArray | None = None
 
     @property
     def output(self) -> xr.DataArray:
@@ -249,9 +257,8 @@ class ObsVariable:
         named = "station" in output.coords and output["station"].attrs.get("comment") != NUMBERED
         frame = pd.DataFrame(labels, index=outputs - span.start)
         if named:
-            frame["station"] = self.layout.at(
-                self.target, output["station"].variable, outputs
-            ).astype(str)
+            ids = self.layout.at(self.target, output["station"].variable, outputs)
+            frame["station"] = cf.as_text(ids)
         at, levels = (
             self.locations(outputs),
             [k for k in cf.find_all(output, "vertical") if output[k].ndim],
@@ -263,7 +270,7 @@ class ObsVariable:
 
         The columns are `time`, `period` and its `end`, `value`, `error`, the `output` in the
         layout, its `site` (one output for all of a station's), the station's `rise` above the
-        ground, and a first `fate`.
+        ground, a first `fate`, and whether the value is `impossible` for its quantity.
         """
         obs, times = self.set.obs, self.set.times
         array, index = obs.values[self.name], obs._reported(self.name)
@@ -276,6 +283,7 @@ class ObsVariable:
         rows = dict.fromkeys(("time", "period", "end", "error", "rise"), unknown)
         rows["value"] = array.values.ravel()[index].astype(float)
         rows["output"] = np.zeros(len(index), int)
+        rows["impossible"] = np.zeros(len(index), bool)
         rows["site"], flagged = rows["output"], obs._flagged(self.name)
         rows["fate"] = np.full(
             len(index), Fate.USED if self.source else Fate.NOT_IN_STATE, np.uint8
@@ -291,6 +299,8 @@ class ObsVariable:
             cf.check_scalars(array, output, f"the observed {self.name!r}")
         if self.source is not None and self.source.compiled.matrix is None:
             check_output_units(output, array, error, self.set.layout.template)
+        if self.source is not None and not cf.units_of(array):
+            check_bare(self.name, rows["value"], self.layout.template[self.target])
         rows["value"] = self._converted(rows["value"], cf.units_of(array), rows["period"], False)
         if error is not None:
             sizes = cf.pick(error.variable, array, index)
@@ -307,8 +317,23 @@ class ObsVariable:
             rows["rise"] = self.layout.at(self.target, self.rise.variable, rows["output"])
         limit = _MOST_TURNS * self.turn or np.inf
         rows["fate"][np.abs(rows["value"]) >= limit] = Fate.OUT_OF_BOUNDS
+        if self.recipe is not None:
+            state = self.layout.template[self.target]
+            rows["impossible"] = impossible(rows, state)
+            source = self.set.layout.template[self.recipe.inputs[0]]
+            widening = height_error(state, source, self._known_height(rows))
+            rows["error"] = np.hypot(rows["error"], widening)
         rows["fate"][flagged] = Fate.FLAGGED
         return rows
+
+    def _known_height(self, rows: dict[str, np.ndarray]) -> np.ndarray:
+        """For each row, its station's or its ground's height if just one is known, and else 0."""
+        assert self.layout is not None
+        known = self.output.coords.get("elevation") if self.ground is None else self.ground
+        if known is None:
+            return np.zeros(len(rows["output"]))
+        heights = np.nan_to_num(self.layout.at(self.target, known.variable, rows["output"]))
+        return np.where(np.isnan(rows["rise"]), heights, 0)
 
     def _converted(
         self, values: np.ndarray, units: str | None, period: np.ndarray, error: bool

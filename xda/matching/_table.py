@@ -4,17 +4,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import sparse
 
 from xda import cf
 from xda.bridge import StateDescription
 from xda.matching._calibrated import CalibratedOperator
+from xda.matching._gauges import added_up, least_gaps, shortest_spans
 from xda.matching._set import ObsSet, ObsVariable
 from xda.matching._timing import TimeSteps, Timing
 from xda.matching._winds import WindPairs
 from xda.observations import Fate, Observations
 
 Terms = dict[int, sparse.csr_array]
+_LONE_STEPS = 1.5  # without another report: a station that reports at every step is not alone
+_LONGEST_STEP = 20 * cf.DAY  # across a month, a straight line says little of any one day
 
 
 class ObsTable:
@@ -38,6 +42,7 @@ class ObsTable:
         self.time, self.period, self.end = column("time"), column("period"), column("end")
         self.value, self.error, self.fate = column("value"), column("error"), column("fate")
         self.output, self.rise, self._site = column("output"), column("rise"), column("site")
+        self._impossible = column("impossible")
         counts = [len(part["value"]) for part in parts]
         self.variable = np.repeat(np.arange(len(parts)), counts)  # an index into `variables`
         self._ends = np.cumsum([0, *counts])
@@ -53,7 +58,9 @@ class ObsTable:
         self.column = self.output + np.array(starts)[self.variable]  # among the sources' outputs
         self.series = np.full(len(self.time), -1)  # of the set's calibration
         self._both_ends = np.zeros(len(self.time), bool)
+        self._joined = np.zeros(len(self.time), bool)  # rows that hold the sum of several reports
         self.step = np.full(len(self.time), -1)
+        self.at_start = np.zeros(len(self.time), bool)  # the first step's rows of the origin's time
         self.nearest_step = self.step.copy()  # the step within half a step, whatever the window
         self.share = np.ones(len(self.time))  # of its step that has passed, with exact timing
         self.offset = np.zeros(len(self.time))
@@ -77,15 +84,18 @@ class ObsTable:
     def match(self, axis: TimeSteps) -> None:
         """Match the reports to the steps."""
         self.axis, gap, entries = axis, np.zeros(len(self.time)), []
+        lone = self.lone(axis.origin, axis.spacing)
         for variable in self.variables:
             if variable.layout is not None:
                 rows = self.rows_of(variable)
+                parts = self._add_up(variable, rows)
                 timing = Timing(
-                    axis, variable, *(c[rows] for c in (self.time, self.period, self.end))
+                    axis, variable, *(c[rows] for c in (self.time, self.period, self.end, lone))
                 )
                 if variable.set in self.calibrations:
                     self._calibrate(variable, rows, timing)
                 self._place_in_time(variable, rows, timing)
+                self.fate[parts], self.step[parts] = Fate.AVERAGED, -1
                 gap[rows] = timing.gap
                 entries.append((rows[timing.rows], timing.backs, timing.weights))
         rows, backs, weights = map(np.concatenate, zip(*entries, strict=True))
@@ -96,9 +106,67 @@ class ObsTable:
         self._timing = self.frames @ np.random.default_rng(0).random(self.frames.shape[1])
         self._apply_sources()
         self._keep_nearest(gap)
+        self._drop_assimilated()
         self.winds = WindPairs(self)
         self._order = np.argsort(self.step, kind="stable")
         self._starts = np.searchsorted(self.step[self._order], np.arange(len(axis.times) + 1))
+
+    def lone(self, origin: float | None, spacing: float) -> np.ndarray:
+        """The rows that are compared at their own time, as their platform has no other near it.
+
+        A window suits stations that report often. It would lose most of the floats that surface
+        once in ten days, at any hour. This applies to a model's steps, which begin at `origin`.
+        """
+        lone = np.zeros(len(self.time), bool)
+        if origin is None or self.calendar == cf.PLAIN or spacing > _LONGEST_STEP:
+            return lone
+        for variable in self.variables:
+            obs, sites = variable.set.obs, variable.set.sites
+            chosen = obs.window is not None or obs.timing == "exact" or obs._regressions
+            if chosen or sites is None or variable.periods or variable.is_amount:
+                continue
+            rows = self.rows_of(variable)
+            rows = rows[(self.fate[rows] == Fate.USED) & ~(self.period[rows] > 0)]
+            off = np.abs(cf.wrapped(self.time[rows] - origin, spacing)) > obs._window(spacing, True)
+            if not off.any() or variable.layout is None:
+                continue
+            places = xr.Variable("station", np.arange(len(sites.table)))
+            place = variable.layout.at(variable.target, places, self.output[rows])
+            gaps = [least_gaps(own[place], self.time[rows]) for own in sites.platforms()]
+            alone = np.min(gaps, 0) > _LONE_STEPS * spacing
+            lone[rows] = alone & (alone & off).any()
+        return lone
+
+    def _add_up(self, variable: ObsVariable, rows: np.ndarray) -> np.ndarray:
+        """Join short sums or means that fill one of the state's periods. The last gets the whole.
+
+        Returns the other rows.
+        """
+        periods, axis = variable.periods, self.axis
+        rows = rows[(self.fate[rows] == Fate.USED) & (self.period[rows] > 0)]
+        rows = rows[~self._impossible[rows]]
+        said = cf.statistic_of(variable.set.obs.values[variable.name]) or "sum"
+        if not (periods and rows.size and {said, periods.statistic} <= {"sum", "mean"}):
+            return rows[:0]
+        starts, ends = periods.at(axis.frames, axis.spacing)
+        columns = {"site": self._site, "end": self.end, "period": self.period}
+        columns |= {"value": self.value, "error": self.error}
+        reports = pd.DataFrame({k: column[rows] for k, column in columns.items()}, rows)
+        parts = added_up(reports, ends, shortest_spans(starts, ends))
+        groups, last = parts.groupby("group"), ~parts["group"].duplicated(keep="last")
+        whole, how = parts.index[last], "sum" if periods.statistic == "sum" else "mean"
+        variances = (parts["error"] ** 2).groupby(parts["group"])
+        self.value[whole] = groups["value"].transform(how)[last]
+        self.error[whole] = np.sqrt(variances.transform(how)[last]).where(parts["error"].notna())
+        self.period[whole], self._joined[whole] = parts["span"][last], True
+        return parts.index[~last].to_numpy()
+
+    def _drop_assimilated(self) -> None:
+        """Take from the origin the reports that its members have had."""
+        rows = np.flatnonzero(self.at_start)
+        if rows.size and (keys := self.axis.assimilated) is not None and keys.size:
+            rows = rows[np.isin(self.to_dataframe()["key"].to_numpy()[rows], keys)]
+            self.fate[rows], self.step[rows], self.at_start[rows] = Fate.OUTSIDE_WINDOW, -1, False
 
     def rows(self, step: int, stop: int | None = None) -> np.ndarray:
         """All rows that `match` gave to a step, or to those up to `stop`, whatever their fate."""
@@ -108,6 +176,11 @@ class ObsTable:
         """The rows of a step that are left to screen."""
         rows = self.rows(step)
         return rows[self.fate[rows] == Fate.USED]
+
+    def reject_impossible(self, rows: np.ndarray | slice = slice(None)) -> None:
+        """Reject those of some usable rows whose quantity cannot have their value."""
+        beyond = self._impossible[rows] & (self.fate[rows] == Fate.USED)
+        self.fate[rows] = np.where(beyond, Fate.OUT_OF_BOUNDS, self.fate[rows])
 
     def terms(self, rows: np.ndarray, as_reported: bool = False, one_time: bool = False) -> Terms:
         """By how many steps back, the weights (row, output) of the sources' outputs.
@@ -183,10 +256,12 @@ class ObsTable:
         self._both_ends[rows] = learnt.series["slot"].to_numpy()[series] < learnt.slots
 
     def _place_in_time(self, variable: ObsVariable, rows: np.ndarray, timing: Timing) -> None:
+        timing.check_unstated(self._site[rows])
         timing.weigh()
         timed = self.fate[rows] != Fate.NOT_IN_STATE
         self.step[rows[timed]], self.share[rows] = timing.step[timed], timing.share
         self.nearest_step[rows[timed]] = timing.nearest_step[timed]
+        self.at_start[rows] = timing.at_start & (self.step[rows] == 0)
         timed &= self.fate[rows] != Fate.FLAGGED
         self.fate[rows[timed & (timing.step < 0)]] = Fate.OUTSIDE_WINDOW
         self.fate[rows[timed & timing.refused]] = Fate.WRONG_PERIOD
@@ -209,7 +284,7 @@ class ObsTable:
     def _keep_nearest(self, gap: np.ndarray) -> None:
         """Keep each station's report nearest to each step. Of duplicates, the last counts."""
         rows = np.flatnonzero(self.fate == Fate.USED)
-        site = self.step[rows] * len(self.variables) + self.variable[rows]
+        site = (self.step + ~self.at_start)[rows] * len(self.variables) + self.variable[rows]
         site = site * (self.output.max(initial=0) + 1) + self._site[rows]
         if (self.period[rows] > 0).any() or (self.share[rows] < 1).any():
             kinds = {"site": site, "period": self.period[rows], "share": self.share[rows]}
@@ -232,6 +307,8 @@ class ObsTable:
             identity = table[sorted(set(table) - {"error", "units", "report", "flagged"})]
             table["key"] = pd.util.hash_pandas_object(identity, index=False)
         frame = pd.concat(tables, ignore_index=True)
+        if self._joined.any() and "period" in frame and frame["period"].dtype.kind == "m":
+            frame.loc[self._joined, "period"] = pd.to_timedelta(self.period[self._joined], "s")
         each = [obs_set.obs._table_attrs() for obs_set in self.sets]
         frame.attrs["variables"] = {k: v for own in each for k, v in own["variables"].items()}
         levels = {own["level"] for own in each if "level" in own}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xda import cf
+from xda.matching._gauges import unstated_periods
 from xda.matching._set import ObsVariable
 from xda.support import listing
 
@@ -23,11 +24,19 @@ class TimeSteps:
     Attributes:
         spacing: the model's step, or else the least gap between the times.
         origin: with a model, the time of the state before the first step.
+        assimilated: the keys of the reports that the origin's members have had. Any others of that
+            time are used on them before the first step. With None, none are.
     """
 
     times: np.ndarray
     spacing: float
     origin: float | None = None
+    assimilated: np.ndarray | None = None
+
+    @property
+    def start(self) -> bool:
+        """Whether the origin takes reports."""
+        return self.origin is not None and self.assimilated is not None
 
     @property
     def frames(self) -> np.ndarray:
@@ -41,6 +50,7 @@ class Timing:
     Attributes:
         step: each one's, or -1; `gap` is its distance from where it is compared.
         share: of its step that has passed, which is 1 unless it is compared at its own time.
+        at_start: those that belong to the origin. They are counted with the first step.
         rows: with `backs` and `weights`, the terms of the reports, once `weigh` has found them.
         refused: those whose period the state cannot form, for the `causes`.
         calibrated: those that have a regression, and `known_station` those whose station has.
@@ -53,6 +63,7 @@ class Timing:
         time: np.ndarray,
         period: np.ndarray,
         end: np.ndarray,
+        lone: np.ndarray,
     ) -> None:
         self.axis, self.variable, obs = axis, variable, variable.set.obs
         self.dated, count = variable.set.calendar != cf.PLAIN, len(time)
@@ -61,6 +72,7 @@ class Timing:
         self.step, self.nearest_step = np.zeros(count, int), np.full(count, -1)
         self.gap, self.share = np.zeros(count), np.ones(count)
         self.refused, self.calibrated, self.known_station = np.zeros((3, count), bool)
+        self.at_start = np.zeros(count, bool)
         self.causes: list[str] = []
         periods = variable.periods or cf.Periods("point")
         self.statistic, (self.starts, self.ends) = (
@@ -80,8 +92,17 @@ class Timing:
             self.gap[chosen] = np.abs(self.time[chosen] - times[self.step[chosen]])
         self.nearest_step = np.where(self.gap < axis.spacing / 2, self.step, -1)
         self.step[~(self.gap <= self.window)] = -1
-        if obs.timing == "exact" and self.statistic == "point":
-            self._interpolate(~summed)
+        exact = ~summed & (obs.timing == "exact" and self.statistic == "point")
+        if (exact | lone).any():
+            self._interpolate(exact | lone)
+        if axis.start:
+            self._match_start(np.where(exact, self.slack, self.window))
+
+    def _match_start(self, window: np.ndarray) -> None:
+        """Give the origin those reports near it that no step has."""
+        gap = np.abs(self.time - np.where(self.period > 0, self.ends[0], self.axis.frames[0]))
+        self.at_start = (self.step < 0) & (gap <= window)
+        self.step[self.at_start], self.gap[self.at_start] = 0, gap[self.at_start]
 
     def _check_single(self) -> None:
         obs_set, count = self.variable.set, len(self.axis.times)
@@ -89,6 +110,15 @@ class Timing:
             raise ValueError(
                 f"the observed {listing(obs_set.obs.variables)} have no time, but there are "
                 f"{count} steps: give them a time coordinate, or name their time column in columns="
+            )
+        # Values that come with an operator of their own were made for this very state.
+        untimed = not obs_set.timed and obs_set.obs.operator is None
+        if untimed and self.dated and not np.isnan(self.axis.times[0]):
+            now = cf.show(cf.from_number(self.axis.times[0], str(obs_set.calendar)))
+            raise ValueError(
+                f"the observed {listing(obs_set.obs.variables)} have no time, and the ensemble is "
+                f"of {now}: name their time column in columns=, or give them a time coordinate, as "
+                "in obs.assign_coords(time=ds.time)"
             )
         if obs_set.timed and np.unique(obs_set.times.values).size > 1:
             raise ValueError("the ensemble has no time, but the reports have several: give it one")
@@ -130,6 +160,29 @@ class Timing:
             )
         return self.axis.frames
 
+    @property
+    def frame(self) -> np.ndarray:
+        """Each report's place among the `frames` of the axis."""
+        return np.where(self.at_start, 0, self.step + self.first)
+
+    def check_unstated(self, site: np.ndarray) -> None:
+        """Refuse sums without a period, if they come at another rate than the state's own."""
+        variable = self.variable
+        quantity = cf.likely_quantity(variable.target, variable.output)
+        summed = self.statistic == "sum" or (
+            self.statistic == "point" and quantity and quantity.summed
+        )
+        # A model's own running total is no gauge.
+        if not summed or variable.set.sites is None or cf.is_running_total(variable.name):
+            return
+        unstated = ~(self.period > 0) & np.isfinite(self.time) & ~self.calibrated
+        own = np.where(self.step >= 0, (self.ends - self.starts)[self.frame], np.nan)
+        doubtful, cause = unstated_periods(
+            variable.name, site[unstated], self.time[unstated], own[unstated], self.dated
+        )
+        self.refused[np.flatnonzero(unstated)[doubtful]] = True
+        self.causes += [cause] * bool(cause)
+
     def weigh(self) -> None:
         """Find the terms."""
         summed = (self.period > 0) & (self.step >= 0) & ~self.calibrated
@@ -140,10 +193,12 @@ class Timing:
             (single, 0, share),
             (single[between], 1, 1 - share[between]),
         ]
-        kinds = pd.DataFrame({"step": self.step, "period": self.period})[summed]
-        for (step, period), group in kinds.groupby(["step", "period"]):
-            rows, weights = group.index.to_numpy(), self._weights(step + self.first, period)
-            if isinstance(weights, str):
+        kinds = pd.DataFrame({"frame": self.frame, "period": self.period})[summed]
+        for (frame, period), group in kinds.groupby(["frame", "period"]):
+            rows, weights = group.index.to_numpy(), self._weights(frame, period)
+            if isinstance(weights, str) and frame < self.first:  # the run need not start with it
+                self.step[rows] = -1
+            elif isinstance(weights, str):
                 self.refused[rows] = True
                 self._note(period, weights)
             elif not weights:  # its period began before the first state's

@@ -274,7 +274,8 @@ class Observations:
         }
         level = cf.find(self.values, "vertical")
         kinds = kinds_in(self.values)
-        if len(kinds) > 1 or (kinds and not LEVEL_KINDS.get(kinds[0])):  # which tell their units
+        labelled = "level" in self.values.coords and cf.units_of(self.values["level"])
+        if kinds and not (len(kinds) == 1 and LEVEL_KINDS.get(kinds[0]) and labelled):  # kinds tell
             return attrs
         if level is not None and level != "elevation":
             coord = self.values[level]

@@ -18,6 +18,7 @@ from xda import cf
 from xda.bridge import Duck, Layout, NotDifferentiableError, SparseMap, to_tensor
 from xda.operators._base import Chain, Operator, run_apply
 from xda.operators._derived import Pointwise
+from xda.operators._polar import PART
 from xda.operators._stencil import Averaging, weighted_means
 from xda.support import is_ours
 
@@ -93,16 +94,19 @@ def _circular(
 
 def _probed(operator: Operator, layout: Layout, traced: CompiledOperator) -> CompiledOperator:
     """The matrix and offset of a pointwise affine operator, from one call for each variable."""
-    out, probes = (
-        traced.layout,
-        np.where(layout.valid, 0.0, np.nan) + np.zeros((1 + len(layout.names), 1)),
-    )
-    for k, field in enumerate(layout.fields.values(), 1):
-        probes[k, field.span] += 1
+    out, inputs = traced.layout, []
+    for name in layout.names:  # each of a variable's parts is an input of its own
+        index = layout.index(name).variable
+        inputs += (
+            [index[{PART: k}] for k in range(index.sizes[PART])] if PART in index.dims else [index]
+        )
+    probes = np.where(layout.valid, 0.0, np.nan) + np.zeros((1 + len(inputs), 1))
+    for k, places in enumerate(inputs, 1):
+        probes[k, places.values.ravel()] += 1
     offset, *responses = out.pack(operator(layout.unpack(probes, ["member"])), ["member"], float)
     matrix = sparse.csr_array((out.size, layout.size))
-    for name, response in zip(layout.names, responses, strict=True):
-        slope, places = np.nan_to_num(response - offset), layout.index(name).variable
+    for places, response in zip(inputs, responses, strict=True):
+        slope = np.nan_to_num(response - offset)
         users = [k for k, field in out.fields.items() if slope[field.span].any()]
         columns = out.broadcast(dict.fromkeys(users, places), 0).astype(int)
         rows = np.flatnonzero(slope)

@@ -7,7 +7,8 @@ import xarray as xr
 
 from xda import cf
 from xda.operators._base import Operator
-from xda.operators._recipes import Recipe, Request, Resolver, Sampling
+from xda.operators._meaning import Request
+from xda.operators._recipes import Recipe, Resolver, Sampling
 from xda.operators._stencil import IDENTITY, Averaging
 from xda.support import listing
 

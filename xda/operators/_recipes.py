@@ -10,33 +10,11 @@ import numpy as np
 import xarray as xr
 
 from xda import cf
+from xda.operators._meaning import Request, differs, other_place, other_quantity
 
 _STALE = ("GRIB_", "standard_name", "long_name", "coordinates")  # attributes of a turned component
 _COLUMNS = {"air_pressure": "pressure", "geopotential_height": "height", "altitude": "height"}
 _BESIDE_SURFACE_PRESSURE = "specific_humidity", "humidity_mixing_ratio"  # so a flat `q` is low too
-
-
-@dataclass(frozen=True)
-class Request:
-    """What is observed: a `name`, the `quantity` that it is, and whether the report says so."""
-
-    name: str
-    quantity: str | None
-    declared: bool = False
-    along_grid: bool | None = None  # if it says
-    place: str | None = None  # as `cf.place_by_name` gives it
-    variant: tuple[Any, Any] = (None, None)  # and `cf.variant_of`
-
-    @staticmethod
-    def of(name: str, variable: xr.Variable | None = None) -> "Request":
-        """That of a variable of reports, or of a bare name."""
-        variable = xr.Variable((), 0) if variable is None else variable
-        component = cf.component_of(name, variable)
-        declared = bool(cf.declared_quantity(variable))
-        along_grid, place = component[2] if component else None, cf.place_by_name(name)
-        quantity = cf.quantity_of(name, variable)
-        place = "surface" if cf.only_at_surface(quantity) else place
-        return Request(name, quantity, declared, along_grid, place, cf.variant_of(name, variable))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +26,6 @@ class Recipe:
         plain: whether it is just that variable.
         linear: whether it is a linear function of the inputs, plus a constant.
         moved: whether it depends on the station's height above the model's ground.
-        doubt: a warning that the report may be of another quantity.
     """
 
     compute: Callable[[xr.Dataset], Any]
@@ -58,7 +35,6 @@ class Recipe:
     plain: bool = False
     linear: bool = True
     moved: bool = False
-    doubt: str = ""
 
     def in_units(self, units: str) -> Callable[[xr.Dataset], Any]:
         """`compute`, for other units."""
@@ -121,6 +97,12 @@ class Sampling:
         """That of each place, or a middling one."""
         return 45.0 if self.grid.lat is None else xr.DataArray(self.grid.lat)
 
+    def position(self, name: str) -> list[xr.DataArray]:
+        """The longitude and the latitude of each place of a variable; NaN off the Earth."""
+        grid = self.grid if set(self.grid.dims) <= set(self.ds[name].dims) else None
+        both = (grid.lon, grid.lat) if grid else (None, None)
+        return [xr.DataArray(np.nan if part is None else part) for part in both]
+
     def axes(self) -> list[list[xr.DataArray]] | None:
         """The [eastward, northward] parts of the grid's [x, y]; None if those are the same."""
         axes, lon, lat = cf.grid_axes(self.ds, self.grid), self.grid.lon, self.grid.lat
@@ -147,29 +129,26 @@ class Resolver:
         return any(cf.is_pressure(self.ds[k]) for k in cf.find_all(self.ds, "vertical"))
 
     def recipe(self, request: Request) -> Recipe | None:
-        """By name, unless the two sides declare different quantities; or else by quantity."""
-        own, self._variant = (
-            cf.match_variable(request.name, cf.value_names(self.ds)),
-            request.variant,
-        )
+        """By name, if the two sides are one quantity at one height; or else by quantity."""
+        own = cf.match_variable(request.name, cf.value_names(self.ds))
+        self._variant = request.variant
         # A station has no grid, whereas a field on the state's own is like the state's.
         turn = not (self.sampling.on_grid if request.along_grid is None else request.along_grid)
-        theirs = own and cf.quantity_of(own, self.ds[own])
-        earth = [cf.GRID_QUANTITIES.get(str(k), k) for k in (theirs, request.quantity)]
-        if own and not (request.declared and theirs and earth[0] != earth[1]):
+        elsewhere = own and other_place(request, self.ds[own])
+        if own and not elsewhere and not differs(request, cf.quantity_in(self.ds, own)):
             return self._local(own, turn)
         for surface in self._places(request):
             found = self._quantity(str(request.quantity), surface, ())
-            if found is not None:
+            if found is not None and not other_place(request, self.ds[found.inputs[0]]):
                 return found
-        if not own:
+        if not own or elsewhere or other_quantity(request, self.ds, own):
             return None
-        doubt = f"the observed {request.name!r} is {request.quantity}, and the state's is {theirs}"
-        doubt *= bool(cf.declared_quantity(self.ds[own]))
-        return replace(self._local(own, turn), doubt=doubt)
+        return self._local(own, turn)
 
     def lacking(self, request: Request) -> str:
         """What the state would need for a request that it cannot meet."""
+        if own := cf.match_variable(request.name, cf.value_names(self.ds)):
+            return other_place(request, self.ds[own]) or other_quantity(request, self.ds, own)
         surface, self._variant = next(iter(self._places(request)), False), request.variant
         ways = [" and ".join(way) for way in self._missing(str(request.quantity), surface, ())]
         if not any(formula.result == request.quantity for formula in cf.FORMULAS):
@@ -201,7 +180,14 @@ class Resolver:
             return []
         if place == "surface":
             return [True]
-        if self.sampling.has_level or (place == "aloft" and not request.declared):
+        if request.measured == "surface" and cf.measured_at_surface(request.quantity):
+            # In a SYNOP file, `u` is the humidity.
+            return [True] if request.declared or len(request.name) > 1 else []
+        if (
+            self.sampling.has_level
+            or request.measured == "aloft"
+            or (place == "aloft" and not request.declared)
+        ):
             return [False]
         if self._has_pressure_levels and place is None and not self.sampling.on_grid:
             return [cf.measured_at_surface(request.quantity)]
@@ -298,8 +284,23 @@ class Resolver:
                         break
                     parts.append(part)
                 else:
-                    return _combined(formula, parts)
+                    return self._placed(formula, parts) or _combined(formula, parts)
         return None
+
+    def _placed(self, formula: cf.Formula, parts: list[Recipe]) -> Recipe | None:
+        """The recipe of a formula that also depends on where in the sea it is applied."""
+        if not formula.placed:
+            return None
+        pressure = self._at_level("sea_water_pressure", parts)
+        position, recipe = self.sampling.position(parts[0].inputs[0]), parts[0]
+
+        def compute(ds: xr.Dataset) -> Any:
+            # Levels that move do so by too little to matter here.
+            levels = self.ds if pressure and pressure.inputs else ds
+            dbar = pressure.compute(levels) if pressure else xr.DataArray(0.0)
+            return formula.function(recipe.compute(ds), dbar, *position)
+
+        return replace(_combined(formula, parts), compute=compute)
 
     def _at_level(self, quantity: str, beside: list[Recipe]) -> Recipe | None:
         """The pressure at which another ingredient is sampled."""

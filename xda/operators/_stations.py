@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Hashable, Iterable
-from functools import cache
+from dataclasses import replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
 from xda import cf
 from xda.operators._derived import SamplingOperator
+from xda.operators._polar import PART, POLAR, Turning
 from xda.operators._recipes import Recipe, Sampling
 from xda.operators._stencil import HALF, IDENTITY, Averaging, Stencil, levels_and_units, show_levels
 from xda.support import ObservationWarning, as_names, counted, listing, warn
 
 NUMBERED = "numbered in order"  # marks the labels of stations that were given no names
-_FRESH, _SALTY = 1.5, 4  # salinities: a real estuary has values between, and land has none
+_FRESH, _SALTY = 3, 15  # salinities: a real estuary has values between, and land has none
 _LAND = -450, 9000  # metres: below the Dead Sea's shore, and above Everest
 
 
@@ -113,7 +116,7 @@ class Stations(SamplingOperator):
             if grid is None:  # a coefficient of the levels
                 stencils[name] = IDENTITY
                 continue
-            dims, corners = grid.dims, sampling.corners(grid)
+            dims, parts = grid.dims, sampling.parts(name, grid)
             if name in fields:
                 later[fields[name].kind] = (
                     "station",
@@ -122,12 +125,16 @@ class Stations(SamplingOperator):
                 )
             elif name not in terms and (vertical := self._vertical(ds[name])) is not None:
                 coord, weights, levels = vertical
-                corners = cf.combine(weights, corners, math.prod(ds.sizes[d] for d in dims))
+                size = math.prod(ds.sizes[d] for d in dims)
+                parts = [cf.combine(weights, corners, size) for corners in parts]
                 dims = (*map(str, coord.dims), *dims)
                 attrs = coord.attrs | cf.units_attr(cf.vertical_units(coord))
                 coords[coord.name] = ("station", levels, attrs)
-            matrix = cf.to_matrix(corners, math.prod(ds.sizes[d] for d in dims))
-            stencils[name] = Stencil(dims, {"station": len(self.lon)}, matrix, least=HALF)
+            size = math.prod(ds.sizes[d] for d in dims)
+            matrix = sparse.vstack([cf.to_matrix(corners, size) for corners in parts], "csr")
+            outputs: dict[Hashable, int] = {PART: len(parts)} if len(parts) > 1 else {}
+            outputs["station"] = len(self.lon)
+            stencils[name] = Stencil(dims, outputs, matrix, least=HALF)
         return Averaging(stencils, coords), later
 
     def _placed(self, grid: cf.Grid) -> np.ndarray:
@@ -214,7 +221,50 @@ class _AtStations(Sampling):
 
     def variable(self, name: str) -> Recipe:
         recipe = super().variable(name)
+        if (partner := self._polar_partners.get(name)) is not None:
+            recipe = self._round_pole(recipe, name, partner)
         return self.at_level(recipe, name) or recipe
+
+    @cached_property
+    def _turnings(self) -> dict[str, Turning]:
+        """Those of the eastward and northward components, if a station lies near a pole."""
+        lon, lat, found = self.stations.lon, self.stations.lat, {}
+        if not (self.grid.on_earth and (np.abs(lat) >= POLAR).any()):
+            return {}
+        along = cf.grid_components(self.ds) if cf.grid_axes(self.ds, self.grid) is not None else {}
+        for name in set(cf.value_names(self.ds)) - set(along):
+            component = cf.component_of(name, self.ds[name])
+            if component and (grid := _grid_of(self.ds[name], self.grid)):
+                found[name] = Turning.of(grid, self.corners(grid), lon, lat, component[0])
+        return found if any(turning.matters for turning in found.values()) else {}
+
+    @cached_property
+    def _polar_partners(self) -> dict[str, str]:
+        """For each of those components, the other one of its vector."""
+        pairs = cf.paired_components(self.ds, sorted(self._turnings)).items()
+        partners = {name: component.partner for name, component in pairs if component.partner}
+        return {name: other for name, other in partners.items() if partners.get(other) == name}
+
+    def parts(self, name: str, grid: cf.Grid) -> list[cf.Corners]:
+        """The corners of each mean that is taken of a variable: just one, away from the poles."""
+        if name not in self._turnings:
+            return [self.corners(grid)]
+        turning = self._turnings[name]
+        return turning.parts() if name in self._polar_partners else [turning.alone()]
+
+    def _round_pole(self, recipe: Recipe, name: str, partner: str) -> Recipe:
+        own, other = self._turnings[name], self._turnings[partner]
+        scale = cf.conversion(cf.units_of(self.ds[partner]), cf.units_of(self.ds[name]), name)[0]
+
+        def compute(ds: xr.Dataset) -> xr.DataArray:
+            return own.toward(own.axis, ds[name]) + scale * other.toward(own.axis, ds[partner])
+
+        return replace(recipe, compute=compute, inputs=(name, partner), plain=False)
+
+    def position(self, name: str) -> list[xr.DataArray]:
+        known = 1 if self.grid.on_earth else np.nan
+        both = self.stations.lon, self.stations.lat
+        return [xr.DataArray(known * part, dims="station") for part in both]
 
     def at_level(self, recipe: Recipe, like: str) -> Recipe | None:
         if (field := self.field(like)) is None:
@@ -222,7 +272,7 @@ class _AtStations(Sampling):
         at = xr.DataArray(self.places(field), dims="station")
 
         def compute(ds: xr.Dataset) -> xr.DataArray:
-            return cf.between_levels(recipe.compute(ds), field.compute(ds), at, field)
+            return cf.between_levels(recipe.compute(ds), ds, at, field)
 
         inputs = tuple(dict.fromkeys(recipe.inputs + field.inputs))
         return Recipe(compute, inputs, recipe.attrs, recipe.variable, linear=False)
@@ -255,19 +305,25 @@ def _grid_of(array: xr.DataArray, main: cf.Grid) -> cf.Grid | None:
 
 
 def _check_land(ds: xr.Dataset, inputs: list[str]) -> None:
-    """Warn if the sea is observed, and its salinity suggests that zeros stand for land."""
+    """Raise if the sea is observed, and zeros that stand for land have been given some noise."""
     if not any(cf.is_marine(ds[name]) for name in inputs):
         return
-    for name in set(cf.value_names(ds)) - set(cf.sea_masks(ds)):
+    masks = cf.sea_masks(ds)
+    if masks and not cf.has_mask(ds):
+        warn(
+            "the sea has zeros that look like land, and they are taken for it: to be sure, add the "
+            "model's mask, such as NEMO's tmask from mesh_mask.nc, or set them to NaN",
+            ObservationWarning,
+        )
+    for name in set(cf.value_names(ds)) - set(masks):
         if cf.quantity_of(name, ds[name]) == "sea_water_salinity" or cf.units_of(ds[name]) == "psu":
             first = {cf.find_member(ds): 0, cf.time_dim(ds): 0}
             values = ds.variables[name].isel(first, missing_dims="ignore").values
-            fresh, salty = (np.abs(values) <= _FRESH), values > _SALTY
+            fresh, salty = np.abs(values) <= _FRESH, values > _SALTY
             if fresh.any() and salty.any() and (fresh | salty | np.isnan(values)).all():
-                warn(
-                    f"{name!r} has zeros that look like land, and they count as water: add the "
-                    "model's mask, such as NEMO's tmask from mesh_mask.nc, or set them to NaN",
-                    ObservationWarning,
+                raise ValueError(
+                    f"{name!r} has values near zero that look like land, and they would count as "
+                    "water: add the model's mask, such as NEMO's tmask, or set them to NaN"
                 )
 
 

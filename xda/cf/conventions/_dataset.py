@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from xda.cf._axes import POSITION_ATTRS, Labelled, find, find_member, plays, value_names
-from xda.cf._time import HOURLY_LEADS, find_cube, find_lead, find_time, find_time_name
+from xda.cf._periods import without_period
+from xda.cf._time import HOURLY_LEADS, LEADS, START, find_cube, find_lead, find_time, find_time_name
 from xda.cf._units import units_attr, units_of
 from xda.cf.conventions._buckets import with_totals
 from xda.cf.grids._meshes import with_mesh_positions
 from xda.cf.grids._staggering import with_staggered_positions
-from xda.support import XdaWarning, warn
 
 _STACK = "variable"  # earth2studio's dimension
 # That package's names state no units.
@@ -29,6 +29,7 @@ _UNITS = {
     r"tcwv?": "kg m-2",
     r"w\d+": "Pa s-1",
 }
+_LEAD_UNITS = re.compile(r"(?<![a-z])(second|minute|hour|day|month)s?(?![a-z])", re.IGNORECASE)
 _DAYS = "day as %Y%m%d.%f"  # ICON's and CDO's units of time
 
 
@@ -72,18 +73,25 @@ def _with_dates(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _with_lead(ds: xr.Dataset) -> xr.Dataset:
-    """Give a lead time the units that its name states, or warn that it cannot be added."""
+    """Give a lead time the units that its name states. Raise if it needs some, and has none."""
     for name, coord in ds.coords.variables.items():
-        if coord.dtype.kind not in "fiu" or units_of(coord):
+        named = re.match("lead|forecast_period", str(name))
+        if coord.dtype.kind not in "fiu" or units_of(coord) or not (named or name in LEADS):
             continue
-        if name in HOURLY_LEADS:
-            ds = ds.assign_coords({name: (coord.dims, coord.values, coord.attrs | {"units": "h"})})
-        elif re.match("lead|forecast_period", str(name)) and not find_lead(ds):
-            time = find_time_name(ds)
-            valid = time is None or "valid" in time or ds[time].attrs.get("standard_name") == "time"
-            if not valid and ds[time].dtype.kind in "MO" and coord.values.any():
-                message = f"{name!r} has no units, so it is not added to {time!r}"
-                warn(f"{message}: give it some, such as 'h'", XdaWarning)
+        said = _LEAD_UNITS.search(f"{name} {coord.attrs.get('long_name', '')}")
+        if name in HOURLY_LEADS or said:
+            attrs = {"units": said[1].lower() if said and name not in HOURLY_LEADS else "h"}
+            attrs |= {} if name in LEADS else {"standard_name": "forecast_period"}
+            ds = ds.assign_coords({name: (coord.dims, coord.values, coord.attrs | attrs)})
+        elif (time := find_time_name(ds)) and not find_lead(ds) and coord.values.any():
+            title = f"{time} {ds[time].attrs.get('standard_name')}"
+            valid = "valid" in time or title.endswith(" time")
+            # A `step` may only count, unless the time beside it is called a start.
+            if not valid and ds[time].dtype.kind in "MO" and (named or START.search(title)):
+                raise ValueError(
+                    f"{name!r} has no units, so it cannot be added to {time!r}: give it some, as "
+                    f"in ds[{name!r}].attrs['units'] = 'h', or drop it if {time!r} is the valid one"
+                )
     return ds
 
 
@@ -105,6 +113,7 @@ def is_stacked(obj: Any) -> bool:
 
 def stacked_units(name: str) -> str | None:
     """The units of one of earth2studio's variables."""
+    name = without_period(name)
     return next((units for pattern, units in _UNITS.items() if re.fullmatch(pattern, name)), None)
 
 

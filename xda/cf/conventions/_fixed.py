@@ -2,19 +2,25 @@
 
 import re
 
+import numpy as np
 import xarray as xr
 
 from xda.cf._axes import descriptive, find_member, formula_terms, value_names, vertical_dims
 from xda.cf._time import time_dim
 from xda.cf._units import compatible, convert, units_of
-from xda.cf._vertical import is_depth
+from xda.cf._vertical import VANISHED, is_depth
 from xda.cf.grids._grid import find_grid
 from xda.cf.quantities._lookup import quantity_of
 
 # Of NEMO, ROMS, ICON, MOM and MITgcm, with 1 for water. NEMO's also go by their levels' names.
 _MASKS = ("tmask", "umask", "vmask", "mask_rho", "mask_u", "mask_v", "wet_c", "wet", "maskC")
 _NEMO = {"umask": r"depthu|_u$", "vmask": r"depthv|_v$"}
-_VANISHED = 0.002  # metres: a layer that is no thicker lies below the sea floor
+# No water lies this near to zero, in °C or psu, beside water that is exactly zero.
+_GAP = 2.0
+_LAND_SHARE, _MANY = (
+    0.05,
+    100,
+)  # of a varied field's cells, which are not all exactly zero by chance
 # WRF repeats these at each time.
 _WRF = re.compile(
     r"HGT|(SIN|COS)ALPHA|MAPFAC_\w+|MF_VX_INV|[EF]|(P|PH|MU)B|(LAND|LAKE)MASK|XLAND|LU_INDEX"
@@ -41,12 +47,19 @@ def _mask_names(ds: xr.Dataset) -> list[str]:
     return list(dict.fromkeys([*(k for k in _MASKS if k in ds.variables), *map(str, marked)]))
 
 
+def _layer_names(ds: xr.Dataset) -> list[str]:
+    said = {str(k): v.attrs.get("standard_name") for k, v in ds.variables.items()}
+    return [name for name, quantity in said.items() if quantity == "cell_thickness"]
+
+
+def has_mask(ds: xr.Dataset) -> bool:
+    """Whether a variable says which cells are water."""
+    return bool(_mask_names(ds) or _layer_names(ds))
+
+
 def sea_masks(ds: xr.Dataset) -> dict[str, xr.Variable]:
     """For each variable that has a mask, where it is water. It broadcasts against the variable."""
-    names = _mask_names(ds)
-    layers = [
-        str(k) for k, v in ds.variables.items() if v.attrs.get("standard_name") == "cell_thickness"
-    ]
+    names, layers = _mask_names(ds), _layer_names(ds)
     found: dict[str, xr.Variable] = {}
     for own in names + layers:
         spare = [
@@ -57,13 +70,34 @@ def sea_masks(ds: xr.Dataset) -> dict[str, xr.Variable]:
         values = ds[own].isel(dict.fromkeys(spare, 0), drop=True).compute()
         if own in layers:
             units = units_of(values) if compatible(units_of(values), "m") else None
-            wet = convert(values, units, "m", repr(own)) > _VANISHED
+            wet = convert(values, units, "m", repr(own)) > VANISHED
         else:
             wet = values > 0.5
         for name in set(value_names(ds)) - {*names, *layers} if not wet.all() else ():
             if _applies(own, ds[name]) and (mask := _along(wet, ds[name])) is not None:
                 found[name] = found[name] & mask if name in found else mask
-    return found
+    return found if has_mask(ds) else _zero_masks(ds)
+
+
+def _zero_masks(ds: xr.Dataset) -> dict[str, xr.Variable]:
+    """The masks of a sea that has none, but whose salinity or temperature is zero over land."""
+    marine = [name for name in value_names(ds) if ds[name].ndim > 1 and is_marine(ds[name])]
+    first = {find_member(ds): 0, time_dim(ds): 0}
+    for kind in ("salinity", "temperature"):  # fresh water may be near 0 °C, but seas are salty
+        for own in (k for k in marine if str(quantity_of(k, ds[k])).endswith(kind)):
+            field = ds[own].isel(first, missing_dims="ignore", drop=True).compute()
+            if find_grid(field).on_earth and _has_land(field.values):
+                masks = {name: _along(field != 0, ds[name]) for name in marine}
+                return {name: mask for name, mask in masks.items() if mask is not None}
+    return {}
+
+
+def _has_land(values: np.ndarray) -> bool:
+    zero, water = values == 0, values[(values != 0) & ~np.isnan(values)]
+    if not (zero.any() and water.size):
+        return False
+    varied = zero.mean() > _LAND_SHARE and np.unique(water).size > _MANY
+    return bool(varied or np.abs(water).min() > _GAP)
 
 
 def _applies(mask: str, array: xr.DataArray) -> bool:

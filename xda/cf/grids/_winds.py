@@ -58,10 +58,16 @@ def component_of(name: Hashable, variable: Any) -> tuple[int, tuple[str, str], b
 
 def grid_components(ds: xr.Dataset) -> dict[str, GridComponent]:
     """The variables that point along the grid. In WRF's output, winds do so without a word."""
-    wrf, found = "SINALPHA" in ds.variables or "MAP_PROJ" in ds.attrs, {}
+    wrf, names = "SINALPHA" in ds.variables or "MAP_PROJ" in ds.attrs, []
     for name, variable in ds.data_vars.variables.items():
         if (own := component_of(name, variable)) and (wrf if own[2] is None else own[2]):
-            found[str(name)] = own[:2]
+            names.append(str(name))
+    return paired_components(ds, names)
+
+
+def paired_components(ds: xr.Dataset, names: list[str]) -> dict[str, GridComponent]:
+    """Some components, each with its partner among them."""
+    found = {name: own[:2] for name in names if (own := component_of(name, ds.variables[name]))}
     out = {}
     for name, (axis, earth) in found.items():
         others = [k for k in found if found[k] == (1 - axis, earth) and ds[k].ndim == ds[name].ndim]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xda.cf._units import DRY_AIR, GRAVITY
+from xda.cf.quantities._seawater import absolute_salinity, potential_temperature, practical_salinity
 
 LAPSE_RATE = 0.0065  # K/m, of the standard atmosphere
 _SEA_LEVEL_TEMPERATURE = 288.15  # K, likewise
@@ -14,6 +15,10 @@ _SEA_LEVEL_PRESSURE = 101325.0  # Pa, likewise
 _FREEZING = 273.15
 _EPSILON = 0.622  # water's molar mass over dry air's
 _BOLTON = 611.2, 17.67, 243.5  # Pa, 1 and °C: the constants of Bolton's vapour pressure over water
+# Pa, 1 and K: the constants of the vapour pressure over ice in ECMWF's model. That has only ice
+# below the first of these temperatures, and only water above the second.
+_OVER_ICE, _MIXED_PHASE = (611.21, 22.587, 0.7), (250.16, 273.16)
+_COOL_SKIN = 0.17  # K, by which the sea's skin is colder than the water below, in all but a calm
 _WRF_THETA = 300.0  # K, which WRF subtracts from its potential temperature
 _DRIEST = 1e-3  # Pa of vapour, so that a member with a negative humidity still has a dew point
 _SALINITY = 35.0  # of the open ocean; a unit more warms water at 4,000 m by 0.002 K
@@ -32,12 +37,16 @@ _ADIABAT = {  # in temperature, by the powers of pressure and of salinity less 3
 
 
 class Formula(NamedTuple):
-    """`result = function(*inputs)`, all by standard name and in their `usual_units`."""
+    """`result = function(*inputs)`, all by standard name and in their `usual_units`.
+
+    One that is `placed` also takes the sea pressure in dbar, the longitude and the latitude.
+    """
 
     result: str
     inputs: tuple[str, ...]
     function: Callable[..., Any]
     linear: bool = False
+    placed: bool = False
 
 
 def _polynomial(x: Any, coefficients: Sequence[float]) -> Any:
@@ -47,6 +56,13 @@ def _polynomial(x: Any, coefficients: Sequence[float]) -> Any:
 def _saturation(t: Any) -> Any:
     base, a, b = _BOLTON
     return base * np.exp(a * (t - _FREEZING) / (t - _FREEZING + b))
+
+
+def _mixed_saturation(t: Any) -> Any:
+    base, a, b = _OVER_ICE
+    frozen, liquid = _MIXED_PHASE
+    water = np.minimum(np.maximum((t - frozen) / (liquid - frozen), 0), 1) ** 2
+    return water * _saturation(t) + (1 - water) * base * np.exp(a * (t - liquid) / (t + b))
 
 
 def _dew_point(e: Any) -> Any:
@@ -111,6 +127,8 @@ _E, _P, _T = "water_vapor_partial_pressure_in_air", "air_pressure", "air_tempera
 _WIND, _POLAR = ("eastward_wind", "northward_wind"), ("wind_speed", "wind_from_direction")
 _AIR_THETA = "air_potential_temperature"
 _RAINS = "stratiform_precipitation_amount", "convective_precipitation_amount"
+_SALT, _ABSOLUTE_SALT = "sea_water_salinity", "sea_water_absolute_salinity"
+_HEAT = "sea_water_conservative_temperature"
 _CURRENT = "eastward_sea_water_velocity", "northward_sea_water_velocity"
 _THETA = "sea_water_potential_temperature", "sea_water_pressure"
 
@@ -125,6 +143,7 @@ FORMULAS = (
     Formula(_E, ("humidity_mixing_ratio", _P), lambda r, p: r * p / (_EPSILON + r)),
     Formula(_E, ("dew_point_temperature",), _saturation),
     Formula(_E, ("relative_humidity", _T), lambda r, t: r / 100 * _saturation(t)),
+    Formula(_E, ("mixed_phase_relative_humidity", _T), lambda r, t: r / 100 * _mixed_saturation(t)),
     Formula("relative_humidity", (_E, _T), lambda e, t: 100 * e / _saturation(t)),
     Formula("dew_point_temperature", (_E,), _dew_point),
     Formula("specific_humidity", (_E, _P), lambda e, p: _EPSILON * e / (p - (1 - _EPSILON) * e)),
@@ -139,10 +158,26 @@ FORMULAS = (
         lambda t, q: t * (1 + (1 / _EPSILON - 1) * q),
     ),
     Formula("surface_air_pressure", ("surface_log_air_pressure",), np.exp),
+    Formula(
+        "precipitation_amount",
+        (*_RAINS, "shallow_convective_precipitation_amount"),
+        lambda a, b, c: a + b + c,
+        linear=True,
+    ),
     Formula("precipitation_amount", _RAINS, lambda a, b: a + b, linear=True),
     Formula("geopotential_height", ("geopotential",), lambda z: z / GRAVITY, linear=True),
     Formula("geopotential", ("geopotential_height",), lambda h: h * GRAVITY, linear=True),
     Formula("sea_water_speed", _CURRENT, np.hypot),
     Formula("sea_water_temperature", (*_THETA, "sea_water_salinity"), _in_situ),
     Formula("sea_water_temperature", _THETA, _in_situ),
+    Formula(_THETA[0], (_HEAT, _ABSOLUTE_SALT), potential_temperature),
+    Formula(_THETA[0], (_HEAT,), potential_temperature),
+    Formula(_SALT, (_ABSOLUTE_SALT,), practical_salinity, linear=True, placed=True),
+    Formula(_ABSOLUTE_SALT, (_SALT,), absolute_salinity, linear=True, placed=True),
+    Formula(
+        "sea_surface_skin_temperature",
+        ("sea_surface_temperature",),
+        lambda t: t - _COOL_SKIN,
+        linear=True,
+    ),
 )

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.cf._axes import find_all, is_pressure, state_names, vertical_dims, vertical_units
-from xda.cf._periods import statistic_of
+from xda.cf._periods import statistic_of, without_period
 from xda.cf._units import GRAVITY, compatible, convert, convertible, known, units_of
 from xda.cf.quantities._table import DIALECTS, QUANTITIES, Quantity
 
@@ -26,6 +26,9 @@ _GRIB_SURFACES = ("surface", "heightAboveGround", "meanSea")
 _OF_ANY_HEIGHT = "air_pressure", "geopotential", "geopotential_height"  # `sp` or `orog` says more
 _LEAST_LEVEL = 20  # a number in a name, as in `t850` or `u100`, is a level if it is no 2 or 10 m
 _NEAR_GROUND = 975  # hPa: a level below this one may stand for the surface
+_NEAR_SURFACE = re.compile(
+    r"\b(2|10)[ -]?m(etre|eter)?s?\b|near.surface|screen.level", re.IGNORECASE
+)
 _AT_PRESSURE = re.compile(r"\b[1-9]\d\d? ?(hPa|mb)", re.IGNORECASE)
 # ECMWF gives these titles only to fields on levels, and its NetCDF files omit a single level.
 _ECMWF_ALOFT = {
@@ -35,6 +38,7 @@ _ECMWF_ALOFT = {
     "q": "Specific humidity",
     "r": "Relative humidity",
 }
+_ECMWF_HUMIDITY = "157"  # its number among GRIB's parameters
 _PLACES = {
     name: place
     for quantity in QUANTITIES.values()
@@ -59,8 +63,23 @@ def quantity_of(name: Hashable, variable: xr.Variable | xr.DataArray) -> str | N
             return quantity
     if name in QUANTITIES:
         return str(name)
-    named = (q.name for q in _BY_NAME.get(str(name), ()) if _suits(units, q))
-    return next(named, declared)
+    named = (q.name for q in _BY_NAME.get(without_period(name), ()) if _suits(units, q))
+    salty = str(units).lower() == "psu" and str(name).lower() in ("s", "sal", "salt", "salinity")
+    return next(named, "sea_water_salinity" if salty else declared)
+
+
+def is_mixed_phase(name: Hashable, variable: xr.Variable | xr.DataArray) -> bool:
+    """Whether a variable is labelled as ECMWF's relative humidity on levels."""
+    titled = name == "r" and variable.attrs.get("long_name") == _ECMWF_ALOFT["r"]
+    return titled or str(variable.attrs.get("GRIB_paramId")) == _ECMWF_HUMIDITY
+
+
+def quantity_in(ds: xr.Dataset, name: Hashable) -> str | None:
+    """`quantity_of` a state's variable, by the definition of the centre that made the state."""
+    variable = ds.variables[name]
+    if is_mixed_phase(name, variable) and ds.attrs.get("GRIB_centre", "ecmf") == "ecmf":
+        return "mixed_phase_relative_humidity"
+    return quantity_of(name, variable)
 
 
 def _suits(units: str | None, quantity: Quantity) -> bool:
@@ -86,27 +105,29 @@ def only_at_surface(quantity: str | None) -> bool:
 
 def place_by_name(name: Hashable) -> str | None:
     """ "surface" for a name such as `t2m`, "aloft" for one such as `t`, and else None."""
-    return _PLACES.get(str(name))
+    return _PLACES.get(without_period(name))
 
 
 def is_surface(array: xr.DataArray) -> bool:
     """Whether a variable is known to lie at the surface, or a few metres above it."""
-    if place := place_by_name(array.name):
+    place = place_by_name(array.name)
+    if place == "surface" or vertical_dims(array):
         return place == "surface"
-    if vertical_dims(array):
-        return False
     if "GRIB_typeOfLevel" in array.attrs:
-        return array.attrs["GRIB_typeOfLevel"] in _GRIB_SURFACES
+        return not place and array.attrs["GRIB_typeOfLevel"] in _GRIB_SURFACES
     named = only_at_surface(declared_quantity(array))
+    named |= bool(_NEAR_SURFACE.search(str(array.attrs.get("long_name"))))
     return named or ("height" in array.coords and not array["height"].ndim)
 
 
 def is_aloft(array: xr.DataArray) -> bool:
-    """Whether a variable with just one level, or none, is known to lie in the free atmosphere."""
-    levels = [array[k] for k in find_all(array, "vertical") if array[k].size == 1]
-    for level in filter(is_pressure, levels):
-        return bool(convert(level.values, vertical_units(level), "hPa", "") < _NEAR_GROUND)
-    if is_surface(array):
+    """Whether all of a variable is known to lie in the free atmosphere."""
+    if place_by_name(array.name) == "surface" or only_at_surface(declared_quantity(array)):
+        return False  # the level of another variable may have been left on it
+    for level in filter(is_pressure, (array[k] for k in find_all(array, "vertical"))):
+        hpa = convert(level.values, vertical_units(level), "hPa", "")
+        return bool((hpa < _NEAR_GROUND).all())
+    if is_surface(array) or vertical_dims(array):
         return False
     title = str(array.attrs.get("long_name", ""))
     stated = str(array.attrs.get("GRIB_typeOfLevel")).startswith("isobaric")
@@ -118,9 +139,11 @@ def variant_of(
 ) -> tuple[int | None, str | None]:
     """What sets a variable apart from others of its quantity: its name's level, or an extreme."""
     levels = [
-        int(number) for number in re.findall(r"\d+", str(name)) if int(number) >= _LEAST_LEVEL
+        int(number)
+        for number in re.findall(r"\d+", without_period(name))
+        if int(number) >= _LEAST_LEVEL
     ]
-    statistic = statistic_of(variable)
+    statistic = statistic_of(variable, name)
     return next(iter(levels), None), statistic if statistic in ("maximum", "minimum") else None
 
 
@@ -130,7 +153,7 @@ def find_quantity(
     """The variable that holds a `variant` of a quantity, at the `surface` or else on levels."""
     found = []
     for name, variable in ds.data_vars.variables.items():
-        if quantity_of(name, variable) == quantity and variant_of(name, variable) == variant:
+        if quantity_in(ds, name) == quantity and variant_of(name, variable) == variant:
             layered, low = bool(vertical_dims(ds[name])), is_surface(ds[name])
             # GRIB also has the tropopause, layers, and the ground itself beside the air above it.
             kind = variable.attrs.get("GRIB_typeOfLevel")

@@ -20,7 +20,7 @@ _DERIVED = re.compile(
     r"|standardi[sz]ed",
     re.IGNORECASE,
 )
-_LEVEL_OR_PERIOD = re.compile(r"(?<=[a-z])(\d{2,4}|_\d+hr?|:sum:\w+)$")  # as in q850 or tp06
+_LEVEL = re.compile(r"(?<=[a-z])\d{2,4}$")  # as in q850
 # The heaviest rain on record by WMO's archive, in mm over hours, and the room left above it.
 _RECORD_HOURS = 1 / 60, 1, 12, 24, 48, 72, 96, 8766
 _RECORD_RAIN = 31.2, 305, 1144, 1825, 2493, 3930, 4936, 26470
@@ -33,6 +33,7 @@ _ROUNDING = 0.01  # of a field's size: how far packing or a spectral model takes
 # The share of a field that may start beyond a bound which still holds for it. Noise about zero puts
 # half of it there, which only a standard name tells from an anomaly.
 _STRAYS_IF_DECLARED, _STRAYS_IF_NAMED = 0.75, 0.3
+_SMALLER, _LARGER = 30, 3  # factors by which reports may lie beyond the state in its own units
 _FAR_ABOVE = 2  # times an upper bound: a share that reaches this is in other units
 
 
@@ -41,9 +42,7 @@ def likely_quantity(name: Hashable, variable: xr.Variable | xr.DataArray) -> Qua
     said = f"{name} {variable.attrs.get('long_name', '')} {variable.attrs.get('standard_name', '')}"
     if _DERIVED.search(said.replace("_", " ")) or DIFFERENCE in map(str, variable.attrs.values()):
         return None
-    found = quantity_of(name, variable) or quantity_of(
-        _LEVEL_OR_PERIOD.sub("", str(name)), variable
-    )
+    found = quantity_of(name, variable) or quantity_of(_LEVEL.sub("", str(name)), variable)
     if found in QUANTITIES:
         return QUANTITIES[found]
     if found:
@@ -109,6 +108,25 @@ def impossible(
     large = strange[np.abs(strange) >= _LEAST_CODE]
     codes = [v for v in large if abs(v) >= _HUGE or _CODE.fullmatch(re.sub(r"\D", "", f"{v:g}"))]
     return beyond & np.isin(values, codes)
+
+
+def better_units(reported: np.ndarray, state: xr.DataArray) -> str | None:
+    """Other units than a `state`'s, if only they make sense of reports that state none.
+
+    This is for amounts, whose zeros would pass any later check while the rest were rejected.
+    """
+    quantity, units = likely_quantity(state.name, state), units_of(state)
+    reported, known = reported[reported > 0], state.values[state.values > 0]
+    if quantity is None or not units or not reported.size or not convertible(units, quantity.units):
+        return None
+    typical = np.median(reported)
+    low, high = _in_units(quantity.usual, quantity, units)
+    if known.size:
+        low, high = min(low, known.mean() / _SMALLER), max(high, _LARGER * known.max())
+    if low <= typical <= high:
+        return None
+    ranges = {other: _in_units(quantity.usual, quantity, other) for other in quantity.customary}
+    return next((k for k, (least, most) in ranges.items() if least <= typical <= most), None)
 
 
 def _is_unmistakable(name: Hashable, variable: xr.Variable | xr.DataArray) -> bool:

@@ -27,6 +27,7 @@ class Quantity:
         bounds: what no state can exceed, by definition.
         possible: what no report can exceed: the records on Earth, with room for a sensor's error.
         customary: the units in which it is published.
+        usual: where the median of its values above zero lies. It tells such units apart.
         broader: a quantity of which it is a special case.
         summed: whether it builds up over a period.
     """
@@ -42,6 +43,7 @@ class Quantity:
     bounds: Range = _ANY
     possible: Range = _ANY
     customary: tuple[str, ...] = ()
+    usual: Range = _ANY
     broader: str | None = None
     summed: bool = False
 
@@ -91,7 +93,7 @@ def _hydrometeor(name: str, what: str, names: str, aliases: str = "") -> Quantit
 
 
 def _fallen(name: str, what: str, names: str, aliases: str = "", words: str = "") -> Quantity:
-    """The upper limit is a year's; `impossible` lowers it for a shorter period."""
+    """The most that is possible depends on the period: see `possible_range`."""
     return Quantity(
         name,
         "mm",
@@ -102,6 +104,7 @@ def _fallen(name: str, what: str, names: str, aliases: str = "", words: str = ""
         bounds=_POSITIVE,
         possible=(-8, inf),
         customary=_WATER,
+        usual=(0.02, 50),
         summed=True,
     )
 
@@ -117,6 +120,7 @@ def _share(name: str, what: str, names: str, aliases: str = "", aloft: str = "")
         bounds=(0, 1),
         possible=(-0.5, 1.5),
         customary=_SHARES,
+        usual=(0.011, 1.05),
     )
 
 
@@ -192,6 +196,7 @@ _AIR = (
         bounds=(0, 100),
         possible=(-8, 200),
         customary=("%", "1"),
+        usual=(1.5, 105),
         words=r"rel\w* ?hum\w*|relh|rh",
     ),
     Quantity(
@@ -201,7 +206,6 @@ _AIR = (
         bounds=_POSITIVE,
         possible=(-8, 250),
         customary=("%", "1"),
-        broader="relative_humidity",
     ),
     Quantity(
         "water_vapor_partial_pressure_in_air",
@@ -304,6 +308,7 @@ _AIR = (
         bounds=_POSITIVE,
         possible=(-8, 500_000),
         customary=("m", "km", "mile"),
+        usual=(60, 100_000),
         words=r"vis(ib\w*)?|vsby",
     ),
     Quantity(
@@ -374,6 +379,7 @@ _CLOUD_AND_RAIN = (
         aliases="thickness_of_rainfall_amount",
         possible=(-8, inf),
         customary=_WATER,
+        usual=(0.02, 50),
         broader="precipitation_amount",
         summed=True,
     ),
@@ -389,6 +395,7 @@ _CLOUD_AND_RAIN = (
         bounds=_POSITIVE,
         possible=(-0.003, 1),
         customary=_RATES,
+        usual=(1e-7, 0.01),
         broader="precipitation_amount",
     ),
 )
@@ -437,6 +444,7 @@ _GROUND = (
         bounds=_POSITIVE,
         possible=(-0.08, 40),
         customary=("m", "cm", "mm", "inch"),
+        usual=(0.002, 2),
         words=r"snow ?depth|snwd",
     ),
     Quantity(

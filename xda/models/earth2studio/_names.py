@@ -20,8 +20,6 @@ _ERA5 = {
     "tcwv": "total_column_water_vapour",
     "skt": "skin_temperature",
     "sic": "siconc",
-    "tp06": "total_precipitation_6hr",
-    "tp12": "total_precipitation_12hr",
 }
 
 

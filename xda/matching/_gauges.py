@@ -1,0 +1,67 @@
+"""Reports of sums and means whose periods are shorter than the state's, or are not stated."""
+
+import numpy as np
+import pandas as pd
+
+from xda import cf
+
+_ALIKE = 0.11  # the share by which two periods may differ, as months do
+_ROUNDING = 1e-6
+
+
+def shortest_spans(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The length of the shortest period that ends at each state; a running sum is differenced."""
+    running = np.append(False, np.diff(starts) == 0)
+    return np.where(running, np.diff(ends, prepend=np.nan), ends - starts)
+
+
+def added_up(reports: pd.DataFrame, ends: np.ndarray, spans: np.ndarray) -> pd.DataFrame:
+    """The short reports that together fill one of the state's periods, in order of time.
+
+    `reports` has the columns `site`, `end` and `period`. The result adds a number for each such
+    `group`, and the `span` that it fills.
+    """
+    order = np.argsort(ends)
+    after = np.searchsorted(ends[order], reports["end"] - _ROUNDING * reports["period"])
+    frame = order[after.clip(max=len(ends) - 1)]
+    # How many of its own periods lie between a report and the end of the state's.
+    slot = (ends[frame] - reports["end"]) / reports["period"]
+    reports = reports.assign(frame=frame, span=spans[frame], slot=slot.round())
+    needed = reports["span"] / reports["period"]
+    fits = (needed > 1.5) & ((needed - needed.round()).abs() < _ROUNDING * needed)
+    fits &= ((slot - slot.round()).abs() < _ROUNDING * needed) & slot.between(-0.5, needed - 0.5)
+    keys = ["site", "frame", "period"]
+    parts = reports[fits].drop_duplicates([*keys, "slot"], keep="last")
+    groups = parts.groupby(keys)
+    whole = groups["slot"].transform("size") == (parts["span"] / parts["period"]).round()
+    return parts.assign(group=groups.ngroup())[whole].sort_values("end")
+
+
+def least_gaps(site: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """For each report, the time to the nearest other of its site, or infinity."""
+    reports = pd.DataFrame({"site": site, "time": time})
+    distinct = reports.dropna().drop_duplicates().sort_values(["site", "time"])
+    times = distinct.groupby("site")["time"]
+    distinct["gap"] = np.fmin(times.diff(), -times.diff(-1))
+    return reports.merge(distinct, how="left")["gap"].fillna(np.inf).to_numpy()
+
+
+def unstated_periods(
+    name: str, site: np.ndarray, time: np.ndarray, own: np.ndarray, dated: bool
+) -> tuple[np.ndarray, str]:
+    """Which sums without a period come at another rate than the state's `own`, and why it matters.
+
+    Such a gauge may give what fell since its last report, or a sum like the state's.
+    """
+    gaps = pd.Series(least_gaps(site, time)).groupby(site).transform("min").to_numpy()
+    # One station may have missed some reports, but hardly all stations at every other time.
+    fastest = gaps.min(initial=np.inf)
+    doubtful = gaps < (1 - _ALIKE) * own
+    doubtful |= np.isfinite(fastest) & (fastest > (1 + _ALIKE) * own) & (own > 0)
+    if not doubtful.any():
+        return doubtful, ""
+    gap, length = (cf.show_duration(a[doubtful].min(), dated) for a in (gaps, own))
+    return doubtful, (
+        f"reports of {name!r} come every {gap} and give no period, but the state's sums are over "
+        f"{length}: pass period=, such as '{gap}' if each is what fell since the one before"
+    )
