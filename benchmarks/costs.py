@@ -8,8 +8,10 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -18,10 +20,13 @@ import pandas as pd
 import psutil
 import xarray as xr
 from _common import best, header, parts_parser, row, stopwatch
+from _jobs import JOBS
 
 import xda
 from xda.filters import FAAPF, LETKF
 from xda.operators import Stations
+
+LEAST_MEMORY = 10e6  # bytes; less than this is lost in what the allocator keeps
 
 
 def globe(members, step, stations, steps=0, variables=1):
@@ -38,46 +43,75 @@ def globe(members, step, stations, steps=0, variables=1):
     return ds.assign_coords(time=days[0]), obs
 
 
+@contextmanager
+def memory_watch():
+    """Yield a list of the bytes that this process holds, which grows until the block ends."""
+    process, done = psutil.Process(), threading.Event()
+    seen = [process.memory_info().rss]
+
+    def watch():
+        while not done.wait(0.005):
+            seen.append(process.memory_info().rss)
+
+    threading.Thread(target=watch).start()
+    try:
+        yield seen
+    finally:
+        done.set()
+
+
 def measured(size, method, cycles):
     """Seconds, bytes above the level before, and bytes in all, of one call in this process."""
     ds, obs = globe(**size)
     model = xda.models.from_function(lambda ds: 0.9 * ds, ds, "1D", noise=0.3) if cycles else None
     xda.assimilate(*globe(4, 30, 5))  # imports
-    process, done = psutil.Process(), threading.Event()
-    seen = [process.memory_info().rss]
-
-    def watch_memory():
-        while not done.wait(0.005):
-            seen.append(process.memory_info().rss)
-
-    threading.Thread(target=watch_memory).start()
-    with stopwatch() as watch:
+    with memory_watch() as seen, stopwatch() as watch:
         xda.assimilate(ds, obs, model, method=method, seed=0, progress=False)
-    done.set()
     return np.array([watch.seconds, max(seen) - seen[0], max(seen)])
 
 
-def apart(*arguments):
-    """`measured`, in a new process."""
+def apart(function, *arguments):
+    """What a function gives in a new process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measured, *arguments).result()
+        return pool.submit(function, *arguments).result()
 
 
 def letkf():
     size = {"members": 32, "step": 1, "stations": 10_000, "variables": 5}
-    seconds, _, peak = apart(size, LETKF(), False)
+    seconds, _, peak = apart(measured, size, LETKF(), False)
     work = "LETKF on a 1° globe: 5 variables, 32 members, 10,000 stations"
     row(work, f"{seconds:.1f} s and {peak / 1e9:.1f} GB")
 
 
 def scaling():
     usual, method = {"members": 16, "step": 4, "stations": 200, "steps": 4}, FAAPF(radius="500 km")
-    base = apart(usual, method, True)
+    base = apart(measured, usual, method, True)
     changes = {"members": {"members": 160}, "steps": {"steps": 40}}
     changes |= {"grid points": {"step": 1.25}, "observations": {"stations": 2000}}
     for name, change in changes.items():
-        seconds, memory, _ = apart(usual | change, method, True) / base
+        seconds, memory, _ = apart(measured, usual | change, method, True) / base
         row(f"FA-APF with ten times the {name}", f"time × {seconds:.1f}, memory × {memory:.1f}")
+
+
+def cost_of(title, factor):
+    """Processor seconds, and bytes above the level before, of a job at a multiple of its size."""
+    prepare, usual = JOBS[title]
+    with tempfile.TemporaryDirectory() as small, tempfile.TemporaryDirectory() as folder:
+        prepare(2, Path(small))()  # imports
+        job = prepare(factor * usual, Path(folder))
+        with memory_watch() as seen:
+            start = time.process_time()
+            job()
+            seconds = time.process_time() - start
+    return np.array([seconds, max(max(seen) - seen[0], LEAST_MEMORY)])
+
+
+def growth():
+    """The work around a filter, each at its usual size and at ten times that."""
+    for title, (_, usual) in JOBS.items():
+        seconds, memory = apart(cost_of, title, 10) / apart(cost_of, title, 1)
+        work = title.format(f"{10 * usual:,}, not {usual:,},")
+        row(work, f"time × {seconds:.1f}, memory × {memory:.1f}")
 
 
 def labels():
@@ -171,9 +205,8 @@ def busy():
 
 
 def main():
-    parts = {
-        part.__name__: part for part in (letkf, labels, compiled, scaling, reading, workers, busy)
-    }
+    every = letkf, labels, compiled, scaling, growth, reading, workers, busy
+    parts = {part.__name__: part for part in every}
     args = parts_parser(__doc__, parts).parse_args()
     warnings.simplefilter("ignore", xda.XdaWarning)
     header("Work", "Takes")
