@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import T0, flat, globe
+from helpers import T0, Linear, flat, globe
 
 import xda
 from xda.models import from_denoiser, from_function
@@ -117,3 +117,15 @@ def test_a_denoiser_that_mixes_members_gets_one_at_a_time():
     model = from_denoiser(lambda z, sigma, past: 0 * z + past.mean(), ds, "6h", mean=280)
     run = xda.forecast(ds, model, steps=1, seed=0)
     np.testing.assert_allclose(run.t[0, :, 0, 0], ds.t.mean(["lat", "lon"]), atol=0.02)
+
+
+def test_a_fit_learns_nothing_from_the_steps_in_which_its_base_blew_up():
+    history = Linear(1).simulate(300)
+
+    def fragile(ds):
+        return 0 * ds + (1e6 if ds.time % 50 == 7 else 0)
+
+    with pytest.warns(xda.XdaWarning, match="blows up.* in 6 of 300"):
+        model = xda.fit(history, "linear", base=fragile)
+    run = xda.forecast(xda.ensemble(history.isel(time=0), 500), model, steps=1, seed=0)
+    assert float(run.a.std()) == pytest.approx(0.7, rel=0.15)

@@ -293,5 +293,5 @@ def test_a_horizon_widens_the_noise_by_as_much_as_errors_persist():
         found = xda.forecast(start, model, steps=1, seed=0).xda.spread(dim=...).x
         assert float(found) == pytest.approx(spread, rel=0.06) and remark in repr(model)
     assert "persist" not in repr(xda.fit(history, "linear", frames=2))
-    with pytest.warns(xda.XdaWarning, match="too few runs of 30 steps"):
+    with pytest.raises(ValueError, match="too few runs of 30 steps"):
         xda.fit(history.isel(time=slice(100)), "linear", horizon=30)

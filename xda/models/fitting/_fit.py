@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 import xarray as xr
 
@@ -23,8 +24,9 @@ from xda.models.fitting._history import History, Symmetry
 from xda.models.fitting._matching import match_climate
 from xda.models.fitting._record import Record
 from xda.models.fitting._sizing import new_emulator, training_plan
-from xda.support import as_names, one_of, positive, sharing_cores, warn, whole, within
+from xda.support import as_names, one_of, positive, sharing_cores, whole, within
 
+_FEWEST_RUNS = 4  # that `accumulation` needs
 _PROBED, _PERSISTENT = 4, 1.4  # steps, and how much faster errors must add up in them to be named
 
 
@@ -136,6 +138,7 @@ def fit(
         device=choose_device(device),
         progress=progress,
     )
+    _check_horizon(data, horizon)
     start = time.monotonic() if first else start
     plan = training_plan(data, steps, mean_steps, 0 if checkpoint and seed is None else seed)
     plan = replace(plan, transport=transport if base is None else False, horizon=horizon)
@@ -158,15 +161,25 @@ def fit(
     )
 
 
+def _check_horizon(data: History, horizon: int) -> None:
+    """Raise before training unless the held-out samples can show how errors add up."""
+    ends = data.validation
+    for _ in range(min(horizon - 1, len(ends))):
+        ends = np.intersect1d(data.past[ends, -1], data.validation)
+    if horizon > 1 and len(ends) < _FEWEST_RUNS:
+        raise ValueError(
+            f"too few runs of {horizon} steps are held out to measure that horizon: pass a "
+            "shorter horizon=, a larger validation= or a longer history"
+        )
+
+
 def _widen(emulator: Emulator, data: History, horizon: int, batch: int) -> str:
     """Widen the noise of a step to suit the `horizon`, and return what the repr should say."""
     if horizon == 1:
         persist = (accumulation(emulator, data, _PROBED, batch) or 1) > _PERSISTENT
         return "; its errors persist from step to step: see horizon=" * persist
     factor = accumulation(emulator, data, horizon, batch)
-    if factor is None:
-        warn(f"horizon is ignored, since too few runs of {horizon} steps were held out")
-        return ""
+    assert factor is not None  # as `_check_horizon` found
     emulator.scale = emulator.scale * factor
     return f"; the error below is widened {factor:.2f} times, for a horizon of {horizon} steps"
 

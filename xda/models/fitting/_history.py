@@ -109,7 +109,8 @@ class History:
         self.guesses, sound, self.trials = self.record.run_base(
             base, self.past, samples, self.device, progress
         )
-        failed = f"the base gives NaN or infinity in {len(samples) - len(sound)} of {len(samples)}"
+        count = len(samples) - len(sound)
+        failed = f"the base blows up or gives NaN or infinity in {count} of {len(samples)}"
         if 2 * len(sound) < len(samples):
             raise ValueError(f"{failed} steps: check its units, and how it treats masked cells")
         if len(sound) < len(samples):

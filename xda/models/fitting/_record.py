@@ -11,6 +11,7 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge import Layout, to_numpy, to_tensor
+from xda.diffusion import evenly
 from xda.models._base import Context, StepTime
 from xda.models._forcings import Forcings
 from xda.models.fitting._base_model import BaseModel, Trial, base_noise, compared
@@ -19,6 +20,7 @@ from xda.models.fitting._drivers import forcing_channels
 from xda.support import listing, progress_bar
 
 _IN_MEMORY = 1_500_000_000  # bytes; a longer history goes to a temporary file
+_BLOWN_UP, _SAMPLED = 1000, 32  # times the range of so many frames: no model errs by that much
 _SAME_STEP = 1e-4  # the share by which rounding may change a spacing
 
 
@@ -60,6 +62,12 @@ class Frames:
                 f"every frame of {what} has missing values that others lack: "
                 "fill them, or mask the same cells at all times"
             )
+
+    def limits(self) -> np.ndarray:
+        """For each channel (channel, 1), how far from `origin` a value has blown up."""
+        sample = self.values[evenly(np.flatnonzero(self.whole), _SAMPLED)]
+        ranges = np.abs(sample).reshape(*sample.shape[:2], -1).max((0, 2)).astype(float)
+        return np.where(ranges > 0, _BLOWN_UP * ranges, np.inf)[:, None]
 
     def restored(self, values: np.ndarray) -> np.ndarray:
         """Values that are held as these are, in their own units and with NaN in masked cells."""
@@ -160,6 +168,7 @@ class Record:
         hidden: dict[str, torch.Tensor] = {}
         trials: list[Trial] = []
         before, numbers = samples[:0], cf.to_number(self.labels)
+        limits = states.limits()
         for group in progress_bar(progress, "base", len(groups), 0, iterable=groups, unit="step"):
             end, start, own = group[0] // runs, past[group[0], -1] // runs, group % runs
             if not np.array_equal(past[group, -1], before):
@@ -177,7 +186,7 @@ class Record:
             with torch.no_grad():
                 forecast = to_numpy(base(to_tensor(x, device), context))
             flat = np.where(states.valid, forecast.reshape(len(own), -1) - states.origin, 0)
-            sound[group] = np.isfinite(flat).all(1)
+            sound[group] = (np.abs(flat).reshape(len(own), len(limits), -1) < limits).all((1, 2))
             guesses[group] = np.where(np.isfinite(flat), flat, 0).reshape(forecast.shape)
             if fresh and sound[group[0]]:  # the first and the last that need no earlier step
                 arrays = {"past": x[:1], "forecast": compared(forecast[0])}
