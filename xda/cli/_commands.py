@@ -21,7 +21,7 @@ def fit(args: argparse.Namespace) -> None:
     history = _inputs.period(_inputs.dataset(args.files, args.variables), args.start, args.end)
     names = ("seed", "dt", "frames", "static", "budget", "steps", "checkpoint", "device")
     options = {name: getattr(args, name) for name in (*names, "forcings", "transport", "horizon")}
-    options["bounds"] = {} if args.bounds == ["none"] else _inputs.bounds(args.bounds)
+    options["bounds"] = _inputs.bounds(args.bounds)
     options["base"] = _models.named(args.base)
     model = xda.fit(history, args.kind, progress=not args.quiet, **options)
     model.save(args.output, overwrite=args.force)

@@ -169,7 +169,9 @@ def method(args: argparse.Namespace, model: Any) -> Any:
 
 
 def bounds(items: list[str] | None) -> dict[str, tuple[Any, Any]] | None:
-    """NAME=LOW:HIGH items, in which either side may be empty."""
+    """NAME=LOW:HIGH items, in which either side may be empty; or "none", for no bounds at all."""
+    if items == ["none"]:
+        return {}
     out = {}
     for name, span in (pairs(items, "--bounds") or {}).items():
         low, colon, high = span.partition(":")

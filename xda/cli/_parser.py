@@ -135,7 +135,7 @@ def _assimilate(add: _Flags) -> None:
     add.one("--time", "the time to start from, or to analyse")
     add.many("--variables", "of the ensemble; default: all", "NAME")
     add.one("--until", "the time to cycle to; default: the last observation's")
-    add.many("--bounds", "physical bounds, such as q=0:", "NAME=LOW:HIGH")
+    add.many("--bounds", "such as q=0: or none; default: each quantity's own", "NAME=LOW:HIGH")
     _members(add.group("members from a single state"))
     method = add.group("method")
     method.one("--method", "faapf, letkf, enkf, bpf, ensf, enff or flowdas; default: by the model")
@@ -169,7 +169,7 @@ def _hindcast(add: _Flags) -> None:
     add.one("--start", "the first time to start from")
     add.one("--end", "the last")
     add.many("--variables", "of the ensemble; default: all", "NAME")
-    add.many("--bounds", "physical bounds, such as q=0:", "NAME=LOW:HIGH")
+    add.many("--bounds", "such as q=0: or none; default: each quantity's own", "NAME=LOW:HIGH")
     _members(add.group("members from single states"))
     _running(add)
 

@@ -153,7 +153,7 @@ def _left_out(
 def _messages(copy: Copy, left_out: Collection[str], whole: bool) -> Iterator[bytes]:
     """A file's new messages. Those for a `whole` result are of one time, and bear their member."""
     file_dim, change = cf.find_member(copy.ds), np.timedelta64(round(copy.change), "s")
-    updates = {}
+    updates: dict[tuple[int | None, np.datetime64], grib.Update] = {}
     for frame in copy.frames:
         if (since := copy.source_time(frame)) is None:
             raise ValueError("an ensemble without a time cannot be written as GRIB")

@@ -42,7 +42,7 @@ class Runaways:
             lowest = [before[:, span].nan_to_num(torch.inf).amin(1) for span in self._spans]
             least = to_numpy(comm.gather(torch.stack(lowest, 1))).min(0)
             dwarfing &= (least < 0) | (least > _SHOWERY * earlier)
-        return np.where(known, impossible, dwarfing).any(1)
+        return np.asarray(np.where(known, impossible, dwarfing).any(1))
 
     def _peaks(self, x: Tensor, comm: Communicator) -> np.ndarray:
         """Of shape (member, variable)."""

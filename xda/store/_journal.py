@@ -30,6 +30,7 @@ class Journal:
         self.folder, self._place, store = folder, place, place.address
         self.header: dict[str, Any] = {}
         self.entries: list[dict[str, Any]] = []
+        self._saved: set[Path] = set()  # the files of particles that are there
         if not (folder / "run.json").exists():
             if self._steps.exists():
                 raise damaged(store, "its journal lacks the file run.json")
@@ -50,8 +51,9 @@ class Journal:
                 f"({FORMAT_VERSION}): upgrade xda"
             )
         # Those of the step under way may be there already, but none of a later one.
-        steps = (re.fullmatch(PARTICLES, path.name) for path in folder.iterdir())
-        reached = max((int(found[1]) for found in steps if found), default=0)
+        matches = {path: re.fullmatch(PARTICLES, path.name) for path in folder.iterdir()}
+        self._saved = {path for path, found in matches.items() if found}
+        reached = max((int(found[1]) for found in matches.values() if found), default=0)
         last = self._particles(len(self.entries), 0)
         if reached > len(self.entries) + 1 or (self.entries and reached and not last.exists()):
             cause = f"its journal ends at step {len(self.entries)}, but the run got to {reached}"
@@ -95,7 +97,8 @@ class Journal:
             file.write(json.dumps(entry | {"checksum": _checksum(entry)}) + "\n")
         self._place.keep([self._steps])
         self.entries.append(self._shapes)
-        self._place.remove(set(self.folder.glob("particles-*.bin")) - newest)
+        self._place.remove(self._saved - newest)
+        self._saved = newest
 
     def read(self, members: slice, size: int, dtype: np.dtype[Any]) -> Chunk:
         """Some particles of the last finished step."""
