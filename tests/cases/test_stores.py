@@ -8,9 +8,10 @@ from pathlib import Path
 import fsspec
 import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
-from helpers import Linear, flat, still
+from helpers import HOUR, T0, Linear, flat, still
 
 import xda
 from xda.store import _identity
@@ -153,6 +154,25 @@ def test_a_chunk_that_is_lost_from_a_store_without_checksums(tmp_path):
     obs = xda.Observations(xr.load_dataset(RELEASED / "store-1-observations.nc"), error=0.5)
     with pytest.raises(ValueError, match=r"damaged.*'a/1\.0\.0'"):
         xda.assimilate(SYSTEM.start(30), obs, SYSTEM.function(), method="letkf", store=path)
+
+
+@pytest.mark.filterwarnings("ignore::xda.ObservationWarning")
+def test_a_released_store_goes_on_though_its_reports_are_now_read_otherwise(tmp_path):
+    """Its station has a height that the state has not, and reports at the start too."""
+    shutil.copy(RELEASED / "store-1-stations.nc", path := tmp_path / "run.nc")
+    ds, before = flat(t2m=(280, "K")), xr.load_dataset(path)
+
+    def extended(values):
+        table = pd.DataFrame({"time": T0 + 6 * HOUR * np.arange(5), "t2m": values})
+        table = table.assign(lon=1, lat=41, elevation=900)
+        obs = xda.read_observations(table, units={"t2m": "K"}, error=1)
+        return xda.assimilate(ds, obs, still(ds), method="letkf", seed=0, store=path)
+
+    with pytest.raises(ValueError, match=r"other observations.*12:00"):
+        extended([281, 282, 283, 280, 279])
+    after = extended([281, 282, 281, 280, 279])
+    np.testing.assert_array_equal(after.t2m[:2], before.t2m)
+    assert after.n_obs.values.tolist() == [1, 1, 1, 1]
 
 
 def unrunnable(ds):

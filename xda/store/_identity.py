@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import platform
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ import torch
 from scipy.ndimage import uniform_filter1d
 
 from xda import cf
-from xda.bridge import Layout, state_bounds, to_numpy, to_tensor
+from xda.bridge import Layout, to_numpy, to_tensor
 from xda.cycling import Chunk, Cycle, Executor, Initial, RunConfig
 from xda.diffusion import Sampler, evenly
 from xda.filters import Filter
-from xda.matching import ObsTable
+from xda.matching import ObsTable, decode_record
 
+_DIGITS = 16  # of a digest
 _SAMPLE = 512  # values of a model's step that are compared
 _OF_CHANGE, _OF_VALUE = 1e-4, 1e-6  # how far single precision rounds a network's step, and a state
 _MAGNIFIED, _MOST_OF_CHANGE = (100, 3), 0.2  # the same, in units of a coarser rounding of products
@@ -29,7 +31,7 @@ def _digest(*arrays: np.ndarray) -> str:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update((array.astype("U") if array.dtype == object else array).tobytes())
-    return digest.hexdigest()[:16]
+    return digest.hexdigest()[:_DIGITS]
 
 
 def _described(setting: Any) -> str:
@@ -79,7 +81,7 @@ def model_fingerprint(config: RunConfig, start: Chunk, executor: Executor) -> di
     Where the same machine goes on, sums over `blocks` also show a change in any other value.
     """
     if (model := config.model) is None:
-        return {"behaviour": [[], []], "bundled": None, "blocks": None}
+        return {"behaviour": [[], []], "bundled": None}
     sample = evenly(np.flatnonzero(config.layout.valid), _SAMPLE)
     after, rounding = executor.trial_step(start)
     behaviour = [np.nan_to_num(x[sample]).tolist() for x in (start.history[0, -1], after[0])]
@@ -134,22 +136,6 @@ def same_model(ours: dict[str, Any], theirs: dict[str, Any], layout: Layout) -> 
     return bool(differing.mean() <= _STRAY and not most_of_one.any())
 
 
-def bounds_before_defaults(stored: dict[str, Any], config: RunConfig) -> bool:
-    """Whether a store's bounds are this run's, but for those that quantities have by default.
-
-    Only a store from before those defaults, which has no block sums, can differ in that way.
-    """
-    defaults = state_bounds(config.layout, None)
-    if "blocks" in stored or config.bounds is None or defaults is None:
-        return False
-    ends, usual = np.array(config.bounds), np.array(defaults)
-    for field in config.layout.fields.values():
-        if np.array_equal(ends[:, field.span], usual[:, field.span]):
-            ends[:, field.span] = [[-np.inf], [np.inf]]
-    stated = _digest(*ends) if np.isfinite(ends).any() else None
-    return bool(stored["settings"]["bounds"] == stated)
-
-
 def report_fingerprints(config: RunConfig, table: ObsTable | None) -> list[list[Any]]:
     """For each step, a digest of its reports and forcings, and sums of what operators see."""
     forcings = config.forcings
@@ -181,3 +167,25 @@ def report_fingerprints(config: RunConfig, table: ObsTable | None) -> list[list[
 def same_reports(ours: list[Any], theirs: list[Any]) -> bool:
     """Whether two steps have the same values and errors, observed in the same way."""
     return bool(ours[0] == theirs[0] and abs(ours[1] - theirs[1]) <= _SUM_ROUNDING * ours[2])
+
+
+def same_earlier_reports(
+    table: ObsTable, observed: Sequence[list[Any]], entries: Sequence[Mapping[str, Any]]
+) -> list[bool]:
+    """For each step that an earlier release took: whether its reports are here, but read anew.
+
+    That release matched reports at the start, between steps, over periods and at unknown heights
+    in other ways, so their fingerprints cannot agree. Its record knows them by labels and value.
+    """
+    labels = table.to_dataframe()
+    read_anew = table.at_start | (table.share < 1) | (table.period > 0)
+    if "elevation" in labels:
+        read_anew |= labels["elevation"].notna().to_numpy() & np.isnan(table.rise)
+    keys = set(labels["key"].tolist())
+    return [
+        "values" not in entry  # the seals, which came with today's ways
+        and observed[step][0][_DIGITS:] == entry["observed"][0][_DIGITS:]  # the forcings
+        and bool(read_anew[table.rows(step)].any())
+        and keys.issuperset(decode_record(entry["record"])["key"].tolist())
+        for step, entry in enumerate(entries)
+    ]

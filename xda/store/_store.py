@@ -10,6 +10,8 @@ from filelock import FileLock, Timeout
 from xda import cf
 from xda.cycling import Chunk, Executor, Initial, Restart, RunConfig, RunLog
 from xda.files import check_names
+from xda.matching import ObsTable
+from xda.models import StepTime
 from xda.store import _identity
 from xda.store._format import Label
 from xda.store._journal import FORMAT_VERSION, Journal
@@ -86,7 +88,7 @@ class Store:
         header = {"settings": _identity.run_settings(config, initial)}
         header |= _identity.model_fingerprint(config, initial(slice(0, 1)), executor)
         if self.entries:
-            self._check(header)
+            self._check(header, log.table)
             nothing_new = len(self.entries) == len(config.steps)
             if config.lag and nothing_new and not self.entries[-1].get("last"):
                 raise ValueError(
@@ -113,12 +115,22 @@ class Store:
         final = len(self.entries) - config.lag * continues
         self._format.check(config, {step: sealed.get(step) for step in range(final)})
 
-    def _check(self, header: dict[str, Any]) -> None:
+    def _with_other_reports(self, table: ObsTable | None) -> list[StepTime]:
+        """The finished steps whose reports or forcings were not this run's."""
+        same = [
+            _identity.same_reports(ours, entry["observed"])
+            for ours, entry in zip(self._observed, self.entries, strict=False)
+        ]
+        if table is not None and not all(same):
+            earlier = _identity.same_earlier_reports(table, self._observed, self.entries)
+            same = [now or then for now, then in zip(same, earlier, strict=True)]
+        return [step for step, alike in zip(self._config.steps, same, strict=False) if not alike]
+
+    def _check(self, header: dict[str, Any], table: ObsTable | None) -> None:
         stored = self._journal.header
         differences = []
         for name, value in header["settings"].items():
-            earlier = name == "bounds" and _identity.bounds_before_defaults(stored, self._config)
-            if stored["settings"][name] != value and not earlier:
+            if stored["settings"][name] != value:
                 shown = "" if name in _DIGESTS else f" ({stored['settings'][name]}, not {value})"
                 differences.append(f"it differs in its {name}{shown}")
         advice = "Choose another path"
@@ -132,14 +144,12 @@ class Store:
             and (unnamed or (stored["bundled"] == name and _OTHER_MODEL in differences))
         ):
             advice = _RETRAINED.format(name)
-        steps = zip(self._config.steps, self._observed, self.entries, strict=False)
-        same = _identity.same_reports
-        changed = [t.end for t, ours, entry in steps if not same(ours, entry["observed"])]
+        changed = self._with_other_reports(table)
         if changed and not differences:
             advice = "To extend it, pass the past observations as they were; or choose another path"
             other = "other observations, errors or operators"
             other = f"other forcings, or {other}" if self._config.forcings else other
-            differences.append(f"it was made with {other}, first at {cf.show(changed[0])}")
+            differences.append(f"it was made with {other}, first at {cf.show(changed[0].end)}")
         if differences:
             raise ValueError(
                 f"the store {self.path} belongs to another run: {'; '.join(differences)}. {advice}"
