@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import flat, station
+from helpers import flat, reports, station
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -119,3 +119,8 @@ def test_no_filter_beats_the_distribution_that_it_draws_from(tmp_path, method):
         score = ds.xda.crps(truth, dim=...)
         found = float(score if isinstance(score, xr.DataArray) else score.a)
         assert found == pytest.approx(np.pi**-0.5, abs=3 * 0.45 / size**0.5)
+
+
+def test_a_number_that_cannot_be_is_not_scored():
+    obs = xda.Observations(reports([0, 1], [41, 41], [9000, -9900], "m", name="vis"), error=1)
+    assert flat(vis=(9000, "m")).xda.skill(obs, dim=...).vis == pytest.approx(0)

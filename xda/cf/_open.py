@@ -124,7 +124,8 @@ def _decoded(path: Path, options: dict[str, Any]) -> xr.Dataset:
         }
         timed |= {raw[k].attrs.get("bounds"): False for k, sound in timed.items() if not sound}
     choice: Any = True if all(timed.values()) else timed
-    return _opened(path, drop_variables=twice, decode_times=choice, **options)
+    dropped = [*twice, *options.get("drop_variables", ())]
+    return _opened(path, decode_times=choice, **options | {"drop_variables": dropped})
 
 
 def _check_size(ds: xr.Dataset, path: Path) -> None:

@@ -50,6 +50,7 @@ def observed_pairs(ds: xr.Dataset, obs: Any) -> tuple[xr.Dataset, xr.Dataset]:
     if len(as_observations(obs)) > 1:
         raise ValueError("score one set of observations at a time")
     ensemble, table = _matched(ds, obs, errors=False)
+    table.reject_impossible()
     check_usable(table)
     if not (table.fate == Fate.USED).any():
         raise NoReportsError(

@@ -11,7 +11,6 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge import Layout, to_numpy, to_tensor
-from xda.diffusion import evenly
 from xda.models._base import Context, StepTime
 from xda.models._forcings import Forcings
 from xda.models.fitting._base_model import BaseModel, Trial, base_noise, compared
@@ -20,7 +19,7 @@ from xda.models.fitting._drivers import forcing_channels
 from xda.support import listing, progress_bar
 
 _IN_MEMORY = 1_500_000_000  # bytes; a longer history goes to a temporary file
-_BLOWN_UP, _SAMPLED = 1000, 32  # times the range of so many frames: no model errs by that much
+_BLOWN_UP = 1000  # times a history's range: no model errs by that much
 _SAME_STEP = 1e-4  # the share by which rounding may change a spacing
 
 
@@ -65,8 +64,8 @@ class Frames:
 
     def limits(self) -> np.ndarray:
         """For each channel (channel, 1), how far from `origin` a value has blown up."""
-        sample = self.values[evenly(np.flatnonzero(self.whole), _SAMPLED)]
-        ranges = np.abs(sample).reshape(*sample.shape[:2], -1).max((0, 2)).astype(float)
+        channels = self.values.reshape(*self.values.shape[:2], -1)
+        ranges = channels.max((0, 2)).astype(float) - channels.min((0, 2))
         return np.where(ranges > 0, _BLOWN_UP * ranges, np.inf)[:, None]
 
     def restored(self, values: np.ndarray) -> np.ndarray:
