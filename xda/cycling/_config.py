@@ -39,6 +39,8 @@ class RunConfig:
     qc: QualityControl | None = None
     categories: list[str] = field(default_factory=list)  # variables that no filter may change
     frames_back: int = 0  # the steps that reports reach back
+    limits: tuple[np.ndarray, np.ndarray] | None = None  # the caller's `bounds` and the quantities'
+    assimilated: np.ndarray | None = None  # see `TimeSteps`
 
     @property
     def layout(self) -> Layout:
@@ -69,7 +71,7 @@ class RunConfig:
         """`table`, matched to the steps and checked as far as can be without a forecast."""
         times = np.array([step.numeric_end for step in self.steps])
         origin = float(cf.to_number(self.steps[0].start)) if self.model else None
-        table.match(TimeSteps(times, self.spacing, origin))
+        table.match(TimeSteps(times, self.spacing, origin, self.assimilated))
         if self.qc is not None and self.qc.height is not None:
             check_heights(table, self.qc.height)
         if self.qc is not None and self.bounds is not None:

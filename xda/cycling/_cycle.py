@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xda import cf
 from xda.bridge import choose_device, product_rounding, to_numpy, to_tensor
 from xda.cycling._config import Chunk, Restart, RunConfig, StepResult
 from xda.diffusion import Noise
 from xda.filters import (
+    AnalysisFilter,
     Communicator,
     Filter,
     Forecast,
@@ -18,10 +20,12 @@ from xda.filters import (
     Step,
     Workspace,
     effective_size,
+    named_filter,
     resample,
 )
 from xda.matching import ObsTable
 from xda.models import Context, Dynamics, StepTime
+from xda.observations import Fate
 from xda.operators import ObsSpace
 from xda.screening import Screening
 
@@ -42,7 +46,7 @@ class Cycle:
             given = config.batch, config.labels, config.forcings
             dynamics = Dynamics(config.model, layout, device, *given)
             dynamics.check_memory(config.method is not None and config.method._differentiates)
-        self.workspace = Workspace(layout, device, dynamics, config.bounds, config.categories)
+        self.workspace = Workspace(layout, device, dynamics, config.limits, config.categories)
         purpose = "assimilate" if config.method else "forecast"
         self.noise = Noise.seeded(config.seed, purpose, config.members, device).take(comm.local)
         self.screening = None
@@ -68,6 +72,8 @@ class Cycle:
         method, screening, qc = self.config.method, self.screening, self.config.qc
         time, checks = self.config.steps[k], bool(qc and qc.threshold)
         step = Step(time, self._noise(time), self.comm, self.workspace, checks)
+        if k == 0 and method is not None and screening is not None:
+            self._analyse_start(method, screening, step)
         frames = self.particles.history.shape[1] - (self.config.model is None)  # before the step
         if method is None or screening is None or not (rows := screening.usable(k, frames)).size:
             return self._record(step.forecast(self.particles), step, k)
@@ -76,6 +82,29 @@ class Cycle:
         analysis = self._analyse(method, forecast, obs, step)
         screening.record_analysis(rows, analysis, time)
         return self._record(analysis, step, k)
+
+    def _analyse_start(self, method: Filter, screening: Screening, first: Step) -> None:
+        """Use the reports of the ensemble's own time on its members, before their `first` step."""
+        rows, config = screening.table.usable(0), self.config
+        if not (rows := rows[screening.table.at_start[rows]]).size:
+            return
+        sums = self.comm.gather(self.particles.state.double().nansum(1))
+        if (sums == sums[0]).all():  # copies of one state, which no report can move
+            screening.table.fate[rows] = Fate.OUTSIDE_WINDOW
+            return
+        if not isinstance(method, AnalysisFilter):  # it needs a step of the model to steer
+            method = named_filter(None, None)
+        start = first.time.start
+        time = StepTime(start, start, float(cf.to_number(start)), first.time.calendar)
+        workspace = Workspace(config.layout, self.device, None, config.limits, config.categories)
+        noise = self._noise(time).at("start")
+        step = Step(time, noise, self.comm, workspace, first._checks_background)
+        forecast = self._forecast(method, step)
+        obs = screening.screen(rows, self.particles, forecast, step)
+        analysis = self._analyse(method, forecast, obs, step)
+        screening.record_analysis(rows, analysis, time)
+        history = self.workspace.bounded(analysis.history, self.comm)
+        self.particles = replace(analysis, history=history)
 
     def _forecast(self, method: Filter, step: Step) -> Forecast:
         """The filter's forecast. Categories ride with the hidden state, which no update changes."""

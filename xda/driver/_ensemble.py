@@ -8,7 +8,7 @@ import torch
 import xarray as xr
 
 from xda import cf
-from xda.bridge import Layout, bounds_of, per_value, within_bounds
+from xda.bridge import Layout, per_value, state_bounds, within_bounds
 from xda.driver._correlated import correlated
 from xda.driver._patterns import Patterns
 from xda.files import Paths, opened
@@ -61,7 +61,8 @@ def ensemble(
         history: states over time. Perturbations are then its anomalies about its seasonal and
             daily cycle, and so are balanced between variables and levels. They have the size of
             those anomalies, unless `spread` rescales them.
-        bounds: `(low, high)` by variable. With a `history`, they are by default found as by `fit`.
+        bounds: `(low, high)` by variable, as for `assimilate`. With a `history`, they are by
+            default also found as by `fit`.
         seed: repeats the perturbations.
 
     Example:
@@ -109,7 +110,7 @@ def ensemble(
             patterns = Patterns(cf.as_dataset(opened(history), "the history"), layout)
             wanted = None if spread is None else _sizes(layout, spread, np.nan)
             changes = patterns.draw(count, cf.find_time(ds), wanted, generator)
-            bounds = _kept_by(wet, patterns.bounds) if bounds is None else bounds
+            bounds = (_kept_by(wet, patterns.bounds) or None) if bounds is None else bounds
         ds = _perturbed(ds, layout, np.where(layout.valid, changes - changes.mean(0), 0), bounds)
     return cf.laid_out_like(ds, given)
 
@@ -137,12 +138,12 @@ def _kept_by(ds: xr.Dataset, found: Mapping[str, Any]) -> dict[str, tuple[Any, A
 
 def _perturbed(ds: xr.Dataset, layout: Layout, changes: np.ndarray, bounds: Any) -> xr.Dataset:
     """`ds` plus `changes` (member, size)."""
-    ends = [layout.variables(end) for end in bounds_of(layout, bounds)] if bounds else []
+    ends = [layout.variables(end) for end in state_bounds(layout, bounds) or ()]
     ds = ds.copy()
     for name, change in layout.variables(changes, ["member"]).items():
         old = ds.variables[name]
         new = (old + change).transpose(*old.dims)
-        if ends and name in bounds:
+        if any(np.isfinite(end[name].values).any() for end in ends):
             limits = (end[name].set_dims(dict(old.sizes)).values[0] for end in ends)
             x, low, high = (torch.from_numpy(np.array(a)) for a in (new.values, *limits))
             moved = (change != 0).any("member")

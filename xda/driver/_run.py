@@ -12,7 +12,7 @@ import torch
 import xarray as xr
 
 from xda import cf
-from xda.bridge import bounds_of, choose_device
+from xda.bridge import bounds_of, choose_device, state_bounds
 from xda.cluster import Workers
 from xda.cycling import Cycle, Executor, MemoryOutput, RunConfig, RunLog, run_cycles
 from xda.driver._initial import InitialEnsemble
@@ -20,7 +20,13 @@ from xda.driver._result import as_result
 from xda.driver._schedule import check_matched, check_memory, count_steps, step_times
 from xda.files import Paths, opened
 from xda.filters import Communicator, Filter, named_filter
-from xda.matching import ObsTable, check_assimilable, check_usable, observations_of
+from xda.matching import (
+    ObsTable,
+    assimilated_keys,
+    check_assimilable,
+    check_usable,
+    observations_of,
+)
 from xda.models import Model, choose_model
 from xda.observations import QualityControl
 from xda.store import Store
@@ -61,7 +67,8 @@ def assimilate(
             denoiser, and else LETKF.
         error: standard deviations, as for `Observations`. They replace those of `obs`.
         qc: True, False or a `QualityControl`.
-        bounds: `(low, high)` by variable, each a number, a string with units, or None.
+        bounds: `(low, high)` by variable, each a number, a string with units, or None. They
+            replace those that a variable has by its quantity, such as 0 for rain; `{}` lifts all.
         forcings: a Dataset, or paths, with the variables that the model is given rather than
             predicts, at the start of every step. One without a time is held fixed.
         until: the time to cycle to, in place of the last observation's.
@@ -106,6 +113,7 @@ def assimilate(
     method.check(model, config.members)
     qc_or_none = QualityControl() if qc is True else qc or None
     config = replace(config, method=method, observations=sets, qc=qc_or_none)
+    config = replace(config, assimilated=assimilated_keys(ds))
     table = config.obs_table(choose_device("cpu" if client else device))
     observed = {variable.target for variable in table.variables if variable.source}
     config = replace(config, categories=cf.categories(initial.ds, observed))
@@ -166,6 +174,7 @@ def _configure(
         device=device,
         batch=None if batch is None else whole("batch_size", batch),
         bounds=bounds_of(ensemble.layout, bounds) if bounds else None,
+        limits=state_bounds(ensemble.layout, bounds),
         spacing=ensemble.spacing if model is None else model._dt,
         labels=ensemble.labels,
         forcings=ensemble.forcings,

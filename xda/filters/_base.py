@@ -123,8 +123,8 @@ class Workspace:
 
     def bounded(self, x: Tensor, comm: Communicator) -> Tensor:
         """Members within the model's and the caller's bounds, with directions within one turn."""
-        if self.dynamics is not None and self.dynamics.bounds:
-            low, high = self.dynamics.bounds
+        of_model = self.dynamics.bounds if self.dynamics else []
+        for low, high in filter(None, (of_model, self._bounds)):
             strays = comm.gather(((x < low) | (x > high)).flatten(0, 1).any(0)[None]).any(0)
             if len(places := strays.nonzero()[:, 0]):
                 ends = (end[places].expand_as(x[..., places]) for end in (low, high))
@@ -133,7 +133,7 @@ class Workspace:
                 x = x.index_copy(-1, places, inside[:, 0])
         if len(self._turns):
             x = x.index_copy(-1, self._directions, x[..., self._directions] % self._turns)
-        return x.clamp(*self._bounds) if self._bounds else x
+        return x
 
     def unwrapped(self, history: Tensor, comm: Communicator) -> Tensor:
         """The members with each direction within half a turn of their mean, to be updated."""

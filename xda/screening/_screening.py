@@ -52,7 +52,8 @@ class Screening:
         if self.table.frames_back:
             rows = self.table.usable(k)
             self.table.fate[rows[self.table.reach(rows) > frames]] = Fate.OUTSIDE_WINDOW
-        return self.table.usable(k)
+        rows = self.table.usable(k)
+        return rows[~self.table.at_start[rows]]
 
     def screen(
         self, rows: np.ndarray, before: Particles, forecast: Forecast, step: Step
@@ -75,6 +76,8 @@ class Screening:
         inside = np.isfinite(spread + mean) & network.frames[0].reaches
         table.fate[rows[~inside]] = Fate.OUTSIDE_DOMAIN
         self.background_check(rows, network.locations, inside, forecast.particles.state)
+        if self.qc is not None:
+            table.reject_impossible(rows)
         if (paired := rows[paired]).size:
             reported = self._as_reported.network(paired, step.time)
             table.background[paired], table.spread[paired], _ = self._moments(reported, forecast)
@@ -92,8 +95,9 @@ class Screening:
         return obs._given(history[:, :-1]) if table.frames_back else obs
 
     def record_analysis(self, rows: np.ndarray, analysis: Particles, time: StepTime) -> None:
-        """Note the analysis of the rows that span steps, as a result keeps no earlier state's."""
-        rows = rows[self.table.reach(rows) > 0] if self.table.frames_back else rows[:0]
+        """Note the analysis of the rows that span steps or precede them, which a result lacks."""
+        earlier = self.table.at_start[rows]
+        rows = rows[earlier | (self.table.reach(rows) > 0) if self.table.frames_back else earlier]
         if rows.size:
             mean, spread, _ = self._moments(
                 self._as_reported.network(rows, time), Forecast(analysis)
