@@ -74,7 +74,10 @@ def written(table, dialect):
         return f'"{text}"' if dialect["quoted"] or separator in text or not text else text
 
     lines = dialect["notes"] + [separator.join(map(cell, row)) for row in rows]
-    data = dialect["newline"].join([*lines, ""]).encode(dialect["encoding"])
+    old_mac = (dialect["newline"], dialect["encoding"]) == ("\r", "cp1252")
+    data = (
+        dialect["newline"].join([*lines, ""]).encode("macroman" if old_mac else dialect["encoding"])
+    )
     return gzip.compress(data) if dialect["zipped"] else data
 
 

@@ -56,8 +56,9 @@ def test_a_column_of_flags_needs_those_to_accept(read):
     assert analyse(read(text, columns=columns, flags=False)) == (["used", "used"], 10)
     with pytest.raises(ValueError, match=r"flags=\[1\]"):
         read(text, columns=columns)
-    with pytest.warns(xda.ObservationWarning, match="flags in 'qc' are not used"):
-        assert read(text).variables == ["t"]
+    with pytest.raises(ValueError, match="'1', '4' in 'qc' are good"):
+        read(text)
+    assert read(text, flags=False).variables == ["t"]
     with pytest.raises(ValueError, match="has no flags"):
         read("lon,lat,t ⏎ 0,0,1", flags=[1])
 
@@ -505,7 +506,7 @@ def test_absurd_sizes_are_refused_at_once(tmp_path):
         for name in "abc":
             file.createDimension(name, 100_000)
         file.createVariable("t", "f4", ("a", "b", "c"), chunksizes=(9, 9, 9))
-    with pytest.raises(ValueError, match="GB or more of memory"):
+    with pytest.raises(ValueError, match=r"\d GB"):
         xda.read_observations(tmp_path / "a.nc")
     apart = xr.Dataset({k: (f"n{k}", np.zeros(100_000)) for k in ("lon", "lat", "time", "t")})
     with pytest.raises(ValueError, match="GB or more of memory"):
@@ -558,7 +559,7 @@ def test_isd_s_cells_are_no_decimals(read):
 @pytest.mark.parametrize("name", ["a.out", "a.nc"])
 def test_a_format_s_own_units_are_never_assumed_in_silence(read, tmp_path, name):
     obs = read("time,lon,lat,air_temperature ⏎ 2020-03-01,2,1,5", error=1)
-    with pytest.warns(xda.ObservationWarning, match="take it to be in K"):
+    with pytest.raises(ValueError, match=r"has no units.*units="):
         xda.write_observations(obs, tmp_path / name, format="ioda" if "nc" in name else "obs_seq")
 
 

@@ -67,8 +67,7 @@ def test_a_time_of_day_that_nothing_gives_away_is_asked_for(read):
 
 def test_a_zone_is_never_passed_over_in_silence(read):
     frame = table(time="2020-01-01 01:00", tz=[1, -5])
-    with pytest.warns(xda.ObservationWarning, match="taken as UTC, despite the column 'tz'"):
-        assert (read(frame).values.time == T0 + HOUR).all()
+    np.testing.assert_array_equal(read(frame).values.time, [T0, T0 + 6 * HOUR])
     assert (read(frame, timezone="UTC").values.time == T0 + HOUR).all()
     local = read(frame, columns={"temp": "t", "tz": "timezone"})
     np.testing.assert_array_equal(local.values.time, [T0, T0 + 6 * HOUR])
@@ -100,8 +99,8 @@ def test_units_in_a_title_count_in_a_frame_as_in_a_file(read):
 
 def test_two_possible_times_are_named_and_neither_is_taken(read):
     frame = table(sent=["2020-01-01"] * 2, received=["2020-01-02"] * 2)
-    with pytest.warns(xda.ObservationWarning, match="'sent', 'received' could be the time"):
-        assert "time" not in read(frame).values.coords
+    with pytest.raises(ValueError, match="'sent', 'received' could be the time"):
+        read(frame)
     assert (read(frame, columns={"temp": "t", "sent": "time"}).values.time == T0).all()
 
 

@@ -289,11 +289,17 @@ def test_a_models_file_is_no_file_of_reports(data, name, kind):
     "name", ["obs_seq.out", "obs_seq.final", SURFACE, SONDE, "2901780_prof.nc", "obs_3day.bufr"]
 )
 def test_round_trips(data, table, name, suffix, tmp_path):
-    obs = xda.read_observations(data / "observations" / name)
-    xda.write_observations(obs, tmp_path / f"a{suffix}")
+    lossy = suffix == ".obs_seq"  # which has no ids and no sea pressures, and needs errors
+    error = 1 if lossy and name in (SONDE, "2901780_prof.nc", "obs_3day.bufr") else None
+    obs = xda.read_observations(data / "observations" / name, error=error)
+    types = {
+        variable: f"USERS_OWN_{k}"
+        for k, variable in enumerate(obs.variables)
+        if lossy and obs.values[variable].count() and not variable.isupper()
+    }
+    xda.write_observations(obs, tmp_path / f"a{suffix}", types=types)
     back = xda.read_observations(tmp_path / f"a{suffix}")
     columns = ["time", "latitude", "value", "error", "flagged"]
-    lossy = suffix == ".obs_seq"  # which has no ids and no sea pressures
     columns += [] if lossy and "prof" in name else ["level"]
     columns += [] if lossy else ["station", "elevation"]
 
@@ -302,7 +308,7 @@ def test_round_trips(data, table, name, suffix, tmp_path):
         rows = rows[[k for k in columns if k in table(name)]]
         return rows.astype({k: "f4" for k in rows if rows[k].dtype.kind == "f"})
 
-    ours, theirs = plain(table(name)), plain(back.to_dataframe())
+    ours, theirs = plain(obs.to_dataframe()), plain(back.to_dataframe())
     ours, theirs = (rows.sort_values(list(rows), ignore_index=True) for rows in (ours, theirs))
     pd.testing.assert_frame_equal(ours, theirs, check_dtype=False)
     quantities = [

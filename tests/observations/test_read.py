@@ -56,7 +56,6 @@ SAME = {
     "plain": text(),
     "bom": text().encode("utf-8-sig"),
     "utf-16": text(separator="\t").encode("utf-16"),
-    "utf-16 unmarked": text().encode("utf-16-be"),
     "code page": ("Relevés météo\n" + text()).encode("cp1252"),
     "gzip": gzip.compress(text().encode()),
     "crlf": text().replace("\n", "\r\n"),
@@ -106,6 +105,7 @@ def test_other_spellings_give_the_same_reports(read, name):
 @pytest.mark.parametrize(
     ("content", "message", "options"),
     [
+        (text().encode("utf-16-be"), "encoding=", {"encoding": "utf-16-be"}),
         (
             with_times("13/01/20 06:00", "01/02/20 18:30"),
             "line 2.*ambiguous.*date_format=",

@@ -84,7 +84,7 @@ def test_a_suffix_never_lies(departures, name, format, tmp_path):
 
 def test_levels_keep_their_meaning(tmp_path):
     frame = pd.DataFrame({"time": T0, "lon": 0, "lat": 0, "level": [850.0, 500], "t": [1.0, 2]})
-    obs = xda.read_observations(frame, units={"level": "hPa", "t": "K"})
+    obs = xda.read_observations(frame, units={"level": "hPa", "t": "K"}, error=1)
     for name, level in (("a.csv", 850), ("a.nc", 85000), ("ioda.nc", 85000), ("obs_seq", 85000)):
         xda.write_observations(obs, tmp_path / name)
         back = xda.read_observations(tmp_path / name).values.level

@@ -118,6 +118,8 @@ def combined(flags: list[Flag], accepted: Any, reported: np.ndarray, source: str
 def with_verdict(ds: xr.Dataset, name: str, bad: np.ndarray) -> xr.Dataset:
     """`ds` in which one variable's only flag is true or false."""
     variable, own = ds.variables[name].copy(deep=False), f"{name}{_FLAGGED}"
+    while own in ds.variables and ds.variables[own].dtype.kind != "b":
+        own += "_"
     variable.attrs = variable.attrs | {"ancillary_variables": own}
     return ds.assign({name: variable, own: xr.Variable(variable.dims, bad)})
 
@@ -130,7 +132,8 @@ def verdict_of(ds: xr.Dataset, name: str) -> xr.Variable | None:
 
 def _ancillaries(ds: xr.Dataset, name: str) -> list[str]:
     variable = ds.variables[name]
-    named = re.split(r"[\s,]+", str(variable.attrs.get("ancillary_variables", "")))
+    said = str(variable.attrs.get("ancillary_variables", ""))
+    named = [said] if said in ds.variables else re.split(r"[\s,]+", said)  # a name may have spaces
     present = [k for k in named if k in ds.variables and k != name]
     return [k for k in present if set(ds[k].dims) <= set(variable.dims)]
 
@@ -151,6 +154,15 @@ def _by_meanings(codes: np.ndarray, attrs: dict[Any, Any]) -> np.ndarray | None:
     for k in bad:
         hits |= bits & int(masks[k]) == int(values[k]) if values else bits & int(masks[k]) != 0
     return hits
+
+
+def by_words(codes: np.ndarray) -> np.ndarray | None:
+    """Which flags mean bad, if they are words such as "good" and "suspect"."""
+    words = sorted({code_text(code) for code in pd.unique(codes)} - {""})
+    if not {"good", "bad"} & set(map(_kind, words)):
+        return None
+    meanings = " ".join(re.sub(r"\s+", "_", word) for word in words)
+    return _by_meanings(codes, {"flag_values": words, "flag_meanings": meanings})
 
 
 def _kind(meaning: str) -> str | None:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from xda.observations._ancillary import Flag, is_flag_name, stem_of
+from xda.observations.readers.times._zones import hours_east, zone_in_title
 
 # The parts that a column can play, each with its names as `plain` spells them, best first.
 _NAMES = {
@@ -25,10 +26,9 @@ _NAMES = {
     "minute": "minute",
     "second": "",
     "dayofyear": "doy dayofyear jday julianday yday",
-    "timezone": "",  # only where the user says so: such a column may just describe the station
-    "zones": "timezone tz zeitzone utcoffset",
+    "timezone": "timezone tz tzcd zeitzone utcoffset gmtoffset tzoffset tzname fuseauhoraire",
     "station": """station stationid stationsid stid staid stn stnid numersta numposte wmo wmoid
-        wigosid icao siteid site stationnumber stationcode callsign id stationsnummer
+        wigosid icao siteid siteno site stationnumber stationcode callsign id stationsnummer
         climateid poste estacion estacao stazione""",
     "longitude": "longitude lon long lng londeg geolaenge geogrlaenge laenge lange longitud",
     "latitude": "latitude lat latdeg geobreite geogrbreite breite latitud",
@@ -52,12 +52,12 @@ ROLES = {role: names.split() for role, names in _NAMES.items()}
 # Short names that are parts of a date only beside the others: a `dd` alone is the wind's direction.
 _DATE_PARTS = {"year": "yy yyyy year yr", "month": "mm mo mon month", "day": "dd dy day"}
 _CLOCK_PARTS = {"minute": "mm mn mi min", "second": "ss sec second"}
-_UNNAMED = ("name", "since", "zones", "second", "flagged", "standard_name", "cell_methods")
+_UNNAMED = ("name", "since", "second", "flagged", "standard_name", "cell_methods")
 _TARGETS = {role: role for role in ROLES if role not in _UNNAMED}
 _TARGETS |= {"lon": "longitude", "lat": "latitude"}
 _NEVER_VARIABLES = ("time", "date", "station")  # even where another column has taken the role
 Parts = dict[str, int]  # the position of each role's or variable's column
-_BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+_BRACKETS = re.compile(r"(?<!\s)\s*[(\[（]([^()\[\]（）]*)[)\]）]\s*$")
 
 
 def plain(name: Any) -> str:
@@ -88,17 +88,23 @@ def target_role(name: str) -> str | None:
 
 
 def assign_columns(
-    names: list[list[str]], columns: Mapping[str, str], source: str, preset: Parts | None = None
+    names: list[list[str]],
+    columns: Mapping[str, str],
+    source: str,
+    preset: Parts | None = None,
+    observed: Collection[int] = (),
 ) -> tuple[Parts, Parts]:
     """The position of each role and of each variable, among columns with one or more names each.
 
-    If `columns` names any variable, it alone says which are read. `preset` roles are known already.
+    If `columns` names any variable, it alone says which are read. `preset` roles are known already,
+    and the `observed` columns are variables whatever they are called.
     """
     roles, variables = _asked_for(names, columns, source)
     taken = {*roles.values(), *variables.values()}
     roles = {role: k for role, k in (preset or {}).items() if k not in taken} | roles
-    keys = [plain(own[0]) for own in names]
-    roles = _date_parts(keys, taken) | roles
+    keys = _keys([own[0] for own in names])
+    keys = [f"#{k}" if k in observed else key for k, key in enumerate(keys)]
+    roles = _date_parts(keys, taken) | _universal_time(keys, taken) | roles
     for role in [role for role in ROLES if role not in roles]:
         free = [k for k in range(len(keys)) if k not in (*roles.values(), *variables.values())]
         found = [k for spelling in ROLES[role] for k in free if keys[k] == spelling]
@@ -115,12 +121,34 @@ def assign_columns(
     roles = {role: k for role, k in roles.items() if role not in ("variable", "value")}
     if all(target_role(target) for target in columns.values()):
         labels = {spelling for role in (*roles, *_NEVER_VARIABLES) for spelling in ROLES[role]}
-        flags = flag_columns([own[0] for own in names], roles, {})
+        known = {str(k): k for k in observed}
+        companions = companion_columns([own[0] for own in names], roles, known)
         for k, (title, *_) in enumerate(names):
-            if keys[k] and keys[k] not in labels and k not in (*roles.values(), *flags):
+            if keys[k] and keys[k] not in labels and k not in (*roles.values(), *companions):
                 _check_single([j for j, own in enumerate(names) if own[0] == title], names, source)
                 variables[title] = k
     return roles, variables
+
+
+def _keys(titles: list[str]) -> list[str]:
+    """The titles as `ROLES` spells them. That of a time may have its zone anywhere in it."""
+    keys = [plain(title) for title in titles]
+    for k, title in enumerate(titles):
+        zone, rest = zone_in_title(title)
+        role = next((role for role in ("time", "date") if plain(rest) in ROLES[role]), None)
+        if zone and role:
+            key = f"{role}utc" if hours_east(zone) == 0 else f"local{role}"
+            if keys[k] not in ROLES[role] or keys.count(keys[k]) > 1:
+                keys[k] = keys[k] if key in keys else key
+        elif zone and plain(rest) in (*ROLES["clock"], *ROLES["hour"]) and plain(rest) not in keys:
+            keys[k] = plain(rest)
+    return keys
+
+
+def _universal_time(keys: list[str], taken: Collection[int]) -> Parts:
+    """The date and the time in UTC, which go before local ones if the table has both."""
+    found = {role: keys.index(f"{role}utc") for role in ("date", "time") if f"{role}utc" in keys}
+    return found if len(found) == 2 and not set(found.values()) & set(taken) else {}
 
 
 def _date_parts(keys: list[str], taken: Collection[int]) -> Parts:
@@ -142,6 +170,21 @@ def flag_columns(titles: list[str], roles: Parts, variables: Parts) -> dict[int,
             if not stem or (stem in keys and keys.index(stem) not in found):
                 found[k] = keys.index(stem) if stem else None
     return found
+
+
+def unit_columns(titles: list[str], roles: Parts, variables: Parts) -> dict[int, int]:
+    """The columns such as `t_units`, each with the column whose units it gives."""
+    keys, found = [plain(title) for title in titles], {}
+    for k, key in enumerate(keys):
+        stem = re.sub("^units?|units?$", "", key)
+        if "" != stem != key and stem in keys and k not in (*roles.values(), *variables.values()):
+            found[k] = keys.index(stem)
+    return found
+
+
+def companion_columns(titles: list[str], roles: Parts, variables: Parts) -> set[int]:
+    """The columns that describe others: their flags and their units."""
+    return {*flag_columns(titles, roles, variables), *unit_columns(titles, roles, variables)}
 
 
 def _asked_for(
@@ -197,6 +240,7 @@ class Table:
     originals: dict[str, str] = field(default_factory=dict)
     flags: dict[str | None, list[Flag]] = field(default_factory=dict)
     errors: dict[str, np.ndarray] = field(default_factory=dict)
+    unit_cells: dict[str, pd.Series] = field(default_factory=dict)  # see `unit_columns`
     zone: str = ""
     exact: bool = False  # see `Reader`
 
@@ -215,6 +259,9 @@ class Table:
             if of in judged and k in cells:
                 flag = Flag(header[k], cells[k].to_numpy(object))
                 table.flags.setdefault(judged[of], []).append(flag)
+        for k, of in unit_columns(header, roles, variables).items():
+            if judged.get(of) and k in cells:
+                table.unit_cells[str(judged[of])] = cells[k]
         return table
 
     def where(self, line: Any) -> str:

@@ -6,13 +6,11 @@ from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from xda import cf
 from xda.observations.readers._columns import Table
 from xda.observations.readers._netcdf import load_netcdf
-from xda.observations.readers._positions import station_ids
 from xda.observations.readers._reader import Reader
 from xda.observations.readers._refusals import refuse_foreign
 from xda.observations.readers.formats._bufr import BUFRReader
@@ -54,18 +52,9 @@ class TextReader(Reader):
         layout = options["columns"], options.get("separator"), options.get("names")
         for name, data in files.items():
             try:
-                text, guessed = decode(data, name, options["encoding"])
-                tables.append(read_text(text, name, *layout))
+                tables.append(read_text(decode(data, name, options["encoding"]), name, *layout))
             except ValueError as fault:  # an archive may hold notes beside its tables
                 faults.append(fault)
-                continue
-            ids = station_ids(tables[-1]) if guessed else None
-            if ids is not None and not "".join(pd.unique(ids)).isascii():
-                warn(
-                    f"{name} is not Unicode; its code page was guessed. "
-                    "If station names look wrong, pass encoding=",
-                    ObservationWarning,
-                )
         if faults and not tables:
             raise faults[0]
         for skipped in faults:

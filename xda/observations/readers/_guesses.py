@@ -10,6 +10,7 @@ import pandas as pd
 from xda import cf
 from xda.observations.readers._columns import Parts, plain, target_role
 from xda.observations.readers.times._cells import cell_text
+from xda.observations.readers.times._zones import split_zone, zone_in_title
 
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
@@ -18,11 +19,15 @@ _DATE = re.compile(
     r"|(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[T_ ]?[0-2]\d(:?\d\d){0,2}Z?",
     re.IGNORECASE,
 )
-_TIME_OF_DAY = re.compile(r"([01]?\d|2[0-4])([:h]?[0-5]\d){0,2}\s*([AP]M|Z|UTC)?", re.IGNORECASE)
+_TIME_OF_DAY = re.compile(
+    r"([01]?\d|2[0-4])([:h]?[0-5]\d){0,2}\s*([AP]M|Z|UTC)?|[0-5]\d", re.IGNORECASE
+)
 _WITH_TIME_OF_DAY = re.compile(r":|\d{10}|\d[T_ ]\d\d?(\d\d)?Z?$")
 _OF_THE_STATION = re.compile(
     "open|clos|install|found|since|until|calib|servic|updat|modif|^start|^begin|^end|^bis"
 )
+_OF_THE_MESSAGE = re.compile("sent|receiv|creat|issu|process|export|ingest|sunrise|sunset")
+_ALSO_QUANTITIES = "LST", "LT", "WET", "WEST"  # as the land's surface temperature is
 _HOUR_WORDS = re.compile("hour|time|zeit|heure|hora|^ora|uur|tid|klo|godz|termin|cycle|срок|utc")
 _OTHER_HOURS = re.compile(r"sun|max|(?<!ter)min|peak|gust|dur|lead|hours|hourly|zone|offset|\d")
 _PRESSURE = re.compile(r"(air)?(p|pres|press|pressure|pression|druck)(hpa|mb|pa)?")
@@ -69,10 +74,18 @@ def _when(
     def has_clock(k: int) -> bool:
         return any(_WITH_TIME_OF_DAY.search(cell) for cell in cells[k])
 
+    def has_zone(k: int) -> bool:
+        return has_clock(k) and all(split_zone(cell)[1] for cell in cells[k])
+
     found, dates = {}, [k for k in free if _holds_times(titles[k], cells[k])]
     known = [roles[role] for role in ("time", "date", "year") if role in roles]
     if not known:
         known = found["time"] = dates
+    elif not any(zone_in_title(titles[k])[0] or has_zone(k) for k in known):
+        # A stamp that states its zone says more than the local date and time beside it.
+        zoned = [k for k in dates if has_zone(k) and not _OF_THE_MESSAGE.search(plain(titles[k]))]
+        if zoned and not ("time" in roles and _holds_times("", cells[roles["time"]])):
+            return {"time": zoned}
     if not known or {"clock", "hour"} & set(roles) or len(known) > 1 or has_clock(known[0]):
         return found
     if "time" in roles and not _holds_times("", cells[roles["time"]]):  # plain numbers
@@ -84,8 +97,11 @@ def _when(
 
 def _holds_clocks(title: str, cells: list[str]) -> bool:
     clocks = cells and all(map(_TIME_OF_DAY.fullmatch, cells))
-    if not clocks or _OTHER_HOURS.search(plain(title)):
+    zone, rest = zone_in_title(title)
+    if not clocks or _OTHER_HOURS.search(plain(rest)):
         return False
+    if zone and not plain(rest):  # titled by its zone alone
+        return zone not in _ALSO_QUANTITIES or any(":" in cell for cell in cells)
     return bool(_HOUR_WORDS.search(plain(title))) or all(":" in cell for cell in cells)
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ from xda import cf
 from xda.observations._ancillary import Flag, ancillary_names, error_of, flags_of
 from xda.observations._labels import with_own_times
 from xda.observations.readers._columns import Table, assign_columns
-from xda.observations.readers._refusals import check_size, refuse_model
-from xda.observations.readers._validity import within_valid_range
+from xda.observations.readers._refusals import LONGEST_PADDED, check_size, refuse_model
+from xda.observations.readers.formats._names import OWN_NAME
+from xda.observations.readers.formats._validity import within_valid_range
 
 _PLACE = ("station", "longitude", "latitude", "time", "level")  # the roles that tell reports apart
 _OF_GEOMETRY = ("node_coordinates", "node_count", "part_node_count", "interior_ring")
@@ -27,28 +29,60 @@ _MODELS |= {"tmask": "NEMO's mesh"}
 
 def load_netcdf(path: Path, **options: Any) -> xr.Dataset:
     """A whole file, unless it is a model's or too large."""
+    texts = _long_texts(path)
+    if texts:
+        options["drop_variables"] = list(texts)
     with cf.open_dataset(path, **options) as ds:
         for name in set(_MODELS) & {*ds.dims, *ds.variables}:
             refuse_model(str(path), _MODELS[str(name)])
-        check_size(ds.nbytes, str(path), f"has the dimensions {dict(ds.sizes)}")
-        return cf.loaded(ds, path)
+        stored = path.stat().st_size
+        check_size(_bytes_of(ds), str(path), f"has the dimensions {dict(ds.sizes)}", stored)
+        return cf.loaded(ds, path).assign(texts)
+
+
+def _long_texts(path: Path) -> dict[str, xr.Variable]:
+    """The variables of text that xarray would pad to the length of a very long entry."""
+    found = {}
+    with (
+        suppress(OSError, RuntimeError, UnicodeError, AttributeError),
+        cf.netcdf_file(path) as file,
+    ):
+        for name, variable in file.variables.items():
+            if variable.dtype is str and variable.ndim:
+                count = math.prod(variable.shape)
+                check_size(8 * count, str(path), f"declares {count:,} texts", path.stat().st_size)
+                values = variable[...]
+                if max(map(len, values.ravel()), default=0) > LONGEST_PADDED:
+                    found[name] = xr.Variable(variable.dimensions, values, variable.__dict__)
+    return found
+
+
+def _bytes_of(ds: xr.Dataset) -> int:
+    """The memory of a Dataset whose numbers are all in double precision."""
+    return sum(max(variable.nbytes, 8 * variable.size) for variable in ds.variables.values())
 
 
 def read_dataset(ds: xr.Dataset, source: str, columns: Mapping[str, str]) -> Table:
     """One row for each combination of position, time and level."""
-    ds = _with_period(with_own_times(_unragged(_without_geometry(ds))))
+    ds = _with_period(with_own_times(_unragged(_without_geometry(ds), source)))
     skip = {k for k in cf.descriptive(ds) if ds[k].dtype.kind in "fiu" or str(k).endswith("_bnds")}
     skip |= {k for k, v in ds.variables.items() if _is_sea_floor(v) or "xda_feedback" in v.attrs}
     skip |= ancillary_names(ds)
-    names = [str(k) for k in ds.variables if k not in skip or k in columns]
+    stored = {k for k, variable in ds.variables.items() if OWN_NAME in variable.attrs}
+    asked = set(columns) - {ds[name].attrs[OWN_NAME] for name in stored}
+    names = [str(k) for k in ds.variables if k not in skip or k in asked or k in stored]
     preset = {role: names.index(name) for role, name in _marked(ds).items() if name in names}
-    roles, variables = assign_columns([[name] for name in names], columns, source, preset)
+    spellings = [[str(ds[name].attrs.get(OWN_NAME, name))] for name in names]
+    marked = [k for k, name in enumerate(names) if name in stored]
+    preset = {role: k for role, k in preset.items() if k not in marked}
+    roles, variables = assign_columns(spellings, columns, source, preset, observed=marked)
     labels = {role: ds.variables[names[k]] for role, k in roles.items()}
     _check_time(labels.get("time"), source)
     place = [labels[role] for role in _PLACE if role in labels]
     sizes = {dim: size for variable in place for dim, size in variable.sizes.items()}
     count = math.prod(sizes.values())
-    check_size(8 * count * (len(roles) + 1), source, f"would make {count:,} rows along {sizes}")
+    rows = f"would make {count:,} rows along {sizes}"
+    check_size(8 * count * (len(roles) + 1), source, rows, stored=_bytes_of(ds))
 
     def fits(variable: xr.Variable) -> bool:
         return all(dim in sizes or size == 1 for dim, size in variable.sizes.items())
@@ -183,7 +217,7 @@ def _lies_below(variable: xr.Variable) -> bool:
     )
 
 
-def _unragged(ds: xr.Dataset) -> xr.Dataset:
+def _unragged(ds: xr.Dataset, source: str) -> xr.Dataset:
     """Ragged arrays with each instance's values repeated for its samples."""
     for name in [k for k, v in ds.variables.items() if "instance_dimension" in v.attrs]:
         dim, (samples,) = ds[name].attrs["instance_dimension"], ds[name].dims
@@ -196,6 +230,8 @@ def _unragged(ds: xr.Dataset) -> xr.Dataset:
         ds = ds.drop_vars([name]).isel({dim: xr.Variable(samples, index.values)})
     for name in [k for k, v in ds.variables.items() if "sample_dimension" in v.attrs]:
         samples, counts = ds[name].attrs["sample_dimension"], ds[name].fillna(0).values.astype(int)
+        if not 0 <= counts.min(initial=0) <= counts.sum(dtype=float) <= ds.sizes.get(samples, 0):
+            raise ValueError(f"{source}: {name!r} counts more samples than there are; is it cut?")
         index = xr.Variable(samples, np.repeat(np.arange(len(counts)), counts))
         dim = ds[name].dims[0]
         ds = ds.drop_vars([name]).isel({samples: slice(index.size)}).isel({dim: index})

@@ -2,8 +2,9 @@
 
 import logging
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,9 @@ import pandas as pd
 
 from xda.observations.readers._columns import Table
 from xda.observations.readers._columns import plain as plain_name
-from xda.support import counted
+from xda.observations.readers._words import MISSING_WORDS, SPREADSHEET_ERROR, worded_values
+from xda.support import ObservationWarning, counted, warn
 
-_WORDS = r"na n/a n.a. #n/a #nv nan nat <na> null none nil missing m mm mq ? . – — \n"
-MISSING_WORDS = {"", *_WORDS.split(), *(mark * n for mark in "-/*" for n in range(1, 7))}
 # These count as missing only in a column that they plainly do not belong to.
 _CODES = [s * (10.0**n - d) for s in (1, -1) for n in range(2, 7) for d in (1, 0.1, 0.01)]
 _CODES = [code for code in _CODES if not 0 < code < 100] + [-32767.0, -32768.0, 32767.0]
@@ -26,7 +26,9 @@ _RESPELLINGS = {
     r"^=?\"(.*)\"$|^'": r"\1",  # a spreadsheet's guards
     r"(?<=\d)[\s'’](?=\d{3}(\D|$))": "",  # thousands set off by spaces or apostrophes
     r"^(.*\d)-$": r"-\1",
+    r"^\(([\d.,]+)\)$": r"-\1",  # as accountants write it
 }
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
 _HEMISPHERES = {
     "longitude": ({"w", "west"}, {"e", "east"}),
     "latitude": ({"s", "south"}, {"n", "north"}),
@@ -40,7 +42,7 @@ class NotNumericError(ValueError):
 
 @dataclass(frozen=True)
 class Numbers:
-    """How to read numbers. `missing` adds words, and its numbers replace the usual codes.
+    """How to read numbers. `missing` adds words, and any numbers in it replace the usual codes.
 
     `marks` and `scale` are the same, and factors, for single columns by their names in the file.
     """
@@ -50,11 +52,18 @@ class Numbers:
     marks: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     scale: Mapping[str, float] = field(default_factory=dict)
 
-    def values(self, cells: pd.Series, table: Table, *titles: str) -> np.ndarray:
-        """Observed values, with NaN for what is missing. `titles` are their names in the file."""
-        own, factor = self._for(titles)
-        values = own._parse(cells, table, titles[0], position=False)
-        marked = own._marked(values) if own.missing is not None or table.exact else _coded(values)
+    def values(
+        self, cells: pd.Series, table: Table, *titles: str, name: str = "", units: str | None = None
+    ) -> np.ndarray:
+        """Observed values, with NaN for what is missing. `titles` are their names in the file.
+
+        The variable's `name` and `units` help to tell what a word among them stands for.
+        """
+        rules, factor = self._for(titles)
+        worded = partial(worded_values, names=[*titles, name], units=units)
+        values = rules._parse(cells, table, titles[0], position=False, worded=worded)
+        only_given = table.exact or rules.missing == () or len(rules._codes())
+        marked = _among(values, rules._codes()) if only_given else _coded(values)
         marked |= np.isfinite(values) & (np.abs(values) >= _FILL)
         if marked.any():
             message = "%s: codes such as %g count as missing in %r, in %s"
@@ -68,7 +77,7 @@ class Numbers:
         own, factor = self._for([title])
         values = own._parse(cells, table, title, position=role != "elevation")
         if own is not self:
-            values = np.where(own._marked(values), np.nan, values)
+            values = np.where(_among(values, own._codes()), np.nan, values)
         if role != "elevation" and table.units.get(role, "").startswith("rad"):
             values = np.degrees(values)
         values = scaled(values, factor)
@@ -81,11 +90,18 @@ class Numbers:
         marks, factors = (_entries(each, titles) for each in (self.marks, self.scale))
         return replace(self, missing=marks[0]) if marks else self, factors[0] if factors else 1.0
 
-    def _marked(self, values: np.ndarray) -> np.ndarray:
-        codes = pd.to_numeric(pd.Series(self.missing or (), dtype=object), errors="coerce")
-        return _among(values, codes.dropna())
+    def _codes(self) -> pd.Series:
+        """The numbers among the marks for a missing value."""
+        return pd.to_numeric(pd.Series(self.missing or (), dtype=object), errors="coerce").dropna()
 
-    def _parse(self, cells: pd.Series, table: Table, name: str, position: bool) -> np.ndarray:
+    def _parse(
+        self,
+        cells: pd.Series,
+        table: Table,
+        name: str,
+        position: bool,
+        worded: Callable[[Iterable[str]], Mapping[str, float]] | None = None,
+    ) -> np.ndarray:
         if cells.dtype.kind in "fiu":
             return cells.to_numpy(float, na_value=np.nan)
         codes, unique = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
@@ -93,21 +109,35 @@ class Numbers:
         blank = text.str.lower().isin(MISSING_WORDS | {str(m).lower() for m in self.missing or ()})
         text = text.mask(blank, "nan")
         values = pd.to_numeric(text, errors="coerce")
+        others = text[values.isna() & ~blank]
+        failed = text.index.isin(others.index[others.str.fullmatch(SPREADSHEET_ERROR).astype(bool)])
+        words = worded(others) if worded and len(others) else {}
+        blank |= failed | text.isin(words)
         plain = not (values.isna() & ~blank).any() and self.decimal != ","
         if not plain or (table.separator == ";" and not position):
-            values = pd.to_numeric(self._standard(text, table, name, position), errors="coerce")
+            standard = self._standard(text.mask(blank, "nan"), table, name, position)
+            values = pd.to_numeric(standard, errors="coerce")
+        values = values.fillna(text.map(words).astype(float)) if words else values
         bad = (values.isna() & ~blank).to_numpy()[codes]
         if bad.any():
-            mostly = bad.sum() > (~blank).to_numpy()[codes].sum() / 2
+            mostly = bad.sum() > values.notna().to_numpy()[codes].sum()
             raise (NotNumericError if mostly else ValueError)(
                 f"{table.where(cells.index[bad.argmax()])}: "
-                f"{cells.iloc[bad.argmax()]!r} in {name!r} "
+                f"{str(cells.iloc[bad.argmax()])[:60]!r} in {name!r} "
                 "is not a number. If it marks a missing value, pass it in missing="
+            )
+        if (failed := failed[codes]).any():
+            warn(
+                f"{table.where(cells.index[failed.argmax()])}: a spreadsheet's errors, such as "
+                f"{cells.iloc[failed.argmax()]!r}, count as missing in "
+                f"{counted(failed.sum(), 'cell')} of {name!r}",
+                ObservationWarning,
             )
         return values.to_numpy(float)[codes]
 
     def _standard(self, text: pd.Series, table: Table, name: str, position: bool) -> pd.Series:
         """The cells with a decimal point and no grouping. What cannot be mended is left."""
+        text = text.str.translate(_FULL_WIDTH)
         for pattern, replacement in _RESPELLINGS.items():
             text = text.str.replace(pattern, replacement, regex=True)
         if position:

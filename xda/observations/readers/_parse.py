@@ -1,24 +1,28 @@
-"""From the cells of tables to one Dataset of reports."""
+"""From the cells of one table to its labels and values."""
 
 import logging
+import unicodedata
 from collections.abc import Mapping
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xda import cf
-from xda.observations._ancillary import Flag, among, combined, with_verdict
 from xda.observations._labels import LEVEL_KINDS
 from xda.observations._observations import lengths_of
-from xda.observations.readers._columns import Table, plain, target_role, with_factor
+from xda.observations.readers._columns import Table, bracket, plain, target_role, with_factor
 from xda.observations.readers._numbers import NotNumericError, Numbers, scaled
 from xda.observations.readers._positions import POSITIONS, in_metres, station_ids
+from xda.observations.readers._words import is_compass_point, unguarded
+from xda.observations.readers.text._lines import leave_out
 from xda.observations.readers.times._cells import cell_text
-from xda.support import ObservationWarning, listing, warn
+from xda.support import ObservationWarning, counted, listing, warn
 
 Names = Mapping[str, str]
+_NEAR_MISS = 0.016  # of a value, of which the range allows five; by judgement
+_DAY = 86400.0
 _log = logging.getLogger("xda")
 
 
@@ -34,6 +38,7 @@ class Part:
         self.values: dict[str, np.ndarray] = {}
         self.units, self.errors = dict(table.units), dict(table.errors)
         self.attrs = dict(table.attrs)
+        self._converted_errors: dict[str, np.ndarray] = {}  # of variables with mixed units
         self.kept = np.ones(len(table.roles), bool)  # the rows that have a time
         self.labels = pd.DataFrame(index=range(len(table.roles)))
         ids = station_ids(table)
@@ -48,6 +53,7 @@ class Part:
                 self.labels[role] = numbers.positions(table, role)
         if "period" in table.roles:
             self._period(units.get("period", self.units.get("period")))
+        self._row_errors = self.labels.pop("error").to_numpy() if "error" in self.labels else None
         if "variable" in table.roles:
             self._long()
         else:
@@ -58,8 +64,8 @@ class Part:
                 self.values[name] = scaled(self.values[name], factor)
         if {"level_kind", "level_units"} & set(table.roles) and "level" in self.labels:
             self._level_kinds()
-        if "error" in self.labels:
-            self.errors = dict.fromkeys(self.values, self.labels.pop("error").to_numpy())
+        if self._row_errors is not None:
+            self.errors = dict.fromkeys(self.values, self._row_errors) | self._converted_errors
         if times is not None:
             self._drop_undated(pd.isna(times))
         if plain(table.titles.get("level")) == "seawaterpressure":
@@ -70,38 +76,14 @@ class Part:
         renamed = {plain(old): new for old, new in columns.items()}
         for name, given in units.items():  # by the variable's name, or by its column's
             self.units[name if name in self.values else renamed.get(plain(name), name)] = given
-
-    def flagged(self, name: str, accepted: Any) -> np.ndarray | None:
-        """Which of a variable's values are flagged, if it has flags."""
-        table, roles = self.table, self.table.roles
-        flags = [*table.flags.get(name, ()), *table.flags.get(None, ())]
-        if "flag" in roles:
-            if accepted is None:
-                raise ValueError(
-                    f"{table.source}: which of the flags in {table.titles['flag']!r} are good? "
-                    "Pass those to accept, as in flags=[1], or else flags=False"
-                )
-            flags = [Flag(table.titles["flag"], roles["flag"].to_numpy(object))]
-        if "flagged" in roles:
-            bad = among(roles["flagged"].to_numpy(object), ["True", "true", "TRUE", 1])
-            flags.append(Flag("flagged", bad, bad))
-        reported = np.zeros(len(self.kept), bool)
-        reported[self.kept] = ~np.isnan(self.values[name])
-        if accepted is None and all(flag.bad is None for flag in flags):
-            if self.chosen and name not in table.flags:  # a row's flag may judge other columns
-                for flag in flags:
-                    _log.info("%s: %r is not used without flags=", table.source, flag.title)
-            else:
-                combined(flags, None, reported, table.source)  # which warns of them
-            return None
-        return combined(flags, accepted, reported, table.source)[self.kept] if flags else None
+        if not (table.exact or table.attrs):  # NetCDF declares its marks
+            self._drop_impossible()
 
     def _text(self, role: str) -> np.ndarray:
         """The cells of a role as text; empty for a role that the table lacks."""
         if role not in self.table.roles:
             return np.full(len(self.kept), "", object)
-        codes, unique = pd.factorize(self.table.roles[role])
-        return np.array([*(str(cell).strip() for cell in unique), ""], object)[codes]
+        return _as_text(self.table.roles[role])
 
     def _level_kinds(self) -> None:
         """Levels in their common units, or else each in those of its kind."""
@@ -150,41 +132,97 @@ class Part:
         self.errors = {name: errors[~undated] for name, errors in self.errors.items()}
         self.values = {name: values[~undated] for name, values in self.values.items()}
 
+    def _drop_impossible(self) -> None:
+        """A number far beyond what its quantity can be is the provider's mark for a missing one.
+
+        A near miss is a faulty reading. It stays, and a run gives it the fate "out of bounds".
+        """
+        for name, values in self.values.items():
+            units, title = self.units.get(name), self.table.originals.get(name, name)
+            attrs = self.attrs.get(name, {}) | cf.units_attr(units)
+            variable = xr.Variable("report", values, attrs)
+            known = name if cf.likely_quantity(name, variable) else bracket(title)[0]
+            zero = cf.convert(0.0, "K", units, name) if cf.compatible(units, "K") else 0.0
+            error = np.fmax(_NEAR_MISS * np.abs(values - zero), self.errors.get(name, 0))
+            marked = cf.impossible(known, variable, self._longest_periods, error)
+            if marked.any():
+                message = "%s: %r cannot be %g, so it counts as missing in %s"
+                rows = counted(marked.sum(), "row")
+                _log.info(message, self.table.source, title, values[marked][0], rows)
+                self.values[name] = np.where(marked, np.nan, values)
+
+    @cached_property
+    def _longest_periods(self) -> np.ndarray | float:
+        """The seconds that each row may sum over: its period, or else from one time to the next.
+
+        Hourly reports may well hold a whole day's sum.
+        """
+        if "period" in self.labels and self.labels["period"].dtype.kind == "m":
+            return self.labels["period"].dt.total_seconds().to_numpy()
+        if "time" not in self.labels or self.labels["time"].dtype.kind != "M":
+            return np.nan
+        steps = np.diff(np.unique(self.labels["time"])) / np.timedelta64(1, "s")
+        return max(float(np.median(steps)), _DAY) if steps.size else np.nan
+
+    def _numbers(self, name: str, cells: pd.Series, *titles: str) -> np.ndarray:
+        """One variable's values. Points of the compass are in degrees."""
+        values = self.numbers.values(
+            cells, self.table, *titles, name=name, units=self.units.get(name)
+        )
+        first = cells.iloc[np.isfinite(values).argmax()] if np.isfinite(values).any() else None
+        if isinstance(first, str) and is_compass_point(first):
+            self.units.setdefault(name, "degree")
+        return values
+
     def _wide(self, given: Names) -> None:
         for name, cells in self.table.variables.items():
             try:
                 if cells.dtype.kind not in "Mmb":
-                    self.values[str(name)] = self.numbers.values(
-                        cells, self.table, self.table.originals.get(str(name), str(name))
-                    )
+                    title = self.table.originals.get(str(name), str(name))
+                    self.values[str(name)] = self._numbers(str(name), cells, title)
             except NotNumericError:
                 if self.chosen:
                     raise
                 if self.table.separator is None:  # a DataFrame's text may label the state
                     self.labels[name] = cells.to_numpy(object)
                 _log.info("%s: the text column %r is no variable", self.table.source, name)
-        if "units" in self.table.roles and len(self.values) == 1:
-            self._listed_units(next(iter(self.values)), self.kept, self._text("units"))
-        elif "units" in self.table.roles and (bare := set(self.values) - {*self.units, *given}):
-            warn(
-                f"{self.table.source} has one column of units for several variables, so it is not "
-                f"used for {listing(sorted(bare))}: pass units=",
-                ObservationWarning,
-            )
+        shared = self._text("units")
+        for name in self.values:
+            if name in self.table.unit_cells:
+                self._listed_units(name, self.kept, _as_text(self.table.unit_cells[name]))
+            elif "units" in self.table.roles and self._shares_units(name, shared, given):
+                self._listed_units(name, self.kept, shared)
+
+    def _shares_units(self, name: str, listed: np.ndarray, given: Names) -> bool:
+        """Whether a wide table's one column of units is meant for this variable."""
+        names = name, self.table.originals.get(name, name)
+        if name in self.units or set(names) & set(given):
+            return len(self.values) == 1
+        quantity = next(
+            filter(None, (cf.likely_quantity(k, xr.Variable((), 0)) for k in names)), None
+        )
+        found = pd.unique(listed[~np.isnan(self.values[name])])
+        known = [units for units in found if cf.known(units)]
+        return quantity is None or all(cf.convertible(units, quantity.units) for units in known)
 
     def _long(self) -> None:
         roles = self.table.roles
         codes, found = pd.factorize(self._text("variable"))
         said = {k: self._text(k) for k in ("standard_name", "cell_methods") if k in roles}
         listed = self._text("units")
-        targets = {plain(k): v for k, v in self.chosen.items()}
+        found = [unguarded(name) if self.table.separator else name for name in found]
+        targets = {plain(k): v for k, v in self.chosen.items() if k not in found}
         for code, name in enumerate(found):
+            if not name:
+                valued = (codes == code) & (roles["value"].map(cell_text) != "")
+                unit = "line" if self.table.separator else "row"
+                leave_out(roles.index[valued], self.table.source, "without a variable", unit)
             target = self.chosen.get(name, targets.get(plain(name))) if self.chosen else name
             if target:
                 rows = codes == code
                 values = self.values.setdefault(target, np.full(len(codes), np.nan))
-                values[rows] = self.numbers.values(
-                    roles["value"][rows], self.table, name, self.table.titles["value"]
+                values[rows] = self._numbers(
+                    target, roles["value"][rows], name, self.table.titles["value"]
                 )
                 first = rows.argmax()
                 self.attrs[target] = {k: cells[first] for k, cells in said.items() if cells[first]}
@@ -195,14 +233,22 @@ class Part:
 
     def _listed_units(self, name: str, rows: np.ndarray, listed: np.ndarray) -> None:
         """Take a variable's units from a column, converting rows that have others."""
-        for own in filter(None, pd.unique(listed[rows & ~np.isnan(self.values[name])])):
-            if self.units.setdefault(name, own) == own:
+        for cell in filter(None, pd.unique(listed[rows & ~np.isnan(self.values[name])])):
+            units = cell if cf.known(cell) else unicodedata.normalize("NFKC", cell)
+            usual = self.units.setdefault(name, units)
+            if units == usual:
                 continue
-            scale, offset = cf.conversion(own, self.units[name], f"{name!r} in {self.table.source}")
-            part = rows & (listed == own)
-            self.values[name][part] = self.values[name][part] * scale + offset
-            if "error" in self.labels:
-                self.labels.loc[part, "error"] *= scale
+            scale, offset = cf.conversion(units, usual, f"{name!r} in {self.table.source}")
+            part = rows & (listed == cell)
+            values = self.values[name]
+            self.values[name] = np.where(part, values * scale + offset, values)
+            if self._row_errors is not None:
+                self._converted_errors.setdefault(name, self._row_errors.copy())[part] *= scale
+
+
+def _as_text(cells: pd.Series) -> np.ndarray:
+    codes, unique = pd.factorize(cells)
+    return np.array([*(str(cell).strip() for cell in unique), ""], object)[codes]
 
 
 def _report_guesses(table: Table) -> None:
@@ -210,105 +256,7 @@ def _report_guesses(table: Table) -> None:
         if len(titles) == 1:
             _log.info("%s: the column %r is taken as the %s", table.source, titles[0], role)
         else:
-            warn(
-                f"{table.source}: any of {listing(titles)} could be the {role}, so none is read as "
-                f"that: choose, as in columns={{'NAME': {role!r}}}",
-                ObservationWarning,
+            raise ValueError(
+                f"{table.source}: any of {listing(titles)} could be the {role}: "
+                f"choose, as in columns={{{titles[0]!r}: {role!r}}}"
             )
-
-
-def as_reports(
-    parts: list[Part], labels: pd.DataFrame, columns: Names, units: Names, flags: Any
-) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
-    """All parts along `report`, in the first's units, and the errors that they hold."""
-    found = list(dict.fromkeys(name for part in parts for name in part.values))
-    for part in parts:
-        _check_part(part, columns, found, "time" in labels)
-    unknown = set(units) - {*found, *columns, "level", "elevation", "period"}
-    if unknown:
-        raise ValueError(f"units= names {listing(unknown)}; the variables are {listing(found, 40)}")
-    data = {name: _joined(name, parts, [part.values for part in parts]) for name in found}
-    coords = {
-        str(name): xr.Variable("report", column.to_numpy(), cf.POSITION_ATTRS.get(str(name)))
-        for name, column in labels.items()
-    }
-    for name in [k for k in ("station", "level_kind") if k in labels]:
-        codes, unique = pd.factorize(labels[name])
-        coords[name] = xr.Variable("report", np.array([*unique, ""], str)[codes])
-    if "level_kind" in labels and labels["level_kind"].nunique(dropna=False) > 1:
-        coords["level"] = xr.Variable("report", np.concatenate(list(map(_in_si, parts))))
-    elif "level" in labels:
-        coords["level"] = _joined("level", parts, [part.labels for part in parts])
-    errors = {
-        name: _joined(name, parts, [part.errors for part in parts], difference=True)
-        for name in found
-        if any(name in part.errors for part in parts)
-    }
-    ds = xr.Dataset(data, coords)
-    return ds if flags is False else _with_flags(ds, parts, flags), errors
-
-
-def _with_flags(ds: xr.Dataset, parts: list[Part], accepted: Any) -> xr.Dataset:
-    found = False
-    for name in map(str, list(ds.data_vars)):
-        each = [part.flagged(name, accepted) if name in part.values else None for part in parts]
-        if any(own is not None for own in each):
-            sizes = [len(part.labels) for part in parts]
-            pieces = [
-                np.zeros(n, bool) if own is None else own
-                for own, n in zip(each, sizes, strict=True)
-            ]
-            ds, found = with_verdict(ds, name, np.concatenate(pieces)), True
-    if accepted is not None and not found:
-        raise ValueError(
-            f"flags= is given, but {parts[0].table.source} has no flags: name their column, as in "
-            "columns={'NAME': 'flag'}"
-        )
-    return ds
-
-
-def _in_si(part: Part) -> np.ndarray:
-    """A part's levels in the units of their kinds."""
-    if "level" not in part.labels:
-        return np.full(len(part.labels), np.nan)
-    if "level_kind" not in part.labels:
-        raise ValueError(f"{part.table.source} does not say its kind of level: read it on its own")
-    usual = LEVEL_KINDS.get(next(iter(part.labels["level_kind"]), ""), {}).get("units")
-    return cf.convert(part.labels["level"].to_numpy(), part.units.get("level"), usual, "the level")
-
-
-def _check_part(part: Part, columns: Names, found: list[str], timed: bool) -> None:
-    """Raise if a part lacks what was asked for. A variable need only be `found` in some part."""
-    table = part.table
-    lacked = {None, "time", "level", "flag"} - set(table.roles)
-    absent = [k for k, name in columns.items() if name not in found and target_role(name) in lacked]
-    if absent or not part.values:
-        asked = absent or list(part.chosen)
-        lacking = f"no column or variable {listing(asked)}" if asked else "no column of numbers"
-        hint = ""
-        if asked and "variable" not in table.roles:
-            hint = ". In a long table, map two of them to 'variable' and 'value' in columns="
-        raise ValueError(f"{table.source} has {lacking}; it has {listing(table.header, 40)}{hint}")
-    if timed and "time" not in part.labels:
-        raise ValueError(f"{table.source} has no time column, though other files do")
-
-
-def _joined(
-    name: str, parts: list[Part], holders: list[Any], difference: bool = False
-) -> xr.Variable:
-    """One column of all parts, each of which has it in its `holders` or else lacks it."""
-    units = next((part.units[name] for part in parts if name in part.units), None)
-    pieces = [np.full(len(part.labels), np.nan) for part in parts]
-    for k, (part, own) in enumerate(zip(parts, holders, strict=True)):
-        if name in own:
-            pieces[k] = cf.convert(
-                np.asarray(own[name]),
-                part.units.get(name),
-                units,
-                repr(name),
-                difference=difference,
-            )
-    attrs = next((part.attrs[name] for part in parts if name in part.attrs), {}) | cf.units_attr(
-        units
-    )
-    return xr.Variable("report", np.concatenate(pieces), attrs)

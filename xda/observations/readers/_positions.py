@@ -6,6 +6,7 @@ import pandas as pd
 from xda import cf
 from xda.observations.readers._columns import Table
 from xda.observations.readers._numbers import Numbers
+from xda.observations.readers._words import unguarded
 from xda.support import listing
 
 POSITIONS = ["longitude", "latitude"]
@@ -18,12 +19,13 @@ def station_ids(table: Table) -> np.ndarray | None:
     if role is None:
         return None
     codes, unique = pd.factorize(table.roles[role])
-    return np.array([*map(_id, unique), ""], object)[codes]
+    ids = [unguarded(text) if table.separator else text for text in map(_id, unique)]
+    return np.array([*ids, ""], object)[codes]
 
 
 def _id(cell: object) -> str:
     text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip()
-    return text[2:-1] if text.startswith('="') else text.removeprefix("'")  # a spreadsheet's guards
+    return text[2:-1] if text.startswith('="') else text  # a spreadsheet's guard
 
 
 def _key(ids: np.ndarray) -> np.ndarray:

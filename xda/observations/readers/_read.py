@@ -12,8 +12,9 @@ from xda import cf
 from xda.observations._errors import by_variable
 from xda.observations._observations import Observations
 from xda.observations.readers._columns import Table, plain, target_role
+from xda.observations.readers._join import as_reports
 from xda.observations.readers._numbers import Numbers
-from xda.observations.readers._parse import Part, as_reports
+from xda.observations.readers._parse import Part
 from xda.observations.readers._positions import POSITIONS, locate, station_list
 from xda.observations.readers._reader import Reader
 from xda.observations.readers._sources import read_tables
@@ -66,21 +67,22 @@ def read_observations(
         date_format: a `strptime` pattern, "unix", "unix_ms", "excel", or "number" for plain
             numbers.
         dayfirst: whether 01/02/2024 is in February.
-        timezone: of times whose cell and title name none, such as "Europe/Paris" or "+01:00"; by
+        timezone: of times for which the file names none, such as "Europe/Paris" or "+01:00"; by
             default UTC.
         decimal: "." or ",".
         separator: one character; " " for spaces or fixed widths.
         encoding: such as "cp1251"; by default Unicode, or else Windows-1252.
         missing: further marks for a missing value, for all columns or by a column's name in the
-            file. They replace the usual numbers, such as -999.
+            file. Any numbers among them replace the usual ones, such as -999.
         format: "text", "excel", "parquet", "netcdf", "ioda", "obs_seq", "bufr", "isd", "ghcn",
             "ndbc", "argo", "ghrsst", the name of a registered reader, or a `Reader`; by default it
             is guessed from each file.
         timing: as for `Observations`.
         correlation: likewise.
         period: likewise.
-        flags: True lets the format's own convention say which reports are bad, and those get the
-            fate "flagged". False ignores the flags, and a list gives the values to accept.
+        flags: True lets the format's convention, or the flags' own words, say which reports are
+            bad, and those get the fate "flagged". False ignores the flags, and a list gives the
+            values to accept.
         scale: a factor for single columns, by their names in the file, such as {"T": 0.1}.
         names: those of the columns of a text file or a sheet that has no header.
         sheet: a workbook's sheet, by name or counted from 0.
@@ -102,7 +104,7 @@ def read_observations(
     if not isinstance(columns, Mapping):
         columns = {name: name for name in as_names(columns or ())}
     numbers, dates = _numbers(decimal, missing, scale), Dates(date_format, dayfirst, timezone)
-    layout = {"separator": separator, "encoding": encoding, "sheet": sheet}
+    layout = {"separator": separator, "encoding": encoding, "sheet": sheet, "timezone": timezone}
     tables, archived = read_tables(
         source, columns, format, names=names and as_names(names), **layout
     )

@@ -35,6 +35,7 @@ class Reader:
 
         A list of them is several tables. In a Dataset, `ancillary_variables` names each variable's
         flags and standard error. `options` are the caller's `columns`, `separator`, `encoding`,
-        `names` and `sheet`, and later releases may add more. xda itself applies `columns`.
+        `names`, `sheet` and `timezone`, and later releases may add more. xda itself applies
+        `columns` and `timezone`.
         """
         raise NotImplementedError(f"{type(self).__name__} must override read")

@@ -1,6 +1,5 @@
 """Reports as one of DART's observation sequences."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -9,22 +8,13 @@ import pandas as pd
 from xda import cf
 from xda.observations._quality import Fate
 from xda.observations.readers.formats._names import (
-    DART_AIR,
     DART_EPOCH,
     DART_LEVELS,
     DART_MISSING,
-    DART_SEA,
     STATE_ELEMENT,
-    dart_quantity,
 )
-from xda.observations.writers._rows import (
-    described,
-    in_units,
-    is_flagged,
-    located,
-    seconds_since_1970,
-    warn_if_bare,
-)
+from xda.observations.writers._dart_types import Types, with_types
+from xda.observations.writers._rows import is_flagged, located, seconds_since_1970
 from xda.support import ObservationWarning, counted, warn
 
 # DART's own flag: assimilated, evaluated, operator failed, not chosen, bad flag, outlier.
@@ -42,10 +32,9 @@ _OUTCOMES = {
     7: (Fate.BACKGROUND_CHECK, Fate.OUT_OF_BOUNDS, Fate.WRONG_UNITS),
 }
 _NOT_CHOSEN, _REJECTED = 5, 9
-_LONGEST_NAME = 31
 
 
-def write_obs_seq(rows: pd.DataFrame, path: Path) -> None:
+def write_obs_seq(rows: pd.DataFrame, path: Path, types: Types) -> None:
     """In the order of time. With departures it has the copies and flags of an `obs_seq.final`."""
     rows = located(rows, "obs_seq")
     rows = _with_vertical(rows.assign(time=seconds_since_1970(rows, "obs_seq")))
@@ -55,18 +44,17 @@ def write_obs_seq(rows: pd.DataFrame, path: Path) -> None:
         warn(f"left out {lost} without a position or a time, which DART needs", ObservationWarning)
     if not placed.any():
         raise ValueError("there is no report to write")
-    groups = rows[placed].groupby(["variable", rows["code"] == -1], sort=False)
-    rows = pd.concat([_typed(own, surface) for (_, surface), own in groups]).sort_index()
-    rows = rows.sort_values("time", kind="stable")
-    types = {
-        name: k for k, name in enumerate(rows["type"][rows["type"] != STATE_ELEMENT].unique(), 1)
-    }
-    numbers = rows["type"].map(types)
+    if rows["time"].min() < -DART_EPOCH * 86400:
+        raise ValueError("DART counts its days from 1601, and some reports are earlier")
+    rows = _with_usable_errors(with_types(rows[placed], types)).sort_values("time", kind="stable")
+    defined = rows["type"][rows["type"] != STATE_ELEMENT].unique()
+    numbering = {name: number for number, name in enumerate(defined, 1)}
+    numbers = rows["type"].map(numbering)
     if numbers.isna().any():
         numbers = numbers.fillna(-pd.to_numeric(rows["station"], errors="coerce"))
     copies, flags, count = _copies(rows), _flags(rows), len(rows)
-    lines = ["obs_sequence", "obs_type_definitions", f"{len(types):12}"]
-    lines += [f"{number:12} {name}" for name, number in types.items()]
+    lines = ["obs_sequence", "obs_type_definitions", f"{len(numbering):12}"]
+    lines += [f"{number:12} {name}" for name, number in numbering.items()]
     lines += [f"  num_copies: {len(copies):12}  num_qc: {len(flags):12}"]
     lines += [f"  num_obs: {count:12}  max_num_obs: {count:12}", *copies, *flags]
     lines += [f"  first: {1:12}  last: {count:12}"]
@@ -80,7 +68,7 @@ def write_obs_seq(rows: pd.DataFrame, path: Path) -> None:
     ]
     columns += [np.radians(rows["longitude"] % 360), np.radians(rows["latitude"])]
     columns += [rows["vertical"], rows["code"], numbers, seconds, days + DART_EPOCH]
-    columns += [rows["error"] ** 2 if "error" in rows else np.full(count, np.nan)]
+    columns += [rows["error"] ** 2]
     table = np.nan_to_num(np.column_stack(columns).astype(float), nan=DART_MISSING)
     pattern = " OBS %12d\n" + "  %r\n" * (len(copies) + len(flags))
     pattern += "%12d%12d          -1\nobdef\nloc3d\n  %r  %r  %r  %d\nkind\n%12d\n%6d %10d\n  %r\n"
@@ -100,28 +88,16 @@ def _with_vertical(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(vertical=level, code=kinds.map(codes))
 
 
-def _typed(rows: pd.DataFrame, surface: bool) -> pd.DataFrame:
-    """The rows of one variable with a `type`: its own name, or DART's for its quantity."""
-    name, (quantity, units) = str(rows["variable"].iloc[0]), described(rows)
-    own, usual = dart_quantity(name)
-    plain = (
-        not rows.get("cell_methods", pd.Series([""])).fillna("").iloc[0].replace("time: point", "")
-    )
-    if own is not None and quantity in (own, None):
-        return in_units(rows, usual).assign(type=name)
-    for table, platform in (
-        (DART_AIR, "LAND_SFC" if surface else "RADIOSONDE"),
-        (DART_SEA, "FLOAT"),
-    ):
-        if quantity in table and plain:
-            endings, usual = table[quantity]
-            name = f"{platform}_{endings.split()[0]}".replace("SFC_SURFACE", "SFC")
-            if cf.compatible(units, usual) or not units:
-                warn_if_bare(rows["variable"].iloc[0], units, usual)
-                return in_units(rows, usual).assign(type=name[:_LONGEST_NAME])
-    name = re.sub(r"[^A-Z0-9]+", "_", str(rows["variable"].iloc[0]).upper())[:_LONGEST_NAME]
-    # A name that DART would take for one of its quantities must not suggest that one's units.
-    return rows.assign(type=f"{name[: _LONGEST_NAME - 2]}_X" if dart_quantity(name)[0] else name)
+def _with_usable_errors(rows: pd.DataFrame) -> pd.DataFrame:
+    """With NaN for an error that DART cannot use. Its report is then marked as rejected."""
+    error = rows.get("error", pd.Series(np.nan, rows.index))
+    usable = (error > 0) & np.isfinite(error)
+    if not usable.any():
+        raise ValueError("DART needs each report's error: read the reports with error=")
+    if (lacking := int((~usable & ~is_flagged(rows)).sum())) and "fate" not in rows:
+        message = f"DART will not use {counted(lacking, 'report')} without an error: pass error="
+        warn(f"{message} when you read them", ObservationWarning)
+    return rows.assign(error=error.where(usable))
 
 
 def _copies(rows: pd.DataFrame) -> dict[str, pd.Series]:
@@ -138,7 +114,7 @@ def _copies(rows: pd.DataFrame) -> dict[str, pd.Series]:
 
 
 def _flags(rows: pd.DataFrame) -> dict[str, np.ndarray]:
-    flags = {"Data QC": _REJECTED * is_flagged(rows)}
+    flags = {"Data QC": _REJECTED * (is_flagged(rows) | rows["error"].isna().to_numpy())}
     if "fate" in rows:
         codes = {fate.label: code for code, fates in _OUTCOMES.items() for fate in fates}
         flags["DART quality control"] = rows["fate"].map(codes).fillna(_NOT_CHOSEN).to_numpy()

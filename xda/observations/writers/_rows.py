@@ -1,5 +1,9 @@
 """Reports in the one long form that every writer starts from."""
 
+import itertools
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,8 +13,8 @@ import xarray as xr
 from xda import cf
 from xda.observations._labels import LEVEL_KINDS
 from xda.observations._observations import Observations
-from xda.support import ObservationWarning, warn
 
+_LONGEST_STEM = 55  # characters: of four bytes each, they leave room for a suffix in NetCDF
 _NEEDED = ("variable", "value")
 PLACE = ("time", "station", "longitude", "latitude", "elevation", "level", "level_kind", "period")
 # Differences and spreads, which take no offset when their units change.
@@ -102,11 +106,41 @@ def in_units(rows: pd.DataFrame, units: str | None) -> pd.DataFrame:
     return rows.assign(**scaled, value=rows["value"] * scale + offset, units=units)
 
 
-def warn_if_bare(name: object, units: str | None, usual: str | None) -> None:
-    """Say so if a format will give its own units to a variable that has none."""
-    if usual and not units:
-        message = f"{name!r} has no units, and readers of this format will take it to be in {usual}"
-        warn(f"{message}: if it is not, read the reports with units=", ObservationWarning)
+def require_units(name: object, units: str | None, what: str) -> None:
+    """Raise for a variable without units, in a format whose readers would assume their own."""
+    if not units:
+        raise ValueError(
+            f"{name!r} has no units, and {what} would take it to be in its own: read the reports "
+            f"with units={{{name!r}: ...}}"
+        )
+
+
+def statistic(rows: pd.DataFrame) -> str:
+    """The `cell_methods` of the rows of one variable."""
+    said = rows["cell_methods"].iloc[0] if "cell_methods" in rows else None
+    return said if isinstance(said, str) else ""
+
+
+def is_instant(rows: pd.DataFrame) -> bool:
+    """Whether the rows of one variable are no sums, means or extremes."""
+    return statistic(rows) in ("", "time: point")
+
+
+def stored_names(
+    variables: Iterable[Hashable], taken: Iterable[str] = (), suffixes: Iterable[str] = ()
+) -> dict[Hashable, str]:
+    """A name for each variable that NetCDF can hold, and that no other has with any suffix."""
+    used, endings, names = set(taken), ["", *suffixes], {}
+    for variable in variables:
+        text = unicodedata.normalize("NFC", str(variable))
+        stem = re.sub(r"^\W|^$|[/,@\s\x00-\x1f\x7f]+", "_", text)[:_LONGEST_STEM]
+        numbered = (f"{stem}_{k}" for k in itertools.count(2))
+        free = (
+            k for k in itertools.chain([stem], numbered) if used.isdisjoint(k + e for e in endings)
+        )
+        names[variable] = name = next(free)
+        used |= {name + ending for ending in endings}
+    return names
 
 
 def is_flagged(rows: pd.DataFrame) -> np.ndarray:

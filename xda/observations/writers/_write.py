@@ -1,15 +1,17 @@
 """Writing reports in the format that a file's name, or the caller, asks for."""
 
 import os
-import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from xda import cf
+from xda.observations.readers._words import guarded
 from xda.observations.readers.text._decode import contents
-from xda.observations.writers._netcdf import write_cf, write_ioda
+from xda.observations.writers._ioda import write_ioda
+from xda.observations.writers._netcdf import write_cf
 from xda.observations.writers._obs_seq import write_obs_seq
 from xda.observations.writers._rows import as_rows
 from xda.support import listing, one_of, require, safe_write, same_bytes
@@ -30,6 +32,7 @@ def write_observations(
     format: str | None = None,
     *,
     overwrite: bool = False,
+    types: Mapping[str, str | None] | None = None,
 ) -> None:
     """Write reports so that `read_observations`, and other programs, can read them.
 
@@ -43,6 +46,8 @@ def write_observations(
             quantities that they know.
         overwrite: whether a file with other content may be replaced. If not, it stays as it is,
             and FileExistsError is raised.
+        types: for "obs_seq", DART's type by variable, such as {"t2m": "METAR_TEMPERATURE_2_METER"};
+            None leaves a variable out. One for which xda knows no type needs an entry.
 
     Example:
         >>> table = pd.DataFrame({"time": ["2024-01-31"], "lon": 2.3, "lat": 48.8, "t2m": 277.5})
@@ -52,12 +57,26 @@ def write_observations(
         [277.5]
     """
     format, rows = table_format(path, format), as_rows(reports)
+    if types and format != "obs_seq":
+        raise ValueError(f"types= names DART's types, which a file of {format} does not have")
     if format in ("csv", "parquet"):
+        _check_names_differ(rows)
         return write_table(rows, path, format, overwrite=overwrite)
     if rows.empty:
         raise ValueError("there is no report to write")
     with safe_write(path, overwrite=overwrite) as scratch:
-        {"netcdf": write_cf, "ioda": write_ioda, "obs_seq": write_obs_seq}[format](rows, scratch)
+        if format == "obs_seq":
+            write_obs_seq(rows, scratch, types or {})
+        else:
+            (write_cf if format == "netcdf" else write_ioda)(rows, scratch)
+
+
+def _check_names_differ(rows: pd.DataFrame) -> None:
+    """Raise for variables that a table would merge, as its cells are read without padding."""
+    names = pd.Series(rows["variable"].unique(), dtype=object)
+    alike = names[names.astype(str).str.strip().str.normalize("NFC").duplicated(keep=False)]
+    if len(alike):
+        raise ValueError(f"a table cannot tell the variables {listing(alike)} apart: rename one")
 
 
 def table_format(
@@ -92,8 +111,7 @@ def write_table(
     """Write Parquet, or CSV in which no text can pass for a spreadsheet's formula."""
 
     def inert(cell: Any) -> Any:
-        risky = isinstance(cell, str) and re.match(r"[\t\r]|\s*[-=+@]", cell)
-        return f"'{cell}" if risky else cell
+        return guarded(cell) if isinstance(cell, str) else cell
 
     text = {str(k): column for k, column in table.items() if column.dtype.kind == "O"}
     with safe_write(path, overwrite=overwrite, same=_same_table) as scratch:

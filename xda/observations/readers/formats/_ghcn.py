@@ -1,6 +1,8 @@
 """NOAA's GHCN-Daily: its long CSV, its monthly lines, and its list of stations."""
 
 import re
+from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -8,106 +10,176 @@ import numpy as np
 import pandas as pd
 
 from xda.observations.readers._columns import plain
+from xda.observations.readers._numbers import Numbers
 from xda.observations.readers._reader import Reader
+from xda.observations.readers.formats._ghcn_elements import Element, element_named
 from xda.observations.readers.formats._reports import (
     Reports,
     dates,
-    numbered_lines,
+    line_series,
     numbers,
     refuse_rows,
 )
+from xda.observations.readers.text._cells import count_cells, split_cells
 from xda.observations.readers.text._decode import first_lines, whole_text
+from xda.observations.readers.text._delimited import read_text
+from xda.observations.readers.text._lines import CUT_SHORT, is_open_ended, leave_out, numbered_lines
 
-# Divisor, units, standard name and statistic over the day. Other elements are read as they stand.
-_ELEMENTS = {
-    "TMAX": (10, "degC", "air_temperature", "maximum"),
-    "TMIN": (10, "degC", "air_temperature", "minimum"),
-    "TAVG": (10, "degC", "air_temperature", "mean"),
-    "TOBS": (10, "degC", None, "point"),  # at an hour that is not known in UTC
-    "PRCP": (10, "mm", "lwe_thickness_of_precipitation_amount", "sum"),
-    "SNOW": (1, "mm", "thickness_of_snowfall_amount", "sum"),
-    "SNWD": (1, "mm", "surface_snow_thickness", "point"),
-    "WESD": (10, "mm", "lwe_thickness_of_surface_snow_amount", "point"),
-    "AWND": (10, "m s-1", "wind_speed", "mean"),
-}
 _ID = r"[A-Z]{2}[A-Za-z0-9_-]{9}"
+_NAME = r"[A-Z][A-Z0-9]{3}"  # of an element
 _LONG = re.compile(
-    rf'[ "]*{_ID}[ "]*([,;\t])[ "]*\d{{4}}-?\d\d-?\d\d[ "]*\1[ "]*[A-Z][A-Z0-9]{{3}}[ "]*\1'
+    rf'[ "]*{_ID}[ "]*([,;\t])[ "]*\d{{4}}-?\d\d-?\d\d[ "]*\1[ "]*{_NAME}[ "]*\1'
     r'[ "]*-?\d+[ "]*(\1[^,;\t]*){3,}$'
 )
-_MONTH = re.compile(rf"{_ID}\d{{6}}[A-Z][A-Z0-9]{{3}}[ \d-]{{5}}")
+_MONTH = re.compile(rf"{_ID}\d{{6}}{_NAME}[ \d-]{{5}}")
 _STATION = re.compile(rf"{_ID} [ \d-]{{3}}\.\d{{4}} [ \d-]{{4}}\.\d{{4}} [ \d-]{{4}}\.\d")
 _PLACE = {"latitude": slice(12, 20), "longitude": slice(21, 30), "elevation": slice(31, 37)}
-_COLUMNS = ["station", "date", "element", "value", "measurement", "quality"]
-_TITLES = "id|station(id)?", "date", "element", "(data)?value", "mflag", "qflag", "sflag"
+# The columns of the long CSV in NOAA's order, each with a pattern of its titles.
+_TITLES = {
+    "station": "id|station(id)?",
+    "date": "date(time)?",
+    "element": "element",
+    "value": "(data)?value",
+    "measurement": "mflag",
+    "quality": "qflag",
+    "source": "sflag",
+    "clock": "obstime",
+}
+_FLAGGED = 7  # columns up to the last flag
+_NEEDED = "station", "date", "element", "value"
 _MISSING = -9999
+_ID_LENGTH = 11
+_MINUTES = 1440  # in a day
 _TITLE_LINES = 10  # that may stand above the rows, with the header
 
 
 class GHCNReader(Reader):
-    """Each element is a variable, dated 00:00 of the station's own day. Any quality flag is bad."""
+    """Each element is a variable, and any quality flag is bad."""
 
     exact = True
 
     def recognises(self, path: Path, head: bytes) -> bool:
-        lines = first_lines(path, head)
+        lines = first_lines(path)
         fixed = _MONTH.match(lines[0]) or _STATION.match(lines[0])
-        return bool(fixed or any(map(_LONG.match, _in_usual_order(lines[:_TITLE_LINES]))))
+        if fixed or any(map(_LONG.match, lines[:_TITLE_LINES])):
+            return True
+        rescaled = re.search(r"\d\.\d*[1-9]", "\n".join(lines))
+        return bool(any(map(_is_row, lines)) and _titled(lines) and not rescaled)
 
     def read(self, path: Path, **options: Any) -> Any:
-        lines = numbered_lines(whole_text(path, options.get("encoding")))
+        text = whole_text(path, options.get("encoding"))
+        lines = line_series(text)
         if not len(lines):
             raise ValueError(f"{path} is empty")
         if _STATION.match(lines.iloc[0]):
+            refuse_rows(~lines.str.match(_STATION).to_numpy(bool), lines, path, "station of GHCN")
             places = {k: numbers(lines.str[span], path, k) for k, span in _PLACE.items()}
             return pd.DataFrame({"station": lines.str[:11], **places})
-        table = (_months if _MONTH.match(lines.iloc[0]) else _days)(lines, path)
-        values = numbers(table["value"], path, "value")
+        table, values = _months(lines, path) if _MONTH.match(lines.iloc[0]) else _days(text, path)
         table, values = table[values != _MISSING], values[values != _MISSING]
-        kinds = {k: _ELEMENTS.get(k, (1, None, None, "")) for k in table["element"].unique()}
-        daily = [k for k, kind in kinds.items() if kind[3] in ("sum", "mean")]
-        period = np.where(table["element"].isin(daily), *np.array([1, "NaT"], "timedelta64[D]"))
-        times = dates(table["date"].str.replace("-", ""), "%Y%m%d", path)
-        reports = Reports(station=table["station"], time=times, period=period if daily else None)
+        elements = {name: element_named(name) for name in table["element"].unique()}
+        days = dates(table["date"].str.replace(r"[-/]|\.0$", "", regex=True), "%Y%m%d", path)
+        lengths = _days_spanned(table, values, elements)
+        times = days + _time_of_day(table, elements, exact=bool(options.get("timezone")))
+        period = pd.to_timedelta(lengths, "D") if np.isfinite(lengths).any() else None
+        reports = Reports(station=table["station"], time=times, period=period)
         verdict = table["quality"].to_numpy(object), lambda code: True
-        for name, (divisor, units, quantity, statistic) in kinds.items():
-            own = np.where(table["element"] == name, values / divisor, np.nan)
-            attrs = {"cell_methods": f"time: {statistic}"} if statistic else {}
-            reports.add(name, own, units, quantity, verdict, **attrs)
+        for name, element in elements.items():
+            scaled = np.where(table["element"] == name, values / element.divisor, np.nan)
+            attrs = {"cell_methods": f"time: {element.statistic}"} if element.statistic else {}
+            uncounted = (
+                [(np.isnan(lengths).astype(int), lambda code: code == "1")] if element.days else []
+            )
+            reports.add(name, scaled, element.units, element.quantity, verdict, *uncounted, **attrs)
         return reports.dataset()
 
 
-def _in_usual_order(lines: list[str]) -> list[str]:
-    """The lines with their columns in NOAA's order, if a header names them in another."""
-    for top, line in enumerate(lines[:_TITLE_LINES]):
-        mark = max(",;\t", key=line.count)
-        names = [plain(cell) for cell in line.split(mark)]
-        found = [next((k for k, n in enumerate(names) if re.fullmatch(t, n)), -1) for t in _TITLES]
-        if min(*found[:4], found[5]) >= 0 and found != list(range(len(found))):
-            rows = ([*row.split(mark), ""] for row in lines[top:])
-            moved = (
-                mark.join(row[k] for k in found) if len(row) > len(names) else "?" for row in rows
-            )
-            return [*lines[:top], *moved]
-    return lines
+def _days_spanned(
+    table: pd.DataFrame, values: np.ndarray, elements: dict[str, Element]
+) -> np.ndarray:
+    """The length of each row's period in days; NaN if it has none, or its count is missing."""
+    lengths = np.full(len(table), np.nan)
+    for name, element in elements.items():
+        if element.has_period:
+            rows = (table["element"] == name).to_numpy()
+            lengths[rows] = 1
+        if element.days:
+            counts = (table["element"] == element.days).to_numpy() & (values > 0)
+            keys, wanted = (table["station"][at] + table["date"][at] for at in (counts, rows))
+            lengths[rows] = wanted.map(dict(zip(keys, values[counts], strict=True)))
+    return lengths
 
 
-def _days(lines: pd.Series, path: Path) -> pd.DataFrame:
-    lines = pd.Series(_in_usual_order(lines.tolist()), lines.index, object)
-    top = lines.iloc[:_TITLE_LINES].str.contains(r'[,;\t][ "]*\d{4}-?\d\d-?\d\d[ "]*[,;\t]')
-    lines = lines.iloc[int(top.argmax()) if top.any() else 1 :]
-    whole = np.array([_LONG.match(line) is not None for line in lines], bool)
-    refuse_rows(~whole, lines, path, "row of GHCN-Daily")
-    if not len(lines):
-        raise ValueError(f"{path} has no rows of GHCN-Daily")
-    mark = max(",;\t", key=lines.iloc[0].count)
-    rows = [line.replace('"', "").replace(" ", "").split(mark)[: len(_COLUMNS)] for line in lines]
-    return pd.DataFrame(rows, lines.index, _COLUMNS, dtype=object)
+def _time_of_day(table: pd.DataFrame, elements: dict[str, Element], exact: bool) -> np.ndarray:
+    """From each row's date to the end of its period, or to the time of its reading.
+
+    The observer's hour is local, so unless its zone makes it `exact`, the nearest midnight stands
+    for it. Without an hour a period is the date's own day. A day's extremes keep their date.
+    """
+    clock = pd.to_numeric(table["clock"], errors="coerce").to_numpy(float)
+    minutes = np.where((clock > 0) & (clock <= 2400), clock // 100 * 60 + clock % 100, np.nan)
+    if not exact:
+        minutes = np.round(minutes / _MINUTES) * _MINUTES
+    summed = table["element"].isin([k for k, element in elements.items() if element.has_period])
+    read = table["element"].isin(
+        [k for k, element in elements.items() if element.statistic == "point"]
+    )
+    minutes = np.where(np.isnan(minutes), _MINUTES * summed, minutes * (summed | read))
+    return minutes.astype(np.int64).astype("timedelta64[m]")
 
 
-def _months(lines: pd.Series, path: Path) -> pd.DataFrame:
-    refuse_rows((lines.str.len() < 266).to_numpy(), lines, path, "whole month of GHCN-Daily")
-    shared = {"station": lines.str[:11], "element": lines.str[17:21]}
+def _is_row(line: str) -> bool:
+    return bool(re.search(rf"\b{_ID}\b", line) and re.search(r"\d{4}[-/]?\d\d[-/]?\d\d", line))
+
+
+def _titled(lines: Iterable[str]) -> dict[str, str]:
+    """The titles of the columns, each with what it holds, if a header names them as NOAA does."""
+    for line in islice(lines, _TITLE_LINES):
+        titles = split_cells(line, max(",;\t", key=line.count))
+        found = {
+            title: column
+            for title in titles
+            for column, names in _TITLES.items()
+            if re.fullmatch(names, plain(title))
+        }
+        noaas = "quality" in found.values() or "datavalue" in map(plain, found)
+        if noaas and set(_NEEDED) <= set(found.values()):
+            return found
+    return {}
+
+
+def _days(text: str, path: Path) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows of the long CSV, and their values."""
+    lines = numbered_lines(text)
+    first = next(filter(_is_row, lines.values()), "")
+    separator = max(",;\t", key=first.count)
+    titled, width, names = _titled(lines.values()), count_cells(first, separator), None
+    if not titled:
+        names = [*_TITLES, *map(str, range(width))][: max(width, _FLAGGED)]
+        titled = {name: name for name in names if name in _TITLES}
+    # As variables, the cells come back as they stand.
+    read = read_text(text, str(path), {k: f"_{v}" for k, v in titled.items()}, separator, names)
+    table = pd.DataFrame({name[1:]: cells.str.strip() for name, cells in read.variables.items()})
+    table = table.reindex(columns=list(_TITLES), fill_value="")
+    whole = table["station"].str.fullmatch(_ID) & table["element"].str.fullmatch(_NAME)
+    whole &= (table["source"] + table["clock"]).str.len() < _ID_LENGTH  # no other row runs into it
+    whole &= np.array(
+        [count_cells(lines[k], separator) >= min(width, _FLAGGED) for k in table.index]
+    )
+    refuse_rows(~whole.to_numpy(bool), pd.Series(lines)[table.index], path, "row of GHCN-Daily")
+    if is_open_ended(text) and len(table) > 1 and 0 < len(table["clock"].iloc[-1]) < 4:
+        leave_out(table.index[-1:], path, CUT_SHORT)
+        table = table.iloc[:-1]
+    values = Numbers(missing=()).values(table["value"], read, "value")
+    refuse_rows(values % 1 > 0, table["value"], path, "whole number, as GHCN's values are")
+    return table, values
+
+
+def _months(lines: pd.Series, path: Path) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row for each day of the monthly lines, and their values."""
+    whole = (lines.str.len() >= 266) & (lines.str.rstrip().str.len() <= 269)
+    refuse_rows(~whole.to_numpy(), lines, path, "whole month of GHCN-Daily")
+    shared = {"station": lines.str[:11], "element": lines.str[17:21], "clock": ""}
     days = [
         pd.DataFrame(
             shared
@@ -116,4 +188,5 @@ def _months(lines: pd.Series, path: Path) -> pd.DataFrame:
         )
         for day, start in enumerate(range(21, 269, 8), 1)
     ]
-    return pd.concat(days).sort_index(kind="stable")
+    table = pd.concat(days).sort_index(kind="stable")
+    return table, numbers(table["value"], path, "value")

@@ -11,7 +11,7 @@ from xda import cf
 from xda.observations._labels import LEVEL_KINDS
 from xda.observations.readers._reader import Reader
 from xda.observations.readers._refusals import check_size
-from xda.observations.readers.formats._names import jedi_quantity
+from xda.observations.readers.formats._names import OWN_NAME, jedi_quantity
 from xda.observations.readers.formats._reports import Reports, above_three
 
 Group = dict[str, tuple[np.ndarray, dict[str, Any]]]  # values and attributes, by name
@@ -31,6 +31,8 @@ _LABELS = {
     "kind": "levelKind",  # ours, as is the next
     "period": "period",
 }
+LABEL_NAMES = [name for names in _LABELS.values() for name in names.split()]
+_CHANNELS = "Channel", "nchans"
 _HUGE = {"f": 1e30, "i": 2147483640, "u": 4294967290}  # from where the usual fill values lie
 _MAST, _HIGHEST_STATION = 30, 5500  # metres above the ground, and above the sea
 _WEATHER = 700  # metres by which a deep low lifts a station in the standard atmosphere
@@ -69,7 +71,7 @@ class IODAReader(Reader):
         for name, (values, attrs) in observed.items():
             quantity, usual = jedi_quantity(name)
             said = attrs.get("units") or usual, attrs.get("standard_name", quantity)
-            more = {k: attrs[k] for k in ("cell_methods",) if k in attrs}
+            more = {k: attrs[k] for k in ("cell_methods", OWN_NAME) if k in attrs}
             for suffix, at in (
                 _columns(values, channels).items() if values.dtype.kind == "f" else ()
             ):
@@ -99,11 +101,13 @@ def _groups(path: Path) -> tuple[dict[str, Group], np.ndarray]:
             }
             found = {key: variable for key, variable in found.items() if key[0] in groups}
             size = 8 * sum(float(np.prod(v.shape, dtype=float)) for v in found.values())
-            check_size(size, str(path), "holds very many reports")
+            size += 8 * sum(float(file.variables[k].size) for k in _CHANNELS if k in file.variables)
+            count = max((v.shape[0] for v in found.values() if v.shape), default=0)
+            check_size(size, str(path), f"declares {count:,} reports", path.stat().st_size)
             for (group, name), variable in found.items():
                 attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
                 groups[group][name] = _decoded(np.asarray(variable[...]), attrs), attrs
-            numbers = [file.variables[k][:] for k in ("Channel", "nchans") if k in file.variables]
+            numbers = [file.variables[k][:] for k in _CHANNELS if k in file.variables]
     except (OSError, RuntimeError, UnicodeError, AttributeError, KeyError) as error:
         raise ValueError(f"cannot read {path}; is it damaged or truncated? ({error})") from None
     return groups, np.ravel(numbers[0] if numbers else [])
@@ -153,7 +157,12 @@ def _times(values: np.ndarray, attrs: dict[str, Any], path: Path) -> np.ndarray:
 def _levels(found: Group, names: list[str]) -> dict[str, np.ndarray]:
     """Each report's `level` and `level_kind`; neither for a file of surface reports."""
     each = {
-        kind: cf.convert(values, attrs.get("units"), LEVEL_KINDS[kind].get("units"), kind)
+        kind: cf.convert(
+            values,
+            attrs.get("units", "Pa" if "pressure" in kind else None),
+            LEVEL_KINDS[kind].get("units"),
+            kind,
+        )
         for kind, (values, attrs) in found.items()
         if kind in LEVEL_KINDS and np.isfinite(values).any()
     }

@@ -1,23 +1,25 @@
 """NOAA's Integrated Surface Database: raw, or as the global-hourly CSV."""
 
-import io
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from xda.observations.readers._numbers import Numbers
+from xda.observations.readers._positions import station_ids
 from xda.observations.readers._reader import Reader
 from xda.observations.readers.formats._reports import (
     Reports,
     dates,
-    numbered_lines,
+    line_series,
     numbers,
     refuse_rows,
 )
 from xda.observations.readers.text._decode import first_lines, whole_text
+from xda.observations.readers.text._delimited import read_text
+from xda.observations.readers.text._lines import leave_out
 
 
 class _Field(NamedTuple):
@@ -48,9 +50,10 @@ _PLACE = {
 _RAW = re.compile(r"\d{4}\w{6}\d{17}.[-+]\d{5}[-+]\d{6}.{5}[-+]\d{4}")
 _HEADER = re.compile(r"(?=.*\bDATE\b)(?=.*\b(WND|TMP|DEW|SLP)\b).*", re.IGNORECASE)
 _CELL = re.compile(r'"[-+]?\d{3,6},\w[,"]|[-+](0\d{3}|9999),\w\b|\b\d{3},\w,[A-Z9],\d{4},\w')
-_SHORT = {"LAT": "LATITUDE", "LON": "LONGITUDE", "ELEV": "ELEVATION"}
 _MANDATORY = 105  # characters that every raw line has
-_TITLE_LINES = 50  # that may stand above the header
+_TITLE_LINES = 50  # that may stand above the first whole report
+_START = 10_000  # characters that tell the raw form from the CSV
+_UNLIMITED = 22_000  # the code of a sky without a ceiling
 _OPEN_SEA = 100  # metres: no station at 0° north and 0° east stands higher
 
 
@@ -60,13 +63,13 @@ class ISDReader(Reader):
     exact = True
 
     def recognises(self, path: Path, head: bytes) -> bool:
-        lines = first_lines(path, head)
+        lines = first_lines(path)
         coded = any(map(_HEADER.match, lines)) and any(map(_CELL.search, lines))
-        return bool(coded or _RAW.match(lines[0]))
+        return bool(coded or any(map(_RAW.match, lines[:_TITLE_LINES])))
 
     def read(self, path: Path, **options: Any) -> xr.Dataset:
         text = whole_text(path, options.get("encoding"))
-        labels, cells, kind = (_raw if _RAW.match(text.lstrip()) else _csv)(text, path)
+        labels, cells, kind = (_raw if _RAW.search(text, 0, _START) else _csv)(text, path)
         if {"longitude", "latitude", "elevation"} <= set(labels):  # a mobile station's placeholders
             unknown = (labels["longitude"] == 0) & (labels["latitude"] == 0)
             unknown &= labels["elevation"] > _OPEN_SEA
@@ -75,6 +78,8 @@ class ISDReader(Reader):
         for name, (digits, flags) in cells.items():
             field, values = _FIELDS[name], numbers(digits, path, f"value of {name}")
             values = np.where(values == field.missing, np.nan, values / field.divisor)
+            if name == "CIG":
+                values[values == _UNLIMITED] = np.nan
             if name == "wind_speed":
                 values[kind == "C"] = 0  # a calm
             verdict = flags.to_numpy(object), lambda code: code in ("2", "3", "6", "7")
@@ -82,9 +87,20 @@ class ISDReader(Reader):
         return reports.dataset()
 
 
+def _is_whole(line: str) -> bool:
+    """Whether a raw line is one report, as long as its first four characters say."""
+    if not _RAW.match(line) or _RAW.search(line, 1):
+        return False
+    return len(line.rstrip()) <= _MANDATORY + int(line[:4]) <= len(line)
+
+
 def _raw(text: str, path: Path) -> tuple[dict[str, Any], dict[str, Any], np.ndarray]:
-    lines = numbered_lines(text)
-    refuse_rows((lines.str.len() < _MANDATORY).to_numpy(), lines, path, "whole line of ISD")
+    lines = line_series(text)
+    whole = np.array([_is_whole(line) for line in lines], bool)
+    if not whole.any():
+        refuse_rows(~whole, lines, path, "whole line of ISD")
+    leave_out(lines.index[~whole], path, "cut short or run together with another")
+    lines = lines[whole]
     labels = {"station": lines.str[4:15], "time": dates(lines.str[15:27], "%Y%m%d%H%M", path)}
     for role, (characters, divisor, missing) in _PLACE.items():
         values = numbers(lines.str[characters], path, role)
@@ -94,33 +110,22 @@ def _raw(text: str, path: Path) -> tuple[dict[str, Any], dict[str, Any], np.ndar
 
 
 def _csv(text: str, path: Path) -> tuple[dict[str, Any], dict[str, Any], np.ndarray]:
-    lines = text.split("\n", _TITLE_LINES)[:_TITLE_LINES]
-    top = next((k for k, line in enumerate(lines) if _HEADER.match(line)), 0)
-    try:
-        table = pd.read_csv(
-            io.StringIO(text.split("\n", top)[-1]),
-            sep=max(",;\t", key=lines[top].count),
-            dtype=object,
-            na_filter=False,
-            index_col=False,
-        )
-    except (ValueError, pd.errors.ParserError) as error:
-        raise ValueError(f"{path} is no whole CSV file of ISD: {error}") from None
-    table = table.rename(columns=lambda name: name.strip().upper()).rename(columns=_SHORT)
-    table = table.set_axis(table.index + top + 2).fillna("")
-    if "DATE" not in table or not {field.column for field in _FIELDS.values()} & set(table):
+    fields = {field.column: field.column for field in _FIELDS.values()}
+    whole = read_text(text, str(path), fields, None)
+    table, roles = whole.variables, whole.roles
+    if "date" not in roles or table.empty:
         raise ValueError(f"{path} is not ISD: it has neither its fixed places nor its columns")
-    table = table[table["DATE"] != ""]
-    labels = {"station": table.get("STATION"), "time": dates(table["DATE"], "ISO8601", path)}
-    for role in [role for role in _PLACE if role.upper() in table]:
-        values = numbers(table[role.upper()], path, role)
+    # The times stay text, and are read as any table's.
+    labels = {"station": station_ids(whole), "time": roles["date"]}
+    for role in [role for role in _PLACE if role in roles]:
+        values = Numbers().positions(whole, role)
         labels[role] = np.where(np.abs(values) >= 9999, np.nan, values)
     cells, kind = {}, np.full(len(table), "")
     for name, field in _FIELDS.items():
         if field.column in table:
             column = table[field.column]
             parts = column.str.split(",")
-            cut = (column != "") & (parts.str.len() < field.part + 2)
+            cut = (column != "") & (parts.str[field.part + 1].fillna("") == "")
             refuse_rows(cut.to_numpy(), column, path, f"value with its flag in {field.column}")
             cells[name] = parts.str[field.part], parts.str[field.part + 1]
             kind = parts.str[2].to_numpy() if field.column == "WND" else kind

@@ -15,11 +15,12 @@ from xda.observations.readers._reader import Reader
 from xda.observations.readers.formats._reports import (
     Reports,
     dates,
-    numbered_lines,
+    line_series,
     numbers,
     refuse_rows,
 )
 from xda.observations.readers.text._decode import first_lines, whole_text
+from xda.observations.readers.text._lines import CUT_SHORT, is_open_ended, lacks_decimals, leave_out
 
 _WAVES = "sea_surface_wave_"
 # The archive's mark for a missing value, units and standard name, under each spelling of a column.
@@ -44,6 +45,7 @@ _UNITS = re.compile(r"\s*#?\s*yr\s")
 _OWN_WORDS = ("degT", "mi", "nmi", "sec")  # NDBC's for the units above
 _HEADER = re.compile(r"\s*#?\s*YY(YY)?\s+MM\s+DD\s+hh(\s+mm)?((\s+\w+)+)\s*$")
 _TITLE_LINES = 20  # among which the header stands
+_HABIT = 50  # rows that show how the last one should end
 _ID = re.compile(r"(\d{5}|[A-Za-z]{3}[A-Za-z0-9]\d|\d\d[A-Za-z]\d\d)(?=[a-z]\d{4}|[\W_]|$)")
 
 
@@ -53,20 +55,20 @@ class NDBCReader(Reader):
     exact = True
 
     def recognises(self, path: Path, head: bytes) -> bool:
-        header = _header(first_lines(path, head))
+        header = _header(first_lines(path))
         names = header[3].split() if header else []
         return 2 * sum(name in _KNOWN for name in names) > len(names)
 
     def read(self, path: Path, **options: Any) -> xr.Dataset:
-        lines = numbered_lines(whole_text(path, options.get("encoding")))
+        text = whole_text(path, options.get("encoding"))
+        lines = line_series(text)
         header = _header(lines)
         if header is None:
             raise ValueError(f"{path} is not NDBC's: it does not start with 'YY MM DD hh'")
         stated: list[str] = next(
             (line.split() for line in lines.iloc[:_TITLE_LINES] if _UNITS.match(line)), []
         )
-        lines = lines.loc[lines.str.match(_HEADER).idxmax() :]
-        lines = lines[~lines.str.match(r"\s*(#|YY|yr)")]
+        lines = _rows(lines, is_open_ended(text), path)
         parts, names = 5 if header[2] else 4, header[3].split()
         rows = [line.split() for line in lines]
         cut = np.array([len(row) != parts + len(names) for row in rows], bool)
@@ -89,3 +91,24 @@ class NDBCReader(Reader):
 
 def _header(lines: Iterable[str]) -> re.Match[str] | None:
     return next(filter(None, map(_HEADER.match, islice(lines, _TITLE_LINES))), None)
+
+
+def _rows(lines: pd.Series, open_ended: bool, path: Path) -> pd.Series:
+    """The lines that hold reports. In files that were joined, the header must stay the same."""
+    headers = lines[lines.str.match(_HEADER)]
+    names = headers.str.replace("#", "").str.split().str[1:].str.join(" ")
+    refuse_rows((names != names.iloc[0]).to_numpy(), headers, path, "repeat of the first header")
+    last = lines.index[-1]
+    lines = lines.loc[headers.index[0] :]
+    lines = lines[~lines.str.match(r"\s*(#|YY|yr|```)")]
+    if open_ended and last in lines.index:
+        *above, cell = (line.split()[-1] for line in lines.iloc[-_HABIT:])
+        lengths = {len(line) for line in lines.iloc[-_HABIT:-1]}
+        whole_number = cell.isdigit() and not any("." in other for other in above)
+        stops_early = len(lengths) == 1 and len(lines[last]) < min(lengths)
+        if cell == "M" or lacks_decimals(cell, above, 0) or (whole_number and stops_early):
+            leave_out([last], path, CUT_SHORT)
+            lines = lines.drop(last)
+    if not len(lines):
+        raise ValueError(f"{path} has no whole row below its header")
+    return lines

@@ -13,6 +13,7 @@ from xda.observations.readers.formats._names import (
     DART_EPOCH,
     DART_LEVELS,
     DART_MISSING,
+    DART_SALINITY,
     DART_SURFACE,
     STATE_ELEMENT,
     dart_quantity,
@@ -20,6 +21,7 @@ from xda.observations.readers.formats._names import (
 )
 from xda.observations.readers.formats._reports import Reports, above_three
 from xda.observations.readers.text._decode import first_lines, whole_text
+from xda.observations.readers.text._lines import CUT_SHORT, is_open_ended, leave_out
 
 _HEADER = re.compile(
     r"\s*obs_sequence\s+obs_(?:kind|type)_definitions\s+\d+\s(.*?)num_copies:\s*(\d+)\s+num_qc:\s*(\d+)"
@@ -29,6 +31,7 @@ _HEADER = re.compile(
 _BINARY = re.compile(rb".{4,8}obs_sequence\0*.{0,4}\0", re.DOTALL)
 _COLUMNS = ["value", "flag", "x", "y", "level", "code", "type", "second", "day", "variance"]
 _BLOCK = 50_000  # reports whose words are held at once
+_IN_KILOGRAMS = 0.1  # DART's salinity is in kg/kg and below this; that for ROMS is not
 _DAYS = 28490, 241000  # since 1601: the years that NumPy's times span
 
 
@@ -45,7 +48,7 @@ class ObsSeqReader(Reader):
     exact = True
 
     def recognises(self, path: Path, head: bytes) -> bool:
-        return first_lines(path, head)[0].strip() == "obs_sequence" or bool(_BINARY.match(head))
+        return first_lines(path)[0].strip() == "obs_sequence" or bool(_BINARY.match(head))
 
     def read(self, path: Path, **options: Any) -> xr.Dataset:
         with path.open("rb") as file:
@@ -71,8 +74,8 @@ class ObsSeqReader(Reader):
         for code, name in enumerate(names):
             quantity, units = dart_quantity(name)
             values, own = (column.where(codes == code) for column in (table["value"], error))
-            if quantity == "sea_water_salinity" and values.max() < 1:  # POP's is in kg/kg
-                values, own = 1000 * values, 1000 * own
+            if units == "psu" and values.median() < _IN_KILOGRAMS:
+                values, own = values / DART_SALINITY, own / DART_SALINITY
             reports.add(name, values, units, quantity, *flags, error=own)
         if table["y"].isna().all():  # a toy model's place, from 0 to 1
             reports.add("x", table["x"], None, None)
@@ -93,7 +96,20 @@ def _split(text: str, path: Path) -> tuple[_Header, list[str]]:
     if len(body) != header.reports or not body:
         cause = "is it truncated?" if header.reports else "it is empty"
         raise ValueError(f"{path} holds {len(body):,} of its {header.reports:,} reports: {cause}")
+    if is_open_ended(text) and not _ends_whole(body):
+        if len(body) == 1:
+            raise ValueError(f"{path} stops within its last number, with no line end: is it cut?")
+        leave_out([len(body)], path, CUT_SHORT, "report")
+        body.pop()
     return header, body
+
+
+def _ends_whole(body: list[str]) -> bool:
+    """Whether the last variance is surely whole, in a file that has no line end after it."""
+    *others, last = (report.rsplit(None, 1)[-1] for report in body[-_BLOCK:])
+    if any(other != last and other.startswith(last) for other in others):
+        return False
+    return last in others or bool(re.search(r"[eEdD][-+]\d{3}$", last))
 
 
 def _parsed(body: list[str], first: int, header: _Header, path: Path) -> np.ndarray:

@@ -10,8 +10,8 @@ from xda import cf
 from xda.observations._ancillary import among, code_text, flags_of
 from xda.observations.readers._netcdf import load_netcdf
 from xda.observations.readers._reader import Reader
-from xda.observations.readers._validity import within_valid_range
 from xda.observations.readers.formats._reports import Reports
+from xda.observations.readers.formats._validity import within_valid_range
 
 _ARGO = {"PRES", "PRES_QC", "JULD", "LATITUDE", "LONGITUDE"}
 _ARGO_GOOD = ("1", "2", "5", "8")

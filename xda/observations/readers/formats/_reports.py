@@ -9,6 +9,7 @@ import xarray as xr
 
 from xda import cf
 from xda.observations._ancillary import code_text
+from xda.observations.readers.text._lines import numbered_lines
 
 Rule = Callable[[str], bool]  # whether a flag, as text, means bad
 _ATTRS = cf.POSITION_ATTRS | {"elevation": {"units": "m"}}
@@ -35,10 +36,11 @@ class Reports:
         **attrs: str,
     ) -> None:
         """Add a variable. Each of `flags` pairs its codes with the rule of their format."""
-        ancillary = {f"{name}_flag{k}": _flag(*flag) for k, flag in enumerate(flags)}
+        stem = f"{len(self.variables)}/"  # which no variable in a file can start with
+        ancillary = {f"{stem}flag{k}": _flag(*flag) for k, flag in enumerate(flags)}
         if error is not None:
             said = {"standard_name": f"{quantity or ''} standard_error"}
-            ancillary[f"{name}_error"] = xr.Variable("report", np.asarray(error, float), said)
+            ancillary[f"{stem}error"] = xr.Variable("report", np.asarray(error, float), said)
         attrs |= cf.units_attr(units) | ({"standard_name": quantity} if quantity else {})
         attrs |= {"ancillary_variables": " ".join(ancillary)} if ancillary else {}
         self.variables |= {
@@ -58,7 +60,7 @@ def _flag(codes: Any, is_bad: Rule) -> xr.Variable:
 
 
 def above_three(code: str) -> bool:
-    """NCEP's rule, which DART and JEDI follow by default."""
+    """NCEP's rule, which DART follows by default, as do most configurations of JEDI."""
     return float(code) > 3
 
 
@@ -85,8 +87,6 @@ def refuse_rows(bad: np.ndarray, cells: pd.Series, source: Any, what: str) -> No
         raise ValueError(f"{source}, line {line}: {cell!r} is no {what}; is the file damaged?")
 
 
-def numbered_lines(text: str) -> pd.Series:
+def line_series(text: str) -> pd.Series:
     """The lines that are not blank, by their numbers."""
-    lines = pd.Series(text.split("\n"), dtype=object)
-    lines.index += 1
-    return lines[lines.str.strip() != ""]
+    return pd.Series(numbered_lines(text), dtype=object)

@@ -1,10 +1,9 @@
 """Parquet files and Excel workbooks."""
 
-import csv
 import datetime
-import io
 import warnings
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +11,11 @@ import pandas as pd
 
 from xda.observations.readers._columns import Table
 from xda.observations.readers._reader import Reader
-from xda.observations.readers._refusals import check_size
+from xda.observations.readers._refusals import check_size, memory_for_reading
+from xda.observations.readers.text._cells import join_cells
 from xda.observations.readers.text._delimited import read_text
 from xda.observations.readers.times._cells import date_cells
-from xda.support import listing, require
+from xda.support import TooLargeError, listing, require
 
 
 class ParquetReader(Reader):
@@ -32,7 +32,8 @@ class ParquetReader(Reader):
             said = pyarrow.parquet.read_metadata(path)
         except Exception as error:  # pyarrow has many types
             raise ValueError(f"{path} is damaged or truncated: {error}") from None
-        check_size(8 * said.num_rows * said.num_columns, str(path), f"has {said.num_rows:,} rows")
+        size = 8 * said.num_rows * said.num_columns
+        check_size(size, str(path), f"has {said.num_rows:,} rows", path.stat().st_size)
         try:
             return pd.read_parquet(path, engine="pyarrow")
         except Exception as error:
@@ -85,27 +86,44 @@ def _sheets(path: Path) -> dict[str, str]:
     require("openpyxl", "excel", f"reading {path}")
     import openpyxl
 
+    stored, sheets = path.stat().st_size, {}
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
-        check_size(size, str(path), "unpacks to a very large workbook")
-    sheets = {}
-    try:
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles, which do not matter here
-            for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+        check_size(size, str(path), "unpacks to a very large workbook", stored)
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of styles, which do not matter here
+        try:
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            for sheet in book.worksheets:
                 sheet.reset_dimensions()  # which some programs state wrongly
-                rows = [list(map(_text, row)) for row in sheet.iter_rows(values_only=True)]
-                width, text = max(map(len, rows), default=0), io.StringIO()
-                writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-                writer.writerows(row + [""] * (width - len(row)) for row in rows)
-                sheets[sheet.title] = text.getvalue()
-    except Exception as error:  # from the archive, its XML or openpyxl
-        raise ValueError(f"{path} is no whole Excel workbook: {error}") from None
+                sheets[sheet.title] = _as_text(sheet.iter_rows(values_only=True), path, stored)
+        except TooLargeError:
+            raise
+        except Exception as error:  # from the archive, its XML or openpyxl
+            raise ValueError(f"{path} is no whole Excel workbook: {error}") from None
     return sheets
 
 
-def _text(cell: Any) -> str:
+def _as_text(rows: Iterable[tuple[object, ...]], path: Path, stored: int) -> str:
+    """A line for each row, without the columns that are empty: a stray cell then costs nothing."""
+    filled: dict[int, dict[int, str]] = {}
+    passed, limit = 0, memory_for_reading(stored)
+    for number, row in enumerate(rows):
+        passed += 8 * max(len(row), 1)
+        if passed > limit:
+            check_size(passed, str(path), "has a sheet of very many cells", stored)
+        if cells := {k: _text(cell) for k, cell in enumerate(row) if cell is not None}:
+            filled[number] = cells
+    used = sorted({k for cells in filled.values() for k in cells})
+    check_size(8 * len(used) * len(filled), str(path), "has a sheet of very many cells", stored)
+    lines = [""] * (max(filled, default=0) + 2)
+    for number, cells in filled.items():
+        lines[number] = join_cells([cells.get(k, "") for k in used], "\t")
+    return "\n".join(lines)
+
+
+def _text(cell: object) -> str:
     if isinstance(cell, datetime.datetime):  # a date alone is one at midnight
         return f"{pd.Timestamp(cell).round('s')}".removesuffix(" 00:00:00")
-    return "" if cell is None else " ".join(str(cell).split())
+    return " ".join(str(cell).split())

@@ -8,18 +8,15 @@ import numpy as np
 import pandas as pd
 
 from xda.observations.readers._columns import Table, bracket
-from xda.observations.readers._numbers import MISSING_WORDS
+from xda.observations.readers._words import MISSING_WORDS, SPREADSHEET_ERROR
+from xda.observations.readers.times._zones import hours_east, is_clear, zone_in_title
 from xda.support import ObservationWarning, listing, warn
 
 _PARTS = ("year", "month", "day")
-# Abbreviations with one meaning, in hours east of Greenwich. CST, IST and BST have several.
-_ZONES = {"Z": 0, "UTC": 0, "UT": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2}
-_ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
-_ZONES |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
-_OFFSET = r"(?:UTC|GMT)?\s*([-+])(\d{1,2}):?(\d\d)?"
-_PLACE = r"[A-Z][a-z]+/[\w/]+"
-_SUFFIX = re.compile(
-    rf"(.*(?:\d:\d\d(?:[.,]\d+)?|T\d{{2,6}})(?:\s*[AP]M)?)\s*({_OFFSET})|(.*\d(?:\s*[AP]M)?)\s*\(?(Z|UTC|[A-Z]{{1,3}}[TZ])\)?"
+YEARS = 1678, 2261  # that times in nanoseconds span
+FAR_YEAR = (
+    f"lies outside the years {YEARS[0]} to {YEARS[1]}: if that is meant, pass a DataFrame whose "
+    "times are cftime dates"
 )
 
 
@@ -46,9 +43,7 @@ def date_cells(table: Table) -> pd.Series | None:
     elif all(part in roles for part in _PARTS):
         day = text("year").map(_whole_year) + "-" + text("month") + "-" + text("day")
     elif {"year", "dayofyear"} <= set(roles):
-        ordinal = text("year") + " " + text("dayofyear")
-        days = pd.to_datetime(ordinal, format="%Y %j", errors="coerce")
-        day = days.dt.strftime("%Y-%m-%d").fillna(ordinal).astype(object)
+        day = _by_day_of_year(text("year").map(_whole_year), text("dayofyear"))
     elif "dayofyear" in roles or "month" in roles or ("year" in roles and not dated):
         return None  # see `check_whole_date`
     else:
@@ -62,9 +57,20 @@ def date_cells(table: Table) -> pd.Series | None:
         for part in [k for k in ("minute", "second") if k in roles]:
             clock = clock + ":" + text(part).str.zfill(2)
     elif clock.str.fullmatch(r"\d*").all():  # 900 is 09:00, and so 30 is then 00:30
-        longest = clock.str.len().max()
+        longest = max(clock.str.len().max(), 4 * (pd.to_numeric(clock, errors="coerce").max() > 24))
         clock = clock.str.zfill(longest + longest % 2).where(clock != "", "")
     return (days + " " + clock).where((days != "") & (clock != ""), "")
+
+
+def _by_day_of_year(years: pd.Series, days: pd.Series) -> pd.Series:
+    """Dates, with a time of day if the days have fractions. What is no date is left as it is."""
+    starts = pd.to_datetime(years, format="%Y", errors="coerce")
+    ordinal = pd.to_numeric(days.str.replace(",", "."), errors="coerce")
+    ordinal = ordinal.where((ordinal >= 1) & (ordinal < 366 + starts.dt.is_leap_year))
+    stamps = starts + pd.to_timedelta(ordinal - 1, "D").dt.round("s")
+    pattern = "%Y-%m-%d %H:%M:%S" if (ordinal % 1 > 0).any() else "%Y-%m-%d"
+    unread = ("day " + days + " of " + years).where((days != "") & (years != ""), "")
+    return stamps.dt.strftime(pattern).astype(object).where(stamps.notna(), unread)
 
 
 def _whole_year(year: str) -> str:
@@ -93,30 +99,31 @@ def cell_text(cell: object) -> str:
     if isinstance(cell, pd.Timestamp) and cell.tz is None and cell == cell.normalize():
         return str(cell.date())
     text = " ".join(str(cell).split())
-    return "" if text.lower() in MISSING_WORDS else text
+    return "" if text.lower() in MISSING_WORDS or SPREADSHEET_ERROR.fullmatch(text) else text
 
 
 def refuse_time(table: Table, cells: pd.Series, advice: str) -> NoReturn:
     """Raise for the first of some cells, which are indexed by their lines."""
-    raise ValueError(f"{table.where(cells.index[0])}: the time {cells.iloc[0]!r} {advice}")
+    cell = str(cells.iloc[0])[:60]
+    raise ValueError(f"{table.where(cells.index[0])}: the time {cell!r} {advice}")
 
 
-def split_zones(text: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """Each time without the zone that it ends in, and that zone if any."""
-    found = [_SUFFIX.fullmatch(cell) for cell in text]
-    bare = [(m[1] or m[6]) if m else cell for m, cell in zip(found, text, strict=True)]
-    zones = [(m[2] or m[7]) if m else "" for m in found]
-    return pd.Series(bare, text.index, dtype=object), pd.Series(zones, text.index, dtype=object)
+def check_years(stamps: pd.Series, table: Table) -> None:
+    """Raise for a date that would wrap round in nanoseconds."""
+    far = stamps.notna() & ~stamps.dt.year.between(*YEARS)
+    if far.any():
+        refuse_time(table, stamps[far].astype(str), FAR_YEAR)
 
 
 def to_utc(stamps: pd.Series, zones: pd.Series, timezone: str | None, table: Table) -> np.ndarray:
     """Each time in UTC, by its own zone, or else its column's, or else `timezone`."""
+    check_years(stamps, table)
     out = stamps.to_numpy("datetime64[ns]", copy=True)
     for own in zones.unique():
         rows = (zones == own).to_numpy()
         named = own or _declared_zone(table)
-        zone = named if _is_clear(named) else timezone or named or "UTC"
-        hours = _hours(zone)
+        zone = named if is_clear(named) else timezone or named or "UTC"
+        hours = hours_east(zone)
         if zone == "local":
             raise ValueError(
                 f"{table.source} says that its times are local: "
@@ -144,53 +151,37 @@ def to_utc(stamps: pd.Series, zones: pd.Series, timezone: str | None, table: Tab
 def row_zones(table: Table, timezone: str | None) -> pd.Series | None:
     """Each row's zone, if a column of them applies. Warns of a zone that is passed over."""
     declared = _declared_zone(table)
-    if _is_clear(declared):
+    if is_clear(declared):
         if timezone and _identity(timezone) != _identity(declared):
             message = f"{table.source} says {declared}, so timezone= does not apply"
             warn(message, ObservationWarning)
         return None
-    role = next((role for role in ("timezone", "zones") if role in table.roles), None)
-    if role is None or timezone:
+    if "timezone" not in table.roles or timezone:
         return None
-    zones = table.roles[role].map(cell_text).replace(r"^(\d)", r"+\1", regex=True)
-    if role == "timezone" or declared:
-        return zones.where(zones != "", "local")
-    if any(_hours(zone) != 0 for zone in zones.unique() if zone):
-        title = table.titles[role]
-        warn(
-            f"{table.source}: times are taken as UTC, despite the column {title!r}: pass "
-            f"columns={{{title!r}: 'timezone'}} if they are local, or else timezone='UTC'",
-            ObservationWarning,
-        )
-    return None
+    zones = table.roles["timezone"].map(cell_text)
+    return zones.where(zones != "", "local") if (zones != "").any() else None
 
 
 def _identity(zone: str) -> float | str:
-    hours = _hours(zone)
+    hours = hours_east(zone)
     return zone if hours is None else hours
-
-
-def _is_clear(zone: str) -> bool:
-    return _hours(zone) is not None or bool(re.fullmatch(_PLACE, zone))
-
-
-def _hours(zone: str) -> float | None:
-    """The offset of a fixed time zone."""
-    match = re.fullmatch(_OFFSET, zone)
-    if match is None:
-        return _ZONES.get(zone.upper())
-    return (int(match[2]) + int(match[3] or 0) / 60) * (-1 if match[1] == "-" else 1)
 
 
 def _declared_zone(table: Table) -> str:
     """The zone that the time columns' titles or units name, or else the lines above them."""
+    titled = _titled_zone(table)
+    settled = is_clear(table.zone) and hours_east(table.zone) != 0  # what "local" is
+    return titled if titled and (is_clear(titled) or not settled) else table.zone
+
+
+def _titled_zone(table: Table) -> str:
     for role in ("time", "clock", "hour", "date"):
         title = table.titles.get(role, "")
         for word in (bracket(title)[1], table.units.get(role, "")):
-            if _is_clear(word) or re.fullmatch(r"[A-Z]{2,3}[TZ]", word):
+            if (is_clear(word) and not word[0].isdigit()) or re.fullmatch(r"[A-Z]{2,3}[TZ]", word):
                 return word
+        if zone := zone_in_title(f"{title} {table.units.get(role, '')}")[0]:
+            return zone
         if re.search("local|lokal|ortszeit", title.lower()):
             return "local"
-        if re.search(r"(?<![a-z])(utc|gmt)$", title.lower()):
-            return "UTC"
-    return table.zone
+    return ""

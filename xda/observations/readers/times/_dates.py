@@ -12,18 +12,22 @@ import pandas as pd
 
 from xda.observations.readers._columns import Table, plain
 from xda.observations.readers.times._cells import (
+    FAR_YEAR,
+    YEARS,
     cell_text,
     check_whole_date,
+    check_years,
     date_cells,
     refuse_time,
     row_zones,
-    split_zones,
     to_utc,
 )
+from xda.observations.readers.times._zones import split_zone
 
 _NUMERIC_DATE = re.compile(
     r"(?:[A-Za-z]{3,9},? )?(\d{1,4})([-./_ ]) ?(\d{1,2})\2 ?(\d{4}|\d{1,2})(?!\d)\.?[-T_, ]*(.*)"
 )
+_PATTERN = re.compile(r"[-./]".join([r"(dd?|tt|mm?|yy(?:yy)?|jjjj)"] * 3))  # as in "MM/DD/YYYY"
 _CLOCK = re.compile(
     r"(\d{1,2})(?:[:_.h ]?(\d\d)(?:[:_. ]?(\d\d(?:[.,]\d+)?))?|h)?\s*([AP]M)?", re.IGNORECASE
 )
@@ -71,6 +75,7 @@ class Dates:
         if cells.dtype.kind == "M":
             stamps = pd.Series(unique, lines)
             if stamps.dt.tz is not None:
+                check_years(stamps, table)
                 return stamps.dt.tz_convert(None).to_numpy("datetime64[ns]")[codes]
             return to_utc(stamps, pd.Series("", lines), self.timezone, table)[codes]
         text = pd.Series([cell_text(cell) for cell in unique], lines, dtype=object)
@@ -78,6 +83,7 @@ class Dates:
         return parsed[codes]
 
     def _from_text(self, text: pd.Series, table: Table, dayfirst: bool | None) -> np.ndarray:
+        text = text.str.replace(r"^(\d{8,14})\.0$", r"\1", regex=True)  # once stored as floats
         given = text != ""
         numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
         date_format, zones = self.date_format, pd.Series("", text.index, dtype=object)
@@ -97,13 +103,16 @@ class Dates:
             stamps = stamps.dt.tz_convert(None)
             zones[:] = "UTC"
         else:
-            bare, zones = split_zones(text)
+            parts = pd.DataFrame(map(split_zone, text), text.index, ["bare", "zone"], dtype=object)
+            bare, zones = parts["bare"], parts["zone"]
             if date_format:
                 stamps = _formatted(text, bare, date_format)
             else:
                 stamps = _guessed(bare, table, dayfirst)
-        unread = given & ~stamps.dt.year.between(1678, 2261)
+        unread = given & ~stamps.dt.year.between(*YEARS)
         if unread.any():
+            if stamps[unread].notna().iloc[0]:
+                refuse_time(table, text[unread], FAR_YEAR)
             if self.date_format:
                 refuse_time(table, text[unread], f"does not fit date_format={date_format!r}")
             refuse_time(table, text[unread], "is not a date: pass date_format=")
@@ -165,10 +174,11 @@ def _guessed(text: pd.Series, table: Table, dayfirst: bool | None) -> pd.Series:
     matches = [_NUMERIC_DATE.fullmatch(cell) for cell in dashed]
     if dayfirst is None and len(_orders(matches)) > 1:
         raise ValueError(f"{table.source}: some dates have the day first and others the month")
+    order = _order(matches, table, dayfirst)
     found = {}
     for (line, cell), match in zip(rest.items(), matches, strict=True):
         try:
-            found[line] = _spelled(cell) if match is None else _numbered(match, dayfirst)
+            found[line] = _spelled(cell) if match is None else _numbered(match, order)
         except _AmbiguousError:
             refuse_time(
                 table,
@@ -181,15 +191,34 @@ def _guessed(text: pd.Series, table: Table, dayfirst: bool | None) -> pd.Series:
     return stamps.fillna(pd.Series(found, dtype="datetime64[us]"))
 
 
-def _numbered(match: re.Match[str], dayfirst: bool | None) -> pd.Timestamp:
-    a, b, c = (int(match[k]) for k in (1, 3, 4))
+def _order(matches: list[re.Match[str] | None], table: Table, dayfirst: bool | None) -> str | None:
+    """That of day, month and year, as "dmy": by `dayfirst`, the title, or else the dates."""
+    if dayfirst is not None:
+        return "dmy" if dayfirst else "mdy"
+    for role in ("time", "date"):
+        said = f"{table.titles.get(role, '')} {table.units.get(role, '')}"
+        if pattern := _PATTERN.search(said.lower()):
+            return "".join(part[0] for part in pattern.groups()).replace("t", "d").replace("j", "y")
+    short = {(int(m[1]), int(m[3]), int(m[4])) for m in matches if m and len(m[1] + m[4]) < 5}
+    possible = [
+        order
+        for order in ("dmy", "mdy", "ymd")
+        if all(1 <= n[order.index("m")] <= 12 and 1 <= n[order.index("d")] <= 31 for n in short)
+    ]
+    return possible[0] if len(possible) == 1 else None
+
+
+def _numbered(match: re.Match[str], order: str | None) -> pd.Timestamp:
+    numbers = [int(match[k]) for k in (1, 3, 4)]
     if len(match[1]) == 4:
-        year, month, day = a, b, c
-    elif dayfirst is None and (a != b or len(match[4]) < 4):
+        order = "ymd"
+    elif order is None and numbers[0] == numbers[1] and len(match[4]) == 4:
+        order = "dmy"
+    if order is None or sorted(order) != list("dmy"):
         raise _AmbiguousError
-    else:
-        year = c if len(match[4]) == 4 else c + (2000 if c < 69 else 1900)
-        month, day = (b, a) if dayfirst else (a, b)
+    year, month, day = (numbers[order.index(part)] for part in "ymd")
+    if max(len(match[1]), len(match[4])) < 4:
+        year += 2000 if year < 69 else 1900
     clock = pd.Timedelta(milliseconds=round(1000 * _seconds(match[5])))
     return pd.Timestamp(year, month, day) + clock
 

@@ -1,0 +1,117 @@
+"""From the parsed tables to one Dataset of reports."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda import cf
+from xda.observations._ancillary import with_verdict
+from xda.observations._labels import LEVEL_KINDS
+from xda.observations.readers._columns import target_role
+from xda.observations.readers._flags import flagged
+from xda.observations.readers._parse import Names, Part
+from xda.observations.readers._refusals import LONGEST_PADDED
+from xda.support import listing
+
+
+def as_reports(
+    parts: list[Part], labels: pd.DataFrame, columns: Names, units: Names, flags: Any
+) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
+    """All parts along `report`, in the first's units, and the errors that they hold."""
+    found = list(dict.fromkeys(name for part in parts for name in part.values))
+    for part in parts:
+        _check_part(part, columns, found, "time" in labels)
+    unknown = set(units) - {*found, *columns, "level", "elevation", "period"}
+    if unknown:
+        raise ValueError(f"units= names {listing(unknown)}; the variables are {listing(found, 40)}")
+    data = {name: _joined(name, parts, [part.values for part in parts]) for name in found}
+    coords = {
+        str(name): xr.Variable("report", column.to_numpy(), cf.POSITION_ATTRS.get(str(name)))
+        for name, column in labels.items()
+    }
+    for name in [k for k in ("station", "level_kind") if k in labels]:
+        codes, unique = pd.factorize(labels[name])
+        # Text of a fixed width would give every row the room of the longest.
+        padded = max(map(len, unique), default=0) <= LONGEST_PADDED
+        coords[name] = xr.Variable(
+            "report", np.array([*unique, ""], str if padded else object)[codes]
+        )
+    if "level_kind" in labels and labels["level_kind"].nunique(dropna=False) > 1:
+        coords["level"] = xr.Variable("report", np.concatenate(list(map(_in_si, parts))))
+    elif "level" in labels:
+        coords["level"] = _joined("level", parts, [part.labels for part in parts])
+    errors = {
+        name: _joined(name, parts, [part.errors for part in parts], difference=True)
+        for name in found
+        if any(name in part.errors for part in parts)
+    }
+    ds = xr.Dataset(data, coords)
+    return ds if flags is False else _with_flags(ds, parts, flags), errors
+
+
+def _with_flags(ds: xr.Dataset, parts: list[Part], accepted: Any) -> xr.Dataset:
+    found = False
+    for name in map(str, list(ds.data_vars)):
+        each = [flagged(part, name, accepted) if name in part.values else None for part in parts]
+        if any(own is not None for own in each):
+            sizes = [len(part.labels) for part in parts]
+            pieces = [
+                np.zeros(n, bool) if own is None else own
+                for own, n in zip(each, sizes, strict=True)
+            ]
+            ds, found = with_verdict(ds, name, np.concatenate(pieces)), True
+    if accepted is not None and not found:
+        raise ValueError(
+            f"flags= is given, but {parts[0].table.source} has no flags: name their column, as in "
+            "columns={'NAME': 'flag'}"
+        )
+    return ds
+
+
+def _in_si(part: Part) -> np.ndarray:
+    """A part's levels in the units of their kinds."""
+    if "level" not in part.labels:
+        return np.full(len(part.labels), np.nan)
+    if "level_kind" not in part.labels:
+        raise ValueError(f"{part.table.source} does not say its kind of level: read it on its own")
+    usual = LEVEL_KINDS.get(next(iter(part.labels["level_kind"]), ""), {}).get("units")
+    return cf.convert(part.labels["level"].to_numpy(), part.units.get("level"), usual, "the level")
+
+
+def _check_part(part: Part, columns: Names, found: list[str], timed: bool) -> None:
+    """Raise if a part lacks what was asked for. A variable need only be `found` in some part."""
+    table = part.table
+    lacked = {None, "time", "level", "flag"} - set(table.roles)
+    absent = [k for k, name in columns.items() if name not in found and target_role(name) in lacked]
+    if absent or not part.values:
+        asked = absent or list(part.chosen)
+        lacking = f"no column or variable {listing(asked)}" if asked else "no column of numbers"
+        hint = ""
+        if asked and "variable" not in table.roles:
+            hint = ". In a long table, map two of them to 'variable' and 'value' in columns="
+        raise ValueError(f"{table.source} has {lacking}; it has {listing(table.header, 40)}{hint}")
+    if timed and "time" not in part.labels:
+        raise ValueError(f"{table.source} has no time column, though other files do")
+
+
+def _joined(
+    name: str, parts: list[Part], holders: list[Any], difference: bool = False
+) -> xr.Variable:
+    """One column of all parts, each of which has it in its `holders` or else lacks it."""
+    units = next((part.units[name] for part in parts if name in part.units), None)
+    pieces = [np.full(len(part.labels), np.nan) for part in parts]
+    for k, (part, own) in enumerate(zip(parts, holders, strict=True)):
+        if name in own:
+            pieces[k] = cf.convert(
+                np.asarray(own[name]),
+                part.units.get(name),
+                units,
+                repr(name),
+                difference=difference,
+            )
+    attrs = next((part.attrs[name] for part in parts if name in part.attrs), {}) | cf.units_attr(
+        units
+    )
+    return xr.Variable("report", np.concatenate(pieces), attrs)

@@ -1,0 +1,118 @@
+"""The lines below a table's header: which are its rows, and what the others are."""
+
+import logging
+import re
+
+from xda.observations.readers._words import SPREADSHEET_ERROR
+from xda.observations.readers.text._cells import split_cells
+from xda.observations.readers.text._lines import Lines, leave_out
+from xda.observations.readers.text._shape import Shape, blocks, is_date, is_datum, is_word, tokens
+from xda.support import counted
+
+_SUMMARY = re.compile(
+    r"(?i)\W*((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|mittel(wert)?|moyenne"
+    r"|median|min(imum)?|max(imum)?|count|std(ev)?)\W*"
+)
+_log = logging.getLogger("xda")
+
+
+class Body:
+    """Sorts the lines below a header into `rows` and `notes`, and names any that are neither."""
+
+    def __init__(self, lines: Lines, separator: str, shape: Shape, source: str) -> None:
+        self.rows = lines
+        self.notes: Lines = {}
+        self._separator = separator
+        self._shape = shape
+        self._source = source
+
+    def drop_repeats(self, headers: list[list[str]]) -> None:
+        """Drop the header where it comes again, as it does in files that were joined."""
+        starts = tuple(header[0] for header in headers)
+        for number, line in list(self.rows.items()):
+            bare = line.lstrip("# ")
+            if bare.lstrip('" ').startswith(starts) and self._cells(bare) in headers:
+                del self.rows[number]
+
+    def sort_comments(self, id_column: int | None) -> None:
+        """A line that starts with # is a comment, unless it is a row whose first cell does."""
+        marked = {k: self._cells(line) for k, line in self.rows.items() if line.startswith("#")}
+        ids = self._first_cells() if marked and id_column == 0 else set()
+        doubtful = []
+        for number, cells in marked.items():
+            line = self.rows[number]
+            start = line.split()[0] if self._separator == " " else cells[0]
+            is_row = self._shape.may_fit(cells) and len(cells) > self._shape.width / 2
+            is_text = id_column == 0 or 0 not in self._shape.data
+            if is_row and SPREADSHEET_ERROR.fullmatch(start):
+                continue
+            if is_row and is_text and re.match(r"#[^#\s]", line) and start[1:] not in ids:
+                continue
+            if is_row and is_text:
+                doubtful.append(number)
+            self.notes[number] = self.rows.pop(number)
+        leave_out(doubtful, self._source, "that a # marks as a comment")
+
+    def sort_notes(self, id_column: int | None) -> None:
+        """Legends, titles and totals: lines that end a run of rows, or have one cell only."""
+        notes, summaries = [], []
+        for block in blocks(self.rows):
+            while block:
+                cells = self._cells(self.rows[block[-1]])
+                first = next(filter(None, cells), "")
+                dated = any(map(is_date, cells))
+                if self._is_summary(first) and not dated and any(map(is_datum, cells)):
+                    summaries.append(block.pop())
+                elif not self._shape.may_fit(cells) and any(map(is_word, cells)):
+                    notes.append(block.pop())
+                else:
+                    break
+            notes += [k for k in block if self._is_remark(self.rows[k], id_column)]
+        for number in [*notes, *summaries]:
+            self.notes[number] = self.rows.pop(number)
+        leave_out(summaries, self._source, "of totals, with no time or place")
+        lost = [k for k in notes if resembles_report(self.notes[k])]
+        leave_out(lost, self._source, "that the table's columns do not fit")
+        if self.notes:
+            message = "%s: %s below the header count as notes, from line %d"
+            _log.info(message, self._source, counted(len(self.notes), "line"), min(self.notes))
+
+    def check_columns_stay(self, titles: list[str]) -> None:
+        """Raise if a line that was set aside is another header for the rows below it."""
+        last, names = max(self.rows, default=0), set(titles) - {""}
+        for number, line in self.notes.items():
+            cells = self._cells(line.lstrip("# "))
+            if number < last and cells != titles and 2 * len(names & set(cells)) > len(cells) > 1:
+                raise ValueError(
+                    f"{self._source}, line {number} names other columns than the first header: "
+                    "save each table as a file of its own"
+                )
+
+    def _cells(self, line: str) -> list[str]:
+        return split_cells(line, self._separator)
+
+    def _is_summary(self, title: str) -> bool:
+        """Where no date sets rows apart, three capitals such as MIN are rather a station."""
+        is_id = not self._shape.dates and len(title) == 3 and title.isupper()
+        return bool(_SUMMARY.fullmatch(title)) and not is_id
+
+    def _first_cells(self) -> set[str]:
+        return {self._cells(line)[0] for line in self.rows.values() if not line.startswith("#")}
+
+    def _is_remark(self, line: str, id_column: int | None) -> bool:
+        """Whether a line has nothing but a first cell, and that is no value."""
+        if self._separator == " " or self._shape.width == 1:
+            return False
+        if self._separator in line.rstrip(f'{self._separator} "') and '"' not in line:
+            return False
+        first, *others = self._cells(line) if line.count('"') < 3 else ["", line]
+        return not any(others) and (id_column == 0 or not is_datum(first))
+
+
+def resembles_report(line: str, dated: bool = False) -> bool:
+    """Whether a line that is no row of the table holds a date and numbers, or mostly numbers."""
+    pieces = tokens(line)
+    dates = sum(map(is_date, pieces))
+    numbers = sum(is_datum(piece) and ":" not in piece for piece in pieces if not is_date(piece))
+    words = sum(map(is_word, pieces))
+    return numbers >= max(words, 1) if dates else not dated and numbers > max(2 * words, 2)

@@ -1,0 +1,52 @@
+"""Time zones, as cells and titles name them."""
+
+import re
+
+# Abbreviations with one meaning, in hours east of Greenwich.
+_ZONES = {"Z": 0, "UTC": 0, "UT": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2}
+_ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+_ZONES |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_ZONES |= {"AKST": -9, "AKDT": -8, "HST": -10, "KST": 9, "HKT": 8, "AWST": 8}
+_UNCLEAR = "CST", "CDT", "IST", "BST", "AST", "ADT", "LST", "LDT", "LT"  # several, or just local
+_OFFSET = r"(?:UTC|GMT)?\s*([-+−])\s*(\d{1,2}(?:\.\d\d?)?):?(\d\d)?"
+_FARTHEST = 14  # hours from Greenwich
+_PLACE = r"(?:Africa|America|Antarctica|Arctic|Asia|Atlantic|Australia|Canada|Etc|Europe|Indian"
+_PLACE += r"|Pacific|US)/[\w/+-]+"
+_SUFFIX = re.compile(
+    rf"(.*(?:\d:\d\d(?:[.,]\d+)?|T\d{{2,6}})(?:\s*[AP]M)?)\s*({_OFFSET})"
+    rf"|(.*\d(?:\s*[AP]M)?)\s*[(\[]?(Z|UTC|[A-Z]{{1,3}}[TZ]|{_PLACE})[)\]]?"
+)
+_NAMES = "|".join(name for name in (*_ZONES, *_UNCLEAR) if len(name) > 1)
+_IN_TITLE = re.compile(  # in lower case, only an underscore tells "est" from a word
+    rf"(?<![A-Za-z])(?:(?i:utc|gmt)(?:\s*[-+−]\s*\d\d?(?::?\d\d|\.\d\d?)?)?|[-+−]\d\d:\d\d"
+    rf"|{_PLACE}|{_NAMES}|(?<=_)(?i:{_NAMES})|(?i:{_NAMES})(?=_))(?![A-Za-z\d])"
+)
+
+
+def split_zone(cell: str) -> tuple[str, str]:
+    """A time without the zone that it ends in, and that zone if any."""
+    match = _SUFFIX.fullmatch(cell)
+    return (match[1] or match[6], match[2] or match[7]) if match else (cell, "")
+
+
+def zone_in_title(title: str) -> tuple[str, str]:
+    """The zone in a title such as "Date Time, GMT-08:00" or "UTC_DATE", and the rest of it."""
+    match = _IN_TITLE.search(title)
+    if match is None:
+        return "", title
+    zone = match[0] if "/" in match[0] else match[0].upper()
+    return zone, title[: match.start()] + title[match.end() :]
+
+
+def hours_east(zone: str) -> float | None:
+    """The offset of a fixed time zone."""
+    match = re.fullmatch(_OFFSET, zone if not zone[:1].isdigit() else f"+{zone}")
+    if match is None:
+        return _ZONES.get(zone.upper())
+    hours = float(match[2]) + int(match[3] or 0) / 60
+    return None if hours > _FARTHEST else hours if match[1] == "+" else -hours
+
+
+def is_clear(zone: str) -> bool:
+    """Whether a zone has just one meaning."""
+    return hours_east(zone) is not None or bool(re.fullmatch(_PLACE, zone))
