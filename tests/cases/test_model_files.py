@@ -237,3 +237,18 @@ def test_an_analysis_before_the_last_time_is_written(tmp_path, files):
     written = xda.write_ensemble(run, tmp_path / "new", like=tmp_path / "*.nc")
     back = xda.open_ensemble(written).t.sel(lon=1, lat=41).mean("member")
     np.testing.assert_allclose(back, [281, 280])
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_no_negative_rain_water_is_written_back(tmp_path, packed):
+    """Warm members are dry, and the report is warmer than any of them."""
+    packing = {"dtype": "i2", "scale_factor": 1e-7, "add_offset": 1e-3, "_FillValue": -32768}
+    for k, rain in enumerate([2e-3, 4e-4, 0.0, 0.0]):
+        ds = wrf(TIMES[:1], T2=[279.0 + k], QRAIN=[rain])
+        ds.QRAIN.attrs["units"] = "kg kg-1"
+        ds.to_netcdf(tmp_path / f"m{k}.nc", encoding={"QRAIN": packing} if packed else None)
+    run = xda.assimilate(tmp_path / "m*.nc", station(T2=(282, "K")), method="letkf")
+    written = xda.write_ensemble(run, tmp_path / "new", like=tmp_path / "m*.nc")
+    rain = xda.open_ensemble(written).QRAIN
+    assert rain.min() >= (-1e-12 if packed else 0)
+    assert rain.mean() < 3e-4
