@@ -181,3 +181,19 @@ def test_a_user_s_model_is_fitted_run_and_scored_by_lead(capsys):
     assert xda_("score cube.nc --truth past.nc") == 0
     assert f"{float(skill[1]):.4g}" in capsys.readouterr().out
     assert xda_("plot cube.nc --kind lead --variable x --truth past.nc -o lead.png") == 0
+
+
+def test_darts_types_reach_the_departures():
+    assert xda_(f"{RUN} --departures obs_seq.final --departures-types t=BUOY_TEMPERATURE") == 0
+    assert "BUOY_TEMPERATURE" in Path("obs_seq.final").read_text()
+
+
+def test_fields_that_were_not_stepped_are_carried_if_asked():
+    ds = globe().assign(q=lambda ds: 0 * ds.t.drop_attrs() + 1)
+    ds.to_netcdf("ens.nc")
+    Path("still.py").write_text("from helpers import globe, still\nmodel = still(globe())\n")
+    Path("obs.csv").write_text("lon,lat,time,t (K)\n10,20,2020-01-01 06:00,281\n")
+    run = "assimilate ens.nc --variables t --obs obs.csv --error 1 --model still:model --write-back"
+    for flags, names in [("a", {"t"}), ("b --carry q", {"t", "q"}), ("c --carry", {"t", "q"})]:
+        assert xda_(f"{run} {flags}") == 0
+        assert set(xr.load_dataset(f"{flags[0]}/ens.nc")) == names

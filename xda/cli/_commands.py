@@ -42,6 +42,7 @@ def assimilate(args: argparse.Namespace) -> None:
     check_outputs([args.output, args.departures, args.desroziers], args.force)
     if args.departures:
         departures = table_format(args.departures, args.departures_format, "csv")
+    types = _inputs.types(args.departures_types)
     diagnosis = _table_format(args.desroziers)
     if args.write_back and not args.force and any(Path(args.write_back).expanduser().glob("*")):
         raise ValueError(f"{args.write_back} is not empty: pass --force to replace files in it")
@@ -68,7 +69,9 @@ def assimilate(args: argparse.Namespace) -> None:
         )
     if args.departures:
         table = posterior.xda.departures(obs)
-        xda.write_observations(table, args.departures, departures, overwrite=args.force)
+        xda.write_observations(
+            table, args.departures, departures, overwrite=args.force, types=types
+        )
     if args.desroziers:
         table = posterior.xda.desroziers(obs).reset_index()
         write_table(table, args.desroziers, diagnosis, overwrite=args.force)

@@ -181,6 +181,12 @@ def bounds(items: list[str] | None) -> dict[str, tuple[Any, Any]] | None:
     return out or None
 
 
+def types(items: list[str] | None) -> dict[str, str | None] | None:
+    """VARIABLE=TYPE items, in which an empty type is None."""
+    given = pairs(items, "--departures-types")
+    return {name: kind or None for name, kind in given.items()} if given else None
+
+
 def client(scheduler: str | None) -> AbstractContextManager[Any]:
     """A client of the scheduler at an address or in a file; None without one."""
     if scheduler is None:

@@ -11,6 +11,7 @@ _PHRASES = {
     "overwrite=True": "--force",
     "extrapolate=True": "--extrapolate",
     "pass carry=": "pass --carry",
+    "types=": "--departures-types ",
     "qc=False": "--no-qc",
     "pass a model": "pass --model",
     "client=": "--scheduler",

@@ -130,6 +130,8 @@ def _assimilate(add: _Flags) -> None:
     add.one("--departures", "also write each report's fate and departures", "FILE")
     formats = ("csv", "parquet", "netcdf", "ioda", "obs_seq")
     add.one("--departures-format", "default: by the file's name, and else csv", choices=formats)
+    typed = "DART's type for each variable in an obs_seq; an empty one leaves it out"
+    add.many("--departures-types", typed, "VARIABLE=TYPE")
     add.one("--desroziers", "also write the diagnosed errors of the reports", "CSV")
     _model(add, "; without one, analyse each time")
     add.one("--time", "the time to start from, or to analyse")
