@@ -244,6 +244,13 @@ def test_a_gauge_without_a_period_at_the_states_rate_is_used():
     assert xda.assimilate(ds, gauge([6, 12, 24], 6.0), still(ds)).n_obs.sum() == 3
 
 
+def test_a_gauge_without_a_period_is_not_taken_for_a_runs_total():
+    ds = flat(RAINC=(2, "mm"), RAINNC=(5, "mm"))
+    ds = ds.assign_attrs(SIMULATION_START_DATE="2019-12-30_00:00:00")
+    with pytest.raises(ValueError, match=r"period=.*over 54 h"):
+        xda.assimilate(ds, gauge(6, 1.0), still(ds))
+
+
 def test_hourly_sums_are_added_up_to_the_states_period():
     ds = flat(tp=(6, SUM))
     obs = gauge(np.arange(1, 13), [1.0] * 6 + [2.0] * 6, period="1h")

@@ -72,3 +72,10 @@ def test_a_run_in_a_far_year_uses_its_reports():
     obs = station(t=(282, "K"), time=np.datetime64("3024-01-01T06", "s"))
     run = xda.assimilate(ds, obs, still(ds))
     assert (cf.show(run.time.values[0]), run.n_obs.item()) == ("3024-01-01 06:00", 1)
+
+
+def test_values_that_have_lost_their_time_of_day_are_not_taken_for_midnights():
+    frame = pd.DataFrame({"station": list("abcdef"), "lon": np.linspace(0, 2, 6), "lat": 41.0})
+    reports = pd.concat([frame.assign(time=T0, t=value) for value in (280.0, 283.0)])
+    with pytest.warns(xda.ObservationWarning, match="no time of day"):
+        assert xda.assimilate(flat(t=(280, "K")), reports, error=1).n_obs == 0

@@ -13,7 +13,6 @@ from xda.support import ObservationWarning, counted, listing, warn
 
 _log = logging.getLogger("xda")
 _CAUSES = 3  # that one message gives
-_ENOUGH = 5  # stations with several values, which pairs of instruments seldom explain
 
 
 def record_rows(table: ObsTable, rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
@@ -51,7 +50,12 @@ def summarise(table: ObsTable, labels: pd.DataFrame, steps: int) -> None:
             message += "".join(f"; {detail}" for detail in causes_of(table, fate))
             _log.info(message, extra={"warned": True})
             warn(message, ObservationWarning)
-    _check_times_of_day(table)
+    if table.clockless:
+        warn(
+            "the reports have no time of day, and most stations have several values for one time: "
+            "if a column was missed, name it, as in columns={'NAME': 'time'} or 'clock'",
+            ObservationWarning,
+        )
     _check_windows(table, steps)
 
 
@@ -107,24 +111,6 @@ def check_assimilable(table: ObsTable) -> None:
         warn(
             f"the state's {listing(unsummed)} is a sum over time, and the reports give no period, "
             "so theirs is taken to be the same: pass period=",
-            ObservationWarning,
-        )
-
-
-def _check_times_of_day(table: ObsTable) -> None:
-    """Warn if most stations have several values for one day, and none has a time of day."""
-    stations = np.array([own.sites is not None for own in table.sets])
-    rows = np.flatnonzero((table.step >= 0) & stations[table.set])
-    timeless = np.isnan(table.time[rows]) | (table.time[rows] % cf.DAY == 0)
-    if not timeless.all() or (table.calendar == cf.PLAIN and not np.isnan(table.time).all()):
-        return
-    labels = [column[rows] for column in (table.variable, table.output, table.step)]
-    labels.append(np.nan_to_num(table.time[rows]))
-    several = pd.Series(table.value[rows]).groupby(labels).nunique() > 1
-    if several.mean() > 0.5 and (several.sum() >= _ENOUGH or (table.fate == Fate.DUPLICATE).any()):
-        warn(
-            "the reports have no time of day, and most stations have several values for one time: "
-            "if a column was missed, name it, as in columns={'NAME': 'time'} or 'clock'",
             ObservationWarning,
         )
 

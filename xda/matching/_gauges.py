@@ -47,20 +47,26 @@ def least_gaps(site: np.ndarray, time: np.ndarray) -> np.ndarray:
 
 
 def unstated_periods(
-    name: str, site: np.ndarray, time: np.ndarray, own: np.ndarray, dated: bool
+    name: str, site: np.ndarray, time: np.ndarray, own: np.ndarray, step: float, dated: bool
 ) -> tuple[np.ndarray, str]:
     """Which sums without a period come at another rate than the state's `own`, and why it matters.
 
-    Such a gauge may give what fell since its last report, or a sum like the state's.
+    Such a gauge may give what fell since its last report, or a sum like the state's. One that
+    reports once is in the same doubt if the state's sum is over more than a `step`.
     """
     gaps = pd.Series(least_gaps(site, time)).groupby(site).transform("min").to_numpy()
     # One station may have missed some reports, but hardly all stations at every other time.
     fastest = gaps.min(initial=np.inf)
     doubtful = gaps < (1 - _ALIKE) * own
-    doubtful |= np.isfinite(fastest) & (fastest > (1 + _ALIKE) * own) & (own > 0)
+    if np.isfinite(fastest):
+        doubtful |= (fastest > (1 + _ALIKE) * own) & (own > 0)
+    else:
+        doubtful |= own > (1 + _ALIKE) * step
     if not doubtful.any():
         return doubtful, ""
     gap, length = (cf.show_duration(a[doubtful].min(), dated) for a in (gaps, own))
+    if not np.isfinite(gaps[doubtful].min()):
+        return doubtful, f"reports of {name!r} need period=, as the state's sum is over {length}"
     return doubtful, (
         f"reports of {name!r} come every {gap} and give no period, but the state's sums are over "
         f"{length}: pass period=, such as '{gap}' if each is what fell since the one before"

@@ -18,6 +18,7 @@ from xda.observations import Fate, Observations
 
 Terms = dict[int, sparse.csr_array]
 _LONE_STEPS = 1.5  # without another report: a station that reports at every step is not alone
+_MANY_STATIONS = 5  # with several values, which pairs of instruments seldom explain
 _LONGEST_STEP = 20 * cf.DAY  # across a month, a straight line says little of any one day
 
 
@@ -67,6 +68,7 @@ class ObsTable:
         self.background, self.spread = np.full((2, len(self.time)), np.nan)  # of the forecast
         # The departure from the analysis, and its spread, where a result cannot give them.
         self.analysis, self.analysis_spread = np.full((2, len(self.time)), np.nan, np.float32)
+        self.clockless = False  # whether the reports seem to have lost their time of day
         self.causes: dict[str, Fate] = {}  # why some rows have their fate, in words
 
     def times(self, obs_set: ObsSet | None = None) -> np.ndarray:
@@ -106,6 +108,7 @@ class ObsTable:
         self._timing = self.frames @ np.random.default_rng(0).random(self.frames.shape[1])
         self._apply_sources()
         self._keep_nearest(gap)
+        self._drop_clockless()
         self._drop_assimilated()
         self.winds = WindPairs(self)
         self._order = np.argsort(self.step, kind="stable")
@@ -160,6 +163,25 @@ class ObsTable:
         self.error[whole] = np.sqrt(variances.transform(how)[last]).where(parts["error"].notna())
         self.period[whole], self._joined[whole] = parts["span"][last], True
         return parts.index[~last].to_numpy()
+
+    def _drop_clockless(self) -> None:
+        """Notice if most stations have several values for one day, and none has a time of day.
+
+        Among many stations these are no corrections, and none of them can be told to be the one.
+        """
+        stations = np.array([obs_set.sites is not None for obs_set in self.sets])
+        rows = np.flatnonzero((self.step >= 0) & stations[self.set])
+        timeless = np.isnan(self.time[rows]) | (self.time[rows] % cf.DAY == 0)
+        if not timeless.all() or (self.calendar == cf.PLAIN and not np.isnan(self.time).all()):
+            return
+        labels = [column[rows] for column in (self.variable, self.output, self.step)]
+        groups = pd.Series(self.value[rows]).groupby([*labels, np.nan_to_num(self.time[rows])])
+        several = groups.nunique() > 1
+        many = several.sum() >= _MANY_STATIONS
+        self.clockless = several.mean() > 0.5 and (many or (self.fate == Fate.DUPLICATE).any())
+        if self.clockless and many:
+            rows = rows[(groups.transform("nunique") > 1).to_numpy()]
+            self.fate[rows[self.fate[rows] == Fate.USED]] = Fate.DUPLICATE
 
     def _drop_assimilated(self) -> None:
         """Take from the origin the reports that its members have had."""

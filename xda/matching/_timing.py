@@ -178,7 +178,12 @@ class Timing:
         unstated = ~(self.period > 0) & np.isfinite(self.time) & ~self.calibrated
         own = np.where(self.step >= 0, (self.ends - self.starts)[self.frame], np.nan)
         doubtful, cause = unstated_periods(
-            variable.name, site[unstated], self.time[unstated], own[unstated], self.dated
+            variable.name,
+            site[unstated],
+            self.time[unstated],
+            own[unstated],
+            self.axis.spacing,
+            self.dated,
         )
         self.refused[np.flatnonzero(unstated)[doubtful]] = True
         self.causes += [cause] * bool(cause)

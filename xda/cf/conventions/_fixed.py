@@ -11,6 +11,7 @@ from xda.cf._units import compatible, convert, units_of
 from xda.cf._vertical import VANISHED, is_depth
 from xda.cf.grids._grid import find_grid
 from xda.cf.quantities._lookup import quantity_of
+from xda.cf.quantities._table import QUANTITIES
 
 # Of NEMO, ROMS, ICON, MOM and MITgcm, with 1 for water. NEMO's also go by their levels' names.
 _MASKS = ("tmask", "umask", "vmask", "mask_rho", "mask_u", "mask_v", "wet_c", "wet", "maskC")
@@ -82,9 +83,10 @@ def sea_masks(ds: xr.Dataset) -> dict[str, xr.Variable]:
 def _zero_masks(ds: xr.Dataset) -> dict[str, xr.Variable]:
     """The masks of a sea that has none, but whose salinity or temperature is zero over land."""
     marine = [name for name in value_names(ds) if ds[name].ndim > 1 and is_marine(ds[name])]
+    quantities = {name: str(quantity_of(name, ds[name])) for name in marine}
     first = {find_member(ds): 0, time_dim(ds): 0}
     for kind in ("salinity", "temperature"):  # fresh water may be near 0 °C, but seas are salty
-        for own in (k for k in marine if str(quantity_of(k, ds[k])).endswith(kind)):
+        for own in (k for k, q in quantities.items() if q in QUANTITIES and q.endswith(kind)):
             field = ds[own].isel(first, missing_dims="ignore", drop=True).compute()
             if find_grid(field).on_earth and _has_land(field.values):
                 masks = {name: _along(field != 0, ds[name]) for name in marine}
