@@ -63,9 +63,11 @@ def test_winds_on_levels_are_turned_as_well():
     assert (seen.u.item(), seen.v.item()) == pytest.approx((-10, 0), abs=0.01)
 
 
-def test_one_component_alone_is_not_interpolated_across_the_pole():
-    seen = Stations([90, 90], [89.9, 85])(regular()[["u10"]])
-    np.testing.assert_allclose(seen.u10, [np.nan, -10], atol=0.01)
+def test_one_component_alone_is_not_compared_across_the_pole():
+    ds = xda.ensemble(regular()[["u10"]], 2)
+    polar, lower = (station(lon=90.0, lat=lat, u10=(-10, "m/s")) for lat in (89.9, 85.0))
+    assert ds.xda.departures(polar).fate.item() == "outside domain"
+    assert expected(ds, lower) == pytest.approx(-10, abs=0.01)
 
 
 def column(dim, labels, **fields):

@@ -97,3 +97,9 @@ def test_members_that_are_moved_within_bounds_keep_their_mean(high):
     assert moved.min() == 0 and moved.max() <= high
     np.testing.assert_allclose(moved.mean(0), x.mean(0).clamp(0, high), atol=1e-6)
     assert not moved[:, x.mean(0) <= 0].any()
+
+
+def test_land_and_fixed_variables_stay_as_they_are():
+    ds = xr.Dataset({"so": variable("so", [35, 34, -1], "psu"), "tmask": ("x", [1, 1, 0])})
+    assert state_bounds(Layout(ds, ["so"]), None)[0].tolist() == [0, 0, -INF]
+    assert state_bounds(Layout(ds, ["so"]), None, fixed=["so"]) is None

@@ -1,5 +1,6 @@
 """The caller's ensemble: its members, times and layout."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge._layout import Layout
+from xda.bridge._settings import state_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,25 @@ class LabelledEnsemble:
                 )
         periods = cf.periods_of(self.ds)
         return StateDescription(self.layout, self.calendar, self.last_time, periods, tuple(frames))
+
+    def limits(
+        self, bounds: Mapping[str, tuple[Any, Any]] | None, stepped: bool
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Its `state_bounds`. One member alone has just the caller's: it cannot keep its mean.
+
+        Unless it is `stepped` by a model, a variable without spread passes through unchanged.
+        """
+        if self.count == 1:
+            return state_bounds(self.layout, bounds, self.layout.names)
+        fixed = [] if stepped else [k for k in self.layout.names if not self._has_spread(k)]
+        return state_bounds(self.layout, bounds, fixed)
+
+    def _has_spread(self, name: str) -> bool:
+        """Whether a variable's members differ at the last time."""
+        last = {self.time.dim: -1} if self.time and self.time.dim else {}
+        variable = self.ds.variables[name].isel(last, missing_dims="ignore")
+        first = variable[{self.member: 0}].compute()
+        return not all(first.equals(variable[{self.member: k}]) for k in range(1, self.count))
 
     @property
     def origin(self) -> Any:

@@ -1,6 +1,6 @@
 """Per-variable settings, such as a noise level or a bound, spread over a state."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,28 +52,27 @@ def bounds_of(layout: Layout, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def state_bounds(
-    layout: Layout, bounds: Mapping[str, tuple[Any, Any]] | None
+    layout: Layout, bounds: Mapping[str, tuple[Any, Any]] | None, fixed: Collection[str] = ()
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The bounds that a state is kept within, or None if it has none.
 
-    A variable has those of its quantity, unless `bounds` names it. `{}` lifts them all.
+    A variable has those of its quantity, unless it is `fixed` or `bounds` names it. `{}` lifts all.
     """
     if bounds is not None and not bounds:
         return None
     low, high = bounds_of(layout, bounds or {})
-    for name in (name for name in layout.names if name not in (bounds or {})):
+    masks = cf.sea_masks(layout.template)
+    for name in set(layout.names) - {*(bounds or ()), *fixed}:
         array, span = layout.template[name], layout.fields[name].span
-        least, most = cf.physical_bounds(array)
+        wet = masks.get(name, xr.Variable((), True))
+        least, most = cf.physical_bounds(array.where(wet).assign_attrs(array.attrs))
         if np.isfinite([least, most]).any():
-            # A fill value, such as −9999 over land, is no amount and stays as it is.
-            filled = layout.broadcast({name: array.variable.copy(data=_fills(array))}, 0)[span] > 0
-            low[span] = np.where(filled, -np.inf, least)
-            high[span] = np.where(filled, np.inf, most)
+            # Land, or a fill value such as −9999, is no amount and stays as it is.
+            filled = (abs(array.variable) >= _LEAST_FILL) & cf.impossible(name, array)
+            free = layout.broadcast({name: filled | ~wet}, 0)[span] > 0
+            low[span] = np.where(free, -np.inf, least)
+            high[span] = np.where(free, np.inf, most)
     return (low, high) if np.isfinite(low).any() or np.isfinite(high).any() else None
-
-
-def _fills(array: xr.DataArray) -> np.ndarray:
-    return cf.impossible(array.name, array) & (np.abs(array.values) >= _LEAST_FILL)
 
 
 def within_bounds(x: Tensor, low: Tensor, high: Tensor) -> Tensor:

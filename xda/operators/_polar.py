@@ -53,7 +53,8 @@ class Turning:
     def alone(self) -> cf.Corners:
         """The corners of a component without its partner, but none where that is needed."""
         index, weights = self.corners
-        return index, weights * (self.shares[self.axis] > _MUCH_TURNED).all(1, keepdims=True)
+        seen = (weights * self.shares[self.axis]).sum(1, keepdims=True)
+        return index, weights * (seen > _MUCH_TURNED * weights.sum(1, keepdims=True))
 
     def parts(self) -> list[cf.Corners]:
         """The corners of each of the three means."""

@@ -250,7 +250,10 @@ class _AtStations(Sampling):
         if name not in self._turnings:
             return [self.corners(grid)]
         turning = self._turnings[name]
-        return turning.parts() if name in self._polar_partners else [turning.alone()]
+        if name in self._polar_partners:
+            return turning.parts()
+        # A component alone is a plain field to an operator, but cannot meet a station's report.
+        return [turning.corners if self.stations._requests is None else turning.alone()]
 
     def _round_pole(self, recipe: Recipe, name: str, partner: str) -> Recipe:
         own, other = self._turnings[name], self._turnings[partner]
