@@ -59,13 +59,16 @@ def test_the_printed_scores_average_squares_over_the_whole_run(capsys):
 
 @pytest.mark.filterwarnings("default::xda.ObservationWarning")
 def test_a_lost_station_is_named_once_and_a_rejected_one_can_be_skipped(capsys):
-    Path("obs.csv").write_text("id,lon,lat,temp\nA,10,20,8\nB,200,-40,99\nC,10,95,8\n")
+    rows = ["A,10,20,8", "B,200,-40,55", "C,10,95,8"]
+    Path("obs.csv").write_text(
+        "time,id,lon,lat,temp\n" + "".join(f"2020-01-01,{r}\n" for r in rows)
+    )
     assert xda_(RUN) == 0
     assert capsys.readouterr().err.count("'C'") == 1
     flags = "--obs obs.csv --columns temp=t --units t=degC"
     assert xda_(f"score out.nc {flags} --accepted out.nc -o a.csv") == 0
     assert xda_(f"score out.nc {flags} -o b.csv") == 0
-    assert pd.read_csv("a.csv")["skill"].item() < 1 < 60 < pd.read_csv("b.csv")["skill"].item()
+    assert pd.read_csv("a.csv")["skill"].item() < 1 < 30 < pd.read_csv("b.csv")["skill"].item()
 
 
 def test_output_is_replaced_only_when_asked_and_only_by_a_whole_file(monkeypatch):
