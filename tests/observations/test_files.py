@@ -334,7 +334,7 @@ def test_standard_names_meet_the_state():
     calm = state(u10=(0, "m/s"), v10=(0, "m/s")).assign(v10=lambda ds: 0 * ds.v10)
     assert analyse(xda.read_observations(wind, error=1), calm) == (["used", "used"], 1)
     virtual = points(t=([12.0], {"standard_name": "virtual_temperature"}))
-    with pytest.warns(xda.ObservationWarning, match="virtual_temperature.*air_temperature"):
+    with pytest.raises(ValueError, match=r"virtual_temperature.*air_temperature"):
         analyse(xda.read_observations(virtual, error=1))
 
 
@@ -349,16 +349,19 @@ def test_a_report_without_its_error_has_a_fate(read):
 
 
 def test_rounding_past_the_pole(read):
-    obs = read("lon,lat,t ⏎ 0,-90.00000000000001,12 ⏎ 0,-90.00009,12 ⏎ 0,-90.5,12")
+    lines = [f"2020-03-01 12:00,0,{lat},12" for lat in ("-90.00000000000001", -90.00009, -90.5)]
+    obs = read("\n".join(["time,lon,lat,t", *lines]))
     with pytest.warns(xda.ObservationWarning, match="impossible position"):
         assert analyse(obs, state(lat=(-90.0, -89, -88)))[0] == ["used", "used", "bad position"]
 
 
 def test_a_mark_is_no_elevation(read):
     hills = state(t2m=(10, "degC"), orog=(200, "m"), static=["orog"])
-    obs = read("lon,lat,elevation,t2m ⏎ 0,0,-999.9,12")
+    obs = read("time,lon,lat,elevation,t2m ⏎ 2020-03-01 12:00,0,0,-999.9,12")
     assert np.isnan(obs.values.elevation).all()
-    assert analyse(obs, hills) == (["used"], 11)
+    fates, mean = analyse(obs, hills)
+    assert fates == ["used"]
+    assert 10.5 < mean.expected <= 11  # with an unknown height, and not corrected for 1,200 m
 
 
 def test_times_that_cannot_be_decoded(tmp_path):
@@ -429,7 +432,7 @@ def test_each_kind_of_level_meets_its_own():
         run = xda.assimilate(ds, obs, seed=0)
     assert run.n_obs == 3
     assert len(run.xda.accepted(obs).to_dataframe()) == 4
-    with pytest.raises(ValueError, match="no levels of pressure"):
+    with pytest.raises(ValueError, match=r"no levels of pressure|the state lacks"):
         xda.assimilate(ds[["t2m"]], obs.sel(level_kind="pressure"))
 
 

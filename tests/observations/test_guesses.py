@@ -105,7 +105,8 @@ def test_two_possible_times_are_named_and_neither_is_taken(read):
 
 
 def test_a_stations_own_dates_are_no_time_and_its_repeats_are_named(read):
-    obs = read(table(opened=["1950-01-01"] * 2))
+    assert "time" not in read(table(opened=["1950-01-01"] * 2)).values.coords
+    obs = read(table(time=T0))
     with pytest.warns(xda.ObservationWarning, match="several values for one time"):
         run = xda.assimilate(globe(), obs)
     assert run.xda.departures(obs)["fate"].tolist() == ["duplicate", "used"]
@@ -135,7 +136,8 @@ def test_a_row_of_totals_does_not_hide_the_levels(read):
 
 
 def test_reports_from_one_level_stay_out_of_another():
-    obs = xda.read_observations(table(pressure=[850, 500]), columns={"temp": "t"}, error=1)
+    frame = table(time=T0, pressure=[850, 500])
+    obs = xda.read_observations(frame, columns={"temp": "t"}, error=1)
     with pytest.warns(xda.ObservationWarning, match="outside the domain"):
         run = xda.assimilate(globe().assign_coords(level=500), obs)
     assert run.xda.departures(obs)["fate"].tolist() == ["outside domain", "used"]

@@ -102,7 +102,7 @@ def assign_columns(
     roles, variables = _asked_for(names, columns, source)
     taken = {*roles.values(), *variables.values()}
     roles = {role: k for role, k in (preset or {}).items() if k not in taken} | roles
-    keys = _keys([own[0] for own in names])
+    keys = _keys([spellings[0] for spellings in names])
     keys = [f"#{k}" if k in observed else key for k, key in enumerate(keys)]
     roles = _date_parts(keys, taken) | _universal_time(keys, taken) | roles
     for role in [role for role in ROLES if role not in roles]:
@@ -122,10 +122,12 @@ def assign_columns(
     if all(target_role(target) for target in columns.values()):
         labels = {spelling for role in (*roles, *_NEVER_VARIABLES) for spelling in ROLES[role]}
         known = {str(k): k for k in observed}
-        companions = companion_columns([own[0] for own in names], roles, known)
+        companions = companion_columns([spellings[0] for spellings in names], roles, known)
         for k, (title, *_) in enumerate(names):
             if keys[k] and keys[k] not in labels and k not in (*roles.values(), *companions):
-                _check_single([j for j, own in enumerate(names) if own[0] == title], names, source)
+                _check_single(
+                    [j for j, spellings in enumerate(names) if spellings[0] == title], names, source
+                )
                 variables[title] = k
     return roles, variables
 
@@ -205,7 +207,11 @@ def _asked_for(
 def _locate(wanted: str, names: list[list[str]], source: str) -> int | None:
     """The column called `wanted`: exactly, else in any case, else by its plain spelling."""
     for spell in (str.strip, lambda name: name.strip().lower(), plain):
-        found = [k for k, own in enumerate(names) if spell(wanted) in map(spell, filter(None, own))]
+        found = [
+            k
+            for k, spellings in enumerate(names)
+            if spell(wanted) in map(spell, filter(None, spellings))
+        ]
         if found:
             _check_single(found, names, source)
             return found[0]

@@ -55,11 +55,11 @@ def _with_flags(ds: xr.Dataset, parts: list[Part], accepted: Any) -> xr.Dataset:
     found = False
     for name in map(str, list(ds.data_vars)):
         each = [flagged(part, name, accepted) if name in part.values else None for part in parts]
-        if any(own is not None for own in each):
+        if any(bad is not None for bad in each):
             sizes = [len(part.labels) for part in parts]
             pieces = [
-                np.zeros(n, bool) if own is None else own
-                for own, n in zip(each, sizes, strict=True)
+                np.zeros(n, bool) if bad is None else bad
+                for bad, n in zip(each, sizes, strict=True)
             ]
             ds, found = with_verdict(ds, name, np.concatenate(pieces)), True
     if accepted is not None and not found:
@@ -102,10 +102,10 @@ def _joined(
     """One column of all parts, each of which has it in its `holders` or else lacks it."""
     units = next((part.units[name] for part in parts if name in part.units), None)
     pieces = [np.full(len(part.labels), np.nan) for part in parts]
-    for k, (part, own) in enumerate(zip(parts, holders, strict=True)):
-        if name in own:
+    for k, (part, holder) in enumerate(zip(parts, holders, strict=True)):
+        if name in holder:
             pieces[k] = cf.convert(
-                np.asarray(own[name]),
+                np.asarray(holder[name]),
                 part.units.get(name),
                 units,
                 repr(name),

@@ -74,10 +74,10 @@ class Numbers:
     def positions(self, table: Table, role: str) -> np.ndarray:
         """Coordinates, whose hemisphere may be named in each cell or in the column's title."""
         cells, title = table.roles[role], table.titles[role]
-        own, factor = self._for([title])
-        values = own._parse(cells, table, title, position=role != "elevation")
-        if own is not self:
-            values = np.where(_among(values, own._codes()), np.nan, values)
+        rules, factor = self._for([title])
+        values = rules._parse(cells, table, title, position=role != "elevation")
+        if rules is not self:
+            values = np.where(_among(values, rules._codes()), np.nan, values)
         if role != "elevation" and table.units.get(role, "").startswith("rad"):
             values = np.degrees(values)
         values = scaled(values, factor)
