@@ -165,3 +165,20 @@ def expected(ds, obs):
     """What the ensemble's mean gives for each report."""
     table = ds.xda.departures(obs)
     return (table["value"] - table["analysis_departure"]).to_numpy()
+
+
+def twin(steps, members=7, system=None, every=1, stride=1, error=1.0, seed=0):
+    """Members near a truth of Lorenz-96, its reports, the system, and the truth at those."""
+    system = system or xda.systems.Lorenz96()
+    truth = system.simulate(steps, seed=seed)
+    ds = xda.ensemble(truth.isel(time=0), members)
+    ds["state"] += 0.1 * np.random.default_rng(seed).normal(size=ds.state.shape)
+    truth = truth.isel(time=slice(every, None, every))
+    return ds, xda.operators.Subsample(x=stride).observe(truth, error, seed), system, truth
+
+
+def late(run, truth):
+    """RMSE and SSR over the second half."""
+    truth = truth.isel(time=slice(truth.sizes["time"] // 2, None))
+    own = run.sel(time=truth.time, method="nearest").xda
+    return float(own.skill(truth).state.mean()), float(own.ssr(truth, dim=...).state)

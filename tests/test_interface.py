@@ -1,5 +1,6 @@
-"""A program written against a released interface keeps working.
+"""A released name keeps working, or else the changelog says how to upgrade.
 
+The programs of the manual and of the reference are run by test_docs.py and test_examples.py.
 Run this file to add what is new to the snapshot.
 """
 
@@ -19,7 +20,8 @@ RELEASED = Path(__file__).parent / "released" / "interface.json"
 MODULES = [xda, *(m for name in xda.__all__ if inspect.ismodule(m := getattr(xda, name)))]
 # Their constructors take private objects.
 MADE_BY_XDA = {"Communicator", "Context", "Denoiser", "GenCast", "Noise", "ObsSpace", "Step"}
-MADE_BY_XDA |= {"Calibration", "System"}
+MADE_BY_XDA |= {"Calibration", "System", "Ancestors", "Learnt", "Measured", "Plan", "Settings"}
+MADE_BY_XDA |= {"Situation"}
 
 
 def signature(path, function):
@@ -38,7 +40,7 @@ def names():
     found = {}
     for module, name in ((m, name) for m in MODULES for name in m.__all__):
         item, path = getattr(module, name), f"{module.__name__}.{name}"
-        plain = not callable(item) or (inspect.isclass(item) and issubclass(item, Warning))
+        plain = not callable(item) or (inspect.isclass(item) and issubclass(item, Exception))
         found |= {path: {}} if plain or name in MADE_BY_XDA else signature(path, item)
         members = dict.fromkeys(getattr(item, "__dataclass_fields__", ()))
         for key, member in (members | dict(inspect.getmembers(item))).items() if not plain else ():
@@ -78,11 +80,35 @@ def now():
     return names() | flags() | results()
 
 
-def test_what_was_released_remains(now):
-    for name, released in json.loads(RELEASED.read_text()).items():
-        assert released.items() <= now[name].items(), name
-        added = (how for key, how in now[name].items() if key not in released)
-        assert not any(str(how).endswith("required") for how in added), name
+def broken(released, now, changelog):
+    """What has gone, changed or become required, and is not named in the changelog's upgrades."""
+    upgrades = [entry for entry in re.split(r"\n(?=- |\| )", changelog) if "To upgrade" in entry]
+
+    def excused(path, key):
+        owner = path.split(" of ")[-1].split(".")[-1].split()[-1]
+        words = [owner] if key is None else [owner, key]
+        return any(all(word in entry for word in words) for entry in upgrades)
+
+    faults = []
+    for path, then in released.items():
+        if path not in now:
+            faults.append((path, None))
+            continue
+        faults += [(path, key) for key, how in then.items() if now[path].get(key) != how]
+        added = {key: how for key, how in now[path].items() if key not in then}
+        faults += [(path, key) for key, how in added.items() if str(how).endswith("required")]
+    return [fault for fault in faults if not excused(*fault)]
+
+
+def test_what_was_released_remains_or_has_its_line_in_the_changelog(now):
+    changelog = (Path(__file__).parents[1] / "CHANGELOG.md").read_text("utf-8")
+    assert not broken(json.loads(RELEASED.read_text()), now, changelog)
+
+
+def test_a_removal_passes_only_with_an_upgrade_step():
+    released, now = {"xda.run": {"old": "0 optional"}, "xda.gone": {}}, {"xda.run": {}}
+    assert len(broken(released, now, "- `run(old=)` and `gone` are removed.")) == 2
+    assert not broken(released, now, "- `run(old=)` and `gone` go. **To upgrade,** drop them.")
 
 
 def test_all_that_is_public_is_in_the_snapshot(now):

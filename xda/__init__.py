@@ -11,19 +11,28 @@ from typing import TYPE_CHECKING, Any
 from xda import accessor, observations
 from xda.files import open_ensemble, write_ensemble
 from xda.observations import Observations, QualityControl, read_observations, write_observations
-from xda.support import EnsembleWarning, ObservationWarning, XdaWarning, __version__
+from xda.support import (
+    DivergenceError,
+    EnsembleWarning,
+    ObservationWarning,
+    XdaWarning,
+    __version__,
+)
 
 if TYPE_CHECKING:
     from xda import filters, models, operators, plot, samplers, systems, testing, tutorial
     from xda.calibration import Calibration, calibrate, load_calibration
-    from xda.driver import assimilate, ensemble, forecast, hindcast
+    from xda.driver import assimilate, ensemble, forecast, hindcast, plan
+    from xda.filters import Plan, load_plan
     from xda.models import fit, load_model
 
 __all__ = [
     "Calibration",
+    "DivergenceError",
     "EnsembleWarning",
     "ObservationWarning",
     "Observations",
+    "Plan",
     "QualityControl",
     "XdaWarning",
     "__version__",
@@ -37,10 +46,12 @@ __all__ = [
     "hindcast",
     "load_calibration",
     "load_model",
+    "load_plan",
     "models",
     "observations",
     "open_ensemble",
     "operators",
+    "plan",
     "plot",
     "read_observations",
     "samplers",
@@ -50,7 +61,8 @@ __all__ = [
     "write_ensemble",
     "write_observations",
 ]
-_HOMES = dict.fromkeys(["assimilate", "ensemble", "forecast", "hindcast"], "xda.driver")
+_HOMES = dict.fromkeys(["assimilate", "ensemble", "forecast", "hindcast", "plan"], "xda.driver")
+_HOMES |= dict.fromkeys(["Plan", "load_plan"], "xda.filters")
 _HOMES |= dict.fromkeys(["fit", "load_model"], "xda.models")
 _HOMES |= dict.fromkeys(["Calibration", "calibrate", "load_calibration"], "xda.calibration")
 

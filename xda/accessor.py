@@ -1,7 +1,7 @@
 """`ds.xda`: scores, diagnostics and maps of an ensemble."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
@@ -20,6 +20,9 @@ from xda.verification import (
 )
 
 __all__ = ["Accessor"]
+
+if TYPE_CHECKING:
+    from xda.filters import Plan
 
 
 @xr.register_dataset_accessor("xda")
@@ -216,6 +219,21 @@ class Accessor:
         coords = self._obj.coords.to_dataset()
         names = cf.diagnostic_names(coords, per_step=True)
         return coords.reset_coords(names)[names]
+
+    @property
+    def plan(self) -> "Plan":
+        """The plan of the run that gave this result, with what it had learnt by its end.
+
+        Example:
+            >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=2)
+            >>> xda.assimilate(ds, obs, seed=0).xda.plan["look-ahead"]
+            'weights'
+        """
+        from xda.filters import Plan
+
+        if cf.PLAN_ATTRIBUTE not in self._obj.attrs:
+            raise ValueError("only a whole result of xda.assimilate, with its attrs, has a plan")
+        return Plan.from_json(self._obj.attrs[cf.PLAN_ATTRIBUTE])
 
     def drop_diagnostics(self) -> Any:
         """The ensemble without its diagnostics, so that it merges with another run.

@@ -99,7 +99,7 @@ def test_output_is_replaced_only_when_asked_and_only_by_a_whole_file(monkeypatch
         ("temp=t", "tmp=t", "no column or variable 'tmp'"),
         ("--seed 0", "--model obs.csv", "not an xda model"),
         ("--seed 0", "--method bpf --radius 5", "--radius is no setting of BPF"),
-        ("--seed 0", "--method enkf --vertical-radius 2", "--vertical-radius is no setting"),
+        ("--seed 0", "--method bpf --vertical-radius 2", "--vertical-radius is no setting"),
         ("--seed 0", "--relaxation 2", "relaxation must"),
         ("--seed 0", "--time 1999", "the files hold 2020-01-01"),
         ("--seed 0", "--skip-stations C", "no station 'C'"),
@@ -141,7 +141,7 @@ def test_the_europe_case_from_the_command_line(data):
     assert (
         xda_(
             f"assimilate {start} {obs} --error '60 Pa' --skip-stations {withheld} --seed 0 "
-            "-o out.nc"
+            "--no-qc -o out.nc"
         )
         == 0
     )
@@ -149,7 +149,7 @@ def test_the_europe_case_from_the_command_line(data):
     assert xda_(f"score out.nc {obs} --only-stations {withheld} -o withheld.csv") == 0
     msl = pd.read_csv("grid.csv").query("variable == 'msl'")["skill"]
     assert len(msl) == 89
-    # The exact Kalman filter on a linear model has 482 and 67 Pa.
+    # The exact Kalman filter on a linear model, which uses every report too, has 482 and 67 Pa.
     np.testing.assert_allclose(
         [msl.mean(), (pd.read_csv("withheld.csv")["skill"] ** 2).mean() ** 0.5],
         [482, 67],

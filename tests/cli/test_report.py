@@ -11,7 +11,7 @@ from xda.cli import main
 @pytest.mark.slow
 def test_a_report_stands_alone_and_tells_the_truth(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    rows = [f"<b>{k},2020-01-01 06:00,{40 * k},10,{t}" for k, t in enumerate([280, 281, 279, 400])]
+    rows = [f"<b>{k},2020-01-01 06:00,{40 * k},10,{t}" for k, t in enumerate([280, 281, 279, 325])]
     Path("obs.csv").write_text("\n".join(["station,time,lon,lat,t [K]", *rows]))
     obs, ds = xda.read_observations("obs.csv", error=1), globe()
     run = xda.assimilate(ds, obs, still(ds, noise=0.3), seed=0)

@@ -42,7 +42,7 @@ def case(step=20):
 METHODS = [m for m in FILTERS if m != "ensf"] + [
     EnSF(steps=5),
     BPF(threshold=0, lag=1),
-    FAAPF(ess=3),
+    FAAPF(ancestors="resample", ess=3),
     LETKF(rotate=True, relaxation=0.5),
 ]
 
@@ -212,10 +212,10 @@ def test_a_late_worker_takes_a_free_gpu_and_moves_no_other():
 @pytest.mark.slow
 @pytest.mark.parametrize(("count", "expected"), [(4, [0, 1, 2]), (2, [0, 0, 1])])
 def test_each_worker_takes_a_gpu_of_its_own(count, expected, monkeypatch, recwarn):
-    taken = []
+    taken = {}
 
     def on_the_cpu(config, comm):
-        taken.append(config.device.index)
+        taken[comm.local.start] = config.device.index
         return Cycle(replace(config, device="cpu"), comm)
 
     monkeypatch.setattr("torch.cuda.is_available", lambda: True)
@@ -226,7 +226,7 @@ def test_each_worker_takes_a_gpu_of_its_own(count, expected, monkeypatch, recwar
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         xda.assimilate(*case(), seed=0, client=client)
-    assert sorted(taken) == expected
+    assert sorted(taken.values()) == expected
     assert any("3 workers share 2 GPUs" in str(w.message) for w in recwarn) == (count == 2)
 
 

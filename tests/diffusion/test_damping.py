@@ -59,5 +59,3 @@ def test_a_fit_forgets_waves_that_its_history_lacks_also_from_its_file(tmp_path,
     long, short = split(run.t.mean("member").values[0])
     assert np.std(long - 0.9 * split(values[-1])[0]) < 0.1
     assert short.std() < 0.02  # of 0.75, which persistence would keep
-    tuning = xda.load_model(tmp_path / "model")._tuning
-    assert (tuning.reach, tuning.vertical, tuning.tempering) == (0.5, 4.8, (0.5, 0.5))

@@ -293,7 +293,7 @@ def test_a_member_that_breaks_is_replaced_and_counted(method):
         run = xda.assimilate(
             ds,
             obs,
-            xda.models.from_function(step, ds, 1, noise=0.1),
+            xda.models.from_function(step, ds, 1, noise=1),
             error=3,
             method=method,
             seed=0,

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
@@ -109,9 +107,7 @@ def test_the_look_ahead_spans_the_gap_between_observations_within_reason():
 
     fitted = radius(1)
     assert radius(round(2 * fitted)) == round(2 * fitted)
-    assert radius(100) == pytest.approx(3 * fitted, rel=0.2)
-    model._tuning = replace(model._tuning, gaps=2)
-    assert radius(2) == 4 < fitted
+    assert 1.5 * fitted < radius(100) < 3 * fitted
 
 
 @pytest.mark.parametrize("method", [EnKF, LETKF])

@@ -1,7 +1,5 @@
 """Every filter against closed forms."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.stats
@@ -11,9 +9,8 @@ from helpers import Linear, moment_errors, scalar, still
 
 import xda
 from xda.diffusion import Covariance, Transition
-from xda.filters import BPF, FAAPF, LETKF, EnKF, FlowDAS
-from xda.filters.guided._weights import whitened_forecast
-from xda.models._tuning import Tuning
+from xda.filters import BPF, FAAPF, LETKF, AdaptedFilter, EnKF, FlowDAS, Proposal
+from xda.filters.guided._whitening import whitened_forecast
 from xda.operators import Transform
 
 
@@ -227,10 +224,11 @@ class Bent(xda.operators.Operator):
 def test_only_an_operator_that_bends_enough_takes_more_levels(curvature, lowest):
     ds, short = scalar(4000, std=0.0), xda.samplers.Moment(2, 0.3, 2.0)
     model = Halved(ds, 1.0)
-    model.sampler, model._tuning = short, Tuning(short_sampler=short)
+    parts = None, Proposal(sampler=short, full_sampler="moment")
+    model.sampler = short
     y = xr.Dataset({"a": 1.5}, {"time": 1.0})
     obs = xda.Observations(y, error=0.5, operator=Bent(curvature))
-    found = xda.assimilate(ds, obs, model, qc=False, seed=0).a
+    found = xda.assimilate(ds, obs, model, method=AdaptedFilter(*parts), qc=False, seed=0).a
     assert min(model.levels) == pytest.approx(lowest)
     x = np.linspace(-5, 5, 2001)
     density = scipy.stats.norm.pdf(x) * scipy.stats.norm.pdf(1.5, x + curvature * x**2, 0.5)
@@ -240,42 +238,15 @@ def test_only_an_operator_that_bends_enough_takes_more_levels(curvature, lowest)
     assert float(found.var()) == pytest.approx(variance, rel=0.15)
 
 
-def looking_ahead(**attributes):
-    """The last step's members, of variance 4, given a report of 6 a step later with Q = R = 1."""
+@pytest.mark.parametrize("power", [0.1, 0.25, None])
+def test_a_tempered_look_ahead_is_the_kalman_update_with_a_larger_error(power):
+    """The last step's members, of variance 5, given a report of 6 a step later with Q = R = 1."""
     ds = scalar(4000, std=2.0)
-    model = still(ds, 1.0, noise=1.0)
-    vars(model).update(attributes)
     obs = xr.Dataset({"a": ("time", [np.nan, 6.0])}, {"time": [1.0, 2.0]})
-    options = {"method": FAAPF(ancestors="kalman", lag=1), "error": 1, "qc": False, "seed": 0}
-    return xda.assimilate(ds, obs, model, **options)
-
-
-@pytest.mark.parametrize(
-    ("bounds", "power"),
-    [((0.25, 0.25), 0.25), ((0.3, 0.7), 0.3), ((0.05, 0.1), 0.1), ((0.1, 1), 1 / (1 + 2 * 5 / 2))],
-)
-def test_a_tempered_look_ahead_is_the_kalman_update_with_a_larger_error(bounds, power):
-    run = looking_ahead(_tuning=Tuning("covariance", tempering=bounds))
-    variance = 5 * float(run.inflation[1]) ** 2
-    gain = variance / (variance + 2 / power)
-    assert float(run.a[0].mean()) == pytest.approx(6 * gain, rel=0.03)
-    assert run.tempering.values.tolist() == pytest.approx([1, power], rel=0.03)
-
-
-@pytest.mark.parametrize(
-    ("operator", "given", "power"),
-    [(None, None, 1 / (1 + (5 + 1) / 2)), (Bent(), None, 1 / (1 + 6 + 2)), (None, 0.5, 0.5)],
-    ids=["in units of R + Q", "with draws, in units of R", "as given"],
-)
-def test_tempering_follows_the_mean_variance_at_the_reports(operator, given, power):
-    ds = scalar(4000, std=2.0).assign(b=lambda ds: 0 * ds.a)
-    model = still(ds, 1.0, noise=1.0)
-    model._tuning = Tuning("covariance", tempering=(0.01, 1))
-    y = xr.Dataset({name: ("time", [np.nan, 1.0]) for name in "ab"}, {"time": [1.0, 2.0]})
-    obs = xda.Observations(y, error=1, operator=operator)
-    method = FAAPF(ancestors="kalman", tempering=given)
-    run = xda.assimilate(ds, obs, model, method=method, qc=False, seed=0)
-    assert float(run.tempering[1]) == pytest.approx(power, rel=0.03)
+    method = FAAPF(ancestors="kalman", lag=1, tempering=power)
+    run = xda.assimilate(ds, obs, still(ds, 1.0, noise=1.0), method=method, error=1, seed=0)
+    assert float(run.a[0].mean()) == pytest.approx(6 * 5 / (5 + 2 / (power or 1)), rel=0.03)
+    assert run.tempering.values.tolist() == [1, power or 1]
 
 
 def test_a_kalman_look_ahead_refuses_one_member():
@@ -286,14 +257,13 @@ def test_a_kalman_look_ahead_refuses_one_member():
 
 
 @pytest.mark.parametrize(
-    ("whitens", "error", "seen"),
-    [(True, 0.3, 1.09 / 0.25), (False, 0.3, 1 + 0.09 / 0.25), (True, 0.1, 1 + 0.01 / 0.25)],
-    ids=["by Lanczos's method", "by draws", "too precise for Lanczos's method"],
+    ("error", "seen"),
+    [(0.3, 1.09 / 0.25), (0.1, 1 + 0.01 / 0.25)],
+    ids=["by Lanczos's method", "by draws, as the reports are too precise for it"],
 )
-def test_a_look_ahead_without_a_dense_matrix(whitens, error, seen):
+def test_a_look_ahead_without_a_dense_matrix(error, seen):
     ds = scalar(4000, std=2.0)
     model = still(ds, 1.0, noise=1.0)
-    model._tuning = Tuning("covariance", whitens=whitens)
     y = xr.Dataset({"a": ("time", [np.nan, 6.0])}, {"time": [1.0, 2.0]})
     method = FAAPF(ancestors="kalman", lag=1, inflation=1, tempering=0.25)
     obs = xda.Observations(y, error=error, operator=Bent())
@@ -305,25 +275,22 @@ def test_a_look_ahead_without_a_dense_matrix(whitens, error, seen):
     assert float(found.var()) == pytest.approx(5 * (1 - gain), rel=0.1)
 
 
-def test_lanczos_inflates_as_the_dense_matrix_does():
+def test_lanczos_whitens_as_the_dense_matrix_does():
     state = xr.Dataset({"a": ("x", np.zeros(100))}, {"x": np.arange(100.0), "time": 0.0})
     history = xda.ensemble(state, 400, spread=1, length=8, seed=0).drop_vars("time")
     model = xda.fit(history.rename(member="time").assign_coords(time=np.arange(400.0)), "linear")
-    model._tuning = replace(model._tuning, whitens=True)
     y = state.assign_coords(time=1.0) + 1.5 * np.random.default_rng(0).normal(size=100)
     found = []
 
     class Watch(FAAPF):
         def analyse(self, forecast, obs, step):
-            found.append(whitened_forecast(forecast, obs, step, adaptive=True)[1:])
+            found.append(whitened_forecast(forecast, obs, step)[1])
             return super().analyse(forecast, obs, step)
 
     for operator in (None, Bent()):
         obs = xda.Observations(y, error=1.5, operator=operator)
         xda.assimilate(xda.ensemble(state, 200), obs, model, method=Watch(), qc=False, seed=0)
-    (dense, exact), (iterated, estimate) = found
-    np.testing.assert_allclose(iterated, dense, atol=0.02)
-    assert float(estimate) == pytest.approx(float(exact), rel=0.1)
+    np.testing.assert_allclose(found[1], found[0], atol=0.02)
 
 
 @pytest.mark.parametrize("operator", [None, Bent()])
@@ -338,12 +305,3 @@ def test_a_hybrid_gives_the_mean_a_larger_gain_and_keeps_the_spread(operator):
     with pytest.raises(ValueError, match="hybrid needs a model with a fitted covariance"):
         model = xda.models.from_denoiser(lambda z, sigma, _: z / (1 + sigma[:, None] ** 2), ds, 1)
         xda.assimilate(ds, obs, model, **options)
-
-
-@pytest.mark.parametrize("transient", [0.5, 3.0])
-def test_variance_that_does_not_last_is_taken_from_the_ancestors(transient):
-    plain, less = looking_ahead().a[0], looking_ahead(_transient=np.array(transient)).a[0]
-    assert float(less.var()) == pytest.approx(
-        max(float(plain.var()) - transient**2, 0.75 * float(plain.var())), rel=1e-3
-    )
-    assert float(less.mean()) == pytest.approx(float(plain.mean()))

@@ -12,10 +12,9 @@ from helpers import HOUR, T0, Linear, globe, moment_errors
 from safetensors.numpy import save_file
 
 import xda
-from xda.diffusion import as_sampler
+from xda.diffusion import suited_sampler
 from xda.diffusion.emulators import _training
 from xda.filters import FAAPF
-from xda.models.fitting._tuning import tuning_of
 
 
 def test_a_linear_fit_recovers_the_kalman_filter_despite_gaps():
@@ -107,11 +106,11 @@ def test_the_mean_and_the_denoiser_take_their_own_widths():
         xda.fit(drifting(30), width=(8, 4, 4), **options)
 
 
-@pytest.mark.parametrize(("share", "levels"), [(0.9, 3), (0.5, 4), (0.1, 6)])
+@pytest.mark.parametrize(("share", "levels"), [(0.95, 2), (0.8, 3), (0.5, 4), (0.01, 4)])
 def test_the_less_gaussian_a_denoiser_the_more_levels_it_gets(share, levels):
     emulator = copy.deepcopy(xda.load_model("atmosphere")._emulator)
     emulator.covariance.shares.fill_(np.log(share))
-    assert as_sampler(tuning_of(emulator)[0]).steps == levels
+    assert suited_sampler(emulator.covariance, on_grid=True).steps == levels
 
 
 def test_a_saved_model_is_the_same_model(fitted, tmp_path):

@@ -279,9 +279,14 @@ def test_stores_of_format_1_open_and_extend(path):
     )
     # From a file: simulated anew, their last bits would depend on the processor.
     obs = xda.Observations(xr.load_dataset(RELEASED / "store-1-observations.nc"), error=0.5)
-    expected = run(method="letkf", obs=obs)
-    np.testing.assert_allclose(xr.load_dataset(path).a, expected.a[:3], atol=1e-9)
-    xr.testing.assert_allclose(run(method="letkf", obs=obs, store=path), expected)
+    stored = xr.load_dataset(path)
+    extended = run(method="letkf", obs=obs, store=path)
+    np.testing.assert_array_equal(extended.a[:3], stored.a)
+    later = obs.sel(time=obs.values.time[3:])
+    continued = xda.assimilate(
+        stored, later, SYSTEM.function(), method="letkf", seed=stored.xda_seed
+    )
+    np.testing.assert_allclose(extended.a[3:], continued.a, atol=1e-9)
 
 
 @pytest.mark.parametrize("kind", ["linear", "diffusion", "interpolant"])

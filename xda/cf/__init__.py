@@ -37,6 +37,7 @@ from xda.cf._calendar import (
 from xda.cf._conform import broadcastable, check_scalars, conform, labelled, pick
 from xda.cf._diagnostics import (
     ERRORS_ATTRIBUTE,
+    PLAN_ATTRIBUTE,
     RECORD_ATTRIBUTE,
     diagnostic,
     diagnostic_names,

@@ -10,6 +10,7 @@ from xda.cf._units import units_attr
 
 RECORD_ATTRIBUTE = "xda_reports"  # says what became of the reports
 ERRORS_ATTRIBUTE = "xda_errors"  # their root mean square by variable, if the call replaced theirs
+PLAN_ATTRIBUTE = "xda_plan"  # the filter's settings, and what it has learnt
 _MARK, _PER_STEP, _PAST = "xda_diagnostic", 1, 2  # an attribute, and its values
 _MEANINGS = {
     "n_obs": "reports assimilated",
@@ -19,6 +20,10 @@ _MEANINGS = {
     "tempering": "power of the likelihood in the look-ahead",
     "inflation": "factor on the anomalies before their Kalman update",
     "radius": "half-width of the localisation",
+    "vertical_radius": "vertical half-width of the localisation",
+    "hybrid": "weight of the static covariance",
+    "model_error": "factor on the size of the model's noise",
+    "outer_loops": "runs of the model from a corrected start",
 }
 _COUNTS = ("n_obs", "n_rejected", "n_replaced")
 
@@ -26,7 +31,8 @@ _COUNTS = ("n_obs", "n_rejected", "n_replaced")
 def diagnostic(name: str, dims: list[str], values: np.ndarray, units: str | None) -> xr.Variable:
     """A coordinate that is marked as a diagnostic."""
     values = values.astype(np.int32) if name in _COUNTS else values
-    attrs = {"long_name": _MEANINGS.get(name, name), _MARK: _PER_STEP}
+    meaning = _MEANINGS.get(name, name.replace("error_factor_", "factor on the stated error of "))
+    attrs = {"long_name": meaning, _MARK: _PER_STEP}
     return xr.Variable(dims, values, attrs | units_attr(units))
 
 

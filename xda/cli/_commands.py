@@ -44,6 +44,7 @@ def assimilate(args: argparse.Namespace) -> None:
         departures = table_format(args.departures, args.departures_format, "csv")
     types = _inputs.types(args.departures_types)
     diagnosis = _table_format(args.desroziers)
+    check_outputs([args.plan], force=True)
     if args.write_back and not args.force and any(Path(args.write_back).expanduser().glob("*")):
         raise ValueError(f"{args.write_back} is not empty: pass --force to replace files in it")
     ds, obs = _inputs.dataset(args.files, args.variables), _inputs.observations(args)
@@ -59,7 +60,13 @@ def assimilate(args: argparse.Namespace) -> None:
         options = {name: getattr(args, name) for name in names}
         options |= {"method": _inputs.method(args, model), "qc": _inputs.quality(args)}
         options |= {"bounds": _inputs.bounds(args.bounds), "progress": not args.quiet}
-        posterior = xda.assimilate(ds, obs, model, client=client, **options)
+        options["learn_errors"] = not args.fixed_errors
+        try:
+            posterior = xda.assimilate(ds, obs, model, client=client, **options)
+        except xda.DivergenceError as error:
+            if args.output:
+                write_result(error.result, args.output, args.files, overwrite=args.force)
+            raise
     if args.output:
         write_result(posterior, args.output, args.files, overwrite=args.force)
     if args.write_back:
@@ -72,6 +79,8 @@ def assimilate(args: argparse.Namespace) -> None:
         xda.write_observations(
             table, args.departures, departures, overwrite=args.force, types=types
         )
+    if args.plan:  # which has just been read as a plan, if it was there
+        posterior.xda.plan.save(args.plan, overwrite=True)
     if args.desroziers:
         table = posterior.xda.desroziers(obs).reset_index()
         write_table(table, args.desroziers, diagnosis, overwrite=args.force)

@@ -5,6 +5,7 @@ import dataclasses
 import os
 import re
 from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from xda import cf
 from xda.support import listing, require
 
 _SETTINGS = (
+    "outer_loops",
+    "ancestors",
     "radius",
     "vertical",
     "inflation",
@@ -26,7 +29,10 @@ _SETTINGS = (
     "steps",
     "lag",
 )
-_FLAGS = {"vertical": "vertical-radius"}  # where a setting's own name is taken
+_FLAGS = {
+    "outer_loops": "outer-loops",
+    "vertical": "vertical-radius",
+}  # where a setting's own name is taken
 
 
 def dataset(patterns: list[str], variables: list[str] | None = None) -> xr.Dataset:
@@ -153,10 +159,11 @@ def quality(args: argparse.Namespace) -> xda.QualityControl:
 
 
 def method(args: argparse.Namespace, model: Any) -> Any:
-    """The filter, with the settings that were given."""
-    from xda.filters import named_filter
+    """The filter with the settings that were given, within any plan that there is to go on from."""
+    from xda.filters import load_plan, named_filter
 
-    chosen = named_filter(args.method, model)
+    plan = load_plan(args.plan) if args.plan and Path(args.plan).expanduser().exists() else None
+    chosen = named_filter(args.method or (plan.method if plan else None), model)
     given = {}
     for name in _SETTINGS:
         flag = _FLAGS.get(name, name)
@@ -165,7 +172,8 @@ def method(args: argparse.Namespace, model: Any) -> Any:
                 kind = type(chosen).__name__
                 raise ValueError(f"--{flag} is no setting of {kind}: choose another --method")
             given[name] = value
-    return dataclasses.replace(chosen, **given)  # type: ignore[type-var]
+    chosen = dataclasses.replace(chosen, **given)  # type: ignore[type-var]
+    return chosen if plan is None else dataclasses.replace(plan, method=chosen)
 
 
 def bounds(items: list[str] | None) -> dict[str, tuple[Any, Any]] | None:

@@ -141,12 +141,19 @@ def _assimilate(add: _Flags) -> None:
     _members(add.group("members from a single state"))
     method = add.group("method")
     method.one("--method", "faapf, letkf, enkf, bpf, ensf, enff or flowdas; default: by the model")
+    plan = "go on from the plan in this file if there is one, and save what is learnt to it"
+    method.one("--plan", plan, "FILE")
     method.one("--radius", "half-width of the localisation, such as '500 km'")
     method.one("--vertical-radius", "the same in log pressure, or inf", "SIZE", type=float)
     method.one("--inflation", "of faapf, letkf and enkf", type=float)
     method.one("--relaxation", "of letkf and enkf", type=float)
     method.one("--tempering", "of faapf's look-ahead: above 0, at most 1", type=float)
-    method.one("--hybrid", "faapf's shared error, in multiples of the model's own", type=float)
+    method.one(
+        "--hybrid", "faapf's shared error, or the others' weight of a static one", type=float
+    )
+    method.one("--outer-loops", "runs of the model from a corrected start", "N", type=int)
+    method.one("--ancestors", "how faapf looks ahead", choices=("resample", "kalman"))
+    method.switch("--fixed-errors", "take the reports' errors as stated, and learn no factor")
     method.one("--guidance", "of faapf and flowdas", choices=("mmps", "covariance", "dps"))
     method.one("--jacobian", "how MMPS differentiates", choices=("backward", "differences"))
     method.one("--steps", "of the sampler", type=int)

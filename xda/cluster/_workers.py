@@ -15,7 +15,7 @@ import numpy as np
 
 from xda.cluster._worker_state import Gpus, call_state, end_run, has_run, start_run
 from xda.cycling import Chunk, Restart, RunConfig, StepResult, WorkerLostError
-from xda.filters import shares
+from xda.filters import Measured, shares
 from xda.support import XdaWarning, counted, warn
 
 _REMINDER = 600  # seconds between messages, while there is no worker or one is paused
@@ -54,6 +54,13 @@ class Workers:
         self._enlist()
         worker = self._workers[0]
         return self._wait([self._call(worker, "cycle.trial_step", self._send(member, worker))])[0]
+
+    def measure(self, members: Chunk, known: Measured | None) -> Measured | None:
+        """See `Cycle.measure`."""
+        self._enlist()
+        worker = self._workers[0]
+        sent = self._send(members, worker), self._send(known, worker)
+        return self._wait([self._call(worker, "cycle.measure", *sent)])[0]
 
     def load(self, read: Callable[[slice], Chunk], restart: Restart) -> None:
         """Share the members out among the workers that there are now."""

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge import Layout, StateDescription
-from xda.filters import Filter
+from xda.filters import Filter, Measured, Situation
 from xda.matching import ObsTable, TimeSteps
 from xda.models import Forcings, Model, StepTime
 from xda.observations import Observations, QualityControl
@@ -41,6 +41,8 @@ class RunConfig:
     frames_back: int = 0  # the steps that reports reach back
     limits: tuple[np.ndarray, np.ndarray] | None = None  # the caller's `bounds` and the quantities'
     assimilated: np.ndarray | None = None  # see `TimeSteps`
+    patterns: np.ndarray | None = None  # of a history's covariance
+    learn_errors: bool = True
 
     @property
     def layout(self) -> Layout:
@@ -53,9 +55,29 @@ class RunConfig:
         return self.method.lag if self.method else 0
 
     @property
+    def needed_frames(self) -> int:
+        """Those that the model and the reports read."""
+        return max(self.model.frames if self.model else 1, self.frames_back)
+
+    @property
     def frames(self) -> int:
         """The frames that the particles carry."""
-        return max(self.model.frames if self.model else 1, self.lag + 1, self.frames_back)
+        return max(self.needed_frames, self.lag + 1)
+
+    def situation(self, measured: Measured | None) -> Situation:
+        """What the filter's choices depend on."""
+        template = self.layout.template[self.layout.names]
+        return Situation(
+            model=self.model,
+            members=self.members,
+            on_grid=bool(self.layout.grid.dims),
+            located=bool(self.state.space.size),
+            layered=bool(cf.vertical_dims(template)),
+            measured=measured,
+            history=self.patterns is not None,
+            learn_errors=self.learn_errors,
+            lag=self.lag,
+        )
 
     def chunks(self, members: slice, frames: int | None = None) -> list[slice]:
         """`members` in runs that are small enough to hold at once."""
@@ -101,12 +123,14 @@ class Chunk:
 class Restart:
     """What passes from one step to the next, besides the members.
 
-    `learnt` is what the filter has found out about its settings, as JSON can hold it.
+    `learnt` is what the filter has found out about its settings, as JSON can hold it. What was
+    `measured` of the model is the same throughout, so no store keeps it.
     """
 
     log_weights: np.ndarray | None = None
     consecutive_rejections: np.ndarray | None = None
     learnt: dict[str, Any] | None = None
+    measured: Measured | None = None
 
 
 @dataclass(eq=False)

@@ -1,31 +1,68 @@
 """A run's account of its finished steps: diagnostics, the reports' fates, and warnings."""
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from xda import cf
-from xda.cycling._config import RunConfig, StepResult
+from xda.cycling._config import Restart, RunConfig, StepResult
+from xda.cycling._window import START
+from xda.filters import Learnt, Plan
 from xda.matching import ObsTable, decode_record, encode_record, record_rows, summarise
 from xda.observations import FIRST_REJECTION, Fate
 from xda.support import EnsembleWarning, ObservationWarning, XdaWarning, listing, warn
 
 _COLLAPSED = 1.25  # the effective sample size when one member holds nine tenths of the weight
+_LOST = 20  # analyses in a row that most reports lie far from
+
+
+def _is_lost(learnt: dict[str, Any] | None) -> bool:
+    return learnt is not None and learnt["lost"] >= _LOST
 
 
 class RunLog:
     """Collects each step's result. An `entry` is one step's share, as JSON can hold it."""
 
-    def __init__(self, config: RunConfig, table: ObsTable | None) -> None:
-        self.config, self.table = config, table
+    def __init__(self, config: RunConfig, table: ObsTable | None, plan: Plan | None) -> None:
+        self.config = config
+        self.table = table
+        self._plan = plan
+        self._learnt = None if plan is None else plan.learnt.to_json()
         self._labels = pd.DataFrame({"key": []}) if table is None else table.to_dataframe()
         self.keys = self._labels["key"].to_numpy()
         self.steps: list[dict[str, float]] = []
         self._restored: list[np.ndarray] = []  # the records of steps that an earlier call took
         self.hidden: list[str] = []  # the names of the model's hidden state
         self._warned: set[str] = set()
+
+    @property
+    def plan(self) -> Plan | None:
+        """The run's, with what it has learnt so far."""
+        return self._plan and replace(self._plan, learnt=Learnt.from_json(self._learnt))
+
+    def completed(self, restart: Restart) -> Restart:
+        """With the plan's measurement, and with what it had learnt if the run has not begun."""
+        measured = self._plan.measured if self._plan and self.config.method else None
+        return replace(restart, learnt=restart.learnt or self._learnt, measured=measured)
+
+    def stops_at(self, result: StepResult) -> bool:
+        """Whether the ensemble has lost the truth, and the filter has tried in vain to find it."""
+        method = self.config.method
+        cycled = method is not None and self.config.model is not None and method.recovers
+        return cycled and _is_lost(result.restart.learnt)
+
+    def lost_message(self) -> str:
+        """What has gone wrong, if the last steps have lost the truth."""
+        time = self.config.steps[len(self.steps) - 1].end
+        return (
+            f"the ensemble has lost the truth: in the {_LOST} analyses up to "
+            f"{'now' if time is None else cf.show(time)}, most reports lay over five standard "
+            "deviations from it, or outside its whole range. Check their units, level and time, "
+            "that the members differ from each other, and that the inflation is left to be learnt"
+        )
 
     def add(self, result: StepResult) -> None:
         """Take note of the next step."""
@@ -40,6 +77,9 @@ class RunLog:
             self.steps[k]["n_obs"] = int(np.count_nonzero(fate <= Fate.AVERAGED))
             self.steps[k]["n_rejected"] = int(np.count_nonzero(fate >= FIRST_REJECTION))
         self.hidden = result.hidden
+        self._learnt = result.restart.learnt or self._learnt
+        if _is_lost(result.restart.learnt) and not self.stops_at(result):
+            self._warn("lost", self.lost_message(), EnsembleWarning)
         for message in result.ensemble_warnings:
             self._warn(message, message, EnsembleWarning)
         for topic, message in result.report_warnings.items():
@@ -59,13 +99,16 @@ class RunLog:
             self.table.fate[rows] = [fates.get(k, Fate.USED) for k in self.keys[rows].tolist()]
             self._restored.append(record)
         self.steps.append(entry["diagnostics"])
-        self.hidden = list(entry.get("hidden", ()))
+        self.hidden = [name for name in entry.get("hidden", ()) if not name.startswith(START)]
+        self._learnt = entry.get("learnt") or self._learnt
 
     def diagnostics(self) -> dict[str, np.ndarray]:
         """One value for each step of the run. A step that has none gets a default."""
         method, idle = self.config.method, {"n_replaced": 0.0}
         if method is not None:
-            idle = {"n_obs": 0, "n_rejected": 0, **idle, "ess": self.config.members}
+            idle = {"n_obs": 0, "n_rejected": 0, **idle, "ess": np.nan}
+            if any(np.isfinite(step.get("ess", np.nan)) for step in self.steps):
+                idle["ess"] = self.config.members  # where it has weights, they are equal
             idle |= dict(method.diagnostics)
         idle = idle | {name: np.nan for step in self.steps for name in step if name not in idle}
         steps = self.steps + [{}] * (len(self.config.steps) - len(self.steps))
@@ -73,9 +116,10 @@ class RunLog:
 
     def attributes(self, units: str | None) -> dict[str, str]:
         """The settings, the median radius in `units`, and the record of the reports."""
+        attrs = {} if self.plan is None else {cf.PLAN_ATTRIBUTE: self.plan.to_json()}
         if self.table is None:
-            return {}
-        attrs = {"xda_method": repr(self.config.method), "xda_qc": repr(self.config.qc or False)}
+            return attrs
+        attrs |= {"xda_method": repr(self.config.method), "xda_qc": repr(self.config.qc or False)}
         radii = sorted(step["radius"] for step in self.steps if "radius" in step)
         if radii:
             attrs["xda_radius"] = f"{radii[len(radii) // 2]:g} {units or ''}".strip()

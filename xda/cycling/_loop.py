@@ -10,7 +10,8 @@ import numpy as np
 
 from xda.cycling._config import Chunk, Restart, RunConfig, StepResult
 from xda.cycling._log import RunLog
-from xda.support import progress_bar
+from xda.filters import Measured
+from xda.support import DivergenceError, progress_bar
 
 _log = logging.getLogger("xda")
 _ATTEMPTS = 4  # at one step; a worker that dies more often does so for a reason
@@ -32,6 +33,8 @@ class Executor(Protocol):
     def chunks(self) -> Iterator[tuple[slice, Chunk, Chunk]]: ...
 
     def trial_step(self, member: Chunk) -> tuple[np.ndarray, float]: ...
+
+    def measure(self, members: Chunk, known: Measured | None) -> Measured | None: ...
 
     def outgrown(self) -> bool:
         """Whether a new `load` would spread the members over more processes."""
@@ -66,13 +69,14 @@ def run_cycles(
         for attempt in range(_ATTEMPTS):
             try:
                 if config.model is None or not k:
-                    restart = replace(output.restart, log_weights=None)
+                    restart = replace(log.completed(output.restart), log_weights=None)
                     executor.load(partial(initial, step=k), restart)
                 elif not loaded or executor.outgrown():
-                    executor.load(output.read, output.restart)
+                    executor.load(output.read, log.completed(output.restart))
                 result = executor.advance(k)
                 # A state is final `lag` steps later, or at the run's end.
-                backs = range(min(lag, k) + 1) if k == count - 1 else [lag] * (k >= lag)
+                ends = k == count - 1 or log.stops_at(result)
+                backs = range(min(lag, k) + 1) if ends else [lag] * (k >= lag)
                 for members, weighted, resampled in executor.chunks():
                     output.stage(members, weighted, resampled)
                     for back in backs:
@@ -87,6 +91,8 @@ def run_cycles(
         loaded = True
         log.add(result)
         output.commit(result.restart, log)
+        if log.stops_at(result):
+            raise DivergenceError(log.lost_message())
 
 
 class MemoryOutput:

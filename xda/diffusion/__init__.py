@@ -4,6 +4,7 @@ from xda.diffusion._batched import batches, dot, evenly, ratio
 from xda.diffusion._covariance import Covariance, LayeredCovariance, new_covariance
 from xda.diffusion._covariance_fit import fit_covariance
 from xda.diffusion._guidance import DPS, FEW_OBSERVATIONS, MMPS, CovarianceGuidance, Solve
+from xda.diffusion._levels import suited_sampler, suited_to_draws
 from xda.diffusion._measurement import (
     DENSE_LIMIT,
     Innovations,
@@ -16,6 +17,7 @@ from xda.diffusion._samplers import (
     DDIM,
     DPM2M,
     DPM2S,
+    SAMPLERS,
     AdamsBashforth,
     Interpolant,
     Moment,
@@ -24,6 +26,7 @@ from xda.diffusion._samplers import (
     sample,
 )
 from xda.diffusion._solvers import SOLVERS
+from xda.diffusion._tables import LEVELS
 from xda.diffusion._transition import Denoise, Denoiser, Transition, WhiteNoise, centred
 from xda.diffusion.emulators._accumulation import accumulation
 from xda.diffusion.emulators._edm import DiffusionEmulator

@@ -12,7 +12,7 @@ from xda.diffusion._noise import Noise
 from xda.diffusion._transition import Denoiser, Transition
 from xda.support import one_of, positive, whole, within
 
-_FITTED_LEVELS = (0.02, 10.0)  # outside these, a fitted covariance describes z well enough
+FITTED_LEVELS = (0.02, 10.0)  # outside these, a fitted covariance describes z well enough
 _INTERPOLANT_LEVELS = (0.004, 8.0)  # from s = 0.015 to 0.996
 
 
@@ -65,8 +65,8 @@ class Sampler:
         """That many falling noise levels σ, and then 0. By default they are even in log σ."""
         if transition.covariance is None:
             return log_levels(*transition.sigma_range, steps)
-        high = max(math.sqrt(transition.covariance.largest), _FITTED_LEVELS[1])
-        return log_levels(_FITTED_LEVELS[0], high, steps)
+        high = max(math.sqrt(transition.covariance.largest), FITTED_LEVELS[1])
+        return log_levels(FITTED_LEVELS[0], high, steps)
 
     def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         """A draw of z, of shape (member, channel, *grid)."""
@@ -173,7 +173,7 @@ class Moment(Sampler):
     """
 
     steps: int = 6
-    sigma_min: float = _FITTED_LEVELS[0]
+    sigma_min: float = FITTED_LEVELS[0]
     sigma_max: float | None = None
 
     def __post_init__(self) -> None:

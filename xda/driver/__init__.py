@@ -2,4 +2,4 @@
 
 from xda.driver._ensemble import ensemble
 from xda.driver._hindcast import hindcast
-from xda.driver._run import assimilate, forecast
+from xda.driver._run import assimilate, forecast, plan

@@ -11,6 +11,7 @@ from xda import cf
 from xda.bridge import Layout, per_value, state_bounds, within_bounds
 from xda.driver._correlated import correlated
 from xda.driver._patterns import Patterns
+from xda.driver._static import STATIC_ATTRIBUTE, encode_patterns, pattern_count
 from xda.files import Paths, opened
 from xda.support import (
     EnsembleWarning,
@@ -60,7 +61,8 @@ def ensemble(
             pressure, or 7.5 km.
         history: states over time. Perturbations are then its anomalies about its seasonal and
             daily cycle, and so are balanced between variables and levels. They have the size of
-            those anomalies, unless `spread` rescales them.
+            those anomalies, unless `spread` rescales them. The ensemble carries many more of them
+            in an attribute, as a static covariance for the Kalman filters.
         bounds: `(low, high)` by variable, as for `assimilate`. With a `history`, they are by
             default also found as by `fit`.
         seed: repeats the perturbations.
@@ -95,6 +97,7 @@ def ensemble(
     copied = count * state.nbytes < _LARGE and not perturbed
     repeated = {k: v.set_dims({"member": count, **v.sizes}).copy(copied) for k, v in moving.items()}
     ds = state.assign(repeated).assign_coords(member=np.arange(count))
+    ds.attrs = {k: v for k, v in ds.attrs.items() if k != STATIC_ATTRIBUTE}
     if length is not None and (spread is None or history is not None):
         raise ValueError("length= goes with spread=, and not with a history, which has its own")
     if perturbed:
@@ -110,6 +113,9 @@ def ensemble(
             patterns = Patterns(cf.as_dataset(opened(history), "the history"), layout)
             wanted = None if spread is None else _sizes(layout, spread, np.nan)
             changes = patterns.draw(count, cf.find_time(ds), wanted, generator)
+            if more := pattern_count(layout, count):
+                further = patterns.draw(more, cf.find_time(ds), wanted, generator)
+                ds.attrs[STATIC_ATTRIBUTE] = encode_patterns(further, layout)
             bounds = (_kept_by(wet, patterns.bounds) or None) if bounds is None else bounds
         ds = _perturbed(ds, layout, np.where(layout.valid, changes - changes.mean(0), 0), bounds)
     return cf.laid_out_like(ds, given)

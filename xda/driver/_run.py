@@ -12,14 +12,16 @@ import torch
 import xarray as xr
 
 from xda import cf
-from xda.bridge import bounds_of, choose_device, state_bounds
+from xda.bridge import bounds_of, choose_device
 from xda.cluster import Workers
 from xda.cycling import Cycle, Executor, MemoryOutput, RunConfig, RunLog, run_cycles
 from xda.driver._initial import InitialEnsemble
+from xda.driver._planning import check_state, given_plan, make_plan
 from xda.driver._result import as_result
 from xda.driver._schedule import check_matched, check_memory, count_steps, step_times
+from xda.driver._static import carried_patterns
 from xda.files import Paths, opened
-from xda.filters import Communicator, Filter, named_filter
+from xda.filters import Communicator, Filter, Plan, named_filter
 from xda.matching import (
     ObsTable,
     assimilated_keys,
@@ -28,9 +30,9 @@ from xda.matching import (
     observations_of,
 )
 from xda.models import Model, choose_model
-from xda.observations import QualityControl
+from xda.observations import Observations, QualityControl
 from xda.store import Store
-from xda.support import choose_seed, limited, listing, sharing_cores, whole
+from xda.support import DivergenceError, choose_seed, limited, listing, sharing_cores, whole
 
 
 def assimilate(
@@ -38,8 +40,9 @@ def assimilate(
     obs: Any,
     model: Model | str | os.PathLike[str] | None = None,
     *,
-    method: str | Filter | None = None,
+    method: str | Filter | Plan | None = None,
     error: Any = None,
+    learn_errors: bool = True,
     qc: bool | QualityControl = True,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     forcings: Any = None,
@@ -64,8 +67,10 @@ def assimilate(
         obs: `Observations`, a list of them, or a Dataset or DataFrame together with `error`.
         model: a model, or the name or path of a saved one.
         method: a name or an object from `xda.filters`. By default FA-APF where the model has a
-            denoiser, and else LETKF.
+            denoiser, and else LETKF. A `Plan` goes on with what an earlier run has learnt, as does
+            a `ds` that is such a run's result.
         error: standard deviations, as for `Observations`. They replace those of `obs`.
+        learn_errors: scale each variable's errors, once many steps have shown them to be wrong.
         qc: True, False or a `QualityControl`.
         bounds: `(low, high)` by variable, each a number, a string with units, or None. They
             replace those that a variable has by its quantity, such as 0 for rain; `{}` lifts all.
@@ -83,7 +88,10 @@ def assimilate(
 
     Returns:
         Equally weighted members with the caller's variables and labels, time and member first.
-        Per-step diagnostics are coordinates along time, and the settings are in `attrs`.
+        Per-step diagnostics are coordinates along time, and `.xda.plan` has the settings.
+
+    Raises:
+        DivergenceError: if the ensemble has lost the truth for good.
 
     Example:
         One report, as uncertain as the ensemble, draws its mean halfway:
@@ -101,18 +109,11 @@ def assimilate(
     """
     given = opened(ds)
     ds = cf.as_dataset(given, "the ensemble")
-    sets = observations_of(obs, ds, error)
-    for item in sets:
-        if item.error is None and item._regressions is None:
-            raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
-    if not isinstance(qc, bool | QualityControl | None):
-        raise TypeError(f"qc must be True, False or an xda.QualityControl, not {qc!r}")
     initial = InitialEnsemble(ds, choose_model(model, ds), forcings, extrapolate)
-    config, model = _configure(initial, seed, device, batch_size, bounds), initial.model
-    method = named_filter(method, model)
-    method.check(model, config.members)
-    qc_or_none = QualityControl() if qc is True else qc or None
-    config = replace(config, method=method, observations=sets, qc=qc_or_none)
+    config = _configure(initial, seed, device, batch_size, bounds)
+    config = replace(config, observations=_with_errors(obs, ds, error), learn_errors=learn_errors)
+    config, earlier = _with_method(config, ds, method, qc)
+    model = config.model
     config = replace(config, assimilated=assimilated_keys(ds))
     table = config.obs_table(choose_device("cpu" if client else device))
     observed = {variable.target for variable in table.variables if variable.source}
@@ -122,8 +123,41 @@ def assimilate(
     steps = (
         len(initial.numeric_times) if model is None else count_steps(initial, model, table, until)
     )
-    options = Options(until, seed is not None, store, client, progress)
+    options = Options(until, seed is not None, store, client, progress, earlier)
     return cf.laid_out_like(_execute(config, initial, table, steps, options), given)
+
+
+def plan(
+    ds: xr.Dataset | Paths,
+    obs: Any,
+    model: Model | str | os.PathLike[str] | None = None,
+    method: str | Filter | Plan | None = None,
+    *,
+    error: Any = None,
+    learn_errors: bool = True,
+    forcings: Any = None,
+    device: str | torch.device | None = None,
+    batch_size: int | None = None,
+    extrapolate: bool = False,
+) -> Plan:
+    """Measure the model, and say how `assimilate` would filter with these arguments, and why.
+
+    The plan prints as a table. Pass it as the `method` of a run, which then measures nothing again.
+
+    Example:
+        >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=2)
+        >>> xda.plan(ds, obs)["sampler"]
+        'DPM2M, 9 levels'
+    """
+    ds = cf.as_dataset(opened(ds), "the ensemble")
+    initial = InitialEnsemble(ds, choose_model(model, ds), forcings, extrapolate)
+    config = _configure(initial, 0, device, batch_size, None)
+    config, earlier = _with_method(replace(config, learn_errors=learn_errors), ds, method, False)
+    replace(config, observations=_with_errors(obs, ds, error)).obs_table(choose_device("cpu"))
+    config = replace(config, steps=step_times(initial, config.model, 1))
+    found = make_plan(config, Cycle(config, Communicator(config.members)), initial.read, earlier)
+    assert found is not None
+    return found
 
 
 def forecast(
@@ -156,8 +190,32 @@ def forecast(
         raise ValueError("a forecast needs a model: pass one")
     initial = InitialEnsemble(ds, model, forcings, extrapolate)
     config = _configure(initial, seed, device, batch_size, bounds)
-    options = Options(None, seed is not None, store, client, progress)
+    options = Options(None, seed is not None, store, client, progress, given_plan(None, ds)[1])
     return cf.laid_out_like(_execute(config, initial, None, whole("steps", steps), options), given)
+
+
+def _with_errors(obs: Any, ds: xr.Dataset, error: Any) -> list[Observations]:
+    sets = observations_of(obs, ds, error)
+    for item in sets:
+        if item.error is None and item._regressions is None:
+            raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
+    return sets
+
+
+def _with_method(
+    config: RunConfig, ds: xr.Dataset, method: str | Filter | Plan | None, qc: bool | QualityControl
+) -> tuple[RunConfig, Plan | None]:
+    """The run with its filter and quality control, and any plan that it goes on from."""
+    if not isinstance(qc, bool | QualityControl | None):
+        raise TypeError(f"qc must be True, False or an xda.QualityControl, not {qc!r}")
+    if isinstance(method, Plan):
+        check_state(method, config)
+    named, earlier = given_plan(method, ds)
+    chosen = named_filter(named, config.model)
+    chosen.check(config.model, config.members)
+    patterns = None if chosen.steers else carried_patterns(ds, config.layout)
+    quality = QualityControl() if qc is True else qc or None
+    return replace(config, method=chosen, qc=quality, patterns=patterns), earlier
 
 
 def _configure(
@@ -174,7 +232,7 @@ def _configure(
         device=device,
         batch=None if batch is None else whole("batch_size", batch),
         bounds=bounds_of(ensemble.layout, bounds) if bounds else None,
-        limits=state_bounds(ensemble.layout, bounds),
+        limits=ensemble.limits(bounds, stepped=model is not None),
         spacing=ensemble.spacing if model is None else model._dt,
         labels=ensemble.labels,
         forcings=ensemble.forcings,
@@ -190,6 +248,7 @@ class Options:
     store: str | os.PathLike[str] | None
     client: Any
     progress: bool
+    earlier: Plan | None  # to go on from
 
 
 def _execute(
@@ -223,19 +282,32 @@ def _execute(
             executor = Cycle(config, Communicator(config.members), table)
         else:
             executor = stack.enter_context(Workers(options.client, config))
-        log = RunLog(config, table)
+        log = RunLog(config, table, make_plan(config, executor, initial.read, options.earlier))
         label = partial(as_result, config=config, ensemble=initial, log=log)
 
         if store is None:
             memory = MemoryOutput(config)
-            run_cycles(initial.read, executor, memory, log, options.progress)
+            try:
+                run_cycles(initial.read, executor, memory, log, options.progress)
+            except DivergenceError as error:
+                error.result = _first(label(memory.values), len(log.steps), initial)
+                raise
             result, end = label(memory.values), config.steps[-1].numeric_end
             with_past = config.method is not None and initial.restart.frames > 1
             if with_past or log.hidden:
                 result.coords.update(initial.restart.after(memory.last(), end, with_past))
         else:
             store.open(config, initial.read, executor, log, label)
-            run_cycles(initial.read, executor, store, log, options.progress)
+            try:
+                run_cycles(initial.read, executor, store, log, options.progress)
+            except DivergenceError as error:
+                error.result = initial.with_forcings(store.finish(len(log.steps)))
+                raise
             result = store.finish(steps)
     log.close()
     return initial.with_forcings(result)
+
+
+def _first(result: xr.Dataset, steps: int, initial: InitialEnsemble) -> xr.Dataset:
+    """The first steps of a cycled run."""
+    return initial.with_forcings(result.isel({cf.time_dim(result): slice(steps)}))

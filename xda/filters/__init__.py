@@ -1,14 +1,29 @@
 """Filters, for `xda.assimilate(..., method=)`, and what it takes to write another."""
 
-from xda.filters._base import AnalysisFilter, Filter, Forecast, Particles, Step, Workspace
+from xda.filters._base import AnalysisFilter, Filter
 from xda.filters._bpf import BPF
 from xda.filters._choice import named_filter
 from xda.filters._communicator import Communicator, shares
+from xda.filters._particles import Forecast, Particles
 from xda.filters._resampling import effective_size, normalised, resample
+from xda.filters._step import Step, Window
+from xda.filters._workspace import CATEGORIES, Workspace
+from xda.filters.guided._adapted import AdaptedFilter
+from xda.filters.guided._ancestors import Ancestors
+from xda.filters.guided._correction import SharedError
 from xda.filters.guided._faapf import FAAPF
 from xda.filters.guided._flowdas import FlowDAS
+from xda.filters.guided._look_ahead import KalmanLookAhead, LookAhead, WeightedLookAhead
+from xda.filters.guided._proposal import Proposal
 from xda.filters.kalman._enkf import EnKF
 from xda.filters.kalman._letkf import LETKF
+from xda.filters.learning._departures import MAD_TO_SIGMA, Departures, stable
+from xda.filters.learning._learner import Learner, Settings
+from xda.filters.learning._learnt import MODEL, Learnt
+from xda.filters.learning._observed import departures_of
+from xda.filters.planning._measure import Measured, measure
+from xda.filters.planning._plan import Plan, load_plan
+from xda.filters.planning._situation import Choice, Situation
 from xda.filters.transport._enff import EnFF
 from xda.filters.transport._ensf import EnSF
 from xda.operators import ObsSpace
@@ -17,7 +32,10 @@ __all__ = [
     "BPF",
     "FAAPF",
     "LETKF",
+    "AdaptedFilter",
     "AnalysisFilter",
+    "Ancestors",
+    "Choice",
     "Communicator",
     "EnFF",
     "EnKF",
@@ -25,8 +43,18 @@ __all__ = [
     "Filter",
     "FlowDAS",
     "Forecast",
+    "KalmanLookAhead",
+    "Learner",
+    "Learnt",
+    "LookAhead",
+    "Measured",
     "ObsSpace",
     "Particles",
+    "Proposal",
+    "Settings",
+    "SharedError",
+    "Situation",
     "Step",
+    "WeightedLookAhead",
     "resample",
 ]

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, replace
 
 from xda.bridge import to_numpy
-from xda.filters._base import AnalysisFilter, Particles, Step
+from xda.filters._base import AnalysisFilter
+from xda.filters._particles import Particles
 from xda.filters._resampling import effective_size, resample
+from xda.filters._step import Step
 from xda.operators import ObsSpace
 from xda.support import whole, within
 

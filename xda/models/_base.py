@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,8 +13,7 @@ from torch import Tensor
 
 from xda import cf
 from xda.bridge import Layout
-from xda.diffusion import Denoiser, Noise, Sampler, Transition, sample
-from xda.models._tuning import Tuning
+from xda.diffusion import Covariance, Denoiser, Noise, Sampler, Transition, sample
 from xda.support import as_html, as_names, counted, positive
 
 
@@ -70,6 +69,19 @@ class Context:
     members: xr.DataArray | None = None
 
 
+class FixedError(NamedTuple):
+    """A model's error scale · z, whose covariance is the same at every step.
+
+    It is `fitted` to a history or else stated, and `additive` unless a transform follows it.
+    """
+
+    covariance: Covariance
+    scale: Tensor
+    gaussian: bool
+    fitted: bool
+    additive: bool
+
+
 class Model:
     """A model of one time step. `xda.fit`, `xda.load_model` and `xda.models` make the usual ones.
 
@@ -105,8 +117,7 @@ class Model:
     sampler: str | Sampler | None = None
     _name: str | None = None  # of a bundled model
     _title: str | None = None  # for the repr
-    _tuning = Tuning()
-    _transient = np.zeros(())  # the size of its own noise that should not outlast a step
+    _solver_iterations: int | None = None  # of MMPS, for a model that is too dear to converge
     _curvature = 0.0  # of its path within a step: see `screening.ModelNoise`
     _masked = False  # whether the model knows nothing of the cells that its template masks
     _cost = 8.0  # working memory of a step, in states for each member
@@ -171,6 +182,10 @@ class Model:
         if self.sampler is None:
             return type(self).step(self, past, context)
         return self.transition(past, context)._centre
+
+    def _fixed_error(self) -> FixedError | None:
+        """Its error, if that is known without a step."""
+        return None
 
     def _bytes_needed(self, guided: bool) -> float:
         """The least working memory of one member's step, as far as that is known."""

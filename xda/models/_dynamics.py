@@ -1,5 +1,6 @@
 """A model at work on one ensemble: in the ensemble's layout, on one device, in batches."""
 
+import copy
 import logging
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,13 +13,15 @@ import xarray as xr
 from torch import Tensor
 
 from xda.bridge import Layout, Translation, free_memory, is_out_of_memory, model_places, to_tensor
-from xda.diffusion import Transition
-from xda.models._base import Context, Model, StepTime
+from xda.diffusion import Covariance, Noise, Transition
+from xda.models._base import Context, FixedError, Model, StepTime
 from xda.models._forcings import Forcings
 from xda.support import listing
 
 _SHARE = 0.5  # of the free memory, that a batch may take
 _CPU_BYTES = 1_000_000_000  # at most, as a larger batch makes a CPU no faster
+_WHOLE = 2048  # values of a state, up to which the root of the model's noise is held whole
+_DRAWS, _DRAWN_VALUES = (32, 512), 50_000_000  # else draws of it: the least and most, and in all
 _log = logging.getLogger("xda")
 Result = TypeVar("Result")
 
@@ -61,11 +64,6 @@ class Dynamics:
         return self._as_change(self.model._climate_spread)
 
     @cached_property
-    def transient(self) -> Tensor:
-        """Each value's standard deviation that the model adds, but which should not last."""
-        return self._as_change(self.model._transient)
-
-    @cached_property
     def tails(self) -> Tensor:
         """How far each skewed value may lie from any forecast of it; 0 for the others."""
         return self._as_change(self.model._tails)
@@ -74,6 +72,33 @@ class Dynamics:
     def bounds(self) -> list[Tensor]:
         """The lowest and highest state of the model, if it has any."""
         return [self.translation.to_state(self._one(b))[0] for b in self.model._state_bounds or ()]
+
+    @property
+    def periodic_axes(self) -> list[int]:
+        """Those of the model's tensors (member, channel, *grid) that wrap round."""
+        layout = self.model._layout
+        return [k for k, dim in enumerate(layout.grid_dims, 2) if dim in layout.grid.periodic]
+
+    def fixed_error(self) -> FixedError | None:
+        """The model's error, if that is known without a step."""
+        return self.model._fixed_error()
+
+    def roots(self, covariance: Covariance, scale: Tensor) -> tuple[Tensor, bool]:
+        """Changes of the state (change, size) whose squares sum to the covariance of scale · z.
+
+        The second result says whether they do so exactly, or are only a sample.
+        """
+        size, shape, device = covariance.size, covariance.shape, self._device
+        if covariance.values.is_cpu and device.type != "cpu":
+            covariance = copy.deepcopy(covariance).to(device)
+        if exact := size <= _WHOLE:
+            white = torch.eye(size, device=device).view(size, *shape)
+        else:
+            count = int(np.clip(_DRAWN_VALUES // size, *_DRAWS))
+            draws = Noise.seeded(0, "bridge", count, device).array(shape)
+            white = to_tensor(draws / np.float32(count**0.5), device)
+        changes = self.translation.tangent(scale.to(device) * covariance.root(white))
+        return changes.to(getattr(torch, self._dtype.name)), exact
 
     def _one(self, values: np.ndarray) -> Tensor:
         one = to_tensor(values.astype(self._dtype), self._device)

@@ -185,6 +185,10 @@ def ess(runs: Any, *, ax: Any = None) -> Any:
     for label, run in _labelled(runs):
         if "ess" not in run.coords:
             raise ValueError("only a result of xda.assimilate has an effective sample size")
+        if run["ess"].isnull().all():
+            raise ValueError(
+                "this run's filter used no weights, so it has no effective sample size"
+            )
         _over_time(ax, run, run["ess"], label=label)
     ax.set(ylabel="effective sample size", ylim=(0, None))
     return _legend(ax)

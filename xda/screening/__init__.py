@@ -1,4 +1,4 @@
 """Internal: quality control, which decides at each step which reports to believe."""
 
-from xda.screening._outliers import check_bounds, check_heights
+from xda.screening._outliers import MIN_REPORTS, check_bounds, check_heights
 from xda.screening._screening import Screening

@@ -11,8 +11,7 @@ from scipy import sparse
 from torch import Tensor
 
 from xda import cf
-from xda.bridge import to_numpy, to_tensor
-from xda.diffusion import Noise
+from xda.bridge import to_numpy
 from xda.filters import Particles, Step
 from xda.matching import ObsSet, ObsTable
 from xda.models import Context, Dynamics
@@ -20,9 +19,7 @@ from xda.operators import ObservingNetwork
 from xda.screening._whitening import inverse_root
 
 _LAYER = 0.05  # in log pressure, over which errors correlate: less than between standard levels
-_WHOLE = 2048  # values of a state, up to which the root of the model's noise is held whole
-_DRAWS, _DRAWN_VALUES = (32, 512), 50_000_000  # else draws of it: the least and most, and in all
-_BATCH = 64  # of those, that go through the operator at once
+_BATCH = 64  # roots of the model's noise that go through the operator at once
 _SPARSE_SAMPLES = 1024  # of a calibration's residuals, for a neighbourhood's few correlations
 
 
@@ -62,15 +59,12 @@ class ModelNoise:
             moved = torch.cat(
                 [network.part(0, mean + part, None) for part in self._roots.split(_BATCH)]
             )
-            changes, scale = (
-                moved - network.part(0, mean, None),
-                1 if self.exact else len(moved) ** -0.5,
-            )
+            changes, scale = moved - network.part(0, mean, None), 1
         turns, values = network.turns, np.nan_to_num(to_numpy(changes).astype(float))
         return scale * np.where(turns > 0, cf.wrapped(values, np.where(turns, turns, 1)), values).T
 
     def _fitted_roots(self, before: Particles, step: Step) -> Tensor | None:
-        """Changes of the state (draw, size) with the covariance Q, if the model has one."""
+        """Changes of the state (change, size) whose squares sum to Q, if the model has one."""
         if self.dynamics.model.sampler is None:
             return None
         hidden = {name: value[:1] for name, value in before.hidden.items()}
@@ -78,20 +72,8 @@ class ModelNoise:
         transition = self.dynamics.transition(before.history[:1], context)[0]
         if transition.covariance is None:
             return None
-        size, shape, device = (
-            transition.covariance.size,
-            transition.covariance.shape,
-            before.state.device,
-        )
-        self.exact = size <= _WHOLE
-        if self.exact:
-            white = torch.eye(size, device=device).view(size, *shape)
-        else:
-            count = int(np.clip(_DRAWN_VALUES // size, *_DRAWS))
-            white = to_tensor(Noise.seeded(0, "bridge", count, device).array(shape), device)
-        return self.dynamics.translation.tangent(
-            transition.scale * transition.covariance.root(white)
-        )
+        roots, self.exact = self.dynamics.roots(transition.covariance, transition.scale)
+        return roots
 
 
 class Correlations:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from xda import cf
+from xda.filters import MAD_TO_SIGMA
 from xda.matching import ObsTable
 from xda.observations import Fate
 
-_MIN_REPORTS = 5  # reports of one variable that tell a drifted forecast from a bad report
-_MAD_TO_SIGMA = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
+MIN_REPORTS = 5  # reports of one variable that tell a drifted forecast from a bad report
 _BOUND_ERRORS = 4  # a report of a value at its bound strays further once in 30,000 times
 
 # The buddy check, by judgement: a storm moves its neighbours alike, and a fault does not.
@@ -21,6 +21,8 @@ _DEPARTS = 2  # standard deviations by which it must depart itself
 _SHARED_FAULT = 20  # beyond this, agreement between neighbours is a fault that they share
 _GROSS = 100  # no drift explains this, if it is also half of the forecast's size
 _WARN_FACTOR = 4  # reports that pass at this multiple of the threshold deserve a warning
+_NATURAL = 2.5  # by which the truth may lie outside the range of its forecast
+_OUTSIDE = 12  # the same, in standard deviations of a departure
 # Units that get mistaken for one another.
 _FAMILIES = (
     ("Pa", "hPa", "kPa", "inHg"),
@@ -48,20 +50,41 @@ def outliers(
     `field_std` is the standard deviation of the variable itself.
     """
     size = np.abs(departure) / departure_std
-    if len(size) < _MIN_REPORTS:  # too few to judge the forecast by: they must also be unnatural
+    if len(size) < MIN_REPORTS:  # too few to judge the forecast by: they must also be unnatural
         return (size > threshold) & (np.abs(departure) > threshold * field_std)
-    suspect = size > threshold * max(1.0, _MAD_TO_SIGMA * float(np.median(size)))
+    suspect = size > threshold * max(1.0, MAD_TO_SIGMA * float(np.median(size)))
     plausible = suspect & (np.abs(departure) < _SHARED_FAULT * field_std)
-    placed = np.flatnonzero(at.located)
-    judged = np.intersect1d(np.flatnonzero(plausible), placed)
+    return suspect & ~vouched_for(plausible, departure, size > _DEPARTS, at, space)
+
+
+def vouched_for(
+    suspect: np.ndarray,
+    departure: np.ndarray,
+    departs: np.ndarray,
+    at: cf.Locations,
+    space: cf.Space,
+    alike: tuple[float, float] = _ALIKE,
+) -> np.ndarray:
+    """The suspects that have buddies: neighbours that depart too, by about as much."""
+    placed, vouched = np.flatnonzero(at.located), np.zeros_like(suspect)
+    judged = np.intersect1d(np.flatnonzero(suspect), placed)
     if judged.size and len(placed) > _AGREEING:
         ranks = list(range(1, min(_BUDDIES + 1, len(placed)) + 1))
         tree = space.tree(at.points[placed])
         buddies = placed[tree.query(space.wrap(at.points[judged]), ranks)[1]]
         share = departure[buddies] / departure[judged, None]
-        agree = (share > _ALIKE[0]) & (share < _ALIKE[1]) & (size[buddies] > _DEPARTS)
-        suspect[judged] = (agree & (buddies != judged[:, None])).sum(1) < _AGREEING
-    return suspect
+        agree = (share > alike[0]) & (share < alike[1]) & departs[buddies]
+        vouched[judged] = (agree & (buddies != judged[:, None])).sum(1) >= _AGREEING
+    return vouched
+
+
+def beyond_range(
+    value: np.ndarray, ends: tuple[float, float], departure_std: np.ndarray, field_std: float
+) -> np.ndarray:
+    """Reports so far outside the range of the field itself that no lost forecast explains them."""
+    scatter = MAD_TO_SIGMA * _scatter(value) if len(value) >= MIN_REPORTS else 0
+    margin = np.maximum(_OUTSIDE * departure_std, _NATURAL * max(field_std, scatter))
+    return (value < ends[0] - margin) | (value > ends[1] + margin)
 
 
 def gross_errors(departure: np.ndarray, background: np.ndarray, field_std: float) -> np.ndarray:
@@ -75,7 +98,7 @@ def accepted_far_off(size: np.ndarray, rejected: np.ndarray, threshold: float) -
     if not passed.size:
         return False
     return bool(
-        (passed.max() if len(size) < _MIN_REPORTS else np.median(passed)) > _WARN_FACTOR * threshold
+        (passed.max() if len(size) < MIN_REPORTS else np.median(passed)) > _WARN_FACTOR * threshold
     )
 
 
@@ -119,7 +142,7 @@ def likelier_units(
         name: float(np.median(np.abs(left)))
         for name, left in (plain | tenths).items()
         if (name in plain and misfit >= _BEYOND_DRIFT * field_std)
-        or (len(value) >= _MIN_REPORTS and _scatter(left) < _SCATTER_LEFT * _scatter(departure))
+        or (len(value) >= MIN_REPORTS and _scatter(left) < _SCATTER_LEFT * _scatter(departure))
     }
     # Shrinking everything to zero also removes a misfit, so the fit must beat that too.
     limit = min(_MISFIT_LEFT * misfit, _OF_BACKGROUND * float(np.median(np.abs(background))))

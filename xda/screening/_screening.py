@@ -1,6 +1,7 @@
 """Screening one step's reports against its forecast."""
 
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,18 @@ from torch import Tensor
 
 from xda import cf
 from xda.bridge import to_numpy, to_tensor
-from xda.filters import Communicator, Forecast, Particles, Step, normalised
+from xda.filters import Communicator, Forecast, Learner, Particles, Step, departures_of, normalised
 from xda.matching import NetworkBuilder, ObsTable
 from xda.models import Dynamics, StepTime
 from xda.observations import Fate, QualityControl
 from xda.operators import ObservingNetwork, ObsSpace
 from xda.screening._background import BackgroundCheck
+from xda.screening._cross_check import FEWEST, cross_check
 from xda.screening._errors import Correlations, ModelNoise
 
 _LAYER = 0.05  # the depth of a box of thinning in log pressure: 50 hPa near the ground
+_CROSS_SHARE = 0.9  # of the threshold, in the cross-check: at 4.5, chance fails 1 in 150,000
+_ROUNDS = 4  # of that check, each without the reports that the last one rejected
 
 
 class Screening:
@@ -38,7 +42,7 @@ class Screening:
         )
         self._one_time = NetworkBuilder(table, one_time=True)
         self.background_check = BackgroundCheck(
-            table, comm, None if qc is None else qc.threshold, dynamics.tails if dynamics else None
+            table, None if qc is None else qc.threshold, dynamics.tails if dynamics else None
         )
         self._noise = ModelNoise(dynamics) if dynamics else None
         box, space = None if qc is None else qc.thin or qc.average, table.space
@@ -75,24 +79,46 @@ class Screening:
         table.background[rows], table.spread[rows] = value - departure, spread
         inside = np.isfinite(spread + mean) & network.frames[0].reaches
         table.fate[rows[~inside]] = Fate.OUTSIDE_DOMAIN
-        self.background_check(rows, network.locations, inside, forecast.particles.state)
+        state = forecast.particles.state
+        self.background_check(rows, network.locations, inside, state, step)
         if self.qc is not None:
             table.reject_impossible(rows)
         if (paired := rows[paired]).size:
             reported = self._as_reported.network(paired, step.time)
             table.background[paired], table.spread[paired], _ = self._moments(reported, forecast)
 
-        kept, means = self._thin(
-            rows, np.flatnonzero(table.fate[rows] == Fate.USED), network.locations
-        )
-        if not kept.size:
-            return None
         # A direction counts on the turn that lies nearest to the forecast.
-        values = np.where(network.turns > 0, mean + departure, value - offset)[kept]
-        passed = self._correlated(network, rows, kept, means, bridge)
-        centre = None if centre is None else centre[to_tensor(kept, centre.device)]
-        obs = ObsSpace(passed, to_tensor(values, history.device, history.dtype), centre)
-        return obs._given(history[:, :-1]) if table.frames_back else obs
+        values = np.where(network.turns > 0, mean + departure, value - offset)
+        used = np.flatnonzero(table.fate[rows] == Fate.USED)
+        kept, means = self._thin(rows, used, network.locations)
+        for last_round in [False] * _ROUNDS + [True]:
+            if not kept.size:
+                return None
+            passed = self._correlated(network, rows, kept, means, bridge, step)
+            turn = None if centre is None else centre[to_tensor(kept, centre.device)]
+            obs = ObsSpace(passed, to_tensor(values[kept], history.device, history.dtype), turn)
+            obs = obs._given(history[:, :-1]) if table.frames_back else obs
+            like = rows[kept] if means is None else rows[kept][means.indices[means.indptr[:-1]]]
+            check = self.background_check
+            labels = check.names, check.kind[table.variable[like]], table.output[like]
+            step.departures = cache(partial(departures_of, forecast, obs, step, *labels))
+            if last_round or not (wrong := self._cross_check(like, step)).any():
+                break
+            failed = wrong if means is None else means.T @ wrong > 0
+            table.fate[rows[kept[failed]]] = Fate.BACKGROUND_CHECK
+            kept = kept[~failed]
+            means = None if means is None else sparse.csr_array(means[~wrong][:, ~failed])
+        return obs
+
+    def _cross_check(self, rows: np.ndarray, step: Step) -> np.ndarray:
+        """Which of the observations that are like `rows` the others contradict."""
+        check = self.background_check
+        if check.threshold is None or len(rows) < FEWEST or step.comm.members < 2:
+            return np.zeros(len(rows), bool)
+        assert step.departures is not None
+        exempt = check.showery[self.table.variable[rows]]
+        covariance, threshold = Learner().covariance(step), _CROSS_SHARE * check.threshold
+        return cross_check(step.departures(), covariance, exempt, threshold, self.table.space)
 
     def record_analysis(self, rows: np.ndarray, analysis: Particles, time: StepTime) -> None:
         """Note the analysis of the rows that span steps or precede them, which a result lacks."""
@@ -144,12 +170,20 @@ class Screening:
         return self._bridge[1] if self._bridge[1].any() else None
 
     def _correlated(
-        self, network: ObservingNetwork, rows: np.ndarray, kept: np.ndarray, means: Any, bridge: Any
+        self,
+        network: ObservingNetwork,
+        rows: np.ndarray,
+        kept: np.ndarray,
+        means: sparse.csr_array | None,
+        bridge: np.ndarray | None,
+        step: Step,
     ) -> ObservingNetwork:
-        """The network of the rows that passed, with their errors' correlations."""
+        """The network of the rows that passed, with their errors' factors and correlations."""
+        factors = step.learnt.factors
         if self._passed is not None:
-            (before, same_bridge, same_kept), passed = self._passed
-            if before is network and same_bridge is bridge and np.array_equal(same_kept, kept):
+            (before, same_bridge, same_kept, same_factors), passed = self._passed
+            same = before is network and same_bridge is bridge and same_factors == factors
+            if same and np.array_equal(same_kept, kept):
                 return passed
         whole = len(kept) == len(rows) and means is None
         passed = replace(network) if whole else network.select(kept, means)
@@ -159,10 +193,11 @@ class Screening:
                 like[means.indices[means.indptr[:-1]]],
                 None if factor is None else means @ factor,
             )
+        passed.error = passed.error * self.background_check.factors(step)[self.table.variable[like]]
         passed.decorrelation = Correlations(
             self.table, like, passed, factor, self._noise
         ).inverse_root()
-        self._passed = (network, bridge, kept), passed
+        self._passed = (network, bridge, kept, factors), passed
         return passed
 
     def _thin(

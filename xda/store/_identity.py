@@ -19,6 +19,8 @@ from xda.filters import Filter
 from xda.matching import ObsTable, decode_record
 
 _DIGITS = 16  # of a digest
+_ONCE_IMPLIED = {"inflation=1", "inflation=1.0", "vertical=1", "vertical=1.0", "rotate=False"}
+_ONCE_IMPLIED |= {"ancestors='resample'", "outer_loops=0", "hybrid=0", "radius=inf"}
 _SAMPLE = 512  # values of a model's step that are compared
 _OF_CHANGE, _OF_VALUE = 1e-4, 1e-6  # how far single precision rounds a network's step, and a state
 _MAGNIFIED, _MOST_OF_CHANGE = (100, 3), 0.2  # the same, in units of a coarser rounding of products
@@ -49,6 +51,16 @@ def _described(setting: Any) -> str:
     return f"{type(setting).__name__}({arguments})"
 
 
+def with_released_method(stored: str, ours: str) -> str:
+    """The description of a filter in a store that has learnt nothing, as `ours` if they agree.
+
+    Such a store left out the settings that were then the defaults.
+    """
+    name, _, settings = ours.removesuffix(")").partition("(")
+    kept = [own for own in settings.split(", ") if own in stored or own not in _ONCE_IMPLIED]
+    return ours if f"{name}({', '.join(kept)})" == stored else stored
+
+
 def run_settings(config: RunConfig, initial: Initial) -> dict[str, Any]:
     """Everything but the model and the observations, by the names that a message gives them."""
     layout, values = config.layout, hashlib.sha256()
@@ -62,7 +74,7 @@ def run_settings(config: RunConfig, initial: Initial) -> dict[str, Any]:
     return {
         "method": _described(config.method),
         "seed": config.seed,
-        "qc": _described(config.qc),
+        "qc": _described(config.qc) + ("" if config.learn_errors else ", with fixed errors"),
         "bounds": config.bounds and _digest(*config.bounds),
         "number of members": config.members,
         "variables": [[name, *map(str, field.dims)] for name, field in layout.fields.items()],

@@ -128,6 +128,9 @@ class Store:
 
     def _check(self, header: dict[str, Any], table: ObsTable | None) -> None:
         stored = self._journal.header
+        if "learnt" not in self.entries[0]:
+            methods = stored["settings"]["method"], header["settings"]["method"]
+            stored["settings"]["method"] = _identity.with_released_method(*methods)
         differences = []
         for name, value in header["settings"].items():
             if stored["settings"][name] != value:

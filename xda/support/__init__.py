@@ -16,6 +16,7 @@ from xda.support._html import as_html
 from xda.support._limits import TooLargeError, check_room, limited
 from xda.support._memory import available_memory
 from xda.support._messages import (
+    DivergenceError,
     EnsembleWarning,
     ObservationWarning,
     XdaWarning,

@@ -44,6 +44,30 @@ class EnsembleWarning(XdaWarning):
     """
 
 
+class DivergenceError(RuntimeError):
+    """The ensemble has lost the truth, and the filter could not find it again.
+
+    Attributes:
+        result: the steps up to there. A store keeps them too.
+
+    Example:
+        Members that are all alike, in a model without noise, can never be corrected:
+
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", xda.XdaWarning)
+        >>> state = xr.Dataset({"t": ("x", np.zeros(9))}, {"x": range(9), "time": 0})
+        >>> still = xda.models.from_function(lambda ds: ds, state, dt=1)
+        >>> obs = state.drop_vars("time").expand_dims(time=range(1, 99)) + 50
+        >>> try:
+        ...     xda.assimilate(xda.ensemble(state, 4), obs, still, error=1)
+        ... except xda.DivergenceError as error:
+        ...     print(error.result.sizes["time"])
+        20
+    """
+
+    result: Any = None
+
+
 def is_ours(filename: str) -> bool:
     """Whether a source file belongs to the package."""
     return Path(filename).is_relative_to(_PACKAGE)

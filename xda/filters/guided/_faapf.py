@@ -1,47 +1,22 @@
-"""The fully adapted auxiliary particle filter."""
+"""The fully adapted auxiliary particle filter, and its choice of a look-ahead."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-import torch
-from torch import Tensor
-
-from xda.bridge import to_numpy
-from xda.filters._base import Filter, Forecast, Particles, Step
-from xda.filters._resampling import effective_size, resample, tempering
-from xda.filters.guided._hybrid import without_shared_error
-from xda.filters.guided._proposal import Ancestors, GuidedFilter, GuidedForecast
-from xda.filters.guided._weights import (
-    gaussian_weights,
-    suits_tweedie,
-    tweedie_weights,
-    whitened_forecast,
-)
-from xda.filters.kalman._update import (
-    Radii,
-    by_tiles,
-    capped_spread,
-    lasting_spread,
-    local_update,
-    needed_inflation,
-)
+from xda.filters._base import Filter
+from xda.filters.guided._adapted import AdaptedFilter
+from xda.filters.guided._correction import SharedError
+from xda.filters.guided._look_ahead import ENOUGH, KalmanLookAhead, LookAhead, WeightedLookAhead
+from xda.filters.guided._policy import GuidedFilter
+from xda.filters.learning._learner import Learner
+from xda.filters.planning._situation import GIVEN, Choice, Situation
 from xda.models import Model
-from xda.operators import ObsSpace
-from xda.support import one_of, positive, whole, within
+from xda.support import one_of, whole, within
 
-_MIN_ESS = 50  # effective members, as many as the paper's authors keep
-_KEEP_ONE_IN = 6  # the same for a small ensemble; they keep about one in five
-_STRETCH = 3  # what is observed a step later has moved, so it tells of places beyond the radius
-_DISTRUST = 2  # the error of a linear update, as a multiple of the members' own variance; by trial
-
-
-def _trusted_power(dy: Tensor, least: float, most: float) -> float:
-    """The likelihood's power, which falls as the members' whitened anomalies `dy` grow."""
-    if least == most:
-        return most
-    return min(max(1 / (1 + _DISTRUST * float(dy.var(0).mean())), least), most)
+_OF_WEIGHTS = ["weights", "ess", "draws"]
+_OF_KALMAN = ["radius", "vertical", "inflation", "tempering", "outer_loops"]
+_FEWEST_FOR_KALMAN = 4  # members
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -50,7 +25,8 @@ class FAAPF(GuidedFilter):
 
     Each step first conditions the members on the next observation y′, by resampling them with the
     weights p(y′ | x)^α. It then draws x′ from p(x′ | x, y′) by guiding the model's denoiser. A
-    setting of None takes what measures best for the model.
+    setting of None is measured of the model or learnt from the reports, and `xda.plan` says how.
+    One that cannot apply is an error. `AdaptedFilter` has the step itself.
 
     Args:
         guidance: "mmps", "covariance" (the fitted one, with no backward pass) or "dps".
@@ -64,18 +40,15 @@ class FAAPF(GuidedFilter):
         ess: the effective sample size that α keeps, in members, or as a share if below 1. By
             default it is a sixth of the ensemble and at most 50; 0 leaves the weights untempered.
         ancestors: "resample", or "kalman" to move the members by a localised ensemble Kalman update
-            instead. By default a state on a grid takes the latter at steps where the weights leave
-            fewer than 50 effective members, unless `weights` or `ess` is set.
-        radius: of that update, as for `LETKF`. The default may grow, at most threefold, as the
-            observations are a step later, and to span the gap between them.
-        vertical: its vertical half-width, in the units of `LETKF`'s. By default it is 1, or 4.8 for
-            a damped emulator. `math.inf` does not localise.
-        inflation: of the anomalies before that update. By default it is as much as the innovations
-            call for, at most 1.3, and widens no value's spread beyond the model's climate.
+            instead. By default they are moved wherever weights would collapse: see
+            `WeightedLookAhead`.
+        radius: of that update, as for `LETKF`.
+        vertical: its vertical half-width, in the units of `LETKF`'s. `math.inf` does not localise.
+        inflation: of the anomalies before that update.
         tempering: the power of the likelihood in that update, above 0 and at most 1. A lower one
             leaves more to the guided draw. Where the members' own draws stand in for Q, it divides
-            only R. By default it is 0.3 to 0.7 for an emulator that shoots, 0.5 for a damped one
-            of many levels, and otherwise 1.
+            only R.
+        outer_loops: of that update, as for `LETKF`.
         hybrid: the variance of an error that all members share, as a multiple b of the fitted Q.
             Before the draw, every member's μ moves by b Q Hᵀ (R + (1 + b) H Q Hᵀ)⁻¹ times the mean
             innovation. It is skipped, with a warning, where reports may see a bounded variable.
@@ -105,27 +78,26 @@ class FAAPF(GuidedFilter):
     vertical: float | None = None
     inflation: float | None = None
     tempering: float | None = None
+    outer_loops: int | None = None
     hybrid: float = 0.0
     balanced: bool = True
     lag: int = 0
     draws: int = 16
 
-    diagnostics: ClassVar[Mapping[str, float]] = {"tempering": 1.0}
+    diagnostics: ClassVar[Mapping[str, float]] = AdaptedFilter.diagnostics
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        one_of("weights", self.weights, (None, "gaussian", "dirac", "monte-carlo"))
         one_of("ancestors", self.ancestors, (None, "resample", "kalman"))
-        Radii(self.radius, self.vertical)
-        if self.inflation is not None:
-            positive("inflation", self.inflation)
-        if self.tempering is not None:
-            within("tempering", positive("tempering", self.tempering), 0, 1)
         within("hybrid", self.hybrid, 0)
-        whole("draws", self.draws)
         whole("lag", self.lag, 0)
-        if self.ess is not None:
-            within("ess", self.ess, 0)
+        self._weighted(self._kalman())  # which check their settings
+        if self.weights != "monte-carlo":
+            self.refuse(["draws"], "only weights='monte-carlo' makes any")
+        if self.ancestors == "kalman":
+            self.refuse(_OF_WEIGHTS, "ancestors='kalman' has no weights")
+        if self.ancestors == "resample":
+            self.refuse(_OF_KALMAN, "ancestors='resample' makes no Kalman update")
 
     @classmethod
     def paper(cls, steps: int = 64, **changes: Any) -> Self:
@@ -144,76 +116,54 @@ class FAAPF(GuidedFilter):
         if self.ancestors == "kalman":  # one member has no covariance
             Filter.check(self, model, members)
 
-    def analyse(self, forecast: Forecast, obs: ObsSpace | None, step: Step) -> Particles:
-        assert isinstance(forecast, GuidedForecast)
-        ancestors = forecast.ancestors if obs is None else self._look_ahead(forecast, obs, step)
-        if self.hybrid and obs is not None:
-            ancestors = without_shared_error(ancestors, obs, step, self.hybrid)
-        noise = replace(step.noise.at("proposal"), balanced=self.balanced)
-        return self._descendants(ancestors, obs, step, noise)
+    def parts(self, situation: Situation) -> AdaptedFilter:
+        return AdaptedFilter(
+            look_ahead=self._look_ahead(situation)[0],
+            proposal=self._proposal(situation, self.balanced),
+            correction=SharedError(self.hybrid) if self.hybrid else None,
+            lag=self.lag,
+        )
+
+    def explain(self, situation: Situation) -> list[Choice]:
+        return [Choice("look-ahead", *self._look_ahead(situation)[1:]), *super().explain(situation)]
 
     @property
-    def _needs_draws(self) -> bool:
-        return self.weights in (None, "gaussian") or self.ancestors == "kalman"
+    def looks_back(self) -> bool:
+        return self.ancestors != "resample" and self.outer_loops != 0
 
-    def _look_ahead(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ancestors:
-        """The members before their step, given the observations after it."""
-        members = step.comm.members
-        # Whether a Kalman update may take the place of weights that would collapse.
-        may_switch = self.ancestors is None and self.weights is None and self.ess is None
-        may_switch = may_switch and members > 3 and bool(step._workspace.layout.grid.dims)
-        if self.ancestors == "kalman" or (may_switch and members < _MIN_ESS):
-            return self._kalman_update(forecast, obs, step)
-        log_weights = self._weigh(forecast, obs, step)
-        if may_switch and effective_size(to_numpy(log_weights)) < _MIN_ESS:
-            return self._kalman_update(forecast, obs, step)
-        alpha = tempering(to_numpy(log_weights), self._target_ess(members))
-        step.diagnostics["ess"] = effective_size(alpha * to_numpy(log_weights))
-        step.diagnostics["tempering"] = alpha
-        chosen = resample(alpha * log_weights, step.noise.at("resample"))
-        return forecast.ancestors.resampled(chosen, step.comm)
+    @property
+    def recovers(self) -> bool:
+        return self.ancestors != "resample" and self.inflation is None
 
-    def _kalman_update(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ancestors:
-        """The members after a local Kalman update, with their new transitions."""
-        ancestors, workspace, model = forecast.ancestors, step._workspace, step._dynamics.model
-        frames, history, tuning = ancestors.frames, ancestors.particles.history, model._tuning
-        last = 1 + frames.shape[1] - history.shape[1]  # the newest state, and any inputs
-        dy, innovation, from_noise = whitened_forecast(forecast, obs, step, not self.inflation)
-        inflation = self.inflation or needed_inflation(dy, innovation, from_noise)
-        step.diagnostics["inflation"] = inflation
-        radii = Radii(
-            self.radius, self.vertical or tuning.vertical, (tuning.reach, _STRETCH), tuning.gaps
+    def _look_ahead(self, situation: Situation) -> tuple[LookAhead, str, str]:
+        """The part, its name, and the reason for it."""
+        members, either = situation.members, "weights, or Kalman"
+        if self.ancestors == "kalman":
+            return self._kalman(), "Kalman", GIVEN
+        if self.ancestors == "resample":
+            return self._weighted(), "weights", GIVEN
+        if situation.on_grid and members >= ENOUGH:
+            reason = f"Kalman where weights would leave under {ENOUGH} effective members"
+            return self._weighted(self._kalman()), either, reason
+        if situation.on_grid and members >= _FEWEST_FOR_KALMAN:
+            reason = f"on a grid, the weights of {members} members would collapse"
+            self.refuse(_OF_WEIGHTS, f"{reason}. To use them, pass ancestors='resample'")
+            return self._kalman(), "Kalman", reason
+        reason = "the members are too few to move" if situation.on_grid else "there is no grid"
+        self.refuse(_OF_KALMAN, f"{reason}, so they are weighed. Pass ancestors='kalman'")
+        if _FEWEST_FOR_KALMAN <= members < ENOUGH and self.weights is None and self.ess is None:
+            reason = "Kalman where reports outnumber the members, or the model has little noise"
+            return self._weighted(self._kalman()), either, reason
+        return self._weighted(), "weights", reason
+
+    def _kalman(self) -> KalmanLookAhead:
+        given = {"radius": self.radius, "vertical": self.vertical, "inflation": self.inflation}
+        learner = Learner(**given, ahead=True)
+        return KalmanLookAhead(
+            learner=learner, tempering=self.tempering, outer_loops=self.outer_loops
         )
-        patches = radii.patches(frames[:, -1], dy, obs, step)
-        alpha = self.tempering or _trusted_power(dy, *tuning.tempering)
-        step.diagnostics["tempering"] = alpha
-        dy, innovation = alpha**0.5 * dy, alpha**0.5 * innovation
 
-        def update(tile: Tensor) -> Tensor:
-            moved = local_update(tile, dy, innovation, patches, workspace.rounding, inflation, last)
-            if self.inflation:
-                return moved
-            moved = moved if inflation == 1 else capped_spread(moved, tile, step, last)
-            return lasting_spread(moved, step) if model._transient.any() else moved
-
-        moved = by_tiles(workspace.unwrapped(frames, step.comm), step, update)
-        moved = workspace.with_categories(moved, frames[..., workspace.categories])
-        return ancestors.moved(moved, step)
-
-    def _target_ess(self, members: int) -> float:
-        if self.ess is None:
-            return min(members / _KEEP_ONE_IN, _MIN_ESS)
-        return self.ess * members if self.ess < 1 else min(self.ess, members)
-
-    def _weigh(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:
-        dynamics, transition = step._dynamics, forecast.ancestors.transition
-        if self.weights is None and self._differentiates and suits_tweedie(forecast, obs, step):
-            return tweedie_weights(forecast, obs, step)
-        if self.weights in (None, "gaussian"):
-            return gaussian_weights(forecast, obs, step)
-        if self.weights == "dirac":
-            return step.comm.gather(obs.log_likelihood(dynamics.to_state(transition._centre)))
-        streams = (step.noise.at(f"weight{k}") for k in range(self.draws))
-        draws = (self._propose(transition, None, step, noise) for noise in streams)
-        densities = torch.stack([obs.log_likelihood(draw) for draw in draws])
-        return step.comm.gather(densities.nan_to_num(-math.inf).logsumexp(0))
+    def _weighted(self, fallback: LookAhead | None = None) -> WeightedLookAhead:
+        return WeightedLookAhead(
+            weights=self.weights, ess=self.ess, draws=self.draws, fallback=fallback
+        )

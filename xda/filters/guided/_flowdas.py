@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from xda.filters._base import Forecast, Particles, Step
-from xda.filters.guided._proposal import GuidedFilter, GuidedForecast
-from xda.operators import ObsSpace
+from xda.filters.guided._adapted import AdaptedFilter
+from xda.filters.guided._policy import GuidedFilter
+from xda.filters.planning._situation import Situation
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -21,6 +21,5 @@ class FlowDAS(GuidedFilter):
         True
     """
 
-    def analyse(self, forecast: Forecast, obs: ObsSpace | None, step: Step) -> Particles:
-        assert isinstance(forecast, GuidedForecast)
-        return self._descendants(forecast.ancestors, obs, step, step.noise.at("proposal"))
+    def parts(self, situation: Situation) -> AdaptedFilter:
+        return AdaptedFilter(None, self._proposal(situation, balanced=False))

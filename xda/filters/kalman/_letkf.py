@@ -1,8 +1,9 @@
 """The local ensemble transform Kalman filter."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import helmert, lapack
@@ -10,10 +11,16 @@ from torch import Tensor
 
 from xda.bridge import to_tensor
 from xda.diffusion import Noise
-from xda.filters._base import Step
+from xda.filters._particles import Particles
+from xda.filters._step import Step
 from xda.filters.kalman._kalman import KalmanFilter
-from xda.filters.kalman._update import Radii, by_tiles, local_update
-from xda.operators import ObsSpace
+from xda.filters.kalman._update import LocalUpdate
+from xda.filters.learning._learner import Learner
+from xda.filters.planning._situation import GIVEN, Choice, Situation
+
+_TURN = 0.4  # radians, roughly, of the default rotation: members keep most of their own features
+_BENT = 0.005  # the nonlinearity from which a member may drift away from the others
+_MOST_ROTATED = 200  # members; a larger ensemble has little to gain
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -21,17 +28,22 @@ class LETKF(KalmanFilter):
     """The local ensemble transform Kalman filter of Hunt, Kostelich and Szunyogh (2007).
 
     At each grid point, with R⁻¹ tapered by distance and A = (N − 1) I + Yᵀ R⁻¹ Y, the anomalies X
-    become X √((N − 1) A⁻¹), and the mean moves by X A⁻¹ Yᵀ R⁻¹ (y − ȳ).
+    become X √((N − 1) A⁻¹), and the mean moves by X A⁻¹ Yᵀ R⁻¹ (y − ȳ). A setting that you leave
+    out is learnt from the reports, as the run goes: see `Learner`.
 
     Args:
-        radius: the Gaspari-Cohn half-width: "500 km", or a number in the coordinate's own units. By
-            default it is fitted at each step to the ensemble's size and correlations.
+        radius: the Gaspari-Cohn half-width: "500 km", or a number in the coordinate's own units.
         vertical: the half-width in log pressure (or in 7.5 km of height, or else in the vertical
-            coordinate's own units); None does not localise in the vertical. In the ocean the
-            default, 1, means a factor e in the depth plus 100 m.
+            coordinate's own units); None does not localise in the vertical. In the ocean, 1 means a
+            factor e in the depth plus 100 m, and what is learnt is a multiple of that.
         inflation: multiplies the forecast's anomalies, wherever observations reach.
         relaxation: the share of the spread lost in the analysis that is given back (RTPS).
-        rotate: mix the members by a random rotation, which keeps their mean and covariance.
+        hybrid: the weight, from 0 to 1, of a static covariance in the update of the mean. That of a
+            fitted model's error serves, or that of `xda.ensemble(history=)`.
+        outer_loops: how often to correct the last analysis and run the model again. By default that
+            is done until it converges, where the step proves nonlinear and has little noise.
+        rotate: mix the members by a random rotation, which keeps their mean and covariance. By
+            default they are mixed a little if the model is nonlinear and has no noise of its own.
         lag: report each state only after this many later steps have updated it (a smoother).
 
     Example:
@@ -45,37 +57,67 @@ class LETKF(KalmanFilter):
     """
 
     radius: Any = field(default=None, kw_only=False)
-    vertical: float | None = 1.0
-    rotate: bool = False
+    vertical: float | Literal["learn"] | None = "learn"
+    rotate: bool | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        Radii(self.radius, self.vertical)
+    @property
+    def learner(self) -> Learner:
+        vertical = math.inf if self.vertical is None else self.vertical
+        return Learner(
+            radius=self.radius,
+            vertical=None if vertical == "learn" else vertical,
+            inflation=self.inflation,
+            hybrid=self.hybrid,
+        )
 
-    def _update_history(
-        self, history: Tensor, dy: Tensor, innovation: Tensor, obs: ObsSpace, step: Step
+    def explain(self, situation: Situation) -> list[Choice]:
+        choices = super().explain(situation)
+        if self.rotate is not None:
+            choices.append(Choice("rotation", "full" if self.rotate else "none", GIVEN))
+        elif situation.model is not None and self.looks_back:
+            reason = "without noise, a nonlinear model lets single members stray"
+            choices.append(Choice("rotation", "slight, if so", reason))
+        return choices
+
+    def _analysis(
+        self, history: Tensor, dy: Tensor, innovation: Tensor, update: LocalUpdate
     ) -> Tensor:
-        patches = Radii(self.radius, self.vertical).patches(history[:, -1], dy, obs, step)
+        return update(history, dy, innovation, needed=update.step._workspace.needed_frames)
 
-        def update(prior: Tensor) -> Tensor:
-            rounding = step._workspace.rounding
-            posterior = local_update(prior, dy, innovation, patches, rounding, self.inflation)
-            posterior = self._relaxed(prior, posterior)
-            return _rotated(posterior, step.noise) if self.rotate else posterior
+    def _mixed(self, posterior: Particles, step: Step) -> Particles:
+        if not (_gains_by_rotation(posterior, step) if self.rotate is None else self.rotate):
+            return posterior
+        rotation = _rotation(step.comm.members, step.noise, None if self.rotate else _TURN)
 
-        return by_tiles(history, step, update)
+        def rotate(members: Tensor) -> Tensor:
+            flat = members.flatten(1)
+            mean = flat.mean(0)
+            matrix = to_tensor(rotation, flat.device, flat.dtype)
+            return mean.addmm(matrix, flat - mean).view_as(members)
+
+        return replace(posterior, history=step.comm.by_slices(posterior.history, rotate))
+
+
+def _gains_by_rotation(posterior: Particles, step: Step) -> bool:
+    """Members that have more to them than their state, or that lie on a bound, are not mixed."""
+    learnt = step.learnt
+    bent = learnt.repeatable and (learnt.nonlinearity or 0) > _BENT
+    if not bent or posterior.hidden or step.comm.members > _MOST_ROTATED:
+        return False
+    return not step._workspace.reaches_bounds(posterior.state, step.comm)
 
 
 _helmert = lru_cache(maxsize=1)(partial(helmert, full=True))
 
 
-def _rotated(tile: Tensor, noise: Noise) -> Tensor:
-    members = len(tile)
+def _rotation(members: int, noise: Noise, angle: float | None) -> np.ndarray:
+    """An orthogonal matrix that keeps the mean: uniformly random, or by about that `angle`."""
     draws = noise.generator("rotation").standard_normal((members, members))
-    draws[:, 0] = 1  # a random basis that starts along the mean, as Helmert's does
+    if angle is not None:
+        draws = _helmert(members).T @ (
+            np.eye(members) + angle * (draws - draws.T) / (2 * members) ** 0.5
+        )
+    draws[:, 0] = 1  # a basis that starts along the mean, as Helmert's does
     triangle, reflections = lapack.dgeqrf(draws)[:2]  # without the overhead of NumPy's qr
     basis = lapack.dorgqr(triangle, reflections)[0]
-    rotation = basis * np.sign(triangle.diagonal()) @ _helmert(members)
-    flat = tile.flatten(1)
-    mean = flat.mean(0)
-    return mean.addmm(to_tensor(rotation, tile.device, tile.dtype), flat - mean).view_as(tile)
+    return basis * np.sign(triangle.diagonal()) @ _helmert(members)

@@ -8,13 +8,12 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from xda import cf
 from xda.bridge import Layout, to_numpy, to_tensor
 from xda.filters._communicator import Communicator
-from xda.filters.kalman._patches import Columns, Patch, gaspari_cohn
+from xda.filters.kalman._patches import Columns, Patch, Radii, gaspari_cohn
 from xda.operators import ObservingNetwork
 
 _ANCHORS, _PARTNERS, _MEMBERS = 256, 48, 512  # the sample that a radius is fitted to
@@ -56,10 +55,10 @@ class RadiusFit:
         known = np.isfinite(r) & (distance > 1e-9 * distance.max())
         return _best(r[known], distance[known], len(a), strength) if known.any() else math.inf
 
-    @property
-    def pairs(self) -> Pairs:
-        """Those to which a radius was first fitted."""
-        return next(iter(self._known.values()))[0]
+    @cached_property
+    def anchors(self) -> np.ndarray:
+        """Some points all over the grid."""
+        return self._pairs(np.arange(self.columns.shape[0]))[0][:, 0] % self.columns.shape[1]
 
     def _pairs(self, channels: np.ndarray) -> Pairs:
         columns, space, count = self.columns, self.columns.space, self.columns.shape[1]
@@ -102,7 +101,8 @@ class _Neighbourhoods:
     """What is known of one observing network."""
 
     gap: float | None = None  # between neighbouring observations
-    patches: dict[tuple[float, float], list[Patch]] = field(default_factory=dict)  # by their radii
+    patches: dict[Radii, list[Patch]] = field(default_factory=dict)
+    report_patches: dict[Radii, list[Patch]] = field(default_factory=dict)
 
 
 class Localisation:
@@ -122,6 +122,22 @@ class Localisation:
         """What gives the default radius."""
         return RadiusFit(self.columns)
 
+    @cached_property
+    def lengths(self) -> tuple[float, float] | None:
+        """The grid's usual spacing and its whole extent; None if it has no two positions."""
+        columns = self.columns
+        points = columns.points[columns.placed & columns.used.any(0)]
+        if len(points) < 2:
+            return None
+        points = points[np.lexsort(points.round(9).T + 0.0)]
+        anchors = self.space.wrap(points[:: max(len(points) // _ANCHORS, 1)])
+        ranks = list(range(2, min(len(points), 9) + 1))
+        gaps = self.space.distance(self.space.tree(points).query(anchors, ranks)[0])
+        extent = float(self.space.between(anchors[:, None], anchors).max())
+        nearest = np.where(gaps > 1e-9 * extent, gaps, np.inf).min(1)
+        spacing = min(float(np.median(nearest)), extent)
+        return (spacing, extent) if spacing > 0 else None
+
     def gap(self, network: ObservingNetwork) -> float:
         """The usual distance from an observation to the next."""
         known = self._known.setdefault(network, _Neighbourhoods())
@@ -129,39 +145,39 @@ class Localisation:
             known.gap = cf.typical_gap(network.locations, self.space)
         return known.gap
 
-    def affordable(
-        self, network: ObservingNetwork, dy: Tensor, radius: float, vertical: float
-    ) -> float:
-        """The largest half-width up to `radius` within which the members can fit the reports.
+    def affordable(self, network: ObservingNetwork, anomalies: np.ndarray, radii: Radii) -> float:
+        """The largest half-width, up to `radii`'s, within which the members can fit the reports.
 
         Their degrees of freedom for signal are Σ λ / (1 + λ), over the eigenvalues of the tapered
-        Yᵀ R⁻¹ Y / (N − 1). As those near N, an analysis fits noise and loses all its spread.
+        Yᵀ R⁻¹ Y / (N − 1), whose root the `anomalies` are. As those near N, an analysis fits noise
+        and loses all its spread.
         """
+        dy, radius, vertical = anomalies, radii.horizontal, radii.vertical
         where, space, most = network.locations, self.space, _FREEDOM * math.sqrt(len(dy))
-        if most >= min(len(dy) - 1, dy.shape[1]) or math.isinf(radius) or not where.located.any():
+        if most >= min(len(dy) - 1, dy.shape[1]) or self.lengths is None or not where.located.any():
             return radius
-        anchors, _, distance = self.fit_radius.pairs
-        anchors = anchors[:_PLACES] % self.columns.shape[1]
+        spacing, extent = self.lengths
+        anchors = self.fit_radius.anchors[:_PLACES, None]
         # The reports nearest to points all over the grid, so that crowded regions do not rule.
         apart = space.between(self.columns.points[anchors], where.points)
         places = np.where(where.located, apart, np.inf).argmin(1)
         gaps = np.nan_to_num(space.between(where.points[places, None], where.points))
-        heights = where.heights if vertical == 1 else space.in_scale_heights(where.heights)
+        heights = space.in_scale_heights(where.heights) if radii.in_scale_heights else where.heights
         levels = gaspari_cohn(np.nan_to_num(np.abs(heights[places, None] - heights)) / vertical)
 
         def fits(radius: float) -> bool:
             freedoms = []
             for taper in levels * gaspari_cohn(gaps / radius):
                 near = np.flatnonzero(taper)
-                y = dy[:, to_tensor(near, dy.device)] * to_tensor(taper[near] ** 0.5, dy.device)
-                values = torch.linalg.eigvalsh(y @ y.T / (len(dy) - 1))
+                y = dy[:, near] * taper[near] ** 0.5
+                values = np.linalg.eigvalsh(y @ y.T if len(y) < len(near) else y.T @ y)
                 freedoms.append(float((values / (1 + values)).sum()))
             return bool(np.median(freedoms) <= most)
 
         if fits(radius):
             return radius
-        ladder = radius / 2 ** (np.arange(_OCTAVES * _RUNGS) / _RUNGS)
-        least = max(self.gap(network), float(np.median(distance[:, 0])))
+        ladder = min(radius, extent) / 2 ** (np.arange(_OCTAVES * _RUNGS) / _RUNGS)
+        least = max(self.gap(network), spacing)
         ladder = ladder[: max(int((ladder >= least).sum()), 1)]
         return float(f"{ladder[bisect_left(ladder[:-1].tolist(), True, key=fits)]:.3g}")
 
@@ -171,9 +187,16 @@ class Localisation:
         radius = self.space.length(radius, "radius") if self.space.size else math.inf
         return np.tile(gaspari_cohn(np.nan_to_num(gaps) / radius), (self.columns.shape[0], 1))
 
-    def patches(
-        self, network: ObservingNetwork, radii: tuple[float, float], comm: Communicator
-    ) -> list[Patch]:
+    def report_patches(self, network: ObservingNetwork, radii: Radii, members: int) -> list[Patch]:
+        """The local analyses at the places of the reports themselves."""
+        known = self._known.setdefault(network, _Neighbourhoods())
+        if radii not in known.report_patches:
+            where, alone = network.locations, Communicator(members)
+            patches = self.columns.at(where).patches(where, radii, alone, network.device)
+            known.report_patches = {radii: patches}
+        return known.report_patches[radii]
+
+    def patches(self, network: ObservingNetwork, radii: Radii, comm: Communicator) -> list[Patch]:
         """This process's local analyses, for a horizontal and a vertical half-width."""
         known = self._known.setdefault(network, _Neighbourhoods())
         if radii not in known.patches:

@@ -1,10 +1,11 @@
 """Which observations reach which grid points."""
 
+import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -24,6 +25,14 @@ def gaspari_cohn(distance: np.ndarray) -> np.ndarray:
     near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
     far = np.square((2 - r) ** 2) * (2 * r**2 + 4 * r - 1) / (24 * np.maximum(r, 1))
     return np.where(r <= 1, near, far)
+
+
+class Radii(NamedTuple):
+    """Half-widths. The ocean's vertical one grows with depth, unless it is `in_scale_heights`."""
+
+    horizontal: float
+    vertical: float
+    in_scale_heights: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +79,28 @@ class Columns:
         self.used = layout.valid.reshape(self.shape)
         self.placed = np.isfinite(self.points).all(1) & bool(space.size)
 
+    def at(self, locations: cf.Locations) -> "Columns":
+        """Those of a state that has one value at each of some places."""
+        columns = copy.copy(self)
+        columns.shape = (1, len(locations.heights))
+        columns.points = locations.points
+        columns.heights = locations.heights[None]
+        columns.used = np.ones(columns.shape, bool)
+        columns.placed = locations.located
+        return columns
+
     def tile(self, comm: Communicator) -> slice:
         """The points that this process analyses."""
         return shares(self.shape[1], comm.size)[comm.rank]
 
     def patches(
-        self, locations: cf.Locations, radii: Sequence[float], comm: Communicator, device: Any
+        self, locations: cf.Locations, radii: Radii, comm: Communicator, device: Any
     ) -> list[Patch]:
         """Batches of local analyses. What has no position, or no height, is not tapered by it."""
         layers: list[np.ndarray | None] = [None]
-        (radius, vertical), own, theirs = radii, self.heights, locations.heights
-        if vertical != 1:  # only the default grows with the ocean's depth
+        radius, vertical = radii.horizontal, radii.vertical
+        own, theirs = self.heights, locations.heights
+        if radii.in_scale_heights:
             own, theirs = map(self.space.in_scale_heights, (own, theirs))
         if np.isfinite(vertical) and np.isfinite(locations.heights).any():
             kinds = np.unique(np.nan_to_num(self.heights[:, 0], nan=np.inf), return_inverse=True)[1]
@@ -115,8 +135,9 @@ class Columns:
         near, everywhere = np.flatnonzero(locations.located), np.flatnonzero(~locations.located)
         used = np.zeros(self.shape[1], bool)
         used[tile] = self.used[:, tile].any(0)
-        for point in np.flatnonzero(used & ~self.placed):
-            yield np.array([point]), np.arange(total)[None], np.ones((1, total))
+        nowhere, size = np.flatnonzero(used & ~self.placed), max(rows // (total + own_rows), 1)
+        for batch in (nowhere[start : start + size] for start in range(0, len(nowhere), size)):
+            yield batch, np.tile(np.arange(total), (len(batch), 1)), np.ones((len(batch), total))
         placed = np.flatnonzero(used & self.placed)
         tree = space.tree(locations.points[near]) if near.size and placed.size else None
         length = max(_PAIRS // max(len(near), 1), 1)

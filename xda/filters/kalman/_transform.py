@@ -68,3 +68,23 @@ def exact_increment(x: Tensor, dy: Tensor, innovation: Tensor) -> Tensor:
         basis, gains = vectors, variances.rsqrt().mul_(root).sub_(1)
         projected = (innovation.mT @ dy @ vectors).mT
     return x.to(dy.dtype) @ basis @ (projected / variances).addcmul(gains, basis.mT)
+
+
+def undoing_increment(x: Tensor, dy: Tensor, innovation: Tensor) -> Tensor:
+    """The change that `exact_increment` would take back: X becomes X A^(1/2)."""
+    members = dy.shape[-1]
+    left, sizes, right = torch.linalg.svd(dy / math.sqrt(members - 1), full_matrices=False)
+    roots = (1 + sizes**2).sqrt()[..., None]
+    shift = sizes[..., None] / roots * (left.mT @ innovation) / math.sqrt(members - 1)
+    return x.to(dy.dtype) @ right.mT @ ((roots - 1) * right - shift)
+
+
+def perturbed_increment(x: Tensor, dy: Tensor, innovations: Tensor) -> Tensor:
+    """The change of each member, where d has a column of perturbed observations for each."""
+    count, members = dy.shape[1:]
+    gram = dy @ dy.mT if count < members else dy.mT @ dy
+    gram.diagonal(dim1=1, dim2=2).add_(members - 1)
+    misfit = innovations - dy
+    if count < members:
+        return x.to(dy.dtype) @ dy.mT @ torch.linalg.solve_ex(gram, misfit)[0]
+    return x.to(dy.dtype) @ torch.linalg.solve_ex(gram, dy.mT @ misfit)[0]

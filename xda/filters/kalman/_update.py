@@ -1,83 +1,189 @@
-"""The localised ensemble transform, for LETKF and for FA-APF's ancestors."""
+"""The localised Kalman update of an ensemble, for every filter that makes one."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
-from xda import cf
-from xda.filters._base import Step
-from xda.filters.kalman._patches import Patch
-from xda.filters.kalman._transform import exact_increment, iterated_increment, iterating_precisions
+from xda.bridge import to_tensor
+from xda.filters._step import Step
+from xda.filters.kalman._patches import Patch, Radii
+from xda.filters.kalman._smoother import tapered_in_time
+from xda.filters.kalman._transform import (
+    exact_increment,
+    iterated_increment,
+    iterating_precisions,
+    perturbed_increment,
+)
+from xda.filters.learning._learner import Settings
 from xda.operators import ObsSpace
-from xda.support import positive
 
-_INFLATION_PRIOR = 0.5  # the standard deviation of λ² before the innovations are seen; by trial
-_NOISE_VARIES = 0.4  # by this share of its variance, from step to step
-_LASTING = 0.75  # of a value's variance, at least; with less, the spread dwindles over 20 steps
-_MOST_INFLATION = 1.3  # in one step, so that a bad set of reports cannot blow the ensemble up
+_NEARLY = 0.9
+Increment = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-@dataclass(frozen=True)
-class Radii:
-    """Half-widths as the user gave them: see `LETKF`.
+@dataclass(frozen=True, eq=False)
+class LocalUpdate:
+    """One step's local analyses, with its `settings` and the likelihood raised to a `power`.
 
-    A fitted radius grows by a factor within `stretch`, to span the gap between neighbouring
-    observations, but it spans no more than that many `gaps`.
+    Its methods take the whitened anomalies `dy` (member, observation) of all members, and the
+    `innovation` (observation,). One of shape (member, observation) holds perturbed observations.
     """
 
-    radius: Any
-    vertical: float | None = 1.0
-    stretch: tuple[float, float] | None = None
-    gaps: float = math.inf
+    settings: Settings
+    obs: ObsSpace
+    step: Step
+    power: float = 1.0
 
-    def __post_init__(self) -> None:
-        if self.radius is not None and cf.split(self.radius, "radius")[0] != math.inf:
-            positive("radius", cf.split(self.radius, "radius")[0])
-        if self.vertical not in (None, math.inf):
-            positive("vertical", self.vertical)
+    def __call__(
+        self, frames: Tensor, dy: Tensor, innovation: Tensor, inflated: int = 1, needed: int = 1
+    ) -> Tensor:
+        """The analysis of this process's `frames` (member, frame, size).
 
-    def patches(self, x: Tensor, dy: Tensor, obs: ObsSpace, step: Step) -> list[Patch]:
-        """The local analyses of this step, in this process's tile, for its members x."""
-        localisation, network = step._workspace.localisation, obs._network
-        if self.radius is None:
-            strength = float(dy.var(0).median())
-            radius = localisation.fit_radius(
-                x, step.comm, network.frames[0].matrix.indices, strength
+        The last ones are `inflated`. Those before the last `needed` only serve a smoother, unless
+        the reports reach back to them.
+        """
+        step, workspace = self.step, self.step._workspace
+        points = workspace.localisation.columns.tile(step.comm)
+        patches = workspace.localisation.patches(self.obs._network, self.radii, step.comm)
+        inflation = self._inflation(lambda: workspace.regions.of_grid[points])
+        scaled = self._tempered(dy, innovation)
+
+        def update(tile: Tensor) -> Tensor:
+            return local_update(tile, *scaled, patches, workspace.rounding, inflation, inflated)
+
+        return self._applied(update, frames, inflated, needed)
+
+    def everywhere(self, frames: Tensor, dy: Tensor, innovations: Tensor, needed: int) -> Tensor:
+        """The analysis with perturbed observations and no localisation, which is one solve."""
+        inflation = self.settings.inflation
+        dy, innovations = self._tempered(inflation * dy, innovations)
+
+        def update(tile: Tensor) -> Tensor:
+            anomalies = tile - tile.mean(0)
+            change = perturbed_increment(
+                anomalies.flatten(1).T[None], dy.T[None], innovations.T[None]
             )
-            if step._workspace.dynamics is None:  # such a prior may be far wider than a forecast
-                radius = localisation.affordable(network, dy, radius, self.vertical or math.inf)
-            if self.stretch:
-                least, most = (factor * radius for factor in self.stretch)
-                gap = localisation.gap(network)
-                radius = min(max(least, gap), most, self.gaps * gap if gap else math.inf)
-        else:
-            space = localisation.space
-            radius = space.length(self.radius, "radius") if space.size else math.inf
-        step.diagnostics["radius"] = radius
-        return localisation.patches(network, (radius, self.vertical or math.inf), step.comm)
+            change = change[0].T.reshape(tile.shape).to(tile.dtype)
+            change[:, -1].add_((anomalies + change)[:, -1], alpha=inflation - 1)
+            return change.add_(tile)
+
+        return self._applied(update, frames, 1, needed)
+
+    def at_reports(
+        self, values: Tensor, dy: Tensor, innovation: Tensor, increment: Increment | None = None
+    ) -> Tensor:
+        """The same for `values` (every member, observation) that lie where the reports do.
+
+        They are not inflated, unless through `dy`. An `increment` replaces that of the update.
+        """
+        workspace, network = self.step._workspace, self.obs._network
+        patches = workspace.localisation.report_patches(network, self.radii, len(values))
+        scaled = self._tempered(dy, innovation)
+        tile = values[:, None, None]
+        return local_update(tile, *scaled, patches, workspace.rounding, increment=increment)[
+            :, 0, 0
+        ]
+
+    def inflated(self, dy: Tensor) -> Tensor:
+        """Anomalies at the reports, after the inflation there."""
+        points = self.obs._network.locations.points
+        return dy * self._inflation(lambda: self.step._workspace.regions.shares(points))
+
+    def without_inflation(self, power: float) -> "LocalUpdate":
+        """A further update with the same reports, at another power."""
+        settings = replace(self.settings, inflation=1.0, regional=None, widens=None)
+        return replace(self, settings=settings, power=power)
+
+    @property
+    def radii(self) -> Radii:
+        """The half-widths."""
+        return Radii(self.settings.radius, self.settings.vertical, self.settings.given_vertical)
+
+    def _applied(
+        self, update: Callable[[Tensor], Tensor], frames: Tensor, inflated: int, needed: int
+    ) -> Tensor:
+        """`update` of each tile, with the cap on the spread and the taper in time."""
+        step, columns = self.step, self.step._workspace.localisation.columns
+        needed = max(needed, max(self.obs._network.frames) + 1)
+        if not self._is_capped:
+            return tapered_in_time(frames, needed, step, lambda x: by_tiles(x, step, update))
+        points, dynamics = columns.tile(step.comm), step._workspace.dynamics
+        climate = torch.zeros_like(frames[0, -1]) if dynamics is None else dynamics.climate_spread
+        climate = climate.to(frames.dtype).view(columns.shape)[:, points]
+        if self.settings.widens:
+            widest = self._widest(frames[:, -1]).view(columns.shape)[:, points]
+
+        def capped(tile: Tensor) -> Tensor:
+            if not self.settings.widens:
+                return _capped(update(tile), tile, climate, inflated)
+            # After a jump, the spread may grow where the reports explain most of it.
+            analysis, before = update(tile), tile[:, -1].std(0)
+            explained = 1 - (analysis[:, -1].std(0) / (self.settings.inflation * before)) ** 2
+            ceiling = widest.where(explained > self._explained, 0).maximum(climate)
+            return _capped(analysis, tile, ceiling, inflated)
+
+        return tapered_in_time(frames, needed, step, lambda x: by_tiles(x, step, capped))
+
+    def _tempered(self, dy: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor]:
+        root = math.sqrt(self.power)
+        return (dy, innovation) if root == 1 else (root * dy, root * innovation)
+
+    def _inflation(self, shares: Callable[[], np.ndarray]) -> float | Tensor:
+        """One factor, or one for each point that has those `shares` in the regions."""
+        settings = self.settings
+        if settings.regional is None:
+            return settings.inflation
+        factors = settings.inflation * np.exp(shares() @ settings.regional / 2)
+        factors = factors.clip(min(settings.inflation, 1), settings.most)
+        return to_tensor(factors.astype(np.float32), self.obs.y.device)
+
+    @property
+    def _is_capped(self) -> bool:
+        inflates = self.settings.inflation > 1 or self.settings.regional is not None
+        return inflates and self.settings.widens is not None
+
+    @property
+    def _explained(self) -> float:
+        """Nearly the share of the variance that a report explains at its own place."""
+        assert self.step.departures is not None
+        departures = self.step.departures()
+        spread = self.power * self.settings.inflation**2 * departures.spread
+        return _NEARLY * float(np.mean(spread / (spread + 1 + departures.noise_spread)))
+
+    def _widest(self, state: Tensor) -> Tensor:
+        """The spread that each value may regain.
+
+        That is the error of its variable's reports, and at most the variable's own standard
+        deviation over the members and over space.
+        """
+        workspace, network = self.step._workspace, self.obs._network
+        widest, matrix = torch.full_like(state[0], math.inf), network.frames[0].matrix
+        for name, field in workspace.layout.fields.items():
+            if field.span.stop - field.span.start > 1:
+                widest[field.span] = workspace.field_std(name, state, self.step.comm)
+            weights = abs(matrix[:, field.span]).sum(1)
+            weights = weights if network.means is None else network.means @ weights
+            if (seen := weights > 0).any():
+                widest[field.span].clamp_(max=float(np.median(network.error[seen] / weights[seen])))
+        return widest
 
 
-def needed_inflation(dy: Tensor, innovation: Tensor, from_noise: Tensor) -> float:
-    """The factor λ on the anomalies that the innovation d calls for.
+def _capped(analysis: Tensor, prior: Tensor, ceiling: Tensor, last: int) -> Tensor:
+    """A tile whose `last` frames spread no wider than both `prior`'s and the `ceiling`.
 
-    With whitened anomalies of covariance P, E|d|² = m + λ² tr P and Var|d|² = 2 tr (I + P)². The
-    prior for λ² is centred on 1, so a few observations change little. The part of |d|² that comes
-    `from_noise` of the model varies with the weather, which is no reason to inflate.
+    Inflation would otherwise compound, wherever the observations take away less than it adds.
     """
-    members, count = dy.shape
-    gram = (dy @ dy.T if members < count else dy.T @ dy) / (members - 1)
-    sums = torch.stack([gram.trace(), gram.square().sum(), innovation.square().sum(), from_noise])
-    spread, squares, size, noise = sums.tolist()
-    chance = 2 * (count + 2 * spread + squares) + (_NOISE_VARIES * noise) ** 2
-    excess = max(size - count - spread, 0)
-    variance = 1 + excess * spread / (spread**2 + chance / _INFLATION_PRIOR**2)
-    return min(math.sqrt(variance), _MOST_INFLATION)
+    newest = analysis[:, -last:]
+    mean = newest.mean(0)
+    excess = newest.std(0) / prior[:, -last:].std(0).maximum(ceiling)
+    analysis[:, -last:] = torch.where(excess > 1, mean + (newest - mean) / excess, newest)
+    return analysis
 
 
 def by_tiles(history: Tensor, step: Step, update: Callable[[Tensor], Tensor]) -> Tensor:
@@ -92,28 +198,36 @@ def local_update(
     innovation: Tensor,
     patches: list[Patch],
     rounding: float,
-    inflation: float = 1.0,
+    inflation: float | Tensor = 1.0,
     last: int = 1,
+    increment: Increment | None = None,
 ) -> Tensor:
-    """The analysis of a tile, from whitened anomalies (member, observation) and innovation.
+    """The analysis of a tile. `rounding` is that of single-precision products.
 
-    Its `last` frames are inflated. `rounding` is that of single-precision products.
+    Its `last` frames are inflated, by one factor or by one for each point.
     """
     # (point, channel, frame, member), so that a patch is one block of memory
     state = tile.permute(3, 2, 1, 0).clone(memory_format=torch.contiguous_format)
-    cast = cache(lambda dtype: (dy.T.to(dtype).contiguous(), innovation[:, None].to(dtype)))
+    increment = perturbed_increment if innovation.ndim == 2 else increment
+    innovations = innovation.T if innovation.ndim == 2 else innovation[:, None]
+    cast = cache(lambda dtype: (dy.T.to(dtype).contiguous(), innovations.to(dtype).contiguous()))
     for patch in patches:
         x = state[patch.where]
         anomalies = x - x.mean(-1, keepdim=True)
-        growth = None if inflation == 1 else (inflation - 1) * patch.coverage
+        growth = None
+        if isinstance(inflation, Tensor):
+            growth = (inflation[patch.points, None, None] - 1) * patch.coverage
+        elif inflation != 1:
+            growth = (inflation - 1) * patch.coverage
         flat, change = anomalies.flatten(1, 2), None
         sizes = len(x), patch.roots.shape[1], len(dy)
-        for dtype in iterating_precisions(*sizes, x.device, rounding):
+        for dtype in [] if increment else iterating_precisions(*sizes, x.device, rounding):
             change = iterated_increment(flat, *_tapered(patch, growth, *cast(dtype)))
             if change is not None:
                 break
         if change is None:
-            change = exact_increment(flat, *_tapered(patch, growth, *cast(torch.float64)))
+            solve = increment or exact_increment
+            change = solve(flat, *_tapered(patch, growth, *cast(torch.float64)))
         change = change.view_as(x).to(x.dtype)
         if growth is not None:  # the analysis is linear in the anomalies
             change[:, :, -last:].addcmul_((anomalies + change)[:, :, -last:], growth[..., None])
@@ -131,27 +245,3 @@ def _tapered(
         embedding(patch.observations, dy).mul_(scaled),
         embedding(patch.observations, innovation).mul_(roots),
     )
-
-
-def capped_spread(analysis: Tensor, prior: Tensor, step: Step, last: int) -> Tensor:
-    """A tile whose `last` frames spread no wider than `prior`'s, or than the model's climate.
-
-    Inflation would otherwise compound, wherever the observations take away less than it adds.
-    """
-    newest, climate_spread = analysis[:, -last:], _in_tile(step._dynamics.climate_spread, step)
-    mean, excess = newest.mean(0), newest.std(0) / prior[:, -last:].std(0).maximum(climate_spread)
-    analysis[:, -last:] = torch.where(excess > 1, mean + (newest - mean) / excess, newest)
-    return analysis
-
-
-def lasting_spread(tile: Tensor, step: Step) -> Tensor:
-    """A tile whose newest frame has lost the variance that the model adds only in passing."""
-    newest, transient = tile[:, -1], _in_tile(step._dynamics.transient, step)
-    kept = (1 - transient**2 / newest.var(0)).nan_to_num(1).clamp(_LASTING, 1)
-    tile[:, -1] = newest.mean(0).lerp(newest, kept.sqrt().to(tile.dtype))
-    return tile
-
-
-def _in_tile(values: Tensor, step: Step) -> Tensor:
-    columns = step._workspace.localisation.columns
-    return values.view(columns.shape)[:, columns.tile(step.comm)]

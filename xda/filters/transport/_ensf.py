@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from xda.filters._base import AnalysisFilter, Particles, Step
+from xda.filters._base import AnalysisFilter
+from xda.filters._particles import Particles
+from xda.filters._step import Step
 from xda.filters.transport._transport import Scaling, nearest_mean
 from xda.operators import ObsSpace
 from xda.support import positive, whole, within

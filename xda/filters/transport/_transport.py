@@ -7,7 +7,7 @@ from torch import Tensor
 
 from xda import cf
 from xda.diffusion import dot, ratio
-from xda.filters._base import Step
+from xda.filters._step import Step
 from xda.operators import ObsSpace
 
 

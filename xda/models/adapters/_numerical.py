@@ -4,19 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from xda import cf
 from xda.bridge import Layout, per_value, to_numpy, to_tensor
 from xda.diffusion import Covariance, Noise, Transition
-from xda.models._base import Context, Model, StepTime
-from xda.models._tuning import Tuning
+from xda.models._base import Context, FixedError, Model, StepTime
 
 
 class NumericalModel(Model):
     """A model whose step is computed by `_advance`, with Gaussian noise added if there is any."""
-
-    _tuning = Tuning(guidance="covariance")
 
     def __init__(
         self, layout: Layout, dt: Any, noise: Any = None, stochastic: bool = False
@@ -47,6 +45,13 @@ class NumericalModel(Model):
             gaussian=True,
             dtype=past.dtype,
         )
+
+    def _fixed_error(self) -> FixedError | None:
+        if self._spread is None or type(self).transition is not NumericalModel.transition:
+            return None
+        scale = torch.from_numpy(self._spread.astype(self._layout.dtype))
+        covariance = Covariance(self._layout.shape)
+        return FixedError(covariance, scale, gaussian=True, fitted=False, additive=True)
 
     def step(self, past: Tensor, context: Context) -> Tensor:
         if self._spread is None:

@@ -12,14 +12,13 @@ from torch import Tensor, nn
 
 from xda import cf, diffusion
 from xda.bridge import Layout, to_numpy, to_tensor
-from xda.diffusion import Covariance, Emulator, LayeredCovariance, Transition
-from xda.models._base import Context, Model
+from xda.diffusion import Covariance, Emulator, LayeredCovariance, Sampler, Transition
+from xda.models._base import Context, FixedError, Model
 from xda.models.fitting._anamorphosis import Anamorphosis
 from xda.models.fitting._base_model import BaseModel, Trial
 from xda.models.fitting._climate import Climate
 from xda.models.fitting._drivers import forcing_channels
 from xda.models.fitting._file import checksum, encode_dataset, write_file
-from xda.models.fitting._tuning import tuning_of
 
 _STATES, _ACTIVATIONS = 16.0, 2000  # rough working memory: copies of a state, and fields of a U-Net
 _FAMILIAR = 10  # standard deviations of the climate, which no weather exceeds over half the grid
@@ -43,6 +42,14 @@ class Learnt:
     def modules(self) -> dict[str, nn.Module]:
         """The parts that it has."""
         return {name: part for name, part in vars(self).items() if part is not None}
+
+    @property
+    def sampler(self) -> str | Sampler:
+        """The shortest that keeps the emulator's distribution."""
+        emulator = self.emulator
+        if emulator.sampler != "moment":
+            return emulator.sampler
+        return diffusion.suited_sampler(emulator.covariance, on_grid=len(emulator.shape) > 1)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All its numbers, by the names that they have in a file."""
@@ -92,13 +99,10 @@ class FittedModel(Model):
         self._kind = next(k for k, kind in KINDS.items() if isinstance(emulator, kind))
         self.frames = emulator.frames - emulator.anchored
         self._staged = base is not None or learnt.link is not None
-        self.sampler, self._tuning = tuning_of(emulator)
+        self.sampler = learnt.sampler
         self._cost = _STATES + (0 if emulator.gaussian else _ACTIVATIONS / layout.shape[0])
         self._cost += base.model._cost if base else 0
         self._set_ranges(learnt.climate, learnt.link)
-        if (level := self._tuning.transient_level) and learnt.link is None:
-            left = emulator.covariance.average(emulator.covariance.left(level))
-            self._transient = to_numpy(left.sqrt() * learnt.climate.scale * emulator.scale)
         weights = sum(weight.numel() for weight in emulator.parameters())
         title = f"fitted {self._kind} model" + (f" {name!r}" if name else "")
         self._name, self._title = (
@@ -166,6 +170,14 @@ class FittedModel(Model):
         if device.type != "cpu":
             model._learnt = self._learnt.to(device)
         return model
+
+    def _fixed_error(self) -> FixedError:
+        emulator = self._emulator
+        scale = (self._learnt.climate.scale * emulator.scale).cpu()
+        covariance = emulator.covariance
+        covariance = covariance if covariance.values.is_cpu else copy.deepcopy(covariance).cpu()
+        additive = self._learnt.link is None
+        return FixedError(covariance, scale, emulator.gaussian, fitted=True, additive=additive)
 
     def _digest(self) -> str | None:
         return None if self._base else checksum("", self._learnt.arrays())

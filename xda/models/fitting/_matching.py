@@ -14,7 +14,6 @@ from xda.models._base import draw
 from xda.models.fitting._anamorphosis import Anamorphosis
 from xda.models.fitting._fitted import Learnt
 from xda.models.fitting._history import History
-from xda.models.fitting._tuning import tuning_of
 
 _DRAWN_VALUES = 2_000_000, 200_000  # in a round: of a linear model, and of networks
 _FEWEST, _REPEATS = 32, 8  # draws in a round, and the most for each sample
@@ -54,7 +53,7 @@ def _run(
     assert learnt.link is not None
     link, climate, shape = learnt.link, data.climate, data.layout.shape
     mask = to_tensor(np.where(data.valid, 0, np.nan), data.device).view(shape)
-    channels, sampler, own = data.frames * shape[0], tuning_of(learnt.emulator)[0], None
+    channels, sampler, own = data.frames * shape[0], learnt.sampler, None
     for k, now in enumerate(index):
         (context, target), terms = data.batch(now), to_tensor(data.terms[now], data.device)
         cycles = climate.cycle(to_tensor(data.terms[data.past[now]], data.device))

@@ -22,7 +22,6 @@ from xda.bridge import (
 )
 from xda.diffusion import SphericalNoise, Transition, centred, spherical_noise
 from xda.models._base import Context, Model, StepTime, draw
-from xda.models._tuning import Tuning
 from xda.models.gencast._channels import SST, STEP, UNITS, Channels
 from xda.models.gencast._checkpoint import Checkpoint, Statistics, read_checkpoint
 from xda.models.gencast._geometry import geometry
@@ -66,7 +65,7 @@ class GenCast(Model):
     """
 
     frames = 2
-    _tuning = Tuning(iterations=2)  # as Savary, Rozet and Louppe run it
+    _solver_iterations = 2  # as Savary, Rozet and Louppe run it
 
     def __init__(
         self, stored: Checkpoint, statistics: Statistics, checkpointing: bool, reduced: bool

@@ -1,0 +1,58 @@
+"""The reports as a function of the z that a model's denoiser draws."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from xda.diffusion import Denoiser, Linearised, Measurement, SharedFactors, Transition
+from xda.filters._step import Step
+from xda.filters.guided._bounded import BoundedMeasurement, sees_bounded
+from xda.operators import ObsSpace
+
+_NEARLY_LINEAR = 0.3  # of a report's error, by which its operator may stray from its tangent
+
+
+def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measurement:
+    """The observations as a function of the transition's z."""
+    dynamics = step._dynamics
+    translation, scale = dynamics.translation, transition.scale
+    if sees_bounded(obs, transition, dynamics):
+        return BoundedMeasurement(obs, transition, dynamics)
+
+    def in_z(linear: Linearised, factors: SharedFactors | None) -> Linearised:
+        return Linearised(
+            linear.residual.to(transition.dtype),
+            lambda v: linear.forward(translation.tangent(scale * v)).to(v.dtype),
+            lambda w: (scale * translation.adjoint(linear.adjoint(w))).to(w.dtype),
+            factors,
+        )
+
+    if not obs.linear:
+        return lambda z, _: in_z(obs.linearise(dynamics.to_state(transition.state(z))), None)
+    factors = step._workspace.factors(obs._network, step.model_error)
+    shared = None if "scale" in transition._by_member else factors
+    at_mean = in_z(obs.linearise(dynamics.to_state(transition._centre)), shared)
+    return lambda z, _: replace(at_mean, residual=at_mean.residual - at_mean.forward(z))
+
+
+def linearised(obs: ObsSpace, transition: Transition, step: Step) -> Linearised:
+    """Their tangent at each member's mean forecast."""
+    return measurement(obs, transition, step)(Denoiser(transition).zero, math.inf)
+
+
+def bends(obs: ObsSpace, transition: Transition, step: Step) -> bool:
+    """Whether any report's operator is far from linear, within the reach of the model's noise."""
+    if obs.linear or (covariance := transition.covariance) is None:
+        return not obs.linear
+
+    def strays(batch: slice) -> Tensor:
+        part = transition.take(batch)
+        measure, zero = measurement(obs._take(batch), part, step), Denoiser(part).zero
+        z = covariance.root(step.noise.at("bend").take(batch).like(zero))
+        tangent = measure(zero, math.inf)
+        return measure(z, math.inf).residual - tangent.residual + tangent.forward(z)
+
+    found = step.comm.gather(torch.cat(step._dynamics.by_batches(strays, len(transition.mean))))
+    return not found.square().mean(0).max() < _NEARLY_LINEAR**2

@@ -1,0 +1,80 @@
+"""Tomorrow's reports as observations of today's state, whose error is S = R + H Q Hᵀ."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from xda.diffusion import DENSE_LIMIT, Innovations, Transition
+from xda.filters._step import Step
+from xda.filters.guided._ancestors import GuidedForecast
+from xda.filters.guided._bounded import sees_bounded
+from xda.filters.guided._measurement import linearised
+from xda.operators import ObsSpace
+
+_GAUSSIAN_ENOUGH = 0.5  # for a covariance from a few draws to stand for the model's error
+_AGREES = 1.5  # the factor within which that error's size must still be what was measured
+
+
+def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tuple[Tensor, Tensor]:
+    """The anomalies and the innovation for a Kalman update before the step.
+
+    To a member, y is h(μ) plus an error of covariance S. Where S can be formed, or its root
+    applied, h(μ) is whitened by that symmetric root, which keeps each observation near its place.
+    Otherwise the members' own draws stand in for h(μ), and carry Q with them.
+    """
+    transition, comm = _with_covariance(forecast, step), step.comm
+    residual = comm.gather(obs.residual(forecast.ancestors.expected(step))).double()
+    bounded = sees_bounded(obs, transition, step._dynamics)
+    if transition.covariance is not None and not bounded:
+        alike = obs.linear and "scale" not in transition._by_member
+        if alike and residual.shape[1] <= DENSE_LIMIT:
+            white = residual @ _inverse_root(transition.take(slice(1)), obs, step)
+            return white.mean(0) - white, white.mean(0)
+        white = _each_whitened(residual, transition, obs, step)
+        if white.isfinite().all():
+            return white.mean(0) - white, white.mean(0)
+    drawn = comm.gather(obs.residual(forecast.particles.state)).double()
+    return drawn.mean(0) - drawn, (drawn if bounded else residual).mean(0)
+
+
+def _with_covariance(forecast: GuidedForecast, step: Step) -> Transition:
+    """The transition, with the covariance that was measured of it as long as its draws agree."""
+    transition, measured = forecast.ancestors.transition, step._workspace.situation.measured
+    if transition.covariance is not None or measured is None or not measured.draws:
+        return transition
+    if (measured.gaussianity or 0) < _GAUSSIAN_ENOUGH or "scale" in transition._by_member:
+        return transition
+    scale = measured.size * transition.scale
+    drawn = step._dynamics.translation.to_model(forecast.particles.state)
+    squares = step.comm.gather(((drawn - transition.mean) / scale).square().flatten(1).nanmean(1))
+    if not 1 / _AGREES < float(squares.mean().sqrt()) < _AGREES:
+        return transition
+    return replace(transition, scale=scale, covariance=step._workspace.measured_covariance)
+
+
+def _each_whitened(values: Tensor, transition: Transition, obs: ObsSpace, step: Step) -> Tensor:
+    """S^(-1/2) times the `values` (member, observation) of every member, each by its own S."""
+
+    def whiten(batch: slice) -> Tensor:
+        part = transition.take(batch)
+        assert part.covariance is not None
+        linear = linearised(obs._take(batch), part, step)
+        own = values[step.comm.local][batch].to(linear.residual)
+        return Innovations(linear, part.covariance, torch.inf).whitened(own)
+
+    whitened = torch.cat(step._dynamics.by_batches(whiten, len(transition.mean)))
+    return step.comm.gather(whitened).double()
+
+
+def _inverse_root(first: Transition, obs: ObsSpace, step: Step) -> Tensor:
+    """S^(-1/2), which is that of the `first` member for all."""
+    shared = step._workspace.factors(obs._network, step.model_error)
+    if shared.inverse_root is None:
+        assert first.covariance is not None
+        linear = linearised(obs._take(slice(1)), first, step)
+        factor = Innovations(linear, first.covariance, torch.inf).factor
+        assert factor is not None
+        values, vectors = torch.linalg.eigh(factor @ factor.T)
+        shared.inverse_root = vectors * values.clamp(min=1).rsqrt() @ vectors.T
+    return shared.inverse_root

@@ -1,0 +1,1 @@
+"""Settings that are learnt from the departures, as a run goes."""

@@ -1,0 +1,1 @@
+"""What is measured before a run, and the plan that follows from it."""
