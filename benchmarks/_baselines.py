@@ -1,16 +1,19 @@
 """What a fair baseline needs beyond the package's own filters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from xda.filters import LETKF
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class TemperedLETKF(LETKF):
-    """An LETKF that divides R by its `tempering`, as FA-APF's look-ahead may."""
+    """The textbook LETKF, which learns nothing, and divides R by its `tempering`."""
 
+    inflation: float = 1.0
+    vertical: float | None = 1.0
+    hybrid: float = 0
+    outer_loops: int = 0
     tempering: float = 1.0
 
-    def _update_history(self, history, dy, innovation, obs, step):
-        root = self.tempering**0.5
-        return super()._update_history(history, root * dy, root * innovation, obs, step)
+    def _analysis(self, history, dy, innovation, update):
+        return super()._analysis(history, dy, innovation, replace(update, power=self.tempering))

@@ -15,7 +15,7 @@ import xarray as xr
 from _common import OUTPUT, cached, cached_fit, header, parts_parser, row, tuned, with_error
 
 import xda
-from xda.filters import FAAPF, LETKF
+from xda.filters import FAAPF, LETKF, EnKF
 from xda.tutorial import fetch, optimal_interpolation, seasonal_cycle
 
 TUTORIAL, TUNING = ("2009-01", "2009-03"), ("2010-01", "2010-03")
@@ -191,7 +191,7 @@ def calibrated_interpolation(times, obs):
         for name in prior:
             prior[name].attrs = train[name].attrs
         today = obs.sel(time=slice(time - day + np.timedelta64(2, "h"), time))
-        analysis = xda.assimilate(prior, today, method="enkf", seed=0, progress=False)
+        analysis = xda.assimilate(prior, today, method=EnKF(radius=np.inf), seed=0, progress=False)
         analyses.append(
             analysis.xda.drop_diagnostics().isel(time=[1]).mean("member", keep_attrs=True)
         )

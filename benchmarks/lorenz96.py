@@ -20,8 +20,8 @@ def twin(system, steps, operator, error, members, scatter, seed):
 
 
 DAPPER = {
-    "EnKF": (40, EnKF(inflation=1.06)),
-    "LETKF": (7, LETKF(radius=7.3, inflation=1.04, rotate=True)),
+    "EnKF": (40, EnKF(inflation=1.06, radius=np.inf, outer_loops=0)),
+    "LETKF": (7, LETKF(radius=7.3, inflation=1.04, rotate=True, outer_loops=0)),
 }
 
 

@@ -199,7 +199,7 @@ def interpolation():
         start = xda.ensemble(case.truth.sel(time=case.start + 5 * DAY), 8)
         obs = [own.sel(time=own.values.time.dt.hour == 0) for own in case.obs]
         obs = [own.sel(time=slice(case.start + 6 * DAY, None)) for own in obs]
-        method = FAAPF(sampler=OneDraw(), weights="dirac", ess=8)
+        method = FAAPF(sampler=OneDraw(), weights="dirac", ess=8, ancestors="resample")
         run = xda.assimilate(start, obs, model, method=method, qc=QC, seed=0, progress=False)
         return {"analyses": {"rmse": case.scores(run)["rmse"]}}
 
