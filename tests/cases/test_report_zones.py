@@ -113,3 +113,33 @@ def test_a_far_year_never_wraps_round(year, zone):
 def test_ghcns_day_ends_when_it_was_observed(read, clock, zone, end):
     table = read(f"USC00000001,20200228,PRCP,30,,,7,{clock}", timezone=zone)
     assert table[["time", "period"]].values.tolist() == [[pd.Timestamp(end), pd.Timedelta("24h")]]
+
+
+@pytest.mark.parametrize(
+    ("title", "hour"),
+    [
+        ("Time (Pacific Standard Time)", 20),
+        ("Time [Eastern Daylight Time]", 16),
+        ("Time (Australian Eastern Standard Time)", 2),
+        ("Time (Greenwich Mean Time)", 12),
+        ("Time (MSK)", 9),
+        ("time_msk", 9),
+        ("Time (SAST)", 10),
+        ("Time (ISO)", 12),
+        ("Time (YYYY-MM-DD HH:MM)", 12),
+        ("Time (end of interval)", 12),
+    ],
+)
+def test_a_titles_zone_of_one_meaning_is_read(read, title, hour):
+    assert list(read(f"{title},t ⏎ 2020-01-15 12:00,5").time) == [pd.Timestamp(2020, 1, 15, hour)]
+
+
+@pytest.mark.parametrize(
+    "zone",
+    ["Eastern", "Pacific Time", "Central", "China Standard Time", "ET", "cst", "Paris", "HNE"],
+)
+def test_a_title_that_hints_at_a_zone_needs_it_named(read, zone):
+    text = f"Time ({zone}),t ⏎ 2020-01-15 12:00,5"
+    with pytest.raises(ValueError, match=f"{zone}.*timezone="):
+        read(text)
+    assert list(read(text, timezone="-05:00").time) == [pd.Timestamp("2020-01-15 17:00")]

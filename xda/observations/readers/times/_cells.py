@@ -9,7 +9,7 @@ import pandas as pd
 
 from xda.observations.readers._columns import Table, bracket
 from xda.observations.readers._words import MISSING_WORDS, SPREADSHEET_ERROR
-from xda.observations.readers.times._zones import hours_east, is_clear, zone_in_title
+from xda.observations.readers.times._zones import hours_east, is_clear, zone_in_title, zone_in_words
 from xda.support import ObservationWarning, listing, warn
 
 _PARTS = ("year", "month", "day")
@@ -184,4 +184,6 @@ def _titled_zone(table: Table) -> str:
             return zone
         if re.search("local|lokal|ortszeit", title.lower()):
             return "local"
+        if zone := zone_in_words(title, bracket(title)[1] or table.units.get(role, "")):
+            return zone
     return ""
