@@ -147,3 +147,27 @@ def test_a_letter_is_no_direction_elsewhere(read):
 def test_a_trace_is_a_report_of_next_to_nothing(read, title):
     assert list(read(daily(title, "T", 1.5, "Trace", "M", "T")).value) == [0, 1.5, 0, 0]
     assert list(read(daily(title, "T", 1.5), missing="T").value) == [1.5]
+
+
+@pytest.mark.parametrize("columns", [None, ["t"]])
+@pytest.mark.parametrize(
+    "column",
+    ["status good bad", "t_status OK Suspect", "valid True False", "valid 1 0", "is_valid yes no"],
+)
+def test_a_status_in_words_is_a_flag(read, column, columns):
+    title, good, bad = column.split()
+    text = daily(f"{title},t", f"{good},5", f"{bad},6", ",7")
+    table = read(text, columns=columns)
+    assert table[["value", "flagged"]].values.tolist() == [[5, False], [6, True], [7, False]]
+    assert "flagged" not in read(text, columns=columns, flags=False)
+
+
+def test_a_dataframes_column_of_validity_is_a_flag():
+    frame = pd.DataFrame({"time": pd.date_range("2020", periods=2), "valid": [True, False], "t": 5})
+    assert list(xda.read_observations(frame).to_dataframe().flagged) == [False, True]
+
+
+@pytest.mark.parametrize("words", ["active closed", "Good Moderate", "True False", "1 0"])
+def test_a_status_that_is_no_verdict_flags_nothing(read, words):
+    table = read(daily("t,status", *(f"5,{word}" for word in words.split())))
+    assert not any(table.get("flagged", []))

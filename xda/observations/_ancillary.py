@@ -22,6 +22,8 @@ _VERDICTS = {
     "neutral": r"quality|unknown|no qc|not (\w+ed)|un\w+ed|changed|modified|estimated|interpolated"
     r"|nominal|adjusted|raw|original|spare",
 }
+_ANSWERS = dict.fromkeys(["true", "t", "yes", "y", "1"], "good")
+_ANSWERS |= dict.fromkeys(["false", "f", "no", "n", "0"], "bad")
 _FLAG_NAME = re.compile(r"(^|[\W_])(qc|qa|flags?|quality)($|[\W_])|[a-z](QC|Flag)$", re.IGNORECASE)
 _FLAGGED = "_flagged"  # ends the name of the true-or-false variable that `Observations` keep
 
@@ -163,6 +165,21 @@ def by_words(codes: np.ndarray) -> np.ndarray | None:
         return None
     meanings = " ".join(re.sub(r"\s+", "_", word) for word in words)
     return _by_meanings(codes, {"flag_values": words, "flag_meanings": meanings})
+
+
+def by_status(codes: np.ndarray, affirms: bool) -> np.ndarray | None:
+    """Which cells of a column that may be no flag say bad, if any of them is a verdict.
+
+    Under a title that `affirms`, such as "valid", so do "False", "no" and 0.
+    """
+    words = {code_text(code) for code in pd.unique(codes)} - {""}
+    kinds = {word: _kind(word) for word in words if not word[-1].isdigit()}
+    answers = {word: _ANSWERS.get(word.lower()) for word in words}
+    if affirms and all(answers.values()):
+        kinds = answers
+    if not {"good", "bad"} & set(kinds.values()):
+        return None
+    return among(codes, [word for word, kind in kinds.items() if kind == "bad"])
 
 
 def _kind(meaning: str) -> str | None:

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from xda.observations._ancillary import Flag, is_flag_name, stem_of
+from xda.observations._ancillary import Flag, by_status, is_flag_name, stem_of
 from xda.observations.readers.times._zones import hours_east, zone_in_title
 
 # The parts that a column can play, each with its names as `plain` spells them, best first.
@@ -56,6 +56,7 @@ _UNNAMED = ("name", "since", "second", "flagged", "standard_name", "cell_methods
 _TARGETS = {role: role for role in ROLES if role not in _UNNAMED}
 _TARGETS |= {"lon": "longitude", "lat": "latitude"}
 _NEVER_VARIABLES = ("time", "date", "station")  # even where another column has taken the role
+_STATUS = re.compile(r"(.*?)(?:status|(?:is)?(valid|validity|ok|good|usable))")
 Parts = dict[str, int]  # the position of each role's or variable's column
 _BRACKETS = re.compile(r"(?<!\s)\s*[(\[（]([^()\[\]（）]*)[)\]）]\s*$")
 
@@ -174,6 +175,19 @@ def flag_columns(titles: list[str], roles: Parts, variables: Parts) -> dict[int,
     return found
 
 
+def status_columns(titles: list[str], roles: Parts) -> dict[int, int | None]:
+    """As `flag_columns`, for titles such as `status` or `t_valid`, whose cells must tell more."""
+    keys, found = [plain(title) for title in titles], {}
+    for k, key in enumerate(keys):
+        match = _STATUS.fullmatch(key)
+        if match and k not in roles.values():
+            if match[1] in ("", "data", "obs", "qc", "qa", "quality"):
+                found[k] = None
+            elif match[1] in keys:
+                found[k] = keys.index(match[1])
+    return found
+
+
 def unit_columns(titles: list[str], roles: Parts, variables: Parts) -> dict[int, int]:
     """The columns such as `t_units`, each with the column whose units it gives."""
     keys, found = [plain(title) for title in titles], {}
@@ -224,6 +238,10 @@ def _check_single(found: Collection[int], names: list[list[str]], source: str) -
         raise ValueError(f"{source}: cannot tell {alike} apart: rename one, or name it in columns=")
 
 
+def _are_numbers(cells: pd.Series) -> bool:
+    return any(str(cell)[-1:].isdigit() for cell in cells.iloc[:1]) or cells.dtype.kind in "fiu"
+
+
 @dataclass(eq=False)
 class Table:
     """Columns by their part: `roles` for labels, `variables` for what was observed.
@@ -265,6 +283,11 @@ class Table:
             if of in judged and k in cells:
                 flag = Flag(header[k], cells[k].to_numpy(object))
                 table.flags.setdefault(judged[of], []).append(flag)
+        for k, of in status_columns(header, roles).items():
+            if of in judged and k in cells and not (k in judged and _are_numbers(cells[k])):
+                affirms = not plain(header[k]).endswith("status")
+                if (bad := by_status(cells[k].to_numpy(object), affirms)) is not None:
+                    table.flags.setdefault(judged[of], []).append(Flag(header[k], bad, bad))
         for k, of in unit_columns(header, roles, variables).items():
             if judged.get(of) and k in cells:
                 table.unit_cells[str(judged[of])] = cells[k]

@@ -7,7 +7,12 @@ from itertools import islice
 
 import pandas as pd
 
-from xda.observations.readers._columns import Table, assign_columns, companion_columns
+from xda.observations.readers._columns import (
+    Table,
+    assign_columns,
+    companion_columns,
+    status_columns,
+)
 from xda.observations.readers._guesses import guess_roles
 from xda.observations.readers._words import unguarded
 from xda.observations.readers.text._body import Body, resembles_report
@@ -65,7 +70,7 @@ def read_text(
         header = next((lines.get(k, "") for k, row in headers.items() if row == titles), "")
         cells = aligned(rows, header, len(titles), source)
     else:
-        needed = {*roles.values(), *variables.values()}
+        needed = {*roles.values(), *variables.values(), *status_columns(titles, roles)}
         needed |= companion_columns(titles, roles, variables)
         cells = delimited(rows, separator, len(titles), sorted(needed), source)
     stated = {key: units[k] for key, k in (roles | variables).items() if units[k]}
