@@ -211,3 +211,23 @@ def test_a_short_row_is_left_out_if_its_cells_have_moved(read):
 def test_a_value_without_its_variable_is_named(read):
     with pytest.warns(xda.ObservationWarning, match="without a variable, from line 3"):
         assert list(read("time,variable,value ⏎ 2020-03-01,t,1 ⏎ 2020-03-01,,2").value) == [1]
+
+
+def column(cells):
+    return "\n".join(["time,x", *(f"2020-03-0{k},{cell}" for k, cell in enumerate(cells, 1))])
+
+
+@pytest.mark.parametrize(
+    "cells", [(1013.2, 1012.75, 101), (1013, 998, 10), (1013.2, -999, 1), (-21.5, -22.25, -2)]
+)
+def test_a_last_number_without_its_last_digits_is_left_out(read, cells):
+    with pytest.warns(xda.ObservationWarning, match="cut short, from line 4"):
+        assert list(read(column(cells), end="").value) == [c for c in cells[:2] if c != -999]
+    assert list(read(column(cells)).value)[-1] == cells[-1]
+
+
+@pytest.mark.parametrize(
+    "cells", [(1013.2, 1012.75, 998), (12.5, 13.25, 0), (10, 11, 1), (12.5, 11.5, 5), (0, 120, 12)]
+)
+def test_a_small_last_number_needs_no_line_end(read, cells):
+    assert tuple(read(column(cells), end="").value) == cells

@@ -7,6 +7,7 @@ from xda.support import ObservationWarning, counted, warn
 
 Lines = dict[int, str]  # by their numbers, from 1
 CUT_SHORT = "where the file seems cut short"
+_LIKE = 0.05  # the share by which numbers that are alike may differ, by judgement
 
 
 def numbered_lines(text: str) -> Lines:
@@ -24,6 +25,23 @@ def lacks_decimals(cell: str, others: Iterable[str], least: int) -> bool:
     found = [places for places in map(_decimals, others) if places is not None]
     places = _decimals(cell)
     return places is not None and len(found) >= least and places < min(found, default=1)
+
+
+def lacks_digits(cell: str, others: Iterable[str]) -> bool:
+    """Whether a whole number is far smaller than the `others`, but how one like them begins."""
+    numbers = [text for text in map(str.strip, others) if re.fullmatch(r"[-+]?\d+([.,]\d*)?", text)]
+    if not numbers or not re.fullmatch(r"[-+]?[1-9]\d{0,15}", cell.strip()):
+        return False
+    size, sign = abs(int(cell)), -1 if int(cell) < 0 else 1
+    sizes = [sign * float(text.replace(",", ".")) for text in numbers]
+    sizes = [each for each in sizes if each > -99]  # codes for a missing value aside
+    low, high = min(sizes, default=0), max(sizes, default=0)
+    if low <= 2 * size or (low < 100 and not all(map(_decimals, numbers))):
+        return False
+    slack = max(high - low, _LIKE * low)
+    return any(
+        size * 10**k <= high + slack and (size + 1) * 10**k > low - slack for k in range(1, 9)
+    )
 
 
 def _decimals(cell: str) -> int | None:

@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 
 from xda.observations.readers.text._cells import count_cells, join_cells, split_cells
-from xda.observations.readers.text._lines import CUT_SHORT, Lines, lacks_decimals, leave_out
+from xda.observations.readers.text._lines import (
+    CUT_SHORT,
+    Lines,
+    lacks_decimals,
+    lacks_digits,
+    leave_out,
+)
 from xda.support import ObservationWarning, counted, warn
 
 _SAMPLE = 300  # rows that show what a column usually holds
@@ -84,7 +90,7 @@ def without_cut_row(rows: Lines, separator: str, source: str) -> Lines:
     alike = [row[-1] for row in above if len(row) == len(cells)]
     unclosed = cells[-1].startswith('"') and len(cells[-1]) > 1
     if (above and not alike and len(cells) < max(map(len, above))) or (
-        unclosed or lacks_decimals(cells[-1], alike, _HABIT)
+        unclosed or lacks_decimals(cells[-1], alike, _HABIT) or lacks_digits(cells[-1], alike)
     ):
         leave_out([number], source, CUT_SHORT)
         return {k: text for k, text in rows.items() if k != number}
