@@ -171,3 +171,28 @@ def test_a_dataframes_column_of_validity_is_a_flag():
 def test_a_status_that_is_no_verdict_flags_nothing(read, words):
     table = read(daily("t,status", *(f"5,{word}" for word in words.split())))
     assert not any(table.get("flagged", []))
+
+
+@pytest.mark.parametrize(
+    ("title", "cell", "units", "value"),
+    [
+        ("wind_speed_kt", 10, "m/s", 5.144),
+        ("Gust mph", 10, "m/s", 4.470),
+        ("wind_km_h", 36, "m/s", 10),
+        ("temp_f", 50, "K", 283.15),
+        ("dewpoint_deg_C", 10, "K", 283.15),
+        ("altim_inHg", 30, "Pa", 101592),
+        ("precip_in", 1, "mm", 25.4),
+    ],
+)
+def test_a_titles_last_word_may_be_its_units(read, title, cell, units, value):
+    for columns in (None, {title: "x"}):
+        table = read(daily(title, cell), columns=columns)
+        found = xda.cf.convert(table.value[0], table.units[0], units, title)
+        assert found == pytest.approx(value, rel=1e-4)
+    assert list(read(daily(title, cell), columns={title: "x"}, units={"x": units}).units) == [units]
+
+
+@pytest.mark.parametrize("title", ["TA_F", "sw_in", "rain_rate_mm", "temp_in", "precip_tenths_mm"])
+def test_a_last_word_that_does_not_suit_is_no_units(read, title):
+    assert not any(read(daily(title, 5)).get("units", []))

@@ -57,6 +57,30 @@ _TARGETS = {role: role for role in ROLES if role not in _UNNAMED}
 _TARGETS |= {"lon": "longitude", "lat": "latitude"}
 _NEVER_VARIABLES = ("time", "date", "station")  # even where another column has taken the role
 _STATUS = re.compile(r"(.*?)(?:status|(?:is)?(valid|validity|ok|good|usable))")
+# Units by the last word of a title, under a pattern of the rest. FLUXNET's TA_F is gap-filled.
+_SUFFIXES = {
+    r"temp|dew_?p|^(t2m|d2m|sst|tmax|tmin|tavg|tair)$": {
+        "f": "degF",
+        "fahrenheit": "degF",
+        "c": "degC",
+        "celsius": "degC",
+        "k": "K",
+        "kelvin": "K",
+    },
+    r"wind|speed|spd|gust": dict.fromkeys(["kt", "kts", "kn", "knot", "knots"], "kt")
+    | {"mph": "mph", "kmh": "km/h", "kph": "km/h", "ms": "m/s", "mps": "m/s"},
+    r"pres|baro|altim|slp|^msl$": {
+        "hpa": "hPa",
+        "mb": "hPa",
+        "mbar": "hPa",
+        "pa": "Pa",
+        "kpa": "kPa",
+        "inhg": "inHg",
+    },
+    r"rain|precip|prcp|snow": {"mm": "mm", "cm": "cm"}
+    | dict.fromkeys(["in", "inch", "inches"], "inch"),
+}
+_OTHER_UNITS = re.compile(r"tenth|x10|(?<![a-z])rate|rainrate|intens|diff|anom|tend|_per$")
 Parts = dict[str, int]  # the position of each role's or variable's column
 _BRACKETS = re.compile(r"(?<!\s)\s*[(\[（]([^()\[\]（）]*)[)\]）]\s*$")
 
@@ -71,6 +95,16 @@ def bracket(name: str) -> tuple[str, str]:
     """A name such as "t [K]" as its stem and what is in brackets."""
     match = _BRACKETS.search(name)
     return (name[: match.start()], match[1].strip()) if match and match.start() else (name, "")
+
+
+def suffix_units(title: str) -> str | None:
+    """The units that a title such as "wind_speed_kt" ends in, if they suit the rest of it."""
+    match = re.fullmatch(r"(.+?)[_ ](?:deg_?|°)?([a-z]+|k?m[_/][sh])", title.strip().lower())
+    if match is None or _OTHER_UNITS.search(match[1]):
+        return None
+    suffix = re.sub("[_/]", "", match[2])
+    suited = (units for subject, units in _SUFFIXES.items() if re.search(subject, match[1]))
+    return next((units[suffix] for units in suited if suffix in units), None)
 
 
 def with_factor(units: str) -> tuple[float, str]:
@@ -291,6 +325,9 @@ class Table:
         for k, of in unit_columns(header, roles, variables).items():
             if judged.get(of) and k in cells:
                 table.unit_cells[str(judged[of])] = cells[k]
+        for name, title in table.originals.items() if "units" not in roles else ():
+            if name not in table.unit_cells and (units := suffix_units(title)):
+                table.units.setdefault(name, units)
         return table
 
     def where(self, line: Any) -> str:
