@@ -196,3 +196,11 @@ def test_a_titles_last_word_may_be_its_units(read, title, cell, units, value):
 @pytest.mark.parametrize("title", ["TA_F", "sw_in", "rain_rate_mm", "temp_in", "precip_tenths_mm"])
 def test_a_last_word_that_does_not_suit_is_no_units(read, title):
     assert not any(read(daily(title, 5)).get("units", []))
+
+
+def test_rain_below_the_gauges_limit_is_a_trace(read):
+    assert list(read(daily("rain (mm)", "<0.1", 2, "< .2")).value) == [0, 2, 0]
+    assert list(read("time;rain ⏎ 2020-03-01;<0,1 ⏎ 2020-03-02;2,5").value) == [0, 2.5]
+    for title, cell in ("rain (mm)", "<5"), ("t", "<0.1"):
+        with pytest.raises(ValueError, match="is not a number"):
+            read(daily(title, 1, cell, 2))

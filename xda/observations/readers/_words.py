@@ -16,6 +16,7 @@ _FORMULA = r"'*(?:[\t\r]|\s*[-=+@])|'+\d"  # what a spreadsheet would compute, o
 _POINTS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"
 _COMPASS = {point: 22.5 * k for k, point in enumerate(_POINTS.split())}
 _DIRECTIONS = _COMPASS | dict.fromkeys(["calm", "vrb", "var", "variable"], float("nan"))
+_COARSEST_GAUGE = 0.3  # a bucket tips at 0.1, 0.2 or 0.254 mm
 # By a pattern of a column's name, quantity or units. A trace is too little to measure.
 _WORDED = {
     r"rain|precip|pr?cp|ppt|snow|nieder|pluie|^(rr|p\d\d)|^(mm|in|inch|inches)$": dict.fromkeys(
@@ -66,5 +67,8 @@ def is_compass_point(cell: str) -> bool:
 
 
 def _abbreviated(cell: str) -> str:
-    """In lower case, with "North-West" as "nw"."""
+    """In lower case, with "North-West" as "nw" and "<0.1" as "trace"."""
+    limit = re.fullmatch(r"<\s*(0?[.,]\d+)", cell.strip())
+    if limit and float(limit[1].replace(",", ".")) <= _COARSEST_GAUGE:
+        return "trace"
     return re.sub(r"(?<=[ns])o[ru]th|(?<=e)ast|(?<=w)est|[-\s.]", "", cell.lower())
