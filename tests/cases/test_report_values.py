@@ -2,6 +2,7 @@
 
 import pandas as pd
 import pytest
+import xarray as xr
 from report_files import ISD, read  # noqa: F401
 
 import xda
@@ -204,3 +205,18 @@ def test_rain_below_the_gauges_limit_is_a_trace(read):
     for title, cell in ("rain (mm)", "<5"), ("t", "<0.1"):
         with pytest.raises(ValueError, match="is not a number"):
             read(daily(title, 1, cell, 2))
+
+
+def test_a_datasets_flags_count_as_a_tables_do():
+    def dataset(*codes):
+        t = "report", [5.0, 6.0], {"ancillary_variables": "t_qc"}
+        places = {"lon": ("report", [0.0, 1.0]), "lat": ("report", [0.0, 1.0])}
+        return xr.Dataset({"t": t, "t_qc": ("report", list(codes))}, places)
+
+    for make in xda.Observations, xda.read_observations:
+        with pytest.raises(ValueError, match=r"'1', '4'.*flags=\[1\]"):
+            make(dataset(1, 4), error=1)
+        assert list(make(dataset("good", "bad"), error=1).to_dataframe().flagged) == [False, True]
+        assert not any(make(dataset(1, 1), error=1).to_dataframe().get("flagged", []))
+    chosen = xda.read_observations(dataset(1, 4), flags=[1])
+    assert list(chosen.to_dataframe().flagged) == [False, True]

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
-from xda.support import ObservationWarning, listing, warn
+from xda.support import listing
 
 # Words in `flag_meanings`, tried in this order.
 _VERDICTS = {
@@ -102,17 +102,22 @@ def ancillary_names(ds: xr.Dataset) -> set[str]:
 
 
 def combined(flags: list[Flag], accepted: Any, reported: np.ndarray, source: str) -> np.ndarray:
-    """The verdict of all flags on the values that are `reported`."""
+    """The verdict of all flags on the values that are `reported`.
+
+    Raises for a flag of unknown meaning that tells them apart.
+    """
     bad = np.zeros(reported.shape, bool)
     for flag in flags:
         verdict = flag.verdict(accepted)
+        if verdict is None and (worded := by_words(flag.codes.ravel())) is not None:
+            verdict = worded.reshape(flag.codes.shape)
         if verdict is not None:
             bad |= verdict & reported
-        elif len(codes := set(map(code_text, pd.unique(flag.codes[reported])))) > 1:
-            warn(
-                f"{source}: the flags in {flag.title!r} are not used, as their meaning is unknown. "
-                f"Pass those of {listing(sorted(codes))} to accept in flags=, or else flags=False",
-                ObservationWarning,
+        elif len(codes := set(map(code_text, pd.unique(flag.codes[reported]))) - {""}) > 1:
+            raise ValueError(
+                f"{source}: which of the flags {listing(sorted(codes))} in {flag.title!r} are "
+                "good? Give it flag_values and flag_meanings, or pass those to accept, as in "
+                "xda.read_observations(ds, flags=[1]), or else drop that variable"
             )
     return bad
 
