@@ -4,6 +4,7 @@ import re
 import stat
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from helpers import HOUR, T0, Linear
@@ -78,3 +79,43 @@ def test_the_command_line_replaces_a_model_only_by_force(tmp_path):
     assert (main(command), path.read_text()) == (1, "notes")
     assert main([*command, "--force"]) == 0
     assert xda.load_model(path).dt == 1
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.parquet", "a.nc", "a.ioda.nc"])
+def test_rewritten_reports_keep_their_mode_and_link(tmp_path, name):
+    def reports(value):
+        frame = pd.DataFrame({"time": [T0], "lon": 1.0, "lat": 41.0, "t2m": value})
+        return xda.read_observations(frame, units={"t2m": "K"}, error=1)
+
+    path, link = tmp_path / name, tmp_path / f"latest-{name}"
+    xda.write_observations(reports(280.0), path)
+    path.chmod(0o600)
+    link.symlink_to(path)
+    xda.write_observations(reports(281.0), link, overwrite=True)
+    assert list(xda.read_observations(path).to_dataframe().value) == [281]
+    assert link.is_symlink() and stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+def prior_file(path, names):
+    fields = {name: (("lat", "lon"), np.full((2, 2), float(k))) for k, name in enumerate(names)}
+    xr.Dataset(fields, {"lat": [40.0, 41], "lon": [0.0, 1]}).to_netcdf(path)
+    return xda.ensemble(path, 1)
+
+
+def test_a_rewritten_ensemble_keeps_its_mode_and_link(tmp_path):
+    prior = prior_file(like := tmp_path / "prior.nc", ["a"])
+    (link,) = xda.write_ensemble(prior + 1, tmp_path / "new", like=like)
+    path = link.rename(tmp_path / "kept.nc")
+    path.chmod(0o600)
+    link.symlink_to(path)
+    xda.write_ensemble(prior + 2, tmp_path / "new", like=like, overwrite=True)
+    assert (xr.load_dataset(path).a == 2).all()
+    assert link.is_symlink() and stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+def test_no_field_overwrites_one_of_a_like_name(tmp_path):
+    names = ["a b", "a_b", "NO2", "no2"]
+    prior = prior_file(like := tmp_path / "prior.nc", names)
+    (path,) = xda.write_ensemble(prior + 10, tmp_path / "new", like=like)
+    written = xr.load_dataset(path)
+    assert [float(written[name].mean()) for name in names] == [10, 11, 12, 13]

@@ -252,3 +252,15 @@ def test_what_is_written_is_read(tmp_path_factory, file, seed, names, ids):
     if types:
         written = written.drop(columns="station").replace({"variable": types})
     pd.testing.assert_frame_equal(back[written.columns], written, check_dtype=False, atol=0)
+
+
+def test_iodas_preqc_flags_a_report_from_4_on(tmp_path):
+    path = tmp_path / "ioda.nc"
+    xda.write_observations(reports(t2m=(280, "K")), path)
+    found = []
+    for code in range(6):
+        with netCDF4.Dataset(path, "a") as file:
+            (flag,) = file["PreQC"].variables.values()
+            flag[0] = code
+        found.append(any(xda.read_observations(path).to_dataframe().get("flagged", [])))
+    assert found == [False, False, False, False, True, True]
