@@ -126,6 +126,7 @@ def test_ghcns_day_ends_when_it_was_observed(read, clock, zone, end):
         ("time_msk", 9),
         ("Time (SAST)", 10),
         ("Time (ISO)", 12),
+        ("Time (center)", 12),
         ("Time (YYYY-MM-DD HH:MM)", 12),
         ("Time (end of interval)", 12),
     ],

@@ -106,7 +106,8 @@ def zone_in_words(title: str, note: str) -> str:
 def _places() -> frozenset[str]:
     """The cities and countries that zones are named after, in lower case."""
     names = zoneinfo.available_timezones()
-    return frozenset(name.rpartition("/")[2].replace("_", " ").lower() for name in names)
+    places = frozenset(name.rpartition("/")[2].replace("_", " ").lower() for name in names)
+    return places - {"center", "midway", "general"}  # more likely said of an interval
 
 
 def hours_east(zone: str) -> float | None:
