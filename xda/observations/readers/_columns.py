@@ -211,7 +211,8 @@ def flag_columns(titles: list[str], roles: Parts, variables: Parts) -> dict[int,
 
 def status_columns(titles: list[str], roles: Parts) -> dict[int, int | None]:
     """As `flag_columns`, for titles such as `status` or `t_valid`, whose cells must tell more."""
-    keys, found = [plain(title) for title in titles], {}
+    keys = [plain(title) for title in titles]
+    found: dict[int, int | None] = {}
     for k, key in enumerate(keys):
         match = _STATUS.fullmatch(key)
         if match and k not in roles.values():
