@@ -239,6 +239,37 @@ def test_a_gauge_without_a_period_at_another_rate_is_refused(attrs, hours, rate)
         xda.assimilate(ds, gauge(list(hours), 1.0), still(ds))
 
 
+@pytest.mark.parametrize("attrs", [SUM, "mm"])
+def test_hourly_gauges_are_not_taken_for_a_sum_over_an_unknown_period(attrs):
+    with pytest.raises(ValueError, match=r"every 1 h.*period=.*time bounds"):
+        xda.assimilate(flat(tp=(6, attrs)), gauge(np.arange(-5, 1), 1.0))
+    run = xda.assimilate(flat(tp06=(6, attrs)), gauge(np.arange(-5, 1), 1.0, period="1h"))
+    assert (run.n_obs, run.tp06.mean()) == (1, pytest.approx(6))
+
+
+def test_a_gauge_that_reports_once_has_the_rate_of_the_others():
+    ds, reports = flat(tp=(6, SUM)), pd.concat([table([5, 6], tp=1.0), table(6, tp=1.0, lon=2.0)])
+    with pytest.raises(ValueError, match=r"every 1 h.*over 6 h.*period="):
+        xda.assimilate(ds, xda.read_observations(reports, units={"tp": "mm"}, error=1), still(ds))
+
+
+@pytest.mark.parametrize(
+    ("title", "length"),
+    [
+        ("Hourly rain", "1 h"),
+        ("Daily total", "24 h"),
+        ("3-hourly rain", "3 h"),
+        ("10 min", "10 min"),
+    ],
+)
+def test_a_gauge_titled_with_another_period_is_refused(title, length):
+    ds, attrs = flat(tp=(6, SUM)), {"units": "mm", "long_name": title}
+    with pytest.raises(ValueError, match=f"over {length}.*over 6 h.*period="):
+        xda.assimilate(ds, station(tp=(1, attrs), time=T0 + 6 * HOUR), still(ds))
+    alike = xda.assimilate(flat(tp=(6, attrs)), station(tp=(8, attrs)))
+    assert middle(alike, "tp") == pytest.approx(7)
+
+
 def test_a_gauge_without_a_period_at_the_states_rate_is_used():
     ds = flat(tp=(6, SUM))
     assert xda.assimilate(ds, gauge([6, 12, 24], 6.0), still(ds)).n_obs.sum() == 3

@@ -1,12 +1,22 @@
 """Reports of sums and means whose periods are shorter than the state's, or are not stated."""
 
+import re
+
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xda import cf
 
 _ALIKE = 0.11  # the share by which two periods may differ, as months do
 _ROUNDING = 1e-6
+_TITLED = re.compile(
+    r"(?:(?<![\d.])(\d+)[ -]?|\b(?=hourly|daily))(min|h|da)(?:ute|our|r|y|i)?(?:s|ly)?\b"
+)
+_SECONDS = {"min": 60.0, "h": 3600.0, "da": cf.DAY}
+_UNSTATED = (
+    "the state does not say what period it sums: pass period= and give the state time bounds"
+)
 
 
 def shortest_spans(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -46,28 +56,60 @@ def least_gaps(site: np.ndarray, time: np.ndarray) -> np.ndarray:
     return reports.merge(distinct, how="left")["gap"].fillna(np.inf).to_numpy()
 
 
+def titled_period(array: xr.DataArray) -> float:
+    """The seconds that a name or a title such as "Hourly rain" or "rain_24h" suggests, or NaN."""
+    said = f"{array.name}, {array.attrs.get('long_name', '')}".replace("_", " ").lower()
+    lengths = {int(count or 1) * _SECONDS[unit] for count, unit in _TITLED.findall(said)}
+    return lengths.pop() if len(lengths) == 1 else np.nan
+
+
+def against_title(name: str, titled: float, own: np.ndarray) -> tuple[np.ndarray, str]:
+    """Which sums are `titled` with a period that is not known to be the state's `own`, and why."""
+    doubtful = ~(np.abs(titled - own) <= _ALIKE * titled)
+    if not doubtful.any():
+        return doubtful, ""
+    length, theirs = (cf.show_duration(t, True) for t in (titled, own[doubtful].min()))
+    cause = f"the state's sums are over {theirs}: pass period=, such as '{length}'"
+    cause = _UNSTATED if np.isnan(own[doubtful]).any() else cause
+    return (
+        doubtful,
+        f"reports of {name!r} are titled as over {length} and give no period, but {cause}",
+    )
+
+
 def unstated_periods(
-    name: str, site: np.ndarray, time: np.ndarray, own: np.ndarray, step: float, dated: bool
+    name: str, gaps: np.ndarray, own: np.ndarray, fastest: float, step: float, dated: bool
 ) -> tuple[np.ndarray, str]:
     """Which sums without a period come at another rate than the state's `own`, and why it matters.
 
     Such a gauge may give what fell since its last report, or a sum like the state's. One that
-    reports once is in the same doubt if the state's sum is over more than a `step`.
+    reports once is in the same doubt if the state's sum is over more than a `step`. `gaps` are as
+    by `rates`, `fastest` is the least in the whole network, and `own` is
+    NaN where the state does not say.
     """
-    gaps = pd.Series(least_gaps(site, time)).groupby(site).transform("min").to_numpy()
     # One station may have missed some reports, but hardly all stations at every other time.
-    fastest = gaps.min(initial=np.inf)
     doubtful = gaps < (1 - _ALIKE) * own
     if np.isfinite(fastest):
-        doubtful |= (fastest > (1 + _ALIKE) * own) & (own > 0)
+        doubtful |= ((fastest > (1 + _ALIKE) * own) & (own > 0)) | np.isnan(own)
     else:
         doubtful |= own > (1 + _ALIKE) * step
     if not doubtful.any():
         return doubtful, ""
     gap, length = (cf.show_duration(a[doubtful].min(), dated) for a in (gaps, own))
-    if not np.isfinite(gaps[doubtful].min()):
+    if not np.isfinite(fastest):
         return doubtful, f"reports of {name!r} need period=, as the state's sum is over {length}"
+    seen = f"reports of {name!r} come every {gap} and give no period"
+    if np.isnan(own[doubtful]).any():
+        return doubtful, f"{seen}, and {_UNSTATED}"
     return doubtful, (
-        f"reports of {name!r} come every {gap} and give no period, but the state's sums are over "
-        f"{length}: pass period=, such as '{gap}' if each is what fell since the one before"
+        f"{seen}, but the state's sums are over {length}: pass period=, such as '{gap}' if each is "
+        "what fell since the one before"
     )
+
+
+def rates(site: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """For each report, the least gap at its site. One that reports once has the others' usual."""
+    gaps = pd.Series(least_gaps(site, time)).groupby(site).min()
+    known = np.isfinite(gaps)
+    usual = gaps[known].quantile(0.5, interpolation="higher") if known.any() else np.inf
+    return gaps.where(known, usual).loc[site].to_numpy()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xda import cf
-from xda.matching._gauges import unstated_periods
+from xda.matching._gauges import against_title, rates, titled_period, unstated_periods
 from xda.matching._set import ObsVariable
 from xda.support import listing
 
@@ -166,7 +166,7 @@ class Timing:
         return np.where(self.at_start, 0, self.step + self.first)
 
     def check_unstated(self, site: np.ndarray) -> None:
-        """Refuse sums without a period, if they come at another rate than the state's own."""
+        """Refuse sums without a period, unless their rate and title suit the state's own."""
         variable = self.variable
         quantity = cf.likely_quantity(variable.target, variable.output)
         summed = self.statistic == "sum" or (
@@ -175,18 +175,27 @@ class Timing:
         # A model's own running total is no gauge.
         if not summed or variable.set.sites is None or cf.is_running_total(variable.name):
             return
-        unstated = ~(self.period > 0) & np.isfinite(self.time) & ~self.calibrated
-        own = np.where(self.step >= 0, (self.ends - self.starts)[self.frame], np.nan)
+        rows = np.flatnonzero(~(self.period > 0) & np.isfinite(self.time) & ~self.calibrated)
+        gaps, matched = rates(site[rows], self.time[rows]), self.step[rows] >= 0
+        rows, fastest = rows[matched], gaps.min(initial=np.inf)
+        own = (self.ends - self.starts)[self.frame[rows]]
+        if self.dated and variable.layout is not None:
+            theirs = titled_period(variable.layout.template[variable.target])
+            own = np.where(np.isnan(own), theirs, own)
+            if (
+                titled := titled_period(variable.set.obs.values[variable.name])
+            ) > 0 and titled != theirs:
+                doubtful, cause = against_title(variable.name, titled, own)
+                self._refuse(rows[doubtful], cause)
         doubtful, cause = unstated_periods(
-            variable.name,
-            site[unstated],
-            self.time[unstated],
-            own[unstated],
-            self.axis.spacing,
-            self.dated,
+            variable.name, gaps[matched], own, fastest, self.axis.spacing, self.dated
         )
-        self.refused[np.flatnonzero(unstated)[doubtful]] = True
-        self.causes += [cause] * bool(cause)
+        self._refuse(rows[doubtful], cause)
+
+    def _refuse(self, rows: np.ndarray, cause: str) -> None:
+        if not self.refused[rows].all():
+            self.refused[rows] = True
+            self.causes.append(cause)
 
     def weigh(self) -> None:
         """Find the terms."""
