@@ -89,6 +89,20 @@ def test_station_pressure_is_not_sea_level_pressure(name, attrs):
         xda.assimilate(flat(**{name: (101_300, attrs)}), obs)
 
 
+@pytest.mark.parametrize("name", ["p", "pres", "BARO"])
+@pytest.mark.parametrize("title", ["Mean sea level pressure", "Pressure reduced to MSL"])
+def test_a_title_tells_station_pressure_from_sea_level_pressure(name, title):
+    def titled(value, title):
+        return {name: (value, {"units": "hPa", "long_name": title})}
+
+    ds = flat(**titled(1013, title))
+    with pytest.raises(ValueError, match=r"surface_air_pressure.*mean_sea_level"):
+        xda.assimilate(ds, station(**titled(1011, "Station pressure")))
+    for same in ("Sea-level pressure", "Pressure"):
+        run = xda.assimilate(ds, station(**titled(1011, same)))
+        assert middle(run, name) == pytest.approx(1012)
+
+
 def sea(**fields):
     ds = flat(scatter=(-0.1, 0, 0.1), **fields).assign_coords(lon=[-31.0, -30, -29])
     return ds.expand_dims(depth=[900.0, 1100]).assign_coords(depth=("depth", [900.0, 1100], DEPTH))

@@ -38,6 +38,12 @@ _ECMWF_ALOFT = {
     "q": "Specific humidity",
     "r": "Relative humidity",
 }
+# A pressure is often just `p`, and only its title says which.
+_PRESSURE_TITLES = {
+    "air_pressure_at_mean_sea_level": r"(mean )?sea level|msl",
+    "surface_air_pressure": r"station( level)?|surface",
+}
+_PRESSURE = r"(air |atmospheric |barometric )?pressure"
 _ECMWF_HUMIDITY = "157"  # its number among GRIB's parameters
 _PLACES = {
     name: place
@@ -48,9 +54,21 @@ _PLACES = {
 
 
 def declared_quantity(variable: xr.Variable | xr.DataArray) -> str | None:
-    """The standard name that a variable states, in its current spelling."""
+    """The standard name that a variable states, in its current spelling, or a pressure's title."""
     name = str(variable.attrs.get("standard_name", "")).strip()
-    return _ALIASES.get(name, name) or None
+    declared = _ALIASES.get(name, name) or None
+    if declared in (None, "air_pressure") and "long_name" in variable.attrs:
+        return _titled_pressure(variable) or declared
+    return declared
+
+
+def _titled_pressure(variable: xr.Variable | xr.DataArray) -> str | None:
+    title = re.sub(r"[\W_]+", " ", str(variable.attrs["long_name"])).strip().lower()
+    for quantity, place in _PRESSURE_TITLES.items() if "pressure" in title else ():
+        either = f"({place}) {_PRESSURE}|{_PRESSURE} (at|reduced to) (the )?({place})"
+        if re.fullmatch(f"({either})( (in )?(h?pa|mb|mbar))?", title):
+            return quantity if _suits(units_of(variable), QUANTITIES[quantity]) else None
+    return None
 
 
 def quantity_of(name: Hashable, variable: xr.Variable | xr.DataArray) -> str | None:
