@@ -296,6 +296,27 @@ def test_a_gauge_without_a_period_is_not_taken_for_a_runs_total():
         xda.assimilate(ds, gauge(6, 1.0), still(ds))
 
 
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [("maximum", None), ("minimum", "mean"), ("minimum", "maximum"), ("point", "maximum")],
+)
+def test_an_extreme_without_a_period_meets_only_the_same_extreme(ours, theirs):
+    def held(method):
+        return {"units": "K"} | ({"cell_methods": f"time: {method}"} if method else {})
+
+    obs = station(t2m=(282, held(ours)))
+    with pytest.raises(ValueError, match=r"'t2m' hold.*(maximum|minimum).*cell_methods"):
+        xda.assimilate(flat(t2m=(280, held(theirs))), obs)
+    assert middle(xda.assimilate(flat(t2m=(280, held(ours))), obs), "t2m") == pytest.approx(281)
+
+
+@pytest.mark.parametrize(("name", "value", "units"), [("tasmax", 280, "K"), ("fg10", 9, "m/s")])
+def test_a_states_name_may_say_that_it_is_a_maximum(name, value, units):
+    obs = station(**{name: (value + 2, {"units": units, "cell_methods": "time: maximum"})})
+    run = xda.assimilate(flat(**{name: (value, units)}), obs)
+    assert middle(run, name) == pytest.approx(value + 1)
+
+
 def test_hourly_sums_are_added_up_to_the_states_period():
     ds = flat(tp=(6, SUM))
     obs = gauge(np.arange(1, 13), [1.0] * 6 + [2.0] * 6, period="1h")

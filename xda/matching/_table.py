@@ -279,6 +279,7 @@ class ObsTable:
 
     def _place_in_time(self, variable: ObsVariable, rows: np.ndarray, timing: Timing) -> None:
         timing.check_unstated(self._site[rows])
+        timing.check_extremes()
         timing.weigh()
         timed = self.fate[rows] != Fate.NOT_IN_STATE
         self.step[rows[timed]], self.share[rows] = timing.step[timed], timing.share

@@ -1,5 +1,6 @@
 """Which step each report belongs to, and how it weighs that step's state and earlier ones."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from xda.support import listing
 _ROUNDING, _MILLISECOND = 2e-7, 1e-3
 _INSTANT = 600.0  # seconds: a mean over WMO's ten minutes is reported as the value at its time
 _SAME_LENGTH = 0.11  # the share by which two months may differ
+_EXTREMES = {"maximum": r"max|\bmx|\btx|gust|peak|highest", "minimum": r"min|\bmn|\btn|lowest"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,6 +193,30 @@ class Timing:
             variable.name, gaps[matched], own, fastest, self.axis.spacing, self.dated
         )
         self._refuse(rows[doubtful], cause)
+
+    def check_extremes(self) -> None:
+        """Refuse reports without a period if just one side is a maximum or a minimum."""
+        variable = self.variable
+        said = cf.statistic_of(variable.set.obs.values[variable.name])
+        if said in (None, self.statistic) or not {said, self.statistic} & set(_EXTREMES):
+            return
+        if variable.recipe is None:  # an operator of the user's own may form an extreme
+            return
+        state = variable.set.layout.template[variable.recipe.inputs[0]]
+        # A state's `tasmax` or gust is an extreme without saying so in cell_methods.
+        title = f"{state.name} {state.attrs.get('long_name')} {cf.quantity_of(state.name, state)}"
+        if (
+            said in _EXTREMES
+            and re.search(_EXTREMES[said], title.lower())
+            and self.statistic not in _EXTREMES
+        ):
+            return
+        ours, theirs = ("an instant" if k == "point" else f"a {k}" for k in (said, self.statistic))
+        self._refuse(
+            np.flatnonzero(~(self.period > 0) & (self.step >= 0) & ~self.calibrated),
+            f"reports of {variable.name!r} hold {ours}, and the state's {state.name!r} {theirs}: "
+            "if they are the same, give them the same cell_methods",
+        )
 
     def _refuse(self, rows: np.ndarray, cause: str) -> None:
         if not self.refused[rows].all():
