@@ -27,7 +27,12 @@ def jumping(ds, value, members=(2,), **options):
     ("name", "usual", "units", "value"),
     [
         ("t", 280, "K", 1e6),
+        ("t", 280, "K", -999),
+        ("t", 280, "K", 0),
+        ("t", 280, "K", 900),
         ("t", 7, "degC", -2000),
+        ("msl", 1000, "hPa", -999),
+        ("tp", 1, "mm", -999),
         ("u10", 0, "m s-1", 1e4),
         ("tp", 1, "mm", 1e6),
         ("a", 280, "K", 1e6),
@@ -64,6 +69,16 @@ def test_a_shower_in_one_member_stays(name, usual, units, value):
     ds = flat(scatter=0 * SCATTER, **{name: (usual, units)})
     run = xda.forecast(ds, jumping(ds, value), steps=1, seed=0)
     assert (run[name].max(), run.n_replaced.item()) == (value, 0)
+
+
+@pytest.mark.parametrize("land", [0, np.nan])
+def test_land_is_no_leap_and_hides_none(land):
+    ds = flat(scatter=SCATTER, sst=(280, "K"))
+    ds = ds.where(ds.lon > 0, land)
+    assert xda.forecast(ds, jumping(ds, 285), steps=3, seed=0).n_replaced.sum() == 0
+    with pytest.warns(xda.EnsembleWarning, match="blew up"):
+        run = xda.forecast(ds, jumping(ds, 900), steps=3, seed=0)
+    assert run.sst.max() <= 281 and run.n_replaced.sum() == 3
 
 
 @pytest.fixture(scope="module")

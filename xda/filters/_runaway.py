@@ -11,15 +11,18 @@ from xda.filters._communicator import Communicator
 
 _BEYOND_POSSIBLE = 3  # times the largest size that a quantity can have on Earth
 _BEYOND_OTHERS = 1000  # times the largest size before the step, where that limit is not known
+_NEXT_TO_ZERO = 0.01  # of the least that a temperature or a pressure can be
+_HOUR = 3600.0
 _YEAR = 365 * cf.DAY  # a sum may have been running for so long
 _SHOWERY = 0.01  # a field that is never negative, and somewhere below this share of its peak
 
 
 class Runaways:
-    """Tells them by each variable's peak, which is its largest size anywhere in a member.
+    """Tells them by each variable's least and greatest value in a member, and its larger size.
 
-    A known quantity runs away when it leaves what is possible far behind. Any other does when it
-    dwarfs both all members before the step and some member after it, unless it comes in showers.
+    A known quantity runs away when it leaves what is possible far behind, or leaps out of it to
+    either side, as to a fill value. Any other does when it dwarfs both all members before the step
+    and some member after it, unless it comes in showers.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -27,27 +30,53 @@ class Runaways:
         limits = [_limit(layout.template[name]) for name in layout.names]
         self._limits = np.array(limits)
         self._from_zero = np.array([_is_amount(layout.template[name]) for name in layout.names])
+        ranges = np.array([_ranges(layout.template[name]) for name in layout.names])
+        self._possible, self._far = ranges[:, 0].T[:, None], ranges[:, 1].T[:, None]
+        self._looked_back = False
 
     def among(self, before: Tensor, after: Tensor, comm: Communicator) -> np.ndarray:
         """Which of all members did, given this process's states (member, size) about a step."""
-        peaks = self._peaks(after, comm)
+        # A state that needs a look back, as with zeros over land, does so at every step.
+        ends, *start = self._ends([after, before] if self._looked_back else [after], comm)
+        peaks, strayed = ends.max(0).clip(0), ends > self._far
         impossible, dwarfing = peaks > self._limits, peaks / _BEYOND_OTHERS > peaks.min(0)
-        if not (impossible.any() or dwarfing.any()):
+        self._looked_back = bool(impossible.any() or dwarfing.any() or strayed.any())
+        if not self._looked_back:
             return np.zeros(len(peaks), bool)
-        earlier = self._peaks(before, comm).max(0)
+        began = (start or self._ends([before], comm))[0].max(1, keepdims=True)
+        least, earlier = -began[0], began.max(0).clip(0)
         # A state that lay beyond the limit already is of some other quantity.
         known = np.isfinite(self._limits) & (earlier <= self._limits)
+        impossible |= (strayed & (began <= self._possible)).any(0)
         dwarfing &= (peaks / _BEYOND_OTHERS > earlier) & (earlier > 0) & ~self._from_zero
-        if dwarfing.any():
-            lowest = [before[:, span].nan_to_num(torch.inf).amin(1) for span in self._spans]
-            least = to_numpy(comm.gather(torch.stack(lowest, 1))).min(0)
-            dwarfing &= (least < 0) | (least > _SHOWERY * earlier)
+        dwarfing &= (least < 0) | (least > _SHOWERY * earlier)
         return np.asarray(np.where(known, impossible, dwarfing).any(1))
 
-    def _peaks(self, x: Tensor, comm: Communicator) -> np.ndarray:
-        """Of shape (member, variable)."""
-        peaks = [x[:, span].abs().nan_to_num_(0).amax(1) for span in self._spans]
-        return to_numpy(comm.gather(torch.stack(peaks, 1)))
+    def _ends(self, states: list[Tensor], comm: Communicator) -> list[np.ndarray]:
+        """For each state, minus its least values and its greatest: (2, member, variable)."""
+        ends = [
+            end
+            for x in states
+            for span in self._spans
+            for end in (
+                -x[:, span].nan_to_num(torch.inf).amin(1),
+                x[:, span].nan_to_num(-torch.inf).amax(1),
+            )
+        ]
+        found = to_numpy(comm.gather(torch.stack(ends, 1)))
+        return list(found.reshape(len(found), len(states), -1, 2).transpose(1, 3, 0, 2))
+
+
+def _ranges(array: xr.DataArray) -> np.ndarray:
+    """What is possible, and what lies far outside it, each as minus its least and its greatest."""
+    quantity, units = cf.likely_quantity(array.name, array), cf.units_of(array)
+    if quantity is None or not units or not cf.convertible(quantity.units, units):
+        return np.full((2, 2), np.inf)
+    low, high = map(float, cf.possible_range(quantity, quantity.units, _YEAR))
+    width = float(cf.possible_range(quantity, quantity.units, _HOUR)[1]) - low
+    far = _NEXT_TO_ZERO * low if low > 0 else low - width, 2 * high - low
+    ranges = cf.convert(np.array([(low, high), far]), quantity.units, units, quantity.name)
+    return np.asarray(ranges * [-1, 1])
 
 
 def _limit(array: xr.DataArray) -> float:
