@@ -30,6 +30,9 @@ def zeros(name="a", units="mm"):
         ("a", {"standard_name": "specific_humidity", "units": "g/kg"}),
         ("tp", {"units": "mm"}),
         ("QRAIN", {"units": "g kg-1"}),
+        ("pm25", {"units": "ug m-3"}),
+        ("PM2_5_DRY", {"units": "ug m-3"}),
+        ("chl", {"units": "mg m-3"}),
     ],
 )
 def test_no_amount_is_negative_and_its_mean_is_kept(name, attrs, method):
@@ -38,6 +41,21 @@ def test_no_amount_is_negative_and_its_mean_is_kept(name, attrs, method):
     run, free = (xda.assimilate(ds, obs, bounds=b, **options)[name] for b in (None, {}))
     assert free.min() < -0.1 and run.min() == 0
     np.testing.assert_allclose(run.mean("member"), free.mean("member").clip(0), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "shift"),
+    [
+        ("chl", {"units": "log10(mg m-3)"}, 0),
+        ("chl", {"units": "mg m-3", "long_name": "ln(chlorophyll)"}, 0),
+        ("log_chl", {"units": "mg m-3"}, 0),
+        ("pm25", {"units": "ug m-3", "long_name": "PM2.5 anomaly"}, 0),
+        ("pm25", {"units": "ug m-3"}, -2),
+    ],
+)
+def test_a_concentrations_logarithm_or_anomaly_has_no_bound(name, attrs, shift):
+    ds = (skewed() + shift).a.assign_attrs(attrs).to_dataset(name=name)
+    assert xda.assimilate(ds, zeros(name, attrs["units"]), error=0.1, qc=False)[name].min() < -0.1
 
 
 def test_bounds_replace_or_lift_those_of_the_quantity():

@@ -17,7 +17,7 @@ _UNBOUNDED: Range = -np.inf, np.inf
 # A variable so described keeps a quantity's name and units, but not its range.
 _DERIVED = re.compile(
     r"anomal|differen|increment|tendenc|perturb|departure|bias|change|error|\blog|normali[sz]ed"
-    r"|standardi[sz]ed",
+    r"|standardi[sz]ed|\bln\b",
     re.IGNORECASE,
 )
 _LEVEL = re.compile(r"(?<=[a-z])\d{2,4}$")  # as in q850

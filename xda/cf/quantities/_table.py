@@ -124,6 +124,19 @@ def _share(name: str, what: str, names: str, aliases: str = "", aloft: str = "")
     )
 
 
+def _concentration(name: str, what: str, words: str, possible: Range) -> Quantity:
+    """It stands for many of CF's names, so it gives a range and does not identify a variable."""
+    return Quantity(
+        name,
+        "ug m-3",
+        f"the mass of {what}",
+        words=words,
+        bounds=_POSITIVE,
+        possible=possible,
+        customary=("ug m-3", "mg m-3", "kg m-3"),
+    )
+
+
 def _current(name: str, direction: str) -> Quantity:
     return Quantity(name, "m s-1", f"the current {direction}", possible=(-20, 20))
 
@@ -566,7 +579,25 @@ _SEA = (
     ),
 )
 
-QUANTITIES = {quantity.name: quantity for quantity in (*_AIR, *_CLOUD_AND_RAIN, *_GROUND, *_SEA)}
+_CONCENTRATIONS = (
+    _concentration(
+        "mass_concentration_of_pollutant_in_air",
+        "particles or of a trace gas in a volume of air",
+        r"(pm ?(1|10|2[ p]?5)|o3|ozone|no2|nox|so2|nh3)( dry| conc\w*)?",
+        (-100, 1e6),
+    ),
+    _concentration(
+        "mass_concentration_of_pigment_in_sea_water",
+        "chlorophyll in a volume of water",
+        r"(chl|chlor|chlorophyll)( ?a|os)?( conc\w*)?",
+        (-1e4, 1e7),
+    ),
+)
+
+QUANTITIES = {
+    quantity.name: quantity
+    for quantity in (*_AIR, *_CLOUD_AND_RAIN, *_GROUND, *_SEA, *_CONCENTRATIONS)
+}
 
 # CF builds its names by rule, so a name that the table lacks may still tell its bounds.
 BOUNDED_FAMILIES = {
