@@ -79,8 +79,8 @@ def test_a_bar_shows_where_someone_watches(place, progress, monkeypatch, capsys)
 
 
 def test_a_warning_points_at_the_callers_line():
-    with pytest.warns(xda.XdaWarning, match="was '500 km' meant") as caught:
-        xda.assimilate(globe(), reports([0], [0], [281]), error=1, method=LETKF(500))
+    with pytest.warns(xda.XdaWarning, match="impossible position") as caught:
+        xda.assimilate(globe(), reports([0, 0], [0, np.nan], [281, 281]), error=1, method=LETKF(20))
     assert caught[0].filename == __file__
 
 

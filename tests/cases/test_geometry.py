@@ -4,7 +4,7 @@ import numpy as np
 import pyproj
 import pytest
 import xarray as xr
-from helpers import T0, expected, station
+from helpers import T0, expected, flat, station
 
 import xda
 from xda.operators import Stations
@@ -128,3 +128,12 @@ def test_layers_lie_where_their_thickness_puts_them(static, order, thickness, de
     row = xda.assimilate(members, obs, qc=False).xda.departures(obs)
     assert row.background_departure.item() == pytest.approx(15 - value, abs=1e-5)
     assert np.isnan(expected(*at_depth(ds, static, 101)))
+
+
+def test_a_radius_that_cannot_be_degrees_is_refused():
+    ds, obs = flat(t=(280, "K")), station(t=(282, "K"))
+    with pytest.raises(ValueError, match="'500 km'"):
+        xda.assimilate(ds, obs, method=xda.filters.LETKF(500))
+    for radius in ("500 km", 180, np.inf):
+        run = xda.assimilate(ds, obs, method=xda.filters.LETKF(radius))
+        assert run.t.sel(lon=1, lat=41).mean().item() == pytest.approx(281)

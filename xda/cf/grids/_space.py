@@ -16,7 +16,6 @@ from xda.cf.grids._grid import Axis, Grid, find_grid, grid_mapping
 from xda.cf.grids._interpolation import horizontal_weights
 from xda.cf.grids._sphere import EARTH_RADIUS, arc, chord, unit_vectors, wrapped
 from xda.cf.quantities._lookup import is_surface, orography
-from xda.support import warn
 
 _SCALE_HEIGHT = 7500.0  # metres for a factor e in pressure
 _SCALE_DEPTH = 100.0  # metres: about the mixed layer, below which the ocean's scales grow
@@ -145,7 +144,10 @@ class Space:
         if self.sphere and units is None and self.grid.crs is not None and not self.grid.angular:
             units = units_of(self.template[self.axes[0].dim]) or "m"
         if self.sphere and units is None and 180 < float(number) <= _MEANT_KM:
-            warn(f"{what} is {value} degrees, round the whole Earth: was '{value} km' meant?")
+            raise ValueError(
+                f"{what} is {value} degrees, but no two places are over 180 apart: give its units, "
+                f"as in '{value} km'"
+            )
         if self.sphere and (units is None or compatible(units, "degree")):
             return convert(float(number), units, "degree", what) * (np.pi * EARTH_RADIUS) / 180
         if units and not self.units:
