@@ -26,6 +26,7 @@ generator = np.random.default_rng(0)
 lon, lat = generator.uniform(-25, 40, 40), generator.uniform(35, 65, 40)
 kelvin = xda.operators.Stations(lon, lat).observe(truth, "0.2 K", seed=0).values.t
 table = pd.DataFrame({"Lon": lon, "Lat": lat, "T500 (°C)": kelvin - 273.15}).round(2)
+table.insert(0, "Time", ds.time.values)
 table.loc[3, "T500 (°C)"] *= -1  # a lost minus sign
 table.loc[5, "T500 (°C)"] = -999  # missing
 table.loc[8, "Lon"] = 120  # far away
