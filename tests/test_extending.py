@@ -39,13 +39,14 @@ def manual(tmp_path_factory):
 
 
 def test_the_examples_are_short_and_use_public_names():
-    assert len(EXAMPLES) == 4
+    assert len(EXAMPLES) == 5
     for code in EXAMPLES:
         assert len(code.splitlines()) < 30
         assert not re.search(r"\._[a-z]", code)
         for module, name in re.findall(r"\b(xda(?:\.[a-z]+(?=\.))?)\.(\w+)", code):
             assert name in importlib.import_module(module).__all__
-        assert any(isinstance(node, ast.ClassDef) for node in ast.parse(code).body)
+    subclasses = [any(isinstance(n, ast.ClassDef) for n in ast.parse(c).body) for c in EXAMPLES]
+    assert subclasses == [True, False, True, True, True]  # FA-APF's parts are only put together
 
 
 def test_the_examples_give_the_right_values(manual):
