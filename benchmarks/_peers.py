@@ -34,9 +34,9 @@ class Wrapped(Denoiser):
 
 def azula_mmps(transition, obs, iterations):
     """azula's MMPS for observations that are linear in a state laid out as the model's."""
-    matrix, scale = obs._network.frames[0].map, transition.scale.expand_as(transition.mean[0])
+    matrix, scale = obs.network.frames[0].map, transition.scale.expand_as(transition.mean[0])
     weights = (matrix.weights(torch.float64) * scale.flatten()[matrix.columns]).float()
-    weights = weights / torch.from_numpy(obs._network.error).float()[matrix.rows]
+    weights = weights / torch.from_numpy(obs.network.error).float()[matrix.rows]
 
     def operator(z):
         return z.new_zeros(len(z), matrix.shape[0]).index_add(

@@ -58,7 +58,9 @@ def history(name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", choices=RECIPES)
-    parser.add_argument("--to", type=Path, default=Path(__file__).parents[1] / "xda/models/bundled")
+    parser.add_argument(
+        "--to", type=Path, default=Path(__file__).parents[1] / "xda/emulators/bundled"
+    )
     args = parser.parse_args()
     logging.basicConfig(format="%(asctime)s %(message)s")
     logging.getLogger("xda").setLevel(logging.DEBUG)

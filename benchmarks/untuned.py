@@ -26,7 +26,7 @@ TUNING, BLIND = 700, 9100  # the seed of the search's truth, and the first of th
 class Deterministic63(Lorenz63):
     """Without noise, by fourth-order Runge-Kutta at 0.01."""
 
-    def _advance(self, x, time, noise):
+    def advance(self, x, time, noise):
         def tendency(state):
             a, b, c = state.T
             return np.stack([10 * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c], 1)
@@ -47,16 +47,16 @@ class Noisy96(Lorenz96):
         spectrum = (1 + (2 * np.pi * np.fft.fftfreq(40)) ** 2) ** -2
         self.spectrum = (0.05**2 * spectrum / spectrum.mean())[:21]
 
-    def _advance(self, x, time, noise):
+    def advance(self, x, time, noise):
         kick = np.fft.irfft(np.fft.rfft(noise.array(x.shape[1:])) * self.spectrum**0.5)
-        return super()._advance(x, time, noise) + kick
+        return super().advance(x, time, noise) + kick
 
     def wrapped(self):
         """The same model, known to xda only by its exact denoiser."""
         spectrum = torch.tensor(self.spectrum).float()
 
         def denoiser(noisy, sigma, previous):
-            mean = torch.from_numpy(Lorenz96._advance(self, previous.numpy(), None, None))
+            mean = torch.from_numpy(Lorenz96.advance(self, previous.numpy(), None, None))
             share = spectrum / (spectrum + sigma[:, None, None] ** 2)
             return mean + torch.fft.irfft(torch.fft.rfft(noisy - mean) * share)
 

@@ -1,11 +1,13 @@
 """Sphinx settings. Nothing here needs the network."""
 
+import inspect
 import logging
 
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
 
 import xda
+from xda.support import internal_names
 
 logging.getLogger("xda").setLevel(logging.WARNING)  # the theme turns on INFO for everyone
 
@@ -66,7 +68,16 @@ def block_formula(writer, node):
     raise nodes.SkipNode
 
 
+def is_internal(app, what, name, member, skip, options):
+    """Whether a class has marked this member as one for xda's own use."""
+    function = getattr(member, "fget", member)
+    owner = getattr(function, "__qualname__", "").partition(".")[0]
+    cls = getattr(inspect.getmodule(function), owner, None)
+    return name in internal_names(cls) or None
+
+
 def setup(app):
     app.add_html_math_renderer("mathml", (inline_formula, None), (block_formula, None))
     app.connect("autodoc-process-signature", no_private_arguments)
     app.connect("autodoc-process-docstring", plain_formulas)
+    app.connect("autodoc-skip-member", is_internal)

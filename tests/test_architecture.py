@@ -3,7 +3,7 @@ import graphlib
 import re
 import subprocess
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import pytest
@@ -15,7 +15,7 @@ FLOORS = [
     {"cf", "diffusion"},
     {"bridge", "files", "samplers"},
     {"models", "observations", "operators"},
-    {"matching"},
+    {"emulators", "matching"},
     {"calibration", "filters", "screening", "systems"},
     {"cycling"},
     {"store", "cluster", "verification"},
@@ -85,6 +85,37 @@ def test_a_room_reaches_another_only_through_its_init():
 )
 def test_each_way_into_another_room_is_noticed(line):
     assert trespasses("xda.filters._bpf", imports(line))
+
+
+def private_attributes(source):
+    """Those that some code's classes define, and those that it reaches on any object."""
+    defined, reached = set(), set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ClassDef):
+            for item in node.body:
+                targets = getattr(item, "targets", [getattr(item, "target", item)])
+                defined |= {getattr(t, "id", getattr(t, "name", "")) for t in targets}
+        elif isinstance(node, ast.Attribute) and re.fullmatch(r"_[a-z]\w*[^_]", node.attr):
+            on_self = isinstance(node.value, ast.Name) and node.value.id == "self"
+            stored = isinstance(node.ctx, ast.Store)
+            (defined if on_self and stored else reached).add(node.attr)
+    return defined, reached
+
+
+def test_no_room_touches_the_private_attributes_of_another():
+    defined, reached = defaultdict(set), defaultdict(set)
+    for module, path in MODULES.items():
+        here = private_attributes(path.read_text("utf-8"))
+        defined[room_of(module)] |= here[0]
+        reached[room_of(module)] |= here[1]
+    anywhere = set().union(*defined.values())
+    foreign = {room: (names & anywhere) - defined[room] for room, names in reached.items()}
+    assert not {room: names for room, names in foreign.items() if names}
+
+
+@pytest.mark.parametrize("line", ["model._cost", "self._cost", "model._cost = 1", "a.b._cost()"])
+def test_each_way_to_touch_a_private_attribute_is_noticed(line):
+    assert private_attributes(line) == (set(), {"_cost"})
 
 
 def test_no_folder_is_crowded():

@@ -15,6 +15,7 @@ from helpers import FILTERS, Linear, globe, reports
 import xda
 from xda.cli._parser import parser
 from xda.observations import Fate
+from xda.support import internal_names
 
 RELEASED = Path(__file__).parent / "released" / "interface.json"
 MODULES = [xda, *(m for name in xda.__all__ if inspect.ismodule(m := getattr(xda, name)))]
@@ -28,6 +29,8 @@ def signature(path, function):
     """Each argument's position, or how else it is passed, and apart from these its default."""
     places, defaults = {}, {}
     for k, p in enumerate(inspect.signature(function).parameters.values()):
+        if p.name in internal_names(function):
+            continue
         place = k if p.kind == p.POSITIONAL_OR_KEYWORD else p.kind.name.lower()
         needed = p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
         places[p.name] = f"{place} {'required' if needed else 'optional'}"
@@ -44,7 +47,8 @@ def names():
         found |= {path: {}} if plain or name in MADE_BY_XDA else signature(path, item)
         members = dict.fromkeys(getattr(item, "__dataclass_fields__", ()))
         for key, member in (members | dict(inspect.getmembers(item))).items() if not plain else ():
-            if not key.startswith("_") and not inspect.ismethoddescriptor(member):
+            internal = key.startswith("_") or key in internal_names(item)
+            if not internal and not inspect.ismethoddescriptor(member):
                 own = f"{path}.{key}"
                 found |= signature(own, member) if callable(member) else {own: {}}
     return found

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from xda import filters, models, operators, plot, samplers, systems, testing, tutorial
     from xda.calibration import Calibration, calibrate, load_calibration
     from xda.driver import assimilate, ensemble, forecast, hindcast, plan
+    from xda.emulators import fit, load_model
     from xda.filters import Plan, load_plan
-    from xda.models import fit, load_model
 
 __all__ = [
     "Calibration",
@@ -63,7 +63,7 @@ __all__ = [
 ]
 _HOMES = dict.fromkeys(["assimilate", "ensemble", "forecast", "hindcast", "plan"], "xda.driver")
 _HOMES |= dict.fromkeys(["Plan", "load_plan"], "xda.filters")
-_HOMES |= dict.fromkeys(["fit", "load_model"], "xda.models")
+_HOMES |= dict.fromkeys(["fit", "load_model"], "xda.emulators")
 _HOMES |= dict.fromkeys(["Calibration", "calibrate", "load_calibration"], "xda.calibration")
 
 logging.getLogger("xda").addHandler(logging.NullHandler())

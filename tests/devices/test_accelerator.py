@@ -66,8 +66,8 @@ def test_every_filter(method):
     ids=lambda options: " ".join(map(str, [options["kind"], *[*options][1:]])),
 )
 def test_every_fit(options, monkeypatch):
-    monkeypatch.setattr("xda.models.fitting._sizing.has_bfloat16", lambda device: False)
-    monkeypatch.setattr("xda.diffusion.emulators._noisy._SAMPLES", (1, 1))
+    monkeypatch.setattr("xda.emulators.fitting._sizing.has_bfloat16", lambda device: False)
+    monkeypatch.setattr("xda.emulators.networks._noisy._SAMPLES", (1, 1))
     past = history(20).clip(min=options.get("bounds", {"t": [0]})["t"][0])
 
     def run(device):
@@ -159,8 +159,6 @@ def test_the_first_batch_suits_the_devices_free_memory(monkeypatch):
     ds, sizes = Linear(4).start(64), []
 
     class Counted(xda.models.Model):
-        _cost = 1000.0  # states of 16 bytes
-
         def step(self, past, context):
             sizes.append(len(past))
             return past[:, -1]
@@ -169,7 +167,9 @@ def test_the_first_batch_suits_the_devices_free_memory(monkeypatch):
         found = {"mem_get_info": (250_000, 10**9), "memory_reserved": 90_000}
         for name, value in (found | {"memory_allocated": 20_000}).items():
             monkeypatch.setattr(getattr(torch, NAME), name, lambda _, v=value: v, raising=False)
-        xda.forecast(ds, Counted(ds, 1.0), steps=1, device=NAME)
+        model = Counted(ds, 1.0)
+        model.amend_traits(working_states=1000.0)  # of 16 bytes each
+        xda.forecast(ds, model, steps=1, device=NAME)
     assert max(sizes) == 320_000 / 2 / 16_000
 
 

@@ -15,7 +15,7 @@ from xda.diffusion._noise import Noise
 from xda.diffusion._samplers import edm_levels, sample
 from xda.diffusion._solvers import SOLVERS, identity
 from xda.diffusion._transition import Denoiser, Transition
-from xda.diffusion.emulators._networks import Architecture, Backbone
+from xda.emulators.networks._networks import Architecture, Backbone
 
 CPU = torch.device("cpu")
 

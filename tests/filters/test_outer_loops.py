@@ -59,7 +59,7 @@ def test_a_bent_step_gives_the_posterior_by_quadrature(noise):
 def counted(system, runs):
     def step(ds):
         runs.append(ds.sizes["member"])
-        return ds.copy(data={"state": system._advance(ds.state.values, None, None)})
+        return ds.copy(data={"state": system.advance(ds.state.values, None, None)})
 
     return xda.models.from_function(step, system.template, system.dt)
 

@@ -300,7 +300,7 @@ def test_workers_batches_and_a_restart_change_nothing(kind, client, tmp_path):
             other.xda.departures(obs), whole.xda.departures(obs), atol=1e-5
         )
     changed = xda.Observations(
-        obs.values, error=0.4, timing=obs.timing, correlation=1, period=obs._periods
+        obs.values, error=0.4, timing=obs.timing, correlation=1, period=obs.periods
     )
     with pytest.raises(ValueError, match="other observations"):
         xda.assimilate(

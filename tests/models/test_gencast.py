@@ -379,7 +379,7 @@ def test_static_fields_with_members_must_be_alike(tiny):
 def test_a_backward_pass_that_cannot_fit_is_refused_at_once(tiny, monkeypatch):
     model, ds = load(tiny), random.weather(30, frames=3, levels=LEVELS)
     start, obs = xda.ensemble(ds.isel(time=[0, 1]), 2), ds[["temperature"]].isel(time=[2])
-    between = 1.01 * model.adapt(model.complete(start))._bytes_needed(False)
+    between = 1.01 * model.adapt(model.complete(start)).bytes_needed(False)
     monkeypatch.setattr("xda.models._dynamics.free_memory", lambda device: between)
     with pytest.raises(MemoryError, match=r"one member .* needs about .* GB.*checkpointing=True"):
         xda.assimilate(start, obs, model, error=1)

@@ -1,5 +1,6 @@
 """Choosing a device, and moving arrays and sparse matrices there and back."""
 
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from typing import Any
 
@@ -134,3 +135,16 @@ class SparseMap:
             )
         terms = (w if self.picks else w.index_select(1, self.rows)) * self.weights(w.dtype)
         return w.new_zeros(len(w), self.shape[1]).index_add_(1, self.columns, terms)
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether it multiplies in bfloat16 itself. Cards before Ampere only emulate that, slowly."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+
+
+def precision(reduced: bool, like: Tensor) -> AbstractContextManager[object]:
+    """Within it, products on a tensor's device are in bfloat16 if they are to be `reduced`."""
+    reduced = reduced and (not like.is_cuda or has_bfloat16(like.device))
+    return torch.autocast(like.device.type, torch.bfloat16) if reduced else nullcontext()

@@ -16,8 +16,8 @@ from xda import cf
 from xda.bridge import Layout, StateDescription, choose_device
 from xda.calibration._fit import Learner
 from xda.diffusion import evenly
+from xda.files import decode_dataset, encode_dataset, read_file, write_file
 from xda.matching import ObsSet, observations_of
-from xda.models import decode_dataset, encode_dataset, read_file, write_file
 from xda.observations import Observations, Regressions, as_observations
 from xda.support import ObservationWarning, as_html, as_names, counted, listing, warn
 
@@ -43,7 +43,7 @@ class Calibration:
     """
 
     def __init__(self, regressions: Regressions) -> None:
-        self._regressions = regressions
+        self.regressions = regressions
 
     def apply(self, obs: Any) -> Observations:
         """`obs`, for `assimilate` and for scores, with what was learnt of their stations.
@@ -52,7 +52,7 @@ class Calibration:
         its direction becomes `eastward_wind` and `northward_wind`.
         """
         calibrated = copy.copy(_with_components(_one_set(obs)))
-        calibrated._regressions = self._regressions
+        calibrated.regressions = self.regressions
         return calibrated
 
     def to_dataframe(self) -> pd.DataFrame:
@@ -60,7 +60,7 @@ class Calibration:
 
         `before_step` is the share of a step by which its reports precede the step's end.
         """
-        series, slots = self._regressions.series, self._regressions.slots
+        series, slots = self.regressions.series, self.regressions.slots
         table = series.assign(before_step=series["slot"] / slots)[series["slot"] < slots]
         columns = ["variable", "station", "before_step", "count", "error", "units"]
         return table[columns].reset_index(drop=True)
@@ -71,7 +71,7 @@ class Calibration:
         A file with other content stays unless `overwrite` is True. The calibration is then kept
         under a free name, which the FileExistsError gives.
         """
-        learnt = self._regressions
+        learnt = self.regressions
         template, arrays = encode_dataset(learnt.template)
         description = {name: getattr(learnt, name) for name in _SETTINGS}
         description |= {"template": template, "series": learnt.series.to_dict("list")}
@@ -84,7 +84,7 @@ class Calibration:
         return as_html(repr(self), self.to_dataframe().head(20), "The first stations")
 
     def __repr__(self) -> str:
-        learnt, table = self._regressions, self.to_dataframe()
+        learnt, table = self.regressions, self.to_dataframe()
         step = cf.show_duration(learnt.step, learnt.calendar != cf.PLAIN)
         lines = [f"<xda.Calibration against {', '.join(learnt.names)}>"]
         lines.append(f"step: {step}, with {counted(learnt.slots, 'time')} of reports in each")
@@ -154,7 +154,7 @@ def calibrate(
     ]
     learner.learn([v for v in timed if v.layout is not None and not v.turn], progress)
     calibration = Calibration(learner.regressions())
-    if lost := set(obs.variables) - set(calibration._regressions.series["variable"]):
+    if lost := set(obs.variables) - set(calibration.regressions.series["variable"]):
         cause = "too few reports, or they are directions without a speed, or sums over a period"
         warn(f"{listing(sorted(lost))} was not calibrated: it has {cause}", ObservationWarning)
     return calibration

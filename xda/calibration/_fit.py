@@ -102,7 +102,7 @@ class Learner:
         steps, slot, gap = slot_of(time, start, self.step, self.slots)
         ends = start + np.arange(steps.min(initial=0), steps.max(initial=0) + 1) * self.step
         frame = cf.match_times(self.times, ends, self.calendar)[steps - steps.min(initial=0)]
-        window = self.set.obs._window(self.step / self.slots, self.calendar != cf.PLAIN)
+        window = self.set.obs.window_for(self.step / self.slots, self.calendar != cf.PLAIN)
         rows = np.flatnonzero((frame >= 0) & (gap <= window + 1e-6 * self.step))
         key = ((place[rows] * len(self.times) + frame[rows]) * self.slots) + slot[rows]
         order = np.lexsort((-rows, gap[rows], key))  # of duplicates, the last counts

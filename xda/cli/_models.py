@@ -29,7 +29,7 @@ def named(name: str | None) -> Any:
 
 def model(args: argparse.Namespace, ds: xr.Dataset) -> Any:
     """The model that the flags describe, or that `ds` names."""
-    from xda.models import choose_model
+    from xda.emulators import choose_model
 
     if bool(args.stats) != str(args.model).endswith(".npz"):
         raise ValueError("GenCast needs both --model CHECKPOINT.npz and --stats FOLDER")

@@ -52,7 +52,7 @@ class Cycle:
         if config.model is not None:
             given = config.batch, config.labels, config.forcings
             dynamics = Dynamics(config.model, layout, device, *given)
-            dynamics.check_memory(config.method is not None and config.method._differentiates)
+            dynamics.check_memory(config.method is not None and config.method.differentiates)
         held = config.limits, config.categories, config.needed_frames
         self.workspace = Workspace(layout, device, dynamics, *held)
         self._adopted = False
@@ -146,7 +146,7 @@ class Cycle:
         workspace = Workspace(config.layout, self.device, None, *held)
         workspace.adopt(replace(config.situation(None), model=None), config.patterns)
         noise = self._noise(time).at("start")
-        step = Step(time, noise, self.comm, workspace, first._checks_background)
+        step = Step(time, noise, self.comm, workspace, first.checks_background)
         step.learnt, step.warnings = Learnt(factors=self.learnt.factors), first.warnings
         forecast = self._forecast(method, step)
         obs = screening.screen(rows, self.particles, forecast, step)
@@ -180,7 +180,7 @@ class Cycle:
         self, method: Filter, forecast: Forecast, obs: ObsSpace | None, step: Step
     ) -> Particles:
         prior, analysis = forecast.particles, method.analyse(forecast, obs, step)
-        analysis = step._checked(analysis, prior.state, prior.hidden.keys() - {CATEGORIES}, method)
+        analysis = step.checked(analysis, prior.state, prior.hidden.keys() - {CATEGORIES}, method)
         hidden = dict(analysis.hidden)
         if (values := hidden.pop(CATEGORIES, None)) is None:
             return analysis
@@ -242,7 +242,7 @@ class Cycle:
         if hidden:
             history = torch.cat([history, x[:, None]], 1)
             x = dynamics.step(history, Context(time, noise.at("again"), hidden))[0]
-        return to_numpy(x), max(product_rounding(self.device), dynamics.model._rounding)
+        return to_numpy(x), max(product_rounding(self.device), dynamics.model.traits.rounding)
 
     def _on_device(self, chunk: Chunk) -> tuple[Tensor, dict[str, Tensor]]:
         hidden = {name: to_tensor(value, self.device) for name, value in chunk.hidden.items()}
@@ -250,5 +250,7 @@ class Cycle:
 
     def _noise(self, time: StepTime) -> Noise:
         """Keyed by a rounded time, so that a continued run draws the same."""
-        ticks = _TICKS / self.config.model._dt if self.config.model else 1e6  # in a unit of time
+        ticks = (
+            _TICKS / self.config.model.traits.dt if self.config.model else 1e6
+        )  # in a unit of time
         return self.noise.at(0 if np.isnan(time.numeric_end) else round(time.numeric_end * ticks))

@@ -123,7 +123,7 @@ class RunLog:
         radii = sorted(step["radius"] for step in self.steps if "radius" in step)
         if radii:
             attrs["xda_radius"] = f"{radii[len(radii) // 2]:g} {units or ''}".strip()
-        if any(obs._error_replaced for obs in self.config.observations):
+        if any(obs.error_replaced for obs in self.config.observations):
             used = self.table.fate <= Fate.AVERAGED
             squares = pd.Series(self.table.error[used] ** 2).groupby(
                 self._labels["variable"].to_numpy()[used]

@@ -1,8 +1,19 @@
-"""Internal: samplers, guidance, solvers and networks. Nothing here imports xarray."""
+"""Internal: the mathematics of sampling and guidance. Nothing here imports xarray."""
 
-from xda.diffusion._batched import batches, dot, evenly, ratio
-from xda.diffusion._covariance import Covariance, LayeredCovariance, new_covariance
-from xda.diffusion._covariance_fit import fit_covariance
+from xda.diffusion._batched import batches, dot, evenly, per_member, ratio
+from xda.diffusion._covariance import (
+    Covariance,
+    LayeredCovariance,
+    new_covariance,
+    posterior_variance,
+)
+from xda.diffusion._covariance_fit import (
+    fit_covariance,
+    fit_layers,
+    fit_span,
+    leading_directions,
+    suits_layers,
+)
 from xda.diffusion._guidance import DPS, FEW_OBSERVATIONS, MMPS, CovarianceGuidance, Solve
 from xda.diffusion._levels import suited_sampler, suited_to_draws
 from xda.diffusion._measurement import (
@@ -23,15 +34,9 @@ from xda.diffusion._samplers import (
     Moment,
     Sampler,
     as_sampler,
+    interpolant_time,
     sample,
 )
 from xda.diffusion._solvers import SOLVERS
-from xda.diffusion._tables import LEVELS
+from xda.diffusion._tables import LEVELS, VALUES, at_level, look_up
 from xda.diffusion._transition import Denoise, Denoiser, Transition, WhiteNoise, centred
-from xda.diffusion.emulators._accumulation import accumulation
-from xda.diffusion.emulators._edm import DiffusionEmulator
-from xda.diffusion.emulators._emulator import Emulator
-from xda.diffusion.emulators._interpolant import InterpolantEmulator
-from xda.diffusion.emulators._linear import LinearEmulator
-from xda.diffusion.emulators._networks import Architecture, has_bfloat16, precision
-from xda.diffusion.emulators._training import Training

@@ -42,7 +42,7 @@ def suited_to_draws(covariance: Covariance, size: float, trained: tuple[float, f
     low, high = trained
     lowest = min(max(size * _last_level(covariance) / 2, low), high / 2)
     share = math.log(high / lowest) / math.log(high / low)
-    return DPM2M(max(round(share * Sampler._steps), 2), float(f"{lowest:.2g}"))
+    return DPM2M(max(round(share * Sampler.usual_steps), 2), float(f"{lowest:.2g}"))
 
 
 def _last_level(covariance: Covariance) -> float:

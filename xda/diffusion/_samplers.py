@@ -10,7 +10,7 @@ from torch import Tensor
 
 from xda.diffusion._noise import Noise
 from xda.diffusion._transition import Denoiser, Transition
-from xda.support import one_of, positive, whole, within
+from xda.support import internal, one_of, positive, whole, within
 
 FITTED_LEVELS = (0.02, 10.0)  # outside these, a fitted covariance describes z well enough
 _INTERPOLANT_LEVELS = (0.004, 8.0)  # from s = 0.015 to 0.996
@@ -40,6 +40,7 @@ def check_schedule(steps: int, low: float | None, high: float | None, rho: float
         raise ValueError(f"sigma_min must lie below sigma_max, not {low} and {high}")
 
 
+@internal("usual_steps")
 class Sampler:
     """Base class of samplers. A subclass overrides `run`, and may choose its own `levels`.
 
@@ -55,11 +56,11 @@ class Sampler:
         >>> xda.testing.check_filter(xda.filters.FAAPF(sampler=Euler(), steps=100))
     """
 
-    _steps = 32  # each default is about the fewest at which the benchmarks' scores hold
+    usual_steps = 32  # each default is about the fewest at which the benchmarks' scores hold
 
     def default_steps(self, transition: Transition) -> int:
         """The number of noise levels, where the filter does not set it."""
-        return getattr(self, "steps", self._steps)
+        return getattr(self, "steps", self.usual_steps)
 
     def levels(self, transition: Transition, steps: int) -> list[float]:
         """That many falling noise levels σ, and then 0. By default they are even in log σ."""
@@ -86,7 +87,7 @@ class DDIM(Sampler):
     """
 
     eta: float = 0.0
-    _steps = 64
+    usual_steps = 64
 
     def __post_init__(self) -> None:
         within("eta", self.eta, 0, 1)
@@ -133,7 +134,7 @@ class DPM2M(Sampler):
 
     def default_steps(self, transition: Transition) -> int:
         learnt = transition.covariance is not None and not transition.gaussian
-        return self.steps or (12 if learnt else self._steps)
+        return self.steps or (12 if learnt else self.usual_steps)
 
     def levels(self, transition: Transition, steps: int) -> list[float]:
         high, low, _ = super().levels(transition, 2)
@@ -206,7 +207,7 @@ class Interpolant(Sampler):
         True
     """
 
-    _steps = 24
+    usual_steps = 24
 
     def levels(self, transition: Transition, steps: int) -> list[float]:
         return log_levels(*_INTERPOLANT_LEVELS, steps)

@@ -11,6 +11,7 @@ from torch import Tensor
 from xda.diffusion._covariance import Covariance
 from xda.diffusion._noise import Noise
 from xda.diffusion._solvers import root_times
+from xda.support import internal
 
 _SECANT, _LANCZOS = 0.5, 4  # the step of a difference, in units of the noise; and differences taken
 
@@ -47,6 +48,7 @@ class Link(Protocol):
         ...
 
 
+@internal("link", "by_member", "mapped", "centre")
 @dataclass(frozen=True, eq=False)
 class Transition:
     """next = mean + scale · z for each member, where z has mean zero and is known by its denoiser.
@@ -82,7 +84,7 @@ class Transition:
     gaussian: bool = False  # whether z is exactly N(0, covariance)
     dtype: torch.dtype = torch.float32  # of z
     law: NoiseLaw = field(default_factory=WhiteNoise)
-    _link: Link | None = None  # with one, next = link(mean + scale · z)
+    link: Link | None = None  # with one, next = link(mean + scale · z)
 
     def __post_init__(self) -> None:
         if not all(isinstance(part, Tensor) for part in (self.mean, self.scale, self.condition)):
@@ -91,7 +93,7 @@ class Transition:
             raise ValueError("only a transition with a fitted covariance can be `gaussian`")
 
     @property
-    def _by_member(self) -> dict[str, Tensor]:
+    def by_member(self) -> dict[str, Tensor]:
         """Those of its tensors that differ between members."""
         own = {"mean": self.mean, "condition": self.condition}
         if self.scale.ndim == self.mean.ndim:
@@ -100,21 +102,22 @@ class Transition:
 
     def take(self, members: slice) -> "Transition":
         """The transition of some members."""
-        return self._mapped(lambda part: part[members])
+        return self.mapped(lambda part: part[members])
 
-    def _mapped(self, function: Callable[[Tensor], Tensor]) -> "Transition":
-        changes: Any = {name: function(part) for name, part in self._by_member.items()}
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Transition":
+        """The transition with `function` applied to each tensor that differs between members."""
+        changes: Any = {name: function(part) for name, part in self.by_member.items()}
         return replace(self, **changes)
 
     def state(self, z: Tensor) -> Tensor:
         """The next state in the model's units."""
         latent = self.mean + self.scale * z
-        return latent if self._link is None else self._link(latent)
+        return latent if self.link is None else self.link(latent)
 
     @property
-    def _centre(self) -> Tensor:
+    def centre(self) -> Tensor:
         """The next state at z = 0."""
-        return self.mean if self._link is None else self._link(self.mean)
+        return self.mean if self.link is None else self.link(self.mean)
 
 
 class Denoiser:

@@ -11,8 +11,9 @@ import xarray as xr
 
 from xda import cf
 from xda.driver._run import forecast
+from xda.emulators import choose_model
 from xda.files import Paths, opened, write_result
-from xda.models import Forcings, Model, as_forcings, choose_model
+from xda.models import Forcings, Model, as_forcings
 from xda.store import Place, place_of
 from xda.support import choose_seed, limited, progress_bar, whole
 
@@ -78,7 +79,7 @@ def hindcast(
             seed = int(runs[0].attrs["xda_seed"])
     for warning in {str(own.message): own for own in caught}.values():
         warnings.warn(warning.message, stacklevel=2)
-    cube = _cube(runs, times, model._time_step)
+    cube = _cube(runs, times, model.traits.time_step)
     if place is not None:
         write_result(cube.drop_encoding(), place.path)
         place.keep(path for path in [place.path, *place.path.rglob("*")] if path.is_file())
@@ -88,7 +89,7 @@ def hindcast(
 
 def _starts(ds: xr.Dataset, model: Model) -> list[tuple[Any, xr.Dataset]]:
     """Each time that has the frames which the model needs, and the ensemble up to it."""
-    time, step = cf.find_time(ds), model._time_step
+    time, step = cf.find_time(ds), model.traits.time_step
     if time is None:
         raise ValueError("a hindcast starts from an ensemble that has times")
     if time.dim is None:
@@ -107,11 +108,11 @@ def _check_forcings(
     given: xr.Dataset, ds: xr.Dataset, model: Model, starts: list[tuple[Any, Any]], steps: int
 ) -> None:
     """Raise before the first forecast if the forcings do not last until the last one's end."""
-    model = model._forced(given)
-    step, members = model._time_step, ds[cf.member_dim(ds)]
+    model = model.with_forcings(given)
+    step, members = model.traits.time_step, ds[cf.member_dim(ds)]
     needed = [step.after(np.array([time]), np.arange(steps)) for time, _ in starts]
-    forcings = Forcings(given, model._layout.template, model._forcing_names, step, members)
-    forcings.check(np.unique(np.concatenate(needed)), model._masked)
+    forcings = Forcings(given, model.traits.layout.template, model.traits.forcings, step, members)
+    forcings.check(np.unique(np.concatenate(needed)), model.traits.masked)
 
 
 def _claim(place: Place) -> Place:

@@ -36,7 +36,7 @@ class InitialEnsemble(LabelledEnsemble):
         forcings = None if forcings is None else as_forcings(opened(forcings))
         model = _with_forcings(model, forcings)
         each = {
-            k: cf.match_variable(k, ds.data_vars) for k in (model._forcing_names if model else ())
+            k: cf.match_variable(k, ds.data_vars) for k in (model.traits.forcings if model else ())
         }
         member, time = cf.member_dim(ds), cf.time_dim(ds)
         self._forced = {  # the ensemble's own variables that are given from now on
@@ -53,7 +53,7 @@ class InitialEnsemble(LabelledEnsemble):
         if model is not None:
             assert self.time is not None
             needed = model.frames - len(self.restart.past)
-            self._frames = cf.last_frames(self.time, model._time_step, needed)
+            self._frames = cf.last_frames(self.time, model.traits.time_step, needed)
         sample = self._values(slice(1), 0)[0]
         if model is not None:  # a cell that any frame masks stays masked
             sample = np.where(np.isnan(sample).any(0), np.nan, sample[-1])
@@ -74,7 +74,11 @@ class InitialEnsemble(LabelledEnsemble):
             [k for k, v in self.labels.coords.items() if not v.ndim]
         )
         if self.model is not None and forcings is not None:
-            own = self.model._layout.template, self.model._forcing_names, self.model._time_step
+            own = (
+                self.model.traits.layout.template,
+                self.model.traits.forcings,
+                self.model.traits.time_step,
+            )
             self.forcings = Forcings(forcings, *own, self.labels)
 
     def with_forcings(self, result: xr.Dataset) -> xr.Dataset:
@@ -119,14 +123,14 @@ class InitialEnsemble(LabelledEnsemble):
 
 def _with_forcings(model: Model | None, forcings: xr.Dataset | None) -> Model | None:
     if forcings is None:
-        if model is not None and model._forcing_names:
+        if model is not None and model.traits.forcings:
             raise ValueError(
-                f"the model is forced by {listing(model._forcing_names)}: pass forcings="
+                f"the model is forced by {listing(model.traits.forcings)}: pass forcings="
             )
         return model
     if model is None:
         raise ValueError("forcings drive a model: pass one")
-    if not (model := model._forced(forcings))._forcing_names:
+    if not (model := model.with_forcings(forcings)).traits.forcings:
         raise ValueError("this model takes no forcings: fit it with forcings=, or pass none")
     return model
 
@@ -134,12 +138,12 @@ def _with_forcings(model: Model | None, forcings: xr.Dataset | None) -> Model | 
 def _with_time(ds: xr.Dataset, model: Model) -> xr.Dataset:
     """`ds` with a time of the kind that the model steps in."""
     time = cf.find_time(ds)
-    if time is None and model._dated:
+    if time is None and model.traits.dated:
         raise ValueError("the ensemble needs a time: use ds.assign_coords(time=np.datetime64(...))")
     if time is None:
         return ds.assign_coords(time=0.0)
     dated = cf.calendar_of(time.values) != cf.PLAIN or time.values.dtype.kind == "m"
-    if dated != model._dated:
+    if dated != model.traits.dated:
         kind = "dates" if dated else "plain numbers"
         raise ValueError(f"the ensemble's times are {kind}, but the model's step is {model.dt}")
     return ds
@@ -149,7 +153,7 @@ def _keep_model_variables(ds: xr.Dataset, model: Model) -> xr.Dataset:
     """`ds` without the variables and levels that `model` does not predict."""
     ds = model.complete(ds)
     state = Layout.of(ds, what="the ensemble")
-    own = model.adapt(ds)._layout
+    own = model.adapt(ds).traits.layout
     model_places(state, own)  # names whatever is missing
     wanted = {str(cf.match_variable(name, ds.data_vars)): name for name in own.names}
     spare = [name for name in state.names if name not in wanted]

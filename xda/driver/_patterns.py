@@ -6,7 +6,7 @@ import xarray as xr
 from xda import cf
 from xda.bridge import Layout
 from xda.diffusion import evenly
-from xda.models import anomalies_of, found_bounds
+from xda.emulators import anomalies_of, found_bounds
 from xda.support import listing
 
 _FRAMES, _VALUES = (32, 2000), 100_000_000  # that are read: the least and the most, and in all

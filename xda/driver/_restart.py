@@ -64,6 +64,6 @@ class RestartCoordinates:
 
 
 def _owner(model: Model) -> str:
-    template, fields = model._layout.template, model._layout.fields
+    template, fields = model.traits.layout.template, model.traits.layout.fields
     labels = {k: [template[d].values.tolist() for d in field.dims] for k, field in fields.items()}
     return f"{type(model).__name__} {zlib.crc32(repr(labels).encode()):08x}"

@@ -41,8 +41,8 @@ def as_result(values: Any, config: RunConfig, ensemble: InitialEnsemble, log: Ru
     seed = config.seed if config.seed < 2**63 else str(config.seed)  # NetCDF's largest integer
     attrs.update(xda_version=__version__, xda_seed=seed)
     if config.model is not None:
-        attrs["xda_step"] = config.model._dt
-        attrs.update({"xda_model": config.model._name} if config.model._name else {})
+        attrs["xda_step"] = config.model.traits.dt
+        attrs.update({"xda_model": config.model.traits.name} if config.model.traits.name else {})
     if log.hidden or (config.model is None and HIDDEN_ATTRIBUTE in result.attrs):
         attrs[HIDDEN_ATTRIBUTE] = " ".join(log.hidden) or result.attrs[HIDDEN_ATTRIBUTE]
         # A diagnostic stays with a single variable, as attributes do not.

@@ -20,6 +20,7 @@ from xda.driver._planning import check_state, given_plan, make_plan
 from xda.driver._result import as_result
 from xda.driver._schedule import check_matched, check_memory, count_steps, step_times
 from xda.driver._static import carried_patterns
+from xda.emulators import choose_model
 from xda.files import Paths, opened
 from xda.filters import Communicator, Filter, Plan, named_filter
 from xda.matching import (
@@ -29,7 +30,7 @@ from xda.matching import (
     check_usable,
     observations_of,
 )
-from xda.models import Model, choose_model
+from xda.models import Model
 from xda.observations import Observations, QualityControl
 from xda.store import Store
 from xda.support import DivergenceError, choose_seed, limited, listing, sharing_cores, whole
@@ -197,7 +198,7 @@ def forecast(
 def _with_errors(obs: Any, ds: xr.Dataset, error: Any) -> list[Observations]:
     sets = observations_of(obs, ds, error)
     for item in sets:
-        if item.error is None and item._regressions is None:
+        if item.error is None and item.regressions is None:
             raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
     return sets
 
@@ -233,7 +234,7 @@ def _configure(
         batch=None if batch is None else whole("batch_size", batch),
         bounds=bounds_of(ensemble.layout, bounds) if bounds else None,
         limits=ensemble.limits(bounds, stepped=model is not None),
-        spacing=ensemble.spacing if model is None else model._dt,
+        spacing=ensemble.spacing if model is None else model.traits.dt,
         labels=ensemble.labels,
         forcings=ensemble.forcings,
     )
@@ -268,7 +269,9 @@ def _execute(
         done = len(store.entries) if store else 0
         config = replace(config, steps=step_times(initial, config.model, max(steps, done)))
         if config.forcings is not None and config.model is not None:
-            config.forcings.check(np.array([s.start for s in config.steps]), config.model._masked)
+            config.forcings.check(
+                np.array([s.start for s in config.steps]), config.model.traits.masked
+            )
         if store and store.seed is not None and not options.seeded:
             config = replace(config, seed=store.seed)
         if table is not None:

@@ -33,7 +33,7 @@ def step_times(ensemble: LabelledEnsemble, model: Model | None, steps: int) -> l
             StepTime(t, t, n, calendar) for t, n in zip(own, ensemble.numeric_times, strict=True)
         ]
     assert ensemble.time is not None
-    times = model._time_step.after(ensemble.time.values, np.arange(steps + 1))
+    times = model.traits.time_step.after(ensemble.time.values, np.arange(steps + 1))
     times[0] = ensemble.origin
     numbers = cf.to_number(times)
     return [StepTime(times[k], times[k - 1], numbers[k], calendar) for k in range(1, steps + 1)]
@@ -47,27 +47,30 @@ def count_steps(ensemble: LabelledEnsemble, model: Model, table: ObsTable, until
     origin, times = ensemble.numeric_times.max(), table.times()
     times = times[times > origin]
     # With exact timing, the last report belongs to the step after it, however early in that it is.
-    exact = (1 - 2 * _ROUNDING) * model._dt
+    exact = (1 - 2 * _ROUNDING) * model.traits.dt
     slacks = {
-        s: min(s.obs._window(model._dt, model._dated), _UNDER_HALF * model._dt) for s in table.sets
+        s: min(s.obs.window_for(model.traits.dt, model.traits.dated), _UNDER_HALF * model.traits.dt)
+        for s in table.sets
     }
     lasts = [
         table.times(s).max(initial=-np.inf) + (exact if s.obs.timing == "exact" else slack)
         for s, slack in slacks.items()
     ]
-    lasts.append(table.time[table.lone(origin, model._dt)].max(initial=-np.inf) + exact)
+    lasts.append(table.time[table.lone(origin, model.traits.dt)].max(initial=-np.inf) + exact)
     slack = max(lasts) - times[-1] if times.size else 0
     if until is not None:
         end, slack = cf.parse_time(until, ensemble.calendar, "until"), 0
         times = np.append(times[times < end], end)
-    reached = model._time_step.count(ensemble.time.values, times[-1] + slack) if times.size else 0
+    reached = (
+        model.traits.time_step.count(ensemble.time.values, times[-1] + slack) if times.size else 0
+    )
     steps = math.floor(reached + _ROUNDING)
     if steps < 1:
         cause = "no observation lies" if until is None else f"until = {until!r} is not"
         start = cf.show(ensemble.origin)
         raise ValueError(f"{cause} one step or more after the ensemble's time, {start}")
     times = np.append(origin, times)
-    late = absurd_gap(times, model._dt, model._dated, until is not None)
+    late = absurd_gap(times, model.traits.dt, model.traits.dated, until is not None)
     if late is not None:
         ends = cf.shifted(ensemble.origin, times[late - 1 : late + 1] - origin)
         before, after = map(cf.show, ends)
@@ -88,7 +91,9 @@ def check_matched(table: ObsTable, steps: list[StepTime], model: Model | None, u
     if times.size:
         ends = cf.shifted(steps[0].end, times[[0, -1]] - steps[0].numeric_end)
         span = " to ".join(map(cf.show, ends))
-    titles = [v for s in table.sets for k, v in s.obs._titles.items() if k in ("time", "date")]
+    titles = [
+        v for s in table.sets for k, v in s.obs.column_titles.items() if k in ("time", "date")
+    ]
     span += f", read from {listing(dict.fromkeys(titles))}" if titles else ""
     own = f"{cf.show(steps[0].end)} to {cf.show(steps[-1].end)}"
     message = f"no report lies within the window of any of the times {own}; theirs are {span}"

@@ -10,7 +10,7 @@ from safetensors import SafetensorError
 
 from xda import cf
 from xda.bridge import Layout
-from xda.models import decode_dataset, encode_dataset
+from xda.files import decode_dataset, encode_dataset
 
 STATIC_ATTRIBUTE = "xda_static"
 _MOST_PATTERNS, _MOST_VALUES = 1024, 16_000_000  # each value takes a byte

@@ -8,8 +8,10 @@ from xda.filters._step import Step
 from xda.filters.planning._situation import Choice, Situation
 from xda.models import Model
 from xda.operators import ObsSpace
+from xda.support import internal
 
 
+@internal("differentiates")
 class Filter:
     """Base class of filters. At each step that has reports, a run calls two methods in turn.
 
@@ -62,7 +64,7 @@ class Filter:
         return False
 
     @property
-    def _differentiates(self) -> bool:
+    def differentiates(self) -> bool:
         """Whether it takes backward passes through the model."""
         return False
 

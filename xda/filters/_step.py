@@ -19,6 +19,7 @@ from xda.filters.learning._departures import Departures
 from xda.filters.learning._learnt import Learnt
 from xda.models import Context, Dynamics, StepTime
 from xda.operators import ObsSpace
+from xda.support import internal
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Window:
     frames: int
 
 
+@internal("workspace", "checks_background", "dynamics", "checked")
 @dataclass(eq=False)
 class Step:
     """One step of a run.
@@ -58,8 +60,8 @@ class Step:
     time: StepTime
     noise: Noise
     comm: Communicator
-    _workspace: Workspace
-    _checks_background: bool = False  # whether screening needs the forecast's whole spread
+    workspace: Workspace
+    checks_background: bool = False  # whether screening needs the forecast's whole spread
     diagnostics: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     learnt: Learnt = field(default_factory=Learnt)
@@ -70,10 +72,10 @@ class Step:
 
     def forecast(self, particles: Particles, label: str = "forecast") -> Particles:
         """The particles with one more frame from the model, if any, whose noise `label` names."""
-        if self._workspace.dynamics is None:
+        if self.workspace.dynamics is None:
             return particles
         context = Context(self.time, self.noise.at(label), particles.hidden)
-        state, hidden = self._dynamics.step(particles.history, context)
+        state, hidden = self.dynamics.step(particles.history, context)
         return self._with_frame(Particles(particles.history, particles.log_weights, hidden), state)
 
     def replayed(self, particles: Particles) -> Particles:
@@ -83,26 +85,26 @@ class Step:
             noise = replace(noise, members=self.noise.members)
             particles = replace(self, time=time, noise=noise).forecast(particles)
             history = particles.history[:, -self.window.frames :]
-            particles = replace(particles, history=self._workspace.bounded(history, self.comm))
+            particles = replace(particles, history=self.workspace.bounded(history, self.comm))
         return particles
 
     def taper(self, obs: ObsSpace, radius: Any) -> Tensor:
         """Gaspari and Cohn's weights (value, observation) for a horizontal half-width."""
-        weights = self._workspace.localisation.taper(obs._network, radius)
+        weights = self.workspace.localisation.taper(obs.network, radius)
         return to_tensor(weights, obs.y.device, obs.y.dtype)
 
     @property
-    def _dynamics(self) -> Dynamics:
-        assert self._workspace.dynamics is not None  # as the filter's `check` demands
-        return self._workspace.dynamics
+    def dynamics(self) -> Dynamics:
+        assert self.workspace.dynamics is not None  # as the filter's `check` demands
+        return self.workspace.dynamics
 
     def _with_frame(self, particles: Particles, state: Tensor) -> Particles:
         """The particles with `state` as one more frame; a member that blew up is replaced."""
         history = torch.cat([particles.history, state[:, None].to(particles.history.dtype)], 1)
         longer = Particles(history, particles.log_weights, particles.hidden)
-        return self._repaired(longer, self._workspace.valid, particles.state)
+        return self._repaired(longer, self.workspace.valid, particles.state)
 
-    def _checked(
+    def checked(
         self, analysis: Any, forecast: Tensor, hidden: set[str], method: object
     ) -> Particles:
         """What a filter returned, with the `forecast` state's mask and no member that blew up."""
@@ -140,7 +142,7 @@ class Step:
             finite = x.isfinite() if valid is None else x.isfinite() | ~valid
             sound &= to_numpy(self.comm.gather(finite.all(1)))
         if before is not None:
-            sound &= ~self._workspace.runaways.among(before, x, self.comm)
+            sound &= ~self.workspace.runaways.among(before, x, self.comm)
         if sound.all():
             return None
         if not sound.any():

@@ -22,8 +22,8 @@ class CalibratedOperator:
     start, varies_in_time = 0, False
 
     def __init__(self, obs_set: ObsSet) -> None:
-        assert obs_set.obs._regressions is not None
-        self.learnt, self.set, state = obs_set.obs._regressions, obs_set, obs_set.layout
+        assert obs_set.obs.regressions is not None
+        self.learnt, self.set, state = obs_set.obs.regressions, obs_set, obs_set.layout
         learnt, history = self.learnt, Layout(self.learnt.template, self.learnt.names)
         places = model_places(state, history, "the calibration")
         pairs = {
@@ -93,7 +93,7 @@ class CalibratedOperator:
         at_start = (frame < timing.first) & (slot == 0) & axis.start
         alone = at_start | ((slot == 0) & (not (stepped and timing.first)))
         series = found[np.arange(len(time)), np.where(alone, learnt.slots, slot)]
-        window = obs._window(learnt.step / slots, timing.dated) + timing.slack
+        window = obs.window_for(learnt.step / slots, timing.dated) + timing.slack
         known &= (series >= 0) & ((frame >= timing.first) | at_start) & (gap <= window)
         # A regression says nothing of an hour at which its station never reported.
         covered = (

@@ -88,7 +88,7 @@ def check_assimilable(table: ObsTable) -> None:
         rows = table.rows_of(variable)
         rows, obs = rows[plain[rows]], variable.set.obs
         if np.isnan(table.error[rows]).any():
-            unknown = " at stations that the calibration does not know" * bool(obs._regressions)
+            unknown = " at stations that the calibration does not know" * bool(obs.regressions)
             raise ValueError(f"the observed {variable.name!r} have no error{unknown}: pass error=")
         if rows.size and variable.recipe and variable.recipe.moved and variable.rise is None:
             heights = variable.output.coords.get("elevation", obs.values.coords.get("elevation"))

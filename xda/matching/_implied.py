@@ -31,7 +31,7 @@ def observations_of(obs: Any, state: xr.Dataset, error: Any = None) -> list[Obse
         needed = item.variables
         if item.operator is None:  # another variable may still be implied, if it has an error
             needed = [k for k in needed if cf.match_variable(k, state.data_vars)]
-        sets += (item if error is None else item._with_error(error, needed))._by_kind()
+        sets += (item if error is None else item.with_error(error, needed)).by_level_kind()
     if not sets:
         raise ValueError("the list of observations is empty")
     return sets
@@ -53,7 +53,7 @@ def _with_state_labels(obs: Observations, state: xr.Dataset) -> Observations:
     levels -= {str(k).lower() for k in other}
     if obs.operator is None:
         labels += [k for k in obs.variables if k in state.dims or k.lower() in levels]
-    return obs._with_coords(labels) if labels else obs
+    return obs.with_coords(labels) if labels else obs
 
 
 class Sites:
@@ -111,12 +111,11 @@ class Sites:
         """The operator that observes `requests` at these places."""
         table = self.table
         stations = Stations(table["x"], table.get("y"), names=table.get("id"), **self._heights)
-        stations._requests, stations._variables = requests, list(requests) if requests else None
-        return stations
+        return stations.asked_for(requests)
 
     def blank(self, name: str, state: Layout, units: str | None) -> Layout:
         """The layout of a variable at these places, for one that has no operator."""
-        coords = self.stations()._positions(state.template, state.grid)
+        coords = self.stations().positions(state.template, state.grid)
         if "level" in self._heights:
             level = self._heights["level"]
             coords["level"] = ("station", level.values, level.attrs)
@@ -141,7 +140,7 @@ class ImpliedOperator:
         if x is not None:
             self.sites = Sites(obs.values, x, y, level := self._level())
         self.requests = {name: self._located(name, level) for name in self.requests}
-        self.sampling = self.operator({})._sampling(layout.template)
+        self.sampling = self.operator({}).sampling(layout.template)
         resolver = Resolver(self.sampling)
         found = {name: resolver.recipe(request) for name, request in self.requests.items()}
         # What follows from static fields alone tells nothing of the state.
@@ -207,7 +206,7 @@ class ImpliedOperator:
 
     def _misplaced(self, name: str) -> str:
         """Why a variable cannot be compared, if its reports have no level that the state knows."""
-        values, kind = self.obs.values, self.obs._kind
+        values, kind = self.obs.values, self.obs.level_kind
         by_name = cf.match_variable(name, self.layout.names) is not None
         if kind is None:  # a pressure may be the station's own, unless it is called a level
             kind = (
@@ -217,7 +216,7 @@ class ImpliedOperator:
         if kind in ("", "surface"):
             inputs = self.layout.template[list(self.recipes[name].inputs)]
             layered = any(inputs.sizes[dim] > 1 for dim in cf.vertical_dims(inputs))
-            refused = layered and (self.obs._kind is not None or not by_name)
+            refused = layered and (self.obs.level_kind is not None or not by_name)
             return f"{name!r} has no level, and the state has it only on levels" * refused
         if cf.only_at_surface(self.requests[name].quantity):
             return ""
@@ -252,7 +251,7 @@ class ImpliedOperator:
             for name in cf.find_all(values, "vertical")
             if name != _elevation(values, surely=True)
         ]
-        kind = self.obs._kind
+        kind = self.obs.level_kind
         if not given or kind in ("", "surface", "scale height"):
             return None
         matched = [cf.match_variable(name, self.layout.names) for name in self.obs.variables]

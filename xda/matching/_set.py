@@ -96,8 +96,12 @@ class ObsSet:
 
     def require_operator(self, sets: list["ObsSet"]) -> None:
         """Raise unless some variable can be compared with the state, on some kind of level."""
-        parts = [self] if self.obs._kind is None else [s for s in sets if s.obs._kind is not None]
-        if any(part.sources for part in parts) or self.obs._regressions is not None:
+        parts = (
+            [self]
+            if self.obs.level_kind is None
+            else [s for s in sets if s.obs.level_kind is not None]
+        )
+        if any(part.sources for part in parts) or self.obs.regressions is not None:
             return
         each = dict.fromkeys(cause for part in parts for cause in part.lacking.values() if cause)
         causes = "".join(f"; {cause}" for cause in each)
@@ -113,7 +117,7 @@ class ObsSet:
         values = self.obs.values
         if cf.statistic_of(values[name]) == "point":
             return {}
-        if (period := self.obs._period(name, self.calendar != cf.PLAIN)) is not None:
+        if (period := self.obs.period_lengths(name, self.calendar != cf.PLAIN)) is not None:
             return {"period": period.where(~self._shared(name))}
         if (named := cf.named_period(name)) and self.timed and self.calendar != cf.PLAIN:
             return {"period": xr.Variable((), named[2] - named[1]), "end": self.times + named[2]}
@@ -131,7 +135,7 @@ class ObsSet:
             for v in self.variables
             if v.periods or v.is_amount or cf.statistic_of(values[v.name]) in ("sum", "mean")
         ]
-        for other in [] if name in summed or self.obs._periods.get(name) is not None else summed:
+        for other in [] if name in summed or self.obs.periods.get(name) is not None else summed:
             if set(values[other].dims) <= set(values[name].dims):
                 shared = shared | values[other].variable.notnull()
         return shared
@@ -140,15 +144,15 @@ class ObsSet:
         return xr.Variable(times.dims, cf.to_number(times.values, self.calendar, "the reports"))
 
     def _match_given(self, operator: Operator) -> None:
-        reorder = Reorder(self.obs._source)  # blocks and strides count from the truth's corner
+        reorder = Reorder(self.obs.truth_labels)  # blocks and strides count from the truth's corner
         source = self._bind(
-            reorder >> operator if reorder._blocks(self.layout.template) else operator
+            reorder >> operator if reorder.blocks(self.layout.template) else operator
         )
         self.sources, layout = [source], source.compiled.layout
         sampling = (
-            operator._sampling(self.layout.template) if isinstance(operator, Stations) else None
+            operator.sampling(self.layout.template) if isinstance(operator, Stations) else None
         )
-        recipes = operator._recipes(sampling) if isinstance(operator, Stations) and sampling else {}
+        recipes = operator.recipes(sampling) if isinstance(operator, Stations) and sampling else {}
         for variable in self.variables:
             if target := cf.match_variable(variable.name, layout.names):
                 variable.source, variable.layout, variable.target = source, layout, target
@@ -273,7 +277,7 @@ class ObsVariable:
         ground, a first `fate`, and whether the value is `impossible` for its quantity.
         """
         obs, times = self.set.obs, self.set.times
-        array, index = obs.values[self.name], obs._reported(self.name)
+        array, index = obs.values[self.name], obs.reported(self.name)
         array = array.expand_dims(
             [d for d, n in times.sizes.items() if d not in array.dims and n == 1]
         )
@@ -284,7 +288,7 @@ class ObsVariable:
         rows["value"] = array.values.ravel()[index].astype(float)
         rows["output"] = np.zeros(len(index), int)
         rows["impossible"] = np.zeros(len(index), bool)
-        rows["site"], flagged = rows["output"], obs._flagged(self.name)
+        rows["site"], flagged = rows["output"], obs.flagged(self.name)
         rows["fate"] = np.full(
             len(index), Fate.USED if self.source else Fate.NOT_IN_STATE, np.uint8
         )
@@ -311,7 +315,7 @@ class ObsVariable:
         if error is not None and error.ndim and self.source is not None:
             rows["fate"][np.isnan(rows["error"])] = Fate.BAD_ERROR
         if self.source is not None and isinstance(self.source.operator, Stations):
-            placed = xr.Variable("station", self.source.operator._placed(self.set.layout.grid))
+            placed = xr.Variable("station", self.source.operator.placed(self.set.layout.grid))
             rows["fate"][~self.layout.at(self.target, placed, rows["output"])] = Fate.BAD_POSITION
         if self.rise is not None:
             rows["rise"] = self.layout.at(self.target, self.rise.variable, rows["output"])
@@ -378,7 +382,7 @@ class ObsVariable:
         in_order = len(own) == 1 and array.sizes[own[0]] == output.sizes[dim]
         # The numbers of unnamed stations are no ids: they count only where positions confirm them.
         numbered = output[dim].attrs.get("comment") == NUMBERED
-        if numbered and not (self.set.obs._source or cf.find(array, "longitude")):
+        if numbered and not (self.set.obs.truth_labels or cf.find(array, "longitude")):
             label = None
         if label is not None and "vertical" in roles:
             check_level_kind(output[dim], cf.units_of(array[label]))

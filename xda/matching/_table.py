@@ -49,7 +49,7 @@ class ObsTable:
         self._ends = np.cumsum([0, *counts])
         self.set = np.array([self.sets.index(v.set) for v in self.variables])[self.variable]
 
-        self.calibrations = {s: CalibratedOperator(s) for s in self.sets if s.obs._regressions}
+        self.calibrations = {s: CalibratedOperator(s) for s in self.sets if s.obs.regressions}
         self.sources: list[Any] = [source for obs_set in self.sets for source in obs_set.sources]
         self.sources += self.calibrations.values()
         self.width = 0
@@ -125,12 +125,14 @@ class ObsTable:
             return lone
         for variable in self.variables:
             obs, sites = variable.set.obs, variable.set.sites
-            chosen = obs.window is not None or obs.timing == "exact" or obs._regressions
+            chosen = obs.window is not None or obs.timing == "exact" or obs.regressions
             if chosen or sites is None or variable.periods or variable.is_amount:
                 continue
             rows = self.rows_of(variable)
             rows = rows[(self.fate[rows] == Fate.USED) & ~(self.period[rows] > 0)]
-            off = np.abs(cf.wrapped(self.time[rows] - origin, spacing)) > obs._window(spacing, True)
+            off = np.abs(cf.wrapped(self.time[rows] - origin, spacing)) > obs.window_for(
+                spacing, True
+            )
             if not off.any() or variable.layout is None:
                 continue
             places = xr.Variable("station", np.arange(len(sites.table)))
@@ -325,16 +327,16 @@ class ObsTable:
 
     def to_dataframe(self) -> pd.DataFrame:
         """The reports as they were given, in the rows' order, with a `key` that identifies each."""
-        tables = [variable.set.obs._table(variable.name) for variable in self.variables]
+        tables = [variable.set.obs.table_of(variable.name) for variable in self.variables]
         for table in tables:
             identity = table[sorted(set(table) - {"error", "units", "report", "flagged"})]
             table["key"] = pd.util.hash_pandas_object(identity, index=False)
         frame = pd.concat(tables, ignore_index=True)
         if self._joined.any() and "period" in frame and frame["period"].dtype.kind == "m":
             frame.loc[self._joined, "period"] = pd.to_timedelta(self.period[self._joined], "s")
-        each = [obs_set.obs._table_attrs() for obs_set in self.sets]
+        each = [obs_set.obs.table_attrs() for obs_set in self.sets]
         frame.attrs["variables"] = {k: v for own in each for k, v in own["variables"].items()}
         levels = {own["level"] for own in each if "level" in own}
-        if len(levels) == 1 and len({obs_set.obs._kind for obs_set in self.sets}) == 1:
+        if len(levels) == 1 and len({obs_set.obs.level_kind for obs_set in self.sets}) == 1:
             frame.attrs["level"] = levels.pop()
         return frame

@@ -87,7 +87,7 @@ class Timing:
             self.slack = 0.0
             return
         self._settle_periods(end, bounded=periods.ends is not None)
-        self.window = obs._window(axis.spacing, self.dated) + self.slack
+        self.window = obs.window_for(axis.spacing, self.dated) + self.slack
         summed = self.period > 0
         for chosen, times in ((summed, self.ends[self.first :]), (~summed, axis.times)):
             self.step[chosen] = cf.nearest(times, self.time[chosen])

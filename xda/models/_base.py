@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,7 +14,8 @@ from torch import Tensor
 from xda import cf
 from xda.bridge import Layout
 from xda.diffusion import Covariance, Denoiser, Noise, Sampler, Transition, sample
-from xda.support import as_html, as_names, counted, positive
+from xda.models._traits import Traits
+from xda.support import as_html, as_names, counted, internal, positive
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,17 @@ class FixedError(NamedTuple):
     additive: bool
 
 
+@internal(
+    "traits",
+    "amend_traits",
+    "staged_inputs",
+    "from_inputs",
+    "step_without_noise",
+    "fixed_error",
+    "bytes_needed",
+    "weights_checksum",
+    "with_forcings",
+)
 class Model:
     """A model of one time step. `xda.fit`, `xda.load_model` and `xda.models` make the usual ones.
 
@@ -110,21 +122,7 @@ class Model:
     """
 
     frames = 1
-    _forcing_names: tuple[str, ...] = ()
-    _staged = False  # whether `_staged_inputs` does work that a filter should not repeat
-    _state_bounds: tuple[np.ndarray, np.ndarray] | None = None  # they broadcast against a state
-    _tails = np.zeros(())  # how far a skewed value may lie from any forecast; it broadcasts too
     sampler: str | Sampler | None = None
-    _name: str | None = None  # of a bundled model
-    _title: str | None = None  # for the repr
-    _solver_iterations: int | None = None  # of MMPS, for a model that is too dear to converge
-    _curvature = 0.0  # of its path within a step: see `screening.ModelNoise`
-    _masked = False  # whether the model knows nothing of the cells that its template masks
-    _cost = 8.0  # working memory of a step, in states for each member
-    _memory_advice = ""  # sentences on how this model can take less
-    _rounding = 0.0  # of its products, where it asks for fewer bits than the device has
-    _climate_spread = np.zeros(())  # a standard deviation, which broadcasts against a state
-    _climate_range: tuple[Tensor, Tensor] | None = None  # plausible states: centre and half-width
 
     def __init__(
         self,
@@ -134,31 +132,36 @@ class Model:
         static: str | Iterable[str] = (),
         forcings: str | Iterable[str] = (),
     ) -> None:
-        self._time_step = cf.TimeStep.parse(dt, "dt")
-        self._forcing_names = tuple(as_names(forcings)) or self._forcing_names
+        time_step = cf.TimeStep.parse(dt, "dt")
+        positive("dt", time_step.length)
+        forcings = tuple(as_names(forcings))
         if not isinstance(template, Layout):
             time = cf.find_time(cf.as_dataset(template, "the template"))
-            self._time_step = (
-                self._time_step.like(time.values) if time and time.dim else self._time_step
-            )
-            template = Layout.of(
-                template, [*as_names(static), *self._forcing_names], "the template"
-            )
-        self._layout = template
-        self._dt, self._dated = positive("dt", self._time_step.length), self._time_step.dated
+            if time and time.dim:
+                time_step = time_step.like(time.values)
+            template = Layout.of(template, [*as_names(static), *forcings], "the template")
+        self.traits = Traits(template, time_step, forcings)
+
+    def amend_traits(self, **changes: Any) -> None:
+        """Change some of this model's `traits`, but not those of a model that it is a copy of."""
+        self.traits = replace(self.traits, **changes)
 
     @property
     def template(self) -> xr.Dataset:
         """One state with the model's variables, labels and units."""
-        template = self._layout.template.copy(deep=True)
-        return template.assign_attrs(xda_model=self._name) if self._name else template
+        template = self.traits.layout.template.copy(deep=True)
+        return template.assign_attrs(xda_model=self.traits.name) if self.traits.name else template
 
     @property
     def dt(self) -> np.timedelta64 | float:
         """The length of a step."""
-        if self._time_step.months:
-            return np.timedelta64(self._time_step.months, "M")
-        return np.timedelta64(round(self._dt * 1e6), "us") if self._dated else self._dt
+        if self.traits.time_step.months:
+            return np.timedelta64(self.traits.time_step.months, "M")
+        return (
+            np.timedelta64(round(self.traits.dt * 1e6), "us")
+            if self.traits.dated
+            else self.traits.dt
+        )
 
     def step(self, past: Tensor, context: Context) -> Tensor:
         """A draw of the next state, from `past` of shape (member, frames, channel, *grid)."""
@@ -169,33 +172,33 @@ class Model:
         needed = "transition, as it names a sampler" if self.sampler else "step or transition"
         raise NotImplementedError(f"{type(self).__name__} must override {needed}")
 
-    def _staged_inputs(self, past: Tensor, context: Context) -> Tensor:
+    def staged_inputs(self, past: Tensor, context: Context) -> Tensor:
         """The first stage of a `_staged` transition: frames that a Kalman update may move."""
         raise NotImplementedError
 
-    def _from_inputs(self, inputs: Tensor, context: Context) -> Transition:
+    def from_inputs(self, inputs: Tensor, context: Context) -> Transition:
         """The second stage, which is cheap and leaves the hidden state alone."""
         raise NotImplementedError
 
-    def _without_noise(self, past: Tensor, context: Context) -> Tensor:
+    def step_without_noise(self, past: Tensor, context: Context) -> Tensor:
         """The next state without the model's noise, where that can be left out."""
         if self.sampler is None:
             return type(self).step(self, past, context)
-        return self.transition(past, context)._centre
+        return self.transition(past, context).centre
 
-    def _fixed_error(self) -> FixedError | None:
+    def fixed_error(self) -> FixedError | None:
         """Its error, if that is known without a step."""
         return None
 
-    def _bytes_needed(self, guided: bool) -> float:
+    def bytes_needed(self, guided: bool) -> float:
         """The least working memory of one member's step, as far as that is known."""
         return 0.0
 
-    def _digest(self) -> str | None:
+    def weights_checksum(self) -> str | None:
         """A checksum of its weights, if they are all that there is to the model."""
         return None
 
-    def _forced(self, given: xr.Dataset) -> Self:
+    def with_forcings(self, given: xr.Dataset) -> Self:
         """This model, or a copy that takes some of the `given` variables as its forcings."""
         return self
 
@@ -229,15 +232,15 @@ class Model:
         return as_html(repr(self))
 
     def __repr__(self) -> str:
-        state = self._layout.template[self._layout.names]
+        state = self.traits.layout.template[self.traits.layout.names]
         sizes = ", ".join(f"{dim}: {size}" for dim, size in state.sizes.items())
-        step = f"{self._dt / 3600:g} h" if self._dated else f"{self._dt:g}"
-        step = str(self._time_step.text) if self._time_step.months else step
+        step = f"{self.traits.dt / 3600:g} h" if self.traits.dated else f"{self.traits.dt:g}"
+        step = str(self.traits.time_step.text) if self.traits.time_step.months else step
         own = [f"{k} [{units}]" if (units := cf.units_of(v)) else str(k) for k, v in state.items()]
         lines = [f"variables: {', '.join(own)}", f"sizes: {sizes or 'scalar'}"]
         lines.append(f"step: {step}, from {counted(self.frames, 'past frame')}")
-        lines += [f"forcings: {', '.join(self._forcing_names)}"] if self._forcing_names else []
-        return "\n  ".join([f"<xda {self._title or type(self).__name__}>", *lines])
+        lines += [f"forcings: {', '.join(self.traits.forcings)}"] if self.traits.forcings else []
+        return "\n  ".join([f"<xda {self.traits.title or type(self).__name__}>", *lines])
 
 
 def draw(transition: Transition, sampler: str | Sampler | None, noise: Noise) -> Tensor:

@@ -46,13 +46,13 @@ class Dynamics:
         self._forcings = forcings
         self._given: tuple[StepTime, dict[str, Tensor]] | None = None
         self.model = model = model.to(device)
-        self.translation = Translation(state, model._layout, device)
-        unknown = state.valid[model_places(state, model._layout)] & ~model._layout.valid
-        if unknown.any() and model._masked:
-            name = model._layout.name_at(int(unknown.argmax()))
+        self.translation = Translation(state, model.traits.layout, device)
+        unknown = state.valid[model_places(state, model.traits.layout)] & ~model.traits.layout.valid
+        if unknown.any() and model.traits.masked:
+            name = model.traits.layout.name_at(int(unknown.argmax()))
             raise ValueError(f"{name!r} has values in {unknown.sum()} cells that the model masks")
         room = min(_SHARE * free_memory(device), _CPU_BYTES if device.type == "cpu" else np.inf)
-        self.batch = batch or max(int(room / (4 * model._cost * state.size)), 1)
+        self.batch = batch or max(int(room / (4 * model.traits.working_states * state.size)), 1)
         self._dtype, self._device = state.dtype, device
         self._mask = None
         if not state.valid.all():
@@ -61,27 +61,27 @@ class Dynamics:
     @cached_property
     def climate_spread(self) -> Tensor:
         """Each value's standard deviation in the model's climate, or 0 where that is unknown."""
-        return self._as_change(self.model._climate_spread)
+        return self._as_change(self.model.traits.climate_spread)
 
     @cached_property
     def tails(self) -> Tensor:
         """How far each skewed value may lie from any forecast of it; 0 for the others."""
-        return self._as_change(self.model._tails)
+        return self._as_change(self.model.traits.tails)
 
     @cached_property
     def bounds(self) -> list[Tensor]:
         """The lowest and highest state of the model, if it has any."""
-        return [self.translation.to_state(self._one(b))[0] for b in self.model._state_bounds or ()]
+        return [self.translation.to_state(self._one(b))[0] for b in self.model.traits.bounds or ()]
 
     @property
     def periodic_axes(self) -> list[int]:
         """Those of the model's tensors (member, channel, *grid) that wrap round."""
-        layout = self.model._layout
+        layout = self.model.traits.layout
         return [k for k, dim in enumerate(layout.grid_dims, 2) if dim in layout.grid.periodic]
 
     def fixed_error(self) -> FixedError | None:
         """The model's error, if that is known without a step."""
-        return self.model._fixed_error()
+        return self.model.fixed_error()
 
     def roots(self, covariance: Covariance, scale: Tensor) -> tuple[Tensor, bool]:
         """Changes of the state (change, size) whose squares sum to the covariance of scale · z.
@@ -102,7 +102,7 @@ class Dynamics:
 
     def _one(self, values: np.ndarray) -> Tensor:
         one = to_tensor(values.astype(self._dtype), self._device)
-        return one.expand(1, *self.model._layout.shape)
+        return one.expand(1, *self.model.traits.layout.shape)
 
     def _as_change(self, values: np.ndarray) -> Tensor:
         return self.translation.tangent(self._one(values))[0].contiguous()
@@ -126,7 +126,7 @@ class Dynamics:
 
     def check_memory(self, guided: bool) -> None:
         """Raise if the model knows that a single member cannot fit."""
-        needed, free = self.model._bytes_needed(guided), free_memory(self._device)
+        needed, free = self.model.bytes_needed(guided), free_memory(self._device)
         if needed > free:
             sizes = f"needs about {needed / 1e9:,.1f} GB, where {free / 1e9:,.1f} GB is free"
             raise MemoryError(self._too_large(sizes))
@@ -134,7 +134,7 @@ class Dynamics:
     def _too_large(self, reason: str) -> str:
         return (
             f"one member does not fit in the memory of {self._device}: the model {reason}. "
-            f"{self.model._memory_advice}Use a device with more memory, a coarser grid, or "
+            f"{self.model.traits.memory_advice}Use a device with more memory, a coarser grid, or "
             "method='letkf', which needs no backward pass"
         )
 
@@ -144,7 +144,7 @@ class Dynamics:
         if not isinstance(steps[0], Tensor):
             raise TypeError(f"the model's step must give a tensor, not {type(steps[0]).__name__}")
         states = steps[0] if len(steps) == 1 else torch.cat(steps)
-        if states.shape != (shape := (len(history), *self.model._layout.shape)):
+        if states.shape != (shape := (len(history), *self.model.traits.layout.shape)):
             raise ValueError(f"the model's step gives the shape {tuple(states.shape)}, not {shape}")
         return self.to_state(states), hidden
 
@@ -156,14 +156,14 @@ class Dynamics:
     def inputs(self, history: Tensor, context: Context) -> tuple[Tensor, Hidden]:
         """A staged model's inputs, laid out like a history, and the hidden state."""
         parts, hidden = self._in_batches(
-            type(self.model)._staged_inputs, self._past(history), context
+            type(self.model).staged_inputs, self._past(history), context
         )
         frames = torch.cat(parts)
         return self.to_state(frames.flatten(0, 1)).unflatten(0, frames.shape[:2]), hidden
 
     def from_inputs(self, inputs: Tensor, context: Context) -> Transition:
         """The transition that follows from `inputs`."""
-        return _joined(self._in_batches(type(self.model)._from_inputs, inputs, context)[0])
+        return _joined(self._in_batches(type(self.model).from_inputs, inputs, context)[0])
 
     def to_state(self, x: Tensor) -> Tensor:
         """States in the model's layout as vectors, with the ensemble's own mask."""
@@ -204,7 +204,7 @@ class Dynamics:
 
 
 def _joined(parts: list[Transition]) -> Transition:
-    each = [part._by_member for part in parts]
+    each = [part.by_member for part in parts]
     joined: Any = {name: torch.cat([own[name] for own in each]) for name in each[0]}
     return replace(parts[0], **joined)
 
@@ -223,12 +223,14 @@ def _check_hidden(hidden: Hidden, members: int, first: Hidden) -> None:
 
 def check_climate_range(model: Model, state: Layout) -> None:
     """Raise if a state lies so far from a model's climate that its units are probably wrong."""
-    if model._climate_range is None:
+    if model.traits.climate_range is None:
         return
-    (centre, width), cpu = model._climate_range, torch.device("cpu")
+    (centre, width), cpu = model.traits.climate_range, torch.device("cpu")
     values = to_tensor(state.pack(state.template), cpu)
-    excess = ((Translation(state, model._layout, cpu).to_model(values) - centre) / width).flatten()
-    fields = model._layout.fields.items()
+    excess = (
+        (Translation(state, model.traits.layout, cpu).to_model(values) - centre) / width
+    ).flatten()
+    fields = model.traits.layout.fields.items()
     if strange := [name for name, own in fields if excess[own.span].abs().nanmedian() > 1]:
         raise ValueError(
             f"the ensemble's {listing(strange)} lies far outside the history that the model was "

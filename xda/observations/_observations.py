@@ -20,13 +20,30 @@ from xda.observations._labels import (
     with_own_times,
 )
 from xda.observations._regressions import Regressions
-from xda.support import as_html, counted, listing, one_of, positive
+from xda.support import as_html, counted, internal, listing, one_of, positive
 
 _LONGEST_WINDOW = 5400.0  # seconds
 
 _TABULATED = 200_000  # values, up to which a notebook is shown some at no noticeable cost
 
 
+@internal(
+    "periods",
+    "regressions",
+    "error_replaced",
+    "level_kind",
+    "truth_labels",
+    "column_titles",
+    "with_error",
+    "by_level_kind",
+    "with_coords",
+    "period_lengths",
+    "window_for",
+    "reported",
+    "flagged",
+    "table_attrs",
+    "table_of",
+)
 class Observations:
     """Values y = operator(x) + error · ε, with ε standard normal.
 
@@ -96,13 +113,13 @@ class Observations:
         one_of("timing", timing, ("nearest", "exact"))
         if correlation is not None:
             positive("correlation", cf.split(correlation, "correlation")[0])
-        self._periods = (
+        self.periods = (
             dict(period) if isinstance(period, Mapping) else dict.fromkeys(self.variables, period)
         )
-        if unknown := set(self._periods) - set(self.variables):
+        if unknown := set(self.periods) - set(self.variables):
             raise ValueError(f"period= names {listing(unknown)}, not {listing(self.variables)}")
-        self._regressions: Regressions | None = None  # of a calibration
-        self._error_replaced = False  # by that of a call
+        self.regressions: Regressions | None = None  # of a calibration
+        self.error_replaced = False  # by that of a call
         if window is not None and not cf.duration(window, "window")[0] >= 0:
             raise ValueError(f"window cannot be negative: {window!r}")
         if not self.variables:
@@ -110,9 +127,13 @@ class Observations:
         self.error = None if error is None else by_variable(error, self.values, self.variables)
         if error is None and own_errors:
             self.error = self._own_errors(own_errors)
-        self._kind: str | None = None  # of all levels, in one of the parts from `_by_kind`
-        self._source: dict[Hashable, xr.DataArray] = {}  # labels of the truth that was observed
-        self._titles: dict[str, str] = {}  # the columns that labels were read from
+        self.level_kind: str | None = (
+            None  # of all levels, in one of the parts from `by_level_kind`
+        )
+        self.truth_labels: dict[
+            Hashable, xr.DataArray
+        ] = {}  # labels of the truth that was observed
+        self.column_titles: dict[str, str] = {}  # the columns that labels were read from
 
     @property
     def variables(self) -> list[str]:
@@ -151,8 +172,8 @@ class Observations:
             >>> table[["time", "component", "error"]].values.tolist()
             [[0.5, 'x', 0.25], [0.5, 'z', 0.25]]
         """
-        table = pd.concat([self._table(name) for name in self.variables], ignore_index=True)
-        table.attrs = self._table_attrs()
+        table = pd.concat([self.table_of(name) for name in self.variables], ignore_index=True)
+        table.attrs = self.table_attrs()
         return table
 
     def _repr_html_(self) -> str:
@@ -181,7 +202,7 @@ class Observations:
                 error = f"{size} {cf.units_of(self.error[name]) or ''}".strip()
             units = cf.units_of(self.values[name])
             title = f"{name} [{units}]" if units else name
-            flagged = int(self._flagged(name).sum())
+            flagged = int(self.flagged(name).sum())
             note = f" ({flagged:,} flagged)" * bool(flagged)
             lines.append(f"{title}: {counted(count, 'value')}{note}, error {error}")
         options = {
@@ -189,18 +210,20 @@ class Observations:
             "correlation": self.correlation,
         }
         lines += [f"{name}: {value}" for name, value in options.items() if value]
-        lines += ["calibrated"] * (self._regressions is not None)
-        if self._titles:
-            lines.append("columns: " + ", ".join(f"{v!r} as {k}" for k, v in self._titles.items()))
+        lines += ["calibrated"] * (self.regressions is not None)
+        if self.column_titles:
+            lines.append(
+                "columns: " + ", ".join(f"{v!r} as {k}" for k, v in self.column_titles.items())
+            )
         return "\n  ".join(lines)
 
-    def _with_error(self, error: Any, needed: list[str]) -> Self:
+    def with_error(self, error: Any, needed: list[str]) -> Self:
         other = copy.copy(self)
         unknown = dict.fromkeys(self.variables, xr.DataArray(np.nan))
         given = error.keys() if isinstance(error, Mapping | pd.Series) else self.variables
         spare = [name for name in self.variables if name in given and name not in needed]
         other.error = unknown | by_variable(error, self.values, needed)
-        other._error_replaced = True
+        other.error_replaced = True
         for name in spare:  # such a variable may not suit an error that was meant for the others
             with suppress(ValueError):
                 other.error |= by_variable(error, self.values, [name])
@@ -215,10 +238,10 @@ class Observations:
             out[name] = xr.DataArray(sound.values, dims=sound.dims, attrs=attrs)
         return out
 
-    def _by_kind(self) -> list[Self]:
+    def by_level_kind(self) -> list[Self]:
         """A part for each kind of level, in which `level` has that kind's attributes."""
         kinds, parts = kinds_in(self.values), []
-        if self._kind is not None or not kinds or "level" not in self.values.coords:
+        if self.level_kind is not None or not kinds or "level" not in self.values.coords:
             return [self]
         for kind in kinds:
             one_of("level_kind", kind, [*LEVEL_KINDS, ""])
@@ -226,24 +249,24 @@ class Observations:
             part = self._subset({"level_kind": kind}, keep=True) if several else copy.copy(self)
             level = part.values["level"].variable.copy(deep=False)
             level.attrs = LEVEL_KINDS.get(kind, {}) | ({} if several else level.attrs)
-            part.values, part._kind = part.values.assign_coords(level=level), kind
+            part.values, part.level_kind = part.values.assign_coords(level=level), kind
             parts.append(part)
         return parts
 
-    def _with_coords(self, names: list[str]) -> Self:
+    def with_coords(self, names: list[str]) -> Self:
         """The same reports, with some of the variables as labels of the others."""
         other = copy.copy(self)
         other.values = self.values.set_coords(names)
         return other
 
-    def _period(self, name: str, dated: bool) -> xr.Variable | None:
+    def period_lengths(self, name: str, dated: bool) -> xr.Variable | None:
         """The length of one variable's periods, as time is counted, unless time bounds give it."""
-        if self._periods.get(name) is not None:
-            return lengths_of(xr.Variable((), np.array(self._periods[name], object)), dated)
+        if self.periods.get(name) is not None:
+            return lengths_of(xr.Variable((), np.array(self.periods[name], object)), dated)
         coord = self.values[name].coords.get("period")
         return None if coord is None else lengths_of(coord.variable, dated)
 
-    def _window(self, spacing: float, dated: bool) -> float:
+    def window_for(self, spacing: float, dated: bool) -> float:
         """How far from a step a report may lie, when steps are `spacing` apart."""
         if self.window is None and dated:
             return min(spacing / 2, _LONGEST_WINDOW)
@@ -254,18 +277,18 @@ class Observations:
             raise ValueError(f"window = {self.window!r} needs units, such as '30 min'")
         return window
 
-    def _reported(self, name: str) -> np.ndarray:
+    def reported(self, name: str) -> np.ndarray:
         """Flat indices of the values of one variable that are not NaN."""
         return np.flatnonzero(~np.isnan(self.values[name].values))
 
-    def _flagged(self, name: str) -> np.ndarray:
-        """Which of the `_reported` values of one variable their provider calls bad."""
-        verdict, index = ancillary.verdict_of(self.values, name), self._reported(name)
+    def flagged(self, name: str) -> np.ndarray:
+        """Which of the `reported` values of one variable their provider calls bad."""
+        verdict, index = ancillary.verdict_of(self.values, name), self.reported(name)
         if verdict is None:
             return np.zeros(len(index), bool)
         return cf.pick(verdict, self.values[name], index)
 
-    def _table_attrs(self) -> dict[Hashable, Any]:
+    def table_attrs(self) -> dict[Hashable, Any]:
         """What a table's columns do not say, and `write_observations` needs."""
         kept = ("standard_name", "cell_methods")
         each = {k: self.values[k].attrs for k in self.variables}
@@ -282,8 +305,8 @@ class Observations:
             attrs["level"] = level, kind_of_level(coord), cf.vertical_units(coord)
         return attrs
 
-    def _table(self, name: str) -> pd.DataFrame:
-        array, index = self.values[name], self._reported(name)
+    def table_of(self, name: str) -> pd.DataFrame:
+        array, index = self.values[name], self.reported(name)
         labels = {str(k): array[k].variable for k in dict.fromkeys([*array.coords, *array.dims])}
         table = pd.DataFrame({k: cf.pick(v, array, index) for k, v in labels.items()})
         error = np.nan if self.error is None else cf.pick(self.error[name].variable, array, index)
@@ -291,7 +314,7 @@ class Observations:
         table["units"] = cf.units_of(array) or ""
         table = table[[*labels, "variable", "value", "error", "units"]]
         if any(ancillary.verdict_of(self.values, k) is not None for k in self.variables):
-            table["flagged"] = self._flagged(name)
+            table["flagged"] = self.flagged(name)
         return table
 
     def _subset(self, labels: dict[str, Any], keep: bool) -> Self:
@@ -299,7 +322,9 @@ class Observations:
         for name, label in labels.items():
             if name not in other.values.coords or other.values[name].ndim != 1:
                 along = [k for k, v in other.values.coords.items() if v.ndim == 1]
-                hint = f": name its column, as in columns={{'NAME': {name!r}}}" * bool(self._titles)
+                hint = f": name its column, as in columns={{'NAME': {name!r}}}" * bool(
+                    self.column_titles
+                )
                 raise KeyError(f"cannot select by {name!r}, only by {listing(along)}{hint}")
             chosen = _chosen(other.values[name], label)
             where = {other.values[name].dims[0]: np.flatnonzero(chosen == keep)}

@@ -93,7 +93,7 @@ class Operator:
             noise = xr.Variable(exact.dims, generator.standard_normal(exact.shape)) * size.variable
             noisy = (exact.values + noise.values).astype(np.result_type(exact.dtype, np.float32))
             obs.values[name] = xr.Variable(exact.dims, noisy, exact.attrs)
-        obs._source = {d: truth[d] for d in truth.dims if d in truth.coords}
+        obs.truth_labels = {d: truth[d] for d in truth.dims if d in truth.coords}
         return obs
 
     def _expanded(self, ds: xr.Dataset) -> "Operator":

@@ -10,7 +10,7 @@ from xda.operators._base import Operator
 from xda.operators._meaning import Request
 from xda.operators._recipes import Recipe, Resolver, Sampling
 from xda.operators._stencil import IDENTITY, Averaging
-from xda.support import listing
+from xda.support import internal, listing
 
 
 class Pointwise(Operator):
@@ -50,6 +50,7 @@ class Averaged(Operator):
         return self._averaging
 
 
+@internal("sampling", "recipes")
 class SamplingOperator(Operator):
     """An operator that samples the state, and then forms from it what was asked for."""
 
@@ -57,7 +58,7 @@ class SamplingOperator(Operator):
     _variables: list[str] | None = None
     _requests: dict[str, Request] | None = None  # by the name of the output
 
-    def _sampling(self, ds: xr.Dataset) -> Sampling:
+    def sampling(self, ds: xr.Dataset) -> Sampling:
         return Sampling(ds)
 
     def _sample(self, sampling: Any, inputs: list[str]) -> tuple[Averaging, dict[Hashable, Any]]:
@@ -67,7 +68,7 @@ class SamplingOperator(Operator):
     def _defaults(self, ds: xr.Dataset) -> list[str]:
         return cf.value_names(ds)
 
-    def _recipes(self, sampling: Sampling) -> dict[str, Recipe]:
+    def recipes(self, sampling: Sampling) -> dict[str, Recipe]:
         ds, resolver = sampling.ds, Resolver(sampling)
         names = self._variables or self._defaults(ds)
         requests = self._requests or {name: Request.of(name) for name in names}
@@ -82,8 +83,8 @@ class SamplingOperator(Operator):
         return {name: recipe for name, recipe in recipes.items() if recipe is not None}
 
     def _expanded(self, ds: xr.Dataset) -> Operator:
-        sampling = self._sampling(ds)
-        recipes = self._recipes(sampling)
+        sampling = self.sampling(ds)
+        recipes = self.recipes(sampling)
         inputs = list(dict.fromkeys(k for recipe in recipes.values() for k in recipe.inputs))
         averaging, coords = self._sample(sampling, inputs)
         if all(recipe.plain and recipe.variable == name for name, recipe in recipes.items()):

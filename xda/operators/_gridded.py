@@ -11,18 +11,19 @@ from scipy import sparse
 from xda import cf
 from xda.operators._base import Operator, chosen_variables
 from xda.operators._stencil import IDENTITY, Averaging, Stencil
-from xda.support import as_names, listing, one_of, whole
+from xda.support import as_names, internal, listing, one_of, whole
 
 Names = str | Iterable[str] | None
 
 
+@internal("blocks")
 class _Blocks(Operator):
     """Weighted means over blocks of points along some dimensions."""
 
     varies_in_time = False
     _variables: list[str] | None = None
 
-    def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
+    def blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
         """For each dimension, the block that each point goes to, or -1."""
         raise NotImplementedError
 
@@ -30,7 +31,7 @@ class _Blocks(Operator):
         return xr.Variable((), 1.0)
 
     def averaging(self, ds: xr.Dataset) -> Averaging:
-        blocks, weights = self._blocks(ds), self._areas(ds)
+        blocks, weights = self.blocks(ds), self._areas(ds)
         observed = chosen_variables(ds, self._variables)
         stencils = {name: _block_stencil(ds.variables[name], blocks, weights) for name in observed}
         touched = {dim for stencil in stencils.values() for dim in stencil.inputs}
@@ -124,7 +125,7 @@ class Coarsen(_Strided):
         one_of("boundary", boundary, ("keep", "trim"))
         self._trim = boundary == "trim"
 
-    def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
+    def blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
         blocks = {}
         for dim, length in self._resolved(ds).items():
             block, full = np.arange(ds.sizes[dim]) // length, ds.sizes[dim] // length
@@ -151,7 +152,7 @@ class Subsample(_Strided):
     def __init__(self, *, variables: Names = None, **lengths: int) -> None:
         super().__init__(variables, lengths)
 
-    def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
+    def blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
         parts = {d: np.divmod(np.arange(ds.sizes[d]), n) for d, n in self._resolved(ds).items()}
         return {dim: np.where(rest, -1, block) for dim, (block, rest) in parts.items()}
 
@@ -162,7 +163,7 @@ class Reorder(_Blocks):
     def __init__(self, labels: Mapping[Hashable, Any]) -> None:
         self._labels = labels
 
-    def _blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
+    def blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
         blocks: dict[Hashable, np.ndarray] = {}
         for name, labels in self._labels.items():
             found = (cf.match_dim(name, labels, array) for array in ds.data_vars.values())

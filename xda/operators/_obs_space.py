@@ -12,6 +12,7 @@ from torch import Tensor
 from xda import cf
 from xda.bridge import SparseMap, to_tensor
 from xda.diffusion import Linearised
+from xda.support import internal
 
 
 @dataclass(eq=False)
@@ -136,6 +137,7 @@ class ObservingNetwork:
         return values
 
 
+@internal("network", "centre", "after", "take")
 @dataclass(frozen=True, eq=False)
 class ObsSpace:
     """One step's observations after quality control: the likelihood N(y | h(x), R).
@@ -156,28 +158,28 @@ class ObsSpace:
         1.0
     """
 
-    _network: ObservingNetwork
+    network: ObservingNetwork
     _values: Tensor
-    _centre: Tensor | None = None
+    centre: Tensor | None = None
     _earlier: Tensor | None = None
 
     @cached_property
     def y(self) -> Tensor:
         """The whitened observations, of shape (observation,)."""
-        return self._network.whiten(self._values[None])[0]
+        return self.network.whiten(self._values[None])[0]
 
     @property
     def linear(self) -> bool:
         """Whether h is linear."""
-        return self._network.linear
+        return self.network.linear
 
     def hx(self, x: Tensor) -> Tensor:
         """R^(-1/2) h(x), of shape (member, observation)."""
-        return self._network.whiten(self._expected(x))
+        return self.network.whiten(self._expected(x))
 
     def residual(self, x: Tensor) -> Tensor:
         """R^(-1/2) (y − h(x)), of shape (member, observation)."""
-        return self._network.whiten(self._values - self._expected(x))
+        return self.network.whiten(self._values - self._expected(x))
 
     def log_likelihood(self, x: Tensor) -> Tensor:
         """log p(y | x) of each member, up to a constant."""
@@ -185,9 +187,9 @@ class ObsSpace:
 
     def linearise(self, x: Tensor) -> Linearised:
         """The `residual` at each member, and the products `forward(v)` = H v and `adjoint(w)`."""
-        whiten, unwhiten = self._network.whiten, self._network.whiten_adjoint
+        whiten, unwhiten = self.network.whiten, self.network.whiten_adjoint
         if self.linear:
-            matrix = self._network.frames[0].map
+            matrix = self.network.frames[0].map
             return Linearised(
                 self.residual(x),
                 lambda v: whiten(matrix(v)),
@@ -206,16 +208,17 @@ class ObsSpace:
         )
 
     def _expected(self, x: Tensor) -> Tensor:
-        now = self._network.part(0, x, self._centre)
+        now = self.network.part(0, x, self.centre)
         if self._earlier is not None and len(x) != len(self._earlier):
             raise ValueError("these reports span several steps: pass this process's own members")
         return now if self._earlier is None else now + self._earlier
 
-    def _given(self, history: Tensor) -> "ObsSpace":
+    def after(self, history: Tensor) -> "ObsSpace":
         """The same observations, for members with these states before the step."""
-        return replace(self, _earlier=self._network.earlier(history, self._centre))
+        return replace(self, _earlier=self.network.earlier(history, self.centre))
 
-    def _take(self, members: slice) -> "ObsSpace":
+    def take(self, members: slice) -> "ObsSpace":
+        """The same observations, for some of those members."""
         return self if self._earlier is None else replace(self, _earlier=self._earlier[members])
 
 

@@ -1,10 +1,11 @@
 """Values interpolated to stations."""
 
+import copy
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -12,16 +13,18 @@ from scipy import sparse
 
 from xda import cf
 from xda.operators._derived import SamplingOperator
+from xda.operators._meaning import Request
 from xda.operators._polar import PART, POLAR, Turning
 from xda.operators._recipes import Recipe, Sampling
 from xda.operators._stencil import HALF, IDENTITY, Averaging, Stencil, levels_and_units, show_levels
-from xda.support import ObservationWarning, as_names, counted, listing, warn
+from xda.support import ObservationWarning, as_names, counted, internal, listing, warn
 
 NUMBERED = "numbered in order"  # marks the labels of stations that were given no names
 _FRESH, _SALTY = 3, 15  # salinities: a real estuary has values between, and land has none
 _LAND = -450, 9000  # metres: below the Dead Sea's shore, and above Everest
 
 
+@internal("asked_for", "placed", "positions")
 class Stations(SamplingOperator):
     """Values along a `station` dimension: bilinear on the grid, linear in log pressure.
 
@@ -94,7 +97,14 @@ class Stations(SamplingOperator):
         frames = [self(ds.isel({dim: [k]})) for k in range(ds.sizes[dim])]
         return xr.concat(frames, dim, data_vars="minimal", coords="minimal", compat="override")
 
-    def _sampling(self, ds: xr.Dataset) -> "_AtStations":
+    def asked_for(self, requests: dict[str, Request] | None) -> Self:
+        """The same stations, which observe what some reports ask for, by the reports' names."""
+        other = copy.copy(self)
+        other._requests = requests
+        other._variables = list(requests) if requests else None
+        return other
+
+    def sampling(self, ds: xr.Dataset) -> "_AtStations":
         return _AtStations(ds, self)
 
     def _defaults(self, ds: xr.Dataset) -> list[str]:
@@ -103,7 +113,7 @@ class Stations(SamplingOperator):
 
     def _sample(self, sampling: Any, inputs: list[str]) -> tuple[Averaging, dict[Hashable, Any]]:
         ds, asked = sampling.ds, self._variables or self._requests or self._defaults(sampling.ds)
-        stencils, coords, later = {}, self._positions(ds, sampling.grid), {}
+        stencils, coords, later = {}, self.positions(ds, sampling.grid), {}
         fields = {k: field for k in inputs if (field := sampling.field(k)) is not None}
         _check_land(ds, inputs)
         terms = {k for field in fields.values() for k in field.inputs}
@@ -137,7 +147,7 @@ class Stations(SamplingOperator):
             stencils[name] = Stencil(dims, outputs, matrix, least=HALF)
         return Averaging(stencils, coords), later
 
-    def _placed(self, grid: cf.Grid) -> np.ndarray:
+    def placed(self, grid: cf.Grid) -> np.ndarray:
         """Which stations have a possible position."""
         return cf.possible(grid, self.lon, self.lat)
 
@@ -166,7 +176,7 @@ class Stations(SamplingOperator):
         levels = cf.convert(depth, "m", units, what) * (-1 if labels.sum() < 0 else 1)
         return coord, cf.vertical_weights(own, cf.up_to_surface(depth, own), "m"), levels
 
-    def _positions(self, ds: xr.Dataset, grid: cf.Grid) -> dict[Hashable, Any]:
+    def positions(self, ds: xr.Dataset, grid: cf.Grid) -> dict[Hashable, Any]:
         coords: dict[Hashable, Any] = {"station": ("station", self._names, self._name_attrs)}
         if grid.on_earth:
             for role, values in (("longitude", self.lon), ("latitude", self.lat)):

@@ -81,5 +81,5 @@ def _reported(obs: Observations, values: xr.Dataset, state: xr.Dataset) -> xr.Va
         return seen
     calendar = cf.calendar_of(now.values)
     gap = np.abs(cf.to_number(times.values, calendar, "the reports") - cf.to_number(now.values)[0])
-    window = obs._window(float(state.attrs.get("xda_step", np.inf)), calendar != cf.PLAIN)
+    window = obs.window_for(float(state.attrs.get("xda_step", np.inf)), calendar != cf.PLAIN)
     return seen & xr.Variable(times.dims, gap <= window + 1e-6)

@@ -124,7 +124,7 @@ class BackgroundCheck:
         low, high = step.learnt.ranges[self.names[self.kind[number]]]
         if (name := self.table.variables[number].state_variable) is None:
             return low, high
-        least, most = step._workspace.field_range(name, forecast, step.comm)
+        least, most = step.workspace.field_range(name, forecast, step.comm)
         return min(low, least), max(high, most)
 
     def _mislabelled(self, number: int, rows: np.ndarray, field_std: float) -> bool:
@@ -156,7 +156,7 @@ class BackgroundCheck:
         name = self.table.variables[number].state_variable
         if name is None:
             return float(background.std())
-        return step._workspace.field_std(name, forecast, step.comm)
+        return step.workspace.field_std(name, forecast, step.comm)
 
 
 def _kinds(table: ObsTable) -> tuple[dict[str, str], np.ndarray]:

@@ -34,7 +34,7 @@ class ModelNoise:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self._asked = dynamics, False
-        self.curvature = dynamics.model._curvature
+        self.curvature = dynamics.model.traits.curvature
         self._roots: Tensor | None = None
         self.exact = False  # whether the factor is a root of H Q Hᵀ, and no sample of it
 

@@ -97,7 +97,7 @@ class Screening:
             passed = self._correlated(network, rows, kept, means, bridge, step)
             turn = None if centre is None else centre[to_tensor(kept, centre.device)]
             obs = ObsSpace(passed, to_tensor(values[kept], history.device, history.dtype), turn)
-            obs = obs._given(history[:, :-1]) if table.frames_back else obs
+            obs = obs.after(history[:, :-1]) if table.frames_back else obs
             like = rows[kept] if means is None else rows[kept][means.indices[means.indptr[:-1]]]
             check = self.background_check
             labels = check.names, check.kind[table.variable[like]], table.output[like]

@@ -80,7 +80,7 @@ def run_settings(config: RunConfig, initial: Initial) -> dict[str, Any]:
         "variables": [[name, *map(str, field.dims)] for name, field in layout.fields.items()],
         "grid": _digest(*labels),
         "start time": None if first.end is None else cf.show(first.start),
-        "model step": config.model and config.model._dt,
+        "model step": config.model and config.model.traits.dt,
         "first ensemble": values.hexdigest()[:16],
     }
 
@@ -97,7 +97,7 @@ def model_fingerprint(config: RunConfig, start: Chunk, executor: Executor) -> di
     sample = evenly(np.flatnonzero(config.layout.valid), _SAMPLE)
     after, rounding = executor.trial_step(start)
     behaviour = [np.nan_to_num(x[sample]).tolist() for x in (start.history[0, -1], after[0])]
-    known = {"bundled": model._name, "weights": model._digest()}
+    known = {"bundled": model.traits.name, "weights": model.weights_checksum()}
     blocks = _block_sums(config.layout, start.history[0, -1], after[0])
     exact = {"blocks": blocks, "machine": _machine(executor)}
     return {"behaviour": behaviour, "rounding": rounding, **known, **exact}

@@ -13,6 +13,7 @@ from xda.support._checks import (
 )
 from xda.support._files import flush, is_zarr, matching
 from xda.support._html import as_html
+from xda.support._internal import internal, internal_names
 from xda.support._limits import TooLargeError, check_room, limited
 from xda.support._memory import available_memory
 from xda.support._messages import (

@@ -77,7 +77,7 @@ class Atmosphere(System):
     def __init__(self, *, shear: float = 54.0, stirring: float = 0.4) -> None:
         super().__init__(_template(), "12h")
         shear, stirring = within("shear", shear, 0, 60), within("stirring", stirring, 0, 5)
-        lat = np.radians(self._layout.template["latitude"].values)
+        lat = np.radians(self.traits.layout.template["latitude"].values)
         nodes, weights = np.polynomial.legendre.leggauss(32)
         self._inner, self._outer = _Synthesis(np.arcsin(nodes), 64), _Synthesis(lat, 72)
         self._analysis = (self._inner.plain * (weights / 2).astype("f4")).swapaxes(1, 2).copy()
@@ -102,9 +102,9 @@ class Atmosphere(System):
         self._stirring = stirred * np.sqrt(energy / (-self._laplacian).clip(min=1))
 
     def _random(self, noise: Noise) -> np.ndarray:
-        return noise.array(self._layout.shape)
+        return noise.array(self.traits.layout.shape)
 
-    def _advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
+    def advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
         for start in range(0, len(x), 32):
             part = slice(start, start + 32)
             psi = self._streamfunction(x[part].astype("f4"))
@@ -112,7 +112,7 @@ class Atmosphere(System):
         return x
 
     def _integrate(self, psi: np.ndarray, noise: Noise) -> np.ndarray:
-        h = self._dt / cf.DAY / _SUBSTEPS
+        h = self.traits.dt / cf.DAY / _SUBSTEPS
         kicks = noise.array((_SUBSTEPS, *psi.shape[1:], 2)).view(np.complex64)[..., 0]
         for kick in kicks.swapaxes(0, 1):
             psi = runge_kutta(self._tendency, psi, h) + self._stirring * kick

@@ -30,7 +30,7 @@ class System(NumericalModel):
 
     def __init__(self, template: xr.Dataset, dt: Any, noise: Any = None) -> None:
         super().__init__(Layout.of(template), dt, noise)
-        self._title = f"simulator {type(self).__name__}"
+        self.amend_traits(title=f"simulator {type(self).__name__}")
 
     def _random(self, noise: Noise) -> np.ndarray:
         """States (member, channel, *grid) to spin up from."""
@@ -46,12 +46,12 @@ class System(NumericalModel):
         count = 1 if members is None else limited("members", members)
         steps = limited("simulated steps", steps, 0)
         what = f"{steps:,} steps of {count:,} members"
-        check_room((steps + 1) * count * self._layout.nbytes, what, "simulate fewer")
+        check_room((steps + 1) * count * self.traits.layout.nbytes, what, "simulate fewer")
         noise = Noise.seeded(seed, "simulate", count, torch.device("cpu"))
-        origin = np.datetime64("2000-01-01", "ns") if self._dated else 0.0
-        offsets = np.arange(-self._spin_up, steps + 1) * self._dt
+        origin = np.datetime64("2000-01-01", "ns") if self.traits.dated else 0.0
+        offsets = np.arange(-self._spin_up, steps + 1) * self.traits.dt
         times = cf.shifted(origin, offsets)
-        out = np.empty((steps + 1, count, self._layout.size), self._layout.dtype)
+        out = np.empty((steps + 1, count, self.traits.layout.size), self.traits.layout.dtype)
         x = torch.from_numpy(self._random(noise.at("start")).astype(out.dtype))
         for k in range(1, len(times)):
             time = StepTime(times[k], times[k - 1], offsets[k], "")
@@ -59,7 +59,7 @@ class System(NumericalModel):
             if k >= self._spin_up:
                 out[k - self._spin_up] = x.flatten(1).numpy()
         coords = {"time": times[self._spin_up :], "member": np.arange(count)}
-        ds = self._layout.unpack(out, ["time", "member"], **coords)
+        ds = self.traits.layout.unpack(out, ["time", "member"], **coords)
         return ds.isel(member=0, drop=True) if members is None else ds
 
 

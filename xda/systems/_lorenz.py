@@ -42,14 +42,14 @@ class Lorenz63(System):
     def _random(self, noise: Noise) -> np.ndarray:
         return np.array([0, 0, 25]) + 5 * noise.array((3,))
 
-    def _advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
+    def advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
         for start in range(0, len(x), 2048):  # a part's increments stay small
             part = slice(start, start + 2048)
             x[part] = self._integrate(x[part].T.astype(float, order="C"), noise.take(part)).T
         return x
 
     def _integrate(self, state: np.ndarray, noise: Noise) -> np.ndarray:
-        (s, r, b), h = self._parameters, self._dt / self._substeps
+        (s, r, b), h = self._parameters, self.traits.dt / self._substeps
         kicks = noise.array((self._substeps, 3)).transpose(1, 2, 0).astype(float, order="C")
         kicks *= self._volatility * math.sqrt(h)
         # Everything that multiplies a component by itself: noise, Milstein's term and damping.
@@ -97,11 +97,11 @@ class Lorenz96(System):
         self._spin_up = math.ceil(20 / dt)
 
     def _random(self, noise: Noise) -> np.ndarray:
-        return self._forcing + noise.array(self._layout.shape)
+        return self._forcing + noise.array(self.traits.layout.shape)
 
-    def _advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
+    def advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
         for _ in range(self._substeps):
-            x = runge_kutta(self._tendency, x, self._dt / self._substeps)
+            x = runge_kutta(self._tendency, x, self.traits.dt / self._substeps)
         return x
 
     def _tendency(self, x: np.ndarray) -> np.ndarray:

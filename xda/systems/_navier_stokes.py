@@ -59,9 +59,9 @@ class NavierStokes(System):
         self._kick = within("amplitude", amplitude, 0) * math.sqrt(h) * size**2 / 2
 
     def _random(self, noise: Noise) -> np.ndarray:
-        return 0.1 * noise.array(self._layout.shape)
+        return 0.1 * noise.array(self.traits.layout.shape)
 
-    def _advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
+    def advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
         for start in range(0, len(x), 2):  # two members stay in the cache
             part = slice(start, start + 2)
             x[part] = self._integrate(torch.from_numpy(x[part]).float(), noise.take(part)).numpy()

@@ -166,8 +166,8 @@ def sifted(ds: xr.Dataset, obs: Observations, *, rejected: bool) -> Observations
     other = np.isin(fates, [fate.label for fate in DISBELIEVED]) != rejected
     kept = copy.copy(obs)
     for number, variable in enumerate(table.variables):
-        name, kind = variable.name, variable.set.obs._kind
-        array, index = kept.values[name], obs._reported(name)
+        name, kind = variable.name, variable.set.obs.level_kind
+        array, index = kept.values[name], obs.reported(name)
         if kind is not None:
             index = index[cf.pick(obs.values["level_kind"].variable, array, index) == kind]
         values = array.values.astype(np.result_type(array.dtype, np.float32), order="C")

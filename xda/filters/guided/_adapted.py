@@ -91,7 +91,7 @@ class AdaptedFilter(Filter):
         return self._kalman is not None and self._kalman.learner.inflation is None
 
     @property
-    def _differentiates(self) -> bool:
+    def differentiates(self) -> bool:
         return self.proposal.differentiates
 
     @property

@@ -41,8 +41,8 @@ class Ancestors:
     def of(particles: Particles, step: Step, label: str) -> "Ancestors":
         """`particles` with their transition, whose random draws go under `label`."""
         context = Context(step.time, step.noise.at(label), particles.hidden)
-        dynamics = step._dynamics
-        if not dynamics.model._staged:
+        dynamics = step.dynamics
+        if not dynamics.model.traits.staged:
             transition, hidden = dynamics.transition(particles.history, context)
             return Ancestors(particles, _scaled(transition, step), hidden)
         inputs, hidden = dynamics.inputs(particles.history, context)
@@ -57,21 +57,21 @@ class Ancestors:
 
     def expected(self, step: Step) -> Tensor:
         """Each member's next state without the model's noise: (member, size)."""
-        return step._dynamics.to_state(self.transition._centre)
+        return step.dynamics.to_state(self.transition.centre)
 
     def moved(self, frames: Tensor, step: Step) -> "Ancestors":
         """The same members with other `frames`. A staged model's first stage is not run again."""
         count = self.particles.history.shape[1]
-        history = step._workspace.bounded(frames[:, :count], step.comm)
+        history = step.workspace.bounded(frames[:, :count], step.comm)
         particles, inputs = replace(self.particles, history=history), frames[:, count:]
         if self.inputs is None:
             return Ancestors.of(particles, step, "moved")
-        transition = step._dynamics.from_inputs(inputs, Context(step.time, step.noise.at("moved")))
+        transition = step.dynamics.from_inputs(inputs, Context(step.time, step.noise.at("moved")))
         return Ancestors(particles, _scaled(transition, step), self.hidden, inputs)
 
     def resampled(self, chosen: Tensor, comm: Communicator) -> "Ancestors":
         """Copies of those `chosen`, which are counted over the whole ensemble."""
-        own = self.transition._mapped(lambda part: comm.take(part, chosen))
+        own = self.transition.mapped(lambda part: comm.take(part, chosen))
         hidden = resampled_hidden(self.hidden, chosen, comm)
         inputs = None if self.inputs is None else comm.take(self.inputs, chosen)
         return Ancestors(self.particles.resampled(chosen, comm), own, hidden, inputs)

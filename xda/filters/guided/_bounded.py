@@ -24,16 +24,16 @@ _LEAST = 1e-3  # precision of a report, over the prior's: a likelihood need not 
 
 def sees_bounded(obs: ObsSpace, transition: Transition, dynamics: Dynamics) -> bool:
     """Whether the observations may depend on a value that the transition transforms."""
-    if transition._link is None or not obs.linear:
-        return transition._link is not None
+    if transition.link is None or not obs.linear:
+        return transition.link is not None
     marked = dynamics.translation.tangent(_bounded(transition)[None].float())[0] != 0
-    return bool(marked[obs._network.frames[0].map.columns].any())
+    return bool(marked[obs.network.frames[0].map.columns].any())
 
 
 def _bounded(transition: Transition) -> Tensor:
-    assert transition._link is not None
+    assert transition.link is not None
     mask = torch.zeros_like(transition.mean[0], dtype=torch.bool)
-    return mask.index_fill(0, transition._link.channels, True)
+    return mask.index_fill(0, transition.link.channels, True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +85,7 @@ class BoundedMeasurement:
         else:
             probes = transition.covariance.root(probes, sigma)
         direction = probes.square().sum(0).sqrt() * self.bounded
-        linear = self.obs._take(slice(1)).linearise(self._state(like)[:1])
+        linear = self.obs.take(slice(1)).linearise(self._state(like)[:1])
 
         def seen(changes: Tensor) -> Tensor:
             x = self.dynamics.translation.tangent(transition.scale * changes)

@@ -89,7 +89,7 @@ class KalmanLookAhead(LookAhead):
     def __call__(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ancestors:
         settings = self.learner.update(step)
         step.diagnostics.update(ess=math.nan, tempering=self.tempering or 1)
-        update, workspace = LocalUpdate(settings, obs, step, self.tempering or 1), step._workspace
+        update, workspace = LocalUpdate(settings, obs, step, self.tempering or 1), step.workspace
         looping = wants_loops(self.outer_loops, _run, obs, step)
         if looping and (looped := self._looped(update, step)) is not None:
             return looped
@@ -103,11 +103,11 @@ class KalmanLookAhead(LookAhead):
         self, ancestors: Ancestors, update: LocalUpdate, dy: Tensor, innovation: Tensor
     ) -> Ancestors:
         """After one update of their states, and of any inputs that follow from those."""
-        step, workspace = update.step, update.step._workspace
+        step, workspace = update.step, update.step.workspace
         frames, history = ancestors.frames, ancestors.particles.history
         count, inputs = history.shape[1], frames.shape[1] - history.shape[1]
         # A smoother reports a copy of the newest state, which is not inflated, and tapered in time.
-        smooths = count > 1 == workspace.needed_frames and len(update.obs._network.frames) == 1
+        smooths = count > 1 == workspace.needed_frames and len(update.obs.network.frames) == 1
         if smooths:
             frames = torch.cat([history, frames[:, count - 1 :]], 1)
         unwrapped = workspace.unwrapped(frames, step.comm)
@@ -124,18 +124,18 @@ class KalmanLookAhead(LookAhead):
         """After outer loops. So little noise only needs to be added to the reports' errors."""
         assert step.departures is not None
         power = update.power / (1 + float(step.departures().noise_spread.mean()))
-        needed = step._workspace.needed_frames
+        needed = step.workspace.needed_frames
         found = outer_loops(_run, replace(update, power=power), self.outer_loops, needed)
         if found is None:
             return None
         ancestors, rest = found
         transition = ancestors.transition
-        if transition._link is not None:
+        if transition.link is not None:
             return ancestors
-        expected = step._workspace.unwrapped(ancestors.expected(step)[:, None], step.comm)
+        expected = step.workspace.unwrapped(ancestors.expected(step)[:, None], step.comm)
         state = rest(expected)[:, 0]
-        state = step._workspace.with_categories(state, expected[:, 0, step._workspace.categories])
-        mean = step._dynamics.translation.to_model(state).to(transition.mean.dtype)
+        state = step.workspace.with_categories(state, expected[:, 0, step.workspace.categories])
+        mean = step.dynamics.translation.to_model(state).to(transition.mean.dtype)
         mean = mean.where(mean.isfinite(), transition.mean)
         return replace(ancestors, transition=replace(transition, mean=mean))
 
@@ -154,12 +154,12 @@ def _without_filaments(state: Tensor, step: Step) -> Tensor:
     What its denoiser gets wrong lies in thin filaments, which the flow soon dissolves. Its draws
     scatter that much everywhere, even where it would last and add up.
     """
-    situation, comm = step._workspace.situation, step.comm
+    situation, comm = step.workspace.situation, step.comm
     measured = situation.measured
     assert measured is not None and measured.covariance is not None and measured.scale is not None
     left = float(measured.covariance.average(measured.covariance.left(1.0)))
     scale = measured.scale.to(state).expand(1, *measured.covariance.shape)
-    passing = situation.sharpness * left * step._dynamics.translation.tangent(scale).square()
+    passing = situation.sharpness * left * step.dynamics.translation.tangent(scale).square()
 
     def shrink(both: Tensor) -> Tensor:
         members = both[:, 0]
@@ -216,7 +216,7 @@ class WeightedLookAhead(LookAhead):
 
     def __call__(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ancestors:
         assert step.departures is not None
-        members, on_grid = step.comm.members, step._workspace.situation.on_grid
+        members, on_grid = step.comm.members, step.workspace.situation.on_grid
         few = members < ENOUGH and not on_grid
         if self.fallback and few and (len(obs.y) >= members or is_quiet(step.departures())):
             return self.fallback(forecast, obs, step)

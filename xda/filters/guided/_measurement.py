@@ -16,7 +16,7 @@ _NEARLY_LINEAR = 0.3  # of a report's error, by which its operator may stray fro
 
 def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measurement:
     """The observations as a function of the transition's z."""
-    dynamics = step._dynamics
+    dynamics = step.dynamics
     translation, scale = dynamics.translation, transition.scale
     if sees_bounded(obs, transition, dynamics):
         return BoundedMeasurement(obs, transition, dynamics)
@@ -31,9 +31,9 @@ def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measuremen
 
     if not obs.linear:
         return lambda z, _: in_z(obs.linearise(dynamics.to_state(transition.state(z))), None)
-    factors = step._workspace.factors(obs._network, step.model_error)
-    shared = None if "scale" in transition._by_member else factors
-    at_mean = in_z(obs.linearise(dynamics.to_state(transition._centre)), shared)
+    factors = step.workspace.factors(obs.network, step.model_error)
+    shared = None if "scale" in transition.by_member else factors
+    at_mean = in_z(obs.linearise(dynamics.to_state(transition.centre)), shared)
     return lambda z, _: replace(at_mean, residual=at_mean.residual - at_mean.forward(z))
 
 
@@ -49,10 +49,10 @@ def bends(obs: ObsSpace, transition: Transition, step: Step) -> bool:
 
     def strays(batch: slice) -> Tensor:
         part = transition.take(batch)
-        measure, zero = measurement(obs._take(batch), part, step), Denoiser(part).zero
+        measure, zero = measurement(obs.take(batch), part, step), Denoiser(part).zero
         z = covariance.root(step.noise.at("bend").take(batch).like(zero))
         tangent = measure(zero, math.inf)
         return measure(z, math.inf).residual - tangent.residual + tangent.forward(z)
 
-    found = step.comm.gather(torch.cat(step._dynamics.by_batches(strays, len(transition.mean))))
+    found = step.comm.gather(torch.cat(step.dynamics.by_batches(strays, len(transition.mean))))
     return not found.square().mean(0).max() < _NEARLY_LINEAR**2

@@ -55,10 +55,10 @@ class GuidedFilter(Filter):
         return [replace(own, reason=GIVEN) if own.name in given else own for own in choices]
 
     def forecast(self, particles: Particles, step: Step) -> Forecast:
-        return self.parts(step._workspace.situation).forecast(particles, step)
+        return self.parts(step.workspace.situation).forecast(particles, step)
 
     def analyse(self, forecast: Forecast, obs: ObsSpace | None, step: Step) -> Particles:
-        return self.parts(step._workspace.situation).analyse(forecast, obs, step)
+        return self.parts(step.workspace.situation).analyse(forecast, obs, step)
 
     def refuse(self, names: list[str], cause: str) -> None:
         """Raise if any of these settings is not at its default, since it cannot apply."""
@@ -70,7 +70,7 @@ class GuidedFilter(Filter):
         return True
 
     @property
-    def _differentiates(self) -> bool:
+    def differentiates(self) -> bool:
         return self.guidance != "covariance" and self.jacobian != "differences"
 
     @property
@@ -94,7 +94,7 @@ class GuidedFilter(Filter):
         chosen: dict[str, Any] = {
             "guidance": guidance,
             "shrinkage": shrinkage,
-            "iterations": model._solver_iterations,
+            "iterations": model.traits.solver_iterations,
         }
         settings: dict[str, Any] = {**chosen, **self._given_proposal, "sampler": sampler}
         return Proposal(**settings, full_sampler=full_sampler, balanced=balanced)

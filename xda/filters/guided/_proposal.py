@@ -67,20 +67,20 @@ class Proposal:
 
     def predict(self, particles: Particles, step: Step, draws: bool = True) -> GuidedForecast:
         """Each member's transition, and an unguided draw from it if that is cheap or wanted."""
-        dynamics, ancestors = step._dynamics, Ancestors.of(particles, step, "transition")
-        centre = dynamics.to_state(ancestors.transition._centre)
-        donors = step._donors(centre, step._workspace.valid, particles.state)
+        dynamics, ancestors = step.dynamics, Ancestors.of(particles, step, "transition")
+        centre = dynamics.to_state(ancestors.transition.centre)
+        donors = step._donors(centre, step.workspace.valid, particles.state)
         ancestors = ancestors if donors is None else ancestors.resampled(donors, step.comm)
         transition, noise = ancestors.transition, step.noise.at("spread")
         draw = mean = ancestors.expected(step)
         if transition.covariance is not None:
             z = transition.covariance.root(noise.like(Denoiser(transition).zero))
             draw = dynamics.to_state(transition.state(z))
-        elif draws or step._checks_background:
+        elif draws or step.checks_background:
             draw = self.sample(transition, None, step, noise)
             draw = torch.where(draw.isfinite(), draw, mean)
         history = torch.cat([ancestors.particles.history, draw[:, None]], 1)
-        expected = mean if transition._link is None else None  # the centre of rain is its median
+        expected = mean if transition.link is None else None  # the centre of rain is its median
         particles = Particles(history, None, ancestors.hidden)
         return GuidedForecast(particles, expected, ancestors=ancestors, proposal=self)
 
@@ -88,7 +88,7 @@ class Proposal:
         """Each ancestor, with one more frame that is guided by any reports."""
         history = ancestors.particles.history
         noise = replace(step.noise.at("proposal"), balanced=self.balanced)
-        state = self.sample(ancestors.transition, obs and obs._given(history), step, noise)
+        state = self.sample(ancestors.transition, obs and obs.after(history), step, noise)
         return step._with_frame(Particles(history, None, ancestors.hidden), state)
 
     def sample(
@@ -97,7 +97,7 @@ class Proposal:
         """A draw of each member's next state (member, size), guided unless `obs` is None."""
         if not self.covariance:
             transition = replace(transition, covariance=None, gaussian=False)
-        dynamics = step._dynamics
+        dynamics = step.dynamics
         fewest = 0 if obs is None else self._fewest_levels(transition, obs, step)
         sampler = diffusion.as_sampler((fewest and self.full_sampler) or self.sampler)
         if isinstance(sampler, Moment) and fewest > sampler.steps:
@@ -110,7 +110,7 @@ class Proposal:
             part, stream = transition.take(batch), noise.take(batch)
             denoiser = Denoiser(part)
             if obs is not None:
-                denoiser = self._guided(part, measurement(obs._take(batch), part, step))
+                denoiser = self._guided(part, measurement(obs.take(batch), part, step))
             if exact:
                 z = denoiser.draw(denoiser.zero, math.inf, stream)
             else:
@@ -123,7 +123,7 @@ class Proposal:
         """What these observations call for; 0 if the `sampler` will do."""
         if self.full_sampler is None:
             return 0
-        if sees_bounded(obs, transition, step._dynamics):
+        if sees_bounded(obs, transition, step.dynamics):
             return _BOUNDED_LEVELS
         if self.guidance == "dps":
             return NONLINEAR_LEVELS

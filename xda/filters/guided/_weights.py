@@ -15,15 +15,15 @@ _HIGH = 5.0  # a noise level at which z, whose spread is 1, tells little of the 
 
 def gaussian_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:
     """log N(y | h(μ), R + H Q Hᵀ), with the fitted Q or else one from the members' own draws."""
-    transition, dynamics, comm = forecast.ancestors.transition, step._dynamics, step.comm
+    transition, dynamics, comm = forecast.ancestors.transition, step.dynamics, step.comm
     if (covariance := transition.covariance) is None:
-        residual = obs.residual(dynamics.to_state(transition._centre)).double()
+        residual = obs.residual(dynamics.to_state(transition.centre)).double()
         deviations = residual - obs.residual(forecast.particles.state).double()
         return _sampled_log_weights(comm.gather(residual), comm.gather(deviations))
 
     def weigh(batch: slice) -> Tensor:
         part = transition.take(batch)
-        measure = measurement(obs._take(batch), part, step)
+        measure = measurement(obs.take(batch), part, step)
         if isinstance(measure, BoundedMeasurement):
             return measure.log_density()
         linear = measure(Denoiser(part).zero, torch.inf)
@@ -37,17 +37,17 @@ def suits_tweedie(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> bool:
     transition = forecast.ancestors.transition
     learnt = transition.covariance is not None and not transition.gaussian
     cheap = transition.mean.ndim == 2 and len(obs.y) <= FEW_OBSERVATIONS
-    return learnt and cheap and transition._link is None
+    return learnt and cheap and transition.link is None
 
 
 def tweedie_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:
     """log N(y | h(μ), R + H V Hᵀ), with each member's own V from its denoiser's Jacobian."""
-    transition, dynamics = forecast.ancestors.transition, step._dynamics
+    transition, dynamics = forecast.ancestors.transition, step.dynamics
 
     def weigh(batch: slice) -> Tensor:
         part = transition.take(batch)
         denoiser = Denoiser(part)
-        linear = linearised(obs._take(batch), part, step)
+        linear = linearised(obs.take(batch), part, step)
         r = linear.residual
         with torch.enable_grad():
             z = torch.zeros_like(denoiser.zero, requires_grad=True)

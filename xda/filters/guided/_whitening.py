@@ -25,9 +25,9 @@ def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tu
     """
     transition, comm = _with_covariance(forecast, step), step.comm
     residual = comm.gather(obs.residual(forecast.ancestors.expected(step))).double()
-    bounded = sees_bounded(obs, transition, step._dynamics)
+    bounded = sees_bounded(obs, transition, step.dynamics)
     if transition.covariance is not None and not bounded:
-        alike = obs.linear and "scale" not in transition._by_member
+        alike = obs.linear and "scale" not in transition.by_member
         if alike and residual.shape[1] <= DENSE_LIMIT:
             white = residual @ _inverse_root(transition.take(slice(1)), obs, step)
             return white.mean(0) - white, white.mean(0)
@@ -40,17 +40,17 @@ def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tu
 
 def _with_covariance(forecast: GuidedForecast, step: Step) -> Transition:
     """The transition, with the covariance that was measured of it as long as its draws agree."""
-    transition, measured = forecast.ancestors.transition, step._workspace.situation.measured
+    transition, measured = forecast.ancestors.transition, step.workspace.situation.measured
     if transition.covariance is not None or measured is None or not measured.draws:
         return transition
-    if (measured.gaussianity or 0) < _GAUSSIAN_ENOUGH or "scale" in transition._by_member:
+    if (measured.gaussianity or 0) < _GAUSSIAN_ENOUGH or "scale" in transition.by_member:
         return transition
     scale = measured.size * transition.scale
-    drawn = step._dynamics.translation.to_model(forecast.particles.state)
+    drawn = step.dynamics.translation.to_model(forecast.particles.state)
     squares = step.comm.gather(((drawn - transition.mean) / scale).square().flatten(1).nanmean(1))
     if not 1 / _AGREES < float(squares.mean().sqrt()) < _AGREES:
         return transition
-    return replace(transition, scale=scale, covariance=step._workspace.measured_covariance)
+    return replace(transition, scale=scale, covariance=step.workspace.measured_covariance)
 
 
 def _each_whitened(values: Tensor, transition: Transition, obs: ObsSpace, step: Step) -> Tensor:
@@ -59,20 +59,20 @@ def _each_whitened(values: Tensor, transition: Transition, obs: ObsSpace, step: 
     def whiten(batch: slice) -> Tensor:
         part = transition.take(batch)
         assert part.covariance is not None
-        linear = linearised(obs._take(batch), part, step)
+        linear = linearised(obs.take(batch), part, step)
         own = values[step.comm.local][batch].to(linear.residual)
         return Innovations(linear, part.covariance, torch.inf).whitened(own)
 
-    whitened = torch.cat(step._dynamics.by_batches(whiten, len(transition.mean)))
+    whitened = torch.cat(step.dynamics.by_batches(whiten, len(transition.mean)))
     return step.comm.gather(whitened).double()
 
 
 def _inverse_root(first: Transition, obs: ObsSpace, step: Step) -> Tensor:
     """S^(-1/2), which is that of the `first` member for all."""
-    shared = step._workspace.factors(obs._network, step.model_error)
+    shared = step.workspace.factors(obs.network, step.model_error)
     if shared.inverse_root is None:
         assert first.covariance is not None
-        linear = linearised(obs._take(slice(1)), first, step)
+        linear = linearised(obs.take(slice(1)), first, step)
         factor = Innovations(linear, first.covariance, torch.inf).factor
         assert factor is not None
         values, vectors = torch.linalg.eigh(factor @ factor.T)

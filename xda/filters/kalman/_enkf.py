@@ -51,7 +51,7 @@ class EnKF(KalmanFilter):
         step, settings = update.step, update.settings
         errors = replace(step.noise.at("errors"), members=np.arange(len(dy))).like(dy)
         innovations = errors.add_(innovation - errors.mean(0))
-        needed = step._workspace.needed_frames
+        needed = step.workspace.needed_frames
         if math.isinf(min(settings.radius, settings.vertical)):
             return update.everywhere(history, dy, innovations, needed)
         return update(history, dy, innovations, needed=needed)

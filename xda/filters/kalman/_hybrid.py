@@ -22,7 +22,7 @@ def with_hybrid_mean(analysis: Tensor, prior: Tensor, settings: Settings, step: 
     that of the local analyses.
     """
     assert step.departures is not None
-    departures, workspace, device = step.departures(), step._workspace, prior.device
+    departures, workspace, device = step.departures(), step.workspace, prior.device
     assert departures.static is not None and workspace.static is not None
     columns, patterns = workspace.localisation.columns, workspace.static.patterns
     own, static = (
@@ -69,11 +69,11 @@ def with_hybrid_mean(analysis: Tensor, prior: Tensor, settings: Settings, step: 
 def _placed(points: np.ndarray, heights: np.ndarray, settings: Settings, step: Step) -> Tensor:
     """Positions (point, axis) in units of the taper's lengths; NaN where unknown."""
     assert step.departures is not None
-    space, reach = step._workspace.space, step.departures().reach
+    space, reach = step.workspace.space, step.departures().reach
     heights = space.in_scale_heights(heights) if settings.given_vertical else heights
     horizontal = embedded(points, space) / (reach * settings.hybrid_radius)
     places = np.column_stack([horizontal, heights / (reach * settings.vertical)])
-    return to_tensor(places, step._workspace.valid.device)
+    return to_tensor(places, step.workspace.valid.device)
 
 
 def _taper(first: Tensor, second: Tensor) -> Tensor:

@@ -87,15 +87,15 @@ class KalmanFilter(AnalysisFilter):
             step.warnings.append(_ZERO_SPREAD)
             return prior
         update = LocalUpdate(settings, obs, step)
-        needed = step._workspace.needed_frames
+        needed = step.workspace.needed_frames
         loops = self.outer_loops
         blends = bool(settings.hybrid) and step.departures().static is not None
         if wants_loops(loops, _run, obs, step, blends) and (
             found := outer_loops(_run, update, loops, needed)
         ):
             again, rest = found
-            history = rest(step._workspace.unwrapped(again.history, step.comm))
-            posterior = replace(step._workspace.holding_categories(again), history=history)
+            history = rest(step.workspace.unwrapped(again.history, step.comm))
+            posterior = replace(step.workspace.holding_categories(again), history=history)
         else:
             innovation = residual.mean(0)
             history = self._analysis(prior.history, innovation - residual, innovation, update)

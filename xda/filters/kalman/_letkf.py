@@ -82,7 +82,7 @@ class LETKF(KalmanFilter):
     def _analysis(
         self, history: Tensor, dy: Tensor, innovation: Tensor, update: LocalUpdate
     ) -> Tensor:
-        return update(history, dy, innovation, needed=update.step._workspace.needed_frames)
+        return update(history, dy, innovation, needed=update.step.workspace.needed_frames)
 
     def _mixed(self, posterior: Particles, step: Step) -> Particles:
         if not (_gains_by_rotation(posterior, step) if self.rotate is None else self.rotate):
@@ -104,7 +104,7 @@ def _gains_by_rotation(posterior: Particles, step: Step) -> bool:
     bent = learnt.repeatable and (learnt.nonlinearity or 0) > _BENT
     if not bent or posterior.hidden or step.comm.members > _MOST_ROTATED:
         return False
-    return not step._workspace.reaches_bounds(posterior.state, step.comm)
+    return not step.workspace.reaches_bounds(posterior.state, step.comm)
 
 
 _helmert = lru_cache(maxsize=1)(partial(helmert, full=True))

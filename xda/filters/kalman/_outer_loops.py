@@ -61,7 +61,7 @@ def wants_loops(
     if given == 0 or step.window is None:
         return False
     _count(step, 0)
-    spans = len(obs._network.frames) > 1
+    spans = len(obs.network.frames) > 1
     if spans and given:
         step.warnings.append("no outer loops were taken where the reports span several steps")
     if spans or blends or not step.departures().spread.any():
@@ -112,7 +112,7 @@ def _trial(
 ) -> tuple[float, float]:
     """How far the step bends across the ensemble, and the size of its noise."""
     assert step.window is not None
-    comm, start, workspace = step.comm, step.window.start, step._workspace
+    comm, start, workspace = step.comm, step.window.start, step.workspace
     count = min(_TRIED, comm.members // 2 * 2)
 
     def first(values: Tensor) -> Tensor:
@@ -149,7 +149,7 @@ def outer_loops(
     that the last update would have taken to what the model then gave. It ends after that many
     `loops`, or once the tangent holds. The result is None if no run came near the reports.
     """
-    step, obs, workspace = update.step, update.obs, update.step._workspace
+    step, obs, workspace = update.step, update.obs, update.step.workspace
     assert step.window is not None and step.departures is not None
     start, departures = step.window.start, step.departures()
     frames = workspace.unwrapped(start.history, step.comm)

@@ -48,9 +48,9 @@ class LocalUpdate:
         The last ones are `inflated`. Those before the last `needed` only serve a smoother, unless
         the reports reach back to them.
         """
-        step, workspace = self.step, self.step._workspace
+        step, workspace = self.step, self.step.workspace
         points = workspace.localisation.columns.tile(step.comm)
-        patches = workspace.localisation.patches(self.obs._network, self.radii, step.comm)
+        patches = workspace.localisation.patches(self.obs.network, self.radii, step.comm)
         inflation = self._inflation(lambda: workspace.regions.of_grid[points])
         scaled = self._tempered(dy, innovation)
 
@@ -82,7 +82,7 @@ class LocalUpdate:
 
         They are not inflated, unless through `dy`. An `increment` replaces that of the update.
         """
-        workspace, network = self.step._workspace, self.obs._network
+        workspace, network = self.step.workspace, self.obs.network
         patches = workspace.localisation.report_patches(network, self.radii, len(values))
         scaled = self._tempered(dy, innovation)
         tile = values[:, None, None]
@@ -92,8 +92,8 @@ class LocalUpdate:
 
     def inflated(self, dy: Tensor) -> Tensor:
         """Anomalies at the reports, after the inflation there."""
-        points = self.obs._network.locations.points
-        return dy * self._inflation(lambda: self.step._workspace.regions.shares(points))
+        points = self.obs.network.locations.points
+        return dy * self._inflation(lambda: self.step.workspace.regions.shares(points))
 
     def without_inflation(self, power: float) -> "LocalUpdate":
         """A further update with the same reports, at another power."""
@@ -109,11 +109,11 @@ class LocalUpdate:
         self, update: Callable[[Tensor], Tensor], frames: Tensor, inflated: int, needed: int
     ) -> Tensor:
         """`update` of each tile, with the cap on the spread and the taper in time."""
-        step, columns = self.step, self.step._workspace.localisation.columns
-        needed = max(needed, max(self.obs._network.frames) + 1)
+        step, columns = self.step, self.step.workspace.localisation.columns
+        needed = max(needed, max(self.obs.network.frames) + 1)
         if not self._is_capped:
             return tapered_in_time(frames, needed, step, lambda x: by_tiles(x, step, update))
-        points, dynamics = columns.tile(step.comm), step._workspace.dynamics
+        points, dynamics = columns.tile(step.comm), step.workspace.dynamics
         climate = torch.zeros_like(frames[0, -1]) if dynamics is None else dynamics.climate_spread
         climate = climate.to(frames.dtype).view(columns.shape)[:, points]
         if self.settings.widens:
@@ -162,7 +162,7 @@ class LocalUpdate:
         That is the error of its variable's reports, and at most the variable's own standard
         deviation over the members and over space.
         """
-        workspace, network = self.step._workspace, self.obs._network
+        workspace, network = self.step.workspace, self.obs.network
         widest, matrix = torch.full_like(state[0], math.inf), network.frames[0].matrix
         for name, field in workspace.layout.fields.items():
             if field.span.stop - field.span.start > 1:
@@ -188,7 +188,7 @@ def _capped(analysis: Tensor, prior: Tensor, ceiling: Tensor, last: int) -> Tens
 
 def by_tiles(history: Tensor, step: Step, update: Callable[[Tensor], Tensor]) -> Tensor:
     """Apply `update` to each process's tile: (every member, frame, channel, its points)."""
-    columns = history.unflatten(-1, step._workspace.localisation.columns.shape)
+    columns = history.unflatten(-1, step.workspace.localisation.columns.shape)
     return step.comm.by_slices(columns, update).flatten(2)
 
 

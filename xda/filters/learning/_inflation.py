@@ -40,7 +40,7 @@ def with_variances(
     An inflation that is `given` is kept.
     """
     assert step.departures is not None
-    departures, learnt, situation = step.departures(), step.learnt, step._workspace.situation
+    departures, learnt, situation = step.departures(), step.learnt, step.workspace.situation
     errors = believed_errors(belief, learnt, departures)
     belief, evidence, jump, alarmed = _evidence(step, belief, weights, values, errors)
     stations, persistence = followed(learnt, departures, values, errors)
@@ -51,7 +51,7 @@ def with_variances(
     belief = belief.at_most(2 * math.log(most))
     applied = min(applied, 2 * math.log(most))
     memory = evidence.memory if step.cycled else 0.0
-    regions, regional, offsets = step._workspace.regions, learnt.regional, np.zeros(0)
+    regions, regional, offsets = step.workspace.regions, learnt.regional, np.zeros(0)
     if given is None and step.cycled and len(regions.centres):
         offsets = regions.offsets(regional)
         shares = regions.shares(departures.where.points)
@@ -102,7 +102,7 @@ def _evidence(
 ) -> tuple[Belief, Evidence, float, bool]:
     """The belief after any jump, the evidence then, that jump, and whether one was called for."""
     assert step.departures is not None
-    departures, situation = step.departures(), step._workspace.situation
+    departures, situation = step.departures(), step.workspace.situation
     blocks = departures.neighbours.with_values(values)
     learnt = [belief.place(k) if situation.learn_errors else -1 for k in departures.names]
     places = np.array(learnt)[departures.variable]
@@ -119,7 +119,7 @@ def _evidence(
 
 def _noise_varies(step: Step) -> bool:
     assert step.departures is not None
-    return step.departures().noise is not None and not step._workspace.situation.steady_noise
+    return step.departures().noise is not None and not step.workspace.situation.steady_noise
 
 
 def _weighted(evidence: Evidence, belief: Belief, reports: int) -> Evidence:

@@ -125,7 +125,7 @@ class Learner:
     def _weights(self, step: Step, belief: Belief) -> Weights:
         """Those that have been given or learnt, and the members' own guess at a missing radius."""
         assert step.departures is not None
-        learnt, space = step.learnt, step._workspace.space
+        learnt, space = step.learnt, step.workspace.space
         if self.radius is not None:
             radius = space.length(self.radius, "radius") if space.size else math.inf
         else:
@@ -179,6 +179,6 @@ class Learner:
 def _factor_names(step: Step) -> list[str]:
     """Those of the variances that may be scaled in this step."""
     assert step.departures is not None
-    departures, situation = step.departures(), step._workspace.situation
+    departures, situation = step.departures(), step.workspace.situation
     names = list(departures.names) if situation.learn_errors else []
     return [*names, MODEL] if departures.noise is not None and situation.learns_noise else names

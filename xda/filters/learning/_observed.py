@@ -34,7 +34,7 @@ def departures_of(
     output: np.ndarray,
 ) -> Departures:
     """Those of observations that have a `variable` among the `names`, and an `output` within it."""
-    workspace, network, state = step._workspace, obs._network, forecast.particles.state
+    workspace, network, state = step.workspace, obs.network, forecast.particles.state
 
     def residuals(x: Tensor) -> np.ndarray:
         return np.nan_to_num(to_numpy(step.comm.gather(obs.residual(x))).astype(float))
@@ -45,7 +45,7 @@ def departures_of(
         if not network.linear:
             mean = step.comm.gather(state.double().sum(0, keepdim=True)).sum(0, keepdim=True)
             mean = (mean / step.comm.members).to(state.dtype)
-        return workspace.static.seen(network, mean, obs._centre)
+        return workspace.static.seen(network, mean, obs.centre)
 
     members = residuals(state if forecast.expected is None else forecast.expected)
     values = members.mean(0)

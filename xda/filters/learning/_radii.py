@@ -44,14 +44,14 @@ class Search:
             return weights
         ladder = self._scored("hybrid", _HYBRIDS, self.step.learnt.hybrid_scores, weights)
         # Members that were just made of a history know nothing that it does not.
-        presumed = 1 if self.step._workspace.situation.made_of_history else 0
+        presumed = 1 if self.step.workspace.situation.made_of_history else 0
         hybrid = ladder.best(np.where(ladder.rungs == presumed, 0, _HYBRID_COST))
         self.step.learnt = replace(self.step.learnt, hybrid=hybrid, hybrid_scores=ladder.scores)
         return replace(weights, hybrid=hybrid)
 
     def radius(self, weights: Weights, ahead: bool) -> Weights:
         """With the likeliest horizontal half-width, for reports that may be a step `ahead`."""
-        learnt, lengths = self.step.learnt, self.step._workspace.localisation.lengths
+        learnt, lengths = self.step.learnt, self.step.workspace.localisation.lengths
         if lengths is None:
             return weights
         ladder = self._scored("radius", half_octaves(*lengths), learnt.radius_scores, weights)
@@ -110,7 +110,7 @@ def affordable(radii: Radii, step: Step) -> float:
     A model without noise gathers its members in the few patterns that grow, so they need no cut.
     """
     assert step.departures is not None
-    departures, learnt, workspace = step.departures(), step.learnt, step._workspace
+    departures, learnt, workspace = step.departures(), step.learnt, step.workspace
     if departures.heredity > _INHERITED:
         return radii.horizontal
     if learnt.widest is None or workspace.situation.model is None or _is_due(learnt.analyses - 1):

@@ -84,7 +84,7 @@ def explain_proposal(proposal: ProposalSettings, situation: Situation) -> list[C
     levels = levels or (
         12 if usable and not measured.exact and isinstance(sampler, DPM2M) else None
     )
-    levels = levels or sampler._steps
+    levels = levels or sampler.usual_steps
     choices = [
         Choice("guidance", proposal.guidance, found),
         Choice("sampler", f"{type(sampler).__name__}, {levels} levels", found),

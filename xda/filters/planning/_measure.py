@@ -91,7 +91,7 @@ def measure(
         return Measured(covariance, exact=transition.gaussian, offered=True)
     values = transition.mean[0].numel()
     if (
-        "scale" in transition._by_member
+        "scale" in transition.by_member
         or values > _LARGEST
         or not isinstance(transition.law, WhiteNoise)
     ):
@@ -108,7 +108,7 @@ def _from_draws(transition: Transition, dynamics: Dynamics) -> Measured:
     device = transition.mean.device
     count = min(max(_DRAWN_VALUES // transition.mean[0].numel(), _DRAWS[0]), _DRAWS[1])
     order = torch.arange(count, device=device) % len(transition.mean)
-    repeated = transition._mapped(lambda part: part[order])
+    repeated = transition.mapped(lambda part: part[order])
     noise = Noise.seeded(0, "measure", count, device)
     sampler = dynamics.model.sampler
     assert sampler is not None

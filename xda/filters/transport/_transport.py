@@ -25,7 +25,7 @@ class Scaling:
     @staticmethod
     def of(forecast: Tensor, step: Step) -> "Scaling":
         """The scaling for a forecast ensemble (member, size)."""
-        comm, layout, scale = step.comm, step._workspace.layout, torch.ones_like(forecast[0])
+        comm, layout, scale = step.comm, step.workspace.layout, torch.ones_like(forecast[0])
         total = comm.gather(forecast.sum(0, keepdim=True, dtype=torch.float64)).sum(0)
         centre = (total / comm.members).to(forecast.dtype)
         for name, field in layout.fields.items():

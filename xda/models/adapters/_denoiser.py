@@ -26,7 +26,6 @@ class DenoiserModel(Model):
     """See `from_denoiser`."""
 
     sampler = "dpm2m"
-    _cost = 200.0  # a guess that suits a U-Net with its backward pass
     _sigma_range: tuple[float, float]
     _mixes: bool | None = None  # whether the denoiser mixes members; None until it is tried
 
@@ -35,14 +34,17 @@ class DenoiserModel(Model):
         self._network, self._forcings = denoiser, forcings
         self._scales: dict[Any, list[Tensor]] = {}  # by device and dtype
         self._network_name = getattr(denoiser, "__name__", type(denoiser).__name__)
-        self._title = f"model from the denoiser {self._network_name}"
+        self.amend_traits(
+            title=f"model from the denoiser {self._network_name}",
+            working_states=200.0,  # a guess that suits a U-Net with its backward pass
+        )
 
     def _normalise(self, mean: Any, scale: Any, residual: Any) -> None:
-        self._mean = per_value(self._layout, mean, "the mean", 0.0, difference=False)
-        self._scale = self._target_scale = per_value(self._layout, scale, "the scale", 1.0)
+        self._mean = per_value(self.traits.layout, mean, "the mean", 0.0, difference=False)
+        self._scale = self._target_scale = per_value(self.traits.layout, scale, "the scale", 1.0)
         self._residual = residual is not False and residual is not None
         if self._residual and residual is not True:
-            self._target_scale = per_value(self._layout, residual, "the residual scale", 1.0)
+            self._target_scale = per_value(self.traits.layout, residual, "the residual scale", 1.0)
         if min(self._scale.min(), self._target_scale.min()) <= 0:
             raise ValueError("scales must be positive")
 
@@ -75,7 +77,7 @@ class DenoiserModel(Model):
         return centred(self._call, previous, base, target_scale, levels, law, context.noise)
 
     def _channels(self, forcings: Any) -> Tensor:
-        grid = self._layout.shape[1:]
+        grid = self.traits.layout.shape[1:]
         if not isinstance(forcings, Tensor):
             forcings = torch.from_numpy(np.array(forcings, dtype=float))
         if forcings.ndim <= 1:

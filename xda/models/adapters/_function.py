@@ -4,6 +4,7 @@ import copy
 import logging
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -42,33 +43,32 @@ class FunctionModel(NumericalModel):
         super().__init__(**model)
         self._trial = Trial(batched)
         self._check = check
-        self._forcing_names = tuple(forcings)
         self._function, self._stochastic = step, model["stochastic"]
         self._member = cf.find_member(template) or "member"
         time = cf.find_time(template)
         self._time = time.name if time else "time"
-        self._time_step = (
-            self._time_step.like(time.values) if time and time.dim else self._time_step
-        )
-        self._title = f"model from the function {getattr(step, '__name__', step)}"
+        if time and time.dim:
+            self.amend_traits(time_step=self.traits.time_step.like(time.values))
+        title = f"model from the function {getattr(step, '__name__', step)}"
+        self.amend_traits(title=title, forcings=tuple(forcings))
 
     def adapt(self, ds: xr.Dataset) -> Self:
         """The ensemble's static variables are static here too, and keep the ensemble's values."""
-        state, template = Layout.of(ds), self._layout.template.copy()
-        fixed = [name for name in state.static if name not in self._forcing_names]
+        state, template = Layout.of(ds), self.traits.layout.template.copy()
+        fixed = [name for name in state.static if name not in self.traits.forcings]
         for name in [k for k in fixed if state.template[k].dtype.kind in "fiub"]:
             own = state.template[name]
             if name in template.data_vars or set(own.dims) <= set(template.dims):
                 like = template[name] if name in template else _labels_of(template, own)
                 template[name] = cf.conform(own, like, f"the static variable {name!r}").variable
-        moving = [k for k in self._layout.names if k not in state.static]
-        return self._on(Layout(template, moving or self._layout.names))
+        moving = [k for k in self.traits.layout.names if k not in state.static]
+        return self._on(Layout(template, moving or self.traits.layout.names))
 
-    def _forced(self, given: xr.Dataset) -> Self:
+    def with_forcings(self, given: xr.Dataset) -> Self:
         """Unless it has named its forcings, the step is handed all that are given."""
-        if self._forcing_names:
+        if self.traits.forcings:
             return self
-        template, names = self._layout.template.copy(), []
+        template, names = self.traits.layout.template.copy(), []
         spare = {cf.find_member(given), cf.time_dim(given)}
         for own in cf.value_names(given):
             name = cf.match_variable(own, template.data_vars) or own
@@ -77,19 +77,20 @@ class FunctionModel(NumericalModel):
                 like = _labels_of(template, one).assign_attrs(one.attrs)
                 template[name] = like
             names.append(name)
-        moving = [k for k in self._layout.names if k not in names]
+        moving = [k for k in self.traits.layout.names if k not in names]
         if not moving:
             raise ValueError(
-                f"the forcings hold the whole state, {listing(self._layout.names)}: select those "
-                "variables that are given, or name them in from_function(forcings=)"
+                f"the forcings hold the whole state, {listing(self.traits.layout.names)}: select "
+                "those variables that are given, or name them in from_function(forcings=)"
             )
         model = self._on(Layout(template, moving))
-        model._forcing_names = tuple(names)
+        model.amend_traits(forcings=tuple(names))
         return model
 
     def _on(self, layout: Layout) -> Self:
         model = copy.copy(self)
-        NumericalModel.__init__(model, layout, self._time_step, self._noise, self._stochastic)
+        NumericalModel.__init__(model, layout, self.traits.time_step, self._noise, self._stochastic)
+        model.traits = replace(self.traits, layout=layout)
         return model
 
     def _moved(self, past: Tensor, context: Context) -> Tensor:
@@ -102,7 +103,7 @@ class FunctionModel(NumericalModel):
                 self._trial.batched = False
                 after = self._one_by_one(before, context)
         if self._check and not self._trial.passed:
-            check_units(self._layout, before, after)
+            check_units(self.traits.layout, before, after)
             self._trial.passed = True
         return to_tensor(after.reshape(past[:, -1].shape), past.device, past.dtype)
 
@@ -121,7 +122,7 @@ class FunctionModel(NumericalModel):
 
     def _mixes(self, before: np.ndarray, after: np.ndarray, context: Context) -> bool:
         """Whether the step was written for one state. A sound one is called for one more member."""
-        layout = self._layout
+        layout = self.traits.layout
         if (member := self._trial.member_to_try(layout, before)) is None:
             return False
 
@@ -155,7 +156,7 @@ class FunctionModel(NumericalModel):
         self, given: xr.Dataset, before: np.ndarray, *generator: np.random.Generator
     ) -> np.ndarray:
         """The step's result (member, size) in the template's units."""
-        layout = self._layout
+        layout = self.traits.layout
         result = self._checked(self._function(given, *generator))
         after = self._values(result, given).reshape(before.shape)
         for name, field in layout.fields.items():
@@ -172,7 +173,7 @@ class FunctionModel(NumericalModel):
         if labels is not None:
             coords |= {str(k): (member, v.values, v.attrs) for k, v in labels.coords.items()}
             coords[member] = member, labels.values, labels.attrs
-        ds = self._layout.unpack(x.copy(), [member], **coords)
+        ds = self.traits.layout.unpack(x.copy(), [member], **coords)
         for name, tensor in context.forcings.items():
             like, values = ds.variables[name], to_numpy(tensor)
             shared = all(np.array_equal(own, values[0], equal_nan=True) for own in values[1:])
@@ -182,7 +183,7 @@ class FunctionModel(NumericalModel):
 
     def _checked(self, result: object) -> xr.Dataset:
         """What the step returned, as a Dataset that holds the whole state."""
-        layout = self._layout
+        layout = self.traits.layout
         if isinstance(result, xr.DataArray) and len(layout.names) == 1:
             result = result.to_dataset(name=layout.names[0])
         if not isinstance(result, xr.Dataset):
@@ -194,7 +195,7 @@ class FunctionModel(NumericalModel):
 
     def _values(self, result: xr.Dataset, given: xr.Dataset) -> np.ndarray:
         """The step's result in the layout's order, matched by label."""
-        layout = self._layout
+        layout = self.traits.layout
         if self._member in given.dims:  # a value that follows from shared forcings alone
             lone = [k for k in layout.names if self._member not in result[k].dims]
             shared = [k for k in lone if cf.find_member(result[k]) is None]

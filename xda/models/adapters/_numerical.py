@@ -11,10 +11,12 @@ from xda import cf
 from xda.bridge import Layout, per_value, to_numpy, to_tensor
 from xda.diffusion import Covariance, Noise, Transition
 from xda.models._base import Context, FixedError, Model, StepTime
+from xda.support import internal
 
 
+@internal("advance")
 class NumericalModel(Model):
-    """A model whose step is computed by `_advance`, with Gaussian noise added if there is any."""
+    """A model whose step is computed by `advance`, with Gaussian noise added if there is any."""
 
     def __init__(
         self, layout: Layout, dt: Any, noise: Any = None, stochastic: bool = False
@@ -30,7 +32,7 @@ class NumericalModel(Model):
             # The noise is the whole of the transition only if the step itself is deterministic.
             self.sampler = None if stochastic else "moment"
 
-    def _advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
+    def advance(self, x: np.ndarray, time: StepTime, noise: Noise) -> np.ndarray:
         """One step of x, of shape (member, channel, *grid), which may be overwritten."""
         raise NotImplementedError
 
@@ -41,16 +43,16 @@ class NumericalModel(Model):
             scale=to_tensor(self._spread, past.device, past.dtype),
             condition=past[:, :0],
             denoiser=lambda z, sigma, _: z / (1 + sigma**2),
-            covariance=Covariance(self._layout.shape).to(past.device),
+            covariance=Covariance(self.traits.layout.shape).to(past.device),
             gaussian=True,
             dtype=past.dtype,
         )
 
-    def _fixed_error(self) -> FixedError | None:
+    def fixed_error(self) -> FixedError | None:
         if self._spread is None or type(self).transition is not NumericalModel.transition:
             return None
-        scale = torch.from_numpy(self._spread.astype(self._layout.dtype))
-        covariance = Covariance(self._layout.shape)
+        scale = torch.from_numpy(self._spread.astype(self.traits.layout.dtype))
+        covariance = Covariance(self.traits.layout.shape)
         return FixedError(covariance, scale, gaussian=True, fitted=False, additive=True)
 
     def step(self, past: Tensor, context: Context) -> Tensor:
@@ -58,9 +60,9 @@ class NumericalModel(Model):
             return self._moved(past, context)
         return super().step(past, context)
 
-    def _without_noise(self, past: Tensor, context: Context) -> Tensor:
+    def step_without_noise(self, past: Tensor, context: Context) -> Tensor:
         return self._moved(past, context)
 
     def _moved(self, past: Tensor, context: Context) -> Tensor:
-        moved = self._advance(to_numpy(past[:, -1]).copy(), context.time, context.noise.at("model"))
+        moved = self.advance(to_numpy(past[:, -1]).copy(), context.time, context.noise.at("model"))
         return to_tensor(moved, past.device, past.dtype)

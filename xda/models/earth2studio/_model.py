@@ -2,6 +2,7 @@
 
 import copy
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -27,12 +28,10 @@ _COST = 400.0  # states: its own working memory is unknown, but members go throu
 class Earth2StudioModel(Model):
     """See `from_earth2studio`. Its template has the names of the ensemble that it is adapted to."""
 
-    _cost = _COST
-
     def __init__(self, model: Any) -> None:
         self._model, self._signature, self._device = model, Signature(model), torch.device("cpu")
         own = self._signature
-        self.frames, self._title = int(own.backs.max()) + 1, f"earth2studio model {own.name}"
+        self.frames = int(own.backs.max()) + 1
         self._state = own.output.variables
         self._cascades = any(kind.__name__ in _CASCADES for kind in type(model).__mro__)
         self._fixed = [k for k in own.input.variables if k not in self._state]
@@ -40,14 +39,16 @@ class Earth2StudioModel(Model):
         for slot in own.forcings:
             (self._fixed if slot.leads is None else self._given).extend(slot.variables)
         self._sources = {k: Source(k) for k in (*self._state, *self._fixed, *self._given)}
-        self._forcing_names = tuple(self._given)
-        self._set(template_of(self._sources, xr.Dataset(), own.input.grid))
+        self._set(template_of(self._sources, xr.Dataset(), own.input.grid), self._given)
 
-    def _set(self, template: xr.Dataset) -> None:
+    def _set(self, template: xr.Dataset, forcings: Iterable[str]) -> None:
         names = dict.fromkeys(self._sources[k].name for k in self._state)
-        super().__init__(Layout(template, names), self._signature.dt)
+        super().__init__(Layout(template, names), self._signature.dt, forcings=forcings)
+        self.amend_traits(title=f"earth2studio model {self._signature.name}", working_states=_COST)
         dims, sources = self._signature.input.grid.dims, [self._sources[k] for k in self._state]
-        places = [own.of(self._layout.index(own.name)).transpose(*dims).values for own in sources]
+        places = [
+            own.of(self.traits.layout.index(own.name)).transpose(*dims).values for own in sources
+        ]
         self._places = np.stack(places)
 
     def complete(self, ds: xr.Dataset) -> xr.Dataset:
@@ -94,20 +95,22 @@ class Earth2StudioModel(Model):
             sources[name] = Source(name if sources[name].level else sources[name].name)
             template[sources[name].name] = values.dims, values.data, cf.units_attr(units)
         model._sources = self._sources | sources
-        model._set(template.assign(self._layout.template[list(self._forcing_names)].data_vars))
+        forcings = self.traits.layout.template[list(self.traits.forcings)]
+        model._set(template.assign(forcings.data_vars), self.traits.forcings)
         return model
 
-    def _forced(self, given: xr.Dataset) -> Self:
+    def with_forcings(self, given: xr.Dataset) -> Self:
         if not self._given:
             return self
         model, sources = copy.copy(self), find_sources(self._given, given, "forcings=")
-        if shared := {own.name for own in sources.values()} & set(self._layout.names):
+        if shared := {own.name for own in sources.values()} & set(self.traits.layout.names):
             raise ValueError(
                 f"{listing(shared)} is both state and forcing: use the model's own names"
             )
         template = template_of(sources, given, self._signature.input.grid)
-        model._sources, model._forcing_names = self._sources | sources, tuple(map(str, template))
-        model._set(self._layout.template.drop_vars(self._forcing_names).assign(template.data_vars))
+        model._sources = self._sources | sources
+        unforced = self.traits.layout.template.drop_vars(self.traits.forcings)
+        model._set(unforced.assign(template.data_vars), [str(name) for name in template])
         return model
 
     def to(self, device: torch.device) -> Self:
@@ -120,7 +123,7 @@ class Earth2StudioModel(Model):
     def step(self, past: Tensor, context: Context) -> Tensor:
         frames, hidden = to_numpy(past.flatten(2))[:, :, self._places], context.hidden
         rollouts = to_numpy(hidden[_ROLLOUT]) if _ROLLOUT in hidden else None
-        out, packed = np.full((len(past), self._layout.size), np.nan), []
+        out, packed = np.full((len(past), self.traits.layout.size), np.nan), []
         for k, member in enumerate(context.noise.members):
             afresh = rollouts is None or (COPIED in hidden and bool(hidden[COPIED][k]))
             if rollouts is not None and self._cascades:
@@ -191,7 +194,7 @@ class Earth2StudioModel(Model):
 
     def _field(self, variable: str, given: dict[str, np.ndarray]) -> np.ndarray:
         source = self._sources[variable]
-        array = self._layout.template[source.name]
+        array = self.traits.layout.template[source.name]
         array = array.copy(data=given[source.name]) if source.name in given else array
         return source.of(array).transpose(*self._signature.input.grid.dims).values
 

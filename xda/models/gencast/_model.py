@@ -65,7 +65,6 @@ class GenCast(Model):
     """
 
     frames = 2
-    _solver_iterations = 2  # as Savary, Rozet and Louppe run it
 
     def __init__(
         self, stored: Checkpoint, statistics: Statistics, checkpointing: bool, reduced: bool
@@ -74,11 +73,16 @@ class GenCast(Model):
         check_weights(stored, len(self._channels.order), self._channels.count)
         super().__init__(self._channels.layout(np.arange(-90.0, 91), np.arange(360.0)), "12h")
         self.sampler = stored.sampler
-        self._checkpointing, self._rounding = checkpointing, BFLOAT16_ROUNDING * reduced
+        self._checkpointing = checkpointing
         if not checkpointing:
-            self._memory_advice = "With GenCast.load(checkpointing=True) it needs far less. "
+            advice = "With GenCast.load(checkpointing=True) it needs far less. "
+            self.amend_traits(memory_advice=advice)
         weights = sum(w.size for w in stored.weights.values())
-        self._title = f"GenCast, {weights:,} weights, on the grid of any state"
+        self.amend_traits(
+            title=f"GenCast, {weights:,} weights, on the grid of any state",
+            rounding=BFLOAT16_ROUNDING * reduced,
+            solver_iterations=2,  # as Savary, Rozet and Louppe run it
+        )
         self._networks = _Networks(stored, checkpointing, reduced)
 
     @classmethod
@@ -119,7 +123,7 @@ class GenCast(Model):
         time, state = cf.find_time(ds), Layout.of(ds)
         assert time is not None
         model = self.adapt(ds)
-        layout, frames = model._layout, cf.last_frames(time, self._time_step, 2)
+        layout, frames = model.traits.layout, cf.last_frames(time, self.traits.time_step, 2)
         shape = layout.shape
         if noisy.shape[1:] != shape or ds.sizes[member] not in (1, len(noisy)):
             raise ValueError(
@@ -174,16 +178,19 @@ class GenCast(Model):
                 "GenCast needs a regular latitude-longitude grid that covers the globe"
             )
         model = copy.copy(self)
-        model._layout = self._channels.layout(np.unique(y.values), np.unique(x.values % 360))
-        model._cost = _MARGIN * model._bytes_needed(True) / (4 * model._layout.size)
-        template = model._layout.template
+        layout = self._channels.layout(np.unique(y.values), np.unique(x.values % 360))
+        model.amend_traits(layout=layout)
+        model.amend_traits(working_states=_MARGIN * model.bytes_needed(True) / (4 * layout.size))
+        template = model.traits.layout.template
         for name in self._channels.static:
             field = state.template[str(_find(name, state.template))]
             values = cf.conform(field, template[name], repr(name)).transpose(*template[name].dims)
             template[name] = cf.convert(
                 values.variable, cf.units_of(field), UNITS.get(name), repr(name)
             )
-        masked = ~state.valid[model_places(state, model._layout)].reshape(model._layout.shape)
+        masked = ~state.valid[model_places(state, model.traits.layout)].reshape(
+            model.traits.layout.shape
+        )
         holes = [k for k, span in self._channels.spans.items() if k != SST and masked[span].any()]
         holes += [name for name in self._channels.static if template[name].isnull().any()]
         if holes:
@@ -192,12 +199,12 @@ class GenCast(Model):
             )
         return model
 
-    def _bytes_needed(self, guided: bool) -> float:
+    def bytes_needed(self, guided: bool) -> float:
         channels, saving = self._channels.count, guided and not self._checkpointing
-        return working_memory(self._stored, self._layout.size // channels, channels, saving)
+        return working_memory(self._stored, self.traits.layout.size // channels, channels, saving)
 
     def _labels(self, dim: str) -> tuple[float, ...]:
-        return tuple(self._layout.template[dim].values.tolist())
+        return tuple(self.traits.layout.template[dim].values.tolist())
 
     def _denoise(self, noisy: Tensor, sigma: Tensor, context: Tensor) -> Tensor:
         level = sigma[:, None, None, None]
@@ -209,7 +216,7 @@ class GenCast(Model):
         return scale**2 * noisy + level * scale * out
 
     def _parts(self, past: Tensor, time: StepTime) -> tuple[Tensor, Tensor, Tensor, SphericalNoise]:
-        template = self._layout.template
+        template = self.traits.layout.template
         context, base = self._channels.prepare(past, time.numeric_end, template)
         scale = to_tensor(self._channels.scale, past.device, past.dtype)[:, None, None]
         law = spherical_noise(self._labels("lat"), template.sizes["lon"], past.device)

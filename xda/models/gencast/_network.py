@@ -15,8 +15,7 @@ from torch.autograd.graph import saved_tensors_hooks
 from torch.nn.functional import scaled_dot_product_attention as attend
 from torch.utils.checkpoint import checkpoint
 
-from xda.bridge import to_tensor
-from xda.diffusion import precision
+from xda.bridge import precision, to_tensor
 from xda.models.gencast._checkpoint import Checkpoint
 from xda.models.gencast._geometry import Geometry
 from xda.models.gencast._pointwise import by_points, run_length

@@ -127,7 +127,9 @@ def read_observations(
     if partly and (errors or error is not None):
         given = {} if error is None else by_variable(error, values, _suited(error, obs))
         obs.error = obs._own_errors(errors) | given
-    obs._titles = {role: title for role, title in tables[0].titles.items() if target_role(role)}
+    obs.column_titles = {
+        role: title for role, title in tables[0].titles.items() if target_role(role)
+    }
     return obs
 
 

@@ -11,12 +11,12 @@ import torch
 from xda import cf
 from xda.bridge import BFLOAT16_ROUNDING, Layout, is_reduced
 from xda.diffusion import new_covariance
-from xda.models._base import Model
-from xda.models.fitting._anamorphosis import Anamorphosis
-from xda.models.fitting._base_model import BaseModel, Trial
-from xda.models.fitting._climate import Climate
-from xda.models.fitting._file import decode_dataset, read_file
-from xda.models.fitting._fitted import KINDS, FittedModel, Learnt
+from xda.emulators.fitting._anamorphosis import Anamorphosis
+from xda.emulators.fitting._base_model import BaseModel, Trial
+from xda.emulators.fitting._climate import Climate
+from xda.emulators.fitting._fitted import KINDS, FittedModel, Learnt
+from xda.files import decode_dataset, read_file
+from xda.models import Model
 from xda.support import listing
 
 _BUNDLED = Path(__file__).parent / "bundled"
@@ -72,7 +72,7 @@ def load_model(
         )
     for network in model._emulator.networks:
         network.reduced = reduced
-    model._rounding = BFLOAT16_ROUNDING * reduced
+    model.amend_traits(rounding=BFLOAT16_ROUNDING * reduced)
     return model
 
 
@@ -122,6 +122,6 @@ def choose_model(model: Any, ds: Any) -> Model | None:
             f"model must be an xda model, not {type(model).__name__}: see xda.fit, "
             "and from_function, from_denoiser and from_earth2studio in xda.models"
         )
-    if model is not None and not hasattr(model, "_layout"):
+    if model is not None and not hasattr(model, "traits"):
         raise TypeError(f"{type(model).__name__} must call super().__init__(template, dt)")
     return model

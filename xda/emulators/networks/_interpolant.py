@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xda.diffusion._batched import per_member
-from xda.diffusion._samplers import interpolant_time
-from xda.diffusion.emulators._emulator import Emulator, size_of
-from xda.diffusion.emulators._networks import Architecture, Backbone
-from xda.diffusion.emulators._training import Samples, Training, train
+from xda.diffusion import interpolant_time, per_member
+from xda.emulators.networks._emulator import Emulator, size_of
+from xda.emulators.networks._networks import Architecture, Backbone
+from xda.emulators.networks._training import Samples, Training, train
 
 _AT_START = 0.1  # s = 0 gives the mean, so about this share of the samples is trained there
 _TRAINING = 0.95  # of the budget; the rest is for the covariance

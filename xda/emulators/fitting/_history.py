@@ -10,10 +10,10 @@ from torch import Tensor
 from xda import cf
 from xda.bridge import Layout, to_numpy, to_tensor
 from xda.diffusion import evenly
-from xda.models.fitting._anamorphosis import fit_anamorphosis
-from xda.models.fitting._base_model import BaseModel, Trial
-from xda.models.fitting._censored import impute
-from xda.models.fitting._climate import (
+from xda.emulators.fitting._anamorphosis import fit_anamorphosis
+from xda.emulators.fitting._base_model import BaseModel, Trial
+from xda.emulators.fitting._censored import impute
+from xda.emulators.fitting._climate import (
     PIECE,
     Climate,
     fit_cycle,
@@ -23,7 +23,7 @@ from xda.models.fitting._climate import (
     normalise,
     shows_cycle,
 )
-from xda.models.fitting._record import Record, scratch
+from xda.emulators.fitting._record import Record, scratch
 from xda.support import XdaWarning, listing, warn
 
 _FEWEST = 10  # samples

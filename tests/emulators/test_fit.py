@@ -13,7 +13,7 @@ from safetensors.numpy import save_file
 
 import xda
 from xda.diffusion import suited_sampler
-from xda.diffusion.emulators import _training
+from xda.emulators.networks import _training
 from xda.filters import FAAPF
 
 
@@ -142,7 +142,9 @@ def test_a_small_file_keeps_a_spectral_covariance(tmp_path):
 
 
 def test_the_bundled_models_are_small():
-    sizes = {p.stem: p.stat().st_size for p in Path(xda.__file__).parent.glob("models/bundled/*")}
+    sizes = {
+        p.stem: p.stat().st_size for p in Path(xda.__file__).parent.glob("emulators/bundled/*")
+    }
     assert sizes.keys() == {"atmosphere", "europe_daily", "lorenz63", "navier_stokes"}
     assert max(sizes.values()) < 5e6
 
@@ -199,7 +201,7 @@ def test_an_interrupted_fit_resumes_to_the_same_model(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("half", [False, True])
 def test_a_model_of_many_levels_keeps_their_correlation_in_its_file(tmp_path, monkeypatch, half):
-    monkeypatch.setattr("xda.diffusion.emulators._emulator._COVARIANCE_VALUES", 1000)
+    monkeypatch.setattr("xda.emulators.networks._emulator._COVARIANCE_VALUES", 1000)
     levels = 0.8 ** np.abs(np.subtract.outer(np.arange(6), np.arange(6)))
     white = np.random.default_rng(0).normal(size=(600, 6, 9, 12))
     coords = {"time": np.arange(600), "level": np.arange(6), "lat": np.arange(-80, 81, 20)}
@@ -235,9 +237,9 @@ def test_a_state_whose_values_belie_its_units_is_named(fitted):
 def test_a_long_history_goes_through_a_file(monkeypatch):
     ds = xda.ensemble(drifting(3).isel(time=-1), 2)
     expected = xda.forecast(ds, xda.fit(drifting(60), "linear"), steps=1, seed=0)
-    monkeypatch.setattr("xda.models.fitting._record._IN_MEMORY", 0)
+    monkeypatch.setattr("xda.emulators.fitting._record._IN_MEMORY", 0)
     for module in ("_history", "_climate"):
-        monkeypatch.setattr(f"xda.models.fitting.{module}.PIECE", 1000)
+        monkeypatch.setattr(f"xda.emulators.fitting.{module}.PIECE", 1000)
     run = xda.forecast(ds, xda.fit(drifting(60).chunk(time=7), "linear"), steps=1, seed=0)
     xr.testing.assert_allclose(run, expected, atol=0.01)
 

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from xda.diffusion._batched import batches, evenly
-from xda.diffusion.emulators._emulator import Emulator
-from xda.diffusion.emulators._training import Samples
+from xda.diffusion import batches, evenly
+from xda.emulators.networks._emulator import Emulator
+from xda.emulators.networks._training import Samples
 
 _VALUES, _RUNS = 30_000_000, (4, 1000)  # that the estimate rests on; the least and most runs
 

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from xda.bridge import to_tensor
-from xda.diffusion import Noise, Training, batches, evenly
-from xda.models._base import draw
-from xda.models.fitting._anamorphosis import Anamorphosis
-from xda.models.fitting._fitted import Learnt
-from xda.models.fitting._history import History
+from xda.diffusion import Noise, batches, evenly
+from xda.emulators.fitting._anamorphosis import Anamorphosis
+from xda.emulators.fitting._fitted import Learnt
+from xda.emulators.fitting._history import History
+from xda.emulators.networks._training import Training
+from xda.models import draw
 
 _DRAWN_VALUES = 2_000_000, 200_000  # in a round: of a linear model, and of networks
 _FEWEST, _REPEATS = 32, 8  # draws in a round, and the most for each sample

@@ -11,11 +11,10 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge import Layout, to_numpy, to_tensor
-from xda.models._base import Context, StepTime
-from xda.models._forcings import Forcings
-from xda.models.fitting._base_model import BaseModel, Trial, base_noise, compared
-from xda.models.fitting._climate import PIECE
-from xda.models.fitting._drivers import forcing_channels
+from xda.emulators.fitting._base_model import BaseModel, Trial, base_noise, compared
+from xda.emulators.fitting._climate import PIECE
+from xda.emulators.fitting._drivers import forcing_channels
+from xda.models import Context, Forcings, StepTime
 from xda.support import listing, progress_bar
 
 _IN_MEMORY = 1_500_000_000  # bytes; a longer history goes to a temporary file

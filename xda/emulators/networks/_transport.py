@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from xda.diffusion.emulators._networks import Network
-from xda.diffusion.emulators._waves import (
+from xda.emulators.networks._networks import Network
+from xda.emulators.networks._waves import (
     Waves,
     combined,
     extended_shape,

@@ -7,7 +7,7 @@ import torch
 import xarray as xr
 
 import xda
-from xda.diffusion.emulators._damping import fit_damping
+from xda.emulators.networks._damping import fit_damping
 
 SHAPE, LONG = (3, 6, 16), 3  # the latter is the highest wavenumber that carries weather
 
@@ -47,7 +47,7 @@ def test_a_history_that_fills_its_grid_is_not_damped():
 
 @pytest.mark.slow
 def test_a_fit_forgets_waves_that_its_history_lacks_also_from_its_file(tmp_path, monkeypatch):
-    monkeypatch.setattr("xda.diffusion.emulators._emulator._COVARIANCE_VALUES", 1000)
+    monkeypatch.setattr("xda.emulators.networks._emulator._COVARIANCE_VALUES", 1000)
     white = np.random.default_rng(0).normal(size=(600, *SHAPE))
     values = scipy.signal.lfilter([1], [1, -0.9], split(white)[0], axis=0) + 0.01 * split(white)[1]
     coords = {"time": np.arange(600), "level": np.arange(3), "lat": np.arange(-75, 76, 30)}

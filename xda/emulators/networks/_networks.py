@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+from xda.bridge import precision
 
 _EMBEDDING = 32
 
@@ -22,19 +23,6 @@ class Architecture:
     blocks: int  # residual blocks a level, on the way down and again on the way up
     patch: int = 1  # grid points a side that are folded into channels
     dropout: float = 0.0
-
-
-def has_bfloat16(device: torch.device) -> bool:
-    """Whether it multiplies in bfloat16 itself. Cards before Ampere only emulate that, slowly."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_capability(device)[0] >= 8
-    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-
-
-def precision(reduced: bool, like: Tensor) -> AbstractContextManager[object]:
-    """Within it, products on a tensor's device are in bfloat16 if they are to be `reduced`."""
-    reduced = reduced and (not like.is_cuda or has_bfloat16(like.device))
-    return torch.autocast(like.device.type, torch.bfloat16) if reduced else nullcontext()
 
 
 class Network(nn.Module):

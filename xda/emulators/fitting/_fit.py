@@ -14,16 +14,19 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge import choose_device, to_numpy
-from xda.diffusion import Emulator, Training, accumulation, evenly
-from xda.models._base import Model
-from xda.models._load import as_base
-from xda.models.fitting._base_model import BaseModel
-from xda.models.fitting._file import checksum
-from xda.models.fitting._fitted import KINDS, FittedModel, Learnt
-from xda.models.fitting._history import History, Symmetry
-from xda.models.fitting._matching import match_climate
-from xda.models.fitting._record import Record
-from xda.models.fitting._sizing import new_emulator, training_plan
+from xda.diffusion import evenly
+from xda.emulators._load import as_base
+from xda.emulators.fitting._base_model import BaseModel
+from xda.emulators.fitting._fitted import KINDS, FittedModel, Learnt
+from xda.emulators.fitting._history import History, Symmetry
+from xda.emulators.fitting._matching import match_climate
+from xda.emulators.fitting._record import Record
+from xda.emulators.fitting._sizing import new_emulator, training_plan
+from xda.emulators.networks._accumulation import accumulation
+from xda.emulators.networks._emulator import Emulator
+from xda.emulators.networks._training import Training
+from xda.files import checksum
+from xda.models import Model
 from xda.support import as_names, one_of, positive, sharing_cores, whole, within
 
 _FEWEST_RUNS = 4  # that `accumulation` needs
@@ -123,9 +126,15 @@ def fit(
         as_names(forcings),
     )
     if isinstance(base, Model):
-        own = (cf.match_variable(name, history.data_vars) for name in base._forcing_names)
+        own = (cf.match_variable(name, history.data_vars) for name in base.traits.forcings)
         forcings = list(dict.fromkeys([*forcings, *filter(None, own)]))
-    record = Record(history, dt, as_names(static), forcings, getattr(base, "_time_step", None))
+    record = Record(
+        history,
+        dt,
+        as_names(static),
+        forcings,
+        base.traits.time_step if isinstance(base, Model) else None,
+    )
     first = None if base is None else BaseModel(base, record.layout, record.step, forcings)
     data = History(
         record,

@@ -11,20 +11,25 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from xda.diffusion._batched import evenly, per_member
-from xda.diffusion._covariance import Covariance, LayeredCovariance, posterior_variance
-from xda.diffusion._covariance_fit import fit_span
-from xda.diffusion._tables import at_level
-from xda.diffusion.emulators._accumulation import accumulation
-from xda.diffusion.emulators._advection import fit_shooting, fit_transport, new_shooting
-from xda.diffusion.emulators._damping import fit_damping
-from xda.diffusion.emulators._emulator import Emulator, size_of
-from xda.diffusion.emulators._linear import gaussian_denoiser
-from xda.diffusion.emulators._networks import Architecture, Backbone
-from xda.diffusion.emulators._noisy import Noisy
-from xda.diffusion.emulators._shooting import Shooting
-from xda.diffusion.emulators._training import Samples, Training, tabulate, train
-from xda.diffusion.emulators._transport import Resolution, Transport
+from xda.diffusion import (
+    Covariance,
+    LayeredCovariance,
+    at_level,
+    evenly,
+    fit_span,
+    per_member,
+    posterior_variance,
+)
+from xda.emulators.networks._accumulation import accumulation
+from xda.emulators.networks._advection import fit_shooting, fit_transport, new_shooting
+from xda.emulators.networks._damping import fit_damping
+from xda.emulators.networks._emulator import Emulator, size_of
+from xda.emulators.networks._linear import gaussian_denoiser
+from xda.emulators.networks._networks import Architecture, Backbone
+from xda.emulators.networks._noisy import Noisy
+from xda.emulators.networks._shooting import Shooting
+from xda.emulators.networks._training import Samples, Training, tabulate, train
+from xda.emulators.networks._transport import Resolution, Transport
 
 _LOWEST, _HIGHEST = 0.01, 30.0  # the noise levels of training: from negligible to dominant
 _DROWNED = 4  # training goes on to this many standard deviations of Q's leading direction

@@ -13,9 +13,7 @@ from torch import Tensor
 from xda import cf
 from xda.bridge import Layout, Translation, to_numpy, to_tensor
 from xda.diffusion import Noise, evenly
-from xda.models._base import Context, Model, StepTime
-from xda.models._forcings import Forcings
-from xda.models.adapters._function import from_function
+from xda.models import Context, Forcings, Model, StepTime, from_function
 from xda.support import listing
 
 _COMPARED = 2048  # values of a forecast
@@ -38,19 +36,19 @@ class BaseModel:
                 raise TypeError(f"base must be a model or a function, not {type(given).__name__}")
             given = from_function(given, template, step, static=layout.static)
         self._layout, self._names = layout, forcings
-        model = given._forced(template[list(forcings)]) if forcings else given
-        if missing := [k for k in model._forcing_names if cf.match_variable(k, forcings) is None]:
+        model = given.with_forcings(template[list(forcings)]) if forcings else given
+        if missing := [k for k in model.traits.forcings if cf.match_variable(k, forcings) is None]:
             raise ValueError(f"the base needs the forcings {listing(missing)}: pass forcings=")
         one = layout.unpack(layout.pack(template)[None], ["member"]).drop_vars(forcings)
         self.model = model.adapt(model.complete(one))
-        predicted = self.model._layout.names
+        predicted = self.model.traits.layout.names
         if spare := [k for k in layout.names if cf.match_variable(k, predicted) is None]:
             raise ValueError(
                 f"the base does not predict {listing(spare)}: drop that from the history, or name "
                 "it in static= or forcings="
             )
         try:
-            self._translation = Translation(layout, self.model._layout, cpu)
+            self._translation = Translation(layout, self.model.traits.layout, cpu)
         except ValueError as error:
             raise ValueError(f"the base does not suit the history: {error}") from None
         self.substeps = _substeps(step, self.model)
@@ -59,7 +57,7 @@ class BaseModel:
         """A copy on `device`."""
         moved = copy.copy(self)
         moved.model = self.model.to(device)
-        moved._translation = Translation(self._layout, self.model._layout, device)
+        moved._translation = Translation(self._layout, self.model.traits.layout, device)
         return moved
 
     def __call__(self, past: Tensor, context: Context) -> Tensor:
@@ -67,20 +65,20 @@ class BaseModel:
         model, time = self.model, context.time
         own = self._translation.to_model(past[:, -model.frames :].flatten(2)).clone()
         context = replace(context, forcings=self._own_forcings(context, past.device))
-        ends = [time.start, *cf.shifted(time.start, model._dt * np.arange(1, self.substeps))]
+        ends = [time.start, *cf.shifted(time.start, model.traits.dt * np.arange(1, self.substeps))]
         for k, (start, end) in enumerate(zip(ends, [*ends[1:], time.end], strict=True)):
-            numeric = time.numeric_end - (self.substeps - 1 - k) * model._dt
+            numeric = time.numeric_end - (self.substeps - 1 - k) * model.traits.dt
             part = replace(
                 context,
                 time=StepTime(end, start, numeric, time.calendar),
                 noise=context.noise.at(f"base{k}"),
             )
-            own = model._without_noise(own, part).to(past.dtype)[:, None]
+            own = model.step_without_noise(own, part).to(past.dtype)[:, None]
         return self._translation.to_state(own[:, 0]).view_as(past[:, 0])
 
     def _own_forcings(self, context: Context, device: torch.device) -> dict[str, Tensor]:
         """The fit's forcings, in the base's own labels and units."""
-        if not self.model._forcing_names:
+        if not self.model.traits.forcings:
             return {}
         members = xr.DataArray(np.arange(len(context.noise.members)))
         given = self._layout.template[list(self._names)]
@@ -88,18 +86,22 @@ class BaseModel:
             given[name] = ("member", *given[name].dims), to_numpy(values), given[name].attrs
         model = self.model
         own = Forcings(
-            given, model._layout.template, model._forcing_names, model._time_step, members
+            given,
+            model.traits.layout.template,
+            model.traits.forcings,
+            model.traits.time_step,
+            members,
         )
         return {k: to_tensor(v, device) for k, v in own.at(0).items()}
 
 
 def _substeps(step: cf.TimeStep, base: Model) -> int:
-    count = step.length / base._dt
+    count = step.length / base.traits.dt
     whole = round(count) >= 1 and abs(count - round(count)) < 1e-4 * count
-    once = whole and round(count) == 1 and step.months == base._time_step.months
-    several = whole and base.frames == 1 and not (step.months or base._time_step.months)
-    if step.dated != base._dated or not (once or several):
-        own, theirs = (cf.show_duration(s.length, s.dated) for s in (step, base._time_step))
+    once = whole and round(count) == 1 and step.months == base.traits.time_step.months
+    several = whole and base.frames == 1 and not (step.months or base.traits.time_step.months)
+    if step.dated != base.traits.dated or not (once or several):
+        own, theirs = (cf.show_duration(s.length, s.dated) for s in (step, base.traits.time_step))
         raise ValueError(f"the fit's step is {own}, and the base's is {theirs}: pass dt=")
     return round(count)
 

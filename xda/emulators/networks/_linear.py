@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xda.diffusion._covariance import Covariance
-from xda.diffusion._covariance_fit import leading_directions
-from xda.diffusion.emulators._emulator import Emulator
-from xda.diffusion.emulators._training import Samples, Training
+from xda.diffusion import Covariance, leading_directions
+from xda.emulators.networks._emulator import Emulator
+from xda.emulators.networks._training import Samples, Training
 
 _RIDGES = np.logspace(-7, 1, 17)  # to try, over the leading power: from rounding to no regression
 

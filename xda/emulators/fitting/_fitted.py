@@ -12,20 +12,24 @@ from torch import Tensor, nn
 
 from xda import cf, diffusion
 from xda.bridge import Layout, to_numpy, to_tensor
-from xda.diffusion import Covariance, Emulator, LayeredCovariance, Sampler, Transition
-from xda.models._base import Context, FixedError, Model
-from xda.models.fitting._anamorphosis import Anamorphosis
-from xda.models.fitting._base_model import BaseModel, Trial
-from xda.models.fitting._climate import Climate
-from xda.models.fitting._drivers import forcing_channels
-from xda.models.fitting._file import checksum, encode_dataset, write_file
+from xda.diffusion import Covariance, LayeredCovariance, Sampler, Transition
+from xda.emulators.fitting._anamorphosis import Anamorphosis
+from xda.emulators.fitting._base_model import BaseModel, Trial
+from xda.emulators.fitting._climate import Climate
+from xda.emulators.fitting._drivers import forcing_channels
+from xda.emulators.networks._edm import DiffusionEmulator
+from xda.emulators.networks._emulator import Emulator
+from xda.emulators.networks._interpolant import InterpolantEmulator
+from xda.emulators.networks._linear import LinearEmulator
+from xda.files import checksum, encode_dataset, write_file
+from xda.models import Context, FixedError, Model
 
 _STATES, _ACTIVATIONS = 16.0, 2000  # rough working memory: copies of a state, and fields of a U-Net
 _FAMILIAR = 10  # standard deviations of the climate, which no weather exceeds over half the grid
 KINDS: dict[str, type[Emulator]] = {
-    "diffusion": diffusion.DiffusionEmulator,
-    "linear": diffusion.LinearEmulator,
-    "interpolant": diffusion.InterpolantEmulator,
+    "diffusion": DiffusionEmulator,
+    "linear": LinearEmulator,
+    "interpolant": InterpolantEmulator,
 }
 
 
@@ -77,9 +81,6 @@ class Learnt:
 class FittedModel(Model):
     """An emulator of anomalies about a climate, which may correct the forecast of a `base`."""
 
-    _masked = True
-    _curvature = 4.0  # by trial on three-hourly pressures in daily steps; from 4 to 16 serve alike
-
     def __init__(
         self,
         layout: Layout,
@@ -98,23 +99,26 @@ class FittedModel(Model):
         emulator = learnt.emulator.eval().requires_grad_(False)
         self._kind = next(k for k, kind in KINDS.items() if isinstance(emulator, kind))
         self.frames = emulator.frames - emulator.anchored
-        self._staged = base is not None or learnt.link is not None
         self.sampler = learnt.sampler
-        self._cost = _STATES + (0 if emulator.gaussian else _ACTIVATIONS / layout.shape[0])
-        self._cost += base.model._cost if base else 0
+        working_states = _STATES + (0 if emulator.gaussian else _ACTIVATIONS / layout.shape[0])
+        working_states += base.model.traits.working_states if base else 0
         self._set_ranges(learnt.climate, learnt.link)
         weights = sum(weight.numel() for weight in emulator.parameters())
         title = f"fitted {self._kind} model" + (f" {name!r}" if name else "")
-        self._name, self._title = (
-            name or None,
-            title + (f", {weights:,} weights" if weights else ""),
+        self.amend_traits(
+            name=name or None,
+            title=title + (f", {weights:,} weights" if weights else ""),
+            masked=True,
+            staged=base is not None or learnt.link is not None,
+            working_states=working_states,
+            curvature=4.0,  # by trial on three-hourly pressures in daily steps; 4 to 16 serve alike
         )
 
     def _set_ranges(self, climate: Climate, link: Anamorphosis | None) -> None:
         centre, *waves = climate.coefficients
         width = _FAMILIAR * climate.scale + 1e-5 * centre.abs() + 2 * sum(w.abs() for w in waves)
         if link is not None:
-            channels = self._layout.shape[0]
+            channels = self.traits.layout.shape[0]
             extent = link.spread_over(link.extent, channels, 0)
             centre, width = link(centre), torch.where(extent > 0, 2 * extent, width)
             low, high = link.bounds
@@ -122,13 +126,11 @@ class FittedModel(Model):
                 link.spread_over(low, channels, -np.inf),
                 link.spread_over(high, channels, np.inf),
             )
-            self._state_bounds, self._tails = (
-                (to_numpy(ends[0]), to_numpy(ends[1])),
-                to_numpy(2 * extent),
-            )
+            bounds = to_numpy(ends[0]), to_numpy(ends[1])
+            self.amend_traits(bounds=bounds, tails=to_numpy(2 * extent))
         # Beyond its history, a model with a base follows that base.
-        self._climate_range = (centre, width) if self._base is None else None
-        self._climate_spread = to_numpy(climate.scale)
+        climate_range = (centre, width) if self._base is None else None
+        self.amend_traits(climate_range=climate_range, climate_spread=to_numpy(climate.scale))
 
     @property
     def _emulator(self) -> Emulator:
@@ -142,20 +144,20 @@ class FittedModel(Model):
         error = share * self._learnt.climate.scale * emulator.scale
         if link is not None:
             slope = link.extent / (link.knots[:, -2] - link.knots[:, 1])
-            error = error * link.spread_over(slope, self._layout.shape[0], 1)
-        return np.broadcast_to(to_numpy(error), self._layout.shape)
+            error = error * link.spread_over(slope, self.traits.layout.shape[0], 1)
+        return np.broadcast_to(to_numpy(error), self.traits.layout.shape)
 
     def __repr__(self) -> str:
-        errors, bounds, shape = [], [], self._layout.shape
-        for name, field in self._layout.fields.items():
+        errors, bounds, shape = [], [], self.traits.layout.shape
+        for name, field in self.traits.layout.fields.items():
             ends = [
-                np.broadcast_to(b, shape).flat[field.span.start] for b in self._state_bounds or ()
+                np.broadcast_to(b, shape).flat[field.span.start] for b in self.traits.bounds or ()
             ]
-            if ends and np.broadcast_to(self._tails, shape).ravel()[field.span].any():
+            if ends and np.broadcast_to(self.traits.tails, shape).ravel()[field.span].any():
                 bounds.append(f"{name} from {ends[0]:g} to {ends[1]:g}")
             else:
                 errors.append(f"{name} {np.mean(self._error.ravel()[field.span] ** 2) ** 0.5:.2g}")
-        base = self._base and (self._base.model._title or type(self._base.model).__name__)
+        base = self._base and (self._base.model.traits.title or type(self._base.model).__name__)
         lines = {
             "base": base,
             "fitted on": self._origin,
@@ -171,7 +173,7 @@ class FittedModel(Model):
             model._learnt = self._learnt.to(device)
         return model
 
-    def _fixed_error(self) -> FixedError:
+    def fixed_error(self) -> FixedError:
         emulator = self._emulator
         scale = (self._learnt.climate.scale * emulator.scale).cpu()
         covariance = emulator.covariance
@@ -179,13 +181,13 @@ class FittedModel(Model):
         additive = self._learnt.link is None
         return FixedError(covariance, scale, emulator.gaussian, fitted=True, additive=additive)
 
-    def _digest(self) -> str | None:
+    def weights_checksum(self) -> str | None:
         return None if self._base else checksum("", self._learnt.arrays())
 
     def transition(self, past: Tensor, context: Context) -> Transition:
-        return self._from_inputs(self._staged_inputs(past, context), context)
+        return self.from_inputs(self.staged_inputs(past, context), context)
 
-    def _staged_inputs(self, past: Tensor, context: Context) -> Tensor:
+    def staged_inputs(self, past: Tensor, context: Context) -> Tensor:
         """The past states and the base's forecast, as latent values."""
         if self._base is not None:
             guess = self._base(past, context)
@@ -193,12 +195,12 @@ class FittedModel(Model):
             past = torch.cat([past, guess[:, None]], 1)
         return past if self._learnt.link is None else self._learnt.link.latent(past)
 
-    def _from_inputs(self, inputs: Tensor, context: Context) -> Transition:
+    def from_inputs(self, inputs: Tensor, context: Context) -> Transition:
         learnt, climate, time = self._learnt, self._learnt.climate, context.time
         end, calendar = time.numeric_end, time.calendar
-        if self._time_step.months:
-            end, calendar = self._time_step.clock(time.end)[0], "standard"
-        times = end - self._dt * np.arange(self.frames, -1, -1)
+        if self.traits.time_step.months:
+            end, calendar = self.traits.time_step.clock(time.end)[0], "standard"
+        times = end - self.traits.dt * np.arange(self.frames, -1, -1)
         terms = to_tensor(climate.terms(times, calendar), inputs.device)
         cycle = climate.cycle(terms[:-1])
         if self._base is not None:
@@ -206,35 +208,37 @@ class FittedModel(Model):
         anomalies = (inputs - cycle.to(inputs.dtype)) / climate.scale.to(inputs.dtype)
         forcing = None
         if learnt.drivers is not None:
-            given = forcing_channels(self._layout, self._forcing_names, context.forcings)
+            given = forcing_channels(self.traits.layout, self.traits.forcings, context.forcings)
             given = (given - learnt.drivers.cycle(terms[-2:-1])) / learnt.drivers.scale
             forcing = given.nan_to_num()
         seen = climate.context(anomalies.nan_to_num(), terms[-1:], forcing)
         transition = learnt.transition(seen, terms[-1:], inputs.dtype)
         mean = transition.mean
         if self._base is not None:  # a member whose base blew up must be seen to have
-            known = to_tensor(self._layout.valid, inputs.device).view(self._layout.shape)
+            known = to_tensor(self.traits.layout.valid, inputs.device).view(
+                self.traits.layout.shape
+            )
             mean = mean.masked_fill(inputs[:, -1].isnan() & known, torch.nan)
-        return replace(transition, mean=mean, _link=learnt.link)
+        return replace(transition, mean=mean, link=learnt.link)
 
     def save(
         self, path: str | os.PathLike[str], *, half: bool = False, overwrite: bool = False
     ) -> None:
-        template, arrays = encode_dataset(self._layout.template)
+        template, arrays = encode_dataset(self.traits.layout.template)
         learnt, covariance = self._learnt, self._emulator.covariance
         description = {
             "kind": self._kind,
-            "dt": self._time_step.text,
+            "dt": self.traits.time_step.text,
             "origin": self._origin,
             "template": template,
-            "variables": self._layout.names,
+            "variables": self.traits.layout.names,
             "climate": learnt.climate.settings(),
             "emulator": learnt.emulator.settings(),
             "covariance": covariance.settings(),
         }
         later = {
-            "anchor": self._time_step.anchor,
-            "forcings": self._forcing_names,
+            "anchor": self.traits.time_step.anchor,
+            "forcings": self.traits.forcings,
             "drivers": learnt.drivers and learnt.drivers.settings(),
             "link": learnt.link and len(learnt.link.channels),
             "trials": [vars(trial) | {"arrays": list(trial.arrays)} for trial in self._trials],

@@ -10,15 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xda.diffusion._batched import evenly
-from xda.diffusion._covariance import Covariance, posterior_variance
-from xda.diffusion._tables import LEVELS
-from xda.diffusion.emulators._noisy import Noisy
-from xda.diffusion.emulators._resolutions import affordable, ladder, work
-from xda.diffusion.emulators._shooting import Shooting
-from xda.diffusion.emulators._training import Samples, Training, train, validate
-from xda.diffusion.emulators._transport import Resolution, Transport
-from xda.diffusion.emulators._waves import extended_shape
+from xda.diffusion import LEVELS, Covariance, evenly, posterior_variance
+from xda.emulators.networks._noisy import Noisy
+from xda.emulators.networks._resolutions import affordable, ladder, work
+from xda.emulators.networks._shooting import Shooting
+from xda.emulators.networks._training import Samples, Training, train, validate
+from xda.emulators.networks._transport import Resolution, Transport
+from xda.emulators.networks._waves import extended_shape
 
 _log = logging.getLogger("xda")
 _STATES = 64  # that show the fields' spectrum and speed

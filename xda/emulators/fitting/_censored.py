@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from xda.diffusion import Covariance, evenly, fit_covariance
-from xda.models.fitting._climate import fit_cycle, in_pieces
+from xda.emulators.fitting._climate import fit_cycle, in_pieces
 
 _ROUNDS = 40  # of EM; rain's spatial correlation gains little from more
 # By the size of a state: the samples that the covariance sees, and the rounds between its fits.

@@ -9,11 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xda.diffusion._batched import batches, evenly
-from xda.diffusion._covariance import Covariance
-from xda.diffusion._covariance_fit import fit_covariance, suits_layers
-from xda.diffusion.emulators._networks import Backbone
-from xda.diffusion.emulators._training import Samples, Training
+from xda.diffusion import Covariance, batches, evenly, fit_covariance, suits_layers
+from xda.emulators.networks._networks import Backbone
+from xda.emulators.networks._training import Samples, Training
 
 _SAMPLE_VALUES = 100_000_000  # how much of the history a covariance or a regression sees
 _COVARIANCE_VALUES = 600_000  # the size of a fitted covariance

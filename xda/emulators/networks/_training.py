@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xda.diffusion._batched import batches, evenly
-from xda.diffusion.emulators._networks import Backbone, Network
+from xda.diffusion import batches, evenly
+from xda.emulators.networks._networks import Backbone, Network
 from xda.support import atomic, progress_bar
 
 _log = logging.getLogger("xda")

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from xda.diffusion._covariance import LayeredCovariance
-from xda.diffusion._covariance_fit import fit_layers
+from xda.diffusion import LayeredCovariance, fit_layers
 
 _HARMLESS = 1.01  # times the error of one step, which hardly shows what damping is for
 _LOW, _MOST = 0.5, 0.5  # a gain, and the share of modes that must lie below it

@@ -4,9 +4,12 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-from xda.diffusion import Architecture, Emulator, Training, has_bfloat16
-from xda.models.fitting._fitted import KINDS
-from xda.models.fitting._history import History
+from xda.bridge import has_bfloat16
+from xda.emulators.fitting._fitted import KINDS
+from xda.emulators.fitting._history import History
+from xda.emulators.networks._emulator import Emulator
+from xda.emulators.networks._networks import Architecture
+from xda.emulators.networks._training import Training
 from xda.support import choose_seed, whole
 
 # All by trial, for a fit of minutes on two cores. A pair is the least and the most.

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xda.diffusion._batched import batches, evenly, per_member
-from xda.diffusion._tables import LEVELS
-from xda.diffusion.emulators._training import Samples, Training
+from xda.diffusion import LEVELS, batches, evenly, per_member
+from xda.emulators.networks._training import Samples, Training
 
 _SKEW = 0.85  # leans the levels of training toward high ones; by trial
 _VALUES, _SAMPLES = 500_000, (16, 4096)  # that show a denoiser's error at one level

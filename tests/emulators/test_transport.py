@@ -7,8 +7,8 @@ import xda
 from xda.diffusion import Covariance, Noise
 from xda.diffusion._solvers import function_times, root_times
 from xda.diffusion._tables import LEVELS
-from xda.diffusion.emulators._transport import _UNIT, Transport
-from xda.models.fitting import _sizing
+from xda.emulators.fitting import _sizing
+from xda.emulators.networks._transport import _UNIT, Transport
 from xda.operators import Subsample
 
 CPU = torch.device("cpu")

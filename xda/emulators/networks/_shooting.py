@@ -9,12 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from xda.diffusion._batched import per_member
-from xda.diffusion._covariance import Covariance
-from xda.diffusion._tables import LEVELS, VALUES, at_level, look_up
-from xda.diffusion.emulators._networks import Network
-from xda.diffusion.emulators._transport import Resolution, Transport
-from xda.diffusion.emulators._waves import combined, resized
+from xda.diffusion import LEVELS, VALUES, Covariance, at_level, look_up, per_member
+from xda.emulators.networks._networks import Network
+from xda.emulators.networks._transport import Resolution, Transport
+from xda.emulators.networks._waves import combined, resized
 
 # Where training starts, by trial: waves with this share of the strongest one's error are forced,
 # their own misfit counts that much less, and the fields that come out err by this share.

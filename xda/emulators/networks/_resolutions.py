@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from xda.diffusion.emulators._transport import Resolution, Transport
-from xda.diffusion.emulators._waves import to_spectrum
+from xda.emulators.networks._transport import Resolution, Transport
+from xda.emulators.networks._waves import to_spectrum
 
 _NEGLIGIBLE = 1e-4  # of the variance, that may lie in waves which are left out
 _TOP = (2, 12, 48)  # wavenumbers: the fewest, the most at which training starts, and the most
