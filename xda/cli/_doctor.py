@@ -32,7 +32,7 @@ class _WithHostNoise(FAAPF):
 
 
 def _with_host_noise(step: Step) -> Step:
-    return replace(step, noise=replace(step.noise, _as_stored=True))
+    return replace(step, noise=replace(step.noise, on_host=True))
 
 
 def _version(package: str) -> str | None:

@@ -237,7 +237,7 @@ class Cycle:
         dynamics, (history, hidden) = self.workspace.dynamics, self._on_device(member)
         assert dynamics is not None
         time, noise = self.config.steps[0], Noise.seeded(0, "identity", 1, self.device)
-        noise = replace(noise, _as_stored=True)
+        noise = replace(noise, on_host=True)
         x, hidden = dynamics.step(history, Context(time, noise, hidden))
         if hidden:
             history = torch.cat([history, x[:, None]], 1)

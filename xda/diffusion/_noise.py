@@ -13,7 +13,7 @@ from scipy.linalg import hadamard
 from torch import Tensor
 
 from xda import cf
-from xda.support import choose_seed
+from xda.support import choose_seed, internal
 
 _BLOCK = 8192  # small members share a generator, about this many values to each
 _LARGE = 250_000  # values in a member, from which drawing its whole group would cost much
@@ -21,6 +21,7 @@ _CPU = torch.device("cpu")
 BALANCED_GROUP = 8  # members whose draws sum to zero; usual ensemble sizes are multiples of it
 
 
+@internal("on_host")
 @dataclass(frozen=True, eq=False)
 class Noise:
     """A named stream of random numbers for some members of the ensemble.
@@ -48,7 +49,7 @@ class Noise:
     members: np.ndarray
     device: torch.device
     balanced: bool = False
-    _as_stored: bool = False  # whether a step must draw as it did for stores of format 1
+    on_host: bool = False  # whether the CPU draws, so that every device gets the same numbers
 
     @classmethod
     def seeded(cls, seed: int | None, purpose: str, count: int, device: torch.device) -> "Noise":
@@ -57,13 +58,11 @@ class Noise:
 
     def at(self, label: str | int) -> "Noise":
         """An independent stream."""
-        return Noise(
-            f"{self.key}/{label}", self.members, self.device, self.balanced, self._as_stored
-        )
+        return Noise(f"{self.key}/{label}", self.members, self.device, self.balanced, self.on_host)
 
     def take(self, batch: slice) -> "Noise":
         """The same stream for some of the members."""
-        return Noise(self.key, self.members[batch], self.device, self.balanced, self._as_stored)
+        return Noise(self.key, self.members[batch], self.device, self.balanced, self.on_host)
 
     def generator(self, part: str | int = "all") -> np.random.Generator:
         """A generator for one part of the stream; by default, for the ensemble as a whole."""
@@ -88,7 +87,7 @@ class Noise:
 
     def _draw(self, shape: tuple[int, ...]) -> Tensor:
         size = math.prod(shape)
-        if self._as_stored and self.device.type != "cpu":
+        if self.on_host and self.device.type != "cpu":
             return replace(self, device=_CPU)._draw(shape).to(self.device)
         if not self.balanced:
             per_block = max(_BLOCK // max(size, 1), 1)

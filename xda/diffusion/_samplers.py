@@ -147,8 +147,6 @@ class DPM2M(Sampler):
             clean, h = denoiser(z, sigma), math.log(sigma / after)
             target = clean if before is None else clean + h / (2 * before[1]) * (clean - before[0])
             z, before = _bridge(denoiser, z, target, sigma, after, noise.at(k)), (clean, h)
-        if noise._as_stored and denoiser.transition.covariance is None:
-            return denoiser(z, levels[-2])
         # The mean would lose what spread is left.
         return denoiser.draw(z, levels[-2], noise.at("last"))
 
