@@ -19,7 +19,6 @@ import torch
 from xda.bridge import choose_device, shared_device
 from xda.cycling import Chunk, Cycle, Restart, RunConfig, WorkerLostError
 from xda.filters import Communicator
-from xda.support import sharing_cores
 
 _SMALL = 1_000_000  # bytes that may travel through the driver
 _TRIM, _MMAP = -1, -3  # mallopt's names for the two thresholds
@@ -104,8 +103,7 @@ class WorkerState:
         try:
             if self.cycle.device.type == "cuda":  # for a model that asks for plain "cuda"
                 torch.cuda.set_device(self.cycle.device)
-            with sharing_cores():
-                result = self.cycle.advance(k)
+            result = self.cycle.advance(k)
             self._events.put(("done", result))
         except BaseException as error:
             self._events.put(("error", error))

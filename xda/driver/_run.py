@@ -33,7 +33,7 @@ from xda.matching import (
 from xda.models import Model
 from xda.observations import Observations, QualityControl
 from xda.store import Store
-from xda.support import DivergenceError, choose_seed, limited, listing, sharing_cores, whole
+from xda.support import DivergenceError, choose_seed, limited, listing, whole
 
 
 def assimilate(
@@ -263,7 +263,6 @@ def _execute(
     limited("steps", steps)
     check_memory(config, steps, kept=options.store is None, local=options.client is None)
     with ExitStack() as stack:
-        stack.enter_context(sharing_cores())
         store = None if options.store is None else stack.enter_context(Store(options.store))
         # A store that is longer than this call stays so, and lends its seed to a call without one.
         done = len(store.entries) if store else 0

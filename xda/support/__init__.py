@@ -25,6 +25,5 @@ from xda.support._messages import (
     progress_bar,
     warn,
 )
-from xda.support._threads import sharing_cores
 from xda.support._version import __version__
 from xda.support._writing import atomic, safe_write, safe_writes, same_bytes

@@ -27,13 +27,12 @@ from xda.emulators.networks._emulator import Emulator
 from xda.emulators.networks._training import Training
 from xda.files import checksum
 from xda.models import Model
-from xda.support import as_names, one_of, positive, sharing_cores, whole, within
+from xda.support import as_names, one_of, positive, whole, within
 
 _FEWEST_RUNS = 4  # that `accumulation` needs
 _PROBED, _PERSISTENT = 4, 1.4  # steps, and how much faster errors must add up in them to be named
 
 
-@sharing_cores()
 def fit(
     history: xr.Dataset,
     kind: str = "diffusion",
