@@ -44,12 +44,15 @@ class Covariance(nn.Module):
 
     def __init__(self, shape: Sequence[int], axes: Sequence[int] = (), rank: int = 0) -> None:
         super().__init__()
-        self.shape, self.axes, self.rank = tuple(shape), tuple(axes), rank
+        self.shape = tuple(shape)
+        self.axes = tuple(axes)
+        self.rank = rank
         self.lengths = [self.shape[axis - 1] for axis in self.axes]
         self.waves = [*self.lengths[:-1], self.lengths[-1] // 2 + 1] if self.axes else []
         self.size = math.prod(self.shape)
         self.block = self.size // math.prod(self.lengths)
-        count, parts = math.prod(self.waves), (2,) if self.axes else ()
+        count = math.prod(self.waves)
+        parts = (2,) if self.axes else ()
         self.register_buffer("basis", torch.zeros(count, self.block, rank, *parts, device="cpu"))
         self.register_buffer("values", torch.ones(count, 1, rank, device="cpu"))
         self.register_buffer("floor", torch.ones(count, 1, 1, device="cpu"))
@@ -94,22 +97,30 @@ class Covariance(nn.Module):
 
         The errors are zero where values are masked, and the share `valid` of them is not.
         """
-        rows = []
-        for sigma, error in zip(LEVELS, errors, strict=True):
-            gaussian, sums = posterior_variance(sigma), []
-            for k in range(len(VALUES)):
-
-                def weight(value: Tensor, k: int = k) -> Tensor:
-                    return hats(value, VALUES)[..., k]
-
-                found = (error * self.times(error, lambda v: weight(v) / gaussian(v))).sum()  # noqa: B023
-                sums.append([float(found) / valid, float(self.average(weight)) * error.numel()])
-            found, count = torch.tensor(sums, device=error.device).T
-            # Where Q is all but singular, a sum may be mere rounding, and of either sign.
-            found = torch.where(found < 0, count, found.minimum(count))
-            usual = (found.sum() / count.sum()).clamp(min=1e-6)
-            rows.append(((found + _PRIOR_DIRECTIONS * usual) / (count + _PRIOR_DIRECTIONS)).log())
+        rows = [
+            self._log_shares(error, sigma, valid)
+            for sigma, error in zip(LEVELS, errors, strict=True)
+        ]
         self.shares = torch.stack(rows)
+
+    def _log_shares(self, error: Tensor, sigma: float, valid: float) -> Tensor:
+        """The errors' variance over a Gaussian denoiser's, in each band of eigenvalues."""
+        gaussian = posterior_variance(sigma)
+
+        def band_sums(band: int) -> tuple[float, float]:
+            def weight(value: Tensor) -> Tensor:
+                return hats(value, VALUES)[..., band]
+
+            whitened = self.times(error, lambda value: weight(value) / gaussian(value))
+            squares = float((error * whitened).sum()) / valid
+            return squares, float(self.average(weight)) * error.numel()
+
+        sums = [band_sums(band) for band in range(len(VALUES))]
+        squares, count = torch.tensor(sums, device=error.device).T
+        # Where Q is all but singular, a sum may be mere rounding, and of either sign.
+        squares = torch.where(squares < 0, count, squares.minimum(count))
+        usual = (squares.sum() / count.sum()).clamp(min=1e-6)
+        return ((squares + _PRIOR_DIRECTIONS * usual) / (count + _PRIOR_DIRECTIONS)).log()
 
     def least_share(self, highest: float = math.inf) -> float:
         """The least share of the Gaussian's variance left up to some level; 0 if unmeasured."""
@@ -133,7 +144,8 @@ class Covariance(nn.Module):
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         """torch's hook for loading, which here also takes the basis as `rounded_basis` gives it."""
-        basis, self.shares = state[f"{prefix}basis"], state.get(f"{prefix}shares")
+        basis = state[f"{prefix}basis"]
+        self.shares = state.get(f"{prefix}shares")
         rounded = not basis.is_floating_point()
         if rounded:
             state[f"{prefix}basis"] = self.basis
@@ -207,8 +219,10 @@ class LayeredCovariance(Covariance):
 
     def __init__(self, shape: Sequence[int], axes: Sequence[int]) -> None:
         super().__init__(shape, axes)
-        count, channels = math.prod(self.waves), self.shape[0]
-        self.rank, rows = self.block, self.block // channels
+        count = math.prod(self.waves)
+        channels = self.shape[0]
+        self.rank = self.block
+        rows = self.block // channels
         self.basis = torch.zeros(count, rows, channels, channels, 2, device="cpu")
         self.values = torch.ones(count, 1, self.block, device="cpu")
         self.register_buffer("rows", torch.zeros(count, rows, rows, 2, device="cpu"))
@@ -225,7 +239,9 @@ class LayeredCovariance(Covariance):
     def among(self, channels: Tensor) -> "LayeredCovariance":
         """One whose `times` gives the rows and columns of f(Q) that belong to some channels."""
         part = LayeredCovariance((len(channels), *self.shape[1:]), self.axes)
-        part.rows, part.values, part.basis = self.rows, self.values, self.basis[:, :, channels]
+        part.rows = self.rows
+        part.values = self.values
+        part.basis = self.basis[:, :, channels]
         return part
 
     def power(self, samples: Tensor) -> Tensor:
@@ -236,7 +252,8 @@ class LayeredCovariance(Covariance):
     def _modes(self, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Amplitudes (wave, row mode, member, channel mode), and both kinds of mode."""
         blocks = self.blocks(v).unflatten(2, (self.shape[0], -1))  # (wave, member, channel, row)
-        rows, basis = (torch.view_as_complex(a).to(blocks.dtype) for a in (self.rows, self.basis))
+        rows = torch.view_as_complex(self.rows).to(blocks.dtype)
+        basis = torch.view_as_complex(self.basis).to(blocks.dtype)
         modes = (rows.mH @ blocks.flatten(1, 2).mT).unflatten(2, blocks.shape[1:3])
         return (modes.conj() @ basis).conj(), rows, basis
 

@@ -33,7 +33,8 @@ def fit_covariance(
 
 def suits_layers(samples: int, shape: Sequence[int], periodic: Sequence[int], numbers: int) -> bool:
     """Whether a full rank is too large for that many `numbers`, and layers can be fitted."""
-    channels, size = shape[0], math.prod(shape)
+    channels = shape[0]
+    size = math.prod(shape)
     if not periodic or not 1 < channels < samples / 2 or channels * size > _LAYERED * numbers:
         return False
     return numbers < Covariance(shape, periodic).block * size
@@ -62,7 +63,8 @@ def fit_span(samples: Tensor, axes: Sequence[int]) -> Covariance | None:
 
 def _fit(samples: Tensor, axes: tuple[int, ...], numbers: int, masked: int) -> Covariance:
     """Eigenvalues are cross-validated, since a sample's own overstate the leading directions."""
-    shape, count = samples.shape[1:], len(samples)
+    shape = samples.shape[1:]
+    count = len(samples)
     empty = Covariance(shape, axes)
     rank = min(empty.block - masked - 1, count // 2, max(numbers // math.prod(shape), 4))
     blocks = empty.blocks(samples)

@@ -16,7 +16,9 @@ from xda.diffusion._transition import Denoiser, Transition
 FEW_OBSERVATIONS = 4  # for which H V Hᵀ is found exactly, at the cost of as many products
 _ITERATIONS = 16  # at most, where no fitted covariance preconditions the solve
 _TOLERANCE = 0.02  # of the solve, in observation errors: too little for a score to show
-_CAP_PLAIN, _CAP_SPREAD = 3, 4  # loose enough that only a solve that blew up is cut
+# The weights in `MMPS._cap`, which are loose enough that only a solve that blew up is cut.
+_CAP_PLAIN = 3
+_CAP_SPREAD = 4
 _EDM_SIGMA_MAX = 80  # the highest noise level for data of unit spread (Karras et al. 2022)
 _SECANT = 0.05  # of the noise level: the size of a difference that stands for a derivative
 _NEGATIVE = -0.1  # an eigenvalue of H V Hᵀ that rounding cannot explain
@@ -47,6 +49,7 @@ class CovarianceGuidance(Denoiser):
     def _observe(
         self, z: Tensor, clean: Tensor, sigma: float, noise: Noise | None
     ) -> tuple[Tensor, Linearised, Tensor]:
+        """D, the observations linearised about it, and r. With noise, D and r are perturbed."""
         obs = self.measure(clean, sigma)
         if noise is None:
             return clean, obs, obs.residual
@@ -135,56 +138,92 @@ class MMPS(_JacobianGuidance):
         return clean + self._correction(obs, residual, spread, sigma)
 
     def _correction(self, obs: Linearised, r: Tensor, spread: Spread, sigma: float) -> Tensor:
-        covariance, count = self.transition.covariance, r.shape[1]
+        covariance = self.transition.covariance
         fitted = None if covariance is None else Innovations(obs, covariance, sigma)
-        directions, steps, images = [], [], []
-        first_gain: Tensor | None = None
-
-        def product(w: Tensor) -> Tensor:
-            nonlocal first_gain
-            step = spread(w)
-            if fitted and self.solve.shrinkage:
-                gain = fitted.gain(w)
-                first_gain = gain if first_gain is None else first_gain
-                step = step.lerp(gain, self.solve.shrinkage)
-            directions.append(w)
-            steps.append(step)
-            images.append(obs.forward(step))
-            return w + images[-1]
-
-        usual = count if count <= FEW_OBSERVATIONS else 1 if fitted else _ITERATIONS
-        iterations = min(self.solve.iterations or usual, count)
+        product = _RecordedProduct(obs, spread, fitted, self.solve.shrinkage)
+        count = r.shape[1]
+        iterations = self._iterations(count)
         # In units of the errors, so that precise observations cannot hide the misfit of others.
         tolerance = norm(r).clamp(max=1) * (1e-5 if self.solve.iterations else _TOLERANCE)
-        solver, precondition = SOLVERS[self.solve.solver], fitted.solve if fitted else identity
-        w, shares = solver(product, r, iterations, tolerance, precondition)
-        exact = w if self.solve.solver == "gmres" and iterations == count else None
+        precondition = fitted.solve if fitted else identity
+        solver = SOLVERS[self.solve.solver]
+        w, coefficients = solver(product, r, iterations, tolerance, precondition)
+        solved = w if self.solve.solver == "gmres" and iterations == count else None
+
         guarded = self.solve.safeguard and not self.transition.gaussian
         if guarded:
-            w, shares = _mend_curvature(torch.stack(directions, 1), images, r, w, shares)
-        change = per_member(shares[:, 0], steps[0]) * steps[0]
-        for share, step in zip(shares.T[1:], steps[1:], strict=True):
-            change.addcmul_(per_member(share, step), step)
-        if fitted and (fitted.precise or w is not exact):
+            directions = torch.stack(product.directions, 1)
+            w, coefficients = _mend_curvature(directions, product.images, r, w, coefficients)
+        change = product.combine(coefficients)
+        if fitted and (fitted.precise or w is not solved):
             change = change + fitted.correction(r - w - obs.forward(change))
-        if not guarded:
-            return change
-        if fitted:  # the first direction lies along S⁻¹ r, so its correction needs no more solves
-            slope = fitted.gain(directions[0]) if first_gain is None else first_gain
-            image = directions[0] + obs.forward(slope)
-        else:  # the residual in z's units
-            slope = obs.adjoint(r)
-            image = obs.forward(slope)
-        return self._cap(change, slope * per_member(_best_multiple(image, r), slope), sigma)
+        if guarded:
+            change = self._cap(change, product.plain_change(r), sigma)
+        return change
+
+    def _iterations(self, count: int) -> int:
+        """The most iterations to spend on `count` observations."""
+        if self.solve.iterations:
+            return min(self.solve.iterations, count)
+        if count <= FEW_OBSERVATIONS:
+            return count
+        return min(_ITERATIONS, count) if self.transition.covariance is None else 1
 
     def _cap(self, change: Tensor, plain: Tensor, sigma: float) -> Tensor:
         """Keep the largest change within some times a `plain` one, plus some of the noise."""
         spread = 1.0
         if self.transition.covariance is None:
             spread = max(self.transition.sigma_range[1] / _EDM_SIGMA_MAX, 1.0)
-        size, plain_size = (v.flatten(1).abs().amax(1) for v in (change, plain))
+        size = change.flatten(1).abs().amax(1)
+        plain_size = plain.flatten(1).abs().amax(1)
         limit = _CAP_PLAIN * plain_size + _CAP_SPREAD * sigma * spread / math.hypot(sigma, spread)
         return change * per_member((limit / size).clamp(max=1), change)
+
+
+class _RecordedProduct:
+    """w ↦ (I + H V Hᵀ) w. It keeps each V Hᵀ w, so that the solution's needs no further product."""
+
+    def __init__(
+        self, obs: Linearised, spread: Spread, fitted: Innovations | None, shrinkage: float
+    ) -> None:
+        self.obs = obs
+        self.spread = spread
+        self.fitted = fitted
+        self.shrinkage = shrinkage
+        self.directions: list[Tensor] = []  # each w
+        self.steps: list[Tensor] = []  # V Hᵀ w
+        self.images: list[Tensor] = []  # H V Hᵀ w
+        self.first_gain: Tensor | None = None  # C Hᵀ w of the first w, if shrinkage needed it
+
+    def __call__(self, w: Tensor) -> Tensor:
+        step = self.spread(w)
+        if self.fitted and self.shrinkage:
+            gain = self.fitted.gain(w)
+            if self.first_gain is None:
+                self.first_gain = gain
+            step = step.lerp(gain, self.shrinkage)
+        self.directions.append(w)
+        self.steps.append(step)
+        self.images.append(self.obs.forward(step))
+        return w + self.images[-1]
+
+    def combine(self, coefficients: Tensor) -> Tensor:
+        """V Hᵀ w, for the w that has these coefficients (member, direction)."""
+        change = per_member(coefficients[:, 0], self.steps[0]) * self.steps[0]
+        for coefficient, step in zip(coefficients.T[1:], self.steps[1:], strict=True):
+            change.addcmul_(per_member(coefficient, step), step)
+        return change
+
+    def plain_change(self, r: Tensor) -> Tensor:
+        """A change of D that does not rely on the Jacobian, and so cannot blow up."""
+        if self.fitted:  # the first direction lies along S⁻¹ r, so this needs no more solves
+            first = self.directions[0]
+            slope = self.fitted.gain(first) if self.first_gain is None else self.first_gain
+            image = first + self.obs.forward(slope)
+        else:  # the residual in z's units
+            slope = self.obs.adjoint(r)
+            image = self.obs.forward(slope)
+        return slope * per_member(_best_multiple(image, r), slope)
 
 
 def _best_multiple(image: Tensor, r: Tensor) -> Tensor:
@@ -193,7 +232,7 @@ def _best_multiple(image: Tensor, r: Tensor) -> Tensor:
 
 
 def _mend_curvature(
-    directions: Tensor, images: list[Tensor], r: Tensor, w: Tensor, shares: Tensor
+    directions: Tensor, images: list[Tensor], r: Tensor, w: Tensor, coefficients: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Solve again for members whose H V Hᵀ is negative somewhere in the Krylov space.
 
@@ -209,12 +248,13 @@ def _mend_curvature(
     values, vectors = _eigh((projected + projected.mT) / 2)
     broken = values[:, :1] < _NEGATIVE
     if r.device.type == "cpu" and not broken.any():  # to ask a GPU would cost more than it saves
-        return w, shares
-    modes, values = mixes @ vectors, values[..., None]
+        return w, coefficients
+    modes = mixes @ vectors
+    values = values[..., None]
     amounts = modes.mT @ (unit @ r.double()[..., None]) / (1 + values.abs())
     mended = (modes @ amounts * unit).sum(1).to(w.dtype)
     flipped = ratio(modes @ (amounts * values.sign()), lengths)[..., 0].to(w.dtype)
-    return torch.where(broken, mended, w), torch.where(broken, flipped, shares)
+    return torch.where(broken, mended, w), torch.where(broken, flipped, coefficients)
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -29,9 +29,11 @@ def suited_sampler(covariance: Covariance, on_grid: bool) -> Sampler:
     share = covariance.least_share()
     lowest = _between(_LOWEST, share)
     gaussian = (s for s in LEVELS if covariance.least_share_from(s) >= _GAUSSIAN_THROUGHOUT)
-    highest = max(min(next(gaussian, top), top), 2.0)
+    gaussian_from = next(gaussian, top)
+    highest = max(min(gaussian_from, top), 2.0)
     gaps = max(round(_between(_DENSITY, share**2) * math.log(highest / lowest)), 1)
-    return Moment(1 + gaps, round(lowest, 2), None if highest == top else round(highest, 2))
+    sigma_max = None if highest == top else round(highest, 2)
+    return Moment(1 + gaps, round(lowest, 2), sigma_max)
 
 
 def suited_to_draws(covariance: Covariance, size: float, trained: tuple[float, float]) -> Sampler:

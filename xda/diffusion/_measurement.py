@@ -16,7 +16,8 @@ DENSE_LIMIT = 1500  # observations up to which factorising their covariance beat
 _SMALL = 16  # the same, where each member has its own
 _TOLERANCE = 0.01  # of conjugate gradients: a tenth of any observation's error at most
 _TYPICAL = 0.2  # of that, for the root mean square of many observations
-_LANCZOS, _MILD = 8, 30  # steps that whiten within 3%, up to that largest eigenvalue of S
+_LANCZOS = 8  # steps, which whiten within 3%
+_MILD = 30  # the largest eigenvalue of S for which they do
 _CHUNK = 1_000_000  # values that are multiplied at once, which stay in the cache
 _PRECISE = 300  # spread over error, beyond which S has a condition of 1e5 and float32 fails
 _SINGLE_NORM = 3e4  # of S, up to which float32's rounding stays below 1% of the I in it
@@ -51,7 +52,9 @@ class Innovations:
     """S = I + H C Hᵀ: the residual's covariance, where C is what σ leaves of the fitted Q."""
 
     def __init__(self, obs: Linearised, covariance: Covariance, sigma: float) -> None:
-        self.obs, self.covariance, self._left = obs, covariance, covariance.left(sigma)
+        self.obs = obs
+        self.covariance = covariance
+        self._left = covariance.left(sigma)
         self.count = obs.residual.shape[1]
         self.factor: Tensor | None = None
         self.precise = False  # whether single precision would lose the I in S
@@ -108,17 +111,20 @@ class Innovations:
         """v ↦ C v, which need only hold among the channels that H reads."""
         if not isinstance(self.covariance, LayeredCovariance):
             return partial(self.covariance.times, f=self._left)
-        r, left = self.obs.residual, self._left
+        r = self.obs.residual
         # Weights that no combination of reports cancels by chance.
         uneven = 2 + torch.arange(1, self.count + 1, dtype=r.dtype, device=r.device).sin()
-        seen = self.obs.adjoint(uneven.expand_as(r)).flatten(2).any(2).any(0).nonzero()[:, 0]
+        sensitivity = self.obs.adjoint(uneven.expand_as(r))
+        seen = sensitivity.flatten(2).any(2).any(0).nonzero()[:, 0]
         if not len(seen):
             return identity
         part = self.covariance.among(seen)
+        left = self._left  # a closure on self would be a cycle, and keep its tensors alive
         return lambda v: v.index_copy(1, seen, part.times(v[:, seen], left))
 
     def _shared_matrix(self) -> Tensor:
-        rows, device = max(_CHUNK // self.covariance.size, 1), self.obs.residual.device
+        rows = max(_CHUNK // self.covariance.size, 1)
+        device = self.obs.residual.device
         for dtype in (self.obs.residual.dtype, torch.float64):
             units = torch.eye(self.count, dtype=dtype, device=device)
             matrix = torch.cat([self._product(part) for part in units.split(rows)])

@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, reduce
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -86,23 +85,25 @@ class Noise:
         return int.from_bytes(digest)
 
     def _draw(self, shape: tuple[int, ...]) -> Tensor:
-        size = math.prod(shape)
         if self.on_host and self.device.type != "cpu":
             return replace(self, device=_CPU)._draw(shape).to(self.device)
+        size = math.prod(shape)
+        per_block = max(_BLOCK // max(size, 1), 1)
         if not self.balanced:
-            per_block = max(_BLOCK // max(size, 1), 1)
             parts = [self._block(k, rows, per_block, size) for k, rows in self._runs(per_block)]
         elif size < _LARGE:
-            per_block = max(_BLOCK // max(size, 1) // BALANCED_GROUP, 1) * BALANCED_GROUP
+            per_block = max(per_block // BALANCED_GROUP, 1) * BALANCED_GROUP
             parts = [self._centred(k, rows, per_block, size) for k, rows in self._runs(per_block)]
         else:
-            parts = [self._turned(k, rows, size) for k, rows in self._runs(BALANCED_GROUP)]
-        return (parts[0] if len(parts) == 1 else torch.cat(parts)).reshape(-1, *shape)
+            parts = [self._rotated(k, rows, size) for k, rows in self._runs(BALANCED_GROUP)]
+        draws = parts[0] if len(parts) == 1 else torch.cat(parts)
+        return draws.reshape(-1, *shape)
 
     def _runs(self, length: int) -> list[tuple[int, slice]]:
         """The members, as consecutive rows of blocks of that `length`."""
-        if self.members[-1] == len(self.members) - 1 < length and self.members[0] == 0:
-            return [(0, slice(0, len(self.members)))]
+        count = len(self.members)
+        if count <= length and self.members[0] == 0 and self.members[-1] == count - 1:
+            return [(0, slice(0, count))]
         blocks, rows = np.divmod(self.members, length)
         ends = np.flatnonzero((rows[1:] == 0) | (self.members[1:] != self.members[:-1] + 1)) + 1
         return [
@@ -116,37 +117,44 @@ class Noise:
             values = self.generator(k).standard_normal((rows.stop, size), np.float32)
             return torch.from_numpy(values[rows])
         generator = torch.Generator(self.device).manual_seed(self._seed(k) % 2**63)
-        options: Any = {"generator": generator, "device": self.device, "dtype": torch.float32}
-        return torch.randn((length, size), **options)[rows]
+        block = torch.randn(
+            (length, size), generator=generator, device=self.device, dtype=torch.float32
+        )
+        return block[rows]
 
     def _centred(self, k: int, rows: slice, length: int, size: int) -> Tensor:
-        whole = slice(-(-rows.stop // BALANCED_GROUP) * BALANCED_GROUP)
-        draws = self._block(k, whole, length, size).unflatten(0, (-1, BALANCED_GROUP))
-        draws = (draws - draws.mean(1, keepdim=True)) * math.sqrt(
-            BALANCED_GROUP / (BALANCED_GROUP - 1)
-        )
+        """The same rows, less the mean of their group, and scaled back to unit variance."""
+        groups = math.ceil(rows.stop / BALANCED_GROUP)
+        draws = self._block(k, slice(groups * BALANCED_GROUP), length, size)
+        draws = draws.unflatten(0, (-1, BALANCED_GROUP))
+        rescaling = math.sqrt(BALANCED_GROUP / (BALANCED_GROUP - 1))
+        draws = (draws - draws.mean(1, keepdim=True)) * rescaling
         return draws.flatten(0, 1)[rows]
 
-    def _turned(self, k: int, rows: slice, size: int) -> Tensor:
-        """Large members share one draw, which each turns in its own way."""
-        draw = self._block(k, slice(1), 1, -(-size // 8) * 8).view(8, -1)
-        turns = _turns(self.device)[rows]
-        return (turns.flatten(0, 1) @ draw).view(len(turns), -1)[:, :size]
+    def _rotated(self, k: int, rows: slice, size: int) -> Tensor:
+        """The large members of a group share one draw, which each rotates in its own way."""
+        padded = math.ceil(size / 8) * 8
+        draw = self._block(k, slice(1), 1, padded).view(8, -1)
+        rotations = _rotations(self.device)[rows]
+        return (rotations.flatten(0, 1) @ draw).view(len(rotations), -1)[:, :size]
 
 
 @cache
-def _turns(device: torch.device) -> Tensor:
+def _rotations(device: torch.device) -> Tensor:
     """Eight orthogonal matrices (8, 8) that sum to zero, with Qᵢ Qⱼᵀ + Qⱼ Qᵢᵀ = −2/7 I.
 
     They mix the octonions' seven imaginary units. So any one weighted sum of the values varies over
     the members just as if eight independent draws had been centred.
     """
-    x, z = np.eye(2)[::-1], np.diag([1.0, -1.0])
+    x = np.eye(2)[::-1]
+    z = np.diag([1.0, -1.0])
     parts = {"1": np.eye(2), "x": x, "z": z, "e": z @ x}
     names = ("e1x", "e1z", "1xe", "1ze", "xe1", "ze1", "eee")
     units = [reduce(np.kron, (parts[letter] for letter in name)) for name in names]
-    turns = np.tensordot(hadamard(BALANCED_GROUP)[:, 1:], units, 1) / math.sqrt(BALANCED_GROUP - 1)
-    return torch.from_numpy(turns).float().to(device)
+    matrices = np.tensordot(hadamard(BALANCED_GROUP)[:, 1:], units, 1) / math.sqrt(
+        BALANCED_GROUP - 1
+    )
+    return torch.from_numpy(matrices).float().to(device)
 
 
 class SphericalNoise:
@@ -156,8 +164,10 @@ class SphericalNoise:
     """
 
     def __init__(self, lat: tuple[float, ...], longitudes: int, device: torch.device) -> None:
-        self.longitudes, self.degrees = longitudes, longitudes // 2
+        self.longitudes = longitudes
+        self.degrees = longitudes // 2
         weights = (self.degrees * (2 * np.arange(self.degrees) + 1.0))[:, None] ** -0.5
+        # Bands of latitude keep the table in double precision small.
         bands = np.array_split(np.radians(lat), max(len(lat) // 32, 1))
         parts = [(cf.legendre(self.degrees, band) * weights).astype("f4") for band in bands]
         self.table = torch.from_numpy(np.concatenate(parts, -1)).to(device)  # (order, degree, lat)

@@ -134,7 +134,9 @@ class DPM2M(Sampler):
 
     def default_steps(self, transition: Transition) -> int:
         learnt = transition.covariance is not None and not transition.gaussian
-        return self.steps or (12 if learnt else self.usual_steps)
+        if self.steps:
+            return self.steps
+        return 12 if learnt else self.usual_steps
 
     def levels(self, transition: Transition, steps: int) -> list[float]:
         high, low, _ = super().levels(transition, 2)
@@ -142,11 +144,16 @@ class DPM2M(Sampler):
 
     def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         z = denoiser.start(levels[0], noise)
-        before: tuple[Tensor, float] | None = None
+        previous: tuple[Tensor, float] | None = None
         for k, (sigma, after) in enumerate(pairwise(levels[:-1])):
-            clean, h = denoiser(z, sigma), math.log(sigma / after)
-            target = clean if before is None else clean + h / (2 * before[1]) * (clean - before[0])
-            z, before = _bridge(denoiser, z, target, sigma, after, noise.at(k)), (clean, h)
+            clean = denoiser(z, sigma)
+            h = math.log(sigma / after)
+            target = clean
+            if previous is not None:
+                previous_clean, previous_h = previous
+                target = clean + h / (2 * previous_h) * (clean - previous_clean)
+            z = _bridge(denoiser, z, target, sigma, after, noise.at(k))
+            previous = (clean, h)
         # The mean would lose what spread is left.
         return denoiser.draw(z, levels[-2], noise.at("last"))
 
@@ -179,7 +186,8 @@ class Moment(Sampler):
         check_schedule(self.steps, self.sigma_min, self.sigma_max, 1)
 
     def levels(self, transition: Transition, steps: int) -> list[float]:
-        return log_levels(self.sigma_min, self.sigma_max or super().levels(transition, 1)[0], steps)
+        high = self.sigma_max or super().levels(transition, 1)[0]
+        return log_levels(self.sigma_min, high, steps)
 
     def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         if denoiser.transition.covariance is None:
@@ -255,10 +263,12 @@ class DPM2S(Sampler):
         return edm_levels(self.sigma_min or low, self.sigma_max or high, steps, self.rho)
 
     def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
-        z, share = denoiser.start(levels[0], noise), min(self.churn / (len(levels) - 1), 2**0.5 - 1)
+        z = denoiser.start(levels[0], noise)
+        share = min(self.churn / (len(levels) - 1), 2**0.5 - 1)
         for k, (level, after) in enumerate(pairwise(levels)):
-            sigma = level * (1 + share * (self.churn_min <= level <= self.churn_max))
-            if sigma > level:
+            sigma = level
+            if share and self.churn_min <= level <= self.churn_max:
+                sigma = level * (1 + share)
                 fresh = self.inflation * math.sqrt(sigma**2 - level**2)
                 z = z + fresh * denoiser.epsilon(noise.at(k))
             clean = denoiser(z, sigma)
@@ -301,14 +311,17 @@ class AdamsBashforth(Sampler):
         return edm_levels(self.sigma_min, self.sigma_max, steps, self.rho)
 
     def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
-        z, slopes = denoiser.start(levels[0], noise), deque[Tensor](maxlen=self.order)
+        z = denoiser.start(levels[0], noise)
+        slopes = deque[Tensor](maxlen=self.order)
         for k, (sigma, after) in enumerate(pairwise(levels)):
             slopes.append((z - denoiser(z, sigma)) / sigma)
             weights = _adams_weights(levels[k + 1 - len(slopes) : k + 1], after)
             for weight, slope in zip(weights, slopes, strict=True):
                 z = z + float(weight) * slope
+            if not after:
+                break
             level = after + 1e-4  # as in the authors' code
-            for j in range(self.corrections if after else 0):
+            for j in range(self.corrections):
                 kick = math.sqrt(self.size) * level * denoiser.epsilon(noise.at(f"{k}.{j}"))
                 z = z.lerp(denoiser(z, level), self.size / 2) + kick
         return z
@@ -316,7 +329,8 @@ class AdamsBashforth(Sampler):
 
 def _adams_weights(nodes: list[float], end: float) -> np.ndarray:
     """Weights on values at `nodes` that integrate their polynomial from the last node to `end`."""
-    start, powers = nodes[-1], np.arange(1, len(nodes) + 1)
+    start = nodes[-1]
+    powers = np.arange(1, len(nodes) + 1)
     basis = np.vander(np.array(nodes) / start, increasing=True).T
     return start * np.linalg.solve(basis, ((end / start) ** powers - 1) / powers)
 
@@ -349,7 +363,8 @@ def as_sampler(sampler: str | Sampler) -> Sampler:
 
 def sample(sampler: str | Sampler, denoiser: Denoiser, steps: int | None, noise: Noise) -> Tensor:
     """A draw of z, over `steps` noise levels or the sampler's own number."""
-    sampler, transition = as_sampler(sampler), denoiser.transition
+    sampler = as_sampler(sampler)
+    transition = denoiser.transition
     levels = sampler.levels(transition, steps or sampler.default_steps(transition))
     z = sampler.run(denoiser, levels, noise)
     if z.shape != transition.mean.shape:

@@ -33,47 +33,61 @@ def cg(
 
     It ends when the `size` of the residual is within the tolerance.
     """
-    x, residual, steps = torch.zeros_like(b), b, []
+    x = torch.zeros_like(b)
+    residual = b
+    steps = []
     direction = precondition(b)
     energy = dot(b, direction)
     active = norm(b) > 0
     while True:
         image = product(direction)
         steps.append(torch.where(active, ratio(energy, dot(direction, image)), 0))
-        x, residual = x + steps[-1] * direction, residual - steps[-1] * image
+        x = x + steps[-1] * direction
+        residual = residual - steps[-1] * image
         active = active & (size(residual) > tolerance)
         if len(steps) == iterations or not active.any():
             return x, torch.cat(steps, 1)
-        smoothed = precondition(residual)
-        energy, before = dot(residual, smoothed), energy
-        direction = (smoothed + ratio(energy, before) * direction) * active
+        preconditioned = precondition(residual)
+        previous_energy = energy
+        energy = dot(residual, preconditioned)
+        direction = (preconditioned + ratio(energy, previous_energy) * direction) * active
 
 
 def bicgstab(
     product: Product, b: Tensor, iterations: int, tolerance: Tensor, precondition: Product
 ) -> tuple[Tensor, Tensor]:
     """Stabilised biconjugate gradients. Two products an iteration."""
-    x, residual, direction, steps = torch.zeros_like(b), b, b, []
-    rho, active = dot(b, b), norm(b) > 0
+    x = torch.zeros_like(b)
+    residual = b
+    direction = b
+    steps = []
+    rho = dot(b, b)
+    active = norm(b) > 0
     for _ in range(iterations):
         first = precondition(direction)
         image = product(first)
         alpha = torch.where(active, ratio(rho, dot(b, image)), 0)
-        x, residual = x + alpha * first, residual - alpha * image
+        x = x + alpha * first
+        residual = residual - alpha * image
         steps.append(alpha)
         active = active & (norm(residual) > tolerance)
         if not active.any():
             break
         second = precondition(residual)
-        turned = product(second)
-        omega = torch.where(active, ratio(dot(turned, residual), dot(turned, turned)), 0)
-        x, residual = x + omega * second, residual - omega * turned
+        second_image = product(second)
+        omega = torch.where(
+            active, ratio(dot(second_image, residual), dot(second_image, second_image)), 0
+        )
+        x = x + omega * second
+        residual = residual - omega * second_image
         steps.append(omega)
         active = active & (norm(residual) > tolerance)
         if not active.any():
             break
-        rho, before = dot(b, residual), rho
-        direction = residual + ratio(rho * alpha, before * omega) * (direction - omega * image)
+        previous_rho = rho
+        rho = dot(b, residual)
+        beta = ratio(rho * alpha, previous_rho * omega)
+        direction = residual + beta * (direction - omega * image)
     return x, torch.cat(steps, 1)
 
 
@@ -81,7 +95,8 @@ def gmres(
     product: Product, b: Tensor, iterations: int, tolerance: Tensor, precondition: Product
 ) -> tuple[Tensor, Tensor]:
     """The least residual over the Krylov space, preconditioned on the right. One product each."""
-    residual, active = b, norm(b) > 0
+    residual = b
+    active = norm(b) > 0
     krylov = [ratio(b, norm(b))]
     directions: list[Tensor] = []
     images: list[Tensor] = []  # orthonormal: the QR factors of the products
@@ -115,11 +130,14 @@ def root_times(product: Product, b: Tensor, iterations: int) -> Tensor:
 def function_times(f: Product, product: Product, b: Tensor, iterations: int) -> Tensor:
     """f(A) b by Lanczos's method, for a symmetric A and a function of its eigenvalues."""
     count = min(iterations, b.shape[1])
-    basis, images = [ratio(b, norm(b))], []
+    basis = [ratio(b, norm(b))]
+    images = []
     for _ in range(count):
         images.append(product(basis[-1]))
-        new = _orthogonalise(_orthogonalise(images[-1], basis)[0], basis)[0]
-        basis.append(ratio(new, norm(new)) * (norm(new) > 1e-3 * norm(images[-1])))
+        rest, _ = _orthogonalise(images[-1], basis)
+        rest, _ = _orthogonalise(rest, basis)  # a second pass removes the rounding of the first
+        independent = norm(rest) > 1e-3 * norm(images[-1])
+        basis.append(torch.where(independent, ratio(rest, norm(rest)), 0))
     rows = torch.stack(basis[:count], 1)
     projected = (rows @ torch.stack(images, 1).mT).nan_to_num().float()
     values, vectors = torch.linalg.eigh((projected + projected.mT) / 2)
@@ -128,6 +146,7 @@ def function_times(f: Product, product: Product, b: Tensor, iterations: int) -> 
 
 
 def _orthogonalise(v: Tensor, basis: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """What is left of v beside an orthonormal basis, and its overlap with each of the vectors."""
     overlaps = []
     for unit in basis:
         overlaps.append(dot(unit, v))

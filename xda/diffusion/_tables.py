@@ -11,8 +11,10 @@ VALUES = tuple(10.0**k for k in range(-4, 5))
 
 
 def hats(x: Tensor, nodes: tuple[float, ...]) -> Tensor:
-    """The weights (*x.shape, node) that interpolate at x, and hold the end values beyond."""
-    low, high, count = math.log(nodes[0]), math.log(nodes[-1]), len(nodes)
+    """The weights (*x.shape, node) of linear interpolation in log x, constant beyond the ends."""
+    low = math.log(nodes[0])
+    high = math.log(nodes[-1])
+    count = len(nodes)
     place = (x.clamp(nodes[0], nodes[-1]).log() - low) * ((count - 1) / (high - low))
     return (1 - (place[..., None] - torch.arange(count, device=x.device)).abs()).clamp(min=0)
 

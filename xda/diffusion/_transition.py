@@ -13,7 +13,8 @@ from xda.diffusion._noise import Noise
 from xda.diffusion._solvers import root_times
 from xda.support import internal
 
-_SECANT, _LANCZOS = 0.5, 4  # the step of a difference, in units of the noise; and differences taken
+_SECANT = 0.5  # the step of a finite difference, in units of the noise
+_LANCZOS = 4  # the differences from which the Jacobian's square root is found
 
 
 class NoiseLaw(Protocol):
@@ -95,10 +96,10 @@ class Transition:
     @property
     def by_member(self) -> dict[str, Tensor]:
         """Those of its tensors that differ between members."""
-        own = {"mean": self.mean, "condition": self.condition}
+        tensors = {"mean": self.mean, "condition": self.condition}
         if self.scale.ndim == self.mean.ndim:
-            own["scale"] = self.scale.expand(len(self.mean), *self.scale.shape[1:])
-        return own
+            tensors["scale"] = self.scale.expand(len(self.mean), *self.scale.shape[1:])
+        return tensors
 
     def take(self, members: slice) -> "Transition":
         """The transition of some members."""
@@ -106,7 +107,7 @@ class Transition:
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Transition":
         """The transition with `function` applied to each tensor that differs between members."""
-        changes: Any = {name: function(part) for name, part in self.by_member.items()}
+        changes: dict[str, Any] = {name: function(part) for name, part in self.by_member.items()}
         return replace(self, **changes)
 
     def state(self, z: Tensor) -> Tensor:
@@ -193,7 +194,8 @@ def centred(
 
     E[z] is D(σ ε, σ) at the highest σ; averaging over ε and −ε cancels what is left of the noise.
     """
-    high, channels = sigma_range[1], base.shape[1]
+    high = sigma_range[1]
+    channels = base.shape[1]
 
     def denoise(z: Tensor, sigma: float, condition: Tensor) -> Tensor:
         centre = condition[:, :channels]
@@ -204,5 +206,5 @@ def centred(
     first = network(probe, level, previous)
     centre = (first + network(first - probe, level, previous)) / 2
     condition = torch.cat([centre, previous], 1)
-    mean, dtype = base + scale * centre, previous.dtype
-    return Transition(mean, scale, condition, denoise, sigma_range, dtype=dtype, law=law)
+    mean = base + scale * centre
+    return Transition(mean, scale, condition, denoise, sigma_range, dtype=previous.dtype, law=law)
