@@ -14,7 +14,9 @@ from xda.support import available_memory, one_of
 
 BFLOAT16_ROUNDING = 3e-3  # see `product_rounding`
 _NO_MEMORY = ("can't allocate memory", "out of memory", "_ALLOC_FAILED")  # as in cuFFT
-_WIDE, _SPARSE = 16, 30  # a dense product is faster from these entries a row, and zeros to each
+# A dense product is faster for a matrix with this many entries a row, and so few zeros to each.
+_WIDE = 16
+_SPARSE = 30
 
 
 def choose_device(device: str | torch.device | None) -> torch.device:
@@ -31,7 +33,7 @@ def choose_device(device: str | torch.device | None) -> torch.device:
         return chosen
     try:
         torch.zeros(1, device=chosen).double()
-    except Exception as error:  # each backend has its own
+    except Exception as error:  # each backend raises its own kind
         lacking = "has no float64, which the analysis needs" if _works(chosen) else "is not at hand"
         raise ValueError(f"the device {str(chosen)!r} {lacking}: pass device='cpu'") from error
     return chosen
@@ -73,11 +75,13 @@ def is_out_of_memory(error: BaseException) -> bool:
 def product_rounding(device: torch.device, convolutions: bool = True) -> float:
     """The relative error of single-precision products there: about 1e-7, or 3e-4 with TF32."""
     values = np.random.default_rng(0).standard_normal((2, 64, 64), np.float32)
-    a, b = (to_tensor(own, device) for own in values)
-    found, exact = [a @ b], values[0].astype(float) @ values[1]
+    a = to_tensor(values[0], device)
+    b = to_tensor(values[1], device)
+    products = [a @ b]
     if convolutions:
-        found.append(conv2d(b.view(1, 64, 8, 8), a[..., None, None]).view(64, 64))
-    return float(max((to_numpy(own) - exact).std() for own in found) / exact.std())
+        products.append(conv2d(b.view(1, 64, 8, 8), a[..., None, None]).view(64, 64))
+    exact = values[0].astype(float) @ values[1]
+    return float(max((to_numpy(product) - exact).std() for product in products) / exact.std())
 
 
 def is_reduced(precision: str) -> bool:
@@ -118,8 +122,10 @@ class SparseMap:
     def __call__(self, x: Tensor) -> Tensor:
         if self._diagonal:
             return x * self.weights(x.dtype)
-        if self._dense is not None and not (used := x.index_select(1, self._used)).isnan().any():
-            return used @ self._dense(x.dtype).T
+        if self._dense is not None:
+            used = x.index_select(1, self._used)
+            if not used.isnan().any():
+                return used @ self._dense(x.dtype).T
         terms = x.index_select(1, self.columns) * self.weights(x.dtype)
         if self.picks:
             return terms
@@ -129,12 +135,12 @@ class SparseMap:
         """Mᵀ w for each row of w."""
         if self._diagonal:
             return self(w)
+        out = w.new_zeros(len(w), self.shape[1])
         if self._dense is not None:
-            return w.new_zeros(len(w), self.shape[1]).index_copy_(
-                1, self._used, w @ self._dense(w.dtype)
-            )
-        terms = (w if self.picks else w.index_select(1, self.rows)) * self.weights(w.dtype)
-        return w.new_zeros(len(w), self.shape[1]).index_add_(1, self.columns, terms)
+            return out.index_copy_(1, self._used, w @ self._dense(w.dtype))
+        if not self.picks:
+            w = w.index_select(1, self.rows)
+        return out.index_add_(1, self.columns, w * self.weights(w.dtype))
 
 
 def has_bfloat16(device: torch.device) -> bool:

@@ -1,11 +1,12 @@
 """A tensor that passes for a NumPy array, so that gradients flow through xarray code."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
 from torch import Tensor
 
 from xda.bridge._duck_functions import FUNCTIONS, REARRANGING, UFUNCS, torch_dtype
@@ -19,11 +20,11 @@ class _FiniteGradient(torch.autograd.Function):
     """The identity, but masked cells and kinks (the speed of a calm) pass back a gradient of 0."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
+    def forward(ctx: object, x: Tensor) -> Tensor:
         return x.view_as(x)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+    def backward(ctx: object, gradient: Tensor) -> Tensor:
         return _Finite.apply(gradient)
 
 
@@ -31,7 +32,7 @@ class _Finite(torch.autograd.Function):
     """0 for what is not finite, in the values and in every order of their gradient."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
+    def forward(ctx: object, x: Tensor) -> Tensor:
         return x.nan_to_num(0, 0, 0)
 
     backward = staticmethod(_FiniteGradient.backward)
@@ -42,7 +43,9 @@ class Duck(NDArrayOperatorsMixin):
 
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor
-        self.shape, self.ndim, self.size = tuple(tensor.shape), tensor.ndim, tensor.numel()
+        self.shape = tuple(tensor.shape)
+        self.ndim = tensor.ndim
+        self.size = tensor.numel()
         self.dtype = np.dtype(str(tensor.dtype).removeprefix("torch."))
 
     def __len__(self) -> int:
@@ -51,22 +54,21 @@ class Duck(NDArrayOperatorsMixin):
     def __repr__(self) -> str:
         return f"<differentiable {self.dtype} array of shape {self.shape}>"
 
-    def __array__(self, *args: Any, **kwargs: Any) -> Any:
+    def __array__(self, *args: object, **kwargs: object) -> NoReturn:
         raise NotDifferentiableError("it converts the state to plain numbers")
 
     __float__ = __int__ = __bool__ = item = __array__
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: object, value: object) -> None:
         raise NotDifferentiableError("it assigns in place; use where")
 
     def __getitem__(self, key: Any) -> "Duck":
         parts = key if isinstance(key, tuple) else (key,)
-        others = (k for k in parts if not (k is None or k is ... or type(k) is int))
-        if all(isinstance(k, slice) and (k.step or 1) > 0 for k in others):
+        if all(map(_is_basic_index, parts)):
             return Duck(self.tensor[key])
         return self._rearranged(lambda index: index[key])
 
-    def __copy__(self, *memo: Any) -> "Duck":
+    def __copy__(self, *memo: object) -> "Duck":
         return self  # never changed in place
 
     __deepcopy__ = copy = __copy__
@@ -79,14 +81,15 @@ class Duck(NDArrayOperatorsMixin):
     def imag(self) -> "Duck":
         return Duck(torch.zeros_like(self.tensor))
 
-    def astype(self, dtype: Any, **_: Any) -> "Duck":
+    def astype(self, dtype: DTypeLike, **_: object) -> "Duck":
         return Duck(self.tensor.to(torch_dtype(dtype)))
 
     def reshape(self, *shape: Any) -> "Duck":
         return Duck(self.tensor.reshape(*shape))
 
-    def transpose(self, *axes: Any) -> Any:
-        return np.transpose(self, (axes[0] if len(axes) == 1 else axes) or None)  # type: ignore[call-overload]
+    def transpose(self, *axes: Any) -> "Duck":
+        order = axes[0] if len(axes) == 1 else axes
+        return Duck(FUNCTIONS["transpose"](self._operand, self, order))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         if any(hasattr(x, "dims") for x in inputs):
@@ -100,7 +103,11 @@ class Duck(NDArrayOperatorsMixin):
         return Duck(UFUNCS[ufunc.__name__](*map(self._operand, inputs)))
 
     def __array_function__(
-        self, function: Callable[..., Any], types: Any, args: Any, kwargs: dict[str, Any]
+        self,
+        function: Callable[..., Any],
+        types: Collection[type],
+        args: tuple[object, ...],
+        kwargs: dict[str, object],
     ) -> Any:
         name = function.__name__
         if name == "result_type":
@@ -121,9 +128,16 @@ class Duck(NDArrayOperatorsMixin):
         """Its tensor, through which only finite gradients pass."""
         return _FiniteGradient.apply(self.tensor) if self.tensor.requires_grad else self.tensor
 
-    def _operand(self, x: Any) -> Tensor:
+    def _operand(self, x: object) -> Tensor:
         if isinstance(x, Duck):
             return x.finite()
         tensor = torch.from_numpy(np.array(x, order="C")).to(self.tensor.device)
         floating = tensor.is_floating_point() and self.tensor.is_floating_point()
         return tensor.to(self.tensor.dtype) if floating else tensor
+
+
+def _is_basic_index(key: object) -> bool:
+    """Whether torch understands this part of an index as NumPy does."""
+    if isinstance(key, slice):
+        return (key.step or 1) > 0
+    return key is None or key is ... or type(key) is int

@@ -1,4 +1,7 @@
-"""NumPy's functions in torch. Each of FUNCTIONS first takes `t`, which makes tensors."""
+"""NumPy's functions in torch.
+
+Each of FUNCTIONS takes NumPy's arguments, after a function `t` that turns any array into a tensor.
+"""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -6,9 +9,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from torch import Tensor
 
-Convert = Callable[[Any], Tensor]
+Convert = Callable[[object], Tensor]
 
 _SAME_NAME = """add subtract multiply divide negative positive absolute sign sqrt square
     reciprocal exp exp2 expm1 log log2 log10 log1p logaddexp sin cos tan arcsin arccos arctan
@@ -16,7 +20,9 @@ _SAME_NAME = """add subtract multiply divide negative positive absolute sign sqr
     fmin remainder fmod copysign floor ceil trunc isnan isfinite isinf less less_equal greater
     greater_equal not_equal logical_and logical_or logical_not logical_xor bitwise_and
     bitwise_or bitwise_xor matmul"""
-UFUNCS: dict[str, Any] = {name: getattr(torch, name) for name in _SAME_NAME.split()}
+UFUNCS: dict[str, Callable[..., Tensor]] = {
+    name: getattr(torch, name) for name in _SAME_NAME.split()
+}
 UFUNCS |= {
     "power": torch.pow,
     "float_power": torch.pow,
@@ -34,7 +40,7 @@ REARRANGING = {"roll", "flip", "repeat", "tile", "take", "ravel", "squeeze", "ex
 REARRANGING |= {"swapaxes", "sliding_window_view"}
 
 
-def torch_dtype(dtype: Any) -> torch.dtype:
+def torch_dtype(dtype: DTypeLike) -> torch.dtype:
     """torch's name for a NumPy type."""
     return getattr(torch, np.dtype(dtype).name)
 
@@ -43,12 +49,19 @@ def _reduction(name: str, skip: bool) -> Callable[..., Tensor]:
     """A reduction that skips NaN if asked, and gives NaN where it skips everything."""
 
     def apply(
-        t: Convert, a: Any, axis: Any = None, ddof: int = 0, keepdims: bool = False, **_: Any
+        t: Convert,
+        a: object,
+        axis: int | tuple[int, ...] | None = None,
+        ddof: int = 0,
+        keepdims: bool = False,
+        **_: object,
     ) -> Tensor:
         x = t(a)
         axes = tuple(range(x.ndim)) if axis is None else tuple(np.atleast_1d(axis).tolist())
         if not axes:
-            x, axes, keepdims = x[None], (0,), False
+            x = x[None]
+            axes = (0,)
+            keepdims = False
         valid = ~x.isnan() if skip else torch.ones_like(x, dtype=torch.bool)
         count = valid.sum(axes, keepdim=True)
         if name in ("max", "min"):
@@ -62,7 +75,8 @@ def _reduction(name: str, skip: bool) -> Callable[..., Tensor]:
             out = out / count.clamp(min=1)
         if name in ("var", "std"):
             out = torch.where(valid, x - out, 0).square().sum(axes, keepdim=True) / (count - ddof)
-            out = out.sqrt() if name == "std" else out
+        if name == "std":
+            out = out.sqrt()
         if name not in ("sum", "prod"):
             out = torch.where(count > 0, out, torch.nan)
         return out if keepdims else out.squeeze(axes)
@@ -70,7 +84,9 @@ def _reduction(name: str, skip: bool) -> Callable[..., Tensor]:
     return apply
 
 
-def _pad(t: Convert, array: Any, pad_width: Any, mode: str = "constant", **options: Any) -> Tensor:
+def _pad(
+    t: Convert, array: object, pad_width: Any, mode: str = "constant", **options: Any
+) -> Tensor:
     x = t(array)
     index = np.arange(x.numel()).reshape(tuple(x.shape))
     if mode in ("edge", "wrap", "reflect", "symmetric") and options.get("reflect_type") != "odd":
@@ -83,28 +99,38 @@ def _pad(t: Convert, array: Any, pad_width: Any, mode: str = "constant", **optio
     return torch.where(t(index >= 0), x.reshape(-1)[t(index)], t(border))
 
 
-def _gradient(t: Convert, f: Any, *spacing: Any, axis: int, edge_order: Any = 1) -> Tensor:
+def _gradient(t: Convert, f: object, *spacing: Any, axis: int, edge_order: Any = 1) -> Tensor:
     x = t(f).movedim(axis, -1)
     weights = np.gradient(np.eye(x.shape[-1]), *spacing, axis=1, edge_order=edge_order)
     spoilt = x.isnan().to(x.dtype) @ t(np.abs(np.sign(weights))) > 0
     return torch.where(spoilt, torch.nan, x.nan_to_num() @ t(weights)).movedim(-1, axis)
 
 
-def _einsum(t: Convert, subscripts: str, *operands: Any, **_: Any) -> Tensor:
+def _einsum(t: Convert, subscripts: str, *operands: object, **_: object) -> Tensor:
     tensors = [t(x) for x in operands]
     dtype = reduce(torch.promote_types, (x.dtype for x in tensors))
-    dtype = dtype if dtype.is_floating_point else torch.float64
+    if not dtype.is_floating_point:
+        dtype = torch.float64
     return torch.einsum(subscripts, *(x.to(dtype) for x in tensors))
 
 
-def _clip(t: Convert, a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Tensor:
-    x, low, high = t(a), named.get("min", a_min), named.get("max", a_max)
-    x = x if low is None else torch.maximum(x, t(low))
-    return x if high is None else torch.minimum(x, t(high))
+def _clip(
+    t: Convert, a: object, a_min: object = None, a_max: object = None, **named: object
+) -> Tensor:
+    x = t(a)
+    low = named.get("min", a_min)
+    high = named.get("max", a_max)
+    if low is not None:
+        x = torch.maximum(x, t(low))
+    if high is not None:
+        x = torch.minimum(x, t(high))
+    return x
 
 
-def _filled(value: Any, t: Convert, a: Any, dtype: Any = None, **_: Any) -> Tensor:
-    return torch.full_like(t(a), value, dtype=dtype and torch_dtype(dtype))
+def _filled(
+    value: float, t: Convert, a: object, dtype: DTypeLike | None = None, **_: object
+) -> Tensor:
+    return torch.full_like(t(a), value, dtype=None if dtype is None else torch_dtype(dtype))
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -135,4 +161,5 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "clip": _clip,
 }
 for _name in ("sum", "prod", "mean", "var", "std", "max", "min"):
-    FUNCTIONS[_name], FUNCTIONS[f"nan{_name}"] = _reduction(_name, False), _reduction(_name, True)
+    FUNCTIONS[_name] = _reduction(_name, skip=False)
+    FUNCTIONS[f"nan{_name}"] = _reduction(_name, skip=True)

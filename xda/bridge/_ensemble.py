@@ -32,8 +32,10 @@ class LabelledEnsemble:
     """An ensemble's Dataset, with its member dimension, time axis and layout."""
 
     def __init__(self, ds: xr.Dataset) -> None:
-        self.ds = ds = plain_ensemble(ds)
-        self.member, self.time = cf.member_dim(ds), cf.find_time(ds)
+        ds = plain_ensemble(ds)
+        self.ds = ds
+        self.member = cf.member_dim(ds)
+        self.time = cf.find_time(ds)
         self.count = ds.sizes[self.member]
         self.calendar = None if self.time is None else cf.calendar_of(self.time.values)
         self.numeric_times = (
@@ -50,21 +52,16 @@ class LabelledEnsemble:
 
     def described(self) -> StateDescription:
         """All that reports need to know of it."""
+        dim = cf.moving_dim(self.ds)
         frames = []
-        if (dim := cf.moving_dim(self.ds)) is not None:
+        if dim is not None:
             for k, time in enumerate(self.numeric_times):
-                frame = self.ds.isel({dim: k, self.member: 0})
-                grid = cf.find_grid(frame)
-                ground = cf.orography(frame, grid.dims)
-                place = xr.Dataset(coords={"longitude": grid.lon, "latitude": grid.lat})
-                frames.append(
-                    (time, place if ground is None else place.assign(orog=ground.variable))
-                )
+                frames.append((time, _positions(self.ds.isel({dim: k, self.member: 0}))))
         periods = cf.periods_of(self.ds)
         return StateDescription(self.layout, self.calendar, self.last_time, periods, tuple(frames))
 
     def limits(
-        self, bounds: Mapping[str, tuple[Any, Any]] | None, stepped: bool
+        self, bounds: Mapping[str, tuple[object, object]] | None, stepped: bool
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Its `state_bounds`. One member alone has just the caller's: it cannot keep its mean.
 
@@ -85,7 +82,9 @@ class LabelledEnsemble:
     @property
     def origin(self) -> Any:
         """The latest time, which a model starts from."""
-        return self.time and self.time.values[self.numeric_times.argmax()]
+        if self.time is None:
+            return None
+        return self.time.values[self.numeric_times.argmax()]
 
     @property
     def spacing(self) -> float:
@@ -93,11 +92,20 @@ class LabelledEnsemble:
         return float(np.diff(np.sort(self.numeric_times)).min(initial=np.inf))
 
 
+def _positions(frame: xr.Dataset) -> xr.Dataset:
+    """Where a moving nest lies at one time, with its orography if it has one."""
+    grid = cf.find_grid(frame)
+    positions = xr.Dataset(coords={"longitude": grid.lon, "latitude": grid.lat})
+    ground = cf.orography(frame, grid.dims)
+    return positions if ground is None else positions.assign(orog=ground.variable)
+
+
 def plain_ensemble(ds: xr.Dataset) -> xr.Dataset:
     """`ds` without an earlier run's diagnostics, and with its units in attributes."""
     ds = cf.as_dataset(ds, "the ensemble")
     cf.member_dim(ds)
-    if start := cf.single_start(ds):
+    start = cf.single_start(ds)
+    if start:
         ds = ds.squeeze(start)
     return cf.dequantified(ds.drop_vars(cf.diagnostic_names(ds)))
 

@@ -1,13 +1,14 @@
 """Where each labelled value of a state lies in a flat vector."""
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 
 from xda import cf
 from xda.support import listing
@@ -44,8 +45,8 @@ class Layout:
         self.fields: dict[str, Field] = {}
         self.size = 0
         for name in self.names:
-            own = template.variables[name].dims
-            dims = (*(d for d in own if d not in self.grid_dims), *self.grid_dims)
+            others = [d for d in template.variables[name].dims if d not in self.grid_dims]
+            dims = (*others, *self.grid_dims)
             shape = tuple(template.sizes[d] for d in dims)
             self.fields[name] = Field(dims, shape, slice(self.size, self.size + math.prod(shape)))
             self.size += math.prod(shape)
@@ -63,7 +64,8 @@ class Layout:
         unknown = static - set(ds.variables)
         if unknown:
             raise ValueError(f"{what} has no variable {listing(unknown)} to keep static")
-        member, time = cf.find_member(ds), cf.find_time(ds)
+        member = cf.find_member(ds)
+        time = cf.find_time(ds)
         names = [k for k in cf.state_names(ds) if k not in static]
         first: dict[Hashable, int] = {member: 0} if member else {}
         last: dict[Hashable, int] = {time.dim: -1} if time and time.dim else {}
@@ -72,7 +74,9 @@ class Layout:
             raise ValueError(f"{what} is empty along {listing(empty)}")
         # Text and bounds that belong to one member or time would go stale.
         stale = [k for k in cf.descriptive(ds) if {*first, *last} & set(ds[k].dims)]
-        stale += [] if (bounds := cf.time_bounds(ds)) is None else [bounds.name]
+        bounds = cf.time_bounds(ds)
+        if bounds is not None:
+            stale.append(bounds.name)
         template = ds.drop_vars(set(stale)).isel(first | last, drop=True)
         if time and time.name in template.coords:
             dated = [k for k, v in template.coords.items() if not v.ndim and v.dtype.kind in "Mm"]
@@ -94,7 +98,9 @@ class Layout:
         """Names of the template's other data variables."""
         return [str(k) for k in self.template.data_vars if k not in self.names]
 
-    def pack(self, ds: xr.Dataset, lead: Sequence[Hashable] = (), dtype: Any = None) -> np.ndarray:
+    def pack(
+        self, ds: xr.Dataset, lead: Sequence[Hashable] = (), dtype: DTypeLike | None = None
+    ) -> np.ndarray:
         """The values of `ds`, whose labels are the template's, with shape (*lead, size)."""
         sizes = {d: ds.sizes[d] for d in lead}
         out = np.empty((*sizes.values(), self.size), dtype or self.dtype)
@@ -121,7 +127,8 @@ class Layout:
 
     def index(self, name: str) -> xr.DataArray:
         """The place in the vector of each value of one variable, with its labels."""
-        field, like = self.fields[name], self.template[name]
+        field = self.fields[name]
+        like = self.template[name]
         places = np.arange(field.span.start, field.span.stop).reshape(field.shape)
         ordered = xr.Variable(field.dims, places).transpose(*like.dims)
         return like.copy(deep=False, data=ordered.data)
@@ -132,7 +139,7 @@ class Layout:
         like = xr.Variable(field.dims, np.broadcast_to(0, field.shape))
         return cf.pick(variable, like, places - field.span.start)
 
-    def broadcast(self, values: dict[str, Any], fill: float) -> np.ndarray:
+    def broadcast(self, values: Mapping[str, ArrayLike], fill: float) -> np.ndarray:
         """A vector from one number or Variable for each variable, and `fill` for the others."""
         out = np.full(self.size, fill, float)
         for name, value in values.items():

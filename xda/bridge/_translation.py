@@ -19,13 +19,14 @@ def model_places(state: Layout, model: Layout, what: str = "the model") -> np.nd
     places: dict[str, xr.Variable] = {}
     faults = []
     for name in model.names:
-        own = cf.match_variable(name, state.names)
-        if own is None:
+        match = cf.match_variable(name, state.names)
+        if match is None:
             static = cf.match_variable(name, state.static)
             faults.append(f"{name!r} " + ("has no member dimension" if static else "is missing"))
             continue
         try:
-            places[name] = cf.conform(state.index(own), model.template[name], repr(own)).variable
+            index = cf.conform(state.index(match), model.template[name], repr(match))
+            places[name] = index.variable
         except ValueError as error:
             faults.append(str(error))
     if faults:
@@ -51,13 +52,21 @@ class Translation:
                 f"the state has {state.size} values and the model {model.size}: select the "
                 f"model's grid, {dict(model.template[model.names].sizes)}, from the state"
             )
-        scales, offsets = {}, {}
+        scales = {}
+        offsets = {}
         for name in model.names:
-            own = str(cf.match_variable(name, state.names))
-            units = cf.units_of(model.template[name]), cf.units_of(state.template[own])
-            scales[own], offsets[own] = cf.conversion(*units, f"{own!r} between model and state")
+            match = str(cf.match_variable(name, state.names))
+            scales[match], offsets[match] = cf.conversion(
+                cf.units_of(model.template[name]),
+                cf.units_of(state.template[match]),
+                f"{match!r} between model and state",
+            )
         self.shape = model.shape
-        self.order = self.inverse = self.scale = self.offset = None
+        # Each stays None where it would change nothing.
+        self.order: Tensor | None = None
+        self.inverse: Tensor | None = None
+        self.scale: Tensor | None = None
+        self.offset: Tensor | None = None
         if state.size != model.size or (places != np.arange(model.size)).any():
             self.order = to_tensor(places, device)
             self.inverse = to_tensor(np.argsort(places), device)
@@ -88,4 +97,6 @@ class Translation:
         return self._gather(gradient if self.scale is None else gradient * self.scale)
 
     def _gather(self, x: Tensor) -> Tensor:
-        return (x if self.order is None else x[..., self.order]).unflatten(-1, self.shape)
+        if self.order is not None:
+            x = x[..., self.order]
+        return x.unflatten(-1, self.shape)
