@@ -208,6 +208,20 @@ def test_a_short_row_is_left_out_if_its_cells_have_moved(read):
         assert list(read(text.format(11)).value) == [10, 11, 12, 1010, 1012]
 
 
+@pytest.mark.parametrize("row", ["11", "11,10"], ids=["either column", "cut number"])
+def test_a_stray_short_row_is_left_out_if_it_is_in_doubt(read, row):
+    text = f"time,t,msl,td ⏎ 2020-03-01,10,1010,9 ⏎ 2020-03-02,{row} ⏎ 2020-03-03,12,1012,12"
+    with pytest.warns(xda.ObservationWarning, match="wrong columns, from line 3"):
+        assert list(read(text).value) == [10, 12, 1010, 1012, 9, 12]
+
+
+def test_rows_that_omit_their_empty_last_cells_are_kept(read):
+    rows = "".join(f" ⏎ 2020-03-0{day},11" for day in range(3, 8))
+    with pytest.warns(xda.ObservationWarning, match="missing in 5 rows"):
+        reports = read("time,t,td ⏎ 2020-03-01,10,9 ⏎ 2020-03-02,12,12" + rows)
+    assert list(reports.value) == [10, 12, 11, 11, 11, 11, 11, 9, 12]
+
+
 def test_a_value_without_its_variable_is_named(read):
     with pytest.warns(xda.ObservationWarning, match="without a variable, from line 3"):
         assert list(read("time,variable,value ⏎ 2020-03-01,t,1 ⏎ 2020-03-01,,2").value) == [1]

@@ -2,20 +2,20 @@
 
 import math
 import secrets
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from importlib.util import find_spec
 from numbers import Integral, Real
-from typing import Any
+from typing import cast
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: object, least: int = 1) -> int:
     """Return `value`, which must be an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
-def within(name: str, value: Any, low: float, high: float = math.inf) -> float:
+def within(name: str, value: object, low: float, high: float = math.inf) -> float:
     """Return `value`, which must be a finite number from `low` to `high`."""
     if not isinstance(value, Real) or not math.isfinite(value) or not low <= float(value) <= high:
         span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
@@ -23,14 +23,14 @@ def within(name: str, value: Any, low: float, high: float = math.inf) -> float:
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     """Return `value`, which must be a finite number above zero."""
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}")
     return float(value)
 
 
-def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+def one_of(name: str, value: object, choices: Collection[object]) -> None:
     """Raise unless `value` is among `choices`."""
     if value not in list(choices):
         raise ValueError(f"{name} must be one of {listing(choices, 20)}, not {value!r}")
@@ -45,14 +45,14 @@ def require(package: str, extra: str, what: str) -> None:
         )
 
 
-def choose_seed(seed: Any) -> int:
+def choose_seed(seed: object) -> int:
     """The seed given, or a fresh one that owes nothing to any global random state."""
     return secrets.randbits(31) if seed is None else whole("seed", seed, 0)
 
 
-def as_names(value: str | Iterable[Any]) -> list[str]:
+def as_names(value: str | Iterable[Hashable]) -> list[str]:
     """One name or several, as a list."""
-    return [value] if isinstance(value, str) else list(value)
+    return [value] if isinstance(value, str) else cast(list[str], list(value))
 
 
 def counted(count: int, noun: str) -> str:
@@ -60,8 +60,9 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items, for a message."""
     shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
-    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
-    return (", ".join(shown[:most]) or "none") + rest
+    if len(shown) > most:
+        return f"{', '.join(shown[:most])} and {len(shown) - most} more"
+    return ", ".join(shown) or "none"

@@ -9,10 +9,12 @@ from pathlib import Path
 def matching(pattern: str | os.PathLike[str]) -> list[Path]:
     """The path itself if it exists, or else those that it matches as a glob pattern."""
     path = Path(pattern).expanduser()
-    found = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
-    if not found:
+    if path.exists():
+        return [path]
+    matches = sorted(map(Path, glob.glob(str(path), recursive=True)))
+    if not matches:
         raise FileNotFoundError(f"no file matches {pattern}")
-    return found
+    return matches
 
 
 def is_zarr(path: Path) -> bool:
@@ -22,13 +24,13 @@ def is_zarr(path: Path) -> bool:
 
 def flush(path: Path) -> None:
     """Have the disk hold a file, or a folder's list of files where the system can do that."""
-    folder = path.is_dir()
+    is_folder = path.is_dir()
     try:
-        descriptor = os.open(path, os.O_RDONLY if folder else os.O_RDWR)
+        descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
     except OSError as error:
-        if not folder and error.errno not in (errno.EINVAL, errno.ENOTSUP):
+        if not is_folder and error.errno not in (errno.EINVAL, errno.ENOTSUP):
             raise

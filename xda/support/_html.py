@@ -1,16 +1,19 @@
 """Descriptions for a notebook. Whatever came from a file or a user is shown as text."""
 
 from html import escape
-from typing import Any
+
+import pandas as pd
 
 _CELL = 'style="text-align:left;padding:0.15em 0.8em 0.15em 0;overflow-wrap:anywhere"'
 
 
-def as_html(description: str, table: Any = None, caption: str = "") -> str:
+def as_html(description: str, table: pd.DataFrame | None = None, caption: str = "") -> str:
     """A repr, which is a title and then lines of "name: value", and a DataFrame to unfold."""
     title, *lines = description.split("\n  ")
-    cells = (map(escape, line.partition(": ")[::2]) for line in lines)
-    rows = "".join(f"<tr><th {_CELL}>{k}</th><td {_CELL}>{v}</td></tr>" for k, v in cells)
+    rows = ""
+    for line in lines:
+        name, _, value = line.partition(": ")
+        rows += f"<tr><th {_CELL}>{escape(name)}</th><td {_CELL}>{escape(value)}</td></tr>"
     more = ""
     if table is not None:
         shown = table.to_html(index=False, border=0, na_rep="", float_format="{:.6g}".format)

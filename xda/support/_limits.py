@@ -20,7 +20,8 @@ def limited(name: str, value: object, least: int = 1) -> int:
 
 def check_room(nbytes: float, what: str, advice: str) -> None:
     """Raise unless memory has room for `what`, which needs so many bytes."""
-    if nbytes > (free := available_memory()):
+    free = available_memory()
+    if nbytes > free:
         raise TooLargeError(
             f"{what} would need about {nbytes / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB "
             f"is free: {advice}"

@@ -6,7 +6,12 @@ import warnings
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from tqdm import tqdm
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -65,7 +70,7 @@ class DivergenceError(RuntimeError):
         20
     """
 
-    result: Any = None
+    result: "xr.Dataset | None" = None
 
 
 def is_ours(filename: str) -> bool:
@@ -80,12 +85,16 @@ def warn(message: str, category: type[XdaWarning] = XdaWarning) -> None:
     warnings.warn(message, category, stacklevel=outermost + 1)
 
 
-def progress_bar(wanted: bool, title: str, total: int, done: int, **style: Any) -> Any:
+def progress_bar(wanted: bool, title: str, total: int, done: int, **style: Any) -> tqdm:
     """A tqdm bar, which appears only once the work has taken a second."""
-    notebook = _in_notebook()
-    widgets = notebook and find_spec("ipywidgets")  # tqdm.auto would warn of their absence
-    bar = import_module("tqdm.notebook" if widgets else "tqdm").tqdm
-    hidden = not wanted or (False if notebook else None)  # None asks whether stderr is a terminal
+    bar = tqdm
+    hidden = None  # tqdm then hides the bar unless stderr is a terminal
+    if _in_notebook():
+        hidden = False
+        if find_spec("ipywidgets"):  # tqdm.auto would warn of their absence
+            bar = import_module("tqdm.notebook").tqdm
+    if not wanted:
+        hidden = True
     return bar(desc=title, total=total, initial=done, disable=hidden, delay=1, **style)
 
 

@@ -100,9 +100,9 @@ class _Draft:
             self.target = self.path.with_stem(f"{self.path.stem}-{number}")
             if not os.path.lexists(self.target):
                 self.install()
-            elif not self.is_there(same):
-                continue
-            break
+                break
+            if self.is_there(same):
+                break
         return self.target
 
     def install(self) -> None:
@@ -145,4 +145,6 @@ def _draft(path: Path) -> Iterator[_Draft]:
 
 
 def _holds_something(path: Path) -> bool:
-    return any(path.iterdir()) if path.is_dir() else path.exists() and path.stat().st_size > 0
+    if path.is_dir():
+        return any(path.iterdir())
+    return path.exists() and path.stat().st_size > 0

@@ -21,8 +21,9 @@ from xda.observations.readers.formats._ndbc import NDBCReader
 from xda.observations.readers.formats._obs_seq import ObsSeqReader
 from xda.observations.readers.formats._ocean import ArgoReader, GHRSSTReader
 from xda.observations.readers.formats._tables import ExcelReader, ParquetReader
-from xda.observations.readers.text._decode import contents, decode
+from xda.observations.readers.text._decode import decode
 from xda.observations.readers.text._delimited import read_text
+from xda.observations.readers.text._unpack import contents
 from xda.support import ObservationWarning, one_of, warn
 
 ENTRY_POINT = "xda.readers"
@@ -48,11 +49,13 @@ class TextReader(Reader):
     def read(self, path: Path, **options: Any) -> list[Table]:
         with path.open("rb") as file:  # before all of a large file is read
             refuse_foreign(file.read(_HEAD), str(path))
-        files, tables, faults = contents(path), [], []
+        tables = []
+        faults = []
         layout = options["columns"], options.get("separator"), options.get("names")
-        for name, data in files.items():
+        for name, data in contents(path).items():
             try:
-                tables.append(read_text(decode(data, name, options["encoding"]), name, *layout))
+                text = decode(data, name, options["encoding"])
+                tables.append(read_text(text, name, *layout))
             except ValueError as fault:  # an archive may hold notes beside its tables
                 faults.append(fault)
         if faults and not tables:
@@ -93,7 +96,8 @@ def choose_reader(path: Path, format: str | Reader | None) -> Reader:
         head = file.read(_HEAD)
     for name, entry in entries.items():
         try:
-            if (reader := entry.load()()).recognises(path, head):
+            reader = entry.load()()
+            if reader.recognises(path, head):
                 return reader
         except Exception as fault:  # one broken package must not stop every other file
             warn(f"the reader {name!r} ({entry.value}) failed, and was passed over: {fault}")

@@ -1,7 +1,16 @@
 """The base class of readers."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import pandas as pd
+import xarray as xr
+
+if TYPE_CHECKING:
+    from xda.observations.readers._columns import Table
+
+Reports: TypeAlias = "pd.DataFrame | xr.Dataset | Table"  # only built-in readers give a Table
 
 
 class Reader:
@@ -30,7 +39,7 @@ class Reader:
         """Whether a file, which starts with the bytes `head`, is in this format."""
         return False
 
-    def read(self, path: Path, **options: Any) -> Any:
+    def read(self, path: Path, **options: Any) -> "Reports | Sequence[Reports]":
         """The reports, as a DataFrame or a CF Dataset that `read_observations` would take.
 
         A list of them is several tables. In a Dataset, `ancillary_variables` names each variable's

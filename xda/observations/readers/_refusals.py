@@ -8,7 +8,8 @@ from xda.support import TooLargeError
 
 # Any file may take so many bytes once it is read, and a larger one so many times its own size.
 # Real reports unpack to less than a fifth of that.
-_ALWAYS_ALLOWED, _EXPANSION = 100e6, 500
+_ALWAYS_ALLOWED = 100e6
+_EXPANSION = 500
 LONGEST_PADDED = 64  # characters, up to which text is held at a fixed width
 _NO_REPORTS = ", which holds no reports that xda can read"
 _MODEL = ": if it is a model's output, open it with xda.open_ensemble"

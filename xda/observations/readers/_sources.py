@@ -22,36 +22,46 @@ from xda.support import matching
 
 
 def read_tables(
-    source: Any, columns: Mapping[str, str], format: str | Reader | None = None, **options: Any
+    source: object, columns: Mapping[str, str], format: str | Reader | None = None, **options: Any
 ) -> tuple[list[Table], list[Table]]:
     """The tables in `source`, and apart from them the station lists that came in archives."""
-    tables, lists = [], []
+    tables = []
+    station_lists = []
     for item in source if isinstance(source, list | tuple) else [source]:
         if isinstance(item, pd.DataFrame | xr.Dataset):
             tables.append(_as_table(item, f"the {type(item).__name__}", columns))
             continue
         for path in _paths(item):
-            reader = choose_reader(path, format)
-            read = reader.read(path, columns=columns, **options)
-            each = read if isinstance(read, list) else [read]
-            found = [_as_table(table, str(path), columns) for table in each]
-            for table in found:
-                table.exact = reader.exact
-            dated = _of_reports(found)
-            tables += dated
-            lists += [t for t in found if t not in dated and set(POSITIONS) <= set(t.roles)]
+            in_file = _read_file(path, choose_reader(path, format), columns, **options)
+            reports = _of_reports(in_file)
+            tables += reports
+            others = [table for table in in_file if table not in reports]
+            station_lists += [table for table in others if set(POSITIONS) <= set(table.roles)]
     if not tables:
         raise ValueError(f"{source} holds no table of reports")
-    return tables, lists
+    return tables, station_lists
+
+
+def _read_file(
+    path: Path, reader: Reader, columns: Mapping[str, str], **options: Any
+) -> list[Table]:
+    result = reader.read(path, columns=columns, **options)
+    parts = result if isinstance(result, list) else [result]
+    tables = [_as_table(part, str(path), columns) for part in parts]
+    for table in tables:
+        table.exact = reader.exact
+    return tables
 
 
 def _of_reports(tables: list[Table]) -> list[Table]:
     """Those of one file's tables that hold reports. An archive's notes may have dates too."""
-    dated = [t for t in tables if len(tables) == 1 or date_cells(t) is not None]
+    if len(tables) == 1:
+        return tables
+    dated = [table for table in tables if date_cells(table) is not None]
     return [table for table in dated if "time" not in table.guesses] or dated
 
 
-def _paths(item: Any) -> list[Path]:
+def _paths(item: object) -> list[Path]:
     if not isinstance(item, str | os.PathLike):
         raise TypeError(f"reports need a path or a DataFrame, not a {type(item).__name__}")
     path = Path(item).expanduser()
@@ -60,14 +70,14 @@ def _paths(item: Any) -> list[Path]:
     return [path for path in matching(item) if not path.is_dir()]
 
 
-def _as_table(found: Any, source: str, columns: Mapping[str, str]) -> Table:
-    if isinstance(found, pd.DataFrame):
-        return _read_frame(found, source, columns)
-    if isinstance(found, xr.Dataset):
-        return read_dataset(by_convention(found), source, columns)
-    if not isinstance(found, Table):
-        raise TypeError(f"the reader of {source} must give a DataFrame or a Dataset, not {found!r}")
-    return found
+def _as_table(data: object, source: str, columns: Mapping[str, str]) -> Table:
+    if isinstance(data, pd.DataFrame):
+        return _read_frame(data, source, columns)
+    if isinstance(data, xr.Dataset):
+        return read_dataset(by_convention(data), source, columns)
+    if not isinstance(data, Table):
+        raise TypeError(f"the reader of {source} must give a DataFrame or a Dataset, not {data!r}")
+    return data
 
 
 def _read_frame(frame: pd.DataFrame, source: str, columns: Mapping[str, str]) -> Table:

@@ -41,15 +41,15 @@ def worded_values(
     cells: Iterable[str], names: Collection[str], units: str | None
 ) -> dict[str, float]:
     """The cells that stand for numbers in a column of these names: "SSW", "calm" or a trace."""
-    said = xr.Variable((), 0, cf.units_attr(units))
-    quantities = [cf.likely_quantity(name, said) for name in names]
-    about = "\n".join(
+    variable = xr.Variable((), 0, cf.units_attr(units))
+    quantities = [cf.likely_quantity(name, variable) for name in names]
+    description = "\n".join(
         [*names, *(quantity.name for quantity in quantities if quantity), units or ""]
     )
     spellings = {cell: _abbreviated(cell) for cell in cells}
     meanings: dict[str, float] = {}
     for subject, words in _WORDED.items():
-        if re.search(subject, about, re.IGNORECASE | re.MULTILINE):
+        if re.search(subject, description, re.IGNORECASE | re.MULTILINE):
             meanings |= words
     if any(len(word) == 3 and word in _COMPASS for word in spellings.values()):  # as in no other
         meanings |= _DIRECTIONS

@@ -9,7 +9,7 @@ import pandas as pd
 
 from xda import cf
 from xda.observations.readers._words import guarded
-from xda.observations.readers.text._decode import contents
+from xda.observations.readers.text._unpack import contents
 from xda.observations.writers._ioda import write_ioda
 from xda.observations.writers._netcdf import write_cf
 from xda.observations.writers._obs_seq import write_obs_seq

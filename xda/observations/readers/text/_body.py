@@ -26,7 +26,14 @@ class Body:
         self._shape = shape
         self._source = source
 
-    def drop_repeats(self, headers: list[list[str]]) -> None:
+    def sort(self, headers: list[list[str]], titles: list[str], id_column: int | None) -> None:
+        """Take from `rows` all that is no row. `id_column` is the position of the stations' ids."""
+        self._drop_repeats(headers)
+        self._sort_comments(id_column)
+        self._sort_notes(id_column)
+        self._check_columns_stay(titles)
+
+    def _drop_repeats(self, headers: list[list[str]]) -> None:
         """Drop the header where it comes again, as it does in files that were joined."""
         starts = tuple(header[0] for header in headers)
         for number, line in list(self.rows.items()):
@@ -34,7 +41,7 @@ class Body:
             if bare.lstrip('" ').startswith(starts) and self._cells(bare) in headers:
                 del self.rows[number]
 
-    def sort_comments(self, id_column: int | None) -> None:
+    def _sort_comments(self, id_column: int | None) -> None:
         """A line that starts with # is a comment, unless it is a row whose first cell does."""
         marked = {k: self._cells(line) for k, line in self.rows.items() if line.startswith("#")}
         ids = self._first_cells() if marked and id_column == 0 else set()
@@ -53,9 +60,10 @@ class Body:
             self.notes[number] = self.rows.pop(number)
         leave_out(doubtful, self._source, "that a # marks as a comment")
 
-    def sort_notes(self, id_column: int | None) -> None:
+    def _sort_notes(self, id_column: int | None) -> None:
         """Legends, titles and totals: lines that end a run of rows, or have one cell only."""
-        notes, summaries = [], []
+        notes = []
+        summaries = []
         for block in blocks(self.rows):
             while block:
                 cells = self._cells(self.rows[block[-1]])
@@ -77,9 +85,10 @@ class Body:
             message = "%s: %s below the header count as notes, from line %d"
             _log.info(message, self._source, counted(len(self.notes), "line"), min(self.notes))
 
-    def check_columns_stay(self, titles: list[str]) -> None:
+    def _check_columns_stay(self, titles: list[str]) -> None:
         """Raise if a line that was set aside is another header for the rows below it."""
-        last, names = max(self.rows, default=0), set(titles) - {""}
+        last = max(self.rows, default=0)
+        names = set(titles) - {""}
         for number, line in self.notes.items():
             cells = self._cells(line.lstrip("# "))
             if number < last and cells != titles and 2 * len(names & set(cells)) > len(cells) > 1:
@@ -105,7 +114,9 @@ class Body:
             return False
         if self._separator in line.rstrip(f'{self._separator} "') and '"' not in line:
             return False
-        first, *others = self._cells(line) if line.count('"') < 3 else ["", line]
+        if line.count('"') > 2:  # it has several quoted cells
+            return False
+        first, *others = self._cells(line)
         return not any(others) and (id_column == 0 or not is_datum(first))
 
 
@@ -115,4 +126,6 @@ def resembles_report(line: str, dated: bool = False) -> bool:
     dates = sum(map(is_date, pieces))
     numbers = sum(is_datum(piece) and ":" not in piece for piece in pieces if not is_date(piece))
     words = sum(map(is_word, pieces))
-    return numbers >= max(words, 1) if dates else not dated and numbers > max(2 * words, 2)
+    if dates:
+        return numbers >= max(words, 1)
+    return not dated and numbers > max(2 * words, 2)

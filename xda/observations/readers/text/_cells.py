@@ -58,18 +58,21 @@ def records(lines: Lines, separator: str) -> Lines:
     """
     if separator == " ":
         return lines
-    numbers, texts = list(lines), list(lines.values())
-    found, k = {}, 0
+    numbers = list(lines)
+    texts = list(lines.values())
+    joined = {}
+    k = 0
     while k < len(texts):
-        record, span = texts[k], 1
+        record = texts[k]
+        span = 1
         if not is_well_quoted(record, separator):
             span = _span(texts[k : k + _LONGEST_CELL], separator)
             record = "\n".join(texts[k : k + span])
             if span == 1:
                 record = join_cells(split_cells(record, separator), separator)
-        found[numbers[k]] = record
+        joined[numbers[k]] = record
         k += span
-    return found
+    return joined
 
 
 def _span(lines: list[str], separator: str) -> int:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, takewhile
 
 import pandas as pd
 
@@ -17,7 +17,7 @@ from xda.observations.readers._guesses import guess_roles
 from xda.observations.readers._words import unguarded
 from xda.observations.readers.text._body import Body, resembles_report
 from xda.observations.readers.text._cells import guess_separator, records, split_cells
-from xda.observations.readers.text._header import column_names, find_headers, first_data_line
+from xda.observations.readers.text._header import Rows, column_names, find_headers, first_data_line
 from xda.observations.readers.text._lines import Lines, is_open_ended, leave_out, numbered_lines
 from xda.observations.readers.text._notes import stated_times, stated_zone
 from xda.observations.readers.text._shape import Shape, densest_block, is_datum, tokens
@@ -44,21 +44,16 @@ def read_text(
         headers = {first_data_line(sample, given, source) - 1: given}
     names, units = column_names(list(headers.values()), columns)
     names = [list(map(unguarded, spellings)) for spellings in names]
-    titles, start = [spellings[0] for spellings in names], max(headers)
+    titles = [spellings[0] for spellings in names]
     roles, variables = assign_columns(names, columns, source)
 
-    above = {k: lines[k] for k in sample if k <= start}
-    notes = {k: line for k, line in above.items() if not set(titles) <= set(headers.get(k, ()))}
-    lost = [k for k, line in notes.items() if line[0] != "#" and resembles_report(line, dated=True)]
-    leave_out(lost if len(lost) > 1 else (), source, "above the table's header")
-    body = Body({k: line for k, line in lines.items() if k > start}, separator, shape, source)
-    id_column = roles.get("station", roles.get("name"))
-    body.drop_repeats(list(headers.values()))
-    body.sort_comments(id_column)
-    body.sort_notes(id_column)
-    body.check_columns_stay(titles)
+    notes = _notes_above(lines, headers, titles, source)
+    header_end = max(headers)
+    below = {k: line for k, line in lines.items() if k > header_end}
+    body = Body(below, separator, shape, source)
+    body.sort(list(headers.values()), titles, id_column=roles.get("station", roles.get("name")))
     rows = body.rows
-    if is_open_ended(text) and next(reversed(lines)) in rows:
+    if is_open_ended(text) and max(lines) in rows:
         rows = without_cut_row(rows, separator, source)
     if not rows:
         raise ValueError(f"{source} has no rows of numbers")
@@ -77,14 +72,27 @@ def read_text(
     table = Table.of(source, titles, cells, roles, variables, units=stated, guesses=guesses)
     if not _DATE_ROLES & set(roles):
         _add_stated_times(table, stated_times(notes | body.notes))
-    some = [cell for row in top[:60] for cell in row]
-    return replace(table, separator=separator, sample=some, zone=stated_zone(notes, separator))
+    first_cells = [cell for row in top[:60] for cell in row]
+    zone = stated_zone(notes, separator)
+    return replace(table, separator=separator, sample=first_cells, zone=zone)
+
+
+def _notes_above(lines: Lines, headers: Rows, titles: list[str], source: str) -> Lines:
+    """The lines above the data, but for the row of titles. It warns of any that hold reports."""
+    header_end = max(headers)
+    above = takewhile(lambda number: number <= header_end, lines)
+    notes = {k: lines[k] for k in above if not set(titles) <= set(headers.get(k, ()))}
+    lost = [k for k, line in notes.items() if line[0] != "#" and resembles_report(line, dated=True)]
+    if len(lost) > 1:  # a single one is rather a title
+        leave_out(lost, source, "above the table's header")
+    return notes
 
 
 def _layout(text: str, separator: str | None, source: str) -> tuple[Lines, str, Shape]:
     """The lines that say anything, their separator, and the shape of the table among them."""
     lines = {k: line for k, line in numbered_lines(text).items() if not _RULE.fullmatch(line)}
-    if hint := re.fullmatch(r'"?sep=(.)"?', lines.get(1, "")):  # as Excel writes it
+    hint = re.fullmatch(r'"?sep=(.)"?', lines.get(1, ""))  # as Excel writes it
+    if hint:
         del lines[1]
         separator = separator or hint[1]
     if not lines:

@@ -10,7 +10,8 @@ from xda.observations.readers.text._shape import Shape, is_date, is_datum, is_wo
 Rows = dict[int, list[str]]  # cells, by the numbers of their lines
 _LABELS = {name for names in ROLES.values() for name in names if len(name) > 1}
 # The shares of known units that let a row be one of units, and that make it one; by judgement.
-_SOME_UNITS, _MOSTLY_UNITS = 0.2, 0.6
+_SOME_UNITS = 0.2
+_MOSTLY_UNITS = 0.6
 
 
 def find_headers(rows: Rows, shape: Shape, source: str) -> Rows:
@@ -20,27 +21,34 @@ def find_headers(rows: Rows, shape: Shape, source: str) -> Rows:
     for line, row in rows.items():
         if line < start:
             continue
-        named = any(map(_labels, headers.values()))
+        named = any(map(_count_labels, headers.values()))
         is_row = SPREADSHEET_ERROR.fullmatch(row[0]) or (headers and shape.fits(row))
         commented = row[0].startswith("#") and not is_row
         worded = named and is_word(row[0]) and len(row) > 1 and all(map(is_worded_value, row[1:]))
         if (_holds_data(row, shape) or worded) and not commented:
-            wide = headers and (named or len(row) >= len(headers[max(headers)]) or shape.fits(row))
-            if wide and len(row) > shape.width / 2:
+            if not headers or len(row) <= shape.width / 2:
+                continue
+            if named or len(row) >= len(headers[max(headers)]) or shape.fits(row):
                 return headers
-        elif _may_name(row, shape) or (named and len(row) == shape.width and _words(row[1:])):
+        elif _may_name(row, shape) or (named and len(row) == shape.width and _count_words(row[1:])):
             headers[line] = [row[0].lstrip("# "), *row[1:]]
-    first, last = rows[min(rows)], rows[max(rows)]
+    raise _no_table(rows, headers, source)
+
+
+def _no_table(rows: Rows, headers: Rows, source: str) -> ValueError:
+    """The error for a text in which no data follow a header."""
     if not headers:
+        first = rows[min(rows)]
+        last = rows[max(rows)]
         advice = "pass names=, a name for each"
         if not any(map(is_date, first)) and is_date(last[0]):
             advice = (
                 "if it has a column for each station, make a row of each report by pandas' melt"
             )
-        raise ValueError(f"{source} has no header row that names its columns: {advice}")
-    if not any(map(_data, rows.values())):
-        raise ValueError(f"{source} has no rows of numbers")
-    raise ValueError(
+        return ValueError(f"{source} has no header row that names its columns: {advice}")
+    if not any(map(_count_data, rows.values())):
+        return ValueError(f"{source} has no rows of numbers")
+    return ValueError(
         f"{source}: found no data below a header in the first {max(rows)} lines; pass separator="
     )
 
@@ -48,40 +56,42 @@ def find_headers(rows: Rows, shape: Shape, source: str) -> Rows:
 def _start(rows: Rows, shape: Shape) -> int:
     """The line on which the header starts: facts about the station may stand above it."""
     names = [k for k, row in rows.items() if _may_name(row, shape) and not _holds_data(row, shape)]
-    labelled = {k for k in names if _labels(rows[k]) > 1 and len(rows[k]) >= shape.width}
-    fitting = (k for k, row in rows.items() if shape.fits(row) and _labels(row) < 2)
+    labelled = {k for k in names if _count_labels(rows[k]) > 1 and len(rows[k]) >= shape.width}
+    fitting = (k for k, row in rows.items() if shape.fits(row) and _count_labels(row) < 2)
     first = next((k for k in fitting if k + 1 not in labelled), 0)
     names = [line for line in names if line < first]
     full = [line for line in names if len(rows[line]) >= shape.width - 1]
-    start = max((line for line in full if _labels(rows[line])), default=max(full, default=0))
+    start = max((line for line in full if _count_labels(rows[line])), default=max(full, default=0))
     while start - 1 in names:
         start -= 1
     # Of files that were joined, the first may have no whole row.
     return min((line for line in names if rows[line] == rows.get(start)), default=start)
 
 
-def _data(row: list[str]) -> int:
+def _count_data(row: list[str]) -> int:
+    """The cells that hold a number, a date or a mark for a missing value."""
     return sum(is_datum(cell) or (len(cell) > 1 and cell.lower() in MISSING_WORDS) for cell in row)
 
 
-def _words(row: list[str]) -> int:
-    return sum(map(bool, row)) - _data(row)
+def _count_words(row: list[str]) -> int:
+    return sum(map(bool, row)) - _count_data(row)
 
 
-def _labels(row: list[str]) -> int:
+def _count_labels(row: list[str]) -> int:
+    """The cells that hold a usual name of a label column, such as "time" or "lat"."""
     return sum(plain(cell) in _LABELS for cell in row)
 
 
 def _holds_data(row: list[str], shape: Shape) -> bool:
-    plenty = _data(row) >= max(len(shape.data) / 2, 1) or any(map(is_date, row))
+    plenty = _count_data(row) >= max(len(shape.data) / 2, 1) or any(map(is_date, row))
     sparse = any(map(is_datum, row)) and not any(
         is_word(row[k]) for k in shape.data if k < len(row)
     )
-    return (plenty or sparse) and _labels(row) < 2
+    return (plenty or sparse) and _count_labels(row) < 2
 
 
 def _may_name(row: list[str], shape: Shape) -> bool:
-    return _words(row) >= min(max(shape.width / 3, 1), 2) and len(row) > shape.width / 2
+    return _count_words(row) >= min(max(shape.width / 3, 1), 2) and len(row) > shape.width / 2
 
 
 def first_data_line(rows: Rows, names: list[str], source: str) -> int:
@@ -106,14 +116,16 @@ def column_names(
     unit_row = max(others, key=_share_of_units, default=None)
     if unit_row is not None and _share_of_units(unit_row) < _SOME_UNITS:
         unit_row = None
-    names, units = [], []
+    names = []
+    units = []
     for k, name in enumerate(main):
         stem, inside = bracket(name)
         known = cf.known(with_factor(inside)[1])
         spellings = [stem, name] if known else [name]
         names.append(spellings + [row[k] for row in others if row is not unit_row])
         listed = _unit(unit_row[k]) if unit_row else ""
-        listed = "" if listed in ("-", "--") else listed
+        if listed in ("-", "--"):
+            listed = ""
         units.append(inside if known else listed or _after_comma(stem))
     return names, units
 
@@ -122,7 +134,8 @@ def _row_of_names(headers: list[list[str]], wanted: set[str]) -> list[str]:
     """The row with the most `wanted` names, and else the fullest that is not one of units."""
 
     def merit(k: int) -> tuple[int, bool, int, int]:
-        row, share = headers[k], _share_of_units(headers[k])
+        row = headers[k]
+        share = _share_of_units(headers[k])
         if k and row[:3] == ["yr", "mo", "dy"]:  # the units of `YY MM DD`
             return 0, False, 0, k
         of_units = k > 0 and share >= max(_MOSTLY_UNITS, _share_of_units(headers[k - 1]))

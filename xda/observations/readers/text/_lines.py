@@ -22,25 +22,28 @@ def is_open_ended(text: str) -> bool:
 
 def lacks_decimals(cell: str, others: Iterable[str], least: int) -> bool:
     """Whether a number has fewer decimals than all the `others`, of which `least` are needed."""
-    found = [places for places in map(_decimals, others) if places is not None]
+    usual = [places for places in map(_decimals, others) if places is not None]
     places = _decimals(cell)
-    return places is not None and len(found) >= least and places < min(found, default=1)
+    return places is not None and len(usual) >= least and places < min(usual, default=1)
 
 
 def lacks_digits(cell: str, others: Iterable[str]) -> bool:
-    """Whether a whole number is far smaller than the `others`, but how one like them begins."""
+    """Whether a whole number looks like the start of one of the `others`, as 101 does of 1013.2."""
     numbers = [text for text in map(str.strip, others) if re.fullmatch(r"[-+]?\d+([.,]\d*)?", text)]
     if not numbers or not re.fullmatch(r"[-+]?[1-9]\d{0,15}", cell.strip()):
         return False
-    size, sign = abs(int(cell)), -1 if int(cell) < 0 else 1
+    size = abs(int(cell))
+    sign = -1 if int(cell) < 0 else 1
     sizes = [sign * float(text.replace(",", ".")) for text in numbers]
-    sizes = [each for each in sizes if each > -99]  # codes for a missing value aside
-    low, high = min(sizes, default=0), max(sizes, default=0)
+    sizes = [other for other in sizes if other > -99]  # codes for a missing value aside
+    low = min(sizes, default=0)
+    high = max(sizes, default=0)
     if low <= 2 * size or (low < 100 and not all(map(_decimals, numbers))):
         return False
     slack = max(high - low, _LIKE * low)
     return any(
-        size * 10**k <= high + slack and (size + 1) * 10**k > low - slack for k in range(1, 9)
+        size * 10**lost <= high + slack and (size + 1) * 10**lost > low - slack
+        for lost in range(1, 9)
     )
 
 

@@ -33,31 +33,35 @@ _OF_THE_FILE = re.compile("(?i)creat|generat|export|download|retriev|print|updat
 def stated_zone(notes: Lines, separator: str) -> str:
     """The time zone that the notes state; "local" if they say only that."""
     text = "\n".join([*notes.values(), *_facts(notes, separator)]).replace('"', "")
-    said = [match[1] or match[2] for match in _ZONE.finditer(text)]
-    if re.search(_LOCAL, text) and set(said) <= {"UTC", "GMT"}:
+    zones = [match[1] or match[2] for match in _ZONE.finditer(text)]
+    if re.search(_LOCAL, text) and set(zones) <= {"UTC", "GMT"}:
         return "local"
-    return re.sub(r"\s", "", said[0].replace("−", "-")) if said else ""
+    return re.sub(r"\s", "", zones[0].replace("−", "-")) if zones else ""
 
 
 def _facts(notes: Lines, separator: str) -> list[str]:
     """As "name: value", the facts that stand in a row below a row of their names."""
-    found = []
+    facts = []
     for number in [k for k in notes if k + 1 in notes and separator != " "]:
         names, values = (split_cells(notes[k], separator) for k in (number, number + 1))
         if len(names) == len(values) > 2:
-            found += [f"{name}: {value}" for name, value in zip(names, values, strict=True)]
-    return found
+            facts += [f"{name}: {value}" for name, value in zip(names, values, strict=True)]
+    return facts
 
 
 def stated_times(notes: Lines) -> Lines:
     """The times of the rows below headings such as "Observations at 12Z 22 May 2011"."""
-    found = {}
+    times = {}
     for number, note in notes.items():
         line = note[:200].replace('"', "")
         if _OF_THE_FILE.search(line):
             continue
-        if match := _SYNOPTIC.search(line):
-            found[number] = f"{match[3]} {match[1]}:{match[2] or '00'} UTC"
-        elif (match := _KEYED.search(line)) and re.search(r"\d:\d\d", match[2]):
-            found[number] = f"{match[2]} {match[1] or ''}".strip()
-    return found
+        synoptic = _SYNOPTIC.search(line)
+        keyed = _KEYED.search(line)
+        if synoptic:
+            hour, minute, day = synoptic.groups("00")
+            times[number] = f"{day} {hour}:{minute} UTC"
+        elif keyed and re.search(r"\d:\d\d", keyed[2]):
+            zone, time = keyed.groups("")
+            times[number] = f"{time} {zone}".strip()
+    return times

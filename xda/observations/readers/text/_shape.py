@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -37,12 +38,12 @@ def tokens(line: str) -> list[str]:
 
 def blocks(lines: Lines) -> list[list[int]]:
     """The numbers of the lines, in runs without a gap."""
-    found: list[list[int]] = []
+    runs: list[list[int]] = []
     for number in lines:
-        if not found or number > found[-1][-1] + 1:
-            found.append([])
-        found[-1].append(number)
-    return found
+        if not runs or number > runs[-1][-1] + 1:
+            runs.append([])
+        runs[-1].append(number)
+    return runs
 
 
 def densest_block(lines: Lines) -> list[int]:
@@ -78,11 +79,11 @@ class Shape:
         width = widths.most_common(1)[0][0]
         rows = [row for row in rows if len(row) == width]
         columns = list(enumerate(zip(*rows[len(rows) // 2 :], strict=True)))
-        dates, data = (
-            [k for k, cells in columns if 2 * sum(map(test, cells)) >= len(cells)]
-            for test in (is_date, is_datum)
-        )
-        return cls(width, dates, data)
+
+        def mostly(test: Callable[[str], bool]) -> list[int]:
+            return [k for k, cells in columns if 2 * sum(map(test, cells)) >= len(cells)]
+
+        return cls(width, dates=mostly(is_date), data=mostly(is_datum))
 
     def fits(self, row: list[str]) -> bool:
         """Whether a row is surely one of the table's."""

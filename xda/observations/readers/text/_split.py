@@ -17,7 +17,7 @@ from xda.observations.readers.text._lines import (
 from xda.support import ObservationWarning, counted, warn
 
 _SAMPLE = 300  # rows that show what a column usually holds
-_HABIT = 4  # rows that show how many decimals a column always has
+_HABIT = 4  # rows that show a writer's habit, such as its number of decimals
 
 
 def delimited(
@@ -28,25 +28,24 @@ def delimited(
     for number in [k for k, size in sizes.items() if size != width]:
         line = rows[number]
         if sizes[number] < width and line.count(separator) + 1 == width:  # two stray quotes
-            rows[number], sizes[number] = join_cells(line.split(separator), separator), width
+            rows[number] = join_cells(line.split(separator), separator)
+            sizes[number] = width
         elif sizes[number] > width and any(split_cells(line, separator)[width:]):
             raise ValueError(
                 f"{source}, line {number}: {sizes[number]} cells under {width} column names. Is "
                 f"{separator!r} also a decimal mark or inside text without quotes, or have two "
                 "lines run together?"
             )
-    short = [k for k, size in sizes.items() if size <= max(needed, default=0)]
+    last_needed = max(needed, default=0)
+    short = {k: rows[k] for k, size in sizes.items() if size <= last_needed}
     if short:
         whole = [line for k, line in rows.items() if sizes[k] >= width][:_SAMPLE]
-        shifted = _shifted({k: rows[k] for k in short}, whole, separator, width)
-        leave_out(shifted, source, "with too few cells, which seem to stand in the wrong columns")
-        rows = {k: line for k, line in rows.items() if k not in shifted}
-        if short := [k for k in short if k not in shifted]:
-            warn(
-                f"{source}: rows end early, first on line {short[0]}; the last cells count as "
-                f"missing in {counted(len(short), 'row')}",
-                ObservationWarning,
-            )
+        doubtful = _doubtful(short, whole, separator, width)
+        leave_out(doubtful, source, "with too few cells, which may stand in the wrong columns")
+        rows = {k: line for k, line in rows.items() if k not in doubtful}
+        _warn_of_short_rows([k for k in short if k not in doubtful], source)
+
+    # pandas takes the number of columns from the first line, so that one is as wide as any.
     widest = max(width, max(sizes.values(), default=0))
     text = "\n".join([separator * (widest - 1) or "-", *rows.values(), ""])
     try:
@@ -65,21 +64,44 @@ def delimited(
         raise ValueError(f"{source} is not valid delimited text: {error}") from None
 
 
-def _shifted(short: Lines, whole: list[str], separator: str, width: int) -> set[int]:
-    """The short rows whose last number suits the last column, and not the one that it is in."""
+def _warn_of_short_rows(numbers: list[int], source: str) -> None:
+    if numbers:
+        warn(
+            f"{source}: rows end early, first on line {numbers[0]}; the last cells count as "
+            f"missing in {counted(len(numbers), 'row')}",
+            ObservationWarning,
+        )
 
-    def number(cell: str) -> float:
-        return float(cell.replace(",", ".")) if re.fullmatch(r"-?\d+[.,]?\d*", cell) else np.nan
 
-    table = pd.DataFrame([map(number, split_cells(line, separator)[:width]) for line in whole])
-    usual, found = table.median().to_numpy(), set()
-    reach = 2 * (table.max() - table.min()).to_numpy()
-    for line, text in short.items() if whole else ():
-        cells = split_cells(text, separator)
-        gaps, at = np.abs(number(cells[-1]) - usual), len(cells) - 1
-        if gaps[at] > reach[at] and (gaps[at + 1 :] < gaps[at] / 2).any():
-            found.add(line)
-    return found
+def _doubtful(short: Lines, whole: list[str], separator: str, width: int) -> set[int]:
+    """The short rows that may have lost a cell from their middle, or the end of a number.
+
+    A stray one is trusted only if its last number suits its own column better than any later one.
+    Many show a writer that omits empty cells at the end, and are trusted unless that number is far
+    out of place. Without `whole` rows, the header merely names more columns than the table has.
+    """
+    if not whole:
+        return set()
+    table = pd.DataFrame([map(_number, split_cells(line, separator)[:width]) for line in whole])
+    low = table.min().to_numpy()
+    high = table.max().to_numpy()
+    doubtful = set()
+    for number, line in short.items():
+        cells = split_cells(line, separator)
+        last = len(cells) - 1
+        value = _number(cells[last])
+        outside = np.maximum(low - value, value - high).clip(min=0)  # of each column's range
+        if len(short) >= _HABIT and outside[last] <= high[last] - low[last]:
+            continue
+        others = (split_cells(text, separator)[last] for text in whole)
+        suits_later = (outside[last + 1 :] <= 2 * outside[last]).any()
+        if suits_later or (outside[last] > 0 and lacks_digits(cells[last], others)):
+            doubtful.add(number)
+    return doubtful
+
+
+def _number(cell: str) -> float:
+    return float(cell.replace(",", ".")) if re.fullmatch(r"-?\d+[.,]?\d*", cell) else np.nan
 
 
 def without_cut_row(rows: Lines, separator: str, source: str) -> Lines:
@@ -89,9 +111,9 @@ def without_cut_row(rows: Lines, separator: str, source: str) -> Lines:
     above = [split_cells(text, separator) for _, text in others]
     alike = [row[-1] for row in above if len(row) == len(cells)]
     unclosed = cells[-1].startswith('"') and len(cells[-1]) > 1
-    if (above and not alike and len(cells) < max(map(len, above))) or (
-        unclosed or lacks_decimals(cells[-1], alike, _HABIT) or lacks_digits(cells[-1], alike)
-    ):
+    lacks_cells = not alike and any(len(cells) < len(row) for row in above)
+    ends_in_number = lacks_decimals(cells[-1], alike, _HABIT) or lacks_digits(cells[-1], alike)
+    if unclosed or lacks_cells or ends_in_number:
         leave_out([number], source, CUT_SHORT)
         return {k: text for k, text in rows.items() if k != number}
     return rows
@@ -105,7 +127,8 @@ def aligned(rows: Lines, header: str, width: int, source: str) -> pd.DataFrame:
         split = [_words(line) for line in lines]
         if all(len(row) == width for row in split):
             return pd.DataFrame(split, list(rows), range(width), dtype=object)
-    if (placed := _right_aligned(joined, header, width)) is not None:
+    placed = _right_aligned(joined, header, width)
+    if placed is not None:
         return pd.DataFrame(placed, list(rows), range(width), dtype=object)
     for lines in (rows.values(), joined):
         text = io.StringIO("\n".join(lines))
