@@ -99,15 +99,36 @@ def test_a_denoiser_keeps_the_spread_below_its_lowest_noise_level(error):
     np.testing.assert_allclose(run.a.std("member").squeeze(), exact**0.5, rtol=0.05)
 
 
-def test_a_step_that_returns_other_units_is_told_so():
-    state = xr.Dataset({"t": ((), 280.0, {"units": "K"})}, {"time": 0})
+def relabelled(value, units, label, change, members=1, steps=1, **options):
+    """The last values of a run whose step applies `change`, and labels the result."""
+    state = xr.Dataset({"a": ((), value, {"units": units})}, {"time": 0})
 
-    def run(units):
-        step = lambda ds: ds.assign(t=(ds.t + 1).assign_attrs(units=units))  # noqa: E731
-        return xda.forecast(
-            xda.ensemble(state, 1), xda.models.from_function(step, state, 1), steps=1
-        )
+    def step(ds, *rng):
+        return ds.assign(a=change(ds.a, *rng).assign_attrs(units=label))
 
-    assert run("kelvin").t.item() == 281
-    with pytest.warns(xda.XdaWarning, match="returns 't' in degC"):
-        run("degC")
+    model = from_function(step, state, 1, **options)
+    return xda.forecast(xda.ensemble(state, members), model, steps=steps, seed=0).a[-1].values
+
+
+@pytest.mark.parametrize(
+    ("value", "units", "label"), [(280.0, "K", "kelvin"), (280.0, "K", "degC"), (1e5, "Pa", "hPa")]
+)
+def test_a_label_that_the_numbers_belie_is_passed_over(value, units, label):
+    assert relabelled(value, units, label, lambda a: a + 1, steps=3) == value + 3
+
+
+def test_without_the_check_a_label_is_believed():
+    assert relabelled(1e5, "Pa", "hPa", lambda a: a + 1, check=False) == 100 * (1e5 + 1)
+
+
+def test_one_member_that_changes_by_the_factor_between_units_is_converted_too():
+    def shower(a, rng):
+        return 0 * a + (0.002 if a.member == 0 else 3.0)
+
+    rain = relabelled(0.002, "m", "mm", shower, members=3, stochastic=True)
+    np.testing.assert_allclose(rain, [2e-6, 0.003, 0.003])
+
+
+def test_a_label_that_proves_stale_after_it_was_used_is_refused():
+    with pytest.raises(ValueError, match=r"labels 'a' as mm.*check=False"):
+        relabelled(0.0, "m", "mm", lambda a: a.where(a > 0, 1.0), steps=2)

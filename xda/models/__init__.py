@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import xda
 from xda.diffusion import Noise, Transition
-from xda.models._base import Context, FixedError, Model, StepTime, draw
+from xda.models._base import Context, FixedError, Model, StepLength, StepTime, draw
 from xda.models._dynamics import COPIED, Dynamics, check_climate_range
 from xda.models._forcings import Forcings, as_forcings
 from xda.models._traits import Traits

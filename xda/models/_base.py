@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from datetime import timedelta
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,6 +17,9 @@ from xda.bridge import Layout
 from xda.diffusion import Covariance, Denoiser, Noise, Sampler, Transition, sample
 from xda.models._traits import Traits
 from xda.support import as_html, as_names, counted, internal, positive
+
+# The length of a step: text such as "6h" or "1 month", a timedelta, or a plain number.
+StepLength = str | float | timedelta | np.timedelta64 | cf.TimeStep
 
 
 @dataclass(frozen=True)
@@ -127,7 +131,7 @@ class Model:
     def __init__(
         self,
         template: xr.Dataset | Layout,
-        dt: Any,
+        dt: StepLength,
         *,
         static: str | Iterable[str] = (),
         forcings: str | Iterable[str] = (),
@@ -157,11 +161,9 @@ class Model:
         """The length of a step."""
         if self.traits.time_step.months:
             return np.timedelta64(self.traits.time_step.months, "M")
-        return (
-            np.timedelta64(round(self.traits.dt * 1e6), "us")
-            if self.traits.dated
-            else self.traits.dt
-        )
+        if self.traits.dated:
+            return np.timedelta64(round(self.traits.dt * 1e6), "us")
+        return self.traits.dt
 
     def step(self, past: Tensor, context: Context) -> Tensor:
         """A draw of the next state, from `past` of shape (member, frames, channel, *grid)."""
@@ -173,7 +175,7 @@ class Model:
         raise NotImplementedError(f"{type(self).__name__} must override {needed}")
 
     def staged_inputs(self, past: Tensor, context: Context) -> Tensor:
-        """The first stage of a `_staged` transition: frames that a Kalman update may move."""
+        """The costly first stage of a `staged` transition: frames that a Kalman update may move."""
         raise NotImplementedError
 
     def from_inputs(self, inputs: Tensor, context: Context) -> Transition:
@@ -234,13 +236,26 @@ class Model:
     def __repr__(self) -> str:
         state = self.traits.layout.template[self.traits.layout.names]
         sizes = ", ".join(f"{dim}: {size}" for dim, size in state.sizes.items())
-        step = f"{self.traits.dt / 3600:g} h" if self.traits.dated else f"{self.traits.dt:g}"
-        step = str(self.traits.time_step.text) if self.traits.time_step.months else step
-        own = [f"{k} [{units}]" if (units := cf.units_of(v)) else str(k) for k, v in state.items()]
-        lines = [f"variables: {', '.join(own)}", f"sizes: {sizes or 'scalar'}"]
-        lines.append(f"step: {step}, from {counted(self.frames, 'past frame')}")
-        lines += [f"forcings: {', '.join(self.traits.forcings)}"] if self.traits.forcings else []
-        return "\n  ".join([f"<xda {self.traits.title or type(self).__name__}>", *lines])
+        lines = [
+            f"<xda {self.traits.title or type(self).__name__}>",
+            f"variables: {', '.join(map(_with_units, state.values()))}",
+            f"sizes: {sizes or 'scalar'}",
+            f"step: {_step_text(self.traits.time_step)}, from {counted(self.frames, 'past frame')}",
+        ]
+        if self.traits.forcings:
+            lines.append(f"forcings: {', '.join(self.traits.forcings)}")
+        return "\n  ".join(lines)
+
+
+def _with_units(array: xr.DataArray) -> str:
+    units = cf.units_of(array)
+    return f"{array.name} [{units}]" if units else str(array.name)
+
+
+def _step_text(step: cf.TimeStep) -> str:
+    if step.months:
+        return str(step.text)
+    return f"{step.length / 3600:g} h" if step.dated else f"{step.length:g}"
 
 
 def draw(transition: Transition, sampler: str | Sampler | None, noise: Noise) -> Tensor:

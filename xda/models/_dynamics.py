@@ -21,7 +21,8 @@ from xda.support import listing
 _SHARE = 0.5  # of the free memory, that a batch may take
 _CPU_BYTES = 1_000_000_000  # at most, as a larger batch makes a CPU no faster
 _WHOLE = 2048  # values of a state, up to which the root of the model's noise is held whole
-_DRAWS, _DRAWN_VALUES = (32, 512), 50_000_000  # else draws of it: the least and most, and in all
+_DRAWS = (32, 512)  # the least and most draws that stand for the root of a larger state's noise
+_DRAWN_VALUES = 50_000_000  # in all of those draws
 _log = logging.getLogger("xda")
 Result = TypeVar("Result")
 
@@ -44,16 +45,18 @@ class Dynamics:
     ) -> None:
         self._labels = cache(lambda first, last: members[first : last + 1])
         self._forcings = forcings
-        self._given: tuple[StepTime, dict[str, Tensor]] | None = None
-        self.model = model = model.to(device)
-        self.translation = Translation(state, model.traits.layout, device)
-        unknown = state.valid[model_places(state, model.traits.layout)] & ~model.traits.layout.valid
-        if unknown.any() and model.traits.masked:
-            name = model.traits.layout.name_at(int(unknown.argmax()))
-            raise ValueError(f"{name!r} has values in {unknown.sum()} cells that the model masks")
-        room = min(_SHARE * free_memory(device), _CPU_BYTES if device.type == "cpu" else np.inf)
-        self.batch = batch or max(int(room / (4 * model.traits.working_states * state.size)), 1)
-        self._dtype, self._device = state.dtype, device
+        self._latest_forcings: tuple[StepTime, dict[str, Tensor]] | None = None
+        self.model = model.to(device)
+        traits = self.model.traits
+        self.translation = Translation(state, traits.layout, device)
+        if traits.masked:
+            _check_mask(state, traits.layout)
+        room = _SHARE * free_memory(device)
+        if device.type == "cpu":
+            room = min(room, _CPU_BYTES)
+        self.batch = batch or max(int(room / (4 * traits.working_states * state.size)), 1)
+        self._dtype = state.dtype
+        self._device = device
         self._mask = None
         if not state.valid.all():
             self._mask = to_tensor(np.where(state.valid, 0, np.nan).astype(state.dtype), device)
@@ -71,7 +74,8 @@ class Dynamics:
     @cached_property
     def bounds(self) -> list[Tensor]:
         """The lowest and highest state of the model, if it has any."""
-        return [self.translation.to_state(self._one(b))[0] for b in self.model.traits.bounds or ()]
+        bounds = self.model.traits.bounds or ()
+        return [self.translation.to_state(self._as_member(bound))[0] for bound in bounds]
 
     @property
     def periodic_axes(self) -> list[int]:
@@ -88,10 +92,13 @@ class Dynamics:
 
         The second result says whether they do so exactly, or are only a sample.
         """
-        size, shape, device = covariance.size, covariance.shape, self._device
+        size = covariance.size
+        shape = covariance.shape
+        device = self._device
         if covariance.values.is_cpu and device.type != "cpu":
             covariance = copy.deepcopy(covariance).to(device)
-        if exact := size <= _WHOLE:
+        exact = size <= _WHOLE
+        if exact:
             white = torch.eye(size, device=device).view(size, *shape)
         else:
             count = int(np.clip(_DRAWN_VALUES // size, *_DRAWS))
@@ -100,16 +107,17 @@ class Dynamics:
         changes = self.translation.tangent(scale.to(device) * covariance.root(white))
         return changes.to(getattr(torch, self._dtype.name)), exact
 
-    def _one(self, values: np.ndarray) -> Tensor:
-        one = to_tensor(values.astype(self._dtype), self._device)
-        return one.expand(1, *self.model.traits.layout.shape)
+    def _as_member(self, values: np.ndarray) -> Tensor:
+        tensor = to_tensor(values.astype(self._dtype), self._device)
+        return tensor.expand(1, *self.model.traits.layout.shape)
 
     def _as_change(self, values: np.ndarray) -> Tensor:
-        return self.translation.tangent(self._one(values))[0].contiguous()
+        return self.translation.tangent(self._as_member(values))[0].contiguous()
 
     def by_batches(self, work: Callable[[slice], Result], count: int) -> list[Result]:
         """The results of `work` on groups of the members, which are halved if memory runs out."""
-        results, start = [], 0
+        results = []
+        start = 0
         while start < count:
             size = min(self.batch, count - start)
             try:
@@ -126,7 +134,8 @@ class Dynamics:
 
     def check_memory(self, guided: bool) -> None:
         """Raise if the model knows that a single member cannot fit."""
-        needed, free = self.model.bytes_needed(guided), free_memory(self._device)
+        needed = self.model.bytes_needed(guided)
+        free = free_memory(self._device)
         if needed > free:
             sizes = f"needs about {needed / 1e9:,.1f} GB, where {free / 1e9:,.1f} GB is free"
             raise MemoryError(self._too_large(sizes))
@@ -144,7 +153,8 @@ class Dynamics:
         if not isinstance(steps[0], Tensor):
             raise TypeError(f"the model's step must give a tensor, not {type(steps[0]).__name__}")
         states = steps[0] if len(steps) == 1 else torch.cat(steps)
-        if states.shape != (shape := (len(history), *self.model.traits.layout.shape)):
+        shape = (len(history), *self.model.traits.layout.shape)
+        if states.shape != shape:
             raise ValueError(f"the model's step gives the shape {tuple(states.shape)}, not {shape}")
         return self.to_state(states), hidden
 
@@ -173,40 +183,59 @@ class Dynamics:
     def _past(self, history: Tensor) -> Tensor:
         return history[:, -self.model.frames :]
 
-    def _in_batches(self, call: Any, frames: Tensor, context: Context) -> tuple[list[Any], Hidden]:
-        after: list[Hidden] = []
+    def _in_batches(
+        self, call: Callable[[Any, Tensor, Context], Result], frames: Tensor, context: Context
+    ) -> tuple[list[Result], Hidden]:
+        """What one of the model's methods gives for each batch, and the hidden state of all."""
+        hidden: list[Hidden] = []
 
-        def work(part: slice) -> Any:
-            # Copies, as a model may work in place, and a step may be taken twice.
-            past, noise = self.translation.to_model(frames[part]).clone(), context.noise.take(part)
-            hidden = {name: value[part].clone() for name, value in context.hidden.items()}
-            forcings = {
-                name: value[to_tensor(noise.members % len(value), self._device)]
-                for name, value in self._forcings_of(context.time).items()
-            }
-            members = self._labels(noise.members[0], noise.members[-1])
-            own = Context(context.time, noise, hidden, forcings, members)
-            result = call(self.model, past, own)
-            after.append(hidden)
-            _check_hidden(hidden, len(past), after[0])
+        def work(part: slice) -> Result:
+            # The model gets copies, as it may work in place, and a step may be taken twice.
+            past = self.translation.to_model(frames[part]).clone()
+            batch_context = self._context_of(part, context)
+            result = call(self.model, past, batch_context)
+            hidden.append(batch_context.hidden)
+            _check_hidden(batch_context.hidden, len(past), hidden[0])
             return result
 
         results = self.by_batches(work, len(frames))
-        return results, {name: torch.cat([own[name] for own in after]) for name in after[0]}
+        return results, _concatenated(hidden)
+
+    def _context_of(self, part: slice, context: Context) -> Context:
+        """The context of some members, with their forcings and labels."""
+        noise = context.noise.take(part)
+        hidden = {name: value[part].clone() for name, value in context.hidden.items()}
+        forcings = {
+            name: value[to_tensor(noise.members % len(value), self._device)]
+            for name, value in self._forcings_of(context.time).items()
+        }
+        members = self._labels(noise.members[0], noise.members[-1])
+        return Context(context.time, noise, hidden, forcings, members)
 
     def _forcings_of(self, time: StepTime) -> dict[str, Tensor]:
         if self._forcings is None:
             return {}
-        if self._given is None or self._given[0] is not time:
+        if self._latest_forcings is None or self._latest_forcings[0] is not time:
             values = self._forcings.at(time.start)
-            self._given = time, {k: to_tensor(v, self._device) for k, v in values.items()}
-        return self._given[1]
+            tensors = {name: to_tensor(array, self._device) for name, array in values.items()}
+            self._latest_forcings = (time, tensors)
+        return self._latest_forcings[1]
+
+
+def _concatenated(batches: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    return {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
 
 
 def _joined(parts: list[Transition]) -> Transition:
-    each = [part.by_member for part in parts]
-    joined: Any = {name: torch.cat([own[name] for own in each]) for name in each[0]}
-    return replace(parts[0], **joined)
+    tensors: dict[str, Any] = _concatenated([part.by_member for part in parts])
+    return replace(parts[0], **tensors)
+
+
+def _check_mask(state: Layout, model: Layout) -> None:
+    unknown = state.valid[model_places(state, model)] & ~model.valid
+    if unknown.any():
+        name = model.name_at(int(unknown.argmax()))
+        raise ValueError(f"{name!r} has values in {unknown.sum()} cells that the model masks")
 
 
 def _check_hidden(hidden: Hidden, members: int, first: Hidden) -> None:
@@ -225,13 +254,13 @@ def check_climate_range(model: Model, state: Layout) -> None:
     """Raise if a state lies so far from a model's climate that its units are probably wrong."""
     if model.traits.climate_range is None:
         return
-    (centre, width), cpu = model.traits.climate_range, torch.device("cpu")
-    values = to_tensor(state.pack(state.template), cpu)
-    excess = (
-        (Translation(state, model.traits.layout, cpu).to_model(values) - centre) / width
-    ).flatten()
-    fields = model.traits.layout.fields.items()
-    if strange := [name for name, own in fields if excess[own.span].abs().nanmedian() > 1]:
+    centre, width = model.traits.climate_range
+    layout = model.traits.layout
+    cpu = torch.device("cpu")
+    values = Translation(state, layout, cpu).to_model(to_tensor(state.pack(state.template), cpu))
+    excess = ((values - centre) / width).flatten().abs()
+    strange = [name for name, field in layout.fields.items() if excess[field.span].nanmedian() > 1]
+    if strange:
         raise ValueError(
             f"the ensemble's {listing(strange)} lies far outside the history that the model was "
             "fitted on: check its values against its `units` attribute, or pass extrapolate=True"

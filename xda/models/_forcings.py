@@ -1,7 +1,6 @@
 """Variables that vary in time but are given: matched once, and read a step at a time."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,7 +9,7 @@ from xda import cf
 from xda.support import listing
 
 
-def as_forcings(given: Any) -> xr.Dataset:
+def as_forcings(given: object) -> xr.Dataset:
     """A Dataset, a named DataArray or a mapping of those and of numbers, as a Dataset."""
     if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
         given = xr.Dataset(dict(given))
@@ -31,19 +30,26 @@ class Forcings:
         step: cf.TimeStep,
         members: xr.DataArray,
     ) -> None:
-        found = {name: cf.match_variable(name, given.data_vars) for name in names}
-        if missing := [name for name, own in found.items() if own is None]:
+        matches = {name: cf.match_variable(name, given.data_vars) for name in names}
+        missing = [name for name, match in matches.items() if match is None]
+        if missing:
             raise ValueError(f"the forcings lack {listing(missing)}; they have {listing(given)}")
-        self._time, self._step, self._member = cf.find_time(given), step, cf.find_member(given)
-        dim = self._time and self._time.dim
-        if dim and not any(dim in given[own].dims for own in found.values()):
+        used_dims = {dim for match in matches.values() for dim in given[match].dims}
+        self._time = cf.find_time(given)
+        self._step = step
+        self._member = cf.find_member(given)
+        dim = self._time.dim if self._time else None
+        if dim and dim not in used_dims:
             self._time = None
-        if self._member and any(self._member in given[own].dims for own in found.values()):
+        if self._member and self._member in used_dims:
             given = _of_members(given, self._member, members)
         self.template = template[list(names)]
-        self._variables, self._conversions = {}, {}
-        for name, own in found.items():
-            array, like, what = given[own], template[name], f"the forcing {own!r}"
+        self._variables = {}
+        self._conversions = {}
+        for name, match in matches.items():
+            array = given[match]
+            like = template[name]
+            what = f"the forcing {match!r}"
             absent = [d for d in like.dims if cf.match_dim(d, like, array) is None]
             skip = [d for d in (dim, self._member, *absent) if d]
             self._variables[name] = cf.conform(array, like, what, skip).variable
@@ -63,19 +69,21 @@ class Forcings:
         return cf.match_times(have, cf.to_number(times), calendar)
 
     def read(self, frames: np.ndarray) -> dict[str, np.ndarray]:
-        """Each variable at some `frames`, of shape (frame, member or 1, *its own)."""
-        out, dim = {}, (self._time and self._time.dim) or "frame of the forcings"
+        """Each variable at some `frames`: (frame, member or 1, *its dimensions in the template)."""
+        out = {}
+        dim = self._time.dim if self._time and self._time.dim else "frame of the forcings"
+        member = self._member or "member of the forcings"
         for name, variable in self._variables.items():
             part = variable.isel({dim: frames}, missing_dims="ignore").compute()
-            member, like = self._member or "member of the forcings", self.template[name]
+            like = self.template[name]
             sizes = {dim: len(frames), member: part.sizes.get(member, 1), **like.sizes}
             scale, offset = self._conversions[name]
             values = part.set_dims(sizes).values
             out[name] = values if (scale, offset) == (1, 0) else scale * values + offset
         return out
 
-    def at(self, time: Any) -> dict[str, np.ndarray]:
-        """Each variable at one time that is given, of shape (member or 1, *its own)."""
+    def at(self, time: object) -> dict[str, np.ndarray]:
+        """Each variable at one time that is given: (member or 1, *its dimensions)."""
         return {k: v[0] for k, v in self.read(self.frames(np.array([time]))).items()}
 
     def check(self, starts: np.ndarray, masked: bool) -> None:
@@ -94,8 +102,10 @@ class Forcings:
             )
         for k in np.sort(np.unique(frames, return_index=True)[1]):
             for name, values in self.read(frames[k : k + 1]).items():
-                holes, needed = ~np.isfinite(values), self.template[name].notnull().values
-                if (holes & needed).any() if masked else holes.all():
+                holes = ~np.isfinite(values)
+                needed = self.template[name].notnull().values
+                missing = (holes & needed).any() if masked else holes.all()
+                if missing:
                     raise ValueError(f"the forcing {name!r} is missing at {cf.show(starts[k])}")
 
 

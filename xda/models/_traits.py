@@ -24,7 +24,7 @@ class Traits:
         name: that of a bundled model.
         title: what its repr calls it.
         masked: whether it knows nothing of the cells that its template masks.
-        staged: whether `staged_inputs` does work that a filter should not repeat.
+        staged: whether `staged_inputs` does costly work that a filter should not repeat.
         bounds: its lowest and highest state.
         tails: how far a skewed value may lie from any forecast of it.
         climate_spread: the standard deviation of its climate.

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from xda.bridge import Layout, is_out_of_memory, per_value, to_tensor
 from xda.diffusion import Denoise, Transition, WhiteNoise, centred
-from xda.models._base import Context, Model
+from xda.models._base import Context, Model, StepLength
 from xda.support import as_names, positive, whole
 
 _MIXED = 1e-3  # of an estimate; equal calls on a GPU may differ by their rounding
@@ -29,19 +29,27 @@ class DenoiserModel(Model):
     _sigma_range: tuple[float, float]
     _mixes: bool | None = None  # whether the denoiser mixes members; None until it is tried
 
-    def __init__(self, denoiser: Denoise, layout: Layout, dt: Any, forcings: Any) -> None:
+    def __init__(
+        self,
+        denoiser: Denoise,
+        layout: Layout,
+        dt: StepLength,
+        forcings: Callable[[Any], object] | None,
+    ) -> None:
         super().__init__(layout, dt)
-        self._network, self._forcings = denoiser, forcings
-        self._scales: dict[Any, list[Tensor]] = {}  # by device and dtype
+        self._network = denoiser
+        self._forcings = forcings
+        self._scales: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
         self._network_name = getattr(denoiser, "__name__", type(denoiser).__name__)
         self.amend_traits(
             title=f"model from the denoiser {self._network_name}",
             working_states=200.0,  # a guess that suits a U-Net with its backward pass
         )
 
-    def _normalise(self, mean: Any, scale: Any, residual: Any) -> None:
+    def _normalise(self, mean: object, scale: object, residual: object) -> None:
         self._mean = per_value(self.traits.layout, mean, "the mean", 0.0, difference=False)
-        self._scale = self._target_scale = per_value(self.traits.layout, scale, "the scale", 1.0)
+        self._scale = per_value(self.traits.layout, scale, "the scale", 1.0)
+        self._target_scale = self._scale
         self._residual = residual is not False and residual is not None
         if self._residual and residual is not True:
             self._target_scale = per_value(self.traits.layout, residual, "the residual scale", 1.0)
@@ -63,7 +71,8 @@ class DenoiserModel(Model):
         return model
 
     def transition(self, past: Tensor, context: Context) -> Transition:
-        if (kind := (past.device, past.dtype)) not in self._scales:
+        kind = (past.device, past.dtype)
+        if kind not in self._scales:
             arrays = self._mean, self._scale, self._target_scale
             self._scales[kind] = [to_tensor(array, *kind) for array in arrays]
         mean, scale, target_scale = self._scales[kind]
@@ -73,10 +82,11 @@ class DenoiserModel(Model):
             forcings = self._channels(self._forcings(context.time.end)).to(previous)
             previous = torch.cat([previous, forcings.expand(len(past), *forcings.shape)], 1)
         base = past[:, -1] if self._residual else mean.expand_as(past[:, -1])
-        law, levels = WhiteNoise(), self._sigma_range
-        return centred(self._call, previous, base, target_scale, levels, law, context.noise)
+        return centred(
+            self._call, previous, base, target_scale, self._sigma_range, WhiteNoise(), context.noise
+        )
 
-    def _channels(self, forcings: Any) -> Tensor:
+    def _channels(self, forcings: object) -> Tensor:
         grid = self.traits.layout.shape[1:]
         if not isinstance(forcings, Tensor):
             forcings = torch.from_numpy(np.array(forcings, dtype=float))
@@ -95,14 +105,14 @@ class DenoiserModel(Model):
     def _call(self, noisy: Tensor, sigma: Tensor, previous: Tensor) -> Tensor:
         """The denoiser's estimates, each from its own member alone."""
         if self._mixes is None and len(noisy) > 1:
-            self._mixes = self._try(noisy.detach(), sigma.detach(), previous.detach())
+            self._mixes = self._mixes_members(noisy.detach(), sigma.detach(), previous.detach())
         if not self._mixes:
             return self._evaluate(noisy, sigma, previous)
         members = zip(noisy.split(1), sigma.split(1), previous.split(1), strict=True)
         return torch.cat([self._evaluate(*member) for member in members])
 
     @torch.no_grad()
-    def _try(self, noisy: Tensor, sigma: Tensor, previous: Tensor) -> bool:
+    def _mixes_members(self, noisy: Tensor, sigma: Tensor, previous: Tensor) -> bool:
         """Whether the first member's estimate changes with the others' input, as by `x.std()`."""
         others = (torch.arange(len(noisy), device=noisy.device) > 0).to(noisy.dtype)
 
@@ -144,13 +154,13 @@ class DenoiserModel(Model):
 def from_denoiser(
     denoiser: Denoise,
     template: xr.Dataset,
-    dt: Any,
+    dt: StepLength,
     *,
-    mean: Any = 0.0,
-    scale: Any = 1.0,
-    residual: Any = False,
+    mean: object = 0.0,
+    scale: object = 1.0,
+    residual: object = False,
     frames: int = 1,
-    forcings: Callable[[Any], Any] | None = None,
+    forcings: Callable[[object], object] | None = None,
     sigma_range: tuple[float, float] = (0.002, 80.0),
     static: str | Iterable[str] = (),
 ) -> Model:
@@ -194,6 +204,7 @@ def from_denoiser(
         raise ValueError(f"sigma_range must be (lowest, highest), not {sigma_range}")
     layout = Layout.of(template, as_names(static), "the template")
     model = DenoiserModel(denoiser, layout, dt, forcings)
-    model.frames, model._sigma_range = whole("frames", frames), (low, high)
+    model.frames = whole("frames", frames)
+    model._sigma_range = (low, high)
     model._normalise(mean, scale, residual)
     return model

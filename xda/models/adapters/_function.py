@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -14,18 +14,19 @@ from torch import Tensor
 
 from xda import cf
 from xda.bridge import Layout, to_numpy, to_tensor
-from xda.models._base import Context, Model
+from xda.models._base import Context, Model, StepLength
 from xda.models.adapters._numerical import NumericalModel
-from xda.models.adapters._trial import (
-    Trial,
-    check_units,
-    differing,
-    in_template_units,
-    mixed_variables,
-)
+from xda.models.adapters._trial import Trial, check_units, differing, mixed_variables
 from xda.support import as_names, listing
 
 _log = logging.getLogger("xda")
+
+
+class _Result(NamedTuple):
+    """What one call of the step gave: values (member, size), and each variable's stated units."""
+
+    values: np.ndarray
+    units: dict[str, str | None]
 
 
 class FunctionModel(NumericalModel):
@@ -35,15 +36,20 @@ class FunctionModel(NumericalModel):
         self,
         step: Callable[..., xr.Dataset],
         template: xr.Dataset,
+        layout: Layout,
+        dt: StepLength,
+        *,
+        noise: object,
+        stochastic: bool,
         forcings: Iterable[str],
         batched: bool,
         check: bool,
-        **model: Any,
     ) -> None:
-        super().__init__(**model)
+        super().__init__(layout, dt, noise, stochastic)
         self._trial = Trial(batched)
         self._check = check
-        self._function, self._stochastic = step, model["stochastic"]
+        self._function = step
+        self._stochastic = stochastic
         self._member = cf.find_member(template) or "member"
         time = cf.find_time(template)
         self._time = time.name if time else "time"
@@ -54,13 +60,14 @@ class FunctionModel(NumericalModel):
 
     def adapt(self, ds: xr.Dataset) -> Self:
         """The ensemble's static variables are static here too, and keep the ensemble's values."""
-        state, template = Layout.of(ds), self.traits.layout.template.copy()
+        state = Layout.of(ds)
+        template = self.traits.layout.template.copy()
         fixed = [name for name in state.static if name not in self.traits.forcings]
         for name in [k for k in fixed if state.template[k].dtype.kind in "fiub"]:
-            own = state.template[name]
-            if name in template.data_vars or set(own.dims) <= set(template.dims):
-                like = template[name] if name in template else _labels_of(template, own)
-                template[name] = cf.conform(own, like, f"the static variable {name!r}").variable
+            array = state.template[name]
+            if name in template.data_vars or set(array.dims) <= set(template.dims):
+                like = template[name] if name in template else _labels_of(template, array)
+                template[name] = cf.conform(array, like, f"the static variable {name!r}").variable
         moving = [k for k in self.traits.layout.names if k not in state.static]
         return self._on(Layout(template, moving or self.traits.layout.names))
 
@@ -68,12 +75,15 @@ class FunctionModel(NumericalModel):
         """Unless it has named its forcings, the step is handed all that are given."""
         if self.traits.forcings:
             return self
-        template, names = self.traits.layout.template.copy(), []
+        template = self.traits.layout.template.copy()
+        names = []
         spare = {cf.find_member(given), cf.time_dim(given)}
-        for own in cf.value_names(given):
-            name = cf.match_variable(own, template.data_vars) or own
+        for forcing in cf.value_names(given):
+            name = cf.match_variable(forcing, template.data_vars) or forcing
             if name not in template.data_vars:
-                one = given[own].isel({d: 0 for d in given[own].dims if d in spare}, drop=True)
+                one = given[forcing].isel(
+                    {d: 0 for d in given[forcing].dims if d in spare}, drop=True
+                )
                 like = _labels_of(template, one).assign_attrs(one.attrs)
                 template[name] = like
             names.append(name)
@@ -109,27 +119,30 @@ class FunctionModel(NumericalModel):
 
     def _together(self, before: np.ndarray, context: Context) -> np.ndarray:
         """The step of some members (member, size), in one call."""
-        return self._call(self._labelled(before, context), before)
+        result = self._call(self._labelled(before, context))
+        return self._in_template_units(before, [result])
 
     def _one_by_one(self, before: np.ndarray, context: Context) -> np.ndarray:
         """The same in a call for each, which gets no member dimension."""
-        ds, noise = self._labelled(before, context), context.noise.at("model")
-        after = []
+        ds = self._labelled(before, context)
+        noise = context.noise.at("model")
+        results = []
         for k, member in enumerate(noise.members):
             generator = [noise.generator(int(member))] if self._stochastic else []
-            after.append(self._call(ds.isel({self._member: k}), before[[k]], *generator))
-        return np.concatenate(after)
+            results.append(self._call(ds.isel({self._member: k}), *generator))
+        return self._in_template_units(before, results)
 
     def _mixes(self, before: np.ndarray, after: np.ndarray, context: Context) -> bool:
         """Whether the step was written for one state. A sound one is called for one more member."""
         layout = self.traits.layout
-        if (member := self._trial.member_to_try(layout, before)) is None:
+        member = self._trial.member_to_try(layout, before)
+        if member is None:
             return False
 
         def alone(index: int | list[int]) -> np.ndarray | None:
             ds = self._labelled(before, context).isel({self._member: index})
             with suppress(Exception):  # it has just run, so it needs the shape that it had then
-                return self._call(ds, before[[member]])[0]
+                return self._in_template_units(before[[member]], [self._call(ds)])[0]
             return None
 
         single = alone([member])
@@ -152,33 +165,51 @@ class FunctionModel(NumericalModel):
         _log.info("the step mixes members, so it is called for one at a time")
         return True
 
-    def _call(
-        self, given: xr.Dataset, before: np.ndarray, *generator: np.random.Generator
-    ) -> np.ndarray:
-        """The step's result (member, size) in the template's units."""
+    def _call(self, given: xr.Dataset, *generator: np.random.Generator) -> _Result:
         layout = self.traits.layout
         result = self._checked(self._function(given, *generator))
-        after = self._values(result, given).reshape(before.shape)
+        units = {name: cf.units_of(result.variables[name]) for name in layout.names}
+        return _Result(self._values(result, given).reshape(-1, layout.size), units)
+
+    def _in_template_units(self, before: np.ndarray, results: list[_Result]) -> np.ndarray:
+        """The results of some calls as one array (member, size), converted by their labels."""
+        layout = self.traits.layout
+        after = np.concatenate([result.values for result in results])
+        call_of_member = np.repeat(np.arange(len(results)), [len(r.values) for r in results])
         for name, field in layout.fields.items():
-            stated, wanted = (cf.units_of(ds.variables[name]) for ds in (result, layout.template))
-            if stated != wanted:
-                old, new = before[:, field.span], after[:, field.span]
-                after[:, field.span] = in_template_units(name, old, new, stated, wanted)
+            wanted = cf.units_of(layout.template.variables[name])
+            labels = [result.units[name] for result in results]
+            for stated in set(labels) - {wanted}:
+                try:
+                    scale, offset = cf.conversion(stated, wanted, name)
+                except ValueError:  # the label of another variable, from which this was computed
+                    continue
+                if (scale, offset) == (1, 0):
+                    continue
+                members = np.array([label == stated for label in labels])[call_of_member]
+                old = before[members, field.span]
+                new = after[members, field.span]
+                if self._check and self._trial.is_stale(name, stated, old, new, (scale, offset)):
+                    continue
+                after[members, field.span] = new * scale + offset
         return after
 
     def _labelled(self, x: np.ndarray, context: Context) -> xr.Dataset:
         """What the step is handed: the members with their own labels, and the forcings."""
-        member, labels = self._member, context.members
+        member = self._member
+        labels = context.members
         coords = {self._time: context.time.start, member: context.noise.members}
         if labels is not None:
             coords |= {str(k): (member, v.values, v.attrs) for k, v in labels.coords.items()}
             coords[member] = member, labels.values, labels.attrs
         ds = self.traits.layout.unpack(x.copy(), [member], **coords)
         for name, tensor in context.forcings.items():
-            like, values = ds.variables[name], to_numpy(tensor)
-            shared = all(np.array_equal(own, values[0], equal_nan=True) for own in values[1:])
-            dims, values = (like.dims, values[0]) if shared else ((member, *like.dims), values)
-            ds[name] = dims, values, like.attrs
+            like = ds.variables[name]
+            values = to_numpy(tensor)
+            if all(np.array_equal(other, values[0], equal_nan=True) for other in values[1:]):
+                ds[name] = like.dims, values[0], like.attrs
+            else:
+                ds[name] = (member, *like.dims), values, like.attrs
         return ds
 
     def _checked(self, result: object) -> xr.Dataset:
@@ -204,12 +235,12 @@ class FunctionModel(NumericalModel):
                 result = result.assign({k: result[k].expand_dims(members) for k in shared})
         same = all(result.variables[k].sizes == given.variables[k].sizes for k in layout.names)
         if not (same and all(_same_labels(result, given, k) for k in given.xindexes)):
-            each = {k: cf.conform(result[k], given[k], f"the step's {k!r}") for k in layout.names}
-            result = xr.Dataset(each)
+            arrays = {k: cf.conform(result[k], given[k], f"the step's {k!r}") for k in layout.names}
+            result = xr.Dataset(arrays)
         return layout.pack(result, [self._member] if self._member in given.dims else [], np.float64)
 
 
-def _same_labels(a: xr.Dataset, b: xr.Dataset, name: Any) -> bool:
+def _same_labels(a: xr.Dataset, b: xr.Dataset, name: Hashable) -> bool:
     return name not in a.xindexes or a.xindexes[name].equals(b.xindexes[name])
 
 
@@ -218,20 +249,22 @@ def _labels_of(template: xr.Dataset, array: xr.DataArray) -> xr.DataArray:
     coords: dict[Hashable, xr.Variable] = {}
     sizes = {}
     for dim in array.dims:
-        each = (cf.match_dim(dim, array, own) for own in template.data_vars.values())
-        match = next(filter(None, each), None)
-        source, name = (template, match) if match else (array, dim)
+        matches = (cf.match_dim(dim, array, variable) for variable in template.data_vars.values())
+        match = next(filter(None, matches), None)
+        source = template if match else array
+        name = match or dim
         sizes[name] = source.sizes[name]
-        coords |= {name: source[name].variable} if name in source.coords else {}
+        if name in source.coords:
+            coords[name] = source[name].variable
     return xr.DataArray(np.zeros(list(sizes.values())), coords, list(sizes))
 
 
 def from_function(
     step: Callable[..., xr.Dataset],
     template: xr.Dataset,
-    dt: Any,
+    dt: StepLength,
     *,
-    noise: Any = None,
+    noise: object = None,
     stochastic: bool = False,
     static: str | Iterable[str] = (),
     forcings: str | Iterable[str] = (),
@@ -257,8 +290,8 @@ def from_function(
         forcings: variables of `template` that a run's `forcings=` must give. By default the step
             sees whatever it gives.
         batched: if False, `step` gets one member at a time, without a member dimension.
-        check: if False, the step is not tried, neither for mixing members nor for returning other
-            units than it says.
+        check: if False, the step is not tried for mixing members, and its labels of units are
+            believed whatever the numbers say.
 
     Example:
         >>> state = xr.Dataset({"t": ("x", [1.0, 2, 3])}, {"x": [0, 1, 2], "time": 0})
@@ -270,5 +303,14 @@ def from_function(
         raise TypeError(f"step must be a function, not {type(step).__name__}")
     forcings = as_names(forcings)
     layout = Layout.of(template, [*as_names(static), *forcings], "the template")
-    model = {"layout": layout, "dt": dt, "noise": noise, "stochastic": stochastic}
-    return FunctionModel(step, template, forcings, bool(batched), bool(check), **model)
+    return FunctionModel(
+        step,
+        template,
+        layout,
+        dt,
+        noise=noise,
+        stochastic=stochastic,
+        forcings=forcings,
+        batched=bool(batched),
+        check=bool(check),
+    )

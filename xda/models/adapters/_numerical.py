@@ -1,7 +1,6 @@
 """What simulators and wrapped functions share: a step in NumPy, and Gaussian noise after it."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from xda import cf
 from xda.bridge import Layout, per_value, to_numpy, to_tensor
 from xda.diffusion import Covariance, Noise, Transition
-from xda.models._base import Context, FixedError, Model, StepTime
+from xda.models._base import Context, FixedError, Model, StepLength, StepTime
 from xda.support import internal
 
 
@@ -19,14 +18,16 @@ class NumericalModel(Model):
     """A model whose step is computed by `advance`, with Gaussian noise added if there is any."""
 
     def __init__(
-        self, layout: Layout, dt: Any, noise: Any = None, stochastic: bool = False
+        self, layout: Layout, dt: StepLength, noise: object = None, stochastic: bool = False
     ) -> None:
         super().__init__(layout, dt)
-        self._noise, self._spread = noise, None
+        self._noise = noise
+        self._spread = None
         if noise is not None:
-            quantities = set(layout.names) - set(cf.categories(layout.template[layout.names]))
-            each = noise if isinstance(noise, Mapping) else dict.fromkeys(quantities, noise)
-            self._spread = per_value(layout, each, "the noise", 0.0)
+            if not isinstance(noise, Mapping):
+                quantities = set(layout.names) - set(cf.categories(layout.template[layout.names]))
+                noise = dict.fromkeys(quantities, noise)
+            self._spread = per_value(layout, noise, "the noise", 0.0)
             if not (np.isfinite(self._spread) & (self._spread >= 0)).all():
                 raise ValueError("the noise is a standard deviation: finite, and not negative")
             # The noise is the whole of the transition only if the step itself is deterministic.

@@ -4,13 +4,12 @@ States are arrays (member, size), in the order of a `Layout`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from xda import cf
 from xda.bridge import Layout
-from xda.support import warn
 
 _CONFUSED = ("K", "degC", "degF", "Pa", "hPa", "kg kg-1", "g kg-1", "m", "mm")
 _CLEARLY = 10  # times nearer to the state before the step: such a reading is the right one
@@ -19,28 +18,7 @@ _MIXED = 1e-4  # of a member's distance from the mean, by which the others may m
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 _CHANCE = 6  # times the difference between two equal calls, for a step that draws random numbers
 
-
-def in_template_units(
-    name: str, before: np.ndarray, after: np.ndarray, stated: str | None, wanted: str | None
-) -> np.ndarray:
-    """One variable `after` a step, converted from the units that the step `stated`.
-
-    Arithmetic in xarray carries an attribute along, so a label that the numbers belie is stale.
-    """
-    try:
-        scale, offset = cf.conversion(stated, wanted, name)
-    except ValueError:  # that of another variable, from which this one was computed
-        return after
-    if (scale, offset) == (1, 0):
-        return after
-    converted = after * scale + offset
-    stale = _clearly_nearer(before, after, converted, bool(offset))
-    if stale.any():
-        warn(
-            f"the step returns {name!r} in {stated}, by its label, but the numbers are plainly in "
-            f"the template's {wanted}, and are taken so: correct the label in the step"
-        )
-    return np.where(stale[:, None], after, converted)
+Conversion = tuple[float, float]  # the scale and offset that convert to the template's
 
 
 def _clearly_nearer(
@@ -61,7 +39,8 @@ def check_units(layout: Layout, before: np.ndarray, after: np.ndarray) -> None:
     """Raise if a step's numbers are plainly in other units than it says."""
     for name, part in layout.fields.items():
         wanted = cf.units_of(layout.template[name])
-        old, new = before[:, part.span], after[:, part.span]
+        old = before[:, part.span]
+        new = after[:, part.span]
         for units in (units for units in _CONFUSED if cf.compatible(units, wanted)):
             scale, offset = cf.conversion(units, wanted, name)
             if _clearly_nearer(old, new * scale + offset, new, bool(offset)).all():
@@ -82,11 +61,44 @@ class Trial:
         passed: whether its units have been checked.
         tried: the variables that differed between members when it was tried for mixing them; None
             if it has not been. Equal members, as at the start of many runs, hide most mixing.
+        stale: for a variable and a label of units on it, whether the numbers belied that label.
+            It is None while the variable has been zero throughout, which shows no factor.
     """
 
     batched: bool
     passed: bool = False
     tried: set[str] | None = None
+    stale: dict[tuple[str, str | None], bool | None] = field(default_factory=dict)
+
+    def is_stale(
+        self,
+        name: str,
+        stated: str | None,
+        before: np.ndarray,
+        after: np.ndarray,
+        by_label: Conversion,
+    ) -> bool:
+        """Whether a variable is still in the template's units, though labelled with others.
+
+        Arithmetic in xarray carries a label along. This is judged once, on all members together,
+        since a single value of rain may well change by the very factor between two units.
+        """
+        verdict = self.stale.get((name, stated))
+        if verdict is not None:
+            return verdict
+        scale, offset = by_label
+        if not offset and not _size(before).any():
+            self.stale[name, stated] = None
+            return False
+        after = after.ravel()
+        verdict = bool(_clearly_nearer(before.ravel(), after, after * scale + offset, bool(offset)))
+        if verdict and (name, stated) in self.stale:  # earlier steps were converted by the label
+            raise ValueError(
+                f"the step labels {name!r} as {stated}, but its numbers seem to be in the "
+                "template's units: correct the label, or pass check=False to convert by it"
+            )
+        self.stale[name, stated] = verdict
+        return verdict
 
     def member_to_try(self, layout: Layout, before: np.ndarray) -> int | None:
         """A member whose step alone would show something new, if there is one."""
@@ -116,9 +128,8 @@ def differing(
     names = []
     for name, part in layout.fields.items():
         values = after[:, part.span]
-        allowed = _MIXED * _size(values - values.mean(0))[member] + _ROUNDING * _size(
-            values[member]
-        )
+        distance = _size(values - values.mean(0))[member]
+        allowed = _MIXED * distance + _ROUNDING * _size(values[member])
         if noise is not None:
             allowed += _CHANCE * _size(noise[:, part.span].ravel())
         if _size(values[member] - other[part.span]) > allowed:
@@ -138,5 +149,6 @@ def mixed_variables(
     The batch keeps its size, so that neither rounding nor the member's place in it can differ.
     """
     copies = np.broadcast_to(before[member], before.shape)
-    first, second = step(copies), step(copies)
-    return differing(layout, after, member, first[member], first - second), first - second
+    first = step(copies)
+    noise = first - step(copies)
+    return differing(layout, after, member, first[member], noise), noise
