@@ -57,8 +57,8 @@ def chord(distance: float) -> float:
 def legendre(degrees: int, lat: np.ndarray) -> np.ndarray:
     """P[m, l, latitude] for m, l < `degrees`, zero where l < m. Latitudes are in radians.
 
-    They are scaled so that P e^(imλ) has a mean square of 1 over the sphere. SciPy has these only
-    from 1.15: its older, unscaled ones overflow at the degrees of a 1° grid.
+    They are scaled so that P e^(imλ) has a mean square of 1 over the sphere. SciPy's
+    `sph_legendre_p_all` (1.17) gives NaN from degree 646, and a 0.25° grid needs 720.
     """
     sine, cosine = np.sin(lat), np.cos(lat)
     # One more degree, which stays 0, serves as l = -1.
