@@ -87,7 +87,8 @@ def _parts(description: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     emulator = KINDS[description["kind"]](**description["emulator"])
     emulator.covariance = new_covariance(layout.shape, **description["covariance"])
     emulator.scale = torch.from_numpy(arrays["emulator/scale"])  # by channel, or by point
-    drivers, link = description.get("drivers"), description.get("link")
+    drivers = description.get("drivers")
+    link = description.get("link")
     learnt = Learnt(
         Climate(**description["climate"]),
         emulator,

@@ -1,6 +1,7 @@
 """Variables that vary in time but are given: matched once, and read a step at a time."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,7 @@ from xda import cf
 from xda.support import listing
 
 
-def as_forcings(given: object) -> xr.Dataset:
+def as_forcings(given: Any) -> xr.Dataset:
     """A Dataset, a named DataArray or a mapping of those and of numbers, as a Dataset."""
     if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
         given = xr.Dataset(dict(given))

@@ -17,7 +17,8 @@ from xda.models import Context, Forcings, Model, StepTime, from_function
 from xda.support import listing
 
 _COMPARED = 2048  # values of a forecast
-_OF_ERROR, _OF_VALUE = 0.02, 1e-5  # by which two machines' forecasts may differ
+_OF_ERROR = 0.02
+_OF_VALUE = 1e-5  # by which two machines' forecasts may differ
 
 Arrays = dict[str, np.ndarray]
 
@@ -28,14 +29,16 @@ class BaseModel:
     def __init__(
         self, given: Any, layout: Layout, step: cf.TimeStep, forcings: Sequence[str]
     ) -> None:
-        template, cpu = layout.template, torch.device("cpu")
+        template = layout.template
+        cpu = torch.device("cpu")
         if not isinstance(given, Model):
             if hasattr(given, "input_coords"):
                 raise TypeError("wrap a model of earth2studio with xda.models.from_earth2studio")
             if not callable(given):
                 raise TypeError(f"base must be a model or a function, not {type(given).__name__}")
             given = from_function(given, template, step, static=layout.static)
-        self._layout, self._names = layout, forcings
+        self._layout = layout
+        self._names = forcings
         model = given.with_forcings(template[list(forcings)]) if forcings else given
         if missing := [k for k in model.traits.forcings if cf.match_variable(k, forcings) is None]:
             raise ValueError(f"the base needs the forcings {listing(missing)}: pass forcings=")
@@ -62,7 +65,8 @@ class BaseModel:
 
     def __call__(self, past: Tensor, context: Context) -> Tensor:
         """The forecast (member, channel, *grid) from `past` (member, frame, channel, *grid)."""
-        model, time = self.model, context.time
+        model = self.model
+        time = context.time
         own = self._translation.to_model(past[:, -model.frames :].flatten(2)).clone()
         context = replace(context, forcings=self._own_forcings(context, past.device))
         ends = [time.start, *cf.shifted(time.start, model.traits.dt * np.arange(1, self.substeps))]
@@ -133,7 +137,8 @@ class Trial:
 
     def matches(self, base: BaseModel, error: np.ndarray) -> bool:
         """Whether `base` gives this forecast, within a little of each value's usual `error`."""
-        cpu, theirs = torch.device("cpu"), self.arrays["forecast"]
+        cpu = torch.device("cpu")
+        theirs = self.arrays["forecast"]
         with torch.no_grad():
             ours = compared(to_numpy(base(to_tensor(self.arrays["past"], cpu), self.context(cpu))))
         known = np.isfinite(theirs)

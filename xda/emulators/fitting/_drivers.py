@@ -15,7 +15,8 @@ def forcing_channels(layout: Layout, names: Sequence[str], values: Mapping[str, 
     """(member, channel, *grid), from each forcing's (member, *its dimensions in the template)."""
     parts = []
     for name in names:
-        dims, x = list(layout.template[name].dims), values[name].double()
+        dims = list(layout.template[name].dims)
+        x = values[name].double()
         on_grid = [dims.index(d) + 1 for d in layout.grid_dims if d in dims]
         x = x.permute(0, *(k for k in range(1, x.ndim) if k not in on_grid), *on_grid)
         sizes = [layout.template.sizes[d] if d in dims else 1 for d in layout.grid_dims]

@@ -24,7 +24,8 @@ from xda.emulators.networks._linear import LinearEmulator
 from xda.files import checksum, encode_dataset, write_file
 from xda.models import Context, FixedError, Model
 
-_STATES, _ACTIVATIONS = 16.0, 2000  # rough working memory: copies of a state, and fields of a U-Net
+_STATES = 16.0
+_ACTIVATIONS = 2000  # rough working memory: copies of a state, and fields of a U-Net
 _FAMILIAR = 10  # standard deviations of the climate, which no weather exceeds over half the grid
 KINDS: dict[str, type[Emulator]] = {
     "diffusion": DiffusionEmulator,
@@ -66,7 +67,8 @@ class Learnt:
 
     def transition(self, context: Tensor, terms: Tensor, dtype: torch.dtype) -> Transition:
         """That of the latent state, from the networks' `context` and the next time's `terms`."""
-        emulator, scale = self.emulator, self.climate.scale.to(dtype)
+        emulator = self.emulator
+        scale = self.climate.scale.to(dtype)
         mean, condition = emulator.predict(context)
         return Transition(
             mean=self.climate.cycle(terms, "lift").to(dtype) + scale * mean,
@@ -95,7 +97,9 @@ class FittedModel(Model):
     ) -> None:
         super().__init__(layout, step, forcings=forcings)
         self._origin = origin  # what it was fitted on, in words
-        self._learnt, self._base, self._trials = learnt, base, trials
+        self._learnt = learnt
+        self._base = base
+        self._trials = trials
         emulator = learnt.emulator.eval().requires_grad_(False)
         self._kind = next(k for k, kind in KINDS.items() if isinstance(emulator, kind))
         self.frames = emulator.frames - emulator.anchored
@@ -120,7 +124,8 @@ class FittedModel(Model):
         if link is not None:
             channels = self.traits.layout.shape[0]
             extent = link.spread_over(link.extent, channels, 0)
-            centre, width = link(centre), torch.where(extent > 0, 2 * extent, width)
+            centre = link(centre)
+            width = torch.where(extent > 0, 2 * extent, width)
             low, high = link.bounds
             ends = (
                 link.spread_over(low, channels, -np.inf),
@@ -139,7 +144,8 @@ class FittedModel(Model):
     @property
     def _error(self) -> np.ndarray:
         """The usual error of a step at each value; for a bounded one, a rough guess."""
-        emulator, link = self._emulator, self._learnt.link
+        emulator = self._emulator
+        link = self._learnt.link
         share = emulator.covariance.average(lambda value: value).sqrt()
         error = share * self._learnt.climate.scale * emulator.scale
         if link is not None:
@@ -148,7 +154,9 @@ class FittedModel(Model):
         return np.broadcast_to(to_numpy(error), self.traits.layout.shape)
 
     def __repr__(self) -> str:
-        errors, bounds, shape = [], [], self.traits.layout.shape
+        errors = []
+        bounds = []
+        shape = self.traits.layout.shape
         for name, field in self.traits.layout.fields.items():
             ends = [
                 np.broadcast_to(b, shape).flat[field.span.start] for b in self.traits.bounds or ()
@@ -196,10 +204,14 @@ class FittedModel(Model):
         return past if self._learnt.link is None else self._learnt.link.latent(past)
 
     def from_inputs(self, inputs: Tensor, context: Context) -> Transition:
-        learnt, climate, time = self._learnt, self._learnt.climate, context.time
-        end, calendar = time.numeric_end, time.calendar
+        learnt = self._learnt
+        climate = self._learnt.climate
+        time = context.time
+        end = time.numeric_end
+        calendar = time.calendar
         if self.traits.time_step.months:
-            end, calendar = self.traits.time_step.clock(time.end)[0], "standard"
+            end = self.traits.time_step.clock(time.end)[0]
+            calendar = "standard"
         times = end - self.traits.dt * np.arange(self.frames, -1, -1)
         terms = to_tensor(climate.terms(times, calendar), inputs.device)
         cycle = climate.cycle(terms[:-1])
@@ -225,7 +237,8 @@ class FittedModel(Model):
         self, path: str | os.PathLike[str], *, half: bool = False, overwrite: bool = False
     ) -> None:
         template, arrays = encode_dataset(self.traits.layout.template)
-        learnt, covariance = self._learnt, self._emulator.covariance
+        learnt = self._learnt
+        covariance = self._emulator.covariance
         description = {
             "kind": self._kind,
             "dt": self.traits.time_step.text,

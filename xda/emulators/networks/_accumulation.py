@@ -7,7 +7,8 @@ from xda.diffusion import batches, evenly
 from xda.emulators.networks._emulator import Emulator
 from xda.emulators.networks._training import Samples
 
-_VALUES, _RUNS = 30_000_000, (4, 1000)  # that the estimate rests on; the least and most runs
+_VALUES = 30_000_000
+_RUNS = (4, 1000)  # that the estimate rests on; the least and most runs
 
 
 def accumulation(emulator: Emulator, data: Samples, horizon: int, batch: int) -> float | None:

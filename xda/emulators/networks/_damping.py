@@ -8,7 +8,8 @@ from torch import Tensor
 from xda.diffusion import LayeredCovariance, fit_layers
 
 _HARMLESS = 1.01  # times the error of one step, which hardly shows what damping is for
-_LOW, _MOST = 0.5, 0.5  # a gain, and the share of modes that must lie below it
+_LOW = 0.5
+_MOST = 0.5  # a gain, and the share of modes that must lie below it
 
 
 def fit_damping(

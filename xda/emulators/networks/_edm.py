@@ -31,11 +31,15 @@ from xda.emulators.networks._shooting import Shooting
 from xda.emulators.networks._training import Samples, Training, tabulate, train
 from xda.emulators.networks._transport import Resolution, Transport
 
-_LOWEST, _HIGHEST = 0.01, 30.0  # the noise levels of training: from negligible to dominant
+_LOWEST = 0.01
+_HIGHEST = 30.0  # the noise levels of training: from negligible to dominant
 _DROWNED = 4  # training goes on to this many standard deviations of Q's leading direction
 _IN_SPAN = 0.01  # of a step's change, that may lie outside the span and pass for rounding
-_TRAINING, _DONE, _LEAST = 0.9, 0.97, 0.1  # shares of the budget; the rest is for covariances
-_TRANSPORT, _SHOOTING = 0.1, 0.4  # at most, of the budget and of the denoiser's part of it
+_TRAINING = 0.9
+_DONE = 0.97
+_LEAST = 0.1  # shares of the budget; the rest is for covariances
+_TRANSPORT = 0.1
+_SHOOTING = 0.4  # at most, of the budget and of the denoiser's part of it
 _SMALLEST = 8  # points along each axis of a grid that may have a transport
 _FEW = 512  # samples that are enough for a slope or a spectrum
 _prepared = WeakTensorKeyDictionary()  # by condition, which a sampler passes at each of its levels
@@ -68,7 +72,9 @@ class DiffusionEmulator(Emulator):
         **state: Any,
     ) -> None:
         super().__init__(**state)
-        shape, inputs, periodic = self.shape, self.inputs, self.periodic
+        shape = self.shape
+        inputs = self.inputs
+        periodic = self.periodic
         *first, last = (Architecture(**size) for size in networks)
         channels = shape[0]
         # The first mean takes the seed 2·seed, the denoiser the next, and further means the rest.
@@ -159,7 +165,8 @@ class DiffusionEmulator(Emulator):
         self, layer: Any, z: Tensor, sigma: Tensor, condition: Tensor, scale: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The estimate of a `Shooting`, and the z that it reached, in units of `scale`."""
-        last, mean = self._newest(condition), condition[:, self.inputs :]
+        last = self._newest(condition)
+        mean = condition[:, self.inputs :]
         reached = layer(z, sigma, last, mean, scale)
         return layer.estimate(z, sigma, reached, self.covariance), reached
 
@@ -231,15 +238,14 @@ class DiffusionEmulator(Emulator):
     ) -> tuple[list[Resolution], list[np.ndarray]]:
         """Of any transport, return the resolutions it could run at, and the states it carried."""
         share = _TRAINING * plan.mean_steps / (len(self.means) * plan.mean_steps + plan.steps)
-        each, grid = (
-            replace(plan, steps=plan.mean_steps, seconds=share * plan.seconds),
-            self.shape[1:],
-        )
+        each = replace(plan, steps=plan.mean_steps, seconds=share * plan.seconds)
+        grid = self.shape[1:]
         planar = len(grid) == 2 and min(grid) >= _SMALLEST
         if plan.transport and not planar:
             raise ValueError(f"transport needs a grid of two axes, of {_SMALLEST} points or more")
         rival = math.inf if plan.transport else self._train_mean(0, data, each)
-        found, periodic = None, self.denoiser.size.periodic
+        found = None
+        periodic = self.denoiser.size.periodic
         if planar and plan.transport is not False:
             brief = replace(each, seconds=_TRANSPORT * plan.seconds)
             found = fit_transport(data, brief, periodic, self._newest, self.change, rival)
@@ -259,7 +265,8 @@ class DiffusionEmulator(Emulator):
 
     def _adopt(self, layer: Transport, data: Samples, batch: int) -> np.ndarray:
         """Start the means afresh from the states that `layer` carries on, and return those."""
-        self.transport, inputs = layer, self.inputs + self.shape[0]
+        self.transport = layer
+        inputs = self.inputs + self.shape[0]
         wider = (
             Backbone(inputs, self.shape[0], own.size, own.generator) for own in self.networks[:-1]
         )
@@ -285,7 +292,8 @@ class DiffusionEmulator(Emulator):
     def _fit_denoiser(self, noisy: Noisy, plan: Training) -> None:
         def loss(network: Any, index: np.ndarray, generator: torch.Generator) -> Tensor:
             clean, z, sigma, condition = noisy.batch(index, generator, network.training)
-            prepared, scale = network.prepared(condition), noisy.scale(network.training)
+            prepared = network.prepared(condition)
+            scale = noisy.scale(network.training)
             estimate, left = self._denoise(network, z, sigma, condition, prepared, scale)
             return ((estimate - clean).square() / left).mean()
 

@@ -44,11 +44,14 @@ class Emulator(nn.Module):
         anchored: bool = False,
     ) -> None:
         super().__init__()
-        self.shape, self.inputs, self.frames = tuple(shape), inputs, frames
+        self.shape = tuple(shape)
+        self.inputs = inputs
+        self.frames = frames
         self.periodic = tuple(periodic)  # axes of (member, *shape)
         self.covariance = Covariance(shape)
         self.register_buffer("scale", self._per_channel())
-        self.forcings, self.anchored = forcings, anchored
+        self.forcings = forcings
+        self.anchored = anchored
         if forcings:
             self.register_buffer("forced", torch.zeros(forcings, shape[0], device="cpu"))
 
@@ -105,16 +108,15 @@ class Emulator(nn.Module):
         return damped + _mixed(self._forcing(context), self.forced) if self.forcings else damped
 
     def _fit_persistence(self, context: Tensor, target: Tensor) -> None:
-        last, responses = self._persisting(context), []
+        last = self._persisting(context)
+        responses = []
         if self.forcings:  # the slope is that of what the forcings leave unexplained
             forcing = self._forcing(context)
             rows = [x.movedim(1, 0).flatten(1) for x in (forcing, last, target)]
             inverse = torch.linalg.pinv(rows[0] @ rows[0].T, rtol=1e-5, hermitian=True)
             responses = [inverse @ (rows[0] @ x.T) for x in rows[1:]]
-            last, target = (
-                last - _mixed(forcing, responses[0]),
-                target - _mixed(forcing, responses[1]),
-            )
+            last = last - _mixed(forcing, responses[0])
+            target = target - _mixed(forcing, responses[1])
         power = _channel_mean(last**2).clamp(min=1e-12)
         slope = _channel_mean(last * target) / power
         if self.anchored:

@@ -30,7 +30,8 @@ class InterpolantEmulator(Emulator):
 
     def __init__(self, networks: Sequence[dict[str, Any]], seed: int = 0, **state: Any) -> None:
         super().__init__(**state)
-        shape, inputs = self.shape, self.inputs
+        shape = self.shape
+        inputs = self.inputs
         generator = torch.Generator().manual_seed(seed)
         self.drift = Backbone(inputs + shape[0], shape[0], Architecture(**networks[0]), generator)
         self.register_buffer("change", self._per_channel())
@@ -41,7 +42,8 @@ class InterpolantEmulator(Emulator):
         return last + self.change * step, torch.cat([step, context], 1)
 
     def denoise(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
-        step, context = condition[:, : self.shape[0]], condition[:, self.shape[0] :]
+        step = condition[:, : self.shape[0]]
+        context = condition[:, self.shape[0] :]
         s = interpolant_time(sigma)
         x = s * (step + z)
         return x + (1 - s) * self._drift(self.drift, x, z.new_full((1,), s), context) - step

@@ -28,7 +28,8 @@ class LinearEmulator(Emulator):
 
     def __init__(self, rank: int, **state: Any) -> None:
         super().__init__(**state)
-        self.rank, size = rank, math.prod(self.shape)
+        self.rank = rank
+        size = math.prod(self.shape)
         self._seen = self.frames * self.shape[0] + self.forcings  # channels of the context
         seen = self._seen * math.prod(self.shape[1:])
         self.register_buffer("slope", self._per_channel())

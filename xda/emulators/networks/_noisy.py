@@ -12,7 +12,8 @@ from xda.diffusion import LEVELS, batches, evenly, per_member
 from xda.emulators.networks._training import Samples, Training
 
 _SKEW = 0.85  # leans the levels of training toward high ones; by trial
-_VALUES, _SAMPLES = 500_000, (16, 4096)  # that show a denoiser's error at one level
+_VALUES = 500_000
+_SAMPLES = (16, 4096)  # that show a denoiser's error at one level
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class Noisy:
         self, index: np.ndarray, generator: torch.Generator, training: bool, level: float = 0.0
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """z₀, z, σ and the denoiser's condition; σ is random unless a `level` is given."""
-        data, (low, high) = self.data, map(math.log, self.levels)
+        data = self.data
+        (low, high) = map(math.log, self.levels)
         fields = [*data.batch(index), torch.from_numpy(self.means[index]).to(data.device)]
         context, target, mean = data.shuffle(fields, generator)
         clean = (target - mean) / self.scale(training)
@@ -47,7 +49,8 @@ class Noisy:
         self, denoise: Callable[[Tensor, float, Tensor], Tensor], plan: Training
     ) -> Iterator[Tensor]:
         """Those of a denoiser on held-out samples, at each of the tables' levels."""
-        data, generator = self.data, torch.Generator().manual_seed(plan.seed)
+        data = self.data
+        generator = torch.Generator().manual_seed(plan.seed)
         index = evenly(data.validation, int(np.clip(_VALUES // data.valid.size, *_SAMPLES)))
         valid = torch.from_numpy(data.valid).to(data.device).view(self.means.shape[1:])
         for level in LEVELS:

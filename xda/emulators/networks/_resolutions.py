@@ -11,8 +11,10 @@ from xda.emulators.networks._waves import to_spectrum
 
 _NEGLIGIBLE = 1e-4  # of the variance, that may lie in waves which are left out
 _TOP = (2, 12, 48)  # wavenumbers: the fewest, the most at which training starts, and the most
-_TURN, _FAST = 2.0, 0.999  # radians a substep for the shortest wave, at this quantile of the speed
-_SUBSTEPS, _WORK = 16, 500_000  # at most; the latter takes about 50 ms on one core
+_TURN = 2.0
+_FAST = 0.999  # radians a substep for the shortest wave, at this quantile of the speed
+_SUBSTEPS = 16
+_WORK = 500_000  # at most; the latter takes about 50 ms on one core
 
 
 def ladder(states: Tensor, domain: tuple[int, int]) -> list[tuple[int, int]]:

@@ -19,13 +19,21 @@ from xda.support import atomic, progress_bar
 
 _log = logging.getLogger("xda")
 _PATIENCE = 5  # validations in a row, all worse than the best, that show overfitting
-_WORSE, _VALIDATED = 1.01, 16  # the ratio that is more than noise, for this many batches
+_WORSE = 1.01
+_VALIDATED = 16  # the ratio that is more than noise, for this many batches
 # The optimisers' settings, by trial. The rate rises for some steps, holds, and falls to a floor.
-_RATE, _WARM_UP, _SLOPE, _FLOOR = 4e-3, 30, 1.4, 0.02
-_DECAY, _OUTER_DECAY, _BETAS = 0.1, 0.01, (0.9, 0.98)  # of Muon's weights, and of AdamW
-_FEW_RATE, _FEW_BETAS = 0.02, (0.9, 0.95)  # for a layer of few weights, which has no decay
+_RATE = 4e-3
+_WARM_UP = 30
+_SLOPE = 1.4
+_FLOOR = 0.02
+_DECAY = 0.1
+_OUTER_DECAY = 0.01
+_BETAS = (0.9, 0.98)  # of Muon's weights, and of AdamW
+_FEW_RATE = 0.02
+_FEW_BETAS = (0.9, 0.95)  # for a layer of few weights, which has no decay
 _AVERAGING = 20  # the running mean of weights spans about the last twentieth of the steps
-_MOMENTUM, _NEWTON_SCHULZ = 0.95, (3.4445, -4.775, 2.0315)  # Keller Jordan's, for Muon
+_MOMENTUM = 0.95
+_NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Keller Jordan's, for Muon
 _ADAM_SIZE = 0.2  # the usual root mean square of an AdamW step, in learning rates
 _BAR = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
 
@@ -78,7 +86,8 @@ def train(network: Network, loss: Loss, data: Samples, plan: Training, name: str
     The result is its loss on the held-out samples.
     """
     generator = getattr(network, "generator", None) or torch.Generator().manual_seed(plan.seed)
-    mean, checks = copy.deepcopy(network).eval(), plan.checks
+    mean = copy.deepcopy(network).eval()
+    checks = plan.checks
     optimisers = _optimisers(network, plan)
     parts: list[Any] = [network, mean, *optimisers]
     state: dict[str, Any] = {"step": 0, "seconds": 0.0, "checks": 0, "worse": 0, "score": math.inf}
@@ -116,7 +125,8 @@ def train(network: Network, loss: Loss, data: Samples, plan: Training, name: str
                 state["checks"] = int(done * checks)
                 state["worse"] = 0 if score < _WORSE * state["score"] else state["worse"] + 1
                 if score < state["score"]:
-                    state["score"], state["best"] = score, copy.deepcopy(mean.state_dict())
+                    state["score"] = score
+                    state["best"] = copy.deepcopy(mean.state_dict())
                 if path:
                     state["seconds"] = time.monotonic() - start
                     state["generator"] = generator.get_state()
@@ -213,7 +223,8 @@ class Muon(torch.optim.Optimizer):
 def _orthogonalise(matrix: Tensor) -> Tensor:
     """The matrix with its singular values levelled, by five Newton-Schulz iterations."""
     tall = matrix.shape[0] > matrix.shape[1]
-    x, (a, b, c) = matrix.T if tall else matrix, _NEWTON_SCHULZ
+    x = matrix.T if tall else matrix
+    (a, b, c) = _NEWTON_SCHULZ
     x = x / (x.norm() + 1e-12)
     for _ in range(5):
         gram = x @ x.T

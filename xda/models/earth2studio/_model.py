@@ -3,7 +3,7 @@
 import copy
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -19,35 +19,52 @@ from xda.models.earth2studio._signature import Signature
 from xda.models.earth2studio._state import flatten, pack, rebuild, unpack
 from xda.support import EnsembleWarning, listing, warn
 
-_ROLLOUT = "rollout"
+_ROLLOUT = "rollout"  # the name of the hidden state that holds each member's `_Rollout` as bytes
 _CASCADES = ("PanguBase",)  # these skip back to an earlier state, past any analysis since
-_ROOM, _BLOCK = 1.1, 16384  # bytes are set aside for a state that grows by this much
+_ROOM = 1.1  # bytes are set aside for a state that grows by this factor,
+_BLOCK = 16384  # in multiples of this many
 _COST = 400.0  # states: its own working memory is unknown, but members go through one by one
+
+
+class _Rollout(NamedTuple):
+    """One member's run of the model: its latest output, its opaque state, and when it began."""
+
+    output: xr.DataArray
+    state: object
+    began: np.datetime64
 
 
 class Earth2StudioModel(Model):
     """See `from_earth2studio`. Its template has the names of the ensemble that it is adapted to."""
 
     def __init__(self, model: Any) -> None:
-        self._model, self._signature, self._device = model, Signature(model), torch.device("cpu")
-        own = self._signature
-        self.frames = int(own.backs.max()) + 1
-        self._state = own.output.variables
+        signature = Signature(model)
+        self._model = model
+        self._signature = signature
+        self._device = torch.device("cpu")
+        self.frames = int(signature.steps_back.max()) + 1
         self._cascades = any(kind.__name__ in _CASCADES for kind in type(model).__mro__)
-        self._fixed = [k for k in own.input.variables if k not in self._state]
+        # Its variables are predicted, static, or given at each step.
+        self._state = signature.output.variables
+        self._fixed = [k for k in signature.input.variables if k not in self._state]
         self._given: list[str] = []
-        for slot in own.forcings:
-            (self._fixed if slot.leads is None else self._given).extend(slot.variables)
+        for slot in signature.forcings:
+            if slot.leads is None:
+                self._fixed += slot.variables
+            else:
+                self._given += slot.variables
         self._sources = {k: Source(k) for k in (*self._state, *self._fixed, *self._given)}
-        self._set(template_of(self._sources, xr.Dataset(), own.input.grid), self._given)
+        self._set(template_of(self._sources, xr.Dataset(), signature.input.grid), self._given)
 
     def _set(self, template: xr.Dataset, forcings: Iterable[str]) -> None:
         names = dict.fromkeys(self._sources[k].name for k in self._state)
         super().__init__(Layout(template, names), self._signature.dt, forcings=forcings)
         self.amend_traits(title=f"earth2studio model {self._signature.name}", working_states=_COST)
-        dims, sources = self._signature.input.grid.dims, [self._sources[k] for k in self._state]
+        dims = self._signature.input.grid.dims
+        sources = [self._sources[k] for k in self._state]
         places = [
-            own.of(self.traits.layout.index(own.name)).transpose(*dims).values for own in sources
+            source.of(self.traits.layout.index(source.name)).transpose(*dims).values
+            for source in sources
         ]
         self._places = np.stack(places)
 
@@ -57,40 +74,27 @@ class Earth2StudioModel(Model):
         sources = find_sources([*read, *self._fixed], ds, "the state")
         like = sources[read[0]].of(ds[sources[read[0]].name])
         for name in [k for k in self._state if k not in read]:
-            if (source := find_source(name, ds)) is None:
+            source = find_source(name, ds)
+            if source is None:
                 blank = xr.zeros_like(like).drop_attrs(deep=False)
                 ds = ds.assign({name: blank.assign_attrs(cf.units_attr(cf.stacked_units(name)))})
             sources[name] = source or Source(name)
-        levels = defaultdict(set)
-        for own in [sources[k] for k in self._state if sources[k].level]:
-            assert own.level is not None
-            levels[own.level[0], own.name].add(own.level[1])
-        lost = []
-        for (dim, name), used in levels.items():
-            if unused := sorted(set(range(ds.sizes[dim])) - used):
-                lost.append(f"{name!r} at {listing(ds[dim].values[unused])}")
-                ds = ds.assign(
-                    {name: ds[name].where(xr.Variable(dim, ~np.isin(range(ds.sizes[dim]), unused)))}
-                )
-        if lost:
-            warn(
-                f"the model does not predict {', '.join(lost)}: NaN in the result", EnsembleWarning
-            )
-        return ds
+        return _without_other_levels(ds, [sources[k] for k in self._state])
 
     def adapt(self, ds: xr.Dataset) -> Self:
         """The model under the names and levels of `ds`, with its static fields."""
-        model, grid = copy.copy(self), self._signature.input.grid
+        model = copy.copy(self)
+        grid = self._signature.input.grid
         sources = find_sources([*self._state, *self._fixed], ds, "the state")
         template = template_of({k: sources[k] for k in self._state}, ds, grid)
         one = Layout.of(ds).template
         for name in self._fixed:
-            own, what, units = (
-                sources[name].of(one[sources[name].name]),
-                repr(name),
-                cf.stacked_units(name),
+            array = sources[name].of(one[sources[name].name])
+            what = repr(name)
+            units = cf.stacked_units(name)
+            values = cf.convert(
+                cf.conform(array, grid, what).variable, cf.units_of(array), units, what
             )
-            values = cf.convert(cf.conform(own, grid, what).variable, cf.units_of(own), units, what)
             # Beside ERA5's `z`, the model's own name for the orography is taken.
             sources[name] = Source(name if sources[name].level else sources[name].name)
             template[sources[name].name] = values.dims, values.data, cf.units_attr(units)
@@ -102,8 +106,10 @@ class Earth2StudioModel(Model):
     def with_forcings(self, given: xr.Dataset) -> Self:
         if not self._given:
             return self
-        model, sources = copy.copy(self), find_sources(self._given, given, "forcings=")
-        if shared := {own.name for own in sources.values()} & set(self.traits.layout.names):
+        model = copy.copy(self)
+        sources = find_sources(self._given, given, "forcings=")
+        shared = {source.name for source in sources.values()} & set(self.traits.layout.names)
+        if shared:
             raise ValueError(
                 f"{listing(shared)} is both state and forcing: use the model's own names"
             )
@@ -121,91 +127,127 @@ class Earth2StudioModel(Model):
         return model
 
     def step(self, past: Tensor, context: Context) -> Tensor:
-        frames, hidden = to_numpy(past.flatten(2))[:, :, self._places], context.hidden
-        rollouts = to_numpy(hidden[_ROLLOUT]) if _ROLLOUT in hidden else None
-        out, packed = np.full((len(past), self.traits.layout.size), np.nan), []
+        frames = to_numpy(past.flatten(2))[:, :, self._places]
+        hidden = context.hidden
+        stored = to_numpy(hidden[_ROLLOUT]) if _ROLLOUT in hidden else None
+        out = np.full((len(past), self.traits.layout.size), np.nan)
+        packed = []
         for k, member in enumerate(context.noise.members):
-            afresh = rollouts is None or (COPIED in hidden and bool(hidden[COPIED][k]))
-            if rollouts is not None and self._cascades:
-                afresh = afresh or self._was_analysed(frames[k, -1], rollouts[k])
             given = {name: to_numpy(value[k]) for name, value in context.forcings.items()}
-            if rollouts is None or afresh:
+            copied = COPIED in hidden and bool(hidden[COPIED][k])
+            if stored is None or copied or self._would_skip_analysis(frames[k, -1], stored[k]):
                 seed = int(context.noise.at("rollout").generator(int(member)).integers(2**31))
                 began = np.datetime64(context.time.start, "ns")
-                y, state = self._initialize(frames[k], given, began, seed)
+                rollout = self._initialize(frames[k], given, began, seed)
             else:
-                y, state, began = self._continue(frames[k], given, rollouts[k])
-            y = y.e2s.as_numpy() if self._device.type == "cuda" else y
-            out[k, self._places] = self._signature.output.last(y)
-            packed.append(self._packed(y, state, began, frames[k]))
-        width = 0 if rollouts is None else rollouts.shape[1]
-        if (longest := max(map(len, packed))) > width:
-            width = (int(_ROOM * longest) // _BLOCK + 1) * _BLOCK
-        padded = np.stack([np.pad(own, (0, width - len(own))) for own in packed])
-        hidden[_ROLLOUT] = to_tensor(padded, past.device)
+                rollout = self._continue(frames[k], given, stored[k])
+            if self._device.type == "cuda":
+                rollout = rollout._replace(output=rollout.output.e2s.as_numpy())
+            out[k, self._places] = self._signature.output.last(rollout.output)
+            packed.append(_packed(rollout, frames[k]))
+        width = 0 if stored is None else stored.shape[1]
+        hidden[_ROLLOUT] = to_tensor(_padded(packed, width), past.device)
         if getattr(self._model, "stochastic", False):
             hidden[COPIED] = past.new_zeros(len(past), dtype=torch.uint8)
         return to_tensor(out, past.device, past.dtype).view_as(past[:, -1])
 
-    def _was_analysed(self, newest: np.ndarray, packed: np.ndarray) -> bool:
+    def _would_skip_analysis(self, newest: np.ndarray, packed: np.ndarray) -> bool:
+        """Whether the model is a cascade, and an analysis has changed its last output."""
+        if not self._cascades:
+            return False
         outline, arrays = unpack(packed)
         forecast = self._signature.output.last(rebuild(outline[1], arrays, self._device))
         return not np.allclose(newest, forecast, rtol=1e-6, atol=0, equal_nan=True)
 
     def _initialize(
-        self, frames: np.ndarray, given: dict[str, np.ndarray], time: Any, seed: int
-    ) -> tuple[xr.DataArray, Any]:
-        own, zero = self._signature, np.timedelta64(0, "h")
-        fields = [
-            [
-                frames[-1 - back, self._state.index(k)]
-                if k in self._state
-                else self._field(k, given)
-                for k in own.input.variables
-            ]
-            for back in own.backs
-        ]
-        x = own.input.array(np.array(fields), time, zero, self._device)
+        self, frames: np.ndarray, given: dict[str, np.ndarray], began: np.datetime64, seed: int
+    ) -> _Rollout:
+        """Take the first step of a new rollout."""
+        inputs = self._signature.input
+
+        def field(variable: str, back: int) -> np.ndarray:
+            if variable in self._state:
+                return frames[-1 - back, self._state.index(variable)]
+            return self._field(variable, given)
+
+        fields = [[field(k, back) for k in inputs.variables] for back in self._signature.steps_back]
+        zero = np.timedelta64(0, "h")
+        x = inputs.array(np.array(fields), began, zero, self._device)
         if getattr(self._model, "stochastic", False):
             self._model.set_rng(seed)
-        return self._model.initialize(x, *self._forcing_arrays(given, time, zero, static=True))  # type: ignore[no-any-return]
+        forcings = self._forcing_arrays(given, began, zero, static=True)
+        output, state = self._model.initialize(x, *forcings)
+        return _Rollout(output, state, began)
 
     def _continue(
         self, frames: np.ndarray, given: dict[str, np.ndarray], packed: np.ndarray
-    ) -> tuple[xr.DataArray, Any, Any]:
+    ) -> _Rollout:
         """Step from the analysis, with the analysed earlier frames put back in the state."""
-        outline, (*arrays, marks) = unpack(packed)
-        for leaf, field, frame, variable in marks[marks[:, 0] >= 0]:
-            arrays[leaf].reshape(-1, *frames.shape[2:])[field] = frames[frame, variable]
-        y, state, began = rebuild(outline, arrays, self._device)
-        self._signature.output.last(y)[...] = frames[-1]
-        y = y.e2s.as_cupy() if self._device.type == "cuda" else y
-        lead = y["lead_time"].values[-1] - self._signature.input.leads[-1]  # type: ignore[index]
+        outline, (*arrays, copies) = unpack(packed)
+        for array, field, frame, variable in copies[copies[:, 0] >= 0]:
+            arrays[array].reshape(-1, *frames.shape[2:])[field] = frames[frame, variable]
+        output, state, began = rebuild(outline, arrays, self._device)
+        self._signature.output.last(output)[...] = frames[-1]
+        if self._device.type == "cuda":
+            output = output.e2s.as_cupy()
+        assert self._signature.input.leads is not None
+        lead = output["lead_time"].values[-1] - self._signature.input.leads[-1]
         forcings = self._forcing_arrays(given, began, lead, static=False)
-        return *self._model.step(y, *forcings, state=state), began
-
-    def _packed(self, y: xr.DataArray, state: Any, began: Any, frames: np.ndarray) -> np.ndarray:
-        """A rollout as bytes, with a mark on each field of its state that copies a past frame."""
-        arrays: list[np.ndarray] = []
-        outline = ["tuple", flatten(y, arrays)]
-        first = len(arrays)
-        outline += [flatten(state, arrays), flatten(began, arrays)]
-        return pack(outline, [*arrays, _copied_frames(arrays, first, frames[1:])])
+        output, state = self._model.step(output, *forcings, state=state)
+        return _Rollout(output, state, began)
 
     def _field(self, variable: str, given: dict[str, np.ndarray]) -> np.ndarray:
+        """The values of a forcing, or of a static variable."""
         source = self._sources[variable]
         array = self.traits.layout.template[source.name]
-        array = array.copy(data=given[source.name]) if source.name in given else array
+        if source.name in given:
+            array = array.copy(data=given[source.name])
         return source.of(array).transpose(*self._signature.input.grid.dims).values
 
     def _forcing_arrays(
-        self, given: dict[str, np.ndarray], began: Any, lead: Any, static: bool
+        self, given: dict[str, np.ndarray], began: np.datetime64, lead: np.timedelta64, static: bool
     ) -> list[xr.DataArray]:
-        slots = [slot for slot in self._signature.forcings if static or slot.leads is not None]
-        each = (
-            (slot, np.array([[self._field(k, given) for k in slot.variables]])) for slot in slots
-        )
-        return [slot.array(values, began, lead, self._device) for slot, values in each]
+        arrays = []
+        for slot in self._signature.forcings:
+            if static or slot.leads is not None:
+                values = np.array([[self._field(k, given) for k in slot.variables]])
+                arrays.append(slot.array(values, began, lead, self._device))
+        return arrays
+
+
+def _without_other_levels(ds: xr.Dataset, sources: list[Source]) -> xr.Dataset:
+    """`ds` with NaN at the levels of its variables that are none of the `sources`."""
+    levels = defaultdict(list)
+    for source in sources:
+        if source.level is not None:
+            dim, index = source.level
+            levels[dim, source.name].append(index)
+    lost = []
+    for (dim, name), indices in levels.items():
+        used = np.isin(range(ds.sizes[dim]), indices)
+        if not used.all():
+            lost.append(f"{name!r} at {listing(ds[dim].values[~used])}")
+            ds = ds.assign({name: ds[name].where(xr.Variable(dim, used))})
+    if lost:
+        warn(f"the model does not predict {', '.join(lost)}: NaN in the result", EnsembleWarning)
+    return ds
+
+
+def _packed(rollout: _Rollout, frames: np.ndarray) -> np.ndarray:
+    """A rollout as bytes, with a mark on each field of its state that copies a past frame."""
+    arrays: list[np.ndarray] = []
+    outline = ["tuple", flatten(rollout.output, arrays)]
+    first = len(arrays)
+    outline += [flatten(rollout.state, arrays), flatten(rollout.began, arrays)]
+    return pack(outline, [*arrays, _copied_frames(arrays, first, frames[1:])])
+
+
+def _padded(packed: list[np.ndarray], width: int) -> np.ndarray:
+    """The members' bytes as rows of that `width`, or of a larger one if they need it."""
+    longest = max(map(len, packed))
+    if longest > width:
+        width = (int(_ROOM * longest) // _BLOCK + 1) * _BLOCK
+    return np.stack([np.pad(row, (0, width - len(row))) for row in packed])
 
 
 def _copied_frames(arrays: list[np.ndarray], first: int, older: np.ndarray) -> np.ndarray:
@@ -214,25 +256,30 @@ def _copied_frames(arrays: list[np.ndarray], first: int, older: np.ndarray) -> n
     A field is known by its values. Among equal ones, the order of the variables decides; and one
     that is uniform counts only within a whole number of frames, since it may be so by chance.
     """
-    count, grid, rows = older.shape[1], older.shape[2:], []
+    if not len(older):
+        return np.zeros((0, 4), np.int64)
+    count = older.shape[1]
+    grid = older.shape[2:]
     known = defaultdict(list)
     for frame, variable in np.ndindex(older.shape[:2]):
         known[older[frame, variable].astype("f4").tobytes()].append((frame, variable))
-    for leaf, array in list(enumerate(arrays))[first:] if len(older) else ():
+    rows = []
+    for index, array in enumerate(arrays[first:], first):
         if array.dtype.kind != "f" or array.shape[array.ndim - len(grid) :] != grid:
             continue
         fields = array.reshape(-1, *grid)
         for k, field in enumerate(fields):
-            found = known.get(field.astype("f4").tobytes(), [])
-            found = found if len(fields) % count == 0 or np.ptp(field) else []
-            best = min(
-                found, key=lambda own: (own[1] != k % count, abs(own[0] - k // count)), default=None
-            )
-            rows.append((-1,) * 4 if best is None else (leaf, k, *best))
+            matches = known.get(field.astype("f4").tobytes(), [])
+            if matches and (len(fields) % count == 0 or np.ptp(field)):
+                frame, variable = divmod(k, count)  # if the state has the order of the frames
+                best = min(matches, key=lambda match: (match[1] != variable, abs(match[0] - frame)))
+                rows.append((index, k, *best))
+            else:
+                rows.append((-1, -1, -1, -1))
     return np.array(rows, np.int64).reshape(-1, 4)
 
 
-def from_earth2studio(model: Any) -> Model:
+def from_earth2studio(model: object) -> Model:
     """Make a model of a prognostic model of earth2studio 1.0.
 
     The ensemble may have that package's names, such as `z500` and `u10m`, or ERA5's, with a

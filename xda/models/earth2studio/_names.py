@@ -36,17 +36,18 @@ class Source:
 
 
 def find_source(variable: str, ds: xr.Dataset) -> Source | None:
-    """Under ERA5's name and on its level, or else under the model's own name."""
+    """Under ERA5's name and on its level, or else under the model's alias name."""
     parts = _ON_LEVEL.fullmatch(variable)
-    name = parts and cf.match_variable(parts[1], ds.data_vars)
-    if parts and name and (levels := _pressures(ds[name])) is not None:
+    name = cf.match_variable(parts[1], ds.data_vars) if parts else None
+    levels = _pressures(ds[name]) if name else None
+    if parts and name and levels is not None:
         index = cf.match_labels(levels, xr.DataArray([int(parts[2])], attrs={"units": "hPa"}))[0]
         if index >= 0:
             return Source(name, (str(levels.dims[0]), int(index)) if levels.ndim else None)
         if variable in _ERA5.values():  # there, u100 is at 100 m
             return None
-    for own in (variable, _ERA5.get(variable)):
-        name = cf.match_variable(own, ds.data_vars)
+    for alias in (variable, _ERA5.get(variable)):
+        name = cf.match_variable(alias, ds.data_vars)
         if name and not cf.vertical_dims(ds[name]):
             return Source(name)
     return None
@@ -54,15 +55,16 @@ def find_source(variable: str, ds: xr.Dataset) -> Source | None:
 
 def find_sources(variables: Sequence[str], ds: xr.Dataset, what: str) -> dict[str, Source]:
     """That of each variable, or an error that names all which are missing."""
-    found = {variable: find_source(variable, ds) for variable in variables}
-    if missing := [variable for variable, source in found.items() if source is None]:
+    sources = {variable: find_source(variable, ds) for variable in variables}
+    missing = [variable for variable, source in sources.items() if source is None]
+    if missing:
         raise ValueError(f"{what} lacks {listing(missing, 20)}, which the model needs")
-    return {variable: source for variable, source in found.items() if source}
+    return {variable: source for variable, source in sources.items() if source}
 
 
 def _pressures(array: xr.DataArray) -> xr.DataArray | None:
     levels = (array[name] for name in cf.find_all(array, "vertical"))
-    return next((own for own in levels if own.ndim <= 1 and cf.is_pressure(own)), None)
+    return next((level for level in levels if level.ndim <= 1 and cf.is_pressure(level)), None)
 
 
 def template_of(sources: dict[str, Source], ds: xr.Dataset, grid: xr.DataArray) -> xr.Dataset:

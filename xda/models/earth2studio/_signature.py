@@ -5,11 +5,13 @@ from typing import Any, NoReturn
 import numpy as np
 import torch
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xda import cf
 from xda.support import listing
 
-_LEAD, _VARIABLE = "lead_time", "variable"
+_LEAD = "lead_time"
+_VARIABLE = "variable"
 _OF_SIGNATURES = "earth2studio_kind", "earth2studio_schema_version", "earth2studio_dynamic_dims"
 
 
@@ -18,37 +20,42 @@ class Slot:
 
     def __init__(self, signature: xr.DataArray) -> None:
         dims = list(signature.dims)
-        self.dims, self.variables = dims, [str(v) for v in signature[_VARIABLE].values]
+        self.dims = dims
+        self.variables = [str(v) for v in signature[_VARIABLE].values]
         self.free = [dim for dim in dims if not signature.sizes[dim]]
         self.leads = signature[_LEAD].values if _LEAD in dims else None
         self.attrs = {k: v for k, v in signature.attrs.items() if k not in _OF_SIGNATURES}
-        fixed = {
-            k: v for k, v in signature.coords.variables.items() if not {*v.dims} & {*self.free}
+        self.coords = {
+            name: variable.to_base_variable()
+            for name, variable in signature.coords.variables.items()
+            if set(variable.dims).isdisjoint(self.free)
         }
-        self.coords = {name: own.to_base_variable() for name, own in fixed.items()}
         sizes = {d: signature.sizes[d] for d in dims if d not in (*self.free, _LEAD, _VARIABLE)}
         coords = {k: v for k, v in self.coords.items() if v.dims and set(v.dims) <= set(sizes)}
         self.grid = xr.DataArray(np.zeros(list(sizes.values()), "f4"), coords, list(sizes))
         self.dtype = signature.dtype
 
-    def array(self, values: np.ndarray, time: Any, lead: Any, device: torch.device) -> xr.DataArray:
+    def array(
+        self, values: np.ndarray, time: np.datetime64, lead: np.timedelta64, device: torch.device
+    ) -> xr.DataArray:
         """Values (lead_time, variable, *grid) of one rollout that began at `time`, `lead` ago."""
-        own = xr.Variable((_LEAD, _VARIABLE, *self.grid.dims), values.astype(self.dtype))
+        variable = xr.Variable((_LEAD, _VARIABLE, *self.grid.dims), values.astype(self.dtype))
         coords = self.coords | {d: [time if d == "time" else 0] for d in self.free}
         if self.leads is None:
-            own = own.isel({_LEAD: 0})
+            variable = variable.isel({_LEAD: 0})
         else:
             coords[_LEAD] = self.leads + lead
-        own = own.set_dims({dim: own.sizes.get(dim, 1) for dim in self.dims})
-        array = xr.DataArray(np.array(own.values, order="C"), coords, self.dims, attrs=self.attrs)
+        variable = variable.set_dims({dim: variable.sizes.get(dim, 1) for dim in self.dims})
+        array = xr.DataArray(
+            np.array(variable.values, order="C"), coords, self.dims, attrs=self.attrs
+        )
         return array.e2s.as_cupy() if device.type == "cuda" else array
 
-    def last(self, array: xr.DataArray) -> Any:
+    def last(self, array: xr.DataArray) -> np.ndarray:
         """A view (variable, *grid) of the last lead time in an array of one rollout."""
         spare = [dim for dim in array.dims if dim not in (_VARIABLE, *self.grid.dims)]
-        return (
-            array.variable.isel(dict.fromkeys(spare, -1)).transpose(_VARIABLE, *self.grid.dims).data
-        )
+        last = array.variable.isel(dict.fromkeys(spare, -1))
+        return last.transpose(_VARIABLE, *self.grid.dims).data
 
 
 class Signature:
@@ -62,24 +69,23 @@ class Signature:
         if isinstance(given, dict) or not all(hasattr(model, k) for k in ("initialize", "step")):
             self._refuse("lacks initialize and step, as models before earth2studio 1.0 do")
         given = self._single(given, "inputs")
-        self.input, self.output = (
-            Slot(given),
-            Slot(self._single(model.output_coords(given), "outputs")),
-        )
-        forcings = getattr(model, "forcing_coords", lambda: None)()
-        forcings = (
-            () if forcings is None else forcings if isinstance(forcings, tuple) else (forcings,)
-        )
-        self.forcings = [Slot(self._single(own, "forcings", timed=False)) for own in forcings]
+        self.input = Slot(given)
+        self.output = Slot(self._single(model.output_coords(given), "outputs"))
+        forcings = model.forcing_coords() if hasattr(model, "forcing_coords") else None
+        if forcings is None:
+            forcings = ()
+        elif not isinstance(forcings, tuple):
+            forcings = (forcings,)
+        self.forcings = [Slot(self._single(slot, "forcings", timed=False)) for slot in forcings]
         assert self.input.leads is not None and self.output.leads is not None
         self.dt = self.output.leads[-1] - self.input.leads[-1]
-        backs = (self.input.leads[-1] - self.input.leads) / self.dt
-        if (backs % 1).any():
+        steps_back = (self.input.leads[-1] - self.input.leads) / self.dt
+        if (steps_back % 1).any():
             self._refuse(
                 f"gives {len(self.output.leads)} lead times in a step of {_shown([self.dt])}, and "
                 f"reads frames at {_shown(self.input.leads)}, which are not whole steps apart"
             )
-        self.backs = backs.astype(int)
+        self.steps_back = steps_back.astype(int)
         for slot in (self.output, *self.forcings):
             if not slot.grid.coords.to_dataset().equals(self.input.grid.coords.to_dataset()):
                 self._refuse(f"has {listing(slot.variables)} on another grid than its inputs")
@@ -88,12 +94,16 @@ class Signature:
                 where = f"{listing(slot.variables)} at {_shown(slot.leads)}"
                 self._refuse(f"reads the forcings {where}, and xda gives those at a step's start")
 
-    def _single(self, signature: Any, what: str, timed: bool = True) -> xr.DataArray:
+    def _single(
+        self, signature: xr.DataArray | tuple[xr.DataArray, ...], what: str, timed: bool = True
+    ) -> xr.DataArray:
         if isinstance(signature, tuple):
             if len(signature) > 1:
                 self._refuse(f"has {len(signature)} separate {what} (a tuple of arrays)")
             self._refuse(f"has its {what} in a tuple")
-        if missing := {_VARIABLE, *([_LEAD] if timed else [])} - set(signature.dims):
+        needed = {_VARIABLE, _LEAD} if timed else {_VARIABLE}
+        missing = needed - set(signature.dims)
+        if missing:
             self._refuse(f"has {what} without the dimension {listing(missing)}")
         return signature
 
@@ -101,5 +111,5 @@ class Signature:
         raise ValueError(f"xda cannot drive {self.name}, which {cause}")
 
 
-def _shown(leads: Any) -> str:
-    return ", ".join(f"{seconds / 3600:g} h" for seconds in cf.to_number(leads))
+def _shown(leads: ArrayLike) -> str:
+    return ", ".join(f"{seconds / 3600:g} h" for seconds in cf.to_number(np.asarray(leads)))

@@ -28,7 +28,8 @@ class Channels:
     """The task of a checkpoint. A state holds the targets; some of them are never inputs."""
 
     def __init__(self, stored: Checkpoint, statistics: Statistics) -> None:
-        self.stored, self.statistics = stored, statistics
+        self.stored = stored
+        self.statistics = statistics
         self.static = [k for k in stored.inputs if k not in (*stored.targets, *_CLOCKS)]
         self.outputs_only = [k for k in stored.targets if k not in stored.inputs]
         unknown = [k for k in stored.forcings if k not in _CLOCKS]
@@ -36,7 +37,8 @@ class Channels:
         if unknown:
             raise ValueError(f"the checkpoint needs {unknown[0]!r}, which GenCast's task lacks")
         sizes = {k: len(statistics("mean", k)) for k in (*stored.targets, *stored.inputs)}
-        self.spans, self.count = {}, 0
+        self.spans = {}
+        self.count = 0
         for name in stored.targets:
             self.spans[name] = slice(self.count, self.count + sizes[name])
             self.count += sizes[name]
@@ -45,7 +47,7 @@ class Channels:
         )
         self.fill = statistics("least", SST).item() if SST in stored.inputs else np.nan
 
-        # `context` and then z, as one tensor, are reordered so that the forcings lie among z.
+        # The network reads the inputs, and then the forcings and z sorted together by name.
         past = sum(sizes[k] * (1 if k in self.static else 2) for k in stored.inputs)
         later = stored.forcings + [k for k in stored.targets for _ in range(sizes[k])]
         self.order = np.append(np.arange(past), past + np.argsort(later, kind="stable"))
@@ -66,7 +68,9 @@ class Channels:
 
         `past` is (member, 2, channel, lat, lon) in physical units. `template` has static fields.
         """
-        lon, device, grid = template["lon"].values, past.device, past.shape[-2:]
+        lon = template["lon"].values
+        device = past.device
+        grid = past.shape[-2:]
 
         def statistic(kind: str, name: str) -> Tensor:
             return to_tensor(self.statistics(kind, name), device, past.dtype)[:, None, None]

@@ -72,9 +72,9 @@ def read_checkpoint(path: Path) -> Checkpoint:
         raise ValueError(f"{path} does not take two frames 12 hours apart, as GenCast does")
     graph = "denoiser_architecture_config:"
     sampler = {
-        ours: flat[key].item()
+        ours: flat[f"sampler_config:{theirs}"].item()
         for theirs, ours in _SAMPLER.items()
-        if (key := f"sampler_config:{theirs}") in flat
+        if f"sampler_config:{theirs}" in flat
     }
     return Checkpoint(
         weights={k.removeprefix("params:"): v for k, v in flat.items() if k.startswith("params:")},
@@ -104,16 +104,17 @@ class Statistics:
         self.files: dict[str, xr.Dataset] = {}
         for kind, stem in _STATISTICS.items():
             # Downloads may have a prefix, as in "gencast_stats_mean_by_level.nc".
-            found = sorted(folder.glob(f"*{stem}_by_level.nc"), key=lambda path: len(path.name))
-            found = [path for path in found if (kind == "change") == ("diffs_" in path.name)]
-            if not found:
+            paths = sorted(folder.glob(f"*{stem}_by_level.nc"), key=lambda path: len(path.name))
+            paths = [path for path in paths if (kind == "change") == ("diffs_" in path.name)]
+            if not paths:
                 raise FileNotFoundError(
                     f"the folder of statistics, {folder}, lacks {stem}_by_level.nc"
                 )
-            with cf.open_dataset(found[0]) as ds:
+            with cf.open_dataset(paths[0]) as ds:
                 if "level" in ds.dims:
-                    if missing := sorted(set(levels) - set(ds["level"].values)):
-                        raise ValueError(f"{found[0]} lacks the levels {listing(missing)}")
+                    missing = sorted(set(levels) - set(ds["level"].values))
+                    if missing:
+                        raise ValueError(f"{paths[0]} lacks the levels {listing(missing)}")
                     ds = ds.sel(level=levels)
                 self.files[kind] = ds.load()
 

@@ -41,7 +41,8 @@ def mesh(splits: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, faces = mesh(splits - 1)
     edges, which = np.unique(np.sort(_sides(faces)), axis=0, return_inverse=True)
     middles = nodes[edges].sum(1)
-    (a, b, c), (ab, bc, ca) = faces.T, len(nodes) + which.reshape(-1, 3).T
+    a, b, c = faces.T
+    ab, bc, ca = len(nodes) + which.reshape(-1, 3).T
     faces = np.hstack([[a, ab, ca], [b, bc, ab], [c, ca, bc], [ab, bc, ca]]).T
     return np.vstack([nodes, middles / np.linalg.norm(middles, axis=1, keepdims=True)]), faces
 
@@ -56,14 +57,16 @@ def geometry(
 ) -> Geometry:
     """Everything that depends on the grid, whose points are numbered row by row."""
     nodes, faces = mesh(splits)
-    grid, placed = np.array(np.meshgrid(lon, lat)).reshape(2, -1), np.array(cf.lon_lat(nodes))
+    grid = np.array(np.meshgrid(lon, lat)).reshape(2, -1)
+    placed = np.array(cf.lon_lat(nodes))
     points = cf.unit_vectors(*grid)
     longest = np.linalg.norm(np.subtract(*nodes[_sides(faces).T]), axis=1).max()
     pairs = cKDTree(points).sparse_distance_matrix(
         cKDTree(nodes), radius * longest, output_type="ndarray"
     )
     pairs.sort(order=["i", "j"])
-    senders, receivers = pairs["i"].astype(np.int64), pairs["j"].astype(np.int64)
+    senders = pairs["i"].astype(np.int64)
+    receivers = pairs["j"].astype(np.int64)
     corners = faces[_containing(grid, nodes, faces)].ravel()
     return Geometry(
         _node_features(*grid),
@@ -79,7 +82,8 @@ def geometry(
 
 def _containing(grid: np.ndarray, nodes: np.ndarray, faces: np.ndarray) -> np.ndarray:
     """The face that holds each point. On an edge, a nudge to the north-east settles which."""
-    points, nudged = cf.unit_vectors(*grid), cf.unit_vectors(grid[0] + 3e-4, grid[1] + 1e-4)
+    points = cf.unit_vectors(*grid)
+    nudged = cf.unit_vectors(grid[0] + 3e-4, grid[1] + 1e-4)
     near = cKDTree(nodes[faces].mean(1)).query(points, 8)[1]
     inverse = np.linalg.inv(nodes[faces])[near]
 
@@ -92,7 +96,8 @@ def _containing(grid: np.ndarray, nodes: np.ndarray, faces: np.ndarray) -> np.nd
 
 
 def _node_features(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    lon, lat = np.radians(lon), np.radians(lat)
+    lon = np.radians(lon)
+    lat = np.radians(lat)
     return np.stack([np.sin(lat), np.cos(lon), np.sin(lon)], 1).astype(np.float32)
 
 
@@ -120,11 +125,13 @@ def _attention_blocks(
     queries = np.array([np.resize(group, len(groups[0])) for group in groups])
     sides = _sides(faces).astype(np.int32)
     graph = sparse.csr_matrix((np.ones(len(sides)), tuple(sides.T)), (len(nodes),) * 2)
-    found = []
+    neighbours = []
+    masks = []
     for block in queries:
         reached = np.isfinite(dijkstra(graph, False, block, unweighted=True, limit=hops))
-        found.append((np.flatnonzero(reached.any(0)), reached[:, reached.any(0)]))
-    width = max(len(own) for own, _ in found)
-    keys = np.array([np.resize(own, width) for own, _ in found])
-    allowed = np.array([np.pad(mask, ((0, 0), (0, width - len(own)))) for own, mask in found])
+        neighbours.append(np.flatnonzero(reached.any(0)))
+        masks.append(reached[:, neighbours[-1]])
+    width = max(map(len, neighbours))
+    keys = np.array([np.resize(row, width) for row in neighbours])
+    allowed = np.array([np.pad(mask, ((0, 0), (0, width - mask.shape[1]))) for mask in masks])
     return queries, keys, allowed, np.unique(queries, return_index=True)[1]

@@ -34,15 +34,19 @@ _MARGIN = 2  # over the least memory; reports that see every point need about th
 class _Networks:
     """The network on the grid and device that were last used. Copies of a model share it."""
 
-    def __init__(self, stored: Checkpoint, *options: bool) -> None:
-        self.stored, self.options = stored, options
+    def __init__(self, stored: Checkpoint, checkpointing: bool, reduced: bool) -> None:
+        self.stored = stored
+        self.checkpointing = checkpointing
+        self.reduced = reduced
         self.last: tuple[object, Network] | None = None
 
     def on(self, lat: tuple[float, ...], lon: tuple[float, ...], device: torch.device) -> Network:
         if self.last is None or self.last[0] != (lat, lon, device):
-            self.last, stored = None, self.stored
+            self.last = None  # which frees the old network before the new one is built
+            stored = self.stored
             graph = geometry(lat, lon, stored.splits, stored.radius, stored.hops)
-            self.last = (lat, lon, device), Network(stored, graph, device, *self.options)
+            network = Network(stored, graph, device, self.checkpointing, self.reduced)
+            self.last = ((lat, lon, device), network)
         return self.last[1]
 
     def __getstate__(self) -> dict[str, object]:
@@ -69,7 +73,8 @@ class GenCast(Model):
     def __init__(
         self, stored: Checkpoint, statistics: Statistics, checkpointing: bool, reduced: bool
     ) -> None:
-        self._stored, self._channels = stored, Channels(stored, statistics)
+        self._stored = stored
+        self._channels = Channels(stored, statistics)
         check_weights(stored, len(self._channels.order), self._channels.count)
         super().__init__(self._channels.layout(np.arange(-90.0, 91), np.arange(360.0)), "12h")
         self.sampler = stored.sampler
@@ -80,7 +85,7 @@ class GenCast(Model):
         weights = sum(w.size for w in stored.weights.values())
         self.amend_traits(
             title=f"GenCast, {weights:,} weights, on the grid of any state",
-            rounding=BFLOAT16_ROUNDING * reduced,
+            rounding=BFLOAT16_ROUNDING if reduced else 0.0,
             solver_iterations=2,  # as Savary, Rozet and Louppe run it
         )
         self._networks = _Networks(stored, checkpointing, reduced)
@@ -120,10 +125,12 @@ class GenCast(Model):
         ds = cf.as_dataset(ds, "the state")
         member = cf.find_member(ds) or "member"
         ds = self.complete(ds if member in ds.dims else ds.expand_dims(member))
-        time, state = cf.find_time(ds), Layout.of(ds)
+        time = cf.find_time(ds)
+        state = Layout.of(ds)
         assert time is not None
         model = self.adapt(ds)
-        layout, frames = model.traits.layout, cf.last_frames(time, self.traits.time_step, 2)
+        layout = model.traits.layout
+        frames = cf.last_frames(time, self.traits.time_step, 2)
         shape = layout.shape
         if noisy.shape[1:] != shape or ds.sizes[member] not in (1, len(noisy)):
             raise ValueError(
@@ -135,9 +142,9 @@ class GenCast(Model):
         seconds = cf.to_number(time.values).max() + STEP
         context, _ = self._channels.prepare(past, seconds, layout.template)
         # The network's rows ascend and its columns start at Greenwich; the caller's need not.
-        own = state.template[state.names[0]]
+        like = state.template[state.names[0]]
         rows, columns = (
-            to_tensor(cf.match_along(own, axis.dim, layout.template[dim], dim), noisy.device)
+            to_tensor(cf.match_along(like, axis.dim, layout.template[dim], dim), noisy.device)
             for dim, axis in (("lat", state.grid.y), ("lon", state.grid.x))
             if axis
         )
@@ -148,7 +155,9 @@ class GenCast(Model):
 
     def complete(self, ds: xr.Dataset) -> xr.Dataset:
         """Name what is missing, and add the variables that are outputs only."""
-        channels, time, member = self._channels, cf.find_time(ds), cf.find_member(ds)
+        channels = self._channels
+        time = cf.find_time(ds)
+        member = cf.find_member(ds)
         needed = [k for k in self._stored.targets if k not in channels.outputs_only]
         needed += channels.static
         missing = [name for name in needed if not _find(name, ds)]
@@ -158,8 +167,10 @@ class GenCast(Model):
             raise ValueError(
                 "GenCast needs dates of the standard calendar, as `time` or `datetime`"
             )
-        ds = _with_sea_masked(without_members(ds, [str(_find(k, ds)) for k in channels.static]))
-        like = ds[str(_find(next(k for k in needed if not channels.statistics.layered(k)), ds))]
+        ds = without_members(ds, [str(_find(k, ds)) for k in channels.static])
+        ds = _with_sea_masked(ds)
+        single_level = next(k for k in needed if not channels.statistics.layered(k))
+        like = ds[str(_find(single_level, ds))]
         for name in channels.outputs_only:
             if name in ds and member in ds[name].dims:
                 ds = ds.assign({name: ds[name].fillna(0)})
@@ -171,7 +182,8 @@ class GenCast(Model):
     def adapt(self, ds: xr.Dataset) -> Self:
         """GenCast on the grid of `ds`, with its static fields."""
         state = Layout.of(ds)
-        x, y = state.grid.x, state.grid.y
+        x = state.grid.x
+        y = state.grid.y
         regular = x and state.grid.crs is None and x.closed and np.ptp(np.diff(x.line[0])) < 1e-3
         if not (x and y and regular and y.values.min() < -75 and y.values.max() > 75):
             raise ValueError(
@@ -181,16 +193,14 @@ class GenCast(Model):
         layout = self._channels.layout(np.unique(y.values), np.unique(x.values % 360))
         model.amend_traits(layout=layout)
         model.amend_traits(working_states=_MARGIN * model.bytes_needed(True) / (4 * layout.size))
-        template = model.traits.layout.template
+        template = layout.template
         for name in self._channels.static:
             field = state.template[str(_find(name, state.template))]
             values = cf.conform(field, template[name], repr(name)).transpose(*template[name].dims)
             template[name] = cf.convert(
                 values.variable, cf.units_of(field), UNITS.get(name), repr(name)
             )
-        masked = ~state.valid[model_places(state, model.traits.layout)].reshape(
-            model.traits.layout.shape
-        )
+        masked = ~state.valid[model_places(state, layout)].reshape(layout.shape)
         holes = [k for k, span in self._channels.spans.items() if k != SST and masked[span].any()]
         holes += [name for name in self._channels.static if template[name].isnull().any()]
         if holes:
@@ -200,7 +210,8 @@ class GenCast(Model):
         return model
 
     def bytes_needed(self, guided: bool) -> float:
-        channels, saving = self._channels.count, guided and not self._checkpointing
+        channels = self._channels.count
+        saving = guided and not self._checkpointing
         return working_memory(self._stored, self.traits.layout.size // channels, channels, saving)
 
     def _labels(self, dim: str) -> tuple[float, ...]:
@@ -240,14 +251,16 @@ class GenCast(Model):
 
 def _find(name: str, ds: xr.Dataset) -> str | None:
     """The state's name for a variable. ERA5 calls the surface's geopotential `z` as well."""
-    found = cf.match_variable(name, ds.data_vars)
-    flat_z = "z" in ds and not cf.vertical_dims(ds["z"])
-    return found or ("z" if name == "geopotential_at_surface" and flat_z else None)
+    match = cf.match_variable(name, ds.data_vars)
+    if match is None and name == "geopotential_at_surface" and "z" in ds:
+        return None if cf.vertical_dims(ds["z"]) else "z"
+    return match
 
 
 def _with_sea_masked(ds: xr.Dataset) -> xr.Dataset:
     """`ds` with no sea temperature over land, as GenCast was trained, if it has one everywhere."""
-    sea, land = _find(SST, ds), _find("land_sea_mask", ds)
+    sea = _find(SST, ds)
+    land = _find("land_sea_mask", ds)
     if sea is None or land is None:
         return ds
     grid = cf.find_grid(ds[[sea]]).dims

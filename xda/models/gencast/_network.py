@@ -20,16 +20,18 @@ from xda.models.gencast._checkpoint import Checkpoint
 from xda.models.gencast._geometry import Geometry
 from xda.models.gencast._pointwise import by_points, run_length
 
-_UP, _DOWN = "grid2mesh_gnn/~_networks_builder/", "mesh2grid_gnn/~_networks_builder/"
-_TRANSFORMER, _FOURIER = "mesh_transformer/~/transformer/", "fourier_features_mlp/~/mlp/~/"
-_UP_EDGES, _DOWN_EDGES = f"{_UP}encoder_edges_grid2mesh", f"{_DOWN}encoder_edges_mesh2grid"
+_UP = "grid2mesh_gnn/~_networks_builder/"
+_DOWN = "mesh2grid_gnn/~_networks_builder/"
+_TRANSFORMER = "mesh_transformer/~/transformer/"
+_FOURIER = "fourier_features_mlp/~/mlp/~/"
+_UP_EDGES = f"{_UP}encoder_edges_grid2mesh"
+_DOWN_EDGES = f"{_DOWN}encoder_edges_mesh2grid"
 _FIRST_LAYER = f"{_UP}encoder_nodes_grid_nodes_mlp/~/linear_0"
-_UP_MESSAGES, _DOWN_MESSAGES = (
-    f"{_UP}processor_edges_0_grid2mesh",
-    f"{_DOWN}processor_edges_0_mesh2grid",
-)
+_UP_MESSAGES = f"{_UP}processor_edges_0_grid2mesh"
+_DOWN_MESSAGES = f"{_DOWN}processor_edges_0_mesh2grid"
 _SAMPLE = 8192  # edges that show the directions of their embedding
-_NEGLIGIBLE, _MOST_LOST = 2e-6, 2e-5  # a direction's size, and any value's error; both start at 1
+_NEGLIGIBLE = 2e-6  # the size of a direction that is dropped, where values are about 1
+_MOST_LOST = 2e-5  # the largest error that dropping those may cause
 
 
 class Edges(NamedTuple):
@@ -42,7 +44,8 @@ class Edges(NamedTuple):
 def working_memory(stored: Checkpoint, points: int, channels: int, saving: bool) -> float:
     """Bytes for one member's call, if it is `saving` activations for a backward pass or not."""
     shapes = {key.rpartition("/")[2]: w.shape for key, w in stored.weights.items()}
-    (width, hidden), nodes = shapes["ffw_up:w"], 10 * 4**stored.splits + 2
+    width, hidden = shapes["ffw_up:w"]
+    nodes = 10 * 4**stored.splits + 2
     layers = sum(key.endswith("/mha_proj_q:w") for key in stored.weights) if saving else 1
     on_grid = points * (12 * channels + (8 if saving else 2) * width)
     return 4.0 * (on_grid + layers * nodes * (8 * width + hidden))
@@ -54,10 +57,10 @@ def check_weights(stored: Checkpoint, inputs: int, outputs: int) -> None:
     last = sorted(k for k in stored.weights if k.startswith(decoder) and k.endswith(":w"))
     if not last or f"{_FIRST_LAYER}:w" not in stored.weights:
         raise ValueError("the checkpoint does not hold the weights of GenCast")
-    found = (len(stored.weights[f"{_FIRST_LAYER}:w"]) - 3, stored.weights[last[-1]].shape[1])
-    if found != (inputs, outputs):
+    channels = (len(stored.weights[f"{_FIRST_LAYER}:w"]) - 3, stored.weights[last[-1]].shape[1])
+    if channels != (inputs, outputs):
         raise ValueError(
-            f"the checkpoint's network maps {found[0]} channels to {found[1]}, "
+            f"the checkpoint's network maps {channels[0]} channels to {channels[1]}, "
             f"but its task and the statistics give {inputs} and {outputs}"
         )
 
@@ -77,7 +80,9 @@ class Network:
         checkpointing: bool,
         reduced: bool,
     ) -> None:
-        self.stored, self.checkpointing, self.reduced = stored, checkpointing, reduced
+        self.stored = stored
+        self.checkpointing = checkpointing
+        self.reduced = reduced
         self.weights = {
             k: torch.from_numpy(v).to(device, torch.float32) for k, v in stored.weights.items()
         }
@@ -112,7 +117,8 @@ class Network:
         some = self._block(name, features[:: len(features) // _SAMPLE + 1]).double()
         values, vectors = torch.linalg.eigh(some.T @ some / len(some))
         basis = vectors[:, values > _NEGLIGIBLE**2].float()
-        parts, worst = [], []
+        parts = []
+        worst = []
         for run in features.split(_SAMPLE):
             whole = self._block(name, run)
             parts.append(whole @ basis)
@@ -138,13 +144,14 @@ class Network:
         nodes = self._scaled(f"{_UP}encoder_nodes_mesh_nodes", self.mesh, code)
         received = nodes @ self._edge_weights(_UP_MESSAGES)[2]
         edges = self._edge_layer(_UP_MESSAGES, _UP_EDGES, self.up, code)
-        length, grid = run_length(x, self.mesh.shape[1]), []
+        length = run_length(x, self.mesh.shape[1])
+        grid = []
         total = x.new_zeros(len(x), *self.mesh.shape)
         for k, run in enumerate(x.split(length, 1)):
-            own, sums = self._stage(
+            embedded, sums = self._stage(
                 partial(self._messages, k * length), run, code, received, *edges
             )
-            grid.append(own)
+            grid.append(embedded)
             total = total + sums
         total = self._scaled(_UP_MESSAGES, total, code, self.degrees) / self.stored.divisor
         nodes = nodes.expand_as(total)
@@ -159,9 +166,10 @@ class Network:
         stop = start + x.shape[1]
         x = torch.cat([x, self.at["grid_features"][start:stop].expand(len(x), -1, -1)], -1)
         grid = self._conditioned(f"{_UP}encoder_nodes_grid_nodes", x, code)
-        own = slice(*self.first_edges[[start, stop]])
-        senders, receivers = self.at["up_senders"][own] - start, self.at["up_receivers"][own]
-        edges = torch.baddbmm(bias, self.up.amounts[own].expand(len(bias), -1, -1), matrix)
+        sent = slice(*self.first_edges[[start, stop]])
+        senders = self.at["up_senders"][sent] - start
+        receivers = self.at["up_receivers"][sent]
+        edges = torch.baddbmm(bias, self.up.amounts[sent].expand(len(bias), -1, -1), matrix)
         edges += received.index_select(1, receivers)
         first = (grid @ self._edge_weights(_UP_MESSAGES)[1]).index_select(1, senders).add_(edges)
         messages = _normalise(self._later_layers(f"{_UP_MESSAGES}_mlp/~/", first, F.silu)).float()
@@ -187,7 +195,8 @@ class Network:
             gathered = x.index_select(0, index.flatten())
             return gathered.view(*index.shape, self.stored.heads, -1).transpose(1, 2)
 
-        keys, values = blocks(k), blocks(v)
+        keys = blocks(k)
+        values = blocks(v)
         sources = {id(keys): k.detach(), id(values): v.detach()}
         saving = saved_tensors_hooks(
             lambda x: (sources.get(id(x), x.detach()), id(x) in sources),
@@ -222,10 +231,10 @@ class Network:
         self, name: str, encoder: str, edges: Edges, code: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The bias and the matrix that turn the edges' amounts into their part of that layer."""
-        own = self._edge_weights(name)[0]
+        weights = self._edge_weights(name)[0]
         gain, shift = self._linear(f"{encoder}_norm_conditioning/linear", code).chunk(2, -1)
-        bias = shift @ own + self.weights[f"{name}_mlp/~/linear_0:b"]
-        return bias, (edges.basis.T * (1 + gain)) @ own
+        bias = shift @ weights + self.weights[f"{name}_mlp/~/linear_0:b"]
+        return bias, (edges.basis.T * (1 + gain)) @ weights
 
     def _weight(self, name: str) -> Tensor:
         if f"{name}:w" not in self.weights:
@@ -240,7 +249,8 @@ class Network:
     ) -> Tensor:
         layer = 1
         while f"{prefix}linear_{layer}:w" in self.weights:
-            x, layer = self._linear(f"{prefix}linear_{layer}", activation(x)), layer + 1
+            x = self._linear(f"{prefix}linear_{layer}", activation(x))
+            layer += 1
         return x
 
     def _mlp(self, name: str, x: Tensor) -> Tensor:
