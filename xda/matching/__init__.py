@@ -6,9 +6,9 @@ from xda.matching._feedback import (
     record_rows,
     summarise,
 )
-from xda.matching._implied import observations_of
 from xda.matching._networks import NetworkBuilder, expected_values
 from xda.matching._record import assimilated_keys, decode_record, encode_record
-from xda.matching._set import ObsSet, ObsVariable
 from xda.matching._table import ObsTable
 from xda.matching._timing import TimeSteps
+from xda.matching.sets._implied import observations_of
+from xda.matching.sets._set import ObsSet, ObsVariable

@@ -8,23 +8,37 @@ import pandas as pd
 from xda import cf
 from xda.matching._record import RECORD
 from xda.matching._table import ObsTable
+from xda.matching.sets._set import ObsVariable
 from xda.observations import Fate
 from xda.support import ObservationWarning, counted, listing, warn
 
 _log = logging.getLogger("xda")
-_CAUSES = 3  # that one message gives
+_MOST_CAUSES = 3  # that one message gives
+# The fates that a caller would not expect, each with the end of "left out 3 reports ...".
+_SURPRISING_FATES = {
+    Fate.BAD_POSITION: "with a missing or impossible position",
+    Fate.OUTSIDE_DOMAIN: "outside the domain, beyond its levels or among masked cells",
+    Fate.OUT_OF_BOUNDS: "with a value that is infinite or out of bounds",
+    Fate.NOT_IN_STATE: "of variables that the state does not have",
+    Fate.HEIGHT_DIFFERENCE: "too far above or below the model's ground (see QualityControl)",
+    Fate.BAD_ERROR: "whose own error is missing or not positive (error= replaces it)",
+    Fate.WRONG_PERIOD: "over a period that the state cannot form",
+}
+_NO_LABELS = ("variable", "value", "error", "units", "key", "report", "flagged")
 
 
 def record_rows(table: ObsTable, rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """One entry for each of some steps' rows that was its station's best."""
     rows = rows[(table.fate[rows] != Fate.NOT_NEAREST) & (table.fate[rows] != Fate.DUPLICATE)]
     record = np.empty(len(rows), RECORD)
-    record["key"], record["fate"] = keys[rows], table.fate[rows]
+    record["key"] = keys[rows]
+    record["fate"] = table.fate[rows]
     record["time"] = np.where(
         table.at_start[rows], table.axis.frames[0], table.axis.times[table.step[rows]]
     )
     record["departure"] = table.departures(rows, table.background[rows]).clip(-1e38, 1e38)
-    record["spread"], record["analysis_spread"] = table.spread[rows], table.analysis_spread[rows]
+    record["spread"] = table.spread[rows]
+    record["analysis_spread"] = table.analysis_spread[rows]
     record["analysis"] = table.analysis[rows]
     return record
 
@@ -34,16 +48,7 @@ def summarise(table: ObsTable, labels: pd.DataFrame, steps: int) -> None:
     counts = np.bincount(table.fate, minlength=len(Fate))
     parts = [f"{counts[fate]:,} {fate.label}" for fate in Fate if counts[fate]]
     _log.info("%s reports: %s", f"{counts.sum():,}", ", ".join(parts))
-    causes = {
-        Fate.BAD_POSITION: "with a missing or impossible position",
-        Fate.OUTSIDE_DOMAIN: "outside the domain, beyond its levels or among masked cells",
-        Fate.OUT_OF_BOUNDS: "with a value that is infinite or out of bounds",
-        Fate.NOT_IN_STATE: "of variables that the state does not have",
-        Fate.HEIGHT_DIFFERENCE: "too far above or below the model's ground (see QualityControl)",
-        Fate.BAD_ERROR: "whose own error is missing or not positive (error= replaces it)",
-        Fate.WRONG_PERIOD: "over a period that the state cannot form",
-    }
-    for fate, cause in causes.items():
+    for fate, cause in _SURPRISING_FATES.items():
         if counts[fate]:
             names = _names(labels[table.fate == fate], fate)
             message = f"left out {counted(counts[fate], 'report')} {cause}: {names}"
@@ -64,40 +69,41 @@ def causes_of(table: ObsTable, fate: Fate) -> list[str]:
     if fate == Fate.NOT_IN_STATE:
         lost = [table.variables[k] for k in np.unique(table.variable[table.fate == fate])]
         return list(filter(None, (v.set.lacking.get(v.name) for v in lost)))
-    return [cause for cause, own in table.causes.items() if own == fate][:_CAUSES]
+    return [cause for cause, its_fate in table.causes.items() if its_fate == fate][:_MOST_CAUSES]
 
 
 def check_usable(table: ObsTable) -> None:
     """Raise if periods or quantities are why no report is left."""
-    if not (table.fate == Fate.USED).any():
-        if causes := causes_of(table, Fate.WRONG_PERIOD):
-            raise ValueError("; ".join(causes))
-        if len(table.fate) and (table.fate == Fate.NOT_IN_STATE).all():
-            causes = causes_of(table, Fate.NOT_IN_STATE) or ["the calibration knows none of them"]
-            raise ValueError(f"no report can be compared with the state: {'; '.join(causes)}")
-        if (table.fate == Fate.FLAGGED).any() and np.isin(
-            table.fate[table.step >= 0], Fate.FLAGGED
-        ).all():
-            warn("their provider has flagged all the reports at these times", ObservationWarning)
+    if (table.fate == Fate.USED).any():
+        return
+    if causes := causes_of(table, Fate.WRONG_PERIOD):
+        raise ValueError("; ".join(causes))
+    if len(table.fate) and (table.fate == Fate.NOT_IN_STATE).all():
+        causes = causes_of(table, Fate.NOT_IN_STATE) or ["the calibration knows none of them"]
+        raise ValueError(f"no report can be compared with the state: {'; '.join(causes)}")
+    flagged = table.fate == Fate.FLAGGED
+    if flagged.any() and flagged[table.step >= 0].all():
+        warn("their provider has flagged all the reports at these times", ObservationWarning)
 
 
 def check_assimilable(table: ObsTable) -> None:
     """Raise for reports without an error, and warn of corrections that could not be made."""
-    plain, unmoved, unsummed = (table.fate == Fate.USED) & (table.series < 0), [], []
+    uncalibrated = (table.fate == Fate.USED) & (table.series < 0)
+    unmoved = []
+    unsummed = []
     for variable in table.variables:
         rows = table.rows_of(variable)
-        rows, obs = rows[plain[rows]], variable.set.obs
+        rows = rows[uncalibrated[rows]]
         if np.isnan(table.error[rows]).any():
-            unknown = " at stations that the calibration does not know" * bool(obs.regressions)
-            raise ValueError(f"the observed {variable.name!r} have no error{unknown}: pass error=")
-        if rows.size and variable.recipe and variable.recipe.moved and variable.rise is None:
-            heights = variable.output.coords.get("elevation", obs.values.coords.get("elevation"))
-            unmoved += [variable.name] * bool(heights is not None and heights.notnull().any())
-        summed = variable.periods is not None and variable.periods.statistic == "sum"
-        if summed and obs.operator is None and not variable.set.period_of(variable.name):
-            # Reports at several times have shown by their rate that their periods are the state's.
-            single = np.unique(table.time[rows]).size == 1
-            unsummed += [variable.name] * single
+            where = ""
+            if variable.set.obs.regressions:
+                where = " at stations that the calibration does not know"
+            raise ValueError(f"the observed {variable.name!r} have no error{where}: pass error=")
+        if rows.size and _lacks_height_correction(variable):
+            unmoved.append(variable.name)
+        # Reports at several times have shown by their rate that their periods are the state's.
+        if _lacks_period(variable) and np.unique(table.time[rows]).size == 1:
+            unsummed.append(variable.name)
     if unmoved:
         cause = "their operator has none: give Stations its elevation="
         if cf.orography(table.layout.template, table.layout.grid.dims) is None:
@@ -115,6 +121,22 @@ def check_assimilable(table: ObsTable) -> None:
         )
 
 
+def _lacks_height_correction(variable: ObsVariable) -> bool:
+    """Whether its stations have elevations that matter, and that could not be used."""
+    if not (variable.recipe and variable.recipe.moved) or variable.rise is not None:
+        return False
+    given = variable.set.obs.values.coords.get("elevation")
+    elevation = variable.output.coords.get("elevation", given)
+    return elevation is not None and bool(elevation.notnull().any())
+
+
+def _lacks_period(variable: ObsVariable) -> bool:
+    """Whether the state holds sums, and the reports do not say over what period theirs are."""
+    if variable.periods is None or variable.periods.statistic != "sum":
+        return False
+    return variable.set.obs.operator is None and not variable.set.period_of(variable.name)
+
+
 def _check_windows(table: ObsTable, steps: int) -> None:
     """Warn if many steps had reports nearby, and used none of them."""
     missed = np.setdiff1d(table.nearest_step[table.nearest_step >= 0], table.step)
@@ -127,12 +149,8 @@ def _check_windows(table: ObsTable, steps: int) -> None:
 
 
 def _names(rows: pd.DataFrame, fate: Fate) -> str:
-    labels = [
-        k
-        for k in rows
-        if k not in ("variable", "value", "error", "units", "key", "report", "flagged")
-    ]
-    labels = [k for k in labels if "time" not in k.lower()]
+    """Some reports in a few words: by their variables, their stations or their first places."""
+    labels = [name for name in rows if name not in _NO_LABELS and "time" not in name.lower()]
     if fate == Fate.NOT_IN_STATE or not labels:
         return listing(rows["variable"].unique())
     if "station" in rows and rows["station"].notna().all():

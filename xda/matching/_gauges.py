@@ -63,43 +63,43 @@ def titled_period(array: xr.DataArray) -> float:
     return lengths.pop() if len(lengths) == 1 else np.nan
 
 
-def against_title(name: str, titled: float, own: np.ndarray) -> tuple[np.ndarray, str]:
-    """Which sums are `titled` with a period that is not known to be the state's `own`, and why."""
-    doubtful = ~(np.abs(titled - own) <= _ALIKE * titled)
+def against_title(name: str, titled: float, lengths: np.ndarray) -> tuple[np.ndarray, str]:
+    """Which sums are `titled` with a period that may not be the state's `lengths`, and why."""
+    doubtful = ~(np.abs(titled - lengths) <= _ALIKE * titled)
     if not doubtful.any():
         return doubtful, ""
-    length, theirs = (cf.show_duration(t, True) for t in (titled, own[doubtful].min()))
+    length = cf.show_duration(titled, True)
+    seen = f"reports of {name!r} are titled as over {length} and give no period"
+    if np.isnan(lengths[doubtful]).any():
+        return doubtful, f"{seen}, but {_UNSTATED}"
+    theirs = cf.show_duration(lengths[doubtful].min(), True)
     cause = f"the state's sums are over {theirs}: pass period=, such as '{length}'"
-    cause = _UNSTATED if np.isnan(own[doubtful]).any() else cause
-    return (
-        doubtful,
-        f"reports of {name!r} are titled as over {length} and give no period, but {cause}",
-    )
+    return doubtful, f"{seen}, but {cause}"
 
 
 def unstated_periods(
-    name: str, gaps: np.ndarray, own: np.ndarray, fastest: float, step: float, dated: bool
+    name: str, gaps: np.ndarray, lengths: np.ndarray, fastest: float, step: float, dated: bool
 ) -> tuple[np.ndarray, str]:
-    """Which sums without a period come at another rate than the state's `own`, and why it matters.
+    """Which sums without a period come at another rate than the state's `lengths`, and why.
 
     Such a gauge may give what fell since its last report, or a sum like the state's. One that
     reports once is in the same doubt if the state's sum is over more than a `step`. `gaps` are as
-    by `rates`, `fastest` is the least in the whole network, and `own` is
-    NaN where the state does not say.
+    by `rates`, `fastest` is the least in the whole network, and `lengths` are NaN where
+    the state does not say.
     """
     # One station may have missed some reports, but hardly all stations at every other time.
-    doubtful = gaps < (1 - _ALIKE) * own
+    doubtful = gaps < (1 - _ALIKE) * lengths
     if np.isfinite(fastest):
-        doubtful |= ((fastest > (1 + _ALIKE) * own) & (own > 0)) | np.isnan(own)
+        doubtful |= ((fastest > (1 + _ALIKE) * lengths) & (lengths > 0)) | np.isnan(lengths)
     else:
-        doubtful |= own > (1 + _ALIKE) * step
+        doubtful |= lengths > (1 + _ALIKE) * step
     if not doubtful.any():
         return doubtful, ""
-    gap, length = (cf.show_duration(a[doubtful].min(), dated) for a in (gaps, own))
+    gap, length = (cf.show_duration(a[doubtful].min(), dated) for a in (gaps, lengths))
     if not np.isfinite(fastest):
         return doubtful, f"reports of {name!r} need period=, as the state's sum is over {length}"
     seen = f"reports of {name!r} come every {gap} and give no period"
-    if np.isnan(own[doubtful]).any():
+    if np.isnan(lengths[doubtful]).any():
         return doubtful, f"{seen}, and {_UNSTATED}"
     return doubtful, (
         f"{seen}, but the state's sums are over {length}: pass period=, such as '{gap}' if each is "

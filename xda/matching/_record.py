@@ -8,39 +8,55 @@ import xarray as xr
 
 from xda import cf
 
-_FIELDS = [("key", "<u8"), ("time", "<f8"), ("fate", "u1"), ("departure", "<f4"), ("spread", "<f4")]
-# By format version. The second is written only if the result itself cannot give the analysis.
-_ROWS = {
-    "1": np.dtype(_FIELDS),
-    "2": np.dtype([*_FIELDS, ("analysis", "<f4"), ("analysis_spread", "<f4")]),
-}
-RECORD = _ROWS["2"]
+_VERSION = "2"
+RECORD = np.dtype(
+    [
+        ("key", "<u8"),  # a hash of the report, as in `ObsTable.to_dataframe`
+        ("time", "<f8"),  # of the analysis that the report belongs to
+        ("fate", "u1"),
+        ("departure", "<f4"),  # from the background's mean
+        ("spread", "<f4"),  # of the background
+        # The same for the analysis. Both are NaN where the result itself can give them.
+        ("analysis", "<f4"),
+        ("analysis_spread", "<f4"),
+    ]
+)
 
 
 def encode_record(record: np.ndarray) -> str:
     """The record as text: its format version, then its rows, compressed, in base 64."""
-    version = "1" if np.isnan(record["analysis"]).all() else "2"
-    rows = record[list(_ROWS[version].names or ())].astype(_ROWS[version])
-    return f"{version}:" + base64.b64encode(zlib.compress(rows.tobytes(), 1)).decode()
+    compressed = zlib.compress(record.astype(RECORD).tobytes(), 1)
+    return f"{_VERSION}:{base64.b64encode(compressed).decode()}"
 
 
 def decode_record(text: str | None) -> np.ndarray:
-    """The inverse of `encode_record`; empty for no text."""
+    """The inverse of `encode_record`, for any version so far; empty for no text."""
     if not text:
         return np.empty(0, RECORD)
     version, _, body = text.partition(":")
-    if version not in _ROWS:
+    if version not in ("1", _VERSION):
         raise ValueError(f"the attribute {cf.RECORD_ATTRIBUTE} is from a newer xda: upgrade")
-    rows = np.frombuffer(zlib.decompress(base64.b64decode(body)), _ROWS[version])
-    record = np.zeros(len(rows), RECORD)
-    record["analysis"] = record["analysis_spread"] = np.nan
-    record[list(_ROWS[version].names or ())] = rows
+    data = zlib.decompress(base64.b64decode(body))
+    if version == "1":
+        return _from_version_1(data)
+    return np.frombuffer(data, RECORD).copy()
+
+
+def _from_version_1(data: bytes) -> np.ndarray:
+    """Version 1 lacks the two fields of the analysis."""
+    fields = ["key", "time", "fate", "departure", "spread"]
+    rows = np.frombuffer(data, [(name, RECORD[name]) for name in fields])
+    record = np.empty(len(rows), RECORD)
+    record[fields] = rows
+    record["analysis"] = np.nan
+    record["analysis_spread"] = np.nan
     return record
 
 
 def assimilated_keys(ds: xr.Dataset) -> np.ndarray | None:
     """The keys of the reports that an ensemble has had; None if it has had some, and lost them."""
-    record, time = decode_record(ds.attrs.get(cf.RECORD_ATTRIBUTE)), cf.find_time(ds)
+    record = decode_record(ds.attrs.get(cf.RECORD_ATTRIBUTE))
+    time = cf.find_time(ds)
     if "n_obs" in ds.coords and time is not None:
         times = cf.to_number(time.values)
         counts = np.broadcast_to(ds["n_obs"].values.ravel(), times.shape)

@@ -2,18 +2,19 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from xda import cf
 from xda.matching._gauges import against_title, rates, titled_period, unstated_periods
-from xda.matching._set import ObsVariable
+from xda.matching.sets._set import ObsVariable
 from xda.support import listing
 
 # How far beyond its window a time may be rounded: a plain number in single precision, and a date.
-_ROUNDING, _MILLISECOND = 2e-7, 1e-3
+_ROUNDING = 2e-7
+_MILLISECOND = 1e-3
 _INSTANT = 600.0  # seconds: a mean over WMO's ten minutes is reported as the value at its time
 _SAME_LENGTH = 0.11  # the share by which two months may differ
 _EXTREMES = {"maximum": r"max|\bmx|\btx|gust|peak|highest", "minimum": r"min|\bmn|\btn|lowest"}
@@ -67,47 +68,65 @@ class Timing:
         end: np.ndarray,
         lone: np.ndarray,
     ) -> None:
-        self.axis, self.variable, obs = axis, variable, variable.set.obs
-        self.dated, count = variable.set.calendar != cf.PLAIN, len(time)
+        self.axis = axis
+        self.variable = variable
+        self.dated = variable.set.calendar != cf.PLAIN
         self.first = len(axis.frames) - len(axis.times)  # the frame of the first step
-        self.time, self.period = time, np.where(period > 0, period, np.nan)
-        self.step, self.nearest_step = np.zeros(count, int), np.full(count, -1)
-        self.gap, self.share = np.zeros(count), np.ones(count)
-        self.refused, self.calibrated, self.known_station = np.zeros((3, count), bool)
+        self.time = time
+        self.period = np.where(period > 0, period, np.nan)
+        count = len(time)
+        self.step = np.zeros(count, int)
+        self.nearest_step = np.full(count, -1)
+        self.gap = np.zeros(count)
+        self.share = np.ones(count)
         self.at_start = np.zeros(count, bool)
+        self.refused = np.zeros(count, bool)
+        self.calibrated = np.zeros(count, bool)
+        self.known_station = np.zeros(count, bool)
         self.causes: list[str] = []
         periods = variable.periods or cf.Periods("point")
-        self.statistic, (self.starts, self.ends) = (
-            periods.statistic,
-            periods.at(axis.frames, axis.spacing),
-        )
-        self.slack = _MILLISECOND if self.dated else _ROUNDING * np.abs(axis.times).max()
+        self.statistic = periods.statistic  # of the state's values
+        self.starts, self.ends = periods.at(axis.frames, axis.spacing)
         if not variable.set.timed or np.isnan(axis.times[0]):
             self._check_single()
             self.slack = 0.0
             return
+        self.slack = _MILLISECOND if self.dated else _ROUNDING * np.abs(axis.times).max()
         self._settle_periods(end, bounded=periods.ends is not None)
-        self.window = obs.window_for(axis.spacing, self.dated) + self.slack
+        self._match(lone)
+
+    @property
+    def _reported_statistic(self) -> str | None:
+        """What the reports' cell_methods say that they hold, such as "sum"."""
+        return cf.statistic_of(self.variable.set.obs.values[self.variable.name])
+
+    def _match(self, lone: np.ndarray) -> None:
+        """Give each report its nearest step, or the next one if it is compared at its own time."""
+        axis = self.axis
+        obs = self.variable.set.obs
+        window = obs.window_for(axis.spacing, self.dated) + self.slack
         summed = self.period > 0
         for chosen, times in ((summed, self.ends[self.first :]), (~summed, axis.times)):
             self.step[chosen] = cf.nearest(times, self.time[chosen])
             self.gap[chosen] = np.abs(self.time[chosen] - times[self.step[chosen]])
         self.nearest_step = np.where(self.gap < axis.spacing / 2, self.step, -1)
-        self.step[~(self.gap <= self.window)] = -1
+        self.step[~(self.gap <= window)] = -1
         exact = ~summed & (obs.timing == "exact" and self.statistic == "point")
         if (exact | lone).any():
             self._interpolate(exact | lone)
         if axis.start:
-            self._match_start(np.where(exact, self.slack, self.window))
+            self._match_start(np.where(exact, self.slack, window))
 
     def _match_start(self, window: np.ndarray) -> None:
         """Give the origin those reports near it that no step has."""
         gap = np.abs(self.time - np.where(self.period > 0, self.ends[0], self.axis.frames[0]))
         self.at_start = (self.step < 0) & (gap <= window)
-        self.step[self.at_start], self.gap[self.at_start] = 0, gap[self.at_start]
+        self.step[self.at_start] = 0
+        self.gap[self.at_start] = gap[self.at_start]
 
     def _check_single(self) -> None:
-        obs_set, count = self.variable.set, len(self.axis.times)
+        obs_set = self.variable.set
+        count = len(self.axis.times)
         if count > 1:
             raise ValueError(
                 f"the observed {listing(obs_set.obs.variables)} have no time, but there are "
@@ -139,8 +158,7 @@ class Timing:
 
     @property
     def _is_amount(self) -> bool:
-        said = cf.statistic_of(self.variable.set.obs.values[self.variable.name])
-        return said != "mean" and self.variable.is_amount
+        return self._reported_statistic != "mean" and self.variable.is_amount
 
     def _interpolate(self, chosen: np.ndarray) -> None:
         """Give the reports between two states to the later one."""
@@ -152,7 +170,8 @@ class Timing:
         later = later[inside]
         share = (self.time[inside] - frames[later - 1]) / (frames[later] - frames[later - 1])
         self.share[inside] = np.where(frames[later] - self.time[inside] <= self.slack, 1, share)
-        self.step[inside], self.gap[inside] = later - self.first, 0
+        self.step[inside] = later - self.first
+        self.gap[inside] = 0
         self.nearest_step[inside] = self.step[inside]
 
     def _ascending_frames(self) -> np.ndarray:
@@ -178,26 +197,27 @@ class Timing:
         if not summed or variable.set.sites is None or cf.is_running_total(variable.name):
             return
         rows = np.flatnonzero(~(self.period > 0) & np.isfinite(self.time) & ~self.calibrated)
-        gaps, matched = rates(site[rows], self.time[rows]), self.step[rows] >= 0
-        rows, fastest = rows[matched], gaps.min(initial=np.inf)
-        own = (self.ends - self.starts)[self.frame[rows]]
+        gaps = rates(site[rows], self.time[rows])
+        matched = self.step[rows] >= 0
+        rows = rows[matched]
+        fastest = gaps.min(initial=np.inf)
+        lengths = (self.ends - self.starts)[self.frame[rows]]
         if self.dated and variable.layout is not None:
-            theirs = titled_period(variable.layout.template[variable.target])
-            own = np.where(np.isnan(own), theirs, own)
-            if (
-                titled := titled_period(variable.set.obs.values[variable.name])
-            ) > 0 and titled != theirs:
-                doubtful, cause = against_title(variable.name, titled, own)
+            state_titled = titled_period(variable.layout.template[variable.target])
+            lengths = np.where(np.isnan(lengths), state_titled, lengths)
+            titled = titled_period(variable.set.obs.values[variable.name])
+            if titled > 0 and titled != state_titled:
+                doubtful, cause = against_title(variable.name, titled, lengths)
                 self._refuse(rows[doubtful], cause)
         doubtful, cause = unstated_periods(
-            variable.name, gaps[matched], own, fastest, self.axis.spacing, self.dated
+            variable.name, gaps[matched], lengths, fastest, self.axis.spacing, self.dated
         )
         self._refuse(rows[doubtful], cause)
 
     def check_extremes(self) -> None:
         """Refuse reports without a period if just one side is a maximum or a minimum."""
         variable = self.variable
-        said = cf.statistic_of(variable.set.obs.values[variable.name])
+        said = self._reported_statistic
         if said in (None, self.statistic) or not {said, self.statistic} & set(_EXTREMES):
             return
         if variable.recipe is None:  # an operator of the user's own may form an extreme
@@ -224,18 +244,19 @@ class Timing:
             self.causes.append(cause)
 
     def weigh(self) -> None:
-        """Find the terms."""
+        """Find the terms: the weight of each state that a report is compared with."""
         summed = (self.period > 0) & (self.step >= 0) & ~self.calibrated
         single = np.flatnonzero(~summed)
         share = np.where(self.calibrated, 1, self.share)[single]
         between = share < 1
-        terms: list[tuple[Any, ...]] = [
+        terms: list[tuple[np.ndarray, int, ArrayLike]] = [
             (single, 0, share),
             (single[between], 1, 1 - share[between]),
         ]
         kinds = pd.DataFrame({"frame": self.frame, "period": self.period})[summed]
         for (frame, period), group in kinds.groupby(["frame", "period"]):
-            rows, weights = group.index.to_numpy(), self._weights(frame, period)
+            rows = group.index.to_numpy()
+            weights = self._weights(frame, period)
             if isinstance(weights, str) and frame < self.first:  # the run need not start with it
                 self.step[rows] = -1
             elif isinstance(weights, str):
@@ -250,46 +271,53 @@ class Timing:
 
     def _weights(self, frame: int, period: float) -> dict[int, float] | str:
         """The states' weights by steps back, none if they are too few, or why they cannot serve."""
-        said = cf.statistic_of(self.variable.set.obs.values[self.variable.name])
-        comparable = {"mean", "point", "sum"} if self._converts_by_period else {"mean", "point"}
-        if said not in (None, self.statistic) and not {said, self.statistic} <= comparable:
-            return f"they hold a {said}, and the state's cell_methods do not"
-        if self.statistic == "point" and self._is_amount:
-            return "the state does not say what period it sums: give it cell_methods or time bounds"
         length = self.ends[frame] - self.starts[frame]
-        if np.isnan(length):
-            if self.statistic == "point":
-                return "the state holds just one instant"
-            return (
-                "the state's own is not known: give it time bounds, at two times for a running sum"
-            )
+        if cause := self._incomparable(length):
+            return cause
         weights: dict[int, float] = {}
         tolerance = max(self.slack, _ROUNDING * period)
         # The period [low, high] is made up from its end, by adding and taking away the states' own.
-        high, low = self.ends[frame], self.ends[frame] - period
+        high = self.ends[frame]
+        low = high - period
         while abs(high - low) > tolerance:
             edge = max(high, low)
-            k = int(np.abs(self.ends - edge).argmin())
             if edge < self.ends.min() - tolerance and self._could_reach(period, length):
                 return {}
-            own = self.ends[k] - self.starts[k]
+            k = int(np.abs(self.ends - edge).argmin())
+            span = self.ends[k] - self.starts[k]
             adds = k == frame or self.statistic in ("sum", "mean", "point")
-            if abs(self.ends[k] - edge) > tolerance or not own > 0 or not adds:
-                kind = (
-                    "its states lie {} apart" if self.statistic == "point" else "its own is over {}"
-                )
-                return "the state cannot form that, as " + kind.format(
-                    cf.show_duration(length, self.dated)
-                )
-            sign = 1 if high > low else -1
-            weights[frame - k] = sign * (own / period if self.statistic != "sum" else 1)
-            high, low = (self.starts[k], low) if sign > 0 else (high, self.starts[k])
+            if abs(self.ends[k] - edge) > tolerance or not span > 0 or not adds:
+                shown = cf.show_duration(length, self.dated)
+                if self.statistic == "point":
+                    return f"the state cannot form that, as its states lie {shown} apart"
+                return f"the state cannot form that, as its own is over {shown}"
+            weight = 1 if self.statistic == "sum" else span / period
+            if high > low:
+                weights[frame - k] = weight
+                high = self.starts[k]
+            else:
+                weights[frame - k] = -weight
+                low = self.starts[k]
         if self.statistic == "point":  # the trapezoidal rule
             halves = np.array([weights.get(back, 0) / 2 for back in range(max(weights) + 1)])
             weights = dict(enumerate(np.append(halves, 0) + np.append(0, halves)))
         if len(weights) > 1:
             self._ascending_frames()
         return weights if max(weights) <= frame else {}
+
+    def _incomparable(self, length: float) -> str:
+        """Why a state whose own period has this `length` can form no report's, if so."""
+        said = self._reported_statistic
+        comparable = {"mean", "point", "sum"} if self._converts_by_period else {"mean", "point"}
+        if said not in (None, self.statistic) and not {said, self.statistic} <= comparable:
+            return f"they hold a {said}, and the state's cell_methods do not"
+        if self.statistic == "point" and self._is_amount:
+            return "the state does not say what period it sums: give it cell_methods or time bounds"
+        if not np.isnan(length):
+            return ""
+        if self.statistic == "point":
+            return "the state holds just one instant"
+        return "the state's own is not known: give it time bounds, at two times for a running sum"
 
     @property
     def _converts_by_period(self) -> bool:

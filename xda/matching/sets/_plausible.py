@@ -24,7 +24,8 @@ def check_bare(name: str, values: np.ndarray, state: xr.DataArray) -> None:
 
 def impossible(rows: dict[str, np.ndarray], state: xr.DataArray) -> np.ndarray:
     """Which rows have a value that the quantity cannot, unless the state has such values too."""
-    quantity, units = cf.likely_quantity(state.name, state), cf.units_of(state)
+    quantity = cf.likely_quantity(state.name, state)
+    units = cf.units_of(state)
     if quantity and units:
         low, high = cf.possible_range(quantity, units)
         if not ((state < low) | (state > high)).any():
@@ -38,7 +39,8 @@ def height_error(state: xr.DataArray, source: xr.DataArray, height: np.ndarray) 
 
     `source` is the variable of the state that the reports are compared with.
     """
-    quantity, units = cf.quantity_of(state.name, state), cf.units_of(state)
+    quantity = cf.quantity_of(state.name, state)
+    units = cf.units_of(state)
     gap = _UNKNOWN_GAP * np.abs(height)
     if quantity == "air_temperature" and not (cf.vertical_dims(source) or cf.is_aloft(source)):
         return cf.convert(cf.LAPSE_RATE * gap, "K", units, str(state.name), difference=True)
