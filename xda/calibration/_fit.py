@@ -14,7 +14,7 @@ from xda.calibration._predictors import Neighbourhoods, read_history
 from xda.calibration._ridge import LEAST_REPORTS, regress
 from xda.diffusion import evenly
 from xda.matching import ObsSet, ObsVariable
-from xda.observations import Fate, Regressions, cycle_terms, hour_bits, slot_of
+from xda.observations import Fate, Regressions, hour_bits, slot_of
 from xda.support import progress_bar
 
 _REGULAR = 1e-3  # of a step, by which the history's times may be rounded
@@ -42,7 +42,7 @@ class Learner:
         self.previous = cf.match_times(self.times, self.times - self.step, self.calendar)
         if np.median(slot_of(self.times, self.times[0], self.step, 1)[2]) > _REGULAR * self.step:
             raise ValueError("a calibration needs a history with one fixed step, unlike months")
-        self.terms = cycle_terms(self.times, self.calendar)
+        self.terms = cf.cycle_terms(self.times, self.calendar)
         self.near = Neighbourhoods(self.layout, self.space)
         self.samples = evenly(np.arange(len(self.times)), _SAMPLES)
         self.slots = 1

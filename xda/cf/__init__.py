@@ -25,6 +25,7 @@ from xda.cf._calendar import (
     PLAIN,
     as_duration,
     calendar_of,
+    cycle_terms,
     duration,
     match_times,
     parse_time,

@@ -159,6 +159,24 @@ def year_phase(seconds: np.ndarray, calendar: str) -> np.ndarray:
     return seconds / (DAY * _YEAR_DAYS.get(calendar, 365.2425)) % 1
 
 
+def cycle_terms(
+    seconds: np.ndarray, calendar: str, seasonal: int = 2, daily: int = 2
+) -> np.ndarray:
+    """The basis (time, term) of a seasonal and a daily cycle, with that many harmonics of each.
+
+    The terms are 1, the cosine and sine of each harmonic of the year, the same of the day, and the
+    four products of the two first harmonics.
+    """
+
+    def harmonics(phase: np.ndarray, count: int) -> list[np.ndarray]:
+        return [f(2 * np.pi * k * phase) for k in range(1, count + 1) for f in (np.cos, np.sin)]
+
+    year = harmonics(year_phase(seconds, calendar), seasonal)
+    day = harmonics(seconds / DAY % 1, daily)
+    products = [a * b for a in year[:2] for b in day[:2]]
+    return np.stack([np.ones(np.shape(seconds)), *year, *day, *products], -1)
+
+
 def show(time: Any) -> str:
     """One time, for a message or a title."""
     time = np.asarray(time)

@@ -8,7 +8,7 @@ from xda import cf
 from xda.bridge import Layout, SparseMap, model_places
 from xda.matching._timing import TimeSteps, Timing
 from xda.matching.sets._set import ObsSet, ObsVariable
-from xda.observations import cycle_terms, hour_bits, slot_of
+from xda.observations import hour_bits, slot_of
 from xda.operators import CompiledOperator
 
 _SAME_STEP = 1e-4  # of a step: the rounding of plain times in single precision
@@ -138,7 +138,7 @@ class CalibratedOperator:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The error and the bias of some series at some times, in the units of the comparison."""
         unique, index = np.unique(times, return_inverse=True)
-        terms = cycle_terms(unique, str(self.set.calendar))
+        terms = cf.cycle_terms(unique, str(self.set.calendar))
         bias = sum(self.learnt.bias[series, k] * terms[index, k] for k in range(terms.shape[1]))
         scale = self._scale[series]
         error = self.learnt.series["error"].to_numpy()[series]

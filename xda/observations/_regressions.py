@@ -73,15 +73,6 @@ class Regressions:
         return found
 
 
-def cycle_terms(times: np.ndarray, calendar: str) -> np.ndarray:
-    """(time, 13): 1, two harmonics each of the year and the day, and the first ones' products."""
-    year, day = (
-        [f(2 * np.pi * k * phase) for k in (1, 2) for f in (np.cos, np.sin)]
-        for phase in (cf.year_phase(times, calendar), times / cf.DAY % 1)
-    )
-    return np.stack([times**0, *year, *day, *(a * b for a in year[:2] for b in day[:2])], -1)
-
-
 def hour_bits(times: np.ndarray, calendar: str | None) -> np.ndarray:
     """One bit for each time's hour of the day. Plain numbers all have the same."""
     hours = np.round(times % cf.DAY / 3600).astype(int) % 24
