@@ -6,7 +6,8 @@ from xda.operators._derived import OnGrid, SamplingOperator
 from xda.operators._gridded import Coarsen, Reorder, Subsample
 from xda.operators._meaning import Request, sensor_height
 from xda.operators._obs_space import FrameOperator, ObservingNetwork, ObsSpace
-from xda.operators._recipes import Recipe, Resolver
+from xda.operators._recipes import Resolver
+from xda.operators._sampling import Recipe
 from xda.operators._satellite import Orbit, SatelliteBands
 from xda.operators._stations import NUMBERED, Stations, check_level_kind
 from xda.operators._stencil import Averaging, Stencil

@@ -1,7 +1,6 @@
 """What every observation operator shares, and those that are just a function or a chain."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -64,7 +63,7 @@ class Operator:
             raise TypeError(">> joins two operators: wrap a function in Transform")
         return Chain(self, other)
 
-    def observe(self, truth: xr.Dataset, error: Any, seed: int | None = None) -> Observations:
+    def observe(self, truth: xr.Dataset, error: object, seed: int | None = None) -> Observations:
         """Synthetic observations for a twin experiment: op(truth) + error · ε.
 
         `error` is as for `xda.Observations`. Static variables of `truth` are not observed.
@@ -76,7 +75,8 @@ class Operator:
             0.5
         """
         truth = cf.as_dataset(truth, "the truth")
-        values, time = self(truth), cf.time_dim(truth)
+        values = self(truth)
+        time = cf.time_dim(truth)
         if time is not None:
             static = [k for k in cf.value_names(values) if time not in values[k].dims]
             values = values.drop_vars(static)
@@ -100,7 +100,7 @@ class Operator:
         """The operator that this one amounts to on `ds`, such as a chain of simpler ones."""
         return self
 
-    def _repr(self, /, *parts: str, **settings: Any) -> str:
+    def _repr(self, /, *parts: str, **settings: object) -> str:
         """A call of this class, with `parts` as they are and the settings that are not None."""
         given = (f"{name}={value!r}" for name, value in settings.items() if value is not None)
         return f"{type(self).__name__}({', '.join([*parts, *given])})"
@@ -110,7 +110,8 @@ class Chain(Operator):
     """One operator after another."""
 
     def __init__(self, first: Operator, second: Operator) -> None:
-        self.first, self.second = first, second
+        self.first = first
+        self.second = second
         self.varies_in_time = first.varies_in_time or second.varies_in_time
 
     def __repr__(self) -> str:
@@ -125,9 +126,9 @@ class Chain(Operator):
 def run_apply(operator: Operator, ds: xr.Dataset) -> xr.Dataset:
     """`operator.apply(ds)`, checked, with its units and with the labels that it let through."""
     time = cf.find_time(ds)
-    kept = {dim: ds.sizes[dim] for dim in (cf.find_member(ds), time and time.dim) if dim}
+    kept = {dim: ds.sizes[dim] for dim in (cf.find_member(ds), time.dim if time else None) if dim}
     with xr.set_options(keep_attrs=False):  # arithmetic changes units
-        out: Any = operator.apply(ds)
+        out: object = operator.apply(ds)
     if isinstance(out, xr.DataArray):
         out = out.to_dataset(name="value" if out.name is None else out.name)
     if not isinstance(out, xr.Dataset):
@@ -137,9 +138,9 @@ def run_apply(operator: Operator, ds: xr.Dataset) -> xr.Dataset:
         raise ValueError(f"{operator!r} must keep {listing(lost)}: name the dimensions it reduces")
     if time is not None and time.name in ds.coords and time.name not in out.coords:
         out = out.assign_coords({time.name: ds[time.name].variable})
-    units = operator.units
-    each = units if isinstance(units, Mapping) else dict.fromkeys(out, units)
-    out = out.assign({k: out[k].assign_attrs(units=own) for k, own in each.items() if own})
+    given = operator.units
+    by_name = given if isinstance(given, Mapping) else dict.fromkeys(out, given)
+    out = out.assign({k: out[k].assign_attrs(units=units) for k, units in by_name.items() if units})
     # Coordinates that come through keep what marks them as longitude, level and so on.
     bare = [k for k, v in out.coords.variables.items() if k in ds.coords and not v.attrs]
     marked = {k: out[k].assign_attrs(ds[k].attrs).variable for k in bare if ds[k].attrs}
@@ -147,16 +148,14 @@ def run_apply(operator: Operator, ds: xr.Dataset) -> xr.Dataset:
 
 
 def check_output_units(
-    output: xr.DataArray, values: xr.DataArray, error: Any, state: xr.Dataset
+    output: xr.DataArray, values: xr.DataArray, error: xr.DataArray | None, state: xr.Dataset
 ) -> None:
     """Raise if an output has no units, and might be in the state's or in the reports' own."""
-    given = cf.units_of(values) or (cf.units_of(error) if isinstance(error, xr.DataArray) else None)
+    if cf.units_of(output):
+        return
+    given = cf.units_of(values) or (None if error is None else cf.units_of(error))
     alike = [u for u in map(cf.units_of, state.data_vars.values()) if cf.compatible(given, u)]
-    if (
-        alike
-        and not cf.units_of(output)
-        and all(cf.conversion(given, u, "") != (1, 0) for u in alike)
-    ):
+    if alike and all(cf.conversion(given, units, "") != (1, 0) for units in alike):
         raise ValueError(
             f"cannot tell whether the operator gives {output.name!r} in {alike[0]} or in {given}: "
             "say which, with Transform(fn, units=...)"
@@ -190,7 +189,8 @@ class Transform(Operator):
     def __init__(self, fn: Callable[[xr.Dataset], xr.Dataset], *, units: Units = None) -> None:
         if not callable(fn):
             raise TypeError(f"Transform takes a function, not {type(fn).__name__}")
-        self.fn, self.units = fn, units
+        self.fn = fn
+        self.units = units
 
     def __repr__(self) -> str:
         return self._repr(getattr(self.fn, "__name__", type(self.fn).__name__), units=self.units)

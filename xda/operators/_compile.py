@@ -2,11 +2,10 @@
 
 import math
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -44,30 +43,20 @@ def compile_operator(
 ) -> CompiledOperator:
     """`operator` for states laid out as `layout`, at `time`, which is a scalar coordinate."""
     if isinstance(operator, Chain):
-        a = compile_operator(operator.first, layout, time, device)
-        b = compile_operator(operator.second, a.layout, time, device)
-        chained = CompiledOperator(b.layout, lambda x: b.function(a.function(x)))
-        if a.matrix is None or b.matrix is None:
-            return chained
-        offsets = [
-            o
-            for o in (b.offset, None if a.offset is None else b.matrix @ a.offset)
-            if o is not None
-        ]
-        return replace(
-            chained, matrix=b.matrix @ a.matrix, offset=np.sum(offsets, 0) if offsets else None
-        )
+        first = compile_operator(operator.first, layout, time, device)
+        return _chained(first, compile_operator(operator.second, first.layout, time, device))
     now = {} if time is None else {time.name: time.variable}
     template = layout.template.assign_coords(now)
-    if (expanded := operator._expanded(template)) is not operator:
+    expanded = operator._expanded(template)
+    if expanded is not operator:
         return compile_operator(expanded, layout, time, device)
+
     weights = operator.averaging(template)
     if weights is None:
         traced = _traced(operator, layout, now)
-        affine = isinstance(operator, Pointwise) and all(
-            r.linear for r in operator.recipes.values()
-        )
-        return _probed(operator, layout, traced) if affine else traced
+        if isinstance(operator, Pointwise) and all(r.linear for r in operator.recipes.values()):
+            return _probed(operator, layout, traced)
+        return traced
     result = weighted_means(weights, template).drop_vars(list(now), errors="ignore")
     out = Layout(result, [name for name in layout.names if name in weights.stencils])
     linear = _linear(*_flatten(weights, layout, out), layout, out, device)
@@ -75,17 +64,33 @@ def compile_operator(
     return _circular(linear, layout, turns, device) if any(turns.values()) else linear
 
 
+def _chained(first: CompiledOperator, second: CompiledOperator) -> CompiledOperator:
+    """`second` applied to the output of `first`. It is linear if both are."""
+
+    def function(x: Tensor) -> Tensor:
+        return second.function(first.function(x))
+
+    if first.matrix is None or second.matrix is None:
+        return CompiledOperator(second.layout, function)
+    offset = second.offset
+    if first.offset is not None:
+        carried = second.matrix @ first.offset
+        offset = carried if offset is None else offset + carried
+    return CompiledOperator(second.layout, function, second.matrix @ first.matrix, offset)
+
+
 def _circular(
     linear: CompiledOperator, layout: Layout, turns: dict[str, float], device: torch.device
 ) -> CompiledOperator:
     """The same means, but those of directions through their unit vectors."""
     per_unit = {name: 2 * np.pi / turn for name, turn in turns.items() if turn}
-    before, after = (
-        to_tensor(own.broadcast(per_unit, 0), device) for own in (layout, linear.layout)
-    )
+    # Radians per unit of each input and output, and 0 for those that are no directions.
+    before = to_tensor(layout.broadcast(per_unit, 0), device)
+    after = to_tensor(linear.layout.broadcast(per_unit, 0), device)
 
     def function(x: Tensor) -> Tensor:
-        angles, scale = x * before.to(x.dtype), torch.where(after > 0, after, 1).to(x.dtype)
+        angles = x * before.to(x.dtype)
+        scale = torch.where(after > 0, after, 1).to(x.dtype)
         mean = torch.atan2(linear.function(angles.sin()), linear.function(angles.cos()))
         return torch.where(after > 0, mean % (2 * np.pi) / scale, linear.function(x))
 
@@ -94,12 +99,14 @@ def _circular(
 
 def _probed(operator: Operator, layout: Layout, traced: CompiledOperator) -> CompiledOperator:
     """The matrix and offset of a pointwise affine operator, from one call for each variable."""
-    out, inputs = traced.layout, []
+    out = traced.layout
+    inputs = []
     for name in layout.names:  # each of a variable's parts is an input of its own
         index = layout.index(name).variable
-        inputs += (
-            [index[{PART: k}] for k in range(index.sizes[PART])] if PART in index.dims else [index]
-        )
+        if PART in index.dims:
+            inputs += [index[{PART: k}] for k in range(index.sizes[PART])]
+        else:
+            inputs.append(index)
     probes = np.where(layout.valid, 0.0, np.nan) + np.zeros((1 + len(inputs), 1))
     for k, places in enumerate(inputs, 1):
         probes[k, places.values.ravel()] += 1
@@ -117,6 +124,7 @@ def _probed(operator: Operator, layout: Layout, traced: CompiledOperator) -> Com
 def _linear(
     weights: sparse.csr_array, least: np.ndarray, layout: Layout, out: Layout, device: torch.device
 ) -> CompiledOperator:
+    """Weighted means that skip NaN, and are NaN without the share `least` of their weight."""
     limit = least * weights.sum(1)
     if masks := cf.sea_masks(layout.template):
         wet = layout.broadcast({k: v for k, v in masks.items() if k in layout.fields}, 1)
@@ -149,9 +157,12 @@ def _flatten(
     weights: Averaging, source: Layout, target: Layout
 ) -> tuple[sparse.csr_array, np.ndarray]:
     """All stencils as one matrix between two layouts, and each row's least share."""
-    rows, columns, values = [], [], []
+    rows = []
+    columns = []
+    values = []
     for name in target.names:
-        stencil, entries = weights.stencils[name], weights.stencils[name].matrix.tocoo()
+        stencil = weights.stencils[name]
+        entries = stencil.matrix.tocoo()
         others = [d for d in source.fields[name].dims if d not in stencil.inputs]
         before = source.index(name).transpose(*others, *stencil.inputs).values
         after = target.index(name).transpose(*others, *stencil.outputs).values
@@ -162,15 +173,19 @@ def _flatten(
     row, column, weight = map(np.concatenate, (rows, columns, values))
     if weights.mask is not None:
         kept = target.broadcast(dict.fromkeys(target.names, weights.mask), 0)[row] > 0
-        row, column, weight = row[kept], column[kept], weight[kept]
+        row = row[kept]
+        column = column[kept]
+        weight = weight[kept]
     least = target.broadcast({name: weights.stencils[name].least for name in target.names}, 0)
     return sparse.csr_array((weight, (row, column)), (target.size, source.size)), least
 
 
-def _traced(operator: Operator, layout: Layout, now: dict[Any, xr.Variable]) -> CompiledOperator:
+def _traced(
+    operator: Operator, layout: Layout, now: dict[Hashable, xr.Variable]
+) -> CompiledOperator:
     """Runs `apply` on a Dataset that holds tensors, so that torch can differentiate it."""
 
-    def run(values: Any) -> xr.Dataset:
+    def run(values: np.ndarray | Duck) -> xr.Dataset:
         return run_apply(operator, layout.unpack(values, ["member"]).assign_coords(now))
 
     with np.errstate(all="ignore"):
@@ -195,11 +210,14 @@ def _traced(operator: Operator, layout: Layout, now: dict[Any, xr.Variable]) -> 
 def _explain(operator: Operator, error: Exception) -> str:
     """Name the last line of the user's own code, and the library call that it made."""
     frames = traceback.extract_tb(error.__traceback__)
-    files = [frame.filename for frame in frames]
-    own = [k for k, f in enumerate(files) if not (is_ours(f) or _LIBRARIES & set(Path(f).parts))]
-    where = ""
-    if own:
-        line, inner = frames[own[-1]], frames[own[-1] + 1 :]
-        call = f"`{inner[0].name}` in " if inner and not inner[0].name.startswith("_") else ""
-        where = f" through {call}`{line.line or line.name}` (line {line.lineno})"
-    return f"cannot differentiate {operator!r}{where}: {error}"
+    users = [k for k, frame in enumerate(frames) if _is_users(frame.filename)]
+    if not users:
+        return f"cannot differentiate {operator!r}: {error}"
+    line, *inner = frames[users[-1] :]
+    call = f"`{inner[0].name}` in " if inner and not inner[0].name.startswith("_") else ""
+    where = f"{call}`{line.line or line.name}` (line {line.lineno})"
+    return f"cannot differentiate {operator!r} through {where}: {error}"
+
+
+def _is_users(filename: str) -> bool:
+    return not is_ours(filename) and not _LIBRARIES & set(Path(filename).parts)

@@ -1,15 +1,13 @@
 """Operators that sample the state, and then form from it the quantities that were asked for."""
 
-from collections.abc import Hashable
-from typing import Any
-
 import xarray as xr
 
 from xda import cf
 from xda.operators._base import Operator
 from xda.operators._meaning import Request
-from xda.operators._recipes import Recipe, Resolver, Sampling
-from xda.operators._stencil import IDENTITY, Averaging
+from xda.operators._recipes import Resolver
+from xda.operators._sampling import Recipe, Sampling
+from xda.operators._stencil import IDENTITY, Averaging, Coords, label_variables
 from xda.support import internal, listing
 
 
@@ -18,8 +16,9 @@ class Pointwise(Operator):
 
     varies_in_time = False
 
-    def __init__(self, recipes: dict[str, Recipe], coords: dict[Hashable, Any]) -> None:
-        self.recipes, self.coords = recipes, coords
+    def __init__(self, recipes: dict[str, Recipe], coords: Coords) -> None:
+        self.recipes = recipes
+        self.coords = coords
 
     def __repr__(self) -> str:
         return self._repr(listing(self.recipes))
@@ -29,12 +28,9 @@ class Pointwise(Operator):
         for name, recipe in self.recipes.items():
             array = recipe.compute(ds)
             order = [dim for dim in ds[recipe.inputs[0]].dims if dim in array.dims]
-            out[name] = (
-                array.transpose(*order, ...).drop_attrs(deep=False).assign_attrs(recipe.attrs)
-            )
-        labels = {
-            k: ds[k] for k in ds.data_vars if k == "Times" or "grid_mapping_name" in ds[k].attrs
-        }
+            array = array.transpose(*order, ...)
+            out[name] = array.drop_attrs(deep=False).assign_attrs(recipe.attrs)
+        labels = {name: ds[name] for name in label_variables(ds)}
         return xr.Dataset(out | labels, attrs=ds.attrs).assign_coords(self.coords)
 
 
@@ -59,24 +55,27 @@ class SamplingOperator(Operator):
     _requests: dict[str, Request] | None = None  # by the name of the output
 
     def sampling(self, ds: xr.Dataset) -> Sampling:
+        """Where it observes `ds`."""
         return Sampling(ds)
 
-    def _sample(self, sampling: Any, inputs: list[str]) -> tuple[Averaging, dict[Hashable, Any]]:
+    def _sample(self, sampling: Sampling, inputs: list[str]) -> tuple[Averaging, Coords]:
         """The averaging of some variables, and the coordinates that come with the recipes."""
         return Averaging(dict.fromkeys(inputs, IDENTITY), {}), {}
 
     def _defaults(self, ds: xr.Dataset) -> list[str]:
+        """What is observed if no variables are named."""
         return cf.value_names(ds)
 
     def recipes(self, sampling: Sampling) -> dict[str, Recipe]:
-        ds, resolver = sampling.ds, Resolver(sampling)
+        """How each output follows from the state. It raises if one does not."""
+        ds = sampling.ds
+        resolver = Resolver(sampling)
         names = self._variables or self._defaults(ds)
         requests = self._requests or {name: Request.of(name) for name in names}
         recipes = {name: resolver.recipe(request) for name, request in requests.items()}
         if missing := [name for name, recipe in recipes.items() if recipe is None]:
-            causes = "".join(
-                f"; {c}" for name in missing if (c := resolver.lacking(requests[name]))
-            )
+            lacking = [resolver.lacking(requests[name]) for name in missing]
+            causes = "".join(f"; {cause}" for cause in lacking if cause)
             raise ValueError(
                 f"cannot observe {listing(missing)}: the state has {listing(ds)}{causes}"
             )

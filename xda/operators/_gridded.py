@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -31,7 +30,8 @@ class _Blocks(Operator):
         return xr.Variable((), 1.0)
 
     def averaging(self, ds: xr.Dataset) -> Averaging:
-        blocks, weights = self.blocks(ds), self._areas(ds)
+        blocks = self.blocks(ds)
+        weights = self._areas(ds)
         observed = chosen_variables(ds, self._variables)
         stencils = {name: _block_stencil(ds.variables[name], blocks, weights) for name in observed}
         touched = {dim for stencil in stencils.values() for dim in stencil.inputs}
@@ -43,6 +43,7 @@ class _Blocks(Operator):
 def _block_stencil(
     like: xr.Variable, blocks: Mapping[Hashable, np.ndarray], weights: xr.Variable
 ) -> Stencil:
+    """The weighted means over the blocks, for a variable with the dimensions of `like`."""
     if not set(like.dims) & set(blocks):
         return IDENTITY
     if not set(weights.dims) & set(blocks):
@@ -63,18 +64,22 @@ def _block_labels(
     name: Hashable, coord: xr.Variable, blocks: Mapping[Hashable, np.ndarray]
 ) -> xr.Variable:
     """Each block's mean label, across the seam if need be; its first if they are no numbers."""
-    coord, period = coord.to_base_variable(), cf.period_of(name, coord)
-    own = {d: block for d, block in blocks.items() if d in coord.dims}
-    starts = {d: np.unique(b, return_index=True)[1][int(b.min() < 0) :] for d, b in own.items()}
+    coord = coord.to_base_variable()
+    blocks = {dim: block for dim, block in blocks.items() if dim in coord.dims}
+    starts = {}
+    for dim, block in blocks.items():
+        numbers, firsts = np.unique(block, return_index=True)
+        starts[dim] = firsts[numbers >= 0]
     first = coord.isel(starts)
     first.attrs = {k: v for k, v in coord.attrs.items() if k != "bounds"}
     first.encoding = {}
-    if coord.dtype.kind not in "fiu" or all((b >= 0).sum() == b.max() + 1 for b in own.values()):
+    single_points = all((block >= 0).sum() == block.max() + 1 for block in blocks.values())
+    if coord.dtype.kind not in "fiu" or single_points:
         return first
-    offsets = coord.astype(float) - first.isel({d: block.clip(0) for d, block in own.items()})
-    if period:
+    offsets = coord.astype(float) - first.isel({d: block.clip(0) for d, block in blocks.items()})
+    if period := cf.period_of(name, coord):
         offsets = cf.wrapped(offsets, period)
-    mean = first + _block_stencil(coord, own, xr.Variable((), 1.0))._apply(offsets)
+    mean = first + _block_stencil(coord, blocks, xr.Variable((), 1.0))._apply(offsets)
     return first.copy(data=mean.values.astype(coord.dtype if coord.dtype.kind == "f" else float))
 
 
@@ -128,7 +133,8 @@ class Coarsen(_Strided):
     def blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
         blocks = {}
         for dim, length in self._resolved(ds).items():
-            block, full = np.arange(ds.sizes[dim]) // length, ds.sizes[dim] // length
+            block = np.arange(ds.sizes[dim]) // length
+            full = ds.sizes[dim] // length
             if self._trim and not full:
                 raise ValueError(f"{dim!r} has {len(block)} points, fewer than a block of {length}")
             blocks[dim] = np.where(block < full, block, -1) if self._trim else block
@@ -160,17 +166,17 @@ class Subsample(_Strided):
 class Reorder(_Blocks):
     """The state in the order of `labels`, where it holds the same ones."""
 
-    def __init__(self, labels: Mapping[Hashable, Any]) -> None:
+    def __init__(self, labels: Mapping[Hashable, xr.DataArray]) -> None:
         self._labels = labels
 
     def blocks(self, ds: xr.Dataset) -> dict[Hashable, np.ndarray]:
         blocks: dict[Hashable, np.ndarray] = {}
         for name, labels in self._labels.items():
-            found = (cf.match_dim(name, labels, array) for array in ds.data_vars.values())
-            own = next(filter(None, found), None)
-            if own in ds.coords and ds.sizes[own] == labels.size and own != cf.time_dim(ds):
-                order = cf.match_labels(labels, ds[own])
+            matches = (cf.match_dim(name, labels, array) for array in ds.data_vars.values())
+            dim = next(filter(None, matches), None)
+            if dim in ds.coords and ds.sizes[dim] == labels.size and dim != cf.time_dim(ds):
+                order = cf.match_labels(labels, ds[dim])
                 permutes = np.array_equal(np.sort(order), np.arange(len(order)))
                 if permutes and (np.diff(order) != 1).any():
-                    blocks[own] = order
+                    blocks[dim] = order
         return blocks

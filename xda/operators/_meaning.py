@@ -54,7 +54,8 @@ def sensor_height(array: xr.DataArray) -> float | None:
     height = array.coords.get("height")
     if height is None or height.attrs.get("standard_name", "height") != "height":
         return None
-    values, units = np.unique(height.values), cf.units_of(height) or "m"
+    values = np.unique(height.values)
+    units = cf.units_of(height) or "m"
     if len(values) != 1 or values.dtype.kind not in "fiu" or not cf.compatible(units, "m"):
         return None
     stated = not height.ndim or "standard_name" in height.attrs  # or it may be an elevation
@@ -63,7 +64,8 @@ def sensor_height(array: xr.DataArray) -> float | None:
 
 def other_place(request: Request, array: xr.DataArray) -> str:
     """In words, how a report and a state's variable lie at different heights; else nothing."""
-    ours, theirs = f"the observed {request.name!r}", f"the state's {array.name!r}"
+    ours = f"the observed {request.name!r}"
+    theirs = f"the state's {array.name!r}"
     stations_have_it = cf.measured_at_surface(str(cf.quantity_of(array.name, array)))
     if request.measured == "surface" and stations_have_it and cf.is_aloft(array):
         return (
@@ -89,7 +91,8 @@ def other_quantity(request: Request, ds: xr.Dataset, name: str) -> str:
 
     It can if one is a special case of the other, or if only its short name suggests a difference.
     """
-    quantity, array = cf.quantity_in(ds, name), ds[name]
+    quantity = cf.quantity_in(ds, name)
+    array = ds[name]
     stated = cf.declared_quantity(array) or cf.is_mixed_phase(name, array)
     if not stated and len(name) <= _AMBIGUOUS and not cf.is_surface(array):
         return ""

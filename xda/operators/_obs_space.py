@@ -37,8 +37,16 @@ class FrameOperator:
 
     @cached_property
     def _halves(self) -> Callable[[int], list[SparseMap]]:
-        matrix, device = self.matrix, self.device
-        return cache(lambda k: [SparseMap(own, device) for own in (matrix[:, :k], matrix[:, k:])])
+        """For a state's size, the matrix's columns on the state and those on the functions."""
+        # The function holds no reference to `self`, which would keep both alive.
+        matrix = self.matrix
+        device = self.device
+
+        @cache
+        def halves(size: int) -> list[SparseMap]:
+            return [SparseMap(matrix[:, :size], device), SparseMap(matrix[:, size:], device)]
+
+        return halves
 
     def __call__(self, x: Tensor) -> Tensor:
         if not self.functions:
@@ -114,12 +122,11 @@ class ObservingNetwork:
 
     @cached_property
     def _stages(self) -> list[SparseMap]:
+        """The factors of R^(-1/2), in the order in which they are applied."""
         scale = sparse.diags_array(1 / self.error)
-        stages = [
-            SparseMap(
-                sparse.csr_array(scale if self.means is None else scale @ self.means), self.device
-            )
-        ]
+        if self.means is not None:
+            scale = scale @ self.means
+        stages = [SparseMap(sparse.csr_array(scale), self.device)]
         if self.decorrelation is not None:
             stages.append(SparseMap(self.decorrelation, self.device))
         return stages
@@ -187,7 +194,8 @@ class ObsSpace:
 
     def linearise(self, x: Tensor) -> Linearised:
         """The `residual` at each member, and the products `forward(v)` = H v and `adjoint(w)`."""
-        whiten, unwhiten = self.network.whiten, self.network.whiten_adjoint
+        whiten = self.network.whiten
+        unwhiten = self.network.whiten_adjoint
         if self.linear:
             matrix = self.network.frames[0].map
             return Linearised(
@@ -225,7 +233,13 @@ class ObsSpace:
 def _gradient(output: Tensor, x: Tensor, cotangent: Tensor, create_graph: bool = False) -> Tensor:
     if not output.requires_grad:  # a step function
         return torch.zeros_like(x)
-    (found,) = torch.autograd.grad(
-        output, x, cotangent, True, create_graph, allow_unused=True, materialize_grads=True
+    (gradient,) = torch.autograd.grad(
+        output,
+        x,
+        cotangent,
+        retain_graph=True,
+        create_graph=create_graph,
+        allow_unused=True,
+        materialize_grads=True,
     )
-    return found if create_graph else found.nan_to_num(0, 0, 0)
+    return gradient if create_graph else gradient.nan_to_num(0, 0, 0)

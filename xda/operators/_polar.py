@@ -14,8 +14,9 @@ from xda import cf
 
 PART = "polar_part"  # the dimension of the three means
 POLAR = 75.0  # degrees of latitude; nearer the equator, a 1° grid turns north by under 4°
-_TURNED, _MUCH_TURNED = np.cos(np.radians([2, 20]))
-_SHIFT = 2.0
+_TURNED = np.cos(np.radians(2))  # a smaller turn of north is ignored
+_MUCH_TURNED = np.cos(np.radians(20))  # beyond this, one component alone says too little
+_SHIFT = 2.0  # keeps the weights positive
 
 
 @dataclass(frozen=True, eq=False)

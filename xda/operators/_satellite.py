@@ -1,20 +1,32 @@
 """Where a satellite looks, and what it sees there."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import cKDTree
 
 from xda import cf
 from xda.operators._base import Operator, chosen_variables
 from xda.operators._stations import check_level_kind
-from xda.operators._stencil import HALF, IDENTITY, Averaging, Stencil, levels_and_units, show_levels
+from xda.operators._stencil import (
+    HALF,
+    IDENTITY,
+    Averaging,
+    Coords,
+    Stencil,
+    levels_and_units,
+    show_levels,
+)
 from xda.support import as_names, listing, positive, whole, within
 
+Duration = str | timedelta | np.timedelta64
+Weights = Mapping[float, float] | ArrayLike  # one weighting function, by level or in their order
 _DENSITY = 8  # points of the track to half a swath, which makes its edge straight to 0.2%
 
 
@@ -39,9 +51,9 @@ class Orbit:
     """
 
     inclination: float = 98.7
-    period: Any = "101 min"
-    swath: Any = "1500 km"
-    window: Any = "3 h"
+    period: Duration = "101 min"
+    swath: str | float = "1500 km"
+    window: Duration = "3 h"
     node: float = 0.0
     satellites: int = 1
 
@@ -60,7 +72,8 @@ class Orbit:
         reach = cf.magnitude(self.swath, "km", "swath") / 2
         count = int(window / period * 2 * np.pi / (reach / cf.EARTH_RADIUS) * _DENSITY) + 2
         times = seconds + np.linspace(-window / 2, window / 2, count)
-        along, tilt = 2 * np.pi * times / period, np.radians(self.inclination)
+        along = 2 * np.pi * times / period
+        tilt = np.radians(self.inclination)
         lat = np.degrees(np.arcsin(np.sin(tilt) * np.sin(along)))
         lon = np.degrees(np.arctan2(np.cos(tilt) * np.sin(along), np.cos(along)))
         lon -= 360 * times / cf.DAY
@@ -96,9 +109,9 @@ class SatelliteBands(Operator):
         variables: str | Iterable[str],
         *,
         orbit: Orbit | Mapping[str, Any] | None = None,
-        mask: Any = None,
-        levels: Any = None,
-        channels: Any = None,
+        mask: ArrayLike | None = None,
+        levels: ArrayLike | None = None,
+        channels: Mapping[Any, Weights] | ArrayLike | None = None,
     ) -> None:
         if levels is not None and channels is not None:
             raise ValueError("give either levels or channels, not both")
@@ -106,22 +119,27 @@ class SatelliteBands(Operator):
             orbit = Orbit(**(orbit or {}))
         if orbit is not None and not isinstance(orbit, Orbit):
             raise TypeError(f"orbit must be an xda.operators.Orbit, not {type(orbit).__name__}")
-        self._variables, self._orbit, self._mask = as_names(variables), orbit, mask
+        self._variables = as_names(variables)
+        self._orbit = orbit
+        self._mask = mask
         self._levels = None if levels is None else levels_and_units(levels)
         self._channels = channels
         self.varies_in_time = orbit is not None
 
     def __repr__(self) -> str:
         parts = [repr(self._variables)]
-        parts += [] if self._levels is None else [f"levels: {show_levels(*self._levels)}"]
-        parts += [] if self._channels is None else ["through channels"]
-        parts += [] if self._mask is None else ["masked"]
+        if self._levels is not None:
+            parts.append(f"levels: {show_levels(*self._levels)}")
+        if self._channels is not None:
+            parts.append("through channels")
+        if self._mask is not None:
+            parts.append("masked")
         return self._repr(*parts, orbit=self._orbit)
 
     def averaging(self, ds: xr.Dataset) -> Averaging:
         observed = chosen_variables(ds, self._variables)
         stencils = dict.fromkeys(observed, IDENTITY)
-        coords: dict[Hashable, Any] = {}
+        coords: Coords = {}
         if self._levels is not None or self._channels is not None:
             layered = [name for name in observed if cf.vertical_dims(ds[name])]
             if not layered:
@@ -133,7 +151,7 @@ class SatelliteBands(Operator):
                 coords |= new
         return Averaging(stencils, coords, self._swath(ds, cf.find_grid(ds), ds[observed[0]]))
 
-    def _at_levels(self, coord: xr.DataArray) -> tuple[Stencil, dict[Hashable, Any]]:
+    def _at_levels(self, coord: xr.DataArray) -> tuple[Stencil, Coords]:
         assert self._levels is not None
         units = cf.vertical_units(coord)
         check_level_kind(coord, self._levels[1])
@@ -145,7 +163,7 @@ class SatelliteBands(Operator):
         stencil = Stencil(coord.dims, {coord.name: len(levels)}, matrix, least=HALF)
         return stencil, {coord.name: (coord.dims, levels, coord.attrs)}
 
-    def _sounder(self, coord: xr.DataArray) -> tuple[Stencil, dict[Hashable, Any]]:
+    def _sounder(self, coord: xr.DataArray) -> tuple[Stencil, Coords]:
         given = self._channels
         if isinstance(given, xr.DataArray):
             dim = cf.match_dim(coord.name, coord, given)
@@ -153,11 +171,13 @@ class SatelliteBands(Operator):
             if dim is None or given.ndim != 2:
                 raise ValueError(f"channels needs the dimensions 'channel' and {coord.name!r}")
             given = given.transpose(..., dim)
-            labels, rows = given[given.dims[0]].values, [_on_levels(row, coord) for row in given]
+            labels = given[given.dims[0]].values
+            rows = [_on_levels(row, coord) for row in given]
         elif isinstance(given, Mapping):
-            labels, rows = np.array(list(given)), [_on_levels(row, coord) for row in given.values()]
+            labels = np.array(list(given))
+            rows = [_on_levels(row, coord) for row in given.values()]
         else:
-            rows = [_on_levels(row, coord) for row in np.atleast_2d(given)]
+            rows = [_on_levels(row, coord) for row in np.atleast_2d(np.asarray(given))]
             labels = np.arange(len(rows))
         weights = np.array(rows)
         if not ((weights >= 0).all() and (weights.sum(1) > 0).all()):
@@ -188,7 +208,7 @@ class SatelliteBands(Operator):
         return inside & xr.Variable((time.dim, *grid.dims), np.array(swaths))
 
 
-def _on_levels(weights: Any, coord: xr.DataArray) -> np.ndarray:
+def _on_levels(weights: Weights, coord: xr.DataArray) -> np.ndarray:
     """One weighting function on the state's levels. Levels that it does not name weigh nothing."""
     if isinstance(weights, Mapping):
         weights = xr.DataArray(list(weights.values()), {"at": ("at", list(weights), coord.attrs)})

@@ -5,22 +5,33 @@ import math
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from xda import cf
 from xda.operators._derived import SamplingOperator
 from xda.operators._meaning import Request
 from xda.operators._polar import PART, POLAR, Turning
-from xda.operators._recipes import Recipe, Sampling
-from xda.operators._stencil import HALF, IDENTITY, Averaging, Stencil, levels_and_units, show_levels
+from xda.operators._sampling import MIDDLING_LATITUDE, Recipe, Sampling
+from xda.operators._stencil import (
+    HALF,
+    IDENTITY,
+    Averaging,
+    Coords,
+    Stencil,
+    levels_and_units,
+    show_levels,
+)
 from xda.support import ObservationWarning, as_names, counted, internal, listing, warn
 
 NUMBERED = "numbered in order"  # marks the labels of stations that were given no names
-_FRESH, _SALTY = 3, 15  # salinities: a real estuary has values between, and land has none
+# Salinities: a real estuary has values between these two, and land has none.
+_FRESH = 3
+_SALTY = 15
 _LAND = -450, 9000  # metres: below the Dead Sea's shore, and above Everest
 
 
@@ -52,13 +63,13 @@ class Stations(SamplingOperator):
 
     def __init__(
         self,
-        lon: Any,
-        lat: Any,
+        lon: ArrayLike,
+        lat: ArrayLike | None,
         variables: str | Iterable[str] | None = None,
         *,
-        level: Any = None,
-        names: Any = None,
-        elevation: Any = None,
+        level: ArrayLike | None = None,
+        names: ArrayLike | None = None,
+        elevation: ArrayLike | None = None,
     ) -> None:
         self.lon = np.array(lon, dtype=float, ndmin=1)
         self.lat = np.zeros_like(self.lon) if lat is None else np.array(lat, dtype=float, ndmin=1)
@@ -68,15 +79,15 @@ class Stations(SamplingOperator):
                 f"{self.lat.shape}"
             )
         self._variables = None if variables is None else as_names(variables)
-        labelled = isinstance(lon, xr.DataArray) and lon.ndim and lon.dims[0] in lon.coords
-        if names is None and labelled:
+        if names is None and isinstance(lon, xr.DataArray) and set(lon.dims) & set(lon.coords):
             names = lon[lon.dims[0]].values
         self._names = np.arange(len(self.lon)) if names is None else np.asarray(names)
         self._name_attrs = {"comment": NUMBERED} if names is None else {}
-        self._level, self._level_units = None, None
+        self._level = None
+        self._level_units = None
         if level is not None:
-            level, self._level_units = levels_and_units(level)
-            self._level = np.full(len(self.lon), level[0]) if level.size == 1 else level
+            levels, self._level_units = levels_and_units(level)
+            self._level = np.full(len(self.lon), levels[0]) if levels.size == 1 else levels
         self._elevation = None if elevation is None else _heights(elevation, len(self.lon))
         labels = {"names": self._names, "level": self._level, "elevation": self._elevation}
         for name, values in labels.items():
@@ -91,7 +102,8 @@ class Stations(SamplingOperator):
 
     def __call__(self, ds: xr.Dataset | xr.DataArray) -> xr.Dataset:
         ds = cf.as_dataset(ds, "an operator's input")
-        if self._requests is not None or (dim := cf.moving_dim(ds)) is None:
+        dim = cf.moving_dim(ds)
+        if dim is None or self._requests is not None:
             return super().__call__(ds)
         # Each time of a moving nest has its own grid.
         frames = [self(ds.isel({dim: [k]})) for k in range(ds.sizes[dim])]
@@ -111,12 +123,17 @@ class Stations(SamplingOperator):
         grid = cf.find_grid(ds)
         return [k for k in cf.value_names(ds) if _grid_of(ds[k], grid)] or cf.value_names(ds)
 
-    def _sample(self, sampling: Any, inputs: list[str]) -> tuple[Averaging, dict[Hashable, Any]]:
-        ds, asked = sampling.ds, self._variables or self._requests or self._defaults(sampling.ds)
-        stencils, coords, later = {}, self.positions(ds, sampling.grid), {}
-        fields = {k: field for k in inputs if (field := sampling.field(k)) is not None}
+    def _sample(self, sampling: Sampling, inputs: list[str]) -> tuple[Averaging, Coords]:
+        assert isinstance(sampling, _AtStations)
+        ds = sampling.ds
+        asked = self._variables or self._requests or self._defaults(ds)
+        coords = self.positions(ds, sampling.grid)
+        # Where a field gives the levels, whole columns are sampled, and a recipe interpolates them.
+        fields = {name: field for name in inputs if (field := sampling.field(name)) is not None}
+        terms = {name for field in fields.values() for name in field.inputs}
         _check_land(ds, inputs)
-        terms = {k for field in fields.values() for k in field.inputs}
+        stencils = {}
+        recipe_coords: Coords = {}
         for name in inputs:
             grid = _grid_of(ds[name], sampling.grid)
             if grid is None and (name in asked or not terms):
@@ -126,26 +143,28 @@ class Stations(SamplingOperator):
             if grid is None:  # a coefficient of the levels
                 stencils[name] = IDENTITY
                 continue
-            dims, parts = grid.dims, sampling.parts(name, grid)
+            dims = grid.dims
+            parts = sampling.parts(name, grid)
             if name in fields:
-                later[fields[name].kind] = (
-                    "station",
-                    sampling.places(fields[name]),
-                    fields[name].attrs,
-                )
+                field = fields[name]
+                recipe_coords[field.kind] = ("station", sampling.places(field), field.attrs)
             elif name not in terms and (vertical := self._vertical(ds[name])) is not None:
                 coord, weights, levels = vertical
-                size = math.prod(ds.sizes[d] for d in dims)
+                size = math.prod(ds.sizes[dim] for dim in dims)
                 parts = [cf.combine(weights, corners, size) for corners in parts]
                 dims = (*map(str, coord.dims), *dims)
                 attrs = coord.attrs | cf.units_attr(cf.vertical_units(coord))
                 coords[coord.name] = ("station", levels, attrs)
-            size = math.prod(ds.sizes[d] for d in dims)
-            matrix = sparse.vstack([cf.to_matrix(corners, size) for corners in parts], "csr")
-            outputs: dict[Hashable, int] = {PART: len(parts)} if len(parts) > 1 else {}
-            outputs["station"] = len(self.lon)
-            stencils[name] = Stencil(dims, outputs, matrix, least=HALF)
-        return Averaging(stencils, coords), later
+            stencils[name] = self._stencil(ds, dims, parts)
+        return Averaging(stencils, coords), recipe_coords
+
+    def _stencil(self, ds: xr.Dataset, dims: tuple[str, ...], parts: list[cf.Corners]) -> Stencil:
+        """From `dims` to the stations; near a pole, to several parts of each."""
+        size = math.prod(ds.sizes[dim] for dim in dims)
+        matrix = sparse.vstack([cf.to_matrix(corners, size) for corners in parts], "csr")
+        outputs: dict[Hashable, int] = {PART: len(parts)} if len(parts) > 1 else {}
+        outputs["station"] = len(self.lon)
+        return Stencil(dims, outputs, matrix, least=HALF)
 
     def placed(self, grid: cf.Grid) -> np.ndarray:
         """Which stations have a possible position."""
@@ -161,7 +180,8 @@ class Stations(SamplingOperator):
         if not dims and not (single and cf.compatible(self._level_units or "Pa", "Pa")):
             return None
         coord = array[(dims or single)[0]]
-        units, what = cf.vertical_units(coord), f"the level of {array.name!r}"
+        units = cf.vertical_units(coord)
+        what = f"the level of {array.name!r}"
         check_level_kind(coord, self._level_units)
         labels = coord.values.reshape(-1)
         if not cf.is_depth(coord):
@@ -171,13 +191,14 @@ class Stations(SamplingOperator):
             filled = filled if filled.size else np.arange(len(labels))
             index, weights = cf.vertical_weights(labels[filled], levels, units)
             return coord, (filled[index], weights), levels
-        own = cf.as_depth(labels, units, 0, what)
+        layers = cf.as_depth(labels, units, 0, what)
         depth = cf.as_depth(self._level, self._level_units or units, self.lat, what)
         levels = cf.convert(depth, "m", units, what) * (-1 if labels.sum() < 0 else 1)
-        return coord, cf.vertical_weights(own, cf.up_to_surface(depth, own), "m"), levels
+        return coord, cf.vertical_weights(layers, cf.up_to_surface(depth, layers), "m"), levels
 
-    def positions(self, ds: xr.Dataset, grid: cf.Grid) -> dict[Hashable, Any]:
-        coords: dict[Hashable, Any] = {"station": ("station", self._names, self._name_attrs)}
+    def positions(self, ds: xr.Dataset, grid: cf.Grid) -> Coords:
+        """The stations' labels, positions and elevations, under the names that `ds` uses."""
+        coords: Coords = {"station": ("station", self._names, self._name_attrs)}
         if grid.on_earth:
             for role, values in (("longitude", self.lon), ("latitude", self.lat)):
                 coords[cf.find(ds, role) or role[:3]] = ("station", values, cf.POSITION_ATTRS[role])
@@ -202,7 +223,8 @@ class _AtStations(Sampling):
                 "stations need a grid with longitude and latitude (or x and y) coordinates; the "
                 f"state has {listing(ds.coords)}"
             )
-        self.stations, self.has_level = stations, stations._level is not None
+        self.stations = stations
+        self.has_level = stations._level is not None
         self.corners = cache(lambda grid: cf.horizontal_weights(grid, stations.lon, stations.lat))
         kind = cf.field_kind(stations._level_units)
         self.field = cache(lambda k: cf.vertical_field(ds, ds[k], kind) if self.has_level else None)
@@ -222,7 +244,9 @@ class _AtStations(Sampling):
 
     def places(self, field: cf.VerticalField) -> np.ndarray:
         """The stations' levels, as `field` counts them."""
-        level, units, what = self.stations._level, self.stations._level_units, "the stations' level"
+        level = self.stations._level
+        units = self.stations._level_units
+        what = "the stations' level"
         if field.kind == "depth":
             return cf.as_depth(level, units, self.stations.lat, what)
         if units is None:
@@ -238,15 +262,17 @@ class _AtStations(Sampling):
     @cached_property
     def _turnings(self) -> dict[str, Turning]:
         """Those of the eastward and northward components, if a station lies near a pole."""
-        lon, lat, found = self.stations.lon, self.stations.lat, {}
+        lon = self.stations.lon
+        lat = self.stations.lat
+        turnings = {}
         if not (self.grid.on_earth and (np.abs(lat) >= POLAR).any()):
             return {}
         along = cf.grid_components(self.ds) if cf.grid_axes(self.ds, self.grid) is not None else {}
         for name in set(cf.value_names(self.ds)) - set(along):
             component = cf.component_of(name, self.ds[name])
             if component and (grid := _grid_of(self.ds[name], self.grid)):
-                found[name] = Turning.of(grid, self.corners(grid), lon, lat, component[0])
-        return found if any(turning.matters for turning in found.values()) else {}
+                turnings[name] = Turning.of(grid, self.corners(grid), lon, lat, component[0])
+        return turnings if any(turning.matters for turning in turnings.values()) else {}
 
     @cached_property
     def _polar_partners(self) -> dict[str, str]:
@@ -266,11 +292,14 @@ class _AtStations(Sampling):
         return [turning.corners if self.stations._requests is None else turning.alone()]
 
     def _round_pole(self, recipe: Recipe, name: str, partner: str) -> Recipe:
-        own, other = self._turnings[name], self._turnings[partner]
+        turning = self._turnings[name]
+        other = self._turnings[partner]
         scale = cf.conversion(cf.units_of(self.ds[partner]), cf.units_of(self.ds[name]), name)[0]
 
         def compute(ds: xr.Dataset) -> xr.DataArray:
-            return own.toward(own.axis, ds[name]) + scale * other.toward(own.axis, ds[partner])
+            return turning.toward(turning.axis, ds[name]) + scale * other.toward(
+                turning.axis, ds[partner]
+            )
 
         return replace(recipe, compute=compute, inputs=(name, partner), plain=False)
 
@@ -293,12 +322,13 @@ class _AtStations(Sampling):
     def level(self, name: str) -> tuple[str, Recipe] | None:
         if (field := self.field(name)) is None:
             return super().level(name)
-        return field.kind, Recipe(
-            lambda _: xr.DataArray(self.places(field), dims="station"), (), {}
-        )
+        places = xr.DataArray(self.places(field), dims="station")
+        return field.kind, Recipe(lambda _: places, (), {})
 
-    def latitude(self) -> Any:
-        return xr.DataArray(self.stations.lat, dims="station") if self.grid.on_earth else 45.0
+    def latitude(self) -> xr.DataArray | float:
+        if not self.grid.on_earth:
+            return MIDDLING_LATITUDE
+        return xr.DataArray(self.stations.lat, dims="station")
 
     def axes(self) -> list[list[xr.DataArray]] | None:
         if (axes := cf.grid_axes(self.ds, self.grid)) is None:
@@ -313,8 +343,8 @@ class _AtStations(Sampling):
 
 def _grid_of(array: xr.DataArray, main: cf.Grid) -> cf.Grid | None:
     """A variable off the main grid may have one of its own, as staggered winds do."""
-    own = main if set(main.dims) <= set(array.dims) else cf.find_grid(array)
-    return own if len(own.dims) == len(main.dims) else None
+    grid = main if set(main.dims) <= set(array.dims) else cf.find_grid(array)
+    return grid if len(grid.dims) == len(main.dims) else None
 
 
 def _check_land(ds: xr.Dataset, inputs: list[str]) -> None:
@@ -332,7 +362,8 @@ def _check_land(ds: xr.Dataset, inputs: list[str]) -> None:
         if cf.quantity_of(name, ds[name]) == "sea_water_salinity" or cf.units_of(ds[name]) == "psu":
             first = {cf.find_member(ds): 0, cf.time_dim(ds): 0}
             values = ds.variables[name].isel(first, missing_dims="ignore").values
-            fresh, salty = np.abs(values) <= _FRESH, values > _SALTY
+            fresh = np.abs(values) <= _FRESH
+            salty = values > _SALTY
             if fresh.any() and salty.any() and (fresh | salty | np.isnan(values)).all():
                 raise ValueError(
                     f"{name!r} has values near zero that look like land, and they would count as "
@@ -340,7 +371,7 @@ def _check_land(ds: xr.Dataset, inputs: list[str]) -> None:
                 )
 
 
-def _heights(elevation: Any, count: int) -> np.ndarray:
+def _heights(elevation: ArrayLike, count: int) -> np.ndarray:
     """In metres, with NaN for a mark such as -999.9."""
     heights = cf.convert(*levels_and_units(elevation), "m", "the elevation")
     heights = np.where((heights > _LAND[0]) & (heights < _LAND[1]), heights, np.nan)

@@ -13,6 +13,7 @@ from scipy import sparse
 from xda import cf
 from xda.support import listing
 
+Coords = dict[Hashable, Any]  # as xarray takes them
 _ROUNDING = 0.01  # an interpolation just outside its cell has weights a little below zero
 HALF = 0.4999  # as `least`: an interpolation needs half of its weight, give or take rounding
 
@@ -101,7 +102,7 @@ class Averaging:
     """
 
     stencils: dict[str, Stencil]
-    coords: dict[Hashable, Any]
+    coords: Coords
     mask: xr.Variable | None = None
 
 
@@ -122,12 +123,16 @@ def weighted_means(averaging: Averaging, ds: xr.Dataset) -> xr.Dataset:
     kept = {dim for variable in variables.values() for dim in variable.dims} - gone
     coords = {k: v for k, v in ds.coords.variables.items() if set(v.dims) <= kept}
     coords = {k: v for k, v in coords.items() if k not in variables}
-    labels = [k for k in ds.data_vars if k == "Times" or "grid_mapping_name" in ds[k].attrs]
-    data = variables | {k: ds.variables[k] for k in labels}
+    data = variables | {name: ds.variables[name] for name in label_variables(ds)}
     return xr.Dataset(data, coords | averaging.coords, ds.attrs)
 
 
-def levels_and_units(levels: Any) -> tuple[np.ndarray, str | None]:
+def label_variables(ds: xr.Dataset) -> list[str]:
+    """The data variables that only describe the others: WRF's times, and map projections."""
+    return [str(k) for k in ds.data_vars if k == "Times" or "grid_mapping_name" in ds[k].attrs]
+
+
+def levels_and_units(levels: object) -> tuple[np.ndarray, str | None]:
     """Numbers and units of one level or several, given as numbers, strings or a quantity."""
     if isinstance(levels, xr.DataArray):
         return np.array(levels, dtype=float, ndmin=1), cf.units_of(levels)
