@@ -191,8 +191,8 @@ def test_a_line_that_looks_like_a_report_is_named(read, line, why):
 def test_the_first_and_the_last_row_may_hold_a_word(read, cells):
     text = "\n".join(["station,rain", *(f"S{k},{cell}" for k, cell in enumerate(cells))])
     assert list(read(text).value) == [0 if cell == "T" else cell for cell in cells]
-    with pytest.raises(ValueError, match="line 5: 'oops'"):
-        read(f"{text}\nS3,oops")
+    with pytest.warns(xda.ObservationWarning, match="line 5: words, such as 'oops'"):
+        assert len(read(f"{text}\nS3,oops")) == 3
 
 
 def test_a_short_table_below_much_prose(read):

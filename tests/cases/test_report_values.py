@@ -141,7 +141,7 @@ def test_points_of_the_compass_are_degrees(read, title, cells, degrees):
 def test_a_letter_is_no_direction_elsewhere(read):
     assert set(read(daily("state,t", "NE,1", "NE,2")).variable) == {"t"}
     with pytest.raises(ValueError, match="'T' in 't' is not a number"):
-        read(daily("t", 1, "T", 2))
+        read(daily("t", 1, "T", 2, "T", 3))
 
 
 @pytest.mark.parametrize("title", ["tp", "Rain (mm)", "HourlyPrecipitation", "Snowfall"])

@@ -113,7 +113,7 @@ def test_other_spellings_give_the_same_reports(read, name):
         ),
         (with_times("13/01/20 06:00", "01/02/20 18:30"), "dayfirst=", {"dayfirst": True}),
         (
-            with_times("43843.25", "43862.770833333", title="date"),
+            with_times("43843.25", "43862.770833333", title="time"),
             "'excel'",
             {"date_format": "excel"},
         ),
@@ -128,9 +128,9 @@ def test_other_spellings_give_the_same_reports(read, name):
             {"timezone": "+01:00"},
         ),
         (
-            text(with_column("t", ["t", "-1.5", "kaputt", "12.25"])),
-            "line 3: 'kaputt'.*missing=",
-            {"missing": "kaputt"},
+            text(with_column("t", ["t", "-1.5", "2.5.1", "12.25"])),
+            "line 3: '2.5.1'.*missing=",
+            {"missing": "2.5.1"},
         ),
     ],
 )

@@ -70,7 +70,7 @@ class DivergenceError(RuntimeError):
         20
     """
 
-    result: "xr.Dataset | None" = None
+    result: "xr.Dataset"
 
 
 def is_ours(filename: str) -> bool:

@@ -17,7 +17,8 @@ _log = logging.getLogger("xda")
 
 def flagged(part: Part, name: str, accepted: Collection[object] | None) -> np.ndarray | None:
     """Which of a variable's values are flagged, if it has flags."""
-    table, roles = part.table, part.table.roles
+    table = part.table
+    roles = part.table.roles
     flags = [*table.flags.get(name, ()), *table.flags.get(None, ())]
     if "flag" in roles:
         flags = [Flag(table.titles["flag"], roles["flag"].to_numpy(object))]
@@ -49,7 +50,8 @@ def _understood(flag: Flag, reported: np.ndarray, source: str, named: bool) -> F
     """
     if flag.bad is not None:
         return flag
-    if (bad := by_words(flag.codes)) is not None:
+    bad = by_words(flag.codes)
+    if bad is not None:
         return replace(flag, bad=bad)
     codes = sorted({code_text(code) for code in pd.unique(flag.codes[reported])} - {""})
     marked = reported & ~among(flag.codes, [""])

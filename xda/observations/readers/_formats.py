@@ -9,10 +9,10 @@ from typing import Any
 import xarray as xr
 
 from xda import cf
-from xda.observations.readers._columns import Table
 from xda.observations.readers._netcdf import load_netcdf
 from xda.observations.readers._reader import Reader
 from xda.observations.readers._refusals import refuse_foreign
+from xda.observations.readers._table import Table
 from xda.observations.readers.formats._bufr import BUFRReader
 from xda.observations.readers.formats._ghcn import GHCNReader
 from xda.observations.readers.formats._ioda import IODAReader

@@ -1,14 +1,14 @@
 """Roles that a column's cells give away, where its name does not."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from xda import cf
-from xda.observations.readers._columns import Parts, plain, target_role
+from xda.observations.readers._columns import Parts, target_role
+from xda.observations.readers._titles import plain
 from xda.observations.readers.times._cells import cell_text
 from xda.observations.readers.times._zones import split_zone, zone_in_title
 
@@ -36,34 +36,51 @@ _PERIOD = re.compile(
     r"(PT?)?[\d.]+ ?(h|hr|hours?|min|d|days?)( [\d:]+)?|-?(1|3|6|12|24)(\.0*)?", re.I
 )
 _STANDARD_LEVELS = (1000, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30, 20, 10)
-_MOSTLY_DATES, _MOSTLY_STANDARD = 0.9, 0.7  # shares of a column's cells, by judgement
-_ALOFT, _GROUND = 450, 500  # hPa: above any ground station, and at the highest of them
+_MOSTLY_DATES = 0.9  # the share of a column's cells, by judgement
+_MOSTLY_STANDARD = 0.7  # likewise
+_ALOFT = 450  # hPa, above any ground station
+_GROUND = 500  # hPa, at the highest ground station
 _LEAST_PA = 2000  # larger pressures are in Pa
 
 
 def guess_roles(
-    titles: list[str], samples: Any, roles: Parts, variables: Parts, columns: Mapping[str, str]
+    titles: list[str],
+    samples: Iterable[Iterable[object]],
+    roles: Parts,
+    variables: Parts,
+    columns: Mapping[str, str],
 ) -> dict[str, list[str]]:
     """Add to `roles` a missing time, clock, level or period, if one column looks like it.
 
     Returns the titles of the columns that do, by role. Unless `columns` names the variables, a
     pressure stays one of them: only the state can tell whether it is a level.
     """
+    cells = [[text for text in map(cell_text, sample) if text] for sample in samples]
+    guessed_time = "time" in roles and "time" not in columns.values()
+    if guessed_time and _holds_verdicts(titles[roles["time"]], cells[roles["time"]]):
+        del roles["time"]
     chosen = not all(map(target_role, columns.values()))
     taken = {*roles.values(), *(variables.values() if chosen else ())}
     free = [k for k in range(len(titles)) if k not in taken]
-    cells = [[text for text in map(cell_text, sample) if text] for sample in samples]
-    found = _when(titles, cells, roles, free)
+    candidates = _when(titles, cells, roles, free)
     if chosen and "level" not in roles:
-        found["level"] = [k for k in free if _holds_levels(titles[k], cells[k])]
+        candidates["level"] = [k for k in free if _holds_levels(titles[k], cells[k])]
     if "period" not in roles:
-        found["period"] = [k for k in free if _holds_periods(titles[k], cells[k])]
-    found = {role: own for role, own in found.items() if own}
-    for role, (k, *others) in found.items():
-        if not others:
-            roles[role] = k
-            variables.pop(titles[k], None)
-    return {role: [titles[k] for k in own] for role, own in found.items()}
+        candidates["period"] = [k for k in free if _holds_periods(titles[k], cells[k])]
+    for role, positions in candidates.items():
+        if len(positions) == 1:
+            roles[role] = positions[0]
+            variables.pop(titles[positions[0]], None)
+    return {
+        role: [titles[k] for k in positions] for role, positions in candidates.items() if positions
+    }
+
+
+def _holds_verdicts(title: str, cells: list[str]) -> bool:
+    """Whether a column called `valid` says if its row is, and not when."""
+    if plain(title) != "valid" or not cells:
+        return False
+    return set(cells) <= {"0", "1"} or not any(re.search(r"\d", cell) for cell in cells)
 
 
 def _when(
@@ -77,26 +94,29 @@ def _when(
     def has_zone(k: int) -> bool:
         return has_clock(k) and all(split_zone(cell)[1] for cell in cells[k])
 
-    found, dates = {}, [k for k in free if _holds_times(titles[k], cells[k])]
+    candidates = {}
+    dates = [k for k in free if _holds_times(titles[k], cells[k])]
     known = [roles[role] for role in ("time", "date", "year") if role in roles]
     if not known:
-        known = found["time"] = dates
+        known = dates
+        candidates["time"] = dates
     elif not any(zone_in_title(titles[k])[0] or has_zone(k) for k in known):
         # A stamp that states its zone says more than the local date and time beside it.
         zoned = [k for k in dates if has_zone(k) and not _OF_THE_MESSAGE.search(plain(titles[k]))]
         if zoned and not ("time" in roles and _holds_times("", cells[roles["time"]])):
             return {"time": zoned}
     if not known or {"clock", "hour"} & set(roles) or len(known) > 1 or has_clock(known[0]):
-        return found
+        return candidates
     if "time" in roles and not _holds_times("", cells[roles["time"]]):  # plain numbers
-        return found
-    if "time" not in roles and (whole := [k for k in dates if has_clock(k)]):
+        return candidates
+    whole = [k for k in dates if has_clock(k)]
+    if "time" not in roles and whole:
         return {"time": whole}
-    return found | {"clock": [k for k in free if _holds_clocks(titles[k], cells[k])]}
+    return candidates | {"clock": [k for k in free if _holds_clocks(titles[k], cells[k])]}
 
 
 def _holds_clocks(title: str, cells: list[str]) -> bool:
-    clocks = cells and all(map(_TIME_OF_DAY.fullmatch, cells))
+    clocks = cells and all(_TIME_OF_DAY.fullmatch(split_zone(cell)[0]) for cell in cells)
     zone, rest = zone_in_title(title)
     if not clocks or _OTHER_HOURS.search(plain(rest)):
         return False
@@ -120,7 +140,8 @@ def _holds_levels(title: str, cells: list[str]) -> bool:
         return False
     numbers = pd.to_numeric(pd.Series([c.replace(",", ".") for c in cells]), errors="coerce")
     hpa = numbers[numbers > 0].to_numpy(float)
-    hpa = hpa / 100 if hpa.size and np.median(hpa) > _LEAST_PA else hpa
+    if hpa.size and np.median(hpa) > _LEAST_PA:
+        hpa = hpa / 100
     if not hpa.size or np.median(hpa) > cf.HIGHEST_HPA:
         return False
     standard = hpa[np.isin(hpa, _STANDARD_LEVELS)]

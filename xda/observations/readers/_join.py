@@ -1,6 +1,6 @@
 """From the parsed tables to one Dataset of reports."""
 
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -17,16 +17,35 @@ from xda.support import listing
 
 
 def as_reports(
-    parts: list[Part], labels: pd.DataFrame, columns: Names, units: Names, flags: Any
+    parts: list[Part],
+    labels: pd.DataFrame,
+    columns: Names,
+    units: Names,
+    flags: bool | Collection[object],
 ) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
-    """All parts along `report`, in the first's units, and the errors that they hold."""
-    found = list(dict.fromkeys(name for part in parts for name in part.values))
+    """All parts along `report`, in the first's units, and the errors that they hold.
+
+    `flags` says whether to use the flags, or else lists those to accept.
+    """
+    names = list(dict.fromkeys(name for part in parts for name in part.values))
     for part in parts:
-        _check_part(part, columns, found, "time" in labels)
-    unknown = set(units) - {*found, *columns, "level", "elevation", "period"}
+        _check_part(part, columns, names, "time" in labels)
+    unknown = set(units) - {*names, *columns, "level", "elevation", "period"}
     if unknown:
-        raise ValueError(f"units= names {listing(unknown)}; the variables are {listing(found, 40)}")
-    data = {name: _joined(name, parts, [part.values for part in parts]) for name in found}
+        raise ValueError(f"units= names {listing(unknown)}; the variables are {listing(names, 40)}")
+    data = {name: _joined(name, parts, [part.values for part in parts]) for name in names}
+    errors = {
+        name: _joined(name, parts, [part.errors for part in parts], difference=True)
+        for name in names
+        if any(name in part.errors for part in parts)
+    }
+    ds = xr.Dataset(data, _coordinates(parts, labels))
+    if flags is not False:
+        ds = _with_flags(ds, parts, None if flags is True else flags)
+    return ds, errors
+
+
+def _coordinates(parts: list[Part], labels: pd.DataFrame) -> dict[str, xr.Variable]:
     coords = {
         str(name): xr.Variable("report", column.to_numpy(), cf.POSITION_ATTRS.get(str(name)))
         for name, column in labels.items()
@@ -35,34 +54,32 @@ def as_reports(
         codes, unique = pd.factorize(labels[name])
         # Text of a fixed width would give every row the room of the longest.
         padded = max(map(len, unique), default=0) <= LONGEST_PADDED
-        coords[name] = xr.Variable(
-            "report", np.array([*unique, ""], str if padded else object)[codes]
-        )
+        texts = np.array([*unique, ""], str if padded else object)
+        coords[name] = xr.Variable("report", texts[codes])
     if "level_kind" in labels and labels["level_kind"].nunique(dropna=False) > 1:
         coords["level"] = xr.Variable("report", np.concatenate(list(map(_in_si, parts))))
     elif "level" in labels:
         coords["level"] = _joined("level", parts, [part.labels for part in parts])
-    errors = {
-        name: _joined(name, parts, [part.errors for part in parts], difference=True)
-        for name in found
-        if any(name in part.errors for part in parts)
-    }
-    ds = xr.Dataset(data, coords)
-    return ds if flags is False else _with_flags(ds, parts, flags), errors
+    return coords
 
 
-def _with_flags(ds: xr.Dataset, parts: list[Part], accepted: Any) -> xr.Dataset:
-    found = False
+def _with_flags(
+    ds: xr.Dataset, parts: list[Part], accepted: Collection[object] | None
+) -> xr.Dataset:
+    has_flags = False
     for name in map(str, list(ds.data_vars)):
-        each = [flagged(part, name, accepted) if name in part.values else None for part in parts]
-        if any(bad is not None for bad in each):
-            sizes = [len(part.labels) for part in parts]
-            pieces = [
-                np.zeros(n, bool) if bad is None else bad
-                for bad, n in zip(each, sizes, strict=True)
-            ]
-            ds, found = with_verdict(ds, name, np.concatenate(pieces)), True
-    if accepted is not None and not found:
+        verdicts = [
+            flagged(part, name, accepted) if name in part.values else None for part in parts
+        ]
+        if all(bad is None for bad in verdicts):
+            continue
+        pieces = [
+            np.zeros(len(part.labels), bool) if bad is None else bad
+            for part, bad in zip(parts, verdicts, strict=True)
+        ]
+        ds = with_verdict(ds, name, np.concatenate(pieces))
+        has_flags = True
+    if accepted is not None and not has_flags:
         raise ValueError(
             f"flags= is given, but {parts[0].table.source} has no flags: name their column, as in "
             "columns={'NAME': 'flag'}"
@@ -80,11 +97,13 @@ def _in_si(part: Part) -> np.ndarray:
     return cf.convert(part.labels["level"].to_numpy(), part.units.get("level"), usual, "the level")
 
 
-def _check_part(part: Part, columns: Names, found: list[str], timed: bool) -> None:
-    """Raise if a part lacks what was asked for. A variable need only be `found` in some part."""
+def _check_part(part: Part, columns: Names, variables: list[str], timed: bool) -> None:
+    """Raise if a part lacks what was asked for. A variable need only be in some part."""
     table = part.table
     lacked = {None, "time", "level", "flag"} - set(table.roles)
-    absent = [k for k, name in columns.items() if name not in found and target_role(name) in lacked]
+    absent = [
+        k for k, name in columns.items() if name not in variables and target_role(name) in lacked
+    ]
     if absent or not part.values:
         asked = absent or list(part.chosen)
         lacking = f"no column or variable {listing(asked)}" if asked else "no column of numbers"
@@ -97,21 +116,20 @@ def _check_part(part: Part, columns: Names, found: list[str], timed: bool) -> No
 
 
 def _joined(
-    name: str, parts: list[Part], holders: list[Any], difference: bool = False
+    name: str,
+    parts: list[Part],
+    holders: Sequence[Mapping[str, np.ndarray] | pd.DataFrame],
+    difference: bool = False,
 ) -> xr.Variable:
     """One column of all parts, each of which has it in its `holders` or else lacks it."""
     units = next((part.units[name] for part in parts if name in part.units), None)
-    pieces = [np.full(len(part.labels), np.nan) for part in parts]
-    for k, (part, holder) in enumerate(zip(parts, holders, strict=True)):
+    attrs = next((part.attrs[name] for part in parts if name in part.attrs), {})
+    pieces = []
+    for part, holder in zip(parts, holders, strict=True):
         if name in holder:
-            pieces[k] = cf.convert(
-                np.asarray(holder[name]),
-                part.units.get(name),
-                units,
-                repr(name),
-                difference=difference,
-            )
-    attrs = next((part.attrs[name] for part in parts if name in part.attrs), {}) | cf.units_attr(
-        units
-    )
-    return xr.Variable("report", np.concatenate(pieces), attrs)
+            values = np.asarray(holder[name])
+            stated = part.units.get(name)
+            pieces.append(cf.convert(values, stated, units, repr(name), difference=difference))
+        else:
+            pieces.append(np.full(len(part.labels), np.nan))
+    return xr.Variable("report", np.concatenate(pieces), attrs | cf.units_attr(units))

@@ -14,8 +14,9 @@ import xarray as xr
 from xda import cf
 from xda.observations._ancillary import Flag, ancillary_names, error_of, flags_of
 from xda.observations._labels import with_own_times
-from xda.observations.readers._columns import Table, assign_columns
+from xda.observations.readers._columns import Parts, assign_columns
 from xda.observations.readers._refusals import LONGEST_PADDED, check_size, refuse_model
+from xda.observations.readers._table import Table
 from xda.observations.readers.formats._names import OWN_NAME
 from xda.observations.readers.formats._validity import within_valid_range
 
@@ -42,7 +43,7 @@ def load_netcdf(path: Path, **options: Any) -> xr.Dataset:
 
 def _long_texts(path: Path) -> dict[str, xr.Variable]:
     """The variables of text that xarray would pad to the length of a very long entry."""
-    found = {}
+    texts = {}
     with (
         suppress(OSError, RuntimeError, UnicodeError, AttributeError),
         cf.netcdf_file(path) as file,
@@ -53,8 +54,8 @@ def _long_texts(path: Path) -> dict[str, xr.Variable]:
                 check_size(8 * count, str(path), f"declares {count:,} texts", path.stat().st_size)
                 values = variable[...]
                 if max(map(len, values.ravel()), default=0) > LONGEST_PADDED:
-                    found[name] = xr.Variable(variable.dimensions, values, variable.__dict__)
-    return found
+                    texts[name] = xr.Variable(variable.dimensions, values, variable.__dict__)
+    return texts
 
 
 def _bytes_of(ds: xr.Dataset) -> int:
@@ -65,73 +66,116 @@ def _bytes_of(ds: xr.Dataset) -> int:
 def read_dataset(ds: xr.Dataset, source: str, columns: Mapping[str, str]) -> Table:
     """One row for each combination of position, time and level."""
     ds = _with_period(with_own_times(_unragged(_without_geometry(ds), source)))
-    skip = {k for k in cf.descriptive(ds) if ds[k].dtype.kind in "fiu" or str(k).endswith("_bnds")}
-    skip |= {k for k, v in ds.variables.items() if _is_sea_floor(v) or "xda_feedback" in v.attrs}
-    skip |= ancillary_names(ds)
-    stored = {k for k, variable in ds.variables.items() if OWN_NAME in variable.attrs}
-    asked = set(columns) - {ds[name].attrs[OWN_NAME] for name in stored}
-    names = [str(k) for k in ds.variables if k not in skip or k in asked or k in stored]
-    preset = {role: names.index(name) for role, name in _marked(ds).items() if name in names}
-    spellings = [[str(ds[name].attrs.get(OWN_NAME, name))] for name in names]
-    marked = [k for k, name in enumerate(names) if name in stored]
-    preset = {role: k for role, k in preset.items() if k not in marked}
-    roles, variables = assign_columns(spellings, columns, source, preset, observed=marked)
-    labels = {role: ds.variables[names[k]] for role, k in roles.items()}
+    names, roles, variables = _assign_variables(ds, columns, source)
+    titles = {role: names[k] for role, k in roles.items()}
+    labels = {role: ds.variables[title] for role, title in titles.items()}
     _check_time(labels.get("time"), source)
-    place = [labels[role] for role in _PLACE if role in labels]
-    sizes = {dim: size for variable in place for dim, size in variable.sizes.items()}
-    count = math.prod(sizes.values())
-    rows = f"would make {count:,} rows along {sizes}"
-    check_size(8 * count * (len(roles) + 1), source, rows, stored=_bytes_of(ds))
+    rows = _Rows([labels[role] for role in _PLACE if role in labels])
+    shape = f"would make {rows.count:,} rows along {rows.sizes}"
+    check_size(8 * rows.count * (len(roles) + 1), source, shape, stored=_bytes_of(ds))
 
-    def fits(variable: xr.Variable) -> bool:
-        return all(dim in sizes or size == 1 for dim, size in variable.sizes.items())
+    candidates = {name: names[k] for name, k in variables.items()}
+    observed = _observed(ds, candidates, rows, set(columns.values()), source)
+    labels = {role: variable for role, variable in labels.items() if rows.fit(variable)}
+    table = Table(source, names, rows.frame(labels), rows.frame(observed), titles)
+    for name, variable in (labels | observed).items():
+        units = cf.units_of(variable)
+        if units:
+            table.units[name] = units
+    for name, variable in observed.items():
+        table.attrs[name] = _attributes(variable, _KEPT)
+        table.originals[name] = candidates[name]
+        _add_ancillaries(table, name, ds, rows)
+    if "level" in labels:
+        table.attrs["level"] = _attributes(labels["level"], ("standard_name", "positive"))
+    return table
 
-    def flat(variable: xr.Variable) -> np.ndarray:
-        variable = variable.to_base_variable().squeeze([d for d in variable.dims if d not in sizes])
-        values = variable.set_dims(sizes).values.ravel()
+
+class _Rows:
+    """The dimensions that reports run along, which are those of the labels of their `place`."""
+
+    def __init__(self, place: list[xr.Variable]) -> None:
+        self.sizes = {dim: size for variable in place for dim, size in variable.sizes.items()}
+        self.count = math.prod(self.sizes.values())
+
+    def fit(self, variable: xr.Variable) -> bool:
+        """Whether a variable has just one value for each row."""
+        return all(dim in self.sizes or size == 1 for dim, size in variable.sizes.items())
+
+    def flat(self, variable: xr.Variable) -> np.ndarray:
+        """A variable's value in each row."""
+        spare = [dim for dim in variable.dims if dim not in self.sizes]
+        values = variable.to_base_variable().squeeze(spare).set_dims(self.sizes).values.ravel()
         if values.dtype.kind == "S" or (values.size and isinstance(values[0], bytes)):
             return np.char.decode(values.astype(bytes), "utf-8", "replace").astype(object)
         return values
 
-    observed, lost = {}, []
-    for name, k in variables.items():
-        variable = ds.variables[names[k]]
-        numeric = variable.dtype.kind in "fiu" and names[k] not in ds.dims
-        if name in columns.values() or (fits(variable) and numeric):
+    def frame(self, variables: Mapping[str, xr.Variable]) -> pd.DataFrame:
+        """A column for each of the variables."""
+        columns = {name: self.flat(variable) for name, variable in variables.items()}
+        return pd.DataFrame(columns, range(self.count))
+
+
+def _assign_variables(
+    ds: xr.Dataset, columns: Mapping[str, str], source: str
+) -> tuple[list[str], Parts, Parts]:
+    """The names that count as columns, and the positions of the roles and variables among them."""
+    skip = {k for k in cf.descriptive(ds) if ds[k].dtype.kind in "fiu" or str(k).endswith("_bnds")}
+    skip |= {k for k, v in ds.variables.items() if _is_sea_floor(v) or "xda_feedback" in v.attrs}
+    skip |= ancillary_names(ds)
+    # Our writer keeps in an attribute any name that NetCDF cannot hold, or that a label has too.
+    renamed = {k for k, variable in ds.variables.items() if OWN_NAME in variable.attrs}
+    asked = set(columns) - {ds[name].attrs[OWN_NAME] for name in renamed}
+    names = [str(k) for k in ds.variables if k not in skip or k in asked or k in renamed]
+    spellings = [[str(ds[name].attrs.get(OWN_NAME, name))] for name in names]
+    observed = [k for k, name in enumerate(names) if name in renamed]
+    preset = {
+        role: names.index(name)
+        for role, name in _declared_roles(ds).items()
+        if name in names and name not in renamed
+    }
+    roles, variables = assign_columns(spellings, columns, source, preset, observed)
+    return names, roles, variables
+
+
+def _observed(
+    ds: xr.Dataset, candidates: Mapping[str, str], rows: _Rows, asked: set[str], source: str
+) -> dict[str, xr.Variable]:
+    """Of the `candidates`, those that were `asked` for or have a number for each row."""
+    observed = {}
+    too_long = []
+    for name, title in candidates.items():
+        variable = ds.variables[title]
+        numeric = variable.dtype.kind in "fiu" and title not in ds.dims
+        if name in asked or (numeric and rows.fit(variable)):
             observed[name] = within_valid_range(variable)
-        if not fits(variable) and (
-            name in observed or (numeric and set(sizes) < set(variable.dims))
-        ):
-            lost.append(names[k])
-    if lost and (not observed or any(not fits(v) for v in observed.values())):
+        has_more_dims = numeric and set(rows.sizes) < set(variable.dims)
+        if not rows.fit(variable) and (name in asked or has_more_dims):
+            too_long.append(title)
+    if too_long and not (observed and all(map(rows.fit, observed.values()))):
+        title = too_long[0]
         raise ValueError(
-            f"{source}: {lost[0]!r} runs along {ds[lost[0]].dims}, but reports run along "
-            f"{tuple(sizes)}. Name its vertical coordinate, as in columns={{'pres': 'level'}}"
+            f"{source}: {title!r} runs along {ds[title].dims}, but reports run along "
+            f"{tuple(rows.sizes)}. Name its vertical coordinate, as in columns={{'pres': 'level'}}"
         )
-    labels = {role: variable for role, variable in labels.items() if fits(variable)}
-    frames = [
-        pd.DataFrame({k: flat(v) for k, v in part.items()}, range(count))
-        for part in (labels, observed)
-    ]
-    units = {k: own for k, v in (labels | observed).items() if (own := cf.units_of(v))}
-    attrs = {k: {a: v.attrs[a] for a in _KEPT if a in v.attrs} for k, v in observed.items()}
-    if "level" in labels:
-        said = labels["level"].attrs
-        attrs["level"] = {a: said[a] for a in ("standard_name", "positive") if a in said}
-    titles = {role: names[k] for role, k in roles.items()}
-    table = Table(source, names, frames[0], frames[1], titles, units, attrs)
-    for name in observed:
-        table.originals[name] = own = names[variables[name]]
-        for flag in flags_of(ds, own):
-            both = (
-                a if a is None else flat(xr.Variable(ds[own].dims, a))
-                for a in (flag.codes, flag.bad)
-            )
-            table.flags.setdefault(name, []).append(Flag(flag.title, *both))
-        if (error := error_of(ds, own)) is not None:
-            table.errors[name] = flat(error)
-    return table
+    return observed
+
+
+def _attributes(variable: xr.Variable, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: variable.attrs[key] for key in keys if key in variable.attrs}
+
+
+def _add_ancillaries(table: Table, name: str, ds: xr.Dataset, rows: _Rows) -> None:
+    """Give a variable of the table its flags and its standard error."""
+    title = table.originals[name]
+    dims = ds[title].dims
+    for flag in flags_of(ds, title):
+        codes = rows.flat(xr.Variable(dims, flag.codes))
+        bad = None if flag.bad is None else rows.flat(xr.Variable(dims, flag.bad))
+        table.flags.setdefault(name, []).append(Flag(flag.title, codes, bad))
+    error = error_of(ds, title)
+    if error is not None:
+        table.errors[name] = rows.flat(error)
 
 
 def _check_time(time: xr.Variable | None, source: str) -> None:
@@ -150,61 +194,65 @@ def _is_sea_floor(variable: xr.Variable) -> bool:
 def _without_geometry(ds: xr.Dataset) -> xr.Dataset:
     """Without the nodes of CF's lines and polygons, which are no positions of reports."""
     for name in [k for k, v in ds.variables.items() if "geometry_type" in v.attrs]:
-        said = ds[name].attrs | ds[name].encoding
-        if str(said["geometry_type"]).lower() != "point" or "node_count" in said:
-            parts = " ".join(str(said.get(key, "")) for key in _OF_GEOMETRY).split()
+        attrs = ds[name].attrs | ds[name].encoding
+        if str(attrs["geometry_type"]).lower() != "point" or "node_count" in attrs:
+            parts = " ".join(str(attrs.get(key, "")) for key in _OF_GEOMETRY).split()
             ds = ds.drop_vars([name, *parts], errors="ignore")
     return ds
 
 
 def _with_period(ds: xr.Dataset) -> xr.Dataset:
     """Time bounds as a period, at whose end each report then lies."""
-    bounds, name = cf.time_bounds(ds), cf.find_time_name(ds)
+    bounds = cf.time_bounds(ds)
+    name = cf.find_time_name(ds)
     if bounds is None or "period" in ds.variables or bounds.dtype.kind != "M":
         return ds
-    start, end = (bounds.variable[..., k] for k in (0, 1))
+    start = bounds.variable[..., 0]
+    end = bounds.variable[..., 1]
     labels = {name: (end.dims, end.values, ds[name].attrs), "period": end - start}
     instant = set(cf.value_names(ds)) - set(cf.bounded_variables(ds))
     marked = {k: ds[k].assign_attrs(cell_methods="time: point") for k in instant}
     return ds.drop_vars([bounds.name]).assign(marked).assign_coords(labels)
 
 
-def _marked(ds: xr.Dataset) -> dict[str, str]:
+def _declared_roles(ds: xr.Dataset) -> dict[str, str]:
     """The roles that CF's attributes declare."""
     temperatures = [k for k in ds.data_vars if k in ("t", "T")]
     labelled = ds.set_coords(list(ds.data_vars)).drop_vars(temperatures)
-    found: dict[str, Hashable | None] = {"time": cf.find_time_name(labelled)}
+    roles: dict[str, Hashable | None] = {"time": cf.find_time_name(labelled)}
     climbs = re.search("profile|trajectory", str(ds.attrs.get("featureType")).lower())
     for name, variable in ds.variables.items():
         attrs = variable.attrs
-        part, standard = attrs.get("cf_role"), attrs.get("standard_name")
+        cf_role = attrs.get("cf_role")
+        standard = attrs.get("standard_name")
         for role in ("longitude", "latitude"):
             if cf.plays(name, variable, role) and attrs.get("units") != "degrees":
-                found.setdefault(role, name)
-        if part in ("timeseries_id", "trajectory_id") or standard == "platform_id":
-            found["station"] = name
-        elif part == "profile_id":
-            found.setdefault("station", name)
+                roles.setdefault(role, name)
+        if cf_role in ("timeseries_id", "trajectory_id") or standard == "platform_id":
+            roles["station"] = name
+        elif cf_role == "profile_id":
+            roles.setdefault("station", name)
         if standard == "surface_altitude":
-            found["elevation"] = name
+            roles["elevation"] = name
         submerged = standard in ("depth", "sea_water_pressure") or _lies_below(variable)
         vertical = attrs.get("axis") == "Z" or "positive" in attrs or submerged
         if _is_sea_floor(variable) or standard == "surface_altitude":
             continue
         if vertical or (name in ds.coords and cf.plays(name, variable, "vertical")):
             if standard == "air_pressure" or str(attrs.get("units")).endswith("Pa"):
-                found["level"] = name
+                roles["level"] = name
             elif climbs or submerged or name in ds.dims:
-                found.setdefault("level", name)
+                roles.setdefault("level", name)
     if "period" in ds.coords or ("period" in ds and ds["period"].dtype.kind == "m"):
-        found["period"] = "period"
-    position, time = (ds.variables.get(found.get(role)) for role in ("longitude", "time"))
+        roles["period"] = "period"
+    position = ds.variables.get(roles.get("longitude"))
+    time = ds.variables.get(roles.get("time"))
     if position is not None and position.ndim == 1:
         (dim,) = position.dims
         moves = time is not None and dim in time.dims
-        if dim in ds.coords and dim != found["longitude"] and not moves:
-            found.setdefault("station", dim)
-    return {role: str(name) for role, name in found.items() if name is not None}
+        if dim in ds.coords and dim != roles["longitude"] and not moves:
+            roles.setdefault("station", dim)
+    return {role: str(name) for role, name in roles.items() if name is not None}
 
 
 def _lies_below(variable: xr.Variable) -> bool:
@@ -212,15 +260,16 @@ def _lies_below(variable: xr.Variable) -> bool:
     positive = str(variable.attrs.get("positive")).lower()
     if variable.dtype.kind not in "fiu" or not cf.compatible(cf.units_of(variable), "m"):
         return False
-    return positive == "down" or (
-        positive == "up" and bool((variable < 0).any() & ~(variable > 0).any())
-    )
+    if positive == "up":
+        return bool((variable < 0).any() and not (variable > 0).any())
+    return positive == "down"
 
 
 def _unragged(ds: xr.Dataset, source: str) -> xr.Dataset:
     """Ragged arrays with each instance's values repeated for its samples."""
     for name in [k for k, v in ds.variables.items() if "instance_dimension" in v.attrs]:
-        dim, (samples,) = ds[name].attrs["instance_dimension"], ds[name].dims
+        dim = ds[name].attrs["instance_dimension"]
+        (samples,) = ds[name].dims
         counted = (v.dims for v in ds.variables.values() if "sample_dimension" in v.attrs)
         if (samples,) in counted:  # profiles of a station, which have samples of their own
             index = ds[name].variable.fillna(0).astype(int)
@@ -229,7 +278,8 @@ def _unragged(ds: xr.Dataset, source: str) -> xr.Dataset:
             index = ds[name].variable.astype(int)
         ds = ds.drop_vars([name]).isel({dim: xr.Variable(samples, index.values)})
     for name in [k for k, v in ds.variables.items() if "sample_dimension" in v.attrs]:
-        samples, counts = ds[name].attrs["sample_dimension"], ds[name].fillna(0).values.astype(int)
+        samples = ds[name].attrs["sample_dimension"]
+        counts = ds[name].fillna(0).values.astype(int)
         if not 0 <= counts.min(initial=0) <= counts.sum(dtype=float) <= ds.sizes.get(samples, 0):
             raise ValueError(f"{source}: {name!r} counts more samples than there are; is it cut?")
         index = xr.Variable(samples, np.repeat(np.arange(len(counts)), counts))

@@ -5,13 +5,13 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from xda.observations.readers._columns import Table
-from xda.observations.readers._columns import plain as plain_name
+from xda.observations.readers._table import Table
+from xda.observations.readers._titles import plain
 from xda.observations.readers._words import MISSING_WORDS, SPREADSHEET_ERROR, worded_values
 from xda.support import ObservationWarning, counted, warn
 
@@ -19,6 +19,7 @@ from xda.support import ObservationWarning, counted, warn
 _CODES = [s * (10.0**n - d) for s in (1, -1) for n in range(2, 7) for d in (1, 0.1, 0.01)]
 _CODES = [code for code in _CODES if not 0 < code < 100] + [-32767.0, -32768.0, 32767.0]
 _FILL = 1e19  # NetCDF's fill values, 1e20 and 9.97e36, lie beyond it
+_MOST_WORDS = 0.05  # for each number; more are a code whose loss would bias them, by judgement
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:[%s]\d{3})+"
 _WITH_FLAG = r"[-+]0\d{3},\d"
 _RESPELLINGS = {
@@ -34,6 +35,7 @@ _HEMISPHERES = {
     "latitude": ({"s", "south"}, {"n", "north"}),
 }
 _log = logging.getLogger("xda")
+Entry = TypeVar("Entry")
 
 
 class NotNumericError(ValueError):
@@ -48,8 +50,8 @@ class Numbers:
     """
 
     decimal: str | None = None
-    missing: tuple[Any, ...] | None = None
-    marks: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    missing: tuple[object, ...] | None = None
+    marks: Mapping[str, tuple[object, ...]] = field(default_factory=dict)
     scale: Mapping[str, float] = field(default_factory=dict)
 
     def values(
@@ -62,7 +64,7 @@ class Numbers:
         rules, factor = self._for(titles)
         worded = partial(worded_values, names=[*titles, name], units=units)
         values = rules._parse(cells, table, titles[0], position=False, worded=worded)
-        only_given = table.exact or rules.missing == () or len(rules._codes())
+        only_given = table.exact or rules.missing == () or len(rules._codes()) > 0
         marked = _among(values, rules._codes()) if only_given else _coded(values)
         marked |= np.isfinite(values) & (np.abs(values) >= _FILL)
         if marked.any():
@@ -87,8 +89,9 @@ class Numbers:
 
     def _for(self, titles: Collection[str]) -> tuple["Numbers", float]:
         """The rules and the factor of one column."""
-        marks, factors = (_entries(each, titles) for each in (self.marks, self.scale))
-        return replace(self, missing=marks[0]) if marks else self, factors[0] if factors else 1.0
+        marks = _entry(self.marks, titles)
+        rules = self if marks is None else replace(self, missing=marks)
+        return rules, _entry(self.scale, titles) or 1.0
 
     def _codes(self) -> pd.Series:
         """The numbers among the marks for a missing value."""
@@ -102,38 +105,34 @@ class Numbers:
         position: bool,
         worded: Callable[[Iterable[str]], Mapping[str, float]] | None = None,
     ) -> np.ndarray:
+        """The cells as numbers. `worded` gives the values of words such as "calm"."""
         if cells.dtype.kind in "fiu":
             return cells.to_numpy(float, na_value=np.nan)
+        # Each distinct cell is parsed once, and `codes` leads back to the rows.
         codes, unique = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
         text = pd.Series([str(cell).strip() for cell in unique], dtype=object)
-        blank = text.str.lower().isin(MISSING_WORDS | {str(m).lower() for m in self.missing or ()})
+        marks = MISSING_WORDS | {str(mark).lower() for mark in self.missing or ()}
+        blank = text.str.lower().isin(marks)
         text = text.mask(blank, "nan")
         values = pd.to_numeric(text, errors="coerce")
+
         others = text[values.isna() & ~blank]
-        failed = text.index.isin(others.index[others.str.fullmatch(SPREADSHEET_ERROR).astype(bool)])
+        failed = text.isin([cell for cell in others if SPREADSHEET_ERROR.fullmatch(cell)])
         words = worded(others) if worded and len(others) else {}
-        blank |= failed | text.isin(words)
-        plain = not (values.isna() & ~blank).any() and self.decimal != ","
-        if not plain or (table.separator == ";" and not position):
-            standard = self._standard(text.mask(blank, "nan"), table, name, position)
+        settled = blank | failed | text.isin(words)
+        may_be_grouped = self.decimal == "," or (table.separator == ";" and not position)
+        if may_be_grouped or (values.isna() & ~settled).any():
+            standard = self._standard(text.mask(settled, "nan"), table, name, position)
             values = pd.to_numeric(standard, errors="coerce")
-        values = values.fillna(text.map(words).astype(float)) if words else values
-        bad = (values.isna() & ~blank).to_numpy()[codes]
-        if bad.any():
-            mostly = bad.sum() > values.notna().to_numpy()[codes].sum()
-            raise (NotNumericError if mostly else ValueError)(
-                f"{table.where(cells.index[bad.argmax()])}: "
-                f"{str(cells.iloc[bad.argmax()])[:60]!r} in {name!r} "
-                "is not a number. If it marks a missing value, pass it in missing="
-            )
-        if (failed := failed[codes]).any():
-            warn(
-                f"{table.where(cells.index[failed.argmax()])}: a spreadsheet's errors, such as "
-                f"{cells.iloc[failed.argmax()]!r}, count as missing in "
-                f"{counted(failed.sum(), 'cell')} of {name!r}",
-                ObservationWarning,
-            )
-        return values.to_numpy(float)[codes]
+        if words:
+            values = values.fillna(text.map(words).astype(float))
+
+        numbers = values.to_numpy(float)[codes]
+        unread = (values.isna() & ~settled).to_numpy()[codes]
+        _check_unread(cells[unread], int(np.isfinite(numbers).sum()), table, name)
+        _warn_missing(cells[unread], "words", table, name)
+        _warn_missing(cells[failed.to_numpy()[codes]], "a spreadsheet's errors", table, name)
+        return numbers
 
     def _standard(self, text: pd.Series, table: Table, name: str, position: bool) -> pd.Series:
         """The cells with a decimal point and no grouping. What cannot be mended is left."""
@@ -142,7 +141,8 @@ class Numbers:
             text = text.str.replace(pattern, replacement, regex=True)
         if position:
             return text.str.replace(",", ".").map(_degrees)
-        if not self.decimal and (coded := text.str.fullmatch(_WITH_FLAG)).any():
+        coded = text.str.fullmatch(_WITH_FLAG)
+        if coded.any() and not self.decimal:
             raise ValueError(
                 f"{table.source}: {text[coded].iloc[0]!r} in {name!r} looks like ISD's tenths with "
                 "their flag: pass format='isd' with its own column names, or else decimal=','"
@@ -154,7 +154,8 @@ class Numbers:
                 f"{table.source}: {text[doubtful].iloc[0]!r} in {name!r} may have a decimal "
                 "mark or a thousands mark: pass decimal=',' or decimal='.'"
             )
-        mark, group = (",", ".") if mark == "," else (".", ",")
+        mark = mark or "."
+        group = "." if mark == "," else ","
         grouped = text.str.fullmatch(_GROUPED % group + rf"(?:[{mark}]\d*)?")
         text = text.mask(grouped, text.str.replace(group, ""))
         if self.decimal:  # the other mark has no meaning left
@@ -162,15 +163,42 @@ class Numbers:
         return text.str.replace(",", ".")
 
 
-def scaled(values: Any, factor: float) -> Any:
+def _check_unread(unread: pd.Series, numbers: int, table: Table, name: str) -> None:
+    """Raise unless the cells that are no numbers are a few words among so many `numbers`.
+
+    A cell without letters, such as "1,2.3", rather shows that the whole column is misread.
+    """
+    is_text = len(unread) > numbers
+    if not is_text and len(unread) <= max(1, _MOST_WORDS * numbers):
+        unread = unread[[not re.search(r"[^\W\d_]", str(cell)) for cell in unread]]
+    if len(unread):
+        fault = NotNumericError if is_text else ValueError
+        raise fault(
+            f"{table.where(unread.index[0])}: {str(unread.iloc[0])[:60]!r} in {name!r} "
+            "is not a number. If it marks a missing value, pass it in missing="
+        )
+
+
+def _warn_missing(cells: pd.Series, what: str, table: Table, name: str) -> None:
+    if len(cells):
+        warn(
+            f"{table.where(cells.index[0])}: {what}, such as {str(cells.iloc[0])[:60]!r}, count as "
+            f"missing in {counted(len(cells), 'cell')} of {name!r}",
+            ObservationWarning,
+        )
+
+
+def scaled(values: np.ndarray, factor: float) -> np.ndarray:
     """Times a factor. Tenths are divided by ten, so that 125 becomes just 12.5."""
     return values / round(1 / factor) if factor in (0.1, 0.01, 0.001) else values * factor
 
 
-def _entries(by_column: Mapping[str, Any], titles: Collection[str]) -> list[Any]:
-    """The entries for a column: under its very name, or else under its plain spelling."""
-    exact, keys = [v for k, v in by_column.items() if k in titles], set(map(plain_name, titles))
-    return exact or [v for k, v in by_column.items() if plain_name(k) in keys]
+def _entry(by_column: Mapping[str, Entry], titles: Collection[str]) -> Entry | None:
+    """The entry for a column: under its very name, or else under its plain spelling."""
+    keys = set(map(plain, titles))
+    exact = [entry for name, entry in by_column.items() if name in titles]
+    alike = [entry for name, entry in by_column.items() if plain(name) in keys]
+    return next(iter(exact + alike), None)
 
 
 def _counts_backward(title: str, role: str) -> bool:
@@ -183,13 +211,13 @@ def _counts_backward(title: str, role: str) -> bool:
 
 def _evidence(text: pd.Series) -> str | None:
     """The decimal mark, if just one mark stands in a place where it cannot group thousands."""
-    found = []
+    marks = []
     for mark, other in (".,", ",."):
         fraction = text.str.fullmatch(rf"[-+]?[\d{other}]*[{mark}]\d+(?:[eE][-+]?\d+)?")
         repeated = text.str.fullmatch(_GROUPED % other) & (text.str.count(f"[{other}]") > 1)
         if (fraction & ~text.str.fullmatch(_GROUPED % mark)).any() or repeated.any():
-            found.append(mark)
-    return found[0] if len(found) == 1 else None
+            marks.append(mark)
+    return marks[0] if len(marks) == 1 else None
 
 
 def _degrees(cell: str) -> str:
@@ -219,5 +247,7 @@ def _coded(values: np.ndarray) -> np.ndarray:
     # A few wild values must not make a code look natural.
     low, high = np.quantile(others, [0.01, 0.99])
     # -99 may be a real value in tenths, unless the others keep well away from zero.
-    wrong_sign = (values < 0) & (low > high - low) | (values <= -999) & (values < 2 * low)
-    return coded & ((np.abs(values) > 2 * max(-low, high)) | wrong_sign)
+    wrong_sign = (values < 0) & (low > high - low)
+    far_below = (values <= -999) & (values < 2 * low)
+    too_large = np.abs(values) > 2 * max(-low, high)
+    return coded & (wrong_sign | far_below | too_large)

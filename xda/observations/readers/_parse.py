@@ -12,9 +12,11 @@ import xarray as xr
 from xda import cf
 from xda.observations._labels import LEVEL_KINDS
 from xda.observations._observations import lengths_of
-from xda.observations.readers._columns import Table, bracket, plain, target_role, with_factor
+from xda.observations.readers._columns import target_role
 from xda.observations.readers._numbers import NotNumericError, Numbers, scaled
 from xda.observations.readers._positions import POSITIONS, in_metres, station_ids
+from xda.observations.readers._table import Table
+from xda.observations.readers._titles import bracket, plain, with_factor
 from xda.observations.readers._words import is_compass_point, unguarded
 from xda.observations.readers.text._lines import leave_out
 from xda.observations.readers.times._cells import cell_text
@@ -32,52 +34,69 @@ class Part:
     def __init__(
         self, table: Table, columns: Names, units: Names, numbers: Numbers, times: np.ndarray | None
     ) -> None:
-        self.table, self.numbers = table, numbers
         _report_guesses(table)
+        self.table = table
+        self.numbers = numbers
         self.chosen = {k: v for k, v in columns.items() if not target_role(v)}
         self.values: dict[str, np.ndarray] = {}
-        self.units, self.errors = dict(table.units), dict(table.errors)
+        self.units = dict(table.units)
+        self.errors = dict(table.errors)
         self.attrs = dict(table.attrs)
-        self._converted_errors: dict[str, np.ndarray] = {}  # of variables with mixed units
         self.kept = np.ones(len(table.roles), bool)  # the rows that have a time
-        self.labels = pd.DataFrame(index=range(len(table.roles)))
-        ids = station_ids(table)
-        if times is not None:
-            self.labels["time"] = times
-        if ids is not None:
-            self.labels["station"] = pd.Series(ids, dtype=object)
-        for role in [k for k in (*POSITIONS, "level", "elevation", "error") if k in table.roles]:
-            if role in ("level", "error"):
-                self.labels[role] = numbers.values(table.roles[role], table, table.titles[role])
-            else:
-                self.labels[role] = numbers.positions(table, role)
+        self.labels = self._labels(times)
+        self._converted_errors: dict[str, np.ndarray] = {}  # of variables with mixed units
+        self._row_errors = self.labels.pop("error").to_numpy() if "error" in self.labels else None
+
         if "period" in table.roles:
             self._period(units.get("period", self.units.get("period")))
-        self._row_errors = self.labels.pop("error").to_numpy() if "error" in self.labels else None
         if "variable" in table.roles:
             self._long()
         else:
             self._wide(units)
-        for name, own in self.units.items():
-            factor, self.units[name] = with_factor(own)
-            if factor != 1 and name in self.values and name not in units and not numbers.scale:
-                self.values[name] = scaled(self.values[name], factor)
+        self._apply_factors(units)
         if {"level_kind", "level_units"} & set(table.roles) and "level" in self.labels:
             self._level_kinds()
         if self._row_errors is not None:
             self.errors = dict.fromkeys(self.values, self._row_errors) | self._converted_errors
         if times is not None:
             self._drop_undated(pd.isna(times))
-        if plain(table.titles.get("level")) == "seawaterpressure":
-            self.units.setdefault("level", "dbar")
-        if "elevation" in self.labels:
-            stated = units.get("elevation") or self.units.get("elevation")
-            self.labels["elevation"] = in_metres(self.labels["elevation"], stated)
-        renamed = {plain(old): new for old, new in columns.items()}
-        for name, given in units.items():  # by the variable's name, or by its column's
-            self.units[name if name in self.values else renamed.get(plain(name), name)] = given
+        self._settle_units(columns, units)
         if not (table.exact or table.attrs):  # NetCDF declares its marks
             self._drop_impossible()
+
+    def _labels(self, times: np.ndarray | None) -> pd.DataFrame:
+        table = self.table
+        labels = pd.DataFrame(index=range(len(table.roles)))
+        if times is not None:
+            labels["time"] = times
+        ids = station_ids(table)
+        if ids is not None:
+            labels["station"] = pd.Series(ids, dtype=object)
+        for role in [k for k in (*POSITIONS, "level", "elevation", "error") if k in table.roles]:
+            if role in ("level", "error"):
+                labels[role] = self.numbers.values(table.roles[role], table, table.titles[role])
+            else:
+                labels[role] = self.numbers.positions(table, role)
+        return labels
+
+    def _apply_factors(self, given: Names) -> None:
+        """Scale values in units such as "0.1 mm", unless the caller gives units or a scale."""
+        for name, stated in self.units.items():
+            factor, self.units[name] = with_factor(stated)
+            if factor != 1 and name in self.values and name not in given and not self.numbers.scale:
+                self.values[name] = scaled(self.values[name], factor)
+
+    def _settle_units(self, columns: Names, given: Names) -> None:
+        """Let the caller's units replace the file's, and put elevations in metres."""
+        if plain(self.table.titles.get("level")) == "seawaterpressure":
+            self.units.setdefault("level", "dbar")
+        if "elevation" in self.labels:
+            stated = given.get("elevation") or self.units.get("elevation")
+            self.labels["elevation"] = in_metres(self.labels["elevation"], stated)
+        renamed = {plain(old): new for old, new in columns.items()}
+        for name, units in given.items():  # by the variable's name, or by its column's
+            variable = name if name in self.values else renamed.get(plain(name), name)
+            self.units[variable] = units
 
     def _text(self, role: str) -> np.ndarray:
         """The cells of a role as text; empty for a role that the table lacks."""
@@ -87,11 +106,13 @@ class Part:
 
     def _level_kinds(self) -> None:
         """Levels in their common units, or else each in those of its kind."""
-        kinds, units = self._text("level_kind"), self._text("level_units")
+        kinds = self._text("level_kind")
+        units = self._text("level_units")
         pairs = pd.DataFrame({"kind": kinds, "units": units})
-        distinct, level = pairs.drop_duplicates(), self.labels["level"].to_numpy(copy=True)
+        distinct = pairs.drop_duplicates()
+        level = self.labels["level"].to_numpy(copy=True)
         what = f"the level in {self.table.source}"
-        for kind, own in distinct.itertuples(index=False):
+        for kind, stated in distinct.itertuples(index=False):
             if kind and kind not in LEVEL_KINDS:
                 raise ValueError(
                     f"{self.table.source}: {kind!r} is none of the kinds of level, "
@@ -100,11 +121,11 @@ class Part:
             attrs = LEVEL_KINDS.get(kind, {})
             if len(distinct) == 1:
                 self.attrs["level"] = {k: v for k, v in attrs.items() if k != "units"}
-                if own or "units" in attrs:
-                    self.units["level"] = own or attrs["units"]
+                if stated or "units" in attrs:
+                    self.units["level"] = stated or attrs["units"]
             else:
-                rows = (kinds == kind) & (units == own)
-                level[rows] = cf.convert(level[rows], own, attrs.get("units"), what)
+                rows = (kinds == kind) & (units == stated)
+                level[rows] = cf.convert(level[rows], stated, attrs.get("units"), what)
         self.labels["level"] = level
         if "level_kind" in self.table.roles:
             self.labels["level_kind"] = pd.Series(kinds, dtype=object)
@@ -117,18 +138,23 @@ class Part:
                 numbers = self.numbers.values(cells, self.table, self.table.titles["period"])
             except NotNumericError:
                 text = cells.map(cell_text).to_numpy(object)
-                numbers, units = lengths_of(xr.Variable("report", text), dated=True).values, "s"
-            seconds = cf.convert(numbers, units and units.lower(), "s", "the period")
-            cells = pd.Series(pd.to_timedelta(seconds, "s") if units else numbers)
+                numbers = lengths_of(xr.Variable("report", text), dated=True).values
+                units = "s"
+            cells = pd.Series(numbers)
+            if units:
+                cells = pd.to_timedelta(cf.convert(cells, units.lower(), "s", "the period"), "s")
         self.labels["period"] = cells.to_numpy()
 
     def _drop_undated(self, undated: np.ndarray) -> None:
-        lost = undated & ~np.isnan([*self.values.values(), np.full(len(undated), np.nan)]).all(0)
+        lost = np.zeros_like(undated)
+        for values in self.values.values():
+            lost |= undated & ~np.isnan(values)
         if lost.any():
             first = self.table.where(self.table.roles.index[lost.argmax()])
             message = f"{lost.sum():,} rows have no time and were left out, first {first}"
             warn(message, ObservationWarning)
-        self.labels, self.kept = self.labels[~undated], ~undated
+        self.labels = self.labels[~undated]
+        self.kept = ~undated
         self.errors = {name: errors[~undated] for name, errors in self.errors.items()}
         self.values = {name: values[~undated] for name, values in self.values.items()}
 
@@ -138,7 +164,8 @@ class Part:
         A near miss is a faulty reading. It stays, and a run gives it the fate "out of bounds".
         """
         for name, values in self.values.items():
-            units, title = self.units.get(name), self.table.originals.get(name, name)
+            units = self.units.get(name)
+            title = self.table.originals.get(name, name)
             attrs = self.attrs.get(name, {}) | cf.units_attr(units)
             variable = xr.Variable("report", values, attrs)
             known = name if cf.likely_quantity(name, variable) else bracket(title)[0]
@@ -201,18 +228,18 @@ class Part:
         quantity = next(
             filter(None, (cf.likely_quantity(k, xr.Variable((), 0)) for k in names)), None
         )
-        found = pd.unique(listed[~np.isnan(self.values[name])])
-        known = [units for units in found if cf.known(units)]
+        distinct = pd.unique(listed[~np.isnan(self.values[name])])
+        known = [units for units in distinct if cf.known(units)]
         return quantity is None or all(cf.convertible(units, quantity.units) for units in known)
 
     def _long(self) -> None:
         roles = self.table.roles
-        codes, found = pd.factorize(self._text("variable"))
-        said = {k: self._text(k) for k in ("standard_name", "cell_methods") if k in roles}
+        codes, names = pd.factorize(self._text("variable"))
+        descriptions = {k: self._text(k) for k in ("standard_name", "cell_methods") if k in roles}
         listed = self._text("units")
-        found = [unguarded(name) if self.table.separator else name for name in found]
-        targets = {plain(k): v for k, v in self.chosen.items() if k not in found}
-        for code, name in enumerate(found):
+        names = [unguarded(name) if self.table.separator else name for name in names]
+        targets = {plain(k): v for k, v in self.chosen.items() if k not in names}
+        for code, name in enumerate(names):
             if not name:
                 valued = (codes == code) & (roles["value"].map(cell_text) != "")
                 unit = "line" if self.table.separator else "row"
@@ -225,7 +252,9 @@ class Part:
                     target, roles["value"][rows], name, self.table.titles["value"]
                 )
                 first = rows.argmax()
-                self.attrs[target] = {k: cells[first] for k, cells in said.items() if cells[first]}
+                self.attrs[target] = {
+                    k: cells[first] for k, cells in descriptions.items() if cells[first]
+                }
                 if "value" in self.units:
                     self.units[target] = self.units["value"]
                 if "units" in roles:

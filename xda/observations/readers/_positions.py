@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from xda import cf
-from xda.observations.readers._columns import Table
 from xda.observations.readers._numbers import Numbers
+from xda.observations.readers._table import Table
 from xda.observations.readers._words import unguarded
 from xda.support import listing
 
@@ -74,16 +74,17 @@ def locate(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
                 f"the {lacking} have no id to join by: name its column, "
                 f"as in columns={{'No': 'station'}}"
             )
-        found = sites.iloc[np.zeros(len(reports), int)]
+        matched = sites.iloc[np.zeros(len(reports), int)]
     else:
-        found = _joined(reports, sites)
-    for name in [k for k in ("station", *POSITIONS, "elevation") if k in found]:
-        values = pd.Series(found[name].to_numpy(), reports.index)
+        matched = _joined(reports, sites)
+    for name in [k for k in ("station", *POSITIONS, "elevation") if k in matched]:
+        values = pd.Series(matched[name].to_numpy(), reports.index)
         reports[name] = reports[name].fillna(values) if name in reports else values
     return reports
 
 
 def _joined(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
+    """The site of each report: by its id, and by its time too if the station has moved."""
     ids = reports["station"].to_numpy(object)
     exact = set(sites["station"])
     keys = dict(zip(_key(sites["station"].to_numpy(object)), sites["station"], strict=True))
@@ -99,9 +100,9 @@ def _joined(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
     moved = sites.drop_duplicates(["station", *POSITIONS])["station"].duplicated()
     if not moved.any():
         return sites.drop_duplicates("station").set_index("station").reindex(names[codes])
-    dated = "since" in sites and sites["since"].notna().all() and "time" in reports
-    dated = dated and reports["time"].dtype.kind == "M"
-    if not dated or sites.duplicated(["station", "since"]).any():
+    sites_dated = "since" in sites and sites["since"].notna().all()
+    reports_dated = "time" in reports and reports["time"].dtype.kind == "M"
+    if not (sites_dated and reports_dated) or sites.duplicated(["station", "since"]).any():
         twice = sites.loc[moved.index[moved], "station"].unique()
         raise ValueError(
             f"the table of stations has several positions for {listing(twice)}: keep one each"

@@ -1,31 +1,38 @@
 """Reading station reports from files and DataFrames."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xda import cf
 from xda.observations._errors import by_variable
 from xda.observations._observations import Observations
-from xda.observations.readers._columns import Table, plain, target_role
+from xda.observations.readers._columns import target_role
 from xda.observations.readers._join import as_reports
 from xda.observations.readers._numbers import Numbers
 from xda.observations.readers._parse import Part
 from xda.observations.readers._positions import POSITIONS, locate, station_list
 from xda.observations.readers._reader import Reader
 from xda.observations.readers._sources import read_tables
+from xda.observations.readers._table import Table
+from xda.observations.readers._titles import plain
 from xda.observations.readers.times._dates import Dates, shown_order
 from xda.support import as_names, listing, one_of
 
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset
+Position = Sequence[float]  # longitude and latitude
+
 
 def read_observations(
-    source: Any,
+    source: Source | Sequence[Source],
     *,
-    stations: Any = None,
+    stations: Source | Sequence[Source] | Mapping[str, Position] | Position | None = None,
     columns: Mapping[str, str] | Iterable[str] | None = None,
     units: Mapping[str, str] | None = None,
     error: Any = None,
@@ -36,12 +43,12 @@ def read_observations(
     decimal: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
-    missing: Any = None,
+    missing: object = None,
     format: str | Reader | None = None,
     timing: str = "nearest",
     correlation: Any = None,
     period: Any = None,
-    flags: bool | Iterable[Any] = True,
+    flags: bool | Iterable[object] = True,
     scale: Mapping[str, float] | None = None,
     names: Iterable[str] | None = None,
     sheet: str | int | None = None,
@@ -103,23 +110,28 @@ def read_observations(
     one_of("decimal", decimal, (None, ".", ","))
     if not isinstance(columns, Mapping):
         columns = {name: name for name in as_names(columns or ())}
-    numbers, dates = _numbers(decimal, missing, scale), Dates(date_format, dayfirst, timezone)
-    layout = {"separator": separator, "encoding": encoding, "sheet": sheet, "timezone": timezone}
+    units = units or {}
+    numbers = _numbers(decimal, missing, scale)
+    dates = Dates(date_format, dayfirst, timezone)
     tables, archived = read_tables(
-        source, columns, format, names=names and as_names(names), **layout
+        source,
+        columns,
+        format,
+        names=None if names is None else as_names(names),
+        separator=separator,
+        encoding=encoding,
+        sheet=sheet,
+        **asdict(dates),
     )
     _check_columns(tables, {"missing": numbers.marks, "scale": numbers.scale})
     order = shown_order(tables)
-    parts = [Part(t, columns, units or {}, numbers, dates.times(t, order)) for t in tables]
+    parts = [Part(table, columns, units, numbers, dates.times(table, order)) for table in tables]
     labels = pd.concat([part.labels for part in parts], ignore_index=True)
     if stations is not None or archived:
         lists = archived if stations is None else _station_tables(stations, columns, encoding)
         sites = pd.concat([station_list(table, numbers) for table in lists], ignore_index=True)
         labels = locate(labels, sites)
-    accepted = (
-        None if flags is True or flags is None else flags if flags is False else _several(flags)
-    )
-    values, errors = as_reports(parts, labels, columns, units or {}, accepted)
+    values, errors = as_reports(parts, labels, columns, units, _flags(flags))
     options = {"window": window, "timing": timing, "correlation": correlation, "period": period}
     # A provider's file has many variables, of which the caller may want just a few.
     partly = bool(errors) or any(table.exact or len(table.attrs) > 1 for table in tables)
@@ -133,13 +145,20 @@ def read_observations(
     return obs
 
 
-def _several(values: Any) -> tuple[Any, ...]:
-    return (
-        tuple(values) if isinstance(values, Iterable) and not isinstance(values, str) else (values,)
-    )
+def _flags(flags: object) -> bool | tuple[object, ...]:
+    """Whether to use the flags, or else those to accept."""
+    if flags is None:
+        return True
+    return flags if isinstance(flags, bool) else _several(flags)
 
 
-def _numbers(decimal: str | None, missing: Any, scale: Mapping[str, float] | None) -> Numbers:
+def _several(values: object) -> tuple[object, ...]:
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        return tuple(values)
+    return (values,)
+
+
+def _numbers(decimal: str | None, missing: object, scale: Mapping[str, float] | None) -> Numbers:
     if not isinstance(scale, Mapping | None):
         raise TypeError(f"scale must map columns to factors, as in {{'T': 0.1}}, not {scale!r}")
     for name, factor in (scale or {}).items():
@@ -150,29 +169,34 @@ def _numbers(decimal: str | None, missing: Any, scale: Mapping[str, float] | Non
     return Numbers(decimal, None if missing is None else _several(missing), {}, scale or {})
 
 
-def _check_columns(tables: list[Table], arguments: Mapping[str, Mapping[str, Any]]) -> None:
+def _check_columns(tables: list[Table], arguments: Mapping[str, Mapping[str, object]]) -> None:
     """Raise if an argument that goes by column names one that no table has."""
     for argument, entries in arguments.items():
-        for table in tables if entries else ():
+        unknown = list(entries)
+        for table in tables:
+            if not unknown:
+                break
             long = table.roles["variable"].unique() if "variable" in table.roles else ()
             known = set(map(plain, [*table.header, *long]))
-            entries = {k: v for k, v in entries.items() if plain(k) not in known}
-        if entries:
+            unknown = [name for name in unknown if plain(name) not in known]
+        if unknown:
             raise ValueError(
-                f"{argument}= names {listing(entries)}, but goes by the file's own columns: "
+                f"{argument}= names {listing(unknown)}, but goes by the file's own columns: "
                 f"{listing(tables[0].header, 40)}"
             )
 
 
-def _suited(error: Any, obs: Observations) -> list[str]:
+def _suited(error: object, obs: Observations) -> list[str]:
     """The variables that an error is given for: by name, or by its units."""
+    suited = []
     if isinstance(error, Mapping):
         suited = [name for name in obs.variables if name in error]
-    elif isinstance(error, str) and (units := cf.split(error, "the error")[1]):
-        each = {name: cf.units_of(obs.values[name]) for name in obs.variables}
-        suited = [k for k, own in each.items() if not own or cf.compatible(own, units)]
-    else:
-        suited = []
+    elif isinstance(error, str):
+        _, error_units = cf.split(error, "the error")
+        for name in obs.variables:
+            units = cf.units_of(obs.values[name])
+            if not error_units or not units or cf.compatible(units, error_units):
+                suited.append(name)
     return suited or obs.variables
 
 
@@ -188,7 +212,9 @@ def as_observations(obs: Any) -> list[Observations]:
     return sets
 
 
-def _station_tables(stations: Any, columns: Mapping[str, str], encoding: str | None) -> list[Table]:
+def _station_tables(
+    stations: object, columns: Mapping[str, str], encoding: str | None
+) -> list[Table]:
     if isinstance(stations, Mapping):
         rows = [(name, *position) for name, position in stations.items()]
         stations = pd.DataFrame(rows, columns=["station", *POSITIONS])

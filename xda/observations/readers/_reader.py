@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 if TYPE_CHECKING:
-    from xda.observations.readers._columns import Table
+    from xda.observations.readers._table import Table
 
 Reports: TypeAlias = "pd.DataFrame | xr.Dataset | Table"  # only built-in readers give a Table
 
@@ -44,7 +44,7 @@ class Reader:
 
         A list of them is several tables. In a Dataset, `ancillary_variables` names each variable's
         flags and standard error. `options` are the caller's `columns`, `separator`, `encoding`,
-        `names`, `sheet` and `timezone`, and later releases may add more. xda itself applies
-        `columns` and `timezone`.
+        `names`, `sheet`, `date_format`, `dayfirst` and `timezone`, and later releases may add more.
+        xda itself applies `columns` and the last three.
         """
         raise NotImplementedError(f"{type(self).__name__} must override read")

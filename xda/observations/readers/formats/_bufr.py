@@ -32,7 +32,8 @@ _QUANTITIES = {
     "horizontalVisibility": ("m", "visibility_in_air"),
     "totalSnowDepth": ("m", "surface_snow_thickness"),
 }
-_RAIN = {f"totalPrecipitationPast{n}Hour{'s' * (n > 1)}": n for n in (1, 3, 6, 12, 24)}
+_RAIN = {"totalPrecipitationPast1Hour": 1}  # and its hours
+_RAIN |= {f"totalPrecipitationPast{hours}Hours": hours for hours in (3, 6, 12, 24)}
 _CLOCK = ["year", "month", "day", "hour", "minute"]
 # Keys that give a label, best first.
 _NAMES = ["shipOrMobileLandStationIdentifier", "shortStationName", "stationOrSiteName", "ident"]
@@ -41,7 +42,9 @@ _SENSOR = "heightOfSensorAboveLocalGroundOrDeckOfMarinePlatform"
 _DRIFT = {"latitude": "latitudeDisplacement", "longitude": "longitudeDisplacement"}
 _KEYS = ["dataCategory", "blockNumber", "stationNumber", "pressure", _SENSOR, *_CLOCK, *_NAMES]
 _KEYS += [*_ELEVATIONS, *_DRIFT, *_DRIFT.values(), *_QUANTITIES, *_RAIN]
-_SURFACE, _SOUNDINGS = (0, 1), 2  # data categories: land and sea; soundings but for satellites'
+_LAND = 0  # a data category, as are the next two
+_SEA = 1
+_SOUNDINGS = 2  # but for satellites'
 _SCREEN = 1.0, 4.0  # metres: on land, other thermometers measure the air at the ground or on a mast
 
 
@@ -55,38 +58,52 @@ class BUFRReader(Reader):
 
     def read(self, path: Path, **options: Any) -> xr.Dataset:
         rows = _rows(path)
-        aloft, labels = rows["dataCategory"] == _SOUNDINGS, _labels(rows)
+        aloft = rows["dataCategory"] == _SOUNDINGS
+        labels = _labels(rows)
         labels["message"] = rows["count"]  # so that a bulletin which comes twice stays two
-        labels["level"] = rows["pressure"].where(aloft)
-        labels["level_kind"] = np.where(aloft, "pressure", "surface")
-        values = rows[[*_QUANTITIES, *_RAIN]].astype(float)
-        # Beside a surface report, a geopotential is that of some standard level.
-        values.loc[~aloft, [k for k in values if "Geopotential" in k]] = np.nan
-        apart = (rows[_SENSOR] < _SCREEN[0]) | (rows[_SENSOR] > _SCREEN[1])
-        apart &= values["airTemperature"].notna() & (rows["dataCategory"] == _SURFACE[0])
-        for height, own in values["airTemperature"][apart].groupby(rows[_SENSOR][apart].round(2)):
-            values[f"airTemperatureAt{100 * height:.0f}cm"] = own
-        values["airTemperature"] = values["airTemperature"].mask(apart)
-        parts = [pd.concat([labels, values.drop(columns=list(_RAIN))], axis=1)]
-        parts += [
-            labels.assign(period=pd.Timedelta(hours=n), **{k: values[k]}) for k, n in _RAIN.items()
-        ]
+        if aloft.any():
+            labels["level"] = rows["pressure"].where(aloft)
+            labels["level_kind"] = np.where(aloft, "pressure", "surface")
+        values = _values(rows, aloft)
         names = [name for name in values if values[name].notna().any()]
         if not names:
             raise ValueError(f"{path} holds none of the usual quantities of stations and soundings")
-        # pdbufr repeats a value in each row that follows it in its subset.
-        table = pd.concat(parts).dropna(subset=names, how="all")
-        keys = [*labels, *["period"] * bool(set(names) & set(_RAIN))]
-        table = table.groupby(keys, dropna=False, sort=False)[names].first().reset_index()
-        keys.remove("message")
-        reports = Reports(**{k: table[k] for k in keys if aloft.any() or not k.startswith("level")})
+
+        table = _one_row_a_report(labels, values, names)
+        reports = Reports(**table.drop(columns=["message", *names]))
         for name in names:
-            if name in _RAIN:  # a trace is coded as -0.1
-                said = "kg m-2", "precipitation_amount"
-                reports.add(name, table[name].clip(0), *said, cell_methods="time: sum")
+            if name in _RAIN:
+                rain = table[name].clip(0)  # a trace is coded as -0.1
+                reports.add(name, rain, "kg m-2", "precipitation_amount", cell_methods="time: sum")
             else:
                 reports.add(name, table[name], *_QUANTITIES.get(name, ("K", None)))
         return reports.dataset()
+
+
+def _values(rows: pd.DataFrame, aloft: pd.Series) -> pd.DataFrame:
+    """A column for each quantity, and one for each thermometer outside the screen."""
+    values = rows[[*_QUANTITIES, *_RAIN]].astype(float)
+    # Beside a surface report, a geopotential is that of some standard level.
+    values.loc[~aloft, [k for k in values if "Geopotential" in k]] = np.nan
+    temperature = values["airTemperature"]
+    apart = (rows[_SENSOR] < _SCREEN[0]) | (rows[_SENSOR] > _SCREEN[1])
+    apart &= temperature.notna() & (rows["dataCategory"] == _LAND)
+    for height, readings in temperature[apart].groupby(rows[_SENSOR][apart].round(2)):
+        values[f"airTemperatureAt{100 * height:.0f}cm"] = readings
+    values["airTemperature"] = temperature.mask(apart)
+    return values
+
+
+def _one_row_a_report(labels: pd.DataFrame, values: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """pdbufr repeats a value in each row that follows it. Each sum of rain gets its period."""
+    parts = [pd.concat([labels, values.drop(columns=list(_RAIN))], axis=1)]
+    for name, hours in _RAIN.items():
+        parts.append(labels.assign(period=pd.Timedelta(hours=hours), **{name: values[name]}))
+    table = pd.concat(parts).dropna(subset=names, how="all")
+    keys = list(labels)
+    if set(names) & set(_RAIN):
+        keys.append("period")
+    return table.groupby(keys, dropna=False, sort=False)[names].first().reset_index()
 
 
 def _rows(path: Path) -> pd.DataFrame:
@@ -103,7 +120,7 @@ def _rows(path: Path) -> pd.DataFrame:
         raise ValueError(f"ecCodes cannot decode {path}: {cause} ({error})") from None
     rows = rows.reindex(columns=["count", *_KEYS])
     rows = rows.astype({k: float for k in _KEYS if k not in _NAMES})
-    known = rows["dataCategory"].isin([*_SURFACE, _SOUNDINGS])
+    known = rows["dataCategory"].isin([_LAND, _SEA, _SOUNDINGS])
     kinds = ", ".join(f"{k:.0f}" for k in rows["dataCategory"][~known].dropna().unique())
     if not known.any():
         raise ValueError(
@@ -120,9 +137,8 @@ def _labels(rows: pd.DataFrame) -> pd.DataFrame:
     wmo = 1000 * rows["blockNumber"] + rows["stationNumber"]
     station = wmo.map("{:05.0f}".format).astype(object).where(wmo.notna(), "")
     for key in _NAMES:
-        station = station.where(
-            station != "", rows[key].map(lambda k: k.strip() if isinstance(k, str) else "")
-        )
+        names = rows[key].map(lambda name: name.strip() if isinstance(name, str) else "")
+        station = station.where(station != "", names)
     time = pd.to_datetime(rows[_CLOCK].fillna({"minute": 0}), errors="coerce")
     labels = {k: (rows[k] + rows[drift].fillna(0)).round(6) for k, drift in _DRIFT.items()}
     elevation = rows[_ELEVATIONS[0]].fillna(rows[_ELEVATIONS[1]])

@@ -1,20 +1,23 @@
 """NOAA's GHCN-Daily: its long CSV, its monthly lines, and its list of stations."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from xda.observations.readers._columns import plain
 from xda.observations.readers._numbers import Numbers
 from xda.observations.readers._reader import Reader
+from xda.observations.readers._table import Table
+from xda.observations.readers._titles import plain
 from xda.observations.readers.formats._ghcn_elements import Element, element_named
 from xda.observations.readers.formats._reports import (
     Reports,
+    Rule,
     dates,
     line_series,
     numbers,
@@ -24,11 +27,13 @@ from xda.observations.readers.text._cells import count_cells, split_cells
 from xda.observations.readers.text._decode import first_lines, whole_text
 from xda.observations.readers.text._delimited import read_text
 from xda.observations.readers.text._lines import CUT_SHORT, is_open_ended, leave_out, numbered_lines
+from xda.observations.readers.times._dates import Dates, shown_order
 
 _ID = r"[A-Z]{2}[A-Za-z0-9_-]{9}"
 _NAME = r"[A-Z][A-Z0-9]{3}"  # of an element
+_DATE = r"(?:\d{8}|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4})"  # NOAA's, or as a spreadsheet has saved it
 _LONG = re.compile(
-    rf'[ "]*{_ID}[ "]*([,;\t])[ "]*\d{{4}}-?\d\d-?\d\d[ "]*\1[ "]*{_NAME}[ "]*\1'
+    rf'[ "]*{_ID}[ "]*([,;\t])[ "]*{_DATE}[ "]*\1[ "]*{_NAME}[ "]*\1'
     r'[ "]*-?\d+[ "]*(\1[^,;\t]*){3,}$'
 )
 _MONTH = re.compile(rf"{_ID}\d{{6}}{_NAME}[ \d-]{{5}}")
@@ -64,34 +69,58 @@ class GHCNReader(Reader):
         if fixed or any(map(_LONG.match, lines[:_TITLE_LINES])):
             return True
         rescaled = re.search(r"\d\.\d*[1-9]", "\n".join(lines))
-        return bool(any(map(_is_row, lines)) and _titled(lines) and not rescaled)
+        return bool(_titled(lines)) and not rescaled
 
-    def read(self, path: Path, **options: Any) -> Any:
+    def read(self, path: Path, **options: Any) -> pd.DataFrame | xr.Dataset:
         text = whole_text(path, options.get("encoding"))
         lines = line_series(text)
         if not len(lines):
             raise ValueError(f"{path} is empty")
         if _STATION.match(lines.iloc[0]):
-            refuse_rows(~lines.str.match(_STATION).to_numpy(bool), lines, path, "station of GHCN")
-            places = {k: numbers(lines.str[span], path, k) for k, span in _PLACE.items()}
-            return pd.DataFrame({"station": lines.str[:11], **places})
-        table, values = _months(lines, path) if _MONTH.match(lines.iloc[0]) else _days(text, path)
-        table, values = table[values != _MISSING], values[values != _MISSING]
-        elements = {name: element_named(name) for name in table["element"].unique()}
-        days = dates(table["date"].str.replace(r"[-/]|\.0$", "", regex=True), "%Y%m%d", path)
-        lengths = _days_spanned(table, values, elements)
-        times = days + _time_of_day(table, elements, exact=bool(options.get("timezone")))
-        period = pd.to_timedelta(lengths, "D") if np.isfinite(lengths).any() else None
-        reports = Reports(station=table["station"], time=times, period=period)
-        verdict = table["quality"].to_numpy(object), lambda code: True
-        for name, element in elements.items():
-            scaled = np.where(table["element"] == name, values / element.divisor, np.nan)
-            attrs = {"cell_methods": f"time: {element.statistic}"} if element.statistic else {}
-            uncounted = (
-                [(np.isnan(lengths).astype(int), lambda code: code == "1")] if element.days else []
-            )
-            reports.add(name, scaled, element.units, element.quantity, verdict, *uncounted, **attrs)
-        return reports.dataset()
+            return _stations(lines, path)
+        monthly = _MONTH.match(lines.iloc[0])
+        table, values = _months(lines, path) if monthly else _days(text, path)
+        table = table[values != _MISSING]
+        values = values[values != _MISSING]
+        if monthly:
+            days = dates(table["date"], "%Y%m%d", path)
+        else:
+            days = _typed_dates(table["date"], path, options)
+        return _reports(table, values, days, zoned=bool(options.get("timezone")))
+
+
+def _stations(lines: pd.Series, path: Path) -> pd.DataFrame:
+    refuse_rows(~lines.str.match(_STATION).to_numpy(bool), lines, path, "station of GHCN")
+    places = {name: numbers(lines.str[span], path, name) for name, span in _PLACE.items()}
+    return pd.DataFrame({"station": lines.str[:_ID_LENGTH], **places})
+
+
+def _typed_dates(cells: pd.Series, path: Path, options: Mapping[str, Any]) -> np.ndarray:
+    """The CSV's dates, which a spreadsheet may have spelt in any way."""
+    roles = pd.DataFrame({"date": cells})
+    table = Table(str(path), ["DATE"], roles, roles[[]], {"date": "DATE"}, separator=",")
+    rules = Dates(options.get("date_format"), options.get("dayfirst"))
+    days = rules.times(table, shown_order([table]))
+    assert days is not None
+    refuse_rows(pd.isna(days) | (days.dtype.kind != "M"), cells, path, "time")
+    return days.astype("datetime64[ns]")
+
+
+def _reports(table: pd.DataFrame, values: np.ndarray, days: np.ndarray, zoned: bool) -> xr.Dataset:
+    """A variable for each element, in its documented units."""
+    elements = {name: element_named(name) for name in table["element"].unique()}
+    lengths = _days_spanned(table, values, elements)
+    times = days + _time_of_day(table, elements, exact=zoned)
+    period = pd.to_timedelta(lengths, "D") if np.isfinite(lengths).any() else None
+    reports = Reports(station=table["station"], time=times, period=period)
+    for name, element in elements.items():
+        scaled = np.where(table["element"] == name, values / element.divisor, np.nan)
+        attrs = {"cell_methods": f"time: {element.statistic}"} if element.statistic else {}
+        flags: list[tuple[np.ndarray, Rule]] = [(table["quality"].to_numpy(object), lambda _: True)]
+        if element.days:  # a sum over several days is of no use without their number
+            flags.append((np.isnan(lengths).astype(int), lambda code: code == "1"))
+        reports.add(name, scaled, element.units, element.quantity, *flags, **attrs)
+    return reports.dataset()
 
 
 def _days_spanned(
@@ -105,8 +134,8 @@ def _days_spanned(
             lengths[rows] = 1
         if element.days:
             counts = (table["element"] == element.days).to_numpy() & (values > 0)
-            keys, wanted = (table["station"][at] + table["date"][at] for at in (counts, rows))
-            lengths[rows] = wanted.map(dict(zip(keys, values[counts], strict=True)))
+            keys = table["station"] + table["date"]
+            lengths[rows] = keys[rows].map(dict(zip(keys[counts], values[counts], strict=True)))
     return lengths
 
 
@@ -124,27 +153,31 @@ def _time_of_day(table: pd.DataFrame, elements: dict[str, Element], exact: bool)
     read = table["element"].isin(
         [k for k, element in elements.items() if element.statistic == "point"]
     )
-    minutes = np.where(np.isnan(minutes), _MINUTES * summed, minutes * (summed | read))
+    without_hour = np.where(summed, _MINUTES, 0)
+    with_hour = np.where(summed | read, minutes, 0)
+    minutes = np.where(np.isnan(minutes), without_hour, with_hour)
     return minutes.astype(np.int64).astype("timedelta64[m]")
 
 
 def _is_row(line: str) -> bool:
-    return bool(re.search(rf"\b{_ID}\b", line) and re.search(r"\d{4}[-/]?\d\d[-/]?\d\d", line))
+    return bool(re.search(rf"\b{_ID}\b", line) and re.search(rf"{_DATE}|\b\d{{5}}\b", line))
 
 
 def _titled(lines: Iterable[str]) -> dict[str, str]:
     """The titles of the columns, each with what it holds, if a header names them as NOAA does."""
-    for line in islice(lines, _TITLE_LINES):
+    lines = list(islice(lines, 2 * _TITLE_LINES))
+    for line in lines:
         titles = split_cells(line, max(",;\t", key=line.count))
-        found = {
+        columns = {
             title: column
             for title in titles
             for column, names in _TITLES.items()
             if re.fullmatch(names, plain(title))
         }
-        noaas = "quality" in found.values() or "datavalue" in map(plain, found)
-        if noaas and set(_NEEDED) <= set(found.values()):
-            return found
+        noaas = {"qflag", "datavalue"} & set(map(plain, columns))
+        complete = set(_NEEDED) <= set(columns.values())
+        if len(noaas) == 2 or (noaas and complete and any(map(_is_row, lines))):
+            return columns
     return {}
 
 
@@ -153,7 +186,15 @@ def _days(text: str, path: Path) -> tuple[pd.DataFrame, np.ndarray]:
     lines = numbered_lines(text)
     first = next(filter(_is_row, lines.values()), "")
     separator = max(",;\t", key=first.count)
-    titled, width, names = _titled(lines.values()), count_cells(first, separator), None
+    width = count_cells(first, separator)
+    titled = _titled(lines.values())
+    names = None
+    lacking = [column for column in _NEEDED if column not in titled.values()]
+    if titled and lacking:
+        raise ValueError(
+            f"{path} is GHCN-Daily's, but has no column for the {lacking[0]}: restore it, or pass "
+            "format='text' with columns=, units= and scale=, as many values are in tenths"
+        )
     if not titled:
         names = [*_TITLES, *map(str, range(width))][: max(width, _FLAGGED)]
         titled = {name: name for name in names if name in _TITLES}
@@ -161,6 +202,7 @@ def _days(text: str, path: Path) -> tuple[pd.DataFrame, np.ndarray]:
     read = read_text(text, str(path), {k: f"_{v}" for k, v in titled.items()}, separator, names)
     table = pd.DataFrame({name[1:]: cells.str.strip() for name, cells in read.variables.items()})
     table = table.reindex(columns=list(_TITLES), fill_value="")
+    table["element"] = table["element"].str.upper()
     whole = table["station"].str.fullmatch(_ID) & table["element"].str.fullmatch(_NAME)
     whole &= (table["source"] + table["clock"]).str.len() < _ID_LENGTH  # no other row runs into it
     whole &= np.array(

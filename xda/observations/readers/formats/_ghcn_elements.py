@@ -19,7 +19,8 @@ class Element(NamedTuple):
         return self.statistic in ("sum", "mean") or self.days is not None
 
 
-_RAIN, _SNOW = "lwe_thickness_of_precipitation_amount", "thickness_of_snowfall_amount"
+_RAIN = "lwe_thickness_of_precipitation_amount"
+_SNOW = "thickness_of_snowfall_amount"
 # By a pattern of their names. Any other, such as a type of weather, is read as it stands.
 _ELEMENTS = {
     "TMAX": Element(10, "degC", "air_temperature", "maximum"),

@@ -1,7 +1,7 @@
 """JEDI's IODA: NetCDF with a group for each of values, errors, flags and labels."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,14 @@ from xda.observations.readers._refusals import check_size
 from xda.observations.readers.formats._names import OWN_NAME, jedi_quantity
 from xda.observations.readers.formats._reports import Reports, above_three
 
-Group = dict[str, tuple[np.ndarray, dict[str, Any]]]  # values and attributes, by name
+
+class _Field(NamedTuple):
+    values: np.ndarray
+    attrs: dict[str, Any]
+
+
+Group = dict[str, _Field]
+Index = tuple[slice | int, ...]
 _GROUPS = ("MetaData", "ObsValue", "ObsError", "PreQC", "QualityMarker")
 # The names of each label, the newer first.
 _LABELS = {
@@ -34,7 +41,8 @@ _LABELS = {
 LABEL_NAMES = [name for names in _LABELS.values() for name in names.split()]
 _CHANNELS = "Channel", "nchans"
 _HUGE = {"f": 1e30, "i": 2147483640, "u": 4294967290}  # from where the usual fill values lie
-_MAST, _HIGHEST_STATION = 30, 5500  # metres above the ground, and above the sea
+_MAST = 30  # metres above the ground
+_HIGHEST_STATION = 5500  # metres above the sea
 _WEATHER = 700  # metres by which a deep low lifts a station in the standard atmosphere
 
 
@@ -48,43 +56,54 @@ class IODAReader(Reader):
 
     def read(self, path: Path, **options: Any) -> xr.Dataset:
         groups, channels = _groups(path)
-        meta, observed = groups["MetaData"], groups["ObsValue"]
-        found = {
-            role: group.pop(name)
-            for role, names in _LABELS.items()
-            for group in (observed, meta)
-            for name in reversed(names.split())
-            if name in group and group[name][0].ndim == 1
-        }
+        fields = _take_labels(groups)
+        observed = groups["ObsValue"]
         if not observed:
             raise ValueError(f"{path} is not IODA, or holds no variable in its group ObsValue")
-        if len({len(values) for values, _ in (*found.values(), *observed.values())}) > 1:
+        if len({len(field.values) for field in (*fields.values(), *observed.values())}) > 1:
             raise ValueError(f"{path}: its variables do not all run along one dimension, Location")
-        labels: dict[str, Any] = {
-            k: found[k][0] for k in ("longitude", "latitude", "station", "elevation") if k in found
-        }
-        if "time" in found:
-            labels["time"] = _times(*found["time"], path)
-        if "period" in found:
-            labels["period"] = pd.to_timedelta(found["period"][0], "s")
-        reports = Reports(**labels, **_levels(found, list(observed)))
-        for name, (values, attrs) in observed.items():
-            quantity, usual = jedi_quantity(name)
-            said = attrs.get("units") or usual, attrs.get("standard_name", quantity)
-            more = {k: attrs[k] for k in ("cell_methods", OWN_NAME) if k in attrs}
-            for suffix, at in (
-                _columns(values, channels).items() if values.dtype.kind == "f" else ()
-            ):
-                own = {
-                    k: g[name][0][at]
-                    for k, g in groups.items()
-                    if name in g and g[name][0].shape == values.shape
-                }
-                flags = [(own[k], above_three) for k in ("PreQC", "QualityMarker") if k in own]
-                reports.add(
-                    name + suffix, values[at], *said, *flags, error=own.get("ObsError"), **more
-                )
+        places = ("longitude", "latitude", "station", "elevation")
+        labels = {role: fields[role].values for role in places if role in fields}
+        if "time" in fields:
+            labels["time"] = _times(*fields["time"], path)
+        if "period" in fields:
+            labels["period"] = pd.to_timedelta(fields["period"].values, "s")
+        reports = Reports(**labels, **_levels(fields, list(observed)))
+        for name, field in observed.items():
+            if field.values.dtype.kind == "f":
+                _add_variable(reports, name, groups, channels)
         return reports.dataset()
+
+
+def _take_labels(groups: dict[str, Group]) -> Group:
+    """Remove the labels from their groups, and give them by role. The last that is found counts."""
+    labels = {}
+    for role, names in _LABELS.items():
+        for group in (groups["ObsValue"], groups["MetaData"]):
+            for name in reversed(names.split()):
+                if name in group and group[name].values.ndim == 1:
+                    labels[role] = group.pop(name)
+    return labels
+
+
+def _add_variable(
+    reports: Reports, name: str, groups: dict[str, Group], channels: np.ndarray
+) -> None:
+    """Add each channel of an observed variable, with its flags and its error."""
+    values, attrs = groups["ObsValue"][name]
+    quantity, usual_units = jedi_quantity(name)
+    units = attrs.get("units") or usual_units
+    quantity = attrs.get("standard_name", quantity)
+    kept = {key: attrs[key] for key in ("cell_methods", OWN_NAME) if key in attrs}
+    alike = {
+        title: group[name].values
+        for title, group in groups.items()
+        if name in group and group[name].values.shape == values.shape
+    }
+    for suffix, at in _columns(values, channels).items():
+        flags = [(alike[k][at], above_three) for k in ("PreQC", "QualityMarker") if k in alike]
+        error = alike["ObsError"][at] if "ObsError" in alike else None
+        reports.add(name + suffix, values[at], units, quantity, *flags, error=error, **kept)
 
 
 def _groups(path: Path) -> tuple[dict[str, Group], np.ndarray]:
@@ -93,20 +112,21 @@ def _groups(path: Path) -> tuple[dict[str, Group], np.ndarray]:
     try:
         with cf.netcdf_file(path) as file:
             file.set_auto_mask(False)
-            found = {
-                (k, name): v for k, g in file.groups.items() for name, v in g.variables.items()
-            }
-            found |= {
-                tuple(k.split("@")[::-1]): v for k, v in file.variables.items() if k.count("@") == 1
-            }
-            found = {key: variable for key, variable in found.items() if key[0] in groups}
-            size = 8 * sum(float(np.prod(v.shape, dtype=float)) for v in found.values())
+            variables = {}
+            for group in [title for title in file.groups if title in groups]:
+                for name, variable in file.groups[group].variables.items():
+                    variables[group, name] = variable
+            for title, variable in file.variables.items():
+                name, _, group = title.partition("@")
+                if group in groups:
+                    variables[group, name] = variable
+            size = 8 * sum(float(np.prod(v.shape, dtype=float)) for v in variables.values())
             size += 8 * sum(float(file.variables[k].size) for k in _CHANNELS if k in file.variables)
-            count = max((v.shape[0] for v in found.values() if v.shape), default=0)
+            count = max((v.shape[0] for v in variables.values() if v.shape), default=0)
             check_size(size, str(path), f"declares {count:,} reports", path.stat().st_size)
-            for (group, name), variable in found.items():
+            for (group, name), variable in variables.items():
                 attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
-                groups[group][name] = _decoded(np.asarray(variable[...]), attrs), attrs
+                groups[group][name] = _Field(_decoded(np.asarray(variable[...]), attrs), attrs)
             numbers = [file.variables[k][:] for k in _CHANNELS if k in file.variables]
     except (OSError, RuntimeError, UnicodeError, AttributeError, KeyError) as error:
         raise ValueError(f"cannot read {path}; is it damaged or truncated? ({error})") from None
@@ -130,10 +150,10 @@ def _decoded(values: np.ndarray, attrs: dict[str, Any]) -> np.ndarray:
     return np.where(missing, np.nan, numbers)
 
 
-def _columns(values: np.ndarray, channels: np.ndarray) -> dict[str, Any]:
+def _columns(values: np.ndarray, channels: np.ndarray) -> dict[str, Index]:
     """The suffix of each channel's name, and the index of its values."""
     if values.ndim == 1:
-        return {"": slice(None)}
+        return {"": (slice(None),)}
     indices = list(np.ndindex(values.shape[1:]))
     numbered = len(channels) == len(indices) == len(set(channels.tolist()))
     labels = channels.astype(int) if numbered else range(1, len(indices) + 1)
@@ -154,50 +174,45 @@ def _times(values: np.ndarray, attrs: dict[str, Any], path: Path) -> np.ndarray:
         raise ValueError(f"{path}: its times, in {units!r}, are no dates: {error}") from None
 
 
-def _levels(found: Group, names: list[str]) -> dict[str, np.ndarray]:
+def _levels(labels: Group, names: list[str]) -> dict[str, np.ndarray]:
     """Each report's `level` and `level_kind`; neither for a file of surface reports."""
-    each = {
-        kind: cf.convert(
-            values,
-            attrs.get("units", "Pa" if "pressure" in kind else None),
-            LEVEL_KINDS[kind].get("units"),
-            kind,
-        )
-        for kind, (values, attrs) in found.items()
-        if kind in LEVEL_KINDS and np.isfinite(values).any()
-    }
-    if "kind" in found:
-        kinds = found["kind"][0]
-    elif not each or _at_surface(each, found, names):
+    by_kind = {}
+    for kind, (values, attrs) in labels.items():
+        if kind in LEVEL_KINDS and np.isfinite(values).any():
+            units = attrs.get("units", "Pa" if "pressure" in kind else None)
+            by_kind[kind] = cf.convert(values, units, LEVEL_KINDS[kind].get("units"), kind)
+    if "kind" in labels:
+        kinds = labels["kind"].values
+    elif not by_kind or _at_surface(by_kind, labels, names):
         return {}
     else:  # a report without any level is no surface report
-        kinds = np.select([np.isfinite(v) for v in each.values()], list(each), next(iter(each)))
+        given = [np.isfinite(values) for values in by_kind.values()]
+        kinds = np.select(given, list(by_kind), default=next(iter(by_kind)))
     level = np.full(len(kinds), np.nan)
-    for kind, values in each.items():
+    for kind, values in by_kind.items():
         level = np.where(kinds == kind, values, level)
     return {"level": level, "level_kind": kinds}
 
 
-def _at_surface(levels: dict[str, np.ndarray], found: Group, names: list[str]) -> bool:
+def _at_surface(levels: dict[str, np.ndarray], labels: Group, names: list[str]) -> bool:
     """Whether the pressures and heights are only those of the stations themselves."""
-    if all(
-        name.endswith(("At2M", "At10M")) or cf.only_at_surface(jedi_quantity(name)[0])
-        for name in names
-    ):
+    if all(map(_is_surface_variable, names)):
         return True
-    ground = found["elevation"][0] if "elevation" in found else np.array([np.nan])
-    # An aircraft's elevation is often its own height, which then exceeds any station's.
-    if (
-        not set(levels) <= {"pressure", "height"}
-        or not np.nan_to_num(ground, nan=-1e9).max() > -1e9
-    ):
+    if "elevation" not in labels or not set(levels) <= {"pressure", "height"}:
         return False
+    ground = labels["elevation"].values
     if "height" in levels:
-        rise, slack = levels["height"] - ground, _MAST
+        rise = levels["height"] - ground
+        slack = _MAST
     else:
-        rise, slack = cf.standard_height(levels["pressure"]) - ground, _WEATHER
-    return bool(
-        np.nanmax(ground) < _HIGHEST_STATION
-        and np.isfinite(rise).any()
-        and np.nanmax(rise) <= slack
-    )
+        rise = cf.standard_height(levels["pressure"]) - ground
+        slack = _WEATHER
+    if not np.isfinite(rise).any():
+        return False
+    # An aircraft's elevation is often its own height, which then exceeds any station's.
+    return bool(np.nanmax(ground) < _HIGHEST_STATION and np.nanmax(rise) <= slack)
+
+
+def _is_surface_variable(name: str) -> bool:
+    quantity, _ = jedi_quantity(name)
+    return name.endswith(("At2M", "At10M")) or cf.only_at_surface(quantity)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.observations.readers._numbers import Numbers
@@ -57,6 +58,14 @@ _UNLIMITED = 22_000  # the code of a sky without a ceiling
 _OPEN_SEA = 100  # metres: no station at 0° north and 0° east stands higher
 
 
+class _Parsed(NamedTuple):
+    """What the raw form and the CSV both give."""
+
+    labels: dict[str, Any]
+    fields: dict[str, tuple[pd.Series, pd.Series]]  # the digits and the flags, by name
+    wind_types: np.ndarray
+
+
 class ISDReader(Reader):
     """The mandatory fields. Flags 2 and 6 mean suspect, and 3 and 7 wrong."""
 
@@ -69,19 +78,21 @@ class ISDReader(Reader):
 
     def read(self, path: Path, **options: Any) -> xr.Dataset:
         text = whole_text(path, options.get("encoding"))
-        labels, cells, kind = (_raw if _RAW.search(text, 0, _START) else _csv)(text, path)
+        parse = _raw if _RAW.search(text, 0, _START) else _csv
+        labels, cells, wind_types = parse(text, path)
         if {"longitude", "latitude", "elevation"} <= set(labels):  # a mobile station's placeholders
             unknown = (labels["longitude"] == 0) & (labels["latitude"] == 0)
             unknown &= labels["elevation"] > _OPEN_SEA
             labels |= {k: np.where(unknown, np.nan, labels[k]) for k in _PLACE}
         reports = Reports(**labels)
         for name, (digits, flags) in cells.items():
-            field, values = _FIELDS[name], numbers(digits, path, f"value of {name}")
+            field = _FIELDS[name]
+            values = numbers(digits, path, f"value of {name}")
             values = np.where(values == field.missing, np.nan, values / field.divisor)
             if name == "CIG":
                 values[values == _UNLIMITED] = np.nan
             if name == "wind_speed":
-                values[kind == "C"] = 0  # a calm
+                values[wind_types == "C"] = 0  # a calm
             verdict = flags.to_numpy(object), lambda code: code in ("2", "3", "6", "7")
             reports.add(name, values, field.units, field.quantity, verdict)
         return reports.dataset()
@@ -94,7 +105,7 @@ def _is_whole(line: str) -> bool:
     return len(line.rstrip()) <= _MANDATORY + int(line[:4]) <= len(line)
 
 
-def _raw(text: str, path: Path) -> tuple[dict[str, Any], dict[str, Any], np.ndarray]:
+def _raw(text: str, path: Path) -> _Parsed:
     lines = line_series(text)
     whole = np.array([_is_whole(line) for line in lines], bool)
     if not whole.any():
@@ -106,13 +117,14 @@ def _raw(text: str, path: Path) -> tuple[dict[str, Any], dict[str, Any], np.ndar
         values = numbers(lines.str[characters], path, role)
         labels[role] = np.where(values == missing, np.nan, values / divisor)
     cells = {k: (lines.str[f.characters], lines.str[f.characters.stop]) for k, f in _FIELDS.items()}
-    return labels, cells, lines.str[64].to_numpy()
+    return _Parsed(labels, cells, wind_types=lines.str[64].to_numpy())
 
 
-def _csv(text: str, path: Path) -> tuple[dict[str, Any], dict[str, Any], np.ndarray]:
+def _csv(text: str, path: Path) -> _Parsed:
     fields = {field.column: field.column for field in _FIELDS.values()}
     whole = read_text(text, str(path), fields, None)
-    table, roles = whole.variables, whole.roles
+    table = whole.variables
+    roles = whole.roles
     if "date" not in roles or table.empty:
         raise ValueError(f"{path} is not ISD: it has neither its fixed places nor its columns")
     # The times stay text, and are read as any table's.
@@ -120,7 +132,8 @@ def _csv(text: str, path: Path) -> tuple[dict[str, Any], dict[str, Any], np.ndar
     for role in [role for role in _PLACE if role in roles]:
         values = Numbers().positions(whole, role)
         labels[role] = np.where(np.abs(values) >= 9999, np.nan, values)
-    cells, kind = {}, np.full(len(table), "")
+    cells = {}
+    wind_types = np.full(len(table), "")
     for name, field in _FIELDS.items():
         if field.column in table:
             column = table[field.column]
@@ -128,5 +141,6 @@ def _csv(text: str, path: Path) -> tuple[dict[str, Any], dict[str, Any], np.ndar
             cut = (column != "") & (parts.str[field.part + 1].fillna("") == "")
             refuse_rows(cut.to_numpy(), column, path, f"value with its flag in {field.column}")
             cells[name] = parts.str[field.part], parts.str[field.part + 1]
-            kind = parts.str[2].to_numpy() if field.column == "WND" else kind
-    return labels, cells, kind
+            if field.column == "WND":
+                wind_types = parts.str[2].to_numpy()
+    return _Parsed(labels, cells, wind_types)

@@ -42,7 +42,8 @@ _COLUMNS = {
 }
 _KNOWN = {name: row for names, row in _COLUMNS.items() for name in names.split()}
 _UNITS = re.compile(r"\s*#?\s*yr\s")
-_OWN_WORDS = ("degT", "mi", "nmi", "sec")  # NDBC's for the units above
+_STANDARD_UNITS = re.compile(r"\s*#yr +mo +dy +hr +mn +degT +m/s +m/s +m +sec\b")
+_NDBC_UNITS = ("degT", "mi", "nmi", "sec")  # NDBC's for the units above
 _HEADER = re.compile(r"\s*#?\s*YY(YY)?\s+MM\s+DD\s+hh(\s+mm)?((\s+\w+)+)\s*$")
 _TITLE_LINES = 20  # among which the header stands
 _HABIT = 50  # rows that show how the last one should end
@@ -55,8 +56,11 @@ class NDBCReader(Reader):
     exact = True
 
     def recognises(self, path: Path, head: bytes) -> bool:
-        header = _header(first_lines(path))
-        names = header[3].split() if header else []
+        lines = first_lines(path)[:_TITLE_LINES]
+        header = _header(lines)
+        if header is None:  # it may be garbled, which `read` will say
+            return any(_STANDARD_UNITS.match(line) for line in lines)
+        names = header[3].split()
         return 2 * sum(name in _KNOWN for name in names) > len(names)
 
     def read(self, path: Path, **options: Any) -> xr.Dataset:
@@ -64,29 +68,52 @@ class NDBCReader(Reader):
         lines = line_series(text)
         header = _header(lines)
         if header is None:
-            raise ValueError(f"{path} is not NDBC's: it does not start with 'YY MM DD hh'")
+            raise ValueError(
+                f"{path} lacks NDBC's header, which starts with 'YY MM DD hh': is it damaged?"
+            )
+        time_parts = 5 if header[2] else 4  # the oldest files have no minutes
+        names = header[3].split()
         stated: list[str] = next(
             (line.split() for line in lines.iloc[:_TITLE_LINES] if _UNITS.match(line)), []
         )
-        lines = _rows(lines, is_open_ended(text), path)
-        parts, names = 5 if header[2] else 4, header[3].split()
-        rows = [line.split() for line in lines]
-        cut = np.array([len(row) != parts + len(names) for row in rows], bool)
-        refuse_rows(cut, lines, path, f"row of {parts + len(names)} cells")
-        cells = pd.DataFrame(rows, lines.index, range(parts + len(names)), dtype=object)
-        stamps = pd.Series([" ".join([*row[:parts], "0"][:5]) for row in rows], lines.index, object)
-        stamps = stamps.str.replace(r"^(?=\d\d )", "19", regex=True)  # the oldest files
-        named = _ID.match(path.name)
-        station = np.full(len(rows), named[1].upper()) if named else None
-        reports = Reports(time=dates(stamps, "%Y %m %d %H %M", path), station=station)
-        for k, name in enumerate(names, parts):
+        cells = _cells(_rows(lines, is_open_ended(text), path), time_parts + len(names), path)
+
+        buoy = _ID.match(path.name)
+        station = np.full(len(cells), buoy[1].upper()) if buoy else None
+        reports = Reports(time=_times(cells.iloc[:, :time_parts], path), station=station)
+        for k, name in enumerate(names, time_parts):
             values = numbers(cells[k].where(cells[k] != "MM", ""), path, f"value of {name}")
-            nines = 9999 if 9999 in values else 999 if 999 in values else 99
+            nines = next((code for code in (9999, 999) if code in values), 99)
             missing, units, quantity = _KNOWN.get(name, (nines, None, None))
-            if len(stated) == cells.shape[1] and stated[k] not in _OWN_WORDS:
-                units = stated[k] if cf.known(stated[k]) else units
+            if (
+                len(stated) == cells.shape[1]
+                and stated[k] not in _NDBC_UNITS
+                and cf.known(stated[k])
+            ):
+                units = stated[k]
             reports.add(name, np.where(values == missing, np.nan, values), units, quantity)
         return reports.dataset()
+
+
+def _cells(lines: pd.Series, width: int, path: Path) -> pd.DataFrame:
+    """The rows' cells, of which the header names `width`."""
+    rows = [line.split() for line in lines]
+    widths = np.array([len(row) for row in rows])
+    if len(rows) > 1 and (widths == widths[0]).all() and widths[0] != width:
+        raise ValueError(
+            f"{path}: its header names {width} columns, but its rows have {widths[0]} cells; "
+            "is the header damaged?"
+        )
+    refuse_rows(widths != width, lines, path, f"row of {width} cells")
+    return pd.DataFrame(rows, lines.index, range(width), dtype=object)
+
+
+def _times(parts: pd.DataFrame, path: Path) -> np.ndarray:
+    """From the columns of the year, month, day, hour and any minute."""
+    stamps = [" ".join([*row, "0"][:5]) for row in parts.to_numpy()]
+    cells = pd.Series(stamps, parts.index, object)
+    cells = cells.str.replace(r"^(?=\d\d )", "19", regex=True)  # the oldest files' years
+    return dates(cells, "%Y %m %d %H %M", path)
 
 
 def _header(lines: Iterable[str]) -> re.Match[str] | None:

@@ -68,15 +68,17 @@ class ObsSeqReader(Reader):
             raise ValueError(f"{path} has reports of a type that its header does not define")
         names = [header.types.get(int(k), STATE_ELEMENT) for k in numbers]
         reports = Reports(**_labels(table, codes, names, path))
-        error = np.sqrt(table["variance"].where(table["variance"] > 0))
+        deviation = np.sqrt(table["variance"].where(table["variance"] > 0))
         provided = bool(header.flags) and not header.flags[0].startswith("DART")
-        flags = [(table["flag"].to_numpy(), above_three)] * provided
+        flags = [(table["flag"].to_numpy(), above_three)] if provided else []
         for code, name in enumerate(names):
             quantity, units = dart_quantity(name)
-            values, own = (column.where(codes == code) for column in (table["value"], error))
+            values = table["value"].where(codes == code)
+            errors = deviation.where(codes == code)
             if units == "psu" and values.median() < _IN_KILOGRAMS:
-                values, own = values / DART_SALINITY, own / DART_SALINITY
-            reports.add(name, values, units, quantity, *flags, error=own)
+                values = values / DART_SALINITY
+                errors = errors / DART_SALINITY
+            reports.add(name, values, units, quantity, *flags, error=errors)
         if table["y"].isna().all():  # a toy model's place, from 0 to 1
             reports.add("x", table["x"], None, None)
         return reports.dataset()
@@ -85,13 +87,14 @@ class ObsSeqReader(Reader):
 def _split(text: str, path: Path) -> tuple[_Header, list[str]]:
     """The header, and the text of each report."""
     top, *body = re.split(r"\n ?OBS(?= *\d)", text)
-    found = _HEADER.match(top)
-    if found is None:
+    match = _HEADER.match(top)
+    if match is None:
         raise ValueError(f"{path} has no whole header of an obs_seq")
-    types = {int(k): name for k, name in re.findall(r"(\d+)\s+(\S+)", found[1])}
-    titles, copies = [line.strip() for line in found[5].split("\n")[:-1]], int(found[2])
-    header = _Header(types, titles[:copies], titles[copies:], int(found[4]))
-    if len(titles) != copies + int(found[3]):
+    types = {int(k): name for k, name in re.findall(r"(\d+)\s+(\S+)", match[1])}
+    titles = [line.strip() for line in match[5].split("\n")[:-1]]
+    copies = int(match[2])
+    header = _Header(types, titles[:copies], titles[copies:], int(match[4]))
+    if len(titles) != copies + int(match[3]):
         raise ValueError(f"{path}: its header does not name as many copies and flags as it counts")
     if len(body) != header.reports or not body:
         cause = "is it truncated?" if header.reports else "it is empty"
@@ -117,7 +120,8 @@ def _parsed(body: list[str], first: int, header: _Header, path: Path) -> np.ndar
     observed = [k for k, name in enumerate(header.copies) if re.search(r"(?i)observations?$", name)]
     if not observed:
         raise ValueError(f"{path} has no copy named 'observation', only {header.copies}")
-    value, flag = 1 + observed[0], 1 + len(header.copies)
+    value = 1 + observed[0]
+    flag = 1 + len(header.copies)
     at = flag + len(header.flags) + 3  # past the three links
     cells: list[str] = []
     for number, report in enumerate(body, first + 1):
@@ -138,9 +142,9 @@ def _parsed(body: list[str], first: int, header: _Header, path: Path) -> np.ndar
         except ValueError as error:
             raise ValueError(f"{path} is damaged: {error}") from None
     table = table.reshape(-1, len(_COLUMNS))
-    if (
-        broken := ~(table[:, 5:9] % 1 == 0).all(1) | ~np.isin(table[:, 5], list(DART_LEVELS))
-    ).any():
+    integers = table[:, _COLUMNS.index("code") : _COLUMNS.index("variance")]
+    broken = ~(integers % 1 == 0).all(1) | ~np.isin(integers[:, 0], list(DART_LEVELS))
+    if broken.any():
         raise ValueError(f"{path}: report {first + 1 + broken.argmax()} is damaged or cut short")
     return table
 

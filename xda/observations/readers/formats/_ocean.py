@@ -10,7 +10,7 @@ from xda import cf
 from xda.observations._ancillary import among, code_text, flags_of
 from xda.observations.readers._netcdf import load_netcdf
 from xda.observations.readers._reader import Reader
-from xda.observations.readers.formats._reports import Reports
+from xda.observations.readers.formats._reports import Reports, Rule
 from xda.observations.readers.formats._validity import within_valid_range
 
 _ARGO = {"PRES", "PRES_QC", "JULD", "LATITUDE", "LONGITUDE"}
@@ -50,7 +50,8 @@ def by_convention(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _checked(ds: xr.Dataset, needed: set[str], path: Path, kind: str) -> xr.Dataset:
-    if lacking := needed - set(ds.variables):
+    lacking = needed - set(ds.variables)
+    if lacking:
         raise ValueError(f"{path} is not {kind}'s: it lacks {', '.join(sorted(lacking))}")
     return ds
 
@@ -65,21 +66,23 @@ def _profiles(ds: xr.Dataset) -> xr.Dataset:
         """Where a parameter's adjusted values count. In a biogeochemical file each has its mode."""
         modes = ds.variables.get(f"{name}_DATA_MODE", ds.variables.get("DATA_MODE"))
         if "PARAMETER_DATA_MODE" in ds and "STATION_PARAMETERS" in ds:
-            own = among(ds["STATION_PARAMETERS"].values, [name])
-            listed = (own & among(ds["PARAMETER_DATA_MODE"].values, "AD")).any(-1)
+            is_parameter = among(ds["STATION_PARAMETERS"].values, [name])
+            listed = (is_parameter & among(ds["PARAMETER_DATA_MODE"].values, "AD")).any(-1)
             modes = xr.Variable(ds["STATION_PARAMETERS"].dims[:-1], np.where(listed, "A", "R"))
         if modes is None or f"{name}_ADJUSTED" not in ds:
             return np.zeros(ds["PRES"].size, bool)
         return among(modes.set_dims(sizes).values.ravel(), "AD")
 
     def best(name: str, suffix: str = "") -> np.ndarray:
-        raw, mode = flat(name + suffix), adjusted(name)
+        raw = flat(name + suffix)
+        mode = adjusted(name)
         return np.where(mode, flat(f"{name}_ADJUSTED{suffix}"), raw) if mode.any() else raw
 
-    def flag(codes: np.ndarray) -> tuple[np.ndarray, Any]:
+    def flag(codes: np.ndarray) -> tuple[np.ndarray, Rule]:
         return codes[kept], lambda code: code not in _ARGO_GOOD
 
-    kept = np.isfinite(pressure := best("PRES"))
+    pressure = best("PRES")
+    kept = np.isfinite(pressure)
     places = {"time": "JULD", "longitude": "LONGITUDE", "latitude": "LATITUDE"}
     labels = {role: flat(name)[kept] for role, name in places.items()}
     if labels["time"].dtype.kind == "M":  # days in double precision leave stray nanoseconds
@@ -93,35 +96,38 @@ def _profiles(ds: xr.Dataset) -> xr.Dataset:
     for name in map(str, ds.data_vars):
         measured = f"{name}_QC" in ds and ds[name].dims == ds["PRES"].dims
         if measured and name not in ("PRES", "JULD") and not name.endswith("_ADJUSTED"):
-            own, error = f"{name}_ADJUSTED_ERROR", None
-            if own in ds:
-                error = np.where(adjusted(name), flat(own), np.nan)[kept]
-            said = cf.units_of(ds[name]), ds[name].attrs.get("standard_name", _ARGO_NAMES.get(name))
-            reports.add(
-                name, best(name)[kept], *said, flag(best(name, "_QC")), *shared, error=error
-            )
+            error = None
+            if f"{name}_ADJUSTED_ERROR" in ds:
+                error = np.where(adjusted(name), flat(f"{name}_ADJUSTED_ERROR"), np.nan)[kept]
+            units = cf.units_of(ds[name])
+            quantity = ds[name].attrs.get("standard_name", _ARGO_NAMES.get(name))
+            flags = [flag(best(name, "_QC")), *shared]
+            reports.add(name, best(name)[kept], units, quantity, *flags, error=error)
     return reports.dataset()
 
 
 def _swath(ds: xr.Dataset) -> xr.Dataset:
-    sst, quality = within_valid_range(ds.variables[_SST]), ds.variables["quality_level"].copy()
+    sst = within_valid_range(ds.variables[_SST])
+    quality = ds.variables["quality_level"].copy()
     if "sses_bias" in ds:
         sst = sst - ds.variables["sses_bias"].fillna(0)
     attrs = {k: v for k, v in ds[_SST].attrs.items() if not k.startswith("valid_")}
     attrs = {"standard_name": _SST, "units": "K"} | attrs
     attrs["ancillary_variables"] = "sst_flag sst_error"
-    own = {_SST: xr.Variable(sst.dims, sst.values, attrs), "sst_flag": quality}
+    variables = {_SST: xr.Variable(sst.dims, sst.values, attrs), "sst_flag": quality}
     if "sses_standard_deviation" in ds:
         error = ds.variables["sses_standard_deviation"]
-        own["sst_error"] = xr.Variable(
+        variables["sst_error"] = xr.Variable(
             error.dims, error.values, {"standard_name": "standard_error"}
         )
     # Levels 0 and 1 are bad whatever the provider calls them, and it may call others so too.
-    said = flags_of(xr.Dataset(own), _SST)[0]
-    stricter: Any = np.unique(said.codes[said.bad]) if said.bad is not None else []
+    stated = flags_of(xr.Dataset(variables), _SST)[0]
+    stricter = set() if stated.bad is None else set(np.unique(stated.codes[stated.bad]))
     meanings = ["bad" if k in stricter else word for k, word in enumerate(_QUALITIES.split())]
     quality.attrs = {"flag_values": list(range(6)), "flag_meanings": " ".join(meanings)}
     # The other fields, such as a wind speed, are by-products of the same retrieval.
     others = [k for k in cf.value_names(ds) if ds[k].dims == quality.dims]
-    own = {k: ds[k].assign_attrs(ancillary_variables="sst_flag").variable for k in others} | own
-    return ds.assign(own).drop_vars(_NOT_OBSERVED, errors="ignore")
+    variables = {
+        k: ds[k].assign_attrs(ancillary_variables="sst_flag").variable for k in others
+    } | variables
+    return ds.assign(variables).drop_vars(_NOT_OBSERVED, errors="ignore")

@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from xda.observations.readers._columns import Table
 from xda.observations.readers._reader import Reader
 from xda.observations.readers._refusals import check_size, memory_for_reading
+from xda.observations.readers._table import Table
 from xda.observations.readers.text._cells import join_cells
 from xda.observations.readers.text._delimited import read_text
 from xda.observations.readers.times._cells import date_cells
@@ -29,11 +29,11 @@ class ParquetReader(Reader):
         import pyarrow.parquet
 
         try:
-            said = pyarrow.parquet.read_metadata(path)
+            metadata = pyarrow.parquet.read_metadata(path)
         except Exception as error:  # pyarrow has many types
             raise ValueError(f"{path} is damaged or truncated: {error}") from None
-        size = 8 * said.num_rows * said.num_columns
-        check_size(size, str(path), f"has {said.num_rows:,} rows", path.stat().st_size)
+        size = 8 * metadata.num_rows * metadata.num_columns
+        check_size(size, str(path), f"has {metadata.num_rows:,} rows", path.stat().st_size)
         try:
             return pd.read_parquet(path, engine="pyarrow")
         except Exception as error:
@@ -53,15 +53,10 @@ class ExcelReader(Reader):
             return False
 
     def read(self, path: Path, **options: Any) -> list[Table]:
-        sheets, wanted = _sheets(path), options.get("sheet")
-        titles = list(sheets)
-        if isinstance(wanted, str) and wanted.isdigit() and wanted not in titles:
-            wanted = int(wanted)
-        if isinstance(wanted, int) and -len(titles) <= wanted < len(titles):
-            wanted = titles[wanted]
-        if wanted is not None and wanted not in titles:
-            raise ValueError(f"{path} has no sheet {wanted!r}, only {listing(titles)}")
-        tables, faults = {}, []
+        sheets = _sheets(path)
+        wanted = _sheet_title(options.get("sheet"), list(sheets), path)
+        tables = {}
+        faults = []
         for title, text in sheets.items():
             layout = options["columns"], "\t", options.get("names")
             try:
@@ -81,12 +76,26 @@ class ExcelReader(Reader):
         return [t for title, t in tables.items() if wanted in (None, title) or title not in dated]
 
 
+def _sheet_title(sheet: str | int | None, titles: list[str], path: Path) -> str | None:
+    """The title of the sheet that the caller names or counts, if any."""
+    if sheet is None:
+        return None
+    if isinstance(sheet, str) and sheet in titles:
+        return sheet
+    if isinstance(sheet, str) and sheet.isdigit():  # from the command line
+        sheet = int(sheet)
+    if isinstance(sheet, int) and -len(titles) <= sheet < len(titles):
+        return titles[sheet]
+    raise ValueError(f"{path} has no sheet {sheet!r}, only {listing(titles)}")
+
+
 def _sheets(path: Path) -> dict[str, str]:
     """Each sheet as text with tabs."""
     require("openpyxl", "excel", f"reading {path}")
     import openpyxl
 
-    stored, sheets = path.stat().st_size, {}
+    stored = path.stat().st_size
+    sheets = {}
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
@@ -108,12 +117,14 @@ def _sheets(path: Path) -> dict[str, str]:
 def _as_text(rows: Iterable[tuple[object, ...]], path: Path, stored: int) -> str:
     """A line for each row, without the columns that are empty: a stray cell then costs nothing."""
     filled: dict[int, dict[int, str]] = {}
-    passed, limit = 0, memory_for_reading(stored)
+    passed = 0
+    limit = memory_for_reading(stored)
     for number, row in enumerate(rows):
         passed += 8 * max(len(row), 1)
         if passed > limit:
             check_size(passed, str(path), "has a sheet of very many cells", stored)
-        if cells := {k: _text(cell) for k, cell in enumerate(row) if cell is not None}:
+        cells = {k: _text(cell) for k, cell in enumerate(row) if cell is not None}
+        if cells:
             filled[number] = cells
     used = sorted({k for cells in filled.values() for k in cells})
     check_size(8 * len(used) * len(filled), str(path), "has a sheet of very many cells", stored)

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from itertools import zip_longest
 
 from xda.observations.readers._words import SPREADSHEET_ERROR
 from xda.observations.readers.text._cells import split_cells
@@ -68,8 +69,8 @@ class Body:
             while block:
                 cells = self._cells(self.rows[block[-1]])
                 first = next(filter(None, cells), "")
-                dated = any(map(is_date, cells))
-                if self._is_summary(first) and not dated and any(map(is_datum, cells)):
+                is_summary = self._is_summary(first) and any(map(is_datum, cells))
+                if is_summary and not self._is_dated(cells):
                     summaries.append(block.pop())
                 elif not self._shape.may_fit(cells) and any(map(is_word, cells)):
                     notes.append(block.pop())
@@ -99,6 +100,15 @@ class Body:
 
     def _cells(self, line: str) -> list[str]:
         return split_cells(line, self._separator)
+
+    def _is_dated(self, cells: list[str]) -> bool:
+        """Whether a row holds a date, and not just the sum of dates such as 20200228."""
+        first_row = self._cells(next(iter(self.rows.values())))
+        for cell, first in zip_longest(cells, first_row, fillvalue=""):
+            is_sum = cell.isdecimal() and first.isdecimal() and float(cell) > 1.9 * float(first)
+            if is_date(cell) and not is_sum:
+                return True
+        return False
 
     def _is_summary(self, title: str) -> bool:
         """Where no date sets rows apart, three capitals such as MIN are rather a station."""

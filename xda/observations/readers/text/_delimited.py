@@ -7,13 +7,9 @@ from itertools import islice, takewhile
 
 import pandas as pd
 
-from xda.observations.readers._columns import (
-    Table,
-    assign_columns,
-    companion_columns,
-    status_columns,
-)
+from xda.observations.readers._columns import assign_columns, companion_columns, status_columns
 from xda.observations.readers._guesses import guess_roles
+from xda.observations.readers._table import Table
 from xda.observations.readers._words import unguarded
 from xda.observations.readers.text._body import Body, resembles_report
 from xda.observations.readers.text._cells import guess_separator, records, split_cells

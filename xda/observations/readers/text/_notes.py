@@ -4,10 +4,11 @@ import re
 
 from xda.observations.readers.text._cells import split_cells
 from xda.observations.readers.text._lines import Lines
+from xda.observations.readers.times._zones import ABBREVIATION
 
 _NAMED_ZONE = (
     r"(?:UTC|GMT)? ?[-+−] ?\d\d?(?::?\d\d|\.\d\d?)?(?![\d.])"
-    r"|[A-Z][a-z]+/[\w/]+|[A-Z]{1,3}[TZ]\b|UTC"
+    rf"|[A-Z][a-z]+/[\w/]+|(?:{ABBREVIATION})\b"
 )
 _ZONE = re.compile(
     rf"(?i:time[ _-]?zone|\btz|zeitzone|fuseau horaire|utc[ _]offset)"

@@ -7,12 +7,14 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from xda.observations.readers._columns import Table, bracket
+from xda.observations.readers._table import Table
+from xda.observations.readers._titles import bracket
 from xda.observations.readers._words import MISSING_WORDS, SPREADSHEET_ERROR
 from xda.observations.readers.times._zones import hours_east, is_clear, zone_in_title, zone_in_words
 from xda.support import ObservationWarning, listing, warn
 
 _PARTS = ("year", "month", "day")
+_MOSCOW_AHEAD = "2011-03-27 03:00", "2014-10-26 01:59:59"  # while MSK was UTC+4, not UTC+3
 YEARS = 1678, 2261  # that times in nanoseconds span
 FAR_YEAR = (
     f"lies outside the years {YEARS[0]} to {YEARS[1]}: if that is meant, pass a DataFrame whose "
@@ -23,43 +25,61 @@ FAR_YEAR = (
 def date_cells(table: Table) -> pd.Series | None:
     """One column with the date and the time of day, however the table divides them."""
     roles = table.roles
-
-    def text(role: str) -> pd.Series:
-        codes, unique = pd.factorize(roles[role], use_na_sentinel=False)
-        return pd.Series(np.array([cell_text(cell) for cell in unique], object)[codes], roles.index)
-
-    dated = "time" in roles  # beside a date column, it may hold just the time of day
-    if dated and {"date", "year", "month", "dayofyear"} & set(roles):
-        dated = text("time").str.contains(r"\d[-./_ ]\w+[-./_ ]\d{2}|\d{8}|\d,? \d{4}").any()
-        plain = (
-            not {"date", "day", "dayofyear"} & set(roles)
-            and not text("time").str.contains(":").any()
-        )
-        dated |= plain or roles["time"].dtype.kind == "M"
-    if dated:
+    time_is_whole = "time" in roles and _time_has_date(roles)
+    if time_is_whole:
         day = roles["time"]
     elif "date" in roles:
         day = roles["date"]
     elif all(part in roles for part in _PARTS):
-        day = text("year").map(_whole_year) + "-" + text("month") + "-" + text("day")
+        year, month, day_of_month = (_texts(roles[part]) for part in _PARTS)
+        day = year.map(_whole_year) + "-" + month + "-" + day_of_month
     elif {"year", "dayofyear"} <= set(roles):
-        day = _by_day_of_year(text("year").map(_whole_year), text("dayofyear"))
-    elif "dayofyear" in roles or "month" in roles or ("year" in roles and not dated):
+        day = _by_day_of_year(_texts(roles["year"]).map(_whole_year), _texts(roles["dayofyear"]))
+    elif {"year", "month", "dayofyear"} & set(roles):
         return None  # see `check_whole_date`
     else:
         return roles.get("time", roles.get("clock"))
-    role = next((k for k in ("clock", *(() if dated else ("time",)), "hour") if k in roles), None)
-    days = pd.Series(day.map(cell_text), dtype=object) if role else day
-    if role is None or days.str.contains(r":|\d{10}").any():
+
+    clock_roles = ("clock", "hour") if time_is_whole else ("clock", "time", "hour")
+    clock_role = next((role for role in clock_roles if role in roles), None)
+    if clock_role is None:
         return day
-    clock = text(role)
+    days = _texts(day)
+    if days.str.contains(r":|\d{10}").any():  # they have their time of day already
+        return day
+    clock = _clock(roles, clock_role)
+    return (days + " " + clock).where((days != "") & (clock != ""), "")
+
+
+def _texts(cells: pd.Series) -> pd.Series:
+    codes, unique = pd.factorize(cells, use_na_sentinel=False)
+    texts = np.array([cell_text(cell) for cell in unique], object)
+    return pd.Series(texts[codes], cells.index, dtype=object)
+
+
+def _time_has_date(roles: pd.DataFrame) -> bool:
+    """Whether the column of times stands alone. Beside a date, it may be just the time of day."""
+    if not {"date", "year", "month", "dayofyear"} & set(roles) or roles["time"].dtype.kind == "M":
+        return True
+    times = _texts(roles["time"])
+    if times.str.contains(r"\d[-./_ ]\w+[-./_ ]\d{2}|\d{8}|\d,? \d{4}").any():
+        return True
+    has_day = {"date", "day", "dayofyear"} & set(roles)
+    return not has_day and not times.str.contains(":").any()  # plain numbers
+
+
+def _clock(roles: pd.DataFrame, role: str) -> pd.Series:
+    """The time of day, from the column of that role and any of minutes and seconds."""
+    clock = _texts(roles[role])
     if role == "hour" and "minute" in roles:
         for part in [k for k in ("minute", "second") if k in roles]:
-            clock = clock + ":" + text(part).str.zfill(2)
+            clock = clock + ":" + _texts(roles[part]).str.zfill(2)
     elif clock.str.fullmatch(r"\d*").all():  # 900 is 09:00, and so 30 is then 00:30
-        longest = max(clock.str.len().max(), 4 * (pd.to_numeric(clock, errors="coerce").max() > 24))
-        clock = clock.str.zfill(longest + longest % 2).where(clock != "", "")
-    return (days + " " + clock).where((days != "") & (clock != ""), "")
+        digits = clock.str.len().max()
+        if pd.to_numeric(clock, errors="coerce").max() > 24:
+            digits = max(digits, 4)
+        clock = clock.str.zfill(digits + digits % 2).where(clock != "", "")
+    return clock
 
 
 def _by_day_of_year(years: pd.Series, days: pd.Series) -> pd.Series:
@@ -75,8 +95,10 @@ def _by_day_of_year(years: pd.Series, days: pd.Series) -> pd.Series:
 
 def _whole_year(year: str) -> str:
     """Two digits stand for 1969 to 2068, as for `strptime`."""
-    short = year.isdigit() and len(year) <= 2
-    return str(int(year) + (2000 if int(year) < 69 else 1900)) if short else year
+    if not year.isdigit() or len(year) > 2:
+        return year
+    century = 2000 if int(year) < 69 else 1900
+    return str(century + int(year))
 
 
 def check_whole_date(table: Table) -> None:
@@ -118,10 +140,10 @@ def check_years(stamps: pd.Series, table: Table) -> None:
 def to_utc(stamps: pd.Series, zones: pd.Series, timezone: str | None, table: Table) -> np.ndarray:
     """Each time in UTC, by its own zone, or else its column's, or else `timezone`."""
     check_years(stamps, table)
-    out = stamps.to_numpy("datetime64[ns]", copy=True)
-    for own in zones.unique():
-        rows = (zones == own).to_numpy()
-        named = own or _declared_zone(table)
+    utc = stamps.to_numpy("datetime64[ns]", copy=True)
+    for in_cell in zones.unique():
+        rows = (zones == in_cell).to_numpy()
+        named = in_cell or _declared_zone(table)
         zone = named if is_clear(named) else timezone or named or "UTC"
         hours = hours_east(zone)
         if zone == "local":
@@ -130,7 +152,9 @@ def to_utc(stamps: pd.Series, zones: pd.Series, timezone: str | None, table: Tab
                 "pass timezone=, such as 'America/Chicago' or '-06:00'"
             )
         if hours is not None:
-            out[rows] -= np.timedelta64(round(hours * 60), "m")
+            utc[rows] -= np.timedelta64(round(hours * 60), "m")
+            if zone.upper() == "MSK":
+                utc[rows & stamps.between(*_MOSCOW_AHEAD).to_numpy()] -= np.timedelta64(1, "h")
             continue
         try:
             place = zoneinfo.ZoneInfo(zone)
@@ -144,8 +168,8 @@ def to_utc(stamps: pd.Series, zones: pd.Series, timezone: str | None, table: Tab
         if unclear.any():
             advice = f"comes twice or never in {zone}: pass a fixed timezone= such as '+01:00'"
             refuse_time(table, stamps[rows][unclear].astype(str), advice)
-        out[rows] = local.dt.tz_convert(None).to_numpy("datetime64[ns]")
-    return out
+        utc[rows] = local.dt.tz_convert(None).to_numpy("datetime64[ns]")
+    return utc
 
 
 def row_zones(table: Table, timezone: str | None) -> pd.Series | None:
@@ -177,13 +201,16 @@ def _declared_zone(table: Table) -> str:
 def _titled_zone(table: Table) -> str:
     for role in ("time", "clock", "hour", "date"):
         title = table.titles.get(role, "")
-        for word in (bracket(title)[1], table.units.get(role, "")):
+        units = table.units.get(role, "")
+        for word in (bracket(title)[1], units):
             if (is_clear(word) and not word[0].isdigit()) or re.fullmatch(r"[A-Z]{2,3}[TZ]", word):
                 return word
-        if zone := zone_in_title(f"{title} {table.units.get(role, '')}")[0]:
+        zone, _ = zone_in_title(f"{title} {units}")
+        if zone:
             return zone
         if re.search("local|lokal|ortszeit", title.lower()):
             return "local"
-        if zone := zone_in_words(title, bracket(title)[1] or table.units.get(role, "")):
+        zone = zone_in_words(title, bracket(title)[1] or units)
+        if zone:
             return zone
     return ""

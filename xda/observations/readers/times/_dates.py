@@ -4,13 +4,14 @@ import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal
 
 import cftime
 import numpy as np
 import pandas as pd
 
-from xda.observations.readers._columns import Table, plain
+from xda.observations.readers._table import Table
+from xda.observations.readers._titles import plain
 from xda.observations.readers.times._cells import (
     FAR_YEAR,
     YEARS,
@@ -23,6 +24,7 @@ from xda.observations.readers.times._cells import (
     to_utc,
 )
 from xda.observations.readers.times._zones import split_zone
+from xda.support import ObservationWarning, warn
 
 _NUMERIC_DATE = re.compile(
     r"(?:[A-Za-z]{3,9},? )?(\d{1,4})([-./_ ]) ?(\d{1,2})\2 ?(\d{4}|\d{1,2})(?!\d)\.?[-T_, ]*(.*)"
@@ -31,12 +33,15 @@ _PATTERN = re.compile(r"[-./]".join([r"(dd?|tt|mm?|yy(?:yy)?|jjjj)"] * 3))  # as
 _CLOCK = re.compile(
     r"(\d{1,2})(?:[:_.h ]?(\d\d)(?:[:_. ]?(\d\d(?:[.,]\d+)?))?|h)?\s*([AP]M)?", re.IGNORECASE
 )
-_EPOCHS: dict[str, Any] = {
+_EPOCHS: dict[str, tuple[Literal["s", "ms", "D"], str]] = {
     "unix": ("s", "1970-01-01"),
     "unix_ms": ("ms", "1970-01-01"),
     "excel": ("D", "1899-12-30"),
 }
-_UNIX, _SERIAL = 1e8, 1e4  # 1973 in seconds, and 1927 in a spreadsheet's days
+_UNIX = 1e8  # 1973 in seconds
+_LARGEST_PLAIN = 1e4  # larger times rather count from some date
+# A spreadsheet's days from 1985 to 2040. Days since 1950 lie below, and modified Julian ones above.
+_SERIAL_DAYS = 31048, 51500
 
 
 class _AmbiguousError(Exception):
@@ -61,8 +66,10 @@ class Dates:
         if zones is None:
             return self._read(cells, table, dayfirst)
         parts = [
-            pd.Series(replace(self, timezone=str(zone))._read(own, table, dayfirst), own.index)
-            for zone, own in cells.groupby(zones)
+            pd.Series(
+                replace(self, timezone=str(zone))._read(in_zone, table, dayfirst), in_zone.index
+            )
+            for zone, in_zone in cells.groupby(zones)
         ]
         return pd.concat(parts).reindex(cells.index).to_numpy()
 
@@ -86,55 +93,65 @@ class Dates:
         text = text.str.replace(r"^(\d{8,14})\.0$", r"\1", regex=True)  # once stored as floats
         given = text != ""
         numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
-        date_format, zones = self.date_format, pd.Series("", text.index, dtype=object)
+        date_format = self.date_format
         if date_format is None and numbers.notna()[given].all():
             date_format = _numeric_format(text[given], numbers[given], table)
         if date_format == "number":
             if numbers.isna()[given].any():
                 refuse_time(table, text[given & numbers.isna()], "is not a number")
             return numbers.to_numpy(float)
+
+        zones = pd.Series("UTC", text.index, dtype=object)
         if date_format in _EPOCHS:
             unit, origin = _EPOCHS[date_format]
             stamps = pd.to_datetime(numbers, unit=unit, origin=origin, errors="coerce")
             stamps = stamps.dt.round("s")
-            zones[:] = "" if date_format == "excel" else "UTC"
+            if date_format == "excel":  # a spreadsheet knows no zone
+                zones[:] = ""
         elif date_format is not None and "%z" in date_format.lower():
             stamps = pd.to_datetime(text, format=date_format, errors="coerce", utc=True)
             stamps = stamps.dt.tz_convert(None)
-            zones[:] = "UTC"
         else:
             parts = pd.DataFrame(map(split_zone, text), text.index, ["bare", "zone"], dtype=object)
-            bare, zones = parts["bare"], parts["zone"]
+            zones = parts["zone"]
             if date_format:
-                stamps = _formatted(text, bare, date_format)
+                stamps = _formatted(text, parts["bare"], date_format)
             else:
-                stamps = _guessed(bare, table, dayfirst)
-        unread = given & ~stamps.dt.year.between(*YEARS)
-        if unread.any():
-            if stamps[unread].notna().iloc[0]:
-                refuse_time(table, text[unread], FAR_YEAR)
-            if self.date_format:
-                refuse_time(table, text[unread], f"does not fit date_format={date_format!r}")
-            refuse_time(table, text[unread], "is not a date: pass date_format=")
+                stamps = _guessed(parts["bare"], table, dayfirst)
+        self._check_read(text[given], stamps[given], table)
         return to_utc(stamps, zones, self.timezone, table)
+
+    def _check_read(self, text: pd.Series, stamps: pd.Series, table: Table) -> None:
+        """Raise for the first cell that gave no date within the years that can be held."""
+        unread = ~stamps.dt.year.between(*YEARS)
+        if not unread.any():
+            return
+        if stamps[unread].notna().iloc[0]:
+            refuse_time(table, text[unread], FAR_YEAR)
+        if self.date_format:
+            refuse_time(table, text[unread], f"does not fit date_format={self.date_format!r}")
+        refuse_time(table, text[unread], "is not a date: pass date_format=")
 
 
 def shown_order(tables: list[Table]) -> bool | None:
     """Whether the day comes first, if the dates of all the tables together settle it."""
-    found = set()
+    orders = set()
     for cells in [c for c in map(date_cells, tables) if c is not None and c.dtype.kind == "O"]:
-        found |= _orders(_NUMERIC_DATE.fullmatch(str(cell).strip()) for cell in cells.unique())
-    return found.pop() if len(found) == 1 else None
+        orders |= _orders(_NUMERIC_DATE.fullmatch(str(cell).strip()) for cell in cells.unique())
+    return orders.pop() if len(orders) == 1 else None
 
 
 def _orders(matches: Iterable[re.Match[str] | None]) -> set[bool]:
+    """Whether the day comes first, for each date that shows it by a number above 12."""
     pairs = [(int(m[1]), int(m[3])) for m in matches if m and len(m[1]) < 3 and len(m[4]) == 4]
     return {a > 12 for a, b in pairs if max(a, b) > 12}
 
 
 def _numeric_format(text: pd.Series, numbers: pd.Series, table: Table) -> str:
     """The format of times that are all numbers."""
-    title = plain(table.titles.get("time", table.titles.get("date", "")))
+    role = "time" if "time" in table.titles else "date"
+    whole_title = table.titles.get(role, "")
+    title = plain(whole_title)
     lengths = set(text.str.len())
     if len(lengths) == 1 and lengths <= {8, 10, 12, 14} and not re.search("unix|epoch", title):
         compact = "%Y%m%d%H%M%S"[: lengths.pop() - 2]
@@ -143,7 +160,16 @@ def _numeric_format(text: pd.Series, numbers: pd.Series, table: Table) -> str:
             return compact
     if re.search("unix|epoch|timestamp", title) and numbers.min() > _UNIX:
         return "unix_ms" if numbers.min() > 1000 * _UNIX else "unix"
-    if "dat" in title or numbers.min() > _SERIAL:
+    names_origin = re.search(r"(?i)since|jul|jd|\d{4}", f"{whole_title} {table.units.get(role)}")
+    are_serial = len(numbers) > 0 and numbers.between(*_SERIAL_DAYS).all()
+    if "dat" in title and are_serial and not names_origin:
+        warn(
+            f"{table.source}: the numbers in {whole_title!r} count as a spreadsheet's days. "
+            "Pass date_format='excel' to confirm that",
+            ObservationWarning,
+        )
+        return "excel"
+    if "dat" in title or numbers.min() > _LARGEST_PLAIN:
         choices = "'unix', 'unix_ms', 'excel', 'number' or a pattern"
         refuse_time(table, text, f"is a number, not a date: pass date_format={choices}")
     return "number"
@@ -175,10 +201,10 @@ def _guessed(text: pd.Series, table: Table, dayfirst: bool | None) -> pd.Series:
     if dayfirst is None and len(_orders(matches)) > 1:
         raise ValueError(f"{table.source}: some dates have the day first and others the month")
     order = _order(matches, table, dayfirst)
-    found = {}
+    parsed = {}
     for (line, cell), match in zip(rest.items(), matches, strict=True):
         try:
-            found[line] = _spelled(cell) if match is None else _numbered(match, order)
+            parsed[line] = _spelled(cell) if match is None else _numbered(match, order)
         except _AmbiguousError:
             refuse_time(
                 table,
@@ -188,7 +214,7 @@ def _guessed(text: pd.Series, table: Table, dayfirst: bool | None) -> pd.Series:
             )
         except (ValueError, OverflowError):
             continue
-    return stamps.fillna(pd.Series(found, dtype="datetime64[us]"))
+    return stamps.fillna(pd.Series(parsed, dtype="datetime64[us]"))
 
 
 def _order(matches: list[re.Match[str] | None], table: Table, dayfirst: bool | None) -> str | None:
@@ -196,8 +222,9 @@ def _order(matches: list[re.Match[str] | None], table: Table, dayfirst: bool | N
     if dayfirst is not None:
         return "dmy" if dayfirst else "mdy"
     for role in ("time", "date"):
-        said = f"{table.titles.get(role, '')} {table.units.get(role, '')}"
-        if pattern := _PATTERN.search(said.lower()):
+        title = f"{table.titles.get(role, '')} {table.units.get(role, '')}"
+        pattern = _PATTERN.search(title.lower())
+        if pattern:
             return "".join(part[0] for part in pattern.groups()).replace("t", "d").replace("j", "y")
     short = {(int(m[1]), int(m[3]), int(m[4])) for m in matches if m and len(m[1] + m[4]) < 5}
     possible = [
@@ -245,9 +272,12 @@ def _seconds(clock: str) -> float:
     match = _CLOCK.fullmatch(clock or "0")
     if match is None:
         return np.nan
-    hour, minute = int(match[1]), int(match[2] or 0)
+    hour = int(match[1])
+    minute = int(match[2] or 0)
     second = float((match[3] or "0").replace(",", "."))
     if match[4]:
-        hour = hour % 12 + 12 * (match[4].upper() == "PM")
+        hour %= 12
+        if match[4].upper() == "PM":
+            hour += 12
     seconds = 3600 * hour + 60 * minute + second
     return seconds if seconds <= 86400 and minute < 60 and second < 61 else np.nan

@@ -50,9 +50,10 @@ _OFFSET = r"(?:UTC|GMT)?\s*([-+−])\s*(\d{1,2}(?:\.\d\d?)?):?(\d\d)?"
 _FARTHEST = 14  # hours from Greenwich
 _PLACE = r"(?:Africa|America|Antarctica|Arctic|Asia|Atlantic|Australia|Canada|Etc|Europe|Indian"
 _PLACE += r"|Pacific|US)/[\w/+-]+"
+ABBREVIATION = "|".join([*_RARER, "UTC", "[A-Z]{1,3}[TZ]"])  # a pattern; it need not be known
 _SUFFIX = re.compile(
     rf"(.*(?:\d:\d\d(?:[.,]\d+)?|T\d{{2,6}})(?:\s*[AP]M)?)\s*({_OFFSET})"
-    rf"|(.*\d(?:\s*[AP]M)?)\s*[(\[]?(Z|UTC|[A-Z]{{1,3}}[TZ]|{_PLACE})[)\]]?"
+    rf"|(.*\d(?:\s*[AP]M)?)\s*[(\[]?(Z|{ABBREVIATION}|{_PLACE})[)\]]?"
 )
 _NAMES = "|".join(name for name in (*_ZONES, *_UNCLEAR) if len(name) > 1)
 _IN_TITLE = re.compile(  # in lower case, only an underscore tells "est" from a word
@@ -64,7 +65,9 @@ _IN_TITLE = re.compile(  # in lower case, only an underscore tells "est" from a 
 def split_zone(cell: str) -> tuple[str, str]:
     """A time without the zone that it ends in, and that zone if any."""
     match = _SUFFIX.fullmatch(cell)
-    return (match[1] or match[6], match[2] or match[7]) if match else (cell, "")
+    if match is None:
+        return cell, ""
+    return match[1] or match[6], match[2] or match[7]
 
 
 def zone_in_title(title: str) -> tuple[str, str]:
@@ -116,7 +119,9 @@ def hours_east(zone: str) -> float | None:
     if match is None:
         return _ZONES.get(zone.upper(), _RARER.get(zone.upper()))
     hours = float(match[2]) + int(match[3] or 0) / 60
-    return None if hours > _FARTHEST else hours if match[1] == "+" else -hours
+    if hours > _FARTHEST:
+        return None
+    return hours if match[1] == "+" else -hours
 
 
 def is_clear(zone: str) -> bool:
