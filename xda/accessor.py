@@ -1,6 +1,9 @@
 """`ds.xda`: scores, diagnostics and maps of an ensemble."""
 
+import os
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -22,7 +25,12 @@ from xda.verification import (
 __all__ = ["Accessor"]
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from xda.filters import Plan
+
+# A Dataset for a Dataset, and a DataArray for a DataArray, which xarray's accessors cannot declare.
+Alike = Any
 
 
 @xr.register_dataset_accessor("xda")
@@ -45,10 +53,10 @@ class Accessor:
         3.0
     """
 
-    def __init__(self, obj: Any) -> None:
+    def __init__(self, obj: Alike) -> None:
         self._obj = obj
 
-    def skill(self, truth: Any, *, dim: Dims = None) -> Any:
+    def skill(self, truth: object, *, dim: Dims = None) -> Alike:
         """√⟨(x̄ − truth)²⟩, the RMSE of the ensemble mean, in the variable's units.
 
         Example:
@@ -57,7 +65,7 @@ class Accessor:
         """
         return self._score(scores.skill, truth, dim, "RMSE")
 
-    def rmse(self, truth: Any, *, dim: Dims = None) -> Any:
+    def rmse(self, truth: object, *, dim: Dims = None) -> Alike:
         """The root-mean-square error of the ensemble mean: the same as `skill`.
 
         Example:
@@ -66,7 +74,7 @@ class Accessor:
         """
         return self.skill(truth, dim=dim)
 
-    def spread(self, *, dim: Dims = None) -> Any:
+    def spread(self, *, dim: Dims = None) -> Alike:
         """√⟨Σ (xᵢ − x̄)²/(N − 1)⟩, in the variable's units.
 
         Example:
@@ -75,7 +83,7 @@ class Accessor:
         """
         return self._score(scores.spread, None, dim, "spread")
 
-    def ssr(self, truth: Any, *, dim: Dims = None) -> Any:
+    def ssr(self, truth: object, *, dim: Dims = None) -> Alike:
         """Spread over skill. A calibrated ensemble of N independent members has √(N/(N + 1)).
 
         Example:
@@ -84,7 +92,7 @@ class Accessor:
         """
         return self._score(scores.ssr, truth, dim, "spread-to-skill ratio", units=False)
 
-    def crps(self, truth: Any, fair: bool = True, *, dim: Dims = None) -> Any:
+    def crps(self, truth: object, fair: bool = True, *, dim: Dims = None) -> Alike:
         """⟨Σ |xᵢ − truth|/N − Σ Σ |xᵢ − xⱼ|/(2 N M)⟩, with M = N − 1 if `fair` and else N.
 
         The fair form allows for members that drew balanced noise, which a result says of itself.
@@ -95,7 +103,7 @@ class Accessor:
         """
         return self._score(partial(scores.crps, fair=bool(fair)), truth, dim, "CRPS")
 
-    def brier(self, truth: Any, threshold: Any, *, dim: Dims = None) -> Any:
+    def brier(self, truth: object, threshold: object, *, dim: Dims = None) -> Alike:
         """⟨(p − o)²⟩, with p the share of members above `threshold`, and o = 1 if the truth is.
 
         `threshold` is a number, a string with units, a DataArray, or a mapping of these by
@@ -109,7 +117,7 @@ class Accessor:
         score = partial(scores.brier, threshold=threshold)
         return self._score(score, truth, dim, "Brier score", units=False)
 
-    def rank_histogram(self, truth: Any, *, dim: Dims = None) -> Any:
+    def rank_histogram(self, truth: object, *, dim: Dims = None) -> Alike:
         """The share of points at which `rank` members, 0 to N, lie below the truth.
 
         A tie is split evenly among its ranks. `dim=...` gives one histogram for a whole run.
@@ -120,7 +128,7 @@ class Accessor:
         """
         return self._score(scores.rank_histogram, truth, dim, "rank histogram", units=False)
 
-    def coverage(self, truth: Any, *, dim: Dims = None, seed: int = 0) -> Any:
+    def coverage(self, truth: object, *, dim: Dims = None, seed: int = 0) -> Alike:
         """The TARP test: the expected coverage of regions of each `credibility`, from 0 to 1.
 
         Distances are taken over `dim`, and every other point, such as each time, is one trial. A
@@ -136,7 +144,7 @@ class Accessor:
         score = partial(scores.coverage, seed=seed)
         return self._score(score, truth, dim, "coverage", units=False)
 
-    def by_lead(self, truth: Any, score: str = "skill") -> Any:
+    def by_lead(self, truth: object, score: str = "skill") -> Alike:
         """The "skill", "spread", "ssr" or "crps" of forecasts at each lead time and level.
 
         The mean ⟨·⟩ is over their start times and the grid, or the stations.
@@ -151,13 +159,11 @@ class Accessor:
         one_of("score", score, ("skill", "rmse", "spread", "ssr", "crps"))
         if cf.find_cube(self._obj) is None:
             raise ValueError("scores by lead need forecasts over both a start and a lead time")
-        return (
-            self.spread(dim=BY_LEAD)
-            if score == "spread"
-            else getattr(self, score)(truth, dim=BY_LEAD)
-        )
+        if score == "spread":
+            return self.spread(dim=BY_LEAD)
+        return getattr(self, score)(truth, dim=BY_LEAD)
 
-    def departures(self, obs: Any) -> pd.DataFrame:
+    def departures(self, obs: object) -> pd.DataFrame:
         """A table of the reports in `obs`, with values and errors in the state's units.
 
         Beside each report's labels stand its `analysis_time`, its `fate`, and the departure (report
@@ -173,7 +179,7 @@ class Accessor:
         """
         return departure_table(cf.as_dataset(self._obj, "the ensemble"), obs)
 
-    def desroziers(self, obs: Any) -> pd.DataFrame:
+    def desroziers(self, obs: object) -> pd.DataFrame:
         """Desroziers's check of the errors of the reports that were assimilated, by variable.
 
         With the departures b from the background and a from the analysis, the columns are `count`,
@@ -188,7 +194,7 @@ class Accessor:
         """
         return desroziers(cf.as_dataset(self._obj, "the ensemble"), obs)
 
-    def accepted(self, obs: Any) -> Observations:
+    def accepted(self, obs: object) -> Observations:
         """`obs` without the values that this run's quality control rejected.
 
         A score against reports counts every one, so that a single gross error can rule it. Score
@@ -235,7 +241,7 @@ class Accessor:
             raise ValueError("only a whole result of xda.assimilate, with its attrs, has a plan")
         return Plan.from_json(self._obj.attrs[cf.PLAN_ATTRIBUTE])
 
-    def drop_diagnostics(self) -> Any:
+    def drop_diagnostics(self) -> Alike:
         """The ensemble without its diagnostics, so that it merges with another run.
 
         Example:
@@ -245,7 +251,7 @@ class Accessor:
         """
         return self._obj.drop_vars(cf.diagnostic_names(self._obj))
 
-    def plot(self, variable: str | None = None, kind: str | None = None, **options: Any) -> Any:
+    def plot(self, variable: str | None = None, kind: str | None = None, **options: Any) -> "Axes":
         """Draw a map, and return its axes. The arguments are those of `xda.plot.map`.
 
         Example:
@@ -257,8 +263,12 @@ class Accessor:
         return plot.map(self._obj, variable, kind, **options)
 
     def animate(
-        self, path: Any, variable: str | None = None, kind: str | None = None, **options: Any
-    ) -> Any:
+        self,
+        path: str | os.PathLike[str],
+        variable: str | None = None,
+        kind: str | None = None,
+        **options: Any,
+    ) -> Path:
         """Save the maps of all times as a GIF or a video: see `xda.plot.animate`.
 
         Example:
@@ -269,5 +279,12 @@ class Accessor:
 
         return plot.animate(self._obj, path, variable, kind, **options)
 
-    def _score(self, score: Any, truth: Any, dim: Dims, title: str, units: bool = True) -> Any:
+    def _score(
+        self,
+        score: Callable[..., xr.DataArray],
+        truth: object,
+        dim: Dims,
+        title: str,
+        units: bool = True,
+    ) -> Alike:
         return per_variable(self._obj, truth, dim, partial(score, dim=dim), title, units)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,8 @@ _BLOCK = 65_536  # values that are sorted at once, so that they stay in the cach
 _DOUBLE = float(np.finfo(float).eps)
 _ROUNDINGS = 2  # units in the last place, that a value and its conversion may lose together
 _ICE_POINT = 273.15  # which a temperature's conversion adds or takes away
-_BALLS, _STREAM = 16, 0x7A9  # to each trial of TARP, which smooth its curve; their own draws
+_BALLS = 16  # to each trial of TARP, which smooth its curve
+_STREAM = 0x7A9  # keeps their draws apart from any other with the same seed
 
 
 def _truth(pair: Pair) -> xr.Variable:
@@ -84,7 +85,7 @@ class _Distances:
     @classmethod
     def of(cls, count: int, fair: bool, group: int, in_order: bool) -> Self:
         """For members that are balanced within each `group`, and may be `in_order` still."""
-        ordered_pairs = count * (count - fair)
+        ordered_pairs = count * (count - 1 if fair else count)
         if group < 2:
             return cls(1 / ordered_pairs)
         sizes = np.diff([*range(0, count, group), count])
@@ -112,7 +113,8 @@ def _sum_of_distances(x: np.ndarray, weight: float) -> np.ndarray:
 
 def _crps(members: np.ndarray, truth: np.ndarray, distances: _Distances) -> np.ndarray:
     """In blocks, to spare memory."""
-    count, dtype = members.shape[-1], np.result_type(members, truth, np.float32)
+    count = members.shape[-1]
+    dtype = np.result_type(members, truth, np.float32)
     shares = np.full(count, 1 / count, dtype)
     members, truth = np.broadcast_arrays(members, np.asarray(truth)[..., None])
     out = np.empty(members.shape[:-1])
@@ -132,7 +134,7 @@ def _crps(members: np.ndarray, truth: np.ndarray, distances: _Distances) -> np.n
     return out
 
 
-def brier(pair: Pair, dim: Dims, threshold: Any) -> xr.DataArray:
+def brier(pair: Pair, dim: Dims, threshold: object) -> xr.DataArray:
     """⟨(share of members above the threshold − whether the truth is above it)²⟩."""
     from properscoring import brier_score
 
@@ -142,7 +144,8 @@ def brier(pair: Pair, dim: Dims, threshold: Any) -> xr.DataArray:
             raise ValueError(f"no threshold is given for {name!r}")
         threshold = threshold[name]
     limit = cf.labelled(threshold, pair.members, f"the threshold of {name!r}", difference=False)
-    members, truth = pair.members.variable, _truth(pair)
+    members = pair.members.variable
+    truth = _truth(pair)
     # A value that equals the threshold is not above it, whatever units and precision each is in.
     limit = limit + _slack(pair, limit, max(pair.rounding, _DOUBLE))
     above, happened = (
@@ -150,7 +153,7 @@ def brier(pair: Pair, dim: Dims, threshold: Any) -> xr.DataArray:
     )
     chance = above.mean(pair.member)
     values = xr.apply_ufunc(
-        brier_score, happened * 1.0, chance, dask="parallelized", output_dtypes=[float]
+        brier_score, happened.astype(float), chance, dask="parallelized", output_dtypes=[float]
     )
     return pair.mean(values.where(_squared_error(pair).notnull()), dim)
 
@@ -163,7 +166,8 @@ def _slack(pair: Pair, values: xr.Variable, rounding: float) -> xr.Variable:
 
 def rank_histogram(pair: Pair, dim: Dims) -> xr.DataArray:
     """The share of points at which the truth has each rank; a tie is split among its ranks."""
-    members, truth = pair.members.variable, _truth(pair)
+    members = pair.members.variable
+    truth = _truth(pair)
     slack = _slack(pair, truth, pair.rounding) if pair.rounding else 0
     below = (members < truth - slack).sum(pair.member)
     ties = (members <= truth + slack).sum(pair.member) - below
@@ -175,12 +179,14 @@ def rank_histogram(pair: Pair, dim: Dims) -> xr.DataArray:
 
 def coverage(pair: Pair, dim: Dims, seed: int) -> xr.DataArray:
     """TARP: how often the truth lies in a random ball that holds a given share of members."""
-    members, truth = pair.members.variable.compute(), _truth(pair).compute()
+    members = pair.members.variable.compute()
+    truth = _truth(pair).compute()
     inner = pair.reduced(dim)
     known = members.notnull().all(pair.member) & truth.notnull()
     outer = [d for d in known.dims if d not in inner]
     generator = np.random.default_rng([seed, _STREAM])
-    count, shares = members.sizes[pair.member], []
+    count = members.sizes[pair.member]
+    shares = []
     if count < 4:
         raise ValueError("the coverage test needs at least 4 members")
     for _ in range(_BALLS):
@@ -192,6 +198,7 @@ def coverage(pair: Pair, dim: Dims, seed: int) -> xr.DataArray:
         tie = xr.Variable(outer, generator.random([known.sizes[d] for d in outer]))
         rank = (ours < theirs).sum(pair.member) + tie * ((ours == theirs).sum(pair.member) + 1)
         shares.append(rank.where(known.any(inner)).values.ravel() / (count - 1))
-    found, levels = np.concatenate(shares), np.linspace(0, 1, 21)
-    covered = found[np.isfinite(found), None] <= levels
+    ranks = np.concatenate(shares)
+    levels = np.linspace(0, 1, 21)
+    covered = ranks[np.isfinite(ranks), None] <= levels
     return xr.DataArray(covered.mean(0), {"credibility": levels})
