@@ -1,7 +1,6 @@
 """Observation errors, from the forms in which users give them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,20 +10,20 @@ from xda import cf
 from xda.support import listing
 
 
-def by_variable(error: Any, values: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
+def by_variable(error: object, values: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
     """The standard deviation of each of `names`, from any form that `Observations` takes."""
     if isinstance(error, pd.Series) and set(error.index) & set(values.data_vars):
         error = error.to_dict()
     elif isinstance(error, pd.Series):  # by the label that its index names
         error = error.rename_axis(error.index.name or "station").to_xarray()
-    each = error if isinstance(error, Mapping) else dict.fromkeys(names, error)
-    missing = [name for name in names if name not in each]
+    given = error if isinstance(error, Mapping) else dict.fromkeys(names, error)
+    missing = [name for name in names if name not in given]
     if missing:
-        raise ValueError(f"no error is given for {listing(missing)}, only for {listing(each)}")
-    return {name: _error(each[name], values[name]) for name in names}
+        raise ValueError(f"no error is given for {listing(missing)}, only for {listing(given)}")
+    return {name: _error(given[name], values[name]) for name in names}
 
 
-def _error(given: Any, values: xr.DataArray) -> xr.DataArray:
+def _error(given: object, values: xr.DataArray) -> xr.DataArray:
     """A standard deviation that broadcasts against `values`, in their units if they have any."""
     what = f"the error of {values.name!r}"
     if isinstance(given, xr.DataArray):
@@ -32,17 +31,18 @@ def _error(given: Any, values: xr.DataArray) -> xr.DataArray:
         dim = given.dims[0] if given.ndim == 1 else None
         if dim in values.coords and dim not in values.dims:  # by station, for a list of reports
             index = cf.match_labels(given[dim], values[dim])
-            each = np.append(given.values, np.nan)[index]
-            given = xr.DataArray(each, dims=values[dim].dims, attrs=given.attrs)
-        number, units = cf.broadcastable(given, values, what), cf.units_of(given)
+            by_report = np.append(given.values, np.nan)[index]
+            given = xr.DataArray(by_report, dims=values[dim].dims, attrs=given.attrs)
+        number = cf.broadcastable(given, values, what)
+        units = cf.units_of(given)
     else:
         size, units = cf.split(given, what)
         size = np.asarray(size, dtype=float)
         if size.ndim and size.shape != values.shape:
             raise ValueError(f"{what} has no dimension names: give it as a DataArray")
         number = xr.Variable(values.dims[: size.ndim], size)
-    both = f"{what} to the units of its values,"
-    number = cf.convert(number * 1.0, units, cf.units_of(values), both, difference=True)
+    target = f"{what} to the units of its values,"
+    number = cf.convert(number * 1.0, units, cf.units_of(values), target, difference=True)
     if (values.variable.notnull() & ~((number > 0) & (number < np.inf))).any():
         raise ValueError(f"{what} must be a positive, finite standard deviation")
     attrs = cf.units_attr(cf.units_of(values) or units)

@@ -43,21 +43,25 @@ def with_own_times(ds: xr.Dataset) -> xr.Dataset:
     if nominal is None or ds[nominal].dtype.kind != "M":
         return ds
     for name, variable in ds.variables.items():
-        if not set(variable.dims) - set(ds[nominal].dims):
-            continue
-        if variable.dtype.kind == "M" and not str(name).endswith(("_bnds", "_bounds")):
-            said = variable.attrs.get("standard_name") == "time" or _OWN_TIME.search(str(name))
-            times = variable if said and ds[nominal].size == 1 else None
-        elif _OFFSET.search(str(name)) and (offsets := _as_durations(variable)) is not None:
-            times = ds.variables[nominal].to_base_variable() + offsets
-        else:
-            continue
+        times = _report_times(str(name), variable, ds.variables[nominal])
         if times is not None:
-            own = xr.Variable(times.dims, times.values, {"standard_name": "time"})
-            ds = ds.drop_vars([name, nominal]).assign_coords(valid_time=own)
-            ds = ds.squeeze([d for d in ("time",) if ds.sizes.get(d) == 1])
+            valid_time = xr.Variable(times.dims, times.values, {"standard_name": "time"})
+            ds = ds.drop_vars([name, nominal]).assign_coords(valid_time=valid_time)
+            if ds.sizes.get("time") == 1:
+                ds = ds.squeeze("time")
             return ds if "time" in ds.dims else ds.rename(valid_time="time")
     return ds
+
+
+def _report_times(name: str, variable: xr.Variable, nominal: xr.Variable) -> xr.Variable | None:
+    """Each report's time, if this variable holds it or its offset from the `nominal` time."""
+    if set(variable.dims) <= set(nominal.dims):
+        return None
+    if variable.dtype.kind == "M" and not name.endswith(("_bnds", "_bounds")):
+        is_time = variable.attrs.get("standard_name") == "time" or _OWN_TIME.search(name)
+        return variable if is_time and nominal.size == 1 else None
+    offsets = _as_durations(variable) if _OFFSET.search(name) else None
+    return None if offsets is None else nominal.to_base_variable() + offsets
 
 
 def _as_durations(variable: xr.Variable) -> xr.Variable | None:

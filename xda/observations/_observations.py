@@ -20,6 +20,7 @@ from xda.observations._labels import (
     with_own_times,
 )
 from xda.observations._regressions import Regressions
+from xda.observations._selection import chosen_by
 from xda.support import as_html, counted, internal, listing, one_of, positive
 
 _LONGEST_WINDOW = 5400.0  # seconds
@@ -84,55 +85,33 @@ class Observations:
         values: cf.Labelled,
         operator: Any = None,
         *,
-        error: Any,
-        window: Any = None,
+        error: object,
+        window: object = None,
         timing: str = "nearest",
-        correlation: Any = None,
-        period: Any = None,
+        correlation: object = None,
+        period: object = None,
     ) -> None:
         if operator is not None and not hasattr(operator, "observe"):
             raise TypeError("operator must come from xda.operators; wrap a function in Transform")
-        if isinstance(values, pd.DataFrame):
-            raise TypeError(
-                "a DataFrame becomes Observations by xda.read_observations(frame, error=)"
-            )
-        values = with_labels(cf.as_dataset(values, "the observed values"))
-        values = cf.dequantified(values).compute()
-        own_errors: dict[str, xr.Variable] = {}
-        if operator is None:
-            values, own_errors = _with_verdicts(with_own_times(values))
-        time = cf.find_time(values)
-        if time is not None and "Times" in values.data_vars:  # WRF's text
-            values = values.assign_coords({time.name: cf.time_variable(values)})
-        member = cf.find_member(values)
-        if member and values.sizes[member] > 1:
-            raise ValueError(f"observations cannot have members: select one along {member!r}")
-        self.values = values.isel({member: 0}, drop=True) if member else values
-        self.operator, self.window = operator, window
-        self.timing, self.correlation = timing, correlation
         one_of("timing", timing, ("nearest", "exact"))
         if correlation is not None:
             positive("correlation", cf.split(correlation, "correlation")[0])
-        self.periods = (
-            dict(period) if isinstance(period, Mapping) else dict.fromkeys(self.variables, period)
-        )
-        if unknown := set(self.periods) - set(self.variables):
-            raise ValueError(f"period= names {listing(unknown)}, not {listing(self.variables)}")
-        self.regressions: Regressions | None = None  # of a calibration
-        self.error_replaced = False  # by that of a call
         if window is not None and not cf.duration(window, "window")[0] >= 0:
             raise ValueError(f"window cannot be negative: {window!r}")
-        if not self.variables:
-            raise ValueError(f"the observations hold no numbers, only {listing(values.variables)}")
+        self.values, stated_errors = _prepared(values, as_reports=operator is None)
+        self.operator = operator
+        self.window = window
+        self.timing = timing
+        self.correlation = correlation
+        self.periods = _periods_by_variable(period, self.variables)
         self.error = None if error is None else by_variable(error, self.values, self.variables)
-        if error is None and own_errors:
-            self.error = self._own_errors(own_errors)
-        self.level_kind: str | None = (
-            None  # of all levels, in one of the parts from `by_level_kind`
-        )
-        self.truth_labels: dict[
-            Hashable, xr.DataArray
-        ] = {}  # labels of the truth that was observed
+        if error is None and stated_errors:
+            self.error = self._stated_errors(stated_errors)
+
+        self.error_replaced = False  # by that of a call
+        self.regressions: Regressions | None = None  # of a calibration
+        self.level_kind: str | None = None  # of all levels, in a part from `by_level_kind`
+        self.truth_labels: dict[Hashable, xr.DataArray] = {}  # of the truth that was observed
         self.column_titles: dict[str, str] = {}  # the columns that labels were read from
 
     @property
@@ -178,9 +157,8 @@ class Observations:
 
     def _repr_html_(self) -> str:
         few = sum(self.values[name].size for name in self.variables) <= _TABULATED
-        return as_html(
-            repr(self), self.to_dataframe().head(10) if few else None, "The first reports"
-        )
+        first = self.to_dataframe().head(10) if few else None
+        return as_html(repr(self), first, "The first reports")
 
     def __repr__(self) -> str:
         how = "" if self.operator is None else f" through {self.operator!r}"
@@ -190,34 +168,36 @@ class Observations:
         times = self.values[time].values.ravel() if time else np.empty(0)
         times = times[pd.notna(times)]
         if times.size:
-            lines.append(
-                "time: " + " to ".join(dict.fromkeys(map(cf.show, (times.min(), times.max()))))
-            )
+            ends = dict.fromkeys([cf.show(times.min()), cf.show(times.max())])
+            lines.append(f"time: {' to '.join(ends)}")
         if "station" in self.values.coords:
             lines.append(f"stations: {pd.unique(self.values['station'].values.ravel()).size:,}")
-        for name, count in counts.items():
-            error = "not set"
-            if self.error is not None:
-                size = "varying" if self.error[name].ndim else f"{float(self.error[name]):g}"
-                error = f"{size} {cf.units_of(self.error[name]) or ''}".strip()
-            units = cf.units_of(self.values[name])
-            title = f"{name} [{units}]" if units else name
-            flagged = int(self.flagged(name).sum())
-            note = f" ({flagged:,} flagged)" * bool(flagged)
-            lines.append(f"{title}: {counted(count, 'value')}{note}, error {error}")
-        options = {
-            "timing": self.timing != "nearest" and self.timing,
-            "correlation": self.correlation,
-        }
-        lines += [f"{name}: {value}" for name, value in options.items() if value]
-        lines += ["calibrated"] * (self.regressions is not None)
+        lines += [self._describe(name, count) for name, count in counts.items()]
+        if self.timing != "nearest":
+            lines.append(f"timing: {self.timing}")
+        if self.correlation is not None:
+            lines.append(f"correlation: {self.correlation}")
+        if self.regressions is not None:
+            lines.append("calibrated")
         if self.column_titles:
-            lines.append(
-                "columns: " + ", ".join(f"{v!r} as {k}" for k, v in self.column_titles.items())
-            )
+            roles = [f"{title!r} as {role}" for role, title in self.column_titles.items()]
+            lines.append(f"columns: {', '.join(roles)}")
         return "\n  ".join(lines)
 
-    def with_error(self, error: Any, needed: list[str]) -> Self:
+    def _describe(self, name: str, count: int) -> str:
+        """One variable's line of the repr."""
+        error = "not set"
+        if self.error is not None:
+            size = "varying" if self.error[name].ndim else f"{float(self.error[name]):g}"
+            error = f"{size} {cf.units_of(self.error[name]) or ''}".strip()
+        units = cf.units_of(self.values[name])
+        title = f"{name} [{units}]" if units else name
+        flagged = int(self.flagged(name).sum())
+        note = f" ({flagged:,} flagged)" if flagged else ""
+        return f"{title}: {counted(count, 'value')}{note}, error {error}"
+
+    def with_error(self, error: object, needed: list[str]) -> Self:
+        """The same reports with another error, which must cover the `needed` variables."""
         other = copy.copy(self)
         unknown = dict.fromkeys(self.variables, xr.DataArray(np.nan))
         given = error.keys() if isinstance(error, Mapping | pd.Series) else self.variables
@@ -229,18 +209,19 @@ class Observations:
                 other.error |= by_variable(error, self.values, [name])
         return other
 
-    def _own_errors(self, errors: Mapping[str, xr.Variable]) -> dict[str, xr.DataArray]:
+    def _stated_errors(self, errors: Mapping[str, xr.Variable]) -> dict[str, xr.DataArray]:
         """Errors that came with the reports. Those that are none become NaN, a "bad error"."""
-        out = dict.fromkeys(self.variables, xr.DataArray(np.nan))
-        for name in set(errors) & set(out):
+        arrays = dict.fromkeys(self.variables, xr.DataArray(np.nan))
+        for name in set(errors) & set(arrays):
             sound = errors[name].where((errors[name] > 0) & (errors[name] < np.inf))
             attrs = cf.units_attr(cf.units_of(self.values[name]))
-            out[name] = xr.DataArray(sound.values, dims=sound.dims, attrs=attrs)
-        return out
+            arrays[name] = xr.DataArray(sound.values, dims=sound.dims, attrs=attrs)
+        return arrays
 
     def by_level_kind(self) -> list[Self]:
         """A part for each kind of level, in which `level` has that kind's attributes."""
-        kinds, parts = kinds_in(self.values), []
+        kinds = kinds_in(self.values)
+        parts = []
         if self.level_kind is not None or not kinds or "level" not in self.values.coords:
             return [self]
         for kind in kinds:
@@ -249,7 +230,8 @@ class Observations:
             part = self._subset({"level_kind": kind}, keep=True) if several else copy.copy(self)
             level = part.values["level"].variable.copy(deep=False)
             level.attrs = LEVEL_KINDS.get(kind, {}) | ({} if several else level.attrs)
-            part.values, part.level_kind = part.values.assign_coords(level=level), kind
+            part.values = part.values.assign_coords(level=level)
+            part.level_kind = kind
             parts.append(part)
         return parts
 
@@ -283,7 +265,8 @@ class Observations:
 
     def flagged(self, name: str) -> np.ndarray:
         """Which of the `reported` values of one variable their provider calls bad."""
-        verdict, index = ancillary.verdict_of(self.values, name), self.reported(name)
+        verdict = ancillary.verdict_of(self.values, name)
+        index = self.reported(name)
         if verdict is None:
             return np.zeros(len(index), bool)
         return cf.pick(verdict, self.values[name], index)
@@ -291,9 +274,11 @@ class Observations:
     def table_attrs(self) -> dict[Hashable, Any]:
         """What a table's columns do not say, and `write_observations` needs."""
         kept = ("standard_name", "cell_methods")
-        each = {k: self.values[k].attrs for k in self.variables}
+        by_name = {k: self.values[k].attrs for k in self.variables}
         attrs: dict[Hashable, Any] = {
-            "variables": {k: {a: own[a] for a in kept if a in own} for k, own in each.items()}
+            "variables": {
+                k: {a: given[a] for a in kept if a in given} for k, given in by_name.items()
+            }
         }
         level = cf.find(self.values, "vertical")
         kinds = kinds_in(self.values)
@@ -306,14 +291,16 @@ class Observations:
         return attrs
 
     def table_of(self, name: str) -> pd.DataFrame:
-        array, index = self.values[name], self.reported(name)
-        labels = {str(k): array[k].variable for k in dict.fromkeys([*array.coords, *array.dims])}
-        table = pd.DataFrame({k: cf.pick(v, array, index) for k, v in labels.items()})
+        """The rows of `to_dataframe` for one variable."""
+        array = self.values[name]
+        index = self.reported(name)
+        labels = dict.fromkeys([*array.coords, *array.dims])
+        table = pd.DataFrame({str(k): cf.pick(array[k].variable, array, index) for k in labels})
         error = np.nan if self.error is None else cf.pick(self.error[name].variable, array, index)
         table = table.assign(value=array.values.ravel()[index], variable=name, error=error)
         table["units"] = cf.units_of(array) or ""
-        table = table[[*labels, "variable", "value", "error", "units"]]
-        if any(ancillary.verdict_of(self.values, k) is not None for k in self.variables):
+        table = table[[*map(str, labels), "variable", "value", "error", "units"]]
+        if ancillary.has_verdicts(self.values):
             table["flagged"] = self.flagged(name)
         return table
 
@@ -322,11 +309,11 @@ class Observations:
         for name, label in labels.items():
             if name not in other.values.coords or other.values[name].ndim != 1:
                 along = [k for k, v in other.values.coords.items() if v.ndim == 1]
-                hint = f": name its column, as in columns={{'NAME': {name!r}}}" * bool(
-                    self.column_titles
-                )
+                hint = ""
+                if self.column_titles:
+                    hint = f": name its column, as in columns={{'NAME': {name!r}}}"
                 raise KeyError(f"cannot select by {name!r}, only by {listing(along)}{hint}")
-            chosen = _chosen(other.values[name], label)
+            chosen = chosen_by(other.values[name], label)
             where = {other.values[name].dims[0]: np.flatnonzero(chosen == keep)}
             other.values = other.values.isel(where)
             if other.error is not None:
@@ -336,56 +323,76 @@ class Observations:
         return other
 
 
+def _prepared(given: cf.Labelled, as_reports: bool) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
+    """The values in memory with their labels as coordinates, and any errors that they state."""
+    if isinstance(given, pd.DataFrame):
+        raise TypeError("a DataFrame becomes Observations by xda.read_observations(frame, error=)")
+    values = with_labels(cf.as_dataset(given, "the observed values"))
+    values = cf.dequantified(values).compute()
+    errors: dict[str, xr.Variable] = {}
+    if as_reports:
+        values, errors = _with_verdicts(with_own_times(values))
+    time = cf.find_time(values)
+    if time is not None and "Times" in values.data_vars:  # WRF's text
+        values = values.assign_coords({time.name: cf.time_variable(values)})
+    member = cf.find_member(values)
+    if member and values.sizes[member] > 1:
+        raise ValueError(f"observations cannot have members: select one along {member!r}")
+    if member:
+        values = values.isel({member: 0}, drop=True)
+    if not cf.value_names(values):
+        raise ValueError(f"the observations hold no numbers, only {listing(values.variables)}")
+    return values, errors
+
+
+def _periods_by_variable(period: object, variables: list[str]) -> dict[str, object]:
+    if not isinstance(period, Mapping):
+        return dict.fromkeys(variables, period)
+    unknown = set(period) - set(variables)
+    if unknown:
+        raise ValueError(f"period= names {listing(unknown)}, not {listing(variables)}")
+    return dict(period)
+
+
 def _with_verdicts(values: xr.Dataset) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
     """The reports with their flags as true or false, and apart from them their errors."""
     spare = ancillary.ancillary_names(values)
-    out, errors = values.drop_vars(spare), {}
-    for name in cf.value_names(out) if spare else ():
-        if flags := ancillary.flags_of(values, name):
-            bad = ancillary.combined(flags, None, values[name].notnull().values, "the reports")
-            out = ancillary.with_verdict(out, name, bad)
-        if (error := ancillary.error_of(values, name)) is not None:
+    if not spare:
+        return values, {}
+    reports = values.drop_vars(spare)
+    errors = {}
+    verdicts = {}
+    for name in cf.value_names(reports):
+        flags = ancillary.flags_of(values, name)
+        if flags:
+            reported = values[name].notnull().values
+            verdicts[name] = ancillary.combined(flags, None, reported, "the reports")
+        error = ancillary.error_of(values, name)
+        if error is not None:
             errors[name] = error
-    return out, errors
-
-
-def _chosen(coord: xr.DataArray, label: Any) -> np.ndarray:
-    """Which entries of a coordinate, which may repeat and be in any order, `label` selects."""
-    if np.ndim(label) == 1 and np.asarray(label).dtype == bool != coord.dtype:
-        if len(label) != len(coord):
-            raise ValueError(f"a mask for {coord.name} needs {len(coord)} values, not {len(label)}")
-        return np.asarray(label)
-    codes, unique = pd.factorize(coord.values, sort=True)
-    if not isinstance(label, slice) and all(isinstance(u, str) for u in unique):
-        bare = {u.lstrip("0"): u for u in unique} | {u: u for u in unique}  # with or without zeros
-        label = [bare.get(k, bare.get(k.lstrip("0"), k)) for k in map(str, np.atleast_1d(label))]
-    bounded = isinstance(label, slice) and None not in (label.start, label.stop)
-    if bounded and unique.dtype.kind in "fiu":
-        label = slice(*sorted([label.start, label.stop]))  # as for a descending latitude
-    lookup = xr.DataArray(np.arange(len(unique)), {"label": unique})
-    try:
-        return np.isin(codes, lookup.sel(label=label).values)
-    except KeyError:
-        absent = [k for k in np.atleast_1d(label) if k not in lookup.indexes["label"]]
-        raise KeyError(f"there is no {coord.name} {listing(absent)}") from None
+    return ancillary.with_verdicts(reports, verdicts), errors
 
 
 def lengths_of(periods: xr.Variable, dated: bool) -> xr.Variable:
     """Durations in any form as seconds, or as plain numbers if time is not `dated`."""
-    values, units = periods.values, cf.units_of(periods)
+    values = periods.values
+    units = cf.units_of(periods)
     if values.dtype.kind == "m":
         lengths = values / np.timedelta64(1, "s")
     elif values.dtype.kind in "fiu" and (units or not dated):
         lengths = cf.convert(values.astype(float), units, "s" if dated else None, "the period")
     else:
         codes, unique = pd.factorize(values.ravel())
-        each = [
-            cf.duration(value, "a period") if value != "" else (np.nan, dated) for value in unique
-        ]
-        if any(length and seconds != dated for length, seconds in each):
-            advice = (
-                "units, as in '6h' or units={'period': 'h'}" if dated else "to be a plain number"
-            )
-            raise ValueError(f"a period such as {listing(unique, 1)} needs {advice}")
-        lengths = np.array([*(length for length, _ in each), np.nan])[codes].reshape(values.shape)
+        distinct = [_length_of(period, dated) for period in unique]
+        lengths = np.array([*distinct, np.nan])[codes].reshape(values.shape)
     return xr.Variable(periods.dims, np.abs(lengths))  # WMO's codes count them backward
+
+
+def _length_of(period: object, dated: bool) -> float:
+    if period == "":
+        return np.nan
+    length, in_seconds = cf.duration(period, "a period")
+    if length and in_seconds != dated:
+        advice = "units, as in '6h' or units={'period': 'h'}" if dated else "to be a plain number"
+        raise ValueError(f"a period such as {listing([period])} needs {advice}")
+    return length

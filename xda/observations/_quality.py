@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
 from xda import cf
 from xda.support import positive
@@ -32,9 +31,9 @@ class QualityControl:
     """
 
     threshold: float | None = 5.0
-    thin: Any = None
-    average: Any = None
-    height: Any = "500 m"
+    thin: object = None
+    average: object = None
+    height: object = "500 m"
 
     def __post_init__(self) -> None:
         if self.threshold is not None:

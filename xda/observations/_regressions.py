@@ -51,32 +51,31 @@ class Regressions:
 
     def find(self, name: str, places: pd.DataFrame, points: np.ndarray) -> np.ndarray:
         """The series of one variable at some places, as (place, slot); -1 where there is none."""
-        found = np.full((len(places), self.slots + 1), -1)
+        matches = np.full((len(places), self.slots + 1), -1)
         known = cf.match_variable(name, set(self.series["variable"]))
-        own = np.flatnonzero(self.series["variable"] == known)
-        if not own.size:
-            return found
-        both = pd.concat([self.series.iloc[own], places])
+        rows = np.flatnonzero(self.series["variable"] == known)
+        if not rows.size:
+            return matches
+        both = pd.concat([self.series.iloc[rows], places])
         # Ids count only if both sides have them.
         named = all((side["station"] != "").any() for side in (self.series, places))
-        labels = [
-            both["station"].str.lstrip("0") if named else 0 * both["level"],
-            both["level"].round(4),
-        ]
+        labels = [both["level"].round(4)]
+        if named:
+            labels.append(both["station"].str.lstrip("0"))
         codes = _APART * np.column_stack([pd.factorize(label)[0] for label in labels])
-        where = np.nan_to_num(np.concatenate([self.points[own], points])) / self.tolerance
-        theirs, ours = np.split(np.column_stack([where, codes]), [len(own)])
+        where = np.nan_to_num(np.concatenate([self.points[rows], points])) / self.tolerance
+        theirs, ours = np.split(np.column_stack([where, codes]), [len(rows)])
         for slot in range(self.slots + 1):
-            at = np.flatnonzero(self.series["slot"].to_numpy()[own] == slot)
+            at = np.flatnonzero(self.series["slot"].to_numpy()[rows] == slot)
             index = cKDTree(theirs[at]).query(ours, distance_upper_bound=1)[1]
-            found[:, slot] = np.append(own[at], -1)[index]
-        return found
+            matches[:, slot] = np.append(rows[at], -1)[index]
+        return matches
 
 
 def hour_bits(times: np.ndarray, calendar: str | None) -> np.ndarray:
     """One bit for each time's hour of the day. Plain numbers all have the same."""
     hours = np.round(times % cf.DAY / 3600).astype(int) % 24
-    return 1 << hours * (calendar != cf.PLAIN)
+    return np.ones_like(hours) if calendar == cf.PLAIN else 1 << hours
 
 
 def slot_of(times: np.ndarray, origin: float, step: float, slots: int) -> tuple[np.ndarray, ...]:

@@ -12,7 +12,7 @@ from xda import cf
 from xda.observations.readers._netcdf import load_netcdf
 from xda.observations.readers._reader import Reader
 from xda.observations.readers._refusals import refuse_foreign
-from xda.observations.readers._table import Table
+from xda.observations.readers.columns._table import Table
 from xda.observations.readers.formats._bufr import BUFRReader
 from xda.observations.readers.formats._ghcn import GHCNReader
 from xda.observations.readers.formats._ioda import IODAReader

@@ -7,12 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
-from xda.observations._ancillary import with_verdict
+from xda.observations._ancillary import with_verdicts
 from xda.observations._labels import LEVEL_KINDS
-from xda.observations.readers._columns import target_role
 from xda.observations.readers._flags import flagged
 from xda.observations.readers._parse import Names, Part
 from xda.observations.readers._refusals import LONGEST_PADDED
+from xda.observations.readers.columns._roles import target_role
 from xda.support import listing
 
 
@@ -66,7 +66,7 @@ def _coordinates(parts: list[Part], labels: pd.DataFrame) -> dict[str, xr.Variab
 def _with_flags(
     ds: xr.Dataset, parts: list[Part], accepted: Collection[object] | None
 ) -> xr.Dataset:
-    has_flags = False
+    by_variable = {}
     for name in map(str, list(ds.data_vars)):
         verdicts = [
             flagged(part, name, accepted) if name in part.values else None for part in parts
@@ -77,14 +77,13 @@ def _with_flags(
             np.zeros(len(part.labels), bool) if bad is None else bad
             for part, bad in zip(parts, verdicts, strict=True)
         ]
-        ds = with_verdict(ds, name, np.concatenate(pieces))
-        has_flags = True
-    if accepted is not None and not has_flags:
+        by_variable[name] = np.concatenate(pieces)
+    if accepted is not None and not by_variable:
         raise ValueError(
             f"flags= is given, but {parts[0].table.source} has no flags: name their column, as in "
             "columns={'NAME': 'flag'}"
         )
-    return ds
+    return with_verdicts(ds, by_variable)
 
 
 def _in_si(part: Part) -> np.ndarray:

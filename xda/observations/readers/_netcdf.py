@@ -14,9 +14,9 @@ import xarray as xr
 from xda import cf
 from xda.observations._ancillary import Flag, ancillary_names, error_of, flags_of
 from xda.observations._labels import with_own_times
-from xda.observations.readers._columns import Parts, assign_columns
 from xda.observations.readers._refusals import LONGEST_PADDED, check_size, refuse_model
-from xda.observations.readers._table import Table
+from xda.observations.readers.columns._roles import Parts, assign_columns
+from xda.observations.readers.columns._table import Table
 from xda.observations.readers.formats._names import OWN_NAME
 from xda.observations.readers.formats._validity import within_valid_range
 

@@ -10,9 +10,9 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from xda.observations.readers._table import Table
-from xda.observations.readers._titles import plain
 from xda.observations.readers._words import MISSING_WORDS, SPREADSHEET_ERROR, worded_values
+from xda.observations.readers.columns._table import Table
+from xda.observations.readers.columns._titles import plain
 from xda.support import ObservationWarning, counted, warn
 
 # These count as missing only in a column that they plainly do not belong to.

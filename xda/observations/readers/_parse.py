@@ -12,12 +12,12 @@ import xarray as xr
 from xda import cf
 from xda.observations._labels import LEVEL_KINDS
 from xda.observations._observations import lengths_of
-from xda.observations.readers._columns import target_role
 from xda.observations.readers._numbers import NotNumericError, Numbers, scaled
 from xda.observations.readers._positions import POSITIONS, in_metres, station_ids
-from xda.observations.readers._table import Table
-from xda.observations.readers._titles import bracket, plain, with_factor
 from xda.observations.readers._words import is_compass_point, unguarded
+from xda.observations.readers.columns._roles import target_role
+from xda.observations.readers.columns._table import Table
+from xda.observations.readers.columns._titles import bracket, plain, with_factor
 from xda.observations.readers.text._lines import leave_out
 from xda.observations.readers.times._cells import cell_text
 from xda.support import ObservationWarning, counted, listing, warn

@@ -5,8 +5,8 @@ import pandas as pd
 
 from xda import cf
 from xda.observations.readers._numbers import Numbers
-from xda.observations.readers._table import Table
 from xda.observations.readers._words import unguarded
+from xda.observations.readers.columns._table import Table
 from xda.support import listing
 
 POSITIONS = ["longitude", "latitude"]

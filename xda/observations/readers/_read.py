@@ -13,15 +13,15 @@ import xarray as xr
 from xda import cf
 from xda.observations._errors import by_variable
 from xda.observations._observations import Observations
-from xda.observations.readers._columns import target_role
 from xda.observations.readers._join import as_reports
 from xda.observations.readers._numbers import Numbers
 from xda.observations.readers._parse import Part
 from xda.observations.readers._positions import POSITIONS, locate, station_list
 from xda.observations.readers._reader import Reader
 from xda.observations.readers._sources import read_tables
-from xda.observations.readers._table import Table
-from xda.observations.readers._titles import plain
+from xda.observations.readers.columns._roles import target_role
+from xda.observations.readers.columns._table import Table
+from xda.observations.readers.columns._titles import plain
 from xda.observations.readers.times._dates import Dates, shown_order
 from xda.support import as_names, listing, one_of
 
@@ -35,8 +35,8 @@ def read_observations(
     stations: Source | Sequence[Source] | Mapping[str, Position] | Position | None = None,
     columns: Mapping[str, str] | Iterable[str] | None = None,
     units: Mapping[str, str] | None = None,
-    error: Any = None,
-    window: Any = None,
+    error: object = None,
+    window: object = None,
     date_format: str | None = None,
     dayfirst: bool | None = None,
     timezone: str | None = None,
@@ -46,8 +46,8 @@ def read_observations(
     missing: object = None,
     format: str | Reader | None = None,
     timing: str = "nearest",
-    correlation: Any = None,
-    period: Any = None,
+    correlation: object = None,
+    period: object = None,
     flags: bool | Iterable[object] = True,
     scale: Mapping[str, float] | None = None,
     names: Iterable[str] | None = None,
@@ -132,13 +132,20 @@ def read_observations(
         sites = pd.concat([station_list(table, numbers) for table in lists], ignore_index=True)
         labels = locate(labels, sites)
     values, errors = as_reports(parts, labels, columns, units, _flags(flags))
-    options = {"window": window, "timing": timing, "correlation": correlation, "period": period}
+
     # A provider's file has many variables, of which the caller may want just a few.
     partly = bool(errors) or any(table.exact or len(table.attrs) > 1 for table in tables)
-    obs = Observations(values, error=None if partly else error, **options)
+    obs = Observations(
+        values,
+        error=None if partly else error,
+        window=window,
+        timing=timing,
+        correlation=correlation,
+        period=period,
+    )
     if partly and (errors or error is not None):
         given = {} if error is None else by_variable(error, values, _suited(error, obs))
-        obs.error = obs._own_errors(errors) | given
+        obs.error = obs._stated_errors(errors) | given
     obs.column_titles = {
         role: title for role, title in tables[0].titles.items() if target_role(role)
     }

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 if TYPE_CHECKING:
-    from xda.observations.readers._table import Table
+    from xda.observations.readers.columns._table import Table
 
 Reports: TypeAlias = "pd.DataFrame | xr.Dataset | Table"  # only built-in readers give a Table
 

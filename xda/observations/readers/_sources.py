@@ -9,14 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
-from xda.observations.readers._columns import assign_columns
 from xda.observations.readers._formats import choose_reader
-from xda.observations.readers._guesses import guess_roles
 from xda.observations.readers._netcdf import read_dataset
 from xda.observations.readers._positions import POSITIONS
 from xda.observations.readers._reader import Reader
-from xda.observations.readers._table import Table
-from xda.observations.readers._titles import bracket, with_factor
+from xda.observations.readers.columns._guesses import guess_roles
+from xda.observations.readers.columns._roles import assign_columns
+from xda.observations.readers.columns._table import Table
+from xda.observations.readers.columns._titles import bracket, with_factor
 from xda.observations.readers.formats._ocean import by_convention
 from xda.observations.readers.text._delimited import SAMPLE
 from xda.observations.readers.times._cells import date_cells

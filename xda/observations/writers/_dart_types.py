@@ -33,10 +33,13 @@ def with_types(rows: pd.DataFrame, types: Types) -> pd.DataFrame:
     rows = rows[~rows["variable"].isin([name for name, kind in types.items() if kind is None])]
     if rows.empty:
         raise ValueError("there is no report to write")
-    parts, untyped = [], []
+    parts = []
+    untyped = []
     owners: dict[str, object] = {}
-    for (name, low), part in rows.groupby(["variable", rows["code"] == _SURFACE], sort=False):
-        kind = types.get(name) or _usual_type(part, low)
+    for (name, at_surface), part in rows.groupby(
+        ["variable", rows["code"] == _SURFACE], sort=False
+    ):
+        kind = types.get(name) or _usual_type(part, at_surface)
         if kind is None:
             untyped.append(name)
         elif name not in types and owners.setdefault(kind, name) != name:
@@ -57,7 +60,8 @@ def with_types(rows: pd.DataFrame, types: Types) -> pd.DataFrame:
 
 def _check(types: Types, rows: pd.DataFrame) -> None:
     variables = rows["variable"].unique()
-    if unknown := set(types) - set(variables):
+    unknown = set(types) - set(variables)
+    if unknown:
         raise ValueError(f"types= names {listing(unknown)}; the variables are {listing(variables)}")
     for kind in types.values():
         if kind is not None and not _NAME.fullmatch(str(kind)):
@@ -69,7 +73,8 @@ def _check(types: Types, rows: pd.DataFrame) -> None:
 
 def _usual_type(rows: pd.DataFrame, at_surface: bool) -> str | None:
     """That of one variable: its own name if it is a type already, or else its quantity's."""
-    name, quantity = str(rows["variable"].iloc[0]), described(rows)[0]
+    name = str(rows["variable"].iloc[0])
+    quantity = described(rows)[0]
     implied = dart_quantity(name)[0]
     if implied:
         is_type = quantity in (implied, None) if has_platform(name) else quantity == implied

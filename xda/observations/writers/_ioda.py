@@ -31,7 +31,7 @@ from xda.observations.writers._rows import (
 if TYPE_CHECKING:
     import netCDF4
 
-_FLOAT, _INTEGER, _LONG = -3.3687953e38, -2147483643, -9223372036854775801  # JEDI's missing values
+_MISSING = {"f4": -3.3687953e38, "i4": -2147483643, "i8": -9223372036854775801}  # JEDI's, by type
 _REJECTED = 9  # as PreQC: any number above 3; a good report gets 0
 # JEDI's EffectiveQC: passed, passive, bad PreQC, bounds, domain, operator, thinned, first guess.
 _EFFECTIVE = {
@@ -85,8 +85,8 @@ def _in_jedis_units(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _channels(variables: dict[Hashable, pd.DataFrame]) -> dict[int, Hashable]:
     """The variables that are one radiance's channels, by their numbers."""
-    found = {re.fullmatch(rf"{_RADIANCE}_(0|[1-9]\d{{0,8}})", str(k)): k for k in variables}
-    return dict(sorted((int(match[1]), name) for match, name in found.items() if match))
+    matches = {re.fullmatch(rf"{_RADIANCE}_(0|[1-9]\d{{0,8}})", str(k)): k for k in variables}
+    return dict(sorted((int(match[1]), name) for match, name in matches.items() if match))
 
 
 def _jedis_names(variables: dict[Hashable, pd.DataFrame], taken: list[str]) -> dict[Hashable, str]:
@@ -116,9 +116,10 @@ def _put_groups(
 ) -> None:
     """One variable in each of its groups. It has one of the `parts` for each channel."""
     quantity, units = described(parts[0])
-    said = {"standard_name": quantity, "cell_methods": statistic(parts[0])}
-    attrs = attrs | {key: value for key, value in said.items() if value}
-    columns, count = [_columns(part) for part in parts], len(file.dimensions["Location"])
+    stated = {"standard_name": quantity, "cell_methods": statistic(parts[0])}
+    attrs = attrs | {key: value for key, value in stated.items() if value}
+    columns = [_columns(part) for part in parts]
+    count = len(file.dimensions["Location"])
     for group in columns[0]:
         spread = [
             spread_out(column[group], part["location"].to_numpy(), count)
@@ -134,10 +135,11 @@ def _put_groups(
 
 def _columns(rows: pd.DataFrame) -> dict[str, ArrayLike]:
     """The groups of one variable: those of the input, and those that a run adds."""
-    columns = {"ObsValue": rows["value"], "PreQC": _REJECTED * is_flagged(rows)}
+    columns = {"ObsValue": rows["value"], "PreQC": np.where(is_flagged(rows), _REJECTED, 0)}
     columns["ObsError"] = rows.get("error", np.nan)
     for stage, departure, hofx in (("background", "ombg", "hofx0"), ("analysis", "oman", "hofx1")):
-        if (change := rows.get(f"{stage}_departure")) is not None:
+        if f"{stage}_departure" in rows:
+            change = rows[f"{stage}_departure"]
             columns |= {departure: change, hofx: rows["value"] - change}
             columns[f"{stage}Spread"] = rows.get(f"{stage}_spread", np.nan)
     if "fate" in rows:
@@ -146,7 +148,9 @@ def _columns(rows: pd.DataFrame) -> dict[str, ArrayLike]:
         columns["EffectiveError"] = np.where(
             columns["EffectiveQC"] == 0, columns["ObsError"], np.nan
         )
-    return columns | ({"HofX": columns["hofx0"]} if "hofx0" in columns else {})
+    if "hofx0" in columns:
+        columns["HofX"] = columns["hofx0"]
+    return columns
 
 
 def _metadata(file: "netCDF4.Dataset", places: pd.DataFrame) -> None:
@@ -192,7 +196,7 @@ def _put(
     /,
     **attrs: str,
 ) -> None:
-    fill, numbers = {"f4": _FLOAT, "i4": _INTEGER, "i8": _LONG}[kind], np.asarray(values, float)
-    variable = file.createVariable(name, kind, dims, fill_value=fill)
+    numbers = np.asarray(values, float)
+    variable = file.createVariable(name, kind, dims, fill_value=_MISSING[kind])
     variable.setncatts(attrs)
     variable[:] = np.ma.masked_array(np.nan_to_num(numbers).astype(kind), np.isnan(numbers))

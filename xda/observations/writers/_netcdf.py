@@ -69,16 +69,19 @@ def _variables(
         attrs = cf.units_attr(units) | (role if column == "error" else {"xda_feedback": 1})
         stored[f"{name}_{column}"] = xr.Variable("obs", spread_out(rows[column], at, count), attrs)
     stored[f"{name}_qc"] = _flags(spread_out(is_flagged(rows), at, count, 0), ["good", "bad"])
-    said = cf.units_attr(units) | {"ancillary_variables": " ".join(stored), OWN_NAME: str(variable)}
+    described_by = cf.units_attr(units) | {
+        "ancillary_variables": " ".join(stored),
+        OWN_NAME: str(variable),
+    }
     if statistic(rows):
-        said["cell_methods"] = statistic(rows)
+        described_by["cell_methods"] = statistic(rows)
     if quantity and "standard_name" in rows and rows["standard_name"].iloc[0]:
-        said["standard_name"] = quantity
+        described_by["standard_name"] = quantity
     if "fate" in rows:
         fates = _flags(spread_out(rows["fate"].map(_FATES.index), at, count, -1), _FATES)
         fates.attrs |= {"xda_feedback": 1, "_FillValue": np.int8(-1)}
         stored[f"{name}_fate"] = fates
-    return {name: xr.Variable("obs", spread_out(rows["value"], at, count), said)} | stored
+    return {name: xr.Variable("obs", spread_out(rows["value"], at, count), described_by)} | stored
 
 
 def _flags(codes: np.ndarray, meanings: list[str]) -> xr.Variable:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from xda import cf
 from xda.observations._quality import Fate
@@ -31,7 +32,8 @@ _OUTCOMES = {
     6: (Fate.FLAGGED, Fate.BAD_ERROR),
     7: (Fate.BACKGROUND_CHECK, Fate.OUT_OF_BOUNDS, Fate.WRONG_UNITS),
 }
-_NOT_CHOSEN, _REJECTED = 5, 9
+_NOT_CHOSEN = 5  # DART's flag for any other fate
+_REJECTED = 9  # as the provider's flag: any number above 3
 
 
 def write_obs_seq(rows: pd.DataFrame, path: Path, types: Types) -> None:
@@ -52,29 +54,36 @@ def write_obs_seq(rows: pd.DataFrame, path: Path, types: Types) -> None:
     numbers = rows["type"].map(numbering)
     if numbers.isna().any():
         numbers = numbers.fillna(-pd.to_numeric(rows["station"], errors="coerce"))
-    copies, flags, count = _copies(rows), _flags(rows), len(rows)
+    copies = _copies(rows)
+    flags = _flags(rows)
+    pattern = " OBS %12d\n" + "  %r\n" * (len(copies) + len(flags))
+    pattern += "%12d%12d          -1\nobdef\nloc3d\n  %r  %r  %r  %d\nkind\n%12d\n%6d %10d\n  %r\n"
+    table = _numbers(rows, [*copies.values(), *flags.values()], numbers)
+    with path.open("w", encoding="ascii", newline="\n") as file:
+        file.write(_header(numbering, list(copies), list(flags), len(rows)))
+        file.writelines(pattern % tuple(row.tolist()) for row in table)
+
+
+def _header(numbering: dict[str, int], copies: list[str], flags: list[str], count: int) -> str:
     lines = ["obs_sequence", "obs_type_definitions", f"{len(numbering):12}"]
     lines += [f"{number:12} {name}" for name, number in numbering.items()]
     lines += [f"  num_copies: {len(copies):12}  num_qc: {len(flags):12}"]
     lines += [f"  num_obs: {count:12}  max_num_obs: {count:12}", *copies, *flags]
     lines += [f"  first: {1:12}  last: {count:12}"]
-    order, (days, seconds) = np.arange(1, count + 1), np.divmod(rows["time"], 86400)
-    columns = [
-        order,
-        *copies.values(),
-        *flags.values(),
-        np.r_[-1, order[:-1]],
-        np.r_[order[1:], -1],
-    ]
+    return " " + "\n".join(lines) + "\n"
+
+
+def _numbers(rows: pd.DataFrame, values: list[ArrayLike], types: pd.Series) -> np.ndarray:
+    """Each report's numbers, in the order of the file. `values` are its copies and flags."""
+    order = np.arange(1, len(rows) + 1)
+    previous = np.r_[-1, order[:-1]]
+    following = np.r_[order[1:], -1]
+    days, seconds = np.divmod(rows["time"], 86400)
+    columns = [order, *values, previous, following]
     columns += [np.radians(rows["longitude"] % 360), np.radians(rows["latitude"])]
-    columns += [rows["vertical"], rows["code"], numbers, seconds, days + DART_EPOCH]
+    columns += [rows["vertical"], rows["code"], types, seconds, days + DART_EPOCH]
     columns += [rows["error"] ** 2]
-    table = np.nan_to_num(np.column_stack(columns).astype(float), nan=DART_MISSING)
-    pattern = " OBS %12d\n" + "  %r\n" * (len(copies) + len(flags))
-    pattern += "%12d%12d          -1\nobdef\nloc3d\n  %r  %r  %r  %d\nkind\n%12d\n%6d %10d\n  %r\n"
-    with path.open("w", encoding="ascii", newline="\n") as file:
-        file.write(" " + "\n".join(lines) + "\n")
-        file.writelines(pattern % tuple(row.tolist()) for row in table)
+    return np.nan_to_num(np.column_stack(columns).astype(float), nan=DART_MISSING)
 
 
 def _with_vertical(rows: pd.DataFrame) -> pd.DataFrame:
@@ -94,27 +103,27 @@ def _with_usable_errors(rows: pd.DataFrame) -> pd.DataFrame:
     usable = (error > 0) & np.isfinite(error)
     if not usable.any():
         raise ValueError("DART needs each report's error: read the reports with error=")
-    if (lacking := int((~usable & ~is_flagged(rows)).sum())) and "fate" not in rows:
+    lacking = int((~usable & ~is_flagged(rows)).sum())
+    if lacking and "fate" not in rows:
         message = f"DART will not use {counted(lacking, 'report')} without an error: pass error="
         warn(f"{message} when you read them", ObservationWarning)
     return rows.assign(error=error.where(usable))
 
 
 def _copies(rows: pd.DataFrame) -> dict[str, pd.Series]:
-    stages = {"prior": "background", "posterior": "analysis"}
-    stages = {k: own for k, own in stages.items() if f"{own}_departure" in rows}
-    means = {
-        f"{k} ensemble mean": rows["value"] - rows[f"{own}_departure"] for k, own in stages.items()
-    }
-    spreads = {
-        f"{k} ensemble spread": rows.get(f"{own}_spread", rows["value"] * np.nan)
-        for k, own in stages.items()
-    }
+    """The value, and the ensemble's means and spreads, under DART's names."""
+    means = {}
+    spreads = {}
+    for darts, ours in (("prior", "background"), ("posterior", "analysis")):
+        if f"{ours}_departure" in rows:
+            means[f"{darts} ensemble mean"] = rows["value"] - rows[f"{ours}_departure"]
+            spreads[f"{darts} ensemble spread"] = rows.get(f"{ours}_spread", rows["value"] * np.nan)
     return {"observation": rows["value"]} | means | spreads
 
 
 def _flags(rows: pd.DataFrame) -> dict[str, np.ndarray]:
-    flags = {"Data QC": _REJECTED * (is_flagged(rows) | rows["error"].isna().to_numpy())}
+    rejected = is_flagged(rows) | rows["error"].isna().to_numpy()
+    flags = {"Data QC": np.where(rejected, _REJECTED, 0)}
     if "fate" in rows:
         codes = {fate.label: code for code, fates in _OUTCOMES.items() for fate in fates}
         flags["DART quality control"] = rows["fate"].map(codes).fillna(_NOT_CHOSEN).to_numpy()

@@ -4,11 +4,11 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xda import cf
 from xda.observations._labels import LEVEL_KINDS
@@ -22,7 +22,7 @@ DIFFERENCES = ["error", "background_departure", "background_spread"]
 DIFFERENCES += ["analysis_departure", "analysis_spread"]
 
 
-def as_rows(source: Any) -> pd.DataFrame:
+def as_rows(source: object) -> pd.DataFrame:
     """A row for each value, with columns for all that its table says only in `attrs`."""
     if isinstance(source, xr.Dataset | xr.DataArray):
         source = Observations(source, error=None)
@@ -34,12 +34,14 @@ def as_rows(source: Any) -> pd.DataFrame:
             "give Observations, or a table with the columns 'variable' and 'value', as "
             "to_dataframe and departures return"
         )
-    attrs, rows = table.attrs, table.reset_index(drop=True)
+    attrs = table.attrs
+    rows = table.reset_index(drop=True)
     rows.attrs = {}
     for key in ("standard_name", "cell_methods"):
-        said = {name: own[key] for name, own in attrs.get("variables", {}).items() if key in own}
-        if said and key not in rows:
-            rows[key] = rows["variable"].map(said).fillna("")
+        described = attrs.get("variables", {})
+        stated = {name: given[key] for name, given in described.items() if key in given}
+        if stated and key not in rows:
+            rows[key] = rows["variable"].map(stated).fillna("")
     name, kind, units = attrs.get("level", ("level", "", None))
     if name in rows and "level_units" not in rows and (units or kind):
         rows = rows.rename(columns={} if "level" in rows else {name: "level"})
@@ -52,12 +54,14 @@ def as_rows(source: Any) -> pd.DataFrame:
 def located(rows: pd.DataFrame, what: str) -> pd.DataFrame:
     """With the labels under their usual names, and the levels in the units of their kinds."""
     for role in cf.POSITION_ATTRS:
-        own = [k for k in rows if cf.plays(k, None, role)]
-        if not own:
+        titles = [k for k in rows if cf.plays(k, None, role)]
+        if not titles:
             raise ValueError(f"{what} needs each report's {role}: write CSV or Parquet instead")
-        rows = rows.rename(columns={} if role in rows else {own[0]: role})
+        if role not in rows:
+            rows = rows.rename(columns={titles[0]: role})
     times = [k for k in ("valid_time", "datetime", "time", "Time") if k in rows]
-    rows = rows.assign(time=rows[times[0]]) if times else rows
+    if times:
+        rows = rows.assign(time=rows[times[0]])
     if "level" not in rows:
         return rows
     units = rows.get("level_units", pd.Series("", rows.index)).fillna("")
@@ -68,8 +72,10 @@ def located(rows: pd.DataFrame, what: str) -> pd.DataFrame:
             "units={'level': 'hPa'} or the like, or add a column 'level_kind'"
         )
     level = rows["level"].to_numpy(float, copy=True)
-    for (kind, own), at in rows.groupby([kinds, units]).indices.items():
-        level[at] = cf.convert(level[at], own, LEVEL_KINDS.get(kind, {}).get("units"), "the level")
+    for (kind, stated), at in rows.groupby([kinds, units]).indices.items():
+        level[at] = cf.convert(
+            level[at], stated, LEVEL_KINDS.get(kind, {}).get("units"), "the level"
+        )
     level = np.where(kinds == "depth", np.abs(level), level)
     return rows.assign(level=level, level_kind=kinds).drop(columns="level_units", errors="ignore")
 
@@ -83,25 +89,26 @@ def seconds_since_1970(rows: pd.DataFrame, what: str) -> np.ndarray:
 
 def described(rows: pd.DataFrame) -> tuple[str | None, str | None]:
     """The standard name and the units of the rows of one variable."""
-    units, said = (
-        next(filter(None, rows[k].dropna()), None) if k in rows else None
-        for k in ("units", "standard_name")
-    )
-    attrs = cf.units_attr(units) | ({"standard_name": said} if said else {})
+    units = _first_text(rows, "units")
+    standard_name = _first_text(rows, "standard_name")
+    attrs = cf.units_attr(units)
+    if standard_name:
+        attrs["standard_name"] = standard_name
     return cf.quantity_of(rows["variable"].iloc[0], xr.Variable((), 0, attrs)), units
+
+
+def _first_text(rows: pd.DataFrame, column: str) -> str | None:
+    return next(filter(None, rows[column].dropna()), None) if column in rows else None
 
 
 def in_units(rows: pd.DataFrame, units: str | None) -> pd.DataFrame:
     """The rows of one variable in other units."""
     if not units or "units" not in rows:
         return rows
-    each = {
-        k: cf.conversion(k, units, repr(rows["variable"].iloc[0]))
-        for k in rows["units"].fillna("").unique()
-    }
-    scale, offset = (
-        rows["units"].fillna("").map({k: v[n] for k, v in each.items()}) for n in (0, 1)
-    )
+    what = repr(rows["variable"].iloc[0])
+    codes, stated = pd.factorize(rows["units"].fillna(""))
+    conversions = np.array([cf.conversion(old, units, what) for old in stated])
+    scale, offset = conversions[codes].T
     scaled = {k: rows[k] * scale for k in DIFFERENCES if k in rows}
     return rows.assign(**scaled, value=rows["value"] * scale + offset, units=units)
 
@@ -117,8 +124,8 @@ def require_units(name: object, units: str | None, what: str) -> None:
 
 def statistic(rows: pd.DataFrame) -> str:
     """The `cell_methods` of the rows of one variable."""
-    said = rows["cell_methods"].iloc[0] if "cell_methods" in rows else None
-    return said if isinstance(said, str) else ""
+    methods = rows["cell_methods"].iloc[0] if "cell_methods" in rows else None
+    return methods if isinstance(methods, str) else ""
 
 
 def is_instant(rows: pd.DataFrame) -> bool:
@@ -130,23 +137,30 @@ def stored_names(
     variables: Iterable[Hashable], taken: Iterable[str] = (), suffixes: Iterable[str] = ()
 ) -> dict[Hashable, str]:
     """A name for each variable that NetCDF can hold, and that no other has with any suffix."""
-    used, endings, names = set(taken), ["", *suffixes], {}
+    used = set(taken)
+    endings = ["", *suffixes]
+    names = {}
     for variable in variables:
         text = unicodedata.normalize("NFC", str(variable))
         stem = re.sub(r"^\W|^$|[/,@\s\x00-\x1f\x7f]+", "_", text)[:_LONGEST_STEM]
         numbered = (f"{stem}_{k}" for k in itertools.count(2))
-        free = (
-            k for k in itertools.chain([stem], numbered) if used.isdisjoint(k + e for e in endings)
-        )
-        names[variable] = name = next(free)
-        used |= {name + ending for ending in endings}
+        for name in itertools.chain([stem], numbered):
+            spellings = {name + ending for ending in endings}
+            if used.isdisjoint(spellings):
+                names[variable] = name
+                used |= spellings
+                break
     return names
 
 
 def is_flagged(rows: pd.DataFrame) -> np.ndarray:
     """Which rows their provider calls bad."""
-    said = rows["flagged"].eq(True) if "flagged" in rows else np.zeros(len(rows), bool)
-    return np.asarray(said | (rows["fate"] == "flagged" if "fate" in rows else False), bool)
+    flagged = np.zeros(len(rows), bool)
+    if "flagged" in rows:
+        flagged |= rows["flagged"].eq(True).to_numpy(bool)
+    if "fate" in rows:
+        flagged |= rows["fate"].eq("flagged").to_numpy(bool)
+    return flagged
 
 
 def locations(rows: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
@@ -158,7 +172,7 @@ def locations(rows: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     return rows[keys].iloc[np.unique(index, return_index=True)[1]], index
 
 
-def spread_out(column: Any, at: np.ndarray, count: int, fill: Any = np.nan) -> np.ndarray:
+def spread_out(column: ArrayLike, at: np.ndarray, count: int, fill: float = np.nan) -> np.ndarray:
     """One variable's column at all `count` locations."""
     out = np.full(count, fill)
     out[at] = column

@@ -1,13 +1,13 @@
 """Writing reports in the format that a file's name, or the caller, asks for."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from xda import cf
+from xda.observations._observations import Observations
 from xda.observations.readers._words import guarded
 from xda.observations.readers.text._unpack import contents
 from xda.observations.writers._ioda import write_ioda
@@ -27,7 +27,7 @@ _KINDS = {
 
 
 def write_observations(
-    reports: Any,
+    reports: Observations | Sequence[Observations] | pd.DataFrame,
     path: str | os.PathLike[str],
     format: str | None = None,
     *,
@@ -56,7 +56,8 @@ def write_observations(
         >>> xda.read_observations("reports.ioda.nc").to_dataframe().value.tolist()
         [277.5]
     """
-    format, rows = table_format(path, format), as_rows(reports)
+    format = table_format(path, format)
+    rows = as_rows(reports)
     if types and format != "obs_seq":
         raise ValueError(f"types= names DART's types, which a file of {format} does not have")
     if format in ("csv", "parquet"):
@@ -67,8 +68,10 @@ def write_observations(
     with safe_write(path, overwrite=overwrite) as scratch:
         if format == "obs_seq":
             write_obs_seq(rows, scratch, types or {})
+        elif format == "netcdf":
+            write_cf(rows, scratch)
         else:
-            (write_cf if format == "netcdf" else write_ioda)(rows, scratch)
+            write_ioda(rows, scratch)
 
 
 def _check_names_differ(rows: pd.DataFrame) -> None:
@@ -83,14 +86,16 @@ def table_format(
     path: str | os.PathLike[str], format: str | None, default: str | None = None
 ) -> str:
     """The format to write, which the file's suffix must not contradict."""
-    name, kind = Path(path).name.lower(), cf.kind_by_suffix(path)
+    name = Path(path).name.lower()
+    kind = cf.kind_by_suffix(path)
     if format is None and "obs_seq" in name and kind in (None, "obs_seq"):
         format = "obs_seq"
     elif format is None and ("ioda" in name or name.endswith((".h5", ".hdf5"))):
         format = "ioda" if kind in (None, "NetCDF") else None
-    format = format or next(
-        (k for k, own in _KINDS.items() if own == kind), None if kind else default
-    )
+    if not format and kind:
+        format = next((known for known in _KINDS if _KINDS[known] == kind), None)
+    elif not format:
+        format = default
     if format is None:
         raise ValueError(
             f"the name {name!r} is of no format that is written: pass one of {listing(_KINDS)}"
@@ -110,7 +115,7 @@ def write_table(
 ) -> None:
     """Write Parquet, or CSV in which no text can pass for a spreadsheet's formula."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         return guarded(cell) if isinstance(cell, str) else cell
 
     text = {str(k): column for k, column in table.items() if column.dtype.kind == "O"}

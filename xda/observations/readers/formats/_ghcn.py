@@ -12,8 +12,8 @@ import xarray as xr
 
 from xda.observations.readers._numbers import Numbers
 from xda.observations.readers._reader import Reader
-from xda.observations.readers._table import Table
-from xda.observations.readers._titles import plain
+from xda.observations.readers.columns._table import Table
+from xda.observations.readers.columns._titles import plain
 from xda.observations.readers.formats._ghcn_elements import Element, element_named
 from xda.observations.readers.formats._reports import (
     Reports,

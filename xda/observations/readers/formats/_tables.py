@@ -11,7 +11,7 @@ import pandas as pd
 
 from xda.observations.readers._reader import Reader
 from xda.observations.readers._refusals import check_size, memory_for_reading
-from xda.observations.readers._table import Table
+from xda.observations.readers.columns._table import Table
 from xda.observations.readers.text._cells import join_cells
 from xda.observations.readers.text._delimited import read_text
 from xda.observations.readers.times._cells import date_cells

@@ -7,10 +7,14 @@ from itertools import islice, takewhile
 
 import pandas as pd
 
-from xda.observations.readers._columns import assign_columns, companion_columns, status_columns
-from xda.observations.readers._guesses import guess_roles
-from xda.observations.readers._table import Table
 from xda.observations.readers._words import unguarded
+from xda.observations.readers.columns._guesses import guess_roles
+from xda.observations.readers.columns._roles import (
+    assign_columns,
+    companion_columns,
+    status_columns,
+)
+from xda.observations.readers.columns._table import Table
 from xda.observations.readers.text._body import Body, resembles_report
 from xda.observations.readers.text._cells import guess_separator, records, split_cells
 from xda.observations.readers.text._header import Rows, column_names, find_headers, first_data_line

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 from xda import cf
-from xda.observations.readers._columns import ROLES
-from xda.observations.readers._titles import bracket, plain, with_factor
 from xda.observations.readers._words import MISSING_WORDS, SPREADSHEET_ERROR, is_worded_value
+from xda.observations.readers.columns._roles import ROLES
+from xda.observations.readers.columns._titles import bracket, plain, with_factor
 from xda.observations.readers.text._shape import Shape, is_date, is_datum, is_word
 
 Rows = dict[int, list[str]]  # cells, by the numbers of their lines

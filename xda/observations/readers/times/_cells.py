@@ -7,9 +7,9 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from xda.observations.readers._table import Table
-from xda.observations.readers._titles import bracket
 from xda.observations.readers._words import MISSING_WORDS, SPREADSHEET_ERROR
+from xda.observations.readers.columns._table import Table
+from xda.observations.readers.columns._titles import bracket
 from xda.observations.readers.times._zones import hours_east, is_clear, zone_in_title, zone_in_words
 from xda.support import ObservationWarning, listing, warn
 

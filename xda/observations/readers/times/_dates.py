@@ -10,8 +10,8 @@ import cftime
 import numpy as np
 import pandas as pd
 
-from xda.observations.readers._table import Table
-from xda.observations.readers._titles import plain
+from xda.observations.readers.columns._table import Table
+from xda.observations.readers.columns._titles import plain
 from xda.observations.readers.times._cells import (
     FAR_YEAR,
     YEARS,

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from xda import cf
-from xda.observations.readers._columns import Parts, target_role
-from xda.observations.readers._titles import plain
+from xda.observations.readers.columns._roles import Parts, target_role
+from xda.observations.readers.columns._titles import plain
 from xda.observations.readers.times._cells import cell_text
 from xda.observations.readers.times._zones import split_zone, zone_in_title
 

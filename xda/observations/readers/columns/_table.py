@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from xda.observations._ancillary import Flag, by_status
-from xda.observations.readers._columns import (
+from xda.observations.readers.columns._roles import (
     Parts,
     flag_columns,
     status_columns,
     unit_columns,
 )
-from xda.observations.readers._titles import plain, suffix_units
+from xda.observations.readers.columns._titles import plain, suffix_units
 
 
 def _are_numbers(cells: pd.Series) -> bool:

@@ -1,10 +1,10 @@
-"""Which column of a table plays which part."""
+"""The roles of columns, by their names."""
 
 import re
 from collections.abc import Collection, Mapping
 
 from xda.observations._ancillary import is_flag_name, stem_of
-from xda.observations.readers._titles import (
+from xda.observations.readers.columns._titles import (
     plain,
 )
 from xda.observations.readers.times._zones import hours_east, zone_in_title
