@@ -114,8 +114,27 @@ def test_ordinary_variables_are_left_alone_and_bounds_are_checked():
     assert "transformed" not in repr(xda.fit(history, "linear", bounds={}))
     with pytest.raises(ValueError, match="bounds names 'rain'"):
         xda.fit(history, "linear", bounds={"rain": (0, None)})
-    with pytest.warns(xda.XdaWarning, match="passes its bounds by up to 1:"):
+    with pytest.raises(ValueError, match=r"passes its bounds by up to 1,.*correct bounds="):
         xda.fit(history, "linear", bounds={"tp": ("0.1 cm", None)})
+
+
+def test_rain_that_is_slightly_negative_keeps_its_mean():
+    history = weather(6000, {})
+    history["tp"][::10] -= 0.1  # as a spectral model's ripples make it
+    model = xda.fit(history, "linear", bounds={"tp": (0, None)}, seed=0)
+    start = xda.ensemble(history.isel(time=-1), 500)
+    rain = xda.forecast(start, model, steps=30, seed=0).tp
+    assert rain.min() == 0
+    assert float(rain.mean()) == pytest.approx(float(history.tp.mean()), rel=0.1)
+
+
+def test_land_with_a_fill_value_is_not_raised_to_the_bound_of_the_sea():
+    sea = np.random.default_rng(0).normal(272, 1, (500, 4)).clip(271.35)
+    sea[:, 0] = 0
+    history = xr.Dataset({"a": (("time", "lat"), sea)}, {"time": range(500), "lat": range(4)})
+    start = xda.ensemble(history.isel(time=-1), 50)
+    run = xda.forecast(start, xda.fit(history, "linear"), steps=2, seed=0).a
+    np.testing.assert_allclose(run.mean(["time", "member"]), sea.mean(0), atol=0.3)
 
 
 @pytest.mark.slow

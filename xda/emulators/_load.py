@@ -1,25 +1,21 @@
 """Models from files, and those that come with the package."""
 
 import os
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import torch
+import xarray as xr
 
-from xda import cf
-from xda.bridge import BFLOAT16_ROUNDING, Layout, is_reduced
-from xda.diffusion import new_covariance
-from xda.emulators.fitting._anamorphosis import Anamorphosis
-from xda.emulators.fitting._base_model import BaseModel, Trial
-from xda.emulators.fitting._climate import Climate
-from xda.emulators.fitting._fitted import KINDS, FittedModel, Learnt
-from xda.files import decode_dataset, read_file
+from xda.bridge import BFLOAT16_ROUNDING, is_reduced
+from xda.emulators.fitting._base_model import BaseModel
+from xda.emulators.fitting._file import read_model
+from xda.emulators.fitting._fitted import FittedModel
 from xda.models import Model
 from xda.support import listing
 
 _BUNDLED = Path(__file__).parent / "bundled"
+
+Base = Model | Callable[[xr.Dataset], xr.Dataset] | str | os.PathLike[str]
 
 
 def bundled_names() -> list[str]:
@@ -28,7 +24,7 @@ def bundled_names() -> list[str]:
 
 
 def load_model(
-    path_or_name: str | os.PathLike[str], *, precision: str = "float32", base: Any = None
+    path_or_name: str | os.PathLike[str], *, precision: str = "float32", base: Base | None = None
 ) -> Model:
     """Read what `model.save` wrote, or a bundled model by its name. No code is run.
 
@@ -51,63 +47,33 @@ def load_model(
         raise FileNotFoundError(
             f"there is no model file {path}; the bundled models are {listing(bundled_names())}"
         )
-    description, arrays = read_file(path)
-    try:
-        parts = _parts(description, arrays)
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"the model file {path} is damaged: {error!r:.200}") from None
-    if parts["learnt"].emulator.anchored != (base is not None):
-        if base is None:
-            raise ValueError(
-                f"the model {path} corrects a base, which files never hold: pass base="
-            )
+    content = read_model(path)
+    emulator = content.learnt.emulator
+    if emulator.anchored and base is None:
+        raise ValueError(f"the model {path} corrects a base, which files never hold: pass base=")
+    if base is not None and not emulator.anchored:
         raise ValueError(f"the model {path} was fitted without a base, so it takes none")
+    base_model = None
     if base is not None:
-        base = BaseModel(as_base(base), parts["layout"], parts["step"], parts["forcings"])
-    model = FittedModel(**parts, name=name, base=base)
-    if not all(trial.matches(base, model._error) for trial in parts["trials"]):
+        base_model = BaseModel(as_base(base), content.layout, content.step, content.forcings)
+    model = FittedModel(content, name=name, base=base_model)
+    if not model.knows_its_base():
         raise ValueError(
             f"the model {path} was fitted to another base: this one gives other forecasts from the "
             "same states. Pass the base that it was fitted to, or fit again"
         )
-    for network in model._emulator.networks:
+    for network in emulator.networks:
         network.reduced = reduced
-    model.amend_traits(rounding=BFLOAT16_ROUNDING * reduced)
+    model.amend_traits(rounding=BFLOAT16_ROUNDING if reduced else 0.0)
     return model
 
 
-def as_base(base: Any) -> Any:
+def as_base(base: Base | None) -> Base | None:
     """A base, loaded if it is given by its name or path."""
     return load_model(base) if isinstance(base, str | os.PathLike) else base
 
 
-def _parts(description: Any, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-    """The arguments of a `FittedModel` that its file holds."""
-    layout = Layout(decode_dataset(description["template"], arrays), description["variables"])
-    emulator = KINDS[description["kind"]](**description["emulator"])
-    emulator.covariance = new_covariance(layout.shape, **description["covariance"])
-    emulator.scale = torch.from_numpy(arrays["emulator/scale"])  # by channel, or by point
-    drivers = description.get("drivers")
-    link = description.get("link")
-    learnt = Learnt(
-        Climate(**description["climate"]),
-        emulator,
-        drivers and Climate(**drivers),
-        link and Anamorphosis(link, layout.shape),
-    )
-    for prefix, module in learnt.modules.items():
-        own = {k.partition("/")[2]: v for k, v in arrays.items() if k.startswith(f"{prefix}/")}
-        module.load_state_dict({k: torch.from_numpy(v) for k, v in own.items()})
-    trials = [
-        Trial(**trial | {"arrays": {name: arrays[f"trial{k}/{name}"] for name in trial["arrays"]}})
-        for k, trial in enumerate(description.get("trials", ()))
-    ]
-    step = replace(cf.TimeStep.parse(description["dt"], "dt"), anchor=description.get("anchor"))
-    labels = {"origin": description.get("origin", ""), "forcings": description.get("forcings", ())}
-    return {"layout": layout, "step": step, "learnt": learnt, "trials": trials, **labels}
-
-
-def choose_model(model: Any, ds: Any) -> Model | None:
+def choose_model(model: object, ds: object) -> Model | None:
     """The model given, or the bundled one that `ds` names."""
     if model is None:
         model = getattr(ds, "attrs", {}).get("xda_model")

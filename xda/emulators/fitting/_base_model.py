@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -17,8 +17,9 @@ from xda.models import Context, Forcings, Model, StepTime, from_function
 from xda.support import listing
 
 _COMPARED = 2048  # values of a forecast
+# Two machines' forecasts may differ by these shares of the usual error, and of the value itself.
 _OF_ERROR = 0.02
-_OF_VALUE = 1e-5  # by which two machines' forecasts may differ
+_OF_VALUE = 1e-5
 
 Arrays = dict[str, np.ndarray]
 
@@ -27,7 +28,7 @@ class BaseModel:
     """A deterministic model that steps states in a fit's `layout`, by a fit's `step`."""
 
     def __init__(
-        self, given: Any, layout: Layout, step: cf.TimeStep, forcings: Sequence[str]
+        self, given: object, layout: Layout, step: cf.TimeStep, forcings: Sequence[str]
     ) -> None:
         template = layout.template
         cpu = torch.device("cpu")
@@ -40,12 +41,14 @@ class BaseModel:
         self._layout = layout
         self._names = forcings
         model = given.with_forcings(template[list(forcings)]) if forcings else given
-        if missing := [k for k in model.traits.forcings if cf.match_variable(k, forcings) is None]:
+        missing = [k for k in model.traits.forcings if cf.match_variable(k, forcings) is None]
+        if missing:
             raise ValueError(f"the base needs the forcings {listing(missing)}: pass forcings=")
         one = layout.unpack(layout.pack(template)[None], ["member"]).drop_vars(forcings)
         self.model = model.adapt(model.complete(one))
         predicted = self.model.traits.layout.names
-        if spare := [k for k in layout.names if cf.match_variable(k, predicted) is None]:
+        spare = [k for k in layout.names if cf.match_variable(k, predicted) is None]
+        if spare:
             raise ValueError(
                 f"the base does not predict {listing(spare)}: drop that from the history, or name "
                 "it in static= or forcings="
@@ -67,8 +70,8 @@ class BaseModel:
         """The forecast (member, channel, *grid) from `past` (member, frame, channel, *grid)."""
         model = self.model
         time = context.time
-        own = self._translation.to_model(past[:, -model.frames :].flatten(2)).clone()
-        context = replace(context, forcings=self._own_forcings(context, past.device))
+        frames = self._translation.to_model(past[:, -model.frames :].flatten(2)).clone()
+        context = replace(context, forcings=self._base_forcings(context, past.device))
         ends = [time.start, *cf.shifted(time.start, model.traits.dt * np.arange(1, self.substeps))]
         for k, (start, end) in enumerate(zip(ends, [*ends[1:], time.end], strict=True)):
             numeric = time.numeric_end - (self.substeps - 1 - k) * model.traits.dt
@@ -77,10 +80,10 @@ class BaseModel:
                 time=StepTime(end, start, numeric, time.calendar),
                 noise=context.noise.at(f"base{k}"),
             )
-            own = model.step_without_noise(own, part).to(past.dtype)[:, None]
-        return self._translation.to_state(own[:, 0]).view_as(past[:, 0])
+            frames = model.step_without_noise(frames, part).to(past.dtype)[:, None]
+        return self._translation.to_state(frames[:, 0]).view_as(past[:, 0])
 
-    def _own_forcings(self, context: Context, device: torch.device) -> dict[str, Tensor]:
+    def _base_forcings(self, context: Context, device: torch.device) -> dict[str, Tensor]:
         """The fit's forcings, in the base's own labels and units."""
         if not self.model.traits.forcings:
             return {}
@@ -88,15 +91,11 @@ class BaseModel:
         given = self._layout.template[list(self._names)]
         for name, values in context.forcings.items():
             given[name] = ("member", *given[name].dims), to_numpy(values), given[name].attrs
-        model = self.model
-        own = Forcings(
-            given,
-            model.traits.layout.template,
-            model.traits.forcings,
-            model.traits.time_step,
-            members,
+        traits = self.model.traits
+        forcings = Forcings(
+            given, traits.layout.template, traits.forcings, traits.time_step, members
         )
-        return {k: to_tensor(v, device) for k, v in own.at(0).items()}
+        return {name: to_tensor(values, device) for name, values in forcings.at(0).items()}
 
 
 def _substeps(step: cf.TimeStep, base: Model) -> int:
@@ -105,8 +104,9 @@ def _substeps(step: cf.TimeStep, base: Model) -> int:
     once = whole and round(count) == 1 and step.months == base.traits.time_step.months
     several = whole and base.frames == 1 and not (step.months or base.traits.time_step.months)
     if step.dated != base.traits.dated or not (once or several):
-        own, theirs = (cf.show_duration(s.length, s.dated) for s in (step, base.traits.time_step))
-        raise ValueError(f"the fit's step is {own}, and the base's is {theirs}: pass dt=")
+        ours = cf.show_duration(step.length, step.dated)
+        theirs = cf.show_duration(base.traits.dt, base.traits.dated)
+        raise ValueError(f"the fit's step is {ours}, and the base's is {theirs}: pass dt=")
     return round(count)
 
 
@@ -120,7 +120,7 @@ class Trial:
     arrays: Arrays
     times: Sequence[float]  # the start and end, as by `cf.to_number`
     calendar: str
-    member: Any
+    member: object  # its label
     key: int
 
     def context(self, device: torch.device) -> Context:

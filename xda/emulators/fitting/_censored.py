@@ -36,10 +36,12 @@ def impute(
     that regression is fitted to the draws in turn. So dry cells next to rain are nearly wet.
     The samples whose `turn` it is are drawn first, and then the others.
     """
-    generator, size = torch.Generator().manual_seed(0), targets[0].size
+    generator = torch.Generator().manual_seed(0)
+    size = targets[0].size
     _, count, refit = next(effort for effort in _EFFORT if size <= effort[0])
     subset = evenly(samples, count)
-    mask, axes = torch.from_numpy(valid).view(targets.shape[1:]), [0, *range(2, targets.ndim)]
+    mask = torch.from_numpy(valid).view(targets.shape[1:])
+    axes = [0, *range(2, targets.ndim)]
 
     def at(cycle: np.ndarray, part: np.ndarray) -> Tensor:
         return torch.from_numpy(np.tensordot(terms[part], cycle, 1)).float() * mask
@@ -56,10 +58,12 @@ def impute(
         scale = errors.square().mean(axes, keepdim=True).sqrt().clamp(min=1e-6)
         if not k % refit:
             covariance = fit_covariance(errors / scale, periodic, _NUMBERS, int((~valid).sum()))
+        # The cells that lie at the lower bound in every sample, and at the upper one.
         sides = torch.ones(2, *mask.shape, dtype=torch.bool, device="cpu")
         for part in [*in_pieces(samples[turn], size), *in_pieces(samples[~turn], size)]:
-            own, low, high = constraints(part)
-            mean, x = at(cycle, part) + slope * (own - centre), torch.from_numpy(targets[part])
+            predictor, low, high = constraints(part)
+            mean = at(cycle, part) + slope * (predictor - centre)
+            x = torch.from_numpy(targets[part])
             z, least, most = ((a - mean) / scale for a in (x, low, high))
             z = _sweep(z, least, most, covariance, generator)
             targets[part] = torch.where(low < high, mean + scale * z, x).numpy()
@@ -83,9 +87,8 @@ def _sweep(
         return (1 - nugget / value).clamp(min=0)
 
     white = torch.randn(z.shape, generator=generator, device="cpu")
-    smooth = covariance.times(z, kept) + covariance.times(
-        white, lambda v: (nugget * kept(v)).sqrt()
-    )
+    scatter = covariance.times(white, lambda value: (nugget * kept(value)).sqrt())
+    smooth = covariance.times(z, kept) + scatter
     hidden = low < high
     side = torch.where(low[hidden].isinf(), 1.0, -1.0)  # which makes each limit an upper one
     centre = smooth[hidden].double()

@@ -13,7 +13,9 @@ from xda.bridge import Layout
 
 PIECE = 8_000_000  # values of a history that are worked on at a time
 _HARMONICS = 2  # of the year and of the day, which hold nearly all of either cycle
-_MONTHS, _DAYS = 11, 4  # the least that tell those cycles from weather, by judgement
+# The least months and days that tell those cycles from weather, by judgement.
+_MONTHS = 11
+_DAYS = 4
 _FRAMES_A_TERM = 2  # the least that leave anomalies to speak of
 _BEYOND_CHANCE = 3.3  # a cycle's power over that of chance; χ² of four terms passes it once in 100
 
@@ -41,7 +43,9 @@ class Climate(nn.Module):
         offsets: Sequence[str] = (),
     ) -> None:
         super().__init__()
-        self.shape, self.seasonal, self.daily = tuple(shape), seasonal, daily
+        self.shape = tuple(shape)
+        self.seasonal = seasonal
+        self.daily = daily
         terms = self.terms(np.zeros(1), "standard").shape[1]
         channel = (shape[0], *(1,) * (len(shape) - 1))
         for name, size in {"coefficients": (terms, *shape), "centre": channel}.items():
@@ -59,16 +63,17 @@ class Climate(nn.Module):
 
     def settings(self) -> dict[str, object]:
         """The constructor's arguments."""
-        sizes = {"seasonal": self.seasonal, "daily": self.daily, "fixed": len(self.fixed)}
-        return {"shape": self.shape, **sizes} | ({"offsets": self.offsets} if self.offsets else {})
+        return {
+            "shape": self.shape,
+            "seasonal": self.seasonal,
+            "daily": self.daily,
+            "fixed": len(self.fixed),
+            "offsets": self.offsets,
+        }
 
     def terms(self, times: np.ndarray, calendar: str) -> np.ndarray:
         """The cycle's basis functions, of shape (time, term)."""
-        year = _harmonics(cf.year_phase(times, calendar), self.seasonal)
-        day = _harmonics(times / cf.DAY % 1, self.daily)
-        return np.stack(
-            [np.ones(len(times)), *year, *day, *(a * b for a in year[:2] for b in day[:2])], 1
-        )
+        return cf.cycle_terms(times, calendar, self.seasonal, self.daily)
 
     def cycle(self, terms: Tensor, offset: str | None = None) -> Tensor:
         """The cycle at some times, of shape (time, channel, *grid), plus any such `offset`."""
@@ -83,9 +88,14 @@ class Climate(nn.Module):
         After the anomalies come those of any forcings, the cycle and its phase at the next time,
         and the fixed channels.
         """
-        parts = [past.flatten(1, 2), *([] if forcing is None else [forcing])]
-        phases = [1, 2] if self.seasonal else []  # the first harmonics, among the terms
-        phases += [2 * self.seasonal + 1, 2 * self.seasonal + 2] if self.daily else []
+        parts = [past.flatten(1, 2)]
+        if forcing is not None:
+            parts.append(forcing)
+        phases = []  # the places of the first harmonics among the terms
+        if self.seasonal:
+            phases += [1, 2]
+        if self.daily:
+            phases += [2 * self.seasonal + 1, 2 * self.seasonal + 2]
         if len(self.shape) > 1 and (phases or len(self.fixed)):
             parts.append((self.cycle(terms) - self.centre) / (2 * self.scale))
         parts += [
@@ -95,10 +105,6 @@ class Climate(nn.Module):
         return torch.cat([p.float().expand(len(past), -1, *self.shape[1:]) for p in parts], 1)
 
 
-def _harmonics(phase: np.ndarray, count: int) -> list[np.ndarray]:
-    return [f(2 * np.pi * k * phase) for k in range(1, count + 1) for f in (np.cos, np.sin)]
-
-
 def harmonics_of(times: np.ndarray, calendar: str, monthly: bool) -> tuple[int, int]:
     """As many harmonics of the year and of the day as `times` can tell."""
     if calendar == cf.PLAIN:
@@ -106,7 +112,8 @@ def harmonics_of(times: np.ndarray, calendar: str, monthly: bool) -> tuple[int, 
     months = np.unique((times / (365.25 * cf.DAY) % 1 * 12).astype(int)).size
     hours = 0 if monthly else np.unique(np.round(times % cf.DAY)).size
     daily = min(hours // 2, _HARMONICS) if np.ptp(times) >= _DAYS * cf.DAY else 0
-    return _HARMONICS if months >= _MONTHS else 0, daily
+    seasonal = _HARMONICS if months >= _MONTHS else 0
+    return seasonal, daily
 
 
 def in_pieces(frames: np.ndarray, size: int) -> list[np.ndarray]:
@@ -141,7 +148,8 @@ def shows_cycle(
     values: np.ndarray, terms: np.ndarray, frames: np.ndarray, past: np.ndarray
 ) -> bool:
     """Whether any channel has more of a cycle than red noise has. `past` precede the `frames`."""
-    cycle, channels = fit_cycle(values, terms, frames, ()), values.shape[1]
+    cycle = fit_cycle(values, terms, frames, ())
+    channels = values.shape[1]
     waves = terms[:, 1:] - terms[frames, 1:].mean(0)
     sums = np.zeros((3, channels))
     for part in in_pieces(np.arange(len(frames)), values[0].size):
@@ -158,11 +166,13 @@ def shows_cycle(
 
 def anomalies_of(frames: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Frames (time, size) less their cycle, and widened by what the fit of that has taken."""
-    calendar, numbers = cf.calendar_of(times), cf.to_number(times)
+    calendar = cf.calendar_of(times)
+    numbers = cf.to_number(times)
     distinct = times[np.unique(numbers, return_index=True)[1]]
     monthly = len(distinct) > 1 and bool(cf.TimeStep.usual(distinct).months)
-    terms = Climate((1,), *harmonics_of(numbers, calendar, monthly), 0).terms(numbers, calendar)
-    terms = terms if len(terms) > _FRAMES_A_TERM * terms.shape[1] else terms[:, :1]
+    terms = cf.cycle_terms(numbers, calendar, *harmonics_of(numbers, calendar, monthly))
+    if len(terms) <= _FRAMES_A_TERM * terms.shape[1]:
+        terms = terms[:, :1]
     frames = frames - frames[0]
     frames -= terms @ fit_cycle(frames, terms, np.arange(len(frames)), ())
     return frames * math.sqrt(len(frames) / (len(frames) - np.linalg.matrix_rank(terms)))
@@ -182,7 +192,8 @@ def normalise(
 
     The scale is at least the `share` of the cycle's own amplitude.
     """
-    shape, flat = climate.shape, values.reshape(len(values), -1)
+    shape = climate.shape
+    flat = values.reshape(len(values), -1)
     pieces = in_pieces(frames, flat.shape[1])
     cycle = fit_cycle(values, terms, frames, rolled, origin)
     shift = cycle.reshape(len(cycle), -1).copy()
@@ -206,16 +217,17 @@ def normalise(
         values[part] /= scale.astype(np.float32)
 
     cycle[0] = np.where(valid.reshape(shape), cycle[0], centre)
-    climate.coefficients, climate.centre, climate.scale = map(
-        torch.from_numpy, (cycle, centre, scale)
-    )
+    climate.coefficients = torch.from_numpy(cycle)
+    climate.centre = torch.from_numpy(centre)
+    climate.scale = torch.from_numpy(scale)
 
 
 def fixed_channels(
     layout: Layout, valid: np.ndarray, rolled: Sequence[int], forcings: Sequence[str]
 ) -> np.ndarray:
     """Static fields, the mask and the position along each axis that is not homogeneous."""
-    sizes, channels = dict(zip(layout.grid_dims, layout.shape[1:], strict=True)), []
+    sizes = dict(zip(layout.grid_dims, layout.shape[1:], strict=True))
+    channels = []
     for name in sorted(set(layout.static) - {*forcings} - cf.descriptive(layout.template)):
         field = layout.template.variables[name].astype(float)
         if field.dims and set(field.dims) <= set(sizes) and field.std() > 0:

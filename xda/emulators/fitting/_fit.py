@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 import xarray as xr
 
@@ -17,20 +16,22 @@ from xda.bridge import choose_device, to_numpy
 from xda.diffusion import evenly
 from xda.emulators._load import as_base
 from xda.emulators.fitting._base_model import BaseModel
-from xda.emulators.fitting._fitted import KINDS, FittedModel, Learnt
+from xda.emulators.fitting._file import ModelFile
+from xda.emulators.fitting._fitted import FittedModel
 from xda.emulators.fitting._history import History, Symmetry
+from xda.emulators.fitting._learnt import KINDS, Learnt
 from xda.emulators.fitting._matching import match_climate
 from xda.emulators.fitting._record import Record
 from xda.emulators.fitting._sizing import new_emulator, training_plan
-from xda.emulators.networks._accumulation import accumulation
+from xda.emulators.networks._accumulation import FEWEST_RUNS, accumulation, held_out_runs
 from xda.emulators.networks._emulator import Emulator
 from xda.emulators.networks._training import Training
 from xda.files import checksum
-from xda.models import Model
+from xda.models import Model, StepLength
 from xda.support import as_names, one_of, positive, whole, within
 
-_FEWEST_RUNS = 4  # that `accumulation` needs
-_PROBED, _PERSISTENT = 4, 1.4  # steps, and how much faster errors must add up in them to be named
+_PROBED = 4  # steps, over which a fit looks for errors that persist
+_PERSISTENT = 1.4  # how much faster than noise they must add up, for the repr to say so
 
 
 def fit(
@@ -39,14 +40,14 @@ def fit(
     *,
     base: Model | Callable[[xr.Dataset], xr.Dataset] | str | os.PathLike[str] | None = None,
     forcings: str | Iterable[str] = (),
-    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    bounds: Mapping[str, tuple[object, object]] | None = None,
     seed: int | None = None,
-    dt: Any = None,
+    dt: StepLength | None = None,
     frames: int = 1,
     static: str | Iterable[str] = (),
     validation: float = 0.1,
     horizon: int = 1,
-    budget: Any = "18 min",
+    budget: StepLength = "18 min",
     steps: int | None = None,
     mean_steps: int | None = None,
     width: int | tuple[int, int] | None = None,
@@ -76,7 +77,7 @@ def fit(
         bounds: `(low, high)` by variable, each a number, a string with units, or None. These
             variables are learnt as functions of Gaussian ones, and never leave their bounds. By
             default they are those that are often at an end of their range, or skewed and never
-            negative; `{}` transforms none.
+            negative; `{}` transforms none. Bounds that the history passes by much are refused.
         seed: repeats a fit, unless the budget cuts it short.
         dt: the model's step; by default the history's usual spacing, which may be "1 month", or the
             base's step if that is longer.
@@ -113,32 +114,31 @@ def fit(
     """
     start = time.monotonic()
     one_of("kind", kind, KINDS)
-    seconds, frames = positive("budget", cf.duration(budget, "budget")[0]), whole("frames", frames)
+    seconds = positive("budget", cf.duration(budget, "budget")[0])
+    frames = whole("frames", frames)
     within("validation", validation, 0.001, 0.5)
     whole("horizon", horizon)
     one_of("transport", transport, (None, True, False))
     if transport and (kind != "diffusion" or base is not None):
         raise ValueError("transport=True is for a diffusion model without a base")
-    history, base, forcings = (
-        cf.as_dataset(history, "the history"),
-        as_base(base),
-        as_names(forcings),
-    )
+    history = cf.as_dataset(history, "the history")
+    base = as_base(base)
+    forcings = as_names(forcings)
+    base_step = None
     if isinstance(base, Model):
-        own = (cf.match_variable(name, history.data_vars) for name in base.traits.forcings)
-        forcings = list(dict.fromkeys([*forcings, *filter(None, own)]))
-    record = Record(
-        history,
-        dt,
-        as_names(static),
-        forcings,
-        base.traits.time_step if isinstance(base, Model) else None,
-    )
-    first = None if base is None else BaseModel(base, record.layout, record.step, forcings)
+        base_step = base.traits.time_step
+        needed = (cf.match_variable(name, history.data_vars) for name in base.traits.forcings)
+        forcings = list(dict.fromkeys([*forcings, *filter(None, needed)]))
+    record = Record(history, dt, as_names(static), forcings, base_step)
+    base_model = None
+    if base is not None:
+        base_model = BaseModel(base, record.layout, record.step, forcings)
+        frames = max(frames, base_model.model.frames)
+        transport = False
     data = History(
         record,
-        frames=max(frames, first.model.frames if first else 1),
-        base=first,
+        frames=frames,
+        base=base_model,
         bounds=bounds,
         validation=validation,
         homogeneous=as_names(homogeneous),
@@ -147,49 +147,52 @@ def fit(
         progress=progress,
     )
     _check_horizon(data, horizon)
-    start = time.monotonic() if first else start
+    if base is not None:  # its run over the history is outside the budget
+        start = time.monotonic()
+
     plan = training_plan(data, steps, mean_steps, 0 if checkpoint and seed is None else seed)
-    plan = replace(plan, transport=transport if base is None else False, horizon=horizon)
+    plan = replace(plan, transport=transport, horizon=horizon, progress=progress)
     with torch.no_grad():
         emulator = new_emulator(kind, data, width, patch, plan).to(data.device)
         folder = None if checkpoint is None else _claim(Path(checkpoint), data, emulator, plan)
         left = max(seconds - (time.monotonic() - start), 0.1 * seconds)
-        emulator.fit(data, replace(plan, seconds=left, checkpoint=folder, progress=progress))
-        remark = _widen(emulator.eval(), data, horizon, plan.batch)
-        learnt = Learnt(data.climate, emulator, data.drivers, data.link)
-        if "lift" in data.climate.offsets:
-            match_climate(learnt, data, plan)
+        learnt, origin = _learn(emulator, data, replace(plan, seconds=left, checkpoint=folder))
+    content = ModelFile(data.mean_state(), record.step, learnt, origin, forcings, data.trials)
+    return FittedModel(content, base=base_model)
+
+
+def _learn(emulator: Emulator, data: History, plan: Training) -> tuple[Learnt, str]:
+    """Train the emulator. The result is on the CPU, and comes with an account of it in words."""
+    emulator.fit(data, plan)
+    remarks = [data.summary, *_widen(emulator.eval(), data, plan.horizon, plan.batch)]
+    if any(getattr(module, "hurried", False) for module in emulator.modules()):
+        remarks.append("its budget cut training short")
+    learnt = Learnt(data.climate, emulator, data.drivers, data.link)
+    if "lift" in data.climate.offsets:
+        match_climate(learnt, data, plan)
     for module in learnt.modules.values():
         module.cpu()
-    cut = any(getattr(module, "hurried", False) for module in emulator.modules())
-    remark += "; its budget cut training short" * cut
-    given: dict[str, Any] = {"forcings": forcings, "base": first, "trials": data.trials}
-    return FittedModel(
-        data.mean_state(), record.step, learnt, origin=data.summary + remark, **given
-    )
+    return learnt, "; ".join(remarks)
 
 
 def _check_horizon(data: History, horizon: int) -> None:
     """Raise before training unless the held-out samples can show how errors add up."""
-    ends = data.validation
-    for _ in range(min(horizon - 1, len(ends))):
-        ends = np.intersect1d(data.past[ends, -1], data.validation)
-    if horizon > 1 and len(ends) < _FEWEST_RUNS:
+    if horizon > 1 and len(held_out_runs(data, horizon)) < FEWEST_RUNS:
         raise ValueError(
             f"too few runs of {horizon} steps are held out to measure that horizon: pass a "
             "shorter horizon=, a larger validation= or a longer history"
         )
 
 
-def _widen(emulator: Emulator, data: History, horizon: int, batch: int) -> str:
-    """Widen the noise of a step to suit the `horizon`, and return what the repr should say."""
+def _widen(emulator: Emulator, data: History, horizon: int, batch: int) -> list[str]:
+    """Widen the noise of a step to suit the `horizon`, and return any remark for the repr."""
     if horizon == 1:
         persist = (accumulation(emulator, data, _PROBED, batch) or 1) > _PERSISTENT
-        return "; its errors persist from step to step: see horizon=" * persist
+        return ["its errors persist from step to step: see horizon="] if persist else []
     factor = accumulation(emulator, data, horizon, batch)
     assert factor is not None  # as `_check_horizon` found
     emulator.scale = emulator.scale * factor
-    return f"; the error below is widened {factor:.2f} times, for a horizon of {horizon} steps"
+    return [f"the error below is widened {factor:.2f} times, for a horizon of {horizon} steps"]
 
 
 def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> Path:
@@ -202,11 +205,17 @@ def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> P
     wanted["transport"] = plan.transport
     record = folder / "fit.json"
     if record.exists():
-        found, wanted = json.loads(record.read_text()), json.loads(json.dumps(wanted))
-        changed = ", ".join(key for key in wanted if wanted[key] != found.get(key))
+        stored = json.loads(record.read_text())
+        wanted = json.loads(json.dumps(wanted))
+        # A part that the emulator lacks may be stored as None, 0 or False, or not at all.
+        changed = ", ".join(key for key in wanted if _differs(key, wanted[key], stored))
         if changed:
             raise ValueError(f"the checkpoint {folder} is from a fit with other {changed}")
     else:
         folder.mkdir(parents=True, exist_ok=True)
         record.write_text(json.dumps(wanted))
     return folder
+
+
+def _differs(key: str, value: object, stored: dict[str, object]) -> bool:
+    return stored[key] != value if key in stored else bool(value)

@@ -2,116 +2,63 @@
 
 import copy
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from xda import cf, diffusion
-from xda.bridge import Layout, to_numpy, to_tensor
-from xda.diffusion import Covariance, LayeredCovariance, Sampler, Transition
+from xda.bridge import to_numpy, to_tensor
+from xda.diffusion import Transition
 from xda.emulators.fitting._anamorphosis import Anamorphosis
-from xda.emulators.fitting._base_model import BaseModel, Trial
+from xda.emulators.fitting._base_model import BaseModel
 from xda.emulators.fitting._climate import Climate
 from xda.emulators.fitting._drivers import forcing_channels
-from xda.emulators.networks._edm import DiffusionEmulator
+from xda.emulators.fitting._file import ModelFile, write_model
 from xda.emulators.networks._emulator import Emulator
-from xda.emulators.networks._interpolant import InterpolantEmulator
-from xda.emulators.networks._linear import LinearEmulator
-from xda.files import checksum, encode_dataset, write_file
-from xda.models import Context, FixedError, Model
+from xda.files import checksum
+from xda.models import Context, FixedError, Model, StepTime
+from xda.support import internal
 
-_STATES = 16.0
-_ACTIVATIONS = 2000  # rough working memory: copies of a state, and fields of a U-Net
+_STATES = 16.0  # copies of a state, in the rough working memory of a step
+_ACTIVATIONS = 2000  # fields of a U-Net, in the same
 _FAMILIAR = 10  # standard deviations of the climate, which no weather exceeds over half the grid
-KINDS: dict[str, type[Emulator]] = {
-    "diffusion": DiffusionEmulator,
-    "linear": LinearEmulator,
-    "interpolant": InterpolantEmulator,
-}
 
 
-@dataclass(frozen=True, eq=False)
-class Learnt:
-    """All that a fit learns, which is all that its file holds besides labels."""
-
-    climate: Climate
-    emulator: Emulator
-    drivers: Climate | None = None  # the climate of the forcings
-    link: Anamorphosis | None = None
-
-    @property
-    def modules(self) -> dict[str, nn.Module]:
-        """The parts that it has."""
-        return {name: part for name, part in vars(self).items() if part is not None}
-
-    @property
-    def sampler(self) -> str | Sampler:
-        """The shortest that keeps the emulator's distribution."""
-        emulator = self.emulator
-        if emulator.sampler != "moment":
-            return emulator.sampler
-        return diffusion.suited_sampler(emulator.covariance, on_grid=len(emulator.shape) > 1)
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        """All its numbers, by the names that they have in a file."""
-        states = {prefix: module.state_dict() for prefix, module in self.modules.items()}
-        return {f"{p}/{k}": v.numpy() for p, state in states.items() for k, v in state.items()}
-
-    def to(self, device: torch.device) -> Self:
-        """A copy on `device`."""
-        return replace(self, **{k: copy.deepcopy(v).to(device) for k, v in self.modules.items()})  # type: ignore[arg-type]
-
-    def transition(self, context: Tensor, terms: Tensor, dtype: torch.dtype) -> Transition:
-        """That of the latent state, from the networks' `context` and the next time's `terms`."""
-        emulator = self.emulator
-        scale = self.climate.scale.to(dtype)
-        mean, condition = emulator.predict(context)
-        return Transition(
-            mean=self.climate.cycle(terms, "lift").to(dtype) + scale * mean,
-            scale=scale * emulator.scale,
-            condition=condition,
-            denoiser=emulator.denoise,
-            covariance=emulator.covariance,
-            gaussian=emulator.gaussian,
-        )
-
-
+@internal("knows_its_base")
 class FittedModel(Model):
     """An emulator of anomalies about a climate, which may correct the forecast of a `base`."""
 
     def __init__(
-        self,
-        layout: Layout,
-        step: cf.TimeStep,
-        learnt: Learnt,
-        *,
-        origin: str,
-        name: str = "",
-        forcings: Sequence[str] = (),
-        base: BaseModel | None = None,
-        trials: Sequence[Trial] = (),
+        self, content: ModelFile, *, name: str = "", base: BaseModel | None = None
     ) -> None:
-        super().__init__(layout, step, forcings=forcings)
-        self._origin = origin  # what it was fitted on, in words
+        super().__init__(content.layout, content.step, forcings=content.forcings)
+        learnt = content.learnt
+        self._origin = content.origin
         self._learnt = learnt
         self._base = base
-        self._trials = trials
+        self._trials = content.trials
         emulator = learnt.emulator.eval().requires_grad_(False)
-        self._kind = next(k for k, kind in KINDS.items() if isinstance(emulator, kind))
-        self.frames = emulator.frames - emulator.anchored
+        # The base's forecast is the newest of an anchored emulator's frames.
+        self.frames = emulator.frames - 1 if emulator.anchored else emulator.frames
         self.sampler = learnt.sampler
-        working_states = _STATES + (0 if emulator.gaussian else _ACTIVATIONS / layout.shape[0])
-        working_states += base.model.traits.working_states if base else 0
         self._set_ranges(learnt.climate, learnt.link)
+
+        working_states = _STATES
+        if not emulator.gaussian:
+            working_states += _ACTIVATIONS / content.layout.shape[0]
+        if base is not None:
+            working_states += base.model.traits.working_states
+        title = f"fitted {learnt.kind} model"
+        if name:
+            title += f" {name!r}"
         weights = sum(weight.numel() for weight in emulator.parameters())
-        title = f"fitted {self._kind} model" + (f" {name!r}" if name else "")
+        if weights:
+            title += f", {weights:,} weights"
         self.amend_traits(
             name=name or None,
-            title=title + (f", {weights:,} weights" if weights else ""),
+            title=title,
             masked=True,
             staged=base is not None or learnt.link is not None,
             working_states=working_states,
@@ -119,6 +66,7 @@ class FittedModel(Model):
         )
 
     def _set_ranges(self, climate: Climate, link: Anamorphosis | None) -> None:
+        """Set the traits that say which states are usual, and which are possible."""
         centre, *waves = climate.coefficients
         width = _FAMILIAR * climate.scale + 1e-5 * centre.abs() + 2 * sum(w.abs() for w in waves)
         if link is not None:
@@ -126,16 +74,17 @@ class FittedModel(Model):
             extent = link.spread_over(link.extent, channels, 0)
             centre = link(centre)
             width = torch.where(extent > 0, 2 * extent, width)
-            low, high = link.bounds
-            ends = (
-                link.spread_over(low, channels, -np.inf),
-                link.spread_over(high, channels, np.inf),
-            )
-            bounds = to_numpy(ends[0]), to_numpy(ends[1])
-            self.amend_traits(bounds=bounds, tails=to_numpy(2 * extent))
+            low = to_numpy(link.spread_over(link.bounds[0], channels, -np.inf))
+            high = to_numpy(link.spread_over(link.bounds[1], channels, np.inf))
+            self.amend_traits(bounds=(low, high), tails=to_numpy(2 * extent))
         # Beyond its history, a model with a base follows that base.
         climate_range = (centre, width) if self._base is None else None
         self.amend_traits(climate_range=climate_range, climate_spread=to_numpy(climate.scale))
+
+    def knows_its_base(self) -> bool:
+        """Whether its base, if it has one, repeats the forecasts that it made for the fit."""
+        base = self._base
+        return base is None or all(trial.matches(base, self._error) for trial in self._trials)
 
     @property
     def _emulator(self) -> Emulator:
@@ -154,18 +103,21 @@ class FittedModel(Model):
         return np.broadcast_to(to_numpy(error), self.traits.layout.shape)
 
     def __repr__(self) -> str:
+        layout = self.traits.layout
+        error = self._error.ravel()
+        tails = np.broadcast_to(self.traits.tails, layout.shape).ravel()
+        ends = [np.broadcast_to(end, layout.shape).ravel() for end in self.traits.bounds or ()]
         errors = []
         bounds = []
-        shape = self.traits.layout.shape
-        for name, field in self.traits.layout.fields.items():
-            ends = [
-                np.broadcast_to(b, shape).flat[field.span.start] for b in self.traits.bounds or ()
-            ]
-            if ends and np.broadcast_to(self.traits.tails, shape).ravel()[field.span].any():
-                bounds.append(f"{name} from {ends[0]:g} to {ends[1]:g}")
+        for name, field in layout.fields.items():
+            if ends and tails[field.span].any():
+                low, high = (end[field.span.start] for end in ends)
+                bounds.append(f"{name} from {low:g} to {high:g}")
             else:
-                errors.append(f"{name} {np.mean(self._error.ravel()[field.span] ** 2) ** 0.5:.2g}")
-        base = self._base and (self._base.model.traits.title or type(self._base.model).__name__)
+                errors.append(f"{name} {np.mean(error[field.span] ** 2) ** 0.5:.2g}")
+        base = None
+        if self._base is not None:
+            base = self._base.model.traits.title or type(self._base.model).__name__
         lines = {
             "base": base,
             "fitted on": self._origin,
@@ -176,7 +128,8 @@ class FittedModel(Model):
 
     def to(self, device: torch.device) -> Self:
         model = copy.copy(self)
-        model._base = self._base and self._base.to(device)
+        if self._base is not None:
+            model._base = self._base.to(device)
         if device.type != "cpu":
             model._learnt = self._learnt.to(device)
         return model
@@ -185,7 +138,8 @@ class FittedModel(Model):
         emulator = self._emulator
         scale = (self._learnt.climate.scale * emulator.scale).cpu()
         covariance = emulator.covariance
-        covariance = covariance if covariance.values.is_cpu else copy.deepcopy(covariance).cpu()
+        if not covariance.values.is_cpu:
+            covariance = copy.deepcopy(covariance).cpu()
         additive = self._learnt.link is None
         return FixedError(covariance, scale, emulator.gaussian, fitted=True, additive=additive)
 
@@ -205,15 +159,8 @@ class FittedModel(Model):
 
     def from_inputs(self, inputs: Tensor, context: Context) -> Transition:
         learnt = self._learnt
-        climate = self._learnt.climate
-        time = context.time
-        end = time.numeric_end
-        calendar = time.calendar
-        if self.traits.time_step.months:
-            end = self.traits.time_step.clock(time.end)[0]
-            calendar = "standard"
-        times = end - self.traits.dt * np.arange(self.frames, -1, -1)
-        terms = to_tensor(climate.terms(times, calendar), inputs.device)
+        climate = learnt.climate
+        terms = to_tensor(self._cycle_terms(context.time), inputs.device)
         cycle = climate.cycle(terms[:-1])
         if self._base is not None:
             cycle = torch.cat([cycle, climate.cycle(terms[-1:], "bias")])
@@ -227,53 +174,31 @@ class FittedModel(Model):
         transition = learnt.transition(seen, terms[-1:], inputs.dtype)
         mean = transition.mean
         if self._base is not None:  # a member whose base blew up must be seen to have
-            known = to_tensor(self.traits.layout.valid, inputs.device).view(
-                self.traits.layout.shape
-            )
+            layout = self.traits.layout
+            known = to_tensor(layout.valid, inputs.device).view(layout.shape)
             mean = mean.masked_fill(inputs[:, -1].isnan() & known, torch.nan)
         return replace(transition, mean=mean, link=learnt.link)
+
+    def _cycle_terms(self, time: StepTime) -> np.ndarray:
+        """The terms of the climate's cycle at each past frame, and at the step's end."""
+        end = time.numeric_end
+        calendar = time.calendar
+        if self.traits.time_step.months:
+            end = self.traits.time_step.clock(time.end)[0]
+            calendar = "standard"
+        times = end - self.traits.dt * np.arange(self.frames, -1, -1)
+        return self._learnt.climate.terms(times, calendar)
 
     def save(
         self, path: str | os.PathLike[str], *, half: bool = False, overwrite: bool = False
     ) -> None:
-        template, arrays = encode_dataset(self.traits.layout.template)
-        learnt = self._learnt
-        covariance = self._emulator.covariance
-        description = {
-            "kind": self._kind,
-            "dt": self.traits.time_step.text,
-            "origin": self._origin,
-            "template": template,
-            "variables": self.traits.layout.names,
-            "climate": learnt.climate.settings(),
-            "emulator": learnt.emulator.settings(),
-            "covariance": covariance.settings(),
-        }
-        later = {
-            "anchor": self.traits.time_step.anchor,
-            "forcings": self.traits.forcings,
-            "drivers": learnt.drivers and learnt.drivers.settings(),
-            "link": learnt.link and len(learnt.link.channels),
-            "trials": [vars(trial) | {"arrays": list(trial.arrays)} for trial in self._trials],
-        }
-        later = {name: value for name, value in later.items() if value}
-        arrays |= learnt.arrays()
-        for k, trial in enumerate(self._trials):
-            arrays |= {f"trial{k}/{name}": values for name, values in trial.arrays.items()}
-        if half:
-            own = {
-                id(weight) for network in self._emulator.networks for weight in network.parameters()
-            }
-            for name, weight in self._emulator.named_parameters():
-                if id(weight) in own:
-                    arrays[f"emulator/{name}"] = weight.half().numpy()
-            for name, part in self._emulator.named_modules():
-                if type(part) is Covariance:
-                    arrays[f"emulator/{name}.basis"] = part.rounded_basis().numpy()
-            arrays["climate/coefficients"] = arrays["climate/coefficients"].astype("f4")
-        # A model that needs nothing new stays readable by earlier releases.
-        layered = isinstance(covariance, LayeredCovariance)
-        version = 2 if later or layered or covariance.shares is not None else 1
-        write_file(
-            path, description | later | {"format_version": version}, arrays, overwrite=overwrite
+        traits = self.traits
+        content = ModelFile(
+            traits.layout,
+            traits.time_step,
+            self._learnt,
+            self._origin,
+            traits.forcings,
+            self._trials,
         )
+        write_model(path, content, half=half, overwrite=overwrite)

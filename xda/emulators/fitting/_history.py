@@ -1,7 +1,6 @@
 """A history as training samples: anomalies about its climate."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from xda import cf
 from xda.bridge import Layout, to_numpy, to_tensor
 from xda.diffusion import evenly
-from xda.emulators.fitting._anamorphosis import fit_anamorphosis
+from xda.emulators.fitting._anamorphosis_fit import fit_anamorphosis
 from xda.emulators.fitting._base_model import BaseModel, Trial
 from xda.emulators.fitting._censored import impute
 from xda.emulators.fitting._climate import (
@@ -27,12 +26,10 @@ from xda.emulators.fitting._record import Record, scratch
 from xda.support import XdaWarning, listing, warn
 
 _FEWEST = 10  # samples
-_FORCING_SCALE = (
-    0.05  # of its cycle, so that a forcing which is all cycle has no anomaly to speak of
-)
-_BEHIND = (
-    1e-3  # in latent units: the rounding of an anomaly, and less than any censored value's gap
-)
+# Of its cycle, so that a forcing which is all cycle has no anomaly to speak of.
+_FORCING_SCALE = 0.05
+# In latent units: the rounding of an anomaly, and less than any censored value's gap.
+_BEHIND = 1e-3
 
 Symmetry = Callable[[Tensor], Tensor]
 
@@ -55,21 +52,25 @@ class History:
         *,
         frames: int,
         base: BaseModel | None,
-        bounds: Mapping[str, Any] | None,
+        bounds: Mapping[str, object] | None,
         validation: float,
         homogeneous: Sequence[str],
         symmetries: Sequence[Symmetry],
         device: torch.device,
         progress: bool,
     ) -> None:
-        self.record, self.layout, self.valid = record, record.layout, record.states.valid
-        self.device, self.symmetries = device, symmetries
+        self.record = record
+        self.layout = record.layout
+        self.valid = record.states.valid
+        self.device = device
+        self.symmetries = symmetries
         if symmetries and record.drivers is not None:
             raise ValueError("symmetries act on the state alone, so they cannot go with forcings")
         self.rolled = self._rolled_axes(homogeneous)
-        self.values = self.targets = record.states.values
+        self.values = record.states.values
+        self.targets = self.values
         self.past, samples = record.samples(frames)
-        self.frames = frames + (base is not None)
+        self.frames = frames if base is None else frames + 1
         self.guesses: np.ndarray | None = None
         self.trials: list[Trial] = []
         if base is not None and len(samples) >= _FEWEST:
@@ -77,6 +78,7 @@ class History:
         self._split(samples, validation)
         self._to_latent(bounds)
         self._normalise(samples)
+        self.drivers = self._normalise_forcings()
         if self.link is not None and self.link.thresholds.isfinite().any():
             self._impute(samples)
         for module in filter(None, (self.climate, self.drivers, self.link)):
@@ -85,7 +87,8 @@ class History:
     @property
     def summary(self) -> str:
         """What it holds, in words."""
-        labels, clock = self.record.labels, self.record.clock
+        labels = self.record.labels
+        clock = self.record.clock
         start, end = (cf.show(labels[k]) for k in (clock.argmin(), clock.argmax()))
         return f"{len(self.training) + len(self.validation):,} steps from {start} to {end}"
 
@@ -125,39 +128,51 @@ class History:
                 f"least {_FEWEST}, and many more to be of use"
             )
         held_out = max(round(validation * len(samples)), 1)
-        self.training, self.validation = samples[:-held_out], samples[-held_out:]
+        self.training = samples[:-held_out]
+        self.validation = samples[-held_out:]
 
-    def _to_latent(self, bounds: Mapping[str, Any] | None) -> None:
-        states, size = self.record.states, self.layout.size
+    def _to_latent(self, bounds: Mapping[str, object] | None) -> None:
+        states = self.record.states
+        size = self.layout.size
         some = evenly(np.flatnonzero(states.whole), max(PIECE // size, _FEWEST))
         sample = states.restored(self.values[some]).reshape(-1, size)
-        self.mean, self.origin = sample.mean(0), states.origin
-        self.link = link = fit_anamorphosis(sample, self.layout, bounds)
+        self.mean = sample.mean(0)
+        self.origin = states.origin
+        link = fit_anamorphosis(sample, self.layout, bounds)
+        self.link = link
         if link is None:
             return
         origin = states.origin.reshape(self.layout.shape).copy()
         origin[link.channels.numpy()] = 0
         self.origin = origin.ravel()
-        for array in (self.values, *([] if self.guesses is None else [self.guesses])):
+        arrays = [self.values] if self.guesses is None else [self.values, self.guesses]
+        for array in arrays:
             for part in in_pieces(np.arange(len(array)), size):
                 latent = link.latent(torch.from_numpy(states.restored(array[part])))
                 array[part] = np.nan_to_num(latent.numpy() - origin)
 
     def _normalise(self, samples: np.ndarray) -> None:
-        record, rolled, shape = self.record, self.rolled, self.layout.shape
-        times, used = record.clock.repeat(len(record.members)), np.flatnonzero(record.states.whole)
+        """Fit the climate, and turn the states and the base's forecasts into anomalies."""
+        record = self.record
+        rolled = self.rolled
+        shape = self.layout.shape
+        times = record.clock.repeat(len(record.members))
+        used = np.flatnonzero(record.states.whole)
         calendar = "standard" if record.step.months else record.calendar
         harmonics = harmonics_of(times[used], calendar, bool(record.step.months))
         if self.link is not None and any(harmonics):  # a transform magnifies a cycle of chance
-            terms = Climate(shape, *harmonics, 0).terms(times, calendar)
+            terms = cf.cycle_terms(times, calendar, *harmonics)
             if not shows_cycle(self.values, terms, samples, self.past[samples, -1]):
                 harmonics = 0, 0
         fixed = fixed_channels(self.layout, self.valid, rolled, record.names)
-        self.climate = climate = Climate(shape, *harmonics, len(fixed))
+        climate = Climate(shape, *harmonics, len(fixed))
         climate.fixed.copy_(torch.from_numpy(fixed))
-        self.terms = terms = climate.terms(times, calendar)
+        terms = climate.terms(times, calendar)
+        self.climate = climate
+        self.terms = terms
         pieces = in_pieces(samples, self.layout.size)
-        if (guesses := self.guesses) is not None:
+        guesses = self.guesses
+        if guesses is not None:
             for part in pieces:
                 guesses[part] -= self.values[part]
             bias = fit_cycle(guesses, terms, samples, rolled)
@@ -168,33 +183,43 @@ class History:
                 errors = guesses[part] - np.tensordot(terms[part], bias, 1)
                 guesses[part] = self.values[part] + errors / climate.scale.numpy()
 
-        self.drivers = None
-        if (given := record.drivers) is not None:
-            self.drivers, used = (
-                Climate(given.values.shape[1:], *harmonics, 0),
-                given.whole.nonzero()[0],
+    def _normalise_forcings(self) -> Climate | None:
+        """Turn any forcings into anomalies, and return their climate."""
+        given = self.record.drivers
+        if given is None:
+            return None
+        used = given.whole.nonzero()[0]
+        if not any(given.values[part].any() for part in in_pieces(used, len(given.origin))):
+            raise ValueError(
+                f"{listing(self.record.names)} never varies: name it in static= instead"
             )
-            if not any(given.values[part].any() for part in in_pieces(used, len(given.origin))):
-                raise ValueError(
-                    f"{listing(record.names)} never varies: name it in static= instead"
-                )
-            where = given.origin, given.valid, rolled
-            normalise(self.drivers, given.values, terms, used, *where, _FORCING_SCALE)
+        climate = Climate(given.values.shape[1:], self.climate.seasonal, self.climate.daily, 0)
+        normalise(
+            climate,
+            given.values,
+            self.terms,
+            used,
+            given.origin,
+            given.valid,
+            self.rolled,
+            _FORCING_SCALE,
+        )
+        return climate
 
     def _impute(self, samples: np.ndarray) -> None:
         """Give the targets that lie at a bound latent values of their own."""
-        link, climate, channels = self.link, self.climate, self.layout.shape[0]
+        link = self.link
+        climate = self.climate
+        channels = self.layout.shape[0]
         assert link is not None
         valid = torch.from_numpy(self.valid).view(self.layout.shape)
         ends = zip(link.thresholds, (-np.inf, np.inf), strict=True)
-        thresholds = [link.spread_over(own, channels, fill) for own, fill in ends]
+        thresholds = [link.spread_over(threshold, channels, fill) for threshold, fill in ends]
 
         def constraints(part: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-            x, cycle = (
-                torch.from_numpy(self.values[part]),
-                climate.cycle(torch.tensor(self.terms[part])),
-            )
-            low, high = (((own - cycle) / climate.scale).float() for own in thresholds)
+            x = torch.from_numpy(self.values[part])
+            cycle = climate.cycle(torch.tensor(self.terms[part]))
+            low, high = (((threshold - cycle) / climate.scale).float() for threshold in thresholds)
             below = valid & (x < low - _BEHIND / climate.scale)
             above = valid & (x > high + _BEHIND / climate.scale)
             least = torch.where(below, -torch.inf, torch.where(above, high, x))
@@ -212,8 +237,16 @@ class History:
         self.targets = self.scratch()
         for part in in_pieces(self.record.states.whole.nonzero()[0], self.layout.size):
             self.targets[part] = self.values[part]
-        where = self.periodic, self.rolled, self.valid
-        lift = impute(self.targets, samples, turn[samples], constraints, self.terms, *where)
+        lift = impute(
+            self.targets,
+            samples,
+            turn[samples],
+            constraints,
+            self.terms,
+            self.periodic,
+            self.rolled,
+            self.valid,
+        )
         climate.add_offset("lift", torch.from_numpy(lift) * climate.scale)
 
     def mean_state(self) -> Layout:
@@ -235,10 +268,10 @@ class History:
 
     def batch(self, index: np.ndarray) -> tuple[Tensor, Tensor]:
         """The context and the target of some samples."""
-        past, target = (
-            torch.from_numpy(x).to(self.device) for x in (self._frames(index), self.targets[index])
-        )
-        terms, forcing = to_tensor(self.terms[index], self.device), None
+        past = torch.from_numpy(self._frames(index)).to(self.device)
+        target = torch.from_numpy(self.targets[index]).to(self.device)
+        terms = to_tensor(self.terms[index], self.device)
+        forcing = None
         if self.record.drivers is not None:
             forcing = to_tensor(self.record.drivers.values[self.past[index, -1]], self.device)
         return self.climate.context(past, terms, forcing), target
@@ -252,16 +285,14 @@ class History:
             return int(torch.randint(count, (), generator=generator, device="cpu"))
 
         context, *states = fields
-        sizes = [self.layout.shape[0]] * self.frames + (
-            [self.drivers.shape[0]] if self.drivers else []
-        )
+        sizes = [self.layout.shape[0]] * self.frames
+        if self.drivers is not None:
+            sizes.append(self.drivers.shape[0])
         states = [*context[:, : sum(sizes)].split(sizes, 1), *states]
         for symmetry in [s for s in self.symmetries if choose(2)]:
             states = [symmetry(state) for state in states]
         if self.rolled:
             shifts = [choose(context.shape[axis]) for axis in self.rolled]
             states = [state.roll(shifts, self.rolled) for state in states]
-        return [
-            torch.cat([*states[: len(sizes)], context[:, sum(sizes) :]], 1),
-            *states[len(sizes) :],
-        ]
+        context = torch.cat([*states[: len(sizes)], context[:, sum(sizes) :]], 1)
+        return [context, *states[len(sizes) :]]

@@ -3,7 +3,6 @@
 import math
 import tempfile
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ from xda.bridge import Layout, to_numpy, to_tensor
 from xda.emulators.fitting._base_model import BaseModel, Trial, base_noise, compared
 from xda.emulators.fitting._climate import PIECE
 from xda.emulators.fitting._drivers import forcing_channels
-from xda.models import Context, Forcings, StepTime
+from xda.models import Context, Forcings, StepLength, StepTime
 from xda.support import listing, progress_bar
 
 _IN_MEMORY = 1_500_000_000  # bytes; a longer history goes to a temporary file
@@ -40,19 +39,22 @@ class Frames:
 
     def __init__(self, read: Callable[[slice], np.ndarray], times: int, what: str) -> None:
         """`read` gives some times as (time, trajectory, channel, *grid)."""
-        _, runs, *shape = (last := read(slice(times - 1, times))).shape
+        last = read(slice(times - 1, times))
+        _, runs, *shape = last.shape
         # In single precision, so that a value of 0 comes back as just that.
-        self.origin = np.nan_to_num(last[0, 0].ravel().astype("f4"), posinf=0, neginf=0).astype(
-            "f8"
-        )
-        self.values, size = scratch((times * runs, *shape)), len(self.origin)
+        origin = last[0, 0].ravel().astype("f4")
+        self.origin = np.nan_to_num(origin, posinf=0, neginf=0).astype("f8")
+        self.values = scratch((times * runs, *shape))
+        size = len(self.origin)
         flat = self.values.reshape(times, runs, size)
-        counts, self.valid = np.zeros((times, runs), int), np.zeros(size, bool)
+        counts = np.zeros((times, runs), int)
+        self.valid = np.zeros(size, bool)
         length = max(PIECE // (size * runs), 1)
         for part in (slice(start, start + length) for start in range(0, times, length)):
             values = read(part).reshape(-1, runs, size) - self.origin
             finite = np.isfinite(values)
-            flat[part], counts[part] = np.where(finite, values, 0), finite.sum(-1)
+            flat[part] = np.where(finite, values, 0)
+            counts[part] = finite.sum(-1)
             self.valid |= finite.any((0, 1))
         self.whole = counts.ravel() == self.valid.sum()
         if not self.valid.any() or not self.whole.any():
@@ -83,7 +85,7 @@ class Record:
     def __init__(
         self,
         ds: xr.Dataset,
-        dt: Any,
+        dt: StepLength | None,
         static: Sequence[str],
         forcings: Sequence[str],
         least: cf.TimeStep | None = None,
@@ -91,31 +93,37 @@ class Record:
         time = cf.find_time(ds)
         if time is None or time.dim is None:
             raise ValueError(f"a history needs a time dimension; this has {listing(ds.dims)}")
-        self.labels, self.calendar, dim = time.values, cf.calendar_of(time.values), time.dim
+        self.labels = time.values
+        self.calendar = cf.calendar_of(time.values)
+        dim = time.dim
         self.step = _step(time.values, dt)
         if dt is None and least and least.length > (1 - _SAME_STEP) * self.step.length:
             self.step = _step(time.values, least)
         self.clock = self.step.clock(time.values)
         if np.unique(self.clock).size < self.clock.size:
             raise ValueError("a step of months needs one time in each month: resample the history")
-        if odd := [k for k in forcings if k not in ds.data_vars or dim not in ds[k].dims]:
+        odd = [k for k in forcings if k not in ds.data_vars or dim not in ds[k].dims]
+        if odd:
             raise ValueError(f"the history has no variable {listing(odd)} over time to force it")
 
-        member, self.names = cf.find_member(ds), list(forcings)
+        member = cf.find_member(ds)
+        self.names = list(forcings)
         self.members = ds[member].reset_coords(drop=True) if member else xr.DataArray([0])
         fixed = [*static, *forcings, *(str(k) for k in ds.data_vars if dim not in ds[k].dims)]
         first = ds.isel({member: 0}, drop=True) if member else ds
-        self.layout = layout = Layout.of(first, fixed, "the history")
-        lead, runs = [dim, member] if member else [dim], len(self.members)
+        layout = Layout.of(first, fixed, "the history")
+        self.layout = layout
+        lead = [dim, member] if member else [dim]
+        runs = len(self.members)
 
         def states(part: slice) -> np.ndarray:
             piece = ds[layout.names].isel({dim: part}).compute()
             sizes = {d: ds.sizes[d] for d in lead if d not in piece.dims}
-            return layout.pack(piece.expand_dims(sizes), lead, float).reshape(
-                -1, runs, *layout.shape
-            )
+            values = layout.pack(piece.expand_dims(sizes), lead, float)
+            return values.reshape(-1, runs, *layout.shape)
 
-        self.states, self.drivers = Frames(states, len(self.clock), "the history"), None
+        self.states = Frames(states, len(self.clock), "the history")
+        self.drivers = None
         self.forcings = None
         if forcings:
             self.forcings = Forcings(ds, layout.template, forcings, self.step, self.members)
@@ -123,22 +131,24 @@ class Record:
 
     def _given(self, times: np.ndarray) -> dict[str, np.ndarray]:
         """The forcings at some of the times, as (time · trajectory, ...)."""
-        each = {} if self.forcings is None else self.forcings.read(times)
+        given = {} if self.forcings is None else self.forcings.read(times)
         lead = len(times), len(self.members)
         return {
             name: np.broadcast_to(v, (*lead, *v.shape[2:])).reshape(math.prod(lead), *v.shape[2:])
-            for name, v in each.items()
+            for name, v in given.items()
         }
 
     def _drivers(self, part: slice) -> np.ndarray:
-        given, cpu = self._given(np.arange(len(self.clock))[part]), torch.device("cpu")
+        given = self._given(np.arange(len(self.clock))[part])
+        cpu = torch.device("cpu")
         tensors = {name: to_tensor(values, cpu) for name, values in given.items()}
         channels = forcing_channels(self.layout, self.names, tensors)
         return to_numpy(channels.unflatten(0, (-1, len(self.members))))
 
     def samples(self, frames: int) -> tuple[np.ndarray, np.ndarray]:
         """Each frame's earlier ones, and the frames that can be learnt from, in order of time."""
-        runs, whole = len(self.members), self.states.whole
+        runs = len(self.members)
+        whole = self.states.whole
         earlier = [self.clock - k * self.step.length for k in range(frames, 0, -1)]
         steps = np.stack([cf.match_times(self.clock, t, self.calendar) for t in earlier], 1)
         past = (steps[:, None] * runs + np.arange(runs)[:, None]).reshape(-1, frames)
@@ -160,43 +170,54 @@ class Record:
 
         Hidden state is carried along each trajectory, as a run carries it, until a gap.
         """
-        base, states, runs = base.to(device), self.states, len(self.members)
-        guesses, sound = scratch(states.values.shape), np.zeros(len(past), bool)
+        base = base.to(device)
+        states = self.states
+        runs = len(self.members)
+        guesses = scratch(states.values.shape)
+        sound = np.zeros(len(past), bool)
         groups = np.split(samples, np.flatnonzero(np.diff(samples // runs)) + 1)
         hidden: dict[str, torch.Tensor] = {}
         trials: list[Trial] = []
-        before, numbers = samples[:0], cf.to_number(self.labels)
+        before = samples[:0]
+        numbers = cf.to_number(self.labels)
         limits = states.limits()
         for group in progress_bar(progress, "base", len(groups), 0, iterable=groups, unit="step"):
-            end, start, own = group[0] // runs, past[group[0], -1] // runs, group % runs
+            end = group[0] // runs
+            start = past[group[0], -1] // runs
+            members = group % runs
             if not np.array_equal(past[group, -1], before):
                 hidden = {}
             x = states.restored(states.values[past[group]]).astype(self.layout.dtype)
-            given = {k: v[own] for k, v in self._given(np.array([start])).items()}
+            given = {k: v[members] for k, v in self._given(np.array([start])).items()}
             context = Context(
                 StepTime(self.labels[end], self.labels[start], numbers[end], self.calendar),
-                base_noise(int(end), len(own), device),
+                base_noise(int(end), len(members), device),
                 hidden,
                 {name: to_tensor(values, device) for name, values in given.items()},
-                self.members[own],
+                self.members[members],
             )
-            fresh, before = not hidden, group
+            fresh = not hidden
+            before = group
             with torch.no_grad():
                 forecast = to_numpy(base(to_tensor(x, device), context))
-            flat = np.where(states.valid, forecast.reshape(len(own), -1) - states.origin, 0)
-            sound[group] = (np.abs(flat).reshape(len(own), len(limits), -1) < limits).all((1, 2))
+            flat = np.where(states.valid, forecast.reshape(len(members), -1) - states.origin, 0)
+            sound[group] = (np.abs(flat).reshape(len(members), len(limits), -1) < limits).all(
+                (1, 2)
+            )
             guesses[group] = np.where(np.isfinite(flat), flat, 0).reshape(forecast.shape)
             if fresh and sound[group[0]]:  # the first and the last that need no earlier step
                 arrays = {"past": x[:1], "forecast": compared(forecast[0])}
                 arrays |= {f"forcing/{name}": values[:1] for name, values in given.items()}
-                times, label = numbers[[start, end]].tolist(), self.members.values.tolist()[own[0]]
+                times = numbers[[start, end]].tolist()
+                label = self.members.values.tolist()[members[0]]
                 trials[1:] = [Trial(arrays, times, self.calendar, label, int(end))]
         return guesses, samples[sound[samples]], trials
 
 
-def _step(times: np.ndarray, dt: Any) -> cf.TimeStep:
+def _step(times: np.ndarray, dt: StepLength | None) -> cf.TimeStep:
     """The step asked for, or else the usual spacing of times that are fit to learn from."""
-    numbers, calendar = cf.to_number(times), cf.calendar_of(times)
+    numbers = cf.to_number(times)
+    calendar = cf.calendar_of(times)
     if np.isnan(numbers).any():
         raise ValueError("the history has a missing time: drop that frame")
     _, first, counts = np.unique(numbers, return_index=True, return_counts=True)

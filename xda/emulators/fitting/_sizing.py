@@ -5,20 +5,29 @@ from dataclasses import asdict
 from typing import Any
 
 from xda.bridge import has_bfloat16
-from xda.emulators.fitting._fitted import KINDS
 from xda.emulators.fitting._history import History
+from xda.emulators.fitting._learnt import KINDS
 from xda.emulators.networks._emulator import Emulator
 from xda.emulators.networks._networks import Architecture
 from xda.emulators.networks._training import Training
 from xda.support import choose_seed, whole
 
 # All by trial, for a fit of minutes on two cores. A pair is the least and the most.
-_BATCH_POINTS, _BATCH, _MLP_BATCH = 2**15, (8, 32), 512  # grid points, and samples, in a batch
-_EPOCHS, _REUSE, _STEPS = 40, 4, (300, 20_000)  # symmetries allow that many times the epochs
-_PLENTY, _SCARCE_EPOCHS = 20_000, (28, 70)  # with fewer samples: epochs of a mean and of the rest
-_DROPOUT, _MEANS = 0.1, 3  # likewise; networks that overfit do so in different ways
+_BATCH_POINTS = 2**15  # grid points in a batch
+_BATCH = (8, 32)  # samples in a batch, on a grid
+_MLP_BATCH = 512  # the same without a grid
+_EPOCHS = 40
+_REUSE = 4  # symmetries allow that many times the epochs
+_STEPS = (300, 20_000)
+_PLENTY = 20_000  # samples; a history with fewer is scarce
+_SCARCE_EPOCHS = (28, 70)  # for a network of the mean, and for the denoiser
+_DROPOUT = 0.1  # if the history is scarce
+_MEANS = 3  # likewise; networks that overfit do so in different ways
 _HARMLESS = 8  # epochs, that are too few to overfit
-_WIDTH, _DEEP_WIDTH, _MLP_WIDTH, _PATCHES = (32, 128), 96, (64, 512), 1500
+_WIDTH = (32, 128)
+_DEEP_WIDTH = 96
+_MLP_WIDTH = (64, 512)
+_PATCHES = 1500  # at a U-Net's finest level, at most
 _PATTERNS = 400  # that a linear model regresses on
 
 Widths = int | tuple[int, int] | None
@@ -28,16 +37,18 @@ def training_plan(
     data: History, steps: int | None, mean_steps: int | None, seed: int | None
 ) -> Training:
     """The batch and the numbers of steps, without a limit on time."""
-    count, on_grid = len(data.training), len(data.layout.shape) > 1
-    batch = (
-        _clip(_BATCH_POINTS // math.prod(data.layout.shape[1:]), *_BATCH) if on_grid else _MLP_BATCH
-    )
+    count = len(data.training)
+    on_grid = len(data.layout.shape) > 1
+    batch = _MLP_BATCH
+    if on_grid:
+        batch = _clip(_BATCH_POINTS // math.prod(data.layout.shape[1:]), *_BATCH)
     batch = min(batch, max(count // _BATCH[0], _BATCH[0]))
     reuse = _REUSE if data.rolled or data.symmetries else 1
     epochs = _SCARCE_EPOCHS if on_grid and _scarce(data) else (_EPOCHS * reuse,) * 2
     usual_mean, usual = (_clip(n * count // batch, *_STEPS) for n in epochs)
     if steps is not None:
-        usual_mean = usual = whole("steps", steps)
+        usual = whole("steps", steps)
+        usual_mean = usual
     return Training(
         steps=usual,
         mean_steps=usual_mean if mean_steps is None else whole("mean_steps", mean_steps),
@@ -78,7 +89,7 @@ def new_emulator(
     dropout = _DROPOUT if overfits else 0.0
     mean, last = (asdict(_architecture(layout.shape, wraps, w, patch, dropout)) for w in widths)
     means = _MEANS if overfits and wraps else 1
-    networks = [mean] * means * (kind == "diffusion") + [last]
+    networks = [mean] * means + [last] if kind == "diffusion" else [last]
     settings.update(networks=networks, seed=plan.seed)
     return KINDS[kind](**settings)
 

@@ -7,8 +7,18 @@ from xda.diffusion import batches, evenly
 from xda.emulators.networks._emulator import Emulator
 from xda.emulators.networks._training import Samples
 
-_VALUES = 30_000_000
-_RUNS = (4, 1000)  # that the estimate rests on; the least and most runs
+_VALUES = 30_000_000  # that the estimate rests on
+FEWEST_RUNS = 4  # for the same
+_MOST_RUNS = 1000
+
+
+def held_out_runs(data: Samples, horizon: int) -> np.ndarray:
+    """The indices (run, step) of each `horizon` held-out samples in a row, latest first."""
+    runs = data.validation[:, None]
+    while len(runs) and runs.shape[1] < horizon:
+        earlier = data.past[runs[:, -1], -1]
+        runs = np.column_stack([runs, earlier])[np.isin(earlier, data.validation)]
+    return runs
 
 
 def accumulation(emulator: Emulator, data: Samples, horizon: int, batch: int) -> float | None:
@@ -18,15 +28,13 @@ def accumulation(emulator: Emulator, data: Samples, horizon: int, batch: int) ->
     """
     if horizon == 1:
         return 1.0
-    runs = data.validation[:, None]
-    for _ in range(horizon - 1):
-        earlier = data.past[runs[:, -1], -1]
-        runs = np.column_stack([runs, earlier])[np.isin(earlier, data.validation)]
-    if len(runs) < _RUNS[0]:
+    runs = held_out_runs(data, horizon)
+    if len(runs) < FEWEST_RUNS:
         return None
-    count = int(np.clip(_VALUES // (horizon * data.valid.size), *_RUNS))
+    count = int(np.clip(_VALUES // (horizon * data.valid.size), FEWEST_RUNS, _MOST_RUNS))
     valid = torch.from_numpy(data.valid).to(data.device).view(emulator.shape)
-    together = apart = 0.0
+    together = 0.0
+    apart = 0.0
     for part in batches(evenly(np.arange(len(runs)), count), batch):
         pairs = (data.batch(index) for index in runs[part].T)
         errors = torch.stack([target - emulator.predict(context)[0] for context, target in pairs])

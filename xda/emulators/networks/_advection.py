@@ -22,14 +22,23 @@ _log = logging.getLogger("xda")
 _STATES = 64  # that show the fields' spectrum and speed
 _WORK_A_SECOND = 1e7  # see `work`; on one core
 _FEWEST = 4  # substeps, while the flow is unknown and in a search
-_STEPS, _FINER_STEPS, _BATCH, _CHECKS = 300, 200, 8, 4
-_FINER, _MOVING = 0.98, 0.9  # of the held-out loss, that a finer resolution and a flow must reach
-_CLOSE, _HOPELESS = 1.15, 3  # times the rival's loss: in the end, and after the long waves
-_TRIAL, _SHOTS, _SHOT_BATCH = 60, 2200, 4  # the most steps of a trial and after it; and samples
-_ROUNDS, _TERMS = 5, 5  # of a search; its substeps must be able to tell the terms apart
+_STEPS = 300  # of training, at the coarsest resolution
+_FINER_STEPS = 200  # at each finer one
+_BATCH = 8
+_CHECKS = 4
+_FINER = 0.98  # of the held-out loss, that a finer resolution must reach
+_MOVING = 0.9  # of the held-out loss at rest, that a flow must reach
+_CLOSE = 1.15  # times the rival's loss, that a transport must reach in the end
+_HOPELESS = 3  # the same, after training on the long waves
+_TRIAL_STEPS = 60  # of training a shooting, before it is judged
+_SHOOTING_STEPS = 2200  # at most, after that
+_SHOOTING_BATCH = 4
+_ROUNDS = 5  # of a shooting's search
+_TERMS = 5  # of its forcing, at most; the substeps must be able to tell them apart
 _BETTER = 0.6  # of the Gaussian denoiser's error variance, that shooting must reach in its trial
 
-Shoot = Callable[[nn.Module, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+# From a shooting, z, σ, the condition and the scale of z: its estimate, and the z that it reached.
+Estimator = Callable[[nn.Module, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def fit_transport(
@@ -52,16 +61,16 @@ def fit_transport(
     layer = Transport(states.shape[1:], periodic, uniform, (tops[0], 1))
     layer.to(data.device).condition(states, tops[-1])
     layer.follow(newest(context), states)
-    layer.resolution = Resolution(
-        tops[0], max(affordable(layer, tops, states)[0].substeps, _FEWEST)
-    )
+    substeps = affordable(layer, tops, states)[0].substeps
+    layer.resolution = Resolution(tops[0], max(substeps, _FEWEST))
 
     def loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
         context, target = data.shuffle(list(data.batch(index)), generator)
         return ((network(newest(context)) - target) / unit).square().mean()
 
     most_work = _WORK_A_SECOND * plan.seconds / len(data.training)  # each sample is carried once
-    batch, seconds = min(plan.batch, _BATCH), plan.seconds / len(tops)
+    batch = min(plan.batch, _BATCH)
+    seconds = plan.seconds / len(tops)
     plan = replace(plan, batch=batch, seconds=seconds, reduced=False, checks=_CHECKS)
     score = train(layer, loss, data, replace(plan, steps=min(plan.steps, _STEPS)), "transport")
 
@@ -71,9 +80,9 @@ def fit_transport(
 
     # Its weights hold at any resolution, so each can be tried before it is trained at.
     resolutions = affordable(layer, tops, states)
-    cheap = [own for own in resolutions[1:] if work(layer, own) <= most_work]
+    cheap = [finer for finer in resolutions[1:] if work(layer, finer) <= most_work]
     scores = [score, *map(tried, cheap)]
-    rung = next(k for k, own in enumerate(scores) if _FINER * own <= min(scores))
+    rung = next(k for k, value in enumerate(scores) if _FINER * value <= min(scores))
     share = scores[rung] / tried(resolutions[rung], moving=False)
     _log.info("a flow leaves %.2f of the held-out loss", share)
     if not plan.transport and (share > _MOVING or scores[rung] > _HOPELESS * rival):
@@ -81,12 +90,14 @@ def fit_transport(
     plan = replace(plan, steps=min(plan.steps, _FINER_STEPS))
     layer.resolution = resolutions[0]
     for k in range(1, len(scores)):  # training may show a gain that the trial did not
-        coarser, layer.resolution = copy.deepcopy(layer), resolutions[: k + 1][-1]
+        coarser = copy.deepcopy(layer)
+        layer.resolution = resolutions[: k + 1][-1]
         finer = train(layer, loss, data, plan, f"transport {k + 1}")
         if k > rung and finer > _FINER * score:
             layer = coarser
             break
-        score, resolutions = finer, affordable(layer, tops, states)
+        score = finer
+        resolutions = affordable(layer, tops, states)
         layer.resolution = resolutions[: k + 1][-1]
     layer.add_headroom()
     return (layer, resolutions) if score < _CLOSE * rival else None
@@ -106,28 +117,27 @@ def new_shooting(transport: Transport, resolutions: list[Resolution], errors: Te
 
 
 def fit_shooting(
-    layer: Shooting, shoot: Shoot, covariance: Covariance, noisy: Noisy, plan: Training
+    layer: Shooting, estimator: Estimator, covariance: Covariance, noisy: Noisy, plan: Training
 ) -> Shooting | None:
-    """The trained `layer`, if a short trial of it is far ahead of the Gaussian denoiser.
-
-    `shoot(layer, z, σ, condition, scale)` gives its estimate, and the z that it reached.
-    """
+    """The trained `layer`, if a short trial of it is far ahead of the Gaussian denoiser."""
 
     def gaussian(sigma: Tensor) -> Tensor:
         return covariance.average(posterior_variance(sigma[:, None])).log()
 
     def loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
         clean, z, sigma, condition = noisy.batch(index, generator, network.training)
-        found = shoot(network, z, sigma, condition, noisy.scale(network.training))
-        final, reached = ((x - clean).square().flatten(1).mean(1).log() for x in found)
-        # What is reached has a say of its own, since at low levels z would hide its errors.
-        return (final - gaussian(sigma) + network.training * reached / 2).mean()
+        results = estimator(network, z, sigma, condition, noisy.scale(network.training))
+        final, reached = ((x - clean).square().flatten(1).mean(1).log() for x in results)
+        losses = final - gaussian(sigma)
+        if network.training:  # at low levels, z would hide the errors of what is reached
+            losses = losses + reached / 2
+        return losses.mean()
 
     def estimate(z: Tensor, sigma: float, condition: Tensor) -> Tensor:
-        return shoot(layer, z, z.new_full((1,), sigma), condition, noisy.scale(False))[0]
+        return estimator(layer, z, z.new_full((1,), sigma), condition, noisy.scale(False))[0]
 
-    plan = replace(plan, batch=_SHOT_BATCH, reduced=False)
-    trial = replace(plan, steps=min(plan.steps, _TRIAL), seconds=plan.seconds / 4, checks=1)
+    plan = replace(plan, batch=_SHOOTING_BATCH, reduced=False)
+    trial = replace(plan, steps=min(plan.steps, _TRIAL_STEPS), seconds=plan.seconds / 4, checks=1)
     try:
         share = math.exp(train(layer, loss, noisy.data, trial, "trial of shooting"))
     except FloatingPointError:  # its search diverges
@@ -135,10 +145,11 @@ def fit_shooting(
     _log.info("shooting leaves %.2f of the Gaussian denoiser's error variance", share)
     if share > _BETTER:
         return None
-    steps, seconds = min(plan.steps, _SHOTS), plan.seconds - trial.seconds
+    steps = min(plan.steps, _SHOOTING_STEPS)
+    seconds = plan.seconds - trial.seconds
     plan = replace(plan, steps=steps, seconds=seconds, checks=2 * _CHECKS)
     train(layer, loss, noisy.data, plan, "shooting")
     layer.transport.add_headroom()
-    found = torch.stack([error.square().mean() for error in noisy.errors(estimate, plan)])
-    layer.left = found.log() - gaussian(found.new_tensor(LEVELS))
+    variances = torch.stack([error.square().mean() for error in noisy.errors(estimate, plan)])
+    layer.left = variances.log() - gaussian(variances.new_tensor(LEVELS))
     return layer

@@ -8,8 +8,8 @@ from torch import Tensor
 from xda.diffusion import LayeredCovariance, fit_layers
 
 _HARMLESS = 1.01  # times the error of one step, which hardly shows what damping is for
-_LOW = 0.5
-_MOST = 0.5  # a gain, and the share of modes that must lie below it
+_LOW = 0.5  # a gain that counts as strong damping
+_MOST = 0.5  # the share of modes that must have such a gain
 
 
 def fit_damping(

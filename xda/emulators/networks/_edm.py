@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -31,15 +31,16 @@ from xda.emulators.networks._shooting import Shooting
 from xda.emulators.networks._training import Samples, Training, tabulate, train
 from xda.emulators.networks._transport import Resolution, Transport
 
-_LOWEST = 0.01
-_HIGHEST = 30.0  # the noise levels of training: from negligible to dominant
+_LOWEST = 0.01  # noise level of training, which is negligible
+_HIGHEST = 30.0  # noise level of training, at least
 _DROWNED = 4  # training goes on to this many standard deviations of Q's leading direction
 _IN_SPAN = 0.01  # of a step's change, that may lie outside the span and pass for rounding
-_TRAINING = 0.9
-_DONE = 0.97
-_LEAST = 0.1  # shares of the budget; the rest is for covariances
+# Shares of the time budget.
+_TRAINING = 0.9  # for all networks; the rest is for covariances
+_DONE = 0.97  # by which the denoiser is to be trained
+_LEAST = 0.1  # that a late stage gets, even if earlier ones overran
 _TRANSPORT = 0.1
-_SHOOTING = 0.4  # at most, of the budget and of the denoiser's part of it
+_SHOOTING = 0.4  # of the denoiser's part
 _SMALLEST = 8  # points along each axis of a grid that may have a transport
 _FEW = 512  # samples that are enough for a slope or a spectrum
 _prepared = WeakTensorKeyDictionary()  # by condition, which a sampler passes at each of its levels
@@ -80,9 +81,11 @@ class DiffusionEmulator(Emulator):
         # The first mean takes the seed 2·seed, the denoiser the next, and further means the rest.
         generators = [torch.Generator().manual_seed(2 * seed + k) for k in range(len(networks))]
         for_denoiser = generators.pop(1)
-        pairs = zip(first, generators, strict=True)
-        seen = inputs + channels * bool(transport)
-        self.means = nn.ModuleList(Backbone(seen, channels, *own) for own in pairs)
+        mean_inputs = inputs + channels if transport else inputs
+        self.means = nn.ModuleList(
+            Backbone(mean_inputs, channels, size, generator)
+            for size, generator in zip(first, generators, strict=True)
+        )
         self.denoiser = Backbone(inputs + 3 * channels, channels, last, for_denoiser)
         self.span = Covariance(shape, periodic, span) if span else None
         self.damping = LayeredCovariance(shape, periodic) if damping else None
@@ -97,15 +100,19 @@ class DiffusionEmulator(Emulator):
             self.register_buffer("limits", limits)
 
     def settings(self) -> dict[str, Any]:
-        layers = {"transport": self.transport, "shooting": self.shooting}
-        own: dict[str, Any] = {name: layer.settings() for name, layer in layers.items() if layer}
-        own |= {"damping": True} if self.damping else {}
-        return super().settings() | {"span": self.span.rank if self.span else 0} | own
+        return super().settings() | {
+            "networks": [asdict(network.size) for network in self.networks],
+            "span": self.span.rank if self.span else 0,
+            "transport": self.transport.settings() if self.transport else None,
+            "shooting": self.shooting.settings() if self.shooting else None,
+            "damping": self.damping is not None,
+        }
 
     def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
         return self._predict(context)
 
     def _predict(self, context: Tensor, *carried: Tensor) -> tuple[Tensor, Tensor]:
+        """As `predict`, but the transport's result may be given, as `carried`."""
         if self.span is not None:  # networks never saw what lies outside it, and would amplify that
             count = self.frames * self.shape[0]
             past = self.span.project(context[:, :count].reshape(-1, *self.shape))
@@ -114,14 +121,16 @@ class DiffusionEmulator(Emulator):
             carried = (self.transport(self._newest(context)),)
         seen = torch.cat([context, *carried], 1)
         mean = torch.stack([self._mean(network, seen) for network in self.means]).mean(0)
-        mean = self.damping.project(mean) if self.damping else mean
+        if self.damping is not None:
+            mean = self.damping.project(mean)
         if not self.anchored:
             return mean, torch.cat([context, mean], 1)
         familiar = context.clamp(*self.limits)
         return mean, torch.cat([familiar, mean + self._persistence(familiar - context)], 1)
 
     def denoise(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
-        if (prepared := _prepared.get(condition)) is None:
+        prepared = _prepared.get(condition)
+        if prepared is None:
             prepared = self.denoiser.prepared(condition)
             if not prepared.requires_grad:
                 _prepared[condition] = prepared
@@ -152,7 +161,7 @@ class DiffusionEmulator(Emulator):
             if self.shooting is None:
                 smooth = gaussian_denoiser(self.covariance, z, level)
             else:
-                smooth = self._shoot(self.shooting, z, sigma, condition, scale)[0]
+                smooth = self._shooting_estimate(self.shooting, z, sigma, condition, scale)[0]
                 left = left * at_level(self.shooting.left, sigma).exp()
         left = per_member(left, z)
         seen = per_member(self.covariance.average(lambda v: v**2 / (v + level**2)), z).sqrt()
@@ -161,10 +170,11 @@ class DiffusionEmulator(Emulator):
         out = network(torch.cat([smooth / seen, rough], 1), code, prepared).float()
         return smooth + seen * left.sqrt() * out, left
 
-    def _shoot(
-        self, layer: Any, z: Tensor, sigma: Tensor, condition: Tensor, scale: Tensor
+    def _shooting_estimate(
+        self, layer: nn.Module, z: Tensor, sigma: Tensor, condition: Tensor, scale: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The estimate of a `Shooting`, and the z that it reached, in units of `scale`."""
+        assert isinstance(layer, Shooting)
         last = self._newest(condition)
         mean = condition[:, self.inputs :]
         reached = layer(z, sigma, last, mean, scale)
@@ -180,9 +190,8 @@ class DiffusionEmulator(Emulator):
         if span is None:
             return None
         later = self._sample(data, data.validation)[1]
-        return (
-            span if (size_of(later - span.project(later)) < _IN_SPAN * self.change).all() else None
-        )
+        outside = size_of(later - span.project(later))
+        return span if (outside < _IN_SPAN * self.change).all() else None
 
     def fit(self, data: Samples, plan: Training) -> None:
         start = time.monotonic()
@@ -194,18 +203,20 @@ class DiffusionEmulator(Emulator):
         trained_scale = self._fit_errors(errors, data)
         self.scale = trained_scale * self._widening(data, plan.batch, errors)
         means = tabulate(lambda *given: self._predict(*given)[0], data, plan.batch, *carried)
-        noisy = Noisy(data, means, (trained_scale, self.scale), (_LOWEST, self._highest))
+        noisy = Noisy(data, means, trained_scale, self.scale, (_LOWEST, self._highest))
 
-        def left() -> float:
+        def seconds_left() -> float:
             return max(_DONE * plan.seconds - (time.monotonic() - start), _LEAST * plan.seconds)
 
         if resolutions:
             assert self.transport is not None
             some = errors[:: len(errors) // _FEW + 1] / trained_scale
             layer = new_shooting(self.transport, resolutions, some)
-            brief = replace(plan, seconds=_SHOOTING * left())
-            self.shooting = fit_shooting(layer, self._shoot, self.covariance, noisy, brief)
-        self._fit_denoiser(noisy, replace(plan, seconds=left()))
+            brief = replace(plan, seconds=_SHOOTING * seconds_left())
+            self.shooting = fit_shooting(
+                layer, self._shooting_estimate, self.covariance, noisy, brief
+            )
+        self._fit_denoiser(noisy, replace(plan, seconds=seconds_left()))
         self.covariance.measure(noisy.errors(self.denoise, plan), float(data.valid.mean()))
         if self.damping:  # only now, or the denoiser would learn to undo it
             self.damping.values /= divisors
@@ -224,7 +235,7 @@ class DiffusionEmulator(Emulator):
         return fit_damping(pair(data.training), pair(data.validation), self.periodic, widening)
 
     def _fit_baseline(self, data: Samples) -> None:
-        """What needs no network: damped persistence, and the span."""
+        """Fit what needs no network: the regression on the last state, and the span."""
         context, target = self._sample(data, data.training)
         self._fit_persistence(context, target)
         self.change = size_of(target - self._persistence(context))
@@ -236,39 +247,52 @@ class DiffusionEmulator(Emulator):
     def _fit_means(
         self, data: Samples, plan: Training, start: float
     ) -> tuple[list[Resolution], list[np.ndarray]]:
-        """Of any transport, return the resolutions it could run at, and the states it carried."""
+        """Train the networks of the mean, on top of a transport if that does better.
+
+        Returns:
+            The resolutions that any transport could run at, and the states that it carried on.
+        """
         share = _TRAINING * plan.mean_steps / (len(self.means) * plan.mean_steps + plan.steps)
-        each = replace(plan, steps=plan.mean_steps, seconds=share * plan.seconds)
+        mean_plan = replace(plan, steps=plan.mean_steps, seconds=share * plan.seconds)
         grid = self.shape[1:]
         planar = len(grid) == 2 and min(grid) >= _SMALLEST
         if plan.transport and not planar:
             raise ValueError(f"transport needs a grid of two axes, of {_SMALLEST} points or more")
-        rival = math.inf if plan.transport else self._train_mean(0, data, each)
-        found = None
-        periodic = self.denoiser.size.periodic
+        rival = math.inf if plan.transport else self._train_mean(0, data, mean_plan)
+        transport = None
         if planar and plan.transport is not False:
-            brief = replace(each, seconds=_TRANSPORT * plan.seconds)
-            found = fit_transport(data, brief, periodic, self._newest, self.change, rival)
-        carried = [self._adopt(found[0], data, plan.batch)] if found else []
-        if found:
-            left = max(plan.seconds - (time.monotonic() - start), _LEAST * plan.seconds)
-            each = replace(each, seconds=share * left)
-        for k in range(0 if found else 1, len(self.means)):
-            self._train_mean(k, data, each, *carried)
-        if self.anchored:
-            context, target = self._sample(data, data.validation)
-            errors = self._errors(data, data.validation, plan.batch)
-            plain = target - self._persistence(context)
-            if not self._worth_it(plain / self.change, errors / self.change):
-                self.change.zero_()
-        return found[1] if found else [], carried
+            brief = replace(mean_plan, seconds=_TRANSPORT * plan.seconds)
+            periodic = self.denoiser.size.periodic
+            transport = fit_transport(data, brief, periodic, self._newest, self.change, rival)
+
+        resolutions: list[Resolution] = []
+        carried = []
+        untrained = range(1, len(self.means))
+        if transport is not None:
+            layer, resolutions = transport
+            carried.append(self._adopt(layer, data, plan.batch))
+            untrained = range(len(self.means))
+            seconds = max(plan.seconds - (time.monotonic() - start), _LEAST * plan.seconds)
+            mean_plan = replace(mean_plan, seconds=share * seconds)
+        for k in untrained:
+            self._train_mean(k, data, mean_plan, *carried)
+        if self.anchored and not self._networks_help(data, plan.batch):
+            self.change.zero_()
+        return resolutions, carried
+
+    def _networks_help(self, data: Samples, batch: int) -> bool:
+        """Whether the networks of the mean clearly lower its error on held-out samples."""
+        context, target = self._sample(data, data.validation)
+        errors = self._errors(data, data.validation, batch)
+        plain = target - self._persistence(context)
+        return self._worth_it(plain / self.change, errors / self.change)
 
     def _adopt(self, layer: Transport, data: Samples, batch: int) -> np.ndarray:
         """Start the means afresh from the states that `layer` carries on, and return those."""
         self.transport = layer
         inputs = self.inputs + self.shape[0]
         wider = (
-            Backbone(inputs, self.shape[0], own.size, own.generator) for own in self.networks[:-1]
+            Backbone(inputs, self.shape[0], old.size, old.generator) for old in self.networks[:-1]
         )
         self.means = nn.ModuleList(wider).to(data.device)
         carried = tabulate(lambda context: layer(self._newest(context)), data, batch)
@@ -281,7 +305,7 @@ class DiffusionEmulator(Emulator):
 
     def _train_mean(self, k: int, data: Samples, plan: Training, *carried: np.ndarray) -> float:
         def loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
-            more = [torch.from_numpy(own[index]).to(data.device) for own in carried]
+            more = [torch.from_numpy(table[index]).to(data.device) for table in carried]
             context, target, *more = data.shuffle([*data.batch(index), *more], generator)
             mean = self._mean(network, torch.cat([context, *more], 1))
             return ((mean - target) / self.change).square().mean()
@@ -290,7 +314,8 @@ class DiffusionEmulator(Emulator):
         return train(self.networks[k], loss, data, plan, name)
 
     def _fit_denoiser(self, noisy: Noisy, plan: Training) -> None:
-        def loss(network: Any, index: np.ndarray, generator: torch.Generator) -> Tensor:
+        def loss(network: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
+            assert isinstance(network, Backbone)
             clean, z, sigma, condition = noisy.batch(index, generator, network.training)
             prepared = network.prepared(condition)
             scale = noisy.scale(network.training)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,8 @@ from xda.emulators.networks._training import Samples, Training
 
 _SAMPLE_VALUES = 100_000_000  # how much of the history a covariance or a regression sees
 _COVARIANCE_VALUES = 600_000  # the size of a fitted covariance
-_MOST_SAMPLES = (256, 100_000), (4096, 4096), (math.inf, 2048)  # by size, for seconds of work
+# The most samples that a decomposition takes in some seconds, for states up to each size.
+_MOST_SAMPLES = (256, 100_000), (4096, 4096), (math.inf, 2048)
 _POOLED = 0.1  # of a point's variance that is its channel's, so that none is near zero
 _SIGNIFICANT = 3  # standard errors, by which the history must call for a change to a base
 
@@ -69,10 +69,14 @@ class Emulator(nn.Module):
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON can hold them."""
-        own = {key: getattr(self, key) for key in ("shape", "inputs", "frames", "periodic")}
-        own |= {key: value for key in ("forcings", "anchored") if (value := getattr(self, key))}
-        sizes = [asdict(network.size) for network in self.networks]
-        return own | ({"networks": sizes} if sizes else {})
+        return {
+            "shape": self.shape,
+            "inputs": self.inputs,
+            "frames": self.frames,
+            "periodic": self.periodic,
+            "forcings": self.forcings,
+            "anchored": self.anchored,
+        }
 
     @property
     def networks(self) -> list[Backbone]:
@@ -104,37 +108,36 @@ class Emulator(nn.Module):
 
     def _persistence(self, context: Tensor) -> Tensor:
         """Each channel's regression on its own last value, and on the forcings at that point."""
-        damped = self.slope * self._persisting(context)
-        return damped + _mixed(self._forcing(context), self.forced) if self.forcings else damped
+        mean = self.slope * self._persisting(context)
+        if self.forcings:
+            mean = mean + _mixed(self._forcing(context), self.forced)
+        return mean
 
     def _fit_persistence(self, context: Tensor, target: Tensor) -> None:
         last = self._persisting(context)
-        responses = []
         if self.forcings:  # the slope is that of what the forcings leave unexplained
             forcing = self._forcing(context)
-            rows = [x.movedim(1, 0).flatten(1) for x in (forcing, last, target)]
-            inverse = torch.linalg.pinv(rows[0] @ rows[0].T, rtol=1e-5, hermitian=True)
-            responses = [inverse @ (rows[0] @ x.T) for x in rows[1:]]
-            last = last - _mixed(forcing, responses[0])
-            target = target - _mixed(forcing, responses[1])
+            last_response, target_response = _responses(forcing, last, target)
+            last = last - _mixed(forcing, last_response)
+            target = target - _mixed(forcing, target_response)
         power = _channel_mean(last**2).clamp(min=1e-12)
         slope = _channel_mean(last * target) / power
-        if self.anchored:
-            pulls = (last * (target - slope * last)).reshape(len(last), len(slope), -1).mean(-1)
-            chance = pulls.square().mean(0).view_as(slope) / (len(last) * power**2)
-            share = 1 - _SIGNIFICANT**2 * chance / (slope - 1).square().clamp(min=1e-12)
+        if self.anchored:  # shrink the slope toward 1, by how far chance could explain it
+            scores = (last * (target - slope * last)).reshape(len(last), len(slope), -1).mean(-1)
+            variance = scores.square().mean(0).view_as(slope) / (len(last) * power**2)
+            share = 1 - _SIGNIFICANT**2 * variance / (slope - 1).square().clamp(min=1e-12)
             slope = 1 + (slope - 1) * share.clamp(min=0)
         self.slope = slope
         if self.forcings:
-            self.forced = responses[1] - responses[0] * slope.flatten()
+            self.forced = target_response - last_response * slope.flatten()
 
     def _worth_it(self, before: Tensor, after: Tensor) -> bool:
         """Whether a correction that turns the errors `before` into those `after` is to be kept."""
+        if not self.anchored:
+            return True
         gain = (before.square() - after.square()).flatten(1).mean(1)
-        # A coefficient that lies t standard errors from zero gains t / 2 of the gain's own.
-        return not self.anchored or bool(
-            gain.mean() > _SIGNIFICANT / 2 * gain.std() / math.sqrt(len(gain))
-        )
+        # A coefficient that lies t standard errors from zero gains t / 2 standard errors of gain.
+        return bool(gain.mean() > _SIGNIFICANT / 2 * gain.std() / math.sqrt(len(gain)))
 
     @torch.no_grad()
     def _errors(self, data: Samples, index: np.ndarray, size: int) -> Tensor:
@@ -158,9 +161,8 @@ class Emulator(nn.Module):
         """
         scales = [size_of(errors)]
         if self.periodic and not data.rolled and data.valid.all():
-            scales.append(
-                ((1 - _POOLED) * errors.square().mean(0) + _POOLED * scales[0] ** 2).sqrt()
-            )
+            variance = (1 - _POOLED) * errors.square().mean(0) + _POOLED * scales[0] ** 2
+            scales.append(variance.sqrt())
         options = []
         for scale in scales:
             self._fit_covariance(errors / scale, data)
@@ -177,6 +179,13 @@ class Emulator(nn.Module):
 def size_of(x: Tensor) -> Tensor:
     """Each channel's root mean square, of shape (channel, 1, ...) and never zero."""
     return _channel_mean(x**2).sqrt().clamp(min=1e-7)
+
+
+def _responses(forcing: Tensor, *fields: Tensor) -> list[Tensor]:
+    """The coefficients (forcing, channel) of each field's regression on the forcings."""
+    predictors = forcing.movedim(1, 0).flatten(1)
+    inverse = torch.linalg.pinv(predictors @ predictors.T, rtol=1e-5, hermitian=True)
+    return [inverse @ (predictors @ field.movedim(1, 0).flatten(1).T) for field in fields]
 
 
 def _mixed(x: Tensor, weights: Tensor) -> Tensor:

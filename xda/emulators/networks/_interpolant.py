@@ -1,7 +1,7 @@
 """A stochastic interpolant from the last state to the next."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -31,10 +31,13 @@ class InterpolantEmulator(Emulator):
     def __init__(self, networks: Sequence[dict[str, Any]], seed: int = 0, **state: Any) -> None:
         super().__init__(**state)
         shape = self.shape
-        inputs = self.inputs
         generator = torch.Generator().manual_seed(seed)
-        self.drift = Backbone(inputs + shape[0], shape[0], Architecture(**networks[0]), generator)
+        size = Architecture(**networks[0])
+        self.drift = Backbone(self.inputs + shape[0], shape[0], size, generator)
         self.register_buffer("change", self._per_channel())
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"networks": [asdict(self.drift.size)]}
 
     def predict(self, context: Tensor) -> tuple[Tensor, Tensor]:
         last = self._newest(context)

@@ -43,16 +43,19 @@ class Backbone(Network):
         self, inputs: int, outputs: int, size: Architecture, generator: torch.Generator
     ) -> None:
         super().__init__()
-        self.size, self.generator = size, generator
+        self.size = size
+        self.generator = generator
         self.flat = len(size.periodic) == 1  # a line is a grid with one row
         self.patch = (1 if self.flat else size.patch, size.patch)
-        area, widths = math.prod(self.patch), size.widths
+        area = math.prod(self.patch)
+        widths = size.widths
         pairs = list(pairwise(widths))
 
         def stage(width: int) -> nn.ModuleList:
             return nn.ModuleList(_Block(width, size.periodic) for _ in range(size.blocks))
 
         with torch.device("cpu"):
+            # `enter` and `leave` are the first layer and the last.
             self.embed = _Linear(16, _EMBEDDING)
             self.enter = _layer(inputs * area, widths[0], size.periodic)
             self.down = nn.ModuleList(stage(width) for width in widths)
@@ -86,13 +89,16 @@ class Backbone(Network):
 
     def _forward(self, x: Tensor, level: Tensor, rest: Tensor | None) -> Tensor:
         h = self._entered(x, slice(x.shape[1]), self.enter.bias)
-        h = h if rest is None else h + rest
+        if rest is not None:
+            h = h + rest
         angles = level[:, None] * torch.arange(1, 9, device=x.device, dtype=x.dtype)
         code = F.silu(self.embed(torch.cat([angles.sin(), angles.cos()], 1)))
         if not self.size.periodic:
             return self.leave(self._run(self.down[0], h, code))
 
-        (rows, columns), skips = (1, *x.shape[2:])[-2:], []
+        rows = 1 if self.flat else x.shape[2]
+        columns = x.shape[-1]
+        skips = []
         for depth, blocks in enumerate(self.down):
             if depth:
                 skips.append(h)
@@ -115,7 +121,10 @@ class Backbone(Network):
         return h
 
     def _fold(self, x: Tensor) -> Tensor:
-        (a, b), x = self.patch, x[:, :, None] if self.flat else x
+        """Fold each patch of points into channels."""
+        a, b = self.patch
+        if self.flat:
+            x = x[:, :, None]
         if x.shape[2] % a or x.shape[3] % b:
             x = F.pad(x, (0, -x.shape[3] % b, 0, -x.shape[2] % a), mode="replicate")
         x = x.unflatten(3, (-1, b)).unflatten(2, (-1, a)).permute(0, 2, 4, 3, 5, 1)
@@ -171,7 +180,8 @@ class _Convolution(_Blank, nn.Conv2d):
         return self.convolve(x, self.weight, self.bias)
 
     def convolve(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        x = _Wrap.apply(x, self.wrapped) if self.wrapped else x
+        if self.wrapped:
+            x = _Wrap.apply(x, self.wrapped)
         return F.conv2d(x, weight, bias, padding=self.padding)
 
 
@@ -181,7 +191,7 @@ class _Wrap(torch.autograd.Function):
     @staticmethod
     def forward(ctx: torch.autograd.function.FunctionCtx, x: Tensor, axes: list[int]) -> Tensor:
         ctx.axes = axes  # type: ignore[attr-defined]
-        shape = [n + 2 * (axis in axes) for axis, n in enumerate(x.shape)]
+        shape = [n + 2 if axis in axes else n for axis, n in enumerate(x.shape)]
         out = torch.empty(shape, dtype=x.dtype, device=x.device, memory_format=torch.channels_last)
         _interior(out, axes).copy_(x)
         for axis in axes:

@@ -12,36 +12,38 @@ from xda.diffusion import LEVELS, batches, evenly, per_member
 from xda.emulators.networks._training import Samples, Training
 
 _SKEW = 0.85  # leans the levels of training toward high ones; by trial
-_VALUES = 500_000
-_SAMPLES = (16, 4096)  # that show a denoiser's error at one level
+_VALUES = 500_000  # that show a denoiser's error at one level
+_SAMPLES = (16, 4096)  # the least and most, for the same
 
 
 @dataclass(frozen=True, eq=False)
 class Noisy:
-    """Errors about `means` are smaller in training than after, so there are two `scales`."""
+    """Errors about `means` are smaller in training than after, so z has a scale for each."""
 
     data: Samples
     means: np.ndarray
-    scales: tuple[Tensor, Tensor]
+    training_scale: Tensor
+    held_out_scale: Tensor
     levels: tuple[float, float]  # the lowest and the highest
 
     def scale(self, training: bool) -> Tensor:
         """The unit of z."""
-        return self.scales[not training]
+        return self.training_scale if training else self.held_out_scale
 
     def batch(
         self, index: np.ndarray, generator: torch.Generator, training: bool, level: float = 0.0
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """z₀, z, σ and the denoiser's condition; σ is random unless a `level` is given."""
         data = self.data
-        (low, high) = map(math.log, self.levels)
+        low, high = map(math.log, self.levels)
         fields = [*data.batch(index), torch.from_numpy(self.means[index]).to(data.device)]
         context, target, mean = data.shuffle(fields, generator)
         clean = (target - mean) / self.scale(training)
         # A triangular law in log σ: the middle levels decide most of a sample.
         share = torch.rand(2, len(index), generator=generator, device="cpu").mean(0)
         sigma = (low + (high - low) * share**_SKEW).exp().to(data.device)
-        sigma = torch.full_like(sigma, level) if level else sigma
+        if level:
+            sigma = torch.full_like(sigma, level)
         noise = torch.randn(clean.shape, generator=generator, device="cpu").to(data.device)
         return clean, clean + per_member(sigma, clean) * noise, sigma, torch.cat([context, mean], 1)
 

@@ -10,11 +10,13 @@ from xda.emulators.networks._transport import Resolution, Transport
 from xda.emulators.networks._waves import to_spectrum
 
 _NEGLIGIBLE = 1e-4  # of the variance, that may lie in waves which are left out
-_TOP = (2, 12, 48)  # wavenumbers: the fewest, the most at which training starts, and the most
-_TURN = 2.0
-_FAST = 0.999  # radians a substep for the shortest wave, at this quantile of the speed
-_SUBSTEPS = 16
-_WORK = 500_000  # at most; the latter takes about 50 ms on one core
+_FEWEST_WAVES = 2  # along an axis
+_FIRST_WAVES = 12  # at most, when training starts
+_MOST_WAVES = 48
+_TURN = 2.0  # radians that the shortest wave may turn in a substep
+_FAST = 0.999  # the quantile of the speed for which that holds
+_SUBSTEPS = 16  # at most
+_WORK = 500_000  # at most, which takes about 50 ms on one core; see `work`
 
 
 def ladder(states: Tensor, domain: tuple[int, int]) -> list[tuple[int, int]]:
@@ -27,10 +29,12 @@ def ladder(states: Tensor, domain: tuple[int, int]) -> list[tuple[int, int]]:
     top = []
     for line, size in zip((rows, power.sum(0)), domain, strict=True):
         needed = int((line.cumsum(0) < (1 - _NEGLIGIBLE) * line.sum()).sum())
-        top.append(max(min(needed, (size - 1) // 2, _TOP[2]), _TOP[0]))
+        top.append(max(min(needed, (size - 1) // 2, _MOST_WAVES), _FEWEST_WAVES))
     rungs = [(top[0], top[1])]
-    while max(rungs[0]) > _TOP[1]:
-        rungs.insert(0, (max(rungs[0][0] // 2, _TOP[0]), max(rungs[0][1] // 2, _TOP[0])))
+    while max(rungs[0]) > _FIRST_WAVES:
+        rungs.insert(
+            0, (max(rungs[0][0] // 2, _FEWEST_WAVES), max(rungs[0][1] // 2, _FEWEST_WAVES))
+        )
     return rungs
 
 
@@ -42,15 +46,15 @@ def affordable(
     speeds = transport.flow(waves)(waves.take(transport.spectrum(states))).abs()
     speeds = speeds.movedim(0, 2).flatten(2)  # (channel, axis, value)
     fast = speeds.kthvalue(math.ceil(_FAST * speeds.shape[2])).values.amax(0).tolist()
-    found: list[Resolution] = []
+    resolutions: list[Resolution] = []
     for top in tops:
         waves = transport.waves(Resolution(top, 1))
         turn = max(speed * k for speed, k in zip(fast, waves.shortest, strict=True))
         substeps = max(math.ceil(turn / _TURN), 1)
-        own = Resolution(tuple(top), min(substeps, _SUBSTEPS))
-        if not found or (substeps <= _SUBSTEPS and work(transport, own) <= _WORK):
-            found.append(own)
-    return found
+        resolution = Resolution(tuple(top), min(substeps, _SUBSTEPS))
+        if not resolutions or (substeps <= _SUBSTEPS and work(transport, resolution) <= _WORK):
+            resolutions.append(resolution)
+    return resolutions
 
 
 def work(transport: Transport, resolution: Resolution) -> int:

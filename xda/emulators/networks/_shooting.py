@@ -14,9 +14,10 @@ from xda.emulators.networks._networks import Network
 from xda.emulators.networks._transport import Resolution, Transport
 from xda.emulators.networks._waves import combined, resized
 
-# Where training starts, by trial: waves with this share of the strongest one's error are forced,
-# their own misfit counts that much less, and the fields that come out err by this share.
-_FORCED, _DISCOUNT, _LEFT = 0.2, 0.7, 0.02
+# Where training starts, by trial.
+_FORCED = 0.2  # waves with this share of the strongest one's error are forced
+_DISCOUNT = 0.7  # their misfit counts that much less
+_LEFT = 0.02  # the fields that come out err by this share
 _BOOST = 1.8  # of each term's step over the last one's, as it shows less in the end state
 _DAMPING = 0.6  # at most, at first; the root of a rate
 _FOLLOWED = 2  # last rounds, whose derivative guides as well as all do, at two thirds of the cost
@@ -24,7 +25,7 @@ _PACE = 3  # at which tables learn, beside the transport's weights
 
 
 class Shooting(Network):
-    """Estimates z₀ by a state that the transport can reach from the last one, under some forcing.
+    """Estimates z₀ by the shooting method: as a state that the transport can reach from the last.
 
     Each round of the search integrates forward, moves the end toward the noisy state, and
     integrates backward from there. The gap between the two paths corrects the forcing. The search
@@ -45,10 +46,14 @@ class Shooting(Network):
     ) -> None:
         """The forcing is a Legendre series in time, of that many `terms`."""
         super().__init__()
-        self.transport, self.search = copy.deepcopy(transport), Resolution(*search)
+        self.transport = copy.deepcopy(transport)
+        self.search = Resolution(*search)
         self.transport.resolution = Resolution(*resolution)
-        self.rounds, self.terms = rounds, terms
-        levels, values, waves = len(LEVELS), len(VALUES), transport.waves(self.search)
+        self.rounds = rounds
+        self.terms = terms
+        levels = len(LEVELS)
+        values = len(VALUES)
+        waves = transport.waves(self.search)
         with torch.device("cpu"):
             self.gains = nn.Parameter(torch.zeros(rounds, 3, levels, values))
             self.in_time = nn.Parameter(torch.zeros(rounds, levels, 2, terms, terms))
@@ -58,8 +63,12 @@ class Shooting(Network):
 
     def settings(self) -> dict[str, Any]:
         """What sets it apart from the transport of the mean."""
-        own = {key: getattr(self, key) for key in ("search", "rounds", "terms")}
-        return own | {"resolution": self.transport.resolution}
+        return {
+            "search": self.search,
+            "rounds": self.rounds,
+            "terms": self.terms,
+            "resolution": self.transport.resolution,
+        }
 
     def condition(self, errors: Tensor) -> None:
         """Take the spectrum from some samples of z, and drop damping that only blurred a mean."""
@@ -71,7 +80,8 @@ class Shooting(Network):
         self, z: Tensor, sigma: Tensor, last: Tensor, mean: Tensor, scale: Tensor
     ) -> Tensor:
         """The z of the state that is reached, where a next state is mean + scale · z."""
-        transport, resolution = self.transport, self.transport.resolution
+        transport = self.transport
+        resolution = self.transport.resolution
         start = transport.spectrum(last)
         forcing = self._forcing(start, transport.spectrum(mean + scale * z), sigma)
         dynamics = transport.dynamics(resolution)
@@ -96,28 +106,27 @@ class Shooting(Network):
 
     def _forcing(self, start: Tensor, target: Tensor, sigma: Tensor) -> Tensor:
         """Its Legendre coefficients (batch, term, channel, *waves)."""
-        dynamics, spectrum = self.transport.dynamics(self.search), self.spectrum
-        start, target = dynamics.waves.take(start), dynamics.waves.take(target)
+        dynamics = self.transport.dynamics(self.search)
+        spectrum = self.spectrum
+        start = dynamics.waves.take(start)
+        target = dynamics.waves.take(target)
         share = spectrum / spectrum.max()
         forced = share**2 / (share**2 + _FORCED**2)
         projection = _legendre(dynamics.substeps, self.terms, start.device)[1]
         identity = torch.eye(self.terms, device=start.device)
         boost = _BOOST ** torch.arange(self.terms, device=start.device)[:, None]
-        forcing = sources = None
+        forcing = None
+        sources = None
         for k, (gains, in_time) in enumerate(zip(self.gains, self.in_time, strict=True)):
             aim = target if k >= self.rounds - _FOLLOWED else target.detach()
             trust, weight, gain = (look_up(table, sigma, spectrum) for table in gains)
             variance = spectrum * (_PACE * trust).exp()
-            weight = (
-                (1 + weight - _DISCOUNT * forced)
-                * variance
-                / (variance + per_member(sigma, trust) ** 2)
-            )
+            weight = 1 + weight - _DISCOUNT * forced
+            weight = weight * variance / (variance + per_member(sigma, trust) ** 2)
             ahead = dynamics.path(start, sources)
             back = dynamics.path(ahead[-1] + weight * (aim - ahead[-1]), sources, backward=True)
-            gap = (torch.stack(back, 1) - torch.stack(ahead, 1)) * (forced + gain * share.sqrt())[
-                :, None
-            ]
+            gap = torch.stack(back, 1) - torch.stack(ahead, 1)
+            gap = gap * (forced + gain * share.sqrt())[:, None]
             new, old = at_level(in_time, sigma).unbind(1)
             step = combined(boost * (identity + _PACE * new) @ projection, gap)
             forcing = step if forcing is None else step + combined(identity + old, forcing)
@@ -132,13 +141,12 @@ def _legendre(substeps: int, terms: int, device: torch.device) -> tuple[Tensor, 
     values = np.polynomial.legendre.legvander(np.linspace(-1, 1, substeps + 1), terms - 1)
     values *= np.sqrt(2 * np.arange(terms) + 1)
     trapezoid = np.convolve(np.ones(substeps), [0.5, 0.5]) / substeps
-    basis, projection = (
-        torch.tensor(a, dtype=torch.float32, device=device) for a in (values, values.T * trapezoid)
-    )
+    basis = torch.tensor(values, dtype=torch.float32, device=device)
+    projection = torch.tensor(values.T * trapezoid, dtype=torch.float32, device=device)
     return basis, projection
 
 
 def _in_time(forcing: Tensor, substeps: int) -> Tensor:
-    return combined(_legendre(substeps, forcing.shape[1], forcing.device)[0], forcing).transpose(
-        0, 1
-    )
+    """A forcing's values (time, batch, channel, *waves) at the substeps' ends."""
+    basis, _ = _legendre(substeps, forcing.shape[1], forcing.device)
+    return combined(basis, forcing).transpose(0, 1)

@@ -5,7 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -19,18 +19,18 @@ from xda.support import atomic, progress_bar
 
 _log = logging.getLogger("xda")
 _PATIENCE = 5  # validations in a row, all worse than the best, that show overfitting
-_WORSE = 1.01
-_VALIDATED = 16  # the ratio that is more than noise, for this many batches
+_WORSE = 1.01  # times the best loss, which is more than noise
+_VALIDATED = 16  # batches in a validation
 # The optimisers' settings, by trial. The rate rises for some steps, holds, and falls to a floor.
 _RATE = 4e-3
 _WARM_UP = 30
 _SLOPE = 1.4
 _FLOOR = 0.02
-_DECAY = 0.1
-_OUTER_DECAY = 0.01
-_BETAS = (0.9, 0.98)  # of Muon's weights, and of AdamW
-_FEW_RATE = 0.02
-_FEW_BETAS = (0.9, 0.95)  # for a layer of few weights, which has no decay
+_DECAY = 0.1  # of the weights that Muon trains
+_OUTER_DECAY = 0.01  # of those that AdamW trains
+_BETAS = (0.9, 0.98)
+_FEW_RATE = 0.02  # for a layer of few weights, which has no decay
+_FEW_BETAS = (0.9, 0.95)
 _AVERAGING = 20  # the running mean of weights spans about the last twentieth of the steps
 _MOMENTUM = 0.95
 _NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # Keller Jordan's, for Muon
@@ -80,6 +80,51 @@ class Training:
     horizon: int = 1  # steps, for which a damping makes room for wider noise
 
 
+@dataclass
+class _Progress:
+    """How far a training has come."""
+
+    step: int = 0
+    seconds: float = 0.0
+    checks: int = 0  # validations that are done
+    worse: int = 0  # those in a row that were worse than the best
+    score: float = math.inf  # the best loss
+    best: dict[str, Tensor] = field(default_factory=dict)  # the weights that gave it
+
+    def record(self, score: float, network: nn.Module) -> None:
+        """Take in the loss of one validation."""
+        self.worse = 0 if score < _WORSE * self.score else self.worse + 1
+        if score < self.score:
+            self.score = score
+            self.best = copy.deepcopy(network.state_dict())
+
+
+@dataclass(frozen=True)
+class _Checkpoint:
+    """The file from which an interrupted training goes on, if there is a `path` for one."""
+
+    path: Path | None
+    parts: list[nn.Module | torch.optim.Optimizer]
+    generator: torch.Generator
+
+    def restore(self) -> _Progress:
+        if self.path is None or not self.path.exists():
+            return _Progress()
+        state = torch.load(self.path, map_location="cpu", weights_only=True)
+        self.generator.set_state(state["generator"])
+        for part, saved in zip(self.parts, state["parts"], strict=True):
+            part.load_state_dict(saved)
+        return _Progress(**{entry.name: state[entry.name] for entry in fields(_Progress)})
+
+    def save(self, progress: _Progress) -> None:
+        if self.path is None:
+            return
+        parts = [part.state_dict() for part in self.parts]
+        state = vars(progress) | {"generator": self.generator.get_state(), "parts": parts}
+        with atomic(self.path) as scratch:
+            torch.save(state, scratch)
+
+
 def train(network: Network, loss: Loss, data: Samples, plan: Training, name: str) -> float:
     """Minimise `loss`, and leave in `network` the running mean of weights that validates best.
 
@@ -87,60 +132,57 @@ def train(network: Network, loss: Loss, data: Samples, plan: Training, name: str
     """
     generator = getattr(network, "generator", None) or torch.Generator().manual_seed(plan.seed)
     mean = copy.deepcopy(network).eval()
-    checks = plan.checks
     optimisers = _optimisers(network, plan)
-    parts: list[Any] = [network, mean, *optimisers]
-    state: dict[str, Any] = {"step": 0, "seconds": 0.0, "checks": 0, "worse": 0, "score": math.inf}
-    state["best"] = copy.deepcopy(mean.state_dict())
     path = plan.checkpoint / f"{name}.pt" if plan.checkpoint else None
-    if path and path.exists():
-        state = torch.load(path, map_location="cpu", weights_only=True)
-        generator.set_state(state["generator"])
-        for part, saved in zip(parts, state["parts"], strict=True):
-            part.load_state_dict(saved)
+    checkpoint = _Checkpoint(path, [network, mean, *optimisers], generator)
+    progress = checkpoint.restore()
 
-    start = time.monotonic() - state["seconds"]
+    start = time.monotonic() - progress.seconds
     network.train().requires_grad_(True)
-    with progress_bar(plan.progress, name, checks, state["checks"], bar_format=_BAR) as bar:
-        while state["checks"] < checks and state["worse"] < _PATIENCE:
-            state["step"] += 1
+    with progress_bar(plan.progress, name, plan.checks, progress.checks, bar_format=_BAR) as bar:
+        while progress.checks < plan.checks and progress.worse < _PATIENCE:
+            progress.step += 1
             # The clock has no say in the first half of the budget, so a run that fits repeats.
             late = 2 * (time.monotonic() - start) / plan.seconds - 1
-            done = min(max(state["step"] / plan.steps, late), 1.0)
-            rate = min(state["step"] / _WARM_UP, 1, _FLOOR + _SLOPE * (1 - done))
+            done = min(max(progress.step / plan.steps, late), 1.0)
             _backward(network, loss, data, plan, generator)
-            for optimiser in optimisers:
-                optimiser.param_groups[0]["lr"] = rate * optimiser.defaults["lr"]
-                optimiser.step()
-                optimiser.zero_grad()
-            with torch.no_grad():
-                for average, weight in zip(mean.parameters(), network.parameters(), strict=True):
-                    average.lerp_(weight, min(_AVERAGING / state["step"], 1))
+            _descend(optimisers, min(progress.step / _WARM_UP, 1, _FLOOR + _SLOPE * (1 - done)))
+            _average(mean, network, min(_AVERAGING / progress.step, 1))
 
-            if int(done * checks) > state["checks"]:
+            due = int(done * plan.checks)
+            if due > progress.checks:
                 score = validate(mean, loss, data, plan)
-                _log.debug("%s, step %d: validation loss %.4f", name, state["step"], score)
+                _log.debug("%s, step %d: validation loss %.4f", name, progress.step, score)
                 bar.set_postfix(validation=f"{score:.4f}")
-                bar.update(int(done * checks) - state["checks"])
-                state["checks"] = int(done * checks)
-                state["worse"] = 0 if score < _WORSE * state["score"] else state["worse"] + 1
-                if score < state["score"]:
-                    state["score"] = score
-                    state["best"] = copy.deepcopy(mean.state_dict())
-                if path:
-                    state["seconds"] = time.monotonic() - start
-                    state["generator"] = generator.get_state()
-                    with atomic(path) as scratch:
-                        torch.save(state | {"parts": [p.state_dict() for p in parts]}, scratch)
-        bar.update(checks - state["checks"])  # to stop early is also to finish
-    if not math.isfinite(state["score"]):
+                bar.update(due - progress.checks)
+                progress.checks = due
+                progress.record(score, mean)
+                progress.seconds = time.monotonic() - start
+                checkpoint.save(progress)
+        bar.update(plan.checks - progress.checks)  # to stop early is also to finish
+    if not math.isfinite(progress.score):
         raise FloatingPointError(f"training the {name} gave no finite validation loss")
-    network.hurried = state["step"] < plan.steps and state["worse"] < _PATIENCE
+    network.hurried = progress.step < plan.steps and progress.worse < _PATIENCE
     message = "%s: %d of %d steps, validation loss %.4f"
-    _log.info(message, name, state["step"], plan.steps, state["score"])
-    network.load_state_dict(state["best"])
+    _log.info(message, name, progress.step, plan.steps, progress.score)
+    network.load_state_dict(progress.best)
     network.eval().requires_grad_(False)
-    return float(state["score"])
+    return progress.score
+
+
+def _descend(optimisers: list[torch.optim.Optimizer], share: float) -> None:
+    """Take one step, at that `share` of each optimiser's full rate."""
+    for optimiser in optimisers:
+        optimiser.param_groups[0]["lr"] = share * optimiser.defaults["lr"]
+        optimiser.step()
+        optimiser.zero_grad()
+
+
+@torch.no_grad()
+def _average(mean: nn.Module, network: nn.Module, share: float) -> None:
+    """Move the running mean of weights by that `share` of the way to the network's."""
+    for average, weight in zip(mean.parameters(), network.parameters(), strict=True):
+        average.lerp_(weight, share)
 
 
 def tabulate(
@@ -162,8 +204,10 @@ def _optimisers(network: Network, plan: Training) -> list[torch.optim.Optimizer]
     inner: list[Tensor] = []
     outer: list[Tensor] = []
     for key, weight in network.named_parameters():
-        hidden = weight.ndim > 1 and not {"enter", "leave", "embed", "film"} & set(key.split("."))
-        (inner if hidden else outer).append(weight)
+        if weight.ndim > 1 and {"enter", "leave", "embed", "film"}.isdisjoint(key.split(".")):
+            inner.append(weight)
+        else:
+            outer.append(weight)
     return [
         Muon(inner, _RATE, _DECAY, plan.reduced),
         torch.optim.AdamW(outer, _RATE, _BETAS, weight_decay=_OUTER_DECAY, fused=fused),
@@ -212,9 +256,8 @@ class Muon(torch.optim.Optimizer):
                     continue
                 momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
                 momentum.lerp_(weight.grad, 1 - _MOMENTUM)
-                update = _orthogonalise(
-                    weight.grad.lerp(momentum, _MOMENTUM).flatten(1).to(self.dtype)
-                )
+                nesterov = weight.grad.lerp(momentum, _MOMENTUM)
+                update = _orthogonalise(nesterov.flatten(1).to(self.dtype))
                 weight.mul_(1 - group["lr"] * group["weight_decay"])
                 rate = _ADAM_SIZE * max(update.shape) ** 0.5 * group["lr"]
                 weight.sub_(update.reshape(weight.shape), alpha=rate)
@@ -224,7 +267,7 @@ def _orthogonalise(matrix: Tensor) -> Tensor:
     """The matrix with its singular values levelled, by five Newton-Schulz iterations."""
     tall = matrix.shape[0] > matrix.shape[1]
     x = matrix.T if tall else matrix
-    (a, b, c) = _NEWTON_SCHULZ
+    a, b, c = _NEWTON_SCHULZ
     x = x / (x.norm() + 1e-12)
     for _ in range(5):
         gram = x @ x.T

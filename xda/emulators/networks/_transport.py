@@ -22,9 +22,11 @@ from xda.emulators.networks._waves import (
 
 _POTENTIALS = 12  # mixtures of the channels, at most, that flows are read from
 _SCREENING = (0.0, 0.15, 0.5)  # the κ of the filters 1/(k² + κ²), in radians a cell
-_NODES, _CELLS = 16, 4  # along an axis, at most, and the fewest cells between two of them
+_NODES = 16  # of the steady flow and the gain along an axis, at most
+_CELLS = 4  # between two nodes, at least
 _UNIT = 1 / 32  # of the grid's side: how far a weight of 1 carries the fields in a step
-_REGIONS, _CLEAR = 4, 0.1  # along an axis; and the correlation that a first shift must gain
+_REGIONS = 4  # along an axis, in each of which a first shift is sought
+_CLEAR = 0.1  # the correlation that such a shift must gain
 _MOST_DAMPING = 3.0  # in e-foldings a step; more could not be integrated backward
 _HEADROOM = 1.4  # times the substeps of training; by trial on the fastest turbulence
 _EXTREME = 6.0  # standard deviations of the climate
@@ -62,9 +64,12 @@ class Transport(Network):
         super().__init__()
         channels, *self.grid = shape
         self.channels = channels
-        self.periodic, self.uniform = list(periodic), list(uniform)
-        self.domain, self.resolution = extended_shape(self.grid, periodic), Resolution(*resolution)
-        count, filters = min(channels, _POTENTIALS), len(_SCREENING) + 1
+        self.periodic = list(periodic)
+        self.uniform = list(uniform)
+        self.domain = extended_shape(self.grid, periodic)
+        self.resolution = Resolution(*resolution)
+        count = min(channels, _POTENTIALS)
+        filters = len(_SCREENING) + 1
         pairs = zip(self.domain, uniform, strict=True)
         nodes = [1 if same else min(max(n // _CELLS, 2), _NODES) for n, same in pairs]
         with torch.device("cpu"):
@@ -89,7 +94,8 @@ class Transport(Network):
         k2 = waves.k.square().sum(0)
         for whitening, weight in zip(self.whitening, (power * k2, power), strict=True):
             rows = (_kernels(k2) * weight.sqrt()).flatten(1)
-            rows = rows / (sizes := rows.norm(dim=1, keepdim=True).clamp(min=1e-12))
+            sizes = rows.norm(dim=1, keepdim=True).clamp(min=1e-12)
+            rows = rows / sizes
             values, vectors = torch.linalg.eigh(rows @ rows.T)
             whitening.copy_((vectors * values.clamp(min=1e-3).rsqrt()).T / sizes.T)
         if self.mix is not None:
@@ -105,7 +111,8 @@ class Transport(Network):
         counts = [min(n, _REGIONS) for n in self.steady.shape[2:]]
         regions = torch.eye(math.prod(counts), device=before.device).view(-1, 1, *counts)
         windows = _interpolated(regions, self.domain)[..., : self.grid[0], : self.grid[1]]
-        sizes, earlier = before.new_tensor(self.domain), torch.fft.rfft2(before, self.domain).conj()
+        sizes = before.new_tensor(self.domain)
+        earlier = torch.fft.rfft2(before, self.domain).conj()
         shifts = []
         for window in windows:
             products = (torch.fft.rfft2(after * window, self.domain) * earlier).mean(0)
@@ -114,7 +121,7 @@ class Transport(Network):
             lags = torch.stack(torch.unravel_index(where, self.domain), 1)
             lags = (lags + sizes // 2) % sizes - sizes // 2
             clear = best - match[:, 0] > _CLEAR * (after * after * window).mean(0).sum((1, 2))
-            shifts.append(lags * clear[:, None])
+            shifts.append(torch.where(clear[:, None], lags, 0))
         nodes = _interpolated(torch.stack(shifts, 2).unflatten(2, counts), self.steady.shape[2:])
         self.steady.copy_(nodes / self._unit)
 
@@ -130,7 +137,8 @@ class Transport(Network):
     def at_rest(self) -> "Transport":
         """A copy without any flow."""
         still = copy.deepcopy(self)
-        still.filters.zero_(), still.steady.zero_()
+        still.filters.zero_()
+        still.steady.zero_()
         return still
 
     def forward(self, x: Tensor) -> Tensor:
@@ -156,8 +164,10 @@ class Transport(Network):
 
     def dynamics(self, resolution: Resolution) -> "Dynamics":
         """The equation as it is learnt so far."""
-        waves, substeps = self.waves(resolution), resolution.substeps
-        k2, flow = waves.k.square().sum(0), self.flow(waves, 1 / substeps)
+        waves = self.waves(resolution)
+        substeps = resolution.substeps
+        k2 = waves.k.square().sum(0)
+        flow = self.flow(waves, 1 / substeps)
         rates = torch.tensordot(self.damping.square(), torch.stack([k2**0, k2, k2**2]), 1)
         decay = (rates.clamp(max=_MOST_DAMPING) * (-0.5 / substeps)).exp()
         limit = waves.speed_limit
@@ -165,10 +175,13 @@ class Transport(Network):
 
     def flow(self, waves: Waves, share: float = 1.0) -> Callable[[Tensor], Tensor]:
         """From coefficients to (batch, channel, axis, *shape), in cells a `share` of a step."""
-        unit, (a, b) = share * self._unit, 1j * waves.k
+        unit = share * self._unit
+        d_row, d_column = 1j * waves.k  # the derivatives along each axis
         kernels = torch.tensordot(self.whitening, _kernels(waves.k.square().sum(0)), 1)
         stream, potential = torch.tensordot(self.filters[:, :2], kernels[0], 1).unbind(1)
-        response = torch.stack([b * stream + a * potential, b * potential - a * stream], 1)
+        response = torch.stack(
+            [d_column * stream + d_row * potential, d_column * potential - d_row * stream], 1
+        )
         response = unit * (response + torch.tensordot(self.filters[:, 2:], kernels[1], 1))
         gain = None if self.gain is None else 1 + _interpolated(self.gain, waves.shape)
         steady = unit * _interpolated(self.steady, waves.shape)
@@ -177,8 +190,11 @@ class Transport(Network):
             if self.mix is not None:
                 c = combined(self.mix, c)
             u = waves.fields(c[:, :, None] * response)
-            u = u if gain is None else u * gain
-            return steady + (u if self.spread is None else combined(self.spread, u))
+            if gain is not None:
+                u = u * gain
+            if self.spread is not None:
+                u = combined(self.spread, u)
+            return steady + u
 
         return flow
 
@@ -199,13 +215,17 @@ class Dynamics:
 
         `sources` (time, *c.shape) are added at those times, each as a rate a step.
         """
-        sign, path = -1 if backward else 1, [c]
+        sign = -1 if backward else 1
+        path = [c]
         decay = (self.decay**sign).to(c.dtype)
         kicks = () if sources is None else (sources * (sign / 2 / self.substeps)).unbind()[::sign]
         for k in range(self.substeps):
-            c = c + kicks[k] if kicks else c
+            if kicks:
+                c = c + kicks[k]
             c = self.waves.advect(c * decay, self.flow, sign) * decay
-            path.append(c := c + kicks[k + 1] if kicks else c)
+            if kicks:
+                c = c + kicks[k + 1]
+            path.append(c)
         return path[::sign]
 
 
@@ -216,7 +236,7 @@ def _kernels(k2: Tensor) -> Tensor:
 
 def _interpolated(nodes: Tensor, shape: Sequence[int]) -> Tensor:
     """Values at evenly spaced nodes, on a periodic grid."""
-    closed, size = F.pad(nodes, (0, 1, 0, 1), mode="circular"), [n + 1 for n in shape]
-    return F.interpolate(closed, size, mode="bilinear", align_corners=True)[
-        ..., :-1, :-1
-    ].contiguous()
+    closed = F.pad(nodes, (0, 1, 0, 1), mode="circular")
+    size = [n + 1 for n in shape]
+    values = F.interpolate(closed, size, mode="bilinear", align_corners=True)
+    return values[..., :-1, :-1].contiguous()

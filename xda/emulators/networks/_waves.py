@@ -26,17 +26,20 @@ def extended_shape(grid: Sequence[int], periodic: Sequence[bool]) -> tuple[int, 
 def to_spectrum(x: Tensor, shape: tuple[int, int]) -> Tensor:
     """The coefficients of fields (..., row, column), led smoothly from each end to the other."""
     for axis, size in zip((-2, -1), shape, strict=True):
-        if margin := size - x.shape[axis]:
+        margin = size - x.shape[axis]
+        if margin:
             turn = torch.arange(1, margin + 1, device=x.device) * (math.pi / (margin + 1))
             ramp = ((1 - turn.cos()) / 2).view(-1, *(1,) * (-1 - axis))
-            first, last = x.narrow(axis, 0, 1), x.narrow(axis, -1, 1)
+            first = x.narrow(axis, 0, 1)
+            last = x.narrow(axis, -1, 1)
             x = torch.cat([x, last + ramp * (first - last)], axis)
     return torch.fft.rfft2(x, norm="forward")
 
 
 def resized(c: Tensor, top: Sequence[int], shape: Sequence[int]) -> Tensor:
     """The coefficients up to the wavenumbers `top`, laid out for a grid of `shape`."""
-    rows, columns = top[0], top[1] + 1
+    rows = top[0]
+    columns = top[1] + 1
     out = c.new_zeros(*c.shape[:-2], shape[0], shape[1] // 2 + 1)
     out[..., : rows + 1, :columns] = c[..., : rows + 1, :columns]
     out[..., -rows:, :columns] = c[..., -rows:, :columns]
@@ -107,10 +110,8 @@ class Waves:
         """
 
         def slope(c: Tensor) -> Tensor:
-            (a, b), (u, v) = (
-                self.fields(c[:, :, None] * self._gradient).unbind(2),
-                flow(c).unbind(2),
-            )
+            a, b = self.fields(c[:, :, None] * self._gradient).unbind(2)
+            u, v = flow(c).unbind(2)
             return torch.fft.rfft2(torch.addcmul(a * u, b, v), norm="forward") * self._kept
 
         first = slope(c)
