@@ -200,3 +200,21 @@ def test_fields_that_were_not_stepped_are_carried_if_asked():
     for flags, names in [("a", {"t"}), ("b --carry q", {"t", "q"}), ("c --carry", {"t", "q"})]:
         assert xda_(f"{run} {flags}") == 0
         assert set(xr.load_dataset(f"{flags[0]}/ens.nc")) == names
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["2020-01-01", "2020010100", "2020-01-01T01:00+01:00", "'2020-01-01 09' --timezone Japan"],
+)
+def test_reports_whose_file_has_no_time_can_be_given_one(flags, capsys):
+    assert xda_(RUN.replace("out.nc", "expected.nc")) == 0
+    assert xda_(f"{RUN} --obs-time 2020-01-01") == 1
+    assert "times of their own" in capsys.readouterr().err
+    Path("obs.csv").write_text("id;lon;lat;temp\nA;10;20;8,5\nB;200;-40;6\n")
+    assert xda_(RUN) == 1
+    assert "pass --obs-time" in capsys.readouterr().err
+    assert xda_(f"{RUN} --obs-time noon") == 1
+    assert "--obs-time must be a date" in capsys.readouterr().err
+    assert xda_(f"{RUN} --obs-time {flags} --departures table.csv") == 0
+    xr.testing.assert_equal(xr.load_dataset("out.nc"), xr.load_dataset("expected.nc"))
+    assert pd.read_csv("table.csv")["fate"].tolist() == ["used", "used"]

@@ -16,10 +16,12 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. Returns 0, 1 for bad input or 130 if interrupted. Bad usage exits."""
     args = parser().parse_args(argv)
-    log, handler = logging.getLogger("xda"), logging.StreamHandler()
+    log = logging.getLogger("xda")
+    handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("xda: %(message)s"))
     handler.addFilter(lambda record: not hasattr(record, "warned"))  # it comes as a warning too
-    level, thresholds = log.level, gc.get_threshold()
+    level = log.level
+    thresholds = gc.get_threshold()
     # Full collections would take a second of the imports, and the last one as long again.
     gc.set_threshold(*thresholds[:2], 10 * thresholds[2])
     atexit.register(gc.freeze)

@@ -5,25 +5,28 @@ import logging
 from pathlib import Path
 
 import xda
-from xda import cf
 from xda.cli import _inputs, _models
-from xda.cli._outputs import check_outputs, score_table, write_figure
+from xda.cli._outputs import RunOutputs, check_outputs, plain_format, score_table, write_figure
 from xda.files import check_output, write_result
-from xda.observations import table_format, write_table
+from xda.observations import write_table
 from xda.support import safe_write
 
 _log = logging.getLogger("xda")
+_RUNNING = ("seed", "device", "store", "forcings", "extrapolate")
 
 
 def fit(args: argparse.Namespace) -> None:
     """`xda fit`."""
     check_outputs([args.output], args.force)
-    history = _inputs.period(_inputs.dataset(args.files, args.variables), args.start, args.end)
-    names = ("seed", "dt", "frames", "static", "budget", "steps", "checkpoint", "device")
-    options = {name: getattr(args, name) for name in (*names, "forcings", "transport", "horizon")}
-    options["bounds"] = _inputs.bounds(args.bounds)
-    options["base"] = _models.named(args.base)
-    model = xda.fit(history, args.kind, progress=not args.quiet, **options)
+    names = ("dt", "frames", "static", "forcings", "budget", "steps", "horizon", "transport")
+    model = xda.fit(
+        _inputs.span(args),
+        args.kind,
+        bounds=_inputs.bounds(args.bounds),
+        base=_models.named(args.base),
+        progress=not args.quiet,
+        **_inputs.keywords(args, *names, "checkpoint", "seed", "device"),
+    )
     model.save(args.output, overwrite=args.force)
     _log.info("wrote %s", args.output)
 
@@ -31,7 +34,7 @@ def fit(args: argparse.Namespace) -> None:
 def calibrate(args: argparse.Namespace) -> None:
     """`xda calibrate`."""
     check_outputs([args.output], args.force)
-    history = _inputs.period(_inputs.dataset(args.files, args.variables), args.start, args.end)
+    history = _inputs.span(args)
     calibration = xda.calibrate(_inputs.observations(args), history, progress=not args.quiet)
     calibration.save(args.output, overwrite=args.force)
     _log.info("%r\nwrote %s", calibration, args.output)
@@ -39,66 +42,56 @@ def calibrate(args: argparse.Namespace) -> None:
 
 def assimilate(args: argparse.Namespace) -> None:
     """`xda assimilate`."""
-    check_outputs([args.output, args.departures, args.desroziers], args.force)
-    if args.departures:
-        departures = table_format(args.departures, args.departures_format, "csv")
-    types = _inputs.types(args.departures_types)
-    diagnosis = _table_format(args.desroziers)
-    check_outputs([args.plan], force=True)
-    if args.write_back and not args.force and any(Path(args.write_back).expanduser().glob("*")):
-        raise ValueError(f"{args.write_back} is not empty: pass --force to replace files in it")
-    ds, obs = _inputs.dataset(args.files, args.variables), _inputs.observations(args)
+    outputs = RunOutputs(args)
+    ds = _inputs.dataset(args.files, args.variables)
+    obs = _inputs.observations(args)
     model = _models.model(args, ds)
     if args.time is not None:
         at_time = _inputs.period(ds, args.time, args.time)
-        ds = at_time if model is None or model.frames == 1 else _inputs.period(ds, None, args.time)
+        needs_past = model is not None and model.frames > 1
+        ds = _inputs.period(ds, None, args.time) if needs_past else at_time
     ds = _inputs.members(ds, args)
     if args.output:
         check_output(args.output, args.files, ds)
     with _inputs.client(args.scheduler) as client:
-        names = ("until", "seed", "device", "store", "forcings", "extrapolate")
-        options = {name: getattr(args, name) for name in names}
-        options |= {"method": _inputs.method(args, model), "qc": _inputs.quality(args)}
-        options |= {"bounds": _inputs.bounds(args.bounds), "progress": not args.quiet}
-        options["learn_errors"] = not args.fixed_errors
         try:
-            posterior = xda.assimilate(ds, obs, model, client=client, **options)
+            posterior = xda.assimilate(
+                ds,
+                obs,
+                model,
+                method=_inputs.method(args, model),
+                qc=_inputs.quality(args),
+                bounds=_inputs.bounds(args.bounds),
+                learn_errors=not args.fixed_errors,
+                client=client,
+                progress=not args.quiet,
+                **_inputs.keywords(args, "until", *_RUNNING),
+            )
         except xda.DivergenceError as error:
-            if args.output:
+            if args.output and error.result is not None:
                 write_result(error.result, args.output, args.files, overwrite=args.force)
             raise
-    if args.output:
-        write_result(posterior, args.output, args.files, overwrite=args.force)
-    if args.write_back:
-        carry = args.carry or args.carry is not None
-        xda.write_ensemble(
-            posterior, args.write_back, like=args.files, overwrite=args.force, carry=carry
-        )
-    if args.departures:
-        table = posterior.xda.departures(obs)
-        xda.write_observations(
-            table, args.departures, departures, overwrite=args.force, types=types
-        )
-    if args.plan:  # which has just been read as a plan, if it was there
-        posterior.xda.plan.save(args.plan, overwrite=True)
-    if args.desroziers:
-        table = posterior.xda.desroziers(obs).reset_index()
-        write_table(table, args.desroziers, diagnosis, overwrite=args.force)
+    outputs.write(posterior, obs)
     _log.info("wrote %s", args.output or args.store or args.write_back)
 
 
 def hindcast(args: argparse.Namespace) -> None:
     """`xda hindcast`."""
     check_outputs([args.output], args.force)
-    ds = _inputs.period(_inputs.dataset(args.files, args.variables), args.start, args.end)
-    model, ds = _models.model(args, ds), _inputs.members(ds, args)
+    ds = _inputs.span(args)
+    model = _models.model(args, ds)
+    ds = _inputs.members(ds, args)
     if args.output:
         check_output(args.output, None, ds)
     with _inputs.client(args.scheduler) as client:
-        names = ("steps", "every", "seed", "device", "store", "forcings", "extrapolate")
-        options = {name: getattr(args, name) for name in names}
-        options |= {"bounds": _inputs.bounds(args.bounds), "progress": not args.quiet}
-        forecasts = xda.hindcast(ds, model, client=client, **options)
+        forecasts = xda.hindcast(
+            ds,
+            model,
+            bounds=_inputs.bounds(args.bounds),
+            client=client,
+            progress=not args.quiet,
+            **_inputs.keywords(args, "steps", "every", *_RUNNING),
+        )
     if args.output:
         write_result(forecasts, args.output, overwrite=args.force)
     _log.info("wrote %s", args.output or args.store)
@@ -111,9 +104,11 @@ def score(args: argparse.Namespace) -> None:
     if args.accepted and args.truth:
         raise ValueError("--accepted goes with --obs")
     check_outputs([args.output], args.force)
-    kind, ds = _table_format(args.output), _inputs.dataset(args.files)
+    kind = plain_format(args.output)
+    ds = _inputs.dataset(args.files)
     truth = _inputs.dataset(args.truth) if args.truth else _inputs.observations(args)
-    truth = _inputs.dataset([args.accepted]).xda.accepted(truth) if args.accepted else truth
+    if args.accepted:
+        truth = _inputs.dataset([args.accepted]).xda.accepted(truth)
     summary = score_table(ds, truth, by_time=False)
     print(summary.to_string(index=False, na_rep="", float_format="{:.4g}".format))
     if args.output:
@@ -124,28 +119,26 @@ def plot(args: argparse.Namespace) -> None:
     """`xda plot`."""
     check_outputs([args.output], args.force)
     _draw_to_files()
-    ds, obs = _inputs.dataset(args.files), _inputs.observations(args) if args.obs else None
+    ds = _inputs.dataset(args.files)
+    obs = _inputs.observations(args) if args.obs else None
+    truth = _inputs.dataset(args.truth) if args.truth else None
+    options = _inputs.keywords(args, "time", "level", "member", "title", "extent", "contours")
+    options |= {"truth": truth, "obs": obs, "units": args.in_units}
     if args.kind == "lead":
         if bool(args.truth) == bool(args.obs):
             raise ValueError("--kind lead needs either --truth or --obs")
-        truth = _inputs.dataset(args.truth) if args.truth else obs
-        ax = xda.plot.lead(ds, truth, args.variable, level=args.level)
-    elif args.kind != "departures":
-        labels = {k: getattr(args, k) for k in ("time", "level", "member", "title", "extent")}
-        labels["contours"] = args.contours
-        truth = _inputs.dataset(args.truth) if args.truth else None
-        options = {"truth": truth, "obs": obs, "units": args.in_units, **labels}
-        if Path(args.output).suffix.lower() in xda.plot.CODECS:
-            given = {name: value for name, value in options.items() if value is not None}
-            ds.xda.animate(args.output, args.variable, args.kind, overwrite=args.force, **given)
-            _log.info("wrote %s", args.output)
-            return
-        ax = ds.xda.plot(args.variable, args.kind, **options)
-    elif obs is None:
-        raise ValueError("--kind departures needs --obs")
-    else:
+        ax = xda.plot.lead(ds, truth if args.truth else obs, args.variable, level=args.level)
+        write_figure(ax, args.output, args.force)
+    elif args.kind == "departures":
+        if obs is None:
+            raise ValueError("--kind departures needs --obs")
         ax = xda.plot.departures(ds, obs, args.variable, units=args.in_units)
-    write_figure(ax.figure, args.output, args.force)
+        write_figure(ax, args.output, args.force)
+    elif Path(args.output).suffix.lower() in xda.plot.CODECS:
+        given = {name: value for name, value in options.items() if value is not None}
+        ds.xda.animate(args.output, args.variable, args.kind, overwrite=args.force, **given)
+    else:
+        write_figure(ds.xda.plot(args.variable, args.kind, **options), args.output, args.force)
     _log.info("wrote %s", args.output)
 
 
@@ -157,7 +150,8 @@ def report(args: argparse.Namespace) -> None:
     _draw_to_files()
     from xda.cli._report import page
 
-    ds, obs = _inputs.dataset(args.files, args.variables), args.obs and _inputs.observations(args)
+    ds = _inputs.dataset(args.files, args.variables)
+    obs = _inputs.observations(args) if args.obs else None
     truth = _inputs.dataset(args.truth) if args.truth else None
     text = page(ds, args.title or Path(args.files[0]).name, truth, obs, args.level)
     with safe_write(args.output, overwrite=args.force) as scratch:
@@ -173,7 +167,7 @@ def demo(args: argparse.Namespace) -> None:
 
     posterior, figure = run(args.case, args.members, args.steps, args.seed, not args.quiet)
     write_result(posterior, "posterior.nc", overwrite=args.force)
-    write_figure(figure, "posterior.png", args.force)
+    write_figure(figure.axes[0], "posterior.png", args.force)
     print("\nWrote posterior.nc and posterior.png")
 
 
@@ -188,17 +182,6 @@ def doctor(args: argparse.Namespace) -> None:
 
     _doctor.describe()
     _doctor.examine(args.device)
-
-
-def _table_format(path: str | None) -> str:
-    """That of a table which holds no reports."""
-    if path is not None and cf.kind_by_suffix(path) not in (None, "text", "Parquet"):
-        raise ValueError(f"cannot write a table as {path}: name it .csv or .parquet")
-    return (
-        table_format(path, "parquet", None)
-        if path and cf.kind_by_suffix(path) == "Parquet"
-        else "csv"
-    )
 
 
 def _draw_to_files() -> None:

@@ -1,10 +1,9 @@
 """`xda demo`: each case's run, its table and its picture."""
 
-from typing import Any
-
 import matplotlib.pyplot as plt
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 import xda
 from xda.cli._outputs import score_table
@@ -15,7 +14,7 @@ _EUROPE = {"msl": "Pressure (Pa)", "t": "T 850 hPa (K)", "z": "Z 500 hPa (mÂ²/sÂ
 
 def run(
     case: str, members: int | None, steps: int | None, seed: int, progress: bool
-) -> tuple[xr.Dataset, Any]:
+) -> tuple[xr.Dataset, Figure]:
     """Print a case's scores, and return its analyses and its figure."""
     ds, obs, truth = xda.tutorial.load(case, members=members, steps=steps, seed=seed)
     posterior = xda.assimilate(ds, obs, seed=seed, progress=progress)
@@ -24,41 +23,44 @@ def run(
         return posterior, _storm(posterior, obs, truth)
     free = xda.forecast(ds, steps=posterior.sizes["time"], seed=seed, progress=progress)
     late = {"time": slice(posterior.sizes["time"] // 2, None)}
-    for title, own in (("FA-APF", posterior), ("Free forecast", free)):
-        summary = score_table(own.isel(late), truth, by_time=False)
+    for title, result in (("FA-APF", posterior), ("Free forecast", free)):
+        summary = score_table(result.isel(late), truth, by_time=False)
         summary = summary.rename(columns={"ssr": "SSR", "crps": "CRPS"})
-        print(f"\n{title}, {own.sizes['member']} members, second half of the run")
+        print(f"\n{title}, {result.sizes['member']} members, second half of the run")
         print(summary.to_string(index=False, na_rep="", float_format="{:.3g}".format))
     return posterior, _FIGURES[case](posterior, free, obs, truth)
 
 
 def _beside_interpolation(posterior: xr.Dataset, obs: xda.Observations, truth: xr.Dataset) -> None:
     with xr.open_mfdataset(xda.tutorial.fetch("*_ei.nc")) as history:
-        past, times = history.sel(time=slice("2000", "2008")).load(), posterior.time
+        past = history.sel(time=slice("2000", "2008")).load()
+        times = posterior.time
     runs = {
         "Climatology": seasonal_cycle(past, times).expand_dims("member"),
         "Optimal interpolation": optimal_interpolation(past, obs, times).expand_dims("member"),
         f"xda (FA-APF, {posterior.sizes['member']} members)": posterior,
     }
-    withheld, rows = xda.tutorial.withheld(len(times)), {}
-    for title, own in runs.items():
-        skill = own.xda.skill(truth).mean("time")
+    withheld = xda.tutorial.withheld(len(times))
+    rows = {}
+    for title, result in runs.items():
+        skill = result.xda.skill(truth).mean("time")
         rows[title] = {label: float(skill[name]) for name, label in _EUROPE.items()}
-        rows[title]["Withheld (Pa)"] = float(own.xda.skill(withheld, dim=...).msl)
-    table, days = pd.DataFrame(rows).T, times.dt.strftime("%d %B %Y").values
+        rows[title]["Withheld (Pa)"] = float(result.xda.skill(withheld, dim=...).msl)
+    table = pd.DataFrame(rows).T
+    days = times.dt.strftime("%d %B %Y").values
     print(f"\nRoot-mean-square errors from {days[0].lstrip('0')} to {days[-1].lstrip('0')}\n")
-    print(table.to_string(float_format=lambda value: f"{value:.{2 * (value < 10)}f}"))
+    print(table.to_string(float_format=lambda value: f"{value:.{2 if value < 10 else 0}f}"))
     print("\nOnly pressure was observed. The first three columns are against ERA-Interim, and the")
     print("last is against the pressure at nine stations that no method saw. Those lie among the")
     print("others, where a model has little to add.")
 
 
-def _storm(posterior: xr.Dataset, obs: xda.Observations, truth: xr.Dataset) -> Any:
+def _storm(posterior: xr.Dataset, obs: xda.Observations, truth: xr.Dataset) -> Figure:
     time = posterior.time.sel(time=KLAUS, method="nearest")
     figure, axes = plt.subplots(1, 3, figsize=(13, 4.2), layout="constrained")
     name = "Storm Klaus: sea-level pressure" if time == KLAUS else "Sea-level pressure"
     figure.suptitle(f"{name} on {time.dt.strftime('%d %B %Y, %H UTC').item().lstrip('0')}")
-    mean, true = (own.msl.sel(time=time) / 100 for own in (posterior.mean("member"), truth))
+    mean, true = (result.msl.sel(time=time) / 100 for result in (posterior.mean("member"), truth))
     shared = {"time": time.values, "units": "hPa"}
     style = shared | {"contours": 5, "vmin": min(mean.min(), true.min())}
     style["vmax"] = max(mean.max(), true.max())
@@ -70,7 +72,7 @@ def _storm(posterior: xr.Dataset, obs: xda.Observations, truth: xr.Dataset) -> A
 
 def _atmosphere(
     posterior: xr.Dataset, free: xr.Dataset, obs: xda.Observations, truth: xr.Dataset
-) -> Any:
+) -> Figure:
     figure, axes = plt.subplots(2, 2, figsize=(11, 5.9), layout="constrained")
     days = posterior.sizes["time"] / 2
     figure.suptitle(
@@ -88,7 +90,7 @@ def _atmosphere(
 
 def _lorenz63(
     posterior: xr.Dataset, free: xr.Dataset, obs: xda.Observations, truth: xr.Dataset
-) -> Any:
+) -> Figure:
     figure, axes = plt.subplots(3, 1, figsize=(9, 6.5), sharex=True, layout="constrained")
     figure.suptitle("Stochastic Lorenz-63, with x and z observed")
     for ax, component in zip(axes, "xyz", strict=True):

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from importlib import metadata
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,20 +13,22 @@ import xarray as xr
 
 import xda
 from xda.bridge import choose_device, free_memory, product_rounding
-from xda.filters import FAAPF, Forecast, Particles, Step
+from xda.filters import FAAPF, Filter, Forecast, Particles, Step
+from xda.operators import ObsSpace
 
 _CORE = ("torch", "xarray", "numpy", "scipy", "pandas", "dask", "cartopy")
 _EXTRAS = ("zarr", "cluster", "grib", "bufr", "parquet", "excel")
-_SAME, _ALIKE = 0.05, 0.3  # of the CPU's spread: with its noise, and the bias with other noise
+_SAME = 0.05  # of the CPU's spread: how far a result with the CPU's noise may lie from the CPU's
+_ALIKE = 0.3  # the same for the spread of a result with other noise
 
 
 class _WithHostNoise(FAAPF):
     """The default filter, with the same draws on any device."""
 
-    def forecast(self, particles: Particles, step: Step) -> Any:
+    def forecast(self, particles: Particles, step: Step) -> Forecast:
         return super().forecast(particles, _with_host_noise(step))
 
-    def analyse(self, forecast: Forecast, obs: Any, step: Step) -> Particles:
+    def analyse(self, forecast: Forecast, obs: ObsSpace | None, step: Step) -> Particles:
         return super().analyse(forecast, obs, _with_host_noise(step))
 
 
@@ -48,10 +49,10 @@ def describe() -> None:
     print(", ".join(f"{name} {_version(name)}" for name in _CORE), end="\n\nExtras\n")
     needs = (metadata.requires("xda") or []) if _version("xda") else []
     for extra in _EXTRAS:
-        names = [re.split(r"[^\w.-]", own)[0] for own in needs if f'extra == "{extra}"' in own]
+        names = [re.split(r"[^\w.-]", need)[0] for need in needs if f'extra == "{extra}"' in need]
         missing = ", ".join(name for name in names if not _version(name))
-        found = ", ".join(f"{name} {_version(name)}" for name in names)
-        print(f"  {extra}: " + (f"lacks {missing}" if missing else found))
+        present = ", ".join(f"{name} {_version(name)}" for name in names)
+        print(f"  {extra}: " + (f"lacks {missing}" if missing else present))
     devices = {"cpu": f"{torch.get_num_threads()} threads"}
     for k in range(torch.cuda.device_count()):
         devices[f"cuda:{k}"] = torch.cuda.get_device_name(k)
@@ -80,7 +81,7 @@ def examine(name: str | None) -> None:
     def spreads_apart(ours: xr.Dataset, theirs: xr.Dataset) -> float:
         return abs(_rms(ours.t.std("member")) / _rms(theirs.t.std("member")) - 1)
 
-    checks: dict[str, tuple[xr.Dataset, Any, Callable[..., float], float]] = {
+    checks: dict[str, tuple[xr.Dataset, Filter | str, Callable[..., float], float]] = {
         "LETKF": (prior, "letkf", apart, _SAME),
         "FA-APF, with the CPU's noise": (ds, _WithHostNoise(steps=2), apart, _SAME),
         "FA-APF's spread, with its own noise": (ds, FAAPF(steps=2), spreads_apart, _ALIKE),
@@ -88,15 +89,19 @@ def examine(name: str | None) -> None:
     print(f"\n{device} against the CPU; its products round to {product_rounding(device):.0e}")
     failed = []
     for title, (members, method, distance, limit) in checks.items():
-        runs, seconds = [], []
-        for own in (device, "cpu"):
-            start, options = time.perf_counter(), {"seed": 0, "device": own, "progress": False}
-            runs.append(xda.assimilate(members, obs, method=method, **options))  # type: ignore[arg-type]
+        runs = []
+        seconds = []
+        for where in (device, torch.device("cpu")):
+            start = time.perf_counter()
+            runs.append(
+                xda.assimilate(members, obs, method=method, seed=0, device=where, progress=False)
+            )
             seconds.append(time.perf_counter() - start)
-        found = distance(*runs)
-        failed += [] if found <= limit else [title]
+        gap = distance(*runs)
+        if not gap <= limit:
+            failed.append(title)
         print(
-            f"  {title}: {'ok' if found <= limit else 'WRONG'}, apart by {found:.1e} of the "
+            f"  {title}: {'ok' if gap <= limit else 'WRONG'}, apart by {gap:.1e} of the "
             f"spread, in {seconds[0]:.1f} s against {seconds[1]:.1f} s"
         )
     if failed:

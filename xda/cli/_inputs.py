@@ -1,19 +1,27 @@
 """Files and flags as the objects of the Python interface."""
 
 import argparse
+import copy
 import dataclasses
 import os
 import re
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import xda
 from xda import cf
 from xda.support import listing, require
+
+if TYPE_CHECKING:  # these load torch or dask
+    from distributed import Client
+
+    from xda.filters import Filter, Plan
+    from xda.models import Model
 
 _SETTINGS = (
     "outer_loops",
@@ -29,10 +37,25 @@ _SETTINGS = (
     "steps",
     "lag",
 )
-_FLAGS = {
-    "outer_loops": "outer-loops",
-    "vertical": "vertical-radius",
-}  # where a setting's own name is taken
+_FLAGS = {"outer_loops": "outer-loops", "vertical": "vertical-radius"}  # unlike their settings
+# The flags that go to `read_observations` as they are.
+_READING = (
+    "format",
+    "window",
+    "date_format",
+    "dayfirst",
+    "timezone",
+    "decimal",
+    "encoding",
+    "names",
+    "sheet",
+    "correlation",
+)
+
+
+def keywords(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Flags that are keywords of the Python interface, under the same names."""
+    return {name: getattr(args, name) for name in names}
 
 
 def dataset(patterns: list[str], variables: list[str] | None = None) -> xr.Dataset:
@@ -43,6 +66,11 @@ def dataset(patterns: list[str], variables: list[str] | None = None) -> xr.Datas
         raise ValueError(f"there is no variable {listing(missing)}, only {listing(ds, 40)}")
     spare = [k for k, v in ds.data_vars.items() if variables and k not in variables and v.ndim > 1]
     return ds.drop_vars(set(spare) - cf.fixed_names(ds))
+
+
+def span(args: argparse.Namespace) -> xr.Dataset:
+    """The files' `--variables`, from `--start` to `--end`."""
+    return period(dataset(args.files, args.variables), args.start, args.end)
 
 
 def period(ds: xr.Dataset, start: str | None, end: str | None) -> xr.Dataset:
@@ -61,16 +89,15 @@ def period(ds: xr.Dataset, start: str | None, end: str | None) -> xr.Dataset:
         given = " or ".join(filter(None, (start, end)))
         raise ValueError(f"cannot read {given} as a time") from None
     if not chosen.size:
-        span = " to ".join(cf.show(t) for t in places["time"].values[[0, -1]])
-        raise ValueError(
-            f"no time lies from {start or 'the start'} to {end or 'the end'}; the files hold {span}"
-        )
+        extent = " to ".join(cf.show(t) for t in places["time"].values[[0, -1]])
+        asked = f"{start or 'the start'} to {end or 'the end'}"
+        raise ValueError(f"no time lies from {asked}; the files hold {extent}")
     return ds.isel({time.dim: chosen}) if time.dim else ds
 
 
 def members(ds: xr.Dataset, args: argparse.Namespace) -> xr.Dataset:
     """`ds`, or the members that the flags make of it."""
-    given = {name: getattr(args, name) for name in ("length", "vertical", "history")}
+    given = keywords(args, "length", "vertical", "history")
     given["spread"] = _one_or_each(args.spread, "--spread")
     given = {name: value for name, value in given.items() if value is not None}
     if args.members is not None:
@@ -90,15 +117,15 @@ def pairs(items: list[str] | None, flag: str, bare: bool = False) -> dict[str, s
     """NAME=VALUE items, which commas may also separate. With `bare`, NAME alone means NAME=NAME."""
     if items is None:
         return None
-    found = {}
+    values = {}
     for item in items:
         for part in re.split(r",(?=[^,=]+=)", item) if item.count("=") > 1 else [item]:
             name, equals, value = part.rpartition("=")
             if not (equals or bare):
-                hint = "; a map's own units are --in-units" * (flag == "--units")
+                hint = "; a map's own units are --in-units" if flag == "--units" else ""
                 raise ValueError(f"{flag} takes NAME=VALUE, not {part!r}{hint}")
-            found[name or part] = value
-    return found
+            values[name or part] = value
+    return values
 
 
 def observations(args: argparse.Namespace) -> xda.Observations:
@@ -106,7 +133,6 @@ def observations(args: argparse.Namespace) -> xda.Observations:
     stations = args.stations
     if stations and re.fullmatch(r"[-+\d.]+,[-+\d.]+", stations):
         stations = tuple(map(float, stations.split(",")))
-    plain = "format window date_format dayfirst timezone decimal encoding names sheet correlation"
     obs = xda.read_observations(
         args.obs,
         stations=stations,
@@ -119,8 +145,10 @@ def observations(args: argparse.Namespace) -> xda.Observations:
         flags=False if args.no_flags else args.flags or True,
         timing=args.timing or "nearest",
         separator="\t" if args.separator in ("\\t", "tab") else args.separator,
-        **{name: getattr(args, name) for name in plain.split()},
+        **keywords(args, *_READING),
     )
+    if args.obs_time is not None:
+        obs = _at_time(obs, args.obs_time, args.timezone)
     if args.only_stations:
         obs = obs.sel(station=",".join(args.only_stations).split(","))
     if args.skip_stations:
@@ -129,7 +157,25 @@ def observations(args: argparse.Namespace) -> xda.Observations:
     return xda.load_calibration(calibration).apply(obs) if calibration else obs
 
 
-def _marks(items: list[str] | None) -> Any:
+def _at_time(obs: xda.Observations, text: str, timezone: str | None) -> xda.Observations:
+    """Reports whose file has no time, at a date or, for a state without dates, at a number."""
+    if cf.time_variable(obs.values) is not None:
+        raise ValueError("the reports have times of their own: drop --obs-time")
+    time: float | np.datetime64
+    if re.fullmatch(r"[-+]?\d{0,7}(\.\d*)?", text) and re.search(r"\d", text):
+        time = float(text)  # eight digits are a date
+    else:
+        cf.parse_time(text, "standard", "--obs-time")  # it explains what is no date
+        stamp = pd.Timestamp(re.sub(r"^(\d{8})(\d+)$", r"\1T\2", text))
+        if stamp.tzinfo is None:
+            stamp = stamp.tz_localize(timezone or "UTC")
+        time = stamp.tz_convert(None).to_datetime64()
+    timed = copy.copy(obs)
+    timed.values = obs.values.assign_coords(time=time)
+    return timed
+
+
+def _marks(items: list[str] | None) -> list[str] | dict[str, list[str]] | None:
     """Marks for all columns, or COLUMN=MARK items."""
     if not items or not all(re.fullmatch(r"[^=]+=.+", item) for item in items):
         return items
@@ -158,7 +204,7 @@ def quality(args: argparse.Namespace) -> xda.QualityControl:
     return dataclasses.replace(usual, threshold=None) if args.no_qc else usual
 
 
-def method(args: argparse.Namespace, model: Any) -> Any:
+def method(args: argparse.Namespace, model: "Model | None") -> "Filter | Plan":
     """The filter with the settings that were given, within any plan that there is to go on from."""
     from xda.filters import load_plan, named_filter
 
@@ -176,15 +222,15 @@ def method(args: argparse.Namespace, model: Any) -> Any:
     return chosen if plan is None else dataclasses.replace(plan, method=chosen)
 
 
-def bounds(items: list[str] | None) -> dict[str, tuple[Any, Any]] | None:
+def bounds(items: list[str] | None) -> dict[str, tuple[str | None, str | None]] | None:
     """NAME=LOW:HIGH items, in which either side may be empty; or "none", for no bounds at all."""
     if items == ["none"]:
         return {}
     out = {}
-    for name, span in (pairs(items, "--bounds") or {}).items():
-        low, colon, high = span.partition(":")
+    for name, limits in (pairs(items, "--bounds") or {}).items():
+        low, colon, high = limits.partition(":")
         if not colon:
-            raise ValueError(f"--bounds takes NAME=LOW:HIGH, not {name}={span}")
+            raise ValueError(f"--bounds takes NAME=LOW:HIGH, not {name}={limits}")
         out[name] = (low or None, high or None)
     return out or None
 
@@ -195,7 +241,7 @@ def types(items: list[str] | None) -> dict[str, str | None] | None:
     return {name: kind or None for name, kind in given.items()} if given else None
 
 
-def client(scheduler: str | None) -> AbstractContextManager[Any]:
+def client(scheduler: str | None) -> "AbstractContextManager[Client | None]":
     """A client of the scheduler at an address or in a file; None without one."""
     if scheduler is None:
         return nullcontext()

@@ -2,7 +2,6 @@
 
 import re
 import sys
-from typing import Any
 
 _KEYWORDS = """columns units error stations window date_format dayfirst timezone decimal separator
     encoding missing until lag store period timing correlation"""
@@ -14,18 +13,20 @@ _PHRASES = {
     "types=": "--departures-types ",
     "qc=False": "--no-qc",
     "pass a model": "pass --model",
+    "give them a time coordinate, as in obs.assign_coords(time=ds.time)": "pass --obs-time",
+    "give them a time coordinate, or": "pass --obs-time, or",
     "client=": "--scheduler",
     "level=...": "--level",
     "xda.ensemble(state, members)": "--members",
 }
 
 
-def show_warning(message: Any, *_: Any, **__: Any) -> None:
+def show_warning(message: object, *_: object, **__: object) -> None:
     """In the place of `warnings.showwarning`."""
     print(f"xda: warning: {as_line(message)}", file=sys.stderr)
 
 
-def as_line(message: Any) -> str:
+def as_line(message: object) -> str:
     """One line without control characters, with `date_format=` spelled `--date-format`, etc."""
     line = " ".join("".join(c if c.isprintable() else " " for c in str(message)).split())
     for phrase, flag in _PHRASES.items():
@@ -36,4 +37,4 @@ def as_line(message: Any) -> str:
 
 def _flag(match: re.Match[str]) -> str:
     value_follows = match[2] not in ("", " ", ",")
-    return "--" + match[1].replace("_", "-") + " " * value_follows
+    return "--" + match[1].replace("_", "-") + (" " if value_follows else "")

@@ -5,11 +5,14 @@ import importlib
 import os
 import re
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 import xda
+
+if TYPE_CHECKING:  # this loads torch
+    from xda.models import Model
 
 
 def named(name: str | None) -> Any:
@@ -19,15 +22,15 @@ def named(name: str | None) -> Any:
     module, _, attribute = name.partition(":")
     sys.path.insert(0, os.getcwd())
     try:
-        found = getattr(importlib.import_module(module), attribute)
+        model = getattr(importlib.import_module(module), attribute)
     except (ImportError, AttributeError) as error:
         raise ValueError(f"cannot find the model {name}: {error}") from None
     finally:
         sys.path.remove(os.getcwd())
-    return xda.models.from_earth2studio(found) if hasattr(found, "input_coords") else found
+    return xda.models.from_earth2studio(model) if hasattr(model, "input_coords") else model
 
 
-def model(args: argparse.Namespace, ds: xr.Dataset) -> Any:
+def model(args: argparse.Namespace, ds: xr.Dataset) -> "Model | None":
     """The model that the flags describe, or that `ds` names."""
     from xda.emulators import choose_model
 

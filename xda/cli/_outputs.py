@@ -1,15 +1,23 @@
 """Writing results and tables of scores: atomically, and never over a file unless asked."""
 
+import argparse
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import xarray as xr
 
+import xda
 from xda import cf
+from xda.cli import _inputs
+from xda.files import write_result
+from xda.observations import table_format, write_table
 from xda.support import is_zarr, require, safe_write
 from xda.verification import pairs
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SCORES = ["skill", "spread", "ssr", "crps"]
 
@@ -30,10 +38,63 @@ def check_outputs(paths: list[str | None], force: bool) -> None:
             require("zarr", "zarr", f"writing {path}")
 
 
-def write_figure(figure: Any, path: str, overwrite: bool) -> None:
-    """Write a picture in the format that the name's ending gives; PNG if it has none."""
+def plain_format(path: str | None) -> str:
+    """The format, by its name, of a table that holds no reports."""
+    kind = None if path is None else cf.kind_by_suffix(path)
+    if kind not in (None, "text", "Parquet"):
+        raise ValueError(f"cannot write a table as {path}: name it .csv or .parquet")
+    if path and kind == "Parquet":
+        return table_format(path, "parquet", None)
+    return "csv"
+
+
+class RunOutputs:
+    """What `xda assimilate` writes. To make one checks, before any work, that all of it can be."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.args = args
+        check_outputs([args.output, args.departures, args.desroziers], args.force)
+        check_outputs([args.plan], force=True)
+        self.departures_format = None
+        if args.departures:
+            self.departures_format = table_format(args.departures, args.departures_format, "csv")
+        self.departures_types = _inputs.types(args.departures_types)
+        self.desroziers_format = plain_format(args.desroziers)
+        folder = args.write_back
+        if folder and not args.force and any(Path(folder).expanduser().glob("*")):
+            raise ValueError(f"{folder} is not empty: pass --force to replace files in it")
+
+    def write(self, posterior: xr.Dataset, obs: xda.Observations) -> None:
+        """Write each of them that the flags ask for."""
+        args = self.args
+        if args.output:
+            write_result(posterior, args.output, args.files, overwrite=args.force)
+        if args.write_back:
+            carry = True if args.carry == [] else args.carry or False  # a bare --carry means all
+            xda.write_ensemble(
+                posterior, args.write_back, like=args.files, overwrite=args.force, carry=carry
+            )
+        if args.departures:
+            xda.write_observations(
+                posterior.xda.departures(obs),
+                args.departures,
+                self.departures_format,
+                overwrite=args.force,
+                types=self.departures_types,
+            )
+        if args.plan:  # which has just been read as a plan, if it was there
+            posterior.xda.plan.save(args.plan, overwrite=True)
+        if args.desroziers:
+            table = posterior.xda.desroziers(obs).reset_index()
+            write_table(table, args.desroziers, self.desroziers_format, overwrite=args.force)
+
+
+def write_figure(ax: "Axes", path: str, overwrite: bool) -> None:
+    """Write the figure of some axes in the format that the name's ending gives, or else as PNG."""
     import matplotlib.pyplot as plt
 
+    figure = ax.figure
+    assert isinstance(figure, plt.Figure)
     try:
         with safe_write(path, overwrite=overwrite) as scratch:
             figure.savefig(scratch, format=scratch.suffix[1:] or "png", dpi=130)
@@ -41,11 +102,12 @@ def write_figure(figure: Any, path: str, overwrite: bool) -> None:
         plt.close(figure)
 
 
-def score_table(ds: xr.Dataset, truth: Any, *, by_time: bool) -> pd.DataFrame:
+def score_table(ds: xr.Dataset, truth: object, *, by_time: bool) -> pd.DataFrame:
     """Skill, spread, SSR and CRPS by variable, level and lead: at each time, or over all."""
-    dim, time = None, None if cf.find_cube(ds) else cf.find_time(ds)
-    if time is not None and time.dim is not None and time.dim not in ds.coords:
-        ds = ds.assign_coords({time.dim: time.values}) if time.labelled else ds
+    dim = None
+    time = None if cf.find_cube(ds) else cf.find_time(ds)
+    if time is not None and time.labelled and time.dim is not None and time.dim not in ds.coords:
+        ds = ds.assign_coords({time.dim: time.values})
     if not by_time:
         dim = list({"time", *(d for _, pair in pairs(ds, truth) for d in pair.reduced(None))})
     methods = (ds.xda.skill, ds.xda.ssr, ds.xda.crps)

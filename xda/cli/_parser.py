@@ -1,8 +1,16 @@
 """The command line's arguments."""
 
 import argparse
-from typing import Any, NoReturn
+from typing import NoReturn
 
+from xda.cli._flags import (
+    MODEL,
+    Flags,
+    members_flags,
+    model_flags,
+    observations_flags,
+    running_flags,
+)
 from xda.support import __version__
 
 
@@ -11,82 +19,23 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"xda: error: {message} (see {self.prog} --help)\n")
 
 
-class _Flags:
-    """Adds arguments to a command, or to a group of its arguments."""
-
-    def __init__(self, parser: Any) -> None:
-        self.parser = parser
-
-    def one(self, names: str, text: str, metavar: Any = None, **options: Any) -> None:
-        self.parser.add_argument(*names.split(), help=text, metavar=metavar, **options)
-
-    def many(self, name: str, text: str, metavar: str, **options: Any) -> None:
-        self.one(name, text, metavar, action="extend", nargs="+", **options)
-
-    def switch(self, names: str, text: str, action: Any = "store_true") -> None:
-        self.parser.add_argument(*names.split(), help=text, action=action)
-
-    def group(self, title: str) -> "_Flags":
-        return _Flags(self.parser.add_argument_group(title))
-
-
 def parser() -> argparse.ArgumentParser:
     """The parser of all commands."""
     top = _Parser(prog="xda", description="Data assimilation on NetCDF, Zarr and GRIB files.")
     top.epilog = "Exit codes: 0 done, 1 bad input, 2 bad usage, 130 interrupted."
     top.add_argument("--version", action="version", version=f"xda {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for describe in (
-        _fit,
-        _calibrate,
-        _assimilate,
-        _hindcast,
-        _score,
-        _plot,
-        _report,
-        _demo,
-        _fetch,
-        _doctor,
-    ):
-        name = describe.__name__[1:]
-        purpose, example = _COMMANDS[name]
-        command = commands.add_parser(name, help=purpose, description=purpose)
-        command.epilog, add = f"Example: xda {name} {example}", _Flags(command)
+    for name, (add_flags, purpose, example) in _COMMANDS.items():
+        epilog = f"Example: xda {name} {example}"
+        add = Flags(commands.add_parser(name, help=purpose, description=purpose, epilog=epilog))
         add.switch("-f --force --overwrite", "replace existing output")
         add.switch("-q --quiet", "show only warnings and errors")
         add.switch("--traceback", "show where an error arose")
-        describe(add)
+        add_flags(add)
     return top
 
 
-_MODEL = "a file, a bundled name, or MODULE:NAME of a Python object"
-_COMMANDS = {  # each one's purpose, and an example
-    "report": (
-        "Write one HTML page with a run's maps, scores and reports.",
-        "posterior.nc --obs synop.csv --columns pmer=msl -o report.html",
-    ),
-    "doctor": ("Show versions and devices, and check a device against the CPU.", "--device cuda"),
-    "fit": ("Fit a model to a history.", "era5/*.nc --end 2008 --seed 0 -o model.xda"),
-    "calibrate": (
-        "Learn each station's operator, bias and error from its past reports.",
-        "era5/*.nc --obs synop/*.csv --columns pmer=msl t=t2m -o stations.xda",
-    ),
-    "assimilate": (
-        "Update an ensemble with observations.",
-        "ensemble.grib --obs synop.csv --columns pmer=msl --error '0.6 hPa' -o posterior.nc",
-    ),
-    "hindcast": (
-        "Run forecasts from an ensemble's times, for scores by lead time.",
-        "posterior.nc --model model.xda --steps 5 --every 2 -o forecasts.nc",
-    ),
-    "score": ("Score an ensemble against a truth or reports.", "posterior.nc --truth era5/*.nc"),
-    "plot": ("Draw a map of an ensemble.", "posterior.nc --variable msl --kind spread -o map.png"),
-    "demo": ("Run a ready case, and write posterior.nc and posterior.png here.", "europe"),
-    "fetch": ("Print the paths of the Europe case's files, downloading them once.", "'*_ei.nc'"),
-}
-
-
-def _fit(add: _Flags) -> None:
+def _fit(add: Flags) -> None:
     add.many("files", "states over time; patterns are expanded", "HISTORY")
     add.one("-o --output", "the model file", required=True)
     kinds = ("diffusion", "linear", "interpolant")
@@ -96,7 +45,7 @@ def _fit(add: _Flags) -> None:
     add.many("--variables", "default: all", "NAME")
     add.many("--static", "variables that do not evolve", "NAME", default=[])
     add.one("--horizon", "steps after which the spread should be right", type=int, default=1)
-    add.one("--base", f"learn the error of this model: {_MODEL}", "MODEL")
+    add.one("--base", f"learn the error of this model: {MODEL}", "MODEL")
     add.many("--forcings", "variables that are given, not predicted", "NAME", default=[])
     add.many("--bounds", "such as tp=0: or none; default: found in the history", "NAME=LOW:HIGH")
     add.one("--dt", "the model's step, such as 12h or '1 month'; default: the history's spacing")
@@ -106,21 +55,21 @@ def _fit(add: _Flags) -> None:
     advect = "learn a flow that carries the fields; default: if that lowers the held-out error"
     add.switch("--transport", advect, argparse.BooleanOptionalAction)
     add.one("--checkpoint", "keeps the state of training, to resume from", "FOLDER")
-    _running(add)
+    running_flags(add)
 
 
-def _calibrate(add: _Flags) -> None:
+def _calibrate(add: Flags) -> None:
     add.many("files", "states at the times of the reports; patterns are expanded", "HISTORY")
     add.one("-o --output", "the calibration file", required=True)
     add.one("--start", "the first time to use, such as 2000 or 2000-01-01")
     add.one("--end", "the last time to use")
     add.many("--variables", "that the regressions see; default: all", "NAME")
-    _observations(add.group("observations"), required=True, calibrated=False)
+    observations_flags(add.group("observations"), required=True, calibrated=False)
 
 
-def _assimilate(add: _Flags) -> None:
+def _assimilate(add: Flags) -> None:
     add.many("files", "the ensemble, or with --members a state", "ENSEMBLE")
-    output = _Flags(add.parser.add_mutually_exclusive_group(required=True))
+    output = add.either()
     output.one("-o --output", "the posterior: .nc or .zarr, or .grib from GRIB input")
     output.one("--write-back", "the same, as copies of the ensemble's own files", "FOLDER")
     output.one("--store", "the same, written step by step; the same command resumes or extends it")
@@ -133,12 +82,12 @@ def _assimilate(add: _Flags) -> None:
     typed = "DART's type for each variable in an obs_seq; an empty one leaves it out"
     add.many("--departures-types", typed, "VARIABLE=TYPE")
     add.one("--desroziers", "also write the diagnosed errors of the reports", "CSV")
-    _model(add, "; without one, analyse each time")
+    model_flags(add, "; without one, analyse each time")
     add.one("--time", "the time to start from, or to analyse")
     add.many("--variables", "of the ensemble; default: all", "NAME")
     add.one("--until", "the time to cycle to; default: the last observation's")
     add.many("--bounds", "such as q=0: or none; default: each quantity's own", "NAME=LOW:HIGH")
-    _members(add.group("members from a single state"))
+    members_flags(add.group("members from a single state"))
     method = add.group("method")
     method.one("--method", "faapf, letkf, enkf, bpf, ensf, enff or flowdas; default: by the model")
     plan = "go on from the plan in this file if there is one, and save what is learnt to it"
@@ -162,53 +111,36 @@ def _assimilate(add: _Flags) -> None:
     method.one("--thin", "keep one report in each box, such as '100 km'", "SIZE")
     method.one("--height", "the largest gap from a station to the model's ground; default: 500 m")
     method.one("--average", "average the reports in each box", "SIZE")
-    _observations(add.group("observations"), required=True)
-    _running(add)
+    observations_flags(add.group("observations"), required=True)
+    running_flags(add)
 
 
-def _hindcast(add: _Flags) -> None:
+def _hindcast(add: Flags) -> None:
     add.many("files", "the analyses to start from", "ENSEMBLE")
-    output = _Flags(add.parser.add_mutually_exclusive_group(required=True))
+    output = add.either()
     output.one("-o --output", "the forecasts: .nc or .zarr")
     output.one("--store", "the same, kept start by start; the same command resumes or extends it")
     add.one("--scheduler", "of a dask cluster, or its scheduler file", "ADDRESS")
-    _model(add, "")
+    model_flags(add, "")
     add.one("--steps", "of each forecast", type=int, required=True)
     add.one("--every", "start from every N-th time", "N", type=int, default=1)
     add.one("--start", "the first time to start from")
     add.one("--end", "the last")
     add.many("--variables", "of the ensemble; default: all", "NAME")
     add.many("--bounds", "such as q=0: or none; default: each quantity's own", "NAME=LOW:HIGH")
-    _members(add.group("members from single states"))
-    _running(add)
+    members_flags(add.group("members from single states"))
+    running_flags(add)
 
 
-def _model(add: _Flags, note: str) -> None:
-    add.one("--model", f"{_MODEL}{note}")
-    add.one("--base", "the base that the model was fitted to, named in the same way", "MODEL")
-    add.one("--stats", "GenCast's statistics; --model is then its checkpoint", "FOLDER")
-    add.many("--forcings", "the variables that the model is given", "FILE")
-    add.switch("--extrapolate", "run a fitted model even from a state far outside its history")
-
-
-def _members(add: _Flags) -> None:
-    add.one("--members", "make this many; they are equal without --spread or --history", type=int)
-    add.many("--static", "variables that get no members", "NAME", default=[])
-    add.many("--spread", "standard deviation, such as 't2m=1.5 K'", "[NAME=]SIZE")
-    add.one("--length", "over which perturbations correlate, such as '500 km'")
-    add.one("--vertical", "the same in log pressure; default: 0.4", type=float)
-    add.many("--history", "states over time, whose anomalies are the perturbations", "FILE")
-
-
-def _score(add: _Flags) -> None:
+def _score(add: Flags) -> None:
     add.many("files", "what is scored", "ENSEMBLE")
     add.many("--truth", "gridded truth; or give --obs", "FILE")
     add.one("--accepted", "skip the reports that this result rejected", "RUN")
     add.one("-o --output", "also write the scores at each time", "CSV")
-    _observations(add.group("observations"), required=False)
+    observations_flags(add.group("observations"), required=False)
 
 
-def _plot(add: _Flags) -> None:
+def _plot(add: Flags) -> None:
     add.many("files", "what is drawn", "ENSEMBLE")
     add.one("-o --output", "a picture (.png, .pdf, .svg), or all times (.gif, .mp4)", required=True)
     add.one("--variable", "needed if there are several")
@@ -222,20 +154,20 @@ def _plot(add: _Flags) -> None:
     add.one("--extent", "degrees", ("W", "E", "S", "N"), type=float, nargs=4)
     add.one("--contours", "the interval between lines, such as isobars", "STEP", type=float)
     add.one("--title", "replaces the default")
-    _observations(add.group("observations"), required=False)
+    observations_flags(add.group("observations"), required=False)
 
 
-def _report(add: _Flags) -> None:
+def _report(add: Flags) -> None:
     add.many("files", "a result of xda assimilate", "RUN")
     add.one("-o --output", "default: report.html", default="report.html")
     add.many("--truth", "gridded truth to score against; without it, the reports serve", "FILE")
     add.many("--variables", "default: all", "NAME")
     add.one("--level", "of maps and charts; default: the middle one")
     add.one("--title", "default: the run's file name")
-    _observations(add.group("observations"), required=False)
+    observations_flags(add.group("observations"), required=False)
 
 
-def _demo(add: _Flags) -> None:
+def _demo(add: Flags) -> None:
     cases = ("atmosphere", "europe", "lorenz63")
     add.one(
         "case",
@@ -249,43 +181,56 @@ def _demo(add: _Flags) -> None:
     add.one("--steps", "the number of analyses", type=int)
 
 
-def _fetch(add: _Flags) -> None:
+def _fetch(add: Flags) -> None:
     add.many("patterns", "such as msl_ei.nc, 'synop.2009*' or postesSynop.csv", "NAME")
 
 
-def _doctor(add: _Flags) -> None:
+def _doctor(add: Flags) -> None:
     add.one("--device", "the one to check; default: cuda if there is one")
 
 
-def _running(add: _Flags) -> None:
-    add.one("--seed", "makes the result repeatable", type=int)
-    add.one("--device", "cpu or cuda; default: cuda if there is one")
-
-
-def _observations(add: _Flags, required: bool, calibrated: bool = True) -> None:
-    add.many("--obs", "reports, in any format that xda reads", "FILE", required=required)
-    add.one("--format", "such as text, ioda, obs_seq or bufr; default: guessed")
-    add.one("--stations", "a table of positions, or LON,LAT of one station", "FILE")
-    add.many("--columns", "what to read, such as pmer=msl", "COLUMN=NAME")
-    add.many("--units", "such as msl=hPa", "NAME=UNITS")
-    add.many("--error", "standard deviation, such as 'msl=0.6 hPa'", "[NAME=]SIZE")
-    add.many("--only-stations", "use these stations alone", "ID")
-    add.many("--skip-stations", "leave these stations out", "ID")
-    add.one("--window", "how far a report may lie from a step, such as '30 min'")
-    add.one("--timing", "exact uses every report at its own time", choices=("nearest", "exact"))
-    add.one("--correlation", "the length over which errors correlate, such as '100 km'", "LENGTH")
-    add.many("--period", "of sums or means, such as tp=6h", "[NAME=]LENGTH")
-    if calibrated:
-        add.one("--calibration", "what xda calibrate wrote", "FILE")
-    add.one("--date-format", "a strptime pattern, unix, unix_ms or excel")
-    add.switch("--dayfirst", "whether 01/02 is in February", argparse.BooleanOptionalAction)
-    add.one("--timezone", "of times that name none; default: UTC")
-    add.one("--decimal", "the decimal mark", "MARK", choices=(".", ","))
-    add.one("--separator", "between cells")
-    add.one("--encoding", "such as cp1251")
-    add.many("--missing", "further marks for a missing value", "[COLUMN=]MARK")
-    add.many("--scale", "a factor for a column, such as T=0.1", "COLUMN=FACTOR")
-    add.many("--names", "of the columns of a file that has no header", "NAME")
-    add.one("--sheet", "of a workbook: its name, or its number from 0")
-    add.many("--flags", "the provider's flags to accept; default: by the format", "FLAG")
-    add.switch("--no-flags", "ignore the provider's flags")
+# Each command's flags, its purpose and an example. `_commands` has a function of the same name.
+_COMMANDS = {
+    "fit": (_fit, "Fit a model to a history.", "era5/*.nc --end 2008 --seed 0 -o model.xda"),
+    "calibrate": (
+        _calibrate,
+        "Learn each station's operator, bias and error from its past reports.",
+        "era5/*.nc --obs synop/*.csv --columns pmer=msl t=t2m -o stations.xda",
+    ),
+    "assimilate": (
+        _assimilate,
+        "Update an ensemble with observations.",
+        "ensemble.grib --obs synop.csv --columns pmer=msl --error '0.6 hPa' -o posterior.nc",
+    ),
+    "hindcast": (
+        _hindcast,
+        "Run forecasts from an ensemble's times, for scores by lead time.",
+        "posterior.nc --model model.xda --steps 5 --every 2 -o forecasts.nc",
+    ),
+    "score": (
+        _score,
+        "Score an ensemble against a truth or reports.",
+        "posterior.nc --truth era5/*.nc",
+    ),
+    "plot": (
+        _plot,
+        "Draw a map of an ensemble.",
+        "posterior.nc --variable msl --kind spread -o map.png",
+    ),
+    "report": (
+        _report,
+        "Write one HTML page with a run's maps, scores and reports.",
+        "posterior.nc --obs synop.csv --columns pmer=msl -o report.html",
+    ),
+    "demo": (_demo, "Run a ready case, and write posterior.nc and posterior.png here.", "europe"),
+    "fetch": (
+        _fetch,
+        "Print the paths of the Europe case's files, downloading them once.",
+        "'*_ei.nc'",
+    ),
+    "doctor": (
+        _doctor,
+        "Show versions and devices, and check a device against the CPU.",
+        "--device cuda",
+    ),
+}

@@ -5,11 +5,11 @@ import io
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from html import escape
-from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 
 import xda
 from xda import cf
@@ -31,8 +31,14 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; vertical-align: top; padding: 0.2rem 1.2rem 0.2rem 0;
   border-bottom: 1px solid #eee; }
 """
-_SETTINGS = {"xda_method": "Method", "xda_qc": "Quality control", "xda_radius": "Usual radius"}
-_SETTINGS |= {"xda_model": "Model", "xda_seed": "Seed", "xda_version": "Version of xda"}
+_SETTINGS = {
+    "xda_method": "Method",
+    "xda_qc": "Quality control",
+    "xda_radius": "Usual radius",
+    "xda_model": "Model",
+    "xda_seed": "Seed",
+    "xda_version": "Version of xda",
+}
 _HEADINGS = {"skill": "RMSE", "ssr": "spread / RMSE", "crps": "CRPS"}
 _TEXTS = {
     "scores": "The RMSE is that of the ensemble's mean. A calibrated ensemble spreads about as "
@@ -48,10 +54,18 @@ _TEXTS = {
 }
 
 
-def page(ds: xr.Dataset, title: str, truth: xr.Dataset | None, obs: Any, level: Any) -> str:
+def page(
+    ds: xr.Dataset,
+    title: str,
+    truth: xr.Dataset | None,
+    obs: xda.Observations | None,
+    level: str | None,
+) -> str:
     """The page on a run, with scores if there is a `truth` or there are reports."""
     assimilated = obs is not None and cf.RECORD_ATTRIBUTE in ds.attrs
-    against = truth if truth is not None else ds.xda.accepted(obs) if assimilated else obs
+    against = truth if truth is not None else obs
+    if truth is None and assimilated:
+        against = ds.xda.accepted(obs)
     parts = [f"<h1>{escape(title)}</h1>", _summary(ds), *_maps(ds, truth, obs, level)]
     if against is not None:
         parts += _scores(ds, against, level)
@@ -67,7 +81,8 @@ def page(ds: xr.Dataset, title: str, truth: xr.Dataset | None, obs: Any, level: 
 
 
 def _summary(ds: xr.Dataset) -> str:
-    time, facts = cf.find_time(ds), {"Variables": ", ".join(cf.state_names(ds))}
+    time = cf.find_time(ds)
+    facts = {"Variables": ", ".join(cf.state_names(ds))}
     facts["Sizes"] = ", ".join(f"{k} {n}" for k, n in ds[cf.state_names(ds)].sizes.items())
     if time is not None:
         facts["Times"] = " to ".join(dict.fromkeys(map(cf.show, time.values[[0, -1]])))
@@ -76,15 +91,19 @@ def _summary(ds: xr.Dataset) -> str:
     return f"<table>{''.join(rows)}</table>"
 
 
-def _level(field: xr.DataArray, level: Any) -> Any:
+def _level(field: xr.DataArray, level: str | None) -> str | float | None:
     """The one asked for, or else the middle one; None for a field without levels."""
     dims = cf.vertical_dims(field)
-    if not dims or level is not None:
-        return level if dims else None
+    if not dims:
+        return None
+    if level is not None:
+        return level
     return field[dims[0]].values[field.sizes[dims[0]] // 2].item()
 
 
-def _maps(ds: xr.Dataset, truth: xr.Dataset | None, obs: Any, level: Any) -> Iterator[str]:
+def _maps(
+    ds: xr.Dataset, truth: xr.Dataset | None, obs: xda.Observations | None, level: str | None
+) -> Iterator[str]:
     yield "<h2>The last analysis</h2>"
     for name in cf.state_names(ds):
         draw = partial(xda.plot.map, ds, name, level=_level(ds[name], level), figsize=(7, 4.6))
@@ -95,22 +114,25 @@ def _maps(ds: xr.Dataset, truth: xr.Dataset | None, obs: Any, level: Any) -> Ite
         yield _pictures(maps)
 
 
-def _scores(ds: xr.Dataset, truth: Any, level: Any) -> Iterator[str]:
-    table, gridded = score_table(ds, truth, by_time=False), isinstance(truth, xr.Dataset)
+def _scores(
+    ds: xr.Dataset, truth: xr.Dataset | xda.Observations, level: str | None
+) -> Iterator[str]:
+    table = score_table(ds, truth, by_time=False)
+    gridded = isinstance(truth, xr.Dataset)
     yield f"<h2>Scores against the {'truth' if gridded else 'reports'}</h2>"
     yield f"<p>{_TEXTS['scores']} {'' if gridded else _TEXTS['against reports']}</p>"
     yield _table(table.rename(columns=_HEADINGS))
     yield f"<p>{_TEXTS['ranks']}</p>"
     for name in table["variable"].unique():
-        own = {"level": _level(ds[name], level)} if gridded else {}
-        charts: dict[str, Any] = {"Scores over time": xda.plot.scores}
-        charts["Rank histogram"] = xda.plot.rank_histogram
+        at = _level(ds[name], level) if gridded else None
+        over_time = partial(xda.plot.scores, ds, truth, name, level=at)
+        ranks = partial(xda.plot.rank_histogram, ds, truth, name, level=at)
         yield _pictures(
-            {f"{k} of {name}": partial(f, ds, truth, name, **own) for k, f in charts.items()}
+            {f"Scores over time of {name}": over_time, f"Rank histogram of {name}": ranks}
         )
 
 
-def _reports(ds: xr.Dataset, obs: Any, assimilated: bool) -> Iterator[str]:
+def _reports(ds: xr.Dataset, obs: xda.Observations, assimilated: bool) -> Iterator[str]:
     table = ds.xda.departures(obs)
     fates = pd.crosstab(table["fate"].astype(str), table["variable"].astype(str))
     yield f"<h2>The reports</h2><p>{_TEXTS['fates']}</p>"
@@ -130,13 +152,14 @@ def _table(table: pd.DataFrame) -> str:
     return f'<div class="table">{shown}</div>'
 
 
-def _pictures(drawings: Mapping[str, Callable[[], Any]]) -> str:
+def _pictures(drawings: Mapping[str, Callable[[], Axes]]) -> str:
     """Each drawing under its description; or why there is none."""
     parts = []
     for text, draw in drawings.items():
         try:
-            figure, image = draw().figure, io.BytesIO()
-            figure.savefig(image, format="png", dpi=100, bbox_inches="tight")
+            draw()
+            image = io.BytesIO()
+            plt.savefig(image, format="png", dpi=100, bbox_inches="tight")
         except ValueError as error:
             parts.append(f"<p><em>{escape(f'{text} is not drawn: {error}')}</em></p>")
         else:
