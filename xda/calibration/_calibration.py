@@ -15,15 +15,16 @@ from scipy import sparse
 from xda import cf
 from xda.bridge import Layout, StateDescription, choose_device
 from xda.calibration._fit import Learner
+from xda.calibration._winds import with_components
 from xda.diffusion import evenly
 from xda.files import decode_dataset, encode_dataset, read_file, write_file
 from xda.matching import ObsSet, observations_of
 from xda.observations import Observations, Regressions, as_observations
 from xda.support import ObservationWarning, as_html, as_names, counted, listing, warn
 
-_COMPONENTS = {"eastward_wind": np.sin, "northward_wind": np.cos}
 _FRAMES = 8  # of a history, in all of which a masked cell is NaN
-_ARRAYS, _MATRICES = ("points", "bias", "residuals"), ("now", "before")
+_ARRAYS = ("points", "bias", "residuals")
+_MATRICES = ("now", "before")
 _SETTINGS = ("names", "calendar", "origin", "step", "slots", "tolerance", "reach", "shrinkage")
 
 
@@ -45,13 +46,13 @@ class Calibration:
     def __init__(self, regressions: Regressions) -> None:
         self.regressions = regressions
 
-    def apply(self, obs: Any) -> Observations:
+    def apply(self, obs: Observations | pd.DataFrame | xr.Dataset) -> Observations:
         """`obs`, for `assimilate` and for scores, with what was learnt of their stations.
 
         Other stations keep the plain operator, if there is one, and their own error. A speed with
         its direction becomes `eastward_wind` and `northward_wind`.
         """
-        calibrated = copy.copy(_with_components(_one_set(obs)))
+        calibrated = copy.copy(with_components(_one_set(obs)))
         calibrated.regressions = self.regressions
         return calibrated
 
@@ -60,7 +61,8 @@ class Calibration:
 
         `before_step` is the share of a step by which its reports precede the step's end.
         """
-        series, slots = self.regressions.series, self.regressions.slots
+        series = self.regressions.series
+        slots = self.regressions.slots
         table = series.assign(before_step=series["slot"] / slots)[series["slot"] < slots]
         columns = ["variable", "station", "before_step", "count", "error", "units"]
         return table[columns].reset_index(drop=True)
@@ -84,18 +86,19 @@ class Calibration:
         return as_html(repr(self), self.to_dataframe().head(20), "The first stations")
 
     def __repr__(self) -> str:
-        learnt, table = self.regressions, self.to_dataframe()
+        learnt = self.regressions
+        table = self.to_dataframe()
         step = cf.show_duration(learnt.step, learnt.calendar != cf.PLAIN)
         lines = [f"<xda.Calibration against {', '.join(learnt.names)}>"]
         lines.append(f"step: {step}, with {counted(learnt.slots, 'time')} of reports in each")
-        for name, own in table[table["before_step"] == 0].groupby("variable", sort=False):
-            error = f"{own['error'].median():.3g} {own['units'].iloc[0]}".strip()
-            lines.append(f"{name}: {counted(len(own), 'station')}, median error {error}")
+        for name, rows in table[table["before_step"] == 0].groupby("variable", sort=False):
+            error = f"{rows['error'].median():.3g} {rows['units'].iloc[0]}".strip()
+            lines.append(f"{name}: {counted(len(rows), 'station')}, median error {error}")
         return "\n  ".join(lines)
 
 
 def calibrate(
-    past: Any,
+    past: Observations | pd.DataFrame | xr.Dataset,
     history: xr.Dataset,
     *,
     variables: str | Iterable[str] | None = None,
@@ -125,26 +128,8 @@ def calibrate(
         >>> xda.calibrate(past.sel(station=[7149, 7510]), history).to_dataframe().station.nunique()
         2
     """
-    history = cf.dequantified(cf.as_dataset(history, "the history"))
-    if member := cf.find_member(history):
-        history = history.mean(member, keep_attrs=True)
-    time = cf.find_time(history)
-    if time is None or time.dim is None or len(time.values) < 2:
-        raise ValueError(f"a history needs a time dimension; this has {listing(history.dims)}")
-    if (np.diff(times := cf.to_number(time.values)) < 0).any():
-        history = history.isel({time.dim: np.argsort(times)})
-    moving = [name for name in cf.value_names(history) if time.dim in history[name].dims]
-    chosen = moving if variables is None else as_names(variables)
-    if unknown := set(chosen) - set(moving):
-        raise ValueError(f"variables names {listing(unknown)}; the history has {listing(moving)}")
-    history = history.drop_vars(set(moving) - set(chosen))
-    layout = Layout.of(history, set(cf.value_names(history)) - set(chosen), "the history")
-    time = cf.find_time(history) or time
-    some = history[layout.names].isel({time.dim: evenly(np.arange(len(time.values)), _FRAMES)})
-    layout.set_values(np.fmax.reduce(layout.pack(some.compute(), [time.dim])))
-    label = xr.DataArray(time.values[-1], name=time.name)
-    state = StateDescription(layout, cf.calendar_of(time.values), label, {})
-    (obs,) = observations_of(_with_components(_one_set(past)), history)
+    history, time, state = _prepared(history, variables)
+    (obs,) = observations_of(with_components(_one_set(past)), history)
     obs_set = ObsSet(obs, state, choose_device("cpu"))
     if not obs_set.timed:
         raise ValueError("past reports need times: name their time column in columns=")
@@ -154,10 +139,41 @@ def calibrate(
     ]
     learner.learn([v for v in timed if v.layout is not None and not v.turn], progress)
     calibration = Calibration(learner.regressions())
-    if lost := set(obs.variables) - set(calibration.regressions.series["variable"]):
+    lost = set(obs.variables) - set(calibration.regressions.series["variable"])
+    if lost:
         cause = "too few reports, or they are directions without a speed, or sums over a period"
         warn(f"{listing(sorted(lost))} was not calibrated: it has {cause}", ObservationWarning)
     return calibration
+
+
+def _prepared(
+    history: xr.Dataset, variables: str | Iterable[str] | None
+) -> tuple[xr.Dataset, cf.TimeAxis, StateDescription]:
+    """One trajectory of the chosen variables in order of time, its times, and its state."""
+    history = cf.dequantified(cf.as_dataset(history, "the history"))
+    member = cf.find_member(history)
+    if member:
+        history = history.mean(member, keep_attrs=True)
+    time = cf.find_time(history)
+    if time is None or time.dim is None or len(time.values) < 2:
+        raise ValueError(f"a history needs a time dimension; this has {listing(history.dims)}")
+    times = cf.to_number(time.values)
+    if (np.diff(times) < 0).any():
+        history = history.isel({time.dim: np.argsort(times)})
+
+    moving = [name for name in cf.value_names(history) if time.dim in history[name].dims]
+    chosen = moving if variables is None else as_names(variables)
+    unknown = set(chosen) - set(moving)
+    if unknown:
+        raise ValueError(f"variables names {listing(unknown)}; the history has {listing(moving)}")
+    history = history.drop_vars(set(moving) - set(chosen))
+
+    layout = Layout.of(history, set(cf.value_names(history)) - set(chosen), "the history")
+    time = cf.find_time(history) or time
+    some = history[layout.names].isel({time.dim: evenly(np.arange(len(time.values)), _FRAMES)})
+    layout.set_values(np.fmax.reduce(layout.pack(some.compute(), [time.dim])))
+    label = xr.DataArray(time.values[-1], name=time.name)
+    return history, time, StateDescription(layout, cf.calendar_of(time.values), label, {})
 
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:
@@ -178,9 +194,8 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
         template = decode_dataset(description["template"], arrays)
         series = pd.DataFrame(description["series"])
         shape = len(series), Layout(template, description["names"]).size
-        parts: Any = {name: description[name] for name in _SETTINGS} | {
-            k: arrays[k] for k in _ARRAYS
-        }
+        parts: dict[str, Any] = {name: description[name] for name in _SETTINGS}
+        parts |= {name: arrays[name] for name in _ARRAYS}
         for name in _MATRICES:
             entries = tuple(arrays[f"{name}/{part}"] for part in ("data", "indices", "indptr"))
             parts[name] = sparse.csr_array(entries, shape)
@@ -190,45 +205,8 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
     return Calibration(Regressions(template=template, series=series, **parts))
 
 
-def _one_set(obs: Any) -> Observations:
+def _one_set(obs: object) -> Observations:
     sets = as_observations(obs)
     if len(sets) != 1:
         raise ValueError("give one set of observations at a time")
     return sets[0]
-
-
-def _with_components(obs: Observations) -> Observations:
-    """With each speed that has a direction as two components, which are linear in the flow."""
-    values = obs.values
-    kinds = {cf.quantity_of(name, values[name]): name for name in obs.variables}
-    names = [kinds.get(kind) for kind in ("wind_speed", "wind_from_direction")]
-    if obs.operator is not None or None in names or set(_COMPONENTS) & {*kinds, *values}:
-        return obs
-    speed, direction = (values[name] for name in names)
-    angle = cf.convert(direction, cf.units_of(direction), "degree", "the wind's direction")
-    paired = speed.notnull() & angle.notnull()
-    used = paired
-    if speed.ndim == 1 and not paired.any():  # a long table has them in rows of their own
-        labels = pd.DataFrame(
-            {k: v.values for k, v in speed.coords.items() if v.ndim and k not in v.dims}
-        )
-        rows = labels.groupby(list(labels), dropna=False).ngroup()
-        angle = angle.copy(data=pd.Series(angle.values).groupby(rows).transform("last"))
-        paired = speed.notnull() & angle.notnull()
-        used = paired.copy(data=pd.Series(paired.values).groupby(rows).transform("any"))
-    attrs, other = cf.units_attr(cf.units_of(speed)), copy.copy(obs)
-    parts = {k: -speed * part(np.radians(angle)) for k, part in _COMPONENTS.items()}
-    parts = {
-        k: v.drop_attrs(deep=False).assign_attrs(attrs, standard_name=k) for k, v in parts.items()
-    }
-    left = {names[0]: speed.where(~paired), names[1]: direction.where(~used)}
-    left = {name: own.assign_attrs(values[name].attrs) for name, own in left.items() if own.count()}
-    other.values = values.drop_vars(names).assign(parts | left)
-    if obs.error is not None:
-        along, blur = (obs.error[str(name)] for name in names)
-        across = speed.variable * np.radians(
-            cf.convert(blur, cf.units_of(blur), "degree", "").variable
-        )
-        error = xr.DataArray(np.maximum(across.fillna(0), along.variable), attrs=along.attrs)
-        other.error = obs.error | dict.fromkeys(parts, error)
-    return other

@@ -19,7 +19,8 @@ from xda.support import progress_bar
 
 _REGULAR = 1e-3  # of a step, by which the history's times may be rounded
 _SLOTS = 8  # in a step, at most: nearer reports tell little more
-_MONTHS, _PER_TERM = 11, 10  # that a seasonal cycle needs, and the reports for each of its terms
+_MONTHS = 11  # that a seasonal cycle needs
+_PER_TERM = 10  # reports for each term of a cycle
 _SAMPLES = 4096  # residuals that are kept of each series, for their correlations
 _LEVELS = 20  # of eight bits, to a standard deviation of those
 _SAME_STATION = 0.03  # of the grid's spacing, that a station may move: 5 km on a grid of 1.5°
@@ -29,12 +30,21 @@ _LEAST_ERROR = 1e-4  # of a series' own variation, below which single precision 
 
 
 class Learner:
-    """Collects the series of each observed variable, and gives their `Regressions`."""
+    """Collects the series of each observed variable, and gives their `Regressions`.
+
+    A step is divided into `slots`, which count back from its end. A *series* is the regression of
+    one station's reports in one slot, on the states at both ends of the step. One more, numbered
+    `slots`, regresses the reports at the step's end on that state alone.
+    """
 
     def __init__(self, obs_set: ObsSet, history: xr.Dataset, time: cf.TimeAxis) -> None:
-        self.set, self.history, self.dim = obs_set, history, str(time.dim)
-        self.layout, self.space = obs_set.layout, obs_set.space
-        self.times, self.calendar = cf.to_number(time.values), cf.calendar_of(time.values)
+        self.set = obs_set
+        self.history = history
+        self.dim = str(time.dim)
+        self.layout = obs_set.layout
+        self.space = obs_set.space
+        self.times = cf.to_number(time.values)
+        self.calendar = cf.calendar_of(time.values)
         gaps = np.sort(np.diff(self.times))
         if not gaps[0] > 0:
             raise ValueError("the history holds a time twice, or none: use drop_duplicates first")
@@ -53,49 +63,48 @@ class Learner:
         for variable in variables:
             self.slots = max(self.slots, self._slots(variable))
         for variable in variables:
-            places, points = variable.places()
-            reports, near = self._reports(variable), self.near.of(points)
-            plain = variable.source.compiled.matrix if variable.source else None
+            self._learn_variable(variable, progress)
+
+    def _learn_variable(self, variable: ObsVariable, progress: bool) -> None:
+        stations, points = variable.places()
+        reports = self._reports(variable)
+        near = self.near.of(points)
+        usable = [p for p in range(len(reports)) if reports[p].shape[1] >= LEAST_REPORTS]
+        usable = [p for p in usable if near[p].size]
+        if not usable:
+            return
+        plain = {}  # each station's row of the plain operator, if there is one
+        if variable.source and variable.source.compiled.matrix is not None:
             first = int(variable.output.min())
-            usable = [
-                p for p, own in enumerate(reports) if own.shape[1] >= LEAST_REPORTS and near[p].size
-            ]
-            rows = {} if plain is None else {p: plain[[first + p]] for p in usable}
-            for p in rows:
-                near[p] = np.union1d(near[p], rows[p].indices)
-            if not usable:
-                continue
-            needed = np.unique(np.concatenate([near[p] for p in usable]))
-            values, origin = read_history(self.history, self.layout, self.dim, needed)
-            for p in progress_bar(progress, variable.name, len(usable), 0, iterable=usable):
-                own = np.searchsorted(needed, near[p])
-                guess = rows[p][:, near[p]].toarray()[0] if rows else np.zeros(len(own))
-                labels = {
-                    "variable": variable.name,
-                    "units": variable.units or "",
-                    **places.iloc[p],
-                }
-                for series in self._station(
-                    reports[p], values[own].T.astype(float), origin[own], guess
-                ):
-                    self.series.append(labels | series | {"point": points[p], "places": near[p]})
+            for p in usable:
+                plain[p] = variable.source.compiled.matrix[[first + p]]
+                near[p] = np.union1d(near[p], plain[p].indices)
+
+        needed = np.unique(np.concatenate([near[p] for p in usable]))
+        values, origin = read_history(self.history, self.layout, self.dim, needed)
+        for p in progress_bar(progress, variable.name, len(usable), 0, iterable=usable):
+            index = np.searchsorted(needed, near[p])
+            x = values[index].T.astype(float)
+            guess = plain[p][:, near[p]].toarray()[0] if plain else np.zeros(len(index))
+            labels = {"variable": variable.name, "units": variable.units or "", **stations.iloc[p]}
+            for series in self._station(reports[p], x, origin[index], guess):
+                self.series.append(labels | series | {"point": points[p], "places": near[p]})
 
     def _slots(self, variable: ObsVariable) -> int:
         """As many as the usual station has reports in a step."""
         columns = variable.columns()
         some = np.isin(columns["output"], evenly(pd.unique(columns["output"]), _SLOTS**2))
-        pairs = pd.DataFrame(
-            {key: columns[key][some] for key in ("output", "time")}
-        ).drop_duplicates()
+        pairs = pd.DataFrame({key: columns[key][some] for key in ("output", "time")})
+        pairs = pairs.drop_duplicates()
         gap = pairs.sort_values("time").groupby("output")["time"].diff().median()
         return int(np.clip(round(self.step / gap), 1, _SLOTS)) if gap > 0 else 1
 
     def _reports(self, variable: ObsVariable) -> list[np.ndarray]:
         """For each place, the (frame, slot, value) of the report nearest to each slot."""
-        columns, start = variable.columns(), self.times[0]
-        sound = np.isin(columns["fate"], (Fate.USED, Fate.NOT_IN_STATE, Fate.BAD_ERROR)) & ~(
-            columns["period"] > 0
-        )
+        columns = variable.columns()
+        start = self.times[0]
+        sound = np.isin(columns["fate"], (Fate.USED, Fate.NOT_IN_STATE, Fate.BAD_ERROR))
+        sound &= ~(columns["period"] > 0)
         sound &= np.isfinite(columns["time"] + columns["value"])
         time, value, place = (columns[key][sound] for key in ("time", "value", "output"))
         del columns
@@ -117,42 +126,53 @@ class Learner:
         """Its series. Each regresses what the plain operator, with the weights `guess`, leaves."""
         whole = np.append(np.isfinite(x).all(1), False)
         for slot in range(self.slots + 1):
-            alone, share = slot == self.slots, 1 - slot % self.slots / self.slots
+            alone = slot == self.slots
             frames, _, y = reports[:, reports[1] == slot % self.slots]
             frames = frames.astype(int)
             known = whole[frames] & (alone | whole[self.previous[frames]])
-            frames, y = frames[known], y[known]
+            frames = frames[known]
+            y = y[known]
             if len(y) < LEAST_REPORTS or not np.ptp(y):  # or the instrument is stuck
                 continue
-            predictors = x[frames] if alone else np.hstack([x[frames], x[self.previous[frames]]])
-            start = guess if alone else np.r_[share * guess, (1 - share) * guess]
+            if alone:
+                predictors = x[frames]
+                start = guess
+            else:
+                predictors = np.hstack([x[frames], x[self.previous[frames]]])
+                share = 1 - slot / self.slots
+                start = np.r_[share * guess, (1 - share) * guess]
             terms = self._terms(frames)
             fit = regress(y - predictors @ start, self.terms[np.ix_(frames, terms)], predictors)
             if fit is None:
                 continue
-            slopes, bias = np.zeros((2, len(origin))), np.zeros(self.terms.shape[1])
-            slopes.flat[: len(start)], bias[terms] = start + fit.slopes, fit.bias
+            slopes = np.zeros((2, len(origin)))  # on the state at the step's end, and at its start
+            slopes.flat[: len(start)] = start + fit.slopes
+            bias = np.zeros(self.terms.shape[1])
+            bias[terms] = fit.bias
             bias[0] -= slopes.sum(0) @ origin
-            error = max(np.sqrt(np.mean(fit.residuals**2)), _LEAST_ERROR * y.std())
-            residuals = np.zeros(len(self.times), np.int8)
-            residuals[frames[fit.kept]] = np.round(fit.residuals / error * _LEVELS).clip(-127, 127)
-            hours = np.bitwise_or.reduce(hour_bits(self.times[frames[fit.kept]], self.calendar))
-            found = {
-                "hours": int(hours),
-                "slot": slot,
-                "count": len(fit.kept),
-                "error": error,
-                "slopes": slopes,
-            }
-            yield found | {"bias": bias, "residuals": residuals[self.samples]}
+            errors = self._errors(fit.residuals, frames[fit.kept], _LEAST_ERROR * y.std())
+            yield {"slot": slot, "slopes": slopes, "bias": bias} | errors
+
+    def _errors(self, residuals: np.ndarray, frames: np.ndarray, least: float) -> dict[str, object]:
+        """What a series keeps of its residuals at some frames."""
+        error = max(np.sqrt(np.mean(residuals**2)), least)
+        rounded = np.zeros(len(self.times), np.int8)
+        rounded[frames] = np.round(residuals / error * _LEVELS).clip(-127, 127)
+        return {
+            "hours": int(np.bitwise_or.reduce(hour_bits(self.times[frames], self.calendar))),
+            "count": len(frames),
+            "error": error,
+            "residuals": rounded[self.samples],
+        }
 
     def _terms(self, frames: np.ndarray) -> np.ndarray:
-        """Those of `cycle_terms` that reports at these frames can tell."""
-        dated, times = self.calendar != cf.PLAIN, self.times[frames]
-        months = np.unique((12 * cf.year_phase(times, self.calendar)).astype(int)).size
+        """Those of `cf.cycle_terms` that reports at these frames can tell."""
+        dated = self.calendar != cf.PLAIN
+        phases = cf.year_phase(self.times[frames], self.calendar)
+        months = np.unique((12 * phases).astype(int)).size
         seasonal = dated and months >= _MONTHS and len(frames) >= 5 * _PER_TERM
         daily = dated and self.step < cf.DAY and len(frames) >= (13 if seasonal else 5) * _PER_TERM
-        return np.flatnonzero([True] + 4 * [seasonal] + 4 * [daily] + 4 * [seasonal and daily])
+        return np.flatnonzero(np.repeat([True, seasonal, daily, seasonal and daily], [1, 4, 4, 4]))
 
     def regressions(self) -> Regressions:
         """All that was learnt."""
@@ -161,24 +181,26 @@ class Learner:
             raise ValueError(
                 f"no station on the history's grid has {LEAST_REPORTS} reports at its times, {span}"
             )
-        each = pd.DataFrame(self.series)
-        points, places = np.stack(each["point"]), np.concatenate(each["places"])
-        starts, shape = np.cumsum([0, *map(len, each["places"])]), (len(each), self.layout.size)
+        table = pd.DataFrame(self.series)
+        points = np.stack(table["point"])
+        places = np.concatenate(table["places"])
+        starts = np.cumsum([0, *map(len, table["places"])])
+        shape = (len(table), self.layout.size)
         now, before = (
             sparse.csr_array((weights, places, starts), shape, copy=True)
-            for weights in np.concatenate(each["slopes"], 1)
+            for weights in np.concatenate(table["slopes"], 1)
         )
         before.eliminate_zeros()
-        reach, shrinkage = self._regularisation(points[each["slot"] < self.slots], each["count"])
+        reach, shrinkage = self._regularisation(points[table["slot"] < self.slots], table["count"])
         return Regressions(
             self.layout.template[self.layout.names],
             self.layout.names,
-            each[["variable", "units", "station", "level", "slot", "hours", "count", "error"]],
+            table[["variable", "units", "station", "level", "slot", "hours", "count", "error"]],
             points,
             now,
             before,
-            np.stack(each["bias"]),
-            np.stack(each["residuals"]),
+            np.stack(table["bias"]),
+            np.stack(table["residuals"]),
             self.calendar,
             float(self.times[0]),
             self.step,
@@ -190,18 +212,15 @@ class Learner:
 
     def _regularisation(self, points: np.ndarray, counts: pd.Series) -> tuple[float, float]:
         """The taper's length, and the shrinkage for so many correlations from so few times."""
-        reach, together = math.inf, float(len(points))
+        reach = math.inf
+        together = float(len(points))
         at = cf.Locations(points, np.zeros(len(points)))
         if at.located.any() and np.isfinite(self.near.radius):
             radius = float(self.space.distance(np.array(self.near.radius)))
-            reach, wrapped = (
-                max(radius, _REACH * cf.typical_gap(at, self.space)),
-                self.space.wrap(points),
-            )
-            tree, sample = self.space.tree(points), evenly(np.arange(len(points)), _SAMPLES)
-            within = tree.query_ball_point(
-                wrapped[sample], self.space.chord(reach), return_length=True
-            )
+            reach = max(radius, _REACH * cf.typical_gap(at, self.space))
+            sample = self.space.wrap(points)[evenly(np.arange(len(points)), _SAMPLES)]
+            tree = self.space.tree(points)
+            within = tree.query_ball_point(sample, self.space.chord(reach), return_length=True)
             together = float(np.median(within))
         samples = min(float(counts.median()), _SAMPLES)
         return reach, _LEAST_SHRINKAGE + (1 - _LEAST_SHRINKAGE) * together / (together + samples)

@@ -9,7 +9,9 @@ from xda import cf
 from xda.bridge import Layout
 from xda.diffusion import evenly
 
-_VALUES, _POINTS = 64, (4, 16)  # of one state that a station sees, at how many points; by trial
+# By trial: a station sees about this many values of one state, at the least and most points.
+_VALUES = 64
+_POINTS = (4, 16)
 _WITHOUT_GRID = 512  # values of a state without positions, up to which a report sees them all
 _PIECE = 8_000_000  # values that are read at a time
 
@@ -18,7 +20,9 @@ class Neighbourhoods:
     """The nearest points of each of a state's variables, with all their levels."""
 
     def __init__(self, layout: Layout, space: cf.Space) -> None:
-        self.layout, self.space, self._grids = layout, space, []
+        self.layout = layout
+        self.space = space
+        self._grids = []  # for each variable, a search tree and its places (level, point)
         for name in layout.names if space.size else ():
             axes = space.coordinates(layout.template[name])[:-1]
             sizes = {dim: size for axis in axes for dim, size in axis.sizes.items()}
@@ -29,11 +33,14 @@ class Neighbourhoods:
                 self._grids.append((space.tree(points[used].astype(float)), index[:, used]))
         levels = sum(len(index) for _, index in self._grids)
         self._count = int(np.clip(_VALUES // max(levels, 1), *_POINTS))
-        self.spacing = self.radius = math.inf  # as a search tree measures them
-        if self._grids and (tree := self._grids[0][0]).n > 1:
+        # The usual size of a cell and of a neighbourhood, as a search tree measures them.
+        self.spacing = math.inf
+        self.radius = math.inf
+        tree = self._grids[0][0] if self._grids else None
+        if tree is not None and tree.n > 1:
             sample = tree.data[evenly(np.arange(tree.n), _WITHOUT_GRID)]
-            found = tree.query(sample, [min(k, tree.n) for k in (_POINTS[0], self._count)])[0]
-            self.spacing, self.radius = np.median(found, 0)
+            distances, _ = tree.query(sample, [min(k, tree.n) for k in (_POINTS[0], self._count)])
+            self.spacing, self.radius = np.median(distances, 0)
 
     def of(self, points: np.ndarray) -> list[np.ndarray]:
         """The places in the state round each point; none for a point off the grid."""
@@ -41,7 +48,8 @@ class Neighbourhoods:
             if self.layout.size > _WITHOUT_GRID:
                 raise ValueError("to be calibrated against, a large state needs positions")
             return [np.flatnonzero(self.layout.valid)] * len(points)
-        inside, parts = np.isfinite(points).all(1), []
+        inside = np.isfinite(points).all(1)
+        parts = []
         at = self.space.wrap(np.nan_to_num(points))
         for number, (tree, index) in enumerate(self._grids):
             distance, near = tree.query(at, range(1, min(self._count, tree.n) + 1))
@@ -49,8 +57,8 @@ class Neighbourhoods:
             if not number and tree.n > 1:  # within a cell, where they are large or as usual
                 cell = tree.query(tree.data[near[:, 0]], [min(_POINTS[0], tree.n)])[0][:, 0]
                 inside &= distance[:, 0] <= np.maximum(cell, self.spacing)
-        each = zip(np.hstack(parts), inside, strict=True)
-        return [own[self.layout.valid[own] & within] for own, within in each]
+        pairs = zip(np.hstack(parts), inside, strict=True)
+        return [places[self.layout.valid[places] & within] for places, within in pairs]
 
 
 def read_history(

@@ -25,5 +25,6 @@ from xda.support._messages import (
     progress_bar,
     warn,
 )
+from xda.support._ridge import leave_one_out
 from xda.support._version import __version__
 from xda.support._writing import atomic, safe_write, safe_writes, same_bytes

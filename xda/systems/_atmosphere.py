@@ -17,10 +17,14 @@ _DEGREES = 22
 _SPEED = 1e3 * cf.EARTH_RADIUS / cf.DAY  # m/s in one unit
 _ROTATION = 2 * np.pi * 1.00274
 _COUPLING = (cf.EARTH_RADIUS / 900) ** 2  # one over the squared deformation radius of a layer
-_RELAXATION, _FRICTION, _DIFFUSION = 12.0, 4.0, 0.5  # days; the last at the smallest scale
+# Time scales, in days.
+_RELAXATION = 12.0
+_FRICTION = 4.0
+_DIFFUSION = 0.5  # at the smallest scale
 _SUBSTEPS = 12
 _GEOPOTENTIAL = 1e-4 * _SPEED * 1e3 * cf.EARTH_RADIUS  # f₀ ψ in m²/s² for one unit of ψ
-_HEIGHT, _TEMPERATURE = 5800, 268  # m and K: about those of 500 hPa in the tropics
+_HEIGHT = 5800  # m, about that of 500 hPa in the tropics
+_TEMPERATURE = 268  # K, likewise
 _LAYERS = np.array([1, -1], "f4")[:, None, None]  # the upper, and the lower
 _TROPICS = 0.35  # radians from the equator, over which the balance changes its sign
 
@@ -76,12 +80,14 @@ class Atmosphere(System):
 
     def __init__(self, *, shear: float = 54.0, stirring: float = 0.4) -> None:
         super().__init__(_template(), "12h")
-        shear, stirring = within("shear", shear, 0, 60), within("stirring", stirring, 0, 5)
+        shear = within("shear", shear, 0, 60)
+        stirring = within("stirring", stirring, 0, 5)
         lat = np.radians(self.traits.layout.template["latitude"].values)
         nodes, weights = np.polynomial.legendre.leggauss(32)
-        self._inner, self._outer = _Synthesis(np.arcsin(nodes), 64), _Synthesis(lat, 72)
-        self._analysis = (self._inner.plain * (weights / 2).astype("f4")).swapaxes(1, 2).copy()
-        winds = np.concatenate([-self._outer.north, self._outer.east], -1)
+        self._gaussian = _Synthesis(np.arcsin(nodes), 64)  # the grid on which products are formed
+        self._regular = _Synthesis(lat, 72)  # that of the state
+        self._analysis = (self._gaussian.plain * (weights / 2).astype("f4")).swapaxes(1, 2).copy()
+        winds = np.concatenate([-self._regular.north, self._regular.east], -1)
         self._from_winds = np.linalg.pinv(winds.astype(complex), rtol=1e-5).astype(winds.dtype)
         self._balance = (_GEOPOTENTIAL * np.tanh(lat / _TROPICS)[:, None]).astype("f4")
 
@@ -89,17 +95,14 @@ class Atmosphere(System):
         self._laplacian = -degree * (degree + 1)
         self._diffusion = (self._laplacian / self._laplacian[-1]) ** 4 / _DIFFUSION
         # From the sum and the difference of the layers' vorticities to half those of ψ.
-        self._to_total = (degree > 0) / (2 * self._laplacian.clip(max=-1))
-        self._to_difference = (degree > 0) / (2 * (self._laplacian - 2 * _COUPLING))
-        fine = np.linspace(0, np.pi / 2, 500)
-        thickness = -np.cumsum(np.sin(2 * fine) ** 4) * fine[1] * shear / _SPEED
-        profile = np.sign(nodes) * np.interp(np.abs(np.arcsin(nodes)), fine, thickness)
-        self._equilibrium = self._analyse(np.outer(profile, np.ones(64)).astype("f4"))
+        self._to_total = np.where(degree > 0, 1 / (2 * self._laplacian.clip(max=-1)), 0)
+        self._to_difference = np.where(degree > 0, 1 / (2 * (self._laplacian - 2 * _COUPLING)), 0)
+        self._equilibrium = self._analyse(np.outer(_thickness(nodes, shear), np.ones(64, "f4")))
 
         order = degree[:, None]
         stirred = (degree >= 4) & (degree <= 12) & (order <= degree) & (order > 0)
         energy = (stirring / _SPEED) ** 2 / (4 * int(stirred.sum()) * _SUBSTEPS)
-        self._stirring = stirred * np.sqrt(energy / (-self._laplacian).clip(min=1))
+        self._stirring = np.where(stirred, np.sqrt(energy / (-self._laplacian).clip(min=1)), 0)
 
     def _random(self, noise: Noise) -> np.ndarray:
         return noise.array(self.traits.layout.shape)
@@ -120,15 +123,17 @@ class Atmosphere(System):
 
     def _tendency(self, psi: np.ndarray) -> np.ndarray:
         """∂ψ/∂t, for coefficients (member, layer, m, l)."""
-        thickness, inner = psi[:, :1] - psi[:, 1:], self._inner
+        thickness = psi[:, :1] - psi[:, 1:]
         vorticity = self._laplacian * psi - _LAYERS * (_COUPLING * thickness)
         change = -self._diffusion * vorticity
         vorticity[..., 0, 1] += 2 * _ROTATION / math.sqrt(3)  # the planet's own
         both = np.array([psi, vorticity])
-        (psi_x, q_x), (psi_y, q_y) = inner(both, inner.east), inner(both, inner.north)
+        psi_x, q_x = self._gaussian(both, self._gaussian.east)
+        psi_y, q_y = self._gaussian(both, self._gaussian.north)
         change -= self._analyse(psi_x * q_y - psi_y * q_x)
         change += _LAYERS * (_COUPLING / _RELAXATION * (thickness - self._equilibrium))
-        upper, lower = change[:, :1], change[:, 1:] - self._laplacian / _FRICTION * psi[:, 1:]
+        upper = change[:, :1]
+        lower = change[:, 1:] - self._laplacian / _FRICTION * psi[:, 1:]
         return self._to_total * (upper + lower) + _LAYERS * (self._to_difference * (upper - lower))  # type: ignore[no-any-return]
 
     def _analyse(self, field: np.ndarray) -> np.ndarray:
@@ -140,20 +145,28 @@ class Atmosphere(System):
         return _by_order(_waves(winds), self._from_winds)
 
     def _fields(self, psi: np.ndarray) -> np.ndarray:
-        outer = self._outer
-        value, east, north = (outer(psi, own) for own in (outer.plain, outer.east, outer.north))
+        """The state (member, channel, latitude, longitude) that has the stream function ψ."""
+        grid = self._regular
+        value, east, north = (grid(psi, table) for table in (grid.plain, grid.east, grid.north))
         height = _HEIGHT + self._balance * value.mean(1, keepdims=True) / cf.GRAVITY
-        temperature = _TEMPERATURE + self._balance * (value[:, :1] - value[:, 1:]) / (
-            cf.DRY_AIR * math.log(3)
-        )
+        thickness = self._balance * (value[:, :1] - value[:, 1:])
+        temperature = _TEMPERATURE + thickness / (cf.DRY_AIR * math.log(3))
         return np.concatenate([-_SPEED * north, _SPEED * east, height, temperature], 1)
+
+
+def _thickness(sines: np.ndarray, shear: float) -> np.ndarray:
+    """ψ₁ − ψ₂ at radiative equilibrium, at the latitudes with these sines."""
+    lat = np.linspace(0, np.pi / 2, 500)
+    thickness = -np.cumsum(np.sin(2 * lat) ** 4) * lat[1] * shear / _SPEED
+    return (np.sign(sines) * np.interp(np.abs(np.arcsin(sines)), lat, thickness)).astype("f4")
 
 
 def _template() -> xr.Dataset:
     def attrs(standard_name: str, long_name: str, units: str) -> dict[str, str]:
         return {"standard_name": standard_name, "long_name": long_name, "units": units}
 
-    grid, flat = ("latitude", "longitude"), np.zeros((36, 72), np.float32)
+    grid = ("latitude", "longitude")
+    flat = np.zeros((36, 72), np.float32)
     level = attrs("air_pressure", "pressure", "hPa") | {"positive": "down"}
     north = attrs("latitude", "latitude", "degrees_north")
     east = attrs("longitude", "longitude", "degrees_east")

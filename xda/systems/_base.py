@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ import xarray as xr
 from xda import cf
 from xda.bridge import Layout
 from xda.diffusion import Noise
-from xda.models import Context, NumericalModel, StepTime
+from xda.models import Context, NumericalModel, StepLength, StepTime
 from xda.support import check_room, limited, positive
 
 
@@ -28,7 +27,7 @@ class System(NumericalModel):
 
     _spin_up = 20  # steps that take a random state to the attractor
 
-    def __init__(self, template: xr.Dataset, dt: Any, noise: Any = None) -> None:
+    def __init__(self, template: xr.Dataset, dt: StepLength, noise: object = None) -> None:
         super().__init__(Layout.of(template), dt, noise)
         self.amend_traits(title=f"simulator {type(self).__name__}")
 
@@ -68,8 +67,10 @@ def count_substeps(dt: float, longest: float) -> int:
     return math.ceil(dt / positive("substep", longest) - 1e-9)
 
 
-def runge_kutta(tendency: Callable[[Any], Any], x: Any, h: float) -> Any:
-    """One classical fourth-order step of dx/dt = tendency(x), on arrays or tensors."""
+def runge_kutta(
+    tendency: Callable[[np.ndarray], np.ndarray], x: np.ndarray, h: float
+) -> np.ndarray:
+    """One classical fourth-order step of dx/dt = tendency(x)."""
     a = tendency(x)
     b = tendency(x + h / 2 * a)
     c = tendency(x + h / 2 * b)

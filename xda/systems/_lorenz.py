@@ -1,7 +1,6 @@
 """Lorenz's two small chaotic systems."""
 
 import math
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -36,7 +35,8 @@ class Lorenz63(System):
         coords = {"component": list("xyz")}
         template = xr.Dataset({"state": ("component", [1.0, 1.0, 25.0])}, coords)
         super().__init__(template, positive("dt", dt))
-        self._parameters, self._volatility = (s, r, b), within("volatility", volatility, 0)
+        self._parameters = (s, r, b)
+        self._volatility = within("volatility", volatility, 0)
         self._substeps = count_substeps(dt, substep)
 
     def _random(self, noise: Noise) -> np.ndarray:
@@ -49,7 +49,8 @@ class Lorenz63(System):
         return x
 
     def _integrate(self, state: np.ndarray, noise: Noise) -> np.ndarray:
-        (s, r, b), h = self._parameters, self.traits.dt / self._substeps
+        s, r, b = self._parameters
+        h = self.traits.dt / self._substeps
         kicks = noise.array((self._substeps, 3)).transpose(1, 2, 0).astype(float, order="C")
         kicks *= self._volatility * math.sqrt(h)
         # Everything that multiplies a component by itself: noise, Milstein's term and damping.
@@ -86,13 +87,14 @@ class Lorenz96(System):
         forcing: float = 8.0,
         dt: float = 0.05,
         substep: float = 0.05,
-        noise: Any = None,
+        noise: object = None,
     ) -> None:
         sites = np.arange(whole("size", size, 4))
         coords = {"x": ("x", sites, {"modulo": size})}
         template = xr.Dataset({"state": ("x", np.full(size, float(forcing)))}, coords)
         super().__init__(template, positive("dt", dt), noise)
-        self._forcing, self._ring = forcing, np.arange(-2, size + 1) % size
+        self._forcing = forcing
+        self._ring = np.arange(-2, size + 1) % size  # the sites, with their neighbours at each end
         self._substeps = count_substeps(dt, substep)
         self._spin_up = math.ceil(20 / dt)
 

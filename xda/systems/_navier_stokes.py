@@ -45,17 +45,22 @@ class NavierStokes(System):
         template = xr.Dataset({"vorticity": (("x", "y"), np.zeros((size, size), "f4"))}, coords)
         super().__init__(template, positive("dt", dt))
         self._substeps = count_substeps(dt, substep)
-        self._size, h = size, dt / self._substeps
-        waves = np.fft.fftfreq(size, 1 / size), np.arange(size // 2 + 1)
-        kx, ky = np.meshgrid(*waves, indexing="ij")
-        k2, kept = kx**2 + ky**2, np.maximum(np.abs(kx), ky) <= (size - 1) // 3
-        decay = np.exp(-h * (within("viscosity", viscosity, 0) * k2 + within("drag", drag, 0)))
-        velocity = np.array([1j * ky, -1j * kx]) * kept / np.maximum(k2, 1)
-        # Basdevant's form, u·∇ω = (∂x² − ∂y²)(uv) + ∂x∂y (v² − u²), saves a transform.
-        advection = h * kept * np.array([kx**2 - ky**2, kx * ky])
-        self._decay, self._velocity, self._advection = (
-            torch.from_numpy(a.astype(np.complex64)) for a in (decay * kept, velocity, advection)
+        self._size = size
+        h = dt / self._substeps
+        kx, ky = np.meshgrid(
+            np.fft.fftfreq(size, 1 / size), np.arange(size // 2 + 1), indexing="ij"
         )
+        k2 = kx**2 + ky**2
+        kept = np.maximum(np.abs(kx), ky) <= (size - 1) // 3
+
+        def dealiased(factors: np.ndarray) -> Tensor:
+            return torch.from_numpy(np.where(kept, factors, 0).astype(np.complex64))
+
+        rate = within("viscosity", viscosity, 0) * k2 + within("drag", drag, 0)
+        self._decay = dealiased(np.exp(-h * rate))
+        self._velocity = dealiased(np.array([1j * ky, -1j * kx]) / np.maximum(k2, 1))
+        # Basdevant's form, u·∇ω = (∂x² − ∂y²)(uv) + ∂x∂y (v² − u²), saves a transform.
+        self._advection = dealiased(h * np.array([kx**2 - ky**2, kx * ky]))
         self._kick = within("amplitude", amplitude, 0) * math.sqrt(h) * size**2 / 2
 
     def _random(self, noise: Noise) -> np.ndarray:

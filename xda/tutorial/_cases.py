@@ -1,5 +1,6 @@
 """The tutorial's cases, by name."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -10,11 +11,19 @@ from xda.observations import Observations
 from xda.support import one_of, whole
 from xda.tutorial import _europe, _twins
 
-_CASES = {  # what gives the truth and its reports, the emulator, and the usual members and steps
-    "atmosphere": (partial(_twins.simulated, "atmosphere"), "atmosphere", 24, 30),
-    "europe": (_europe.winter, "europe_daily", 32, 89),
-    "lorenz63": (partial(_twins.simulated, "lorenz63"), "lorenz63", 64, 50),
-    "navier_stokes": (partial(_twins.simulated, "navier_stokes"), "navier_stokes", 16, 10),
+
+class _Case(NamedTuple):
+    source: Callable[[int, int], tuple[xr.Dataset, Observations]]  # from the steps and a seed
+    emulator: str
+    members: int  # by default, as are the steps
+    steps: int
+
+
+_CASES = {
+    "atmosphere": _Case(partial(_twins.simulated, "atmosphere"), "atmosphere", 24, 30),
+    "europe": _Case(_europe.winter, "europe_daily", 32, 89),
+    "lorenz63": _Case(partial(_twins.simulated, "lorenz63"), "lorenz63", 64, 50),
+    "navier_stokes": _Case(partial(_twins.simulated, "navier_stokes"), "navier_stokes", 16, 10),
 }
 
 
@@ -56,8 +65,9 @@ def load(
         True
     """
     one_of("case", case, _CASES)
-    source, model, usual_members, usual_steps = _CASES[case]
-    members = whole("members", usual_members if members is None else members)
-    steps = whole("steps", usual_steps if steps is None else steps)
-    truth, obs = source(steps, whole("seed", seed, 0))  # type: ignore[operator]
-    return Twin(ensemble(truth.isel(time=0), members).assign_attrs(xda_model=model), obs, truth)
+    chosen = _CASES[case]
+    members = whole("members", chosen.members if members is None else members)
+    steps = whole("steps", chosen.steps if steps is None else steps)
+    truth, obs = chosen.source(steps, whole("seed", seed, 0))
+    ds = ensemble(truth.isel(time=0), members).assign_attrs(xda_model=chosen.emulator)
+    return Twin(ds, obs, truth)

@@ -40,14 +40,14 @@ def fetch(*patterns: str) -> list[Path]:
         ['msl_ei.nc', 't850_ei.nc', 'z500_ei.nc']
     """
     names = [name for pattern in patterns for name in _matching(pattern)]
-    found = {name: _at_hand(name) for name in names}
-    for name in [name for name, path in found.items() if path is None]:
+    paths = {name: _at_hand(name) for name in names}
+    for name in [name for name, path in paths.items() if path is None]:
         try:
-            found[name] = _download(name)
+            paths[name] = _download(name)
         except (OSError, ValueError) as error:
-            missing = [name for name, path in found.items() if path is None]
+            missing = [name for name, path in paths.items() if path is None]
             raise OSError(_advice(missing, error)) from error
-    return [path for path in found.values() if path is not None]
+    return [path for path in paths.values() if path is not None]
 
 
 @cache
@@ -77,38 +77,43 @@ def _at_hand(name: str) -> Path | None:
     def sound(path: Path) -> bool:
         return path.is_file() and pooch.file_hash(str(path)) == _registry()[name]
 
-    if folder := os.environ.get("XDA_DATA"):
-        own = Path(folder).expanduser() / name
-        if sound(own):
-            return own
-        if own.exists():
+    folder = os.environ.get("XDA_DATA")
+    if folder:
+        local = Path(folder).expanduser() / name
+        if sound(local):
+            return local
+        if local.exists():
             raise ValueError(
-                f"{own} is not the published file, since its hash differs: replace it with "
+                f"{local} is not the published file, since its hash differs: replace it with "
                 f"{_address(name)}, or remove it"
             )
     return _cache() / name if sound(_cache() / name) else None
 
 
 def _address(name: str) -> str:
-    if mirror := os.environ.get("XDA_MIRROR"):
+    mirror = os.environ.get("XDA_MIRROR")
+    if mirror:
         return f"{mirror.rstrip('/')}/{name}"
     file = PurePosixPath(name).name
-    return f"{_HOST}/{next(own for k, own in _SOURCES.items() if fnmatchcase(file, k))}/{file}"
+    source = next(source for pattern, source in _SOURCES.items() if fnmatchcase(file, pattern))
+    return f"{_HOST}/{source}/{file}"
 
 
 def _download(name: str) -> Path:
     _log.info("downloading %s into %s", _address(name), (_cache() / name).parent)
     files = pooch.create(_cache(), "", registry=_registry(), urls={name: _address(name)})
-    quiet, level = pooch.get_logger(), pooch.get_logger().level
-    quiet.setLevel(logging.WARNING)
+    logger = pooch.get_logger()
+    level = logger.level
+    logger.setLevel(logging.WARNING)
     try:
         return Path(files.fetch(name, downloader=pooch.HTTPDownloader(timeout=_PATIENCE)))
     finally:
-        quiet.setLevel(level)
+        logger.setLevel(level)
 
 
 def _advice(missing: list[str], error: Exception) -> str:
-    if status := getattr(getattr(error, "response", None), "status_code", None):
+    status = getattr(getattr(error, "response", None), "status_code", None)
+    if status:
         cause = f"the server answered {status}"
     elif "SHA256" in str(error):
         cause = "what arrived has another hash than the published file"

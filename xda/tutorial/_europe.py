@@ -1,7 +1,5 @@
 """Real weather: French stations' pressure, and ERA-Interim over Europe."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,7 +10,8 @@ from xda.tutorial._download import fetch
 
 KLAUS = np.datetime64("2009-01-24T12")  # the storm then lay over the south of France
 WITHHELD = [7027, 7130, 7181, 7240, 7314, 7481, 7577, 7630, 7690]
-_START, _MOST_DAYS = "2009-01-01T12", 729
+_START = "2009-01-01T12"
+_MOST_DAYS = 729
 
 
 def winter(steps: int, seed: int) -> tuple[xr.Dataset, Observations]:
@@ -40,8 +39,9 @@ def _days(steps: int) -> tuple[xr.Dataset, Observations]:
     paths = fetch("*_ei.nc", "postesSynop.csv", *months)
     with xr.open_mfdataset(paths[:3]) as history:
         truth = history.sel(time=times).load()
-    options: dict[str, Any] = {"columns": {"pmer": "msl"}, "units": {"msl": "Pa"}, "error": "60 Pa"}
-    obs = read_observations(paths[4:], stations=paths[3], **options)
+    obs = read_observations(
+        paths[4:], stations=paths[3], columns={"pmer": "msl"}, units={"msl": "Pa"}, error="60 Pa"
+    )
     table = obs.to_dataframe()
     for axis in ("longitude", "latitude"):
         table = table[table[axis].between(*np.sort(truth[axis].values)[[0, -1]])]

@@ -10,6 +10,7 @@ from torch import Tensor
 from xda.diffusion import Covariance, leading_directions
 from xda.emulators.networks._emulator import Emulator
 from xda.emulators.networks._training import Samples, Training
+from xda.support import leave_one_out
 
 _RIDGES = np.logspace(-7, 1, 17)  # to try, over the leading power: from rounding to no regression
 
@@ -20,7 +21,7 @@ def gaussian_denoiser(covariance: Covariance, z: Tensor, sigma: float | Tensor) 
 
 
 class LinearEmulator(Emulator):
-    """mean = damped persistence + a ridge regression on the past's `rank` leading patterns."""
+    """mean = slope · last state + a ridge regression on the past's `rank` leading patterns."""
 
     gaussian = True
     patterns: Tensor
@@ -59,11 +60,12 @@ class LinearEmulator(Emulator):
         def errors(ridge: float) -> Tensor:
             gains = scores / (power + ridge)
             leverage = (gains * scores).sum(1, keepdim=True)
-            return (change - gains @ products) / (1 - leverage).clamp(min=1e-3)
+            return leave_one_out(change - gains @ products, leverage, 1e-3)
 
         ridges = (float(power.max()) + 1e-12) * _RIDGES
         ridge = min(ridges.tolist(), key=lambda r: float(errors(r).square().mean()))
-        ridge = ridge if self._worth_it(change, errors(ridge)) else math.inf
+        if not self._worth_it(change, errors(ridge)):
+            ridge = math.inf
         self.responses.copy_(products / (power + ridge)[:, None])
         self.scale = self._fit_errors(errors(ridge).view(target.shape), data)
 
