@@ -149,7 +149,6 @@ from xda.cf.quantities._formulas import (
     LAPSE_RATE,
     Formula,
     pressure_ratio,
-    sea_pressure_at,
     standard_height,
     standard_temperature,
 )
@@ -177,4 +176,5 @@ from xda.cf.quantities._ranges import (
     physical_bounds,
     possible_range,
 )
+from xda.cf.quantities._seawater import sea_pressure_at
 from xda.cf.quantities._table import QUANTITIES, Quantity

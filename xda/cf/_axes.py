@@ -62,25 +62,23 @@ def plays(name: Hashable, variable: xr.Variable | None, role: str) -> bool:
 def find_all(obj: Labelled, role: str) -> list[str]:
     """Numeric coordinates that play `role`, dimension coordinates first and scalars last."""
     coords = obj.coords.variables
-    found = [k for k, v in coords.items() if v.dtype.kind in "fiu" and plays(k, v, role)]
-    found.sort(key=lambda k: (k not in obj.dims, not coords[k].ndim))
-    if len(found) > 1 and role in POSITION_ATTRS:
-        found = sorted(found, key=partial(_rank, obj, role, list(found)))
-    return list(map(str, found))
+    names = [k for k, v in coords.items() if v.dtype.kind in "fiu" and plays(k, v, role)]
+    names.sort(key=lambda k: (k not in obj.dims, not coords[k].ndim))
+    if len(names) > 1 and role in POSITION_ATTRS:
+        names = sorted(names, key=partial(_rank, obj, role, names))
+    return list(map(str, names))
 
 
-def _rank(obj: Labelled, role: str, found: list[Hashable], name: Hashable) -> tuple[bool, ...]:
+def _rank(obj: Labelled, role: str, rivals: list[Hashable], name: Hashable) -> tuple[bool, ...]:
     """Of several positions, the cells' centres come first: staggered points have theirs too."""
     coords = obj.coords.variables
-    own, arrays = (
-        set(coords[name].dims),
-        obj.data_vars.variables.values() if isinstance(obj, xr.Dataset) else [obj],
-    )
+    dims = set(coords[name].dims)
+    arrays = obj.data_vars.variables.values() if isinstance(obj, xr.Dataset) else [obj]
     # A cubed sphere's dimensions may bear degrees as their units, and yet be no positions.
     named = str(name).lower() in _NAMES[role] or "standard_name" in coords[name].attrs
-    nominal = name in obj.dims and not named and any(own < set(coords[k].dims) for k in found)
-    unused = not any(own <= set(array.dims) for array in arrays)
-    return not own, nominal, unused, any(_OFF_CENTRE.search(str(dim)) for dim in own)
+    nominal = name in obj.dims and not named and any(dims < set(coords[k].dims) for k in rivals)
+    unused = not any(dims <= set(array.dims) for array in arrays)
+    return not dims, nominal, unused, any(_OFF_CENTRE.search(str(dim)) for dim in dims)
 
 
 def in_degrees(position: xr.Variable) -> xr.Variable:
@@ -181,35 +179,39 @@ def period_of(name: Hashable, coord: xr.Variable) -> float | None:
 
 def area_name(variable: xr.Variable) -> str | None:
     """The variable that `cell_measures` names as the area of each cell."""
-    said = variable.attrs.get("cell_measures") or variable.encoding.get("cell_measures")
-    found = said and re.search(r"area:\s*(\S+)", str(said))
-    return found[1] if found else None
+    measures = variable.attrs.get("cell_measures") or variable.encoding.get("cell_measures")
+    match = re.search(r"area:\s*(\S+)", str(measures)) if measures else None
+    return match[1] if match else None
 
 
 def descriptive(ds: xr.Dataset) -> set[Hashable]:
     """Data variables that describe the grid or hold no numbers, and so are never state."""
-    found: set[Hashable] = set()
+    names: set[Hashable] = set()
     for name, variable in ds.variables.items():
-        for key in ("bounds", "climatology", "grid_mapping"):
-            found.update(str(variable.attrs.get(key, variable.encoding.get(key, ""))).split())
-        role, areas = str(variable.attrs.get("cf_role")), area_name(variable)
-        if role == "mesh_topology":
-            said = (variable.attrs | variable.encoding).items()
-            found.update(
-                " ".join(str(v) for k, v in said if re.search("_(coord|connec)", str(k))).split()
-            )
-        found.update([areas] if areas else [])
-        meshy = (
-            role == "mesh_topology"
-            or role.endswith("connectivity")
-            or _OF_MESH.fullmatch(str(name))
-        )
-        if meshy or variable.attrs.get("standard_name") == "cell_area":
-            found.add(name)
-        mapping, bounds = "grid_mapping_name" in variable.attrs, ("_bnds", "_bounds")
-        if variable.dtype.kind not in "fiu" or mapping or str(name).endswith(bounds):
-            found.add(name)
-    return found & set(ds.data_vars)
+        names.update(_referred_to(variable))
+        if _describes_grid(str(name), variable) or variable.dtype.kind not in "fiu":
+            names.add(name)
+    return names & set(ds.data_vars)
+
+
+def _referred_to(variable: xr.Variable) -> list[str]:
+    """The variables that one names as its bounds, its mapping, its areas or its mesh's parts."""
+    attrs = variable.encoding | variable.attrs
+    keys: list[Hashable] = ["bounds", "climatology", "grid_mapping"]
+    if str(variable.attrs.get("cf_role")) == "mesh_topology":
+        keys += [key for key in attrs if re.search("_(coord|connec)", str(key))]
+    names = [name for key in keys for name in str(attrs.get(key, "")).split()]
+    areas = area_name(variable)
+    return [*names, areas] if areas else names
+
+
+def _describes_grid(name: str, variable: xr.Variable) -> bool:
+    role = str(variable.attrs.get("cf_role"))
+    if role == "mesh_topology" or role.endswith("connectivity") or _OF_MESH.fullmatch(name):
+        return True
+    if variable.attrs.get("standard_name") == "cell_area" or "grid_mapping_name" in variable.attrs:
+        return True
+    return name.endswith(("_bnds", "_bounds"))
 
 
 def value_names(ds: xr.Dataset) -> list[str]:

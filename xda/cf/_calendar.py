@@ -9,7 +9,9 @@ import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from xda.cf._forms import Date
 from xda.cf._labels import match_numbers, nearest
 
 PLAIN = "plain-number"
@@ -21,7 +23,7 @@ _NANOSECOND_RANGE = 2**63 // 1000  # microseconds: the years 1678 to 2261
 _YEAR_DAYS = {"noleap": 365.0, "all_leap": 366.0, "360_day": 360.0, "julian": 365.25}
 
 
-def calendar_of(times: Any) -> str:
+def calendar_of(times: ArrayLike) -> str:
     """The calendar's name, or PLAIN."""
     times = np.asarray(times)
     if times.dtype.kind in "fium":
@@ -34,30 +36,32 @@ def calendar_of(times: Any) -> str:
     raise ValueError(f"times must be dates or numbers, not text such as {str(first)!r}")
 
 
-def to_number(times: Any, calendar: str | None = None, what: str = "the times") -> np.ndarray:
+def to_number(times: ArrayLike, calendar: str | None = None, what: str = "the times") -> np.ndarray:
     """Seconds since 1970 in `calendar` (their own by default); plain numbers stay as they are.
 
     Dates of another calendar keep their year, month, day and hour.
     """
     times = np.asarray(times)
-    own = calendar_of(times)
-    calendar = calendar or own
-    if own != calendar and PLAIN in (own, calendar):
-        raise ValueError(f"{what} have {own} time, but the state has {calendar} time")
+    source = calendar_of(times)
+    calendar = calendar or source
+    if source != calendar and PLAIN in (source, calendar):
+        raise ValueError(f"{what} have {source} time, but the state has {calendar} time")
     if times.dtype.kind == "m":
         return times / np.timedelta64(1, "s")
-    if own == PLAIN:
+    if source == PLAIN:
         return times.astype(float)
-    if own == calendar and times.dtype.kind == "M":
+    if source == calendar and times.dtype.kind == "M":
         return (times.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
     codes, unique = pd.factorize(times.ravel())
-    dates = [pd.Timestamp(t) if own == "standard" and times.dtype != object else t for t in unique]
-    numbers = [_seconds(date, own, calendar, what) for date in dates]
+    dates = [
+        pd.Timestamp(t) if source == "standard" and times.dtype != object else t for t in unique
+    ]
+    numbers = [_seconds(date, source, calendar, what) for date in dates]
     return np.array([*numbers, np.nan])[codes].reshape(times.shape)
 
 
-def _seconds(date: Any, own: str, calendar: str, what: str) -> float:
-    if getattr(date, "tzinfo", None) is not None:
+def _seconds(date: Date, source: str, calendar: str, what: str) -> float:
+    if isinstance(date, datetime.datetime) and date.tzinfo is not None:
         date = date.astimezone(datetime.UTC)
     parts = (date.year, date.month, date.day, date.hour, date.minute, date.second)
     name = "proleptic_gregorian" if calendar == "standard" else calendar
@@ -65,7 +69,7 @@ def _seconds(date: Any, own: str, calendar: str, what: str) -> float:
         moved = cftime.datetime(*parts, date.microsecond, calendar=name)
     except ValueError:
         raise ValueError(
-            f"{what} use the {own} calendar and the state the {calendar} calendar, which has no "
+            f"{what} use the {source} calendar and the state the {calendar} calendar, which has no "
             f"{date.year}-{date.month:02}-{date.day:02}: leave that date out"
         ) from None
     return float((moved - cftime.datetime(1970, 1, 1, calendar=name)).total_seconds())
@@ -79,7 +83,7 @@ def match_times(have: np.ndarray, want: np.ndarray, calendar: str | None) -> np.
     return np.where(np.abs(have[index] - want) < 1, index, -1)
 
 
-def shifted(origin: Any, offsets: np.ndarray) -> np.ndarray:
+def shifted(origin: ArrayLike | Date, offsets: np.ndarray) -> np.ndarray:
     """`origin` plus offsets (seconds, or plain numbers), in `origin`'s own form."""
     origin = np.asarray(origin)
     if origin.dtype.kind in "Mm":
@@ -130,7 +134,7 @@ def parse_time(value: Any, calendar: str, what: str) -> float:
     return float(to_number(value, calendar, what))
 
 
-def duration(value: Any, what: str) -> tuple[float, bool]:
+def duration(value: object, what: str) -> tuple[float, bool]:
     """A length of time, and whether it is in seconds (True) or a plain number (False)."""
     if isinstance(value, xr.DataArray):
         value = value.values[()]
@@ -141,7 +145,7 @@ def duration(value: Any, what: str) -> tuple[float, bool]:
             return float(value), False
         except ValueError:
             value = value.replace("d", "D") if value[-1:] == "d" else value
-    if hasattr(value, "magnitude"):
+    if hasattr(value, "magnitude") and hasattr(value, "to"):  # a quantity of pint's
         return float(value.to("s").magnitude), True
     try:
         return pd.Timedelta(value).total_seconds(), True
@@ -177,9 +181,9 @@ def cycle_terms(
     return np.stack([np.ones(np.shape(seconds)), *year, *day, *products], -1)
 
 
-def show(time: Any) -> str:
+def show(value: object) -> str:
     """One time, for a message or a title."""
-    time = np.asarray(time)
+    time = np.asarray(value)
     if time.dtype.kind == "M":
         return str(time.astype("datetime64[m]")).replace("T", " ")
     return f"{time.item():g}" if time.dtype.kind in "fiu" else str(time.item())[:16]

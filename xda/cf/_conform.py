@@ -1,7 +1,6 @@
 """Bringing one array to the dimensions, labels and units of another."""
 
 from collections.abc import Collection, Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,21 +21,22 @@ def conform(
     """
     check_scalars(source, like, what)
     for dim in [d for d in like.dims if d not in skip]:
-        own = match_dim(dim, like, source)
-        if own is None and like.sizes[dim] == 1:
+        source_dim = match_dim(dim, like, source)
+        if source_dim is None and like.sizes[dim] == 1:
             _check_scalar(source, like[dim], what)
             source = source.drop_vars([dim], errors="ignore").expand_dims([dim])
             continue
-        if own is None:
+        if source_dim is None:
             raise ValueError(f"{what} has no dimension {dim!r}, only {listing(source.dims)}")
-        index = match_along(source, own, like, dim)
+        index = match_along(source, source_dim, like, dim)
         if (index < 0).any():
             missing = like[dim].values[index < 0]
             raise ValueError(f"{what} lacks {dim} = {listing(missing)}: the labels do not match")
-        if not np.array_equal(index, np.arange(source.sizes[own])):
-            source = source.isel({own: index})
-        source = source.drop_vars([own, dim], errors="ignore")
-        source = source if own == dim else source.rename({own: dim})
+        if not np.array_equal(index, np.arange(source.sizes[source_dim])):
+            source = source.isel({source_dim: index})
+        source = source.drop_vars([source_dim, dim], errors="ignore")
+        if source_dim != dim:
+            source = source.rename({source_dim: dim})
     for dim in [d for d in source.dims if d not in like.dims and d not in skip]:
         label = _scalar_for(like, dim, source)
         if label is not None and dim in source.coords:  # one level of many
@@ -71,9 +71,10 @@ def _check_scalar(source: xr.DataArray, wanted: xr.DataArray, what: str) -> None
 def _check_positions(source: xr.DataArray, like: xr.DataArray, what: str) -> None:
     """Positions that are no dimension's labels (2-D grids, stations) must agree too."""
     for role in ("longitude", "latitude"):
-        a, b = find(source, role), find(like, role)
-        if a and b and like[b].ndim and set(source[a].dims) == set(like[b].dims):
-            gap = np.abs(wrapped((source[a].variable - like[b].variable).values))
+        theirs = find(source, role)
+        ours = find(like, role)
+        if theirs and ours and like[ours].ndim and set(source[theirs].dims) == set(like[ours].dims):
+            gap = np.abs(wrapped((source[theirs].variable - like[ours].variable).values))
             if (gap > 1e-3).any():
                 raise ValueError(f"{what} lies at other {role}s, up to {np.nanmax(gap):g}° away")
 
@@ -90,7 +91,7 @@ def broadcastable(array: xr.DataArray, like: xr.DataArray, what: str) -> xr.Vari
     return conform(array, like, what, absent).variable
 
 
-def labelled(value: Any, like: xr.DataArray, what: str, *, difference: bool) -> xr.Variable:
+def labelled(value: object, like: xr.DataArray, what: str, *, difference: bool) -> xr.Variable:
     """A number, a string or quantity with units, or a DataArray, in `like`'s labels and units."""
     if not isinstance(value, xr.DataArray):
         number = magnitude(value, units_of(like), what, difference=difference)
@@ -104,8 +105,13 @@ def labelled(value: Any, like: xr.DataArray, what: str, *, difference: bool) -> 
 def check_scalars(source: xr.DataArray, like: xr.DataArray, what: str) -> None:
     """Raise if both have been cut to one pressure level or one point, and those differ."""
     for role in ("vertical", "longitude", "latitude"):
-        a, b = find(source, role), find(like, role)
-        if a and b and not source[a].ndim and not like[b].ndim:
-            pressures = all(is_pressure(c) for c in (source[a], like[b]))
-            if (pressures or role != "vertical") and match_labels(source[a], like[b])[0] < 0:
-                raise ValueError(f"{what} is at {a} = {source[a].values}, not {like[b].values}")
+        theirs = find(source, role)
+        ours = find(like, role)
+        if theirs and ours and not source[theirs].ndim and not like[ours].ndim:
+            pressures = all(is_pressure(c) for c in (source[theirs], like[ours]))
+            if (pressures or role != "vertical") and match_labels(source[theirs], like[ours])[
+                0
+            ] < 0:
+                raise ValueError(
+                    f"{what} is at {theirs} = {source[theirs].values}, not {like[ours].values}"
+                )

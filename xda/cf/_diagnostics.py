@@ -1,7 +1,6 @@
 """Per-step diagnostics, which a result carries as coordinates along time."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,7 +10,9 @@ from xda.cf._units import units_attr
 RECORD_ATTRIBUTE = "xda_reports"  # says what became of the reports
 ERRORS_ATTRIBUTE = "xda_errors"  # their root mean square by variable, if the call replaced theirs
 PLAN_ATTRIBUTE = "xda_plan"  # the filter's settings, and what it has learnt
-_MARK, _PER_STEP, _PAST = "xda_diagnostic", 1, 2  # an attribute, and its values
+_MARK = "xda_diagnostic"  # an attribute, with one of the next two values
+_PER_STEP = 1
+_PAST = 2
 _MEANINGS = {
     "n_obs": "reports assimilated",
     "n_rejected": "reports rejected",
@@ -36,7 +37,7 @@ def diagnostic(name: str, dims: list[str], values: np.ndarray, units: str | None
     return xr.Variable(dims, values, attrs | units_attr(units))
 
 
-def restart_variable(variable: xr.Variable, **marks: Any) -> xr.Variable:
+def restart_variable(variable: xr.Variable, **marks: object) -> xr.Variable:
     """What a continued run needs, marked to go with the diagnostics and never to be stale."""
     attrs = {"long_name": "what a run that continues needs of the last members", _MARK: _PAST}
     return xr.Variable(variable.dims, variable.values.copy(), attrs | marks)

@@ -35,7 +35,8 @@ _SYNONYMS = (
     ("vo", "vorticity"),
 )
 _ROUNDING = 4e-7  # a few units in the last place of single precision
-_NEAR, _FAR = 1e-4, 0.1  # shares of the spacing that always match, and that never do
+_NEAR = 1e-4  # the share of the spacing within which labels always match
+_FAR = 0.1  # and that beyond which they never do
 
 
 def match_variable(name: Hashable, among: Collection[Hashable]) -> str | None:
@@ -60,7 +61,8 @@ def match_dim(dim: Hashable, of: xr.DataArray, other: xr.DataArray) -> str | Non
 def nearest(have: np.ndarray, want: np.ndarray, period: float | None = None) -> np.ndarray:
     """For each wanted number, the index of the nearest in `have`."""
     if period:
-        have, want = have % period, want % period
+        have = have % period
+        want = want % period
     order = np.argsort(have, kind="stable")
     ordered = have[order]
     if period:
@@ -73,7 +75,8 @@ def match_numbers(have: np.ndarray, want: np.ndarray, period: float | None = Non
     """Index of each wanted number in `have`, or -1. Float32 rounding is forgiven."""
     if not have.size:
         return np.full(want.shape, -1)
-    have, want = have.astype(float), want.astype(float)
+    have = have.astype(float)
+    want = want.astype(float)
     index = nearest(have, want, period)
     gap = np.abs(have[index] - want)
     if period:
@@ -94,32 +97,38 @@ def as_text(labels: np.ndarray) -> np.ndarray:
 
 def match_labels(have: xr.DataArray, want: xr.DataArray) -> np.ndarray:
     """Index of each label of `want` in `have`, or -1, across units and longitude conventions."""
-    a, b = have.values.reshape(-1), want.values.reshape(-1)
-    if a.dtype.kind not in "fiu" or b.dtype.kind not in "fiu":
-        if np.array_equal(a, b):
-            return np.arange(a.size)
-        a, b = as_text(a), as_text(b)
-        bare = [np.array([label.lstrip("0") for label in side], object) for side in (a, b)]
-        if len(set(bare[0])) == len(set(a)):  # an id may have lost its leading zeros
-            a, b = bare
-        first = pd.Series(np.arange(a.size), index=a)
-        return first[~first.index.duplicated()].reindex(b, fill_value=-1).to_numpy()
-    if plays(have.name, have.variable, "vertical"):
-        b = convert(b, vertical_units(want), vertical_units(have), repr(have.name))
-    elif compatible(units_of(have), "m") and compatible(units_of(want), "m"):
-        b = convert(b, units_of(want), units_of(have), repr(have.name))
-    if np.array_equal(a, b):  # repeated labels, such as both 0° and 360°, keep their places
-        return np.arange(a.size)
-    return match_numbers(a, b, period_of(have.name, have.variable))
+    known = have.values.reshape(-1)
+    wanted = want.values.reshape(-1)
+    numeric = known.dtype.kind in "fiu" and wanted.dtype.kind in "fiu"
+    if numeric and plays(have.name, have.variable, "vertical"):
+        wanted = convert(wanted, vertical_units(want), vertical_units(have), repr(have.name))
+    elif numeric and compatible(units_of(have), "m") and compatible(units_of(want), "m"):
+        wanted = convert(wanted, units_of(want), units_of(have), repr(have.name))
+    if np.array_equal(known, wanted):  # repeated labels, such as 0° and 360°, keep their places
+        return np.arange(known.size)
+    if numeric:
+        return match_numbers(known, wanted, period_of(have.name, have.variable))
+    return _match_texts(as_text(known), as_text(wanted))
 
 
-def match_along(source: xr.DataArray, own: str, like: xr.DataArray, dim: Hashable) -> np.ndarray:
-    """Index into `source`'s dimension `own` for each place along `like`'s `dim`, or -1."""
-    if own in source.coords and dim in like.coords:
-        return match_labels(source[own], like[dim])
-    if source.sizes[own] != like.sizes[dim]:
+def _match_texts(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    bare = [label.lstrip("0") for label in known]
+    if len(set(bare)) == len(set(known)):  # an id may have lost its leading zeros
+        known = np.array(bare, object)
+        wanted = np.array([label.lstrip("0") for label in wanted], object)
+    first = pd.Series(np.arange(known.size), index=known)
+    return first[~first.index.duplicated()].reindex(wanted, fill_value=-1).to_numpy()
+
+
+def match_along(
+    source: xr.DataArray, source_dim: str, like: xr.DataArray, dim: Hashable
+) -> np.ndarray:
+    """Index into `source`'s `source_dim` for each place along `like`'s `dim`, or -1."""
+    if source_dim in source.coords and dim in like.coords:
+        return match_labels(source[source_dim], like[dim])
+    if source.sizes[source_dim] != like.sizes[dim]:
         raise ValueError(
             f"dimension {dim!r} has no labels to match by, and its lengths differ: "
-            f"{source.sizes[own]} and {like.sizes[dim]}"
+            f"{source.sizes[source_dim]} and {like.sizes[dim]}"
         )
-    return np.arange(source.sizes[own])
+    return np.arange(source.sizes[source_dim])

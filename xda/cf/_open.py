@@ -4,14 +4,14 @@ import math
 import mmap
 import os
 import re
-import struct
 import warnings
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from xda.cf.conventions._classic import classic_length
 from xda.support import TooLargeError, require
 
 NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -27,7 +27,6 @@ _SUFFIXES = {
 _SMALL = 256_000_000  # bytes that any file may declare
 _MOST_PACKED = 10_000  # times its size, that a larger one may: deflate packs zeros 1,000 times
 _CHUNK_BYTES = 1000  # of memory, that it takes to keep track of a chunk
-_TYPE_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
 def is_netcdf(path: Path) -> bool:
@@ -51,9 +50,8 @@ def netcdf_file(path: Path) -> Any:
     if not _start(path).startswith(b"\x89HDF"):
         return netCDF4.Dataset(path)
     with path.open("rb") as file:
-        return netCDF4.Dataset(
-            path.name, memory=mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        )  # type: ignore[arg-type]
+        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return netCDF4.Dataset(path.name, memory=mapped)  # type: ignore[arg-type]
 
 
 def netcdf_names(path: Path) -> set[str]:
@@ -92,7 +90,7 @@ def open_dataset(path: Path, **options: Any) -> xr.Dataset:
         raise _damaged(path, error) from None
     if not path.is_dir() and _start(path).startswith(b"CDF"):
         with path.open("rb") as file:
-            if path.stat().st_size < _classic_length(file):
+            if path.stat().st_size < classic_length(file):
                 ds.close()
                 raise ValueError(f"{path} is truncated: it is shorter than its header says")
     return ds
@@ -169,44 +167,3 @@ def _has_dates(variable: xr.Variable) -> bool:
 def _start(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(1024)
-
-
-def _classic_length(file: BinaryIO) -> int:
-    """The size that a classic NetCDF header implies. The library reads zeros past a file's end."""
-    version = file.read(4)[3]
-
-    def number(wide: bool = version == 5) -> int:
-        return int(struct.unpack(">q" if wide else ">i", file.read(8 if wide else 4))[0])
-
-    def skip(length: int) -> None:
-        file.seek(-length % 4 + length, 1)
-
-    def entries() -> range:
-        number(False)
-        return range(number())
-
-    def skip_attributes() -> None:
-        for _ in entries():
-            skip(number())
-            skip(_TYPE_SIZES[number(False)] * number())
-
-    records, lengths = number(), []
-    for _ in entries():
-        skip(number())
-        lengths.append(number())
-    skip_attributes()
-    ends, rows = [0], []
-    for _ in entries():
-        skip(number())
-        shape = [lengths[number()] for _ in range(number())]
-        skip_attributes()
-        size = _TYPE_SIZES[number(False)] * math.prod(filter(None, shape))
-        number()
-        start = number(version > 1)
-        if 0 in shape:
-            rows.append((start, size))
-        else:
-            ends.append(start + size)
-    stride = sum(size + (-size % 4 if len(rows) > 1 else 0) for _, size in rows)
-    ends += [start + (records - 1) * stride + size for start, size in rows if records > 0]
-    return max(ends)

@@ -45,8 +45,10 @@ class Periods:
         """The starts and ends at these or later times. A start that cannot be told is NaN."""
         if self.times is None or self.starts is None or self.ends is None:
             return times - (step if np.isfinite(step) else np.nan), times
-        lengths, last = self.ends - self.starts, self.times.argmax()
-        ends, several = times + (self.ends - self.times)[last], len(lengths) > 1
+        lengths = self.ends - self.starts
+        last = self.times.argmax()
+        ends = times + (self.ends - self.times)[last]
+        several = len(lengths) > 1
         if self.moving:
             return ends - lengths[last], ends
         if self.running or not lengths[last] or (several and not np.ptp(self.starts)):
@@ -56,36 +58,43 @@ class Periods:
             alike = np.allclose(lengths[lengths != 0], length)
             starts = ends - (length if alike and (several or length < 1.001 * step) else np.nan)
         known = match_numbers(self.times - self.times[last], times - self.times[last])
-        return np.where(known < 0, starts, self.starts[known]), np.where(
-            known < 0, ends, self.ends[known]
-        )
+        starts = np.where(known < 0, starts, self.starts[known])
+        ends = np.where(known < 0, ends, self.ends[known])
+        return starts, ends
 
 
 def named_period(name: Hashable) -> tuple[str, float, float] | None:
     """The statistic that a name states, and its start and end in seconds after the valid time."""
-    if found := _HOURS_OF_RAIN.fullmatch(str(name)):
-        return "sum", -3600.0 * int(found[2] or found[4]), 0.0
-    if not (found := _QUALIFIED.fullmatch(str(name))):
+    rain = _HOURS_OF_RAIN.fullmatch(str(name))
+    if rain:
+        return "sum", -3600.0 * int(rain[2] or rain[4]), 0.0
+    qualified = _QUALIFIED.fullmatch(str(name))
+    if qualified is None:
         return None
-    statistic, first = _EXTREMES.get(found[2], found[2]), duration(found[3], repr(name))[0]
-    if found[4] is None:
-        return statistic, -first, 0.0
-    return statistic, first, duration(found[4], repr(name))[0]
+    _, method, first, last = qualified.groups()
+    statistic = _EXTREMES.get(method, method)
+    seconds, _ = duration(first, repr(name))
+    if last is None:
+        return statistic, -seconds, 0.0
+    return statistic, seconds, duration(last, repr(name))[0]
 
 
 def without_period(name: Hashable) -> str:
     """A name without the period that it states: `tp` for `tp06`."""
-    if found := _HOURS_OF_RAIN.fullmatch(str(name)):
-        return found[1] or found[3]
-    return found[1] if (found := _QUALIFIED.fullmatch(str(name))) else str(name)
+    rain = _HOURS_OF_RAIN.fullmatch(str(name))
+    if rain:
+        return rain[1] or rain[3]
+    qualified = _QUALIFIED.fullmatch(str(name))
+    return qualified[1] if qualified else str(name)
 
 
 def statistic_of(variable: xr.Variable | xr.DataArray, name: Hashable = None) -> str | None:
-    """ "sum", "mean", "point" or the like, if the variable or its `name` says."""
-    if named := named_period(name or getattr(variable, "name", None)):
+    """Such as "sum", "mean" or "point", if the variable or its `name` says."""
+    named = named_period(name or getattr(variable, "name", None))
+    if named:
         return named[0]
-    found = _METHOD.search(str(variable.attrs.get("cell_methods", "")))
-    return found[1].lower() if found else _GRIB.get(str(variable.attrs.get("GRIB_stepType")))
+    method = _METHOD.search(str(variable.attrs.get("cell_methods", "")))
+    return method[1].lower() if method else _GRIB.get(str(variable.attrs.get("GRIB_stepType")))
 
 
 def is_running_total(name: Hashable) -> bool:
@@ -97,8 +106,8 @@ def is_amount(array: xr.DataArray) -> bool:
     """Whether a variable may be a sum over time. A length must be of water that fell."""
     units = units_of(array)
     name = without_period(array.name)
-    said = f"{name} {array.attrs.get('standard_name', '')} {units}".replace("sea_water", "")
-    depth = compatible(units, "m") and _WATER.search(said)
+    description = f"{name} {array.attrs.get('standard_name', '')} {units}".replace("sea_water", "")
+    depth = compatible(units, "m") and _WATER.search(description)
     return bool(depth) or any(compatible(units, other) for other in _AMOUNTS)
 
 
@@ -119,37 +128,44 @@ def time_bounds(ds: xr.Dataset) -> xr.DataArray | None:
 
 def bounded_variables(ds: xr.Dataset) -> list[str]:
     """Those that time bounds apply to: all that have a statistic, or all if none says."""
-    said = {name: statistic_of(ds[name]) for name in value_names(ds)}
-    return [k for k, own in said.items() if own != "point" and (own or not any(said.values()))]
+    statistics = {name: statistic_of(ds[name]) for name in value_names(ds)}
+    if not any(statistics.values()):
+        return list(statistics)
+    return [name for name, statistic in statistics.items() if statistic not in (None, "point")]
 
 
 def periods_of(ds: xr.Dataset) -> dict[str, Periods]:
     """The variables of a state that hold a statistic over time."""
-    time, bounds, lead, found = find_time(ds), time_bounds(ds), find_lead(ds), {}
+    time = find_time(ds)
+    bounds = time_bounds(ds)
+    lead = find_lead(ds)
+    periods = {}
     times = np.empty(0) if time is None else to_number(time.values)
     dangling = time is not None and time.name in ds.coords and "bounds" in ds[time.name].attrs
     began = ds.attrs.get("SIMULATION_START_DATE") or ds.attrs.get("START_DATE")
     for name in [k for k in _WRF_SUMS if k in ds and times.size and not statistic_of(ds[k])]:
         start = to_number(np.datetime64(str(began).replace("_", "T"))) if began else np.nan
-        found[name] = Periods("sum", times, np.full(len(times), start), times, running=True)
+        periods[name] = Periods("sum", times, np.full(len(times), start), times, running=True)
     for name in bounded_variables(ds):
         array = ds[name]
         statistic = statistic_of(array) or ("sum" if is_amount(array) else "mean")
-        if named := named_period(name):
-            starts, ends = times + named[1], times + named[2]
+        named = named_period(name)
+        if named:
+            starts = times + named[1]
+            ends = times + named[2]
             stated = Periods(statistic, times, starts, ends, moving=True)
-            found[name] = stated if times.size else Periods(statistic)
+            periods[name] = stated if times.size else Periods(statistic)
         elif bounds is not None:
             starts, ends = np.sort(to_number(bounds.values).reshape(-1, 2), 1).T
-            found[name] = Periods(statistic, times, starts, ends)
+            periods[name] = Periods(statistic, times, starts, ends)
         elif "GRIB_stepType" in array.attrs and "cell_methods" not in array.attrs and times.size:
-            found[name] = _grib_periods(ds, array, statistic, times, lead)
+            periods[name] = _grib_periods(ds, array, statistic, times, lead)
         elif statistic_of(array) == "sum" and dangling:
             # Its bounds were left behind, as by selecting the variable.
-            found[name] = Periods(statistic, times, np.full(len(times), np.nan), times)
+            periods[name] = Periods(statistic, times, np.full(len(times), np.nan), times)
         elif statistic_of(array):
-            found[name] = Periods(statistic)
-    return found
+            periods[name] = Periods(statistic)
+    return periods
 
 
 def _grib_periods(

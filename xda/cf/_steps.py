@@ -4,24 +4,34 @@ import datetime
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cftime
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from xda.cf._calendar import DAY, PLAIN, as_duration, calendar_of, duration, shifted, to_number
+from xda.cf._forms import Date, Numeric, days_in_month, month_after
 
 _MONTH = 365.2425 * DAY / 12
 _IN_MONTHS = re.compile(r"(\d*) *(?:(months?|mon|M[SE]?)|years?|Y[SE]?)")
 _UNEVEN = 3.5 * DAY  # by which some months, or runs of them, differ from others
-# Where in its month a label lies, from the month's length and from one example: its place in its
-# own month, and that month's length. All are in seconds.
-_ANCHORS: dict[str, Callable[[Any, float, float], Any]] = {
-    "end": lambda length, own, of: length - min(of - own, DAY),
-    "day": lambda length, own, of: np.minimum(own, length - DAY + own % DAY),
-    "middle": lambda length, own, of: length / 2,
-    "middle day": lambda length, own, of: length // (2 * DAY) * DAY,
+
+
+class _Place(NamedTuple):
+    """How far into its month a date lies, and the month's length, in seconds."""
+
+    offset: float
+    length: float
+
+
+# How far into a month of some length its label lies, given the place of one example.
+_ANCHORS: dict[str, Callable[[Numeric, _Place], Numeric]] = {
+    "end": lambda length, example: length - min(example.length - example.offset, DAY),
+    "day": lambda length, example: np.minimum(example.offset, length - DAY + example.offset % DAY),
+    "middle": lambda length, example: length / 2,
+    "middle day": lambda length, example: length // (2 * DAY) * DAY,
 }
 
 
@@ -38,20 +48,22 @@ class TimeStep:
     anchor: str | None = None
 
     @classmethod
-    def parse(cls, value: Any, what: str) -> "TimeStep":
+    def parse(cls, value: object, what: str) -> "TimeStep":
         """A length of time as for `duration`, or such as "1 month" or "1 year"."""
         if isinstance(value, TimeStep):
             return value
-        found = isinstance(value, str | np.timedelta64) and _IN_MONTHS.fullmatch(str(value).strip())
-        if not found:
+        text = str(value).strip() if isinstance(value, str | np.timedelta64) else ""
+        match = _IN_MONTHS.fullmatch(text)
+        if match is None:
             return cls(*duration(value, what))
-        months = int(found[1] or 1) * (1 if found[2] else 12)
+        months = int(match[1] or 1) * (1 if match[2] else 12)
         return cls(months * _MONTH, True, months)
 
     @classmethod
     def usual(cls, times: np.ndarray) -> "TimeStep":
         """The usual spacing of two or more different times."""
-        gaps, dated = np.diff(np.sort(to_number(times))), calendar_of(times) != PLAIN
+        gaps = np.diff(np.sort(to_number(times)))
+        dated = calendar_of(times) != PLAIN
         typical = np.sort(gaps)[(len(gaps) - 1) // 2]
         months = round(typical / _MONTH) if dated else 0
         near = gaps[np.abs(gaps - months * _MONTH) < _UNEVEN]
@@ -65,9 +77,9 @@ class TimeStep:
             return self
         dates = _dates(times)
         places, lengths = np.array([_place(date) for date in dates]).T
-        k = places.argmax()
+        latest = _place(dates[places.argmax()])
         fits = {
-            name: np.abs(place(lengths, places[k], lengths[k]) - places).max() < 1
+            name: np.abs(place(lengths, latest) - places).max() < 1
             for name, place in _ANCHORS.items()
         }
         # Alone, noon on the 16th is likelier the middle of a month than one of all the 16ths.
@@ -79,7 +91,7 @@ class TimeStep:
     def text(self) -> float | str:
         """The inverse of `parse`, in a form that JSON can hold."""
         if self.months:
-            return f"{self.months} month{'s' * (self.months > 1)}"
+            return "1 month" if self.months == 1 else f"{self.months} months"
         return as_duration(self.length, self.dated)
 
     def after(self, times: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -87,13 +99,14 @@ class TimeStep:
         origin = times[to_number(times).argmax()]
         if not self.months:
             return shifted(origin, self.length * counts)
-        (date,), place = _dates(origin), _ANCHORS[self.like(times).anchor or "day"]
-        own, offsets = _place(date), []
+        (date,) = _dates(origin)
+        anchor = _ANCHORS[self.like(times).anchor or "day"]
+        offsets = []
         for count in counts:
-            years, month = divmod(date.month - 1 + int(count) * self.months, 12)
-            moved = date.replace(year=date.year + years, month=month + 1, day=1)
-            later = (moved - date).total_seconds() - _place(moved)[0]
-            offsets.append(later + place(_place(moved)[1], *own))
+            moved = month_after(date, int(count) * self.months)
+            place = _place(moved)
+            month_start = (moved - date).total_seconds() - place.offset
+            offsets.append(month_start + anchor(place.length, _place(date)))
         return shifted(origin, np.array(offsets, float))
 
     def count(self, times: np.ndarray, end: float) -> float:
@@ -104,23 +117,22 @@ class TimeStep:
         counts = np.floor(rough) + np.arange(-1, 3)
         return float(np.interp(end, to_number(self.after(times, counts)), counts))
 
-    def clock(self, times: Any, calendar: str | None = None) -> np.ndarray:
+    def clock(self, times: ArrayLike, calendar: str | None = None) -> np.ndarray:
         """Times as numbers that lie `length` apart: for months, the middles of equal months."""
         if not self.months or calendar_of(times) == PLAIN:
             return to_number(times, calendar)
         return np.array([12 * (d.year - 1970) + d.month - 0.5 for d in _dates(times)]) * _MONTH
 
 
-def _dates(times: Any) -> list[Any]:
+def _dates(times: ArrayLike) -> list[Date]:
     return [
         t if isinstance(t, cftime.datetime) else pd.Timestamp(t) for t in np.asarray(times).ravel()
     ]
 
 
-def _place(date: Any) -> tuple[float, float]:
-    """How far into its month a date lies, and the month's length, in seconds."""
-    days = date.days_in_month if isinstance(date, pd.Timestamp) else date.daysinmonth
-    return (date.day - 1) * DAY + 3600 * date.hour + 60 * date.minute + date.second, days * DAY
+def _place(date: Date) -> _Place:
+    offset = (date.day - 1) * DAY + 3600 * date.hour + 60 * date.minute + date.second
+    return _Place(offset, days_in_month(date) * DAY)
 
 
 def from_number(number: float, calendar: str) -> Any:

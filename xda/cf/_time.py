@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import cftime
 import numpy as np
@@ -11,21 +10,23 @@ import xarray as xr
 
 from xda.cf._axes import Labelled
 from xda.cf._calendar import calendar_of, match_times, shifted, show, to_number
+from xda.cf._forms import Date, days_in_month, month_after
 from xda.cf._steps import TimeStep
 from xda.cf._units import compatible, convert, units_of
 from xda.cf.conventions._stamps import stamped_times
 from xda.support import listing
 
-LEADS: tuple[str, ...] = (
+HOURLY_LEADS = ("forecast_hour", "fhr", "fhour")  # whose names give their units
+LEADS = (
     "step",
     "lead_time",
     "leadtime",
     "lead",
     "prediction_timedelta",
     "forecast_period",
+    "forecast_time",
+    *HOURLY_LEADS,
 )
-HOURLY_LEADS = ("forecast_hour", "fhr", "fhour")  # whose names give their units
-LEADS += ("forecast_time", *HOURLY_LEADS)
 START = re.compile(r"reference_time|^(init|start|base|ref|analysis|forecast_?time)", re.IGNORECASE)
 
 
@@ -64,32 +65,46 @@ def find_time(obj: Labelled) -> TimeAxis | None:
     """The time axis, if there is one."""
     name = find_time_name(obj)
     if name is None:
-        if isinstance(obj, xr.Dataset) and (stamped := stamped_times(obj)) is not None:
-            dim = next(map(str, stamped.dims), None)
-            return TimeAxis(dim or "Time", dim, np.atleast_1d(stamped.values))
-        dim = next((str(d) for d in obj.dims if str(d).lower() == "time"), None)
-        return None if dim is None else TimeAxis(dim, dim, np.arange(obj.sizes[dim]), False)
+        return _time_without_coordinate(obj)
     coord = obj.coords[name]
-    long = [d for d in coord.dims if coord.sizes[d] != 1]
-    long = (
-        long or [d for d in coord.dims if d == name or d in LEADS or "time" in str(d).lower()][-1:]
-    )
+    long = [dim for dim in coord.dims if coord.sizes[dim] != 1]
     if len(long) > 1:
         raise ValueError(f"{name!r} varies along {tuple(long)}: select one forecast start first")
-    values = coord.values.reshape(-1)
+    timely = [d for d in coord.dims if d == name or d in LEADS or "time" in str(d).lower()]
+    dim = next(map(str, long or timely[-1:]), None)
+    axis = TimeAxis(name, dim, coord.values.reshape(-1))
+
     lead = find_lead(obj)
-    started = name == "time" or START.search(f"{name} {coord.attrs.get('standard_name')}")
-    if lead is not None and started and _is_dated(coord.variable):
-        seconds = lead_seconds(obj.coords[lead])
-        if seconds.size > 1 and values.size > 1 and obj.coords[lead].dims != coord.dims:
-            raise ValueError(f"both {name!r} and {lead!r} vary: select one forecast start first")
-        if seconds.any() and coord.attrs.get("standard_name") != "time":
-            dims = obj.coords[lead].dims if seconds.size > 1 else long
-            starts, seconds = np.broadcast_arrays(values, seconds)
-            later = _months_later if _in_months(obj.coords[lead]) else shifted
-            valid = [later(t, s[None]) for t, s in zip(starts, seconds, strict=True)]
-            return TimeAxis("valid_time", next(map(str, dims), None), np.concatenate(valid))
-    return TimeAxis(name, next(map(str, long), None), values)
+    is_start = name == "time" or START.search(f"{name} {coord.attrs.get('standard_name')}")
+    if lead is not None and is_start and _is_dated(coord.variable):
+        return _plus_lead(axis, coord, obj.coords[lead])
+    return axis
+
+
+def _time_without_coordinate(obj: Labelled) -> TimeAxis | None:
+    """That of WRF's and MPAS's text, or else a bare dimension."""
+    stamped = stamped_times(obj) if isinstance(obj, xr.Dataset) else None
+    if stamped is not None:
+        dim = next(map(str, stamped.dims), None)
+        return TimeAxis(dim or "Time", dim, np.atleast_1d(stamped.values))
+    dim = next((str(d) for d in obj.dims if str(d).lower() == "time"), None)
+    if dim is None:
+        return None
+    return TimeAxis(dim, dim, np.arange(obj.sizes[dim]), labelled=False)
+
+
+def _plus_lead(axis: TimeAxis, start: xr.DataArray, lead: xr.DataArray) -> TimeAxis:
+    """The valid times of a forecast, whose `axis` holds its start."""
+    if lead.size > 1 and start.size > 1 and lead.dims != start.dims:
+        raise ValueError(
+            f"both {start.name!r} and {lead.name!r} vary: select one forecast start first"
+        )
+    seconds = lead_seconds(lead)
+    if not seconds.any() or start.attrs.get("standard_name") == "time":
+        return axis
+    pairs = zip(*np.broadcast_arrays(axis.values, seconds), strict=True)
+    valid = np.concatenate([_later(time, ahead, lead) for time, ahead in pairs])
+    return TimeAxis("valid_time", str(lead.dims[0]) if lead.size > 1 else axis.dim, valid)
 
 
 def time_dim(obj: Labelled) -> str | None:
@@ -124,7 +139,8 @@ def find_cube(obj: Labelled) -> tuple[str, str] | None:
     lead = find_lead(obj) or next(plain, None)
     if lead is None or obj.coords[lead].ndim != 1:
         return None
-    (dim,), coords = obj.coords[lead].dims, obj.coords.variables
+    (dim,) = obj.coords[lead].dims
+    coords = obj.coords.variables
     starts = [
         str(v.dims[0])
         for k, v in coords.items()
@@ -142,16 +158,17 @@ def valid_times(obj: Labelled, start: str, lead: str) -> np.ndarray:
         return obj.coords[name].transpose(start, lead).values
     labels = obj.coords.to_dataset()
     labels = labels.drop_dims([d for d in labels.dims if d not in (start, lead)])
-    own = labels[name if name and labels[name].dims == (start,) else start]
-    if own.dtype.kind in "fiu" and not find_lead(obj):
-        return np.round(np.add.outer(own.values, labels[lead].values), 12)
-    if not _is_dated(own.variable) or not (period := find_lead(obj)):
+    starts = labels[name if name and labels[name].dims == (start,) else start]
+    period = find_lead(obj)
+    if starts.dtype.kind in "fiu" and not period:
+        return np.round(np.add.outer(starts.values, labels[lead].values), 12)
+    if not _is_dated(starts.variable) or not period:
         raise ValueError(f"cannot add {lead!r} to {start!r}: give the lead time units, such as 'h'")
-    later, seconds = (
-        _months_later if _in_months(obj[period]) else shifted,
-        lead_seconds(obj[period]),
+    leads = obj[period]
+    seconds = lead_seconds(leads)
+    return np.array(
+        [[_later(time, ahead, leads)[0] for ahead in seconds] for time in starts.values]
     )
-    return np.array([[later(t, s[None])[0] for s in seconds] for t in own.values])
 
 
 def lead_seconds(lead: xr.DataArray) -> np.ndarray:
@@ -160,23 +177,17 @@ def lead_seconds(lead: xr.DataArray) -> np.ndarray:
     return convert(to_number(lead.values.ravel()), units, "s", "the lead time")
 
 
-def _in_months(lead: xr.DataArray) -> bool:
-    return bool(re.fullmatch("months?|years?", str(units_of(lead)).lower()))
+def _later(start: np.datetime64 | Date, seconds: float, lead: xr.DataArray) -> np.ndarray:
+    """One valid time. A lead in months counts those of the calendar, whatever their lengths."""
+    if not re.fullmatch("months?|years?", str(units_of(lead)).lower()):
+        return shifted(start, np.array([seconds]))
+    months = float(convert(seconds, "s", "month", "the lead time"))
+    whole = int(months + 1e-6)
+    date = pd.Timestamp(start) if isinstance(start, np.datetime64) else start
 
-
-def _months_later(start: Any, seconds: np.ndarray) -> np.ndarray:
-    """A lead in months counts those of the calendar, whatever their lengths."""
-    months = float(convert(seconds[0], "s", "month", "the lead time"))
-    whole, date = (
-        int(months + 1e-6),
-        pd.Timestamp(start) if isinstance(start, np.datetime64) else start,
-    )
-
-    def after(count: int) -> Any:
-        years, month = divmod(date.month - 1 + count, 12)
-        first = date.replace(year=date.year + years, month=month + 1, day=1)
-        days = first.days_in_month if isinstance(first, pd.Timestamp) else first.daysinmonth
-        return first.replace(day=min(date.day, days))
+    def after(count: int) -> Date:
+        first = month_after(date, count)
+        return first.replace(day=min(date.day, days_in_month(first)))
 
     later = after(whole) + (after(whole + 1) - after(whole)) * round(months - whole, 5)
     return np.array([later.to_datetime64() if isinstance(later, pd.Timestamp) else later])
@@ -190,12 +201,13 @@ def _is_dated(variable: xr.Variable) -> bool:
 
 def last_frames(time: TimeAxis, step: TimeStep, count: int) -> list[int]:
     """Indices of the latest time and those before it, `step` apart, oldest first."""
-    numbers, backs = step.clock(time.values), np.arange(1 - count, 1)
+    numbers = step.clock(time.values)
+    backs = np.arange(1 - count, 1)
     order = np.argsort(-to_number(time.values), kind="stable")  # of one month's, the latest counts
-    found = match_times(
+    frames = match_times(
         numbers[order], numbers.max() + step.length * backs, calendar_of(time.values)
     )
-    if (found < 0).any():
-        missing = listing(map(show, step.after(time.values, backs[found < 0])))
+    if (frames < 0).any():
+        missing = listing(map(show, step.after(time.values, backs[frames < 0])))
         raise ValueError(f"the model needs {count} frames, and the ensemble lacks {missing}")
-    return [*order[found[:-1]], order[0]]
+    return [*order[frames[:-1]], order[0]]

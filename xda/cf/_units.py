@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.cf._forms import Numeric
+
 # Whole spellings, in lower case and without spaces or underscores, that pint refuses or misreads.
 _DEGREE = r"(°|º|deg\.?|degrees?|grad|degrés?)?"
 _SPELLINGS = {
@@ -107,10 +109,12 @@ def conversion(source: str | None, target: str | None, what: str) -> tuple[float
         return 1.0, 0.0  # practical salinity is 35 in both
     if not compatible(source, target):
         return water_scale(source, target) or _through_gravity(source, target, what), 0.0
-    registry, a, b = _registry(), _parse(source), _parse(target)
-    scale = registry.get_root_units(a)[0] / registry.get_root_units(b)[0]
+    registry = _registry()
+    source_unit = _parse(source)
+    target_unit = _parse(target)
+    scale = registry.get_root_units(source_unit)[0] / registry.get_root_units(target_unit)[0]
     try:
-        offset = registry.Quantity(0.0, a).to(b).magnitude
+        offset = registry.Quantity(0.0, source_unit).to(target_unit).magnitude
     except TypeError:  # a temperature difference to or from a temperature
         offset = 0.0
     return float(f"{scale:.15g}"), float(f"{offset:.15g}")
@@ -146,15 +150,16 @@ def _through_gravity(source: str, target: str, what: str) -> float:
 
 
 def convert(
-    values: Any, source: str | None, target: str | None, what: str, *, difference: bool = False
-) -> Any:
+    values: Numeric, source: str | None, target: str | None, what: str, *, difference: bool = False
+) -> Numeric:
     """`values` in `source` to `target`. A `difference`, such as an error, takes no offset."""
     scale, offset = conversion(source, target, what)
-    offset = 0.0 if difference else offset
+    if difference:
+        offset = 0.0
     return values if (scale, offset) == (1, 0) else values * scale + offset
 
 
-def split(value: Any, what: str) -> tuple[Any, str | None]:
+def split(value: object, what: str) -> tuple[Numeric, str | None]:
     """Magnitude and units of a number, a string such as "0.6 hPa", or any pint quantity."""
     if isinstance(value, str):
         match = _NUMBER.fullmatch(value)
@@ -166,7 +171,7 @@ def split(value: Any, what: str) -> tuple[Any, str | None]:
     return value, None
 
 
-def magnitude(value: Any, units: str | None, what: str, *, difference: bool = False) -> Any:
+def magnitude(value: object, units: str | None, what: str, *, difference: bool = False) -> Numeric:
     """`value` in `units`; a bare number is taken to be in them already."""
     number, given = split(value, what)
     return convert(np.array(number, dtype=float)[()], given, units, what, difference=difference)

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,17 +17,19 @@ from xda.cf._axes import (
     vertical_dims,
     vertical_units,
 )
+from xda.cf._forms import Numeric
 from xda.cf._time import time_dim
 from xda.cf._units import compatible, conversion, convert, units_of
 from xda.cf.grids._grid import find_grid
 from xda.cf.grids._staggering import midpoints
-from xda.cf.quantities._formulas import depth_at
 from xda.cf.quantities._lookup import quantity_of
+from xda.cf.quantities._seawater import depth_at
 
 _ROUNDING = 1e-5  # of a layer: a report at a level in single precision still lies on it
 _HEIGHTS = ("altitude", "geopotential_height", "height_above_mean_sea_level", "depth")
 _METRIC_NAMES = ("depth", "height", "altitude", "z")  # levels so named are lengths, even unlabelled
-_WRF_LEVELS, _WRF_GRAVITY = ("bottom_top", "bottom_top_stag"), 9.81
+_WRF_LEVELS = ("bottom_top", "bottom_top_stag")
+_WRF_GRAVITY = 9.81
 _THICKNESSES = ("thkcello", "layerThickness")  # CMIP's and MPAS's, if they have no standard name
 VANISHED = 0.002  # metres: a layer that is no thicker lies below the sea floor
 _TOP_LAYER = 10.0  # metres: an ocean level that is no deeper than this is the model's first
@@ -57,7 +58,9 @@ class VerticalField:
 
 def field_kind(units: str | None) -> str | None:
     """The kind of field in which a level with these units is best placed."""
-    return "pressure" if compatible(units, "Pa") else "height" if compatible(units, "m") else None
+    if compatible(units, "Pa"):
+        return "pressure"
+    return "height" if compatible(units, "m") else None
 
 
 def vertical_field(
@@ -67,15 +70,17 @@ def vertical_field(
 
     One of the `kind` asked for comes first, and also serves where the labels are of another kind.
     """
-    if (layers := _layers(ds, array)) is not None:  # their labels are only nominal
+    layers = _layers(ds, array)
+    if layers is not None:  # their labels are only nominal
         return layers
-    labelled = [array[d] for d in vertical_dims(array) if not is_index(array[d])]
-    if labelled and (
-        kind is None or any(field_kind(vertical_units(c) or "m") == kind for c in labelled)
-    ):
+    labelled = [array[dim] for dim in vertical_dims(array) if not is_index(array[dim])]
+    if any(kind in (None, field_kind(vertical_units(coord) or "m")) for coord in labelled):
         return None
     fields = list(_fields(ds, array))
-    return next(iter([f for f in fields if f.kind == kind] + fields * (not labelled)), None)
+    suited = [field for field in fields if field.kind == kind]
+    if not suited and not labelled:
+        suited = fields
+    return suited[0] if suited else None
 
 
 def _layers(ds: xr.Dataset, array: xr.DataArray) -> VerticalField | None:
@@ -127,10 +132,11 @@ def _fields(ds: xr.Dataset, array: xr.DataArray) -> Iterator[VerticalField]:
         fields = {str(k): v for k, v in ds.variables.items() if dim in v.dims and v.ndim > 1}
         if {"P", "PB"} <= set(fields) and dim not in _WRF_LEVELS:
             yield VerticalField("pressure", dim, ("P", "PB"), lambda d: d["P"] + d["PB"])
-        each = {quantity_of(k, v): k for k, v in fields.items() if units_of(v) or k != "z"}
-        for quantity in [q for q in ("air_pressure", *_HEIGHTS, "geopotential") if q in each]:
+        holders = {quantity_of(k, v): k for k, v in fields.items() if units_of(v) or k != "z"}
+        for quantity in [q for q in ("air_pressure", *_HEIGHTS, "geopotential") if q in holders]:
             kind = {"air_pressure": "pressure", "depth": "depth"}.get(quantity, "height")
-            name, target = each[quantity], "Pa" if kind == "pressure" else "m"
+            name = holders[quantity]
+            target = "Pa" if kind == "pressure" else "m"
             target = "gpm" if quantity == "geopotential" else target
             scale = conversion(units_of(fields[name]), target, repr(name))[0]
             yield VerticalField(kind, dim, (name,), partial(_scaled, name, scale))
@@ -138,21 +144,25 @@ def _fields(ds: xr.Dataset, array: xr.DataArray) -> Iterator[VerticalField]:
 
 def _wrf(ds: xr.Dataset, dim: Hashable) -> Iterator[VerticalField]:
     """Pressure lies on WRF's levels and height on their interfaces, each as a base and a change."""
-    for kind, own, inputs, scale in (
+    for kind, native, inputs, scale in (
         ("pressure", _WRF_LEVELS[0], ("P", "PB"), 1.0),
         ("height", _WRF_LEVELS[1], ("PH", "PHB"), 1 / _WRF_GRAVITY),
     ):
-        if all(name in ds and own in ds[name].dims for name in inputs):
+        if all(name in ds and native in ds[name].dims for name in inputs):
             shift = None
-            if own != dim:
-                weights = midpoints(ds.sizes[own], ds.sizes[dim], 0.5 if kind == "height" else -0.5)
-                shift = xr.DataArray(weights, dims=(dim, own))
+            if native != dim:
+                weights = midpoints(
+                    ds.sizes[native], ds.sizes[dim], 0.5 if kind == "height" else -0.5
+                )
+                shift = xr.DataArray(weights, dims=(dim, native))
             yield VerticalField(kind, dim, inputs, partial(_summed, inputs, scale, shift))
 
 
-def _summed(names: tuple[str, ...], scale: float, shift: Any, ds: xr.Dataset) -> xr.DataArray:
+def _summed(
+    names: tuple[str, ...], scale: float, shift: xr.DataArray | None, ds: xr.Dataset
+) -> xr.DataArray:
     total = (ds[names[0]] + ds[names[1]]) * scale
-    return total if shift is None else (total * shift).sum(shift.dims[1], skipna=False)
+    return total if shift is None else (total * shift).sum([shift.dims[1]], skipna=False)
 
 
 def _grib_hybrid(ds: xr.Dataset, array: xr.DataArray) -> Iterator[VerticalField]:
@@ -178,7 +188,8 @@ def _ocean_s(**terms: xr.DataArray) -> xr.DataArray:
 
 
 def _ocean_s_g1(**terms: xr.DataArray) -> xr.DataArray:
-    h, hc = terms["depth"], terms["depth_c"]
+    h = terms["depth"]
+    hc = terms["depth_c"]
     at_rest = hc * terms["s"] + (h - hc) * terms["c"]
     return at_rest + terms["eta"] * (1 + at_rest / h)
 
@@ -188,16 +199,19 @@ _STRETCHED = {"ocean_s_coordinate": _ocean_s, "ocean_s_coordinate_g1": _ocean_s_
 
 
 def _parametric(ds: xr.Dataset, dim: Hashable, terms: dict[str, str]) -> VerticalField:
-    name, older = str(ds[dim].attrs.get("standard_name")), "A_var" in ds[dim].attrs
-    name = "atmosphere_hybrid_sigma_pressure_coordinate" if older else name
+    name = str(ds[dim].attrs.get("standard_name"))
+    older = "A_var" in ds[dim].attrs
+    if older:  # NCAR's attributes from before CF
+        name = "atmosphere_hybrid_sigma_pressure_coordinate"
     if name not in TRANSFORM_FROM_STDNAME:
         raise ValueError(
             f"{dim!r} has formula_terms, but its standard name {name!r} has no formula"
         )
     kind = "depth" if name.startswith("ocean") else "height"
-    kind = "pressure" if re.search("^atmosphere.*(sigma|pressure)", name) else kind
+    if re.search("^atmosphere.*(sigma|pressure)", name):
+        kind = "pressure"
     target = "Pa" if kind == "pressure" else "m"
-    units = {term: units_of(ds[own]) for term, own in terms.items()}
+    units = {term: units_of(ds[variable]) for term, variable in terms.items()}
     scales = {
         k: conversion(u, target, k)[0] if compatible(u, target) else 1 for k, u in units.items()
     }
@@ -213,15 +227,18 @@ def _parametric(ds: xr.Dataset, dim: Hashable, terms: dict[str, str]) -> Vertica
 
     def compute(d: xr.Dataset) -> xr.DataArray:
         given = dict.fromkeys(("ptop", "eta"), xr.DataArray(0.0))  # CF lets them be left out
-        given |= {k: d[own] * scales[k] for k, own in terms.items()}
+        given |= {k: d[variable] * scales[k] for k, variable in terms.items()}
         given = {k: term.assign_attrs(standard_name=names.get(k)) for k, term in given.items()}
-        given |= {"p0": xr.DataArray(1e5)} if older and "p0" not in given else {}
+        if older:
+            given.setdefault("p0", xr.DataArray(1e5))
         if name in _STRETCHED:
             return given["eta"] - _STRETCHED[name](**given)
         place = TRANSFORM_FROM_STDNAME[name].from_terms(given).decode()
         return given["eta"] - place if kind == "depth" else place
 
-    return VerticalField(kind, dim, tuple(own for own in terms.values() if own != dim), compute)
+    return VerticalField(
+        kind, dim, tuple(variable for variable in terms.values() if variable != dim), compute
+    )
 
 
 def is_index(coord: xr.DataArray) -> bool:
@@ -241,7 +258,7 @@ def is_depth(coord: xr.DataArray) -> bool:
     return named or down or bool((coord < 0).any() and not (coord > 0).any() and units_of(coord))
 
 
-def as_depth(levels: Any, units: str | None, lat: Any, what: str) -> Any:
+def as_depth(levels: Numeric, units: str | None, lat: Numeric, what: str) -> Numeric:
     """Levels in the ocean as metres below its surface, from lengths of either sign or pressures."""
     if compatible(units, "Pa"):
         return depth_at(convert(levels, units, "dbar", what), lat)
@@ -255,11 +272,14 @@ def up_to_surface(depth: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return np.maximum(depth, top) if first else depth
 
 
-def between_levels(values: Any, ds: xr.Dataset, at: Any, field: VerticalField) -> xr.DataArray:
+def between_levels(
+    values: xr.DataArray, ds: xr.Dataset, at: Numeric, field: VerticalField
+) -> xr.DataArray:
     """Columns of `values`, linear between the places of `field` in `ds`, or in log pressure."""
-    places: Any = field.compute(ds)
+    places: Numeric = field.compute(ds)
     if field.kind == "pressure":
-        places, at = np.log(places), np.log(at)
+        places = np.log(places)
+        at = np.log(at)
     values, places = (
         a.drop_vars([k for k in a.coords if field.dim in a[k].dims]) for a in (values, places)
     )
@@ -269,12 +289,14 @@ def between_levels(values: Any, ds: xr.Dataset, at: Any, field: VerticalField) -
         floor = field.floor(ds)
         deepest = places.where(places < floor - VANISHED / 2).max(field.dim)
         at = np.minimum(at, deepest).where(at <= floor)
-    first, second = ({field.dim: part} for part in (slice(-1), slice(1, None)))
+    first = {field.dim: slice(-1)}
+    second = {field.dim: slice(1, None)}
     share = (at - places.isel(first)) / (places.isel(second) - places.isel(first))
     within = (share >= -_ROUNDING) & (share <= 1 + _ROUNDING)
     # A masked level, such as one below the sea floor, counts only where it has weight.
-    lower, upper = values.isel(first) * (1 - share), values.isel(second) * share
-    each = lower.where(share < 1 - _ROUNDING, 0) + upper.where(share > _ROUNDING, 0)
+    lower = values.isel(first) * (1 - share)
+    upper = values.isel(second) * share
+    blends = lower.where(share < 1 - _ROUNDING, 0) + upper.where(share > _ROUNDING, 0)
     count = (within * 1.0).sum(field.dim)
-    total = each.where(within, 0).sum(field.dim, skipna=False)
+    total = blends.where(within, 0).sum(field.dim, skipna=False)
     return (total / np.maximum(count, 1)).where(count > 0)

@@ -18,7 +18,8 @@ def with_totals(ds: xr.Dataset, attrs: Mapping[Hashable, object] | None = None) 
     """`ds` with its full buckets poured back. Their sizes are in `attrs`, by default its own."""
     for name, counter, attribute in _counted(ds):
         size = _size(ds.attrs if attrs is None else attrs, attribute)
-        remainder, count = ds.variables[name], ds.variables[counter]
+        remainder = ds.variables[name]
+        count = ds.variables[counter]
         if size > 0:
             total = (remainder + size * count.fillna(0)).astype(remainder.dtype)
             ds = ds.assign({name: _like(remainder, total), counter: _like(count, 0 * count)})

@@ -35,14 +35,16 @@ _DAYS = "day as %Y%m%d.%f"  # ICON's and CDO's units of time
 
 def as_dataset(obj: Labelled, what: str) -> xr.Dataset:
     """`obj` as a Dataset in which the rest of xda finds its variables, positions and times."""
-    if (stack := _stack_of(obj)) is not None:
+    stack = _stack_of(obj)
+    if stack is not None:
         obj = _unstacked(obj, stack)
     if isinstance(obj, xr.DataArray):
         obj = obj.to_dataset(name="value" if obj.name is None else obj.name)
     if not isinstance(obj, xr.Dataset):
         raise TypeError(f"{what} must be an xarray Dataset, not {type(obj).__name__}")
     # xarray can do nothing with a variable that has one dimension twice.
-    if twice := [k for k, v in obj.variables.items() if len(set(v.dims)) < v.ndim]:
+    twice = [k for k, v in obj.variables.items() if len(set(v.dims)) < v.ndim]
+    if twice:
         obj = obj.drop_vars(twice)
     obj = with_totals(_with_lead(_with_dates(obj)))
     return with_staggered_positions(_with_positions(with_mesh_positions(obj)))
@@ -51,11 +53,14 @@ def as_dataset(obj: Labelled, what: str) -> xr.Dataset:
 def _with_positions(ds: xr.Dataset) -> xr.Dataset:
     """Make coordinates of longitudes and latitudes that were stored as data variables."""
     for role in POSITION_ATTRS:
-        found = [k for k, v in ds.data_vars.variables.items() if plays(k, v, role)]
-        if found and find(ds, role) is not None:  # beside a grid's, a position may be state
-            named = [k for k in found if re.fullmatch(r"X(LONG|LAT)_[UV]|l(on|at)(s|_\w+)", str(k))]
-            found = [k for k in named if find_member(ds) not in ds[k].dims]
-        ds = ds.set_coords([k for k in found if k in value_names(ds)]) if found else ds
+        positions = [k for k, v in ds.data_vars.variables.items() if plays(k, v, role)]
+        if positions and find(ds, role) is not None:  # beside a grid's, a position may be state
+            named = [
+                k for k in positions if re.fullmatch(r"X(LONG|LAT)_[UV]|l(on|at)(s|_\w+)", str(k))
+            ]
+            positions = [k for k in named if find_member(ds) not in ds[k].dims]
+        if positions:
+            ds = ds.set_coords([k for k in positions if k in value_names(ds)])
     return ds
 
 
@@ -75,38 +80,52 @@ def _with_dates(ds: xr.Dataset) -> xr.Dataset:
 def _with_lead(ds: xr.Dataset) -> xr.Dataset:
     """Give a lead time the units that its name states. Raise if it needs some, and has none."""
     for name, coord in ds.coords.variables.items():
-        named = re.match("lead|forecast_period", str(name))
-        if coord.dtype.kind not in "fiu" or units_of(coord) or not (named or name in LEADS):
+        surely_lead = bool(re.match("lead|forecast_period", str(name)))
+        if coord.dtype.kind not in "fiu" or units_of(coord) or not (surely_lead or name in LEADS):
             continue
-        said = _LEAD_UNITS.search(f"{name} {coord.attrs.get('long_name', '')}")
-        if name in HOURLY_LEADS or said:
-            attrs = {"units": said[1].lower() if said and name not in HOURLY_LEADS else "h"}
-            attrs |= {} if name in LEADS else {"standard_name": "forecast_period"}
-            ds = ds.assign_coords({name: (coord.dims, coord.values, coord.attrs | attrs)})
-        elif (time := find_time_name(ds)) and not find_lead(ds) and coord.values.any():
-            title = f"{time} {ds[time].attrs.get('standard_name')}"
-            valid = "valid" in time or title.endswith(" time")
-            # A `step` may only count, unless the time beside it is called a start.
-            if not valid and ds[time].dtype.kind in "MO" and (named or START.search(title)):
-                raise ValueError(
-                    f"{name!r} has no units, so it cannot be added to {time!r}: give it some, as "
-                    f"in ds[{name!r}].attrs['units'] = 'h', or drop it if {time!r} is the valid one"
-                )
+        units = _lead_units(name, coord)
+        if units:
+            attrs = coord.attrs | {"units": units}
+            if name not in LEADS:
+                attrs["standard_name"] = "forecast_period"
+            ds = ds.assign_coords({name: (coord.dims, coord.values, attrs)})
+        elif coord.values.any():
+            _check_lead_unneeded(ds, name, surely_lead)
     return ds
 
 
-def _stack_of(obj: Any) -> xr.DataArray | None:
+def _lead_units(name: Hashable, coord: xr.Variable) -> str | None:
+    if name in HOURLY_LEADS:
+        return "h"
+    match = _LEAD_UNITS.search(f"{name} {coord.attrs.get('long_name', '')}")
+    return match[1].lower() if match else None
+
+
+def _check_lead_unneeded(ds: xr.Dataset, name: Hashable, surely_lead: bool) -> None:
+    """Raise if a lead time without units would have to be added to a date."""
+    time = find_time_name(ds)
+    if not time or find_lead(ds):
+        return
+    title = f"{time} {ds[time].attrs.get('standard_name')}"
+    valid = "valid" in time or title.endswith(" time")
+    # A `step` may only count, unless the time beside it is called a start.
+    if not valid and ds[time].dtype.kind in "MO" and (surely_lead or START.search(title)):
+        raise ValueError(
+            f"{name!r} has no units, so it cannot be added to {time!r}: give it some, as "
+            f"in ds[{name!r}].attrs['units'] = 'h', or drop it if {time!r} is the valid one"
+        )
+
+
+def _stack_of(obj: object) -> xr.DataArray | None:
     """The one array that holds all variables, if `obj` is laid out as earth2studio's are."""
-    if not isinstance(obj, xr.Dataset | xr.DataArray) or not {_STACK, "lead_time"} <= set(
-        obj.coords
-    ):
+    if not isinstance(obj, Labelled) or not {_STACK, "lead_time"} <= set(obj.coords):
         return None
     arrays = [obj] if isinstance(obj, xr.DataArray) else list(obj.data_vars.values())
     stacked = [array for array in arrays if _STACK in array.dims]
     return stacked[0] if len(stacked) == 1 and obj[_STACK].dtype.kind in "UO" else None
 
 
-def is_stacked(obj: Any) -> bool:
+def is_stacked(obj: object) -> bool:
     """Whether one array holds all of an object's variables."""
     return _stack_of(obj) is not None
 
@@ -132,13 +151,14 @@ def single_start(obj: Labelled) -> str | None:
     return cube[0] if cube and obj.sizes[cube[0]] == 1 < obj.sizes[cube[1]] else None
 
 
-def laid_out_like(ds: xr.Dataset, given: Any) -> Any:
+def laid_out_like(ds: xr.Dataset, given: Labelled) -> Any:
     """`ds` with the `single_start` of the object `given`, and as one array if that was one."""
     start = single_start(given)
     if start in ds.coords and start not in ds.dims:
         along = [k for k in ds.data_vars if _has_dim(given, k, start)]
         ds = ds.assign(ds[along].expand_dims(start))
-    if (stack := _stack_of(given)) is None:
+    stack = _stack_of(given)
+    if stack is None:
         return ds
     names = [name for name in stack[_STACK].values.tolist() if name in ds]
     array = ds[names].to_dataarray(_STACK, stack.name)
@@ -157,7 +177,8 @@ def _has_dim(given: Labelled, name: Hashable, dim: Hashable) -> bool:
 
 def moving_dim(ds: xr.Dataset) -> str | None:
     """The time dimension, if the grid's positions change along it, as a moving nest's do."""
-    names = [k for role in POSITION_ATTRS if (k := find(ds, role)) and ds[k].ndim > 2]
+    positions = [find(ds, role) for role in POSITION_ATTRS]
+    names = [name for name in positions if name and ds[name].ndim > 2]
     time = find_time(ds) if names else None
     if time is None or time.dim is None:
         return None

@@ -18,10 +18,9 @@ _MASKS = ("tmask", "umask", "vmask", "mask_rho", "mask_u", "mask_v", "wet_c", "w
 _NEMO = {"umask": r"depthu|_u$", "vmask": r"depthv|_v$"}
 # No water lies this near to zero, in °C or psu, beside water that is exactly zero.
 _GAP = 2.0
-_LAND_SHARE, _MANY = (
-    0.05,
-    100,
-)  # of a varied field's cells, which are not all exactly zero by chance
+# A field with so many distinct values is not exactly zero in such a share of its cells by chance.
+_MANY = 100
+_LAND_SHARE = 0.05
 # WRF repeats these at each time.
 _WRF = re.compile(
     r"HGT|(SIN|COS)ALPHA|MAPFAC_\w+|MF_VX_INV|[EF]|(P|PH|MU)B|(LAND|LAKE)MASK|XLAND|LU_INDEX"
@@ -31,14 +30,15 @@ _WRF = re.compile(
 
 def fixed_names(ds: xr.Dataset) -> set[str]:
     """The data variables that are the same in every member, whatever their dimensions."""
-    found = {*map(str, descriptive(ds)), *_mask_names(ds)}
+    fixed = {*map(str, descriptive(ds)), *_mask_names(ds)}
     if "west_east" in ds.dims:
         planar = {k for k, v in ds.variables.items() if any("west_east" in str(d) for d in v.dims)}
-        found |= {k for k in value_names(ds) if _WRF.fullmatch(k) or k not in planar}
+        fixed |= {k for k in value_names(ds) if _WRF.fullmatch(k) or k not in planar}
     terms = {name for coord in ds.coords.values() for name in formula_terms(coord).values()}
-    if terms := terms & set(value_names(ds)):
-        found |= {name for name in terms if not set(find_grid(ds).dims) & set(ds[name].dims)}
-    return found
+    terms &= set(value_names(ds))
+    if terms:
+        fixed |= {name for name in terms if not set(find_grid(ds).dims) & set(ds[name].dims)}
+    return fixed
 
 
 def _mask_names(ds: xr.Dataset) -> list[str]:
@@ -49,8 +49,8 @@ def _mask_names(ds: xr.Dataset) -> list[str]:
 
 
 def _layer_names(ds: xr.Dataset) -> list[str]:
-    said = {str(k): v.attrs.get("standard_name") for k, v in ds.variables.items()}
-    return [name for name, quantity in said.items() if quantity == "cell_thickness"]
+    quantities = {str(k): v.attrs.get("standard_name") for k, v in ds.variables.items()}
+    return [name for name, quantity in quantities.items() if quantity == "cell_thickness"]
 
 
 def has_mask(ds: xr.Dataset) -> bool:
@@ -60,24 +60,30 @@ def has_mask(ds: xr.Dataset) -> bool:
 
 def sea_masks(ds: xr.Dataset) -> dict[str, xr.Variable]:
     """For each variable that has a mask, where it is water. It broadcasts against the variable."""
-    names, layers = _mask_names(ds), _layer_names(ds)
-    found: dict[str, xr.Variable] = {}
-    for own in names + layers:
-        spare = [
-            dim
-            for dim in (find_member(ds), time_dim(ds), "time_counter", "t")
-            if dim in ds[own].dims
-        ]
-        values = ds[own].isel(dict.fromkeys(spare, 0), drop=True).compute()
-        if own in layers:
-            units = units_of(values) if compatible(units_of(values), "m") else None
-            wet = convert(values, units, "m", repr(own)) > VANISHED
-        else:
-            wet = values > 0.5
-        for name in set(value_names(ds)) - {*names, *layers} if not wet.all() else ():
-            if _applies(own, ds[name]) and (mask := _along(wet, ds[name])) is not None:
-                found[name] = found[name] & mask if name in found else mask
-    return found if has_mask(ds) else _zero_masks(ds)
+    sources = _mask_names(ds) + _layer_names(ds)
+    if not sources:
+        return _zero_masks(ds)
+    masks: dict[str, xr.Variable] = {}
+    for source in sources:
+        wet = _wet_cells(ds, source)
+        if wet.all():
+            continue
+        for name in [k for k in value_names(ds) if k not in sources]:
+            mask = _along(wet, ds[name]) if _applies(source, ds[name]) else None
+            if mask is not None:
+                masks[name] = masks[name] & mask if name in masks else mask
+    return masks
+
+
+def _wet_cells(ds: xr.Dataset, source: str) -> xr.DataArray:
+    """Where a mask, or the thickness of layers, says that there is water."""
+    repeats = find_member(ds), time_dim(ds), "time_counter", "t"
+    values = ds[source].isel({dim: 0 for dim in repeats if dim in ds[source].dims}, drop=True)
+    values = values.compute()
+    if source not in _layer_names(ds):
+        return values > 0.5
+    units = units_of(values) if compatible(units_of(values), "m") else None
+    return convert(values, units, "m", repr(source)) > VANISHED
 
 
 def _zero_masks(ds: xr.Dataset) -> dict[str, xr.Variable]:
@@ -86,8 +92,8 @@ def _zero_masks(ds: xr.Dataset) -> dict[str, xr.Variable]:
     quantities = {name: str(quantity_of(name, ds[name])) for name in marine}
     first = {find_member(ds): 0, time_dim(ds): 0}
     for kind in ("salinity", "temperature"):  # fresh water may be near 0 °C, but seas are salty
-        for own in (k for k, q in quantities.items() if q in QUANTITIES and q.endswith(kind)):
-            field = ds[own].isel(first, missing_dims="ignore", drop=True).compute()
+        for marker in (k for k, q in quantities.items() if q in QUANTITIES and q.endswith(kind)):
+            field = ds[marker].isel(first, missing_dims="ignore", drop=True).compute()
             if find_grid(field).on_earth and _has_land(field.values):
                 masks = {name: _along(field != 0, ds[name]) for name in marine}
                 return {name: mask for name, mask in masks.items() if mask is not None}
@@ -95,7 +101,8 @@ def _zero_masks(ds: xr.Dataset) -> dict[str, xr.Variable]:
 
 
 def _has_land(values: np.ndarray) -> bool:
-    zero, water = values == 0, values[(values != 0) & ~np.isnan(values)]
+    zero = values == 0
+    water = values[(values != 0) & ~np.isnan(values)]
     if not (zero.any() and water.size):
         return False
     varied = zero.mean() > _LAND_SHARE and np.unique(water).size > _MANY
@@ -105,10 +112,10 @@ def _has_land(values: np.ndarray) -> bool:
 def _applies(mask: str, array: xr.DataArray) -> bool:
     """A mask that is not named as an ocean model's may stand beside fields of the air."""
     if mask in ("tmask", *_NEMO):
-        said = [
+        staggered = [
             k for k, names in _NEMO.items() if any(re.search(names, str(d)) for d in array.dims)
         ]
-        return mask == (said[0] if said else "tmask")
+        return mask == (staggered[0] if staggered else "tmask")
     return mask in _MASKS or is_marine(array)
 
 
@@ -123,7 +130,8 @@ def is_marine(array: xr.DataArray) -> bool:
 
 def _along(wet: xr.DataArray, array: xr.DataArray) -> xr.Variable | None:
     """A mask in a variable's dimensions. A field of the surface gets its top layer."""
-    mask, levels = wet.variable.to_base_variable(), vertical_dims(array)
+    mask = wet.variable.to_base_variable()
+    levels = vertical_dims(array)
     for dim in [d for d in wet.dims if d not in array.dims]:
         if dim in vertical_dims(wet) or (dim == wet.dims[0] and wet.ndim == 3):
             if not levels:

@@ -47,8 +47,9 @@ def _calendar(attrs: Mapping[Hashable, object]) -> str:
 
 
 def _parsed(text: str, calendar: str) -> cftime.datetime:
-    if found := _STAMP.match(text):
-        year, month, day, hour, minute, second = (int(part) for part in found.groups("0"))
+    match = _STAMP.match(text)
+    if match:
+        year, month, day, hour, minute, second = (int(part) for part in match.groups("0"))
         with suppress(ValueError):
             return _DATE_TYPES[calendar](year, month, day, hour, minute, second)
     raise ValueError(f"the model's time {text.strip()!r} is no date of the {calendar} calendar")

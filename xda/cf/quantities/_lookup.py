@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +11,7 @@ from xda.cf._periods import statistic_of, without_period
 from xda.cf._units import GRAVITY, compatible, convert, convertible, known, units_of
 from xda.cf.quantities._table import DIALECTS, QUANTITIES, Quantity
 
+Variant = tuple[int | None, str | None]  # the level in a name, and "maximum" or "minimum"
 _ALIASES: dict[str, str | None] = {
     alias: quantity.name for quantity in QUANTITIES.values() for alias in quantity.aliases.split()
 }
@@ -64,7 +64,9 @@ def declared_quantity(variable: xr.Variable | xr.DataArray) -> str | None:
 
 def _titled_pressure(variable: xr.Variable | xr.DataArray) -> str | None:
     title = re.sub(r"[\W_]+", " ", str(variable.attrs["long_name"])).strip().lower()
-    for quantity, place in _PRESSURE_TITLES.items() if "pressure" in title else ():
+    if "pressure" not in title:
+        return None
+    for quantity, place in _PRESSURE_TITLES.items():
         either = f"({place}) {_PRESSURE}|{_PRESSURE} (at|reduced to) (the )?({place})"
         if re.fullmatch(f"({either})( (in )?(h?pa|mb|mbar))?", title):
             return quantity if _suits(units_of(variable), QUANTITIES[quantity]) else None
@@ -73,12 +75,14 @@ def _titled_pressure(variable: xr.Variable | xr.DataArray) -> str | None:
 
 def quantity_of(name: Hashable, variable: xr.Variable | xr.DataArray) -> str | None:
     """The standard name that a variable states, or that its name and its units imply."""
-    declared, units = declared_quantity(variable), units_of(variable)
+    declared = declared_quantity(variable)
+    units = units_of(variable)
     if declared and not (declared in _OF_ANY_HEIGHT and place_by_name(name) == "surface"):
         return declared
     for dim in variable.dims:
-        if quantity := DIALECTS.get(str(dim), {}).get(str(name)):
-            return quantity
+        dialect = DIALECTS.get(str(dim), {})
+        if name in dialect:
+            return dialect[str(name)]
     if name in QUANTITIES:
         return str(name)
     named = (q.name for q in _BY_NAME.get(without_period(name), ()) if _suits(units, q))
@@ -103,7 +107,9 @@ def quantity_in(ds: xr.Dataset, name: Hashable) -> str | None:
 def _suits(units: str | None, quantity: Quantity) -> bool:
     """Whether a variable in these units can be the quantity. Water is a depth, or a mass."""
     watery = "mm" in quantity.customary or "mm/h" in quantity.customary
-    return not units or (convertible if watery else compatible)(units, quantity.units)
+    if not units:
+        return True
+    return convertible(units, quantity.units) if watery else compatible(units, quantity.units)
 
 
 def usual_units(quantity: str) -> str:
@@ -122,7 +128,7 @@ def only_at_surface(quantity: str | None) -> bool:
 
 
 def place_by_name(name: Hashable) -> str | None:
-    """ "surface" for a name such as `t2m`, "aloft" for one such as `t`, and else None."""
+    """Where a name puts a variable: "surface" for `t2m`, "aloft" for `t`, and else None."""
     return _PLACES.get(without_period(name))
 
 
@@ -152,9 +158,7 @@ def is_aloft(array: xr.DataArray) -> bool:
     return stated or bool(_AT_PRESSURE.search(title)) or _ECMWF_ALOFT.get(str(array.name)) == title
 
 
-def variant_of(
-    name: Hashable, variable: xr.Variable | xr.DataArray
-) -> tuple[int | None, str | None]:
+def variant_of(name: Hashable, variable: xr.Variable | xr.DataArray) -> Variant:
     """What sets a variable apart from others of its quantity: its name's level, or an extreme."""
     levels = [
         int(number)
@@ -166,22 +170,37 @@ def variant_of(
 
 
 def find_quantity(
-    ds: xr.Dataset, quantity: str, surface: bool, variant: tuple[Any, Any] = (None, None)
+    ds: xr.Dataset, quantity: str, surface: bool, variant: Variant = (None, None)
 ) -> str | None:
     """The variable that holds a `variant` of a quantity, at the `surface` or else on levels."""
-    found = []
-    for name, variable in ds.data_vars.variables.items():
-        if quantity_in(ds, name) == quantity and variant_of(name, variable) == variant:
-            layered, low = bool(vertical_dims(ds[name])), is_surface(ds[name])
-            # GRIB also has the tropopause, layers, and the ground itself beside the air above it.
-            kind = variable.attrs.get("GRIB_typeOfLevel")
-            if kind and not (low or layered or kind.startswith("isobaric")):
-                continue
-            if kind == "surface" and quantity == "air_temperature" and not place_by_name(name):
-                continue
-            if (not layered and place_by_name(name) != "aloft") if surface else not low:
-                found.append(((not (low or layered), not place_by_name(name)), str(name)))
-    return min(found, key=lambda item: item[0])[1] if found else None
+    names = [
+        str(name)
+        for name, variable in ds.data_vars.variables.items()
+        if quantity_in(ds, name) == quantity and variant_of(name, variable) == variant
+    ]
+
+    def doubts(name: str) -> tuple[bool, bool]:
+        placed = is_surface(ds[name]) or bool(vertical_dims(ds[name]))
+        return not placed, not place_by_name(name)
+
+    suited = [name for name in names if _may_serve(ds[name], quantity, surface)]
+    return min(suited, key=doubts, default=None)
+
+
+def _may_serve(array: xr.DataArray, quantity: str, surface: bool) -> bool:
+    """Whether a variable may be the quantity at the `surface`, or else on levels."""
+    layered = bool(vertical_dims(array))
+    low = is_surface(array)
+    place = place_by_name(array.name)
+    # GRIB also has the tropopause, layers, and the ground itself beside the air above it.
+    kind = array.attrs.get("GRIB_typeOfLevel")
+    if kind and not (low or layered or kind.startswith("isobaric")):
+        return False
+    if kind == "surface" and quantity == "air_temperature" and not place:
+        return False
+    if surface:
+        return not layered and place != "aloft"
+    return not low
 
 
 def orography(ds: xr.Dataset, dims: Collection[Hashable]) -> xr.DataArray | None:
@@ -199,7 +218,8 @@ def orography(ds: xr.Dataset, dims: Collection[Hashable]) -> xr.DataArray | None
 
 def full_turn(name: Hashable, variable: xr.Variable | xr.DataArray) -> float:
     """360° in the units of a direction, and 0 for any other variable."""
-    quantity, units = quantity_of(name, variable) or "", units_of(variable)
+    quantity = quantity_of(name, variable) or ""
+    units = units_of(variable)
     if not re.search("(from|to)_direction|^direction_of", quantity):
         return 0.0
     return 2 * np.pi if str(units).startswith("rad") else 360.0
@@ -211,14 +231,14 @@ def categories(ds: xr.Dataset, measured: Collection[str] = ()) -> list[str]:
     An integer that is `measured` is a quantity like any other.
     """
     state = {name: ds.variables[name] for name in state_names(ds)}
-    mixed, found = any(variable.dtype.kind == "f" for variable in state.values()), []
+    mixed = any(variable.dtype.kind == "f" for variable in state.values())
+    names = []
     for name, variable in state.items():
         units = units_of(variable)
-        counts = variable.dtype.kind in "iu" and (
-            units in (None, "1", "~") or not known(units or "")
-        )
-        counts = counts and mixed and name not in measured and "scale_factor" not in variable.attrs
+        whole = variable.dtype.kind in "iu" and "scale_factor" not in variable.attrs
+        unitless = units in (None, "1", "~") or not known(units or "")
+        counts = whole and unitless and mixed and name not in measured
         coded = name in _CODED or "code table" in str(units).lower()
         if counts or coded or {"flag_values", "flag_masks"} & set(variable.attrs):
-            found.append(name)
-    return found
+            names.append(name)
+    return names
