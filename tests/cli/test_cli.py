@@ -128,10 +128,8 @@ def test_the_lorenz63_demo(capsys):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("default::xda.ObservationWarning")  # the overseas stations
 def test_the_europe_case_from_the_command_line(data):
-    folder, withheld = (
-        shlex.quote(str(data / "europe")),
-        "7027,7130,7181,7240,7314,7481,7577,7630,7690",
-    )
+    folder = shlex.quote(str(data / "europe"))
+    withheld = "7027,7130,7181,7240,7314,7481,7577,7630,7690"
     obs = (
         f"--obs {folder}/synop/synop.20090[1-3].csv.gz --stations "
         f"{folder}/synop/postesSynop.csv --columns pmer=msl --units msl=Pa"
@@ -168,7 +166,8 @@ def test_a_single_forecast_needs_members_and_is_told_how(capsys):
 @pytest.mark.slow
 def test_a_user_s_model_is_fitted_run_and_scored_by_lead(capsys):
     Path("halving.py").write_text("def step(ds):\n    return ds.assign(x=ds.x / 2)\n")
-    rng, x = np.random.default_rng(0), np.zeros(400)
+    rng = np.random.default_rng(0)
+    x = np.zeros(400)
     heat = rng.normal(size=400)
     for k in range(399):
         x[k + 1] = x[k] / 2 + heat[k] + 0.1 * rng.normal()

@@ -13,7 +13,8 @@ def test_a_report_stands_alone_and_tells_the_truth(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows = [f"<b>{k},2020-01-01 06:00,{40 * k},10,{t}" for k, t in enumerate([280, 281, 279, 325])]
     Path("obs.csv").write_text("\n".join(["station,time,lon,lat,t [K]", *rows]))
-    obs, ds = xda.read_observations("obs.csv", error=1), globe()
+    obs = xda.read_observations("obs.csv", error=1)
+    ds = globe()
     run = xda.assimilate(ds, obs, still(ds, noise=0.3), seed=0)
     truth = globe(1, 4).isel(member=0).assign_coords(time=T0 + 6 * HOUR)
     run.to_netcdf("run.nc"), truth.to_netcdf("truth.nc")

@@ -105,7 +105,8 @@ def turned(kind):
     each = zip(names, scatter + np.array([10, 0])[:, None, None, None], attrs, strict=True)
     ds = xr.Dataset({k: (("member", "y", "x"), v, a) for k, v, a in each})
     if kind == "wrf":
-        ds["SINALPHA"], ds["COSALPHA"] = (("y", "x"), 1 + 0 * x), (("y", "x"), 0 * x)
+        ds["SINALPHA"] = (("y", "x"), 1 + 0 * x)
+        ds["COSALPHA"] = (("y", "x"), 0 * x)
     return ds.assign_coords(lon=(("y", "x"), lon), lat=(("y", "x"), lat), time=T0), names
 
 
@@ -163,7 +164,8 @@ def test_directions_are_interpolated_and_averaged_round_the_circle():
 
 
 def test_directions_are_differenced_round_the_circle():
-    ds, obs = flat(d=(350, DIRECTION), scatter=(-1.0, 1.0)), station(d=(10, DIRECTION), error=20)
+    ds = flat(d=(350, DIRECTION), scatter=(-1.0, 1.0))
+    obs = station(d=(10, DIRECTION), error=20)
     assert ds.xda.skill(ds.isel(member=0) * 0 + 10).d.item() == pytest.approx(20)
     assert ds.xda.skill(obs).d.item() == pytest.approx(20)
     assert xda.assimilate(ds, obs).xda.departures(obs).background_departure.item() == pytest.approx(
@@ -199,7 +201,8 @@ def wind(u, v, spread, members=2000):
 
 @pytest.mark.parametrize("report", [{"si10": "m/s"}, {"ff": named("wind_speed", "m/s")}])
 def test_a_speed_is_observed_through_the_components(report):
-    ((name, attrs),), ds = report.items(), wind(3, 4, 0.1)
+    ((name, attrs),) = report.items()
+    ds = wind(3, 4, 0.1)
     assert expected(ds, station(**{name: (6, attrs)})) == pytest.approx(5, abs=2e-3)
     run = xda.assimilate(ds, station(error=0.1, **{name: (5.2, attrs)}), method="enkf", seed=0)
     np.testing.assert_allclose([run.u10.mean(), run.v10.mean()], [3.06, 4.08], atol=2e-3)
@@ -207,10 +210,14 @@ def test_a_speed_is_observed_through_the_components(report):
 
 @pytest.mark.parametrize("method", ["enkf", "bpf", "faapf"])
 def test_a_speed_with_its_direction_is_a_vector(method):
-    u, v = -10 * np.sin(np.radians(355)), -10 * np.cos(np.radians(355))
-    ds, model, time = wind(u, v, 1), None, T0
+    u = -10 * np.sin(np.radians(355))
+    v = -10 * np.cos(np.radians(355))
+    ds = wind(u, v, 1)
+    model = None
+    time = T0
     if method == "faapf":  # one point, which the model's noise spreads
-        ds, time = wind(u, v, 0), T0 + 6 * HOUR
+        ds = wind(u, v, 0)
+        time = T0 + 6 * HOUR
         model = still(ds, noise=1)
     obs = station(
         si10=(10, "m/s"), wdir10=(5, "degree"), error={"si10": 1, "wdir10": 5.73}, time=time
@@ -249,11 +256,14 @@ def test_the_worked_values_of_humidity_and_height():
 
 def test_formulas_of_the_air_agree_with_metpy():
     rng = np.random.default_rng(0)
-    t, p = rng.uniform(255, 310, 50) * units.K, rng.uniform(600, 1040, 50) * units.hPa
-    r, (u, v) = rng.uniform(10, 100, 50) * units.percent, rng.normal(0, 8, (2, 50)) * units("m/s")
+    t = rng.uniform(255, 310, 50) * units.K
+    p = rng.uniform(600, 1040, 50) * units.hPa
+    r = rng.uniform(10, 100, 50) * units.percent
+    (u, v) = rng.normal(0, 8, (2, 50)) * units("m/s")
     td = metpy.calc.dewpoint_from_relative_humidity(t, r).to("K")
     q = metpy.calc.specific_humidity_from_dewpoint(p, td)
-    speed, direction = metpy.calc.wind_speed(u, v), metpy.calc.wind_direction(u, v)
+    speed = metpy.calc.wind_speed(u, v)
+    direction = metpy.calc.wind_direction(u, v)
     known = {"t2m": t, "sp": p, "r2": r, "d2m": td, "sh2": q, "u10": u, "v10": v, "si10": speed}
     known |= {"wdir10": direction, "Q2": metpy.calc.mixing_ratio_from_specific_humidity(q)}
     known["wind_to_direction"] = metpy.calc.wind_direction(u, v, "to")
@@ -271,7 +281,8 @@ def test_formulas_of_the_air_agree_with_metpy():
         ("sh2", "d2m sp", 2e-4),
     ]:
         data = {k: ("x", known[k].m, {"units": str(known[k].u)}) for k in inputs.split()}
-        ds, operator = xr.Dataset(data, {"x": np.arange(50.0)}), Stations(np.arange(50), None, name)
+        ds = xr.Dataset(data, {"x": np.arange(50.0)})
+        operator = Stations(np.arange(50), None, name)
         np.testing.assert_allclose(operator(ds)[name], known[name].m, atol=tolerance, err_msg=name)
         check_operator(operator, ds)
 
@@ -302,7 +313,8 @@ def test_potential_temperature_is_brought_to_its_depth():
     obs = station(
         t=(2, named("sea_water_temperature", "degC")), lat=0, labels={"depth": (4000, "m")}
     )
-    salinity, pressure = gsw.SR_from_SP(34.7), gsw.p_from_z(-4000, 0)
+    salinity = gsw.SR_from_SP(34.7)
+    pressure = gsw.p_from_z(-4000, 0)
     exact = gsw.t_from_CT(salinity, gsw.CT_from_pt(salinity, 1.5), pressure)
     for state in (ds, ds.drop_vars("so")):
         assert expected(state, obs) == pytest.approx(exact, abs=4e-3)
@@ -463,10 +475,8 @@ def test_the_oceans_top_layer_reaches_the_surface_and_its_depths_are_far_apart()
         obs = station(t=(20, "degC"), lat=0, labels=level)
         assert expected(ocean([5, 15], [20, 18]), obs) == pytest.approx(20)
         assert np.isnan(expected(ocean([500, 600], [20, 18]), obs))
-    ds, obs = (
-        ocean([5, 10, 50, 4000], [0] * 4),
-        station(t=(2, "degC"), lat=0, labels={"depth": (5, "m")}),
-    )
+    ds = ocean([5, 10, 50, 4000], [0] * 4)
+    obs = station(t=(2, "degC"), lat=0, labels={"depth": (5, "m")})
     moved = xda.assimilate(ds, obs).t.mean("member").sel(lon=1, lat=0).values.ravel()
     assert moved[0] == pytest.approx(1) and moved[1] > 0.9 and moved[3] == 0
     moved = (
@@ -498,7 +508,8 @@ def test_categories_are_never_updated(method, flags):
 
 
 def test_desroziers():
-    a, b = [-1.0, 0, 1], np.array([1, -2, 1]) / np.sqrt(3)
+    a = [-1.0, 0, 1]
+    b = np.array([1, -2, 1]) / np.sqrt(3)
     ds = xr.Dataset({"t": (("member", "x"), np.column_stack([a, b]))}, {"x": [0, 1], "time": T0})
     obs = xda.Observations(xr.Dataset({"t": ("x", [2.0, -4])}, ds.coords), error=1)
     found = xda.assimilate(ds, obs, method=WIDE).xda.desroziers(obs)

@@ -143,7 +143,8 @@ def test_monthly_means_that_are_labelled_alike_meet():
 
 
 def test_exact_timing_uses_every_report():
-    ds, hours = flat(t=(0, "K")), np.array([2, 4, 6])
+    ds = flat(t=(0, "K"))
+    hours = np.array([2, 4, 6])
     values = xr.concat(
         [station(t=(float(k), "K"), time=T0 + k * HOUR).values for k in hours], "time"
     )
@@ -164,7 +165,8 @@ def test_exact_timing_uses_every_report():
 
 
 def test_exact_timing_runs_on_to_the_last_report_and_is_scored_report_by_report():
-    ds, hours = flat(t=(0, "K")), np.array([7, 9, 13])
+    ds = flat(t=(0, "K"))
+    hours = np.array([7, 9, 13])
     values = xr.concat(
         [station(t=(k + 1.0, "K"), time=T0 + k * HOUR).values for k in hours], "time"
     )
@@ -197,8 +199,11 @@ class Joint:
     """The exact Gaussian of a `Linear` system's path, with a bridge at each third of a step."""
 
     def __init__(self, system, steps):
-        self.system, self.steps, n = system, steps, system.size
-        root, blocks = np.linalg.cholesky(system.Q), 3 * steps
+        self.system = system
+        self.steps = steps
+        n = system.size
+        root = np.linalg.cholesky(system.Q)
+        blocks = 3 * steps
         self.at = {0: np.zeros((n, blocks * n))}  # each state, as a map of standard normal draws
         for k in range(steps):
             walk = np.zeros((3, n, blocks * n))
@@ -211,11 +216,14 @@ class Joint:
     def posterior(self, maps, noise, lag=0):
         """Reports `maps[k] @ draws` in each step k, with the error covariance `noise`."""
         rng = np.random.default_rng(3)
-        draws, root = rng.normal(size=maps[0].shape[1]), np.linalg.cholesky(noise)
+        draws = rng.normal(size=maps[0].shape[1])
+        root = np.linalg.cholesky(noise)
         y = np.array([h @ draws + root @ rng.normal(size=len(h)) for h in maps])
-        means, covs = [], []
+        means = []
+        covs = []
         for k in range(1, self.steps + 1):
-            last, x = min(k + lag, self.steps), self.at[3 * k]
+            last = min(k + lag, self.steps)
+            x = self.at[3 * k]
             h = np.concatenate(maps[:last])
             gain = np.linalg.solve(h @ h.T + np.kron(np.eye(last), noise), h @ x.T).T
             means.append(gain @ y[:last].ravel())
@@ -223,7 +231,8 @@ class Joint:
         return y, np.array(means), np.array(covs)
 
 
-SYSTEM, STEPS = Linear(4), 4
+SYSTEM = Linear(4)
+STEPS = 4
 EXACT = [
     EnKF(),
     WIDE,
@@ -236,21 +245,21 @@ EXACT = [
 
 
 def case(kind, lag=0, system=SYSTEM):
-    joint, h = Joint(system, STEPS), system.H
-    noise, times, options = np.eye(2), np.arange(1.0, STEPS + 1), {}
+    joint = Joint(system, STEPS)
+    h = system.H
+    noise = np.eye(2)
+    times = np.arange(1.0, STEPS + 1)
+    options = {}
     if kind == "period":
-        maps, options = (
-            [h @ (joint.at[3 * k] + joint.at[3 * k + 3]) for k in range(STEPS)],
-            {"period": 2},
-        )
+        maps = [h @ (joint.at[3 * k] + joint.at[3 * k + 3]) for k in range(STEPS)]
+        options = {"period": 2}
     elif kind == "correlation":
-        maps, options = [h @ joint.at[3 * k + 3] for k in range(STEPS)], {"correlation": 3}
+        maps = [h @ joint.at[3 * k + 3] for k in range(STEPS)]
+        options = {"correlation": 3}
     else:
         maps = [np.concatenate([h @ joint.at[3 * k + j] for j in (1, 2, 3)]) for k in range(STEPS)]
-        times, options = (
-            np.arange(1, 3 * STEPS + 1) / 3,
-            {"timing": "exact", "correlation": 3 if kind == "both" else None},
-        )
+        times = np.arange(1, 3 * STEPS + 1) / 3
+        options = {"timing": "exact", "correlation": 3 if kind == "both" else None}
     if options.get("correlation"):
         noise[0, 1] = noise[1, 0] = np.exp(-(2**2) / (2 * 3**2))
     y, means, covs = joint.posterior(maps, 0.16 * np.kron(np.eye(len(maps[0]) // 2), noise), lag)
@@ -311,7 +320,8 @@ def test_workers_batches_and_a_restart_change_nothing(kind, client, tmp_path):
 @pytest.mark.slow
 def test_many_correlated_errors_need_no_dense_matrix():
     """A smooth field of ten modes, from 3,000 stations: the sparse answer is the dense one's."""
-    rng, x = np.random.default_rng(0), np.arange(101.0)
+    rng = np.random.default_rng(0)
+    x = np.arange(101.0)
     modes = np.array(
         [
             np.cos(np.pi * j * x / 100)[:, None] * np.cos(np.pi * k * x / 100)
@@ -388,7 +398,8 @@ def test_a_height_is_averaged_and_not_summed():
 
 
 def test_a_sondes_levels_have_errors_of_their_own():
-    a, b = np.array([-1.0, 0, 1]), np.array([1, -2, 1]) / np.sqrt(3)
+    a = np.array([-1.0, 0, 1])
+    b = np.array([1, -2, 1]) / np.sqrt(3)
     ds = xr.concat(
         [flat(scatter=k, t=(0, "K")) for k in (a, b)], xr.DataArray([850, 200], dims="level")
     )

@@ -114,11 +114,10 @@ def test_torch_gives_xarrays_values_and_their_gradient(name):
             SparseMap(op.matrix, CPU)(x), np.nan_to_num(expected), atol=1e-12
         )
 
-    rng, seen = np.random.default_rng(1), torch.tensor(np.isfinite(expected))
-    direction, weights = (
-        torch.tensor(rng.normal(size=x.shape)),
-        torch.tensor(rng.normal(size=expected.shape)),
-    )
+    rng = np.random.default_rng(1)
+    seen = torch.tensor(np.isfinite(expected))
+    direction = torch.tensor(rng.normal(size=x.shape))
+    weights = torch.tensor(rng.normal(size=expected.shape))
 
     def total(x):
         return (op.function(x)[seen] * weights[seen]).sum()
@@ -274,7 +273,8 @@ def test_both_products_hold_beside_a_masked_cell_or_a_calm(operator):
     class Probe(xda.filters.AnalysisFilter):
         def update(self, prior, obs, step):
             x = prior.state
-            linear, v = obs.linearise(x), step.noise.at("v").like(x)
+            linear = obs.linearise(x)
+            v = step.noise.at("v").like(x)
             w = step.noise.at("w").like(linear.residual)
             change = (obs.hx(x + 1e-5 * v) - obs.hx(x - 1e-5 * v)) / 2e-5
             np.testing.assert_allclose(linear.forward(v), change, atol=1e-6)
@@ -282,8 +282,10 @@ def test_both_products_hold_beside_a_masked_cell_or_a_calm(operator):
             step.diagnostics["probed"] = 1.0
             return prior
 
-    fields, grid = np.random.default_rng(0).normal(3, 1, (4, 4, 5)), ("lat", "lon")
-    fields[0, 0, 0], fields[2:, 1, 1] = np.nan, 0
+    fields = np.random.default_rng(0).normal(3, 1, (4, 4, 5))
+    grid = ("lat", "lon")
+    fields[0, 0, 0] = np.nan
+    fields[2:, 1, 1] = 0
     state = xr.Dataset(
         {"t": (("level", *grid), fields[:2]), "u": (grid, fields[2]), "v": (grid, fields[3])},
         {"lat": np.arange(40.0, 44), "lon": np.arange(5.0)},

@@ -30,7 +30,8 @@ def test_a_global_map_has_no_blank_seam(shift):
 @pytest.mark.slow
 @pytest.mark.parametrize("curvilinear", [False, True])
 def test_values_lie_at_their_places_across_the_date_line(curvilinear):
-    lon, lat = np.array([160.0, 170, 180, -170, -160]), np.array([50.0, 40, 30])
+    lon = np.array([160.0, 170, 180, -170, -160])
+    lat = np.array([50.0, 40, 30])
     ds = xr.Dataset(
         {"a": (("lat", "lon"), np.arange(15.0).reshape(3, 5))}, {"lon": lon, "lat": lat}
     )
@@ -83,10 +84,8 @@ def test_each_kind_shows_its_field_with_units_and_stations():
 
 def test_a_map_in_other_units_of_a_part_of_the_grid():
     ds = globe()
-    truth, part = (
-        ds.isel(member=0, drop=True),
-        ds.t.sel(lon=[320, 340, 0, 20, 40], lat=[0, 20, 40, 60]),
-    )
+    truth = ds.isel(member=0, drop=True)
+    part = ds.t.sel(lon=[320, 340, 0, 20, 40], lat=[0, 20, 40, 60])
     ax = ds.xda.plot("t", units="degC", extent=(-25, 25, 15, 45))
     mean = part.mean("member") - 273.15
     np.testing.assert_allclose(ax.collections[0].get_clim(), [mean.min(), mean.max()])
@@ -144,7 +143,8 @@ def test_charts_draw_their_numbers():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["globe", "curvilinear", "plane"])
 def test_contours_lie_where_the_field_has_their_value(kind):
-    lat, lon = np.arange(40.0, 51), np.arange(0.0, 21)
+    lat = np.arange(40.0, 51)
+    lon = np.arange(0.0, 21)
     pressure = ("y", "x"), 1e5 + 100 * (lat[:, None] - 40.5 + 0 * lon), {"units": "Pa"}
     grids = {
         "globe": {"lat": ("y", lat), "lon": ("x", lon)},

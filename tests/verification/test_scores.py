@@ -35,7 +35,8 @@ def run():
 
 def test_scores_are_area_weighted_by_time_and_level_and_match_properscoring(run):
     ds, truth = run
-    same, weights = truth.t.sel(time=ds.time), np.cos(np.deg2rad(ds.lat))
+    same = truth.t.sel(time=ds.time)
+    weights = np.cos(np.deg2rad(ds.lat))
     ordinary = same.copy(data=properscoring.crps_ensemble(same, ds.t.transpose(..., "member")))
     np.testing.assert_allclose(ds.xda.crps(truth, fair=False, dim=[]).t, ordinary)
     np.testing.assert_allclose(
@@ -86,10 +87,8 @@ def test_a_mismatch_is_an_error(run):
 
 
 def test_masked_points_are_skipped():
-    ds, truth = (
-        members([[-1, -3, 0, np.nan], [1, 3, 50, np.nan]]),
-        xr.DataArray([4, 4, np.nan, 1], dims="point"),
-    )
+    ds = members([[-1, -3, 0, np.nan], [1, 3, 50, np.nan]])
+    truth = xr.DataArray([4, 4, np.nan, 1], dims="point")
     assert ds.xda.ssr(truth) == pytest.approx(0.7906, abs=1e-4)
     assert ds.xda.crps(truth) == pytest.approx((3 + 1) / 2)
 
@@ -119,7 +118,8 @@ def test_coverage_tells_a_calibrated_ensemble_from_a_narrow_one(size):
     draws = xr.DataArray(
         np.random.default_rng(0).normal(size=(21, 1500, size)), dims=("member", "time", "part")
     )
-    ensemble, truth = draws[1:], draws[0]
+    ensemble = draws[1:]
+    truth = draws[0]
     curve = ensemble.xda.coverage(truth)
     assert abs(curve - curve.credibility).max() < 0.03
     assert (0.3 * ensemble).xda.coverage(truth).sel(credibility=0.9, method="nearest") < 0.5

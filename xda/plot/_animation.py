@@ -1,15 +1,18 @@
 """A run's maps as a moving picture."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import animation
+from matplotlib.axes import Axes
 
 from xda import cf
 from xda.plot import _map
+from xda.plot._style import figure_of
 from xda.support import listing, positive, safe_write
 
 CODECS = {".gif": None, ".mp4": "h264", ".mov": "h264", ".webm": "libvpx-vp9"}
@@ -43,19 +46,21 @@ def animate(
         >>> xda.plot.animate(flow, "flow.gif", fps=2).name
         'flow.gif'
     """
-    path, ds = Path(path).expanduser(), cf.as_dataset(ds, "what is drawn")
-    writer, axis = _writer(path, positive("fps", fps)), cf.find_time(ds)
+    path = Path(path).expanduser()
+    ds = cf.as_dataset(ds, "what is drawn")
+    writer = _writer(path, positive("fps", fps))
+    axis = cf.find_time(ds)
     if axis is None or axis.dim is None:
         raise ValueError("an animation needs a dimension of time")
     if taken := {"time", "ax"} & set(options):
         raise ValueError(f"an animation takes no {listing(taken)}: select its times with ds.sel")
 
-    def draw(k: int, **more: Any) -> Any:
+    def draw(k: int, **more: Any) -> Axes:
         return _map.map(ds.isel({axis.dim: [k]}), variable, kind, **more | options)
 
     order = np.argsort(cf.to_number(axis.values))
     colours = {} if "norm" in options else _common_colours(draw(k) for k in order)
-    figure = draw(order[0], **colours).figure
+    figure = figure_of(draw(order[0], **colours))
     try:
         with (
             safe_write(path, overwrite=overwrite) as scratch,
@@ -70,28 +75,30 @@ def animate(
     return path
 
 
-def _writer(path: Path, fps: Any) -> animation.AbstractMovieWriter:
+def _writer(path: Path, fps: float) -> animation.AbstractMovieWriter:
     if path.suffix.lower() not in CODECS:
         raise ValueError(f"an animation's name must end in one of {listing(CODECS)}: {path.name}")
     if (codec := CODECS[path.suffix.lower()]) is None:
-        return animation.PillowWriter(fps)
+        return animation.PillowWriter(fps)  # type: ignore[arg-type]
     if not animation.FFMpegWriter.isAvailable():
         raise ValueError(f"writing {path.name} needs the program ffmpeg: install it, or use .gif")
     # Players want this pixel format. Unless it is bit-exact, a WebM file holds a random number.
     flags = ["-pix_fmt", "yuv420p", "-fflags", "+bitexact"]
-    return animation.FFMpegWriter(fps, codec, extra_args=flags)
+    return animation.FFMpegWriter(fps, codec, extra_args=flags)  # type: ignore[arg-type]
 
 
-def _common_colours(maps: Any) -> dict[str, Any]:
+def _common_colours(maps: Iterable[Axes]) -> dict[str, Any]:
     """A range that holds those of all the `maps`. It diverges from zero if any of theirs does."""
-    ranges, colours = [], []
+    ranges = []
+    colours = []
     for ax in maps:
-        drawn = next(own for own in (*ax.images, *ax.collections) if own.get_array() is not None)
+        drawn = next(part for part in (*ax.images, *ax.collections) if part.get_array() is not None)
         ranges.append(drawn.get_clim())
         colours.append(drawn.get_cmap())
-        plt.close(ax.figure)
-    low, high = np.min(ranges), np.max(ranges)
-    for (start, end), own in zip(ranges, colours, strict=True):
+        plt.close(figure_of(ax))
+    low = np.min(ranges)
+    high = np.max(ranges)
+    for (start, end), colour_map in zip(ranges, colours, strict=True):
         if start == -end:
-            return {"vmin": -max(-low, high), "vmax": max(-low, high), "cmap": own}
+            return {"vmin": -max(-low, high), "vmax": max(-low, high), "cmap": colour_map}
     return {"vmin": low, "vmax": high, "cmap": colours[0]}

@@ -3,23 +3,24 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from xda import cf
 from xda.plot._select import at_labels, at_time, one_variable
-from xda.plot._style import literal, with_units
+from xda.plot._style import label_dates, literal, new_axes, with_units
 from xda.support import one_of
 
+Runs = cf.Labelled | Mapping[str, cf.Labelled]
 _SCORES = {"skill": "RMSE", "spread": "spread", "ssr": "spread over RMSE", "crps": "CRPS"}
-_DASHED = {"linestyle": "--", "linewidth": 1}
+_DASHED: dict[str, Any] = {"linestyle": "--", "linewidth": 1}
 _IN_HOURS = 72  # the longest lead time that is not shown in days
 
 
 def _runs(
-    runs: Any, variable: str | None, level: Any = None
+    runs: Runs, variable: str | None, level: float | str | None = None
 ) -> Iterator[tuple[str, xr.Dataset, str]]:
     """Each run's label, its Dataset at one level, and the variable's name."""
     for label, run in _labelled(runs):
@@ -32,28 +33,30 @@ def _runs(
         yield label, run, name
 
 
-def _labelled(runs: Any) -> list[tuple[str, xr.Dataset]]:
-    each = {"": runs} if isinstance(runs, xr.Dataset) or not isinstance(runs, Mapping) else runs
-    return [(literal(label), cf.as_dataset(run, "a run")) for label, run in each.items()]
+def _labelled(runs: Runs) -> list[tuple[str, xr.Dataset]]:
+    if isinstance(runs, xr.Dataset) or not isinstance(runs, Mapping):
+        return [("", cf.as_dataset(runs, "a run"))]
+    return [(literal(label), cf.as_dataset(run, "a run")) for label, run in runs.items()]
 
 
-def _axes(ax: Any, size: tuple[float, float] = (6.5, 3.8)) -> Any:
-    ax = ax or plt.figure(figsize=size, layout="constrained").add_subplot()
+def chart_axes(ax: Axes | None, size: tuple[float, float] = (6.5, 3.8)) -> Axes:
+    """The axes given, or new ones, without their upper and right lines."""
+    ax = ax or new_axes(size)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def _over_time(ax: Any, run: xr.Dataset, values: xr.DataArray, **style: Any) -> Any:
+def _over_time(ax: Axes, run: xr.Dataset, values: xr.DataArray, **style: Any) -> Line2D:
     time = cf.find_time(run)
     if time is None or time.dim is None:
         raise ValueError("a chart over time needs a time dimension")
-    times, label = time.values, "time"
+    times = time.values
+    label = "time"
     if len(times) == 1:  # a line needs two
         times = np.array([cf.show(times[0])])
         style |= {"marker": "_" if "linestyle" in style else "o", "markersize": 9}
     elif times.dtype.kind == "M":
-        locator = AutoDateLocator(minticks=3, maxticks=7)
-        ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+        label_dates(ax, minticks=3, maxticks=7)
         label = ""
     elif cf.calendar_of(times) != cf.PLAIN:
         label = f"days since {times[0]}"
@@ -62,21 +65,21 @@ def _over_time(ax: Any, run: xr.Dataset, values: xr.DataArray, **style: Any) -> 
     return ax.plot(times, at_labels(values, {}, [time.dim])[0].values, **style)[0]
 
 
-def _legend(ax: Any) -> Any:
+def _legend(ax: Axes) -> Axes:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize=9)
     return ax
 
 
 def scores(
-    runs: Any,
-    truth: Any,
+    runs: Runs,
+    truth: object,
     variable: str | None = None,
     score: str = "skill",
     *,
-    level: Any = None,
-    ax: Any = None,
-) -> Any:
+    level: float | str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw "skill" (with the spread, dashed), "spread", "ssr" or "crps" over time.
 
     Example:
@@ -86,7 +89,7 @@ def scores(
         >>> ax.figure.savefig("chart.png")
     """
     one_of("score", score, _SCORES)
-    ax = _axes(ax)
+    ax = chart_axes(ax)
     for label, run, name in _runs(runs, variable, level):
         values = (run.xda.spread() if score == "spread" else getattr(run.xda, score)(truth))[name]
         line = _over_time(ax, run, values, label=label)
@@ -96,7 +99,7 @@ def scores(
     return _finished(ax, score, score == "skill")
 
 
-def _finished(ax: Any, score: str, spreads: bool) -> Any:
+def _finished(ax: Axes, score: str, spreads: bool) -> Axes:
     if spreads:
         ax.plot([], [], color="black", label="spread", **_DASHED)
     if score == "ssr":
@@ -106,14 +109,14 @@ def _finished(ax: Any, score: str, spreads: bool) -> Any:
 
 
 def lead(
-    runs: Any,
-    truth: Any,
+    runs: Runs,
+    truth: object,
     variable: str | None = None,
     score: str = "skill",
     *,
-    level: Any = None,
-    ax: Any = None,
-) -> Any:
+    level: float | str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw a score against lead time, as `scores` does over time, for results of `xda.hindcast`.
 
     Example:
@@ -123,18 +126,22 @@ def lead(
         >>> ax.figure.savefig("chart.png")
     """
     one_of("score", score, _SCORES)
-    ax, spreads = _axes(ax), False
+    ax = chart_axes(ax)
+    spreads = False
     for label, run, name in _runs(runs, variable, level):
-        values, cube = run.xda.by_lead(truth, score)[name], cf.find_cube(run)
+        values = run.xda.by_lead(truth, score)[name]
+        cube = cf.find_cube(run)
         assert cube is not None
         leads = run[cf.find_lead(run) or cube[1]]
-        x, units = leads.values, cf.units_of(leads)
+        x = leads.values
+        units = cf.units_of(leads)
         if x.dtype.kind == "m":
             hours = x / np.timedelta64(1, "h")
             x, units = (hours / 24, "days") if hours.max() > _IN_HOURS else (hours, "h")
         (line,) = ax.plot(x, at_labels(values, {}, [cube[1]])[0], "o-", markersize=4, label=label)
         if score == "skill" and run.sizes[cf.member_dim(run)] > 1:
-            spread, spreads = run.xda.by_lead(truth, "spread")[name], True
+            spread = run.xda.by_lead(truth, "spread")[name]
+            spreads = True
             ax.plot(x, at_labels(spread, {}, [cube[1]])[0], color=line.get_color(), **_DASHED)
         ax.set_xlabel(with_units("lead time", units))
         ax.set_ylabel(with_units(f"{_SCORES[score]} of {name}", cf.units_of(values)))
@@ -143,14 +150,14 @@ def lead(
 
 
 def rank_histogram(
-    runs: Any,
-    truth: Any,
+    runs: Runs,
+    truth: object,
     variable: str | None = None,
     *,
     bins: int | None = None,
-    level: Any = None,
-    ax: Any = None,
-) -> Any:
+    level: float | str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the truth's ranks over a run; a calibrated ensemble is flat. `bins` merges ranks.
 
     Example:
@@ -159,7 +166,7 @@ def rank_histogram(
         >>> ax = xda.plot.rank_histogram(posterior, truth, bins=5)
         >>> ax.figure.savefig("chart.png")
     """
-    ax = _axes(ax)
+    ax = chart_axes(ax)
     for label, run, name in _runs(runs, variable, level):
         shares = run.xda.rank_histogram(truth, dim=...)[name].values
         even = np.linspace(0, len(shares), (bins or len(shares)) + 1)
@@ -172,7 +179,7 @@ def rank_histogram(
     return _legend(ax)
 
 
-def ess(runs: Any, *, ax: Any = None) -> Any:
+def ess(runs: Runs, *, ax: Axes | None = None) -> Axes:
     """Draw the effective sample size over time.
 
     Example:
@@ -181,7 +188,7 @@ def ess(runs: Any, *, ax: Any = None) -> Any:
         >>> ax = xda.plot.ess(posterior)
         >>> ax.figure.savefig("chart.png")
     """
-    ax = _axes(ax)
+    ax = chart_axes(ax)
     for label, run in _labelled(runs):
         if "ess" not in run.coords:
             raise ValueError("only a result of xda.assimilate has an effective sample size")
@@ -195,8 +202,13 @@ def ess(runs: Any, *, ax: Any = None) -> Any:
 
 
 def coverage(
-    runs: Any, truth: Any, variable: str | None = None, *, level: Any = None, ax: Any = None
-) -> Any:
+    runs: Runs,
+    truth: object,
+    variable: str | None = None,
+    *,
+    level: float | str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the TARP test; a calibrated ensemble follows the diagonal.
 
     Example:
@@ -205,7 +217,7 @@ def coverage(
         >>> ax = xda.plot.coverage(posterior, truth)
         >>> ax.figure.savefig("chart.png")
     """
-    ax = _axes(ax, (4.5, 4.2))
+    ax = chart_axes(ax, (4.5, 4.2))
     ax.plot([0, 1], [0, 1], color="0.5", linewidth=0.8)
     for label, run, name in _runs(runs, variable, level):
         curve = run.xda.coverage(truth)[name]
@@ -216,15 +228,15 @@ def coverage(
 
 
 def predictive_check(
-    runs: Any,
+    runs: Runs,
     variable: str | None = None,
     *,
-    at: Mapping[str, Any],
-    time: Any = None,
-    value: Any = None,
-    error: Any = 0.0,
-    ax: Any = None,
-) -> Any:
+    at: Mapping[str, float | str],
+    time: object = None,
+    value: float | str | None = None,
+    error: float | str = 0.0,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the density of what each run expects to be observed at one point.
 
     The density is the mean of N(xᵢ, error² + b²) over the members, with Silverman's bandwidth b.
@@ -244,13 +256,14 @@ def predictive_check(
         >>> ax = xda.plot.predictive_check(posterior, at={"component": "x"}, error=0.25)
         >>> ax.figure.savefig("chart.png")
     """
-    ax = _axes(ax)
+    ax = chart_axes(ax)
     for label, run, name in _runs(runs, variable):
         state, when = at_time(run, time)
         array = state[name]
         labels = {dim: _nearest_label(array, dim, wanted) for dim, wanted in at.items()}
         array, notes = at_labels(array, labels, [cf.member_dim(array)])
-        units, title = cf.units_of(array), literal(", ".join([*notes, when]))
+        units = cf.units_of(array)
+        title = literal(", ".join([*notes, when]))
         x, density = _density(array.values, cf.magnitude(error, units, "error", difference=True))
         (line,) = ax.plot(x, density, label=label)
         ax.fill_between(x, density, color=line.get_color(), alpha=0.15)
@@ -262,10 +275,11 @@ def predictive_check(
     return _legend(ax)
 
 
-def _nearest_label(array: xr.DataArray, dim: str, wanted: Any) -> Any:
+def _nearest_label(array: xr.DataArray, dim: str, wanted: float | str) -> float | str:
     if dim not in array.dims or array[dim].dtype.kind not in "fiu" or isinstance(wanted, str):
         return wanted
-    labels, period = array[dim].values, cf.period_of(dim, array[dim].variable)
+    labels = array[dim].values
+    period = cf.period_of(dim, array[dim].variable)
     return labels[cf.nearest(labels.astype(float), np.array(float(wanted)), period)]
 
 

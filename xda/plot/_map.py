@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from cartopy.crs import Projection
+from cartopy.mpl.geoaxes import GeoAxes
+from matplotlib.axes import Axes
 
 from xda import cf
 from xda.observations import Observations, as_observations
@@ -13,7 +15,7 @@ from xda.plot._draw import draw_contours, draw_globe, draw_plane, in_view
 from xda.plot._marks import mark_reports
 from xda.plot._projection import box_grid, choose_projection
 from xda.plot._select import at_labels, at_time, one_variable
-from xda.plot._style import add_colorbar, colour_style, literal, with_units
+from xda.plot._style import add_colorbar, colour_style, literal, new_axes, with_units
 from xda.support import listing, one_of, positive
 from xda.verification import pairs
 
@@ -25,23 +27,23 @@ def map(
     variable: str | None = None,
     kind: str | None = None,
     *,
-    time: Any = None,
-    level: Any = None,
-    member: Any = None,
-    sel: dict[str, Any] | None = None,
-    truth: Any = None,
-    obs: Any = None,
+    time: object = None,
+    level: float | str | None = None,
+    member: object = None,
+    sel: dict[str, object] | None = None,
+    truth: object = None,
+    obs: object = None,
     units: str | None = None,
     extent: Sequence[float] | None = None,
     contours: float | None = None,
-    ax: Any = None,
-    projection: Any = None,
+    ax: Axes | None = None,
+    projection: Projection | None = None,
     title: str | None = None,
     colorbar: bool = True,
     robust: bool = False,
     figsize: tuple[float, float] | None = None,
     **style: Any,
-) -> Any:
+) -> Axes:
     """Draw one field of an ensemble, or of a single state, and return the axes.
 
     Args:
@@ -74,70 +76,103 @@ def map(
         >>> ax.figure.savefig("map.png")
     """
     ds = cf.as_dataset(ds, "what is drawn")
-    axis = cf.find_time(ds)  # the caller's own names for these serve too
+    # The caller's own names for the member and the time serve too.
     member = style.pop(str(cf.find_member(ds)), member)
-    time = style.pop(axis.name, time) if axis else time
+    if axis := cf.find_time(ds):
+        time = style.pop(axis.name, time)
     if isinstance(truth, xr.DataArray):
         truth = truth.rename(one_variable(ds, variable))
-    kind = kind or ("member" if member is not None else "mean" if truth is None else "error")
-    one_of("kind", kind, ("mean", "member", "spread", "error"))
-    if variable is not None and variable not in ds.data_vars:
-        ds = _implied(ds, variable)
-        truth = (
-            _implied(truth, variable)
-            if isinstance(truth, xr.Dataset) and variable not in truth
-            else truth
-        )
-    name, (state, when) = one_variable(ds, variable), at_time(cf.masked(ds), time)
-    grid = cf.grid_of(state, name)
-    drawable = len(grid.dims) == 2 or grid.lon is not None
-    if not (drawable and grid.dims and set(grid.dims) <= set(ds[name].dims)):
-        raise ValueError(f"{name!r} has the dimensions {ds[name].dims}, and no grid to map")
-    field, what = _field(state, name, kind, member, truth)
-    labels = {k: style.pop(k) for k in list(style) if k in field.dims} | (sel or {})
-    field, notes = at_labels(field, labels | ({} if level is None else {"level": level}), grid.dims)
-    values = field.transpose(*grid.dims).values.astype(float)
-    declared = ds[name].attrs.get("units_metadata") == cf.DIFFERENCE
-    difference = kind in ("spread", "error") or declared
-    values, units = _in_units(values, ds[name], units, difference)
+    kind = _kind(kind, member, truth)
     if extent is not None and len(extent) != 4:
         raise ValueError(f"extent must be (west, east, south, north), not {extent!r}")
+    if variable is not None and variable not in ds.data_vars:
+        ds = _implied(ds, variable)
+        if isinstance(truth, xr.Dataset) and variable not in truth:
+            truth = _implied(truth, variable)
+
+    name = one_variable(ds, variable)
+    state, when = at_time(cf.masked(ds), time)
+    grid = _grid(state, ds[name])
+    field, what = _field(state, name, kind, member, truth)
+    labels = {k: style.pop(k) for k in list(style) if k in field.dims} | (sel or {})
+    if level is not None:
+        labels["level"] = level
+    field, notes = at_labels(field, labels, grid.dims)
+    if name in cf.grid_components(ds) and kind != "error":
+        notes.append("along the grid")
+    values = field.transpose(*grid.dims).values.astype(float)
+    values, units = _in_units(values, ds[name], units, _is_difference(ds[name], kind))
 
     if ax is None:
-        size = figsize or ((6, 5) if grid.lon is None else (8, 5.2))
-        ax = plt.figure(figsize=size, layout="constrained").add_subplot()
+        ax = new_axes(figsize or ((6, 5) if grid.lon is None else (8, 5.2)))
     view = grid if extent is None else box_grid(extent)
     if grid.lon is not None:
-        ax = _map_axes(ax, projection or choose_projection(ds, view))
+        ax = map_axes(ax, projection or choose_projection(ds, view))
     shown = values if extent is None else values[in_view(ax, field, grid, extent)]
-    celsius = not difference and cf.compatible(units, "K") and cf.conversion(units, "K", "")[1] != 0
-    if (turn := cf.full_turn(name, ds[name])) and not difference:
-        style = {
-            "cmap": "twilight",
-            "vmin": 0,
-            "vmax": cf.convert(turn, cf.units_of(ds[name]), units, name),
-        } | style
-    style = colour_style(shown, kind, robust, not celsius, style)
+    style = _colours(shown, ds[name], units, kind, robust, style)
     if grid.lon is None:
         drawn = draw_plane(ax, field, grid, values, extent, style)
     else:
-        drawn = draw_globe(
-            ax, grid, values, view, style, dots=values.ndim == 1 and not cf.is_mesh(ds, grid)
-        )
+        dots = values.ndim == 1 and not cf.is_mesh(ds, grid)
+        drawn = draw_globe(ax, grid, values, view, style, dots)
     if contours is not None:
         draw_contours(ax, field, grid, values, positive("contours", contours))
-    for reports in () if obs is None else as_observations(obs):
-        mark_reports(ax, reports, ds, state, name, grid)
-    long_name = ds[name].attrs.get("long_name", name)
-    if name in cf.grid_components(ds) and kind != "error":
-        notes.append("along the grid")
-    lines = ([str(long_name), *notes], [what, when, "no values" * bool(np.isnan(values).all())])
-    default = "\n".join(literal(", ".join(filter(None, line))) for line in lines)
+    if obs is not None:
+        for reports in as_observations(obs):
+            mark_reports(ax, reports, ds, state, name, grid)
+    empty = "no values" if np.isnan(values).all() else ""
+    default = _title([str(ds[name].attrs.get("long_name", name)), *notes], [what, when, empty])
     ax.set_title(default if title is None else literal(title), fontsize=11)
     if colorbar:
         label = with_units(name if kind in ("mean", "member") else f"{kind} of {name}", units)
         add_colorbar(ax, drawn, shown, label)
     return ax
+
+
+def _kind(kind: str | None, member: object, truth: object) -> str:
+    """The kind asked for, or the one that the other arguments imply."""
+    if kind:
+        one_of("kind", kind, ("mean", "member", "spread", "error"))
+        return kind
+    if member is not None:
+        return "member"
+    return "mean" if truth is None else "error"
+
+
+def _grid(state: xr.Dataset, array: xr.DataArray) -> cf.Grid:
+    """The grid on which a variable is drawn."""
+    grid = cf.grid_of(state, str(array.name))
+    drawable = len(grid.dims) == 2 or grid.lon is not None
+    if not (drawable and grid.dims and set(grid.dims) <= set(array.dims)):
+        raise ValueError(f"{array.name!r} has the dimensions {array.dims}, and no grid to map")
+    return grid
+
+
+def _is_difference(array: xr.DataArray, kind: str) -> bool:
+    return kind in ("spread", "error") or array.attrs.get("units_metadata") == cf.DIFFERENCE
+
+
+def _colours(
+    shown: np.ndarray,
+    like: xr.DataArray,
+    units: str | None,
+    kind: str,
+    robust: bool,
+    style: dict[str, Any],
+) -> dict[str, Any]:
+    """`colour_style`, which directions get as a circle, and degrees Celsius without a centre."""
+    if _is_difference(like, kind):
+        return colour_style(shown, kind, robust, True, style)
+    name = str(like.name)
+    if turn := cf.full_turn(name, like):
+        turn = cf.convert(turn, cf.units_of(like), units, name)
+        style = {"cmap": "twilight", "vmin": 0, "vmax": turn} | style
+    celsius = cf.compatible(units, "K") and cf.conversion(units, "K", "")[1] != 0
+    return colour_style(shown, kind, robust, not celsius, style)
+
+
+def _title(*lines: list[str]) -> str:
+    return "\n".join(literal(", ".join(filter(None, line))) for line in lines)
 
 
 def _implied(ds: xr.Dataset, variable: str) -> xr.Dataset:
@@ -153,33 +188,22 @@ def _in_units(
     values: np.ndarray, like: xr.DataArray, units: str | None, difference: bool
 ) -> tuple[np.ndarray, str | None]:
     """The values in `units`, or as they are, and which units those are."""
-    own = cf.units_of(like)
-    if units is not None and own is None:
+    present = cf.units_of(like)
+    if units is not None and present is None:
         raise ValueError(f"{like.name!r} has no `units` attribute to convert from")
-    return cf.convert(values, own, units, repr(like.name), difference=difference), units or own
+    return cf.convert(
+        values, present, units, repr(like.name), difference=difference
+    ), units or present
 
 
 def _field(
-    state: xr.Dataset, name: str, kind: str, label: Any, truth: Any
+    state: xr.Dataset, name: str, kind: str, label: object, truth: object
 ) -> tuple[xr.DataArray, str]:
     """The field to draw, and what it is."""
-    array, member = state[name], cf.find_member(state[name])
+    array = state[name]
+    member = cf.find_member(state[name])
     if kind == "error":
-        if truth is None or isinstance(truth, Observations):
-            raise ValueError("a map of the error needs truth=, a Dataset on the same grid")
-        turning = [*cf.grid_components(state), "SINALPHA", "COSALPHA"] * (
-            name in cf.grid_components(state)
-        )
-        ensemble = state.drop_vars(
-            [k for k in state if k not in (name, *turning) and state[k].ndim]
-        )
-        each = dict(pairs(ensemble if member else ensemble.expand_dims(member=1), truth))
-        if name not in each:
-            raise ValueError(f"the truth has no {name!r}, only {listing(truth)}")
-        pair = each[name]
-        assert pair.truth is not None
-        mean = pair.members.mean(pair.member)
-        return mean.copy(data=(mean.variable - pair.truth).data), _TITLES[kind]
+        return _error(state, name, truth), _TITLES[kind]
     if member is None and kind == "mean":
         return array, ""
     member = cf.member_dim(array)
@@ -193,9 +217,31 @@ def _field(
     return (array.mean(member) if kind == "mean" else array.std(member, ddof=1)), _TITLES[kind]
 
 
-def _map_axes(ax: Any, projection: Any) -> Any:
+def _error(state: xr.Dataset, name: str, truth: object) -> xr.DataArray:
+    """The mean of one variable, less its truth."""
+    if truth is None or isinstance(truth, Observations):
+        raise ValueError("a map of the error needs truth=, a Dataset on the same grid")
+    needed = [name]
+    components = cf.grid_components(state)
+    if name in components:  # it may have to be turned
+        needed += [*components, "SINALPHA", "COSALPHA"]
+    ensemble = state.drop_vars([k for k in state if k not in needed and state[k].ndim])
+    if cf.find_member(state[name]) is None:
+        ensemble = ensemble.expand_dims(member=1)
+    paired = dict(pairs(ensemble, truth))
+    if name not in paired:
+        raise ValueError(f"the truth has no {name!r}, only {listing(paired)}")
+    pair = paired[name]
+    assert pair.truth is not None
+    mean = pair.members.mean(pair.member)
+    return mean.copy(data=(mean.variable - pair.truth).data)
+
+
+def map_axes(ax: Axes, projection: Projection) -> GeoAxes:
+    """`ax` if it is a map, and else a map in its place."""
     if hasattr(ax, "projection"):
         return ax
-    figure, place = ax.figure, ax.get_subplotspec()
+    figure = ax.figure
+    place = ax.get_subplotspec()
     ax.remove()
     return figure.add_subplot(place, projection=projection)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from cartopy.mpl.geoaxes import GeoAxes
 
 from xda import cf
 from xda.observations import Observations
@@ -12,7 +13,7 @@ from xda.verification import sifted
 
 
 def mark_reports(
-    ax: Any, obs: Observations, run: xr.Dataset, state: xr.Dataset, name: str, grid: cf.Grid
+    ax: GeoAxes, obs: Observations, run: xr.Dataset, state: xr.Dataset, name: str, grid: cf.Grid
 ) -> None:
     """Dots where there are reports near the time of `state`, and crosses on those rejected.
 
@@ -20,7 +21,9 @@ def mark_reports(
     """
     places = _places(obs, state, name, grid)
     size = float(np.clip(1500 / max(len(places), 1), 1.5, 22))
-    where: dict[str, Any] = {"zorder": 3} | ({} if grid.lon is None else {"transform": DEGREES})
+    where: dict[str, Any] = {"zorder": 3}
+    if grid.lon is not None:
+        where["transform"] = DEGREES
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     colour, rim = ("white", 0.7) if size > 4 else ("black", 0.0)
     ax.scatter(*places.T, size, colour, edgecolors="black", linewidths=rim, **where)
@@ -47,12 +50,13 @@ def _rejected(obs: Observations, run: xr.Dataset) -> Observations | None:
 
 def _places(obs: Observations, state: xr.Dataset, name: str, grid: cf.Grid) -> np.ndarray:
     """The distinct positions to mark, of shape (place, 2)."""
-    own = cf.match_variable(name, obs.variables)
-    values = obs.values[[own] if own else obs.variables]
+    observed = cf.match_variable(name, obs.variables)
+    values = obs.values[[observed] if observed else obs.variables]
     x, y = _positions(obs, values, grid)
     if x is None or y is None:
         return np.empty((0, 2))
-    seen, sizes = _reported(obs, values, state), {**x.sizes, **y.sizes}
+    seen = _reported(obs, values, state)
+    sizes = {**x.sizes, **y.sizes}
     seen = seen.any([d for d in seen.dims if d not in sizes]).set_dims(sizes)
     both = [v.to_base_variable().set_dims(sizes).values[seen.values] for v in (x, y)]
     return np.unique(np.column_stack(both), axis=0)
@@ -61,9 +65,9 @@ def _places(obs: Observations, state: xr.Dataset, name: str, grid: cf.Grid) -> n
 def _positions(
     obs: Observations, values: xr.Dataset, grid: cf.Grid
 ) -> tuple[xr.Variable | None, xr.Variable | None]:
-    own = cf.find_grid(obs.values)
-    if own.crs is not None:
-        return own.lon, own.lat
+    reported = cf.find_grid(obs.values)
+    if reported.crs is not None:
+        return reported.lon, reported.lat
     names = [cf.find(values, "longitude"), cf.find(values, "latitude")]
     if grid.lon is None:
         names = [axis.dim if axis else None for axis in (grid.x, grid.y)]
@@ -76,7 +80,8 @@ def _reported(obs: Observations, values: xr.Dataset, state: xr.Dataset) -> xr.Va
     seen = xr.Variable((), False)
     for array in values.data_vars.values():
         seen = seen | array.variable.notnull()
-    now, times = cf.find_time(state), cf.time_variable(values)
+    now = cf.find_time(state)
+    times = cf.time_variable(values)
     if now is None or times is None:
         return seen
     calendar = cf.calendar_of(now.values)

@@ -1,16 +1,13 @@
 """Departures by station and time."""
 
-from typing import Any
-
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.axes import Axes
 
 from xda import cf
 from xda.observations import DISBELIEVED
-from xda.plot._style import add_colorbar, literal, with_units
+from xda.plot._style import add_colorbar, label_dates, literal, new_axes, with_units
 from xda.support import listing, one_of, whole
 from xda.verification import departure_table
 
@@ -21,14 +18,14 @@ _SEGMENTS = 4  # of a run, in any of which a station's mean departure may single
 
 def departures(
     run: xr.Dataset,
-    obs: Any,
+    obs: object,
     variable: str | None = None,
     kind: str = "analysis",
     *,
     stations: int = 40,
     units: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw each station's departures over time, the most biased at the top, and return the axes.
 
     A drifting instrument is a row that turns ever more to one colour. Crosses mark rejections,
@@ -49,64 +46,69 @@ def departures(
         >>> ax.figure.savefig("departures.png")
     """
     one_of("kind", kind, ("analysis", "background"))
+    column = f"{kind}_departure"
     table = departure_table(cf.as_dataset(run, "the run"), obs)
-    table = table[table[f"{kind}_departure"].notna()]
-    names = list(table["variable"].unique())
-    if "analysis_time" not in table or not names:
+    table = table[table[column].notna()]
+    if "analysis_time" not in table or table.empty:
         raise ValueError(f"no report has a {kind} departure at a time of this run")
-    name = names[0] if variable is None and len(names) == 1 else cf.match_variable(variable, names)
-    if name is None:
-        raise ValueError(f"name one of the observed variables, {listing(names)}")
+    name = _observed(table, variable)
     table = table[table["variable"] == name]
-    own, time = table["units"].iloc[0] or None, cf.find_time(run)
+    time = cf.find_time(run)
     assert time is not None
-    values = cf.convert(table[f"{kind}_departure"], own, units, repr(name), difference=True)
+    state_units = table["units"].iloc[0] or None
+    values = cf.convert(table[column], state_units, units, repr(name), difference=True)
+
     steps = cf.nearest(cf.to_number(time.values), cf.to_number(table["analysis_time"].to_numpy()))
-    cells = [_station_labels(table), steps]
+    cells = [station_labels(table), steps]
     grid = values.groupby(cells).mean().unstack().reindex(columns=range(len(time.values)))
     rejected = table["fate"].isin([fate.label for fate in DISBELIEVED]).groupby(cells).any()
-    parts = np.arange(grid.shape[1]) * _SEGMENTS // grid.shape[1]
-    bias = grid.T.groupby(parts).mean().abs().max().sort_values(ascending=False)
+    segments = np.arange(grid.shape[1]) * _SEGMENTS // grid.shape[1]
+    bias = grid.T.groupby(segments).mean().abs().max().sort_values(ascending=False)
     limit = float(np.nanpercentile(grid.abs(), _PERCENTILE)) or 1.0
     grid = grid.loc[bias.index[: whole("stations", stations)]]
 
-    ax = (
-        ax
-        or plt.figure(
-            figsize=(9, 1.6 + _ROW * max(len(grid), 6)), layout="constrained"
-        ).add_subplot()
+    ax = ax or new_axes((9, 1.6 + _ROW * max(len(grid), 6)))
+    x = _time_axis(ax, time.values)
+    rows = np.arange(len(grid))
+    drawn = ax.pcolormesh(
+        x, rows, grid.to_numpy(), cmap="RdBu_r", vmin=-limit, vmax=limit, shading="nearest"
     )
-    dated = time.values.dtype.kind == "M"
-    x = (
-        time.values
-        if dated or cf.calendar_of(time.values) == cf.PLAIN
-        else np.arange(1, grid.shape[1] + 1)
-    )
-    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "shading": "nearest"}
-    drawn = ax.pcolormesh(x, np.arange(len(grid)), grid.to_numpy(), **style)
-    marks = [(k, grid.index.get_loc(s)) for s, k in rejected.index[rejected] if s in grid.index]
-    if marks:
-        ax.scatter(
-            [x[k] for k, _ in marks], [row for _, row in marks], 12, "black", "x", linewidths=0.8
-        )
-    ax.set_yticks(range(len(grid)), [literal(label) for label in grid.index], fontsize=8)
+    crossed = [cell for cell in rejected.index[rejected] if cell[0] in grid.index]
+    if crossed:
+        labels, columns = map(list, zip(*crossed, strict=True))
+        ax.scatter(x[columns], grid.index.get_indexer(labels), 12, "black", marker="x", lw=0.8)
+    ax.set_yticks(rows, [literal(label) for label in grid.index], fontsize=8)
     ax.set(ylim=(len(grid) - 0.5, -0.5), facecolor="0.55", ylabel="station")
-    if dated:
-        ax.xaxis.set(
-            major_locator=(locator := AutoDateLocator()),
-            major_formatter=ConciseDateFormatter(locator),
-        )
-    else:
-        ax.set_xlabel("time" if x is time.values else "step")
-    shown = f"the {len(grid)} most biased of {len(bias):,} stations" * (len(grid) < len(bias))
-    ax.set_title(
-        literal(", ".join(filter(None, (f"{name}: report minus {kind}", shown)))), fontsize=11
-    )
-    add_colorbar(ax, drawn, grid.to_numpy(), with_units("departure", units or own))
+    title = f"{name}: report minus {kind}"
+    if len(grid) < len(bias):
+        title += f", the {len(grid)} most biased of {len(bias):,} stations"
+    ax.set_title(literal(title), fontsize=11)
+    add_colorbar(ax, drawn, grid.to_numpy(), with_units("departure", units or state_units))
     return ax
 
 
-def _station_labels(table: pd.DataFrame) -> pd.Series:
+def _observed(table: pd.DataFrame, variable: str | None) -> str:
+    """The variable asked for, or the only one that was observed."""
+    names = list(table["variable"].unique())
+    name = names[0] if variable is None and len(names) == 1 else cf.match_variable(variable, names)
+    if name is None:
+        raise ValueError(f"name one of the observed variables, {listing(names)}")
+    return name
+
+
+def _time_axis(ax: Axes, times: np.ndarray) -> np.ndarray:
+    """Label the horizontal axis, and return where the times lie along it."""
+    if times.dtype.kind == "M":
+        label_dates(ax)
+        return times
+    if cf.calendar_of(times) == cf.PLAIN:
+        ax.set_xlabel("time")
+        return times
+    ax.set_xlabel("step")
+    return np.arange(1, len(times) + 1)
+
+
+def station_labels(table: pd.DataFrame) -> pd.Series:
     """Each report's station: its id, or else its other labels."""
     if "station" in table and table["station"].notna().all():
         return table["station"].astype(str)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import cartopy.crs as ccrs
 import numpy as np
@@ -13,7 +12,11 @@ from cartopy.io.shapereader import BasicReader
 from xda import cf
 
 DEGREES = ccrs.PlateCarree()
-_POLAR, _AT_POLE, _TEMPERATE, _CONIC_REACH = 72, 85, 28, 55  # degrees, by eye
+# In degrees, and chosen by eye:
+_POLAR = 72  # a grid whose centre lies beyond this latitude is polar,
+_AT_POLE = 85  # and so is one with any point beyond this
+_TEMPERATE = 28  # a cone suits a grid whose centre lies beyond this latitude,
+_CONIC_REACH = 55  # unless it reaches further than this from there
 
 
 def reach_of(grid: cf.Grid) -> tuple[float, float, float]:
@@ -30,7 +33,8 @@ def box_grid(box: Sequence[float]) -> cf.Grid:
     """A grid that fills (west, east, south, north)."""
     west, east, south, north = box
     middles = np.linspace(0, 1, 101)[1::2]
-    lon, lat = west + ((east - west) % 360 or 360) * middles, south + (north - south) * middles
+    lon = west + ((east - west) % 360 or 360) * middles
+    lat = south + (north - south) * middles
     return cf.find_grid(xr.Dataset(coords={"lat": lat, "lon": lon}))
 
 
@@ -40,9 +44,10 @@ def is_global(grid: cf.Grid) -> bool:
     return reach_of(grid)[2] > 89 or bool(np.linalg.norm(centre) < 0.05)
 
 
-def _own_projection(ds: xr.Dataset) -> Any:
+def _native_projection(ds: xr.Dataset) -> ccrs.Projection | None:
     """The projection in which a rotated or WRF grid is a rectangle, if it has one."""
-    mapping, attrs = cf.grid_mapping(ds) or {}, ds.attrs
+    mapping = cf.grid_mapping(ds) or {}
+    attrs = ds.attrs
     if mapping.get("grid_mapping_name") == "rotated_latitude_longitude":
         pole = (float(mapping[f"grid_north_pole_{k}"]) for k in ("longitude", "latitude"))
         return ccrs.RotatedPole(*pole)
@@ -51,15 +56,16 @@ def _own_projection(ds: xr.Dataset) -> Any:
     return None
 
 
-def choose_projection(ds: xr.Dataset, grid: cf.Grid) -> Any:
+def choose_projection(ds: xr.Dataset, grid: cf.Grid) -> ccrs.Projection:
     """Robinson for the globe, stereographic at a pole, conic in mid-latitudes, else cylindrical."""
     if is_global(grid):
         return ccrs.Robinson()
     assert grid.lat is not None
     lon, lat, reach = reach_of(grid)
-    south, north = np.nanmin(grid.lat.values), np.nanmax(grid.lat.values)
-    if (own := _own_projection(ds)) is not None:
-        return own
+    south = np.nanmin(grid.lat.values)
+    north = np.nanmax(grid.lat.values)
+    if (native := _native_projection(ds)) is not None:
+        return native
     if abs(lat) > _POLAR or max(north, -south) > _AT_POLE:
         return ccrs.Stereographic(lat, 0 if abs(lat) > 89 else lon)
     if abs(lat) > _TEMPERATE and reach < _CONIC_REACH and south * north > 0:
@@ -67,7 +73,7 @@ def choose_projection(ds: xr.Dataset, grid: cf.Grid) -> Any:
     return ccrs.PlateCarree(lon)
 
 
-def _conic(lon: float, first: float, second: float) -> Any:
+def _conic(lon: float, first: float, second: float) -> ccrs.Projection:
     middle = (first + second) / 2
     cutoff = -np.sign(middle) * 30
     return ccrs.LambertConformal(lon, middle, standard_parallels=(first, second), cutoff=cutoff)
@@ -81,15 +87,15 @@ def coastlines(fine: bool) -> list[np.ndarray]:
     return [np.array(part.coords) for line in shapes for part in getattr(line, "geoms", [line])]
 
 
-def projected(lines: Sequence[np.ndarray], projection: Any) -> np.ndarray:
+def projected(lines: Sequence[np.ndarray], projection: ccrs.Projection) -> np.ndarray:
     """Lines of short segments as one on the map, with NaN between them and where the map is cut.
 
     cartopy would project one segment at a time, which takes seconds.
     """
     points = np.concatenate([np.vstack([line, [np.nan, np.nan]]) for line in lines])
     ends, middles = (
-        projection.transform_points(DEGREES, *own.T)[:, :2]
-        for own in (points, (points[1:] + points[:-1]) / 2)
+        projection.transform_points(DEGREES, *part.T)[:, :2]
+        for part in (points, (points[1:] + points[:-1]) / 2)
     )
     ends[~np.isfinite(ends)] = np.nan
     # Across a cut, the middle of a segment stays near one of its ends.

@@ -1,7 +1,6 @@
 """Choosing one variable, time and level to draw."""
 
 from collections.abc import Collection, Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,26 +9,29 @@ from xda import cf
 from xda.support import listing
 
 
-def at_time(ds: xr.Dataset, time: Any) -> tuple[xr.Dataset, str]:
+def at_time(ds: xr.Dataset, time: object) -> tuple[xr.Dataset, str]:
     """`ds` at one time, by default its last, and that time as text."""
     axis = cf.find_time(ds)
     if axis is None:
         return ds, ""
     index = len(axis.values) - 1
     if time is not None:
-        calendar, numbers = cf.calendar_of(axis.values), cf.to_number(axis.values)
+        calendar = cf.calendar_of(axis.values)
+        numbers = cf.to_number(axis.values)
         (index,) = cf.match_times(numbers, np.r_[cf.parse_time(time, calendar, "time")], calendar)
         that_day = [k for k, t in enumerate(axis.values) if cf.show(t).startswith(f"{time} ")]
         if index < 0 and len(that_day) != 1:
             span = f"{cf.show(axis.values[0])} to {cf.show(axis.values[-1])}"
             raise ValueError(f"there is no time {time}; the {len(numbers)} times run from {span}")
         index = that_day[0] if index < 0 else index
-    label = "time " * (cf.calendar_of(axis.values) == cf.PLAIN) + cf.show(axis.values[index])
+    label = cf.show(axis.values[index])
+    if cf.calendar_of(axis.values) == cf.PLAIN:
+        label = f"time {label}"
     return ds.isel({axis.dim: index}) if axis.dim else ds, label
 
 
 def at_labels(
-    array: xr.DataArray, labels: Mapping[str, Any], keep: Collection[Hashable]
+    array: xr.DataArray, labels: Mapping[str, object], keep: Collection[Hashable]
 ) -> tuple[xr.DataArray, list[str]]:
     """`array` with only the dimensions `keep` left, and the chosen labels as text."""
     notes = []
@@ -38,7 +40,8 @@ def at_labels(
         dim = name if name in array.coords or name in array.dims else next(iter(levels), None)
         if dim is None:
             raise ValueError(f"{array.name!r} has no dimension {name!r}, only {array.dims}")
-        coord, attrs = array[dim], dict(array[dim].attrs)
+        coord = array[dim]
+        attrs = dict(array[dim].attrs)
         if coord.dtype.kind in "fiu":
             label, units = cf.split(label, name)
             attrs["units"] = units or cf.vertical_units(coord) or ""
@@ -52,7 +55,8 @@ def at_labels(
             raise ValueError(f"choose one {dim} of {listing(array[dim].values, 16)}, by {key}=...")
         array = array.isel({dim: 0})
         if dim in array.coords:
-            value, units = array[dim].values, cf.vertical_units(array[dim])
+            value = array[dim].values
+            units = cf.vertical_units(array[dim])
             text = f"{value:g}" if value.dtype.kind in "fiu" else str(value)
             level = units and cf.plays(dim, array[dim].variable, "vertical")
             notes.append(f"{text} {units}" if level else f"{dim} {text}")

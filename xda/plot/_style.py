@@ -5,22 +5,50 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
 
 from xda import cf
 
 _COLOURS = {"mean": "viridis", "member": "viridis", "spread": "magma_r", "error": "RdBu_r"}
+# By whether values lie below and above the range of the colours.
+_ARROWS = {
+    (False, False): "neither",
+    (True, False): "min",
+    (False, True): "max",
+    (True, True): "both",
+}
 _POWER = re.compile(r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d)(?![\w.])")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SIGNED = 0.3  # the weaker sign's share of the range, from which a map diverges; by eye
 
 
-def add_colorbar(ax: Any, drawn: Any, values: np.ndarray, label: str) -> None:
+def new_axes(size: tuple[float, float]) -> Axes:
+    """Those of a new figure, whose width and height are `size` inches."""
+    return plt.figure(figsize=size, layout="constrained").add_subplot()
+
+
+def figure_of(ax: Axes) -> Figure:
+    """The figure of axes that lie in no subfigure."""
+    assert isinstance(ax.figure, Figure)
+    return ax.figure
+
+
+def label_dates(ax: Axes, **ticks: Any) -> None:
+    """Label the horizontal axis with dates that are as short as can be."""
+    locator = AutoDateLocator(**ticks)
+    ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+
+
+def add_colorbar(ax: Axes, drawn: ScalarMappable, values: np.ndarray, label: str) -> None:
     """A bar as high as the map, with an arrow at each end that the values go beyond."""
     low, high = drawn.get_clim()
-    ends = ("neither", "min", "max", "both")[(values < low).any() + 2 * (values > high).any()]
+    ends = _ARROWS[bool((values < low).any()), bool((values > high).any())]
     ticks = plt.ScalarFormatter(useOffset=False, useMathText=True)
     ticks.set_powerlimits((-3, 7))
-    bar = ax.inset_axes([1.03, 0.05, 0.03, 0.9])
+    bar = ax.inset_axes((1.03, 0.05, 0.03, 0.9))
     ax.figure.colorbar(drawn, cax=bar, label=label, format=ticks, extend=ends)
 
 
@@ -32,24 +60,26 @@ def colour_style(
     So do fields of both signs, if they are `signed`: the zero of °C is no natural centre.
     """
     finite = values[np.isfinite(values)]
-    low, high = np.percentile(finite, [2 * robust, 100 - 2 * robust]) if finite.size else (0.0, 1.0)
+    percentiles = (2, 98) if robust else (0, 100)
+    low, high = np.percentile(finite, percentiles) if finite.size else (0.0, 1.0)
+    both_signs = min(-low, high) > _SIGNED * max(-low, high)
     default: dict[str, Any] = {"cmap": _COLOURS[kind], "vmin": low, "vmax": high}
-    if kind == "error" or (
-        signed and kind != "spread" and min(-low, high) > _SIGNED * max(-low, high)
-    ):
+    if kind == "spread":
+        default["vmin"] = 0
+    elif kind == "error" or (signed and both_signs):
         limit = max(-low, high) or 1.0
         default = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    elif kind == "spread":
-        default["vmin"] = 0
-    return ({"cmap": default["cmap"]} if "norm" in style else default) | style
+    if "norm" in style:
+        return {"cmap": default["cmap"]} | style
+    return default | style
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Text that matplotlib shows as it is, and never reads as mathematics."""
     return "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
 
 
-def with_units(text: Any, units: str | None) -> str:
+def with_units(text: object, units: str | None) -> str:
     """A label such as "z (m² s⁻²)"."""
     if units is None or units == "1":
         return literal(text)
