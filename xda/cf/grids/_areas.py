@@ -48,8 +48,10 @@ def _stated(ds: xr.Dataset, name: str, grid: Grid) -> np.ndarray | None:
     ways = [([k], 1) for k in (area_name(ds.variables[name]), *marked)]
     for names, power in ways + [(list(names.split()), power) for names, power in _PRODUCTS]:
         if all(k in ds.variables and set(grid.dims) <= set(ds[k].dims) for k in names):
-            each = [ds[k].isel({d: 0 for d in ds[k].dims if d not in grid.dims}) for k in names]
-            return np.prod([v.transpose(*grid.dims).values.astype(float) for v in each], 0) ** power
+            factors = [ds[k].isel({d: 0 for d in ds[k].dims if d not in grid.dims}) for k in names]
+            return (
+                np.prod([v.transpose(*grid.dims).values.astype(float) for v in factors], 0) ** power
+            )
     return None
 
 
@@ -57,32 +59,36 @@ def _from_corners(ds: xr.Dataset, name: str, grid: Grid) -> np.ndarray | None:
     """From CF's bounds, UGRID's nodes, or the corners of a cubed sphere."""
     assert grid.lon is not None
     for mesh in [k for k, v in ds.variables.items() if v.attrs.get("cf_role") == "mesh_topology"]:
-        if (faces := ugrid_corners(ds, str(mesh), "face")) and faces[:1] == grid.dims:
+        faces = ugrid_corners(ds, str(mesh), "face")
+        if faces and faces[:1] == grid.dims:
             return _polygons(faces[1])
     if {"corner_lons", "corner_lats"} <= set(ds.variables):
         nodes = unit_vectors(ds["corner_lons"].values, ds["corner_lats"].values)
-        low, high = slice(-1), slice(1, None)
+        low = slice(-1)
+        high = slice(1, None)
         around = [
             nodes[..., y, x, :] for y, x in ((low, low), (low, high), (high, high), (high, low))
         ]
         return _polygons(np.stack(around, -2)) if around[0].shape[:-1] == grid.lon.shape else None
     sides = []
     for position in (ds[find(ds[name], role)] for role in ("longitude", "latitude")):
-        own = position.attrs.get("bounds") or position.encoding.get("bounds")
+        bounds = position.attrs.get("bounds") or position.encoding.get("bounds")
         if (
-            own not in ds.variables
-            or set(ds[own].dims[:-1]) != set(grid.dims)
-            or ds[own].shape[-1] < 3
+            bounds not in ds.variables
+            or set(ds[bounds].dims[:-1]) != set(grid.dims)
+            or ds[bounds].shape[-1] < 3
         ):
             return None
-        corners = ds[own].transpose(*grid.dims, ...)
+        corners = ds[bounds].transpose(*grid.dims, ...)
         sides.append(in_degrees(xr.Variable(corners.dims, corners.values, position.attrs)).values)
     return _polygons(unit_vectors(*sides))
 
 
 def _polygons(corners: np.ndarray) -> np.ndarray:
     """Areas on the unit sphere of (..., corner, 3), as fans of triangles. NaN pads the corners."""
-    a, b, c = corners[..., :1, :], corners[..., 1:-1, :], corners[..., 2:, :]
+    a = corners[..., :1, :]
+    b = corners[..., 1:-1, :]
+    c = corners[..., 2:, :]
     volume = (a * np.cross(b - a, c - a)).sum(-1)
     return np.abs(np.nansum(2 * np.arctan2(volume, 1 + (a * b + b * c + c * a).sum(-1)), -1))
 
@@ -92,8 +98,9 @@ def _voronoi(vectors: bytes) -> np.ndarray:
     """The part of the sphere that lies nearest to each point. At a rim, the spacing squared."""
     given = np.frombuffer(vectors).reshape(-1, 3)
     placed = np.flatnonzero(np.isfinite(given).all(1))
-    own = placed[np.unique(given[placed].round(8), axis=0, return_index=True)[1]]
-    points, areas = given[own], np.zeros(len(given))
+    distinct = placed[np.unique(given[placed].round(8), axis=0, return_index=True)[1]]
+    points = given[distinct]
+    areas = np.zeros(len(given))
     if len(points) < 4:
         return np.ones(len(given))
     typical = cKDTree(points).query(points, [2, 3, 4])[0].mean(1) ** 2
@@ -101,5 +108,5 @@ def _voronoi(vectors: bytes) -> np.ndarray:
         exact = SphericalVoronoi(points, threshold=1e-9).calculate_areas()
     except (ValueError, QhullError):  # such as points on one circle
         exact = typical
-    areas[own] = np.where(exact < _OPEN_CELL * typical, exact, typical)
+    areas[distinct] = np.where(exact < _OPEN_CELL * typical, exact, typical)
     return areas

@@ -1,8 +1,9 @@
 """The horizontal grid of a Dataset: its dimensions, positions and cell areas."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,9 @@ from xda.cf._axes import Labelled, find, find_member, in_degrees, period_of, pla
 from xda.cf._units import conversion, units_of
 from xda.cf.grids._rings import Rings
 from xda.cf.grids._sphere import unit_vectors
+
+if TYPE_CHECKING:
+    import pyproj
 
 _COPIES = 2  # of one point, which a grid with an overlap may have
 _SEAM = 1.5  # steps across the seam of a closed axis: between one, and one point missing
@@ -66,7 +70,7 @@ class Grid:
     y: Axis | None = None
     lon: xr.Variable | None = None
     lat: xr.Variable | None = None
-    crs: Any = None
+    crs: "pyproj.CRS | None" = None
     angular: bool = False  # whether x and y are longitude and latitude, true or rotated
 
     @property
@@ -97,12 +101,13 @@ class Grid:
         """Dimensions whose last point neighbours the first."""
         if self.axes or len(self.dims) != 2:
             return tuple(a.dim for a in self.axes if a.closed and _in_order(a))
-        found = []
+        closed = []
         for dim, points in zip(self.dims, (self.vectors, self.vectors.swapaxes(0, 1)), strict=True):
-            seam, step = (np.linalg.norm(points[0] - points[k], axis=-1) for k in (-1, 1))
+            seam = np.linalg.norm(points[0] - points[-1], axis=-1)
+            step = np.linalg.norm(points[0] - points[1], axis=-1)
             if len(points) > 3 and np.nanmedian(seam) < _SEAM * np.nanmedian(step):
-                found.append(dim)
-        return tuple(found)
+                closed.append(dim)
+        return tuple(closed)
 
     @cached_property
     def areas(self) -> xr.Variable:
@@ -126,15 +131,17 @@ class Grid:
 
 def _steps(points: np.ndarray, axis: int) -> np.ndarray:
     """As `np.gradient`, but one-sided also beside a point that has no position."""
-    before, after = (np.diff(points, axis=axis, **{k: np.nan}) for k in ("prepend", "append"))  # type: ignore[call-overload]
-    return np.where(
-        np.isnan(before), after, np.where(np.isnan(after), before, (before + after) / 2)
-    )
+    before = np.diff(points, axis=axis, prepend=np.nan)
+    after = np.diff(points, axis=axis, append=np.nan)
+    one_sided = np.where(np.isnan(before), after, before)
+    centred = (before + after) / 2
+    return np.where(np.isnan(centred), one_sided, centred)
 
 
 def single_copies(grid: Grid) -> np.ndarray:
     """False for the points of a 2-D grid that repeat one farther from its edges, as NEMO's do."""
-    rows, columns = shape = grid.vectors.shape[:2]
+    shape = grid.vectors.shape[:2]
+    rows, columns = shape
     i, j = np.indices(shape).reshape(2, -1)
     inward = np.argsort(
         -np.minimum(i, rows - 1 - i).clip(0, 2) - np.minimum(j, columns - 1 - j).clip(0, 2),
@@ -152,7 +159,7 @@ def _in_order(axis: Axis) -> bool:
     return axis.line[0].size == axis.values.size and bool(np.ptp(steps) < 0.5 * steps.min())
 
 
-def _transformer(crs: Any) -> Any:
+def _transformer(crs: "pyproj.CRS") -> "pyproj.Transformer":
     import pyproj
 
     base = crs.source_crs if crs.is_derived and crs.is_geographic else crs.geodetic_crs
@@ -177,19 +184,26 @@ def _axis(obj: Labelled, name: str | None, scale: float = 1.0) -> Axis | None:
 
 def find_grid(obj: Labelled) -> Grid:
     """The grid of `obj`, with its dimensions in the order of the first variable that has them."""
-    lon, lat = find(obj, "longitude"), find(obj, "latitude")
-    for name in [k for k in (lon, lat) if k and str(units_of(obj[k])).startswith("rad")]:
-        obj = obj.assign_coords({name: in_degrees(obj[name].variable)})
-    x, y = _axis(obj, lon), _axis(obj, lat)
-    if lon and lat and obj[lon].ndim + obj[lat].ndim:
-        a, b = (_fixed(obj[name].variable, obj).compute() for name in (lon, lat))
-        dims = _ordered(obj, {*a.dims, *b.dims})
-        sizes = {d: obj.sizes[d] for d in dims}
-        a, b = a.astype(float).set_dims(sizes), b.astype(float).set_dims(sizes)
-        if (x and y and x.dim != y.dim) or not (obj[lon].ndim and obj[lat].ndim):
-            return Grid(dims, x, y, a, b, angular=True)
-        a, b = _without_placeholders(a, b) if len(dims) == 2 else (a, b)
-        return Grid(dims, lon=a, lat=b)
+    lon_name = find(obj, "longitude")
+    lat_name = find(obj, "latitude")
+    for name in filter(None, (lon_name, lat_name)):
+        if str(units_of(obj[name])).startswith("rad"):
+            obj = obj.assign_coords({name: in_degrees(obj[name].variable)})
+    x = _axis(obj, lon_name)
+    y = _axis(obj, lat_name)
+    if lon_name and lat_name and obj[lon_name].ndim + obj[lat_name].ndim:
+        lon = _fixed(obj[lon_name].variable, obj).compute()
+        lat = _fixed(obj[lat_name].variable, obj).compute()
+        dims = _ordered(obj, {*lon.dims, *lat.dims})
+        sizes = {dim: obj.sizes[dim] for dim in dims}
+        lon = lon.astype(float).set_dims(sizes)
+        lat = lat.astype(float).set_dims(sizes)
+        is_section = not (obj[lon_name].ndim and obj[lat_name].ndim)
+        if is_section or (x and y and x.dim != y.dim):
+            return Grid(dims, x, y, lon, lat, angular=True)
+        if len(dims) == 2:
+            lon, lat = _without_placeholders(lon, lat)
+        return Grid(dims, lon=lon, lat=lat)
     if x or y:
         return Grid(tuple(axis.dim for axis in (x, y) if axis), x, y, angular=True)
     return _plane(obj)
@@ -228,7 +242,8 @@ def _plane(obj: Labelled) -> Grid:
     """A grid without longitudes and latitudes: projected, rotated, or not on the Earth."""
     coords = obj.coords.variables
     numeric = [str(d) for d in obj.dims if d not in coords or coords[d].dtype.kind in "fiu"]
-    x_dim, y_dim = (next((d for d in numeric if plays(d, coords.get(d), r)), None) for r in "xy")
+    x_dim = next((d for d in numeric if plays(d, coords.get(d), "x")), None)
+    y_dim = next((d for d in numeric if plays(d, coords.get(d), "y")), None)
     spare = [d for d in numeric if d not in (x_dim, y_dim) and "modulo" in obj[d].attrs]
     x_dim = x_dim or (spare.pop(0) if spare else None)
     y_dim = y_dim or (spare.pop(0) if spare else None)
@@ -242,16 +257,18 @@ def _plane(obj: Labelled) -> Grid:
 
     crs = pyproj.CRS.from_cf(mapping)
     scale = 1.0 if crs.is_geographic else conversion(units_of(obj[x_dim]), "m", f"{x_dim!r}")[0]
-    x, y = _axis(obj, x_dim, scale), _axis(obj, y_dim, scale)
+    x = _axis(obj, x_dim, scale)
+    y = _axis(obj, y_dim, scale)
     assert x is not None and y is not None
     if crs.is_geographic:
         x = Axis(x.dim, x.values, 360.0)
-    places = _transformer(crs).transform(*np.meshgrid(x.values, y.values), direction="INVERSE")
+    xs, ys = np.meshgrid(x.values, y.values)
+    places = _transformer(crs).transform(xs, ys, direction="INVERSE")
     lon, lat = (xr.Variable((y.dim, x.dim), p).transpose(*dims) for p in places)
     return Grid(dims, x, y, lon, lat, crs, angular=crs.is_geographic)
 
 
-def _ordered(obj: Labelled, dims: set[Any]) -> tuple[str, ...]:
+def _ordered(obj: Labelled, dims: set[Hashable]) -> tuple[str, ...]:
     arrays = obj.data_vars.values() if isinstance(obj, xr.Dataset) else [obj]
     order = next((a.dims for a in arrays if a.ndim and dims <= set(a.dims)), obj.dims)
     return tuple(str(d) for d in order if d in dims)

@@ -14,7 +14,8 @@ from xda.cf.grids._sphere import unit_vectors
 Corners = tuple[np.ndarray, np.ndarray]  # indices and weights, each (station, corner)
 _CANDIDATES = [1], [2, 3, 4], range(5, 25)  # nearest cells; stretched ones need the farther
 _PAST_POLE = 1e-4  # degrees by which rounding may carry a position
-_NEWTON, _SLACK = 6, 1e-3  # iterations, and the share of a cell that they converge to
+_NEWTON = 6  # iterations
+_SLACK = 1e-3  # the share of a cell that they converge to
 
 
 def possible(grid: Grid, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
@@ -27,8 +28,10 @@ def possible(grid: Grid, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 def horizontal_weights(grid: Grid, lon: np.ndarray, lat: np.ndarray) -> Corners:
     """Bilinear weights on the grid's points, flattened in the order of `grid.dims`."""
     placed = possible(grid, lon, lat)
-    lon, lat = np.where(placed, lon, 0), np.where(placed, lat, 0)
-    lat = lat.clip(-90, 90) if grid.on_earth else lat
+    lon = np.where(placed, lon, 0)
+    lat = np.where(placed, lat, 0)
+    if grid.on_earth:
+        lat = lat.clip(-90, 90)
     if grid.axes:
         index, weights = _rectilinear(grid, lon, lat)
     elif len(grid.dims) == 2:
@@ -44,7 +47,8 @@ def vertical_weights(levels: np.ndarray, at: np.ndarray, units: str | None) -> C
     """Linear weights between levels: in log pressure if `units` are a pressure's."""
     if compatible(units, "Pa"):
         with np.errstate(divide="ignore", invalid="ignore"):
-            levels, at = np.log(levels), np.log(at)
+            levels = np.log(levels)
+            at = np.log(at)
     return _linear(Axis("level", levels.astype(float)), at)
 
 
@@ -73,7 +77,8 @@ def _linear(axis: Axis, at: np.ndarray) -> Corners:
     if axis.period:
         at = (at - line[0] + slack) % axis.period + line[0] - slack
     if axis.period and axis.closed:
-        line, order = np.append(line, line[0] + axis.period), np.append(order, order[0])
+        line = np.append(line, line[0] + axis.period)
+        order = np.append(order, order[0])
     inside = (at >= line[0] - slack) & (at <= line[-1] + slack)
     place = np.interp(np.where(inside, at, line[0]), line, np.arange(line.size))
     place = np.where(np.abs(place - place.round()) < 1e-7, place.round(), place)
@@ -87,10 +92,12 @@ def _rectilinear(grid: Grid, lon: np.ndarray, lat: np.ndarray) -> Corners:
     x, y = grid.project(lon, lat)
     if grid.x is None or grid.y is None:
         return _linear(grid.axes[0], y if grid.x is None else x)
-    x_axis, y_axis = grid.x, grid.y
+    x_axis = grid.x
+    y_axis = grid.y
 
     def at(x: np.ndarray, y: np.ndarray) -> Corners:
-        along, across = _linear(x_axis, x), _linear(y_axis, y)
+        along = _linear(x_axis, x)
+        across = _linear(y_axis, y)
         if grid.dims[0] == y_axis.dim:
             return combine(across, along, x_axis.values.size)
         return combine(along, across, y_axis.values.size)
@@ -113,19 +120,17 @@ def _rectilinear(grid: Grid, lon: np.ndarray, lat: np.ndarray) -> Corners:
 
 
 def _curvilinear(grid: Grid, stations: np.ndarray) -> Corners:
-    rows, columns = grid.vectors.shape[:2]
+    """Bilinear weights within the cell that holds each station, sought among the nearest."""
     points = grid.vectors.reshape(-1, 3)
-    i = np.arange(rows - (grid.dims[0] not in grid.periodic))[:, None]
-    j = np.arange(columns - (grid.dims[1] not in grid.periodic))[None, :]
-    steps = ((0, 0), (0, 1), (1, 0), (1, 1))
-    cells = np.stack([(i + a) % rows * columns + (j + b) % columns for a, b in steps], -1)
-    cells = cells.reshape(-1, 4)
+    cells = _cells(grid)
     cells = cells[np.isfinite(points[cells]).all((1, 2))]
-    index, weights = np.zeros((len(stations), 4), int), np.zeros((len(stations), 4))
+    index = np.zeros((len(stations), 4), int)
+    weights = np.zeros((len(stations), 4))
     if not len(cells):
         return index, weights
     centres = points[cells].mean(1)
-    tree, reach = cKDTree(centres), np.linalg.norm(points[cells] - centres[:, None], axis=-1).max()
+    tree = cKDTree(centres)
+    reach = np.linalg.norm(points[cells] - centres[:, None], axis=-1).max()
     # Twice the largest cell's radius allows for the sphere's bulge.
     todo = np.flatnonzero(np.isfinite(tree.query(stations, distance_upper_bound=2 * reach)[0]))
     for ranks in _CANDIDATES:
@@ -135,10 +140,22 @@ def _curvilinear(grid: Grid, stations: np.ndarray) -> Corners:
         candidates = tree.query(stations[todo], ranks)[1]
         for column in range(len(ranks)):
             cell = cells[candidates[:, column]]
-            found, inside = _inside_cell(points[cell], stations[todo])
-            index[todo[inside]], weights[todo[inside]] = cell[inside], found[inside]
-            todo, candidates = todo[~inside], candidates[~inside]
+            shares, inside = _inside_cell(points[cell], stations[todo])
+            index[todo[inside]] = cell[inside]
+            weights[todo[inside]] = shares[inside]
+            todo = todo[~inside]
+            candidates = candidates[~inside]
     return index, weights
+
+
+def _cells(grid: Grid) -> np.ndarray:
+    """The flat indices (cell, 4) of the corners of a 2-D grid's cells, also across any seam."""
+    rows, columns = grid.vectors.shape[:2]
+    i = np.arange(rows if grid.dims[0] in grid.periodic else rows - 1)[:, None]
+    j = np.arange(columns if grid.dims[1] in grid.periodic else columns - 1)[None, :]
+    steps = ((0, 0), (0, 1), (1, 0), (1, 1))
+    corners = [(i + down) % rows * columns + (j + right) % columns for down, right in steps]
+    return np.stack(corners, -1).reshape(-1, 4)
 
 
 def _inside_cell(corners: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,11 +165,13 @@ def _inside_cell(corners: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.nd
         a, b, c, d = np.moveaxis(corners / height[..., None] - at[:, None], 1, 0)
         u, v = np.full((2, len(at), 1), 0.5)
         for _ in range(_NEWTON):
-            du, dv = (b - a) * (1 - v) + (d - c) * v, (c - a) * (1 - u) + (d - b) * u
+            du = (b - a) * (1 - v) + (d - c) * v
+            dv = (c - a) * (1 - u) + (d - b) * u
             miss = a * (1 - v) + c * v + u * du
             sides = (du, dv), (miss, dv), (du, miss)
             area, step_u, step_v = ((np.cross(*s) * at).sum(1, keepdims=True) for s in sides)
-            u, v = u - step_u / area, v - step_v / area
+            u = u - step_u / area
+            v = v - step_v / area
         inside = (np.maximum(np.abs(u - 0.5), np.abs(v - 0.5)) <= 0.5 + _SLACK)[:, 0]
         inside &= (height > 0).all(1) & (np.hypot(step_u, step_v) < _SLACK * np.abs(area))[:, 0]
     u, v = (np.where(np.abs(w - 0.5) > 0.5 - 1e-6, w > 0.5, w) for w in (u, v))

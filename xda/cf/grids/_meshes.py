@@ -30,8 +30,8 @@ def _as_positions(ds: xr.Dataset, names: list[str], units: str | None) -> xr.Dat
         variable = ds.variables[name]
         if name not in ds.coords or variable.attrs.get("standard_name") != role:
             variable = variable.isel({member: 0}, missing_dims="ignore").copy(deep=False)
-            said = variable.attrs.get("units") or units or attrs["units"]
-            variable.attrs = variable.attrs | {"standard_name": role, "units": said}
+            stated = variable.attrs.get("units") or units or attrs["units"]
+            variable.attrs = variable.attrs | {"standard_name": role, "units": stated}
             ds = ds.assign_coords({name: variable})
     return ds
 
@@ -52,7 +52,8 @@ def _on_earth(ds: xr.Dataset, names: list[str]) -> bool:
 
 def _ugrid(ds: xr.Dataset, mesh: str) -> xr.Dataset:
     for place in ("node", "edge", "face"):
-        if _on_earth(ds, names := _named(ds, mesh, f"{place}_coordinates")):
+        names = _named(ds, mesh, f"{place}_coordinates")
+        if _on_earth(ds, names):
             ds = _as_positions(ds, names, None)
         elif place != "node" and f"{mesh}_{place}_lon" not in ds.coords:
             dim, corners = ugrid_corners(ds, mesh, place) or (None, None)
@@ -66,34 +67,28 @@ def _ugrid(ds: xr.Dataset, mesh: str) -> xr.Dataset:
 
 def ugrid_corners(ds: xr.Dataset, mesh: str, place: str) -> tuple[Hashable, np.ndarray] | None:
     """The dimension of faces or edges, and their nodes (cell, node, 3), padded with NaN."""
-    nodes, links = (
-        _named(ds, mesh, "node_coordinates"),
-        _named(ds, mesh, f"{place}_node_connectivity"),
-    )
+    nodes = _named(ds, mesh, "node_coordinates")
+    links = _named(ds, mesh, f"{place}_node_connectivity")
     if not (links and _on_earth(ds, nodes)):
         return None
     table = ds.variables[links[0]].isel({find_member(ds): 0}, missing_dims="ignore")
     table = table.transpose(ds[mesh].attrs.get(f"{place}_dimension", table.dims[0]), ...)
     points = unit_vectors(*(in_degrees(ds.variables[name]).values for name in nodes))
-    index = np.nan_to_num(table.values.astype(float), nan=-9) - int(
-        table.attrs.get("start_index", 0)
-    )
+    index = table.values.astype(float) - int(table.attrs.get("start_index", 0))  # NaN pads it
     index = np.where((index >= 0) & (index < len(points)), index, -1).astype(int)
     return table.dims[0], np.vstack([points, np.full(3, np.nan)])[index]
 
 
-def _healpix(ds: xr.Dataset, said: dict[Any, Any]) -> xr.Dataset:
+def _healpix(ds: xr.Dataset, mapping: dict[Hashable, Any]) -> xr.Dataset:
     if any(plays(k, v, "longitude") for k, v in ds.coords.variables.items()):
         return ds
-    level, order = (
-        said.get("refinement_level"),
-        said.get("indexing_scheme", said.get("healpix_order")),
-    )
-    side = int(said.get("healpix_nside", 0) if level is None else 2 ** int(level))
+    level = mapping.get("refinement_level")
+    order = mapping.get("indexing_scheme", mapping.get("healpix_order"))
+    side = int(mapping.get("healpix_nside", 0) if level is None else 2 ** int(level))
     if not side or order not in ("nest", "nested", "ring"):
         raise ValueError(
             "a HEALPix grid mapping needs a refinement_level and an indexing_scheme of 'nested' "
-            f"or 'ring', not {said}"
+            f"or 'ring', not {mapping}"
         )
     coords = ds.coords.variables
     marked = [k for k, v in coords.items() if v.attrs.get("standard_name") == "healpix_index"]
@@ -107,8 +102,8 @@ def _healpix(ds: xr.Dataset, said: dict[Any, Any]) -> xr.Dataset:
         )
     index = coords[marked[0]] if marked else xr.Variable(whole[-1], np.arange(12 * side**2))
     places = healpix_centres(side, index.values.astype(np.int64), nested=order != "ring")
-    each = zip(POSITION_ATTRS.items(), places, strict=True)
-    return ds.assign_coords({role[:3]: (index.dims, v, attrs) for (role, attrs), v in each})
+    positions = zip(POSITION_ATTRS.items(), places, strict=True)
+    return ds.assign_coords({role[:3]: (index.dims, v, attrs) for (role, attrs), v in positions})
 
 
 def healpix_centres(n: int, index: np.ndarray, nested: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -121,12 +116,13 @@ def healpix_centres(n: int, index: np.ndarray, nested: bool) -> tuple[np.ndarray
             sum((rest >> (2 * k + odd) & 1) << k for k in range(n.bit_length())) for odd in (0, 1)
         )
         i = (face // 4 + 2) * n - x - y - 1
-        lon = 90 * (face % 4) + 45 * (x - y) / quarters[i] + 45 * (face // 4 != 1)
+        equatorial = face // 4 == 1
+        lon = 90 * (face % 4) + 45 * (x - y) / quarters[i] + np.where(equatorial, 0, 45)
     else:
         ends = np.cumsum(4 * quarters)
         i = np.searchsorted(ends, index, "right")
         from_zero = (i > n) & (i < 3 * n) & ((i - n) % 2 == 1)
-        lon = (index - ends[i - 1] + 0.5 * ~from_zero) * 90 / quarters[i]
+        lon = (index - ends[i - 1] + np.where(from_zero, 0, 0.5)) * 90 / quarters[i]
     polar = np.sign(2 * n - i) * (1 - quarters[i] ** 2 / (3 * n * n))
     sine = np.where(quarters[i] < n, polar, (4 * n - 2 * i) / (3 * n))
     return lon % 360, np.degrees(np.arcsin(sine))

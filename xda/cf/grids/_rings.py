@@ -26,8 +26,10 @@ class Rings:
         lats, ring, counts = np.unique(lat.round(5), return_inverse=True, return_counts=True)
         if len(lats) < 3 or counts.min() < 3 or not np.isfinite(lon + lat).all():
             return None
-        order, starts = np.lexsort((lon % 360, ring)), np.cumsum(counts) - counts
-        ring, east = ring[order], lon[order] % 360
+        order = np.lexsort((lon % 360, ring))
+        starts = np.cumsum(counts) - counts
+        ring = ring[order]
+        east = lon[order] % 360
         steps = (east - east[starts][ring]) * counts[ring] / 360
         if np.abs(steps - np.arange(len(lon)) + starts[ring]).max() > _EVEN:
             return None
@@ -35,7 +37,8 @@ class Rings:
 
     def areas(self) -> np.ndarray:
         """Each point's share of its ring's band. HEALPix's are all the same."""
-        side, sines = (len(self.lat) + 1) // 4, np.sin(np.radians(self.lat))
+        side = (len(self.lat) + 1) // 4
+        sines = np.sin(np.radians(self.lat))
         if len(self.order) == 12 * side**2 and self.counts.max() == 4 * side:
             return np.ones(len(self.order))
         nodes, bands = np.polynomial.legendre.leggauss(len(self.lat))
@@ -51,21 +54,23 @@ class Rings:
         """Linear along each of two rings, and between them. A pole is its nearest ring's mean."""
         place = np.interp(lat, self.lat, np.arange(len(self.lat)))
         low = np.minimum(place.astype(int), len(self.lat) - 2)
-        index, weights = [], []
+        index = []
+        weights = []
         for ring, share in ((low, 1 + low - place), (low + 1, place - low)):
             along = (lon - self.first[ring]) % 360 * self.counts[ring] / 360
             for k, part in ((0, 1 - along % 1), (1, along % 1)):
-                own = (along.astype(int) + k) % self.counts[ring]
-                index.append(self.order[self.starts[ring] + own])
+                neighbour = (along.astype(int) + k) % self.counts[ring]
+                index.append(self.order[self.starts[ring] + neighbour])
                 weights.append(share * part)
         for ring, pole in ((0, -90), (-1, 90)):
-            gap, count = pole - self.lat[ring], self.counts[ring]
+            gap = pole - self.lat[ring]
+            count = self.counts[ring]
             beyond = np.clip((lat - self.lat[ring]) * np.sign(pole), 0, None) / max(abs(gap), 1e-9)
             if abs(gap) > 1.5 * np.diff(self.lat).max():  # a belt, which does not reach the pole
                 weights = [w * (beyond < 1e-6) for w in weights]
             elif beyond.any():
                 weights = [w * (1 - beyond) for w in weights] + [beyond / count] * count
-                own = self.order[self.starts[ring] : self.starts[ring] + count]
-                index += [np.full(len(lon), point) for point in own]
+                last_ring = self.order[self.starts[ring] : self.starts[ring] + count]
+                index += [np.full(len(lon), point) for point in last_ring]
         shares = np.column_stack(weights)
         return np.column_stack(index), np.where(shares < 1e-9, 0, shares)

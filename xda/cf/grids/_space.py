@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -47,7 +46,8 @@ class Space:
     """
 
     def __init__(self, template: xr.Dataset, grid: Grid) -> None:
-        self.template, self.grid = template, grid
+        self.template = template
+        self.grid = grid
         self.sphere = grid.on_earth
         self.axes = grid.axes
         numeric = [str(d) for d in template.dims if template[d].dtype.kind in "fiu"]
@@ -55,8 +55,8 @@ class Space:
             line = template[numeric[0]].variable
             self.axes = [Axis(numeric[0], line.values.astype(float), period_of(numeric[0], line))]
         self.size = 3 if self.sphere else len(self.axes)
-        own = units_of(template[self.axes[0].dim]) if self.axes else None
-        self.units = "km" if self.sphere else own
+        axis_units = units_of(template[self.axes[0].dim]) if self.axes else None
+        self.units = "km" if self.sphere else axis_units
 
     def coordinates(self, array: xr.DataArray) -> list[xr.Variable]:
         """Variables for each axis and then height, which broadcast against `array`."""
@@ -73,7 +73,7 @@ class Space:
         return [*axes, self._heights(array)]
 
     def _heights(self, array: xr.DataArray) -> xr.Variable:
-        own = self.template[array.name] if array.name in self.template.data_vars else None
+        in_state = self.template[array.name] if array.name in self.template.data_vars else None
         field = self._fields.get(array.name)
         if field is not None and field.dim in array.dims:
             places = field.compute(self.template).variable
@@ -81,25 +81,28 @@ class Space:
             return _height(xr.DataArray(places.mean(others), attrs=field.attrs, name=field.kind))
         if is_surface(array):
             return self._ground(array)
-        flat = own is not None and field is None and not vertical_dims(own)
-        for name in [] if flat else find_all(array, "vertical"):
-            if array[name].ndim or vertical_dims(self.template):
+        flat = in_state is not None and field is None and not vertical_dims(in_state)
+        for name in find_all(array, "vertical"):
+            if not flat and (array[name].ndim or vertical_dims(self.template)):
                 return _height(array[name])
         return xr.Variable((), np.nan)
 
     @cached_property
     def _fields(self) -> dict[Hashable, VerticalField]:
-        each = {k: vertical_field(self.template, v) for k, v in self.template.data_vars.items()}
-        return {name: field for name, field in each.items() if field is not None}
+        fields = {k: vertical_field(self.template, v) for k, v in self.template.data_vars.items()}
+        return {name: field for name, field in fields.items() if field is not None}
 
     @cached_property
     def _kinds(self) -> set[str]:
         """Which of "pressure", "height" and "depth" the state's levels are."""
         kinds = {field.kind for field in self._fields.values()}
         for coord in (self.template[dim] for dim in vertical_dims(self.template)):
-            metric = "height" if compatible(vertical_units(coord), "m") else None
-            kind = "pressure" if is_pressure(coord) else "depth" if is_depth(coord) else metric
-            kinds |= {kind} if kind else set()
+            if is_pressure(coord):
+                kinds.add("pressure")
+            elif is_depth(coord):
+                kinds.add("depth")
+            elif compatible(vertical_units(coord), "m"):
+                kinds.add("height")
         return kinds
 
     def _ground(self, array: xr.DataArray) -> xr.Variable:
@@ -109,7 +112,9 @@ class Space:
         if ground is None or lon is None or lat is None or set(ground.dims) != set(self.grid.dims):
             return xr.Variable((), 0.0 if self._kinds else np.nan)
         if not all(array.sizes.get(d) == n for d, n in ground.sizes.items()):
-            lon, lat = lon + 0 * lat, 0 * lon + lat
+            sizes = {**lon.sizes, **lat.sizes}
+            lon = lon.set_dims(sizes)
+            lat = lat.set_dims(sizes)
             index, weights = horizontal_weights(self.grid, np.ravel(lon), np.ravel(lat))
             values = ground.transpose(*self.grid.dims).values.ravel()[index]
             ground = xr.DataArray((values * weights).sum(1).reshape(lon.shape), dims=lon.dims)
@@ -129,14 +134,14 @@ class Space:
         if grid.lon is not None:
             return grid.lon, grid.lat
         if grid.angular:
-            x, y = (xr.Variable(*(a.dim, a.values) if a else ((), 0.0)) for a in (grid.x, grid.y))
-            return x, y
-        lon, lat = (find_all(array, role) for role in ("longitude", "latitude"))
+            return _angles(grid.x), _angles(grid.y)
+        lon = find_all(array, "longitude")
+        lat = find_all(array, "latitude")
         if lon and (lat or self.grid.y is None):
             return array[lon[0]].variable, array[lat[0]].variable if lat else xr.Variable((), 0.0)
         return None, None
 
-    def length(self, value: Any, what: str) -> float:
+    def length(self, value: object, what: str) -> float:
         """A distance in this space's units. On the sphere a bare number is in degrees of arc."""
         number, units = split(value, what)
         if not 0 < float(number) <= np.inf:
@@ -156,22 +161,28 @@ class Space:
 
     def tree(self, points: np.ndarray) -> cKDTree:
         """A search tree over `points`; give it `self.wrap`ped points and `self.chord`s."""
-        periods = None if self.sphere else [axis.period or 0 for axis in self.axes]
-        return cKDTree(self.wrap(points), boxsize=periods if periods and any(periods) else None)
+        box = [axis.period or 0 for axis in self.axes] if self._periods else None
+        return cKDTree(self.wrap(points), boxsize=box)
 
     def wrap(self, points: np.ndarray) -> np.ndarray:
         """Points within one period of each periodic axis."""
         points = points.copy()
-        for k, axis in enumerate([] if self.sphere else self.axes):
-            if axis.period:
-                points[:, k] = points[:, k] % axis.period % axis.period  # -1e-20 % p is p
+        for k, period in self._periods.items():
+            points[:, k] = points[:, k] % period % period  # -1e-20 % p is p
         return points
+
+    @property
+    def _periods(self) -> dict[int, float]:
+        """The period of each periodic axis, by its position. Points on the sphere have none."""
+        if self.sphere:
+            return {}
+        return {k: axis.period for k, axis in enumerate(self.axes) if axis.period}
 
     def between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The distances between points (..., axis), which broadcast against each other."""
         gaps = a - b
-        for k, axis in enumerate([] if self.sphere else self.axes):
-            gaps[..., k] = wrapped(gaps[..., k], axis.period) if axis.period else gaps[..., k]
+        for k, period in self._periods.items():
+            gaps[..., k] = wrapped(gaps[..., k], period)
         return self.distance(np.linalg.norm(gaps, axis=-1))
 
     def chord(self, distance: float) -> float:
@@ -188,12 +199,18 @@ def typical_gap(at: Locations, space: Space) -> float:
     points = np.unique(at.points[at.located].round(9), axis=0)
     if len(points) < 2:
         return 0.0
-    found = space.tree(points).query(space.wrap(points), [2])[0]
-    return float(f"{np.median(space.distance(found)):.3g}")
+    chords = space.tree(points).query(space.wrap(points), [2])[0]
+    return float(f"{np.median(space.distance(chords)):.3g}")
+
+
+def _angles(axis: Axis | None) -> xr.Variable:
+    """The positions along an axis. A lone circle lies on the equator or on the prime meridian."""
+    return xr.Variable((), 0.0) if axis is None else xr.Variable(axis.dim, axis.values)
 
 
 def _height(coord: xr.DataArray) -> xr.Variable:
-    units, values = vertical_units(coord), coord.values.astype(float)
+    units = vertical_units(coord)
+    values = coord.values.astype(float)
     if compatible(units, "Pa"):
         pressure = convert(values, units, "Pa", "the level")
         values = -np.log(np.where(pressure > 0, pressure, np.nan) / 1e5)

@@ -1,8 +1,11 @@
 """Geometry and harmonics on the sphere."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+
+from xda.cf._forms import Numeric
 
 EARTH_RADIUS = 6371.0  # km
 _HAIR = 1e-6  # of a turn: the rounding of single precision
@@ -20,25 +23,28 @@ def lon_lat(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
-def wrapped(change: Any, period: Any = 360.0) -> Any:
+def wrapped(change: Numeric, period: Numeric = 360.0) -> Numeric:
     """A change along a periodic axis, such as longitude, by the shorter way round."""
     return (change + period / 2) % period - period / 2
 
 
-def mean_direction(sine: Any, cosine: Any, turn: Any) -> Any:
+def mean_direction(sine: Numeric, cosine: Numeric, turn: Numeric) -> Numeric:
     """The direction, from 0 to `turn`, of a mean unit vector. A hair west of north is north."""
     angle = np.arctan2(sine, cosine) * (turn / (2 * np.pi))
     return np.maximum((angle + _HAIR * turn) % turn - _HAIR * turn, 0)
 
 
-def circular_mean(directions: Any, axis: Any, turn: Any, **options: Any) -> Any:
+def circular_mean(
+    directions: Numeric, axis: int | Hashable, turn: Numeric, **options: Any
+) -> Numeric:
     """The mean direction along an array's axis, or a labelled array's dimension."""
     angles = directions * (2 * np.pi / turn)
-    sine, cosine = (f(angles).mean(axis, **options) for f in (np.sin, np.cos))
+    sine = np.sin(angles).mean(axis, **options)
+    cosine = np.cos(angles).mean(axis, **options)
     return mean_direction(sine, cosine, turn)
 
 
-def unwrapped(directions: Any, dim: Any, turn: float) -> Any:
+def unwrapped(directions: Numeric, dim: Hashable, turn: float) -> Numeric:
     """Labelled directions, moved by whole turns to within half a turn of their mean along `dim`."""
     centre = circular_mean(directions, dim, turn)
     return wrapped(directions - centre, turn) + centre
@@ -60,7 +66,8 @@ def legendre(degrees: int, lat: np.ndarray) -> np.ndarray:
     They are scaled so that P e^(imλ) has a mean square of 1 over the sphere. SciPy's
     `sph_legendre_p_all` (1.17) gives NaN from degree 646, and a 0.25° grid needs 720.
     """
-    sine, cosine = np.sin(lat), np.cos(lat)
+    sine = np.sin(lat)
+    cosine = np.cos(lat)
     # One more degree, which stays 0, serves as l = -1.
     out = np.zeros((degrees, degrees + 1, len(lat)))
     out[0, 0] = 1

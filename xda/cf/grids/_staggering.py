@@ -22,29 +22,33 @@ def midpoints(size: int, count: int, offset: float) -> np.ndarray:
     """Weights (count, size) for the places `offset` + 0, 1, ..., linear also beyond the ends."""
     if size == 1:
         return np.ones((count, 1))
-    places, weights = offset + np.arange(count), np.zeros((count, size))
+    rows = np.arange(count)
+    places = offset + rows
     low = np.clip(places.astype(int), 0, size - 2)
-    weights[np.arange(count), low], weights[np.arange(count), low + 1] = (
-        1 + low - places,
-        places - low,
-    )
+    weights = np.zeros((count, size))
+    weights[rows, low] = 1 + low - places
+    weights[rows, low + 1] = places - low
     return weights
 
 
 def with_staggered_positions(ds: xr.Dataset) -> xr.Dataset:
     """`ds` with positions between the centres', where they are absent or all the same."""
-    for own, centres, shifts in _STAGGERED:
-        names, (lon, lat) = own.split(), centres.split()
+    for staggered, centres, shifts in _STAGGERED:
+        names = staggered.split()
+        lon, lat = centres.split()
         if not ({lon, lat} <= set(ds.coords) and all(new in ds.dims for new, _ in shifts.values())):
             continue
         if not set(shifts) <= set(ds[lon].dims):
             continue
         if all(k in ds.variables for k in names) and any(np.ptp(ds[k].values) for k in names):
             continue
-        points, dims = unit_vectors(ds[lon].values, ds[lat].values), list[Hashable](ds[lon].dims)
+        points = unit_vectors(ds[lon].values, ds[lat].values)
+        dims = list[Hashable](ds[lon].dims)
         for old, (new, offset) in shifts.items():
-            axis, weights = dims.index(old), midpoints(ds.sizes[old], ds.sizes[new], offset)
-            points, dims[axis] = np.moveaxis(np.tensordot(weights, points, (1, axis)), 0, axis), new
-        each = zip(names, lon_lat(points), POSITION_ATTRS.values(), strict=True)
-        ds = ds.assign_coords({name: (dims, values, attrs) for name, values, attrs in each})
+            axis = dims.index(old)
+            weights = midpoints(ds.sizes[old], ds.sizes[new], offset)
+            points = np.moveaxis(np.tensordot(weights, points, (1, axis)), 0, axis)
+            dims[axis] = new
+        positions = zip(names, lon_lat(points), POSITION_ATTRS.values(), strict=True)
+        ds = ds.assign_coords({name: (dims, values, attrs) for name, values, attrs in positions})
     return ds

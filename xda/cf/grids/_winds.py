@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -43,40 +43,51 @@ class GridComponent:
     earth: tuple[str, str]  # the standard names of the eastward and the northward component
 
 
-def component_of(name: Hashable, variable: Any) -> tuple[int, tuple[str, str], bool | None] | None:
-    """A component's axis and earth-bound standard names, and whether it says it follows a grid."""
+class Component(NamedTuple):
+    """One component of a vector: the first (`axis` 0) or the second."""
+
+    axis: int
+    earth: tuple[str, str]  # the standard names of the eastward and the northward component
+    follows_grid: bool | None  # None if the variable does not say
+
+
+def component_of(name: Hashable, variable: xr.Variable | xr.DataArray) -> Component | None:
+    """Which component of a wind or a current a variable is, if any."""
     quantity = quantity_of(name, variable)
     for along, earth in _VECTORS.items():
         if quantity in (*along, *earth):
             stated = declared_quantity(variable) or name == quantity or quantity in along
-            said = quantity in along if stated else None
+            follows_grid = quantity in along if stated else None
             if _GRIB_FLAG in variable.attrs:  # cfgrib calls both kinds eastward
-                said = bool(int(variable.attrs[_GRIB_FLAG]))
-            return (*along, *earth).index(quantity) % 2, earth, said
+                follows_grid = bool(int(variable.attrs[_GRIB_FLAG]))
+            return Component((*along, *earth).index(quantity) % 2, earth, follows_grid)
     return None
 
 
 def grid_components(ds: xr.Dataset) -> dict[str, GridComponent]:
     """The variables that point along the grid. In WRF's output, winds do so without a word."""
-    wrf, names = "SINALPHA" in ds.variables or "MAP_PROJ" in ds.attrs, []
+    wrf = "SINALPHA" in ds.variables or "MAP_PROJ" in ds.attrs
+    names = []
     for name, variable in ds.data_vars.variables.items():
-        if (own := component_of(name, variable)) and (wrf if own[2] is None else own[2]):
+        component = component_of(name, variable)
+        if component and (wrf if component.follows_grid is None else component.follows_grid):
             names.append(str(name))
     return paired_components(ds, names)
 
 
 def paired_components(ds: xr.Dataset, names: list[str]) -> dict[str, GridComponent]:
     """Some components, each with its partner among them."""
-    found = {name: own[:2] for name in names if (own := component_of(name, ds.variables[name]))}
-    out = {}
-    for name, (axis, earth) in found.items():
-        others = [k for k in found if found[k] == (1 - axis, earth) and ds[k].ndim == ds[name].ndim]
+    components = {name: component_of(name, ds.variables[name]) for name in names}
+    kinds = {name: (c.axis, c.earth) for name, c in components.items() if c}
+    paired = {}
+    for name, (axis, earth) in kinds.items():
+        others = [k for k in kinds if kinds[k] == (1 - axis, earth) and ds[k].ndim == ds[name].ndim]
         # `v100` for `u100`, beside `v10`; and `v` for `u`, beside `v_tropopause`
         plain = {re.sub("[uvxyUVXY]", "_", k, count=1): k for k in others}
         twin = plain.get(re.sub("[uvxyUVXY]", "_", name, count=1))
         partner = [twin] if twin else get_close_matches(name, others, 1, 0)
-        out[name] = GridComponent(axis, partner[0] if partner else None, earth)
-    return out
+        paired[name] = GridComponent(axis, partner[0] if partner else None, earth)
+    return paired
 
 
 def east_and_north(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
@@ -88,7 +99,8 @@ def grid_axes(ds: xr.Dataset, grid: Grid) -> np.ndarray | None:
     """Unit vectors along x and y, of shape (2, *grid.dims, 3); None for east and north."""
     if grid.lon is None or grid.lat is None:
         return None
-    if (turn := _stated_turn(ds, grid)) is not None:
+    turn = _stated_turn(ds, grid)
+    if turn is not None:
         sine, cosine = turn
         east, north = east_and_north(grid.lon.values, grid.lat.values)
         return np.array([cosine * east + sine * north, cosine * north - sine * east])
@@ -96,7 +108,8 @@ def grid_axes(ds: xr.Dataset, grid: Grid) -> np.ndarray | None:
         return None
     coords = ds.coords.variables
     swapped = plays(grid.dims[0], coords.get(grid.dims[0]), "x")
-    x, y = (_tangent(ds, grid, k) for k in ((0, 1) if swapped else (1, 0)))
+    x = _tangent(ds, grid, 0 if swapped else 1)
+    y = _tangent(ds, grid, 1 if swapped else 0)
     if any(_GRIB_FLAG in v.attrs for v in ds.variables.values()):  # its rows may run either way
         y = np.cross(grid.vectors, x)
     return np.array([x, y])
@@ -108,9 +121,9 @@ def _stated_turn(ds: xr.Dataset, grid: Grid) -> tuple[np.ndarray, np.ndarray] | 
     on_grid = {k for k in on_grid if not ds[k].ndim or set(grid.dims) <= set(ds[k].dims)}
     if "SINALPHA" in on_grid:
         sine = _on_grid(ds["SINALPHA"], grid)
-        return sine, _on_grid(ds["COSALPHA"], grid) if "COSALPHA" in on_grid else np.sqrt(
-            1 - sine**2
-        )
+        if "COSALPHA" in on_grid:
+            return sine, _on_grid(ds["COSALPHA"], grid)
+        return sine, np.sqrt(1 - sine**2)
     if "angle" in on_grid and "xi_rho" in grid.dims:
         angle = _on_grid(ds["angle"], grid)
         angle = np.radians(angle) if "deg" in str(ds["angle"].attrs.get("units")) else angle
@@ -120,13 +133,14 @@ def _stated_turn(ds: xr.Dataset, grid: Grid) -> tuple[np.ndarray, np.ndarray] | 
 
 def _on_grid(array: xr.DataArray, grid: Grid) -> np.ndarray:
     assert grid.lon is not None
-    own = array.variable.isel({d: -1 for d in array.dims if d not in grid.dims})
-    return own.set_dims(dict(grid.lon.sizes)).values.astype(float)[..., None]
+    latest = array.variable.isel({d: -1 for d in array.dims if d not in grid.dims})
+    return latest.set_dims(dict(grid.lon.sizes)).values.astype(float)[..., None]
 
 
 def _tangent(ds: xr.Dataset, grid: Grid, axis: int) -> np.ndarray:
     """The direction in which one dimension's labels, or else its index, increase."""
-    points, labels = grid.vectors, ds[grid.dims[axis]].values
+    points = grid.vectors
+    labels = ds[grid.dims[axis]].values
     step = np.gradient(points, axis=axis, edge_order=2 if len(labels) > 2 else 1)
     step -= points * (step * points).sum(-1, keepdims=True)
     sign = -1 if labels.dtype.kind in "fiu" and labels[1] < labels[0] else 1

@@ -75,7 +75,8 @@ class Numbers:
 
     def positions(self, table: Table, role: str) -> np.ndarray:
         """Coordinates, whose hemisphere may be named in each cell or in the column's title."""
-        cells, title = table.roles[role], table.titles[role]
+        cells = table.roles[role]
+        title = table.titles[role]
         rules, factor = self._for([title])
         values = rules._parse(cells, table, title, position=role != "elevation")
         if rules is not self:
