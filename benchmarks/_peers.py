@@ -1,7 +1,7 @@
 """The paper's recipe on azula, and DAPPER's Lorenz-96, set up for `speed.py`."""
 
 import subprocess
-from dataclasses import dataclass, fields
+from dataclasses import fields, replace
 
 import torch
 from azula.denoise import Denoiser, DiracPosterior
@@ -9,7 +9,7 @@ from azula.guidance.mmps import MMPSDenoiser
 from azula.linalg.covariance import IsotropicCovariance
 from azula.sample import DDIMSampler
 
-from xda.filters import FAAPF
+from xda.filters import FAAPF, Proposal
 
 
 def schedule(t):
@@ -23,13 +23,14 @@ class Wrapped(Denoiser):
 
     def __init__(self, transition):
         super().__init__()
-        self.transition, self.schedule = transition, schedule
+        self.transition = transition
+        self.schedule = schedule
 
     def forward(self, x_t, t):
-        own, sigma = self.transition, float(schedule(t)[1])
-        return DiracPosterior(
-            own.denoiser(x_t.view(own.mean.shape), sigma, own.condition).flatten(1)
-        )
+        transition = self.transition
+        sigma = float(schedule(t)[1])
+        clean = transition.denoiser(x_t.view(transition.mean.shape), sigma, transition.condition)
+        return DiracPosterior(clean.flatten(1))
 
 
 def azula_mmps(transition, obs, iterations):
@@ -53,20 +54,34 @@ def azula_mmps(transition, obs, iterations):
     )
 
 
-@dataclass(frozen=True, kw_only=True)
-class AzulaRecipe(FAAPF):
-    """`FAAPF.paper`, with azula's DDIM and MMPS in the place of xda's."""
+class AzulaProposal(Proposal):
+    """Draws by azula's DDIM and MMPS in the place of xda's."""
 
-    @classmethod
-    def of(cls, steps):
-        paper = FAAPF.paper(steps)
-        return cls(**{field.name: getattr(paper, field.name) for field in fields(paper)})
-
-    def _propose(self, transition, obs, step, noise):
+    def sample(self, transition, obs, step, noise):
         guided = azula_mmps(transition, obs, self.iterations)
         start = 1e3 * noise.like(transition.mean).float().flatten(1)
         z = DDIMSampler(guided, steps=self.steps, silent=True)(start)
-        return step._dynamics.to_state(transition.state(z.view(transition.mean.shape)))
+        return step.dynamics.to_state(transition.state(z.view(transition.mean.shape)))
+
+
+def with_proposal(method, kind):
+    """The FA-APF `method`, whose proposal keeps its settings but is of another class."""
+
+    class Changed(FAAPF):
+        def parts(self, situation):
+            parts = super().parts(situation)
+            return replace(parts, proposal=kind(**_settings(parts.proposal)))
+
+    return Changed(**_settings(method))
+
+
+def _settings(instance):
+    return {field.name: getattr(instance, field.name) for field in fields(instance) if field.init}
+
+
+def azula_recipe(steps):
+    """`FAAPF.paper` on azula."""
+    return with_proposal(FAAPF.paper(steps), AzulaProposal)
 
 
 _DAPPER = """
