@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import xarray as xr
 
 from xda.support import require
 
+Handle = int  # ecCodes's number for a message that it holds
 FIELD_KEYS = ("paramId", "typeOfLevel", "stepType")  # which tell one variable from another
 _PLACE_KEYS = ("number", "level:float", "dataDate", "dataTime")
 _VALUE_KEYS = ("md5DataSection", "referenceValue", "binaryScaleFactor", "decimalScaleFactor")
@@ -24,12 +25,12 @@ _NOT_PRESSURES = ("pressureFromGround", "pressureFromGroundLayer")  # though the
 
 
 @contextmanager
-def messages(path: Path) -> Iterator[Iterator[Any]]:
+def messages(path: Path) -> Iterator[Iterator[Handle]]:
     """Each message's ecCodes handle in turn."""
     require("cfgrib", "grib", f"reading {path}")
     import eccodes
 
-    def each(file: Any) -> Iterator[Any]:
+    def handles(file: BinaryIO) -> Iterator[Handle]:
         while (handle := eccodes.codes_grib_new_from_file(file)) is not None:
             try:
                 yield handle
@@ -41,35 +42,37 @@ def messages(path: Path) -> Iterator[Iterator[Any]]:
     try:
         with path.open("rb") as file:
             eccodes.codes_grib_multi_support_reset_file(file)
-            yield each(file)
+            yield handles(file)
     except eccodes.CodesInternalError as error:
         raise ValueError(f"cannot read {path}; is it damaged or truncated? ({error})") from None
     finally:
         eccodes.codes_grib_multi_support_off()
 
 
-def key_of(handle: Any, key: str, default: Any = None) -> Any:
+def key_of(handle: Handle, key: str, default: Any = None) -> Any:
     """A key, which may end in ":float", if the message has it."""
     import eccodes
 
     name, _, kind = key.partition(":")
     if not eccodes.codes_is_defined(handle, name):
         return default
-    return eccodes.codes_get(
-        handle, name, float if kind else int if name.endswith("Step") else None
-    )
+    if kind:
+        return eccodes.codes_get(handle, name, float)
+    return eccodes.codes_get(handle, name, int if name.endswith("Step") else None)
 
 
-def date_of(handle: Any, kind: str = "validity") -> np.datetime64:
+def date_of(handle: Handle, kind: str = "validity") -> np.datetime64:
     """The time at which a message holds or, for the `kind` "data", its forecast's start."""
-    date, time = key_of(handle, f"{kind}Date"), key_of(handle, f"{kind}Time")
+    date = key_of(handle, f"{kind}Date")
+    time = key_of(handle, f"{kind}Time")
     day = np.datetime64(f"{date // 10000:04}-{date // 100 % 100:02}-{date % 100:02}")
     return day + np.timedelta64(time // 100 * 60 + time % 100, "m")
 
 
-def hours_of(handle: Any) -> tuple[float, float]:
+def hours_of(handle: Handle) -> tuple[float, float]:
     """The start and the end of a message's period, in hours after its forecast's start."""
-    first, last = key_of(handle, "startStep", 0), key_of(handle, "endStep", 0)  # in any one unit
+    first = key_of(handle, "startStep", 0)
+    last = key_of(handle, "endStep", 0)  # in the same unit, whichever that is
     if not last:
         return 0.0, 0.0
     hours = float((date_of(handle) - date_of(handle, "data")) / np.timedelta64(1, "h"))
@@ -80,11 +83,13 @@ def joined_ranges(groups: list[list[str]]) -> str:
     """The `STEP_RANGES` of several files, which are given in groups of members."""
     ranges: set[tuple[float, float]] = set()
     for members in groups:
-        each = [as_ranges(text) for text in members]
-        lengths = {tuple(round(last - first, 4) for first, last in one) for one in each}
+        by_member = [as_ranges(text) for text in members]
+        lengths = {
+            tuple(round(last - first, 4) for first, last in periods) for periods in by_member
+        }
         if len(lengths) > 1 or _IRREGULAR in members:
             return _IRREGULAR
-        ranges.update(each[0])
+        ranges.update(by_member[0])
     return _as_text(ranges)
 
 
@@ -122,7 +127,7 @@ def open_grib(path: Path) -> xr.Dataset:
         raise ValueError(f"the fields of {path} do not fit together: {error}") from None
 
 
-def _description(handle: Any) -> dict[str, Any]:
+def _description(handle: Handle) -> dict[str, Any]:
     """What tells a message from others. GFS sends some sums twice, which is no conflict."""
     keys = {key: key_of(handle, key, 0) for key in (*FIELD_KEYS, *_PLACE_KEYS, "md5GridSection")}
     first, last = hours_of(handle)
@@ -132,7 +137,8 @@ def _description(handle: Any) -> dict[str, Any]:
 
 def _check_distinct(listed: pd.DataFrame, path: Path) -> None:
     """Raise where cfgrib would keep one message of several, without a word."""
-    if (twice := listed.duplicated([*FIELD_KEYS, *_PLACE_KEYS, "last"])).any():
+    twice = listed.duplicated([*FIELD_KEYS, *_PLACE_KEYS, "last"])
+    if twice.any():
         row = listed[twice].iloc[0]
         raise ValueError(
             f"{path} has several messages of the parameter {row['paramId']} on "
@@ -147,7 +153,7 @@ def _field(path: Path, keys: dict[str, Any], rows: pd.DataFrame, folder: str) ->
     chosen = {"stepRange": rows["stepRange"].unique().tolist()} if summed else {}
     options = {"indexpath": f"{folder}/{{short_hash}}.idx", "errors": "raise", "squeeze": False}
     options |= {"filter_by_keys": keys | chosen, "ignore_keys": ["dataType", "totalNumber"]}
-    options |= {"read_keys": ["pv"] * (keys["typeOfLevel"] == "hybrid")}
+    options |= {"read_keys": ["pv"] if keys["typeOfLevel"] == "hybrid" else []}
     try:
         ds = xr.open_dataset(
             path, engine="cfgrib", decode_timedelta=True, chunks={}, backend_kwargs=options
@@ -155,7 +161,8 @@ def _field(path: Path, keys: dict[str, Any], rows: pd.DataFrame, folder: str) ->
     except Exception as error:  # cfgrib's own types
         raise ValueError(f"cfgrib cannot open {keys} of {path}: {error}") from None
     (name,) = ds.data_vars
-    ds = ds.rename({name: f"p{keys['paramId']}"}) if name == "unknown" and keys["paramId"] else ds
+    if name == "unknown" and keys["paramId"]:
+        ds = ds.rename({name: f"p{keys['paramId']}"})
     if summed:
         ranges = set(zip(rows["first"], rows["last"], strict=True))
         next(iter(ds.data_vars.values())).attrs[STEP_RANGES] = _as_text(ranges)
@@ -166,30 +173,34 @@ def _field(path: Path, keys: dict[str, Any], rows: pd.DataFrame, folder: str) ->
 
 
 def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
+    """Fields as one Dataset. Those of one name get their kind of level or step as a suffix."""
     names = [str(next(iter(ds.data_vars))) for ds in parts]
     kinds = [ds[name].attrs["GRIB_typeOfLevel"] for ds, name in zip(parts, names, strict=True)]
-    pairs, out = list(zip(names, kinds, strict=True)), []
+    pairs = list(zip(names, kinds, strict=True))
+    named = []
     for ds, (name, kind) in zip(parts, pairs, strict=True):
-        attrs, own = ds[name].attrs, name
+        attrs = ds[name].attrs
+        unique = name
         if kind != "isobaricInhPa" and any(k == name and other != kind for k, other in pairs):
-            own += f"_{kind}"
+            unique += f"_{kind}"
         if pairs.count((name, kind)) > 1 and attrs["GRIB_stepType"] != "instant":
-            own += f"_{attrs['GRIB_stepType']}"
-        out.append(_with_level(ds.rename({name: own}), own, kind))
-    if len({ds["latitude"].shape + ds["longitude"].shape for ds in out if "latitude" in ds}) > 1:
+            unique += f"_{attrs['GRIB_stepType']}"
+        named.append(_with_level(ds.rename({name: unique}), unique, kind))
+    if len({ds["latitude"].shape + ds["longitude"].shape for ds in named if "latitude" in ds}) > 1:
         raise ValueError("they lie on several grids: split the file with grib_copy")
-    joined = xr.merge(out, compat="no_conflicts", join="outer", combine_attrs="drop_conflicts")
-    for ds in out:
+    joined = xr.merge(named, compat="no_conflicts", join="outer", combine_attrs="drop_conflicts")
+    for ds in named:
         (array,) = ds.data_vars.values()
         name = str(array.name)
-        joined[name].attrs, kind = dict(array.attrs), array.attrs["GRIB_typeOfLevel"]
+        joined[name].attrs = dict(array.attrs)
+        kind = array.attrs["GRIB_typeOfLevel"]
         if kind in array.dims and joined.sizes[kind] > ds.sizes[kind]:
             joined[name].attrs["GRIB_levels"] = ds[kind].values
     if "isobaricInhPa" in joined.dims:
         joined = joined.sortby("isobaricInhPa", ascending=False)
-    said = {"standard_name": "time", "long_name": "time"}
+    time_attrs = {"standard_name": "time", "long_name": "time"}
     joined.coords["valid_time"] = (
-        (joined["time"] + joined["step"]).drop_attrs().assign_attrs(said).variable
+        (joined["time"] + joined["step"]).drop_attrs().assign_attrs(time_attrs).variable
     )
     single = [*_LABELS, *(kinds[:1] if len(set(kinds)) == 1 else ())]
     return joined.squeeze([dim for dim in single if joined.sizes.get(dim) == 1])

@@ -3,13 +3,21 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.files._grib import FIELD_KEYS, STEP_RANGES, as_ranges, date_of, hours_of, key_of, messages
+from xda.files._grib import (
+    FIELD_KEYS,
+    STEP_RANGES,
+    Handle,
+    as_ranges,
+    date_of,
+    hours_of,
+    key_of,
+    messages,
+)
 
 _LEAST_BITS = 24  # so that packing loses no increment
 _MISSING = 3e38
@@ -69,8 +77,9 @@ def rewritten(
                 eccodes.codes_release(copy)
 
 
-def _apply(update: Update, handle: Any, path: Path) -> None:
-    if (values := _values(handle, update.fields)) is not None:
+def _apply(update: Update, handle: Handle, path: Path) -> None:
+    values = _values(handle, update.fields)
+    if values is not None:
         _set_values(handle, values)
     if update.change:
         _shift(handle, update.change)
@@ -78,7 +87,7 @@ def _apply(update: Update, handle: Any, path: Path) -> None:
         set_number(handle, update.number, path)
 
 
-def _variable_of(handle: Any, ds: xr.Dataset) -> xr.DataArray | None:
+def _variable_of(handle: Handle, ds: xr.Dataset) -> xr.DataArray | None:
     """The variable that a message belongs to."""
     wanted = [key_of(handle, key) for key in FIELD_KEYS]
     for name, variable in ds.data_vars.variables.items():
@@ -87,7 +96,7 @@ def _variable_of(handle: Any, ds: xr.Dataset) -> xr.DataArray | None:
     return None
 
 
-def _is_longer(handle: Any, ds: xr.Dataset) -> bool:
+def _is_longer(handle: Handle, ds: xr.Dataset) -> bool:
     """Whether a message is over a longer period than its variable, and so would contradict it."""
     first, last = hours_of(handle)
     array = _variable_of(handle, ds)
@@ -95,9 +104,10 @@ def _is_longer(handle: Any, ds: xr.Dataset) -> bool:
     return any(np.isclose(end, last) and start > first + 1e-6 for start, end in ranges)
 
 
-def _values(handle: Any, state: xr.Dataset) -> np.ndarray | None:
+def _values(handle: Handle, state: xr.Dataset) -> np.ndarray | None:
     """Those of the variable that a message belongs to, in the message's own order."""
-    if (array := _variable_of(handle, state)) is None:
+    array = _variable_of(handle, state)
+    if array is None:
         return None
     kind = key_of(handle, "typeOfLevel")
     if kind in array.coords and "GRIB_level" not in array.attrs:
@@ -115,7 +125,7 @@ def _values(handle: Any, state: xr.Dataset) -> np.ndarray | None:
     return values.ravel()
 
 
-def _set_values(handle: Any, values: np.ndarray) -> None:
+def _set_values(handle: Handle, values: np.ndarray) -> None:
     import eccodes
 
     eccodes.codes_set(handle, "missingValue", _MISSING)
@@ -132,7 +142,7 @@ def _set_values(handle: Any, values: np.ndarray) -> None:
     eccodes.codes_set_values(handle, values)
 
 
-def _shift(handle: Any, change: np.timedelta64) -> None:
+def _shift(handle: Handle, change: np.timedelta64) -> None:
     """Move the forecast's start, so that a sum keeps the length of its period."""
     import eccodes
 
@@ -144,7 +154,7 @@ def _shift(handle: Any, change: np.timedelta64) -> None:
         eccodes.codes_set(handle, "stepRange", steps)
 
 
-def set_number(handle: Any, number: int, path: Path) -> None:
+def set_number(handle: Handle, number: int, path: Path) -> None:
     """Make a message a member's. GRIB 1 has room for that only in ECMWF's local section."""
     import eccodes
 

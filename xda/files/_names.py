@@ -18,7 +18,8 @@ _ALLOWED = {
 def check_names(ds: xr.Dataset, kind: str) -> None:
     """Raise unless each variable and dimension would come back from a "NetCDF" or "Zarr" file."""
     names = dict.fromkeys([*ds.variables, *ds.dims])
-    if unfit := [name for name in names if not _fits(name, kind)]:
+    unfit = [name for name in names if not _fits(name, kind)]
+    if unfit:
         raise ValueError(
             f"{kind} cannot hold the name {listing(unfit)}: give it one of letters, digits and "
             f"underscores first, as in ds.rename({{{unfit[0]!r}: ...}})"

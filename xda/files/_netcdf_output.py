@@ -1,20 +1,26 @@
 """An analysis written into a copy of one of the prior's NetCDF files or Zarr stores."""
 
+from __future__ import annotations
+
 import shutil
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from types import EllipsisType
+from typing import TYPE_CHECKING, Any, Literal
 
-import cftime
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xda import cf
+from xda.files._netcdf_times import advance
 from xda.files._open import DEFAULT_FILL
 
+if TYPE_CHECKING:
+    import netCDF4
+
 Index = dict[Hashable, int]
+Selection = tuple[int | slice | EllipsisType, ...]
 _LIMITS = ("valid_range", "valid_min", "valid_max", "actual_range")
 
 
@@ -36,6 +42,7 @@ def patched_copy(
     """
     if source.is_dir():
         return _patched_store(source, target, patches, change, left_out)
+
     import netCDF4
 
     frame = patches[-1].frame
@@ -59,21 +66,28 @@ def patched_copy(
                 at = tuple(patch.frame.get(dim, slice(None)) for dim in stored.dimensions)
                 _store(stored, at, field)
         if change:
-            _advance(file, change)
+            advance(file, change)
 
 
-def _copy_frame(old: Any, new: Any, frame: Index, left_out: Collection[str] = ()) -> None:
+def _copy_frame(
+    old: netCDF4.Dataset, new: netCDF4.Dataset, frame: Index, left_out: Collection[str] = ()
+) -> None:
     """One frame of a NetCDF group, and of the groups in it."""
     new.setncatts(old.__dict__)
     for name, dim in old.dimensions.items():
-        new.createDimension(name, None if dim.isunlimited() else 1 if name in frame else len(dim))
+        size = 1 if name in frame else len(dim)
+        new.createDimension(name, None if dim.isunlimited() else size)
     for name, variable in old.variables.items():
         if name in left_out:
             continue
-        attrs, dims, filters = variable.__dict__, variable.dimensions, variable.filters() or {}
+        attrs = variable.__dict__
+        dims = variable.dimensions
+        filters = variable.filters() or {}
         fill = attrs.pop("_FillValue", None)
         whole = np.dtype(variable.dtype).kind in "iu"
-        options = {k: filters[k] for k in ("zlib", "complevel", "shuffle") if k in filters}
+        options: dict[str, Any] = {
+            k: filters[k] for k in ("zlib", "complevel", "shuffle") if k in filters
+        }
         if fill is not None and not (whole and abs(float(fill)) >= 2.0**63):
             options["fill_value"] = fill
         stored = new.createVariable(name, variable.dtype, dims, **options)
@@ -87,106 +101,85 @@ def _copy_frame(old: Any, new: Any, frame: Index, left_out: Collection[str] = ()
         _copy_frame(group, new.createGroup(name), shared)
 
 
-def _store(stored: Any, at: tuple[Any, ...], field: xr.Variable) -> None:
-    """Write values as the file packs them. If they outgrow its integers, all are packed anew."""
-    attrs = {key: stored.getncattr(key) for key in stored.ncattrs()}
-    scale, offset = float(attrs.get("scale_factor", 1)), float(attrs.get("add_offset", 0))
-    kind, fill = np.dtype(stored.dtype), attrs.get("_FillValue", attrs.get("missing_value"))
+def _store(stored: netCDF4.Variable, at: Selection, field: xr.Variable) -> None:
+    """Write values as the file packs them."""
     values = field.values.astype(float).reshape(np.shape(stored[at]))
-    raw = (values - offset) / scale
-    if kind.kind == "f":
-        _free_limits(stored, attrs, raw)
-        gaps = (
-            np.where(stored[at] > DEFAULT_FILL, stored[at], np.nan)
-            if fill is None
-            else np.ravel(fill)[0]
-        )
-        stored[at] = np.where(np.isnan(raw), gaps, raw)
-        return
-    meant = np.dtype(f"u{kind.itemsize}") if str(attrs.get("_Unsigned")).lower() == "true" else kind
-    span, whole = np.iinfo(meant), np.array(stored[...]).astype(meant)
-    if fill is not None and abs(float(np.ravel(fill)[0])) < 2.0**63:
-        fill = np.ravel(fill)[:1].astype(kind).astype(meant)[0]
+    if np.dtype(stored.dtype).kind == "f":
+        _store_floats(stored, at, values)
     else:
-        fill = None
-    raw = raw.round()
+        _store_integers(stored, at, values)
+
+
+def _packing(stored: netCDF4.Variable) -> tuple[float, float]:
+    """The scale and the offset from stored numbers to values."""
+    return float(getattr(stored, "scale_factor", 1)), float(getattr(stored, "add_offset", 0))
+
+
+def _fill_value(stored: netCDF4.Variable) -> np.generic | None:
+    fill = getattr(stored, "_FillValue", getattr(stored, "missing_value", None))
+    return None if fill is None else np.ravel(fill)[0]
+
+
+def _store_floats(stored: netCDF4.Variable, at: Selection, values: np.ndarray) -> None:
+    scale, offset = _packing(stored)
+    raw = (values - offset) / scale
+    _free_limits(stored, raw)
+    gaps: np.generic | np.ndarray | None = _fill_value(stored)
+    if gaps is None:  # what was never written stays so
+        gaps = np.where(stored[at] > DEFAULT_FILL, stored[at], np.nan)
+    stored[at] = np.where(np.isnan(raw), gaps, raw)
+
+
+def _store_integers(stored: netCDF4.Variable, at: Selection, values: np.ndarray) -> None:
+    """If the values outgrow the file's integers, all of the variable is packed anew."""
+    kind = np.dtype(stored.dtype)
+    unsigned = str(getattr(stored, "_Unsigned", "")).lower() == "true"
+    meant: np.dtype = np.dtype(f"u{kind.itemsize}") if unsigned else kind
+    span = np.iinfo(meant)
+    stated = _fill_value(stored)
+    fill = None
+    if stated is not None and abs(float(stated.item())) < 2.0**63:
+        fill = int(np.array(stated).astype(kind).astype(meant))
+    scale, offset = _packing(stored)
+    raw = ((values - offset) / scale).round()
     outgrown = ((raw < span.min) | (raw > span.max) | (raw == fill)).any()
-    if outgrown and not {"scale_factor", "add_offset"} & set(attrs):
+    if outgrown and not {"scale_factor", "add_offset"} & set(stored.ncattrs()):
         raise ValueError(f"the analysis of {stored.name!r} does not fit the file's {kind}")
     if outgrown:
-        every = np.where(whole == fill, np.nan, whole * scale + offset)
+        old = np.array(stored[...]).astype(meant)
+        every = np.where(old == fill, np.nan, old * scale + offset)
         every[at] = values
-        low, high = span.min + 2, span.max - 1  # clear of the usual marks for missing values
-        if fill is not None and low <= fill <= high:
-            low, high = (
-                (int(fill) + 1, high)
-                if high - int(fill) > int(fill) - low
-                else (low, int(fill) - 1)
-            )
-        scale = (np.nanmax(every) - np.nanmin(every)) / (high - low) or 1.0
-        offset, at = np.nanmin(every) - low * scale, (...,)
-        stored.setncatts({"scale_factor": np.float64(scale), "add_offset": np.float64(offset)})
-        raw = ((every - offset) / scale).round().clip(low, high)
-    _free_limits(stored, attrs, np.full(1, np.inf) if outgrown else raw)
+        raw = _packed_anew(stored, every, *_usable_range(span, fill))
+        at = (...,)
+    _free_limits(stored, np.full(1, np.inf) if outgrown else raw)
     stored[at] = np.where(np.isnan(raw), fill or 0, raw).astype(meant).astype(kind)
 
 
-def _free_limits(stored: Any, attrs: dict[str, Any], raw: np.ndarray) -> None:
+def _usable_range(span: np.iinfo, fill: int | None) -> tuple[int, int]:
+    """The longest run of integers that is clear of the fill value, and of the usual ones."""
+    low = span.min + 2
+    high = span.max - 1
+    if fill is None or not low <= fill <= high:
+        return low, high
+    return (fill + 1, high) if high - fill > fill - low else (low, fill - 1)
+
+
+def _packed_anew(stored: netCDF4.Variable, values: np.ndarray, low: int, high: int) -> np.ndarray:
+    """The values as numbers from `low` to `high`, whose scale and offset the variable is given."""
+    scale = (np.nanmax(values) - np.nanmin(values)) / (high - low) or 1.0
+    offset = np.nanmin(values) - low * scale
+    stored.setncatts({"scale_factor": np.float64(scale), "add_offset": np.float64(offset)})
+    return ((values - offset) / scale).round().clip(low, high)
+
+
+def _free_limits(stored: netCDF4.Variable, raw: np.ndarray) -> None:
     """Remove the stated limits if they would mask a new value."""
-    low, high = attrs.get(
-        "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", 1e308))
-    )
-    if ((raw < float(low)) | (raw > float(high))).any():
+    attrs = stored.__dict__
+    separate = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
+    low, high = attrs.get("valid_range", separate)
+    if ((raw < float(low)) | (raw > float(high)) | np.isinf(raw)).any():
         for key in set(_LIMITS) & set(attrs):
             stored.delncattr(key)
-
-
-def _advance(file: Any, change: float) -> None:
-    """Move every valid time by some seconds: a lead time if there is one, and else the dates."""
-    variables = file.variables
-    units = {k: str(getattr(v, "units", "")) for k, v in variables.items()}
-    empty = {k: ((), 0.0, v.__dict__) for k, v in variables.items() if cf.compatible(units[k], "s")}
-    lead = cf.find_lead(xr.Dataset(coords=empty))
-    for name, stored in variables.items():
-        own, standard = units[name], str(getattr(stored, "standard_name", ""))
-        stays = lead is not None and name != lead and name != "valid_time" and standard != "time"
-        stays |= " since " in own and not _is_clock(stored, variables)
-        if name in cf.STAMP_NAMES and stored.dtype is str:
-            stored[0] = cf.later_stamp(stored[0], change, file.__dict__)
-        elif name in cf.STAMP_NAMES and stored.dtype.kind == "S":
-            text = cf.later_stamp(stored[...].tobytes().decode(), change, file.__dict__)
-            padded = text.ljust(stored.shape[-1]).encode()
-            stored[...] = np.frombuffer(padded, "S1").reshape(stored.shape)
-        elif own.startswith("day as"):
-            day, share = divmod(float(np.ravel(stored[...])[0]), 1)
-            date = pd.Timestamp(f"{day:08.0f}") + pd.Timedelta(
-                seconds=round(86400 * share + change)
-            )
-            stored[...] = int(f"{date:%Y%m%d}") + (date - date.normalize()) / pd.Timedelta(days=1)
-        elif (
-            (name == lead or name == "XTIME" or " since " in own)
-            and not stays
-            and "reference" not in standard
-        ):
-            step = cf.convert(change, "s", own.split(" since ")[0] or "minute", repr(name))
-            if step % 1 and np.dtype(stored.dtype).kind != "f":
-                if " since " not in own:
-                    raise ValueError(f"{name!r} counts whole {own}, so it cannot move by {step:g}")
-                origin = cftime.num2date(step, own, getattr(stored, "calendar", "standard"))
-                stored.units, step = f"{own.split(' since ')[0]} since {origin}", 0
-            for each in (stored, variables.get(getattr(stored, "bounds", None))):
-                if each is not None and (each is stored or " since " not in units[each.name]):
-                    each[...] = each[...] + step
-
-
-def _is_clock(stored: Any, variables: Any) -> bool:
-    """Whether a variable of dates is the state's own time or its bounds, and no other date."""
-    labels = " ".join(
-        str(getattr(v, key, "")) for v in variables.values() for key in ("coordinates", "bounds")
-    )
-    named = stored.name in (*stored.dimensions, *labels.split(), "time", "valid_time")
-    marked = getattr(stored, "standard_name", "") == "time" or getattr(stored, "axis", "") == "T"
-    return named or marked or ("time" in stored.name.lower() and stored.shape in ((1,), (1, 2)))
 
 
 def _patched_store(
@@ -202,11 +195,12 @@ def _patched_store(
             stored.encoding = {k: v for k, v in stored.encoding.items() if k == "chunks"}
     if change:
         ds = ds.isel({dim: [k] for dim, k in patches[-1].frame.items()})
-        if time := cf.find_time_name(ds):
+        time = cf.find_time_name(ds)
+        if time:
             later = cf.shifted(np.ravel(ds[time])[0], np.array([change])).reshape(ds[time].shape)
             ds = ds.assign_coords({time: (ds[time].dims, later, ds[time].attrs)})
         for name in [k for k in cf.STAMP_NAMES if k in ds and ds[k].dtype.kind in "SUO"]:
             text = cf.later_stamp(np.ravel(ds[name]).astype(str)[0], change, ds.attrs)
             ds[name] = xr.full_like(ds[name], text)
-    version: Any = 3 if (source / "zarr.json").exists() else 2
+    version: Literal[2, 3] = 3 if (source / "zarr.json").exists() else 2
     ds.to_zarr(str(target), consolidated=(source / ".zmetadata").exists(), zarr_format=version)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda import cf
-from xda.files._open import Opened, member_label
+from xda.files._combine import Opened, member_label
 from xda.support import listing
 
 _SAME_TIME = 1e-3  # seconds, or plain numbers
@@ -68,7 +68,8 @@ class Copy:
         """
         if not (self.change and self.members):
             return []
-        ds, time = self.ds, cf.time_dim(self.ds)
+        ds = self.ds
+        time = cf.time_dim(self.ds)
         written = set(self.fields(self.frames[-1]))
         settled = {*written, *map(cf.counter_of, written), *cf.fixed_names(ds)}
         stale = []
@@ -93,7 +94,8 @@ def frames_of(posterior: xr.Dataset) -> list[Frame]:
     ds = cf.as_dataset(posterior, "the ensemble")
     cf.member_dim(ds)
     reports = np.ravel(ds.coords.get("n_obs", []))
-    time, ds = cf.find_time(ds), ds.drop_vars(cf.diagnostic_names(ds))
+    time = cf.find_time(ds)
+    ds = ds.drop_vars(cf.diagnostic_names(ds))
     state = ds[cf.state_names(ds)]
     if time is None or not time.labelled:
         return [Frame(state.isel({time.dim: -1}) if time else state, xr.Dataset(), None)]
@@ -126,43 +128,57 @@ def source_time(times: np.ndarray, now: float | None) -> float | None:
 
 def plan(frames: list[Frame], groups: list[list[Opened]]) -> list[Copy]:
     """The files to write: for the last of the `frames`, and for earlier analyses that they hold."""
-    last, paths = frames[-1], [path for group in groups for path, _ in group]
-    count = last.state.sizes[cf.member_dim(last.state)]
+    last = frames[-1]
     held = [times_of(group[0][1]) for group in groups]
     since = source_time(np.concatenate(held), last.time)
     in_place = _holds(np.concatenate(held), last)
     earlier = [frame for frame in frames[:-1] if frame.analysed and in_place]
-    # Files of one name in a folder for each member keep those folders.
-    root = Path(os.path.commonpath([path.resolve().parent for path in paths]))
-    same_names = len({path.name for path in paths}) < len(paths)
+    names = _names([path for group in groups for path, _ in group])
     copies = []
     for group, times in zip(groups, held, strict=True):
         chosen = [frame for frame in earlier if _holds(times, frame)]
         if since is None or not times.size or since in times:
             chosen.append(last)
-        if not chosen:
-            continue
-        sizes = [ds.sizes.get(cf.find_member(ds), 1) for _, ds in group]
-        order = _order_of([ds for _, ds in group], last.state)
-        for (path, ds), end, size in zip(group, np.cumsum(sizes), sizes, strict=True):
-            name = str(path.resolve().relative_to(root)) if same_names else path.name
-            if not set(last.state) & set(ds):
-                copies.append(Copy(path, ds, name, [], chosen))
-            elif sum(sizes) == count:
-                copies.append(Copy(path, ds, name, order[end - size : end], chosen))
-            elif sum(sizes) == 1:
-                suffix = path.suffix if cf.kind_by_suffix(path) else ""
-                names = (f"{name.removesuffix(suffix)}_member{k:03}{suffix}" for k in range(count))
-                copies += [Copy(path, ds, each, [k], chosen) for k, each in enumerate(names)]
-            else:
-                raise ValueError(
-                    f"the ensemble has {count} members, and files like {path} hold {sum(sizes)}"
-                )
-    if lost := set(last.state) - {k for copy in copies if last in copy.frames for k in copy.ds}:
-        raise ValueError(
-            f"the files of like= have no place for {listing(sorted(map(str, lost)))}: drop these "
-            "first"
-        )
+        if chosen:
+            copies += _copies(group, names, chosen, last.state)
+    placed = {name for copy in copies if last in copy.frames for name in copy.ds}
+    lost = sorted(map(str, set(last.state) - placed))
+    if lost:
+        raise ValueError(f"the files of like= have no place for {listing(lost)}: drop these first")
+    return copies
+
+
+def _names(paths: list[Path]) -> dict[Path, str]:
+    """Each copy's name. Files of one name, in a folder for each member, keep those folders."""
+    if len({path.name for path in paths}) == len(paths):
+        return {path: path.name for path in paths}
+    root = Path(os.path.commonpath([path.resolve().parent for path in paths]))
+    return {path: str(path.resolve().relative_to(root)) for path in paths}
+
+
+def _copies(
+    group: list[Opened], names: dict[Path, str], frames: list[Frame], state: xr.Dataset
+) -> list[Copy]:
+    """Those of a group of files, among which the members of a `state` are shared out."""
+    count = state.sizes[cf.member_dim(state)]
+    sizes = [ds.sizes.get(cf.find_member(ds), 1) for _, ds in group]
+    total = sum(sizes)
+    order = _order_of([ds for _, ds in group], state)
+    copies = []
+    for (path, ds), end, size in zip(group, np.cumsum(sizes), sizes, strict=True):
+        if not set(state) & set(ds):  # such as a mesh
+            copies.append(Copy(path, ds, names[path], [], frames))
+        elif total == count:
+            copies.append(Copy(path, ds, names[path], order[end - size : end], frames))
+        elif total == 1:
+            suffix = path.suffix if cf.kind_by_suffix(path) else ""
+            stem = names[path].removesuffix(suffix)
+            for k in range(count):
+                copies.append(Copy(path, ds, f"{stem}_member{k:03}{suffix}", [k], frames))
+        else:
+            raise ValueError(
+                f"the ensemble has {count} members, and files like {path} hold {total}"
+            )
     return copies
 
 
@@ -176,8 +192,10 @@ def _order_of(files: list[xr.Dataset], state: xr.Dataset) -> list[int]:
     labels: list[object] = []
     for ds in files:
         label = cf.find_member(ds) or member_label(ds)
-        labels += np.ravel(ds[label]).tolist() if label in ds.coords else []
+        if label in ds.coords:
+            labels += np.ravel(ds[label]).tolist()
     ours = state[dim].values.tolist() if dim in state.coords else []
     if len(set(labels)) == len(labels) == state.sizes[dim] and set(labels) == set(ours):
-        return [ours.index(label) for label in labels]
+        places = {label: k for k, label in enumerate(ours)}
+        return [places[label] for label in labels]
     return list(range(state.sizes[dim]))

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Hashable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -49,8 +50,11 @@ def _same(kind: str, *paths: Path) -> bool:
         contents = [read_file(path, kind) for path in paths]
     except ValueError:
         return False
-    texts = [json.dumps(description | {"xda_version": None}) for description, _ in contents]
-    return len({checksum(text, each[1]) for text, each in zip(texts, contents, strict=True)}) == 1
+    checksums = {
+        checksum(json.dumps(description | {"xda_version": None}), arrays)
+        for description, arrays in contents
+    }
+    return len(checksums) == 1
 
 
 def read_file(path: Path, kind: str = "model") -> tuple[dict[str, Any], Arrays]:
@@ -76,14 +80,16 @@ def read_file(path: Path, kind: str = "model") -> tuple[dict[str, Any], Arrays]:
 
 def encode_dataset(ds: xr.Dataset) -> tuple[dict[str, Any], Arrays]:
     """A Dataset as JSON and arrays of numbers. Whatever is no number is kept as text."""
-    variables, arrays = {}, {}
+    variables = {}
+    arrays = {}
     for name, variable in ds.variables.items():
         entry = {"dims": variable.dims, "attrs": _plain(variable.attrs), "coord": name in ds.coords}
         values = variable.values
         if values.dtype.kind in "fiub":
             arrays[f"template/{name}"] = values
         elif values.dtype.kind in "Mm":
-            arrays[f"template/{name}"], entry["dtype"] = values.view("int64"), values.dtype.name
+            arrays[f"template/{name}"] = values.view("int64")
+            entry["dtype"] = values.dtype.name
         else:
             entry["text"] = values.astype(str).tolist()
         variables[str(name)] = entry
@@ -96,14 +102,18 @@ def decode_dataset(encoded: dict[str, Any], arrays: Arrays) -> xr.Dataset:
     coords: dict[str, xr.Variable] = {}
     for name, entry in encoded["variables"].items():
         values = np.array(entry["text"]) if "text" in entry else arrays[f"template/{name}"]
-        values = values.view(entry["dtype"]) if "dtype" in entry else values
+        if "dtype" in entry:
+            values = values.view(entry["dtype"])
         variable = xr.Variable(entry["dims"], values, entry["attrs"])
-        (coords if entry["coord"] else data)[name] = variable
+        if entry["coord"]:
+            coords[name] = variable
+        else:
+            data[name] = variable
     return xr.Dataset(data, coords, encoded["attrs"])
 
 
-def _plain(attrs: dict[Any, Any]) -> dict[str, Any]:
-    def convert(value: Any) -> Any:
+def _plain(attrs: dict[Hashable, object]) -> dict[str, Any]:
+    def convert(value: object) -> object:
         return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
     return dict(json.loads(json.dumps({str(k): v for k, v in attrs.items()}, default=convert)))

@@ -12,9 +12,10 @@ import xarray as xr
 
 from xda import cf
 from xda.files import _grib_output as grib
+from xda.files._combine import Opened, grouped
 from xda.files._names import check_names
 from xda.files._netcdf_output import Index, Patch, patched_copy
-from xda.files._open import Opened, Paths, files_of, grouped, open_one
+from xda.files._open import Paths, files_of, open_one
 from xda.files._plan import Copy, Frame, frames_of, plan, times_of
 from xda.support import as_names, listing, require, safe_write, safe_writes
 
@@ -70,7 +71,8 @@ def write_ensemble(
     with safe_writes(targets, overwrite=overwrite) as scratches:
         for copy, scratch in zip(copies, scratches, strict=True):
             if not copy.members:
-                (shutil.copytree if copy.path.is_dir() else shutil.copyfile)(copy.path, scratch)
+                duplicate = shutil.copytree if copy.path.is_dir() else shutil.copyfile
+                duplicate(copy.path, scratch)
             elif cf.is_grib(copy.path):
                 with scratch.open("wb") as file:
                     file.writelines(_messages(copy, left_out[copy], whole=False))
@@ -82,18 +84,22 @@ def write_ensemble(
 
 def check_output(path: str | os.PathLike[str], like: Paths | None, ds: xr.Dataset) -> None:
     """Raise unless a result like `ds` can be written in the format that a name promises."""
-    kind, name = cf.kind_by_suffix(path), Path(path).name.lower()
+    kind = cf.kind_by_suffix(path)
+    name = Path(path).name.lower()
     if kind not in (None, "NetCDF", "Zarr", "GRIB") or re.search(r"\.(gz|bz2|xz|zip)$", name):
         raise ValueError(f"cannot write an ensemble as {name!r}: name it .nc, .zarr or .grib")
     if kind == "Zarr":
         require("zarr", "zarr", f"writing {path}")
     if kind != "GRIB":
         check_names(ds, kind or "NetCDF")
+        return
+    sources = files_of(like) if like else []
+    if not sources or not all(map(cf.is_grib, sources)):
+        raise ValueError(f"{name!r} can be written only from GRIB input: name it .nc or .zarr")
     members = ds.sizes.get(cf.find_member(ds), 1)
-    for source in files_of(like or ()) if kind == "GRIB" and like else [None] * (kind == "GRIB"):
-        if source is None or not cf.is_grib(source):
-            raise ValueError(f"{name!r} can be written only from GRIB input: name it .nc or .zarr")
-        grib.check_writable(source, members, int(name[-1]) if name[-1] in "12" else None)
+    edition = int(name[-1]) if name[-1] in "12" else None
+    for source in sources:
+        grib.check_writable(source, members, edition)
 
 
 def write_result(
@@ -124,7 +130,8 @@ def _with_units(posterior: xr.Dataset, groups: list[list[Opened]]) -> xr.Dataset
     ds = cf.as_dataset(posterior, "the ensemble")
     for name in [name for name, field in ds.items() if not cf.units_of(field)]:
         stated = (cf.units_of(one[name]) for group in groups for _, one in group if name in one)
-        if units := next(filter(None, stated), None):
+        units = next(filter(None, stated), None)
+        if units:
             ds = ds.assign({name: ds[name].assign_attrs(units=units)})
     return ds
 
@@ -134,14 +141,16 @@ def _left_out(
 ) -> dict[Copy, list[str]]:
     """The fields that each copy lacks, because it would give them a time that is not theirs."""
     held = {str(name) for copy in copies for name in copy.ds.data_vars}
-    carried = (held if carry else set()) if isinstance(carry, bool) else set(as_names(carry))
-    if unknown := carried - held:
+    carried = held if carry is True else set(as_names(carry or ()))
+    unknown = carried - held
+    if unknown:
         raise ValueError(f"carry= names {listing(sorted(unknown))}, which the files do not hold")
     ds = cf.as_dataset(posterior, "the ensemble")
     time = cf.time_dim(ds)
     static = [name for name in cf.value_names(ds) if time not in ds[name].dims]
     left_out = {copy: [k for k in copy.stale(static) if k not in carried] for copy in copies}
-    if names := sorted({name for each in left_out.values() for name in each}):
+    names = sorted({name for lacking in left_out.values() for name in lacking})
+    if names:
         _log.warning(
             "the run did not step %s, which the files of the new time therefore lack: to keep the "
             "old values there, pass carry=",
@@ -152,17 +161,21 @@ def _left_out(
 
 def _messages(copy: Copy, left_out: Collection[str], whole: bool) -> Iterator[bytes]:
     """A file's new messages. Those for a `whole` result are of one time, and bear their member."""
-    file_dim, change = cf.find_member(copy.ds), np.timedelta64(round(copy.change), "s")
+    file_dim = cf.find_member(copy.ds)
+    change = np.timedelta64(round(copy.change), "s")
     updates: dict[tuple[int | None, np.datetime64], grib.Update] = {}
     for frame in copy.frames:
-        if (since := copy.source_time(frame)) is None:
+        since = copy.source_time(frame)
+        if since is None:
             raise ValueError("an ensemble without a time cannot be written as GRIB")
-        dim, fields = cf.member_dim(frame.state), copy.fields(frame)
+        dim = cf.member_dim(frame.state)
+        fields = copy.fields(frame)
         labels = frame.state[dim].values
         numbered = labels.dtype.kind in "iu" and labels.min() >= 0 and labels.max() <= 255
+        numbers = labels if numbered else np.arange(len(labels))
         for place, k in enumerate(copy.members):
             member = _like(copy.ds, fields.isel({dim: k}, missing_dims="ignore"))
-            number = (int(labels[k]) if numbered else k) if whole and len(labels) > 1 else None
+            number = int(numbers[k]) if whole and len(labels) > 1 else None
             source = None if file_dim is None else int(copy.ds[file_dim][place])
             time = np.datetime64(round(since / 60), "m")
             updates[source, time] = grib.Update(member, change, number)
@@ -172,7 +185,8 @@ def _messages(copy: Copy, left_out: Collection[str], whole: bool) -> Iterator[by
 
 def _like(ds: xr.Dataset, member: xr.Dataset) -> xr.Dataset:
     """One member's fields on a GRIB file's own grid, with the attributes that its messages have."""
-    grid, out = cf.find_grid(ds).dims, {}
+    grid = cf.find_grid(ds).dims
+    out = {}
     for name in member.data_vars:
         array = member[name]
         labels = {d: ds[d].values for d in grid if d in ds.indexes and d in array.indexes}
@@ -187,23 +201,28 @@ def _like(ds: xr.Dataset, member: xr.Dataset) -> xr.Dataset:
 
 def _index(copy: Copy, frame: Frame) -> Index:
     """Where the time that `frame` replaces lies in the file."""
-    since, name = copy.source_time(frame), cf.find_time_name(copy.ds)
+    since = copy.source_time(frame)
+    name = cf.find_time_name(copy.ds)
     if since is not None and name is not None and copy.ds[name].ndim > 1:  # starts and leads
         valid = copy.ds[name]
         places = np.unravel_index((cf.to_number(valid.values) == since).argmax(), valid.shape)
         return dict(zip(valid.dims, map(int, places), strict=True))
-    if (dim := cf.time_dim(copy.ds)) is None:
+    dim = cf.time_dim(copy.ds)
+    if dim is None:
         return {}
     return {dim: -1 if since is None else int((times_of(copy.ds) == since).argmax())}
 
 
 def _patch(copy: Copy, frame: Frame) -> Patch:
     """What differs between a frame and the file, in the file's own labels and units."""
-    ds, index = copy.ds, _index(copy, frame)
-    dim, file_dim = cf.member_dim(frame.state), cf.find_member(ds)
+    ds = copy.ds
+    index = _index(copy, frame)
+    dim = cf.member_dim(frame.state)
+    file_dim = cf.find_member(ds)
     part = copy.fields(frame).isel({dim: copy.members if file_dim else copy.members[0]})
     part = part.drop_vars(dim, errors="ignore")
-    part = part.rename_dims({dim: file_dim} if file_dim and file_dim != dim else {})
+    if file_dim and file_dim != dim:
+        part = part.rename_dims({dim: file_dim})
     fields = {}
     for name, array in part.items():
         like = ds[name].isel(index, missing_dims="ignore")

@@ -2,8 +2,9 @@
 
 import datetime
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 import cftime
 import numpy as np
@@ -36,13 +37,13 @@ def stamped_times(ds: xr.Dataset) -> xr.Variable | None:
     return xr.Variable(ds[name].dims, values.reshape(ds[name].shape))
 
 
-def later_stamp(text: str, seconds: float, attrs: Mapping[Hashable, object]) -> str:
+def later_stamp(text: str, seconds: float, attrs: Mapping[Any, object]) -> str:
     """The text for so many seconds later, in the calendar of a file with these attributes."""
     date = _parsed(text, _calendar(attrs)) + datetime.timedelta(seconds=seconds)
     return date.isoformat("_", "seconds")
 
 
-def _calendar(attrs: Mapping[Hashable, object]) -> str:
+def _calendar(attrs: Mapping[Any, object]) -> str:
     return _CALENDARS.get(str(attrs.get("config_calendar_type")).strip().lower(), _STANDARD)
 
 
