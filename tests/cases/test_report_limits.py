@@ -5,15 +5,18 @@ import gzip
 import tracemalloc
 import zipfile
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import netCDF4
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import xarray as xr
 from helpers import T0, flat
 
 import xda
+from xda.observations.readers._refusals import check_size
 
 
 @contextmanager
@@ -41,6 +44,28 @@ def test_a_ragged_array_that_counts_too_many_samples():
     ds = xr.Dataset({"n": ("profile", [10**9], {"sample_dimension": "obs"}), "t": ("obs", [1.0])})
     with within(100), pytest.raises(ValueError, match="more samples than there are"):
         xda.read_observations(ds)
+
+
+@pytest.mark.parametrize("file", ["a.csv", "a.csv.gz", "a.parquet", "a.nc", "a.ioda.nc", "obs_seq"])
+def test_reports_may_take_a_sixth_of_the_memory(file, tmp_path, monkeypatch):
+    places = {"time": T0, "lon": np.linspace(0, 9, 1000), "lat": 41.0}
+    obs = xda.read_observations(pd.DataFrame(places | {"t2m (K)": 280.0}), error=1)
+    xda.write_observations(
+        obs.values.rename({"t2m (K)": "t2m"}).pipe(xda.Observations, error=1), tmp_path / file
+    )
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=6 * 2e6))
+    assert len(xda.read_observations(tmp_path / file).to_dataframe()) == 1000
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=6 * 2e4))
+    with pytest.raises(ValueError, match="over a sixth of this machine's"):
+        xda.read_observations(tmp_path / file)
+
+
+@pytest.mark.parametrize(("stored", "allowed"), [(1e3, 100e6), (1e6, 500e6)])
+def test_reports_may_take_500_times_their_file_or_100_megabytes(stored, allowed, monkeypatch):
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=64e9))
+    check_size(allowed, "a.csv", "is large", stored)
+    with pytest.raises(ValueError, match="over 500 times its own size"):
+        check_size(allowed + 1, "a.csv", "is large", stored)
 
 
 @pytest.mark.parametrize("file", ["b.csv", "b.nc", "b.ioda.nc"])

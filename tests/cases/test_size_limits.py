@@ -1,11 +1,16 @@
 """A job past a limit on size is refused at once, with its size."""
 
+import re
+from pathlib import Path
+
 import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
 
 import xda
+from xda.support import limited
+from xda.support._limits import LIMITS
 
 
 @pytest.mark.parametrize("labelled", [False, True])
@@ -68,3 +73,31 @@ def test_a_job_past_a_limit(tmp_path, job, size):
     with pytest.raises(ValueError, match=size):
         job(tmp_path / "run.nc")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "row"),
+    [
+        ("members", "Members"),
+        ("steps", "Steps of a run"),
+        ("simulated steps", "Steps of `simulate`"),
+    ],
+)
+def test_each_limit_lies_just_where_the_manual_says(name, row):
+    page = (Path(__file__).parents[2] / "docs/reference/limits.md").read_text("utf-8")
+    stated = int(re.search(rf"\| {row}[^|]*\| ([\d,]+) \|", page)[1].replace(",", ""))
+    assert limited(name, stated) == LIMITS[name]
+    with pytest.raises(ValueError, match=f"{stated + 1:,} {name}"):
+        limited(name, stated + 1)
+
+
+@pytest.mark.parametrize(("megabytes", "opens"), [(250, True), (260, False)])
+def test_any_file_may_declare_256_megabytes(tmp_path, megabytes, opens):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("x", megabytes * 10**6 // 8)
+        file.createVariable("t", "f8", ("x",), chunksizes=[10**6])
+    if opens:
+        assert xda.open_ensemble(tmp_path / "a.nc").nbytes == megabytes * 1e6
+    else:
+        with pytest.raises(ValueError, match="but holds only"):
+            xda.open_ensemble(tmp_path / "a.nc")

@@ -87,7 +87,9 @@ def open_one(path: Path, **options: Any) -> xr.Dataset:
         times = [dim for dim in ("time_counter", "t") if dim in mesh.dims]
         return mesh.squeeze(times, drop=True).drop_attrs()
     ds = cf.as_dataset(ds, str(path))
-    ds = ds.assign_coords({k: v.compute() for k, v in ds.coords.variables.items() if v.chunks})
+    # Labels are read while the file is open, as xarray closes all but the last 128.
+    unread = {k: v for k, v in ds.coords.variables.items() if v.chunks or not v.ndim}
+    ds = ds.assign_coords({name: coord.compute() for name, coord in unread.items()})
     stamps = cf.stamped_times(ds)
     if stamps is None or stamps.ndim != 1 or stamps.dims[0] in ds.coords:
         return ds

@@ -151,7 +151,10 @@ class Observations:
             >>> table[["time", "component", "error"]].values.tolist()
             [[0.5, 'x', 0.25], [0.5, 'z', 0.25]]
         """
-        table = pd.concat([self.table_of(name) for name in self.variables], ignore_index=True)
+        with_flags = ancillary.has_verdicts(self.values)
+        coords = dict(self.values.coords.variables)
+        tables = [self._table_of(name, coords, with_flags) for name in self.variables]
+        table = pd.concat(tables, ignore_index=True)
         table.attrs = self.table_attrs()
         return table
 
@@ -261,7 +264,7 @@ class Observations:
 
     def reported(self, name: str) -> np.ndarray:
         """Flat indices of the values of one variable that are not NaN."""
-        return np.flatnonzero(~np.isnan(self.values[name].values))
+        return np.flatnonzero(~np.isnan(self.values.variables[name].values))
 
     def flagged(self, name: str) -> np.ndarray:
         """Which of the `reported` values of one variable their provider calls bad."""
@@ -269,12 +272,12 @@ class Observations:
         index = self.reported(name)
         if verdict is None:
             return np.zeros(len(index), bool)
-        return cf.pick(verdict, self.values[name], index)
+        return cf.pick(verdict, self.values.variables[name], index)
 
     def table_attrs(self) -> dict[Hashable, Any]:
         """What a table's columns do not say, and `write_observations` needs."""
         kept = ("standard_name", "cell_methods")
-        by_name = {k: self.values[k].attrs for k in self.variables}
+        by_name = {k: self.values.variables[k].attrs for k in self.variables}
         attrs: dict[Hashable, Any] = {
             "variables": {
                 k: {a: given[a] for a in kept if a in given} for k, given in by_name.items()
@@ -292,17 +295,30 @@ class Observations:
 
     def table_of(self, name: str) -> pd.DataFrame:
         """The rows of `to_dataframe` for one variable."""
-        array = self.values[name]
+        coords = self.values.coords.variables
+        return self._table_of(name, coords, ancillary.has_verdicts(self.values))
+
+    def _table_of(
+        self, name: str, coords: Mapping[Hashable, xr.Variable], with_flags: bool
+    ) -> pd.DataFrame:
+        """It makes no DataArray, which would cost a pass over all the other variables."""
+        variable = self.values.variables[name]
         index = self.reported(name)
-        labels = dict.fromkeys([*array.coords, *array.dims])
-        table = pd.DataFrame({str(k): cf.pick(array[k].variable, array, index) for k in labels})
-        error = np.nan if self.error is None else cf.pick(self.error[name].variable, array, index)
-        table = table.assign(value=array.values.ravel()[index], variable=name, error=error)
-        table["units"] = cf.units_of(array) or ""
-        table = table[[*map(str, labels), "variable", "value", "error", "units"]]
-        if ancillary.has_verdicts(self.values):
-            table["flagged"] = self.flagged(name)
-        return table
+        labels = {k: coord for k, coord in coords.items() if set(coord.dims) <= set(variable.dims)}
+        for dim, size in variable.sizes.items():
+            labels.setdefault(dim, xr.Variable([dim], np.arange(size)))
+        columns: dict[str, object] = {
+            str(k): cf.pick(label, variable, index) for k, label in labels.items()
+        }
+        columns["variable"] = name
+        columns["value"] = variable.values.ravel()[index]
+        columns["error"] = np.nan
+        if self.error is not None:
+            columns["error"] = cf.pick(self.error[name].variable, variable, index)
+        columns["units"] = cf.units_of(variable) or ""
+        if with_flags:
+            columns["flagged"] = self.flagged(name)
+        return pd.DataFrame(columns)
 
     def _subset(self, labels: dict[str, Any], keep: bool) -> Self:
         other = copy.copy(self)
