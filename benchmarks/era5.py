@@ -95,7 +95,8 @@ class Case:
         later = self.truth.isel(valid_time=slice(1, None))
         bands = SatelliteBands("msl", orbit=Orbit(window="101 min", swath="1200 km"))
         self.obs = [
-            op.observe(later, ERROR, 2 * seed + k) for k, op in enumerate((stations, bands))
+            op.observe(later, ERROR, 2 * seed + k, stream=0)
+            for k, op in enumerate((stations, bands))
         ]
         self.start = xda.ensemble(self.truth.isel(valid_time=0), MEMBERS)
 

@@ -53,7 +53,7 @@ def truncated(noise=0.0):
 def scores(model, method, truth, seed):
     """CRPS, RMSE and SSR after the spin-up."""
     start = xda.ensemble(truth.isel(time=0), MEMBERS, spread=1.0, length=1.0, seed=seed)
-    obs = xda.operators.Subsample(x=2).observe(truth.isel(time=slice(1, None)), 1.0, seed)
+    obs = xda.operators.Subsample(x=2).observe(truth.isel(time=slice(1, None)), 1.0, seed, stream=0)
     options = {"method": method, "seed": seed, "qc": False, "progress": False}
     run = xda.assimilate(start, obs, model, **options).isel(time=slice(SPIN_UP, None))
     return [float(f(truth, dim=...).state) for f in (run.xda.crps, run.xda.rmse, run.xda.ssr)]

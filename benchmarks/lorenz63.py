@@ -109,7 +109,7 @@ def evaluate(name, setting, members, runs):
     for seed in range(runs):
         truth = truths.isel(member=seed, drop=True)
         later = truth.isel(time=slice(1, None))
-        obs = Subsample(component=SETTINGS[setting]).observe(later, ERROR, seed)
+        obs = Subsample(component=SETTINGS[setting]).observe(later, ERROR, seed, stream=0)
         if name in references:
             run = on_true_system(*references[name], truth, obs, seed)
         else:

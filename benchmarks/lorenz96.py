@@ -16,7 +16,7 @@ def twin(system, steps, operator, error, members, scatter, seed):
     truth = system.simulate(steps, seed=seed)
     ds = xda.ensemble(truth.isel(time=0), members)
     ds["state"] += scatter * np.random.default_rng(seed).standard_normal(ds.state.shape)
-    return ds, operator.observe(truth.isel(time=slice(1, None)), error, seed), truth
+    return ds, operator.observe(truth.isel(time=slice(1, None)), error, seed, stream=0), truth
 
 
 DAPPER = {

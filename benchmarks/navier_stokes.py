@@ -76,7 +76,7 @@ def scores(method, kind, size, seed, steps=STEPS, members=MEMBERS):
     """Skill, SSR and CRPS on the truth of that seed."""
     truth = true_run(seed, steps)
     later = truth.isel(time=slice(1, None))
-    obs = OPERATORS[kind](x=128 // size, y=128 // size).observe(later, ERROR, seed)
+    obs = OPERATORS[kind](x=128 // size, y=128 // size).observe(later, ERROR, seed, stream=0)
     if method == "interpolation":
         found = later.copy(data={"vorticity": optimal_interpolation(obs, climate_spectrum(), kind)})
         return [float(xda.ensemble(found, 1).xda.skill(truth).vorticity[SKIP:].mean())]

@@ -101,10 +101,12 @@ class Case:
         pressure, temperature, sondes = networks()
         bands = SatelliteBands("t", orbit=Orbit(window="6 h"), channels=CHANNELS)
         self.obs = [
-            pressure.observe(seen, "100 Pa", 4 * seed),
-            temperature.observe(seen, "1.5 K", 4 * seed + 1),
-            sondes.observe(seen.sel(time=seen.time.dt.hour % 12 == 0), "1 K", 4 * seed + 2),
-            bands.observe(seen, "0.5 K", 4 * seed + 3),
+            pressure.observe(seen, "100 Pa", 4 * seed, stream=0),
+            temperature.observe(seen, "1.5 K", 4 * seed + 1, stream=0),
+            sondes.observe(
+                seen.sel(time=seen.time.dt.hour % 12 == 0), "1 K", 4 * seed + 2, stream=0
+            ),
+            bands.observe(seen, "0.5 K", 4 * seed + 3, stream=0),
         ]
 
     @property

@@ -96,7 +96,7 @@ def scores(model, truth, operator, error, members, seed, /, **options):
     ds, generator = xda.ensemble(truth.isel(time=0), members), np.random.default_rng(seed)
     for name in ds:
         ds[name] = ds[name] + 0.1 * error * generator.standard_normal(ds[name].shape)
-    obs = operator.observe(truth.isel(time=slice(1, None)), error, seed)
+    obs = operator.observe(truth.isel(time=slice(1, None)), error, seed, stream=0)
     run = xda.assimilate(ds, obs, model, seed=seed, progress=False, **options)
     run = run.isel(time=slice(run.sizes["time"] // 4, None))
     found, true = (states.to_dataarray("field") for states in (run, truth))

@@ -292,3 +292,30 @@ def test_both_products_hold_beside_a_masked_cell_or_a_calm(operator):
     )
     obs = xda.Observations(operator(state), error=1, operator=operator)
     assert xda.assimilate(xda.ensemble(state, 2), obs, method=Probe(), qc=False, seed=0).probed == 1
+
+
+def test_networks_that_share_a_seed_get_independent_errors():
+    zeros = (("time", "x"), np.zeros((6, 2000)))
+    truth = xr.Dataset({"a": zeros, "b": zeros}, {"time": np.arange(6), "x": np.arange(2000)})
+    x = np.arange(1000)
+
+    def errors(operator, truth=truth, error=1, **options):
+        (values,) = operator.observe(truth, error, seed=0, **options).values.values()
+        return values.values[:3].ravel() / error
+
+    west = xda.operators.Stations(x, None, "a")
+    east = xda.operators.Stations(x + 1000, None, "a")
+    networks = [
+        errors(west),
+        errors(east),
+        errors(west, error=2),
+        errors(west, truth.isel(time=slice(3, None))),
+        errors(west, stream=1),
+        errors(xda.operators.Stations(x, None, "b")),
+        errors(xda.operators.Subsample(x=2, variables="a")),
+        errors(xda.operators.Coarsen(x=2, variables="a")),
+    ]
+    np.testing.assert_allclose(np.corrcoef(networks), np.eye(len(networks)), atol=4 / 3000**0.5)
+    # The same network gets the same errors, whatever the truth and however long it runs.
+    np.testing.assert_allclose(errors(west, truth.isel(time=slice(4)) + 5) - 5, networks[0])
+    np.testing.assert_array_equal(errors(west, stream=0), errors(east, stream=0))

@@ -1,5 +1,7 @@
 """What every observation operator shares, and those that are just a function or a chain."""
 
+import hashlib
+import re
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -8,7 +10,7 @@ import xarray as xr
 from xda import cf
 from xda.observations import Observations
 from xda.operators._stencil import Averaging, weighted_means
-from xda.support import ObservationWarning, choose_seed, listing, warn
+from xda.support import ObservationWarning, choose_seed, listing, warn, whole
 
 Units = str | Mapping[str, str] | None
 _ERROR_STREAM = 0x0B5  # keeps the errors apart from any other draw with the same seed
@@ -63,10 +65,21 @@ class Operator:
             raise TypeError(">> joins two operators: wrap a function in Transform")
         return Chain(self, other)
 
-    def observe(self, truth: xr.Dataset, error: object, seed: int | None = None) -> Observations:
+    def observe(
+        self,
+        truth: xr.Dataset,
+        error: object,
+        seed: int | None = None,
+        *,
+        stream: int | None = None,
+    ) -> Observations:
         """Synthetic observations for a twin experiment: op(truth) + error · ε.
 
         `error` is as for `xda.Observations`. Static variables of `truth` are not observed.
+
+        One `seed` serves a whole experiment: networks that differ in their operator, variables,
+        places, first time or error get independent ε. To choose for yourself, number their
+        `stream`: those with the same seed and stream get the same sequence of draws.
 
         Example:
             >>> truth = xr.Dataset({"t": ("x", np.zeros(4000))}, {"x": np.arange(4000)})
@@ -86,7 +99,8 @@ class Operator:
         if not any(obs.values[name].count() for name in obs.variables):
             hint = "does it lie outside the grid, or are longitude and latitude swapped?"
             warn(f"{self!r} observes nothing of the truth: {hint}", ObservationWarning)
-        generator = np.random.default_rng([choose_seed(seed), _ERROR_STREAM])
+        stream = _stream_of(obs) if stream is None else whole("stream", stream, 0)
+        generator = np.random.default_rng([choose_seed(seed), _ERROR_STREAM, stream])
         for name, size in obs.error.items():
             check_output_units(obs.values[name], obs.values[name], size, truth)
             exact = obs.values[name].variable
@@ -121,6 +135,26 @@ class Chain(Operator):
         return self.second(self.first(ds))
 
     apply = __call__
+
+
+def _stream_of(obs: Observations) -> int:
+    """A number that tells a network from others. It does not depend on the values observed."""
+    assert obs.error is not None
+    time = cf.time_dim(obs.values)
+    first = obs.values if time is None else obs.values.isel({time: slice(1)})
+    operator = re.sub(r"0x[0-9a-fA-F]+", "", repr(obs.operator))  # addresses differ between runs
+    digest = hashlib.sha256(operator.encode())
+    for name, error in obs.error.items():
+        sizes = error if time not in error.dims else error.isel({time: 0})
+        digest.update(f"{name} {first[name].shape} {float(sizes.fillna(0).mean()):.3g}".encode())
+        digest.update(np.packbits(first[name].notnull().values).tobytes())
+    for name in sorted(first.coords, key=str):
+        labels = first[name].values
+        if labels.dtype.kind in "fiu":
+            digest.update(np.nan_to_num(labels).astype("<f4").tobytes())
+        else:
+            digest.update(" ".join(map(cf.show, labels.ravel())).encode())
+    return int.from_bytes(digest.digest()[:8], "little")
 
 
 def run_apply(operator: Operator, ds: xr.Dataset) -> xr.Dataset:

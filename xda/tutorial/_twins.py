@@ -10,12 +10,16 @@ from xda.operators import Coarsen, Orbit, SatelliteBands, Stations, Subsample
 from xda.support import one_of
 from xda.systems import Atmosphere, Lorenz63, NavierStokes, System
 
+# Each case names its stream of errors, so that the manual's figures hold whatever its labels are.
 _TWINS: dict[str, tuple[Callable[[], System], Callable[[xr.Dataset, int], Observations]]] = {
     "atmosphere": (Atmosphere, lambda truth, seed: observe_globe(truth, seed=seed)[0]),
-    "lorenz63": (Lorenz63, lambda truth, seed: Subsample(component=2).observe(truth, 0.25, seed)),
+    "lorenz63": (
+        Lorenz63,
+        lambda truth, seed: Subsample(component=2).observe(truth, 0.25, seed, stream=0),
+    ),
     "navier_stokes": (
         NavierStokes,
-        lambda truth, seed: Coarsen(x=4, y=4).observe(truth, 0.1, seed),
+        lambda truth, seed: Coarsen(x=4, y=4).observe(truth, 0.1, seed, stream=0),
     ),
 }
 
@@ -55,12 +59,12 @@ def observe_globe(
     one_of("system", system, ("subsampled", "coarsened", "stations"))
     if system != "stations":
         blocks = Subsample if system == "subsampled" else Coarsen
-        return [blocks(variables=temperature, lat=4, lon=4).observe(truth, "0.2 K", seed)]
+        return [blocks(variables=temperature, lat=4, lon=4).observe(truth, "0.2 K", seed, stream=0)]
     surface = surface or {temperature: "0.3 K", "z": "5 m"}
     bands = SatelliteBands(temperature, orbit=Orbit(window="101 min", swath="1200 km"))
     return [
-        Stations(*_land_stations(150), list(surface)).observe(truth, surface, seed),
-        bands.observe(truth, "0.5 K", None if seed is None else seed + 2**32),
+        Stations(*_land_stations(150), list(surface)).observe(truth, surface, seed, stream=0),
+        bands.observe(truth, "0.5 K", None if seed is None else seed + 2**32, stream=0),
     ]
 
 
