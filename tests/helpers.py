@@ -174,7 +174,12 @@ def twin(steps, members=7, system=None, every=1, stride=1, error=1.0, seed=0):
     ds = xda.ensemble(truth.isel(time=0), members)
     ds["state"] += 0.1 * np.random.default_rng(seed).normal(size=ds.state.shape)
     truth = truth.isel(time=slice(every, None, every))
-    return ds, xda.operators.Subsample(x=stride).observe(truth, error, seed), system, truth
+    return (
+        ds,
+        xda.operators.Subsample(x=stride).observe(truth, error, seed, stream=0),
+        system,
+        truth,
+    )
 
 
 def late(run, truth):

@@ -18,6 +18,7 @@ from xda.support import (
     XdaWarning,
     __version__,
 )
+from xda.verification import compare
 
 if TYPE_CHECKING:
     from xda import filters, models, operators, plot, samplers, systems, testing, tutorial
@@ -39,6 +40,7 @@ __all__ = [
     "accessor",
     "assimilate",
     "calibrate",
+    "compare",
     "ensemble",
     "filters",
     "fit",

@@ -217,3 +217,23 @@ def test_reports_whose_file_has_no_time_can_be_given_one(flags, capsys):
     assert xda_(f"{RUN} --obs-time {flags} --departures table.csv") == 0
     xr.testing.assert_equal(xr.load_dataset("out.nc"), xr.load_dataset("expected.nc"))
     assert pd.read_csv("table.csv")["fate"].tolist() == ["used", "used"]
+
+
+def test_two_runs_are_compared_as_in_python(capsys):
+    times = pd.date_range("2020-01-01", periods=8)
+    runs = {}
+    for k, name in enumerate(["a", "b", "true"]):
+        frames = [globe(4, seed=10 * k + day).drop_vars("time") for day in range(8)]
+        runs[name] = xr.concat(frames, "time").assign_coords(time=times)
+    runs["true"] = runs["true"].isel(member=0)
+    for name, ds in runs.items():
+        ds.to_netcdf(f"{name}.nc")
+    line = "compare a.nc b.nc --truth true.nc --start 2020-01-02 --score brier"
+    assert xda_(line) == 1
+    assert "--threshold goes with --score brier" in capsys.readouterr().err
+    assert xda_(f"{line} --threshold 't=7 degC' -o table.csv --scorecard card.png") == 0
+    a = runs["a"].isel(time=slice(1, None))
+    expected = xda.compare(a, runs["b"], runs["true"], "brier", threshold=280.15)
+    columns = ["times", "a", "b", "low", "high"]
+    np.testing.assert_allclose(pd.read_csv("table.csv")[columns], expected[columns])
+    assert Path("card.png").read_bytes().startswith(b"\x89PNG")

@@ -6,7 +6,14 @@ from pathlib import Path
 
 import xda
 from xda.cli import _inputs, _models
-from xda.cli._outputs import RunOutputs, check_outputs, plain_format, score_table, write_figure
+from xda.cli._outputs import (
+    RunOutputs,
+    check_outputs,
+    plain_format,
+    print_table,
+    score_table,
+    write_figure,
+)
 from xda.files import check_output, write_result
 from xda.observations import write_table
 from xda.support import safe_write
@@ -99,20 +106,32 @@ def hindcast(args: argparse.Namespace) -> None:
 
 def score(args: argparse.Namespace) -> None:
     """`xda score`."""
-    if bool(args.truth) == bool(args.obs):
-        raise ValueError("give either --truth or --obs")
-    if args.accepted and args.truth:
-        raise ValueError("--accepted goes with --obs")
     check_outputs([args.output], args.force)
     kind = plain_format(args.output)
+    truth = _inputs.truth(args)
     ds = _inputs.dataset(args.files)
-    truth = _inputs.dataset(args.truth) if args.truth else _inputs.observations(args)
-    if args.accepted:
-        truth = _inputs.dataset([args.accepted]).xda.accepted(truth)
-    summary = score_table(ds, truth, by_time=False)
-    print(summary.to_string(index=False, na_rep="", float_format="{:.4g}".format))
+    print_table(score_table(ds, truth, by_time=False))
     if args.output:
         write_table(score_table(ds, truth, by_time=True), args.output, kind, overwrite=args.force)
+
+
+def compare(args: argparse.Namespace) -> None:
+    """`xda compare`."""
+    check_outputs([args.output, args.scorecard], args.force)
+    kind = plain_format(args.output)
+    truth = _inputs.truth(args)
+    a, b = (_inputs.dataset([path], args.variables) for path in (args.a, args.b))
+    a = _inputs.period(a, args.start, args.end)
+    table = xda.compare(a, b, truth, args.score, threshold=_inputs.threshold(args))
+    print_table(table.reset_index())
+    if args.output:
+        write_table(table.reset_index(), args.output, kind, overwrite=args.force)
+    if args.scorecard:
+        _draw_to_files()
+        names = Path(args.a).stem, Path(args.b).stem
+        if names[0] == names[1]:
+            names = args.a, args.b
+        write_figure(xda.plot.scorecard(table, names), args.scorecard, args.force)
 
 
 def plot(args: argparse.Namespace) -> None:

@@ -197,6 +197,23 @@ def _one_or_each(items: list[str] | None, flag: str) -> str | dict[str, str] | N
     return items[0] if items and len(items) == 1 and "=" not in items[0] else pairs(items, flag)
 
 
+def truth(args: argparse.Namespace) -> xr.Dataset | xda.Observations:
+    """What is scored against: `--truth`, or those of the `--obs` that a run has `--accepted`."""
+    if bool(args.truth) == bool(args.obs):
+        raise ValueError("give either --truth or --obs")
+    if args.accepted and args.truth:
+        raise ValueError("--accepted goes with --obs")
+    if args.truth:
+        return dataset(args.truth)
+    obs = observations(args)
+    return dataset([args.accepted]).xda.accepted(obs) if args.accepted else obs
+
+
+def threshold(args: argparse.Namespace) -> str | dict[str, str] | None:
+    """That of the Brier score, for all variables or for each."""
+    return _one_or_each(args.threshold, "--threshold")
+
+
 def quality(args: argparse.Namespace) -> xda.QualityControl:
     """The quality control that the flags describe."""
     usual = xda.QualityControl(thin=args.thin, average=args.average)

@@ -4,7 +4,7 @@ import re
 import sys
 
 _KEYWORDS = """columns units error stations window date_format dayfirst timezone decimal separator
-    encoding missing until lag store period timing correlation"""
+    encoding missing until lag store period timing correlation truth threshold"""
 _KEYWORD = re.compile(rf"\b({'|'.join(_KEYWORDS.split())})=(?=(.?))")
 _PHRASES = {
     "overwrite=True": "--force",
@@ -15,6 +15,7 @@ _PHRASES = {
     "pass a model": "pass --model",
     "give them a time coordinate, as in obs.assign_coords(time=ds.time)": "pass --obs-time",
     "give them a time coordinate, or": "pass --obs-time, or",
+    "score='brier'": "--score brier",
     "client=": "--scheduler",
     "level=...": "--level",
     "xda.ensemble(state, members)": "--members",

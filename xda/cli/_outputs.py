@@ -102,6 +102,11 @@ def write_figure(ax: "Axes", path: str, overwrite: bool) -> None:
         plt.close(figure)
 
 
+def print_table(table: pd.DataFrame) -> None:
+    """Show a table without its index, and with four digits."""
+    print(table.to_string(index=False, na_rep="", float_format="{:.4g}".format))
+
+
 def score_table(ds: xr.Dataset, truth: object, *, by_time: bool) -> pd.DataFrame:
     """Skill, spread, SSR and CRPS by variable, level and lead: at each time, or over all."""
     dim = None

@@ -140,6 +140,21 @@ def _score(add: Flags) -> None:
     observations_flags(add.group("observations"), required=False)
 
 
+def _compare(add: Flags) -> None:
+    add.one("a", "the first run; a quoted pattern may name several files", "A")
+    add.one("b", "the second", "B")
+    add.many("--truth", "gridded truth; or give --obs", "FILE")
+    add.one("--accepted", "skip the reports that this result rejected", "RUN")
+    add.one("--score", "default: crps", default="crps", choices=("crps", "rmse", "skill", "brier"))
+    add.many("--threshold", "of the Brier score, such as 'tp=1 mm'", "[NAME=]VALUE")
+    add.many("--variables", "default: all", "NAME")
+    add.one("--start", "the first time to compare")
+    add.one("--end", "the last")
+    add.one("-o --output", "also write the table", "CSV")
+    add.one("--scorecard", "also draw it", "PICTURE")
+    observations_flags(add.group("observations"), required=False)
+
+
 def _plot(add: Flags) -> None:
     add.many("files", "what is drawn", "ENSEMBLE")
     add.one("-o --output", "a picture (.png, .pdf, .svg), or all times (.gif, .mp4)", required=True)
@@ -211,6 +226,11 @@ _COMMANDS = {
         _score,
         "Score an ensemble against a truth or reports.",
         "posterior.nc --truth era5/*.nc",
+    ),
+    "compare": (
+        _compare,
+        "Say whether the scores of two runs really differ.",
+        "new.nc old.nc --truth era5/*.nc --scorecard card.png",
     ),
     "plot": (
         _plot,

@@ -148,8 +148,8 @@ def _stream_of(obs: Observations) -> int:
         sizes = error if time not in error.dims else error.isel({time: 0})
         digest.update(f"{name} {first[name].shape} {float(sizes.fillna(0).mean()):.3g}".encode())
         digest.update(np.packbits(first[name].notnull().values).tobytes())
-    for name in sorted(first.coords, key=str):
-        labels = first[name].values
+    for coord in sorted(first.coords, key=str):
+        labels = first[coord].values
         if labels.dtype.kind in "fiu":
             digest.update(np.nan_to_num(labels).astype("<f4").tobytes())
         else:

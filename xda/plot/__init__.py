@@ -5,6 +5,7 @@ from xda.plot._charts import coverage, ess, lead, predictive_check, rank_histogr
 from xda.plot._map import map
 from xda.plot._monitor import departures
 from xda.plot._projection import coastlines
+from xda.plot._scorecard import scorecard
 
 __all__ = [
     "animate",
@@ -15,5 +16,6 @@ __all__ = [
     "map",
     "predictive_check",
     "rank_histogram",
+    "scorecard",
     "scores",
 ]

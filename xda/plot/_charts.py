@@ -133,11 +133,7 @@ def lead(
         cube = cf.find_cube(run)
         assert cube is not None
         leads = run[cf.find_lead(run) or cube[1]]
-        x = leads.values
-        units = cf.units_of(leads)
-        if x.dtype.kind == "m":
-            hours = x / np.timedelta64(1, "h")
-            x, units = (hours / 24, "days") if hours.max() > _IN_HOURS else (hours, "h")
+        x, units = lead_numbers(leads.values, cf.units_of(leads))
         (line,) = ax.plot(x, at_labels(values, {}, [cube[1]])[0], "o-", markersize=4, label=label)
         if score == "skill" and run.sizes[cf.member_dim(run)] > 1:
             spread = run.xda.by_lead(truth, "spread")[name]
@@ -147,6 +143,14 @@ def lead(
         ax.set_ylabel(with_units(f"{_SCORES[score]} of {name}", cf.units_of(values)))
     ax.set_xlim(left=0)
     return _finished(ax, score, spreads)
+
+
+def lead_numbers(leads: np.ndarray, units: str | None) -> tuple[np.ndarray, str | None]:
+    """Lead times as numbers, and their units: hours or days for lengths of time."""
+    if leads.dtype.kind != "m":
+        return leads, units
+    hours = leads / np.timedelta64(1, "h")
+    return (hours / 24, "days") if hours.max() > _IN_HOURS else (hours, "h")
 
 
 def rank_histogram(

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 
 from xda import cf
 
+GOOD = "#2166ac"  # the two ends of RdBu
+BAD = "#b2182b"
 _COLOURS = {"mean": "viridis", "member": "viridis", "spread": "magma_r", "error": "RdBu_r"}
 # By whether values lie below and above the range of the colours.
 _ARROWS = {
