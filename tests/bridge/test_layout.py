@@ -13,7 +13,7 @@ from xda.operators import Coarsen, Transform
 
 SIZES = {"member": 3, "level": 2, "band": 2, "lat": 4, "lon": 5}
 DIMS = st.sets(st.sampled_from(["level", "band", "lat", "lon"])).flatmap(
-    lambda own: st.permutations(["member", *sorted(own)])
+    lambda dims: st.permutations(["member", *sorted(dims)])
 )
 
 
@@ -62,7 +62,8 @@ def observed():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", FILTERS)
 def test_no_tensor_is_made_on_the_default_device(method):
-    ds, obs = globe(), observed()
+    ds = globe()
+    obs = observed()
     method = xda.filters.EnSF(steps=5) if method == "ensf" else method
     options = {"method": method, "seed": 0, "device": "cpu"}
     expected = xda.assimilate(ds, obs, still(ds, noise=0.5), **options)

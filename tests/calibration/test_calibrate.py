@@ -11,14 +11,17 @@ from helpers import HOUR, T0, expected
 import xda
 from xda.cli import main
 
-LON, LAT = np.arange(8.0), np.arange(40.0, 47)
-IDS, AT = np.array(["A", "B", "C"]), {"lon": [2.0, 3.0, 5.5], "lat": [42.0, 42.0, 44.5]}
+LON = np.arange(8.0)
+LAT = np.arange(40.0, 47)
+IDS = np.array(["A", "B", "C"])
+AT = {"lon": [2.0, 3.0, 5.5], "lat": [42.0, 42.0, 44.5]}
 DAY = 24 * HOUR
 
 
 def history(days, start=0, seed=0):
     """Smooth temperatures that persist by 0.8 a day."""
-    rng, x = np.random.default_rng(seed), np.zeros((days + 20, 7, 8))
+    rng = np.random.default_rng(seed)
+    x = np.zeros((days + 20, 7, 8))
     smooth = [np.exp(-(np.subtract.outer(a, a) ** 2) / 4) for a in (LAT, LON)]
     for k in range(1, len(x)):
         x[k] = 0.8 * x[k - 1] + smooth[0] @ rng.normal(size=(7, 8)) @ smooth[1]
@@ -42,7 +45,8 @@ def exact(states):
 
 def reported(states, seed=1):
     """With errors of 0.5, which correlate by 0.8 between the thermometers at A and B."""
-    values, rng = exact(states), np.random.default_rng(seed)
+    values = exact(states)
+    rng = np.random.default_rng(seed)
     noise = rng.normal(size=(2, *values.t.shape))
     noise[0, :, 1] = 0.8 * noise[0, :, 0] + 0.6 * noise[0, :, 1]
     return values.copy(
@@ -54,7 +58,8 @@ def observations(values, **options):
     return xda.Observations(values, **{"error": None} | options)
 
 
-PAST, LATER = history(1500), history(60, 1600, seed=5)
+PAST = history(1500)
+LATER = history(60, 1600, seed=5)
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +87,8 @@ def test_the_analysis_is_the_kalman_one_with_the_true_operator_and_covariance(ca
     y = reported(LATER).isel(time=0)
     run = xda.assimilate(ds, calibration.apply(observations(y)), method="enkf", seed=0)
     hx = exact(ds).to_dataarray().transpose("member", ...).values.reshape(300, 6)
-    x, dy = ds.t.values.reshape(300, -1), hx - hx.mean(0)
+    x = ds.t.values.reshape(300, -1)
+    dy = hx - hx.mean(0)
     errors = 0.25 * np.eye(6)
     errors[0, 1] = errors[1, 0] = 0.2
     weights = np.linalg.solve(np.cov(hx.T) + errors, y.to_dataarray().values.ravel() - hx.mean(0))
@@ -94,7 +100,8 @@ def test_the_analysis_is_the_kalman_one_with_the_true_operator_and_covariance(ca
 
 
 def test_gaps_gross_errors_short_records_and_strangers():
-    values, rng = reported(PAST), np.random.default_rng(2)
+    values = reported(PAST)
+    rng = np.random.default_rng(2)
     values["t"] = values.t.where(rng.random(values.t.shape) > 0.4)
     values.t[::97, 0] = 9999
     values.t[60:, 1] = np.nan  # B closed after two months
@@ -133,7 +140,8 @@ def test_units_order_and_longitudes_may_differ_from_the_historys(calibration):
     other.t.attrs["units"] = "degC"
     values = exact(LATER)
     values["gust"] = (values.gust * 3.6).assign_attrs(units="km/h")
-    found, usual = misfit(calibration, other, values.isel(station=[2, 0, 1])), misfit(calibration)
+    found = misfit(calibration, other, values.isel(station=[2, 0, 1]))
+    usual = misfit(calibration)
     np.testing.assert_allclose([found.t, found.gust / 3.6], [usual.t, usual.gust], rtol=1e-6)
     with pytest.raises(ValueError, match="does not fit the calibration"):
         misfit(calibration, LATER.isel(lon=slice(4)), values)
@@ -149,7 +157,8 @@ def test_reports_between_steps_are_regressed_on_both_ends():
 
     calibration = xda.calibrate(observations(between(PAST, 1)), PAST)
     assert set(calibration.to_dataframe().before_step) == {0, 0.5}
-    model, start = xda.fit(PAST, "linear"), xda.ensemble(LATER.isel(time=0), 64)
+    model = xda.fit(PAST, "linear")
+    start = xda.ensemble(LATER.isel(time=0), 64)
     errors = {}
     for timing in ("nearest", "exact"):
         obs = calibration.apply(observations(between(LATER, 2), timing=timing))
@@ -165,7 +174,8 @@ def test_reports_between_steps_are_regressed_on_both_ends():
 def test_a_speed_and_a_direction_are_learnt_as_components(long):
     def winds(states):
         values = exact(states)
-        u, v = values.gust, values.t - 281.5
+        u = values.gust
+        v = values.t - 281.5
         polar = {"si10": np.hypot(u, v), "wdir10": np.degrees(np.arctan2(-u, -v)) % 360}
         table = xr.Dataset(polar).to_dataframe().reset_index()
         table = table.melt(["time", "station", "lon", "lat"]) if long else table
@@ -236,7 +246,8 @@ def test_what_cannot_be_calibrated_is_named():
 
 
 def test_the_picture_puts_a_drifting_station_first():
-    rng, names = np.random.default_rng(0), [f"S{k}" for k in range(25)]
+    rng = np.random.default_rng(0)
+    names = [f"S{k}" for k in range(25)]
     stations = xda.operators.Stations(rng.uniform(0, 7, 25), rng.uniform(40, 46, 25), names=names)
     obs = stations.observe(LATER, 0.3, seed=0)
     middle = np.hypot(stations.lon - 3.5, stations.lat - 43).argmin()

@@ -31,7 +31,9 @@ def test_the_edm_schedule():
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("preconditioned", [False, True])
 def test_solvers_solve_and_give_their_coefficients(name, preconditioned):
-    root, b, asked = normal(8, 8), normal(3, 8, seed=1), []
+    root = normal(8, 8)
+    b = normal(3, 8, seed=1)
+    asked = []
     b[1] = 0
     matrix = root @ root.T + torch.eye(8) + (name != "cg") * 0.3 * (root - root.T)
 
@@ -47,7 +49,8 @@ def test_solvers_solve_and_give_their_coefficients(name, preconditioned):
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_two_iterations_are_scipys(name):
-    root, b = normal(8, 8), normal(1, 8, seed=1)
+    root = normal(8, 8)
+    b = normal(1, 8, seed=1)
     matrix = root @ root.T + torch.eye(8)
     options = {"restart": 2, "maxiter": 1} if name == "gmres" else {"maxiter": 2}
     expected = getattr(scipy.sparse.linalg, name)(matrix.numpy(), b[0].numpy(), **options)[0]
@@ -100,7 +103,9 @@ def guided(jacobian, y, solve, calls=None):
 
 
 def test_mmps_is_its_formula_at_one_backward_pass_an_iteration():
-    jacobian, y, calls = 0.5 * torch.eye(5) + 0.1 * normal(5, 5), normal(5, seed=1), []
+    jacobian = 0.5 * torch.eye(5) + 0.1 * normal(5, 5)
+    y = normal(5, seed=1)
+    calls = []
     expected = jacobian.T @ torch.linalg.solve(torch.eye(5) + jacobian.T, y)
     torch.testing.assert_close(
         guided(jacobian, y, Solve(iterations=5)), expected, atol=1e-4, rtol=0
@@ -110,7 +115,8 @@ def test_mmps_is_its_formula_at_one_backward_pass_an_iteration():
 
 
 def test_the_safeguard_mends_a_near_singular_system():
-    jacobian, y = torch.diag(torch.tensor([-0.999, 0.5])).double(), torch.ones(2).double()
+    jacobian = torch.diag(torch.tensor([-0.999, 0.5])).double()
+    y = torch.ones(2).double()
     assert guided(jacobian, y, Solve(safeguard=False)).abs().max() > 900
     np.testing.assert_allclose(guided(jacobian, y, Solve()), [0.999 / 1.999, 1 / 3], rtol=1e-5)
 
@@ -136,7 +142,8 @@ def test_a_stationary_covariance_is_found_and_applied():
 
 def test_many_channels_get_a_covariance_in_layers():
     """Two kinds of error, each with its own profile in the vertical and across the rows."""
-    mixes, profiles = normal(2, 6, 6).float(), torch.linalg.qr(normal(8, 8))[0].float()
+    mixes = normal(2, 6, 6).float()
+    profiles = torch.linalg.qr(normal(8, 8))[0].float()
 
     def colour(white):
         kinds = zip(mixes, profiles.split(4, 1), white.split(4, 2), strict=True)
@@ -146,7 +153,8 @@ def test_many_channels_get_a_covariance_in_layers():
     units = torch.eye(288).view(-1, 6, 8, 6)
     fitted = fit_covariance(colour(normal(8000, 6, 8, 6).float()), [3], 1000)
     assert fitted.settings() == {"axes": (3,), "rank": None}
-    dense, root = fitted.times(units, identity).flatten(1), colour(units).flatten(1)
+    dense = fitted.times(units, identity).flatten(1)
+    root = colour(units).flatten(1)
     assert (dense - root.T @ root).norm() < 0.15 * (root.T @ root).norm()
     torch.testing.assert_close(fitted.average(identity)[0], dense.diag().mean())
     by_member = fitted.times(units[:2], lambda value: value * torch.tensor([[1.0], [3.0]]))
@@ -160,7 +168,8 @@ def test_reports_of_a_few_layers_correct_them_all_as_the_dense_gain_does(channel
     q = fitted.times(torch.eye(288).view(-1, 6, 8, 6), identity).flatten(1)
     h = torch.zeros(40, 6, 48)
     h[:, channels] = normal(40, len(channels), 48, seed=2).float() / 30
-    h, r = h.flatten(1), normal(3, 40, seed=3).float()
+    h = h.flatten(1)
+    r = normal(3, 40, seed=3).float()
     obs = Linearised(r, lambda v: v.flatten(1) @ h.T, lambda w: (w @ h).view(-1, 6, 8, 6))
     exact = torch.linalg.solve(torch.eye(40) + h @ q @ h.T, r.T).T @ h @ q
     found = Innovations(obs, fitted, math.inf).correction(r).flatten(1)
@@ -170,7 +179,8 @@ def test_reports_of_a_few_layers_correct_them_all_as_the_dense_gain_does(channel
 def test_a_layer_is_seen_though_two_thicknesses_weigh_it_with_opposite_signs():
     fitted = fit_layers(normal(200, 3, 8, 6).float(), [3])
     q = fitted.times(torch.eye(144).view(-1, 3, 8, 6), identity).flatten(1)
-    h, r = torch.zeros(2, 144), torch.ones(1, 2)
+    h = torch.zeros(2, 144)
+    r = torch.ones(1, 2)
     h[:, ::48] = torch.tensor([[-1, 1, 0], [0, -0.5, 0.5]])
     obs = Linearised(r, lambda v: v.flatten(1) @ h.T, lambda w: (w @ h).view(-1, 3, 8, 6))
     exact = torch.linalg.solve(torch.eye(2) + h @ q @ h.T, r.T).T @ h @ q
@@ -178,7 +188,8 @@ def test_a_layer_is_seen_though_two_thicknesses_weigh_it_with_opposite_signs():
 
 
 def test_one_ordinary_report_is_not_lost_among_many_precise_ones():
-    h, r = torch.full((20_000,), 10.0), 10 * normal(1, 20_000).float()
+    h = torch.full((20_000,), 10.0)
+    r = 10 * normal(1, 20_000).float()
     h[0] = r[0, 0] = 1
     obs = Linearised(r, h.mul, h.mul)
     found = Innovations(obs, Covariance([20_000]), math.inf).correction(r)
@@ -186,10 +197,8 @@ def test_one_ordinary_report_is_not_lost_among_many_precise_ones():
 
 
 def test_what_a_mended_solve_leaves_is_explained_by_the_fitted_covariance():
-    jacobian, r = (
-        torch.tensor([[0.5, -0.2], [0.2, -0.05]]).double(),
-        torch.full((1, 2), 3.0).double(),
-    )
+    jacobian = torch.tensor([[0.5, -0.2], [0.2, -0.05]]).double()
+    r = torch.full((1, 2), 3.0).double()
     transition = transition_of(lambda z, _: z @ jacobian.T, 1, 2)
     obs = Linearised(r, lambda v: 4 * v, lambda w: 4 * w)
     denoiser = MMPS(replace(transition, covariance=Covariance([2])), lambda *_: obs, Solve())
@@ -207,7 +216,8 @@ def test_the_unet_is_periodic_and_its_gradient_right():
     network = Backbone(2, 1, Architecture((True, True), (4, 6), 1, 2), generator).double()
     for weight in network.parameters():
         weight.data.normal_(0, 0.3, generator=generator)
-    x, level = normal(1, 2, 8, 8), normal(1)
+    x = normal(1, 2, 8, 8)
+    level = normal(1)
     torch.testing.assert_close(
         network(x.roll((4, 4), (2, 3)), level), network(x, level).roll((4, 4), (2, 3))
     )
@@ -233,13 +243,15 @@ def test_a_members_draws_do_not_depend_on_the_others(balanced, size):
 
 
 def test_the_span_of_a_history_is_its_orthogonal_projection():
-    rng, angle = np.random.default_rng(0), np.arange(16) * np.pi / 8
+    rng = np.random.default_rng(0)
+    angle = np.arange(16) * np.pi / 8
     profiles = rng.normal(size=(2, 10, 1))
     modes = np.array(
         [p * f(k * angle) for k, p in enumerate(profiles, 2) for f in (np.cos, np.sin)]
     )
     samples = torch.tensor(np.tensordot(rng.normal(size=(50, 4)), modes, 1))
-    white, flat = torch.tensor(rng.normal(size=(50, 10, 16))), modes.reshape(4, -1)
+    white = torch.tensor(rng.normal(size=(50, 10, 16)))
+    flat = modes.reshape(4, -1)
     projected = fit_span(samples, [2]).project(white)
     expected = white.flatten(1).numpy() @ np.linalg.pinv(flat) @ flat
     np.testing.assert_allclose(projected.flatten(1), expected, atol=1e-5)
@@ -253,7 +265,8 @@ def test_a_network_may_take_its_last_inputs_beforehand(periodic):
     network = Backbone(5, 1, size, generator).double()
     for weight in network.parameters():
         weight.data.normal_(0, 0.3, generator=generator)
-    x, level = normal(3, 5, *(7, 8)[2 - len(periodic) :]), normal(1)
+    x = normal(3, 5, *(7, 8)[2 - len(periodic) :])
+    level = normal(1)
     in_parts = network(x[:, :2], level, network.prepared(x[:, 2:]))
     torch.testing.assert_close(in_parts, network(x, level))
 

@@ -11,7 +11,8 @@ from xda.models import from_function
 
 
 def series(count, advance, size=1, seed=0):
-    rng, x = np.random.default_rng(seed), np.full((count, size), 10.0)
+    rng = np.random.default_rng(seed)
+    x = np.full((count, size), 10.0)
     for k in range(1, count):
         x[k] = advance(x[k - 1], rng.standard_normal(size))
     return xr.Dataset({"x": (("time", "site"), x)}, {"time": np.arange(count)})
@@ -51,8 +52,8 @@ def test_faapf_gives_the_kalman_answer(model):
 def test_a_saved_fit_takes_its_own_base_alone(model, tmp_path):
     model.save(path := tmp_path / "fit.xda")
     runs = [
-        xda.forecast(state(9.0, 4), own, steps=2, seed=0)
-        for own in (model, xda.load_model(path, base=BASE), xda.load_model(path, base=damped))
+        xda.forecast(state(9.0, 4), copy, steps=2, seed=0)
+        for copy in (model, xda.load_model(path, base=BASE), xda.load_model(path, base=damped))
     ]
     xr.testing.assert_allclose(runs[0], runs[1])
     xr.testing.assert_allclose(runs[0], runs[2])
@@ -99,17 +100,21 @@ def test_the_base_is_called_once_for_each_member_and_step(ancestors):
     method = xda.filters.FAAPF(ancestors=ancestors)
     x = xda.assimilate(start, obs, model, method=method, error=0.5, seed=0).x
     assert sum(calls) == 3 * 2000 + 1  # one member is stepped alone too, to try the base
-    mean, variance = 10.0, 1.0
+    mean = 10.0
+    variance = 1.0
     for k, y in enumerate(obs.x.values[:, 0]):
-        mean, variance = 0.9 * mean + 1, 0.81 * variance + 0.25
+        mean = 0.9 * mean + 1
+        variance = 0.81 * variance + 0.25
         gain = variance / (variance + 0.25)
-        mean, variance = mean + gain * (y - mean), (1 - gain) * variance
+        mean = mean + gain * (y - mean)
+        variance = (1 - gain) * variance
         assert float(x[k].mean()) == pytest.approx(mean, abs=0.06)
         assert float(x[k].var()) == pytest.approx(variance, rel=0.15)
 
 
 def test_a_base_may_have_other_labels_units_and_a_shorter_step():
-    rng, t = np.random.default_rng(0), np.full((400, 3), 280.0)
+    rng = np.random.default_rng(0)
+    t = np.full((400, 3), 280.0)
     for k in range(1, 400):
         t[k] = 273.15 + (t[k - 1] - 273.15) * np.array([0.9, 0.8, 0.7]) ** 2 + 2
         t[k] += 0.1 * rng.standard_normal(3)

@@ -48,7 +48,8 @@ def test_rain_keeps_its_mean_and_its_dry_days(kind, bounds, sizes, tmp_path):
 @pytest.mark.parametrize("report", [0.0, 1.0, 20.0])
 def test_a_report_of_rain_gives_the_exact_posterior(report):
     history = weather(20000, {})
-    model, start = xda.fit(history, "linear"), xda.ensemble(history.isel(time=0), 2000)
+    model = xda.fit(history, "linear")
+    start = xda.ensemble(history.isel(time=0), 2000)
     obs = xr.Dataset({"tp": report}, {"time": history.time[1]})
     rain = xda.assimilate(start, obs, model, error=0.5, seed=0).tp
     exact = as_rain(latent := np.linspace(-6, 6, 100_001))
@@ -96,7 +97,8 @@ def test_gauges_are_assimilated_without_a_drift(showers, method):
 
 
 def test_a_fraction_keeps_both_bounds_and_its_open_water():
-    rng, latent = np.random.default_rng(0), np.zeros((3000, 4))
+    rng = np.random.default_rng(0)
+    latent = np.zeros((3000, 4))
     for k in range(1, 3000):
         latent[k] = 0.9 * latent[k - 1] + 0.2 * rng.standard_normal(4)
     ice = (latent + np.array([-9, 0.1, 0.5, 1.1])).clip(0, 1)

@@ -9,7 +9,8 @@ import xarray as xr
 import xda
 from xda.emulators.networks._damping import fit_damping
 
-SHAPE, LONG = (3, 6, 16), 3  # the latter is the highest wavenumber that carries weather
+SHAPE = (3, 6, 16)
+LONG = 3  # the latter is the highest wavenumber that carries weather
 
 
 def split(x):

@@ -44,12 +44,14 @@ def test_the_seasonal_and_daily_cycle_is_learned():
 @pytest.mark.parametrize("kind", ["diffusion", "interpolant"])
 def test_a_network_learns_a_law_with_two_peaks(kind):
     # x′ = sin 2x ± 1 + N(0, 0.1²)
-    rng, x = np.random.default_rng(0), [np.zeros(200)]
+    rng = np.random.default_rng(0)
+    x = [np.zeros(200)]
     for _ in range(150):
         x.append(np.sin(2 * x[-1]) + rng.choice([-1, 1], 200) + rng.normal(0, 0.1, 200))
     history = xr.Dataset({"a": (("time", "member"), x)}, {"time": np.arange(151)})
     model = xda.fit(history, kind, seed=0, steps=500, width=32)
-    ds, centre = xda.ensemble(xr.Dataset({"a": 0.6}, {"time": 0}), 2000), np.sin(1.2)
+    ds = xda.ensemble(xr.Dataset({"a": 0.6}, {"time": 0}), 2000)
+    centre = np.sin(1.2)
     draws = xda.forecast(ds, model, steps=1, seed=0).a.values - centre
     assert (draws > 0).mean() == pytest.approx(0.5, abs=0.07)
     assert (
@@ -64,8 +66,10 @@ def test_a_network_learns_a_law_with_two_peaks(kind):
 
 def drifting(count=400, seed=0):
     """Waves that move 20° east each step round a masked globe, with a little noise."""
-    rng, like = np.random.default_rng(seed), globe(1).isel(member=0).drop_vars("time")
-    frames, fresh = [np.zeros(like.t.shape)], globe(count, seed).t.values - 280
+    rng = np.random.default_rng(seed)
+    like = globe(1).isel(member=0).drop_vars("time")
+    frames = [np.zeros(like.t.shape)]
+    fresh = globe(count, seed).t.values - 280
     for k in range(count - 1):
         frames.append(
             0.95 * np.roll(frames[-1], 1, 1) + 0.3 * fresh[k] + rng.normal(0, 0.02, like.t.shape)
@@ -89,7 +93,8 @@ def test_a_unet_learns_to_advect_across_the_seam(fitted):
     truth = drifting(300, seed=1)
     ds = truth.rename(time="member").assign_coords(member=range(300), time=T0)
     run = xda.forecast(ds, fitted, steps=1, seed=0)
-    change, expected = run.t[0] - ds.t, 280 + 0.95 * (ds.t - 280).roll(lon=1) - ds.t
+    change = run.t[0] - ds.t
+    expected = 280 + 0.95 * (ds.t - 280).roll(lon=1) - ds.t
     learned = (change * expected).sum(("member", "lat")) / (expected**2).sum(("member", "lat"))
     np.testing.assert_allclose(learned, 1, atol=0.25)  # at every longitude
     assert float((change - expected).std()) == pytest.approx(0.3 * 3.07**0.5, rel=0.2)
@@ -130,10 +135,8 @@ def test_a_saved_model_is_the_same_model(fitted, tmp_path):
 
 
 def test_a_small_file_keeps_a_spectral_covariance(tmp_path):
-    model, white = (
-        xda.load_model("atmosphere"),
-        torch.randn(2, 6, 36, 72, generator=torch.Generator()),
-    )
+    model = xda.load_model("atmosphere")
+    white = torch.randn(2, 6, 36, 72, generator=torch.Generator())
     model.save(tmp_path / "a", half=True)
     before, after = (m._emulator.covariance for m in (model, xda.load_model(tmp_path / "a")))
     assert (after.root(white) - before.root(white)).std() < 0.02 * before.root(white).std()
@@ -173,8 +176,10 @@ def test_a_bad_model_file_is_named_and_runs_no_code(fitted, tmp_path):
 
 
 def test_an_interrupted_fit_resumes_to_the_same_model(tmp_path, monkeypatch):
-    history, options = Linear(4).simulate(200), {"seed": 0, "steps": 50, "width": 8}
-    validate, calls = _training.validate, []
+    history = Linear(4).simulate(200)
+    options = {"seed": 0, "steps": 50, "width": 8}
+    validate = _training.validate
+    calls = []
 
     def interrupted(*args):
         calls.append(1)

@@ -47,7 +47,8 @@ def test_with_the_right_weights_it_is_the_navier_stokes_solver():
     system = xda.systems.NavierStokes(64, amplitude=0, viscosity=4e-3)
     x = torch.tensor(3 * smooth_fields((1, 1, 64, 64), 1)).float()
     x = system._integrate(x, Noise.seeded(0, "", 1, CPU))
-    layer, cell = Transport((1, 64, 64), (True, True), (True, True), ((21, 21), 16)), np.pi / 32
+    layer = Transport((1, 64, 64), (True, True), (True, True), ((21, 21), 16))
+    cell = np.pi / 32
     layer.filters[0, 0, 0] = 0.5 / (_UNIT * 64)  # ψ = ω / k², for half a unit of time
     layer.damping[0] = torch.tensor([0.5 * 0.1, 0.5 * 4e-3 / cell**2, 0]).sqrt()
     expected = system._integrate(x, Noise.seeded(0, "", 1, CPU))
@@ -86,9 +87,11 @@ def drifting(grid, shift, count=300):
 @pytest.mark.parametrize("grid", ["plane", "sphere", "region"])
 def test_the_layer_finds_a_drift_of_several_cells(grid, monkeypatch):
     monkeypatch.setattr(_sizing, "_MEANS", 1)
-    history, options = drifting(grid, 5), {"mean_steps": 80, "steps": 1, "width": 4}
+    history = drifting(grid, 5)
+    options = {"mean_steps": 80, "steps": 1, "width": 4}
     model = xda.fit(history[{"time": slice(-9)}], seed=0, transport=True, **options)
-    climate, x = model._learnt.climate, torch.tensor(history.a.values[-9:, None])
+    climate = model._learnt.climate
+    x = torch.tensor(history.a.values[-9:, None])
     x = ((x - climate.coefficients[0]) / climate.scale).float()
     error = (model._emulator.transport(x[:-1]) - x[1:])[..., 8:]  # a region cannot know its inflow
     assert error.std() < 0.3  # 0.2 at best, and 1.1 without the drift
@@ -109,22 +112,28 @@ def test_transport_is_refused_where_there_can_be_none():
 @pytest.mark.slow
 def test_turbulence_gets_both_layers_and_they_give_scales_that_reports_miss(tmp_path):
     system = xda.systems.NavierStokes(48, viscosity=2e-3, amplitude=1.3, substep=0.02)
-    history, truth = system.simulate(30, members=6, seed=0), system.simulate(1, seed=1)
+    history = system.simulate(30, members=6, seed=0)
+    truth = system.simulate(1, seed=1)
     options = {"seed": 0, "homogeneous": ("x", "y"), "width": 8, "mean_steps": 120, "steps": 30}
     model = xda.fit(history, **options)
     assert model._emulator.shooting is not None
     model.save(tmp_path / "model")
     obs = Subsample(x=2, y=3).observe(truth.isel(time=[1]), 0.1, 0)
-    start, linear = xda.ensemble(truth.isel(time=0), 8), xda.fit(history, "linear")
-    runs = [xda.assimilate(start, obs, own, seed=0) for own in (model, tmp_path / "model", linear)]
+    start = xda.ensemble(truth.isel(time=0), 8)
+    linear = xda.fit(history, "linear")
+    runs = [
+        xda.assimilate(start, obs, kind, seed=0) for kind in (model, tmp_path / "model", linear)
+    ]
     xr.testing.assert_allclose(*runs[:2])
     ours, _, plain = (float(run.xda.skill(truth, dim=...).vorticity) for run in runs)
     assert ours < 0.5 * plain
 
 
 def test_measured_shares_are_those_of_the_errors():
-    covariance, generator = Covariance((1, 16, 16), (2, 3)), torch.Generator().manual_seed(0)
-    covariance.floor[:72], covariance.floor[72:] = 10.0, 0.1
+    covariance = Covariance((1, 16, 16), (2, 3))
+    generator = torch.Generator().manual_seed(0)
+    covariance.floor[:72] = 10.0
+    covariance.floor[72:] = 0.1
     covariance.floor.view(16, 9)[:, [0, 8]] = 1.0  # these columns hold both halves of their waves
     shares = lambda value: torch.where(value > 5, 0.1, torch.where(value > 0.5, 0.3, 0.8))  # noqa: E731
     white = torch.randn(400, 1, 16, 16, generator=generator)
@@ -141,7 +150,8 @@ def test_measured_shares_are_those_of_the_errors():
 def test_lanczos_gives_the_root_of_a_matrix():
     generator = torch.Generator().manual_seed(0)
     basis = torch.linalg.qr(torch.randn(30, 30, generator=generator))[0]
-    values, b = torch.tensor([0.0, 0.2, 0.9]).repeat(10), torch.randn(5, 30, generator=generator)
+    values = torch.tensor([0.0, 0.2, 0.9]).repeat(10)
+    b = torch.randn(5, 30, generator=generator)
     found = root_times(lambda v: v @ (basis * values @ basis.T), b, 4)
     torch.testing.assert_close(found, b @ (basis * values.sqrt() @ basis.T), atol=5e-3, rtol=0)
     values = torch.linspace(1, 30, 30)

@@ -15,11 +15,13 @@ px = pytest.importorskip("earth2studio.models.px")
 utils = pytest.importorskip("earth2studio.utils")
 
 GRID = {"lat": np.array([20.0, 10.0, 0.0]), "lon": np.array([0.0, 10.0, 20.0, 30.0])}
-HOURS, SIX = xr.date_range("2020-01-01", periods=6, freq="6h"), np.timedelta64(6, "h")
+HOURS = xr.date_range("2020-01-01", periods=6, freq="6h")
+SIX = np.timedelta64(6, "h")
 
 
 def fields(names, times=1, members=3, seed=0):
-    shape, dims = (members, times, 3, 4), ("member", "time", "lat", "lon")
+    shape = (members, times, 3, 4)
+    dims = ("member", "time", "lat", "lon")
     rng = np.random.default_rng(seed)
     data = {name: (dims, rng.standard_normal(shape).astype("f4")) for name in names}
     return xr.Dataset(data, {"time": HOURS[:times], **GRID})
@@ -28,7 +30,9 @@ def fields(names, times=1, members=3, seed=0):
 class Toy(torch.nn.Module, px.utils.PrognosticMixin):
     """A model whose `advance(x, state, *forcings)` gives the next values and state."""
 
-    inputs, outputs, leads = ("t2m",), ("t2m",), (0,)
+    inputs = ("t2m",)
+    outputs = ("t2m",)
+    leads = (0,)
 
     def input_coords(self):
         coords = {"lead_time": SIX * np.array(self.leads), "variable": list(self.inputs), **GRID}
@@ -123,13 +127,12 @@ def test_older_frames_in_the_state_feel_the_analysis(keep, tmp_path):
             count = (context.time.start - HOURS[1].to_datetime64()) / SIX
             return 0.5 * past[:, 1] + 0.4 * past[:, 0] + count
 
-    start, obs = (
-        fields(["t2m"], times=2, members=8),
-        fields(["t2m"], 6, 1, seed=1).squeeze("member"),
-    )
+    start = fields(["t2m"], times=2, members=8)
+    obs = fields(["t2m"], 6, 1, seed=1).squeeze("member")
     options = {"error": 1, "seed": 0, "qc": False, "method": xda.filters.LETKF(radius=20)}
     expected = xda.assimilate(start, obs, Plain(start, "6h"), **options)
-    model, store = from_earth2studio(Leapfrog()), tmp_path / "run.zarr"
+    model = from_earth2studio(Leapfrog())
+    store = tmp_path / "run.zarr"
     xda.assimilate(start, obs.isel(time=slice(4)), model, store=store, **options)
     found = xda.assimilate(start, obs, model, store=store, batch_size=3, **options)
     np.testing.assert_allclose(found.t2m, expected.t2m, atol=1e-4)
@@ -159,11 +162,12 @@ def test_resampled_copies_part_again_and_one_keeps_its_state():
         def update(self, prior, obs, step):
             return prior.resampled(torch.tensor([1, 1, 1, 2]), step.comm)
 
-    start, model = 0 * fields(["t2m", "sp"], members=4), from_earth2studio(Wanderer())
+    start = 0 * fields(["t2m", "sp"], members=4)
+    model = from_earth2studio(Wanderer())
     obs = start[["t2m"]].isel(member=0).assign_coords(time=HOURS[1:2])
     options = {"method": Second(), "error": 9, "until": HOURS[3], "seed": 0}
     run = xda.assimilate(start, obs, model, **options).isel(lat=0, lon=0)
-    assert [len(set(own)) for own in run.t2m.values] == [2, 4, 4]
+    assert [len(set(values)) for values in run.t2m.values] == [2, 4, 4]
     assert run.sp[-1].values.tolist() == [3, 2, 2, 3]
     again = xda.assimilate(start, obs, model, batch_size=1, **options).isel(lat=0, lon=0)
     np.testing.assert_array_equal(again.t2m, run.t2m)
@@ -178,7 +182,8 @@ def test_forcing_slots_are_filled_at_each_step():
             assert sst.time + sst.lead_time == y.time + y.lead_time
             return y.values + sst.values, None
 
-    start, model = 0 * fields(["t2m"]), from_earth2studio(Forced())
+    start = 0 * fields(["t2m"])
+    model = from_earth2studio(Forced())
     sst = xr.Dataset({"sst": ("time", [1.0, 2.0, 4.0])}, {"time": HOURS[:3]})
     run = xda.forecast(start, model, steps=3, forcings=sst)
     assert run.t2m[:, 0, 0, 0].values.tolist() == [1, 3, 7]
@@ -229,8 +234,11 @@ def test_pangu_s_daily_step_does_not_skip_the_analyses():
     class Still(Toy):
         """Pangu's own cascade, with networks that change nothing."""
 
-        initialize, step = PanguBase.initialize, PanguBase.step
-        _time_step, ort, _ort24_session = SIX, None, "loaded"
+        initialize = PanguBase.initialize
+        step = PanguBase.step
+        _time_step = SIX
+        ort = None
+        _ort24_session = "loaded"
 
         def _step(self, x, session, stride=6):
             return x.assign_coords(lead_time=x.lead_time + stride // 6 * SIX)

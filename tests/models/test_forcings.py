@@ -63,7 +63,8 @@ def test_forcings_that_end_early_are_refused_before_any_work():
     def never(ds):
         raise AssertionError
 
-    start, model = xda.ensemble(STATE, 4), from_function(never, STATE, "1D", noise=1)
+    start = xda.ensemble(STATE, 4)
+    model = from_function(never, STATE, "1D", noise=1)
     obs = STATE.assign_coords(time=DAYS[3])
     with pytest.raises(ValueError, match="lack 2020-01-03 00:00"):
         xda.assimilate(start, obs, model, error=1, forcings=HEAT.isel(time=[0, 1]))
@@ -113,7 +114,8 @@ def forced_history(count, **sizes):
 def test_a_fitted_model_follows_its_forcing(kind, sizes, base, tmp_path):
     history = forced_history(1000, **sizes)
     xda.fit(history, kind, forcings=["sst"], base=base, seed=0, steps=200).save(tmp_path / "m")
-    model, start = xda.load_model(tmp_path / "m", base=base), xda.ensemble(history.isel(time=0), 32)
+    model = xda.load_model(tmp_path / "m", base=base)
+    start = xda.ensemble(history.isel(time=0), 32)
     run = xda.forecast(start, model, steps=20, forcings=xr.ones_like(history), seed=0)
     np.testing.assert_allclose(run.a[10:].mean(["time", "member"]), 2, atol=0.1)
     with pytest.raises(ValueError, match="forced by 'sst': pass forcings="):
@@ -142,7 +144,8 @@ def months(kind, count):
 
 @pytest.mark.parametrize("kind", ["start", "end", "15th", "middle", "noleap"])
 def test_a_monthly_history_is_fitted_and_run_by_the_calendar(kind, tmp_path):
-    rng, anomaly = np.random.default_rng(0), np.zeros(640)
+    rng = np.random.default_rng(0)
+    anomaly = np.zeros(640)
     for k in range(1, 640):
         anomaly[k] = 0.8 * anomaly[k - 1] + 0.1 * rng.standard_normal()
     cycle = 10 * np.cos(2 * np.pi * np.arange(640) / 12)

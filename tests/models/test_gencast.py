@@ -23,7 +23,8 @@ from xda.models import GenCast
 from xda.models.gencast._geometry import geometry, mesh
 from xda.samplers import DPM2S, AdamsBashforth
 
-CPU, LEVELS = torch.device("cpu"), (850, 500)
+CPU = torch.device("cpu")
+LEVELS = (850, 500)
 SHORT = {"2m_temperature": "t2m", "temperature": "t", "geopotential": "z", "land_sea_mask": "lsm"}
 SHORT |= {
     "sea_surface_temperature": "sst",
@@ -68,7 +69,8 @@ def test_the_physical_state_matches_the_official_code(reference, monkeypatch):
     assert (run.time.item(), run.datetime.dims) == (24, ("batch", "time"))
     assert run.datetime.values[0, 0] == batch.datetime.values[0, 2]
     for name, span in model._channels.spans.items():
-        ours, theirs = run[name].squeeze(), expected[f"state_{name}"][1]
+        ours = run[name].squeeze()
+        theirs = expected[f"state_{name}"][1]
         assert (ours.isnull() == theirs.isnull()).all()
         limit = 1e-4 * model._channels.scale[span][:, None, None] + 1e-6 * abs(theirs.values)
         assert not (abs(ours - theirs).where(expected.tie_mask == 0).values > limit).any(), name
@@ -155,7 +157,8 @@ def legendre_covariance(lat, longitudes):
 
 def test_spherical_noise_has_its_covariance():
     lat = np.linspace(-90, 90, 5)
-    law, expected = SphericalNoise(tuple(lat), 8, CPU), legendre_covariance(lat, 8)
+    law = SphericalNoise(tuple(lat), 8, CPU)
+    expected = legendre_covariance(lat, 8)
     torch.testing.assert_close(
         law.times(torch.eye(40).view(40, 1, 5, 8)).flatten(1), expected.float()
     )
@@ -165,16 +168,16 @@ def test_spherical_noise_has_its_covariance():
 
 @pytest.mark.slow
 def test_mmps_is_exact_for_a_gaussian_under_spherical_noise():
-    lat, count = np.linspace(-90, 90, 5), 6000
-    noise, rng = legendre_covariance(lat, 8), np.random.default_rng(0)
+    lat = np.linspace(-90, 90, 5)
+    count = 6000
+    noise = legendre_covariance(lat, 8)
+    rng = np.random.default_rng(0)
     root = (
         noise @ torch.tensor(rng.normal(size=(40, 40))) / 12
     )  # the prior lies where the noise does
-    prior, h, y = (
-        root @ root.T,
-        torch.eye(40).double()[[10, 19, 30]] / 0.3,
-        torch.tensor([3.0, -2, 1]).double(),
-    )
+    prior = root @ root.T
+    h = torch.eye(40).double()[[10, 19, 30]] / 0.3
+    y = torch.tensor([3.0, -2, 1]).double()
 
     def denoise(z, sigma, _):
         return (
@@ -228,7 +231,8 @@ def load(folder, **options):
 
 
 def test_options_and_batches_keep_the_result_and_the_gradient_is_right(tiny):
-    ds, sigma = random.weather(30, levels=LEVELS), torch.tensor([0.3, 5.0])
+    ds = random.weather(30, levels=LEVELS)
+    sigma = torch.tensor([0.3, 5.0])
     noisy, direction = torch.randn(2, 2, 18, 7, 12, generator=torch.Generator().manual_seed(0))
     noisy.requires_grad_()
     results = []
@@ -274,8 +278,10 @@ def test_era5_as_delivered_gives_the_same_forecast_in_its_own_layout(tiny):
 
 
 def test_a_run_continues_from_its_own_result(tiny):
-    weather, model = random.weather(30, frames=5, levels=LEVELS), load(tiny)
-    ds, method = xda.ensemble(weather.isel(time=[0, 1]), 4), FAAPF.paper(3)
+    weather = random.weather(30, frames=5, levels=LEVELS)
+    model = load(tiny)
+    ds = xda.ensemble(weather.isel(time=[0, 1]), 4)
+    method = FAAPF.paper(3)
     obs = xda.tutorial.observe_globe(weather, temperature="temperature", seed=0)
     with pytest.warns(xda.EnsembleWarning, match="collapsed"):
         whole = xda.assimilate(ds, obs, model, method=method, seed=0)
@@ -331,7 +337,8 @@ def test_the_command_line_runs_it(tiny, tmp_path, monkeypatch):
 
 
 def test_few_reports_get_the_gradient_that_all_points_would_give(tiny, monkeypatch):
-    ds, generator = random.weather(30, levels=LEVELS), torch.Generator().manual_seed(0)
+    ds = random.weather(30, levels=LEVELS)
+    generator = torch.Generator().manual_seed(0)
     noisy, direction = torch.randn(2, 2, 18, 7, 12, generator=generator)
     few = direction * (torch.rand(7, 12, generator=generator) < 0.2)
     whole = load(tiny).denoise(ds, noisy.requires_grad_(), 1.5)
@@ -349,7 +356,8 @@ def test_it_runs_on_an_accelerator(tiny):
     obs = xda.operators.Subsample(lat=2, lon=3, variables="temperature").observe(
         ds.isel(time=[2]), 1, 0
     )
-    start, method = xda.ensemble(ds.isel(time=[0, 1]), 2), xda.filters.FlowDAS(steps=2)
+    start = xda.ensemble(ds.isel(time=[0, 1]), 2)
+    method = xda.filters.FlowDAS(steps=2)
     options = {"method": method, "qc": False, "seed": 0}
     with accelerator(host_draws=True):
         there = xda.assimilate(start, obs, load(tiny), device=NAME, **options)
@@ -360,8 +368,8 @@ def test_sea_temperature_over_land_is_masked(tiny):
     ds = random.weather(30, levels=LEVELS)
     ds["land_sea_mask"] = (ds.land_sea_mask >= 10.3).astype("f4")
     official, filled = (
-        xda.forecast(xda.ensemble(own, 1), load(tiny), steps=1, seed=0)
-        for own in (ds, ds.fillna(3))
+        xda.forecast(xda.ensemble(state, 1), load(tiny), steps=1, seed=0)
+        for state in (ds, ds.fillna(3))
     )
     xr.testing.assert_identical(filled, official)
 
@@ -377,8 +385,10 @@ def test_static_fields_with_members_must_be_alike(tiny):
 
 
 def test_a_backward_pass_that_cannot_fit_is_refused_at_once(tiny, monkeypatch):
-    model, ds = load(tiny), random.weather(30, frames=3, levels=LEVELS)
-    start, obs = xda.ensemble(ds.isel(time=[0, 1]), 2), ds[["temperature"]].isel(time=[2])
+    model = load(tiny)
+    ds = random.weather(30, frames=3, levels=LEVELS)
+    start = xda.ensemble(ds.isel(time=[0, 1]), 2)
+    obs = ds[["temperature"]].isel(time=[2])
     between = 1.01 * model.adapt(model.complete(start)).bytes_needed(False)
     monkeypatch.setattr("xda.models._dynamics.free_memory", lambda device: between)
     with pytest.raises(MemoryError, match=r"one member .* needs about .* GB.*checkpointing=True"):

@@ -90,7 +90,8 @@ def test_a_denoiser_keeps_the_spread_below_its_lowest_noise_level(error):
 
     state = xr.Dataset({"a": ("x", np.zeros(4))}, {"x": np.arange(4), "time": 0})
     model = xda.models.from_denoiser(denoiser, state, 1, sigma_range=(0.5, 80))
-    ds, exact = xda.ensemble(state, 4000), variances.numpy()
+    ds = xda.ensemble(state, 4000)
+    exact = variances.numpy()
     if error is None:
         run = xda.forecast(ds, model, steps=1, seed=0)
     else:

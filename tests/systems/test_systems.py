@@ -60,7 +60,8 @@ def test_the_bundled_lorenz63_emulator_has_the_systems_law():
 def test_navier_stokes_advects_and_damps():
     # ψ = sin x + sin 2y has u·∇ω = −6 cos x cos 2y.
     system = NavierStokes(32, amplitude=0, dt=1e-3, viscosity=0.5)
-    x, y = system.template.x, system.template.y
+    x = system.template.x
+    y = system.template.y
     state = system.template + np.sin(x) + 4 * np.sin(2 * y)
     expected = 6 * np.cos(x) * np.cos(2 * y) - 0.6 * np.sin(x) - 2.1 * 4 * np.sin(2 * y)
     np.testing.assert_allclose(
@@ -83,13 +84,12 @@ def test_a_rossby_wave_travels_at_haurwitzs_speed(monkeypatch):
     for name in ("_FRICTION", "_RELAXATION", "_DIFFUSION"):
         monkeypatch.setattr(f"xda.systems._atmosphere.{name}", np.inf)
     system = Atmosphere(stirring=0)
-    lat, lon = np.radians(system.template.latitude), np.radians(system.template.longitude)
+    lat = np.radians(system.template.latitude)
+    lon = np.radians(system.template.longitude)
 
     def wave(shift):  # ψ = cos³φ cos 3λ in both layers
-        u, v = (
-            np.cos(lat) ** 2 * np.sin(lat) * np.cos(3 * (lon + shift)),
-            -(np.cos(lat) ** 2) * np.sin(3 * (lon + shift)),
-        )
+        u = np.cos(lat) ** 2 * np.sin(lat) * np.cos(3 * (lon + shift))
+        v = -(np.cos(lat) ** 2) * np.sin(3 * (lon + shift))
         return system.template.assign(u=system.template.u + 10 * u, v=system.template.v + 10 * v)
 
     moved = step(system, wave(0).assign_coords(time=np.datetime64("2000-01-01")))

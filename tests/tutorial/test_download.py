@@ -34,7 +34,8 @@ def fill(folder, files=FILES):
 def server(tmp_path, monkeypatch):
     handler = partial(Handler, directory=tmp_path / "public")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        server.asked, server.silent = [], False
+        server.asked = []
+        server.silent = False
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         monkeypatch.setenv("XDA_MIRROR", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("XDA_CACHE", str(tmp_path / "cache"))
@@ -63,13 +64,13 @@ def test_files_are_downloaded_once(small, tmp_path):
 def test_the_users_own_folder_comes_first_and_is_never_written(small, tmp_path, monkeypatch):
     fill(tmp_path / "own", {"europe/msl_ei.nc": b"pressure"})
     monkeypatch.setenv("XDA_DATA", str(tmp_path / "own"))
-    own, cached = xda.tutorial.fetch("*")
-    assert own.is_relative_to(tmp_path / "own") and cached.is_relative_to(tmp_path / "cache")
+    local, cached = xda.tutorial.fetch("*")
+    assert local.is_relative_to(tmp_path / "own") and cached.is_relative_to(tmp_path / "cache")
     assert small.asked == ["/europe/synop/synop.200901.csv.gz"]
-    own.write_bytes(b"press")
+    local.write_bytes(b"press")
     with pytest.raises(ValueError, match=r"msl_ei.nc is not the published file"):
         xda.tutorial.fetch("*")
-    assert own.read_bytes() == b"press"
+    assert local.read_bytes() == b"press"
 
 
 def test_a_damaged_file_in_the_cache_is_fetched_again(small, tmp_path):

@@ -12,14 +12,15 @@ from xda.tutorial import optimal_interpolation, seasonal_cycle
 def test_the_baselines_give_the_figures_of_an_independent_implementation(data):
     _, obs, truth = xda.tutorial.load("europe")
     past = xr.open_mfdataset(xda.tutorial.fetch("*_ei.nc")).sel(time=slice("2000", "2008")).load()
-    times, withheld = truth.time[1:], xda.tutorial.withheld()
+    times = truth.time[1:]
+    withheld = xda.tutorial.withheld()
     assert not set(withheld.to_dataframe().station) & set(obs.to_dataframe().station)
     for analysis, expected in (
         (seasonal_cycle(past, times), [1063, 3.65, 1262, 1321]),
         (optimal_interpolation(past, obs, times), [497, 3.36, 731, 66]),
     ):
-        own = analysis.expand_dims("member").xda
-        found = [*own.skill(truth).mean("time").values(), own.skill(withheld, dim=...).msl]
+        scores = analysis.expand_dims("member").xda
+        found = [*scores.skill(truth).mean("time").values(), scores.skill(withheld, dim=...).msl]
         assert list(map(float, found)) == pytest.approx(expected, rel=0.002)
 
 

@@ -98,6 +98,11 @@ class Layout:
         """Names of the template's other data variables."""
         return [str(k) for k in self.template.data_vars if k not in self.names]
 
+    @property
+    def periodic_axes(self) -> list[int]:
+        """The axes of a batch (member, channel, *grid) that wrap round."""
+        return [k for k, dim in enumerate(self.grid_dims, 2) if dim in self.grid.periodic]
+
     def pack(
         self, ds: xr.Dataset, lead: Sequence[Hashable] = (), dtype: DTypeLike | None = None
     ) -> np.ndarray:

@@ -80,8 +80,7 @@ class Dynamics:
     @property
     def periodic_axes(self) -> list[int]:
         """Those of the model's tensors (member, channel, *grid) that wrap round."""
-        layout = self.model.traits.layout
-        return [k for k, dim in enumerate(layout.grid_dims, 2) if dim in layout.grid.periodic]
+        return self.model.traits.layout.periodic_axes
 
     def fixed_error(self) -> FixedError | None:
         """The model's error, if that is known without a step."""

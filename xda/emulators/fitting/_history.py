@@ -92,12 +92,6 @@ class History:
         start, end = (cf.show(labels[k]) for k in (clock.argmin(), clock.argmax()))
         return f"{len(self.training) + len(self.validation):,} steps from {start} to {end}"
 
-    @property
-    def periodic(self) -> list[int]:
-        """The axes of (member, channel, *grid) that wrap round."""
-        layout = self.layout
-        return [k for k, dim in enumerate(layout.grid_dims, 2) if dim in layout.grid.periodic]
-
     def _rolled_axes(self, homogeneous: Sequence[str]) -> list[int]:
         periodic = [d for d in self.layout.grid_dims if d in self.layout.grid.periodic]
         if set(homogeneous) - set(periodic):
@@ -243,7 +237,7 @@ class History:
             turn[samples],
             constraints,
             self.terms,
-            self.periodic,
+            self.layout.periodic_axes,
             self.rolled,
             self.valid,
         )

@@ -76,7 +76,7 @@ def new_emulator(
         "frames": data.frames,
         "forcings": 0 if data.drivers is None else data.drivers.shape[0],
         "anchored": data.guesses is not None,
-        "periodic": data.periodic,
+        "periodic": layout.periodic_axes,
     }
     if kind == "linear":
         seen = data.frames * layout.size + settings["forcings"] * math.prod(layout.shape[1:])
