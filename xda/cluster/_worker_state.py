@@ -21,7 +21,8 @@ from xda.cycling import Chunk, Cycle, Restart, RunConfig, WorkerLostError
 from xda.filters import Communicator
 
 _SMALL = 1_000_000  # bytes that may travel through the driver
-_TRIM, _MMAP = -1, -3  # mallopt's names for the two thresholds
+_TRIM = -1  # mallopt's names for two thresholds
+_MMAP = -3
 
 
 class _AbandonedError(Exception):

@@ -35,7 +35,9 @@ class Workers:
             raise TypeError(f"client must be a dask.distributed Client, not {client!r}")
         import cloudpickle
 
-        self.client, self.config, self._token = client, config, uuid.uuid4().hex
+        self.client = client
+        self.config = config
+        self._token = uuid.uuid4().hex
         self._pickled = cloudpickle.dumps(config)
         self._workers: list[str] = []
         self._seats: dict[str, tuple[Gpus, int]] = {}
@@ -65,11 +67,8 @@ class Workers:
     def load(self, read: Callable[[slice], Chunk], restart: Restart) -> None:
         """Share the members out among the workers that there are now."""
         self._enlist()
-        for worker, own in zip(
-            self._workers, shares(self.config.members, len(self._workers)), strict=True
-        ):
-            for members in self.config.chunks(own):
-                self._wait([self._call(worker, "receive", self._send(read(members), worker))])
+        for worker, members in self._held():
+            self._wait([self._call(worker, "receive", self._send(read(members), worker))])
         self._wait([self._call(worker, "load", restart) for worker in self._workers])
 
     def outgrown(self) -> bool:
@@ -95,12 +94,16 @@ class Workers:
 
     def chunks(self) -> Iterator[tuple[slice, Chunk, Chunk]]:
         """The members, a few at a time."""
-        for worker, own in zip(
-            self._workers, shares(self.config.members, len(self._workers)), strict=True
-        ):
-            for members in self.config.chunks(own):
-                ((weighted, resampled),) = self._wait([self._call(worker, "chunk", members)])
-                yield members, weighted, weighted if resampled is None else resampled
+        for worker, members in self._held():
+            ((weighted, resampled),) = self._wait([self._call(worker, "chunk", members)])
+            yield members, weighted, weighted if resampled is None else resampled
+
+    def _held(self) -> Iterator[tuple[str, slice]]:
+        """Each worker with its members, a few at a time."""
+        spans = shares(self.config.members, len(self._workers))
+        for worker, share in zip(self._workers, spans, strict=True):
+            for members in self.config.chunks(share):
+                yield worker, members
 
     def _enlist(self) -> None:
         """Those that are still there keep their order and their GPUs."""
@@ -113,12 +116,15 @@ class Workers:
         kept = [worker for worker in self._workers if worker in present]
         self._workers = workers = (kept + sorted(present - set(kept)))[: self.config.members]
         ready = self._wait([self._submit(worker, has_run) for worker in workers])
-        new = [worker for worker, own in zip(workers, ready, strict=True) if not own]
+        new = [worker for worker, has_it in zip(workers, ready, strict=True) if not has_it]
         self._wait([self._submit(w, start_run, self._send(self._pickled, w)) for w in new])
         seen = self._wait([self._call(worker, "gpus") for worker in workers])
         self._seat(dict(zip(workers, seen, strict=True)))
-        joining = enumerate((worker, self._seats[worker][1]) for worker in workers)
-        self._wait([self._call(w, "join", len(workers), rank, at) for rank, (w, at) in joining])
+        joining = [
+            self._call(worker, "join", len(workers), rank, self._seats[worker][1])
+            for rank, worker in enumerate(workers)
+        ]
+        self._wait(joining)
 
     def _seat(self, seen: dict[str, Gpus]) -> None:
         """Give each new worker the first free place among those that see the same GPUs."""
@@ -153,7 +159,8 @@ class Workers:
 
         if not futures:
             return []
-        pool, collect = ThreadPoolExecutor(1), self.client.gather if fetch else wait
+        pool = ThreadPoolExecutor(1)
+        collect = self.client.gather if fetch else wait
         with self.client.as_current():
             results = pool.submit(copy_context().run, collect, futures)
         pool.shutdown(wait=False)

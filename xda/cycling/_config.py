@@ -10,9 +10,9 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge import Layout, StateDescription
-from xda.filters import Filter, Measured, Situation
+from xda.filters import Filter, Measured, Situation, Workspace
 from xda.matching import ObsTable, TimeSteps
-from xda.models import Forcings, Model, StepTime
+from xda.models import Dynamics, Forcings, Model, StepTime
 from xda.observations import Observations, QualityControl
 from xda.screening import check_bounds, check_heights
 
@@ -79,6 +79,12 @@ class RunConfig:
             lag=self.lag,
         )
 
+    def workspace(self, device: torch.device, dynamics: Dynamics | None) -> Workspace:
+        """What one process keeps for the filter."""
+        return Workspace(
+            self.layout, device, dynamics, self.limits, self.categories, self.needed_frames
+        )
+
     def chunks(self, members: slice, frames: int | None = None) -> list[slice]:
         """`members` in runs that are small enough to hold at once."""
         length = max(_CHUNK_BYTES // ((frames or self.frames) * self.layout.nbytes), 1)
@@ -128,7 +134,6 @@ class Restart:
     """
 
     log_weights: np.ndarray | None = None
-    consecutive_rejections: np.ndarray | None = None
     learnt: dict[str, Any] | None = None
     measured: Measured | None = None
 

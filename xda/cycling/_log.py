@@ -66,12 +66,14 @@ class RunLog:
 
     def add(self, result: StepResult) -> None:
         """Take note of the next step."""
-        k, table = len(self.steps), self.table
+        k = len(self.steps)
+        table = self.table
         if odd := [name for name, v in result.diagnostics.items() if getattr(v, "ndim", 0)]:
             raise TypeError(f"the diagnostic {listing(odd)} must be one number")
         self.steps.append({name: float(value) for name, value in result.diagnostics.items()})
         if table is not None:
-            rows, fate = table.rows(k), result.feedback[0]
+            rows = table.rows(k)
+            fate = result.feedback[0]
             for column, values in zip(table.found, result.feedback, strict=True):
                 column[rows] = values
             self.steps[k]["n_obs"] = int(np.count_nonzero(fate <= Fate.AVERAGED))
@@ -93,7 +95,8 @@ class RunLog:
     def restore(self, entry: dict[str, Any]) -> None:
         """Take note of the next step, which an earlier call finished."""
         if self.table is not None:
-            record, rows = decode_record(entry["record"]), self.table.rows(len(self.steps))
+            record = decode_record(entry["record"])
+            rows = self.table.rows(len(self.steps))
             rows = rows[self.table.fate[rows] == Fate.USED]
             fates = dict(zip(record["key"].tolist(), record["fate"].tolist(), strict=True))
             self.table.fate[rows] = [fates.get(k, Fate.USED) for k in self.keys[rows].tolist()]
@@ -104,7 +107,8 @@ class RunLog:
 
     def diagnostics(self) -> dict[str, np.ndarray]:
         """One value for each step of the run. A step that has none gets a default."""
-        method, idle = self.config.method, {"n_replaced": 0.0}
+        method = self.config.method
+        idle = {"n_replaced": 0.0}
         if method is not None:
             idle = {"n_obs": 0, "n_rejected": 0, **idle, "ess": np.nan}
             if any(np.isfinite(step.get("ess", np.nan)) for step in self.steps):

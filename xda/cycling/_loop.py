@@ -62,8 +62,11 @@ def run_cycles(
     initial: Initial, executor: Executor, output: Output, log: RunLog, progress: bool
 ) -> None:
     """Take every step that `log` does not hold yet; again, if a worker is lost in it."""
-    config, loaded = log.config, False
-    done, count, lag = len(log.steps), len(config.steps), config.lag
+    config = log.config
+    loaded = False
+    done = len(log.steps)
+    count = len(config.steps)
+    lag = config.lag
     title = type(config.method).__name__ if config.method else "forecast"
     for k in progress_bar(progress, title, count, done, iterable=range(done, count), unit="step"):
         for attempt in range(_ATTEMPTS):
@@ -76,7 +79,7 @@ def run_cycles(
                 result = executor.advance(k)
                 # A state is final `lag` steps later, or at the run's end.
                 ends = k == count - 1 or log.stops_at(result)
-                backs = range(min(lag, k) + 1) if ends else [lag] * (k >= lag)
+                backs = range(0 if ends else lag, min(lag, k) + 1)
                 for members, weighted, resampled in executor.chunks():
                     output.stage(members, weighted, resampled)
                     for back in backs:
@@ -99,7 +102,8 @@ class MemoryOutput:
     """An output that keeps everything in this process."""
 
     def __init__(self, config: RunConfig) -> None:
-        layout, self.restart = config.layout, Restart()
+        layout = config.layout
+        self.restart = Restart()
         self.values = np.empty((len(config.steps), config.members, layout.size), layout.dtype)
         self._next: dict[int, tuple[Chunk, Chunk]] = {}
 
@@ -108,14 +112,20 @@ class MemoryOutput:
 
     def stage(self, members: slice, weighted: Chunk, resampled: Chunk) -> None:
         # A lost worker may leave runs of members behind that the next attempt cuts differently.
-        self._next = (self._next if members.start else {}) | {members.start: (weighted, resampled)}
+        if not members.start:
+            self._next = {}
+        self._next[members.start] = weighted, resampled
 
     def commit(self, restart: Restart, log: RunLog) -> None:
-        self.restart, self._held, self._next = restart, self._next, {}
+        self.restart = restart
+        self._held = self._next
+        self._next = {}
 
     def read(self, members: slice) -> Chunk:
-        start, stop, held = members.start, members.stop, self._held.items()
-        parts = [c.take(slice(max(start - k, 0), max(stop - k, 0))) for k, (c, _) in held]
+        parts = [
+            chunk.take(slice(max(members.start - first, 0), max(members.stop - first, 0)))
+            for first, (chunk, _) in self._held.items()
+        ]
         return Chunk.join(parts)
 
     def last(self) -> Chunk:

@@ -5,7 +5,8 @@ from dataclasses import replace
 from xda.filters import Particles
 
 START = "the start"  # no name that a model's hidden state can have begins like this
-_STEPS, _HIDDEN = f"{START}'s steps", f"{START}: "
+_STEPS = f"{START}'s steps"
+_HIDDEN = f"{START}: "
 
 Start = tuple[Particles, int]  # and the steps that have been taken since
 
@@ -23,7 +24,8 @@ def packed(particles: Particles, start: Start | None) -> Particles:
 
 def unpacked(particles: Particles) -> tuple[Particles, Start | None]:
     """The inverse of `packed`."""
-    if START not in (hidden := particles.hidden):
+    hidden = particles.hidden
+    if START not in hidden:
         return particles, None
     earlier = {k.removeprefix(_HIDDEN): v for k, v in hidden.items() if k.startswith(_HIDDEN)}
     start = Particles(hidden[START], particles.log_weights, earlier), int(hidden[_STEPS][0])

@@ -6,7 +6,7 @@ chord. Along a periodic axis, only whole numbers of waves are drawn.
 """
 
 import math
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
@@ -25,12 +25,13 @@ def correlated(
     layout: Layout,
     wanted: np.ndarray,
     members: int,
-    length: Any,
+    length: object,
     vertical: float,
     generator: np.random.Generator,
 ) -> np.ndarray:
     """Fields (member, size) of unit variance, for the variables that have a `wanted` value."""
-    space, out = cf.Space(layout.template, layout.grid), np.zeros((members, layout.size))
+    space = cf.Space(layout.template, layout.grid)
+    out = np.zeros((members, layout.size))
     if length is not None and not space.size:
         raise ValueError("length= needs positions, and the state has none")
     scale = None if length is None else space.length(length, "length")
@@ -57,7 +58,7 @@ def correlated(
 
 
 def _between_levels(
-    heights: xr.Variable, like: xr.DataArray, across: list[Any], length: float
+    heights: xr.Variable, like: xr.DataArray, across: list[Hashable], length: float
 ) -> np.ndarray:
     """The root of the correlations between a variable's fields. Those at one height have none."""
     sizes = {d: n for d, n in like.sizes.items() if d not in across}
@@ -87,7 +88,8 @@ def _waves(
             chances = np.exp(-0.5 * (whole * min(length, _SPREADS * axis.period)) ** 2)
             numbers[k] = generator.choice(whole, _WAVES, p=chances / chances.sum())
     amplitudes = generator.standard_normal((2, _WAVES, fields), np.float32) / math.sqrt(_WAVES)
-    out, points = np.empty((len(points), fields)), points - points.mean(0)
+    out = np.empty((len(points), fields))
+    points = points - points.mean(0)
     for start in range(0, len(points), _POINTS):
         phases = (points[start : start + _POINTS] @ numbers).astype(np.float32)
         out[start : start + _POINTS] = (

@@ -73,9 +73,40 @@ def ensemble(
         >>> round(float(ds.xda.spread(dim=...).t))
         2
     """
-    state = opened(state)
-    given, state, count = state, cf.as_dataset(state, "the state"), limited("members", members)
-    static = as_names(static)
+    given = opened(state)
+    count = limited("members", members)
+    if length is not None and (spread is None or history is not None):
+        raise ValueError("length= goes with spread=, and not with a history, which has its own")
+    perturbed = spread is not None or history is not None
+    ds = _repeated(cf.as_dataset(given, "the state"), count, as_names(static), perturbed)
+    if not perturbed:
+        return cf.laid_out_like(ds, given)
+    if count < 2:
+        raise ValueError("perturbed members keep their mean, so there must be at least 2")
+
+    ds = cf.dequantified(ds)
+    masked = cf.masked(ds)
+    layout = Layout.of(masked, cf.categories(ds, spread if isinstance(spread, Mapping) else ()))
+    generator = np.random.default_rng([choose_seed(seed), _STREAM])
+    if history is None:
+        sizes = _sizes(layout, spread, 0.0)
+        changes = sizes * correlated(layout, sizes > 0, count, length, vertical, generator)
+    else:
+        patterns = Patterns(cf.as_dataset(opened(history), "the history"), layout)
+        wanted = None if spread is None else _sizes(layout, spread, np.nan)
+        changes = patterns.draw(count, cf.find_time(ds), wanted, generator)
+        carried = pattern_count(layout, count)
+        if carried:
+            further = patterns.draw(carried, cf.find_time(ds), wanted, generator)
+            ds.attrs[STATIC_ATTRIBUTE] = encode_patterns(further, layout)
+        if bounds is None:
+            bounds = _kept_by(masked, patterns.bounds) or None
+    changes = np.where(layout.valid, changes - changes.mean(0), 0)
+    return cf.laid_out_like(_perturbed(ds, layout, changes, bounds), given)
+
+
+def _repeated(state: xr.Dataset, count: int, static: Iterable[str], perturbed: bool) -> xr.Dataset:
+    """Members that are all the state. They are mere views if large, or about to be `perturbed`."""
     unknown = set(static) - set(state.variables)
     if unknown:
         raise ValueError(f"static names {listing(unknown)}; the state has {listing(state)}")
@@ -86,11 +117,12 @@ def ensemble(
         state = state.squeeze(member, drop=True)
     stale = [k for k, v in state.coords.items() if v.attrs.get("standard_name") == "realization"]
     state = state.drop_vars({"member", *stale} & set(state.coords))
-    fixed, time = cf.fixed_names(state) | set(static), cf.time_dim(state)
+
+    fixed = cf.fixed_names(state) | set(static)
+    time = cf.time_dim(state)
     if time is not None:
         fixed |= {str(name) for name in state.data_vars if time not in state[name].dims}
     moving = {k: v for k, v in state.data_vars.variables.items() if k not in fixed}
-    perturbed = spread is not None or history is not None
     if perturbed:
         nbytes = _COPIES * count * sum(8 * variable.size for variable in moving.values())
         check_room(nbytes, f"{count:,} perturbed members", "use fewer")
@@ -98,27 +130,7 @@ def ensemble(
     repeated = {k: v.set_dims({"member": count, **v.sizes}).copy(copied) for k, v in moving.items()}
     ds = state.assign(repeated).assign_coords(member=np.arange(count))
     ds.attrs = {k: v for k, v in ds.attrs.items() if k != STATIC_ATTRIBUTE}
-    if length is not None and (spread is None or history is not None):
-        raise ValueError("length= goes with spread=, and not with a history, which has its own")
-    if perturbed:
-        if count < 2:
-            raise ValueError("perturbed members keep their mean, so there must be at least 2")
-        ds, generator = cf.dequantified(ds), np.random.default_rng([choose_seed(seed), _STREAM])
-        categories = cf.categories(ds, spread if isinstance(spread, Mapping) else ())
-        layout = Layout.of(wet := cf.masked(ds), categories)
-        if history is None:
-            sizes = _sizes(layout, spread, 0.0)
-            changes = sizes * correlated(layout, sizes > 0, count, length, vertical, generator)
-        else:
-            patterns = Patterns(cf.as_dataset(opened(history), "the history"), layout)
-            wanted = None if spread is None else _sizes(layout, spread, np.nan)
-            changes = patterns.draw(count, cf.find_time(ds), wanted, generator)
-            if more := pattern_count(layout, count):
-                further = patterns.draw(more, cf.find_time(ds), wanted, generator)
-                ds.attrs[STATIC_ATTRIBUTE] = encode_patterns(further, layout)
-            bounds = (_kept_by(wet, patterns.bounds) or None) if bounds is None else bounds
-        ds = _perturbed(ds, layout, np.where(layout.valid, changes - changes.mean(0), 0), bounds)
-    return cf.laid_out_like(ds, given)
+    return ds
 
 
 def _sizes(layout: Layout, spread: Any, otherwise: float) -> np.ndarray:
@@ -133,7 +145,8 @@ def _kept_by(ds: xr.Dataset, found: Mapping[str, Any]) -> dict[str, tuple[Any, A
     """The ends of a history's range, without those that the state lies well beyond."""
     kept = {}
     for name, (low, high) in found.items():
-        least, most = float(ds[name].min()), float(ds[name].max())
+        least = float(ds[name].min())
+        most = float(ds[name].max())
         slack = _PACKING * (most - least)
         kept[name] = (
             None if low is None or least < low - slack else low,
@@ -154,14 +167,12 @@ def _perturbed(ds: xr.Dataset, layout: Layout, changes: np.ndarray, bounds: Any)
             x, low, high = (torch.from_numpy(np.array(a)) for a in (new.values, *limits))
             moved = (change != 0).any("member")
             new = new.copy(data=within_bounds(x, low, high).numpy()).where(moved, old)
-            if stuck := int(
-                (moved & ((old <= ends[0][name]) | (old >= ends[1][name])).all("member")).sum()
-            ):
-                message = (
-                    f"{name!r} lies at a bound in {counted(stuck, 'cell')}, where members that"
-                )
+            at_bound = (old <= ends[0][name]) | (old >= ends[1][name])
+            stuck = int((moved & at_bound.all("member")).sum())
+            if stuck:
                 warn(
-                    f"{message} keep its mean cannot spread, so no report will move it",
+                    f"{name!r} lies at a bound in {counted(stuck, 'cell')}, where members that "
+                    "keep its mean cannot spread, so no report will move it",
                     EnsembleWarning,
                 )
         if turn := cf.full_turn(name, old):

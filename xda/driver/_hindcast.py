@@ -57,7 +57,8 @@ def hindcast(
     """
     given = opened(posterior)
     ds = cf.as_dataset(given, "the ensemble")
-    model, steps = choose_model(model, ds), limited("steps", steps)
+    model = choose_model(model, ds)
+    steps = limited("steps", steps)
     if model is None:
         raise ValueError("a hindcast needs a model: pass one")
     starts = _starts(ds, model)[:: whole("every", every)]
@@ -69,7 +70,9 @@ def hindcast(
     options = {"bounds": bounds, "forcings": forcings, "device": device, "client": client}
     options |= {"steps": steps, "batch_size": batch_size, "progress": False}
     options["extrapolate"] = extrapolate
-    seed, runs = seed if place else choose_seed(seed), []
+    if place is None:  # else a first forecast that is stored already lends its own
+        seed = choose_seed(seed)
+    runs = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for time, start in progress_bar(progress, "hindcast", len(starts), 0, iterable=starts):
@@ -77,7 +80,7 @@ def hindcast(
             part = place.beside(f"{_STARTS}/{name}{place.path.suffix}") if place else None
             runs.append(forecast(start, model, seed=seed, store=part, **options))
             seed = int(runs[0].attrs["xda_seed"])
-    for warning in {str(own.message): own for own in caught}.values():
+    for warning in {str(warning.message): warning for warning in caught}.values():
         warnings.warn(warning.message, stacklevel=2)
     cube = _cube(runs, times, model.traits.time_step)
     if place is not None:
@@ -89,12 +92,14 @@ def hindcast(
 
 def _starts(ds: xr.Dataset, model: Model) -> list[tuple[Any, xr.Dataset]]:
     """Each time that has the frames which the model needs, and the ensemble up to it."""
-    time, step = cf.find_time(ds), model.traits.time_step
+    time = cf.find_time(ds)
+    step = model.traits.time_step
     if time is None:
         raise ValueError("a hindcast starts from an ensemble that has times")
     if time.dim is None:
         return [(time.values[0], ds)]
-    clock, order = step.clock(time.values), np.argsort(cf.to_number(time.values))
+    clock = step.clock(time.values)
+    order = np.argsort(cf.to_number(time.values))
     backs = step.length * np.arange(1 - model.frames, 0)
     starts = []
     for k in order:
@@ -109,7 +114,8 @@ def _check_forcings(
 ) -> None:
     """Raise before the first forecast if the forcings do not last until the last one's end."""
     model = model.with_forcings(given)
-    step, members = model.traits.time_step, ds[cf.member_dim(ds)]
+    step = model.traits.time_step
+    members = ds[cf.member_dim(ds)]
     needed = [step.after(np.array([time]), np.arange(steps)) for time, _ in starts]
     forcings = Forcings(given, model.traits.layout.template, model.traits.forcings, step, members)
     forcings.check(np.unique(np.concatenate(needed)), model.traits.masked)
@@ -128,20 +134,24 @@ def _claim(place: Place) -> Place:
 
 def _cube(runs: list[xr.Dataset], starts: np.ndarray, step: cf.TimeStep) -> xr.Dataset:
     """Forecasts as one Dataset. What does not change with time stays as the first has it."""
-    parts, valid = [], []
+    parts = []
+    valid = []
     for run in runs:
-        time, bounds = cf.find_time(run), cf.time_bounds(run)
+        time = cf.find_time(run)
+        bounds = cf.time_bounds(run)
         assert time is not None and time.dim is not None
         dated = [k for k, v in run.coords.items() if time.dim in v.dims or k in ("time", _LEAD)]
         spare = {*dated, *cf.diagnostic_names(run), *([] if bounds is None else [bounds.name])}
         part = run.drop_vars(spare | set(filter(None, [cf.find_lead(run)])))
         parts.append(part if time.dim == _LEAD else part.rename_dims({time.dim: _LEAD}))
         valid.append(time.values)
-    moving = [name for name, own in parts[0].data_vars.items() if _LEAD in own.dims]
+    moving = [name for name, array in parts[0].data_vars.items() if _LEAD in array.dims]
     cube = xr.concat(parts, "time", moving, "minimal", "override", join="override")
-    counts, attrs = np.arange(1, len(valid[0]) + 1), {"standard_name": "forecast_period"}
+    counts = np.arange(1, len(valid[0]) + 1)
+    attrs = {"standard_name": "forecast_period"}
     if step.months:
-        leads, attrs = counts * step.months, attrs | {"units": "months"}
+        leads = counts * step.months
+        attrs = attrs | {"units": "months"}
     elif step.dated:
         leads = cf.shifted(np.timedelta64(0, "ns"), counts * step.length)
     else:

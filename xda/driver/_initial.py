@@ -35,64 +35,63 @@ class InitialEnsemble(LabelledEnsemble):
         ds = plain_ensemble(given)
         forcings = None if forcings is None else as_forcings(opened(forcings))
         model = _with_forcings(model, forcings)
-        each = {
-            k: cf.match_variable(k, ds.data_vars) for k in (model.traits.forcings if model else ())
-        }
-        member, time = cf.member_dim(ds), cf.time_dim(ds)
-        self._forced = {  # the ensemble's own variables that are given from now on
-            name: ds[own].isel({member: 0, time: 0}, drop=True, missing_dims="ignore")
-            for name, own in each.items()
-            if own
-        }
-        ds = ds.drop_vars([own.name for own in self._forced.values()])
-        super().__init__(
-            ds if model is None else _keep_model_variables(_with_time(ds, model), model)
-        )
-        self.model, self._frames = model, list(range(len(self.numeric_times)))
+        self._forced = _forced_variables(ds, model)
+        ds = ds.drop_vars([array.name for array in self._forced.values()])
+        if model is not None:
+            ds = _keep_model_variables(_with_time(ds, model), model)
+        super().__init__(ds)
+
+        self.model = model
         self.restart = RestartCoordinates(given, self, model and model.adapt(self.ds))
+        self._frames = list(range(len(self.numeric_times)))
         if model is not None:
             assert self.time is not None
             needed = model.frames - len(self.restart.past)
             self._frames = cf.last_frames(self.time, model.traits.time_step, needed)
-        sample = self._values(slice(1), 0)[0]
-        if model is not None:  # a cell that any frame masks stays masked
-            sample = np.where(np.isnan(sample).any(0), np.nan, sample[-1])
-        else:  # a mask may move, as sea ice does; a cell counts if it ever has a value
-            sample = sample[0]
-            for step in range(1, len(self._frames)):
-                sample = np.where(np.isnan(sample), self._values(slice(1), step)[0, 0], sample)
-        if np.isnan(sample).all():
-            raise ValueError("the ensemble's first member holds nothing but NaN")
+        sample = self._sample()
         self.layout.set_values(sample)
         if model is not None and self.time is not None:
             one = self.layout.unpack(sample[None], [self.member], **{self.time.name: self.origin})
             self.model = model.adapt(one)
             if not extrapolate:
                 check_climate_range(self.model, self.layout)
-        self.labels, self.forcings = self.ds[self.member].copy(), None
-        self.labels = self.labels.drop_vars(
-            [k for k, v in self.labels.coords.items() if not v.ndim]
-        )
+
+        labels = self.ds[self.member].copy()
+        self.labels = labels.drop_vars([k for k, v in labels.coords.items() if not v.ndim])
+        self.forcings = None
         if self.model is not None and forcings is not None:
-            own = (
-                self.model.traits.layout.template,
-                self.model.traits.forcings,
-                self.model.traits.time_step,
+            traits = self.model.traits
+            self.forcings = Forcings(
+                forcings, traits.layout.template, traits.forcings, traits.time_step, self.labels
             )
-            self.forcings = Forcings(forcings, *own, self.labels)
+
+    def _sample(self) -> np.ndarray:
+        """The first member's state, with NaN in the cells that are masked."""
+        frames = self._values(slice(1), 0)[0]
+        if self.model is not None:  # a cell that any frame masks stays masked
+            sample = np.where(np.isnan(frames).any(0), np.nan, frames[-1])
+        else:  # a mask may move, as sea ice does; a cell counts if it ever has a value
+            sample = frames[0]
+            for step in range(1, len(self._frames)):
+                sample = np.where(np.isnan(sample), self._values(slice(1), step)[0, 0], sample)
+        if np.isnan(sample).all():
+            raise ValueError("the ensemble's first member holds nothing but NaN")
+        return sample
 
     def with_forcings(self, result: xr.Dataset) -> xr.Dataset:
         """`result`, with the ensemble's variables that were forcings; NaN where none is given."""
         time = cf.find_time(result)
-        for name, like in self._forced.items() if self.forcings else ():
-            assert self.forcings is not None and time is not None
-            frames, own = self.forcings.frames(time.values), self.forcings.template[name]
+        if self.forcings is None or time is None:
+            return result
+        for name, like in self._forced.items():
+            frames = self.forcings.frames(time.values)
+            forcing = self.forcings.template[name]
             values = self.forcings.read(frames)[name].astype(np.result_type(like.dtype, "f4"))
             values[frames < 0] = np.nan
-            array = xr.DataArray(values, own.coords, (time.dim, self.member, *own.dims))
+            array = xr.DataArray(values, forcing.coords, (time.dim, self.member, *forcing.dims))
             array = array.squeeze(self.member) if values.shape[1] == 1 else array
             array = cf.conform(array, like, f"the forcing {name!r}", [time.dim, self.member])
-            variable = cf.convert(array.variable, cf.units_of(own), cf.units_of(like), name)
+            variable = cf.convert(array.variable, cf.units_of(forcing), cf.units_of(like), name)
             result[like.name] = variable.dims, variable.data, like.attrs
         return result
 
@@ -100,7 +99,8 @@ class InitialEnsemble(LabelledEnsemble):
         """Some members before the first step or, without a model, before step `step`."""
         values = self._values(members, step)
         first = values[0] if not members.start else self._values(slice(1), step)[0]
-        missing, masked = np.isnan(values), np.isnan(first)
+        missing = np.isnan(values)
+        masked = np.isnan(first)
         broken = np.isinf(values) | (missing != masked)
         if broken.any():
             member, frame, place = np.unravel_index(broken.argmax(), broken.shape)
@@ -115,10 +115,22 @@ class InitialEnsemble(LabelledEnsemble):
 
     def _values(self, members: slice, step: int) -> np.ndarray:
         frames = self._frames if self.model else range(max(step - self.frames_back, 0), step + 1)
-        ds, dim = self.ds[self.layout.names], self.time and self.time.dim
+        ds = self.ds[self.layout.names]
+        dim = self.time and self.time.dim
         parts = [*self.restart.past, *(ds.isel({dim: k}) if dim in ds.dims else ds for k in frames)]
         parts = [part.isel({self.member: members}) for part in parts]
         return np.stack([self.layout.pack(part, [self.member]) for part in parts], 1)
+
+
+def _forced_variables(ds: xr.Dataset, model: Model | None) -> dict[str, xr.DataArray]:
+    """One field of each of the ensemble's variables that the model is given, by the model's name."""
+    first = {cf.member_dim(ds): 0, cf.time_dim(ds): 0}
+    forced = {}
+    for name in model.traits.forcings if model else ():
+        match = cf.match_variable(name, ds.data_vars)
+        if match:
+            forced[name] = ds[match].isel(first, drop=True, missing_dims="ignore")
+    return forced
 
 
 def _with_forcings(model: Model | None, forcings: xr.Dataset | None) -> Model | None:
@@ -130,7 +142,8 @@ def _with_forcings(model: Model | None, forcings: xr.Dataset | None) -> Model | 
         return model
     if model is None:
         raise ValueError("forcings drive a model: pass one")
-    if not (model := model.with_forcings(forcings)).traits.forcings:
+    model = model.with_forcings(forcings)
+    if not model.traits.forcings:
         raise ValueError("this model takes no forcings: fit it with forcings=, or pass none")
     return model
 
@@ -153,17 +166,17 @@ def _keep_model_variables(ds: xr.Dataset, model: Model) -> xr.Dataset:
     """`ds` without the variables and levels that `model` does not predict."""
     ds = model.complete(ds)
     state = Layout.of(ds, what="the ensemble")
-    own = model.adapt(ds).traits.layout
-    model_places(state, own)  # names whatever is missing
-    wanted = {str(cf.match_variable(name, ds.data_vars)): name for name in own.names}
+    predicted = model.adapt(ds).traits.layout
+    model_places(state, predicted)  # names whatever is missing
+    wanted = {str(cf.match_variable(name, ds.data_vars)): name for name in predicted.names}
     spare = [name for name in state.names if name not in wanted]
     surface = ["z"] if "geopotential" in wanted else []  # ERA5's name for the orography too
-    fixed = [name for name in spare if cf.match_variable(name, own.static) or name in surface]
+    fixed = [name for name in spare if cf.match_variable(name, predicted.static) or name in surface]
     ds = without_members(ds, fixed)
     lost = [repr(name) for name in spare if name not in fixed]
     ds = ds.drop_vars(set(spare) - set(fixed))
     for name in set(wanted) & set(state.names):
-        like = own.template[wanted[name]]
+        like = predicted.template[wanted[name]]
         for dim in cf.vertical_dims(like):
             here = cf.match_dim(dim, like, ds[name])
             if here is not None and ds.sizes[here] > like.sizes[dim]:

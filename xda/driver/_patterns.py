@@ -9,9 +9,12 @@ from xda.diffusion import evenly
 from xda.emulators import anomalies_of, found_bounds
 from xda.support import listing
 
-_FRAMES, _VALUES = (32, 2000), 100_000_000  # that are read: the least and the most, and in all
-_SEASON, _PLENTY = 0.125, 200  # of a year on either side, which serves if it has that many frames
-_COMPARED, _TURNS = 150, 12  # frames of each half, and turns, that tell what is chance
+_FRAMES = 32, 2000  # the fewest and the most that are read
+_VALUES = 100_000_000  # in all of them, between those limits
+_SEASON = 0.125  # of a year, on either side of the state's date
+_PLENTY = 200  # frames, for which that season is widened
+_COMPARED = 150  # frames of each half of the history, that tell what is chance
+_TURNS = 12  # at which they are compared
 _WORTH = 0.2  # the least share of turned patterns for which the history's own are diluted
 
 
@@ -19,37 +22,44 @@ class Patterns:
     """The anomalies (frame, size) of a history, in the labels and units of `layout`."""
 
     def __init__(self, history: xr.Dataset, layout: Layout) -> None:
-        time, member = cf.find_time(history), cf.find_member(history)
+        time = cf.find_time(history)
+        member = cf.find_member(history)
         if time is None or time.dim is None or len(time.values) < 3:
             raise ValueError(f"a history needs at least 3 times; this has {listing(history.dims)}")
-        if missing := [k for k in layout.names if not cf.match_variable(k, history.data_vars)]:
+        missing = [name for name in layout.names if not cf.match_variable(name, history.data_vars)]
+        if missing:
             raise ValueError(f"the history lacks {listing(missing)}: name that in static=")
-        runs, self.layout = history.sizes[member] if member else 1, layout
+        runs = history.sizes[member] if member else 1
+        self.layout = layout
         count = int(np.clip(_VALUES // layout.size, *_FRAMES)) // runs
         # At random, since an even stride could fall in step with the day.
         chosen = np.sort(np.random.default_rng(0).permutation(len(time.values))[: max(count, 3)])
-        lead, names = [time.dim, *filter(None, [member])], {}
+        lead = [time.dim, *filter(None, [member])]
+        fields = {}
         for name in layout.names:
-            own = cf.dequantify(history[cf.match_variable(name, history.data_vars)])
-            like, what = layout.template[name], f"the history's {name!r}"
-            own = own.isel({time.dim: chosen}, missing_dims="ignore")
-            values = cf.conform(own, like, what, lead).variable.astype(float)
-            names[name] = cf.convert(values, cf.units_of(own), cf.units_of(like), what)
-        frames = layout.pack(xr.Dataset(names), lead, float).reshape(-1, layout.size)
+            array = cf.dequantify(history[cf.match_variable(name, history.data_vars)])
+            like = layout.template[name]
+            what = f"the history's {name!r}"
+            array = array.isel({time.dim: chosen}, missing_dims="ignore")
+            values = cf.conform(array, like, what, lead).variable.astype(float)
+            fields[name] = cf.convert(values, cf.units_of(array), cf.units_of(like), what)
+        frames = layout.pack(xr.Dataset(fields), lead, float).reshape(-1, layout.size)
         frames[:, ~layout.valid] = np.nan
         known = np.isfinite(frames)
-        if (never := layout.valid & ~known.any(0)).any():
+        never = layout.valid & ~known.any(0)
+        if never.any():
             name = layout.name_at(int(never.argmax()))
             raise ValueError(f"the history masks {never.sum()} cells in which {name!r} has values")
         whole = (known | ~layout.valid).all(1)
         if whole.sum() < 3:
             raise ValueError("the history has fewer than 3 frames without missing values")
-        self.times, frames = time.values[chosen].repeat(runs)[whole], frames[whole]
+        self.times = time.values[chosen].repeat(runs)[whole]
+        frames = frames[whole]
         self.bounds = found_bounds(frames, layout)
         for name, field in layout.fields.items():
             if turn := cf.full_turn(name, layout.template[name]):
-                own = frames[:, field.span]
-                frames[:, field.span] = cf.wrapped(own - cf.circular_mean(own, 0, turn), turn)
+                angles = frames[:, field.span]
+                frames[:, field.span] = cf.wrapped(angles - cf.circular_mean(angles, 0, turn), turn)
         self.anomalies = anomalies_of(np.nan_to_num(frames), self.times)
 
     def draw(
@@ -62,8 +72,10 @@ class Patterns:
         """Perturbations (member, size) for a state at `time`, with the history's own variance."""
         anomalies = self.anomalies[self._in_season(time)]
         changes = _mixtures(anomalies, members, generator)
-        if (axis := self._ring()) is not None:
-            shape, std = (-1, *self.layout.shape), np.sqrt(np.mean(anomalies**2, 0))
+        axis = self._ring()
+        if axis is not None:
+            shape = (-1, *self.layout.shape)
+            std = np.sqrt(np.mean(anomalies**2, 0))
             z = (anomalies / np.where(std > 0, std, 1)).reshape(shape)
             if share := _share_of_turned(z, axis):
                 turned = _turned_mixtures(z, axis, members, generator).reshape(members, -1)
@@ -81,8 +93,8 @@ class Patterns:
         if time is None or cf.PLAIN in calendars:
             return np.ones(len(self.times), bool)
         theirs, ours = (
-            cf.year_phase(cf.to_number(t), own)
-            for t, own in zip((self.times, time.values), calendars, strict=True)
+            cf.year_phase(cf.to_number(t), calendar)
+            for t, calendar in zip((self.times, time.values), calendars, strict=True)
         )
         gaps = np.abs(cf.wrapped(theirs[:, None] - evenly(ours, 24), 1)).min(1)
         return gaps <= max(_SEASON, np.sort(gaps)[:_PLENTY][-1])
@@ -92,17 +104,21 @@ class Patterns:
 
         One number for a variable is its mean spread, and a field is its spread at each point.
         """
-        factors, means, variance = np.full(len(spread), np.nan), [], changes.var(0, ddof=1)
+        factors = np.full(len(spread), np.nan)
+        means = []
+        variance = changes.var(0, ddof=1)
         for name, field in self.layout.fields.items():
             cells = np.arange(len(spread))[field.span][self.layout.valid[field.span]]
-            wanted, own = spread[cells], variance[cells]
+            wanted = spread[cells]
+            present = variance[cells]
             if np.isnan(wanted).all():
                 continue
-            if wanted.any() and not own.any():
+            if wanted.any() and not present.any():
                 raise ValueError(f"{name!r} never varies in the history, so it can have no spread")
-            divisor = own if np.ptp(wanted) else np.full_like(own, own.mean())
+            divisor = present if np.ptp(wanted) else np.full_like(present, present.mean())
             factors[cells] = wanted / np.sqrt(np.where(divisor > 0, divisor, np.inf))
-            means += [np.mean(wanted**2) / own.mean()] if wanted.any() else []
+            if wanted.any():
+                means.append(np.mean(wanted**2) / present.mean())
         return changes * np.nan_to_num(factors, nan=np.exp(np.mean(np.log(means)) / 2))
 
 
@@ -137,10 +153,13 @@ def _share_of_turned(z: np.ndarray, axis: int) -> float:
 
     def product(a: np.ndarray, b: np.ndarray) -> float:
         flat = b.reshape(len(b), -1).T
-        each = [np.mean((np.roll(a, k, axis).reshape(len(a), -1) @ flat) ** 2) for k in (0, *turns)]
-        return float(each[0] - np.mean(each[1:])) if len(turns) else 0.0
+        by_turn = [
+            np.mean((np.roll(a, k, axis).reshape(len(a), -1) @ flat) ** 2) for k in (0, *turns)
+        ]
+        return float(by_turn[0] - np.mean(by_turn[1:])) if len(turns) else 0.0
 
-    real, both = max(product(first, second), 0), product(first, first) * product(second, second)
+    real = max(product(first, second), 0)
+    both = product(first, first) * product(second, second)
     chance = (np.sqrt(max(both, 0)) - real) / 2
     share = float(chance / (chance + real)) if chance > 0 else 0.0
     return share if share > _WORTH else 0.0

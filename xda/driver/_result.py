@@ -37,37 +37,48 @@ def as_result(values: Any, config: RunConfig, ensemble: InitialEnsemble, log: Ru
         dims, column = ([dim], column) if dim else ([], column[0])
         units = length if name == "radius" else None
         result.coords[label] = cf.diagnostic(name, dims, column, units)
+
+    # These also go on a diagnostic, which stays with a single variable, as attributes do not.
+    lasting = _of_members(config, ensemble, log)
+    result.variables[label].attrs.update(lasting)
     attrs = {k: v for k, v in result.attrs.items() if not str(k).startswith("xda_")}
-    seed = config.seed if config.seed < 2**63 else str(config.seed)  # NetCDF's largest integer
-    attrs.update(xda_version=__version__, xda_seed=seed)
+    attrs["xda_version"] = __version__
+    # NetCDF has no larger integer.
+    attrs["xda_seed"] = config.seed if config.seed < 2**63 else str(config.seed)
     if config.model is not None:
         attrs["xda_step"] = config.model.traits.dt
-        attrs.update({"xda_model": config.model.traits.name} if config.model.traits.name else {})
-    if log.hidden or (config.model is None and HIDDEN_ATTRIBUTE in result.attrs):
-        attrs[HIDDEN_ATTRIBUTE] = " ".join(log.hidden) or result.attrs[HIDDEN_ATTRIBUTE]
-        # A diagnostic stays with a single variable, as attributes do not.
-        result.variables[label].attrs[HIDDEN_ATTRIBUTE] = attrs[HIDDEN_ATTRIBUTE]
-    group = BALANCED_GROUP if getattr(config.method, "balanced", False) else ensemble.balanced
-    if group:  # the fair CRPS must know that the members depend on each other
-        attrs[BALANCED_ATTRIBUTE] = result.variables[label].attrs[BALANCED_ATTRIBUTE] = group
-    result.attrs = attrs | log.attributes(length)
+        if config.model.traits.name:
+            attrs["xda_model"] = config.model.traits.name
+    result.attrs = attrs | lasting | log.attributes(length)
     return result
+
+
+def _of_members(config: RunConfig, ensemble: InitialEnsemble, log: RunLog) -> dict[str, str | int]:
+    """Attributes that name the members' hidden state, and say how they depend on each other."""
+    attrs: dict[str, str | int] = {}
+    if log.hidden:
+        attrs[HIDDEN_ATTRIBUTE] = " ".join(log.hidden)
+    elif config.model is None and HIDDEN_ATTRIBUTE in ensemble.ds.attrs:
+        attrs[HIDDEN_ATTRIBUTE] = ensemble.ds.attrs[HIDDEN_ATTRIBUTE]
+    group = BALANCED_GROUP if getattr(config.method, "balanced", False) else ensemble.balanced
+    if group:  # the fair CRPS must know of it
+        attrs[BALANCED_ATTRIBUTE] = group
+    return attrs
 
 
 def _drop_stale_limits(result: xr.Dataset, ensemble: LabelledEnsemble) -> None:
     """Unpack for good, and remove the limits by which netCDF4 would then mask sound values."""
     for name, variable in result.variables.items():
         old = ensemble.ds.variables.get(name, variable).encoding
-        variable.encoding = {
-            k: v
-            for k, v in variable.encoding.items()
-            if k not in _STORAGE or not _PACKING & set(old)
-        }
+        packed = bool(_PACKING & set(old))
+        if packed:
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORAGE}
         if not _LIMITS & set(variable.attrs) or variable.dtype.kind not in "fiu":
             continue
-        stale = variable.chunks is not None or bool(_PACKING & set(old))
+        stale = variable.chunks is not None or packed
         if not stale:
-            attrs, values = variable.attrs, variable.values
+            attrs = variable.attrs
+            values = variable.values
             ends = attrs.get(
                 "valid_range", [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
             )
@@ -85,14 +96,16 @@ def _as_category(variable: xr.Variable, dtype: np.dtype[Any], config: RunConfig)
 
 def _with_bounds(result: xr.Dataset, dim: str, config: RunConfig) -> xr.Dataset:
     """With time bounds, if the state's sums or means are not simply over each step."""
-    time, times = cf.find_time(result), np.array([step.numeric_end for step in config.steps])
+    time = cf.find_time(result)
+    times = np.array([step.numeric_end for step in config.steps])
     if time is None or time.name not in result.coords or cf.find_lead(result):
         return result
     for periods in config.state.periods.values():
         ends = np.stack(periods.at(times, config.spacing), 1) - times[0]
         usual = np.stack([times - config.spacing, times], 1) - times[0]
         if np.isfinite(ends).all() and not np.allclose(ends, usual):
-            name, bounds = f"{time.name}_bnds", cf.shifted(time.values[0], ends.ravel())
+            name = f"{time.name}_bnds"
+            bounds = cf.shifted(time.values[0], ends.ravel())
             result[name] = (dim, "bnds"), bounds.reshape(-1, 2)
             result.variables[time.name].attrs["bounds"] = name
             break
@@ -103,7 +116,8 @@ def _label_analyses(ensemble: LabelledEnsemble, values: Any) -> tuple[xr.Dataset
     """The ensemble with values (time, member, size) at its own times, and their dimension."""
     if ensemble.time is None:
         return _assign(ensemble, ensemble.ds, values[0], [ensemble.member]), None
-    ds, dim = ensemble.ds, ensemble.time.dim
+    ds = ensemble.ds
+    dim = ensemble.time.dim
     if dim is None:
         dim, coords = _time_coords(ensemble, ensemble.time.values)
         ds = ds.assign_coords(coords)
@@ -115,11 +129,11 @@ def _label_cycled(
 ) -> tuple[xr.Dataset, str]:
     """A result with values (time, member, size) at later `times`, and the time dimension."""
     dim, coords = _time_coords(ensemble, times)
-    own = {k: v for k, v in ensemble.ds.coords.variables.items() if v.dims == (ensemble.member,)}
+    kept = {k: v for k, v in ensemble.ds.coords.variables.items() if v.dims == (ensemble.member,)}
     start = ensemble.ds.coords.variables.get("time")
     if dim == cf.find_lead(ensemble.ds) and start is not None and not start.ndim:
-        own["time"] = start
-    ds = ensemble.layout.template.assign_coords(own | coords)
+        kept["time"] = start
+    ds = ensemble.layout.template.assign_coords(kept | coords)
     return _assign(ensemble, ds, values, [dim, ensemble.member]), dim
 
 
@@ -127,7 +141,8 @@ def _time_coords(
     ensemble: LabelledEnsemble, times: np.ndarray
 ) -> tuple[str, dict[Hashable, xr.Variable]]:
     """The time dimension under the caller's name, and its coordinates at new valid `times`."""
-    time, coords = ensemble.time, ensemble.ds.coords
+    time = ensemble.time
+    coords = ensemble.ds.coords
     assert time is not None
     twin = "time" in coords and np.array_equal(coords["time"].values.ravel(), time.values)
     dim = time.dim or ("time" if twin else time.name)
@@ -140,7 +155,8 @@ def _time_coords(
     out: dict[Hashable, xr.Variable] = {time.name: like(time.name, times)}
     if dim != time.name and dim in coords:  # a start time or a lead time runs along
         last = coords[dim].values.ravel()[ensemble.numeric_times.argmax()]
-        passed, units = cf.to_number(times) - ensemble.numeric_times.max(), cf.units_of(coords[dim])
+        passed = cf.to_number(times) - ensemble.numeric_times.max()
+        units = cf.units_of(coords[dim])
         if twin or coords[dim].dtype.kind in "Mm":
             out[dim] = like(dim, cf.shifted(last, passed))
         elif cf.compatible(units, "s"):
@@ -153,7 +169,8 @@ def _assign(ensemble: LabelledEnsemble, ds: xr.Dataset, values: Any, lead: list[
     for name, variable in variables.items():
         like = ensemble.ds.variables[name]
         if like.dtype.kind == "f":
-            variables[name] = variable = variable.astype(like.dtype, copy=False)
+            variable = variable.astype(like.dtype, copy=False)
+            variables[name] = variable
         # Packing such as scale_factor suits the old values only, and could clip the new.
         variable.encoding = {k: v for k, v in like.encoding.items() if k == "grid_mapping"}
     data = {

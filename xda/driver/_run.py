@@ -294,7 +294,8 @@ def _execute(
             except DivergenceError as error:
                 error.result = _first(label(memory.values), len(log.steps), initial)
                 raise
-            result, end = label(memory.values), config.steps[-1].numeric_end
+            result = label(memory.values)
+            end = config.steps[-1].numeric_end
             with_past = config.method is not None and initial.restart.frames > 1
             if with_past or log.hidden:
                 result.coords.update(initial.restart.after(memory.last(), end, with_past))

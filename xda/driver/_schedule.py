@@ -28,10 +28,9 @@ def step_times(ensemble: LabelledEnsemble, model: Model | None, steps: int) -> l
     if model is None:
         if np.unique(ensemble.numeric_times).size < ensemble.numeric_times.size:
             raise ValueError("the ensemble holds one time twice: use drop_duplicates first")
-        own = [None] if ensemble.time is None else ensemble.time.values
-        return [
-            StepTime(t, t, n, calendar) for t, n in zip(own, ensemble.numeric_times, strict=True)
-        ]
+        labels = [None] if ensemble.time is None else ensemble.time.values
+        pairs = zip(labels, ensemble.numeric_times, strict=True)
+        return [StepTime(label, label, number, calendar) for label, number in pairs]
     assert ensemble.time is not None
     times = model.traits.time_step.after(ensemble.time.values, np.arange(steps + 1))
     times[0] = ensemble.origin
@@ -44,7 +43,8 @@ def count_steps(ensemble: LabelledEnsemble, model: Model, table: ObsTable, until
     assert ensemble.calendar is not None and ensemble.time is not None
     if not all(own.timed for own in table.sets):
         raise ValueError("cycling needs observations with a time coordinate")
-    origin, times = ensemble.numeric_times.max(), table.times()
+    origin = ensemble.numeric_times.max()
+    times = table.times()
     times = times[times > origin]
     # With exact timing, the last report belongs to the step after it, however early in that it is.
     exact = (1 - 2 * _ROUNDING) * model.traits.dt
@@ -59,7 +59,8 @@ def count_steps(ensemble: LabelledEnsemble, model: Model, table: ObsTable, until
     lasts.append(table.time[table.lone(origin, model.traits.dt)].max(initial=-np.inf) + exact)
     slack = max(lasts) - times[-1] if times.size else 0
     if until is not None:
-        end, slack = cf.parse_time(until, ensemble.calendar, "until"), 0
+        end = cf.parse_time(until, ensemble.calendar, "until")
+        slack = 0
         times = np.append(times[times < end], end)
     reached = (
         model.traits.time_step.count(ensemble.time.values, times[-1] + slack) if times.size else 0
@@ -95,8 +96,8 @@ def check_matched(table: ObsTable, steps: list[StepTime], model: Model | None, u
         v for s in table.sets for k, v in s.obs.column_titles.items() if k in ("time", "date")
     ]
     span += f", read from {listing(dict.fromkeys(titles))}" if titles else ""
-    own = f"{cf.show(steps[0].end)} to {cf.show(steps[-1].end)}"
-    message = f"no report lies within the window of any of the times {own}; theirs are {span}"
+    analysed = f"{cf.show(steps[0].end)} to {cf.show(steps[-1].end)}"
+    message = f"no report lies within the window of any of the times {analysed}; theirs are {span}"
     advice = "Check the observations' timezone=, or widen their window="
     if model is None:
         raise ValueError(f"{message}. {advice}; or, to step the ensemble in time, pass a model")
@@ -108,8 +109,8 @@ def check_matched(table: ObsTable, steps: list[StepTime], model: Model | None, u
 def check_memory(config: RunConfig, steps: int, *, kept: bool, local: bool) -> None:
     """Raise unless memory holds the result if it is `kept`, and the working copies if `local`."""
     frame = config.members * config.layout.nbytes
-    result = steps * frame * kept
-    working = _COPIES * (min(config.frames, steps + 1) + 1) * frame * local
+    result = steps * frame if kept else 0
+    working = _COPIES * (min(config.frames, steps + 1) + 1) * frame if local else 0
     free = available_memory()
     if result + working > free:
         advice = "stream to disk with store=" if working < free else "spread them with client="

@@ -13,7 +13,8 @@ from xda.bridge import Layout
 from xda.files import decode_dataset, encode_dataset
 
 STATIC_ATTRIBUTE = "xda_static"
-_MOST_PATTERNS, _MOST_VALUES = 1024, 16_000_000  # each value takes a byte
+_MOST_PATTERNS = 1024
+_MOST_VALUES = 16_000_000  # each of which takes a byte
 _PATTERN = "xda_pattern"
 
 
@@ -42,9 +43,11 @@ def carried_patterns(ds: xr.Dataset, layout: Layout) -> np.ndarray | None:
     try:
         content = json.loads(ds.attrs[STATIC_ATTRIBUTE])
         arrays = safetensors.numpy.load(base64.b64decode(content["arrays"]))
-        scales, fields = decode_dataset(content["scales"], arrays), {}
+        scales = decode_dataset(content["scales"], arrays)
+        fields = {}
         for name in layout.names:
-            scale, like = scales[name], layout.template[name]
+            scale = scales[name]
+            like = layout.template[name]
             factor = cf.conversion(cf.units_of(scale), cf.units_of(like), name)[0]
             patterns = xr.DataArray(arrays[f"patterns/{name}"], dims=[_PATTERN, *scale.dims])
             fields[name] = cf.conform(factor * scale * patterns, like, name, [_PATTERN]).variable

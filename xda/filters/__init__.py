@@ -4,17 +4,19 @@ from xda.filters._base import AnalysisFilter, Filter
 from xda.filters._bpf import BPF
 from xda.filters._choice import named_filter
 from xda.filters._communicator import Communicator, shares
+from xda.filters._constraints import CATEGORIES
 from xda.filters._particles import Forecast, Particles
 from xda.filters._resampling import effective_size, normalised, resample
 from xda.filters._step import Step, Window
-from xda.filters._workspace import CATEGORIES, Workspace
+from xda.filters._workspace import Workspace
 from xda.filters.guided._adapted import AdaptedFilter
 from xda.filters.guided._ancestors import Ancestors
 from xda.filters.guided._correction import SharedError
 from xda.filters.guided._faapf import FAAPF
 from xda.filters.guided._flowdas import FlowDAS
-from xda.filters.guided._look_ahead import KalmanLookAhead, LookAhead, WeightedLookAhead
+from xda.filters.guided._look_ahead import KalmanLookAhead, LookAhead
 from xda.filters.guided._proposal import Proposal
+from xda.filters.guided._weighted import WeightedLookAhead
 from xda.filters.kalman._enkf import EnKF
 from xda.filters.kalman._letkf import LETKF
 from xda.filters.learning._departures import MAD_TO_SIGMA, Departures, stable

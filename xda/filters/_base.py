@@ -76,6 +76,10 @@ class Filter:
                 "state with xda.ensemble(state, members, spread=) or its history="
             )
 
+    def parts(self, situation: Situation) -> "Filter":
+        """The filter that its settings amount to in a run. Most filters are their own."""
+        return self
+
     def explain(self, situation: Situation) -> list[Choice]:
         """Its rows in the plan of a run. Raise here if one of its settings cannot apply."""
         return []

@@ -40,7 +40,8 @@ class BPF(AnalysisFilter):
         log_weights = step.comm.gather(obs.log_likelihood(prior.state))
         if prior.log_weights is not None:
             log_weights = log_weights + prior.log_weights
-        ess = step.diagnostics["ess"] = effective_size(to_numpy(log_weights))
+        ess = effective_size(to_numpy(log_weights))
+        step.diagnostics["ess"] = ess
         if ess >= self.threshold * len(log_weights):
             return replace(prior, log_weights=log_weights - log_weights.max())
         return prior.resampled(resample(log_weights, step.noise.at("resample")), step.comm)

@@ -51,11 +51,17 @@ class Communicator:
         """Every member's rows, from each process's own."""
         return x if self.size == 1 else torch.cat(self._swap([x] * self.size))
 
+    def mean(self, x: Tensor) -> Tensor:
+        """The mean over all members, in double precision, as one row."""
+        sums = self.gather(x.double().sum(0, keepdim=True))
+        return sums.sum(0, keepdim=True) / self.members
+
     def take(self, x: Tensor, ancestors: Tensor) -> Tensor:
         """This process's rows of `gather(x)[ancestors]`. Only the rows needed are sent, once."""
         if self.size == 1:
             return x[ancestors]
-        local, parts = self.local, []
+        local = self.local
+        parts = []
         for share in shares(self.members, self.size):
             needed = ancestors[share].unique()
             parts.append(x[needed[(needed >= local.start) & (needed < local.stop)] - local.start])

@@ -9,7 +9,8 @@ from torch import Tensor
 from xda.bridge import to_numpy
 from xda.diffusion import Noise
 
-_LEAST_LOG_ALPHA, _BISECTIONS = -70.0, 24  # flattens weights of 1e30; finds α to five digits
+_LEAST_LOG_ALPHA = -70.0  # it flattens log weights of 1e30
+_BISECTIONS = 24  # they find α to five digits
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -28,11 +29,14 @@ def tempering(log_weights: np.ndarray, least: float) -> float:
     """The largest α ≤ 1 at which the weights w^α keep an effective size of `least`."""
     if effective_size(log_weights) >= least * (1 - 1e-12):
         return 1.0
-    low, high = _LEAST_LOG_ALPHA, 0.0
+    low = _LEAST_LOG_ALPHA
+    high = 0.0
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        enough = effective_size(math.exp(middle) * log_weights) >= least
-        low, high = (middle, high) if enough else (low, middle)
+        if effective_size(math.exp(middle) * log_weights) >= least:
+            low = middle
+        else:
+            high = middle
     return math.exp(low)
 
 

@@ -26,61 +26,69 @@ class Runaways:
     """
 
     def __init__(self, layout: Layout) -> None:
+        variables = [layout.template[name] for name in layout.names]
         self._spans = [field.span for field in layout.fields.values()]
-        limits = [_limit(layout.template[name]) for name in layout.names]
-        self._limits = np.array(limits)
-        self._from_zero = np.array([_is_amount(layout.template[name]) for name in layout.names])
-        ranges = np.array([_ranges(layout.template[name]) for name in layout.names])
-        self._possible, self._far = ranges[:, 0].T[:, None], ranges[:, 1].T[:, None]
-        self._looked_back = False
+        self._limits = np.array([_limit(variable) for variable in variables])
+        self._is_amount = np.array([_is_amount(variable) for variable in variables])
+        ranges = np.array([_ranges(variable) for variable in variables])
+        self._possible = ranges[:, 0].T[:, None]  # like `_ends`, with one member
+        self._far = ranges[:, 1].T[:, None]
+        self._suspected = False  # at the last step
 
     def among(self, before: Tensor, after: Tensor, comm: Communicator) -> np.ndarray:
         """Which of all members did, given this process's states (member, size) about a step."""
-        # A state that needs a look back, as with zeros over land, does so at every step.
-        ends, *start = self._ends([after, before] if self._looked_back else [after], comm)
-        peaks, strayed = ends.max(0).clip(0), ends > self._far
-        impossible, dwarfing = peaks > self._limits, peaks / _BEYOND_OTHERS > peaks.min(0)
-        self._looked_back = bool(impossible.any() or dwarfing.any() or strayed.any())
-        if not self._looked_back:
+        # A state that raises suspicion, as with zeros over land, does so at every step. Both states
+        # are then measured at once, which saves a transfer.
+        measured = self._ends([after, before] if self._suspected else [after], comm)
+        ends = measured[0]
+        peaks = ends.max(0).clip(0)
+        strayed = ends > self._far
+        impossible = peaks > self._limits
+        dwarfing = peaks / _BEYOND_OTHERS > peaks.min(0)
+        self._suspected = bool(impossible.any() or dwarfing.any() or strayed.any())
+        if not self._suspected:
             return np.zeros(len(peaks), bool)
-        began = (start or self._ends([before], comm))[0].max(1, keepdims=True)
-        least, earlier = -began[0], began.max(0).clip(0)
+
+        ends_before = measured[1] if len(measured) > 1 else self._ends([before], comm)[0]
+        ends_before = ends_before.max(1, keepdims=True)
+        least_before = -ends_before[0]
+        peak_before = ends_before.max(0).clip(0)
         # A state that lay beyond the limit already is of some other quantity.
-        known = np.isfinite(self._limits) & (earlier <= self._limits)
-        impossible |= (strayed & (began <= self._possible)).any(0)
-        dwarfing &= (peaks / _BEYOND_OTHERS > earlier) & (earlier > 0) & ~self._from_zero
-        dwarfing &= (least < 0) | (least > _SHOWERY * earlier)
+        known = np.isfinite(self._limits) & (peak_before <= self._limits)
+        impossible |= (strayed & (ends_before <= self._possible)).any(0)
+        dwarfing &= (peaks / _BEYOND_OTHERS > peak_before) & (peak_before > 0) & ~self._is_amount
+        dwarfing &= (least_before < 0) | (least_before > _SHOWERY * peak_before)
         return np.asarray(np.where(known, impossible, dwarfing).any(1))
 
     def _ends(self, states: list[Tensor], comm: Communicator) -> list[np.ndarray]:
         """For each state, minus its least values and its greatest: (2, member, variable)."""
-        ends = [
-            end
-            for x in states
-            for span in self._spans
-            for end in (
-                -x[:, span].nan_to_num(torch.inf).amin(1),
-                x[:, span].nan_to_num(-torch.inf).amax(1),
-            )
-        ]
-        found = to_numpy(comm.gather(torch.stack(ends, 1)))
-        return list(found.reshape(len(found), len(states), -1, 2).transpose(1, 3, 0, 2))
+        columns = []
+        for x in states:
+            for span in self._spans:
+                columns.append(-x[:, span].nan_to_num(torch.inf).amin(1))
+                columns.append(x[:, span].nan_to_num(-torch.inf).amax(1))
+        ends = to_numpy(comm.gather(torch.stack(columns, 1)))
+        return list(ends.reshape(len(ends), len(states), -1, 2).transpose(1, 3, 0, 2))
 
 
 def _ranges(array: xr.DataArray) -> np.ndarray:
     """What is possible, and what lies far outside it, each as minus its least and its greatest."""
-    quantity, units = cf.likely_quantity(array.name, array), cf.units_of(array)
+    quantity = cf.likely_quantity(array.name, array)
+    units = cf.units_of(array)
     if quantity is None or not units or not cf.convertible(quantity.units, units):
         return np.full((2, 2), np.inf)
     low, high = map(float, cf.possible_range(quantity, quantity.units, _YEAR))
     width = float(cf.possible_range(quantity, quantity.units, _HOUR)[1]) - low
-    far = _NEXT_TO_ZERO * low if low > 0 else low - width, 2 * high - low
-    ranges = cf.convert(np.array([(low, high), far]), quantity.units, units, quantity.name)
+    far_below = _NEXT_TO_ZERO * low if low > 0 else low - width
+    far_above = 2 * high - low
+    ranges = np.array([(low, high), (far_below, far_above)])
+    ranges = cf.convert(ranges, quantity.units, units, quantity.name)
     return np.asarray(ranges * [-1, 1])
 
 
 def _limit(array: xr.DataArray) -> float:
-    quantity, units = cf.likely_quantity(array.name, array), cf.units_of(array)
+    quantity = cf.likely_quantity(array.name, array)
+    units = cf.units_of(array)
     if quantity is None or not units:
         return np.inf
     return _BEYOND_POSSIBLE * float(np.abs(cf.possible_range(quantity, units, _YEAR)).max())

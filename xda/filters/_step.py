@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +16,7 @@ from xda.filters._particles import Particles
 from xda.filters._workspace import Workspace
 from xda.filters.learning._departures import Departures
 from xda.filters.learning._learnt import Learnt
+from xda.filters.planning._situation import Situation
 from xda.models import Context, Dynamics, StepTime
 from xda.operators import ObsSpace
 from xda.support import internal
@@ -34,7 +34,7 @@ class Window:
     frames: int
 
 
-@internal("workspace", "checks_background", "dynamics", "checked")
+@internal("workspace", "checks_background", "dynamics", "checked", "find_departures", "situation")
 @dataclass(eq=False)
 class Step:
     """One step of a run.
@@ -66,7 +66,7 @@ class Step:
     warnings: list[str] = field(default_factory=list)
     learnt: Learnt = field(default_factory=Learnt)
     window: Window | None = None
-    departures: Callable[[], Departures] | None = None  # of the reports that passed screening
+    find_departures: Callable[[], Departures] | None = None  # screening sets it
     model_error: float = 1.0  # the factor on the model's noise in this step
     cycled: bool = True  # whether the members descend from the last analysis
 
@@ -85,16 +85,31 @@ class Step:
             noise = replace(noise, members=self.noise.members)
             particles = replace(self, time=time, noise=noise).forecast(particles)
             history = particles.history[:, -self.window.frames :]
-            particles = replace(particles, history=self.workspace.bounded(history, self.comm))
+            particles = replace(
+                particles, history=self.workspace.constraints.bounded(history, self.comm)
+            )
         return particles
 
-    def taper(self, obs: ObsSpace, radius: Any) -> Tensor:
+    def taper(self, obs: ObsSpace, radius: object) -> Tensor:
         """Gaspari and Cohn's weights (value, observation) for a horizontal half-width."""
         weights = self.workspace.localisation.taper(obs.network, radius)
         return to_tensor(weights, obs.y.device, obs.y.dtype)
 
     @property
+    def departures(self) -> Departures:
+        """What the reports that passed screening show of the forecast."""
+        if self.find_departures is None:
+            raise ValueError("this step has no reports, and so no departures")
+        return self.find_departures()
+
+    @property
+    def situation(self) -> Situation:
+        """What was known before the run's first step."""
+        return self.workspace.situation
+
+    @property
     def dynamics(self) -> Dynamics:
+        """The model, as it steps this run's tensors."""
         assert self.workspace.dynamics is not None  # as the filter's `check` demands
         return self.workspace.dynamics
 
@@ -105,7 +120,7 @@ class Step:
         return self._repaired(longer, self.workspace.valid, particles.state)
 
     def checked(
-        self, analysis: Any, forecast: Tensor, hidden: set[str], method: object
+        self, analysis: object, forecast: Tensor, hidden: set[str], method: object
     ) -> Particles:
         """What a filter returned, with the `forecast` state's mask and no member that blew up."""
         if not isinstance(analysis, Particles) or analysis.state.shape != forecast.shape:
@@ -126,10 +141,10 @@ class Step:
     def _repaired(
         self, particles: Particles, valid: Tensor | None, before: Tensor | None = None
     ) -> Particles:
-        weights = particles.log_weights
-        if (donors := self._donors(particles.state, valid, before)) is None:
+        donors = self._donors(particles.state, valid, before)
+        if donors is None:
             return particles
-        weights = None if weights is None else weights[donors]
+        weights = None if particles.log_weights is None else particles.log_weights[donors]
         return replace(particles.resampled(donors, self.comm), log_weights=weights)
 
     def _donors(self, x: Tensor, valid: Tensor | None, before: Tensor | None) -> Tensor | None:
@@ -138,7 +153,8 @@ class Step:
         `before` is the state from which a model has stepped to `x`, if one has.
         """
         sound = np.ones(self.comm.members, bool)
-        if not math.isfinite(self.comm.gather(x.sum(1)).sum()):  # or there is a mask
+        # One sum clears the usual case: no NaN at all, and so no mask either.
+        if not math.isfinite(self.comm.gather(x.sum(1)).sum()):
             finite = x.isfinite() if valid is None else x.isfinite() | ~valid
             sound &= to_numpy(self.comm.gather(finite.all(1)))
         if before is not None:

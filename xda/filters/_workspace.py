@@ -1,9 +1,7 @@
 """What one process keeps for its filter throughout a run."""
 
 import copy
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,10 +9,10 @@ import torch
 from torch import Tensor
 
 from xda import cf
-from xda.bridge import Layout, product_rounding, to_numpy, to_tensor, within_bounds
+from xda.bridge import Layout, product_rounding, to_numpy, to_tensor
 from xda.diffusion import Covariance, SharedFactors
 from xda.filters._communicator import Communicator
-from xda.filters._particles import Particles
+from xda.filters._constraints import Constraints
 from xda.filters._runaway import Runaways
 from xda.filters.kalman._localisation import Localisation
 from xda.filters.learning._regions import Regions
@@ -22,8 +20,6 @@ from xda.filters.learning._static import StaticCovariance
 from xda.filters.planning._situation import Situation
 from xda.models import Dynamics
 from xda.operators import ObservingNetwork
-
-CATEGORIES = "the categories"  # no name that a model's hidden state can have
 
 
 class Workspace:
@@ -37,7 +33,7 @@ class Workspace:
         layout: Layout,
         device: torch.device,
         dynamics: Dynamics | None,
-        bounds: Any,
+        bounds: tuple[np.ndarray, np.ndarray] | None,
         categories: list[str],
         needed_frames: int,
     ) -> None:
@@ -46,13 +42,7 @@ class Workspace:
         self.dynamics = dynamics
         self.space = cf.Space(layout.template, layout.grid)
         self.valid = to_tensor(layout.valid, device)  # False at masked cells
-        self._bounds = [to_tensor(bound.astype(layout.dtype), device) for bound in bounds or ()]
-        dry = {k: ~wet for k, wet in cf.sea_masks(layout.template).items() if k in layout.fields}
-        fixed = layout.broadcast(dry | dict.fromkeys(categories, 1), 0)
-        self.categories = to_tensor(np.flatnonzero(fixed), device)  # which no filter may change
-        turns = layout.broadcast({k: cf.full_turn(k, layout.template[k]) for k in layout.names}, 0)
-        self._directions = to_tensor(np.flatnonzero(turns), device)
-        self._turns = to_tensor(turns[turns > 0].astype(layout.dtype), device)
+        self.constraints = Constraints(layout, device, dynamics, bounds, categories)
         self.runaways = Runaways(layout)
         self.localisation = Localisation(layout, self.space)
         self._factors: WeakKeyDictionary[ObservingNetwork, tuple[float, SharedFactors]]
@@ -88,26 +78,6 @@ class Workspace:
         """That of the device's single-precision matrix products."""
         return product_rounding(self.valid.device, convolutions=False)
 
-    def bounded(self, x: Tensor, comm: Communicator) -> Tensor:
-        """Members within the model's and the caller's bounds, with directions within one turn."""
-        of_model = self.dynamics.bounds if self.dynamics else []
-        for low, high in filter(None, (of_model, self._bounds)):
-            strays = comm.gather(((x < low) | (x > high)).flatten(0, 1).any(0)[None]).any(0)
-            if len(places := strays.nonzero()[:, 0]):
-                ends = (end[places].expand_as(x[..., places]) for end in (low, high))
-                packed = torch.stack([x[..., places], *ends], 1)
-                inside = comm.by_slices(packed, lambda p: within_bounds(*p.unbind(1))[:, None])
-                x = x.index_copy(-1, places, inside[:, 0])
-        if len(self._turns):
-            x = x.index_copy(-1, self._directions, x[..., self._directions] % self._turns)
-        return x
-
-    def reaches_bounds(self, x: Tensor, comm: Communicator) -> bool:
-        """Whether any member lies on a bound, or beyond it."""
-        pairs = [self._bounds, self.dynamics.bounds if self.dynamics else []]
-        each = [((x <= pair[0]) | (x >= pair[1])).any() for pair in pairs if pair]
-        return bool(each) and bool(comm.gather(torch.stack(each)).any())
-
     def field_range(self, name: str, x: Tensor, comm: Communicator) -> tuple[float, float]:
         """The least and the greatest value of a variable in the members x."""
         values = x[:, self.layout.fields[name].span]
@@ -122,24 +92,3 @@ class Workspace:
         moments = torch.cat([means, (values - means).square().nanmean(1, keepdim=True)], 1)
         mean, variance = comm.gather(moments).double().T
         return float((mean.var(correction=0) + variance.mean()).sqrt())
-
-    def holding_categories(self, forecast: Particles) -> Particles:
-        """A forecast whose categories ride with the hidden state, which no update changes."""
-        if not len(self.categories):
-            return forecast
-        held = {CATEGORIES: forecast.history[..., self.categories]}
-        return replace(forecast, hidden=forecast.hidden | held)
-
-    def unwrapped(self, history: Tensor, comm: Communicator) -> Tensor:
-        """The members with each direction within half a turn of their mean, to be updated."""
-        if not len(self._turns):
-            return history
-        angles = history[..., self._directions] * (2 * torch.pi / self._turns)
-        sums = torch.stack([angles.sin().sum(0), angles.cos().sum(0)])[None]
-        centre = torch.atan2(*comm.gather(sums).sum(0))
-        near = centre + (angles - centre + torch.pi) % (2 * torch.pi) - torch.pi
-        return history.index_copy(-1, self._directions, near * self._turns / (2 * torch.pi))
-
-    def with_categories(self, history: Tensor, values: Tensor) -> Tensor:
-        """The members with the `values` that their categories had."""
-        return history.index_copy(-1, self.categories, values) if len(self.categories) else history

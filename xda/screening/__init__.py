@@ -1,4 +1,5 @@
 """Internal: quality control, which decides at each step which reports to believe."""
 
-from xda.screening._outliers import MIN_REPORTS, check_bounds, check_heights
+from xda.screening._limits import check_bounds, check_heights
+from xda.screening._outliers import MIN_REPORTS
 from xda.screening._screening import Screening

@@ -1,8 +1,6 @@
 """The background check, from one step to the next."""
 
-import re
 from dataclasses import replace
-from itertools import count
 
 import numpy as np
 from torch import Tensor
@@ -11,13 +9,14 @@ from xda import cf
 from xda.filters import Step
 from xda.matching import ObsTable
 from xda.observations import Fate
+from xda.screening._kinds import Kinds
 from xda.screening._outliers import (
     accepted_far_off,
     beyond_range,
     gross_errors,
-    likelier_units,
     outliers,
 )
+from xda.screening._wrong_units import likelier_units
 
 _MOST_REJECTED_STEPS = 2  # steps in a row that may lose every report of a variable
 _NEARLY_ALL = 0.9  # with this share of a variable's reports suspect, its units are questioned
@@ -26,7 +25,6 @@ _NEARLY_ALL = 0.9  # with this share of a variable's reports suspect, its units 
 class BackgroundCheck:
     """Rejects rows that lie too far from the forecast. A `threshold` of None lets all pass.
 
-    `consecutive_rejections` counts each variable's steps in a row without a report that passed.
     Each of the `warnings` stands under a topic, so that a run gives it once. A skewed variable,
     such as rain, lies many spreads from its forecast at times, so it may depart by its `tails`.
     Such a variable is `showery`, as is any other that is bounded at zero.
@@ -35,85 +33,93 @@ class BackgroundCheck:
     def __init__(self, table: ObsTable, threshold: float | None, tails: Tensor | None) -> None:
         self.table = table
         self.threshold = threshold
-        self.kinds, self.kind = _kinds(table)
-        self.names = list(self.kinds)
+        self.kinds = Kinds(table)
         self._tails = np.zeros(len(table.variables))
         self.showery = np.zeros(len(table.variables), bool)
         for number, variable in enumerate(table.variables):
-            if tails is not None and (name := variable.state_variable) is not None:
-                self._tails[number] = float(tails[table.layout.fields[name].span].abs().max())
+            if tails is not None and variable.state_variable is not None:
+                span = table.layout.fields[variable.state_variable].span
+                self._tails[number] = float(tails[span].abs().max())
             if variable.layout is not None:
                 like = variable.layout.template[variable.target]
                 quantity = cf.likely_quantity(variable.target, like)
                 self.showery[number] = quantity is not None and quantity.bounds[0] == 0
         self.showery |= self._tails > 0
-        self.consecutive_rejections = np.zeros(len(table.variables), int)
         self.warnings: dict[str, str] = {}
 
     def factors(self, step: Step) -> np.ndarray:
         """Those that the run has learnt, on each variable's error."""
-        return np.array([step.learnt.factor(name) for name in self.names])[self.kind]
+        factors = np.array([step.learnt.factor(name) for name in self.kinds.names])
+        return factors[self.kinds.of_variable]
 
-    def resume(self, counts: np.ndarray) -> None:
-        """Go on from an earlier step. A run that is extended may have other variables."""
-        self.consecutive_rejections[: len(counts)] = counts[: len(self.consecutive_rejections)]
-
-    def __call__(
-        self, rows: np.ndarray, at: cf.Locations, inside: np.ndarray, forecast: Tensor, step: Step
-    ) -> None:
-        """Check those of the `rows`, which lie `at` some places, that are `inside` the domain."""
+    def __call__(self, rows: np.ndarray, at: cf.Locations, forecast: Tensor, step: Step) -> None:
+        """Check some `rows`, which lie `at` some places inside the domain."""
         if self.threshold is None:
             return
-        table, rows = self.table, rows[inside]
+        table = self.table
         variable = table.variable[rows]
-        departure = table.value[rows] - table.background[rows]
         error = self.factors(step)[variable] * table.error[rows]
-        departure_std = np.hypot(table.spread[rows], error)
-        departure_std = np.maximum(departure_std, self._tails[variable] / self.threshold)
-        suspect = np.abs(departure) > self.threshold * departure_std
-        counts = self.consecutive_rejections
-        before, counts[variable] = counts.copy(), 0
+        std = np.hypot(table.spread[rows], error)
+        std = np.maximum(std, self._tails[variable] / self.threshold)
+        suspect = np.abs(table.value[rows] - table.background[rows]) > self.threshold * std
         self._widen_ranges(rows, step)
-        for number in np.flatnonzero(np.bincount(variable[suspect])).tolist():
-            own = np.flatnonzero(variable == number)
-            field_std = self._field_std(number, forecast, table.background[rows[own]], step)
-            field_std = float(np.hypot(field_std, np.median(departure_std[own])))
-            if suspect[own].mean() > _NEARLY_ALL and self._mislabelled(
-                number, rows[own], field_std
-            ):
-                table.fate[rows[own]] = Fate.WRONG_UNITS
-                continue
-            gross = suspect[own] & gross_errors(
-                departure[own], table.background[rows[own]], field_std
-            )
-            if not self.showery[number] and not table.variables[number].turn:
-                ends = self._range(number, forecast, step)
-                values = table.value[rows[own]]
-                gross |= suspect[own] & beyond_range(values, ends, departure_std[own], field_std)
-            where, limit = at.take(inside).take(own), self.threshold
-            rejected = outliers(
-                departure[own], departure_std[own], field_std, limit, where, table.space
-            )
-            size = np.abs(departure[own]) / departure_std[own]
-            if (rejected | gross).all():
-                counts[number] = before[number] + 1
-                rejected &= (
-                    counts[number] <= _MOST_REJECTED_STEPS
-                )  # or it is the forecast that is lost
-                advice = "check their units and error, or pass qc=False"
-                self._warn_far(number, departure[own], advice)
-            elif accepted_far_off(size, rejected | gross, self.threshold):
-                advice = "unless it has drifted, check their units, level, time and error"
-                self._warn_far(number, departure[own], f"they were assimilated; {advice}")
-            table.fate[rows[own[rejected | gross]]] = Fate.BACKGROUND_CHECK
+
+        reported = self.kinds.among(variable)[0]
+        rejections = {name: n for name, n in step.learnt.rejections.items() if name not in reported}
+        for number in np.unique(variable[suspect]).tolist():
+            alike = np.flatnonzero(variable == number)
+            name = self.kinds.name_of(number)
+            if self._judge(number, rows[alike], std[alike], at.take(alike), forecast, step):
+                rejections[name] = step.learnt.rejections.get(name, 0) + 1
+        if rejections != step.learnt.rejections:
+            step.learnt = replace(step.learnt, rejections=rejections)
+
+    def _judge(
+        self,
+        number: int,
+        rows: np.ndarray,
+        std: np.ndarray,
+        at: cf.Locations,
+        forecast: Tensor,
+        step: Step,
+    ) -> bool:
+        """Give fates to the rows of one variable, and say whether all of them failed.
+
+        `std` is the standard deviation of each one's departure.
+        """
+        assert self.threshold is not None
+        table = self.table
+        background = table.background[rows]
+        departure = table.value[rows] - background
+        suspect = np.abs(departure) > self.threshold * std
+        field_std = self._field_std(number, forecast, background, step)
+        field_std = float(np.hypot(field_std, np.median(std)))
+        if suspect.mean() > _NEARLY_ALL and self._mislabelled(number, rows, field_std):
+            table.fate[rows] = Fate.WRONG_UNITS
+            return False
+
+        gross = suspect & gross_errors(departure, background, field_std)
+        if not self.showery[number] and not table.variables[number].turn:
+            ends = self._range(number, forecast, step)
+            gross |= suspect & beyond_range(table.value[rows], ends, std, field_std)
+        failed = gross | outliers(departure, std, field_std, self.threshold, at, table.space)
+        if failed.all():
+            self._warn_far(number, departure, "check their units and error, or pass qc=False")
+        elif accepted_far_off(np.abs(departure) / std, failed, self.threshold):
+            advice = "unless it has drifted, check their units, level, time and error"
+            self._warn_far(number, departure, f"they were assimilated; {advice}")
+
+        earlier = step.learnt.rejections.get(self.kinds.name_of(number), 0)
+        forecast_is_lost = failed.all() and earlier >= _MOST_REJECTED_STEPS
+        table.fate[rows[gross if forecast_is_lost else failed]] = Fate.BACKGROUND_CHECK
+        return bool(failed.all())
 
     def _widen_ranges(self, rows: np.ndarray, step: Step) -> None:
-        variable, ranges = self.table.variable[rows], dict(step.learnt.ranges)
+        variable = self.table.variable[rows]
+        ranges = dict(step.learnt.ranges)
         for number in np.flatnonzero(np.bincount(variable)):
-            values, name = (
-                self.table.background[rows[variable == number]],
-                self.names[self.kind[number]],
-            )
+            values = self.table.background[rows[variable == number]]
+            name = self.kinds.name_of(number)
             low, high = ranges.get(name, (np.inf, -np.inf))
             ranges[name] = [min(low, float(values.min())), max(high, float(values.max()))]
         if ranges != step.learnt.ranges:
@@ -121,16 +127,19 @@ class BackgroundCheck:
 
     def _range(self, number: int, forecast: Tensor, step: Step) -> tuple[float, float]:
         """That of a variable in this forecast, and at its reports in all so far."""
-        low, high = step.learnt.ranges[self.names[self.kind[number]]]
-        if (name := self.table.variables[number].state_variable) is None:
+        low, high = step.learnt.ranges[self.kinds.name_of(number)]
+        name = self.table.variables[number].state_variable
+        if name is None:
             return low, high
         least, most = step.workspace.field_range(name, forecast, step.comm)
         return min(low, least), max(high, most)
 
     def _mislabelled(self, number: int, rows: np.ndarray, field_std: float) -> bool:
         """Whether one variable's rows would fit in other units, which a warning then names."""
-        table, variable = self.table, self.table.variables[number]
-        name, units = variable.name, variable.units
+        table = self.table
+        variable = self.table.variables[number]
+        name = variable.name
+        units = variable.units
         given = cf.units_of(variable.set.obs.values[name]) or units
         better = likelier_units(table.value[rows], table.background[rows], given, units, field_std)
         if better:
@@ -157,25 +166,3 @@ class BackgroundCheck:
         if name is None:
             return float(background.std())
         return step.workspace.field_std(name, forecast, step.comm)
-
-
-def _kinds(table: ObsTable) -> tuple[dict[str, str], np.ndarray]:
-    """The kinds of report, by names that any file can hold, and each variable's place among them.
-
-    Sets that give one variable much the same error share a kind. Any further one is numbered.
-    """
-    names: dict[tuple[str, str], str] = {}
-    kinds = []
-    for variable in table.variables:
-        errors = table.error[table.rows_of(variable)]
-        errors = errors[np.isfinite(errors)]
-        key = (
-            str(variable.target or variable.name),
-            f"{np.median(errors):.1g}" if errors.size else "",
-        )
-        if key not in names:
-            stem = re.sub(r"\W", "_", key[0])
-            numbered = (f"{stem}_{k}" if k > 1 else stem for k in count(1))
-            names[key] = next(name for name in numbered if name not in names.values())
-        kinds.append(list(names).index(key))
-    return {name: " ".join(key) for key, name in names.items()}, np.array(kinds, int)

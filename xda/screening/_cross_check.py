@@ -27,7 +27,8 @@ def cross_check(
     The worst of each group is dropped if it exceeds the `threshold`, and the rest are judged again.
     Reports that are `exempt` neither judge nor are judged, and nor are those of a small storm.
     """
-    groups, values = departures.neighbours.groups, departures.neighbours.values
+    groups = departures.neighbours.groups
+    values = departures.neighbours.values
     kept = groups.used & ~groups.pick(exempt, True)
     precision = _precision(covariance, kept)
     sizes = _left_out(precision, values, kept)
@@ -37,11 +38,13 @@ def cross_check(
     by_report, std = np.zeros((2, len(exempt)))
     by_report[groups.index[kept]] = sizes[kept]
     std[groups.index[kept]] = np.einsum("gii->gi", precision)[kept] ** -0.5
-    if (storm := _in_storms(departures, by_report, std, threshold, space)).any():
+    storm = _in_storms(departures, by_report, std, threshold, space)
+    if storm.any():
         kept &= ~groups.pick(storm, True)
         precision = _precision(covariance, kept)
 
-    judged, when_dropped = kept.copy(), np.zeros(kept.shape)
+    judged = kept.copy()
+    when_dropped = np.zeros(kept.shape)
     for _ in range(int(_MOST_REJECTED * values.shape[1])):
         sizes = np.abs(_left_out(precision, values, kept))
         failing = np.flatnonzero((sizes.max(1) > threshold) & (kept.sum(1) >= FEWEST))
@@ -61,13 +64,14 @@ def cross_check(
         alike = judged & (variable == number)
         when_dropped[alike] /= max(MAD_TO_SIGMA * float(np.median(sizes[alike])), 1)
     failed = when_dropped > threshold
-    found = groups.index[failed]
-    if (decorrelation := departures.network.decorrelation) is not None and found.size:
+    culprits = groups.index[failed]
+    decorrelation = departures.network.decorrelation
+    if decorrelation is not None and culprits.size:
         # Whitening spreads a wrong report over those whose errors correlate with its own.
-        ties = np.abs(decorrelation[found][:, found].toarray())
+        ties = np.abs(decorrelation[culprits][:, culprits].toarray())
         tied = ties > _TIED * ties.diagonal()[:, None]
-        found = found[when_dropped[failed] >= (tied * when_dropped[failed]).max(1)]
-    wrong[found] = True
+        culprits = culprits[when_dropped[failed] >= (tied * when_dropped[failed]).max(1)]
+    wrong[culprits] = True
     return wrong
 
 
@@ -94,7 +98,8 @@ def _in_storms(
         alike = np.flatnonzero((departures.variable == number) & departures.where.located)
         if len(alike) < FEWEST:
             continue
-        where, values = departures.where.take(alike), departures.values[alike]
+        where = departures.where.take(alike)
+        values = departures.values[alike]
         ranks = list(range(1, min(_SURROUNDINGS, len(alike)) + 1))
         around = space.tree(where.points).query(space.wrap(where.points), ranks)[1]
         relief = values - np.median(values[around], 1)

@@ -29,14 +29,15 @@ def inverse_root(covariance: ErrorCovariance, points: np.ndarray) -> sparse.csr_
     order = np.random.default_rng(0).permutation(count)
     earlier = _earlier_neighbours(np.nan_to_num(points[order]))
     index = np.column_stack([earlier, np.arange(count)])
-    used, index = index >= 0, order[index]
-    weights, identity = np.empty(index.shape), np.eye(index.shape[1])
+    used = index >= 0
+    index = order[index]
+    weights = np.empty(index.shape)
+    identity = np.eye(index.shape[1])
     for part in np.array_split(np.arange(count), math.ceil(count / _BATCH)):
         pairs = used[part, :, None] & used[part, None]
         local = np.where(pairs, covariance(index[part]), identity) + _LEAST_VARIANCE * identity
-        last = np.linalg.solve(
-            local, np.broadcast_to(identity[:, -1:], (len(part), len(identity), 1))
-        )[..., 0]
+        unit = np.broadcast_to(identity[:, -1:], (len(part), len(identity), 1))
+        last = np.linalg.solve(local, unit)[..., 0]  # the last column of the inverse
         weights[part] = last / np.sqrt(last[:, -1:])
     rows = np.broadcast_to(order[:, None], index.shape)
     return sparse.csr_array((weights[used], (rows[used], index[used])), (count, count))
@@ -44,7 +45,8 @@ def inverse_root(covariance: ErrorCovariance, points: np.ndarray) -> sparse.csr_
 
 def _earlier_neighbours(points: np.ndarray) -> np.ndarray:
     """For each point, the nearest among those before it; -1 where there are too few."""
-    found, start = np.full((len(points), _NEIGHBOURS), -1), 1
+    neighbours = np.full((len(points), _NEIGHBOURS), -1)
+    start = 1
     points = points if points.shape[1] else np.arange(len(points))[:, None]
     while start < len(points):
         stop = min(max(2 * start, _NEIGHBOURS + 1), len(points))
@@ -53,6 +55,6 @@ def _earlier_neighbours(points: np.ndarray) -> np.ndarray:
         near = cKDTree(points[:stop]).query(points[start:stop], ranks)[1]
         near[near >= np.arange(start, stop)[:, None]] = -1
         first = np.argsort(near < 0, 1, kind="stable")[:, :_NEIGHBOURS]
-        found[start:stop, : first.shape[1]] = np.take_along_axis(near, first, 1)
+        neighbours[start:stop, : first.shape[1]] = np.take_along_axis(near, first, 1)
         start = stop
-    return found
+    return neighbours

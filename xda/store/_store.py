@@ -21,7 +21,7 @@ from xda.store._zarr import Zarr
 
 _FORMATS = {".zarr": Zarr, ".nc": NetCDF, ".nc4": NetCDF}
 _DIGESTS = ("bounds", "grid", "first ensemble")  # settings whose values would tell a reader nothing
-_RESTART_KEYS = {"log_weights": "log_weights", "consecutive_rejections": "strikes"}  # in a journal
+_RESTART_KEYS = {"log_weights": "log_weights"}  # in a journal
 _OTHER_MODEL = "it was made with another model, or other forcings"
 _RETRAINED = (
     "If it was begun on the bundled {0!r}, those weights have changed since. The earlier ones are "

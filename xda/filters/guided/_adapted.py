@@ -9,9 +9,9 @@ from xda.filters._particles import Forecast, Particles
 from xda.filters._step import Step
 from xda.filters.guided._ancestors import GuidedForecast
 from xda.filters.guided._correction import SharedError
-from xda.filters.guided._look_ahead import KalmanLookAhead, LookAhead, WeightedLookAhead
+from xda.filters.guided._look_ahead import KalmanLookAhead, LookAhead
 from xda.filters.guided._proposal import Proposal
-from xda.filters.planning._choices import explain_proposal
+from xda.filters.guided._weighted import WeightedLookAhead
 from xda.filters.planning._situation import Choice, Situation
 from xda.models import Model
 from xda.operators import ObsSpace
@@ -65,9 +65,10 @@ class AdaptedFilter(Filter):
             super().check(model, members)
 
     def explain(self, situation: Situation) -> list[Choice]:
-        choices = [] if self.look_ahead is None else self.look_ahead.explain(situation)
-        choices += [] if self.correction is None else self.correction.explain(situation)
-        choices += explain_proposal(self.proposal, situation)
+        choices = []
+        for part in (self.look_ahead, self.correction, self.proposal):
+            if part is not None:
+                choices += part.explain(situation)
         if self._kalman is not None:
             reason = "for each member and step: one more follows a Kalman look-ahead"
             choices.append(Choice("model runs", 2, reason))

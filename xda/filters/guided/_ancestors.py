@@ -62,8 +62,9 @@ class Ancestors:
     def moved(self, frames: Tensor, step: Step) -> "Ancestors":
         """The same members with other `frames`. A staged model's first stage is not run again."""
         count = self.particles.history.shape[1]
-        history = step.workspace.bounded(frames[:, :count], step.comm)
-        particles, inputs = replace(self.particles, history=history), frames[:, count:]
+        history = step.workspace.constraints.bounded(frames[:, :count], step.comm)
+        particles = replace(self.particles, history=history)
+        inputs = frames[:, count:]
         if self.inputs is None:
             return Ancestors.of(particles, step, "moved")
         transition = step.dynamics.from_inputs(inputs, Context(step.time, step.noise.at("moved")))
@@ -71,10 +72,10 @@ class Ancestors:
 
     def resampled(self, chosen: Tensor, comm: Communicator) -> "Ancestors":
         """Copies of those `chosen`, which are counted over the whole ensemble."""
-        own = self.transition.mapped(lambda part: comm.take(part, chosen))
+        transition = self.transition.mapped(lambda part: comm.take(part, chosen))
         hidden = resampled_hidden(self.hidden, chosen, comm)
         inputs = None if self.inputs is None else comm.take(self.inputs, chosen)
-        return Ancestors(self.particles.resampled(chosen, comm), own, hidden, inputs)
+        return Ancestors(self.particles.resampled(chosen, comm), transition, hidden, inputs)
 
 
 class Sampling(Protocol):

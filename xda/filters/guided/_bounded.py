@@ -18,7 +18,8 @@ from xda.models import Dynamics
 from xda.operators import ObsSpace
 
 _NODES = (-4.0, -2.5, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.2, 4.0)  # on that line
-_WHOLE, _PROBES = 256, 64  # the size up to which variances are exact; else draws that tell them
+_WHOLE = 256  # values of a state, up to which its variances are exact
+_PROBES = 64  # draws that tell those of a larger one
 _LEAST = 1e-3  # precision of a report, over the prior's: a likelihood need not narrow anything
 
 
@@ -56,25 +57,29 @@ class BoundedMeasurement:
     """The `Measurement` of a transition that has a link."""
 
     def __init__(self, obs: ObsSpace, transition: Transition, dynamics: Dynamics) -> None:
-        self.obs, self.transition, self.dynamics = obs, transition, dynamics
-        self.bounded, self.line = _bounded(transition), cache(self._line)
+        self.obs = obs
+        self.transition = transition
+        self.dynamics = dynamics
+        self.bounded = _bounded(transition)
+        self.line = cache(self._line)
 
     def __call__(self, z: Tensor, sigma: float) -> Linearised:
         return self._linearise(z, sigma)[0]
 
     def log_density(self) -> Tensor:
         """log p(y | past): each report's own, and a Gaussian term for what they share."""
-        linear, line, own = self._linearise(Denoiser(self.transition).zero, math.inf)
+        linear, line, log_densities = self._linearise(Denoiser(self.transition).zero, math.inf)
         assert self.transition.covariance is not None
         r = linear.residual.double()
         solved = Innovations(linear, self.transition.covariance, math.inf).solve(linear.residual)
-        return torch.where(line.alone, own, 0).sum(1) - 0.5 * (r * solved).sum(1)
+        return torch.where(line.alone, log_densities, 0).sum(1) - 0.5 * (r * solved).sum(1)
 
     def _state(self, z: Tensor) -> Tensor:
         return self.dynamics.to_state(self.transition.state(z))
 
     def _line(self, sigma: float) -> _Line:
-        transition, like = self.transition, Denoiser(self.transition).zero[0]
+        transition = self.transition
+        like = Denoiser(self.transition).zero[0]
         if like.numel() <= _WHOLE:
             probes = torch.eye(like.numel(), device=like.device).view(-1, *like.shape)
         else:
@@ -97,11 +102,9 @@ class BoundedMeasurement:
         return _Line(direction, rise.where(alone, 1), doubt.where(alone, 1), alone)
 
     def _linearise(self, z: Tensor, sigma: float) -> tuple[Linearised, _Line, Tensor]:
-        line, scale, translation = (
-            self.line(sigma),
-            self.transition.scale,
-            self.dynamics.translation,
-        )
+        line = self.line(sigma)
+        scale = self.transition.scale
+        translation = self.dynamics.translation
         residuals = torch.stack(
             [self.obs.residual(self._state(z + t * line.direction)) for t in _NODES]
         )
@@ -114,19 +117,22 @@ class BoundedMeasurement:
         # The other reports see the state's mean slope over the doubt that is left.
         above, below = (self.transition.state(z + t * line.direction) for t in (1, -1))
         slope = torch.where(line.direction > 0, (above - below) / (2 * line.direction), scale)
-        linear, rest = self.obs.linearise(self._state(z)), ~line.alone
+        linear = self.obs.linearise(self._state(z))
+        rest = ~line.alone
 
         def forward(v: Tensor) -> Tensor:
-            own, other = (linear.forward(translation.tangent(s * v)) for s in (scale, slope))
-            return (gain * own + rest * other).to(v.dtype)
+            latent = linear.forward(translation.tangent(scale * v))
+            physical = linear.forward(translation.tangent(slope * v))
+            return (gain * latent + rest * physical).to(v.dtype)
 
         def adjoint(w: Tensor) -> Tensor:
-            own, other = (translation.adjoint(linear.adjoint(s * w)) for s in (gain, rest))
-            return (scale * own + slope * other).to(w.dtype)
+            latent = translation.adjoint(linear.adjoint(gain * w))
+            physical = translation.adjoint(linear.adjoint(rest * w))
+            return (scale * latent + slope * physical).to(w.dtype)
 
         residual = torch.where(line.alone, pseudo, linear.residual).to(z.dtype)
-        own = evidence + 0.5 * pseudo**2 / (1 + precision * prior)
-        return Linearised(residual, forward, adjoint), line, own
+        log_densities = evidence + 0.5 * pseudo**2 / (1 + precision * prior)
+        return Linearised(residual, forward, adjoint), line, log_densities
 
 
 def _along_line(residuals: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -137,16 +143,17 @@ def _along_line(residuals: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor, Tenso
     """
     nodes = residuals.new_tensor(_NODES)[:, None, None]
     slope = -residuals.diff(dim=0) / nodes.diff(dim=0)
-    at_zero, widening = residuals[:-1] + slope * nodes[:-1], 1 + (slope * doubt) ** 2
-    centre, width = slope * at_zero * doubt**2 / widening, doubt / widening.sqrt()
+    at_zero = residuals[:-1] + slope * nodes[:-1]
+    widening = 1 + (slope * doubt) ** 2
+    centre = slope * at_zero * doubt**2 / widening
+    width = doubt / widening.sqrt()
     far = nodes.new_full((1, 1, 1), 1e3)
     low, high = (
         (torch.cat(ends) - centre) / width for ends in ([-far, nodes[1:-1]], [nodes[1:-1], far])
     )
-    near, distant = (
-        torch.minimum(high, -low),
-        torch.minimum(low, -high),
-    )  # mirrored into the left tail
+    # Each piece is mirrored into the left tail, where its mass is accurate.
+    near = torch.minimum(high, -low)
+    distant = torch.minimum(low, -high)
     log_near = torch.special.log_ndtr(near)
     log_mass = log_near + torch.log(-torch.expm1(torch.special.log_ndtr(distant) - log_near))
     a, b = ((-0.5 * end**2 - log_mass).exp() / math.sqrt(2 * math.pi) for end in (low, high))

@@ -44,23 +44,28 @@ class SharedError:
 
     def __call__(self, ancestors: Ancestors, obs: ObsSpace, step: Step) -> Ancestors:
         """The same members, with their transitions moved."""
-        transition, dynamics = ancestors.transition, step.dynamics
-        covariance, size = transition.covariance, self.size
+        transition = ancestors.transition
+        dynamics = step.dynamics
+        covariance = transition.covariance
+        size = self.size
         assert covariance is not None  # as `explain` demands
         if sees_bounded(obs, transition, dynamics):  # their departures are far from Gaussian
             step.warnings.append(
                 "hybrid is left out where reports may depend on a bounded variable"
             )
             return ancestors
-        obs, root = obs.after(ancestors.particles.history), math.sqrt(1 + size)
+        obs = obs.after(ancestors.particles.history)
+        root = math.sqrt(1 + size)
         residuals = step.comm.gather(obs.residual(dynamics.to_state(transition.centre)))
         innovation = residuals.where(residuals.isfinite(), math.nan).nanmean(0).nan_to_num()
 
         def moved(batch: slice) -> Tensor:
             part = transition.take(batch)
-            own = linearised(obs.take(batch), part, step)
-            r = innovation.to(own.residual).expand_as(own.residual)
-            wider = Linearised(r, lambda v: root * own.forward(v), lambda w: own.adjoint(root * w))
+            tangent = linearised(obs.take(batch), part, step)
+            r = innovation.to(tangent.residual).expand_as(tangent.residual)
+            wider = Linearised(
+                r, lambda v: root * tangent.forward(v), lambda w: tangent.adjoint(root * w)
+            )
             shift = Innovations(wider, covariance, math.inf).correction(r)
             return part.mean + part.scale * shift * (size / root)
 

@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Self
 from xda.filters._base import Filter
 from xda.filters.guided._adapted import AdaptedFilter
 from xda.filters.guided._correction import SharedError
-from xda.filters.guided._look_ahead import ENOUGH, KalmanLookAhead, LookAhead, WeightedLookAhead
+from xda.filters.guided._look_ahead import KalmanLookAhead, LookAhead
 from xda.filters.guided._policy import GuidedFilter
+from xda.filters.guided._weighted import ENOUGH, WeightedLookAhead
 from xda.filters.learning._learner import Learner
 from xda.filters.planning._situation import GIVEN, Choice, Situation
 from xda.models import Model
@@ -137,7 +138,8 @@ class FAAPF(GuidedFilter):
 
     def _look_ahead(self, situation: Situation) -> tuple[LookAhead, str, str]:
         """The part, its name, and the reason for it."""
-        members, either = situation.members, "weights, or Kalman"
+        members = situation.members
+        either = "weights, or Kalman"
         if self.ancestors == "kalman":
             return self._kalman(), "Kalman", GIVEN
         if self.ancestors == "resample":
@@ -157,8 +159,9 @@ class FAAPF(GuidedFilter):
         return self._weighted(), "weights", reason
 
     def _kalman(self) -> KalmanLookAhead:
-        given = {"radius": self.radius, "vertical": self.vertical, "inflation": self.inflation}
-        learner = Learner(**given, ahead=True)
+        learner = Learner(
+            radius=self.radius, vertical=self.vertical, inflation=self.inflation, ahead=True
+        )
         return KalmanLookAhead(
             learner=learner, tempering=self.tempering, outer_loops=self.outer_loops
         )

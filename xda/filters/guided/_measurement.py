@@ -17,7 +17,8 @@ _NEARLY_LINEAR = 0.3  # of a report's error, by which its operator may stray fro
 def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measurement:
     """The observations as a function of the transition's z."""
     dynamics = step.dynamics
-    translation, scale = dynamics.translation, transition.scale
+    translation = dynamics.translation
+    scale = transition.scale
     if sees_bounded(obs, transition, dynamics):
         return BoundedMeasurement(obs, transition, dynamics)
 
@@ -44,15 +45,17 @@ def linearised(obs: ObsSpace, transition: Transition, step: Step) -> Linearised:
 
 def bends(obs: ObsSpace, transition: Transition, step: Step) -> bool:
     """Whether any report's operator is far from linear, within the reach of the model's noise."""
-    if obs.linear or (covariance := transition.covariance) is None:
+    covariance = transition.covariance
+    if obs.linear or covariance is None:
         return not obs.linear
 
     def strays(batch: slice) -> Tensor:
         part = transition.take(batch)
-        measure, zero = measurement(obs.take(batch), part, step), Denoiser(part).zero
+        measure = measurement(obs.take(batch), part, step)
+        zero = Denoiser(part).zero
         z = covariance.root(step.noise.at("bend").take(batch).like(zero))
         tangent = measure(zero, math.inf)
         return measure(z, math.inf).residual - tangent.residual + tangent.forward(z)
 
-    found = step.comm.gather(torch.cat(step.dynamics.by_batches(strays, len(transition.mean))))
-    return not found.square().mean(0).max() < _NEARLY_LINEAR**2
+    gaps = step.comm.gather(torch.cat(step.dynamics.by_batches(strays, len(transition.mean))))
+    return not gaps.square().mean(0).max() < _NEARLY_LINEAR**2

@@ -52,17 +52,18 @@ class GuidedFilter(Filter):
     def explain(self, situation: Situation) -> list[Choice]:
         given = {row for name, row in _ROWS.items() if getattr(self, name) is not None}
         choices = self.parts(situation).explain(situation)
-        return [replace(own, reason=GIVEN) if own.name in given else own for own in choices]
+        return [replace(row, reason=GIVEN) if row.name in given else row for row in choices]
 
     def forecast(self, particles: Particles, step: Step) -> Forecast:
-        return self.parts(step.workspace.situation).forecast(particles, step)
+        return self.parts(step.situation).forecast(particles, step)
 
     def analyse(self, forecast: Forecast, obs: ObsSpace | None, step: Step) -> Particles:
-        return self.parts(step.workspace.situation).analyse(forecast, obs, step)
+        return self.parts(step.situation).analyse(forecast, obs, step)
 
     def refuse(self, names: list[str], cause: str) -> None:
         """Raise if any of these settings is not at its default, since it cannot apply."""
-        if given := [name for name in names if getattr(self, name) != getattr(type(self), name)]:
+        given = [name for name in names if getattr(self, name) != getattr(type(self), name)]
+        if given:
             raise ValueError(f"{type(self).__name__}'s {listing(given)} cannot apply: {cause}")
 
     @property
@@ -80,7 +81,8 @@ class GuidedFilter(Filter):
 
     def _proposal(self, situation: Situation, balanced: bool) -> Proposal:
         """What was given, and for the rest what suits the measurement."""
-        model, measured = situation.model, situation.measured or Measured()
+        model = situation.model
+        measured = situation.measured or Measured()
         assert model is not None
         usable = measured.offered and self.covariance
         solves = any(getattr(self, k) != getattr(type(self), k) for k in _OF_SOLVER)
@@ -112,8 +114,8 @@ class GuidedFilter(Filter):
         sampler = full = model.sampler
         if measured.draws and sampler == "dpm2m":
             assert measured.covariance is not None
-            found = measured.covariance, measured.size, measured.trained
-            return diffusion.suited_to_draws(*found), full
+            short = diffusion.suited_to_draws(measured.covariance, measured.size, measured.trained)
+            return short, full
         if measured.fitted and isinstance(sampler, Moment | DPM2M):  # with as few levels as may be
             full = type(sampler)()
         if usable:

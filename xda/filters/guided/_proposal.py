@@ -7,17 +7,31 @@ import torch
 from torch import Tensor
 
 from xda import diffusion
-from xda.diffusion import Denoiser, Measurement, Moment, Noise, Sampler, Transition
+from xda.diffusion import (
+    DPM2M,
+    DPM2S,
+    AdamsBashforth,
+    Denoiser,
+    Measurement,
+    Moment,
+    Noise,
+    Sampler,
+    Transition,
+)
 from xda.filters._particles import Particles
 from xda.filters._step import Step
 from xda.filters.guided._ancestors import Ancestors, GuidedForecast
 from xda.filters.guided._bounded import sees_bounded
 from xda.filters.guided._measurement import bends, measurement
+from xda.filters.planning._measure import Measured
+from xda.filters.planning._situation import Choice, Situation
 from xda.operators import ObsSpace
 from xda.support import one_of, whole, within
 
 # The fewest noise levels where guidance or posterior is far from Gaussian, though the model is not.
-NONLINEAR_LEVELS, _BOUNDED_LEVELS = 6, 12
+NONLINEAR_LEVELS = 6
+_BOUNDED_LEVELS = 12
+_FITTED_LEVELS = 12  # that DPM2M takes where it has a fitted covariance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,13 +79,53 @@ class Proposal:
         """Whether it takes backward passes through the model."""
         return self.guidance != "covariance" and self.jacobian != "differences"
 
+    def explain(self, situation: Situation) -> list[Choice]:
+        """Its rows in a plan, with its cost."""
+        measured = situation.measured or Measured()
+        has_covariance = measured.offered and self.covariance
+        sampler = diffusion.as_sampler(self.sampler)
+        if self.guidance == "covariance" and not has_covariance:
+            raise ValueError("guidance='covariance' needs a fitted covariance: use guidance='mmps'")
+        if isinstance(sampler, Moment) and not has_covariance:
+            raise ValueError("the 'moment' sampler needs a fitted covariance: use sampler='dpm2m'")
+        reason = measured.summary
+        choices = [Choice("guidance", self.guidance, reason)]
+        if measured.exact and self._may_draw_once:
+            choices.append(Choice("sampler", "one draw", reason))
+            return [*choices, Choice("denoiser calls", 0, "for linear reports")]
+
+        levels = self.steps or getattr(sampler, "steps", None)
+        if levels is None:
+            fitted = has_covariance and not measured.exact and isinstance(sampler, DPM2M)
+            levels = _FITTED_LEVELS if fitted else sampler.usual_steps
+        choices.append(Choice("sampler", f"{type(sampler).__name__}, {levels} levels", reason))
+        if self.guidance == "mmps" and has_covariance:
+            choices.append(Choice("shrinkage", self.shrinkage, reason))
+        calls = levels
+        if isinstance(sampler, DPM2S):
+            calls *= 2
+        if isinstance(sampler, AdamsBashforth):
+            calls *= 1 + sampler.corrections
+        iterations = self.iterations or ("1 to 4" if has_covariance else "up to 16")
+        products = {"covariance": 0, "dps": 1, "mmps": iterations}[self.guidance]
+        cost = f"each with {products} products by its Jacobian"
+        return [*choices, Choice("denoiser calls", calls, cost)]
+
+    @property
+    def _may_draw_once(self) -> bool:
+        """For a Gaussian model and linear reports, one draw is the optimal proposal itself."""
+        return self.guidance == "covariance" and self.full_sampler is not None and not self.steps
+
     def predict(self, particles: Particles, step: Step, draws: bool = True) -> GuidedForecast:
         """Each member's transition, and an unguided draw from it if that is cheap or wanted."""
-        dynamics, ancestors = step.dynamics, Ancestors.of(particles, step, "transition")
+        dynamics = step.dynamics
+        ancestors = Ancestors.of(particles, step, "transition")
         centre = dynamics.to_state(ancestors.transition.centre)
         donors = step._donors(centre, step.workspace.valid, particles.state)
-        ancestors = ancestors if donors is None else ancestors.resampled(donors, step.comm)
-        transition, noise = ancestors.transition, step.noise.at("spread")
+        if donors is not None:  # some members have blown up
+            ancestors = ancestors.resampled(donors, step.comm)
+        transition = ancestors.transition
+        noise = step.noise.at("spread")
         draw = mean = ancestors.expected(step)
         if transition.covariance is not None:
             z = transition.covariance.root(noise.like(Denoiser(transition).zero))
@@ -88,7 +142,9 @@ class Proposal:
         """Each ancestor, with one more frame that is guided by any reports."""
         history = ancestors.particles.history
         noise = replace(step.noise.at("proposal"), balanced=self.balanced)
-        state = self.sample(ancestors.transition, obs and obs.after(history), step, noise)
+        if obs is not None:
+            obs = obs.after(history)
+        state = self.sample(ancestors.transition, obs, step, noise)
         return step._with_frame(Particles(history, None, ancestors.hidden), state)
 
     def sample(
@@ -99,15 +155,16 @@ class Proposal:
             transition = replace(transition, covariance=None, gaussian=False)
         dynamics = step.dynamics
         fewest = 0 if obs is None else self._fewest_levels(transition, obs, step)
-        sampler = diffusion.as_sampler((fewest and self.full_sampler) or self.sampler)
+        sampler = diffusion.as_sampler(
+            self.full_sampler if fewest and self.full_sampler else self.sampler
+        )
         if isinstance(sampler, Moment) and fewest > sampler.steps:
             sampler = replace(sampler, steps=fewest)
-        # For a Gaussian model and a linear operator, one draw is the optimal proposal itself.
-        exact = transition.gaussian and self.guidance == "covariance"
-        exact = exact and self.full_sampler is not None and not (fewest or self.steps)
+        exact = transition.gaussian and self._may_draw_once and not fewest
 
         def draw(batch: slice) -> Tensor:
-            part, stream = transition.take(batch), noise.take(batch)
+            part = transition.take(batch)
+            stream = noise.take(batch)
             denoiser = Denoiser(part)
             if obs is not None:
                 denoiser = self._guided(part, measurement(obs.take(batch), part, step))
@@ -129,9 +186,8 @@ class Proposal:
             return NONLINEAR_LEVELS
         # Only a sampler with fewer levels has enough to gain from a closer look.
         short = self.full_sampler != self.sampler and not self.steps
-        return (
-            NONLINEAR_LEVELS if (bends(obs, transition, step) if short else not obs.linear) else 0
-        )
+        nonlinear = bends(obs, transition, step) if short else not obs.linear
+        return NONLINEAR_LEVELS if nonlinear else 0
 
     def _guided(self, part: Transition, measure: Measurement) -> Denoiser:
         if self.guidance == "dps":

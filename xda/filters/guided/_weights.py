@@ -15,8 +15,11 @@ _HIGH = 5.0  # a noise level at which z, whose spread is 1, tells little of the 
 
 def gaussian_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:
     """log N(y | h(μ), R + H Q Hᵀ), with the fitted Q or else one from the members' own draws."""
-    transition, dynamics, comm = forecast.ancestors.transition, step.dynamics, step.comm
-    if (covariance := transition.covariance) is None:
+    transition = forecast.ancestors.transition
+    dynamics = step.dynamics
+    comm = step.comm
+    covariance = transition.covariance
+    if covariance is None:
         residual = obs.residual(dynamics.to_state(transition.centre)).double()
         deviations = residual - obs.residual(forecast.particles.state).double()
         return _sampled_log_weights(comm.gather(residual), comm.gather(deviations))
@@ -42,7 +45,8 @@ def suits_tweedie(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> bool:
 
 def tweedie_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tensor:
     """log N(y | h(μ), R + H V Hᵀ), with each member's own V from its denoiser's Jacobian."""
-    transition, dynamics = forecast.ancestors.transition, step.dynamics
+    transition = forecast.ancestors.transition
+    dynamics = step.dynamics
 
     def weigh(batch: slice) -> Tensor:
         part = transition.take(batch)
@@ -53,12 +57,11 @@ def tweedie_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tens
             z = torch.zeros_like(denoiser.zero, requires_grad=True)
             clean = denoiser(z, _HIGH)
         units = torch.eye(r.shape[1], dtype=r.dtype, device=r.device)
-        pulled = (
-            torch.autograd.grad(clean, z, linear.adjoint(u.expand_as(r)), True) for u in units
-        )
-        seen = _HIGH**2 * torch.stack([linear.forward(own) for (own,) in pulled], 1).double()
+        rows = (torch.autograd.grad(clean, z, linear.adjoint(u.expand_as(r)), True) for u in units)
+        seen = _HIGH**2 * torch.stack([linear.forward(row) for (row,) in rows], 1).double()
         values, vectors = torch.linalg.eigh((seen + seen.mT).nan_to_num() / 2)
-        variances, along = 1 + values.abs(), (r.double()[:, None] @ vectors)[:, 0]
+        variances = 1 + values.abs()
+        along = (r.double()[:, None] @ vectors)[:, 0]
         return -0.5 * (along**2 / variances + variances.log()).sum(1)
 
     return step.comm.gather(torch.cat(dynamics.by_batches(weigh, len(transition.mean))))
@@ -70,7 +73,8 @@ def _sampled_log_weights(residual: Tensor, deviations: Tensor) -> Tensor:
     members, count = deviations.shape
     shrinkage = (count - 1) / (count - 1 + members)
     scale = (1 + shrinkage * deviations.square().mean(0)).rsqrt()
-    residual, deviations = residual * scale, deviations * scale * ((1 - shrinkage) / members) ** 0.5
+    residual = residual * scale
+    deviations = deviations * scale * ((1 - shrinkage) / members) ** 0.5
     _, sizes, directions = torch.linalg.svd(deviations, full_matrices=False)
     explained = (residual @ directions.T).square() * sizes**2 / (1 + sizes**2)
     return -0.5 * (residual.square().sum(1) - explained.sum(1))

@@ -23,7 +23,8 @@ def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tu
     applied, h(μ) is whitened by that symmetric root, which keeps each observation near its place.
     Otherwise the members' own draws stand in for h(μ), and carry Q with them.
     """
-    transition, comm = _with_covariance(forecast, step), step.comm
+    transition = _with_covariance(forecast, step)
+    comm = step.comm
     residual = comm.gather(obs.residual(forecast.ancestors.expected(step))).double()
     bounded = sees_bounded(obs, transition, step.dynamics)
     if transition.covariance is not None and not bounded:
@@ -40,7 +41,8 @@ def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tu
 
 def _with_covariance(forecast: GuidedForecast, step: Step) -> Transition:
     """The transition, with the covariance that was measured of it as long as its draws agree."""
-    transition, measured = forecast.ancestors.transition, step.workspace.situation.measured
+    transition = forecast.ancestors.transition
+    measured = step.situation.measured
     if transition.covariance is not None or measured is None or not measured.draws:
         return transition
     if (measured.gaussianity or 0) < _GAUSSIAN_ENOUGH or "scale" in transition.by_member:
@@ -60,8 +62,8 @@ def _each_whitened(values: Tensor, transition: Transition, obs: ObsSpace, step: 
         part = transition.take(batch)
         assert part.covariance is not None
         linear = linearised(obs.take(batch), part, step)
-        own = values[step.comm.local][batch].to(linear.residual)
-        return Innovations(linear, part.covariance, torch.inf).whitened(own)
+        of_batch = values[step.comm.local][batch].to(linear.residual)
+        return Innovations(linear, part.covariance, torch.inf).whitened(of_batch)
 
     whitened = torch.cat(step.dynamics.by_batches(whiten, len(transition.mean)))
     return step.comm.gather(whitened).double()

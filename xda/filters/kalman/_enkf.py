@@ -48,7 +48,8 @@ class EnKF(KalmanFilter):
     def _analysis(
         self, history: Tensor, dy: Tensor, innovation: Tensor, update: LocalUpdate
     ) -> Tensor:
-        step, settings = update.step, update.settings
+        step = update.step
+        settings = update.settings
         errors = replace(step.noise.at("errors"), members=np.arange(len(dy))).like(dy)
         innovations = errors.add_(innovation - errors.mean(0))
         needed = step.workspace.needed_frames

@@ -9,7 +9,7 @@ from torch import Tensor
 from xda.bridge import to_tensor
 from xda.filters._step import Step
 from xda.filters.kalman._update import by_tiles
-from xda.filters.learning._departures import embedded
+from xda.filters.learning._groups import embedded
 from xda.filters.learning._learner import Settings
 
 _PAIRS = 10_000_000  # of a point and a report, whose taper is held at once
@@ -21,14 +21,17 @@ def with_hybrid_mean(analysis: Tensor, prior: Tensor, settings: Settings, step: 
     C = λ² ρ ∘ ((1 − b) P + b B), where P is the covariance of the `prior` members. The spread stays
     that of the local analyses.
     """
-    assert step.departures is not None
-    departures, workspace, device = step.departures(), step.workspace, prior.device
+    departures = step.departures
+    workspace = step.workspace
+    device = prior.device
     assert departures.static is not None and workspace.static is not None
-    columns, patterns = workspace.localisation.columns, workspace.static.patterns
-    own, static = (
-        settings.inflation * math.sqrt(b) for b in (1 - settings.hybrid, settings.hybrid)
+    columns = workspace.localisation.columns
+    patterns = workspace.static.patterns
+    of_members = settings.inflation * math.sqrt(1 - settings.hybrid)
+    of_static = settings.inflation * math.sqrt(settings.hybrid)
+    seen = np.vstack(
+        [of_members * departures.ensemble.values, of_static * departures.static.values]
     )
-    seen = np.vstack([own * departures.ensemble.values, static * departures.static.values])
     roots = to_tensor(seen, device)
     reports = _placed(departures.where.points, departures.where.heights, settings, step)
     matrix = roots.T @ roots
@@ -40,15 +43,12 @@ def with_hybrid_mean(analysis: Tensor, prior: Tensor, settings: Settings, step: 
     weighted = (roots * solved).T
     tile = columns.tile(step.comm)
     patterns = patterns.unflatten(1, columns.shape)[:, :, tile]
-    heights = np.nan_to_num(columns.heights[:, 0], nan=np.inf)
-    layers = np.unique(heights, return_inverse=True)[1]
 
     def update(both: Tensor) -> Tensor:
         before, after = both.unbind(1)
         mean = before.mean(0)
         change = torch.zeros_like(mean)
-        for layer in range(layers.max() + 1):
-            channels = np.flatnonzero(layers == layer)
+        for channels in columns.layers:
             places = _placed(
                 columns.points[tile], columns.heights[channels[0], tile], settings, step
             )
@@ -59,8 +59,8 @@ def with_hybrid_mean(analysis: Tensor, prior: Tensor, settings: Settings, step: 
                 anomalies = (before[:, :, part] - mean[:, part])[:, index]
                 ensemble = (anomalies * weights[: len(before)]).sum(0) / math.sqrt(len(before) - 1)
                 history = (patterns[:, :, part][:, index] * weights[len(before) :]).sum(0)
-                scale = static * departures.static_scale
-                change[index, part] = (own * ensemble + scale * history).to(mean.dtype)
+                scale = of_static * departures.static_scale
+                change[index, part] = (of_members * ensemble + scale * history).to(mean.dtype)
         return (after + (mean + change - after.mean(0)))[:, None]
 
     return by_tiles(torch.stack([prior, analysis], 1), step, update)[:, 0]
@@ -68,8 +68,8 @@ def with_hybrid_mean(analysis: Tensor, prior: Tensor, settings: Settings, step: 
 
 def _placed(points: np.ndarray, heights: np.ndarray, settings: Settings, step: Step) -> Tensor:
     """Positions (point, axis) in units of the taper's lengths; NaN where unknown."""
-    assert step.departures is not None
-    space, reach = step.workspace.space, step.departures().reach
+    space = step.workspace.space
+    reach = step.departures.reach
     heights = space.in_scale_heights(heights) if settings.given_vertical else heights
     horizontal = embedded(points, space) / (reach * settings.hybrid_radius)
     places = np.column_stack([horizontal, heights / (reach * settings.vertical)])

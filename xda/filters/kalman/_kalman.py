@@ -9,11 +9,10 @@ from xda.filters._base import AnalysisFilter
 from xda.filters._particles import Particles
 from xda.filters._step import Step
 from xda.filters.kalman._hybrid import with_hybrid_mean
-from xda.filters.kalman._outer_loops import outer_loops, wants_loops
+from xda.filters.kalman._outer_loops import explain_outer_loops, outer_loops, wants_loops
 from xda.filters.kalman._update import LocalUpdate
 from xda.filters.learning._learner import Learner
 from xda.filters.learning._observed import MOST_HYBRID_REPORTS
-from xda.filters.planning._choices import explain_learner, explain_outer_loops
 from xda.filters.planning._situation import GIVEN, Choice, Situation
 from xda.operators import ObsSpace
 from xda.support import whole, within
@@ -67,10 +66,11 @@ class KalmanFilter(AnalysisFilter):
                 "hybrid needs a static covariance: a model from xda.fit, or an ensemble from "
                 "xda.ensemble(history=) with a model that has no stated noise"
             )
-        choices = explain_learner(self.learner, situation)
+        choices = self.learner.explain(situation)
         if self._rules_out_hybrid:
             choices = [choice for choice in choices if choice.name != "hybrid"]
-        choices += [Choice("relaxation", self.relaxation, GIVEN)] if self.relaxation else []
+        if self.relaxation:
+            choices.append(Choice("relaxation", self.relaxation, GIVEN))
         return choices + explain_outer_loops(self.outer_loops, situation)
 
     def update(self, prior: Particles, obs: ObsSpace, step: Step) -> Particles:
@@ -79,7 +79,6 @@ class KalmanFilter(AnalysisFilter):
                 f"hybrid takes at most {MOST_HYBRID_REPORTS} reports in a step, not {len(obs.y)}: "
                 "thin them, or leave hybrid out"
             )
-        assert step.departures is not None
         learner = replace(self.learner, hybrid=0) if self._rules_out_hybrid else self.learner
         settings = learner.update(step)
         residual = step.comm.gather(obs.residual(prior.state)).double()
@@ -87,23 +86,28 @@ class KalmanFilter(AnalysisFilter):
             step.warnings.append(_ZERO_SPREAD)
             return prior
         update = LocalUpdate(settings, obs, step)
-        needed = step.workspace.needed_frames
-        loops = self.outer_loops
-        blends = bool(settings.hybrid) and step.departures().static is not None
-        if wants_loops(loops, _run, obs, step, blends) and (
-            found := outer_loops(_run, update, loops, needed)
-        ):
-            again, rest = found
-            history = rest(step.workspace.unwrapped(again.history, step.comm))
-            posterior = replace(step.workspace.holding_categories(again), history=history)
-        else:
+        blends = bool(settings.hybrid) and step.departures.static is not None
+        posterior = None
+        if wants_loops(self.outer_loops, _run, obs, step, blends):
+            posterior = self._looped(update, step)
+        if posterior is None:
             innovation = residual.mean(0)
             history = self._analysis(prior.history, innovation - residual, innovation, update)
             posterior = replace(prior, history=history)
-            if blends:
-                state = with_hybrid_mean(posterior.state, prior.state, settings, step)
-                posterior = posterior.with_state(state)
+        if blends:
+            state = with_hybrid_mean(posterior.state, prior.state, settings, step)
+            posterior = posterior.with_state(state)
         return self._mixed(self._relaxed(prior, posterior, step), step)
+
+    def _looped(self, update: LocalUpdate, step: Step) -> Particles | None:
+        """The analysis after outer loops, unless they fail."""
+        looped = outer_loops(_run, update, self.outer_loops, step.workspace.needed_frames)
+        if looped is None:
+            return None
+        forecast, last_update = looped
+        constraints = step.workspace.constraints
+        history = last_update(constraints.unwrapped(forecast.history, step.comm))
+        return replace(constraints.holding_categories(forecast), history=history)
 
     def _analysis(
         self, history: Tensor, dy: Tensor, innovation: Tensor, update: LocalUpdate
@@ -121,7 +125,8 @@ class KalmanFilter(AnalysisFilter):
             return posterior
 
         def relax(both: Tensor) -> Tensor:
-            (before, after), state = both.std(0), both[:, 1]
+            before, after = both.std(0)
+            state = both[:, 1]
             gain = torch.where(after > 0, self.relaxation * (before / after - 1), 0)
             return (state + gain * (state - state.mean(0)))[:, None]
 

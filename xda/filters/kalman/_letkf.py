@@ -85,7 +85,8 @@ class LETKF(KalmanFilter):
         return update(history, dy, innovation, needed=update.step.workspace.needed_frames)
 
     def _mixed(self, posterior: Particles, step: Step) -> Particles:
-        if not (_gains_by_rotation(posterior, step) if self.rotate is None else self.rotate):
+        rotates = _gains_by_rotation(posterior, step) if self.rotate is None else self.rotate
+        if not rotates:
             return posterior
         rotation = _rotation(step.comm.members, step.noise, None if self.rotate else _TURN)
 
@@ -104,7 +105,7 @@ def _gains_by_rotation(posterior: Particles, step: Step) -> bool:
     bent = learnt.repeatable and (learnt.nonlinearity or 0) > _BENT
     if not bent or posterior.hidden or step.comm.members > _MOST_ROTATED:
         return False
-    return not step.workspace.reaches_bounds(posterior.state, step.comm)
+    return not step.workspace.constraints.reaches_bounds(posterior.state, step.comm)
 
 
 _helmert = lru_cache(maxsize=1)(partial(helmert, full=True))
@@ -114,9 +115,8 @@ def _rotation(members: int, noise: Noise, angle: float | None) -> np.ndarray:
     """An orthogonal matrix that keeps the mean: uniformly random, or by about that `angle`."""
     draws = noise.generator("rotation").standard_normal((members, members))
     if angle is not None:
-        draws = _helmert(members).T @ (
-            np.eye(members) + angle * (draws - draws.T) / (2 * members) ** 0.5
-        )
+        slight = np.eye(members) + angle * (draws - draws.T) / (2 * members) ** 0.5
+        draws = _helmert(members).T @ slight
     draws[:, 0] = 1  # a basis that starts along the mean, as Helmert's does
     triangle, reflections = lapack.dgeqrf(draws)[:2]  # without the overhead of NumPy's qr
     basis = lapack.dorgqr(triangle, reflections)[0]

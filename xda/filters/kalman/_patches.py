@@ -5,17 +5,19 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from scipy.spatial import cKDTree
 from torch import Tensor
 
 from xda import cf
 from xda.bridge import Layout, to_tensor
 from xda.filters._communicator import Communicator, shares
 
-# Gathered values in one batch of grid points, which stay in a CPU's cache, or else keep a GPU busy.
-_CHUNK, _GPU_CHUNK = 1_000_000, 32_000_000
+_CHUNK = 1_000_000  # gathered values in one batch of grid points, which stay in a CPU's cache
+_GPU_CHUNK = 32_000_000  # the same, to keep a GPU busy
 _PAIRS = 50_000_000  # of a point and an observation, among which neighbours are sought at once
 
 
@@ -62,15 +64,16 @@ class Columns:
     """A state as (channel, point): the channels at one point share a horizontal position."""
 
     def __init__(self, layout: Layout, space: cf.Space) -> None:
-        self.space, self.dtype = space, layout.dtype
-        each = {name: space.coordinates(layout.template[name]) for name in layout.names}
+        self.space = space
+        self.dtype = layout.dtype
+        coordinates = {name: space.coordinates(layout.template[name]) for name in layout.names}
         count = math.prod(layout.shape[1:])
         if not layout.grid_dims and space.size:  # variables on different grids: each value alone
             count = layout.size
         self.shape = (layout.size // count, count)
 
         def along(axis: int) -> np.ndarray:
-            values = layout.broadcast({k: v[axis] for k, v in each.items()}, np.nan)
+            values = layout.broadcast({k: v[axis] for k, v in coordinates.items()}, np.nan)
             return values.reshape(self.shape)
 
         self.points = np.array([along(k)[0].copy() for k in range(space.size)]).reshape(-1, count).T
@@ -89,82 +92,107 @@ class Columns:
         columns.placed = locations.located
         return columns
 
+    @property
+    def layers(self) -> list[np.ndarray]:
+        """The channels, in groups that lie at one height."""
+        heights = np.nan_to_num(self.heights[:, 0], nan=np.inf)
+        return [np.flatnonzero(heights == height) for height in np.unique(heights)]
+
     def tile(self, comm: Communicator) -> slice:
         """The points that this process analyses."""
         return shares(self.shape[1], comm.size)[comm.rank]
 
     def patches(
-        self, locations: cf.Locations, radii: Radii, comm: Communicator, device: Any
+        self, locations: cf.Locations, radii: Radii, comm: Communicator, device: torch.device
     ) -> list[Patch]:
         """Batches of local analyses. What has no position, or no height, is not tapered by it."""
-        layers: list[np.ndarray | None] = [None]
-        radius, vertical = radii.horizontal, radii.vertical
-        own, theirs = self.heights, locations.heights
+        heights = self.heights
+        report_heights = locations.heights
         if radii.in_scale_heights:
-            own, theirs = map(self.space.in_scale_heights, (own, theirs))
-        if np.isfinite(vertical) and np.isfinite(locations.heights).any():
-            kinds = np.unique(np.nan_to_num(self.heights[:, 0], nan=np.inf), return_inverse=True)[1]
-            layers = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
-        patches, tile = [], self.tile(comm)
-        rows, own_rows = _CHUNK // comm.members, self.shape[0]
+            heights = self.space.in_scale_heights(heights)
+            report_heights = self.space.in_scale_heights(report_heights)
+        layered = np.isfinite(radii.vertical) and np.isfinite(report_heights).any()
+        layers: list[np.ndarray | None] = [*self.layers] if layered else [None]
+
+        rows = _CHUNK // comm.members
+        state_rows = self.shape[0]
         if device.type != "cpu":  # each point has some matrices of members by members
-            rows, own_rows = _GPU_CHUNK // comm.members, own_rows + comm.members
-        for points, index, taper in self._neighbours(locations, radius, rows, own_rows, tile):
+            rows = _GPU_CHUNK // comm.members
+            state_rows += comm.members
+        tile = self.tile(comm)
+        patches = []
+        batches = self._neighbours(locations, radii.horizontal, rows, state_rows, tile)
+        for points, reports, horizontal in batches:
             for layer in layers:
-                weights, chosen = taper, index
+                taper = horizontal
+                reaching = reports
                 if layer is not None:
-                    gap = np.abs(own[layer[0], points, None] - theirs[index])
-                    weights = taper * gaspari_cohn(np.nan_to_num(gap) / vertical)
-                    order = np.argsort(weights == 0, 1, kind="stable")
-                    weights, chosen = (np.take_along_axis(a, order, 1) for a in (weights, index))
-                if width := int(np.flatnonzero(weights.any(0)).max(initial=-1)) + 1:
-                    roots = np.sqrt(weights[:, :width, None], dtype=self.dtype)
-                    arrays = (points - tile.start, chosen[:, :width].astype(np.int32), roots)
-                    channels = None if layer is None else to_tensor(layer, device)
-                    patches.append(Patch(channels, *(to_tensor(a, device) for a in arrays)))
+                    gap = np.abs(heights[layer[0], points, None] - report_heights[reports])
+                    taper = horizontal * gaspari_cohn(np.nan_to_num(gap) / radii.vertical)
+                    order = np.argsort(taper == 0, 1, kind="stable")
+                    taper = np.take_along_axis(taper, order, 1)
+                    reaching = np.take_along_axis(reports, order, 1)
+                width = int(np.flatnonzero(taper.any(0)).max(initial=-1)) + 1
+                if not width:
+                    continue
+                patch = Patch(
+                    channels=None if layer is None else to_tensor(layer, device),
+                    points=to_tensor(points - tile.start, device),
+                    observations=to_tensor(reaching[:, :width].astype(np.int32), device),
+                    roots=to_tensor(np.sqrt(taper[:, :width, None], dtype=self.dtype), device),
+                )
+                patches.append(patch)
         return patches
 
     def _neighbours(
-        self, locations: cf.Locations, radius: float, rows: int, own_rows: int, tile: slice
+        self, locations: cf.Locations, radius: float, rows: int, state_rows: int, tile: slice
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Batches of points with about equally many observations, those, and their taper.
 
-        A batch has about that many `rows`: for each point, its observations and its `own_rows`.
+        A batch has about that many `rows`: for each point, its observations and its `state_rows`.
         """
-        space, total = self.space, len(locations.heights)
-        near, everywhere = np.flatnonzero(locations.located), np.flatnonzero(~locations.located)
+        space = self.space
+        total = len(locations.heights)
+        near = np.flatnonzero(locations.located)
+        everywhere = np.flatnonzero(~locations.located)
         used = np.zeros(self.shape[1], bool)
         used[tile] = self.used[:, tile].any(0)
-        nowhere, size = np.flatnonzero(used & ~self.placed), max(rows // (total + own_rows), 1)
+        nowhere = np.flatnonzero(used & ~self.placed)
+        size = max(rows // (total + state_rows), 1)
         for batch in (nowhere[start : start + size] for start in range(0, len(nowhere), size)):
             yield batch, np.tile(np.arange(total), (len(batch), 1)), np.ones((len(batch), total))
         placed = np.flatnonzero(used & self.placed)
         tree = space.tree(locations.points[near]) if near.size and placed.size else None
         length = max(_PAIRS // max(len(near), 1), 1)
         for points in (placed[start : start + length] for start in range(0, len(placed), length)):
-            counts, which, weights = self._within(tree, points, radius)
-            starts, which = np.cumsum(counts) - counts, near[which]
+            counts, reports, weights = self._within(tree, points, radius)
+            starts = np.cumsum(counts) - counts
+            reports = near[reports]
             order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts + len(everywhere))]
             while order.size:
                 slots = np.arange(counts[order[0]])
-                size = max(rows // (len(slots) + len(everywhere) + own_rows), 1)
-                batch, order = order[:size], order[size:]
-                pairs = np.minimum(starts[batch, None] + slots, len(which) - 1)
+                size = max(rows // (len(slots) + len(everywhere) + state_rows), 1)
+                batch = order[:size]
+                order = order[size:]
+                pairs = np.minimum(starts[batch, None] + slots, len(reports) - 1)
                 taper = np.where(slots < counts[batch, None], weights[pairs], 0)
                 index = np.broadcast_to(everywhere, (len(batch), len(everywhere)))
                 yield (
                     points[batch],
-                    np.hstack([index, which[pairs]]),
+                    np.hstack([index, reports[pairs]]),
                     np.hstack([np.ones(index.shape), taper]),
                 )
 
-    def _within(self, tree: Any, points: np.ndarray, radius: float) -> tuple[np.ndarray, ...]:
+    def _within(
+        self, tree: cKDTree | None, points: np.ndarray, radius: float
+    ) -> tuple[np.ndarray, ...]:
         """How many of the tree's places each point reaches, and then all those with their taper."""
         if tree is None:
             return np.zeros(len(points), int), np.zeros(0, int), np.zeros(0)
-        space, limit = self.space, self.space.chord(2 * radius) * (1 + 1e-9)
-        own = space.tree(self.points[points])
-        pairs = own.sparse_distance_matrix(tree, limit, output_type="ndarray")
+        space = self.space
+        limit = self.space.chord(2 * radius) * (1 + 1e-9)
+        grid_tree = space.tree(self.points[points])
+        pairs = grid_tree.sparse_distance_matrix(tree, limit, output_type="ndarray")
         order = np.argsort(pairs["i"].astype(np.min_scalar_type(len(points))), kind="stable")
         taper = gaspari_cohn(space.distance(pairs["v"][order]) / radius)
         return np.bincount(pairs["i"], minlength=len(points)), pairs["j"][order], taper

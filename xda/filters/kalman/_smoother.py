@@ -21,17 +21,17 @@ def tapered_in_time(
     times that of the next frame.
     """
     spare = frames.shape[1] - needed
-    if spare <= 0 or not step.workspace.situation.lag:
+    if spare <= 0 or not step.situation.lag:
         return update(frames)
     order = to_tensor(step.noise.generator("shuffle").permutation(step.comm.members), frames.device)
     prior = torch.cat([step.comm.take(frames[:, spare - 1 : spare], order), frames], 1)
     analysis = update(prior)
     change = analysis[:, : spare + 1] - prior[:, : spare + 1]
     for field in step.workspace.layout.fields.values():
-        own = change[..., field.span]
-        squares = step.comm.gather(own.double().square().nansum(2)).sum(0)
+        of_variable = change[..., field.span]
+        squares = step.comm.gather(of_variable.double().square().nansum(2)).sum(0)
         shares = (1 - _CAUTION * squares[0] / squares[1:]).nan_to_num(0).clamp(min=0)
-        shares = shares.flip(0).cumprod(0).flip(0).to(own.dtype)
-        own[:, 1:] *= shares[:, None]
+        shares = shares.flip(0).cumprod(0).flip(0).to(of_variable.dtype)
+        of_variable[:, 1:] *= shares[:, None]
     analysis[:, 1 : spare + 1] = frames[:, :spare] + change[:, 1:]
     return analysis[:, 1:]

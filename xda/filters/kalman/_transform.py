@@ -14,7 +14,7 @@ _MANY = 20_000  # values in a batch's Gram matrices, from which the iteration is
 _CONDITION = {torch.float32: 3e3, torch.float64: 1e10}  # of A, for errors below 1e-3 of the spread
 _MOST_MEMBERS = 512  # beyond which A itself is too large to form at many points
 _FULL_SINGLE = 1e-5  # products that round by more, as with TF32, would spoil the iteration
-_CONVERGED = 1 - 1e-5
+_CONVERGED = 1 - 1e-5  # the root of M's least eigenvalue
 
 
 def iterating_precisions(
@@ -45,7 +45,8 @@ def iterated_increment(x: Tensor, dy: Tensor, innovation: Tensor) -> Tensor | No
     if not largest < _CONDITION[dy.dtype]:
         return None
     m = m.mul_(1 / ((members - 1) * largest)).add_(eye, alpha=1 / largest)
-    least, root = largest**-0.5, None
+    least = largest**-0.5
+    root = None
     while root is None or least < _CONVERGED:
         stretch = math.sqrt(3 / (1 + least + least**2))
         least = stretch * least * (3 - (stretch * least) ** 2) / 2
@@ -60,12 +61,16 @@ def exact_increment(x: Tensor, dy: Tensor, innovation: Tensor) -> Tensor:
     """The change of each member. The smaller of the two Gram matrices of Y is decomposed."""
     count, members = dy.shape[1:]
     values, vectors = torch.linalg.eigh(dy @ dy.mT if count < members else dy.mT @ dy)
-    root, variances = math.sqrt(members - 1), values[..., None].clamp(min=0).add_(members - 1)
+    root = math.sqrt(members - 1)
+    variances = values[..., None].clamp(min=0).add_(members - 1)
     if count < members:
-        basis, grown = dy.mT @ vectors, variances.sqrt()
-        gains, projected = -1 / (grown * (grown + root)), vectors.mT @ innovation
+        basis = dy.mT @ vectors
+        grown = variances.sqrt()
+        gains = -1 / (grown * (grown + root))
+        projected = vectors.mT @ innovation
     else:
-        basis, gains = vectors, variances.rsqrt().mul_(root).sub_(1)
+        basis = vectors
+        gains = variances.rsqrt().mul_(root).sub_(1)
         projected = (innovation.mT @ dy @ vectors).mT
     return x.to(dy.dtype) @ basis @ (projected / variances).addcmul(gains, basis.mT)
 

@@ -12,6 +12,7 @@ from torch.nn.functional import embedding
 
 from xda.bridge import to_tensor
 from xda.filters._step import Step
+from xda.filters.kalman._inflation_cap import InflationCap
 from xda.filters.kalman._patches import Patch, Radii
 from xda.filters.kalman._smoother import tapered_in_time
 from xda.filters.kalman._transform import (
@@ -23,7 +24,6 @@ from xda.filters.kalman._transform import (
 from xda.filters.learning._learner import Settings
 from xda.operators import ObsSpace
 
-_NEARLY = 0.9
 Increment = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
@@ -48,7 +48,8 @@ class LocalUpdate:
         The last ones are `inflated`. Those before the last `needed` only serve a smoother, unless
         the reports reach back to them.
         """
-        step, workspace = self.step, self.step.workspace
+        step = self.step
+        workspace = self.step.workspace
         points = workspace.localisation.columns.tile(step.comm)
         patches = workspace.localisation.patches(self.obs.network, self.radii, step.comm)
         inflation = self._inflation(lambda: workspace.regions.of_grid[points])
@@ -82,13 +83,13 @@ class LocalUpdate:
 
         They are not inflated, unless through `dy`. An `increment` replaces that of the update.
         """
-        workspace, network = self.step.workspace, self.obs.network
+        workspace = self.step.workspace
+        network = self.obs.network
         patches = workspace.localisation.report_patches(network, self.radii, len(values))
         scaled = self._tempered(dy, innovation)
         tile = values[:, None, None]
-        return local_update(tile, *scaled, patches, workspace.rounding, increment=increment)[
-            :, 0, 0
-        ]
+        analysis = local_update(tile, *scaled, patches, workspace.rounding, increment=increment)
+        return analysis[:, 0, 0]
 
     def inflated(self, dy: Tensor) -> Tensor:
         """Anomalies at the reports, after the inflation there."""
@@ -109,25 +110,16 @@ class LocalUpdate:
         self, update: Callable[[Tensor], Tensor], frames: Tensor, inflated: int, needed: int
     ) -> Tensor:
         """`update` of each tile, with the cap on the spread and the taper in time."""
-        step, columns = self.step, self.step.workspace.localisation.columns
-        needed = max(needed, max(self.obs.network.frames) + 1)
-        if not self._is_capped:
-            return tapered_in_time(frames, needed, step, lambda x: by_tiles(x, step, update))
-        points, dynamics = columns.tile(step.comm), step.workspace.dynamics
-        climate = torch.zeros_like(frames[0, -1]) if dynamics is None else dynamics.climate_spread
-        climate = climate.to(frames.dtype).view(columns.shape)[:, points]
-        if self.settings.widens:
-            widest = self._widest(frames[:, -1]).view(columns.shape)[:, points]
+        step = self.step
+        network = self.obs.network
+        cap = None
+        if InflationCap.is_needed(self.settings):
+            cap = InflationCap(frames[:, -1], self.settings, network, step, self.power)
 
         def capped(tile: Tensor) -> Tensor:
-            if not self.settings.widens:
-                return _capped(update(tile), tile, climate, inflated)
-            # After a jump, the spread may grow where the reports explain most of it.
-            analysis, before = update(tile), tile[:, -1].std(0)
-            explained = 1 - (analysis[:, -1].std(0) / (self.settings.inflation * before)) ** 2
-            ceiling = widest.where(explained > self._explained, 0).maximum(climate)
-            return _capped(analysis, tile, ceiling, inflated)
+            return update(tile) if cap is None else cap(update(tile), tile, inflated)
 
+        needed = max(needed, max(network.frames) + 1)
         return tapered_in_time(frames, needed, step, lambda x: by_tiles(x, step, capped))
 
     def _tempered(self, dy: Tensor, innovation: Tensor) -> tuple[Tensor, Tensor]:
@@ -142,48 +134,6 @@ class LocalUpdate:
         factors = settings.inflation * np.exp(shares() @ settings.regional / 2)
         factors = factors.clip(min(settings.inflation, 1), settings.most)
         return to_tensor(factors.astype(np.float32), self.obs.y.device)
-
-    @property
-    def _is_capped(self) -> bool:
-        inflates = self.settings.inflation > 1 or self.settings.regional is not None
-        return inflates and self.settings.widens is not None
-
-    @property
-    def _explained(self) -> float:
-        """Nearly the share of the variance that a report explains at its own place."""
-        assert self.step.departures is not None
-        departures = self.step.departures()
-        spread = self.power * self.settings.inflation**2 * departures.spread
-        return _NEARLY * float(np.mean(spread / (spread + 1 + departures.noise_spread)))
-
-    def _widest(self, state: Tensor) -> Tensor:
-        """The spread that each value may regain.
-
-        That is the error of its variable's reports, and at most the variable's own standard
-        deviation over the members and over space.
-        """
-        workspace, network = self.step.workspace, self.obs.network
-        widest, matrix = torch.full_like(state[0], math.inf), network.frames[0].matrix
-        for name, field in workspace.layout.fields.items():
-            if field.span.stop - field.span.start > 1:
-                widest[field.span] = workspace.field_std(name, state, self.step.comm)
-            weights = abs(matrix[:, field.span]).sum(1)
-            weights = weights if network.means is None else network.means @ weights
-            if (seen := weights > 0).any():
-                widest[field.span].clamp_(max=float(np.median(network.error[seen] / weights[seen])))
-        return widest
-
-
-def _capped(analysis: Tensor, prior: Tensor, ceiling: Tensor, last: int) -> Tensor:
-    """A tile whose `last` frames spread no wider than both `prior`'s and the `ceiling`.
-
-    Inflation would otherwise compound, wherever the observations take away less than it adds.
-    """
-    newest = analysis[:, -last:]
-    mean = newest.mean(0)
-    excess = newest.std(0) / prior[:, -last:].std(0).maximum(ceiling)
-    analysis[:, -last:] = torch.where(excess > 1, mean + (newest - mean) / excess, newest)
-    return analysis
 
 
 def by_tiles(history: Tensor, step: Step, update: Callable[[Tensor], Tensor]) -> Tensor:
@@ -208,9 +158,15 @@ def local_update(
     """
     # (point, channel, frame, member), so that a patch is one block of memory
     state = tile.permute(3, 2, 1, 0).clone(memory_format=torch.contiguous_format)
-    increment = perturbed_increment if innovation.ndim == 2 else increment
-    innovations = innovation.T if innovation.ndim == 2 else innovation[:, None]
-    cast = cache(lambda dtype: (dy.T.to(dtype).contiguous(), innovations.to(dtype).contiguous()))
+    innovations = innovation[:, None]
+    if innovation.ndim == 2:
+        increment = perturbed_increment
+        innovations = innovation.T
+
+    @cache
+    def cast(dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        return dy.T.to(dtype).contiguous(), innovations.to(dtype).contiguous()
+
     for patch in patches:
         x = state[patch.where]
         anomalies = x - x.mean(-1, keepdim=True)
@@ -219,9 +175,11 @@ def local_update(
             growth = (inflation[patch.points, None, None] - 1) * patch.coverage
         elif inflation != 1:
             growth = (inflation - 1) * patch.coverage
-        flat, change = anomalies.flatten(1, 2), None
+        flat = anomalies.flatten(1, 2)
+        change = None
         sizes = len(x), patch.roots.shape[1], len(dy)
-        for dtype in [] if increment else iterating_precisions(*sizes, x.device, rounding):
+        precisions = [] if increment else iterating_precisions(*sizes, x.device, rounding)
+        for dtype in precisions:
             change = iterated_increment(flat, *_tapered(patch, growth, *cast(dtype)))
             if change is not None:
                 break

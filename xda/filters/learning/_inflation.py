@@ -7,14 +7,15 @@ import numpy as np
 
 from xda.filters._step import Step
 from xda.filters.learning._departures import MAD_TO_SIGMA, Departures, Weights, worth
+from xda.filters.learning._evidence import evidence_of, needed_jump
 from xda.filters.learning._learnt import LACK, LOSS, MODEL, Learnt
 from xda.filters.learning._persistence import followed
-from xda.filters.learning._variances import Belief, Evidence, evidence_of, needed_jump
+from xda.filters.learning._variances import Belief, Evidence
 
 _MOST_OF_FITTED = 1.2  # inflation of a learnt model's start, which must stay like its history
-# Too little spread harms more than too much. So x aims higher by half of μ, beyond a μ that is too
-# small to matter, and up to this limit.
-_SMALL_LOSS, _MARGIN = 0.04, 0.1
+# Too little spread harms more than too much, so x aims higher by half of μ.
+_SMALL_LOSS = 0.04  # the part of μ that is too small to matter
+_MARGIN = 0.1  # the most by which it aims higher
 _TAILS = 4  # standard deviations at which departures are cut, unless most are as large
 _FAR = 5  # the same, beyond which a typical departure means that the truth is lost
 _LOST_MISFIT = 4  # times the variance that was expected, which no bad weather explains twice
@@ -39,19 +40,24 @@ def with_variances(
 
     An inflation that is `given` is kept.
     """
-    assert step.departures is not None
-    departures, learnt, situation = step.departures(), step.learnt, step.workspace.situation
+    departures = step.departures
+    learnt = step.learnt
+    situation = step.situation
     errors = believed_errors(belief, learnt, departures)
     belief, evidence, jump, alarmed = _evidence(step, belief, weights, values, errors)
     stations, persistence = followed(learnt, departures, values, errors)
     belief = belief.updated(_weighted(evidence, belief, len(values)), persistence)
 
     applied = _wanted(belief, learnt, step.cycled) if given is None else 2 * math.log(given)
-    most = _MOST_OF_FITTED if given is None and situation.learns_noise and not jump else math.inf
+    most = math.inf
+    if given is None and situation.learns_noise and not jump:
+        most = _MOST_OF_FITTED
     belief = belief.at_most(2 * math.log(most))
     applied = min(applied, 2 * math.log(most))
     memory = evidence.memory if step.cycled else 0.0
-    regions, regional, offsets = step.workspace.regions, learnt.regional, np.zeros(0)
+    regions = step.workspace.regions
+    regional = learnt.regional
+    offsets = np.zeros(0)
     if given is None and step.cycled and len(regions.centres):
         offsets = regions.offsets(regional)
         shares = regions.shares(departures.where.points)
@@ -79,8 +85,13 @@ def with_variances(
     )
     # A step whose noise was unusually large, beyond chance, tells less of its start.
     excess = evidence.misfit - 2 * math.sqrt(2 / len(values)) if _noise_varies(step) else 1
-    own = offsets if offsets.any() else None
-    return Inflation(step.learnt.inflation, own, most, bool(jump), 1 / max(excess, 1))
+    return Inflation(
+        factor=step.learnt.inflation,
+        regional=offsets if offsets.any() else None,
+        most=most,
+        jumped=bool(jump),
+        tempering=1 / max(excess, 1),
+    )
 
 
 def believed_errors(belief: Belief, learnt: Learnt, departures: Departures) -> np.ndarray:
@@ -101,11 +112,11 @@ def _evidence(
     step: Step, belief: Belief, weights: Weights, values: np.ndarray, errors: np.ndarray
 ) -> tuple[Belief, Evidence, float, bool]:
     """The belief after any jump, the evidence then, that jump, and whether one was called for."""
-    assert step.departures is not None
-    departures, situation = step.departures(), step.workspace.situation
+    departures = step.departures
+    situation = step.situation
     blocks = departures.neighbours.with_values(values)
-    learnt = [belief.place(k) if situation.learn_errors else -1 for k in departures.names]
-    places = np.array(learnt)[departures.variable]
+    of_kinds = [belief.place(name) if situation.learn_errors else -1 for name in departures.names]
+    places = np.array(of_kinds)[departures.variable]
     evidence = evidence_of(blocks, weights, errors, places, belief, situation)
     jump = needed_jump(blocks, weights, errors, evidence) if step.cycled else 0.0
     # A model whose own error varies with the weather may have had one bad step.
@@ -118,8 +129,7 @@ def _evidence(
 
 
 def _noise_varies(step: Step) -> bool:
-    assert step.departures is not None
-    return step.departures().noise is not None and not step.workspace.situation.steady_noise
+    return step.departures.noise is not None and not step.situation.steady_noise
 
 
 def _weighted(evidence: Evidence, belief: Belief, reports: int) -> Evidence:

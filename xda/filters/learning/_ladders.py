@@ -31,9 +31,9 @@ class Ladder:
         if last is not None:
             nearest = min(int(np.searchsorted(self.rungs, last)), len(tried) - 1)
             tried = tried[max(nearest - _NEARBY, 0) : nearest + _NEARBY + 1]
-        found = likelihood(self.rungs[tried])
-        found = np.interp(np.arange(len(self.rungs)), tried, found - found.max())
-        return Ladder(self.rungs, _MEMORY * self.scores + found)
+        evidence = likelihood(self.rungs[tried])
+        evidence = np.interp(np.arange(len(self.rungs)), tried, evidence - evidence.max())
+        return Ladder(self.rungs, _MEMORY * self.scores + evidence)
 
     def best(self, cost: np.ndarray) -> float:
         """The rung whose score most exceeds its `cost`, which is the prior's part."""
@@ -52,9 +52,8 @@ class Ladder:
         prior = np.exp(-0.5 * ((places - centre) / doubt) ** 2)
         # The ladder's ends cut the prior too, which is no reason to leave the guess.
         fading = min(float(np.ptp(self.scores)), 1)
-        mean = chances @ places / chances.sum() - (1 - fading) * (
-            prior @ places / prior.sum() - centre
-        )
+        shift_by_ends = prior @ places / prior.sum() - centre
+        mean = chances @ places / chances.sum() - (1 - fading) * shift_by_ends
         if abs(mean - centre) < _FINE:
             return guess
         if mean > places[-2] + _FINE:

@@ -19,7 +19,10 @@ from xda.filters.learning._inflation import (
 from xda.filters.learning._learnt import LACK, MODEL
 from xda.filters.learning._radii import Search, affordable
 from xda.filters.learning._variances import Belief
+from xda.filters.planning._situation import Choice, Situation, learnt_or_given
 from xda.support import positive, within
+
+_LIKELIEST = "the departures' likelihood"
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +97,28 @@ class Learner:
         if self.hybrid is not None:
             within("hybrid", self.hybrid, 0, 1)
 
+    def explain(self, situation: Situation) -> list[Choice]:
+        """Its rows in a plan."""
+        choices = []
+        if situation.located:
+            start = "the members' correlations" if self.local else "no localisation"
+            choices.append(learnt_or_given("radius", self.radius, f"{_LIKELIEST}, from {start}"))
+        elif self.radius is not None and cf.split(self.radius, "radius")[0] != math.inf:
+            raise ValueError("radius cannot apply: the state's values have no positions")
+        if situation.layered:
+            choices.append(learnt_or_given("vertical", self.vertical, _LIKELIEST))
+        choices.append(learnt_or_given("inflation", self.inflation, f"{_LIKELIEST}, by region"))
+        if situation.takes_static and not self.ahead:
+            choices.append(learnt_or_given("hybrid", self.hybrid, _LIKELIEST))
+        return choices + explain_errors(situation, of_model=self.ahead)
+
     def update(self, step: Step, moves: bool = True) -> Settings:
         """Learn from this step's reports into `step.learnt`, and give the settings for them.
 
         Unless the filter `moves` its members, they are not inflated, and only errors are learnt.
         """
-        assert step.departures is not None
-        departures, before = step.departures(), step.learnt
+        departures = step.departures
+        before = step.learnt
         belief = Belief.of(before, _factor_names(step), step.comm.members)
         errors = believed_errors(belief, before, departures)
         weights = self._weights(step, belief)
@@ -108,30 +126,31 @@ class Learner:
         if moves and departures.spread.any():
             weights = self._searched(Search(step, values, errors, self.local), weights)
         inflation = with_variances(step, belief, weights, values, self.inflation if moves else 1.0)
-        for name in _factor_names(step):
+        for name in belief.names:
             label = "model_error" if name == MODEL else f"error_factor_{name}"
             step.diagnostics[label] = before.factor(name)
         return self._settings(weights, inflation, step) if moves else Settings()
 
     def covariance(self, step: Step) -> np.ndarray:
         """S among the neighbours of this step's reports, by what has been learnt so far."""
-        assert step.departures is not None
-        departures, belief = step.departures(), Belief.of(step.learnt, [], step.comm.members)
-        weights, blocks = self._weights(step, belief), departures.neighbours
+        departures = step.departures
+        belief = Belief.of(step.learnt, [], step.comm.members)
+        weights = self._weights(step, belief)
+        blocks = departures.neighbours
         errors = believed_errors(belief, step.learnt, departures)
         weights = replace(weights, ensemble=max(weights.ensemble, 1))
         return blocks.forecast(weights) + blocks.rest(weights, np.maximum(errors, 1))
 
     def _weights(self, step: Step, belief: Belief) -> Weights:
         """Those that have been given or learnt, and the members' own guess at a missing radius."""
-        assert step.departures is not None
-        learnt, space = step.learnt, step.workspace.space
+        learnt = step.learnt
+        space = step.workspace.space
         if self.radius is not None:
             radius = space.length(self.radius, "radius") if space.size else math.inf
+        elif learnt.radius:
+            radius = learnt.radius
         else:
-            radius = learnt.radius or (
-                step.departures().guess(self.ahead) if self.local else math.inf
-            )
+            radius = step.departures.guess(self.ahead) if self.local else math.inf
         vertical = learnt.vertical if self.local or learnt.vertical_scores.size else math.inf
         return Weights(
             radius=radius,
@@ -153,8 +172,7 @@ class Learner:
         return weights
 
     def _settings(self, weights: Weights, inflation: Inflation, step: Step) -> Settings:
-        assert step.departures is not None
-        departures = step.departures()
+        departures = step.departures
         radii = Radii(weights.radius, weights.vertical, self.vertical not in (None, 1))
         radius = affordable(radii, step) if self.radius is None and self.local else weights.radius
         step.diagnostics.update(radius=radius, inflation=inflation.factor)
@@ -176,9 +194,18 @@ class Learner:
         )
 
 
+def explain_errors(situation: Situation, of_model: bool) -> list[Choice]:
+    """A plan's rows on the reports' errors, and on the model's if a filter scales that."""
+    teacher = "1, until many steps say otherwise"
+    choices = [learnt_or_given("error factors", None if situation.learn_errors else 1, teacher)]
+    if of_model and situation.learns_noise:
+        choices.insert(0, Choice("model error", "learnt", teacher))
+    return choices
+
+
 def _factor_names(step: Step) -> list[str]:
     """Those of the variances that may be scaled in this step."""
-    assert step.departures is not None
-    departures, situation = step.departures(), step.workspace.situation
+    departures = step.departures
+    situation = step.situation
     names = list(departures.names) if situation.learn_errors else []
     return [*names, MODEL] if departures.noise is not None and situation.learns_noise else names

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 MODEL = "the model"  # among the `factors`; no variable's name has a space there
-LACK, LOSS, FACTORS = 0, 1, 2  # places in the `mean`
+# Places in the `mean`: the variance that the members lack, that lost at each step, and the factors.
+LACK, LOSS, FACTORS = range(3)
 _SAMPLING_LOSS = 0.15  # at most, in a well localised filter of a perfect model
 
 
@@ -61,7 +62,7 @@ class Learnt:
     # Some stations' last departures, and how they persist by variable: see `_persistence`.
     stations: np.ndarray = field(default_factory=_empty)
     persistence: dict[str, float] = field(default_factory=dict)
-    # The last trial of the model: see `kalman._outer_loops`.
+    # The last trial of the model: see `kalman._nonlinearity`.
     noise: float | None = None
     repeatable: bool = False
     tried_at: int = 0
@@ -71,6 +72,8 @@ class Learnt:
     ranges: dict[str, list[float]] = field(default_factory=dict)
     # The variable and the stated error that each factor on the reports' errors belongs to.
     kinds: dict[str, str] = field(default_factory=dict)
+    # For each kind, the steps in a row at which the background check rejected all its reports.
+    rejections: dict[str, int] = field(default_factory=dict)
     # A sum over the last analysis without a model, by which a next call sees that none ran since.
     checksum: float | None = None
     alarmed: bool = False  # whether the last departures called for far more spread
@@ -87,8 +90,8 @@ class Learnt:
         """
         now = {kind: name for name, kind in kinds.items()}
         renamed = {MODEL: MODEL}
-        for name, kind in self.kinds.items() if learns else ():
-            if kind in now or name not in kinds:
+        for name, kind in self.kinds.items():
+            if learns and (kind in now or name not in kinds):
                 renamed[name] = now.get(kind, name)
         places = [k for k, name in enumerate(self.names, FACTORS) if name in renamed]
         kept = np.array([LACK, LOSS, *places] if self.mean.size else [], int)
@@ -121,7 +124,7 @@ class Learnt:
     @classmethod
     def from_json(cls, stored: dict[str, Any] | None) -> Self:
         """The inverse of `to_json`; with None, what a run starts from."""
-        arrays = {own.name for own in fields(cls) if own.type is np.ndarray}
+        arrays = {entry.name for entry in fields(cls) if entry.type is np.ndarray}
         values = dict(stored or {})
         values |= {name: np.array(values[name], float) for name in arrays & set(values)}
         return cls(**values)

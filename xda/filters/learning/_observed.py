@@ -2,20 +2,23 @@
 
 import math
 import zlib
-from functools import cache
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from torch import Tensor
 
+from xda import cf
 from xda.bridge import to_numpy
 from xda.filters._particles import Forecast
 from xda.filters._step import Step
-from xda.filters.learning._departures import Departures, Grouping, Roots
-from xda.operators import ObsSpace
+from xda.filters.learning._departures import Departures, Roots
+from xda.filters.learning._groups import Grouping
+from xda.operators import ObservingNetwork, ObsSpace
 
-# What is observed a step later has moved, so it tells of places beyond the radius. That grows by
-# the first factor, and by up to the second to span the gap between reports.
-_AHEAD = 2**0.5, 3
+# What is observed a step later has moved, so it tells of places beyond the radius.
+_AHEAD = 2**0.5  # the factor by which the radius then grows
+_AHEAD_AT_MOST = 3  # the same, where that is needed to span the gap between reports
 # Where reports are weak, each analysis builds on many before it, and a taper's distortions add up.
 # The radius is then wider by up to this share.
 _CYCLED = 1.3
@@ -34,73 +37,110 @@ def departures_of(
     output: np.ndarray,
 ) -> Departures:
     """Those of observations that have a `variable` among the `names`, and an `output` within it."""
-    workspace, network, state = step.workspace, obs.network, forecast.particles.state
+    network = obs.network
+    state = forecast.particles.state
+    residuals = _residuals(state if forecast.expected is None else forecast.expected, obs, step)
+    values = residuals.mean(0)
+    anomalies = (values - residuals) / math.sqrt(max(len(residuals) - 1, 1))
+    anomalies[:, (residuals == residuals[0]).all(0)] = 0  # and not the rounding of their mean
 
-    def residuals(x: Tensor) -> np.ndarray:
-        return np.nan_to_num(to_numpy(step.comm.gather(obs.residual(x))).astype(float))
-
-    def static() -> Roots:
-        assert workspace.static is not None
-        mean = None
-        if not network.linear:
-            mean = step.comm.gather(state.double().sum(0, keepdim=True)).sum(0, keepdim=True)
-            mean = (mean / step.comm.members).to(state.dtype)
-        return workspace.static.seen(network, mean, obs.centre)
-
-    members = residuals(state if forecast.expected is None else forecast.expected)
-    values = members.mean(0)
-    anomalies = (values - members) / math.sqrt(max(len(members) - 1, 1))
-    anomalies[:, (members == members[0]).all(0)] = 0  # and not the rounding of their mean
-    noise = hybrid = None
-    scale = 0.0
-    if forecast.expected is None:
-        if workspace.static is not None and workspace.situation.takes_static:
-            roots = static().values if len(values) <= MOST_HYBRID_REPORTS else np.zeros(0)
-            if roots.any():
-                scale = math.sqrt(np.square(anomalies).sum() / np.square(roots).sum())
-                hybrid = Roots(scale * roots)
-    elif workspace.static is not None and workspace.static.of_model:
-        of_model = static()
-        noise = Roots(of_model.values * step.model_error, of_model.exact)
-    else:
-        noise = Roots((members - residuals(state)) / math.sqrt(len(members)))
+    noise = None
+    static = None
+    static_scale = 0.0
+    if forecast.expected is not None:
+        noise = _model_noise(state, residuals, obs, step)
+    elif step.situation.takes_static and step.workspace.static is not None:
+        roots = np.zeros(0)
+        if len(values) <= MOST_HYBRID_REPORTS:
+            roots = _static_roots(state, obs, step).values
+        if roots.any():
+            static_scale = math.sqrt(np.square(anomalies).sum() / np.square(roots).sum())
+            static = Roots(static_scale * roots)
 
     heredity = _heredity(anomalies, noise, step)
-
-    def strength() -> float:
-        rest = 1 if noise is None else 1 + np.square(noise.values).sum(0)
-        return float(np.median(np.square(anomalies).sum(0) / rest))
-
-    @cache
-    def fitted_radius() -> float:
-        if not anomalies.any():
-            return math.inf
-        observed = network.frames[0].matrix.indices
-        # A look-ahead updates the state before the step.
-        updated = state if forecast.expected is None else forecast.particles.history[:, -2]
-        return workspace.localisation.fit_radius(updated, step.comm, observed, strength())
-
-    def guess(ahead: bool) -> float:
-        radius = fitted = fitted_radius()
-        if ahead:
-            least, most = (factor * fitted for factor in _AHEAD)
-            gap = workspace.localisation.gap(network)
-            radius = min(max(least, gap), most)
-            if gap and (sharpness := workspace.situation.sharpness):
-                return float(f"{min(radius, _SHARP_GAPS * gap / sharpness):.3g}")
-        radius = max(radius, fitted * (1 + heredity * _CYCLED / (1 + 4 * strength())))
-        return float(f"{radius:.3g}")
-
-    where = network.locations
-    place = np.nan_to_num(np.column_stack([where.points, where.heights])).round(6)
-    place = np.where(where.located, place @ _IRRATIONAL[: place.shape[1]], output * _IRRATIONAL[0])
-    salts = np.array([zlib.crc32(name.encode()) / 2**32 for name in names])
-    identity = ((1000 * place + salts[variable]) % 1).round(9)
-    grouping = Grouping.of(network, salts[variable], workspace.space)
-    roots_of = Roots(anomalies), noise, hybrid, scale
+    # A look-ahead updates the state before the step.
+    updated = state if forecast.expected is None else forecast.particles.history[:, -2]
+    kind_numbers = np.array([zlib.crc32(name.encode()) / 2**32 for name in names])[variable]
     return Departures(
-        values, *roots_of, names, variable, identity, where, grouping, guess, network, heredity
+        values=values,
+        ensemble=Roots(anomalies),
+        noise=noise,
+        static=static,
+        static_scale=static_scale,
+        names=names,
+        variable=variable,
+        identity=_identities(network.locations, kind_numbers, output),
+        where=network.locations,
+        grouping=Grouping.of(network, kind_numbers, step.workspace.space),
+        guess=_FirstRadius(updated, anomalies, noise, heredity, network, step),
+        network=network,
+        heredity=heredity,
     )
+
+
+def _residuals(x: Tensor, obs: ObsSpace, step: Step) -> np.ndarray:
+    """y − h(x) of all members, over the errors."""
+    return np.nan_to_num(to_numpy(step.comm.gather(obs.residual(x))).astype(float))
+
+
+def _static_roots(state: Tensor, obs: ObsSpace, step: Step) -> Roots:
+    assert step.workspace.static is not None
+    mean = None if obs.network.linear else step.comm.mean(state).to(state.dtype)
+    return step.workspace.static.seen(obs.network, mean, obs.centre)
+
+
+def _model_noise(drawn: Tensor, of_expected: np.ndarray, obs: ObsSpace, step: Step) -> Roots:
+    """At the reports: from the model's covariance, or else from each member's own draw."""
+    static = step.workspace.static
+    if static is not None and static.of_model:
+        roots = _static_roots(drawn, obs, step)
+        return Roots(roots.values * step.model_error, roots.exact)
+    return Roots((of_expected - _residuals(drawn, obs, step)) / math.sqrt(len(of_expected)))
+
+
+def _identities(where: cf.Locations, kind: np.ndarray, output: np.ndarray) -> np.ndarray:
+    """A number from 0 to 1 for each report, which only its `kind` and its place decide."""
+    position = np.nan_to_num(np.column_stack([where.points, where.heights])).round(6)
+    mixed = position @ _IRRATIONAL[: position.shape[1]]
+    place = np.where(where.located, mixed, output * _IRRATIONAL[0])
+    return ((1000 * place + kind) % 1).round(9)
+
+
+@dataclass(eq=False)
+class _FirstRadius:
+    """The radius that the correlations of the `members` suggest. It is fitted only if asked for."""
+
+    members: Tensor
+    anomalies: np.ndarray
+    noise: Roots | None
+    heredity: float
+    network: ObservingNetwork
+    step: Step
+
+    def __call__(self, ahead: bool) -> float:
+        radius = self._fitted
+        if ahead:
+            gap = self.step.workspace.localisation.gap(self.network)
+            radius = min(max(_AHEAD * radius, gap), _AHEAD_AT_MOST * radius)
+            sharpness = self.step.situation.sharpness
+            if gap and sharpness:
+                return float(f"{min(radius, _SHARP_GAPS * gap / sharpness):.3g}")
+        in_cycle = self._fitted * (1 + self.heredity * _CYCLED / (1 + 4 * self._strength))
+        return float(f"{max(radius, in_cycle):.3g}")
+
+    @cached_property
+    def _strength(self) -> float:
+        """The members' variance at a typical report, over that of all else."""
+        rest = 1 if self.noise is None else 1 + np.square(self.noise.values).sum(0)
+        return float(np.median(np.square(self.anomalies).sum(0) / rest))
+
+    @cached_property
+    def _fitted(self) -> float:
+        if not self.anomalies.any():
+            return math.inf
+        observed = self.network.frames[0].matrix.indices
+        fit = self.step.workspace.localisation.fit_radius
+        return fit(self.members, self.step.comm, observed, self._strength)
 
 
 def _heredity(anomalies: np.ndarray, noise: Roots | None, step: Step) -> float:

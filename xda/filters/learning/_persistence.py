@@ -23,13 +23,15 @@ def followed(
     Persistence is the covariance from one analysis to the next, over the reports' variance.
     """
     known = learnt.stations.reshape(4, -1)
-    parts, persistence = [], dict(learnt.persistence)
+    parts = []
+    persistence = dict(learnt.persistence)
     for number, name in enumerate(departures.names):
         reports = np.flatnonzero(departures.variable == number)
         if not reports.size:
             continue
         identity, first = np.unique(departures.identity[reports], return_index=True)
-        identity, reports = identity[:_STATIONS], reports[first[:_STATIONS]]
+        identity = identity[:_STATIONS]
+        reports = reports[first[:_STATIONS]]
         now = np.zeros((4, len(reports)))
         now[_IDENTITY] = identity
         now[_LAST] = values[reports] * learnt.factor(name)  # in the stated errors
@@ -38,8 +40,10 @@ def followed(
             _, last, bias, count = known[:, there]
             shared = bias.mean() if here.size > 1 else bias  # by all, and so the forecast's
             variance = errors[reports[0]] * learnt.factor(name) ** 2
-            found = np.mean((now[_LAST, here] - bias + shared) * last) / variance
-            persistence[name] = float(_MEMORY * persistence.get(name, 0) + (1 - _MEMORY) * found)
+            returning = np.mean((now[_LAST, here] - bias + shared) * last) / variance
+            persistence[name] = float(
+                _MEMORY * persistence.get(name, 0) + (1 - _MEMORY) * returning
+            )
             now[_COUNT, here] = np.minimum(count + 1, _BIAS_MEMORY)
             now[_BIAS, here] = bias + (last - bias) / now[_COUNT, here]
         parts.append(now)

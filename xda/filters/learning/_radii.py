@@ -18,9 +18,9 @@ _FEW = 40  # members, with more of which they may widen it in any case
 _INHERITED = 0.7  # the heredity from which members are no mere random draws
 _VERTICALS = half_octaves(0.125, 8)
 _HYBRIDS = np.array([0, 0.1, 0.25, 0.5, 0.75, 1])
-# The log-likelihood by which the weight that is presumed must be beaten, and by which no
-# localisation must be: in general, and in a cycle of fewer members than reports.
-_HYBRID_COST, _LOCAL_COST, _LOCAL_COST_OF_FEW = 3, 12, 1
+_HYBRID_COST = 3  # the log-likelihood by which another weight must beat the one that is presumed
+_LOCAL_COST = 12  # the same, for a localisation to beat none
+_LOCAL_COST_OF_FEW = 1  # in a cycle of fewer members than reports
 
 
 class Search:
@@ -31,9 +31,8 @@ class Search:
     """
 
     def __init__(self, step: Step, values: np.ndarray, errors: np.ndarray, local: bool) -> None:
-        assert step.departures is not None
         self.step = step
-        self._departures = step.departures()
+        self._departures = step.departures
         self._blocks = self._departures.scales.with_values(values)
         self._errors = errors
         self._local = local
@@ -44,14 +43,15 @@ class Search:
             return weights
         ladder = self._scored("hybrid", _HYBRIDS, self.step.learnt.hybrid_scores, weights)
         # Members that were just made of a history know nothing that it does not.
-        presumed = 1 if self.step.workspace.situation.made_of_history else 0
+        presumed = 1 if self.step.situation.made_of_history else 0
         hybrid = ladder.best(np.where(ladder.rungs == presumed, 0, _HYBRID_COST))
         self.step.learnt = replace(self.step.learnt, hybrid=hybrid, hybrid_scores=ladder.scores)
         return replace(weights, hybrid=hybrid)
 
     def radius(self, weights: Weights, ahead: bool) -> Weights:
         """With the likeliest horizontal half-width, for reports that may be a step `ahead`."""
-        learnt, lengths = self.step.learnt, self.step.workspace.localisation.lengths
+        learnt = self.step.learnt
+        lengths = self.step.workspace.localisation.lengths
         if lengths is None:
             return weights
         ladder = self._scored("radius", half_octaves(*lengths), learnt.radius_scores, weights)
@@ -78,8 +78,10 @@ class Search:
         rest = blocks.rest(weights, self._errors)
 
         def likelihood(candidates: np.ndarray) -> np.ndarray:
-            each = [blocks.forecast(replace(weights, **{name: value})) for value in candidates]
-            return worth(blocks.groups.used.sum()) * blocks.log_likelihood(np.array(each) + rest)
+            forecasts = [blocks.forecast(replace(weights, **{name: value})) for value in candidates]
+            return worth(blocks.groups.used.sum()) * blocks.log_likelihood(
+                np.array(forecasts) + rest
+            )
 
         last = getattr(weights, name) if scores.size and self._local else None
         return Ladder.of(rungs, scores).scored(likelihood, last)
@@ -109,16 +111,17 @@ def affordable(radii: Radii, step: Step) -> float:
 
     A model without noise gathers its members in the few patterns that grow, so they need no cut.
     """
-    assert step.departures is not None
-    departures, learnt, workspace = step.departures(), step.learnt, step.workspace
+    departures = step.departures
+    learnt = step.learnt
+    workspace = step.workspace
     if departures.heredity > _INHERITED:
         return radii.horizontal
     if learnt.widest is None or workspace.situation.model is None or _is_due(learnt.analyses - 1):
         anomalies = departures.ensemble.values / np.sqrt(1 + departures.noise_spread)
         radius = workspace.localisation.affordable(departures.network, anomalies, radii)
         widest = radius if radius < radii.horizontal else math.inf
-        step.learnt = learnt = replace(learnt, widest=widest)
-    return min(radii.horizontal, learnt.widest or math.inf)
+        step.learnt = replace(learnt, widest=widest)
+    return min(radii.horizontal, step.learnt.widest or math.inf)
 
 
 def _is_due(analyses: int) -> bool:

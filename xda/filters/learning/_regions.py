@@ -32,7 +32,8 @@ class Regions:
             return
         points = points[np.lexsort(points.round(9).T + 0.0)]
         points = points[np.sort(np.random.default_rng(0).permutation(len(points))[:_SAMPLE])]
-        chosen, gaps = [0], np.full(len(points), math.inf)
+        chosen = [0]
+        gaps = np.full(len(points), math.inf)
         while len(chosen) < count:  # each is the farthest from those before it
             gaps = np.minimum(gaps, space.between(points, points[chosen[-1]]))
             chosen.append(int(gaps.round(6).argmax()))
@@ -62,8 +63,8 @@ class Regions:
         gradient = gradient - information * gradient.sum() / max(information.sum(), 1e-300)
         span = 1 / max(1 - memory, 1 / _LONGEST_MEMORY)
         weight = information * span**2
-        found = np.array([weight * self.offsets(evidence) + span * gradient, weight])
-        return found + _MEMORY * evidence if evidence.shape == found.shape else found
+        latest = np.array([weight * self.offsets(evidence) + span * gradient, weight])
+        return latest + _MEMORY * evidence if evidence.shape == latest.shape else latest
 
     def offsets(self, evidence: np.ndarray) -> np.ndarray:
         """The logarithm of each region's own factor on the variance."""

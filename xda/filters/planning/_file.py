@@ -16,8 +16,9 @@ from xda.filters.guided._adapted import AdaptedFilter
 from xda.filters.guided._correction import SharedError
 from xda.filters.guided._faapf import FAAPF
 from xda.filters.guided._flowdas import FlowDAS
-from xda.filters.guided._look_ahead import KalmanLookAhead, WeightedLookAhead
+from xda.filters.guided._look_ahead import KalmanLookAhead
 from xda.filters.guided._proposal import Proposal
+from xda.filters.guided._weighted import WeightedLookAhead
 from xda.filters.kalman._enkf import EnKF
 from xda.filters.kalman._letkf import LETKF
 from xda.filters.learning._learner import Learner
@@ -32,7 +33,7 @@ LARGEST = 100_000_000  # bytes, which is over ten times what the largest covaria
 _FILTERS = [FAAPF, BPF, EnKF, LETKF, EnSF, EnFF, FlowDAS, AdaptedFilter]
 _PARTS = [KalmanLookAhead, WeightedLookAhead, Proposal, SharedError, Learner]
 _CLASSES = {kind.__name__: kind for kind in (*_FILTERS, *_PARTS, *diffusion.SAMPLERS.values())}
-_PLAIN = "title", "members", "state", "units"
+_PLAIN = "title", "members", "state", "units", "given"
 
 
 class _ForeignError(Exception):
@@ -47,7 +48,7 @@ def encode(plan: dict[str, Any]) -> str:
             content[name] = _encoded(plan[name])
         except _ForeignError:
             content[name] = None
-    content["choices"] = [[own.name, _encoded(own.value), own.reason] for own in plan["choices"]]
+    content["choices"] = [[row.name, _encoded(row.value), row.reason] for row in plan["choices"]]
     content["measured"] = plan["measured"] and _encoded_measurement(plan["measured"])
     content["learnt"] = plan["learnt"].to_json()
     return json.dumps({"xda_plan": VERSION, "checksum": _checksum(content), **content})
@@ -57,7 +58,8 @@ def decode(text: str | bytes) -> dict[str, Any]:
     """The fields of a plan."""
     try:
         content = json.loads(text)
-        version, checksum = content.pop("xda_plan"), content.pop("checksum")
+        version = content.pop("xda_plan")
+        checksum = content.pop("checksum")
         newer = version > VERSION
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise ValueError("this is no plan of xda, or it is cut short") from None
@@ -66,7 +68,7 @@ def decode(text: str | bytes) -> dict[str, Any]:
     if checksum != _checksum(content):
         raise ValueError("this plan is damaged, or was edited: give settings to a filter instead")
     try:
-        return {name: content[name] for name in _PLAIN} | {
+        return {name: content[name] for name in _PLAIN if name in content} | {
             "method": _decoded(content["method"]),
             "parts": _decoded(content["parts"]),
             "choices": tuple(Choice(*row) for row in content["choices"]),
@@ -83,7 +85,7 @@ def _checksum(content: dict[str, Any]) -> int:
 
 def _encoded(value: Any) -> Any:
     if is_dataclass(value) and _CLASSES.get(type(value).__name__) is type(value):
-        settings = {own.name: _encoded(getattr(value, own.name)) for own in fields(value)}
+        settings = {field.name: _encoded(getattr(value, field.name)) for field in fields(value)}
         return {"class": type(value).__name__, **settings}
     if hasattr(value, "magnitude"):  # a quantity with units
         return str(value)
@@ -96,7 +98,7 @@ def _encoded(value: Any) -> Any:
 def _decoded(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
-    settings = {name: _decoded(own) for name, own in value.items() if name != "class"}
+    settings = {name: _decoded(setting) for name, setting in value.items() if name != "class"}
     return _CLASSES[value["class"]](**settings)
 
 
@@ -104,7 +106,7 @@ def _encoded_measurement(measured: Measured) -> dict[str, Any]:
     """A covariance is kept only if it was dear. The model itself gives any other again."""
     content = {k: v for k, v in vars(measured).items() if k not in ("covariance", "scale")}
     if measured.draws and (covariance := measured.covariance) is not None:
-        tensors = {name: own.contiguous() for name, own in covariance.state_dict().items()}
+        tensors = {name: tensor.contiguous() for name, tensor in covariance.state_dict().items()}
         content["covariance"] = {
             "shape": covariance.shape,
             **covariance.settings(),

@@ -68,6 +68,16 @@ class Measured:
         elif self.covariance is not None and self.covariance.shares is not None:
             object.__setattr__(self, "gaussianity", round(self.covariance.least_share(), 3))
 
+    @property
+    def summary(self) -> str:
+        """How Gaussian the error is, as a plan gives its reasons."""
+        if self.exact:
+            return "the model's error is Gaussian"
+        if self.gaussianity is None:
+            return "the model's own, as its error could not be measured"
+        source = f"{self.draws} draws" if self.draws else "the history"
+        return f"on {source}, the denoiser leaves {self.gaussianity:.0%} of a Gaussian one's error"
+
 
 def measure(
     dynamics: Dynamics, history: Tensor, context: Context, steered: bool, known: Measured | None
@@ -80,7 +90,8 @@ def measure(
     model = dynamics.model
     if model.sampler is None:
         return None
-    if (error := dynamics.fixed_error()) is not None:
+    error = dynamics.fixed_error()
+    if error is not None:
         covariance, scale, gaussian, fitted, additive = error
         return Measured(covariance, scale, gaussian, offered=True, fixed=additive, fitted=fitted)
     if not steered:
@@ -142,7 +153,8 @@ def _from_draws(transition: Transition, dynamics: Dynamics) -> Measured:
 
 def _signature(transition: Transition) -> tuple[float, ...]:
     """How much of a fixed noise the denoiser lets through, at three of its levels."""
-    denoiser, (low, high) = Denoiser(transition), transition.sigma_range
+    denoiser = Denoiser(transition)
+    low, high = transition.sigma_range
     white = Noise.seeded(0, "signature", 1, torch.device("cpu")).like(denoiser.zero)
     white = white.to(denoiser.zero.device)
     levels = (low ** (1 - share) * high**share for share in (0.25, 0.5, 0.75))

@@ -28,6 +28,7 @@ class Plan:
         learnt: what the reports have taught so far.
         state: the variables and sizes of the state that all this holds for.
         units: those of the radius.
+        given: whether the caller chose the `method`. A run that continues then keeps it.
 
     Example:
         >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=3)
@@ -46,6 +47,7 @@ class Plan:
     members: int
     state: str
     units: str
+    given: bool = False
     learnt: Learnt = field(default_factory=Learnt)
 
     def __getitem__(self, name: str) -> str | float:
@@ -54,9 +56,10 @@ class Plan:
     @property
     def rows(self) -> list[Choice]:
         """The `choices`, with the values that have been learnt."""
-        learnt, rows = self.learnt, []
+        learnt = self.learnt
+        rows = []
         errors = {name: factor for name, factor in learnt.factors.items() if name != MODEL}
-        found: dict[str, str | float | None] = {
+        reached: dict[str, str | float | None] = {
             "radius": learnt.radius and f"{learnt.radius:g} {self.units}".strip(),
             "vertical": learnt.vertical,
             "inflation": round(learnt.inflation, 3),
@@ -67,11 +70,14 @@ class Plan:
             "outer loops": learnt.outer_loops,
         }
         for choice in self.choices:
-            value = found.get(choice.name) if choice.value == "learnt" and learnt.analyses else None
+            value = (
+                reached.get(choice.name) if choice.value == "learnt" and learnt.analyses else None
+            )
             reason = f"learnt: {choice.reason}"
             if choice.name == "outer loops" and learnt.nonlinearity is not None:
                 reason = f"the step bends by {learnt.nonlinearity:.0%} of the analysis's spread"
-                reason += "" if learnt.repeatable else ", and has noise of its own"
+                if not learnt.repeatable:
+                    reason += ", and has noise of its own"
             rows.append(choice if value is None else Choice(choice.name, value, reason))
         return rows
 
@@ -109,8 +115,10 @@ class Plan:
         names, values = (max((len(row[k]) for row in cells), default=0) for k in (0, 1))
         for name, value, reason in cells:
             start = f"  {name:{names}}  {value:{values}}  "
-            indents = {"initial_indent": start, "subsequent_indent": " " * len(start)}
-            lines += textwrap.wrap(reason, max(_WIDTH, len(start) + 30), **indents)  # type: ignore[arg-type]
+            width = max(_WIDTH, len(start) + 30)
+            lines += textwrap.wrap(
+                reason, width, initial_indent=start, subsequent_indent=" " * len(start)
+            )
         return "\n".join(lines)
 
 

@@ -43,9 +43,13 @@ class EnFF(AnalysisFilter):
     def update(self, prior: Particles, obs: ObsSpace, step: Step) -> Particles:
         scaling = Scaling.of(prior.state, step)
         # Without a model there is no earlier frame, and the paths stand still.
-        start, end = scaling.reduce(prior.history[:, -2:][:, 0]), scaling.reduce(prior.state)
-        z, h, velocity = start, 1 / self.steps, end - start
-        start, end = step.comm.gather(start), step.comm.gather(end)
+        start = scaling.reduce(prior.history[:, -2:][:, 0])
+        end = scaling.reduce(prior.state)
+        z = start
+        h = 1 / self.steps
+        velocity = end - start
+        start = step.comm.gather(start)
+        end = step.comm.gather(end)
         for k in range(self.steps):
             t = k * h
             if k:  # at t = 0 each member is on its own path, even if others are too

@@ -10,7 +10,8 @@ from xda.filters.transport._transport import Scaling, nearest_mean
 from xda.operators import ObsSpace
 from xda.support import positive, whole, within
 
-_STEPS, _MIXTURE_STEPS = 250, 100  # by trial; a step of the mixture costs more
+_STEPS = 250  # by trial
+_MIXTURE_STEPS = 100  # each of which costs more
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -57,14 +58,17 @@ class EnSF(AnalysisFilter):
         mixture = step.comm.members > forecast.shape[1] if self.mixture is None else self.mixture
         steps = self.steps or (_MIXTURE_STEPS if mixture else _STEPS)
         h = 1 / steps
-        every = step.comm.gather(forecast) if mixture else forecast
+        all_members = step.comm.gather(forecast) if mixture else forecast
         z = self.alpha * forecast + step.noise.at("start").like(forecast)
         for k in range(steps):
             t = 1 - k * h
-            alpha, variance = 1 - (1 - self.alpha) * t, self.beta + (1 - self.beta) * t
+            alpha = 1 - (1 - self.alpha) * t
+            variance = self.beta + (1 - self.beta) * t
             drift = -(1 - self.alpha) / alpha
             rate = h * (1 - self.beta - 2 * drift * variance)  # the diffusion's variance in a step
-            centre = nearest_mean(z, alpha * every, variance, every) if mixture else forecast
+            centre = (
+                nearest_mean(z, alpha * all_members, variance, all_members) if mixture else forecast
+            )
             change = min(rate / variance, 1) * (alpha * centre - z)
             change = change + scaling.pull(obs, z, rate * (1 - t))
             change = change.clamp(-rate * self.clip, rate * self.clip)

@@ -25,9 +25,10 @@ class Scaling:
     @staticmethod
     def of(forecast: Tensor, step: Step) -> "Scaling":
         """The scaling for a forecast ensemble (member, size)."""
-        comm, layout, scale = step.comm, step.workspace.layout, torch.ones_like(forecast[0])
-        total = comm.gather(forecast.sum(0, keepdim=True, dtype=torch.float64)).sum(0)
-        centre = (total / comm.members).to(forecast.dtype)
+        comm = step.comm
+        layout = step.workspace.layout
+        scale = torch.ones_like(forecast[0])
+        centre = comm.mean(forecast)[0].to(forecast.dtype)
         for name, field in layout.fields.items():
             if cf.units_of(layout.template[name]) in (None, "1"):
                 centre[field.span] *= 0  # which keeps the mask
@@ -55,7 +56,8 @@ class Scaling:
 def nearest_mean(z: Tensor, centres: Tensor, variance: float, values: Tensor) -> Tensor:
     """Σⱼ wⱼ valuesⱼ for each row of z, with wⱼ ∝ N(z | centresⱼ, variance · I)."""
     middle = centres.mean(0)
-    z, centres = z - middle, centres - middle
+    z = z - middle
+    centres = centres - middle
     logits = (z @ centres.T - centres.square().sum(1) / 2) / variance
     # Far below the largest, the exponential gives subnormal numbers, which are slow.
     return (logits - logits.amax(1, keepdim=True)).clamp(min=-60).softmax(1) @ values
