@@ -123,7 +123,7 @@ class InitialEnsemble(LabelledEnsemble):
 
 
 def _forced_variables(ds: xr.Dataset, model: Model | None) -> dict[str, xr.DataArray]:
-    """One field of each of the ensemble's variables that the model is given, by the model's name."""
+    """One field of each variable that the model is given, by the model's name for it."""
     first = {cf.member_dim(ds): 0, cf.time_dim(ds): 0}
     forced = {}
     for name in model.traits.forcings if model else ():

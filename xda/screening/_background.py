@@ -117,7 +117,7 @@ class BackgroundCheck:
     def _widen_ranges(self, rows: np.ndarray, step: Step) -> None:
         variable = self.table.variable[rows]
         ranges = dict(step.learnt.ranges)
-        for number in np.flatnonzero(np.bincount(variable)):
+        for number in np.unique(variable).tolist():
             values = self.table.background[rows[variable == number]]
             name = self.kinds.name_of(number)
             low, high = ranges.get(name, (np.inf, -np.inf))

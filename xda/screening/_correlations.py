@@ -62,8 +62,8 @@ class Correlations:
         labels = pd.DataFrame(np.column_stack(columns))
         self.group = labels.groupby(list(labels), dropna=False).ngroup().to_numpy()
 
-        # The errors correlate only within blocks: a calibrated set, all that lie between the steps, or
-        # one such group.
+        # The errors correlate only within blocks: a calibrated set, one such group, or all
+        # that lie between the steps.
         causes = [self.calibrated, self.bridged, stated]
         cause = np.select(causes, ["calibrated", "bridged", "stated"], "none")
         part = np.select(causes, [table.set[self.rows], 0, self.group], 0)
