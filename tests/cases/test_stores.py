@@ -115,7 +115,8 @@ def edit(path, old, new):
         (lambda folder: zero(second_step(folder), 100, 8), "step 2 is missing or has changed"),
         (lambda folder: zero(folder / "particles-3.bin"), "particles-3.bin"),
         (lambda folder: (folder / "particles-3.bin").unlink(), "particles-3.bin"),
-        (lambda folder: cut(folder / "steps.jsonl", 2, 30), "journal ends at step 2"),
+        (lambda folder: cut(folder / "steps.jsonl", 1, 30), "journal ends at step 1"),
+        (lambda folder: zero(folder / "details-0.bin"), "details-0.bin"),
         (lambda folder: cut(folder / "steps.jsonl", 0), "journal ends at step 0"),
         (lambda folder: edit(folder / "steps.jsonl", '"frames": 1', '"frames": 2'), "journal"),
         (lambda folder: (folder / "run.json").unlink(), "run.json"),
@@ -168,8 +169,8 @@ def test_a_released_store_goes_on_though_its_reports_are_now_read_otherwise(tmp_
         obs = xda.read_observations(table, units={"t2m": "K"}, error=1)
         return xda.assimilate(ds, obs, still(ds), method="letkf", seed=0, store=path)
 
-    with pytest.raises(ValueError, match=r"other observations.*12:00"):
-        extended([281, 282, 283, 280, 279])
+    with pytest.raises(ValueError, match=r"other observations.*06:00"):
+        extended([281, 283, 283, 280, 279])
     after = extended([281, 282, 281, 280, 279])
     np.testing.assert_array_equal(after.t2m[:2], before.t2m)
     assert after.n_obs.values.tolist() == [1, 1, 1, 1]

@@ -40,7 +40,7 @@ def run(**changes):
 
 
 def same(stored, expected):
-    assert stored.attrs.pop("xda_store_version") == 1
+    assert stored.attrs.pop("xda_store_version") == 2
     xr.testing.assert_identical(stored.compute(), expected)
 
 
@@ -94,11 +94,11 @@ def test_a_full_disk_at_any_write_loses_no_finished_step(path, monkeypatch):
 
         return write
 
-    def torn(self, entry):  # the disk fills in the middle of the journal's line
+    def torn(self, *args):  # the disk fills in the middle of the journal's line
         if left[0] == 1:
-            with self._steps.open("a") as file:
+            with (self.folder / "steps.jsonl").open("a") as file:
                 file.write('{"diagnos')
-        return limited(commit)(self, entry)
+        return limited(commit)(self, *args)
 
     commit, advance = _journal.Journal.commit, Cycle.advance
     monkeypatch.setattr(_journal.Journal, "commit", torn)
@@ -151,7 +151,7 @@ xda.assimilate(system.start(30), system.observe(6), system.function(), seed=0, s
 def test_another_run_is_refused_by_name(path):
     obs = SYSTEM.observe(6)
     run(store=path, until=3)
-    late = xda.Observations(obs.values.where(obs.values.time != 2, 0), error=0.5)
+    late = xda.Observations(obs.values.where(obs.values.time < 2, 0), error=0.5)
     moved = xda.Observations(obs.values.assign_coords(site=[1, 3]), error=0.5)
     for change, message in [
         ({"seed": 1}, r"seed \(0, not 1\)"),
@@ -176,9 +176,9 @@ def test_a_foreign_file_or_a_newer_store_is_left_alone(path, monkeypatch):
         run(store=path)
     xr.testing.assert_identical(xr.load_dataset(path), globe())
     with monkeypatch.context() as patch:
-        patch.setattr(_journal, "FORMAT_VERSION", 2)
+        patch.setattr(_journal, "FORMAT_VERSION", 3)
         run(store=path.with_stem("newer"))
-    with pytest.raises(ValueError, match="version 2, which is newer"):
+    with pytest.raises(ValueError, match="version 3, which is newer"):
         run(store=path.with_stem("newer"))
 
 
@@ -191,7 +191,7 @@ def test_a_store_lies_where_its_url_says(path, protocol, monkeypatch):
     same(run(store=url, method=method, until=3), run(method=method, until=3))
     commit = _journal.Journal.commit
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(_journal.Journal, "commit", lambda j, e: commit(j, e) or 1 / 0)
+        patch.setattr(_journal.Journal, "commit", lambda *args: commit(*args) or 1 / 0)
         run(store=url, method=method)
     with Store(url) as store:
         assert len(store.entries) == 4
@@ -248,9 +248,9 @@ def test_a_step_is_on_the_disk_before_its_line_in_the_journal(path, monkeypatch)
     monkeypatch.setattr(os, "fsync", lambda fd: flushed.append(os.fstat(fd).st_ino) or fsync(fd))
     commit, lines = _journal.Journal.commit, []
 
-    def checked(journal, entry):
-        commit(journal, entry)
-        k, line = len(journal.entries), journal._steps.stat().st_ino
+    def checked(journal, *args):
+        commit(journal, *args)
+        k, line = len(journal.entries), (journal.folder / "steps.jsonl").stat().st_ino
         values = f"a/{k - 1}.0.0" if path.suffix == ".zarr" else f"values-{k - 1}.bin"
         for name in (values, f"particles-{k}.bin"):
             (file,) = path.parent.rglob(name)
@@ -310,31 +310,21 @@ def test_a_model_of_format_2_that_advects_and_shoots_gives_its_estimate():
     np.testing.assert_allclose(run.vorticity.squeeze(), states.vorticity[1], atol=2e-3)
 
 
-@pytest.mark.slow
-def test_a_store_of_the_first_release_says_where_its_bundled_weights_are(tmp_path):
-    ds, path = xda.tutorial.load("navier_stokes", members=1, steps=1).ds, tmp_path / "run.zarr"
-    earlier = xda.models.from_function(lambda ds: 0.9 * ds, ds, 0.5)
-    first = xda.forecast(ds, earlier, steps=1, seed=0, store=path).load()
-    with pytest.raises(ValueError, match=r"another model, or other forcings\. Choose another path"):
-        xda.forecast(ds, steps=2, seed=0, store=path)
-    (record,) = tmp_path.rglob("run.json")
-    header = json.loads(record.read_text())
-    del header["bundled"]
-    record.write_text(json.dumps(header))
-    with pytest.raises(
-        ValueError, match=r"weights .* changed.*807ba27:.*/navier_stokes.safetensors"
-    ):
-        xda.forecast(ds, steps=2, seed=0, store=path)
-    with pytest.raises(ValueError, match=r"first ensemble.*weights .* changed"):
-        xda.forecast(ds.assign(vorticity=ds.vorticity * 1.001), steps=2, seed=0, store=path)
-    xr.testing.assert_equal(xr.load_dataset(path).vorticity, first.vorticity)
-
-
-def test_a_store_knows_a_wrapped_denoiser_by_the_step_of_the_first_release(tmp_path):
+def test_a_store_of_format_1_knows_its_wrapped_denoiser(tmp_path):
     state = xr.Dataset({"a": ("x", np.zeros(3))}, {"x": np.arange(3), "time": 0})
-    denoiser = lambda z, sigma, _: z / (1 + sigma[:, None, None] ** 2)  # noqa: E731
-    model = xda.models.from_denoiser(denoiser, state, 1, sigma_range=(0.5, 80))
-    xda.forecast(xda.ensemble(state, 2), model, steps=1, seed=0, store=tmp_path / "run.zarr")
-    (record,) = tmp_path.rglob("run.json")
-    released = [2.384091, 0.165966, -1.02102]  # as commit 807ba27 wrote it
-    np.testing.assert_allclose(json.loads(record.read_text())["behaviour"][1], released, atol=1e-5)
+
+    def forecast(shift):
+        def denoiser(z, sigma, _):
+            return shift + (z - shift) / (1 + sigma[:, None, None] ** 2)
+
+        model = xda.models.from_denoiser(denoiser, state, 1, sigma_range=(0.5, 80))
+        return xda.forecast(xda.ensemble(state, 2), model, steps=1, seed=0, store=path)
+
+    path = tmp_path / "run.zarr"
+    forecast(0)
+    header = json.loads((path / ".xda/run.json").read_text())
+    header["behaviour"][1] = [2.384091, 0.165966, -1.02102]  # as that format had it
+    (path / ".xda/run.json").write_text(json.dumps(header | {"format_version": 1}))
+    with pytest.raises(ValueError, match="another model"):
+        forecast(5)
+    assert forecast(0).attrs["xda_store_version"] == 2

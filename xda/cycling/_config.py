@@ -17,6 +17,7 @@ from xda.observations import Observations, QualityControl
 from xda.screening import check_bounds, check_heights
 
 _CHUNK_BYTES = 64_000_000  # read, sent or written at a time, so that no process needs all members
+_ROUNDING = 1e-4  # of a step
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class RunConfig:
     assimilated: np.ndarray | None = None  # see `TimeSteps`
     patterns: np.ndarray | None = None  # of a history's covariance
     learn_errors: bool = True
+    keep: float = 0.0  # the length of time by which a store may go back
 
     @property
     def layout(self) -> Layout:
@@ -63,6 +65,18 @@ class RunConfig:
     def frames(self) -> int:
         """The frames that the particles carry."""
         return max(self.needed_frames, self.lag + 1)
+
+    def oldest_step(self, last: int) -> int:
+        """The first step that a store can take again, once it has finished step `last`."""
+        if self.method is None:
+            return last + 1
+        earliest = (
+            self.steps[last].numeric_end - self.keep - _ROUNDING * min(self.spacing, self.keep)
+        )
+        first = last
+        while first and self.steps[first - 1].numeric_end >= earliest:
+            first -= 1
+        return first
 
     def situation(self, measured: Measured | None) -> Situation:
         """What the filter's choices depend on."""

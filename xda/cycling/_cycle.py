@@ -38,6 +38,12 @@ from xda.screening import MIN_REPORTS, Screening
 _TICKS = 720  # times are rounded to this many ticks a model step: usual fractions are whole
 
 
+def member_checksums(state: Tensor) -> Tensor:
+    """For each member, a sum over its state that no model conserves."""
+    ramp = torch.linspace(1, 2, state.shape[1], dtype=torch.float64, device=state.device)
+    return (ramp * state).square().nansum(1)
+
+
 class Cycle:
     """One process's members, and the means to take them through a step."""
 
@@ -140,10 +146,7 @@ class Cycle:
         return analysis
 
     def _checksum(self) -> float:
-        """A sum over the members' states that no model conserves."""
-        state = self.particles.state
-        ramp = torch.linspace(1, 2, state.shape[1], dtype=torch.float64, device=state.device)
-        return float(self.comm.gather((ramp * state).square().nansum(1)).sum())
+        return float(self.comm.gather(member_checksums(self.particles.state)).sum())
 
     def _is_last_analysis(self) -> bool:
         known = self.learnt.checksum

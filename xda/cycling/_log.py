@@ -11,9 +11,9 @@ from xda import cf
 from xda.cycling._config import Restart, RunConfig, StepResult
 from xda.cycling._window import START
 from xda.filters import Learnt, Plan
-from xda.matching import ObsTable, decode_record, encode_record, record_rows, summarise
-from xda.observations import FIRST_REJECTION, Fate
-from xda.support import EnsembleWarning, ObservationWarning, XdaWarning, listing, warn
+from xda.matching import RECORD, ObsTable, encode_record, record_rows, summarise
+from xda.observations import ASSIMILATED, REJECTIONS, Fate
+from xda.support import EnsembleWarning, ObservationWarning, XdaWarning, counted, listing, warn
 
 _COLLAPSED = 1.25  # the effective sample size when one member holds nine tenths of the weight
 _LOST = 20  # analyses in a row that most reports lie far from
@@ -24,19 +24,17 @@ def _is_lost(learnt: dict[str, Any] | None) -> bool:
 
 
 class RunLog:
-    """Collects each step's result. An `entry` is one step's share, as JSON can hold it."""
+    """Collects each step's result."""
 
     def __init__(self, config: RunConfig, table: ObsTable | None, plan: Plan | None) -> None:
         self.config = config
         self.table = table
-        self._plan = plan
-        self._learnt = None if plan is None else plan.learnt.to_json()
-        self._labels = pd.DataFrame({"key": []}) if table is None else table.to_dataframe()
-        self.keys = self._labels["key"].to_numpy()
-        self.steps: list[dict[str, float]] = []
-        self._restored: list[np.ndarray] = []  # the records of steps that an earlier call took
+        self.steps: list[dict[str, float]] = []  # the diagnostics of each
         self.hidden: list[str] = []  # the names of the model's hidden state
+        self._plan = plan
+        self._learnt: dict[str, Any] | None = None
         self._warned: set[str] = set()
+        self.resume([], np.empty(0, RECORD), [], None)
 
     @property
     def plan(self) -> Plan | None:
@@ -68,7 +66,8 @@ class RunLog:
         """Take note of the next step."""
         k = len(self.steps)
         table = self.table
-        if odd := [name for name, v in result.diagnostics.items() if getattr(v, "ndim", 0)]:
+        odd = [name for name, value in result.diagnostics.items() if getattr(value, "ndim", 0)]
+        if odd:
             raise TypeError(f"the diagnostic {listing(odd)} must be one number")
         self.steps.append({name: float(value) for name, value in result.diagnostics.items()})
         if table is not None:
@@ -77,7 +76,7 @@ class RunLog:
             for column, values in zip(table.found, result.feedback, strict=True):
                 column[rows] = values
             self.steps[k]["n_obs"] = int(np.count_nonzero(fate <= Fate.AVERAGED))
-            self.steps[k]["n_rejected"] = int(np.count_nonzero(fate >= FIRST_REJECTION))
+            self.steps[k]["n_rejected"] = int(np.count_nonzero(np.isin(fate, REJECTIONS)))
         self.hidden = result.hidden
         self._learnt = result.restart.learnt or self._learnt
         if _is_lost(result.restart.learnt) and not self.stops_at(result):
@@ -87,23 +86,25 @@ class RunLog:
         for topic, message in result.report_warnings.items():
             self._warn(topic, message, ObservationWarning)
 
-    def entry(self) -> dict[str, Any]:
-        """The last step."""
-        record = "" if self.table is None else encode_record(self._record(len(self.steps) - 1))
-        return {"diagnostics": self.steps[-1], "record": record}
+    def resume(
+        self,
+        steps: list[dict[str, float]],
+        record: np.ndarray,
+        hidden: list[str],
+        learnt: dict[str, Any] | None,
+    ) -> None:
+        """Begin after an earlier call's `steps`, with their `record` and what they left."""
+        self.steps = list(steps)
+        self._first_taken = len(steps)
+        self._earlier_record = record
+        self.hidden = [name for name in hidden if not name.startswith(START)]
+        self._learnt = learnt or (None if self._plan is None else self._plan.learnt.to_json())
 
-    def restore(self, entry: dict[str, Any]) -> None:
-        """Take note of the next step, which an earlier call finished."""
-        if self.table is not None:
-            record = decode_record(entry["record"])
-            rows = self.table.rows(len(self.steps))
-            rows = rows[self.table.fate[rows] == Fate.USED]
-            fates = dict(zip(record["key"].tolist(), record["fate"].tolist(), strict=True))
-            self.table.fate[rows] = [fates.get(k, Fate.USED) for k in self.keys[rows].tolist()]
-            self._restored.append(record)
-        self.steps.append(entry["diagnostics"])
-        self.hidden = [name for name in entry.get("hidden", ()) if not name.startswith(START)]
-        self._learnt = entry.get("learnt") or self._learnt
+    def record(self, first: int) -> np.ndarray:
+        """What became of the reports of the finished steps from `first` on."""
+        if self.table is None:
+            return np.empty(0, RECORD)
+        return record_rows(self.table, self.table.rows(first, len(self.steps)))
 
     def diagnostics(self) -> dict[str, np.ndarray]:
         """One value for each step of the run. A step that has none gets a default."""
@@ -120,26 +121,28 @@ class RunLog:
 
     def attributes(self, units: str | None) -> dict[str, str]:
         """The settings, the median radius in `units`, and the record of the reports."""
+        config = self.config
         attrs = {} if self.plan is None else {cf.PLAN_ATTRIBUTE: self.plan.to_json()}
-        if self.table is None:
+        if config.method is None:
             return attrs
-        attrs |= {"xda_method": repr(self.config.method), "xda_qc": repr(self.config.qc or False)}
+        attrs |= {"xda_method": repr(config.method), "xda_qc": repr(config.qc or False)}
         radii = sorted(step["radius"] for step in self.steps if "radius" in step)
         if radii:
             attrs["xda_radius"] = f"{radii[len(radii) // 2]:g} {units or ''}".strip()
-        if any(obs.error_replaced for obs in self.config.observations):
-            used = self.table.fate <= Fate.AVERAGED
+        if self.table is not None and any(obs.error_replaced for obs in config.observations):
+            used = np.isin(self.table.fate, ASSIMILATED)
+            names = np.array([variable.name for variable in self.table.variables])
             squares = pd.Series(self.table.error[used] ** 2).groupby(
-                self._labels["variable"].to_numpy()[used]
+                names[self.table.variable[used]]
             )
             attrs[cf.ERRORS_ATTRIBUTE] = json.dumps((squares.mean() ** 0.5).to_dict())
-        record = np.concatenate([*self._restored, self._record(len(self._restored))])
-        return attrs | {cf.RECORD_ATTRIBUTE: encode_record(record)}
+        return attrs | {cf.RECORD_ATTRIBUTE: encode_record(self._whole_record())}
 
     def close(self) -> None:
         """Log the summary, and warn of what went wrong along the way."""
         if self.table is not None:
-            summarise(self.table, self._labels, len(self.config.steps))
+            summarise(self.table, len(self.config.steps))
+            self._warn_of_repeats(self.table)
         diagnostics = self.diagnostics()
         replaced = diagnostics["n_replaced"]
         if replaced.any():
@@ -158,10 +161,25 @@ class RunLog:
                 EnsembleWarning,
             )
 
-    def _record(self, first: int) -> np.ndarray:
-        """What became of the reports of the steps from `first` on."""
-        assert self.table is not None
-        return record_rows(self.table, self.table.rows(first, len(self.steps)), self.keys)
+    def _whole_record(self) -> np.ndarray:
+        """With the earlier calls' steps, and with what the members had before another analysis."""
+        record = np.concatenate([self._earlier_record, self.record(self._first_taken)])
+        had = self.config.assimilated
+        if self.config.model is not None or had is None:
+            return record
+        carried = had[np.isin(had["fate"], ASSIMILATED) & ~np.isin(had["key"], record["key"])]
+        carried["fate"] = Fate.ALREADY_ASSIMILATED
+        return np.concatenate([record, carried])
+
+    def _warn_of_repeats(self, table: ObsTable) -> None:
+        """A run that continues is often given its first time's reports again, but no other."""
+        rows = table.rows(self._first_taken, len(self.steps))
+        count = int(((table.fate[rows] == Fate.ALREADY_ASSIMILATED) & ~table.at_start[rows]).sum())
+        if count:
+            message = (
+                f"left out {counted(count, 'report')} that this ensemble has assimilated already"
+            )
+            warn(message, ObservationWarning)
 
     def _first(self, steps: np.ndarray) -> str:
         time = self.config.steps[int(steps.argmax())].end

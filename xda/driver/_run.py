@@ -2,38 +2,33 @@
 
 import os
 from collections.abc import Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 
 from xda import cf
 from xda.bridge import bounds_of, choose_device
-from xda.cluster import Workers
-from xda.cycling import Cycle, Executor, MemoryOutput, RunConfig, RunLog, run_cycles
+from xda.cycling import Cycle, RunConfig
+from xda.driver._assimilated import assimilated_record
+from xda.driver._execution import Options, execute
 from xda.driver._initial import InitialEnsemble
-from xda.driver._planning import check_state, given_plan, make_plan
-from xda.driver._result import as_result
-from xda.driver._schedule import check_matched, check_memory, count_steps, step_times
+from xda.driver._planning import PlanRequest, carried_plan, choose_filter, make_plan
+from xda.driver._schedule import kept_time, step_times
 from xda.driver._static import carried_patterns
 from xda.emulators import choose_model
 from xda.files import Paths, opened
-from xda.filters import Communicator, Filter, Plan, named_filter
+from xda.filters import Communicator, Filter, Plan
 from xda.matching import (
-    ObsTable,
-    assimilated_keys,
-    check_assimilable,
-    check_usable,
     observations_of,
 )
 from xda.models import Model
 from xda.observations import Observations, QualityControl
-from xda.store import Store
-from xda.support import DivergenceError, choose_seed, limited, listing, whole
+from xda.support import choose_seed, listing, whole
+
+_KEPT_STEPS = 10
 
 
 def assimilate(
@@ -51,6 +46,8 @@ def assimilate(
     seed: int | None = None,
     device: str | torch.device | None = None,
     store: str | os.PathLike[str] | None = None,
+    keep: Any = None,
+    overwrite: bool = False,
     client: Any = None,
     batch_size: int | None = None,
     progress: bool = True,
@@ -81,7 +78,11 @@ def assimilate(
         seed: draws are keyed by seed, time and member. The result records the seed.
         device: by default CUDA if there is one.
         store: a path or a URL that ends in .zarr or .nc. Each step goes there, and the result is
-            lazy. The same call resumes an interrupted run, or extends it to later observations.
+            lazy. The same call resumes an interrupted run, goes on with new reports, and goes back
+            for late or corrected ones. Reports that it has had need not be given again.
+        keep: how far before its last step a store may go back: a length of time such as "2D", or
+            a whole number of steps; by default ten. Older reports get the fate "too late".
+        overwrite: start the store afresh, and delete the run that it holds.
         client: a `dask.distributed` client, over whose workers the members are spread.
         batch_size: members that go through the model at once; by default what fits in memory.
         progress: show a progress bar on a terminal or in a notebook.
@@ -112,20 +113,29 @@ def assimilate(
     ds = cf.as_dataset(given, "the ensemble")
     initial = InitialEnsemble(ds, choose_model(model, ds), forcings, extrapolate)
     config = _configure(initial, seed, device, batch_size, bounds)
-    config = replace(config, observations=_with_errors(obs, ds, error), learn_errors=learn_errors)
-    config, earlier = _with_method(config, ds, method, qc)
-    model = config.model
-    config = replace(config, assimilated=assimilated_keys(ds))
-    table = config.obs_table(choose_device("cpu" if client else device))
-    observed = {variable.target for variable in table.variables if variable.source}
-    config = replace(config, categories=cf.categories(initial.ds, observed))
-    if model is None and (until is not None or config.lag):
+    config, request = _with_method(config, ds, method, qc)
+    if config.model is None and (until is not None or config.lag):
         raise ValueError("until= and lag= need a model to step in time: pass a model")
-    steps = (
-        len(initial.numeric_times) if model is None else count_steps(initial, model, table, until)
+    if keep is not None and store is None:
+        raise ValueError("keep= says how far a store may go back: pass store= too")
+    dated = initial.calendar not in (None, cf.PLAIN)
+    config = replace(
+        config,
+        observations=_with_errors(obs, ds, error, may_lack=until is not None or store is not None),
+        learn_errors=learn_errors,
+        assimilated=assimilated_record(ds, initial, config, carried_plan(ds)),
+        keep=kept_time(_KEPT_STEPS if keep is None else keep, config.spacing, dated),
     )
-    options = Options(until, seed is not None, store, client, progress, earlier)
-    return cf.laid_out_like(_execute(config, initial, table, steps, options), given)
+    options = Options(
+        until=until,
+        seeded=seed is not None,
+        store=store,
+        overwrite=overwrite,
+        client=client,
+        progress=progress,
+        plan=request,
+    )
+    return cf.laid_out_like(execute(config, initial, options), given)
 
 
 def plan(
@@ -153,12 +163,14 @@ def plan(
     ds = cf.as_dataset(opened(ds), "the ensemble")
     initial = InitialEnsemble(ds, choose_model(model, ds), forcings, extrapolate)
     config = _configure(initial, 0, device, batch_size, None)
-    config, earlier = _with_method(replace(config, learn_errors=learn_errors), ds, method, False)
-    replace(config, observations=_with_errors(obs, ds, error)).obs_table(choose_device("cpu"))
+    config, request = _with_method(replace(config, learn_errors=learn_errors), ds, method, False)
+    replace(config, observations=_with_errors(obs, ds, error, may_lack=False)).obs_table(
+        choose_device("cpu")
+    )
     config = replace(config, steps=step_times(initial, config.model, 1))
-    found = make_plan(config, Cycle(config, Communicator(config.members)), initial.read, earlier)
-    assert found is not None
-    return found
+    made = make_plan(config, Cycle(config, Communicator(config.members)), initial.read, request)
+    assert made is not None
+    return made
 
 
 def forecast(
@@ -171,6 +183,7 @@ def forecast(
     forcings: Any = None,
     device: str | torch.device | None = None,
     store: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
     client: Any = None,
     batch_size: int | None = None,
     progress: bool = True,
@@ -191,32 +204,53 @@ def forecast(
         raise ValueError("a forecast needs a model: pass one")
     initial = InitialEnsemble(ds, model, forcings, extrapolate)
     config = _configure(initial, seed, device, batch_size, bounds)
-    options = Options(None, seed is not None, store, client, progress, given_plan(None, ds)[1])
-    return cf.laid_out_like(_execute(config, initial, None, whole("steps", steps), options), given)
+    options = Options(
+        steps=whole("steps", steps),
+        seeded=seed is not None,
+        store=store,
+        overwrite=overwrite,
+        client=client,
+        progress=progress,
+        plan=PlanRequest(carried_plan(ds)),
+    )
+    return cf.laid_out_like(execute(config, initial, options), given)
 
 
-def _with_errors(obs: Any, ds: xr.Dataset, error: Any) -> list[Observations]:
-    sets = observations_of(obs, ds, error)
+def _with_errors(obs: object, ds: xr.Dataset, error: object, may_lack: bool) -> list[Observations]:
+    """The call's sets. A run that `may_lack` reports keeps an empty set only for its operator."""
+    items = list(obs) if isinstance(obs, list | tuple) else [obs]
+    if may_lack:
+        items = [item for item in items if not _is_blank(item)]
+        if not items:
+            return []
+    sets = observations_of(items, ds, error)
     for item in sets:
         if item.error is None and item.regressions is None:
             raise ValueError(f"the observed {listing(item.variables)} have no error: pass error=")
     return sets
 
 
+def _is_blank(item: object) -> bool:
+    if isinstance(item, Observations):
+        if item.operator is not None or item.regressions is not None:
+            return False
+        item = item.values
+    if isinstance(item, xr.Dataset):
+        return 0 in item.sizes.values()
+    return item is None or (isinstance(item, pd.DataFrame) and item.empty)
+
+
 def _with_method(
     config: RunConfig, ds: xr.Dataset, method: str | Filter | Plan | None, qc: bool | QualityControl
-) -> tuple[RunConfig, Plan | None]:
+) -> tuple[RunConfig, PlanRequest]:
     """The run with its filter and quality control, and any plan that it goes on from."""
     if not isinstance(qc, bool | QualityControl | None):
         raise TypeError(f"qc must be True, False or an xda.QualityControl, not {qc!r}")
-    if isinstance(method, Plan):
-        check_state(method, config)
-    named, earlier = given_plan(method, ds)
-    chosen = named_filter(named, config.model)
+    chosen, request = choose_filter(method, ds, config)
     chosen.check(config.model, config.members)
     patterns = None if chosen.steers else carried_patterns(ds, config.layout)
     quality = QualityControl() if qc is True else qc or None
-    return replace(config, method=chosen, qc=quality, patterns=patterns), earlier
+    return replace(config, method=chosen, qc=quality, patterns=patterns), request
 
 
 def _configure(
@@ -238,79 +272,3 @@ def _configure(
         labels=ensemble.labels,
         forcings=ensemble.forcings,
     )
-
-
-@dataclass(frozen=True)
-class Options:
-    """The arguments of a call that concern this process alone."""
-
-    until: Any
-    seeded: bool  # whether the seed is the caller's own
-    store: str | os.PathLike[str] | None
-    client: Any
-    progress: bool
-    earlier: Plan | None  # to go on from
-
-
-def _execute(
-    config: RunConfig,
-    initial: InitialEnsemble,
-    table: ObsTable | None,
-    steps: int,
-    options: Options,
-) -> xr.Dataset:
-    """Take `steps` steps, and label the result."""
-    limited("steps", steps)
-    check_memory(config, steps, kept=options.store is None, local=options.client is None)
-    with ExitStack() as stack:
-        store = None if options.store is None else stack.enter_context(Store(options.store))
-        # A store that is longer than this call stays so, and lends its seed to a call without one.
-        done = len(store.entries) if store else 0
-        config = replace(config, steps=step_times(initial, config.model, max(steps, done)))
-        if config.forcings is not None and config.model is not None:
-            config.forcings.check(
-                np.array([s.start for s in config.steps]), config.model.traits.masked
-            )
-        if store and store.seed is not None and not options.seeded:
-            config = replace(config, seed=store.seed)
-        if table is not None:
-            check_matched(config.match(table), config.steps, config.model, options.until)
-            check_usable(table)
-            check_assimilable(table)
-            config = replace(config, frames_back=table.frames_back)
-            initial.frames_back = table.frames_back
-        executor: Executor
-        if options.client is None:
-            executor = Cycle(config, Communicator(config.members), table)
-        else:
-            executor = stack.enter_context(Workers(options.client, config))
-        log = RunLog(config, table, make_plan(config, executor, initial.read, options.earlier))
-        label = partial(as_result, config=config, ensemble=initial, log=log)
-
-        if store is None:
-            memory = MemoryOutput(config)
-            try:
-                run_cycles(initial.read, executor, memory, log, options.progress)
-            except DivergenceError as error:
-                error.result = _first(label(memory.values), len(log.steps), initial)
-                raise
-            result = label(memory.values)
-            end = config.steps[-1].numeric_end
-            with_past = config.method is not None and initial.restart.frames > 1
-            if with_past or log.hidden:
-                result.coords.update(initial.restart.after(memory.last(), end, with_past))
-        else:
-            store.open(config, initial.read, executor, log, label)
-            try:
-                run_cycles(initial.read, executor, store, log, options.progress)
-            except DivergenceError as error:
-                error.result = initial.with_forcings(store.finish(len(log.steps)))
-                raise
-            result = store.finish(steps)
-    log.close()
-    return initial.with_forcings(result)
-
-
-def _first(result: xr.Dataset, steps: int, initial: InitialEnsemble) -> xr.Dataset:
-    """The first steps of a cycled run."""
-    return initial.with_forcings(result.isel({cf.time_dim(result): slice(steps)}))

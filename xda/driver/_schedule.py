@@ -1,7 +1,7 @@
 """The times of a run's steps, and the refusal of runs that cannot finish."""
 
 import math
-from typing import Any
+from numbers import Integral
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from xda.cycling import RunConfig
 from xda.matching import ObsTable
 from xda.models import Model, StepTime
 from xda.observations import Fate
-from xda.support import ObservationWarning, available_memory, listing, warn
+from xda.support import ObservationWarning, available_memory, listing, warn, whole
 
 _UNDER_HALF = 0.499  # of a step: a report halfway to the next one does not add it
 _ROUNDING = 1e-4  # of a step, by which a time in single precision may fall short of it
@@ -38,52 +38,76 @@ def step_times(ensemble: LabelledEnsemble, model: Model | None, steps: int) -> l
     return [StepTime(times[k], times[k - 1], numbers[k], calendar) for k in range(1, steps + 1)]
 
 
-def count_steps(ensemble: LabelledEnsemble, model: Model, table: ObsTable, until: Any) -> int:
-    """The number of steps to the last observation, or to `until`."""
+def count_steps(
+    ensemble: LabelledEnsemble, model: Model, table: ObsTable | None, until: object, done: int
+) -> int:
+    """The number of steps to `until`, or else to the last report or to those that are `done`."""
     assert ensemble.calendar is not None and ensemble.time is not None
-    if not all(own.timed for own in table.sets):
+    if table is not None and not all(obs_set.timed for obs_set in table.sets):
         raise ValueError("cycling needs observations with a time coordinate")
+    traits = model.traits
     origin = ensemble.numeric_times.max()
-    times = table.times()
+    times = np.empty(0) if table is None else table.times()
     times = times[times > origin]
-    # With exact timing, the last report belongs to the step after it, however early in that it is.
-    exact = (1 - 2 * _ROUNDING) * model.traits.dt
-    slacks = {
-        s: min(s.obs.window_for(model.traits.dt, model.traits.dated), _UNDER_HALF * model.traits.dt)
-        for s in table.sets
-    }
-    lasts = [
-        table.times(s).max(initial=-np.inf) + (exact if s.obs.timing == "exact" else slack)
-        for s, slack in slacks.items()
-    ]
-    lasts.append(table.time[table.lone(origin, model.traits.dt)].max(initial=-np.inf) + exact)
-    slack = max(lasts) - times[-1] if times.size else 0
     if until is not None:
         end = cf.parse_time(until, ensemble.calendar, "until")
-        slack = 0
         times = np.append(times[times < end], end)
-    reached = (
-        model.traits.time_step.count(ensemble.time.values, times[-1] + slack) if times.size else 0
-    )
-    steps = math.floor(reached + _ROUNDING)
+    else:
+        end = _last_step_by(table, model, origin) if table is not None and times.size else origin
+    steps = math.floor(traits.time_step.count(ensemble.time.values, end) + _ROUNDING)
+    if until is None:
+        steps = max(steps, done)
     if steps < 1:
         cause = "no observation lies" if until is None else f"until = {until!r} is not"
         start = cf.show(ensemble.origin)
-        raise ValueError(f"{cause} one step or more after the ensemble's time, {start}")
-    times = np.append(origin, times)
-    late = absurd_gap(times, model.traits.dt, model.traits.dated, until is not None)
+        advice = ": pass until= to go on without any" if until is None and not times.size else ""
+        raise ValueError(f"{cause} one step or more after the ensemble's time, {start}{advice}")
+
+    reached = origin + done * traits.dt
+    times = np.append(reached, times[times > reached])
+    late = absurd_gap(times, traits.dt, traits.dated, until is not None)
     if late is not None:
-        ends = cf.shifted(ensemble.origin, times[late - 1 : late + 1] - origin)
-        before, after = map(cf.show, ends)
+        before, after = map(
+            cf.show, cf.shifted(ensemble.origin, times[late - 1 : late + 1] - origin)
+        )
         advice = "pass until=" if until is None else "use xda.forecast"
         raise ValueError(
-            f"this run would take {steps:,} steps, with no observation between {before} and "
+            f"this run would take {steps - done:,} steps, with no observation between {before} and "
             f"{after}: is a year mistyped? If it is meant, {advice}"
         )
     return steps
 
 
-def check_matched(table: ObsTable, steps: list[StepTime], model: Model | None, until: Any) -> None:
+def _last_step_by(table: ObsTable, model: Model, origin: float) -> float:
+    """The latest time that the last step with a report can have."""
+    dt = model.traits.dt
+    # With exact timing, a report belongs to the step after it, however early in that it is.
+    exact = (1 - 2 * _ROUNDING) * dt
+    latest = table.time[table.lone(origin, dt)].max(initial=-np.inf) + exact
+    for obs_set in table.sets:
+        window = min(obs_set.obs.window_for(dt, model.traits.dated), _UNDER_HALF * dt)
+        slack = exact if obs_set.obs.timing == "exact" else window
+        latest = max(latest, table.times(obs_set).max(initial=-np.inf) + slack)
+    return float(latest)
+
+
+def kept_time(keep: object, spacing: float, dated: bool) -> float:
+    """How far a store may go back. A whole number counts steps."""
+    if isinstance(keep, Integral) and not isinstance(keep, np.timedelta64):
+        steps = whole("keep", keep, 0)
+        return steps * spacing if steps else 0.0
+    length, in_seconds = cf.duration(keep, "keep")
+    if in_seconds != dated or not length >= 0:
+        example = "'2D'" if dated else "2.5"
+        raise ValueError(
+            f"keep must be a number of steps or a time such as {example}, not {keep!r}"
+        )
+    return length
+
+
+def check_matched(
+    table: ObsTable, steps: list[StepTime], model: Model | None, until: object
+) -> None:
     """Raise if there are reports, but none within the window of any step."""
     if (table.step >= 0).any() or np.isin(table.fate, (Fate.NOT_IN_STATE, Fate.FLAGGED)).all():
         return

@@ -16,7 +16,8 @@ from safetensors.numpy import save
 from xda.support import __version__, safe_write
 
 Arrays = dict[str, np.ndarray]
-_KINDS = {"model": ("xda", 2), "calibration": ("xda_calibration", 1)}  # metadata key, and version
+# Each kind's key in the metadata, and its version.
+_KINDS = {"model": ("xda", 2), "calibration": ("xda_calibration", 1), "backlog": ("xda_backlog", 1)}
 
 
 def checksum(text: str, arrays: Arrays) -> str:

@@ -6,8 +6,9 @@ from xda.matching._feedback import (
     record_rows,
     summarise,
 )
+from xda.matching._identity import hashed, report_names
 from xda.matching._networks import NetworkBuilder, expected_values
-from xda.matching._record import assimilated_keys, decode_record, encode_record
+from xda.matching._record import RECORD, decode_record, encode_record
 from xda.matching._table import ObsTable
 from xda.matching._timing import TimeSteps
 from xda.matching.sets._implied import observations_of

@@ -23,15 +23,16 @@ _SURPRISING_FATES = {
     Fate.HEIGHT_DIFFERENCE: "too far above or below the model's ground (see QualityControl)",
     Fate.BAD_ERROR: "whose own error is missing or not positive (error= replaces it)",
     Fate.WRONG_PERIOD: "over a period that the state cannot form",
+    Fate.TOO_LATE: "that came too late for the store to go back (see keep=)",
 }
 _NO_LABELS = ("variable", "value", "error", "units", "key", "report", "flagged")
 
 
-def record_rows(table: ObsTable, rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
+def record_rows(table: ObsTable, rows: np.ndarray) -> np.ndarray:
     """One entry for each of some steps' rows that was its station's best."""
     rows = rows[(table.fate[rows] != Fate.NOT_NEAREST) & (table.fate[rows] != Fate.DUPLICATE)]
     record = np.empty(len(rows), RECORD)
-    record["key"] = keys[rows]
+    record["key"] = table.keys[rows]
     record["fate"] = table.fate[rows]
     record["time"] = np.where(
         table.at_start[rows], table.axis.frames[0], table.axis.times[table.step[rows]]
@@ -43,14 +44,14 @@ def record_rows(table: ObsTable, rows: np.ndarray, keys: np.ndarray) -> np.ndarr
     return record
 
 
-def summarise(table: ObsTable, labels: pd.DataFrame, steps: int) -> None:
+def summarise(table: ObsTable, steps: int) -> None:
     """Log the count of each fate, and warn of reports that the caller would not expect to lose."""
     counts = np.bincount(table.fate, minlength=len(Fate))
     parts = [f"{counts[fate]:,} {fate.label}" for fate in Fate if counts[fate]]
     _log.info("%s reports: %s", f"{counts.sum():,}", ", ".join(parts))
     for fate, cause in _SURPRISING_FATES.items():
         if counts[fate]:
-            names = _names(labels[table.fate == fate], fate)
+            names = _names(table.to_dataframe()[table.fate == fate], fate)
             message = f"left out {counted(counts[fate], 'report')} {cause}: {names}"
             message += "".join(f"; {detail}" for detail in causes_of(table, fate))
             _log.info(message, extra={"warned": True})

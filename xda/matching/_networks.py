@@ -65,7 +65,8 @@ class NetworkBuilder:
                 blocks.append(weights)
                 functions.append(source.at(self._earlier(time, back)).function)
         matrix = sparse.hstack([linear, *blocks], "csr") if blocks else linear
-        return sparse.csr_array(matrix), functions
+        # Sums then round alike, however the reports were split into sets.
+        return sparse.csr_array(matrix).sorted_indices(), functions
 
     def _earlier(self, time: StepTime, back: int) -> object:
         """The time label of the state `back` steps before the end of `time`."""

@@ -4,7 +4,6 @@ import base64
 import zlib
 
 import numpy as np
-import xarray as xr
 
 from xda import cf
 
@@ -51,17 +50,3 @@ def _from_version_1(data: bytes) -> np.ndarray:
     record["analysis"] = np.nan
     record["analysis_spread"] = np.nan
     return record
-
-
-def assimilated_keys(ds: xr.Dataset) -> np.ndarray | None:
-    """The keys of the reports that an ensemble has had; None if it has had some, and lost them."""
-    record = decode_record(ds.attrs.get(cf.RECORD_ATTRIBUTE))
-    time = cf.find_time(ds)
-    if "n_obs" in ds.coords and time is not None:
-        times = cf.to_number(time.values)
-        counts = np.broadcast_to(ds["n_obs"].values.ravel(), times.shape)
-        # Attributes do not follow a single variable, or the later runs of a concatenation.
-        lost = counts[times.argmax()] > 0 and times.max() not in record["time"]
-    else:
-        lost = "xda_method" in ds.attrs and cf.RECORD_ATTRIBUTE not in ds.attrs
-    return None if lost else record["key"]

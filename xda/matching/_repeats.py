@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from xda import cf
+from xda.matching._identity import hashed, report_names
 from xda.matching._rows import ObsRows
-from xda.observations import Fate
+from xda.observations import ASSIMILATED, Fate
 
 _MANY_STATIONS = 5  # with several values, which pairs of instruments seldom explain
 
@@ -64,13 +65,24 @@ def drop_clockless(table: ObsRows) -> bool:
     return True
 
 
-def drop_assimilated(table: ObsRows, had: np.ndarray | None) -> None:
-    """Take from the origin the reports that its members have `had`, by their keys."""
-    rows = np.flatnonzero(table.at_start)
-    if not rows.size or had is None or not had.size:
+def drop_copies(table: ObsRows) -> None:
+    """Keep the last of any report that several sets hold, as files that overlap do."""
+    if len(table.sets) < 2:
         return
-    keys = table.to_dataframe()["key"].to_numpy()
-    rows = rows[np.isin(keys[rows], had)]
-    table.fate[rows] = Fate.OUTSIDE_WINDOW
-    table.step[rows] = -1
-    table.at_start[rows] = False
+    operators = [id(obs_set.obs.operator) for obs_set in table.sets]
+    rows = np.flatnonzero(table.fate == Fate.USED)
+    reports = pd.Series(hashed(report_names(table, operators), table.value)[rows])
+    table.fate[rows[reports.duplicated(keep="last").to_numpy()]] = Fate.DUPLICATE
+
+
+def drop_assimilated(table: ObsRows, had: np.ndarray | None) -> None:
+    """Leave out the reports that the members have `had`, by the entries of their own record."""
+    if had is None or not had.size:
+        return
+    again = np.isin(table.keys, had["key"][np.isin(had["fate"], ASSIMILATED)])
+    table.fate[again & (table.step >= 0) & (table.fate == Fate.USED)] = Fate.ALREADY_ASSIMILATED
+    # Those of the origin's time belong to the run that made it, whatever it did with them.
+    earlier = table.at_start & np.isin(table.keys, had["key"])
+    table.fate[earlier & ~again] = Fate.OUTSIDE_WINDOW
+    table.step[earlier & ~again] = -1
+    table.at_start[earlier & ~again] = False

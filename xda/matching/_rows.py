@@ -1,5 +1,7 @@
 """Every report of a run as one row of some arrays, before it is matched to a step."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 import torch
@@ -118,6 +120,11 @@ class ObsRows:
     def found(self) -> tuple[np.ndarray, ...]:
         """The columns that a cycle fills in."""
         return self.fate, self.background, self.spread, self.analysis, self.analysis_spread
+
+    @cached_property
+    def keys(self) -> np.ndarray:
+        """A hash of each report's labels and value, by which a result's record knows it."""
+        return self.to_dataframe()["key"].to_numpy()
 
     def to_dataframe(self) -> pd.DataFrame:
         """The reports as they were given, in the rows' order, with a `key` that identifies each."""

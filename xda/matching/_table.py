@@ -7,7 +7,8 @@ from scipy import sparse
 
 from xda import cf
 from xda.matching._gauges import added_up, least_gaps, shortest_spans
-from xda.matching._repeats import drop_assimilated, drop_clockless, keep_nearest
+from xda.matching._identity import fixed_order
+from xda.matching._repeats import drop_assimilated, drop_clockless, drop_copies, keep_nearest
 from xda.matching._rows import ObsRows
 from xda.matching._timing import TimeSteps, Timing
 from xda.matching._winds import WindPairs
@@ -33,9 +34,10 @@ class ObsTable(ObsRows):
         self._apply_sources()
         keep_nearest(self, gap)
         self.clockless = drop_clockless(self)
+        drop_copies(self)
         drop_assimilated(self, axis.assimilated)
         self.winds = WindPairs(self)
-        self._order = np.argsort(self.step, kind="stable")
+        self._order = fixed_order(self)
         self._starts = np.searchsorted(self.step[self._order], np.arange(len(axis.times) + 1))
 
     def _match_times(self) -> np.ndarray:

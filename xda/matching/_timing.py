@@ -27,7 +27,7 @@ class TimeSteps:
     Attributes:
         spacing: the model's step, or else the least gap between the times.
         origin: with a model, the time of the state before the first step.
-        assimilated: the keys of the reports that the origin's members have had. Any others of that
+        assimilated: the record of the reports that the members have had. Any others of the origin's
             time are used on them before the first step. With None, none are.
     """
 

@@ -1,7 +1,7 @@
 """Observations: holding and reading them, and the settings of their quality control."""
 
 from xda.observations._observations import Observations
-from xda.observations._quality import DISBELIEVED, FIRST_REJECTION, Fate, QualityControl
+from xda.observations._quality import ASSIMILATED, DISBELIEVED, REJECTIONS, Fate, QualityControl
 from xda.observations._regressions import Regressions, hour_bits, slot_of
 from xda.observations.readers._read import as_observations, read_observations
 from xda.observations.readers._reader import Reader

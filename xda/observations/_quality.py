@@ -67,6 +67,8 @@ class Fate(IntEnum):
     WRONG_PERIOD = 14
     FLAGGED = 15
     BAD_ERROR = 16
+    TOO_LATE = 17
+    ALREADY_ASSIMILATED = 18
 
     @property
     def label(self) -> str:
@@ -74,6 +76,7 @@ class Fate(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-FIRST_REJECTION = Fate.DUPLICATE  # this fate and those after it count as rejections
+ASSIMILATED = (Fate.USED, Fate.AVERAGED, Fate.ALREADY_ASSIMILATED)  # in a run, or before it
+REJECTIONS = tuple(fate for fate in Fate if Fate.DUPLICATE <= fate <= Fate.BAD_ERROR)
 # Those of quality control, which are no measure of a run either.
 DISBELIEVED = (Fate.OUT_OF_BOUNDS, Fate.BACKGROUND_CHECK, Fate.WRONG_UNITS, Fate.HEIGHT_DIFFERENCE)

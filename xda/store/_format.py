@@ -20,9 +20,11 @@ class Format:
     """Where a store keeps its journal, and how steps become a Dataset."""
 
     name: str
+    keeps_folder: bool  # whether the journal stays a folder that can be read piece by piece
 
     def __init__(self, place: Place) -> None:
-        self.place, self.path = place, place.path
+        self.place = place
+        self.path = place.path
 
     @property
     def folder(self) -> Path:
@@ -33,12 +35,17 @@ class Format:
         """Whether what lies at the path, if anything, is a store."""
         raise NotImplementedError
 
-    def unpack(self) -> None:
-        """Make the journal ready in its folder."""
+    def unpack(self, wanted: bool) -> None:
+        """Make the journal ready in its folder, if it is `wanted`."""
+
+    def clear(self) -> None:
+        """Delete the run that the store holds."""
+        raise NotImplementedError
 
     def begin(self, config: RunConfig, label: Label) -> None:
         """Get ready for `write`."""
-        self.config, self.label = config, label
+        self.config = config
+        self.label = label
         self.runs = config.chunks(slice(0, config.members), frames=1)
 
     def write(self, step: int, members: slice, values: np.ndarray) -> None:
@@ -53,14 +60,14 @@ class Format:
         """Raise unless some finished steps are as `keep` gave them. None stands for no record."""
         raise NotImplementedError
 
-    def finish(self) -> xr.Dataset:
-        """Complete the store, and open it lazily."""
+    def finish(self, done: int, changed: bool) -> xr.Dataset:
+        """Complete it with `done` steps, if its journal has `changed`, and open it lazily."""
         raise NotImplementedError
 
     def leave(self) -> None:
         """Tidy up, with the lock still held."""
 
-    def _lazy(self, read: Callable[..., np.ndarray]) -> Any:
+    def _lazy(self, read: Callable[..., np.ndarray]) -> dask.array.Array:
         """The values, from `read(step, members)`."""
         config = self.config
         members = tuple(run.stop - run.start for run in self.runs)

@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import platform
 import re
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,21 +11,22 @@ import torch
 from scipy.ndimage import uniform_filter1d
 
 from xda import cf
-from xda.bridge import Layout, to_numpy, to_tensor
+from xda.bridge import Layout
 from xda.cycling import Chunk, Cycle, Executor, Initial, RunConfig
 from xda.diffusion import Sampler, evenly
 from xda.filters import Filter
-from xda.matching import ObsTable, decode_record
+from xda.models import NumericalModel
 
 _DIGITS = 16  # of a digest
-_ONCE_IMPLIED = {"inflation=1", "inflation=1.0", "vertical=1", "vertical=1.0", "rotate=False"}
-_ONCE_IMPLIED |= {"ancestors='resample'", "outer_loops=0", "hybrid=0", "radius=inf"}
+_DIGESTS = ("bounds", "grid", "first ensemble")  # settings whose values would tell a reader nothing
 _SAMPLE = 512  # values of a model's step that are compared
-_OF_CHANGE, _OF_VALUE = 1e-4, 1e-6  # how far single precision rounds a network's step, and a state
-_MAGNIFIED, _MOST_OF_CHANGE = (100, 3), 0.2  # the same, in units of a coarser rounding of products
+_OF_CHANGE = 1e-4  # how far single precision rounds a network's step
+_OF_VALUE = 1e-6  # and a state
+_MAGNIFIED = 100, 3  # the same two, in units of a coarser rounding of products
+_MOST_OF_CHANGE = 0.2  # by which any rounding is taken to alter a step
+_ROUGHLY = 0.7  # of a step's root mean square, by which one more random draw may alter it
 _NEARBY = 15  # values of the sample, mostly of one variable, that show the size of a change
 _STRAY = 0.1  # of the values, that may differ more on another machine: chaos magnifies some
-_SUM_ROUNDING = 1e-10  # of a sum in double precision, with room to spare
 
 
 def _digest(*arrays: np.ndarray) -> str:
@@ -36,34 +36,25 @@ def _digest(*arrays: np.ndarray) -> str:
     return digest.hexdigest()[:_DIGITS]
 
 
-def _described(setting: Any) -> str:
+def _described(setting: object) -> str:
     """A filter or other settings, without defaults: a later version may have more fields."""
     if getattr(setting, "ndim", 0):
         return _digest(np.asarray(setting))
     if dataclasses.is_dataclass(setting):
-        each = {f: getattr(setting, f.name) for f in dataclasses.fields(setting)}
-        own = {f.name: v for f, v in each.items() if getattr(v, "ndim", 0) or v != f.default}
+        values = {f: getattr(setting, f.name) for f in dataclasses.fields(setting)}
+        given = {f.name: v for f, v in values.items() if getattr(v, "ndim", 0) or v != f.default}
     elif isinstance(setting, Filter | Sampler):
-        own = vars(setting)
+        given = vars(setting)
     else:
         return re.sub(r" at 0x\w+", "", repr(setting))
-    arguments = ", ".join(f"{k}={_described(v)}" for k, v in sorted(own.items()))
+    arguments = ", ".join(f"{k}={_described(v)}" for k, v in sorted(given.items()))
     return f"{type(setting).__name__}({arguments})"
-
-
-def with_released_method(stored: str, ours: str) -> str:
-    """The description of a filter in a store that has learnt nothing, as `ours` if they agree.
-
-    Such a store left out the settings that were then the defaults.
-    """
-    name, _, settings = ours.removesuffix(")").partition("(")
-    kept = [own for own in settings.split(", ") if own in stored or own not in _ONCE_IMPLIED]
-    return ours if f"{name}({', '.join(kept)})" == stored else stored
 
 
 def run_settings(config: RunConfig, initial: Initial) -> dict[str, Any]:
     """Everything but the model and the observations, by the names that a message gives them."""
-    layout, values = config.layout, hashlib.sha256()
+    layout = config.layout
+    values = hashlib.sha256()
     for step in range(1 if config.model else len(config.steps)):
         for members in config.chunks(slice(0, config.members)):
             chunk = initial(members, step)
@@ -92,12 +83,14 @@ def model_fingerprint(config: RunConfig, start: Chunk, executor: Executor) -> di
     `behaviour`: some values of one member, `start`, before and after one step with fixed noise.
     Where the same machine goes on, sums over `blocks` also show a change in any other value.
     """
-    if (model := config.model) is None:
-        return {"behaviour": [[], []], "bundled": None}
+    model = config.model
+    if model is None:
+        return {"behaviour": [[], []], "drawn": False}
     sample = evenly(np.flatnonzero(config.layout.valid), _SAMPLE)
     after, rounding = executor.trial_step(start)
     behaviour = [np.nan_to_num(x[sample]).tolist() for x in (start.history[0, -1], after[0])]
-    known = {"bundled": model.traits.name, "weights": model.weights_checksum()}
+    drawn = model.sampler is not None and not isinstance(model, NumericalModel)
+    known = {"weights": model.weights_checksum(), "drawn": drawn}
     blocks = _block_sums(config.layout, start.history[0, -1], after[0])
     exact = {"blocks": blocks, "machine": _machine(executor)}
     return {"behaviour": behaviour, "rounding": rounding, **known, **exact}
@@ -122,14 +115,30 @@ def _machine(executor: Executor) -> str | None:
     return f"{processor} {torch.get_num_threads()} {torch.__version__} {np.__version__}"
 
 
-def same_model(ours: dict[str, Any], theirs: dict[str, Any], layout: Layout) -> bool:
+def differences(ours: dict[str, Any], theirs: dict[str, Any], layout: Layout) -> list[str]:
+    """In words, how the header of a store differs from that of a call."""
+    causes = []
+    for name, value in ours["settings"].items():
+        stored = theirs["settings"].get(name)
+        if stored != value:
+            shown = "" if name in _DIGESTS else f" ({stored}, not {value})"
+            causes.append(f"it differs in its {name}{shown}")
+    if not (causes or _same_model(ours, theirs, layout)):
+        causes.append("it was made with another model, or other forcings")
+    return causes
+
+
+def _same_model(ours: dict[str, Any], theirs: dict[str, Any], layout: Layout) -> bool:
     """Whether two fingerprints differ by no more than the rounding of either device would."""
     if ours.get("weights") and theirs.get("weights"):
         return bool(ours["weights"] == theirs["weights"])
     if np.shape(ours["behaviour"]) != np.shape(theirs["behaviour"]):
         return False
-    (start, a), (_, b) = np.array(ours["behaviour"]), np.array(theirs["behaviour"])
-    rounding = max(own.get("rounding", 0) for own in (ours, theirs))
+    start, a = np.array(ours["behaviour"])
+    _, b = np.array(theirs["behaviour"])
+    if theirs.get("roughly"):
+        return bool(np.linalg.norm(a - b) <= _ROUGHLY * np.linalg.norm(a - start))
+    rounding = max(ours.get("rounding", 0), theirs.get("rounding", 0))
     of_change = np.clip(_MAGNIFIED[0] * rounding, _OF_CHANGE, _MOST_OF_CHANGE)
     change = np.abs(a - start)
     # A device that rounds values by as much as a step changes them could not run the model.
@@ -139,7 +148,8 @@ def same_model(ours: dict[str, Any], theirs: dict[str, Any], layout: Layout) -> 
     if not differing.size:
         return True
     if ours["machine"] and all(ours[k] == theirs.get(k) for k in ("machine", "rounding")):
-        (sums, slack), (others, _) = np.array(ours["blocks"]), np.array(theirs["blocks"])
+        sums, slack = np.array(ours["blocks"])
+        others, _ = np.array(theirs["blocks"])
         return not (differing.any() or (np.abs(sums - others) > slack).any())
     places = evenly(np.flatnonzero(layout.valid), _SAMPLE)
     stops = [field.span.stop for field in layout.fields.values()]
@@ -148,56 +158,7 @@ def same_model(ours: dict[str, Any], theirs: dict[str, Any], layout: Layout) -> 
     return bool(differing.mean() <= _STRAY and not most_of_one.any())
 
 
-def report_fingerprints(config: RunConfig, table: ObsTable | None) -> list[list[Any]]:
-    """For each step, a digest of its reports and forcings, and sums of what operators see."""
+def forcing_digests(config: RunConfig) -> list[str]:
+    """For each step, one of its forcings; empty if there are none."""
     forcings = config.forcings
-    forced = [_digest(*forcings.at(s.start).values()) if forcings else "" for s in config.steps]
-    if table is None:
-        return [[own, 0.0, 0.0] for own in forced]
-    cells = np.arange(config.layout.size)
-    state = config.layout.pack(config.layout.template, dtype=float)
-    state = state * (1 + 0.01 * np.sin(cells)) + np.cos(cells)  # so that no two cells are alike
-    with torch.no_grad():
-        x = to_tensor(state[None], table.device)
-        outputs = np.concatenate([to_numpy(s.compiled.function(x))[0] for s in table.sources])
-    # Sets that state no correlation add nothing, so that their stores go on from older releases.
-    lengths = [s.obs.correlation for s in table.sets if s.obs.correlation is not None]
-    stated = [np.array(repr(lengths))] if lengths else []
-    steps = []
-    for step in range(len(config.steps)):
-        rows = table.usable(step)
-        rows = rows[np.argsort(table.value[rows], kind="stable")]
-        terms, known = table.terms(rows, as_reported=True).items(), np.nan_to_num(outputs)
-        hx = sum((1 + back) * (term @ known) for back, term in terms)
-        hx = hx + np.where(table.series[rows] < 0, 0, table.offset[rows])
-        total, size = hx @ np.cos(np.arange(len(rows))), np.abs(hx).sum()
-        digest = _digest(table.value[rows], table.error[rows], *stated) + forced[step]
-        steps.append([digest, float(total), float(size)])
-    return steps
-
-
-def same_reports(ours: list[Any], theirs: list[Any]) -> bool:
-    """Whether two steps have the same values and errors, observed in the same way."""
-    return bool(ours[0] == theirs[0] and abs(ours[1] - theirs[1]) <= _SUM_ROUNDING * ours[2])
-
-
-def same_earlier_reports(
-    table: ObsTable, observed: Sequence[list[Any]], entries: Sequence[Mapping[str, Any]]
-) -> list[bool]:
-    """For each step that an earlier release took: whether its reports are here, but read anew.
-
-    That release matched reports at the start, between steps, over periods and at unknown heights
-    in other ways, so their fingerprints cannot agree. Its record knows them by labels and value.
-    """
-    labels = table.to_dataframe()
-    read_anew = table.at_start | (table.share < 1) | (table.period > 0)
-    if "elevation" in labels:
-        read_anew |= labels["elevation"].notna().to_numpy() & np.isnan(table.rise)
-    keys = set(labels["key"].tolist())
-    return [
-        "values" not in entry  # the seals, which came with today's ways
-        and observed[step][0][_DIGITS:] == entry["observed"][0][_DIGITS:]  # the forcings
-        and bool(read_anew[table.rows(step)].any())
-        and keys.issuperset(decode_record(entry["record"])["key"].tolist())
-        for step, entry in enumerate(entries)
-    ]
+    return [_digest(*forcings.at(step.start).values()) if forcings else "" for step in config.steps]

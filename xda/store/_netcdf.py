@@ -7,7 +7,7 @@ import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import dask
 import dask.array
@@ -16,9 +16,11 @@ import xarray as xr
 
 from xda import cf
 from xda.cycling import RunConfig
+from xda.store._errors import damaged
 from xda.store._format import Format, Label
-from xda.store._journal import PARTICLES, read_rows, write_rows
-from xda.store._seals import Seal, checksum, damaged, is_sealed, seal
+from xda.store._journal import FILES
+from xda.store._rows import read_rows, write_rows
+from xda.store._seals import Seal, checksum, is_sealed, seal
 from xda.support import atomic, listing
 
 if TYPE_CHECKING:
@@ -26,16 +28,17 @@ if TYPE_CHECKING:
 
 _GROUP = "xda_journal"
 _BLOCK = 1 << 22
-_JOURNAL = rf"run\.json|steps\.jsonl|{PARTICLES}"
 _VALUES = r"values-\d+\.bin"
-_OURS = rf"({_JOURNAL}|{_VALUES})(\.new)?|whole\.nc|lock|owner"
+_OURS = rf"({FILES}|{_VALUES})(\.new)?|whole\.nc|lock|owner"
 
 
 class NetCDF(Format):
     """A file cannot grow safely, so steps wait in a folder beside it until the run ends."""
 
     name = "NetCDF"
+    keeps_folder = False
     _whole = False  # whether the file holds all that the folder does
+    _interrupted = False  # whether an earlier call left the folder
 
     @property
     def folder(self) -> Path:
@@ -52,11 +55,12 @@ class NetCDF(Format):
                 raise damaged(self.place.address, "NetCDF cannot open it") from None
             return not self.path.exists()
 
-    def unpack(self) -> None:
-        if (self.folder / "run.json").exists():
+    def unpack(self, wanted: bool) -> None:
+        self._interrupted = (self.folder / "run.json").exists()
+        if self._interrupted:
             return
         self._whole = self.path.exists() or not (self.folder / "steps.jsonl").exists()
-        if not self.path.exists():
+        if not (wanted and self.path.exists()):
             return
         with self._reading() as file:
             # run.json comes last: the folder counts only once it is there.
@@ -67,6 +71,11 @@ class NetCDF(Format):
                     for start in range(0, len(stored), _BLOCK):
                         out.write(stored[start : start + _BLOCK].tobytes())
                 self.place.keep([self.folder / Path(name).name])
+
+    def clear(self) -> None:
+        self._whole = False
+        journal = [self.folder / "steps.jsonl", *self._files(rf"{FILES}|{_VALUES}")]
+        self.place.remove([self.path.resolve() if self.path.is_symlink() else self.path, *journal])
 
     def begin(self, config: RunConfig, label: Label) -> None:
         super().begin(config, label)
@@ -113,9 +122,9 @@ class NetCDF(Format):
         except (RuntimeError, IndexError) as error:  # the library's, for what it cannot read
             raise damaged(self.place.address, f"NetCDF cannot read it ({error})") from None
 
-    def finish(self) -> xr.Dataset:
-        if self._files(_VALUES):
-            self._publish()
+    def finish(self, done: int, changed: bool) -> xr.Dataset:
+        if changed or self._interrupted:
+            self._publish(done)
         self._whole = True
         return cf.open_dataset(self.path, chunks={})
 
@@ -132,24 +141,27 @@ class NetCDF(Format):
     def _waiting(self, step: int) -> Path:
         return self.folder / f"values-{step}.bin"
 
-    def _publish(self) -> None:
+    def _publish(self, done: int) -> None:
         layout = self.config.layout
         older = cf.open_dataset(self.path) if self.path.exists() else xr.Dataset()
 
         def read(step: int, members: slice) -> np.ndarray:
+            if step >= done:  # the run has lost the truth
+                return np.full((members.stop - members.start, layout.size), np.nan, layout.dtype)
             if self._waiting(step).exists():
                 return read_rows(self._waiting(step), members, (layout.size,), layout.dtype)
             time, member = older[layout.names[0]].dims[:2]
             return layout.pack(older[layout.names].isel({time: step, member: members}), [member])
 
-        result, scratch = self.label(self._lazy(read)).drop_encoding(), self.folder / "whole.nc"
+        result = self.label(self._lazy(read)).drop_encoding()
+        scratch = self.folder / "whole.nc"
         chunks = {k: {"chunksizes": result[k].data.chunksize} for k in layout.names}
         with older, dask.config.set(scheduler="synchronous"):
             result.to_netcdf(scratch, encoding=chunks)
         with _open(scratch, "a") as file:
             group = file.createGroup(_GROUP)
             group.checksums = json.dumps({k: _sum(v) for k, v in file.variables.items()})
-            for path in self._files(_JOURNAL):
+            for path in self._files(FILES):
                 size = path.stat().st_size
                 dim = group.createDimension(f"{path.name} bytes", size)
                 stored = group.createVariable(path.name, "u1", dim.name)
@@ -172,7 +184,7 @@ def _sum(variable: "netCDF4.Variable") -> int:
     return checksum(variable[k : k + rows].tobytes() for k in range(0, len(variable), rows))
 
 
-def _open(path: Path, mode: Any = "r") -> Any:
+def _open(path: Path, mode: Literal["r", "a"] = "r") -> "netCDF4.Dataset":
     import netCDF4  # which a run without such a store need not load
 
     return netCDF4.Dataset(path, mode)

@@ -3,7 +3,6 @@
 import atexit
 import hashlib
 import os
-import re
 import shutil
 import tempfile
 import uuid
@@ -11,6 +10,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 import fsspec
@@ -18,8 +18,6 @@ from fsspec.implementations.local import LocalFileSystem
 
 from xda.store._seals import Seal, is_sealed
 from xda.support import flush
-
-_URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
 
 
 class Place:
@@ -31,7 +29,8 @@ class Place:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.address = path, str(path)
+        self.path = path
+        self.address = str(path)
 
     def beside(self, ending: str) -> str:
         """The address with an `ending` added."""
@@ -40,6 +39,14 @@ class Place:
     def holds(self, path: Path) -> bool:
         """Whether there is a file at `path`, or a folder that is not empty."""
         return path.is_file() or (path.is_dir() and bool(os.listdir(path)))
+
+    def names(self, folder: Path) -> list[str]:
+        """Those of the files in a folder."""
+        return os.listdir(folder) if folder.is_dir() else []
+
+    def empty(self, folder: Path, but: list[Path]) -> None:
+        """Delete all that lies in a folder, `but` for some files."""
+        self.remove(path for path in sorted(folder.rglob("*"), reverse=True) if path not in but)
 
     def is_intact(self, path: Path, expected: Seal | None) -> bool:
         """Whether a file that was kept is still as it was."""
@@ -67,7 +74,7 @@ class Place:
     def remove(self, paths: Iterable[Path]) -> None:
         """Delete files, and folders that are empty."""
         for path in paths:
-            if path.is_dir():
+            if path.is_dir() and not path.is_symlink():
                 with suppress(OSError):
                     path.rmdir()
             else:
@@ -79,11 +86,13 @@ class _Remote(Place):
 
     def __init__(self, url: str, system: fsspec.AbstractFileSystem, inner: str) -> None:
         self._parent, _, name = inner.rstrip("/").rpartition("/")
-        self._system, self._owner = system, uuid.uuid4().bytes
+        self._system = system
+        self._owner = uuid.uuid4().bytes
         self._claim: str | None = None
         scratch = Path(tempfile.mkdtemp(prefix="xda-store-"))
         atexit.register(shutil.rmtree, scratch, ignore_errors=True)  # a lazy result may read it
-        self.path, self.address = scratch / name, url
+        self.path = scratch / name
+        self.address = url
 
     def beside(self, ending: str) -> str:
         first, *chained = self.address.split("::")
@@ -91,6 +100,16 @@ class _Remote(Place):
 
     def holds(self, path: Path) -> bool:
         return bool(self._system.find(self._there(path)))
+
+    def names(self, folder: Path) -> list[str]:
+        self._system.invalidate_cache()
+        return [name.rpartition("/")[2] for name in self._system.find(self._there(folder), 1)]
+
+    def empty(self, folder: Path, but: list[Path]) -> None:
+        kept = {self._there(path).lstrip("/") for path in but}
+        for name in self._system.find(self._there(folder)):
+            if name.lstrip("/") not in kept:
+                self._system.rm_file(name)
 
     def is_intact(self, path: Path, expected: Seal | None) -> bool:
         """A file that was not fetched is judged by its size."""
@@ -101,8 +120,8 @@ class _Remote(Place):
 
     @cached_property
     def _sizes(self) -> dict[str, int]:
-        found = self._system.find(self._there(self.path), detail=True)
-        return {name.lstrip("/"): entry["size"] for name, entry in found.items()}
+        files = self._system.find(self._there(self.path), detail=True)
+        return {name.lstrip("/"): entry["size"] for name, entry in files.items()}
 
     def lock_file(self, folder: Path) -> Path:
         digest = hashlib.sha256(f"{Path.home()} {self.address}".encode()).hexdigest()[:16]
@@ -157,19 +176,21 @@ class _Remote(Place):
 
 def place_of(store: str | os.PathLike[str]) -> Place:
     """That of a path, or of any URL that fsspec knows."""
-    url = str(store)
-    if re.match(r"[A-Za-z][\w+.-]+:/(?!/)", url) and not url.startswith("file:"):
-        raise ValueError(f"the store {url} looks like a URL: pass it as text, with '://'")
-    if local := re.fullmatch(r"file:(?://([^/]*))?(.*)", url):
-        if local[1] not in (None, "", "localhost"):
+    url = os.fspath(store)
+    protocol, _ = fsspec.core.split_protocol(url)
+    if url.startswith("file:"):
+        parts = urlsplit(url)
+        if parts.netloc not in ("", "localhost"):
             raise ValueError(f"the store {url} names a host: a local one begins with 'file:///'")
-        return Place(Path(url2pathname(local[2])).absolute())
-    if not _URL.match(url):
-        return Place(Path(store).expanduser().absolute())
+        return Place(Path(url2pathname(parts.path)).absolute())
+    if protocol is None:
+        if len(urlsplit(url).scheme) > 1 and ":/" in url:  # a Path has joined its two slashes
+            raise ValueError(f"the store {url} looks like a URL: pass it as text, with '://'")
+        return Place(Path(url).expanduser().absolute())
     try:
         system, inner = fsspec.core.url_to_fs(url)
     except (ImportError, ValueError) as error:
-        raise ValueError(f"cannot use {url.partition(':')[0]!r} for a store: {error}") from None
-    if isinstance(system, LocalFileSystem):
-        return Place(Path(inner))
-    return _Remote(url, system, inner)
+        raise ValueError(f"cannot use {protocol!r} for a store: {error}") from None
+    return (
+        Place(Path(inner)) if isinstance(system, LocalFileSystem) else _Remote(url, system, inner)
+    )

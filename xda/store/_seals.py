@@ -35,11 +35,3 @@ def is_sealed(path: Path, expected: Seal | None) -> bool:
     if status.st_size != expected[0]:
         return False
     return status.st_mtime_ns == expected[2] or seal(path)[1] == expected[1]
-
-
-def damaged(address: str, cause: str) -> ValueError:
-    """The error for a store that cannot be trusted."""
-    return ValueError(
-        f"the store {address} is damaged: {cause}. Restore it from a copy, or delete it or choose "
-        "another path to run it afresh"
-    )

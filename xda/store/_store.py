@@ -1,5 +1,6 @@
-"""A result on disk, which the same call resumes or extends."""
+"""A result on disk, which the same call resumes, extends, or brings up to date."""
 
+import json
 import os
 from typing import Any, Self
 
@@ -10,52 +11,57 @@ from filelock import FileLock, Timeout
 from xda import cf
 from xda.cycling import Chunk, Executor, Initial, Restart, RunConfig, RunLog
 from xda.files import check_names
-from xda.matching import ObsTable
-from xda.models import StepTime
 from xda.store import _identity
+from xda.store._errors import LockedError, other_run
 from xda.store._format import Label
 from xda.store._journal import FORMAT_VERSION, Journal
+from xda.store._migration import migrated_header
 from xda.store._netcdf import NetCDF
 from xda.store._place import place_of
 from xda.store._zarr import Zarr
+from xda.store.reports._reports import EARLIER_ATTRIBUTE, StoredReports
 
 _FORMATS = {".zarr": Zarr, ".nc": NetCDF, ".nc4": NetCDF}
-_DIGESTS = ("bounds", "grid", "first ensemble")  # settings whose values would tell a reader nothing
-_RESTART_KEYS = {"log_weights": "log_weights"}  # in a journal
-_OTHER_MODEL = "it was made with another model, or other forcings"
-_RETRAINED = (
-    "If it was begun on the bundled {0!r}, those weights have changed since. The earlier ones are "
-    "in xda's repository: `git show 807ba27:xda/models/bundled/{0}.safetensors > old.safetensors`. "
-    "Pass that file as the model to continue, or choose another path"
-)
 
 
 class Store:
-    """An output on disk. Entering it takes its lock, which ends with the process if not before."""
+    """An output on disk. Entering it takes its lock, which ends with the process if not before.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._place = place = place_of(path)
-        if place.path.suffix not in _FORMATS:
-            raise ValueError(f"a store's name must end in .zarr or .nc, unlike {place.path.name!r}")
-        self.path, self._format = place.address, _FORMATS[place.path.suffix](place)
+    A run first gives its `reports` what the call has brought, and then calls `open`. Nothing is
+    written, or with `overwrite` deleted, before `open` has checked the call.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        self._place = place_of(path)
+        suffix = self._place.path.suffix
+        if suffix not in _FORMATS:
+            name = self._place.path.name
+            raise ValueError(f"a store's name must end in .zarr or .nc, unlike {name!r}")
+        self.path = self._place.address
         self.restart = Restart()
+        self._format = _FORMATS[suffix](self._place)
+        self._overwrite = overwrite
         self._written: set[int] = set()  # steps of the result, since the last commit
 
     def __enter__(self) -> Self:
+        folder = self._format.folder
         if not self._format.is_ours():
             raise FileExistsError(f"{self.path} exists, and is not a store of xda: choose another")
-        if self._format.folder.is_file():
-            raise FileExistsError(f"{self._format.folder} is in the store's way: choose another")
-        self._format.folder.mkdir(parents=True, exist_ok=True)
-        self._lock = FileLock(self._place.lock_file(self._format.folder), timeout=0)
+        if folder.is_file():
+            raise FileExistsError(f"{folder} is in the store's way: choose another")
+        folder.mkdir(parents=True, exist_ok=True)
+        self._lock = FileLock(self._place.lock_file(folder), timeout=0)
         try:
             self._lock.acquire()
         except Timeout:
-            raise RuntimeError(f"another run is writing {self.path}: it is locked") from None
+            raise LockedError(f"another run is writing {self.path}: it is locked") from None
         try:
-            self._place.claim(self._format.folder)
-            self._format.unpack()
-            self._journal = Journal(self._format.folder, self._place)
+            self._place.claim(folder)
+            self._journal = Journal(folder, self._place)
+            self._format.unpack(wanted=not self._overwrite)
+            if not self._overwrite:
+                self._journal.load()
+            self.reports = StoredReports(self._journal, self.path)
         except BaseException:
             self.__exit__()
             raise
@@ -73,90 +79,89 @@ class Store:
         return self._journal.entries
 
     @property
+    def length(self) -> int:
+        """The steps that the result has had, and so will have at least."""
+        return self._journal.length
+
+    @property
     def seed(self) -> int | None:
-        """The seed of the finished steps."""
-        return self._journal.header["settings"]["seed"] if self.entries else None
+        """The seed of those steps."""
+        return self._journal.header["settings"]["seed"] if self.length else None
+
+    @property
+    def frames_back(self) -> int:
+        """The steps that any report so far has reached back."""
+        return max((entry["frames_back"] for entry in self.entries[-1:]), default=0)
 
     def open(
         self, config: RunConfig, initial: Initial, executor: Executor, log: RunLog, label: Label
     ) -> None:
-        """Check that the finished steps are this run's, and hand them to `log`."""
+        """Check that this is the store's run, go back if it must, and tell `log` where it is."""
         if config.state.time is None:
             raise ValueError("a store needs an ensemble that has a time")
         check_names(config.layout.template, self._format.name)
-        self._config, self._observed = config, _identity.report_fingerprints(config, log.table)
+        self._config = config
+        self._forcings = _identity.forcing_digests(config)
         header = {"settings": _identity.run_settings(config, initial)}
         header |= _identity.model_fingerprint(config, initial(slice(0, 1)), executor)
-        if self.entries:
-            self._check(header, log.table)
-            nothing_new = len(self.entries) == len(config.steps)
-            if config.lag and nothing_new and not self.entries[-1].get("last"):
-                raise ValueError(
-                    f"the store {self.path} stopped before its last states were smoothed: "
-                    f"resume it to a time after {cf.show(config.steps[-1].end)}"
-                )
-            self._check_intact(continues=not nothing_new)
-            arrays = {name: self.entries[-1][key] for name, key in _RESTART_KEYS.items()}
-            arrays = {name: np.array(v) for name, v in arrays.items() if v is not None}
-            self.restart = Restart(**arrays, learnt=self.entries[-1].get("learnt"))
-        else:
-            self._journal.begin(header)
-        for entry in self.entries:
-            log.restore(entry)
-        version = {"xda_store_version": FORMAT_VERSION}
-        self._format.begin(config, lambda values: label(values).assign_attrs(version))
+        if self.length:
+            self._check_same_run(header)
+        first = self.reports.first_step(config, self.frames_back)
+        self._check_intact(first)
 
-    def _check_intact(self, continues: bool) -> None:
+        if self._overwrite:
+            self._format.clear()
+        self._journal.begin(header)
+        self.reports.save()
+        self._tell(log)
+        self._format.begin(config, lambda values: label(values).assign_attrs(self._attributes))
+        if first < len(self.entries):
+            self._journal.go_back(first)
+            self._tell(log)
+
+    def _check_same_run(self, header: dict[str, Any]) -> None:
+        stored = migrated_header(self._journal.header, header)
+        differences = _identity.differences(header, stored, self._config.layout)
+        steps = zip(self._config.steps, self._forcings, self.entries, strict=False)
+        changed = [time for time, digest, entry in steps if digest != entry["forcings"]]
+        if changed and not differences:
+            differences = [f"it was made with other forcings, first at {cf.show(changed[0].end)}"]
+        if differences:
+            raise other_run(self.path, "; ".join(differences))
+
+    def _check_intact(self, first: int) -> None:
+        """Raise unless the finished steps are whole, and the run can go on from step `first`."""
         config = self._config
-        if config.model is not None:
-            self._journal.check_particles(config.members, config.layout.nbytes)
+        if not self.entries:
+            return
+        continues = first < len(config.steps)
+        if config.lag and not continues and not self.entries[-1].get("last"):
+            raise ValueError(
+                f"the store {self.path} stopped before its last states were smoothed: "
+                f"resume it to a time after {cf.show(config.steps[-1].end)}"
+            )
+        if config.model is not None and first:
+            self._journal.check_particles(first, config.members, config.layout.nbytes)
         sealed = {int(k): v for entry in self.entries for k, v in entry.get("values", {}).items()}
         # A smoother that goes on writes its last steps again, and may have been stopped in that.
-        final = len(self.entries) - config.lag * continues
+        final = first - config.lag if continues else first
         self._format.check(config, {step: sealed.get(step) for step in range(final)})
 
-    def _with_other_reports(self, table: ObsTable | None) -> list[StepTime]:
-        """The finished steps whose reports or forcings were not this run's."""
-        same = [
-            _identity.same_reports(ours, entry["observed"])
-            for ours, entry in zip(self._observed, self.entries, strict=False)
-        ]
-        if table is not None and not all(same):
-            earlier = _identity.same_earlier_reports(table, self._observed, self.entries)
-            same = [now or then for now, then in zip(same, earlier, strict=True)]
-        return [step for step, alike in zip(self._config.steps, same, strict=False) if not alike]
-
-    def _check(self, header: dict[str, Any], table: ObsTable | None) -> None:
-        stored = self._journal.header
-        if "learnt" not in self.entries[0]:
-            methods = stored["settings"]["method"], header["settings"]["method"]
-            stored["settings"]["method"] = _identity.with_released_method(*methods)
-        differences = []
-        for name, value in header["settings"].items():
-            if stored["settings"][name] != value:
-                shown = "" if name in _DIGESTS else f" ({stored['settings'][name]}, not {value})"
-                differences.append(f"it differs in its {name}{shown}")
-        advice = "Choose another path"
-        if not (differences or _identity.same_model(header, stored, self._config.layout)):
-            differences.append(_OTHER_MODEL)
-        # The first release did not name its bundled model, and all of those have been retrained.
-        name, unnamed = header["bundled"], "bundled" not in stored
-        if (
-            name
-            and differences
-            and (unnamed or (stored["bundled"] == name and _OTHER_MODEL in differences))
-        ):
-            advice = _RETRAINED.format(name)
-        changed = self._with_other_reports(table)
-        if changed and not differences:
-            advice = "To extend it, pass the past observations as they were; or choose another path"
-            other = "other observations, errors or operators"
-            other = f"other forcings, or {other}" if self._config.forcings else other
-            differences.append(f"it was made with {other}, first at {cf.show(changed[0].end)}")
-        if differences:
-            raise ValueError(
-                f"the store {self.path} belongs to another run: {'; '.join(differences)}. {advice}"
-            )
+    def _tell(self, log: RunLog) -> None:
+        """Hand the finished steps to `log`, and get ready to go on from the last."""
+        self.restart = Restart()
+        hidden = []
+        if self.entries:
+            restart = json.loads(self._journal.detail(len(self.entries) - 1, "restart") or "")
+            weights = restart["log_weights"]
+            self.restart = Restart(weights and np.array(weights), restart["learnt"])
+            hidden = list(self.entries[-1].get("hidden", ()))
+        omitted, record = self.reports.record(whole=not self._format.keeps_folder)
+        self._attributes = {"xda_store_version": FORMAT_VERSION}
+        if omitted:
+            self._attributes[EARLIER_ATTRIBUTE] = omitted
+        diagnostics = [entry["diagnostics"] for entry in self.entries]
+        log.resume(diagnostics, record, hidden, self.restart.learnt)
 
     def write(self, step: int, members: slice, values: np.ndarray) -> None:
         self._format.write(step, members, values)
@@ -166,16 +171,22 @@ class Store:
         self._journal.stage(members, weighted)
 
     def commit(self, restart: Restart, log: RunLog) -> None:
-        arrays = {key: getattr(restart, name) for name, key in _RESTART_KEYS.items()}
-        own: dict[str, Any] = {
-            name: None if values is None else values.tolist() for name, values in arrays.items()
-        }
-        own["learnt"] = restart.learnt
+        config = self._config
         step = len(self.entries)
-        own |= {"observed": self._observed[step], "last": step == len(self._config.steps) - 1}
-        own["values"] = {str(k): self._format.keep(k) for k in sorted(self._written)}
+        count, details = self.reports.details(step, log)
+        weights = None if restart.log_weights is None else restart.log_weights.tolist()
+        details["restart"] = json.dumps({"log_weights": weights, "learnt": restart.learnt}).encode()
+        entry = {
+            "diagnostics": log.steps[-1],
+            "values": {str(k): self._format.keep(k) for k in sorted(self._written)},
+            "last": step == len(config.steps) - 1,
+            "forcings": self._forcings[step],
+            "count": count,
+            "frames_back": config.frames_back,
+            "oldest": config.oldest_step(step),
+        }
         self._written.clear()
-        self._journal.commit(log.entry() | own)
+        self._journal.commit(entry, details)
         self.restart = restart
 
     def read(self, members: slice) -> Chunk:
@@ -183,5 +194,6 @@ class Store:
 
     def finish(self, steps: int) -> xr.Dataset:
         """The first `steps` steps, lazily."""
-        result = self._format.finish()
+        self.reports.trim(self._config)
+        result = self._format.finish(len(self.entries), self._journal.changed)
         return result.isel({result[self._config.layout.names[0]].dims[0]: slice(steps)})

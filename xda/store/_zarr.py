@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 from xda.cycling import RunConfig
+from xda.store._errors import damaged
 from xda.store._format import Format, Label
-from xda.store._seals import Seal, damaged, seal
+from xda.store._seals import Seal, seal
 from xda.support import flush, require
 
 
@@ -20,6 +21,7 @@ class Zarr(Format):
     """Steps go straight into their chunks; those not yet taken read as NaN."""
 
     name = "Zarr"
+    keeps_folder = True
 
     @property
     def folder(self) -> Path:
@@ -27,8 +29,13 @@ class Zarr(Format):
 
     def is_ours(self) -> bool:
         require("zarr", "zarr", f"the store {self.place.address}")
-        self.place.fetch(self.folder)
-        return self.folder.is_dir() or not self.place.holds(self.path)
+        has_journal = self.folder.is_dir() or bool(self.place.names(self.folder))
+        return has_journal or not self.place.holds(self.path)
+
+    def clear(self) -> None:
+        # The journal goes first, so that a store is never taken for whole once a step has gone.
+        self.place.remove([self.folder / "steps.jsonl"])
+        self.place.empty(self.path, but=[self.folder / "lock", self.folder / "owner"])
 
     def begin(self, config: RunConfig, label: Label) -> None:
         super().begin(config, label)
@@ -60,7 +67,7 @@ class Zarr(Format):
                     cause = f"the chunk {name!r} of step {step + 1} is missing or has changed"
                     raise damaged(self.place.address, cause)
 
-    def finish(self) -> xr.Dataset:
+    def finish(self, done: int, changed: bool) -> xr.Dataset:
         self._describe()
         return xr.open_zarr(self.place.address, consolidated=True, decode_timedelta=True)
 

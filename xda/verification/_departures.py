@@ -109,9 +109,9 @@ def _recorded(
     ds: xr.Dataset, ensemble: LabelledEnsemble, table: ObsTable, keys: pd.Series
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Each report's fate, and the other fields of its record."""
-    from xda.matching import decode_record
+    from xda.store import whole_record
 
-    record = pd.DataFrame(decode_record(ds.attrs.get(cf.RECORD_ATTRIBUTE))).drop_duplicates("key")
+    record = pd.DataFrame(whole_record(ds)).drop_duplicates("key")
     entries = record.set_index("key").reindex(keys)
     # A result that was cut to some of its times still has the record of the others.
     # And the run may have been given other errors than the reports' own.
