@@ -4,8 +4,6 @@ python benchmarks/costs.py [part ...]
 """
 
 import multiprocessing
-import subprocess
-import sys
 import tempfile
 import threading
 import time
@@ -187,25 +185,8 @@ def workers():
         row(work, f"{times[2]:.0f} s, against {times[1]:.0f} s on one")
 
 
-def busy():
-    """The same short run beside some processes that each keep a core busy."""
-    ds, obs, _ = xda.tutorial.load(steps=2)
-    model, times, spin = xda.load_model("atmosphere"), [], [sys.executable, "-c", "while 1: pass"]
-    for count in (0, 1, 4):
-        others = [subprocess.Popen(spin) for _ in range(count)]
-        try:
-            times.append(best(lambda: xda.assimilate(ds, obs, model, seed=0, progress=False), 2))
-        finally:
-            for other in others:
-                other.kill(), other.wait()
-    row(
-        "The idealised globe beside 0, 1 and 4 busy processes",
-        ", ".join(f"{t:.1f} s" for t in times),
-    )
-
-
 def main():
-    every = letkf, labels, compiled, scaling, growth, reading, workers, busy
+    every = letkf, labels, compiled, scaling, growth, reading, workers
     parts = {part.__name__: part for part in every}
     args = parts_parser(__doc__, parts).parse_args()
     warnings.simplefilter("ignore", xda.XdaWarning)

@@ -19,6 +19,7 @@ from xda.observations._labels import (
     with_labels,
     with_own_times,
 )
+from xda.observations._periods import lengths_of, periods_by_variable
 from xda.observations._regressions import Regressions
 from xda.observations._selection import chosen_by
 from xda.support import as_html, counted, internal, listing, one_of, positive
@@ -103,7 +104,7 @@ class Observations:
         self.window = window
         self.timing = timing
         self.correlation = correlation
-        self.periods = _periods_by_variable(period, self.variables)
+        self.periods = periods_by_variable(period, self.variables)
         self.error = None if error is None else by_variable(error, self.values, self.variables)
         if error is None and stated_errors:
             self.error = self._stated_errors(stated_errors)
@@ -361,15 +362,6 @@ def _prepared(given: cf.Labelled, as_reports: bool) -> tuple[xr.Dataset, dict[st
     return values, errors
 
 
-def _periods_by_variable(period: object, variables: list[str]) -> dict[str, object]:
-    if not isinstance(period, Mapping):
-        return dict.fromkeys(variables, period)
-    unknown = set(period) - set(variables)
-    if unknown:
-        raise ValueError(f"period= names {listing(unknown)}, not {listing(variables)}")
-    return dict(period)
-
-
 def _with_verdicts(values: xr.Dataset) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
     """The reports with their flags as true or false, and apart from them their errors."""
     spare = ancillary.ancillary_names(values)
@@ -387,28 +379,3 @@ def _with_verdicts(values: xr.Dataset) -> tuple[xr.Dataset, dict[str, xr.Variabl
         if error is not None:
             errors[name] = error
     return ancillary.with_verdicts(reports, verdicts), errors
-
-
-def lengths_of(periods: xr.Variable, dated: bool) -> xr.Variable:
-    """Durations in any form as seconds, or as plain numbers if time is not `dated`."""
-    values = periods.values
-    units = cf.units_of(periods)
-    if values.dtype.kind == "m":
-        lengths = values / np.timedelta64(1, "s")
-    elif values.dtype.kind in "fiu" and (units or not dated):
-        lengths = cf.convert(values.astype(float), units, "s" if dated else None, "the period")
-    else:
-        codes, unique = pd.factorize(values.ravel())
-        distinct = [_length_of(period, dated) for period in unique]
-        lengths = np.array([*distinct, np.nan])[codes].reshape(values.shape)
-    return xr.Variable(periods.dims, np.abs(lengths))  # WMO's codes count them backward
-
-
-def _length_of(period: object, dated: bool) -> float:
-    if period == "":
-        return np.nan
-    length, in_seconds = cf.duration(period, "a period")
-    if length and in_seconds != dated:
-        advice = "units, as in '6h' or units={'period': 'h'}" if dated else "to be a plain number"
-        raise ValueError(f"a period such as {listing([period])} needs {advice}")
-    return length

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda import cf
 from xda.observations._labels import LEVEL_KINDS
-from xda.observations._observations import lengths_of
+from xda.observations._periods import lengths_of
 from xda.observations.readers._numbers import NotNumericError, Numbers, scaled
 from xda.observations.readers._positions import POSITIONS, in_metres, station_ids
 from xda.observations.readers._words import is_compass_point, unguarded

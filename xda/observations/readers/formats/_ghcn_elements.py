@@ -65,5 +65,5 @@ _ELEMENTS = {
 
 def element_named(name: str) -> Element:
     """The element of a name such as "PRCP"."""
-    found = (element for names, element in _ELEMENTS.items() if re.fullmatch(names, name))
-    return next(found, Element(1, None))
+    matches = (element for names, element in _ELEMENTS.items() if re.fullmatch(names, name))
+    return next(matches, Element(1, None))
