@@ -12,6 +12,7 @@ from xda.bridge._layout import Layout
 from xda.operators import (
     Coarsen,
     Orbit,
+    Paths,
     SatelliteBands,
     Stations,
     Subsample,
@@ -49,6 +50,10 @@ def stations(values):
 OPERATORS = {
     "stations": Stations([10, 100, -3, 50], [5, 35, 86, np.nan]),
     "sondes": Stations([10, 100], [5, 35], "t", level=[700, 300]),
+    "paths": Paths(
+        xr.Dataset({"lon": ("ray", [10, 300]), "lat": ("ray", [5, 35]), "level": 1000}),
+        xr.Dataset({"lon": ("ray", [120, 20]), "lat": ("ray", [50, 0]), "level": 300}),
+    ),
     "coarsen": Coarsen(lat=2, lon=3),
     "trim": Coarsen(latitude=2, boundary="trim"),
     "subsample": Subsample(lat=2, lon=3),
