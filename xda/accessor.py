@@ -17,6 +17,7 @@ from xda.verification import (
     Dims,
     departure_table,
     desroziers,
+    events,
     per_variable,
     scores,
     sifted,
@@ -116,6 +117,44 @@ class Accessor:
         """
         score = partial(scores.brier, threshold=threshold)
         return self._score(score, truth, dim, "Brier score", units=False)
+
+    def twcrps(
+        self,
+        truth: object,
+        threshold: object,
+        fair: bool = True,
+        *,
+        tail: str = "upper",
+        dim: Dims = None,
+    ) -> Alike:
+        """The threshold-weighted CRPS: that of max(x, threshold), in the variable's units.
+
+        It judges only what lies above `threshold`, or with `tail="lower"` below it. `threshold` is
+        as for `brier`, and `fair` as for `crps`.
+
+        Example:
+            >>> float(xr.DataArray([0.0, 6.0], dims="member").xda.twcrps(1.0, 4, fair=False))
+            0.5
+        """
+        score = partial(events.twcrps, threshold=threshold, tail=tail, fair=bool(fair))
+        return self._score(score, truth, dim, "threshold-weighted CRPS")
+
+    def fss(self, truth: object, threshold: object, window: int, *, dim: Dims = None) -> Alike:
+        """The fractions skill score, 1 − ⟨(f − o)²⟩ / ⟨f² + o²⟩, from 0 to the ideal 1.
+
+        In each square of `window` × `window` cells, f is the share of all members' values above
+        `threshold`, and o that of the truth's. It is NaN if nothing lies above the threshold.
+
+        Example:
+            A shower that is one cell off:
+
+            >>> rain = xr.DataArray([[0, 5.0, 0, 0]], dims=("member", "x"))
+            >>> truth = xr.DataArray([0, 0, 5.0, 0], dims="x")
+            >>> [round(float(rain.xda.fss(truth, 1, window)), 2) for window in (1, 2, 3)]
+            [0.0, 0.5, 1.0]
+        """
+        score = partial(events.fss, threshold=threshold, window=window)
+        return self._score(score, truth, dim, "fractions skill score", units=False)
 
     def rank_histogram(self, truth: object, *, dim: Dims = None) -> Alike:
         """The share of points at which `rank` members, 0 to N, lie below the truth.

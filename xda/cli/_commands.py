@@ -110,9 +110,11 @@ def score(args: argparse.Namespace) -> None:
     kind = plain_format(args.output)
     truth = _inputs.truth(args)
     ds = _inputs.dataset(args.files)
-    print_table(score_table(ds, truth, by_time=False))
+    events = _inputs.threshold(args), args.fss_window
+    print_table(score_table(ds, truth, *events, by_time=False))
     if args.output:
-        write_table(score_table(ds, truth, by_time=True), args.output, kind, overwrite=args.force)
+        table = score_table(ds, truth, *events, by_time=True)
+        write_table(table, args.output, kind, overwrite=args.force)
 
 
 def compare(args: argparse.Namespace) -> None:

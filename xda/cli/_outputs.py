@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,8 +14,8 @@ from xda import cf
 from xda.cli import _inputs
 from xda.files import write_result
 from xda.observations import table_format, write_table
-from xda.support import is_zarr, require, safe_write
-from xda.verification import pairs
+from xda.support import is_zarr, listing, require, safe_write
+from xda.verification import Dims, pairs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -107,7 +108,39 @@ def print_table(table: pd.DataFrame) -> None:
     print(table.to_string(index=False, na_rep="", float_format="{:.4g}".format))
 
 
-def score_table(ds: xr.Dataset, truth: object, *, by_time: bool) -> pd.DataFrame:
+def _event_scores(
+    ds: xr.Dataset,
+    truth: object,
+    threshold: str | dict[str, str] | None,
+    windows: Sequence[int],
+    dim: Dims,
+) -> dict[str, xr.Dataset]:
+    """The scores that need a threshold, of the variables that have one."""
+    if not threshold:
+        if windows:
+            raise ValueError("--fss-window needs a --threshold")
+        return {}
+    if isinstance(threshold, dict):
+        scored = [name for name, _ in pairs(ds, truth)]
+        if unknown := set(threshold) - set(scored):
+            raise ValueError(f"--threshold names {listing(unknown)}, not {listing(scored)}")
+        others = [name for name in scored if name not in threshold]
+        ds = ds.drop_vars(others, errors="ignore")
+    scores = {
+        "brier": ds.xda.brier(truth, threshold, dim=dim),
+        "twcrps": ds.xda.twcrps(truth, threshold, dim=dim),
+    }
+    return scores | {f"fss_{n}": ds.xda.fss(truth, threshold, n, dim=dim) for n in windows}
+
+
+def score_table(
+    ds: xr.Dataset,
+    truth: object,
+    threshold: str | dict[str, str] | None = None,
+    windows: Sequence[int] = (),
+    *,
+    by_time: bool,
+) -> pd.DataFrame:
     """Skill, spread, SSR and CRPS by variable, level and lead: at each time, or over all."""
     dim = None
     time = None if cf.find_cube(ds) else cf.find_time(ds)
@@ -117,12 +150,15 @@ def score_table(ds: xr.Dataset, truth: object, *, by_time: bool) -> pd.DataFrame
         dim = list({"time", *(d for _, pair in pairs(ds, truth) for d in pair.reduced(None))})
     methods = (ds.xda.skill, ds.xda.ssr, ds.xda.crps)
     skill, ssr, crps = (score(truth, dim=dim).compute() for score in methods)
+    events = _event_scores(ds, truth, threshold, windows, dim)
     tables = []
     for name in skill.data_vars:
         columns = (skill[name], skill[name] * ssr[name], ssr[name], crps[name])
-        scores = xr.Dataset(dict(zip(_SCORES, columns, strict=True))).reset_coords(drop=True)
+        further = {title: score[name] for title, score in events.items() if name in score}
+        scores = xr.Dataset(dict(zip(_SCORES, columns, strict=True)) | further)
+        scores = scores.reset_coords(drop=True)
         rows = scores.expand_dims(variable=[name]).to_dataframe().reset_index()
         tables.append(rows.assign(units=skill[name].attrs.get("units", "")))
     table = pd.concat(tables, ignore_index=True)
-    last = ["units", *_SCORES]
+    last = ["units", *_SCORES, *events]
     return table[[*table.columns.drop(last), *last]]

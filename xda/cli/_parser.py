@@ -136,6 +136,8 @@ def _score(add: Flags) -> None:
     add.many("files", "what is scored", "ENSEMBLE")
     add.many("--truth", "gridded truth; or give --obs", "FILE")
     add.one("--accepted", "skip the reports that this result rejected", "RUN")
+    add.many("--threshold", "adds the Brier score and the weighted CRPS above it", "[NAME=]VALUE")
+    add.many("--fss-window", "adds the fractions skill score", "CELLS", type=int, default=[])
     add.one("-o --output", "also write the scores at each time", "CSV")
     observations_flags(add.group("observations"), required=False)
 

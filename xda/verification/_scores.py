@@ -138,12 +138,30 @@ def brier(pair: Pair, dim: Dims, threshold: object) -> xr.DataArray:
     """⟨(share of members above the threshold − whether the truth is above it)²⟩."""
     from properscoring import brier_score
 
+    chance, happened = exceedances(pair, threshold)
+    values = xr.apply_ufunc(
+        brier_score,
+        happened.fillna(0),
+        chance.fillna(0),
+        dask="parallelized",
+        output_dtypes=[float],
+    )
+    return pair.mean(values.where(happened.notnull()), dim)
+
+
+def threshold_of(pair: Pair, threshold: object) -> xr.Variable:
+    """A threshold for all variables or by variable, in this pair's labels and units."""
     name = pair.members.name
     if isinstance(threshold, Mapping):
         if name not in threshold:
             raise ValueError(f"no threshold is given for {name!r}")
         threshold = threshold[name]
-    limit = cf.labelled(threshold, pair.members, f"the threshold of {name!r}", difference=False)
+    return cf.labelled(threshold, pair.members, f"the threshold of {name!r}", difference=False)
+
+
+def exceedances(pair: Pair, threshold: object) -> tuple[xr.Variable, xr.Variable]:
+    """The share of members above a threshold, and 1 or 0 for the truth; NaN where one is."""
+    limit = threshold_of(pair, threshold)
     members = pair.members.variable
     truth = _truth(pair)
     # A value that equals the threshold is not above it, whatever units and precision each is in.
@@ -151,11 +169,8 @@ def brier(pair: Pair, dim: Dims, threshold: object) -> xr.DataArray:
     above, happened = (
         x > limit.astype(np.result_type(x.dtype, np.float32)) for x in (members, truth)
     )
-    chance = above.mean(pair.member)
-    values = xr.apply_ufunc(
-        brier_score, happened.astype(float), chance, dask="parallelized", output_dtypes=[float]
-    )
-    return pair.mean(values.where(_squared_error(pair).notnull()), dim)
+    known = _squared_error(pair).notnull()
+    return above.mean(pair.member).where(known), happened.astype(float).where(known)
 
 
 def _slack(pair: Pair, values: xr.Variable, rounding: float) -> xr.Variable:
