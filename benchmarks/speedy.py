@@ -1,7 +1,7 @@
 """A realistic globe: SPEEDY is the truth, with moisture, terrain and 96 × 48 × 8 points.
 
     pip install jcm==3.0.0
-    XDA_DATA=... python benchmarks/speedy.py [interpolation] [letkf] [faapf] [speedy] [--tune]
+    XDA_DATA=... python benchmarks/speedy.py [default] [letkf] [faapf] [speedy] [interpolation]
 
 It takes hours. The simulation, the fit, the long runs and all scores are kept in the output folder,
 so the same command resumes, and several parts may run side by side once the fit is there.
@@ -43,6 +43,7 @@ CHOICES = {  # of a search
     "hybrid": [0, 1, 2, 4, 8],
 }
 FROZEN = {  # the best that were found in the tuning case
+    "default": {},
     "letkf": dict(radius="700 km", vertical=4.8, inflation=1.02, relaxation=0.6, tempering=0.5),
     "faapf": dict(radius="1000 km", vertical=4.8, inflation=1.06, tempering=0.5, hybrid=2),
     "speedy": dict(radius="1400 km", vertical=4.8, inflation=1.05, relaxation=0.0),
@@ -209,6 +210,7 @@ def interpolation():
 
 
 FILTERS = {
+    "default": ("FA-APF with no settings", FAAPF, emulator),
     "letkf": ("LETKF on the emulator", TemperedLETKF, emulator),
     # The errors are so nearly Gaussian that one noise level does as well as three with MMPS.
     "faapf": (

@@ -26,13 +26,17 @@ if TYPE_CHECKING:
     from xda.driver import assimilate, ensemble, forecast, hindcast, plan
     from xda.emulators import fit, load_model
     from xda.filters import Plan, load_plan
+    from xda.models import Parameter
+    from xda.screening import Bias
 
 __all__ = [
+    "Bias",
     "Calibration",
     "DivergenceError",
     "EnsembleWarning",
     "ObservationWarning",
     "Observations",
+    "Parameter",
     "Plan",
     "QualityControl",
     "XdaWarning",
@@ -67,6 +71,7 @@ _HOMES = dict.fromkeys(["assimilate", "ensemble", "forecast", "hindcast", "plan"
 _HOMES |= dict.fromkeys(["Plan", "load_plan"], "xda.filters")
 _HOMES |= dict.fromkeys(["fit", "load_model"], "xda.emulators")
 _HOMES |= dict.fromkeys(["Calibration", "calibrate", "load_calibration"], "xda.calibration")
+_HOMES |= {"Parameter": "xda.models", "Bias": "xda.screening"}
 
 logging.getLogger("xda").addHandler(logging.NullHandler())
 

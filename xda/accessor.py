@@ -266,6 +266,24 @@ class Accessor:
         return coords.reset_coords(names)[names]
 
     @property
+    def biases(self) -> pd.DataFrame:
+        """The biases that a run with `biases=` had learnt by its end, in the state's units.
+
+        The columns are `variable`, `label` (such as a station's id), `bias` and its `spread`.
+
+        Example:
+            >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=2)
+            >>> xda.assimilate(ds, obs, biases={"state": xda.Bias(1, by=None)}).xda.biases.shape
+            (1, 4)
+        """
+        rows = [
+            (variable, label, bias, variance**0.5)
+            for variable, biases in self.plan.learnt.biases.items()
+            for label, (bias, variance) in sorted(biases.items())
+        ]
+        return pd.DataFrame(rows, columns=["variable", "label", "bias", "spread"])
+
+    @property
     def plan(self) -> "Plan":
         """The plan of the run that gave this result, with what it had learnt by its end.
 

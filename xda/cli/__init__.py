@@ -9,12 +9,15 @@ from collections.abc import Sequence
 
 from xda.cli._messages import as_line, show_warning
 from xda.cli._parser import parser
+from xda.support import DivergenceError, LockedError, OtherRunError
 
 __all__ = ["main"]
+# Any other error gives 1. The last is the usual status for "try again later".
+_STATUSES = (OtherRunError, 3), (DivergenceError, 4), (LockedError, 75)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command. Returns 0, 1 for bad input or 130 if interrupted. Bad usage exits."""
+    """Run one command, and return its exit status: 0 if it is done. Bad usage exits at once."""
     args = parser().parse_args(argv)
     log = logging.getLogger("xda")
     handler = logging.StreamHandler()
@@ -41,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         message = error.args[0] if isinstance(error, KeyError) and error.args else error
         print(f"xda: error: {as_line(message) or type(error).__name__}", file=sys.stderr)
-        return 1
+        return next((status for kind, status in _STATUSES if isinstance(error, kind)), 1)
     finally:
         log.removeHandler(handler)
         log.setLevel(level)

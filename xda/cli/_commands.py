@@ -51,7 +51,9 @@ def assimilate(args: argparse.Namespace) -> None:
     """`xda assimilate`."""
     outputs = RunOutputs(args)
     ds = _inputs.dataset(args.files, args.variables)
-    obs = _inputs.observations(args)
+    if not args.obs and (args.departures or args.desroziers or not (args.until or args.store)):
+        raise ValueError("pass --obs; only a run with --until or --store can do without reports")
+    obs = _inputs.observations(args) if args.obs else None
     model = _models.model(args, ds)
     if args.time is not None:
         at_time = _inputs.period(ds, args.time, args.time)
@@ -70,6 +72,10 @@ def assimilate(args: argparse.Namespace) -> None:
                 qc=_inputs.quality(args),
                 bounds=_inputs.bounds(args.bounds),
                 learn_errors=not args.fixed_errors,
+                parameters=_inputs.parameters(args),
+                biases=_inputs.biases(args),
+                keep=int(args.keep) if args.keep and args.keep.isdigit() else args.keep,
+                overwrite=args.restart,
                 client=client,
                 progress=not args.quiet,
                 **_inputs.keywords(args, "until", *_RUNNING),

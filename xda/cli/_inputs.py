@@ -102,7 +102,9 @@ def members(ds: xr.Dataset, args: argparse.Namespace) -> xr.Dataset:
     given = {name: value for name, value in given.items() if value is not None}
     if args.members is not None:
         limits = bounds(args.bounds)
-        return xda.ensemble(ds, args.members, args.static, bounds=limits, seed=args.seed, **given)
+        # A store goes on only from the members that began it.
+        seed = 0 if args.seed is None and getattr(args, "store", None) else args.seed
+        return xda.ensemble(ds, args.members, args.static, bounds=limits, seed=seed, **given)
     if given:
         raise ValueError(f"--{next(iter(given))} makes members of one state: pass --members too")
     if cf.find_member(ds) is None:
@@ -250,6 +252,24 @@ def bounds(items: list[str] | None) -> dict[str, tuple[str | None, str | None]] 
             raise ValueError(f"--bounds takes NAME=LOW:HIGH, not {name}={limits}")
         out[name] = (low or None, high or None)
     return out or None
+
+
+def parameters(args: argparse.Namespace) -> "dict[str, xda.Parameter] | None":
+    """Those of --parameters. Their bounds are among --bounds."""
+    sizes = _spreads_and_drifts(args.parameters, "--parameters")
+    return {name: xda.Parameter(*pair) for name, pair in sizes.items()} or None
+
+
+def biases(args: argparse.Namespace) -> "dict[str, xda.Bias]":
+    """Those of --biases."""
+    by = None if args.biases_by == "all" else args.biases_by or "station"
+    sizes = _spreads_and_drifts(args.biases, "--biases")
+    return {name: xda.Bias(*pair, by=by) for name, pair in sizes.items()}
+
+
+def _spreads_and_drifts(items: list[str] | None, flag: str) -> dict[str, tuple[str, str]]:
+    parts = {name: text.partition(":") for name, text in (pairs(items, flag) or {}).items()}
+    return {name: (spread, drift or "0") for name, (spread, _, drift) in parts.items()}
 
 
 def types(items: list[str] | None) -> dict[str, str | None] | None:

@@ -4,9 +4,12 @@ import re
 import sys
 
 _KEYWORDS = """columns units error stations window date_format dayfirst timezone decimal separator
-    encoding missing until lag store period timing correlation truth threshold"""
+    encoding missing until lag store keep period timing correlation truth threshold"""
 _KEYWORD = re.compile(rf"\b({'|'.join(_KEYWORDS.split())})=(?=(.?))")
 _PHRASES = {
+    "overwrite=True to start": "--restart to start",
+    "overwrite=True to run": "--restart to run",
+    "overwrite=True is for": "--restart is for",
     "overwrite=True": "--force",
     "extrapolate=True": "--extrapolate",
     "pass carry=": "pass --carry",

@@ -65,7 +65,7 @@ class RunOutputs:
         if folder and not args.force and any(Path(folder).expanduser().glob("*")):
             raise ValueError(f"{folder} is not empty: pass --force to replace files in it")
 
-    def write(self, posterior: xr.Dataset, obs: xda.Observations) -> None:
+    def write(self, posterior: xr.Dataset, obs: xda.Observations | None) -> None:
         """Write each of them that the flags ask for."""
         args = self.args
         if args.output:

@@ -72,7 +72,9 @@ def _assimilate(add: Flags) -> None:
     output = add.either()
     output.one("-o --output", "the posterior: .nc or .zarr, or .grib from GRIB input")
     output.one("--write-back", "the same, as copies of the ensemble's own files", "FOLDER")
-    output.one("--store", "the same, written step by step; the same command resumes or extends it")
+    output.one("--store", "the same, step by step; the same command takes new and late reports")
+    add.one("--keep", "how far the store may go back, such as 2D; default: 10 steps", "TIME")
+    add.switch("--restart", "start the store afresh, and delete the run that it holds")
     carried = "fields that --write-back keeps at a later time, though not stepped; no name: all"
     add.one("--carry", carried, "NAME", nargs="*")
     add.one("--scheduler", "of a dask cluster, or its scheduler file", "ADDRESS")
@@ -111,7 +113,11 @@ def _assimilate(add: Flags) -> None:
     method.one("--thin", "keep one report in each box, such as '100 km'", "SIZE")
     method.one("--height", "the largest gap from a station to the model's ground; default: 500 m")
     method.one("--average", "average the reports in each box", "SIZE")
-    observations_flags(add.group("observations"), required=True)
+    estimated = add.group("what else to estimate")
+    estimated.many("--parameters", "variables that the model only reads", "NAME=SPREAD[:DRIFT]")
+    estimated.many("--biases", "observed variables whose reports have any", "NAME=SPREAD[:DRIFT]")
+    estimated.one("--biases-by", "what shares a bias, or all; default: station", "LABEL")
+    observations_flags(add.group("observations"), required=False)
     running_flags(add)
 
 

@@ -12,9 +12,9 @@ from xda import cf
 from xda.bridge import Layout, StateDescription
 from xda.filters import Filter, Measured, Situation, Workspace
 from xda.matching import ObsTable, TimeSteps
-from xda.models import Dynamics, Forcings, Model, StepTime
+from xda.models import Dynamics, Forcings, Model, Parameter, StepTime
 from xda.observations import Observations, QualityControl
-from xda.screening import check_bounds, check_heights
+from xda.screening import Bias, check_bounds, check_heights
 
 _CHUNK_BYTES = 64_000_000  # read, sent or written at a time, so that no process needs all members
 _ROUNDING = 1e-4  # of a step
@@ -44,6 +44,8 @@ class RunConfig:
     assimilated: np.ndarray | None = None  # see `TimeSteps`
     patterns: np.ndarray | None = None  # of a history's covariance
     learn_errors: bool = True
+    parameters: dict[str, Parameter] = field(default_factory=dict)
+    biases: dict[str, Bias] = field(default_factory=dict)
     keep: float = 0.0  # the length of time by which a store may go back
 
     @property
@@ -91,6 +93,7 @@ class RunConfig:
             history=self.patterns is not None,
             learn_errors=self.learn_errors,
             lag=self.lag,
+            parameters=tuple(self.parameters),
         )
 
     def workspace(self, device: torch.device, dynamics: Dynamics | None) -> Workspace:

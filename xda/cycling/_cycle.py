@@ -23,6 +23,7 @@ from xda.filters import (
     Forecast,
     Learnt,
     Measured,
+    ParameterSpread,
     Particles,
     Step,
     Window,
@@ -73,7 +74,10 @@ class Cycle:
         self.screening = None
         if config.observations:
             table = table or config.match(config.obs_table(self.device))
-            self.screening = Screening(table, config.qc, dynamics)
+            self.screening = Screening(table, config.qc, dynamics, config.biases)
+        self._parameter_spread = None
+        if config.parameters:
+            self._parameter_spread = ParameterSpread(config.layout, config.parameters, self.device)
 
     def load(self, read: Callable[[slice], Chunk], restart: Restart) -> None:
         """Set the particles."""
@@ -176,7 +180,7 @@ class Cycle:
         step = Step(
             time, self._noise(time).at("start"), self.comm, workspace, first.checks_background
         )
-        step.learnt = Learnt(factors=self.learnt.factors)
+        step.learnt = Learnt(factors=self.learnt.factors, biases=self.learnt.biases)
         step.warnings = first.warnings
         analysis = self._assimilate(method, screening, rows, step)
         history = self.workspace.constraints.bounded(analysis.history, self.comm)
@@ -207,6 +211,8 @@ class Cycle:
 
     def _record(self, analysis: Particles, step: Step, k: int) -> StepResult:
         """Keep the analysis, both as the filter carries it and with equal weights."""
+        if self._parameter_spread is not None:
+            analysis = self._parameter_spread(self.particles, analysis, step)
         history = self.workspace.constraints.bounded(
             analysis.history[:, -self.config.frames :], self.comm
         )

@@ -49,7 +49,8 @@ def ensemble(
     has several times, a member has the same perturbation at each.
 
     Cell bounds, meshes, masks, text, a model's constants and the variables named in `static` get no
-    member dimension, nor do variables without time if `state` has a time dimension.
+    member dimension, nor do variables without time if `state` has a time dimension. But a
+    variable that `spread` names always gets one, unless it is `static`.
 
     Args:
         spread: a standard deviation, one for all or a mapping by variable: a number in the
@@ -78,7 +79,7 @@ def ensemble(
     if length is not None and (spread is None or history is not None):
         raise ValueError("length= goes with spread=, and not with a history, which has its own")
     perturbed = spread is not None or history is not None
-    ds = _repeated(cf.as_dataset(given, "the state"), count, as_names(static), perturbed)
+    ds = _repeated(cf.as_dataset(given, "the state"), count, as_names(static), spread, perturbed)
     if not perturbed:
         return cf.laid_out_like(ds, given)
     if count < 2:
@@ -105,7 +106,9 @@ def ensemble(
     return cf.laid_out_like(_perturbed(ds, layout, changes, bounds), given)
 
 
-def _repeated(state: xr.Dataset, count: int, static: Iterable[str], perturbed: bool) -> xr.Dataset:
+def _repeated(
+    state: xr.Dataset, count: int, static: Iterable[str], spread: object, perturbed: bool
+) -> xr.Dataset:
     """Members that are all the state. They are mere views if large, or about to be `perturbed`."""
     unknown = set(static) - set(state.variables)
     if unknown:
@@ -118,10 +121,11 @@ def _repeated(state: xr.Dataset, count: int, static: Iterable[str], perturbed: b
     stale = [k for k, v in state.coords.items() if v.attrs.get("standard_name") == "realization"]
     state = state.drop_vars({"member", *stale} & set(state.coords))
 
-    fixed = cf.fixed_names(state) | set(static)
+    fixed = cf.fixed_names(state)
     time = cf.time_dim(state)
     if time is not None:
         fixed |= {str(name) for name in state.data_vars if time not in state[name].dims}
+    fixed = fixed - set(spread if isinstance(spread, Mapping) else ()) | set(static)
     moving = {k: v for k, v in state.data_vars.variables.items() if k not in fixed}
     if perturbed:
         nbytes = _COPIES * count * sum(8 * variable.size for variable in moving.values())

@@ -20,7 +20,7 @@ from xda.driver._schedule import check_matched, check_memory, count_steps, step_
 from xda.filters import Communicator
 from xda.matching import ObsTable, check_assimilable, check_usable
 from xda.store import Store
-from xda.support import DivergenceError, limited
+from xda.support import DivergenceError, limited, listing
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -122,6 +122,10 @@ def _with_reports(
         if not done:
             check_matched(table, config.steps, config.model, options.until)
         check_usable(table)
+        reported = {name for v in table.variables for name in (v.name, v.target) if name}
+        unknown = set(config.biases) - reported
+        if unknown and not done:
+            raise ValueError(f"biases names {listing(unknown)}; observed are {listing(reported)}")
         check_assimilable(table)
         observed = {variable.target for variable in table.variables if variable.source}
         config = replace(

@@ -1,5 +1,6 @@
 """The values that a run starts from, read a few members at a time."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import xarray as xr
 from xda import cf
 from xda.bridge import LabelledEnsemble, Layout, model_places, plain_ensemble, without_members
 from xda.cycling import Chunk
+from xda.driver._parameters import parameters_of, with_members
 from xda.driver._restart import RestartCoordinates
 from xda.files import opened
-from xda.models import Forcings, Model, as_forcings, check_climate_range
+from xda.models import Forcings, Model, Parameter, WithParameters, as_forcings, check_climate_range
 from xda.support import EnsembleWarning, limited, listing, warn
 from xda.verification import balanced_group
 
@@ -29,12 +31,14 @@ class InitialEnsemble(LabelledEnsemble):
         model: Model | None,
         forcings: Any = None,
         extrapolate: bool = False,
+        parameters: Mapping[str, Parameter] | None = None,
     ) -> None:
         limited("members", given.sizes[cf.member_dim(given)], 0)
         self.balanced = balanced_group(given)  # its members stay dependent in whatever follows
-        ds = plain_ensemble(given)
+        self.parameters = parameters_of(parameters, given)
+        ds = plain_ensemble(with_members(given, self.parameters))
         forcings = None if forcings is None else as_forcings(opened(forcings))
-        model = _with_forcings(model, forcings)
+        model = _with_forcings(model, forcings, ds[list(self.parameters)])
         self._forced = _forced_variables(ds, model)
         ds = ds.drop_vars([array.name for array in self._forced.values()])
         if model is not None:
@@ -133,17 +137,23 @@ def _forced_variables(ds: xr.Dataset, model: Model | None) -> dict[str, xr.DataA
     return forced
 
 
-def _with_forcings(model: Model | None, forcings: xr.Dataset | None) -> Model | None:
-    if forcings is None:
-        if model is not None and model.traits.forcings:
-            raise ValueError(
-                f"the model is forced by {listing(model.traits.forcings)}: pass forcings="
-            )
-        return model
+def _with_forcings(
+    model: Model | None, forcings: xr.Dataset | None, parameters: xr.Dataset
+) -> Model | None:
+    """The model that takes these `forcings`, and has the `parameters` in its state."""
     if model is None:
-        raise ValueError("forcings drive a model: pass one")
-    model = model.with_forcings(forcings)
-    if not model.traits.forcings:
+        if forcings is not None:
+            raise ValueError("forcings drive a model: pass one")
+        return None
+    if forcings is not None:
+        model = model.with_forcings(forcings)
+    if parameters.data_vars:
+        model = model.reading(parameters)
+        read = [name for name in model.traits.forcings if name in parameters.data_vars]
+        model = WithParameters(model, read) if read else model
+    if forcings is None and model.traits.forcings:
+        raise ValueError(f"the model is forced by {listing(model.traits.forcings)}: pass forcings=")
+    if forcings is not None and not model.traits.forcings:
         raise ValueError("this model takes no forcings: fit it with forcings=, or pass none")
     return model
 

@@ -11,6 +11,7 @@ from xda.bridge import LabelledEnsemble
 from xda.cycling import RunConfig, RunLog
 from xda.diffusion import BALANCED_GROUP
 from xda.driver._initial import InitialEnsemble
+from xda.driver._parameters import PARAMETERS_ATTRIBUTE, encode_parameters
 from xda.driver._restart import HIDDEN_ATTRIBUTE
 from xda.support import __version__
 from xda.verification import BALANCED_ATTRIBUTE
@@ -49,6 +50,8 @@ def as_result(values: Any, config: RunConfig, ensemble: InitialEnsemble, log: Ru
         attrs["xda_step"] = config.model.traits.dt
         if config.model.traits.name:
             attrs["xda_model"] = config.model.traits.name
+    if config.parameters:
+        attrs[PARAMETERS_ATTRIBUTE] = encode_parameters(config.parameters)
     result.attrs = attrs | lasting | log.attributes(length)
     return result
 

@@ -15,6 +15,7 @@ from xda.cycling import Cycle, RunConfig
 from xda.driver._assimilated import assimilated_record
 from xda.driver._execution import Options, execute
 from xda.driver._initial import InitialEnsemble
+from xda.driver._parameters import with_bounds
 from xda.driver._planning import PlanRequest, carried_plan, choose_filter, make_plan
 from xda.driver._schedule import kept_time, step_times
 from xda.driver._static import carried_patterns
@@ -24,8 +25,9 @@ from xda.filters import Communicator, Filter, Plan
 from xda.matching import (
     observations_of,
 )
-from xda.models import Model
+from xda.models import Model, Parameter
 from xda.observations import Observations, QualityControl
+from xda.screening import Bias, check_biases
 from xda.support import choose_seed, listing, whole
 
 _KEPT_STEPS = 10
@@ -42,6 +44,8 @@ def assimilate(
     qc: bool | QualityControl = True,
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     forcings: Any = None,
+    parameters: Mapping[str, Parameter] | None = None,
+    biases: Mapping[str, Bias] | None = None,
     until: Any = None,
     seed: int | None = None,
     device: str | torch.device | None = None,
@@ -74,6 +78,11 @@ def assimilate(
             replace those that a variable has by its quantity, such as 0 for rain; `{}` lifts all.
         forcings: a Dataset, or paths, with the variables that the model is given rather than
             predicts, at the start of every step. One without a time is held fixed.
+        parameters: variables of `ds` that the model reads and does not step, each with what is
+            known of it. They get members, and are estimated. A result hands them on to a run
+            or a forecast that continues from it.
+        biases: observed variables whose reports have biases, which are then learnt. See
+            `.xda.biases`.
         until: the time to cycle to, in place of the last observation's.
         seed: draws are keyed by seed, time and member. The result records the seed.
         device: by default CUDA if there is one.
@@ -111,7 +120,7 @@ def assimilate(
     """
     given = opened(ds)
     ds = cf.as_dataset(given, "the ensemble")
-    initial = InitialEnsemble(ds, choose_model(model, ds), forcings, extrapolate)
+    initial = InitialEnsemble(ds, choose_model(model, ds), forcings, extrapolate, parameters)
     config = _configure(initial, seed, device, batch_size, bounds)
     config, request = _with_method(config, ds, method, qc)
     if config.model is None and (until is not None or config.lag):
@@ -123,6 +132,7 @@ def assimilate(
         config,
         observations=_with_errors(obs, ds, error, may_lack=until is not None or store is not None),
         learn_errors=learn_errors,
+        biases=check_biases(biases),
         assimilated=assimilated_record(ds, initial, config, carried_plan(ds)),
         keep=kept_time(_KEPT_STEPS if keep is None else keep, config.spacing, dated),
     )
@@ -258,6 +268,7 @@ def _configure(
 ) -> RunConfig:
     """A run of `ensemble` that has no method and no steps yet."""
     model = ensemble.model
+    bounds = with_bounds(bounds, ensemble.parameters)
     return RunConfig(
         state=ensemble.described(),
         members=ensemble.count,
@@ -271,4 +282,5 @@ def _configure(
         spacing=ensemble.spacing if model is None else model.traits.dt,
         labels=ensemble.labels,
         forcings=ensemble.forcings,
+        parameters=ensemble.parameters,
     )

@@ -5,6 +5,7 @@ from xda.filters._bpf import BPF
 from xda.filters._choice import named_filter
 from xda.filters._communicator import Communicator, shares
 from xda.filters._constraints import CATEGORIES
+from xda.filters._parameters import ParameterSpread
 from xda.filters._particles import Forecast, Particles
 from xda.filters._resampling import effective_size, normalised, resample
 from xda.filters._step import Step, Window

@@ -69,6 +69,14 @@ class Workspace:
         return copy.deepcopy(measured.covariance).to(self.valid.device)
 
     @cached_property
+    def global_parameters(self) -> Tensor:
+        """The places of the parameters that have no position, in a state whose other values do."""
+        names = self.situation.parameters if self.space.size else ()
+        places = np.flatnonzero(self.layout.broadcast(dict.fromkeys(names, 1), 0))
+        placed = self.localisation.columns.placed
+        return to_tensor(places[~placed[places % len(placed)]], self.valid.device)
+
+    @cached_property
     def regions(self) -> Regions:
         """Those between which the inflation may differ."""
         return Regions(self.localisation.columns)

@@ -23,7 +23,7 @@ _SURPRISING_FATES = {
     Fate.HEIGHT_DIFFERENCE: "too far above or below the model's ground (see QualityControl)",
     Fate.BAD_ERROR: "whose own error is missing or not positive (error= replaces it)",
     Fate.WRONG_PERIOD: "over a period that the state cannot form",
-    Fate.TOO_LATE: "that came too late for the store to go back (see keep=)",
+    Fate.TOO_LATE: "that came too late, as keep= lets the store go back no further",
 }
 _NO_LABELS = ("variable", "value", "error", "units", "key", "report", "flagged")
 

@@ -16,7 +16,7 @@ from xda import cf
 from xda.bridge import Layout
 from xda.diffusion import Covariance, Denoiser, Noise, Sampler, Transition, sample
 from xda.models._traits import Traits
-from xda.support import as_html, as_names, counted, internal, positive
+from xda.support import as_html, as_names, counted, internal, listing, positive
 
 # The length of a step: text such as "6h" or "1 month", a timedelta, or a plain number.
 StepLength = str | float | timedelta | np.timedelta64 | cf.TimeStep
@@ -97,6 +97,7 @@ class FixedError(NamedTuple):
     "bytes_needed",
     "weights_checksum",
     "with_forcings",
+    "reading",
 )
 class Model:
     """A model of one time step. `xda.fit`, `xda.load_model` and `xda.models` make the usual ones.
@@ -202,6 +203,16 @@ class Model:
 
     def with_forcings(self, given: xr.Dataset) -> Self:
         """This model, or a copy that takes some of the `given` variables as its forcings."""
+        return self
+
+    def reading(self, parameters: xr.Dataset) -> Self:
+        """This model, or a copy that reads some variables of each member as its forcings."""
+        lacking = set(parameters.data_vars) - {*self.traits.forcings, *self.traits.layout.names}
+        if lacking:
+            raise ValueError(
+                f"{type(self).__name__} does not read {listing(lacking)} member by member: name "
+                "that in its forcings=, and take it from context.forcings"
+            )
         return self
 
     def complete(self, ds: xr.Dataset) -> xr.Dataset:

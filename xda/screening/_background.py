@@ -52,13 +52,15 @@ class BackgroundCheck:
         factors = np.array([step.learnt.factor(name) for name in self.kinds.names])
         return factors[self.kinds.of_variable]
 
-    def __call__(self, rows: np.ndarray, at: cf.Locations, forecast: Tensor, step: Step) -> None:
-        """Check some `rows`, which lie `at` some places inside the domain."""
+    def __call__(
+        self, rows: np.ndarray, errors: np.ndarray, at: cf.Locations, forecast: Tensor, step: Step
+    ) -> None:
+        """Check some `rows` with those `errors`, which lie `at` some places inside the domain."""
         if self.threshold is None:
             return
         table = self.table
         variable = table.variable[rows]
-        error = self.factors(step)[variable] * table.error[rows]
+        error = self.factors(step)[variable] * errors
         std = np.hypot(table.spread[rows], error)
         std = np.maximum(std, self._tails[variable] / self.threshold)
         suspect = np.abs(table.value[rows] - table.background[rows]) > self.threshold * std

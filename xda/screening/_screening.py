@@ -1,5 +1,6 @@
 """Screening one step's reports against its forecast."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from xda.observations import Fate, QualityControl
 from xda.operators import ObservingNetwork, ObsSpace
 from xda.screening._background import BackgroundCheck
 from xda.screening._between_steps import ModelNoise
+from xda.screening._biases import Bias, Biases
 from xda.screening._correlations import Correlations
 from xda.screening._cross_check import FEWEST, cross_check
 from xda.screening._moments import moments_at
@@ -38,7 +40,11 @@ class Screening:
     """Turns a step's rows into the y, H and R that a filter takes, and notes their fates."""
 
     def __init__(
-        self, table: ObsTable, qc: QualityControl | None, dynamics: Dynamics | None
+        self,
+        table: ObsTable,
+        qc: QualityControl | None,
+        dynamics: Dynamics | None,
+        biases: Mapping[str, Bias],
     ) -> None:
         self.table = table
         self.qc = qc
@@ -49,6 +55,8 @@ class Screening:
         tails = None if dynamics is None else dynamics.tails
         self.background_check = BackgroundCheck(table, threshold, tails)
         self._noise = None if dynamics is None else ModelNoise(dynamics)
+        self._biases = Biases(table, biases) if biases else None
+        self._unbiased = table.offset.copy()
         box_side(qc, table.space)  # which raises now, if the state has no such lengths
         self._between = (table.share < 1) & (table.series < 0)  # rows that lie between the steps
         # The last step's are kept, as a filter keeps much for each network that it has seen.
@@ -69,7 +77,7 @@ class Screening:
         """The observations among `rows` that pass, or None."""
         table = self.table
         history = forecast.particles.history
-        network = self.networks.network(rows, step.time)
+        network = self._network(rows, step)
         bridge = self._model_noise(rows, before, step)
         values, centre = self._check_background(rows, network, bridge, forecast, step)
         selection = select(table, rows, network.locations, self.qc)
@@ -96,12 +104,24 @@ class Screening:
                 break
             selection = selection.without(wrong)
             table.fate[rows[np.setdiff1d(kept, selection.kept)]] = Fate.BACKGROUND_CHECK
+        if self._biases is not None:
+            self._biases.update(rows, selection, obs.network, step)
         return obs
 
+    def _network(self, rows: np.ndarray, step: Step) -> ObservingNetwork:
+        """That of the rows. A bias becomes an offset, and its doubt a part of the error."""
+        network = self.networks.network(rows, step.time)
+        if self._biases is None:
+            return network
+        bias, variance = self._biases.of(rows, step)
+        self.table.offset[rows] = self._unbiased[rows] + bias
+        factors = self.background_check.factors(step)[self.table.variable[rows]]
+        return replace(network, error=np.sqrt(network.error**2 + variance / factors**2))
+
     def record_analysis(self, rows: np.ndarray, analysis: Particles, step: Step) -> None:
-        """Note the analysis of the rows that span steps or precede them, which a result lacks."""
+        """Note the analysis where a result lacks it: across steps, before them, or with a bias."""
         table = self.table
-        lacking = table.at_start[rows]
+        lacking = table.at_start[rows] | (self._biases is not None)
         if table.frames_back:
             lacking = lacking | (table.reach(rows) > 0)
         rows = rows[lacking]
@@ -142,7 +162,9 @@ class Screening:
         inside = np.isfinite(spread + mean) & network.frames[0].reaches
         table.fate[rows[~inside]] = Fate.OUTSIDE_DOMAIN
         where = network.locations.take(inside)
-        self.background_check(rows[inside], where, forecast.particles.state, step)
+        self.background_check(
+            rows[inside], network.error[inside], where, forecast.particles.state, step
+        )
         if self.qc is not None:
             table.reject_impossible(rows)
 

@@ -1,12 +1,6 @@
 """Why a store does not take a call."""
 
-
-class OtherRunError(ValueError):
-    """The store belongs to another experiment."""
-
-
-class LockedError(RuntimeError):
-    """Another run is writing the store."""
+from xda.support import OtherRunError
 
 
 def other_run(address: str, cause: str) -> OtherRunError:

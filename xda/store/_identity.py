@@ -73,6 +73,8 @@ def run_settings(config: RunConfig, initial: Initial) -> dict[str, Any]:
         "start time": None if first.end is None else cf.show(first.start),
         "model step": config.model and config.model.traits.dt,
         "first ensemble": values.hexdigest()[:16],
+        "parameters": _described(config.parameters) if config.parameters else None,
+        "biases": _described(config.biases) if config.biases else None,
     }
 
 

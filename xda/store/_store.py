@@ -12,7 +12,7 @@ from xda import cf
 from xda.cycling import Chunk, Executor, Initial, Restart, RunConfig, RunLog
 from xda.files import check_names
 from xda.store import _identity
-from xda.store._errors import LockedError, other_run
+from xda.store._errors import other_run
 from xda.store._format import Label
 from xda.store._journal import FORMAT_VERSION, Journal
 from xda.store._migration import migrated_header
@@ -20,6 +20,7 @@ from xda.store._netcdf import NetCDF
 from xda.store._place import place_of
 from xda.store._zarr import Zarr
 from xda.store.reports._reports import EARLIER_ATTRIBUTE, StoredReports
+from xda.support import LockedError
 
 _FORMATS = {".zarr": Zarr, ".nc": NetCDF, ".nc4": NetCDF}
 

@@ -19,7 +19,9 @@ from xda.support._memory import available_memory
 from xda.support._messages import (
     DivergenceError,
     EnsembleWarning,
+    LockedError,
     ObservationWarning,
+    OtherRunError,
     XdaWarning,
     is_ours,
     progress_bar,

@@ -49,6 +49,14 @@ class EnsembleWarning(XdaWarning):
     """
 
 
+class OtherRunError(ValueError):
+    """A store belongs to another experiment."""
+
+
+class LockedError(RuntimeError):
+    """Another run is writing a store."""
+
+
 class DivergenceError(RuntimeError):
     """The ensemble has lost the truth, and the filter could not find it again.
 

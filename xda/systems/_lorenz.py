@@ -1,12 +1,16 @@
 """Lorenz's two small chaotic systems."""
 
+import copy
 import math
+from typing import Self
 
 import numpy as np
 import xarray as xr
+from torch import Tensor
 
+from xda.bridge import Layout, to_numpy
 from xda.diffusion import Noise
-from xda.models import StepTime
+from xda.models import Context, StepTime
 from xda.support import positive, whole, within
 from xda.systems._base import System, count_substeps, runge_kutta
 
@@ -72,7 +76,8 @@ class Lorenz96(System):
 
     It is integrated by fourth-order Runge-Kutta in steps of at most `substep`. The state is the
     variable `state` over the periodic coordinate `x` = 0 … size − 1. `noise` is the standard
-    deviation of Gaussian noise added after each step; with it, FA-APF can run the system.
+    deviation of Gaussian noise added after each step; with it, FA-APF can run the system. The
+    forcing can be estimated, as a parameter called `F` or `forcing`: one number, or one for each x.
 
     Example:
         >>> truth = xda.systems.Lorenz96(size=40, forcing=8).simulate(500, seed=0)
@@ -93,10 +98,29 @@ class Lorenz96(System):
         coords = {"x": ("x", sites, {"modulo": size})}
         template = xr.Dataset({"state": ("x", np.full(size, float(forcing)))}, coords)
         super().__init__(template, positive("dt", dt), noise)
-        self._forcing = forcing
+        self._forcing: float | np.ndarray = forcing
         self._ring = np.arange(-2, size + 1) % size  # the sites, with their neighbours at each end
         self._substeps = count_substeps(dt, substep)
         self._spin_up = math.ceil(20 / dt)
+
+    def reading(self, parameters: xr.Dataset) -> Self:
+        if list(parameters.data_vars) not in (["F"], ["forcing"]):
+            return super().reading(parameters)
+        (name,) = map(str, parameters.data_vars)
+        template = self.traits.layout.template
+        like = template["state"] if "x" in parameters[name].dims else xr.DataArray(0.0)
+        model = copy.copy(self)
+        model.amend_traits(
+            layout=Layout(template.assign({name: like}), ["state"]), forcings=(name,)
+        )
+        return model
+
+    def _moved(self, past: Tensor, context: Context) -> Tensor:
+        model = self
+        for forcing in context.forcings.values():
+            model = copy.copy(self)
+            model._forcing = to_numpy(forcing).reshape(len(past), 1, -1)
+        return System._moved(model, past, context)
 
     def _random(self, noise: Noise) -> np.ndarray:
         return self._forcing + noise.array(self.traits.layout.shape)

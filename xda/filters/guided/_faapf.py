@@ -144,6 +144,9 @@ class FAAPF(GuidedFilter):
             return self._kalman(), "Kalman", GIVEN
         if self.ancestors == "resample":
             return self._weighted(), "weights", GIVEN
+        unweighed = self.weights is None and self.ess is None
+        if situation.parameters and members >= _FEWEST_FOR_KALMAN and unweighed:
+            return self._kalman(), "Kalman", "resampling would leave the parameters few values"
         if situation.on_grid and members >= ENOUGH:
             reason = f"Kalman where weights would leave under {ENOUGH} effective members"
             return self._weighted(self._kalman()), either, reason
@@ -153,7 +156,7 @@ class FAAPF(GuidedFilter):
             return self._kalman(), "Kalman", reason
         reason = "the members are too few to move" if situation.on_grid else "there is no grid"
         self.refuse(_OF_KALMAN, f"{reason}, so they are weighed. Pass ancestors='kalman'")
-        if _FEWEST_FOR_KALMAN <= members < ENOUGH and self.weights is None and self.ess is None:
+        if _FEWEST_FOR_KALMAN <= members < ENOUGH and unweighed:
             reason = "Kalman where reports outnumber the members, or the model has little noise"
             return self._weighted(self._kalman()), either, reason
         return self._weighted(), "weights", reason

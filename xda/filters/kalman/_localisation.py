@@ -10,11 +10,13 @@ import numpy as np
 
 from xda import cf
 from xda.bridge import Layout
+from xda.diffusion import evenly
 from xda.filters._communicator import Communicator
 from xda.filters.kalman._patches import Columns, Patch, Radii, gaspari_cohn
 from xda.filters.kalman._radius_fit import ANCHORS, RUNGS, RadiusFit
 from xda.operators import ObservingNetwork
 
+_SAMPLED = 64  # local analyses, over which a global parameter is averaged
 _PLACES = 31  # at which a radius is tried
 _OCTAVES = 5  # by which it may then shrink
 _FREEDOM = 1.8  # times √N: degrees of freedom that N members can fit; by trial on ERA5, N 20 to 200
@@ -126,6 +128,17 @@ class Localisation:
             patches = self.columns.at(where).patches(where, radii, alone, network.device)
             known.report_patches = {radii: patches}
         return known.report_patches[radii]
+
+    def sample_patches(
+        self, network: ObservingNetwork, radii: Radii, members: int
+    ) -> tuple[int, list[Patch]]:
+        """The number of some reports from all over the network, and their local analyses."""
+        where = network.locations
+        sample = where.take(evenly(np.flatnonzero(where.located), _SAMPLED))
+        patches = self.columns.at(sample).patches(
+            where, radii, Communicator(members), network.device
+        )
+        return len(sample.heights), patches
 
     def patches(self, network: ObservingNetwork, radii: Radii, comm: Communicator) -> list[Patch]:
         """This process's local analyses, for a horizontal and a vertical half-width."""

@@ -58,7 +58,27 @@ class LocalUpdate:
         def update(tile: Tensor) -> Tensor:
             return local_update(tile, *scaled, patches, workspace.rounding, inflation, inflated)
 
-        return self._applied(update, frames, inflated, needed)
+        analysis = self._applied(update, frames, inflated, needed)
+        places = workspace.global_parameters
+        if len(places) and self.obs.network.locations.located.any():
+            averaged = self._averaged(frames[..., places], *scaled, inflated)
+            analysis = analysis.index_copy(-1, places, averaged)
+        return analysis
+
+    def _averaged(self, values: Tensor, dy: Tensor, innovation: Tensor, inflated: int) -> Tensor:
+        """The analysis of `values` without a position, as the mean of local ones (Aksoy, 2006).
+
+        One analysis of all reports at once would take their chance correlations at face value.
+        """
+        comm = self.step.comm
+        workspace = self.step.workspace
+        count, patches = workspace.localisation.sample_patches(
+            self.obs.network, self.radii, comm.members
+        )
+        tile = comm.gather(values)[..., None].expand(-1, -1, -1, count)
+        inflation = self.settings.inflation
+        local = local_update(tile, dy, innovation, patches, workspace.rounding, inflation, inflated)
+        return local.mean(-1)[comm.local]
 
     def everywhere(self, frames: Tensor, dy: Tensor, innovations: Tensor, needed: int) -> Tensor:
         """The analysis with perturbed observations and no localisation, which is one solve."""

@@ -29,6 +29,7 @@ class Learnt:
         factors: on the standard deviations of the reports' errors by variable, and on the model's.
         tempering: the last power of the likelihood in a look-ahead.
         outer_loops: how many the last analysis took.
+        biases: by variable and label, the bias of its reports and the variance of that.
         nonlinearity: how far a step bends across the ensemble, as a share of the analysis's spread.
 
     Example:
@@ -46,6 +47,7 @@ class Learnt:
     tempering: float = 1.0
     nonlinearity: float | None = None
     outer_loops: int = 0
+    biases: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
     # The radius that the members' correlations suggest, and each candidate's running likelihood.
     guess: float | None = None
@@ -62,6 +64,8 @@ class Learnt:
     # Some stations' last departures, and how they persist by variable: see `_persistence`.
     stations: np.ndarray = field(default_factory=_empty)
     persistence: dict[str, float] = field(default_factory=dict)
+    # Running sums of the parameters' changes, and of their squares: see `ParameterSpread`.
+    parameter_changes: np.ndarray = field(default_factory=_empty)
     # The last trial of the model: see `kalman._nonlinearity`.
     noise: float | None = None
     repeatable: bool = False

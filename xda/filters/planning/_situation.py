@@ -22,6 +22,7 @@ class Situation:
         history: whether the ensemble carries the covariance of a history.
         learn_errors: whether the reports' errors may be scaled.
         lag: the steps after which a state is final.
+        parameters: the variables of the state that are a model's parameters.
 
     Example:
         >>> class Told(xda.filters.EnKF):
@@ -41,6 +42,7 @@ class Situation:
     history: bool = False
     learn_errors: bool = True
     lag: int = 0
+    parameters: tuple[str, ...] = ()
 
     @property
     def steady_noise(self) -> bool:

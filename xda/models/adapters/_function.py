@@ -73,16 +73,17 @@ class FunctionModel(NumericalModel):
 
     def with_forcings(self, given: xr.Dataset) -> Self:
         """Unless it has named its forcings, the step is handed all that are given."""
-        if self.traits.forcings:
-            return self
+        return self if self.traits.forcings else self.reading(given)
+
+    def reading(self, parameters: xr.Dataset) -> Self:
         template = self.traits.layout.template.copy()
-        names = []
-        spare = {cf.find_member(given), cf.time_dim(given)}
-        for forcing in cf.value_names(given):
+        names = list(self.traits.forcings)
+        spare = {cf.find_member(parameters), cf.time_dim(parameters)}
+        for forcing in cf.value_names(parameters):
             name = cf.match_variable(forcing, template.data_vars) or forcing
             if name not in template.data_vars:
-                one = given[forcing].isel(
-                    {d: 0 for d in given[forcing].dims if d in spare}, drop=True
+                one = parameters[forcing].isel(
+                    {d: 0 for d in parameters[forcing].dims if d in spare}, drop=True
                 )
                 like = _labels_of(template, one).assign_attrs(one.attrs)
                 template[name] = like
@@ -94,7 +95,7 @@ class FunctionModel(NumericalModel):
                 "those variables that are given, or name them in from_function(forcings=)"
             )
         model = self._on(Layout(template, moving))
-        model.amend_traits(forcings=tuple(names))
+        model.amend_traits(forcings=tuple(dict.fromkeys(names)))
         return model
 
     def _on(self, layout: Layout) -> Self:
