@@ -1,6 +1,6 @@
 """Real weather over Europe: SYNOP reports into ERA-Interim's msl, t (850 hPa) and z (500 hPa).
 
-    python benchmarks/europe.py [blind] [methods] [reports] [forecasts]
+    python benchmarks/europe.py [blind] [methods] [reports] [forecasts] [wrong] [lags]
 
 Models and the calibration are fitted on 2000 to 2008, and settings are tuned on January to March
 2010. The blind part scores October to December of 2009 and 2010, over several fits, which take half
@@ -242,8 +242,48 @@ def forecasts(args):
     chart.figure.savefig(OUTPUT / "lead.png", dpi=110)
 
 
+def with_wrong_reports(obs, seed):
+    """One report in twenty is off by 5 to 20 hPa. Also gives which rows those are."""
+    rng, values = np.random.default_rng(seed), obs.values.msl
+    planted = rng.random(values.shape) < 0.05
+    offsets = rng.uniform(500, 2000, values.shape) * rng.choice([-1, 1], values.shape)
+    spoilt = obs.values.assign(msl=values.copy(data=values.values + planted * offsets))
+    return xda.Observations(spoilt, error="60 Pa"), planted[values.notnull().values]
+
+
+def wrong(args):
+    """February 2010, with errors planted in its reports."""
+    period, found = Period("2010-02", "2010-02"), []
+    for seed in range(max(args.seeds, 3)):
+        obs, planted = with_wrong_reports(period.obs, seed)
+        runs = [period.run(emulator(0), None, seed, reports) for reports in (period.obs, obs)]
+        fates = runs[1].xda.departures(obs).fate.to_numpy()
+        rejected = np.isin(fates, ["background check", "out of bounds"])
+        judged = rejected | (fates == "used")
+        counts = [
+            (rows & kind).sum() for kind in (planted, ~planted) for rows in (rejected, judged)
+        ]
+        found.append([*counts, *(period.scores(run)["withheld"] for run in runs)])
+    counts, errors = np.sum(found, 0)[:4].astype(int), np.mean(found, 0)[4:]
+    header("Wrong ones caught", "Clean ones rejected", "Withheld, clean (Pa)", "With wrong ones")
+    row(*(f"{a} of {b:,}" for a, b in counts.reshape(2, 2)), *(f"{error:.0f}" for error in errors))
+
+
+def lags(args):
+    """The RMSE of msl and its SSR in February 2010, as a smoother's lag grows."""
+    period, seeds = Period("2010-02", "2010-02"), range(max(args.seeds, 3))
+    header("Method", *(f"Lag {lag}" for lag in (0, 1, 3, 27)))
+    for method in (FAAPF, LETKF):
+        cells = []
+        for lag in (0, 1, 3, 27):
+            runs = [period.scores(period.run(emulator(0), method(lag=lag), k)) for k in seeds]
+            rmse, ssr = (np.mean([run[name] for run in runs]) for name in ("rmse msl", "ssr"))
+            cells.append(f"{rmse:.0f} Pa, {ssr:.2f}")
+        row(method.__name__, *cells)
+
+
 def main():
-    parts = {part.__name__: part for part in (blind, methods, reports, forecasts)}
+    parts = {part.__name__: part for part in (blind, methods, reports, forecasts, wrong, lags)}
     parser = parts_parser(__doc__, parts)
     parser.add_argument("--fits", type=int, default=3, help="of the blind part")
     parser.add_argument("--seeds", type=int, default=1, help="of the others, to average over")

@@ -289,6 +289,19 @@ def test_stores_of_format_1_open_and_extend(path):
     np.testing.assert_allclose(extended.a[3:], continued.a, atol=1e-9)
 
 
+def test_stores_of_format_2_open_and_go_back(path):
+    """They have four steps, of which the third lacks its first report."""
+    copy = shutil.copytree if path.suffix == ".zarr" else shutil.copy
+    copy(RELEASED / f"store-2{path.suffix}", path)
+    obs = xda.Observations(xr.load_dataset(RELEASED / "store-1-observations.nc"), error=0.5)
+    stored = xr.load_dataset(path)
+    late = obs.sel(time=[3], site=obs.values.site.values[:1])
+    redone = run(method="letkf", obs=late, store=path)
+    np.testing.assert_array_equal(redone.a[:2], stored.a[:2])
+    assert stored.n_obs.values.tolist() == [2, 2, 1, 2]
+    assert redone.xda.departures(obs.sel(time=slice(1, 4))).fate.tolist() == ["used"] * 8
+
+
 @pytest.mark.parametrize("kind", ["linear", "diffusion", "interpolant"])
 def test_models_of_format_1_give_their_forecasts(kind):
     expected = xr.load_dataset(RELEASED / "model-1-forecasts.nc")[kind]
