@@ -19,7 +19,7 @@ FLOORS = [
     {"calibration", "filters", "screening", "systems"},
     {"cycling"},
     {"store", "cluster", "verification"},
-    {"driver", "plot"},
+    {"driver", "sensitivity", "plot"},
     {"cli", "accessor", "tutorial", "testing", "__main__"},
 ]
 FLOOR = {room: k for k, rooms in enumerate(FLOORS) for room in rooms}

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from xda.filters import Plan, load_plan
     from xda.models import Parameter
     from xda.screening import Bias
+    from xda.sensitivity import impact
 
 __all__ = [
     "Bias",
@@ -50,6 +51,7 @@ __all__ = [
     "fit",
     "forecast",
     "hindcast",
+    "impact",
     "load_calibration",
     "load_model",
     "load_plan",
@@ -72,6 +74,7 @@ _HOMES |= dict.fromkeys(["Plan", "load_plan"], "xda.filters")
 _HOMES |= dict.fromkeys(["fit", "load_model"], "xda.emulators")
 _HOMES |= dict.fromkeys(["Calibration", "calibrate", "load_calibration"], "xda.calibration")
 _HOMES |= {"Parameter": "xda.models", "Bias": "xda.screening"}
+_HOMES["impact"] = "xda.sensitivity"
 
 logging.getLogger("xda").addHandler(logging.NullHandler())
 

@@ -233,6 +233,65 @@ class Accessor:
         """
         return desroziers(cf.as_dataset(self._obj, "the ensemble"), obs)
 
+    def influence(self, obs: object) -> pd.DataFrame:
+        """The table of `departures`, with the `influence` ∂(analysis at the report) / ∂(report).
+
+        It is the diagonal of Yᵃ Yᵃᵀ R⁻¹ / (N − 1), where Yᵃ holds the N members' anomalies at the
+        reports, and R the errors as the run took them. At 0 the analysis ignores a report, and at 1
+        it copies it. Its sum is the degrees of freedom for signal. An unused report has 0.
+
+        Example:
+            >>> ds = xr.Dataset({"t": ("member", [279.0, 280.0, 281.0])})
+            >>> obs = xda.Observations(xr.Dataset({"t": 282.0}), error=1)
+            >>> xda.assimilate(ds, obs).xda.influence(obs)["influence"].round(2).tolist()
+            [0.5]
+        """
+        from xda.sensitivity import influence_table
+
+        return influence_table(cf.as_dataset(self._obj, "the result"), obs)
+
+    def siting(
+        self,
+        variable: str,
+        error: object,
+        *,
+        target: object = None,
+        count: int = 1,
+        where: xr.DataArray | None = None,
+        radius: float | str | None = None,
+    ) -> xr.Dataset:
+        """Map the variance that one more report would remove, and find the best sites in turn.
+
+        A report y with the error σ removes cov(x, y)² / (var y + σ²) from the variance of x. The
+        map holds the area-weighted mean of that over the target, for a report at each point of the
+        grid. With several times, it is the mean over those.
+
+        Args:
+            variable: what the new station reports.
+            error: σ, as a number, a string with units or a DataArray.
+            target: whose variance counts, as for `xda.impact`; by default the `variable` itself. It
+                may also be values with the ensemble's own members, such as a forecast from them.
+            count: of sites. Each is the best, given reports at those before it.
+            where: a DataArray that is True where a site may go.
+            radius: the half-width of the localisation, as for `xda.filters.LETKF`. By default it is
+                the run's, or else fitted to the members. `math.inf` gives the formula as it stands.
+
+        Returns:
+            The map `reduction`, and the target's `variance` before any new report. Along `rank`,
+            each site has its labels, such as `site_lat`, and the `site_reduction` that it adds.
+
+        Example:
+            >>> members = np.outer([-1, 0, 1], [1.0, 2.0])
+            >>> ds = xr.Dataset({"t": (("member", "x"), members)}, {"x": [10, 20]})
+            >>> sites = ds.xda.siting("t", error=1, radius=np.inf)
+            >>> sites.reduction.values.round(2), sites.site_x.values
+            (array([1.25, 2.  ]), array([20]))
+        """
+        from xda.sensitivity import siting
+
+        ds = cf.as_dataset(self._obj, "the ensemble")
+        return siting(ds, variable, error, target, count, where, radius)
+
     def accepted(self, obs: object) -> Observations:
         """`obs` without the values that this run's quality control rejected.
 

@@ -33,9 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
-            from xda.cli import _commands
+            from xda.cli import _commands, _research
 
-            getattr(_commands, args.command)(args)
+            module = _commands if hasattr(_commands, args.command) else _research
+            getattr(module, args.command)(args)
     except KeyboardInterrupt:
         print("xda: interrupted", file=sys.stderr)
         return 130

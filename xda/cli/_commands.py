@@ -9,6 +9,7 @@ from xda.cli import _inputs, _models
 from xda.cli._outputs import (
     RunOutputs,
     check_outputs,
+    draw_to_files,
     plain_format,
     print_table,
     score_table,
@@ -135,7 +136,7 @@ def compare(args: argparse.Namespace) -> None:
     if args.output:
         write_table(table.reset_index(), args.output, kind, overwrite=args.force)
     if args.scorecard:
-        _draw_to_files()
+        draw_to_files()
         names = Path(args.a).stem, Path(args.b).stem
         if names[0] == names[1]:
             names = args.a, args.b
@@ -145,7 +146,7 @@ def compare(args: argparse.Namespace) -> None:
 def plot(args: argparse.Namespace) -> None:
     """`xda plot`."""
     check_outputs([args.output], args.force)
-    _draw_to_files()
+    draw_to_files()
     ds = _inputs.dataset(args.files)
     obs = _inputs.observations(args) if args.obs else None
     truth = _inputs.dataset(args.truth) if args.truth else None
@@ -174,7 +175,7 @@ def report(args: argparse.Namespace) -> None:
     check_outputs([args.output], args.force)
     if Path(args.output).suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"a report is a web page: name it .html, unlike {args.output}")
-    _draw_to_files()
+    draw_to_files()
     from xda.cli._report import page
 
     ds = _inputs.dataset(args.files, args.variables)
@@ -189,7 +190,7 @@ def report(args: argparse.Namespace) -> None:
 def demo(args: argparse.Namespace) -> None:
     """`xda demo`."""
     check_outputs(["posterior.nc", "posterior.png"], args.force)
-    _draw_to_files()
+    draw_to_files()
     from xda.cli._demo import run
 
     posterior, figure = run(args.case, args.members, args.steps, args.seed, not args.quiet)
@@ -209,9 +210,3 @@ def doctor(args: argparse.Namespace) -> None:
 
     _doctor.describe()
     _doctor.examine(args.device)
-
-
-def _draw_to_files() -> None:
-    import matplotlib
-
-    matplotlib.use("agg")

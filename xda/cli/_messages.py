@@ -4,7 +4,7 @@ import re
 import sys
 
 _KEYWORDS = """columns units error stations window date_format dayfirst timezone decimal separator
-    encoding missing until lag store keep period timing correlation truth threshold"""
+    encoding missing until lag store keep period timing correlation truth threshold prior"""
 _KEYWORD = re.compile(rf"\b({'|'.join(_KEYWORDS.split())})=(?=(.?))")
 _PHRASES = {
     "overwrite=True to start": "--restart to start",

@@ -90,6 +90,13 @@ class RunOutputs:
             write_table(table, args.desroziers, self.desroziers_format, overwrite=args.force)
 
 
+def draw_to_files() -> None:
+    """Let matplotlib open no window."""
+    import matplotlib
+
+    matplotlib.use("agg")
+
+
 def write_figure(ax: "Axes", path: str, overwrite: bool) -> None:
     """Write the figure of some axes in the format that the name's ending gives, or else as PNG."""
     import matplotlib.pyplot as plt

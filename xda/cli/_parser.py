@@ -13,6 +13,8 @@ from xda.cli._flags import (
 )
 from xda.support import __version__
 
+_EDGES = ("W", "E", "S", "N")
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -163,6 +165,46 @@ def _compare(add: Flags) -> None:
     observations_flags(add.group("observations"), required=False)
 
 
+def _influence(add: Flags) -> None:
+    add.many("files", "a result of xda assimilate", "RUN")
+    add.one("-o --output", "also write the table of all reports", "CSV")
+    add.many("--by", "what to sum by: station (the default), variable, time or a column", "NAME")
+    add.one("--ranking", "also draw the sums as bars", "PICTURE")
+    add.one("--map", "also draw the sum at each place", "PICTURE")
+    observations_flags(add.group("the run's observations"), required=True)
+
+
+def _impact(add: Flags) -> None:
+    _influence(add)
+    model_flags(add, "")
+    add.one("--steps", "of each forecast", type=int, required=True)
+    add.many("--truth", "gridded truth; default: the later analyses", "FILE")
+    add.many("--prior", "the ensemble that the run was given, as the first background", "FILE")
+    _target(add, "all, each relative to its own error")
+    add.many("--bounds", "such as q=0: or none; default: each quantity's own", "NAME=LOW:HIGH")
+    running_flags(add)
+
+
+def _siting(add: Flags) -> None:
+    add.many("files", "analyses, or any other ensemble", "ENSEMBLE")
+    add.one("--variable", "what the new station reports", required=True)
+    add.one("--error", "of its reports, such as '0.5 K'", "SIZE", required=True)
+    add.one("--count", "of sites; default: 1", type=int, default=1)
+    _target(add, "the one reported")
+    add.one("--within", "where a site may lie, in degrees", _EDGES, type=float, nargs=4)
+    add.one("--level", "of the sites; default: any")
+    add.one("--radius", "half-width of the localisation; default: the run's, or a fitted one")
+    add.one("--start", "the first time to average over")
+    add.one("--end", "the last")
+    add.one("-o --output", "also write the map and the sites: .nc or .zarr")
+    add.one("--map", "also draw them", "PICTURE")
+
+
+def _target(add: Flags, default: str) -> None:
+    add.many("--target", f"the variables that are judged; default: {default}", "NAME")
+    add.one("--region", "where they are judged, in degrees", _EDGES, type=float, nargs=4)
+
+
 def _plot(add: Flags) -> None:
     add.many("files", "what is drawn", "ENSEMBLE")
     add.one("-o --output", "a picture (.png, .pdf, .svg), or all times (.gif, .mp4)", required=True)
@@ -174,7 +216,7 @@ def _plot(add: Flags) -> None:
     add.one("--member", "a member's label")
     add.many("--truth", "for the error", "FILE")
     add.one("--in-units", "of the colours, such as degC", "UNITS")
-    add.one("--extent", "degrees", ("W", "E", "S", "N"), type=float, nargs=4)
+    add.one("--extent", "degrees", _EDGES, type=float, nargs=4)
     add.one("--contours", "the interval between lines, such as isobars", "STEP", type=float)
     add.one("--title", "replaces the default")
     observations_flags(add.group("observations"), required=False)
@@ -212,7 +254,7 @@ def _doctor(add: Flags) -> None:
     add.one("--device", "the one to check; default: cuda if there is one")
 
 
-# Each command's flags, its purpose and an example. `_commands` has a function of the same name.
+# Each command's flags, its purpose and an example. `_commands` or `_research` has its function.
 _COMMANDS = {
     "fit": (_fit, "Fit a model to a history.", "era5/*.nc --end 2008 --seed 0 -o model.xda"),
     "calibrate": (
@@ -239,6 +281,21 @@ _COMMANDS = {
         _compare,
         "Say whether the scores of two runs really differ.",
         "new.nc old.nc --truth era5/*.nc --scorecard card.png",
+    ),
+    "influence": (
+        _influence,
+        "Say how strongly the analyses follow each report.",
+        "posterior.nc --obs synop.csv --columns pmer=msl --map influence.png",
+    ),
+    "impact": (
+        _impact,
+        "Estimate what each report did to the error of a forecast.",
+        "posterior.nc --obs synop.csv --model model.xda --steps 1 --ranking stations.png",
+    ),
+    "siting": (
+        _siting,
+        "Find where new stations would remove the most variance.",
+        "posterior.nc --variable msl --error '0.6 hPa' --count 5 --map sites.png",
     ),
     "plot": (
         _plot,

@@ -2,4 +2,5 @@
 
 from xda.driver._ensemble import ensemble
 from xda.driver._hindcast import hindcast
+from xda.driver._parameters import PARAMETERS_ATTRIBUTE, parameters_of, with_members
 from xda.driver._run import assimilate, forecast, plan

@@ -20,7 +20,10 @@ from xda.filters.guided._proposal import Proposal
 from xda.filters.guided._weighted import WeightedLookAhead
 from xda.filters.kalman._enkf import EnKF
 from xda.filters.kalman._letkf import LETKF
+from xda.filters.kalman._localisation import Localisation
+from xda.filters.kalman._patches import gaspari_cohn
 from xda.filters.learning._departures import MAD_TO_SIGMA, Departures, stable
+from xda.filters.learning._groups import embedded
 from xda.filters.learning._learner import Learner, Settings
 from xda.filters.learning._learnt import MODEL, Learnt
 from xda.filters.learning._observed import departures_of

@@ -41,6 +41,8 @@ def record_rows(table: ObsTable, rows: np.ndarray) -> np.ndarray:
     record["spread"] = table.spread[rows]
     record["analysis_spread"] = table.analysis_spread[rows]
     record["analysis"] = table.analysis[rows]
+    record["innovation"] = table.innovation[rows].clip(-1e38, 1e38)
+    record["error"] = table.effective_error[rows].clip(max=1e38)
     return record
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from xda import cf
 
-_VERSION = "2"
+_VERSION = "3"
 RECORD = np.dtype(
     [
         ("key", "<u8"),  # a hash of the report, as in `ObsTable.to_dataframe`
@@ -18,8 +18,12 @@ RECORD = np.dtype(
         # The same for the analysis. Both are NaN where the result itself can give them.
         ("analysis", "<f4"),
         ("analysis_spread", "<f4"),
+        # The departure and the error as the filter took them: see `ObsRows.innovation`.
+        ("innovation", "<f4"),
+        ("error", "<f4"),
     ]
 )
+_FIELDS = {"1": 5, "2": 7, _VERSION: 9}  # each version has so many of the first fields
 
 
 def encode_record(record: np.ndarray) -> str:
@@ -33,20 +37,13 @@ def decode_record(text: str | None) -> np.ndarray:
     if not text:
         return np.empty(0, RECORD)
     version, _, body = text.partition(":")
-    if version not in ("1", _VERSION):
+    if version not in _FIELDS:
         raise ValueError(f"the attribute {cf.RECORD_ATTRIBUTE} is from a newer xda: upgrade")
     data = zlib.decompress(base64.b64decode(body))
-    if version == "1":
-        return _from_version_1(data)
-    return np.frombuffer(data, RECORD).copy()
-
-
-def _from_version_1(data: bytes) -> np.ndarray:
-    """Version 1 lacks the two fields of the analysis."""
-    fields = ["key", "time", "fate", "departure", "spread"]
-    rows = np.frombuffer(data, [(name, RECORD[name]) for name in fields])
+    names = list(RECORD.names or ())
+    stored = names[: _FIELDS[version]]
+    rows = np.frombuffer(data, [(name, RECORD[name]) for name in stored])
     record = np.empty(len(rows), RECORD)
-    record[fields] = rows
-    record["analysis"] = np.nan
-    record["analysis_spread"] = np.nan
+    for name in names:
+        record[name] = rows[name] if name in stored else np.nan
     return record

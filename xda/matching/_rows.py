@@ -52,6 +52,11 @@ class ObsRows:
         self.spread = np.full(count, np.nan)
         self.analysis = np.full(count, np.nan, np.float32)
         self.analysis_spread = np.full(count, np.nan, np.float32)
+        # And what the filter was given: the departure, which for a paired wind is a component's,
+        # and the error, with any learnt factor, the model's noise between steps, and √n for each of
+        # n reports that were averaged.
+        self.innovation = np.full(count, np.nan)
+        self.effective_error = np.full(count, np.nan)
 
     def _read_columns(self) -> None:
         """Join the variables' rows. `ObsVariable.columns` describes them."""
@@ -119,7 +124,15 @@ class ObsRows:
     @property
     def found(self) -> tuple[np.ndarray, ...]:
         """The columns that a cycle fills in."""
-        return self.fate, self.background, self.spread, self.analysis, self.analysis_spread
+        return (
+            self.fate,
+            self.background,
+            self.spread,
+            self.analysis,
+            self.analysis_spread,
+            self.innovation,
+            self.effective_error,
+        )
 
     @cached_property
     def keys(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from xda.plot._animation import CODECS, animate
 from xda.plot._charts import coverage, ess, lead, predictive_check, rank_histogram, scores
+from xda.plot._impact import impact_map, ranked, ranking, siting
 from xda.plot._map import map
 from xda.plot._monitor import departures
 from xda.plot._projection import coastlines
@@ -12,10 +13,13 @@ __all__ = [
     "coverage",
     "departures",
     "ess",
+    "impact_map",
     "lead",
     "map",
     "predictive_check",
     "rank_histogram",
+    "ranking",
     "scorecard",
     "scores",
+    "siting",
 ]

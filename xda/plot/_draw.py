@@ -31,7 +31,7 @@ def draw_plane(
     style: dict[str, Any],
 ) -> ScalarMappable:
     """Draw `values`, of shape `grid.dims`, on plain axes. Returns what a colour bar needs."""
-    x, y = (field[dim] for dim in _plane_dims(grid))
+    x, y = (field[dim] for dim in plane_dims(grid))
     values = values if grid.dims[0] == y.name else values.T
     ax.set(xlabel=with_units(x.name, cf.units_of(x)), ylabel=with_units(y.name, cf.units_of(y)))
     ax.set_aspect("equal")
@@ -40,7 +40,8 @@ def draw_plane(
     return ax.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
 
 
-def _plane_dims(grid: cf.Grid) -> tuple[str, str]:
+def plane_dims(grid: cf.Grid) -> tuple[str, str]:
+    """The dimensions that run across and up the picture."""
     x = grid.x.dim if grid.x else grid.dims[1]
     return x, next(dim for dim in grid.dims if dim != x)
 
@@ -48,7 +49,7 @@ def _plane_dims(grid: cf.Grid) -> tuple[str, str]:
 def in_view(ax: GeoAxes, field: xr.DataArray, grid: cf.Grid, box: Sequence[float]) -> np.ndarray:
     """Which of the grid's cells show, if only in part, on a map of (west, east, south, north)."""
     if grid.lon is None or grid.lat is None:
-        axes = (field[dim].variable.to_base_variable() for dim in _plane_dims(grid))
+        axes = (field[dim].variable.to_base_variable() for dim in plane_dims(grid))
         x, y = (axis.set_dims({d: field.sizes[d] for d in grid.dims}).values for axis in axes)
         left, right, bottom, top = box
     else:
@@ -182,8 +183,8 @@ def draw_contours(
 ) -> None:
     """Labelled lines at the multiples of `interval`, over a field that is already drawn."""
     if grid.lon is None:
-        xs, ys = (field[dim].values for dim in _plane_dims(grid))
-        image = values.T if grid.dims[0] == _plane_dims(grid)[0] else values
+        xs, ys = (field[dim].values for dim in plane_dims(grid))
+        image = values.T if grid.dims[0] == plane_dims(grid)[0] else values
     else:
         (left, right) = ax.get_xlim()
         (bottom, top) = ax.get_ylim()

@@ -68,7 +68,7 @@ def departures(
     grid = grid.loc[bias.index[: whole("stations", stations)]]
 
     ax = ax or new_axes((9, 1.6 + _ROW * max(len(grid), 6)))
-    x = _time_axis(ax, time.values)
+    x = time_axis(ax, time.values)
     rows = np.arange(len(grid))
     drawn = ax.pcolormesh(
         x, rows, grid.to_numpy(), cmap="RdBu_r", vmin=-limit, vmax=limit, shading="nearest"
@@ -96,7 +96,7 @@ def _observed(table: pd.DataFrame, variable: str | None) -> str:
     return name
 
 
-def _time_axis(ax: Axes, times: np.ndarray) -> np.ndarray:
+def time_axis(ax: Axes, times: np.ndarray) -> np.ndarray:
     """Label the horizontal axis, and return where the times lie along it."""
     if times.dtype.kind == "M":
         label_dates(ax)

@@ -106,6 +106,11 @@ class Screening:
             table.fate[rows[np.setdiff1d(kept, selection.kept)]] = Fate.BACKGROUND_CHECK
         if self._biases is not None:
             self._biases.update(rows, selection, obs.network, step)
+        used = rows[selection.kept]
+        table.effective_error[used] = selection.errors_of_rows(obs.network.error)
+        if bridge is not None:
+            noise = self._noise_between(used, bridge[selection.kept])
+            table.effective_error[used] = np.hypot(table.effective_error[used], noise)
         return obs
 
     def _network(self, rows: np.ndarray, step: Step) -> ObservingNetwork:
@@ -149,13 +154,11 @@ class Screening:
         offset = table.offset[rows] + table.winds.offsets(rows, value)
         mean, spread, centre = moments_at(network, forecast, step.comm)
         if bridge is not None:
-            assert self._noise is not None
-            share = np.where(self._between[rows], table.share[rows], 1)
-            variance = share * (1 - share) * (bridge**2).sum(1) * (1 + self._noise.curvature)
-            spread = np.hypot(spread, np.sqrt(variance))
+            spread = np.hypot(spread, self._noise_between(rows, bridge))
         departure = value - offset - mean
         if network.has_directions:
             departure = np.where(paired, departure, table.departures(rows, mean + offset))
+        table.innovation[rows] = departure
         table.background[rows] = value - departure
         table.spread[rows] = spread
 
@@ -175,6 +178,12 @@ class Screening:
             table.spread[winds] = reported.spread
         # A direction counts on the turn that lies nearest to the forecast.
         return np.where(network.turns > 0, mean + departure, value - offset), centre
+
+    def _noise_between(self, rows: np.ndarray, bridge: np.ndarray) -> np.ndarray:
+        """The standard deviation that the model's noise adds to the rows between its steps."""
+        assert self._noise is not None
+        share = np.where(self._between[rows], self.table.share[rows], 1)
+        return np.sqrt(share * (1 - share) * (bridge**2).sum(1) * (1 + self._noise.curvature))
 
     def _cross_check(self, rows: np.ndarray, step: Step) -> np.ndarray:
         """Which of the observations that are like `rows` the others contradict."""

@@ -32,6 +32,13 @@ class Selection:
             return self.kept
         return self.kept[self.means.indices[self.means.indptr[:-1]]]
 
+    def errors_of_rows(self, errors: np.ndarray) -> np.ndarray:
+        """Independent errors of the kept rows that weigh as much as the observations' `errors`."""
+        if self.means is None:
+            return errors
+        sizes = np.diff(self.means.indptr)
+        return self.means.T @ (sizes * np.sqrt(sizes) * errors)
+
     def without(self, wrong: np.ndarray) -> "Selection":
         """The same without the observations that a mask marks."""
         if self.means is None:

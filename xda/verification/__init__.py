@@ -8,6 +8,7 @@ from xda.verification._pairs import (
     BALANCED_ATTRIBUTE,
     BY_LEAD,
     Dims,
+    Pair,
     balanced_group,
     pairs,
     per_variable,
