@@ -197,6 +197,22 @@ def test_variables_count_by_their_own_errors_unless_they_are_weighed(weather):
     np.testing.assert_allclose(np.sort(ax.collections[0].get_array()), np.sort(totals))
 
 
+def test_stations_and_gridded_reports_are_ranked_and_mapped_together(weather):
+    ds, _, _, truth, _ = weather
+    now = truth.isel(time=0).assign_coords(time=ds.time)
+    stations = pd.DataFrame({"id": [7149, 7150], "longitude": [10, 100], "latitude": 45})
+    stations = stations.assign(time=ds.time.values, msl=1e5)
+    obs = [
+        xda.read_observations(stations, units={"msl": "Pa"}, error=100),
+        xda.Observations(now[["msl"]].sel(lon=[180, 240], lat=[42]), error=100),
+    ]
+    table = xda.assimilate(ds, obs, seed=0).xda.influence(obs)
+    labels = {label.get_text() for label in xda.plot.ranking(table).get_yticklabels()}
+    assert labels == {"7149", "7150", "42, 180", "42, 240"}
+    drawn = xda.plot.impact_map(table).collections[0].get_offsets()
+    assert sorted(drawn[:, 0]) == [10, 100, 180, 240]
+
+
 def test_only_reports_near_a_region_have_an_impact_on_it(weather):
     ds, obs, model, truth, run = weather
     region = abs(ds.lon - 180) < 15

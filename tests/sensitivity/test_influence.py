@@ -149,6 +149,15 @@ def test_reports_at_the_start_and_between_the_steps_have_theirs():
     np.testing.assert_allclose(table["influence"], expected, atol=0.02)
 
 
+def test_every_report_of_the_first_step_keeps_its_fate():
+    ds = on_ring(draws(np.random.default_rng(0), ring_covariance(16, 1), 40))
+    obs = reports(np.zeros((6, 1)), [3], [0.7, 0.8, 0.9, 1, 1.5, 2], 1, timing="exact", window=0.4)
+    run = xda.assimilate(ds, obs, carried(ds, 1), method=TEXTBOOK, seed=0)
+    table = run.xda.influence(obs)
+    assert run["n_obs"].values.tolist() == [4, 2]
+    assert (table["fate"] == "used").all() and (table["influence"] > 0).all()
+
+
 def test_an_error_that_the_run_has_learnt_is_the_one_that_counts():
     rng = np.random.default_rng(0)
     ds = xda.ensemble(on_ring(np.zeros(24)), 30)

@@ -18,6 +18,7 @@ from xda.plot._style import BAD, GOOD, add_colorbar, colour_style, literal, new_
 from xda.support import as_names, listing, one_of, whole
 
 _ROW = 0.2  # inches for each bar
+_MANY = 200  # places, among which a few extremes must not set the colours
 _MARGIN = 2.0  # degrees, the least that a map shows around its stations
 
 
@@ -102,15 +103,16 @@ def impact_map(
         >>> xda.plot.impact_map(table).figure.savefig("map.png")
     """
     column, table, label = _counted(table, column)
-    names, on_earth = _position_columns(table)
-    totals = table.groupby(names)[column].sum()
+    positions, on_earth = _positions(table)
+    totals = table.groupby(positions)[column].sum()
     totals = totals.iloc[np.argsort(np.abs(totals.to_numpy()))]  # the largest lie on top
     x, y = (totals.index.get_level_values(k).to_numpy(float) for k in (0, 1))
     values = totals.to_numpy()
-    size = float(np.clip(6000 / len(values), 4, 110))
+    size = float(np.clip(12000 / len(values), 4, 110))
     marks: dict[str, Any] = {"s": size, "linewidths": 0.5 if size > 15 else 0}
     marks.update(edgecolors="0.2", zorder=3)
-    style = colour_style(values, "error" if column == "impact" else "spread", False, True, style)
+    kind = "error" if column == "impact" else "spread"
+    style = colour_style(values, kind, robust=len(values) > _MANY, signed=True, style=style)
     style = marks | style
     ax = ax or new_axes((7, 5.2))
     if on_earth:
@@ -120,7 +122,7 @@ def impact_map(
         drawn = draw_globe(ax, cf.find_grid(stations), values, view, style, dots=True)
     else:
         drawn = ax.scatter(x, y, c=values, **style)
-        ax.set(xlabel=names[0], ylabel=names[1])
+        ax.set(xlabel="x", ylabel="y")
     ax.set_title(f"{column.capitalize()} of the reports at each place", fontsize=11)
     add_colorbar(ax, drawn, values, label)
     return ax
@@ -200,14 +202,16 @@ def _over_time(table: pd.DataFrame, column: str, label: str, ax: Axes | None) ->
     return ax
 
 
-def _position_columns(table: pd.DataFrame) -> tuple[list[str], bool]:
-    """The two columns that place the reports, and whether they are longitude and latitude."""
-    labels = xr.Dataset(coords={name: ("report", table[name].to_numpy()[:1]) for name in table})
-    lon, lat = (cf.find(labels, role) for role in ("longitude", "latitude"))
-    if lon and lat:
-        return [lon, lat], True
+def _positions(table: pd.DataFrame) -> tuple[list[pd.Series], bool]:
+    """The reports' two coordinates, and whether those are longitude and latitude."""
+    columns = {
+        role: [name for name in table if cf.plays(name, xr.Variable((), 0.0), role)]
+        for role in ("longitude", "latitude")
+    }
+    if all(columns.values()):  # each set of reports may have its own names for them
+        return [table[names].bfill(axis=1).iloc[:, 0] for names in columns.values()], True
     if {"x", "y"} <= set(table):
-        return ["x", "y"], False
+        return [table["x"], table["y"]], False
     raise ValueError("a map needs reports with longitude and latitude, or x and y: draw a ranking")
 
 

@@ -1,5 +1,7 @@
 """Departures by station and time."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -11,6 +13,11 @@ from xda.plot._style import add_colorbar, label_dates, literal, new_axes, with_u
 from xda.support import listing, one_of, whole
 from xda.verification import departure_table
 
+# The columns of a table of departures that do not say where a report is.
+_NO_PLACE = re.compile(
+    "time|^(background|analysis)_|"
+    "^(variable|value|error|units|report|flagged|period|fate|influence|impact)$"
+)
 _PERCENTILE = 98  # of the departures' sizes, at which the colours end
 _ROW = 0.17  # inches for each station, which its label needs
 _SEGMENTS = 4  # of a run, in any of which a station's mean departure may single it out
@@ -109,8 +116,21 @@ def time_axis(ax: Axes, times: np.ndarray) -> np.ndarray:
 
 
 def station_labels(table: pd.DataFrame) -> pd.Series:
-    """Each report's station: its id, or else its other labels."""
-    if "station" in table and table["station"].notna().all():
-        return table["station"].astype(str)
-    labels = [k for k in table.columns[: table.columns.get_loc("variable")] if "time" not in k]
-    return table[[k for k in labels if k != "report"]].astype(str).agg(", ".join, axis=1)
+    """Each report's station: its id, or else its other labels, or else its variable."""
+    ids = pd.Series(index=table.index, dtype=object)
+    if "station" in table:
+        ids = _as_text(table["station"])
+    unnamed = table[ids.isna()].dropna(axis=1, how="all")
+    labels = pd.Series("", unnamed.index, dtype=object)
+    for name in unnamed:
+        if not _NO_PLACE.search(name):
+            labels += (", " + _as_text(unnamed[name])).fillna("")
+    labels = labels.str.removeprefix(", ")
+    return ids.fillna(labels.where(labels != "", table["variable"].astype(object)))
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    """Each label as text, or NaN. Whole numbers stay so, though gaps have made floats of them."""
+    labels = column.astype(object).dropna()
+    text = {k: f"{k:.10g}" if isinstance(k, float) else str(k) for k in labels.unique()}
+    return labels.map(text).astype(object).reindex(column.index)

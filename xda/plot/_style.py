@@ -22,7 +22,7 @@ _ARROWS = {
     (False, True): "max",
     (True, True): "both",
 }
-_POWER = re.compile(r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d)(?![\w.])")
+_POWER = re.compile(r"(?<=[A-Za-z)])(?:\*\*|\^)?(-?\d)(?![\w.])")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SIGNED = 0.3  # the weaker sign's share of the range, from which a map diverges; by eye
 

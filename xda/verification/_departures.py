@@ -114,8 +114,9 @@ def _recorded(
     record = pd.DataFrame(whole_record(ds)).drop_duplicates("key")
     entries = record.set_index("key").reindex(keys)
     # A result that was cut to some of its times still has the record of the others.
-    # And the run may have been given other errors than the reports' own.
-    elsewhere = np.isin(table.fate, (Fate.OUTSIDE_WINDOW, Fate.BAD_ERROR))
+    # The run may have been given other errors than the reports' own. And it had a state before the
+    # first, so it could use reports of the first step that now seem to be rivals.
+    elsewhere = np.isin(table.fate, (Fate.OUTSIDE_WINDOW, Fate.BAD_ERROR, Fate.NOT_NEAREST))
     elsewhere &= entries["fate"].notna().to_numpy()
     candidate = (table.fate == Fate.USED) | elsewhere
     fates = table.fate.copy()
