@@ -100,6 +100,15 @@ def test_the_monitoring_script(data, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_daily_job_script(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = runpy.run_path(str(ROOT / "gallery/real_6_daily_job.py"))
+    at_once = xda.assimilate(script["ds"], script["obs"], seed=0)
+    assert script["posterior"].msl.equals(at_once.msl)
+    assert script["table"]["impact"].sum() < 0
+
+
+@pytest.mark.slow
 def test_the_speedy_script(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["", "."])
