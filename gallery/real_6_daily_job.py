@@ -4,7 +4,9 @@ A month as a daily job
 
 The Europe case runs day by day into one store, and a tenth of the reports come a day
 late. The stations are then ranked by what they did for the next day's forecast of
-the pressure. The files are those of the tutorial, and are downloaded once.
+the pressure. Close neighbours share much of what they tell, so in one month many come
+out as harmful by chance. The files are those of the tutorial, and are downloaded
+once.
 
 .. image:: ../images/daily_job.png
 """

@@ -516,17 +516,6 @@ def test_absurd_sizes_are_refused_at_once(tmp_path):
         xda.read_observations(apart)
 
 
-def test_the_readers_are_registered():
-    from importlib.metadata import entry_points
-
-    from xda.observations.readers._formats import _BUILT_IN
-
-    ours = {
-        e.name: e.load() for e in entry_points(group="xda.readers") if e.value.startswith("xda.")
-    }
-    assert ours == {name: type(reader) for name, reader in _BUILT_IN.items()}
-
-
 @pytest.mark.parametrize(
     ("text", "value", "units"),
     [

@@ -21,7 +21,7 @@ _SPARSE_SAMPLES = 1024  # of a calibration's residuals, for a neighbourhood's fe
 class Correlations:
     """The errors of a network whose observations are like `rows`, in units of their own sizes.
 
-    `bridge` is the observations' `factor` of the model's `noise`.
+    `noise_factor` is the observations' `factor` of the model's `noise`.
     """
 
     def __init__(
@@ -29,7 +29,7 @@ class Correlations:
         table: ObsTable,
         rows: np.ndarray,
         network: ObservingNetwork,
-        bridge: np.ndarray | None,
+        noise_factor: np.ndarray | None,
         noise: ModelNoise | None,
     ) -> None:
         self.table = table
@@ -41,15 +41,17 @@ class Correlations:
         self.heights = np.where(
             aloft[table.variable[rows]], np.nan_to_num(network.locations.heights), 0
         )
-        self.bridge = None if bridge is None else bridge / network.error[:, None]
+        self.noise_factor = None if noise_factor is None else noise_factor / network.error[:, None]
         self.lengths = np.array([_length(obs_set) for obs_set in table.sets])[table.set[rows]]
         self.calibrated = table.series[rows] >= 0
-        self.bridged = ~self.calibrated & (table.share[rows] < 1) & (bridge is not None)
+        self.bridged = ~self.calibrated & (table.share[rows] < 1) & (noise_factor is not None)
         self.shared = 1.0
         self.curvature = noise.curvature if noise else 0.0
-        if noise and not noise.exact and bridge is not None:  # few draws cannot span many places
+        if (
+            noise and not noise.exact and noise_factor is not None
+        ):  # few draws cannot span many places
             places = np.unique(table.column[rows[self.bridged]]).size
-            self.shared = bridge.shape[1] / (bridge.shape[1] + max(places - 1, 0))
+            self.shared = noise_factor.shape[1] / (noise_factor.shape[1] + max(places - 1, 0))
 
     def inverse_root(self) -> sparse.csr_array | None:
         """C^(-1/2), or None if the errors are independent."""
@@ -93,10 +95,10 @@ class Correlations:
             covariance = np.maximum(
                 covariance, alike * self._taper(index, np.where(length, length, 1))
             )
-        if self.bridge is None or not self.bridged[index].any():
+        if self.noise_factor is None or not self.bridged[index].any():
             return covariance
         rows = self.rows[index]
-        factor = self.bridge[index]
+        factor = self.noise_factor[index]
         share = self.table.share[rows]
         place = self.table.column[rows]
         in_time = _pairs(np.minimum, share) - _pairs(np.multiply, share)

@@ -31,7 +31,7 @@ class _Passed(NamedTuple):
 
     network: ObservingNetwork
     whole: ObservingNetwork
-    bridge: np.ndarray | None
+    noise_factor: np.ndarray | None
     kept: np.ndarray
     factors: dict[str, float]
 
@@ -60,7 +60,7 @@ class Screening:
         box_side(qc, table.space)  # which raises now, if the state has no such lengths
         self._between = (table.share < 1) & (table.series < 0)  # rows that lie between the steps
         # The last step's are kept, as a filter keeps much for each network that it has seen.
-        self._bridge: tuple[ObservingNetwork, np.ndarray] | None = None
+        self._noise_factor: tuple[ObservingNetwork, np.ndarray] | None = None
         self._passed: _Passed | None = None
 
     def usable(self, k: int, frames: int) -> np.ndarray:
@@ -78,8 +78,8 @@ class Screening:
         table = self.table
         history = forecast.particles.history
         network = self._network(rows, step)
-        bridge = self._model_noise(rows, before, step)
-        values, centre = self._check_background(rows, network, bridge, forecast, step)
+        noise_factor = self._model_noise(rows, before, step)
+        values, centre = self._check_background(rows, network, noise_factor, forecast, step)
         selection = select(table, rows, network.locations, self.qc)
 
         for rounds_left in range(_ROUNDS, -1, -1):
@@ -87,7 +87,7 @@ class Screening:
             if not kept.size:
                 return None
             obs = ObsSpace(
-                self._with_errors(network, rows, selection, bridge, step),
+                self._with_errors(network, rows, selection, noise_factor, step),
                 to_tensor(values[kept], history.device, history.dtype),
                 None if centre is None else centre[to_tensor(kept, centre.device)],
             )
@@ -108,8 +108,8 @@ class Screening:
             self._biases.update(rows, selection, obs.network, step)
         used = rows[selection.kept]
         table.effective_error[used] = selection.errors_of_rows(obs.network.error)
-        if bridge is not None:
-            noise = self._noise_between(used, bridge[selection.kept])
+        if noise_factor is not None:
+            noise = self._noise_between(used, noise_factor[selection.kept])
             table.effective_error[used] = np.hypot(table.effective_error[used], noise)
         return obs
 
@@ -140,7 +140,7 @@ class Screening:
         self,
         rows: np.ndarray,
         network: ObservingNetwork,
-        bridge: np.ndarray | None,
+        noise_factor: np.ndarray | None,
         forecast: Forecast,
         step: Step,
     ) -> tuple[np.ndarray, Tensor | None]:
@@ -153,8 +153,8 @@ class Screening:
         paired = table.winds.paired[rows]
         offset = table.offset[rows] + table.winds.offsets(rows, value)
         mean, spread, centre = moments_at(network, forecast, step.comm)
-        if bridge is not None:
-            spread = np.hypot(spread, self._noise_between(rows, bridge))
+        if noise_factor is not None:
+            spread = np.hypot(spread, self._noise_between(rows, noise_factor))
         departure = value - offset - mean
         if network.has_directions:
             departure = np.where(paired, departure, table.departures(rows, mean + offset))
@@ -179,11 +179,11 @@ class Screening:
         # A direction counts on the turn that lies nearest to the forecast.
         return np.where(network.turns > 0, mean + departure, value - offset), centre
 
-    def _noise_between(self, rows: np.ndarray, bridge: np.ndarray) -> np.ndarray:
+    def _noise_between(self, rows: np.ndarray, noise_factor: np.ndarray) -> np.ndarray:
         """The standard deviation that the model's noise adds to the rows between its steps."""
         assert self._noise is not None
         share = np.where(self._between[rows], self.table.share[rows], 1)
-        return np.sqrt(share * (1 - share) * (bridge**2).sum(1) * (1 + self._noise.curvature))
+        return np.sqrt(share * (1 - share) * (noise_factor**2).sum(1) * (1 + self._noise.curvature))
 
     def _cross_check(self, rows: np.ndarray, step: Step) -> np.ndarray:
         """Which of the observations that are like `rows` the others contradict."""
@@ -200,17 +200,17 @@ class Screening:
         if self._noise is None or not self._between[rows].any():
             return None
         network = self._one_time.network(rows, step.time)
-        same = self._bridge is not None and self._bridge[0] is network
-        if self._bridge is None or not (same and self._noise.fixed and network.linear):
-            self._bridge = network, self._noise.factor(network, before, step)
-        return self._bridge[1] if self._bridge[1].any() else None
+        same = self._noise_factor is not None and self._noise_factor[0] is network
+        if self._noise_factor is None or not (same and self._noise.fixed and network.linear):
+            self._noise_factor = network, self._noise.factor(network, before, step)
+        return self._noise_factor[1] if self._noise_factor[1].any() else None
 
     def _with_errors(
         self,
         whole: ObservingNetwork,
         rows: np.ndarray,
         selection: Selection,
-        bridge: np.ndarray | None,
+        noise_factor: np.ndarray | None,
         step: Step,
     ) -> ObservingNetwork:
         """The network of the selected rows, with their errors' factors and correlations."""
@@ -220,7 +220,7 @@ class Screening:
         if (
             last is not None
             and last.whole is whole
-            and last.bridge is bridge
+            and last.noise_factor is noise_factor
             and last.factors == step.learnt.factors
             and np.array_equal(last.kept, kept)
         ):
@@ -233,9 +233,9 @@ class Screening:
             network.error * self.background_check.factors(step)[self.table.variable[like]]
         )
         noise = None
-        if bridge is not None:
-            noise = bridge[kept] if means is None else means @ bridge[kept]
+        if noise_factor is not None:
+            noise = noise_factor[kept] if means is None else means @ noise_factor[kept]
         correlations = Correlations(self.table, like, network, noise, self._noise)
         network.decorrelation = correlations.inverse_root()
-        self._passed = _Passed(network, whole, bridge, kept, step.learnt.factors)
+        self._passed = _Passed(network, whole, noise_factor, kept, step.learnt.factors)
         return network

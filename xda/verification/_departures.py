@@ -21,10 +21,10 @@ if TYPE_CHECKING:  # these load torch, which scores against a truth do without
 
 def departure_table(ds: xr.Dataset, obs: object) -> pd.DataFrame:
     """See `ds.xda.departures`."""
-    return departures_of(ds, *matched(ds, obs))
+    return departure_frame(ds, *matched(ds, obs))
 
 
-def departures_of(ds: xr.Dataset, ensemble: LabelledEnsemble, table: ObsTable) -> pd.DataFrame:
+def departure_frame(ds: xr.Dataset, ensemble: LabelledEnsemble, table: ObsTable) -> pd.DataFrame:
     """The table of departures, in the order of the rows of a table that is matched to `ds`."""
     frame = table.to_dataframe()
     fates, record = _recorded(ds, ensemble, table, frame.pop("key"))
@@ -108,7 +108,12 @@ def _analysis(ensemble: LabelledEnsemble, table: ObsTable, wanted: np.ndarray) -
 def _recorded(
     ds: xr.Dataset, ensemble: LabelledEnsemble, table: ObsTable, keys: pd.Series
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Each report's fate, and the other fields of its record."""
+    """Each report's fate, and the other fields of its record.
+
+    The reports have just been matched again, which settles the fates that need no forecast. One
+    that passed takes its fate from the run's record. If that lacks it, it was "not assimilated",
+    or else "not recorded" if the record has lost its whole analysis.
+    """
     from xda.store import whole_record
 
     record = pd.DataFrame(whole_record(ds)).drop_duplicates("key")

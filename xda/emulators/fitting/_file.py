@@ -14,7 +14,7 @@ from xda.diffusion import Covariance, new_covariance
 from xda.emulators.fitting._anamorphosis import Anamorphosis
 from xda.emulators.fitting._base_model import Arrays, Trial
 from xda.emulators.fitting._climate import Climate
-from xda.emulators.fitting._learnt import KINDS, Learnt
+from xda.emulators.fitting._learnt import KINDS, FittedParts
 from xda.files import decode_dataset, encode_dataset, read_file, write_file
 
 
@@ -23,7 +23,7 @@ class ModelFile(NamedTuple):
 
     layout: Layout
     step: cf.TimeStep
-    learnt: Learnt
+    learnt: FittedParts
     origin: str  # what it was fitted on, in words
     forcings: Sequence[str]
     trials: Sequence[Trial]  # of its base, if it has one
@@ -58,7 +58,7 @@ def write_model(
     write_file(path, description, arrays, overwrite=overwrite)
 
 
-def _rounded(learnt: Learnt) -> Arrays:
+def _rounded(learnt: FittedParts) -> Arrays:
     """Those arrays that can do with fewer bits, in as few."""
     arrays = {"climate/coefficients": learnt.climate.coefficients.float().numpy()}
     networks = learnt.emulator.networks
@@ -96,7 +96,7 @@ def _content(description: dict[str, Any], arrays: Arrays) -> ModelFile:
     emulator = KINDS[description["kind"]](**description["emulator"])
     emulator.covariance = new_covariance(layout.shape, **description["covariance"])
     emulator.scale = torch.from_numpy(arrays["emulator/scale"])  # by channel, or by point
-    learnt = Learnt(
+    learnt = FittedParts(
         Climate(**description["climate"]),
         emulator,
         Climate(**description["drivers"]) if description["drivers"] else None,

@@ -19,7 +19,7 @@ from xda.emulators.fitting._base_model import BaseModel
 from xda.emulators.fitting._file import ModelFile
 from xda.emulators.fitting._fitted import FittedModel
 from xda.emulators.fitting._history import History, Symmetry
-from xda.emulators.fitting._learnt import KINDS, Learnt
+from xda.emulators.fitting._learnt import KINDS, FittedParts
 from xda.emulators.fitting._matching import match_climate
 from xda.emulators.fitting._record import Record
 from xda.emulators.fitting._sizing import new_emulator, training_plan
@@ -161,13 +161,13 @@ def fit(
     return FittedModel(content, base=base_model)
 
 
-def _learn(emulator: Emulator, data: History, plan: Training) -> tuple[Learnt, str]:
+def _learn(emulator: Emulator, data: History, plan: Training) -> tuple[FittedParts, str]:
     """Train the emulator. The result is on the CPU, and comes with an account of it in words."""
     emulator.fit(data, plan)
     remarks = [data.summary, *_widen(emulator.eval(), data, plan.horizon, plan.batch)]
     if any(getattr(module, "hurried", False) for module in emulator.modules()):
         remarks.append("its budget cut training short")
-    learnt = Learnt(data.climate, emulator, data.drivers, data.link)
+    learnt = FittedParts(data.climate, emulator, data.drivers, data.link)
     if "lift" in data.climate.offsets:
         match_climate(learnt, data, plan)
     for module in learnt.modules.values():

@@ -24,7 +24,7 @@ KINDS: dict[str, type[Emulator]] = {
 
 
 @dataclass(frozen=True, eq=False)
-class Learnt:
+class FittedParts:
     """All that a fit learns, which is all that its file holds besides labels."""
 
     climate: Climate
@@ -35,7 +35,7 @@ class Learnt:
     @property
     def kind(self) -> str:
         """The emulator's name in `KINDS`."""
-        return next(name for name, kind in KINDS.items() if isinstance(self.emulator, kind))
+        return next(name for name, kind in KINDS.items() if type(self.emulator) is kind)
 
     @property
     def modules(self) -> dict[str, nn.Module]:

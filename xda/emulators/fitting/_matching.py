@@ -12,7 +12,7 @@ from xda.bridge import to_tensor
 from xda.diffusion import Noise, batches, evenly
 from xda.emulators.fitting._anamorphosis import Anamorphosis
 from xda.emulators.fitting._history import History
-from xda.emulators.fitting._learnt import Learnt
+from xda.emulators.fitting._learnt import FittedParts
 from xda.emulators.networks._training import Training
 from xda.models import draw
 
@@ -25,7 +25,7 @@ _ROUNDS = 4  # an adjustment moves the edge of what is dry, which the next step 
 _LONGEST = 100  # steps of a run
 
 
-def match_climate(learnt: Learnt, data: History, plan: Training) -> None:
+def match_climate(learnt: FittedParts, data: History, plan: Training) -> None:
     """Adjust `learnt.link` by short runs beside the history; with a base, by single steps."""
     assert learnt.link is not None
     link = learnt.link
@@ -49,7 +49,7 @@ def match_climate(learnt: Learnt, data: History, plan: Training) -> None:
 
 
 def _run(
-    learnt: Learnt, first: Anamorphosis, data: History, index: np.ndarray, noise: Noise
+    learnt: FittedParts, first: Anamorphosis, data: History, index: np.ndarray, noise: Noise
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Latent draws and the history's own values, for samples (step, run).
 

@@ -99,21 +99,25 @@ class KalmanLookAhead(LookAhead):
         workspace = update.step.workspace
         frames = ancestors.frames
         history = ancestors.particles.history
-        count = history.shape[1]
-        inputs = frames.shape[1] - history.shape[1]
-        # A smoother reports a copy of the newest state, which is not inflated, and tapered in time.
-        smooths = count > 1 and workspace.needed_frames == len(update.obs.network.frames) == 1
+        n_states = history.shape[1]
+        n_inputs = frames.shape[1] - history.shape[1]
+        # The frames are the past states, oldest first, and then the inputs. A smoother gets the
+        # newest state twice: one is inflated and stepped, and the other is only reported.
+        needs_past = workspace.needed_frames > 1 or len(update.obs.network.frames) > 1
+        smooths = n_states > 1 and not needs_past
         if smooths:
-            frames = torch.cat([history, frames[:, count - 1 :]], 1)
+            frames = torch.cat([history, frames[:, n_states - 1 :]], 1)
         unwrapped = workspace.constraints.unwrapped(frames, step.comm)
-        moved = update(unwrapped, dy, innovation, 1 + inputs, workspace.needed_frames + inputs)
+        moved = update(unwrapped, dy, innovation, 1 + n_inputs, workspace.needed_frames + n_inputs)
         if workspace.situation.sharpness and self.learner.inflation is None:
             moved[:, -1] = without_filaments(moved[:, -1], step)
         moved = workspace.constraints.with_categories_of(frames, moved)
         if not smooths:
             return ancestors.moved(moved, step)
-        updated = ancestors.moved(torch.cat([moved[:, : count - 1], moved[:, count:]], 1), step)
-        return replace(updated, particles=replace(updated.particles, history=moved[:, :count]))
+        updated = ancestors.moved(
+            torch.cat([moved[:, : n_states - 1], moved[:, n_states:]], 1), step
+        )
+        return replace(updated, particles=replace(updated.particles, history=moved[:, :n_states]))
 
     def _looped(self, update: LocalUpdate, step: Step) -> Ancestors | None:
         """After outer loops. So little noise only needs to be added to the reports' errors."""

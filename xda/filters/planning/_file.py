@@ -11,26 +11,20 @@ import safetensors.torch
 from safetensors import SafetensorError
 
 from xda import diffusion
-from xda.filters._bpf import BPF
+from xda.filters._choice import FILTERS
 from xda.filters.guided._adapted import AdaptedFilter
 from xda.filters.guided._correction import SharedError
-from xda.filters.guided._faapf import FAAPF
-from xda.filters.guided._flowdas import FlowDAS
 from xda.filters.guided._look_ahead import KalmanLookAhead
 from xda.filters.guided._proposal import Proposal
 from xda.filters.guided._weighted import WeightedLookAhead
-from xda.filters.kalman._enkf import EnKF
-from xda.filters.kalman._letkf import LETKF
 from xda.filters.learning._learner import Learner
 from xda.filters.learning._learnt import Learnt
 from xda.filters.planning._measure import Measured
 from xda.filters.planning._situation import Choice
-from xda.filters.transport._enff import EnFF
-from xda.filters.transport._ensf import EnSF
 
 VERSION = 1
 LARGEST = 100_000_000  # bytes, which is over ten times what the largest covariance takes
-_FILTERS = [FAAPF, BPF, EnKF, LETKF, EnSF, EnFF, FlowDAS, AdaptedFilter]
+_FILTERS = [*FILTERS.values(), AdaptedFilter]
 _PARTS = [KalmanLookAhead, WeightedLookAhead, Proposal, SharedError, Learner]
 _CLASSES = {kind.__name__: kind for kind in (*_FILTERS, *_PARTS, *diffusion.SAMPLERS.values())}
 _PLAIN = "title", "members", "state", "units", "given"

@@ -65,7 +65,7 @@ class TextReader(Reader):
         return tables
 
 
-# In the order in which they are asked. setup.cfg registers the same.
+# In the order in which they are asked.
 _BUILT_IN: dict[str, Reader] = {
     "ioda": IODAReader(),
     "argo": ArgoReader(),
@@ -107,4 +107,4 @@ def choose_reader(path: Path, format: str | Reader | None) -> Reader:
 @lru_cache(1)
 def _registered(search_path: tuple[str, ...]) -> dict[str, EntryPoint]:
     """Other packages' entry points, found once for each state of Python's search path."""
-    return {e.name: e for e in entry_points(group=ENTRY_POINT) if not e.value.startswith("xda.")}
+    return {e.name: e for e in entry_points(group=ENTRY_POINT)}
