@@ -13,6 +13,8 @@ import pytest
 import xarray as xr
 from helpers import HOUR, T0, globe
 
+import xda
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [

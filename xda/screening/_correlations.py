@@ -47,9 +47,8 @@ class Correlations:
         self.bridged = ~self.calibrated & (table.share[rows] < 1) & (noise_factor is not None)
         self.shared = 1.0
         self.curvature = noise.curvature if noise else 0.0
-        if (
-            noise and not noise.exact and noise_factor is not None
-        ):  # few draws cannot span many places
+        # A few draws cannot span many places.
+        if noise and not noise.exact and noise_factor is not None:
             places = np.unique(table.column[rows[self.bridged]]).size
             self.shared = noise_factor.shape[1] / (noise_factor.shape[1] + max(places - 1, 0))
 
