@@ -268,7 +268,7 @@ def _path_means(weigh: Weigh, count: int, size: int) -> sparse.csr_array:
         shares = (np.arange(points) + 0.5) / points
         corners = weigh(np.repeat(paths, points), np.tile(shares, len(paths)))
         index, weights = (part.reshape(len(paths), points, -1) for part in corners)
-        inside = weights.any(2).all(1)
+        inside = np.all(weights.any(2), axis=1)
         cells = 1 + np.diff(index, axis=1).any(2).sum(1)
         resolved = (cells * _POINTS_PER_CELL <= points) | (points >= _MOST_POINTS)
         done = inside & resolved

@@ -18,10 +18,15 @@ def twcrps(pair: Pair, dim: Dims, threshold: object, tail: str, fair: bool) -> x
     if pair.truth is None:
         raise ValueError("this score needs a truth")
     limit = threshold_of(pair, threshold)
-    clip = np.maximum if tail == "upper" else np.minimum
-    members = clip(pair.members.variable, limit).transpose(*pair.members.dims)
+
+    def clip(values: xr.Variable) -> xr.Variable:
+        return xr.apply_ufunc(
+            np.maximum if tail == "upper" else np.minimum, values, limit, dask="allowed"
+        )
+
+    members = clip(pair.members.variable).transpose(*pair.members.dims)
     clipped = replace(pair, members=pair.members.copy(data=members.data))
-    return crps(replace(clipped, truth=clip(pair.truth, limit)), dim, fair)
+    return crps(replace(clipped, truth=clip(pair.truth)), dim, fair)
 
 
 def fss(pair: Pair, dim: Dims, threshold: object, window: int) -> xr.DataArray:
