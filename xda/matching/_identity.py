@@ -80,6 +80,8 @@ def _site_ranks(table: ObsRows) -> dict[ObsVariable, np.ndarray]:
         return {}
     sites = [pd.DataFrame(dict(enumerate(_site_columns(variable)))) for variable in variables]
     joined = pd.concat(sites)
+    if table.space.sphere:  # from west to east
+        joined.insert(0, "longitude", np.arctan2(joined[1], joined[0]).to_numpy())
     ranks = joined.groupby(list(joined), dropna=False).ngroup().to_numpy()
     ends = np.cumsum([len(part) for part in sites])
     return dict(zip(variables, np.split(ranks, ends[:-1]), strict=True))
