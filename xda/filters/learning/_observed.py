@@ -116,8 +116,12 @@ class _FirstRadius:
     heredity: float
     network: ObservingNetwork
     step: Step
+    _fitted: float | None = None
 
     def __call__(self, ahead: bool) -> float:
+        # The lock of a cached_property would stop workers that are threads, as each waits for all.
+        if self._fitted is None:
+            self._fitted = self._fit()
         radius = self._fitted
         if ahead:
             gap = self.step.workspace.localisation.gap(self.network)
@@ -134,8 +138,7 @@ class _FirstRadius:
         rest = 1 if self.noise is None else 1 + np.square(self.noise.values).sum(0)
         return float(np.median(np.square(self.anomalies).sum(0) / rest))
 
-    @cached_property
-    def _fitted(self) -> float:
+    def _fit(self) -> float:
         if not self.anomalies.any():
             return math.inf
         observed = self.network.frames[0].matrix.indices
