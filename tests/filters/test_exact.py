@@ -152,7 +152,9 @@ def test_precise_observations_keep_their_spread():
     run = xda.assimilate(ds, truth.isel(component=[0]), error=0.01, seed=0)
     assert float(run.state[0, :, 0].std()) == pytest.approx(0.01, rel=0.1)
     ds = xda.ensemble(xr.Dataset({"a": np.float32(0)}, {"time": 0.0}), 400)
-    twice = [xda.Observations(xr.Dataset({"a": 0.1}, {"time": 1.0}), error=1e-5)] * 2
+    twice = [
+        xda.Observations(xr.Dataset({"a": a}, {"time": 1.0}), error=1e-5) for a in (0.1, 0.10001)
+    ]
     run = xda.assimilate(ds, twice, still(ds, 1, noise=1), seed=0)
     assert float(run.a.std()) == pytest.approx(1e-5 / 2**0.5, rel=0.1)
 
