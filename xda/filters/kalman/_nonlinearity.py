@@ -53,7 +53,9 @@ def proves_nonlinear(run: Run[Result], obs: ObsSpace, step: Step) -> bool:
     wider = learnt.repeatable and spread > _WIDER * learnt.tried_spread
     if learnt.nonlinearity is None or overdue or wider:
         # A model need not repeat itself, so all processes go by the first one's trial.
-        trial = torch.tensor([_trial(run, departures, obs, step)], dtype=torch.float64)
+        trial = torch.tensor(
+            [_trial(run, departures, obs, step)], dtype=torch.float64, device=obs.y.device
+        )
         bend, noise = step.comm.gather(trial)[0].tolist()
         if learnt.nonlinearity is not None and not wider:
             bend = math.sqrt((bend**2 + 2 * learnt.nonlinearity**2) / 3)
