@@ -20,7 +20,7 @@ _NO_PLACE = re.compile(
 )
 _PERCENTILE = 98  # of the departures' sizes, at which the colours end
 _ROW = 0.17  # inches for each station, which its label needs
-_SEGMENTS = 4  # of a run, in any of which a station's mean departure may single it out
+_SEGMENTS = 4  # of a run, in any of which a station's median departure may single it out
 
 
 def departures(
@@ -70,7 +70,7 @@ def departures(
     grid = values.groupby(cells).mean().unstack().reindex(columns=range(len(time.values)))
     rejected = table["fate"].isin([fate.label for fate in DISBELIEVED]).groupby(cells).any()
     segments = np.arange(grid.shape[1]) * _SEGMENTS // grid.shape[1]
-    bias = grid.T.groupby(segments).mean().abs().max().sort_values(ascending=False)
+    bias = grid.T.groupby(segments).median().abs().max().sort_values(ascending=False)
     limit = float(np.nanpercentile(grid.abs(), _PERCENTILE)) or 1.0
     grid = grid.loc[bias.index[: whole("stations", stations)]]
 
