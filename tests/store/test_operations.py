@@ -186,6 +186,34 @@ def test_steps_that_were_forecasts_get_their_reports_later(zarr):
     assert_same(run(table[table.step > 1], store=zarr), run(table))
 
 
+def test_a_late_sum_over_several_steps_gets_the_states_that_it_needs(zarr):
+    ds = flat(tp=(2, {"units": "mm", "cell_methods": "time: sum"}))
+    table = pd.DataFrame({"time": T0 + STEP * np.array([2, 4, 6]), "tp": [2.2, 8.5, 2.1]})
+    table = table.assign(period=pd.to_timedelta([6, 24, 6], "h"), station="A", lon=1, lat=41)
+
+    def cycled(rows, **options):
+        obs = xda.read_observations(rows, units={"tp": "mm"}, error=0.3)
+        return xda.assimilate(ds, obs, still(ds, noise=0.3), method="letkf", seed=0, **options)
+
+    cycled(table.drop(1), store=zarr)
+    stored = cycled(table.loc[[1]], store=zarr)
+    assert stored.n_obs.values.tolist() == [0, 1, 0, 1, 0, 1]
+    assert_same(stored, cycled(table))
+
+
+def test_late_reports_between_the_steps_keep_their_correlations(zarr):
+    table = network().assign(time=lambda rows: rows.time - HOUR * (rows.index % 5).values)
+
+    def exact(rows):
+        options = {"error": 1, "timing": "exact", "correlation": "50 km"}
+        return xda.read_observations(
+            rows.drop(columns=["step", "msl"]), units={"t2m": "K"}, **options
+        )
+
+    run(exact(table.drop([20, 33])), store=zarr)
+    assert_same(run(exact(table.loc[[20, 33]]), store=zarr), run(exact(table)))
+
+
 def linear(obs, **options):
     return xda.assimilate(SYSTEM.start(30), obs, SYSTEM.function(), seed=0, **options)
 
