@@ -22,7 +22,9 @@ from xda.screening._cross_check import FEWEST, cross_check
 from xda.screening._moments import moments_at
 from xda.screening._thinning import Selection, box_side, select
 
-_CROSS_SHARE = 0.9  # of the threshold, in the cross-check: at 4.5, chance fails 1 in 150,000
+# The cross-check's limit over the background check's. Real weather has small features that no
+# covariance expects. Chosen on the Europe case's tuning months, with and without planted errors.
+_CROSS_SHARE = 1.3
 _ROUNDS = 4  # of that check, each without the reports that the last one rejected
 
 
