@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import dask.array
 import numpy as np
 import xarray as xr
 
@@ -75,7 +76,13 @@ class Zarr(Format):
         """Write all but the members' values to a scratch folder, and rename each file in."""
         scratch = self.folder / "description"
         shutil.rmtree(scratch, ignore_errors=True)
-        result = self.label(self._lazy(np.empty)).drop_encoding()
+        layout = self.config.layout
+        # The stand-in for the values is one block, as a task for each step would cost time.
+        shape = len(self.config.steps), self.config.members, layout.size
+        result = self.label(dask.array.empty(shape, dtype=layout.dtype, chunks=-1)).drop_encoding()
+        for name in layout.names:
+            variable = result.variables[name]
+            variable.encoding["chunks"] = 1, self.runs[0].stop, *variable.shape[2:]
         for name, variable in result.variables.items():
             if variable.chunks and name not in self.config.layout.names:
                 variable.load(scheduler="synchronous")
