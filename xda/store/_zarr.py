@@ -83,8 +83,8 @@ class Zarr(Format):
         for name in layout.names:
             variable = result.variables[name]
             variable.encoding["chunks"] = 1, self.runs[0].stop, *variable.shape[2:]
-        for name, variable in result.variables.items():
-            if variable.chunks and name not in self.config.layout.names:
+        for label, variable in result.variables.items():
+            if variable.chunks and label not in layout.names:
                 variable.load(scheduler="synchronous")
         # Version 2 has consolidated metadata in its specification, and more readers.
         result.to_zarr(
