@@ -351,11 +351,12 @@ class Accessor:
             >>> xda.assimilate(ds, obs, seed=0).xda.plan["look-ahead"]
             'weights'
         """
-        from xda.filters import Plan
+        from xda.filters import plan_of
 
-        if cf.PLAN_ATTRIBUTE not in self._obj.attrs:
+        plan = plan_of(self._obj)
+        if plan is None:
             raise ValueError("only a whole result of xda.assimilate, with its attrs, has a plan")
-        return Plan.from_json(self._obj.attrs[cf.PLAN_ATTRIBUTE])
+        return plan
 
     def drop_diagnostics(self) -> Alike:
         """The ensemble without its diagnostics, so that it merges with another run.

@@ -56,6 +56,12 @@ def members_flags(add: Flags) -> None:
     add.many("--history", "states over time, whose anomalies are the perturbations", "FILE")
 
 
+def truth_flags(add: Flags) -> None:
+    """What a run is scored against."""
+    add.many("--truth", "gridded truth; or give --obs", "FILE")
+    add.one("--accepted", "skip the reports that this result rejected", "RUN")
+
+
 def running_flags(add: Flags) -> None:
     """The seed and the device."""
     add.one("--seed", "makes the result repeatable", type=int)

@@ -10,6 +10,7 @@ from xda.cli._flags import (
     model_flags,
     observations_flags,
     running_flags,
+    truth_flags,
 )
 from xda.support import __version__
 
@@ -142,8 +143,7 @@ def _hindcast(add: Flags) -> None:
 
 def _score(add: Flags) -> None:
     add.many("files", "what is scored", "ENSEMBLE")
-    add.many("--truth", "gridded truth; or give --obs", "FILE")
-    add.one("--accepted", "skip the reports that this result rejected", "RUN")
+    truth_flags(add)
     add.many("--threshold", "adds the Brier score and the weighted CRPS above it", "[NAME=]VALUE")
     add.many("--fss-window", "adds the fractions skill score", "CELLS", type=int, default=[])
     add.one("-o --output", "also write the scores at each time", "CSV")
@@ -153,8 +153,7 @@ def _score(add: Flags) -> None:
 def _compare(add: Flags) -> None:
     add.one("a", "the first run; a quoted pattern may name several files", "A")
     add.one("b", "the second", "B")
-    add.many("--truth", "gridded truth; or give --obs", "FILE")
-    add.one("--accepted", "skip the reports that this result rejected", "RUN")
+    truth_flags(add)
     add.one("--score", "default: crps", default="crps", choices=("crps", "rmse", "skill", "brier"))
     add.many("--threshold", "of the Brier score, such as 'tp=1 mm'", "[NAME=]VALUE")
     add.many("--variables", "default: all", "NAME")

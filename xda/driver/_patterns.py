@@ -85,7 +85,7 @@ class Patterns:
     def _ring(self) -> int | None:
         """The axis of (frame, channel, *grid) round which patterns may be turned, if any."""
         layout = self.layout
-        axes = [k for k, dim in enumerate(layout.grid_dims, 2) if dim in layout.grid.periodic]
+        axes = layout.periodic_axes
         return axes[-1] if axes and layout.valid.all() else None
 
     def _in_season(self, time: cf.TimeAxis | None) -> np.ndarray:

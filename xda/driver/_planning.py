@@ -8,7 +8,7 @@ import xarray as xr
 
 from xda import cf
 from xda.cycling import Executor, Initial, RunConfig
-from xda.filters import Filter, Plan, named_filter
+from xda.filters import Filter, Plan, named_filter, plan_of
 
 _MEASURED_MEMBERS = 8  # whose states the model is measured at
 
@@ -22,10 +22,8 @@ class PlanRequest(NamedTuple):
 
 def carried_plan(ds: xr.Dataset) -> Plan | None:
     """That of the run which made an ensemble, if any."""
-    if cf.PLAN_ATTRIBUTE not in ds.attrs:
-        return None
     try:
-        return Plan.from_json(ds.attrs[cf.PLAN_ATTRIBUTE])
+        return plan_of(ds)
     except ValueError as error:
         raise ValueError(f"attrs[{cf.PLAN_ATTRIBUTE!r}]: {error}. Drop it to start anew") from None
 

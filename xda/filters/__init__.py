@@ -28,7 +28,7 @@ from xda.filters.learning._learner import Learner, Settings
 from xda.filters.learning._learnt import MODEL, Learnt
 from xda.filters.learning._observed import departures_of
 from xda.filters.planning._measure import Measured, measure
-from xda.filters.planning._plan import Plan, load_plan
+from xda.filters.planning._plan import Plan, load_plan, plan_of
 from xda.filters.planning._situation import Choice, Situation
 from xda.filters.transport._enff import EnFF
 from xda.filters.transport._ensf import EnSF

@@ -12,14 +12,14 @@ from scipy import sparse
 
 from xda import cf
 from xda.bridge import LabelledEnsemble, to_numpy, to_tensor
-from xda.filters import Localisation
+from xda.filters import Localisation, plan_of
 from xda.matching import NetworkBuilder, ObsTable, TimeSteps, observations_of
 from xda.models import StepTime
 from xda.observations import Fate
 from xda.operators import ObservingNetwork
 from xda.screening import Correlations
 from xda.sensitivity._places import anomalies
-from xda.sensitivity._taper import plan_of, run_taper
+from xda.sensitivity._taper import run_taper
 from xda.store import whole_record
 
 _CPU = torch.device("cpu")

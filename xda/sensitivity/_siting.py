@@ -11,9 +11,9 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge import LabelledEnsemble, to_tensor
-from xda.filters import Communicator, Localisation
+from xda.filters import Communicator, Localisation, plan_of
 from xda.sensitivity._places import Places, anomalies
-from xda.sensitivity._taper import Taper, plan_of, run_taper
+from xda.sensitivity._taper import Taper, run_taper
 from xda.sensitivity._target import Target
 from xda.sensitivity._travel import Reach
 from xda.support import listing, whole

@@ -105,12 +105,6 @@ def _in_blocks(index: np.ndarray) -> Iterator[np.ndarray]:
     return (index[start : start + _BLOCK] for start in range(0, len(index), _BLOCK))
 
 
-def plan_of(ds: xr.Dataset) -> Plan | None:
-    """That of the run which gave an ensemble, if it still has it."""
-    text = ds.attrs.get(cf.PLAN_ATTRIBUTE)
-    return None if text is None else Plan.from_json(text)
-
-
 def run_taper(ds: xr.Dataset, plan: Plan | None, space: cf.Space) -> Taper | None:
     """The localisation that gave a result, at its one time or as the median of its times.
 

@@ -92,7 +92,7 @@ class Store:
     @property
     def frames_back(self) -> int:
         """The steps that any report so far has reached back."""
-        return max((entry["frames_back"] for entry in self.entries[-1:]), default=0)
+        return int(self.entries[-1]["frames_back"]) if self.entries else 0
 
     def open(
         self, config: RunConfig, initial: Initial, executor: Executor, log: RunLog, label: Label

@@ -5,6 +5,9 @@ import textwrap
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import xarray as xr
+
+from xda import cf
 from xda.filters._base import Filter
 from xda.filters.learning._learnt import MODEL, Learnt
 from xda.filters.planning import _file
@@ -120,6 +123,12 @@ class Plan:
                 reason, width, initial_indent=start, subsequent_indent=" " * len(start)
             )
         return "\n".join(lines)
+
+
+def plan_of(result: xr.Dataset | xr.DataArray) -> Plan | None:
+    """That of the run which made a result; None if it carries none."""
+    text = result.attrs.get(cf.PLAN_ATTRIBUTE)
+    return None if text is None else Plan.from_json(text)
 
 
 def load_plan(path: str | os.PathLike[str]) -> Plan:

@@ -77,11 +77,9 @@ class Batch:
             setattr(obs, name, value)
         return obs
 
-    def in_order(self, variables: list[str] | None = None) -> np.ndarray:
+    def in_order(self, variables: list[str]) -> np.ndarray:
         """The identities of the values that it holds, in the order of a table's rows."""
-        rows = np.concatenate(
-            [self.ds[_ROW + name].values.ravel() for name in variables or self.errors]
-        )
+        rows = np.concatenate([self.ds[_ROW + name].values.ravel() for name in variables])
         return self.identities[rows[~np.isnan(rows)].astype(int)]
 
     def keeping(self, wanted: np.ndarray) -> "Batch | None":
