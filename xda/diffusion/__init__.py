@@ -1,6 +1,7 @@
 """Internal: the mathematics of sampling and guidance. Nothing here imports xarray."""
 
 from xda.diffusion._batched import batches, dot, evenly, per_member, ratio
+from xda.diffusion._conventions import PREDICTIONS, Convention
 from xda.diffusion._covariance import (
     Covariance,
     LayeredCovariance,
@@ -37,6 +38,7 @@ from xda.diffusion._samplers import (
     interpolant_time,
     sample,
 )
+from xda.diffusion._schedules import stated_prediction
 from xda.diffusion._solvers import SOLVERS
 from xda.diffusion._tables import LEVELS, VALUES, at_level, look_up
 from xda.diffusion._transition import Denoise, Denoiser, Transition, WhiteNoise, centred

@@ -361,11 +361,19 @@ def as_sampler(sampler: str | Sampler) -> Sampler:
     return SAMPLERS[sampler]()
 
 
+def _on_rungs(levels: list[float], rungs: tuple[float, ...]) -> list[float]:
+    """The nearest levels that a denoiser with whole steps has, each once, and then 0."""
+    gaps = np.abs(np.subtract.outer(np.log(levels[:-1]), np.log(rungs)))
+    return [*sorted({rungs[k] for k in gaps.argmin(1)}, reverse=True), 0.0]
+
+
 def sample(sampler: str | Sampler, denoiser: Denoiser, steps: int | None, noise: Noise) -> Tensor:
     """A draw of z, over `steps` noise levels or the sampler's own number."""
     sampler = as_sampler(sampler)
     transition = denoiser.transition
     levels = sampler.levels(transition, steps or sampler.default_steps(transition))
+    if transition.rungs:
+        levels = _on_rungs(levels, transition.rungs)
     z = sampler.run(denoiser, levels, noise)
     if z.shape != transition.mean.shape:
         raise ValueError(f"{sampler!r} drew the shape {z.shape}, not {transition.mean.shape}")

@@ -49,7 +49,7 @@ class Link(Protocol):
         ...
 
 
-@internal("link", "by_member", "mapped", "centre")
+@internal("link", "rungs", "by_member", "mapped", "centre")
 @dataclass(frozen=True, eq=False)
 class Transition:
     """next = mean + scale · z for each member, where z has mean zero and is known by its denoiser.
@@ -86,6 +86,7 @@ class Transition:
     dtype: torch.dtype = torch.float32  # of z
     law: NoiseLaw = field(default_factory=WhiteNoise)
     link: Link | None = None  # with one, next = link(mean + scale · z)
+    rungs: tuple[float, ...] = ()  # the only noise levels that the denoiser has, rising; () for any
 
     def __post_init__(self) -> None:
         if not all(isinstance(part, Tensor) for part in (self.mean, self.scale, self.condition)):
@@ -178,7 +179,7 @@ class Denoiser:
         return sigma * root_times(jacobian, self.epsilon(noise).flatten(1), _LANCZOS).view_as(z)
 
 
-Denoise = Callable[[Tensor, Tensor, Tensor], Tensor]  # (noisy, sigma, previous) to clean
+Denoise = Callable[[Tensor, float, Tensor], Tensor]  # (noisy, sigma, previous) to clean
 
 
 def centred(
@@ -199,12 +200,11 @@ def centred(
 
     def denoise(z: Tensor, sigma: float, condition: Tensor) -> Tensor:
         centre = condition[:, :channels]
-        return network(z + centre, z.new_full((len(z),), sigma), condition[:, channels:]) - centre
+        return network(z + centre, sigma, condition[:, channels:]) - centre
 
     probe = high * law.draw(noise.at("mean"), base.to(previous.dtype))
-    level = probe.new_full((len(probe),), high)
-    first = network(probe, level, previous)
-    centre = (first + network(first - probe, level, previous)) / 2
+    first = network(probe, high, previous)
+    centre = (first + network(first - probe, high, previous)) / 2
     condition = torch.cat([centre, previous], 1)
     mean = base + scale * centre
     return Transition(mean, scale, condition, denoise, sigma_range, dtype=previous.dtype, law=law)

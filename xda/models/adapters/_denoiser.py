@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +12,11 @@ import xarray as xr
 from torch import Tensor, nn
 
 from xda.bridge import Layout, is_out_of_memory, per_value, to_tensor
-from xda.diffusion import Denoise, Transition, WhiteNoise, centred
+from xda.diffusion import Convention, Transition, WhiteNoise, centred
 from xda.models._base import Context, Model, StepLength
 from xda.support import as_names, positive, whole
+
+Network = Callable[[Tensor, Tensor, Tensor], Tensor]  # of (noisy, time, previous)
 
 _MIXED = 1e-3  # of an estimate; equal calls on a GPU may differ by their rounding
 _MISMATCHES = {  # in torch's messages
@@ -26,12 +29,13 @@ class DenoiserModel(Model):
     """See `from_denoiser`."""
 
     sampler = "dpm2m"
+    _convention: Convention
     _sigma_range: tuple[float, float]
     _mixes: bool | None = None  # whether the denoiser mixes members; None until it is tried
 
     def __init__(
         self,
-        denoiser: Denoise,
+        denoiser: Network,
         layout: Layout,
         dt: StepLength,
         forcings: Callable[[Any], object] | None,
@@ -82,9 +86,14 @@ class DenoiserModel(Model):
             forcings = self._channels(self._forcings(context.time.end)).to(previous)
             previous = torch.cat([previous, forcings.expand(len(past), *forcings.shape)], 1)
         base = past[:, -1] if self._residual else mean.expand_as(past[:, -1])
-        return centred(
-            self._call, previous, base, target_scale, self._sigma_range, WhiteNoise(), context.noise
+        levels = self._sigma_range
+        transition = centred(
+            self._denoise, previous, base, target_scale, levels, WhiteNoise(), context.noise
         )
+        return replace(transition, rungs=self._convention.schedule.rungs)
+
+    def _denoise(self, noisy: Tensor, sigma: float, previous: Tensor) -> Tensor:
+        return self._convention.denoise(lambda x, time: self._call(x, time, previous), noisy, sigma)
 
     def _channels(self, forcings: object) -> Tensor:
         grid = self.traits.layout.shape[1:]
@@ -143,6 +152,7 @@ class DenoiserModel(Model):
         finally:
             for module in training:
                 module.training = True
+        clean = getattr(clean, "sample", clean)  # as the networks of diffusers give it
         if not isinstance(clean, Tensor) or clean.shape != noisy.shape:
             raise ValueError(
                 f"the denoiser must return a tensor of shape {tuple(noisy.shape)}, (member, "
@@ -152,7 +162,7 @@ class DenoiserModel(Model):
 
 
 def from_denoiser(
-    denoiser: Denoise,
+    denoiser: Network,
     template: xr.Dataset,
     dt: StepLength,
     *,
@@ -163,6 +173,9 @@ def from_denoiser(
     forcings: Callable[[object], object] | None = None,
     sigma_range: tuple[float, float] = (0.002, 80.0),
     static: str | Iterable[str] = (),
+    predicts: str = "clean",
+    schedule: object = None,
+    time_range: tuple[float, float] = (0.0, 1.0),
 ) -> Model:
     """Make a model of a trained denoiser, `denoiser(noisy, sigma, previous) -> clean`.
 
@@ -170,6 +183,8 @@ def from_denoiser(
     `sigma` has shape (member,). Variables, in the template's order, and their non-grid dimensions
     stack on the channel. `previous` holds the past frames, oldest first, each as (x − mean)/scale
     with masked cells at 0, and then the forcings.
+
+    With a `schedule`, the call is `denoiser(x_t, t, previous)`, where x_t = α(t) z + σ(t) ε.
 
     Args:
         denoiser: a torch module or function. It runs in evaluation mode.
@@ -182,8 +197,12 @@ def from_denoiser(
         frames: the number of past states in `previous`.
         forcings: `forcings(time)` for the time being predicted, of shape (channel,) or
             (channel, *grid).
-        sigma_range: the lowest and highest noise level of training.
+        sigma_range: the lowest and highest noise level of training; with a schedule, of σ/α.
         static: variables of `template` that do not evolve, and so are no channels.
+        predicts: "clean" for z, "noise" for ε, "v" for α ε − σ z, or "flow" for dx_t/dt.
+        schedule: a function `schedule(t) -> (α, σ)` of a tensor; a table of the cumulative alphas
+            α² at the integer steps t = 0, 1, ..., where σ² = 1 − α²; or a scheduler of diffusers.
+        time_range: the first and last time of a schedule that is a function.
 
     Example:
         The exact denoiser of a random walk with unit steps, and a report of unit error:
@@ -205,6 +224,7 @@ def from_denoiser(
     layout = Layout.of(template, as_names(static), "the template")
     model = DenoiserModel(denoiser, layout, dt, forcings)
     model.frames = whole("frames", frames)
-    model._sigma_range = (low, high)
+    model._convention = Convention.of(predicts, schedule, time_range)
+    model._sigma_range = model._convention.sigma_range((low, high))
     model._normalise(mean, scale, residual)
     return model

@@ -226,6 +226,9 @@ class GenCast(Model):
         out = network(x, sigma).mT.reshape(noisy.shape)
         return scale**2 * noisy + level * scale * out
 
+    def _at_level(self, noisy: Tensor, sigma: float, context: Tensor) -> Tensor:
+        return self._denoise(noisy, noisy.new_full((len(noisy),), sigma), context)
+
     def _parts(self, past: Tensor, time: StepTime) -> tuple[Tensor, Tensor, Tensor, SphericalNoise]:
         template = self.traits.layout.template
         context, base = self._channels.prepare(past, time.numeric_end, template)
@@ -236,16 +239,13 @@ class GenCast(Model):
     def transition(self, past: Tensor, context: Context) -> Transition:
         inputs, base, scale, law = self._parts(past, context.time)
         levels = self._stored.sigma_range
-        return centred(self._denoise, inputs, base, scale, levels, law, context.noise)
+        return centred(self._at_level, inputs, base, scale, levels, law, context.noise)
 
     def step(self, past: Tensor, context: Context) -> Tensor:
         """As the official code samples: from pure noise, with no call for the mean."""
         inputs, base, scale, law = self._parts(past, context.time)
-
-        def denoise(z: Tensor, sigma: float, inputs: Tensor) -> Tensor:
-            return self._denoise(z, z.new_full((len(z),), sigma), inputs)
-
-        transition = Transition(base, scale, inputs, denoise, self._stored.sigma_range, law=law)
+        levels = self._stored.sigma_range
+        transition = Transition(base, scale, inputs, self._at_level, levels, law=law)
         return draw(transition, self.sampler, context.noise)
 
 
