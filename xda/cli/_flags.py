@@ -44,6 +44,13 @@ def model_flags(add: Flags, note: str) -> None:
     add.one("--stats", "GenCast's statistics; --model is then its checkpoint", "FOLDER")
     add.many("--forcings", "the variables that the model is given", "FILE")
     add.switch("--extrapolate", "run a fitted model even from a state far outside its history")
+    program = add.group("a model that is a program")
+    program.one("--program", "such as './model {input} {output}'; no shell sees it", "COMMAND")
+    program.one("--dt", "the length of its step, such as 6h")
+    program.one("--timeout", "after which a call is ended, such as '20 min'", "TIME")
+    program.many("--noise", "an error added to each step, such as 't=0.3 K'", "[NAME=]SIZE")
+    program.one("--jobs", "calls side by side; default: one for each core", "N", type=int)
+    program.one("--scratch", "for its files, and the logs of failed calls", "FOLDER")
 
 
 def members_flags(add: Flags) -> None:

@@ -98,7 +98,7 @@ def period(ds: xr.Dataset, start: str | None, end: str | None) -> xr.Dataset:
 def members(ds: xr.Dataset, args: argparse.Namespace) -> xr.Dataset:
     """`ds`, or the members that the flags make of it."""
     given = keywords(args, "length", "vertical", "history")
-    given["spread"] = _one_or_each(args.spread, "--spread")
+    given["spread"] = one_or_each(args.spread, "--spread")
     given = {name: value for name, value in given.items() if value is not None}
     if args.members is not None:
         limits = bounds(args.bounds)
@@ -140,8 +140,8 @@ def observations(args: argparse.Namespace) -> xda.Observations:
         stations=stations,
         columns=pairs(args.columns, "--columns", bare=True),
         units=pairs(args.units, "--units"),
-        error=_one_or_each(args.error, "--error"),
-        period=_one_or_each(args.period, "--period"),
+        error=one_or_each(args.error, "--error"),
+        period=one_or_each(args.period, "--period"),
         missing=_marks(args.missing),
         scale=_factors(args.scale),
         flags=False if args.no_flags else args.flags or True,
@@ -195,7 +195,7 @@ def _factors(items: list[str] | None) -> dict[str, float]:
         raise ValueError(f"--scale takes COLUMN=FACTOR, not {listing(items or ())}") from None
 
 
-def _one_or_each(items: list[str] | None, flag: str) -> str | dict[str, str] | None:
+def one_or_each(items: list[str] | None, flag: str) -> str | dict[str, str] | None:
     return items[0] if items and len(items) == 1 and "=" not in items[0] else pairs(items, flag)
 
 
@@ -213,7 +213,7 @@ def truth(args: argparse.Namespace) -> xr.Dataset | xda.Observations:
 
 def threshold(args: argparse.Namespace) -> str | dict[str, str] | None:
     """That of the Brier score, for all variables or for each."""
-    return _one_or_each(args.threshold, "--threshold")
+    return one_or_each(args.threshold, "--threshold")
 
 
 def quality(args: argparse.Namespace) -> xda.QualityControl:

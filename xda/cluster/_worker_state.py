@@ -19,6 +19,7 @@ import torch
 from xda.bridge import choose_device, shared_device
 from xda.cycling import Chunk, Cycle, Restart, RunConfig, WorkerLostError
 from xda.filters import Communicator
+from xda.support import WORKER_CORES
 
 _SMALL = 1_000_000  # bytes that may travel through the driver
 _TRIM = -1  # mallopt's names for two thresholds
@@ -41,7 +42,8 @@ class Gpus:
 class WorkerState:
     """One worker's share of a run: its `Cycle`, and the arrays that it exchanges."""
 
-    def __init__(self, pickled: bytes) -> None:
+    def __init__(self, pickled: bytes, cores: int) -> None:
+        self._cores = cores
         self.config: RunConfig = pickle.loads(pickled)  # the caller's own, as every task is
         self._thread: threading.Thread | None = None
 
@@ -101,6 +103,7 @@ class WorkerState:
             self._thread = None
 
     def _advance(self, k: int) -> None:
+        WORKER_CORES.set(self._cores)
         try:
             if self.cycle.device.type == "cuda":  # for a model that asks for plain "cuda"
                 torch.cuda.set_device(self.cycle.device)
@@ -127,9 +130,9 @@ class WorkerState:
 _STATES: dict[str, WorkerState] = {}
 
 
-def start_run(key: str, pickled: bytes) -> None:
+def start_run(key: str, pickled: bytes, cores: int) -> None:
     """Receive the run's configuration, and with it the model."""
-    _STATES[key] = WorkerState(pickled)
+    _STATES[key] = WorkerState(pickled, cores)
     keep_freed_memory(True)
 
 

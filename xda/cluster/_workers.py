@@ -107,17 +107,22 @@ class Workers:
 
     def _enlist(self) -> None:
         """Those that are still there keep their order and their GPUs."""
-        while not (present := set(self.client.nthreads())):
+        while not (threads := self.client.nthreads()):
             self._demand = self.client.submit(abs, 0, pure=False)
             try:
                 self.client.wait_for_workers(1, timeout=_REMINDER)
             except TimeoutError:
                 _log.warning("still waiting for the cluster's first worker")
+        present = set(threads)
         kept = [worker for worker in self._workers if worker in present]
         self._workers = workers = (kept + sorted(present - set(kept)))[: self.config.members]
         ready = self._wait([self._submit(worker, has_run) for worker in workers])
         new = [worker for worker, has_it in zip(workers, ready, strict=True) if not has_it]
-        self._wait([self._submit(w, start_run, self._send(self._pickled, w)) for w in new])
+        starting = [
+            self._submit(worker, start_run, self._send(self._pickled, worker), threads[worker])
+            for worker in new
+        ]
+        self._wait(starting)
         seen = self._wait([self._call(worker, "gpus") for worker in workers])
         self._seat(dict(zip(workers, seen, strict=True)))
         joining = [

@@ -162,9 +162,11 @@ class Step:
         if sound.all():
             return None
         if not sound.any():
+            dynamics = self.workspace.dynamics
+            failure = dynamics and dynamics.model.last_failure()
             raise FloatingPointError(
                 "every member became NaN or infinite, or blew up, in the step to "
-                f"{cf.show(self.time.end)}"
+                f"{cf.show(self.time.end)}{f': {failure}' if failure else ''}"
             )
         index = np.arange(len(sound))
         index[~sound] = self.noise.at("donors").generator().choice(index[sound], (~sound).sum())

@@ -14,6 +14,7 @@ from xda.models.adapters._function import from_function
 from xda.models.adapters._numerical import NumericalModel
 from xda.models.earth2studio._model import from_earth2studio
 from xda.models.gencast._model import GenCast
+from xda.models.programs._model import from_command
 
 __all__ = [
     "Context",
@@ -23,6 +24,7 @@ __all__ = [
     "StepTime",
     "Transition",
     "fit",
+    "from_command",
     "from_denoiser",
     "from_earth2studio",
     "from_function",

@@ -96,6 +96,7 @@ class FixedError(NamedTuple):
     "fixed_error",
     "bytes_needed",
     "weights_checksum",
+    "last_failure",
     "with_forcings",
     "reading",
 )
@@ -199,6 +200,10 @@ class Model:
 
     def weights_checksum(self) -> str | None:
         """A checksum of its weights, if they are all that there is to the model."""
+        return None
+
+    def last_failure(self) -> str | None:
+        """Why its last step gave NaN for some member, if it knows."""
         return None
 
     def with_forcings(self, given: xr.Dataset) -> Self:

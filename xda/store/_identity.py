@@ -93,6 +93,7 @@ def model_fingerprint(config: RunConfig, start: Chunk, executor: Executor) -> di
     behaviour = [np.nan_to_num(x[sample]).tolist() for x in (start.history[0, -1], after[0])]
     drawn = model.sampler is not None and not isinstance(model, NumericalModel)
     known = {"weights": model.weights_checksum(), "drawn": drawn}
+    known["failed"] = not np.isfinite(after).any()
     blocks = _block_sums(config.layout, start.history[0, -1], after[0])
     exact = {"blocks": blocks, "machine": _machine(executor)}
     return {"behaviour": behaviour, "rounding": rounding, **known, **exact}
@@ -134,6 +135,8 @@ def _same_model(ours: dict[str, Any], theirs: dict[str, Any], layout: Layout) ->
     """Whether two fingerprints differ by no more than the rounding of either device would."""
     if ours.get("weights") and theirs.get("weights"):
         return bool(ours["weights"] == theirs["weights"])
+    if ours.get("failed") or theirs.get("failed"):  # a program's crash tells nothing of it
+        return True
     if np.shape(ours["behaviour"]) != np.shape(theirs["behaviour"]):
         return False
     start, a = np.array(ours["behaviour"])

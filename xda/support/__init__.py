@@ -11,6 +11,7 @@ from xda.support._checks import (
     whole,
     within,
 )
+from xda.support._cores import WORKER_CORES, available_cores
 from xda.support._files import flush, is_zarr, matching
 from xda.support._html import as_html
 from xda.support._internal import internal, internal_names

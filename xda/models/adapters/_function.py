@@ -22,7 +22,7 @@ from xda.support import as_names, listing
 _log = logging.getLogger("xda")
 
 
-class _Result(NamedTuple):
+class Result(NamedTuple):
     """What one call of the step gave: values (member, size), and each variable's stated units."""
 
     values: np.ndarray
@@ -166,13 +166,16 @@ class FunctionModel(NumericalModel):
         _log.info("the step mixes members, so it is called for one at a time")
         return True
 
-    def _call(self, given: xr.Dataset, *generator: np.random.Generator) -> _Result:
-        layout = self.traits.layout
-        result = self._checked(self._function(given, *generator))
-        units = {name: cf.units_of(result.variables[name]) for name in layout.names}
-        return _Result(self._values(result, given).reshape(-1, layout.size), units)
+    def _call(self, given: xr.Dataset, *generator: np.random.Generator) -> Result:
+        return self._result_of(self._function(given, *generator), given)
 
-    def _in_template_units(self, before: np.ndarray, results: list[_Result]) -> np.ndarray:
+    def _result_of(self, returned: object, given: xr.Dataset) -> Result:
+        layout = self.traits.layout
+        result = self._checked(returned)
+        units = {name: cf.units_of(result.variables[name]) for name in layout.names}
+        return Result(self._values(result, given).reshape(-1, layout.size), units)
+
+    def _in_template_units(self, before: np.ndarray, results: list[Result]) -> np.ndarray:
         """The results of some calls as one array (member, size), converted by their labels."""
         layout = self.traits.layout
         after = np.concatenate([result.values for result in results])
