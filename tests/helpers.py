@@ -71,6 +71,9 @@ class Linear:
 
     def denoiser(self):
         """The same model, known to xda only by its exact denoiser."""
+        return xda.models.from_denoiser(self.network(), self.template, 1.0)
+
+    def network(self):
         values, vectors, matrix = (
             torch.tensor(a).float() for a in (*np.linalg.eigh(self.Q), self.A)
         )
@@ -82,7 +85,7 @@ class Linear:
                 + ((noisy - mean) @ vectors * values / (values + sigma[:, None] ** 2)) @ vectors.T
             )
 
-        return xda.models.from_denoiser(denoise, self.template, 1.0)
+        return denoise
 
     def simulate(self, steps, seed=1):
         rng, root, x = (

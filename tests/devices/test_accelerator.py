@@ -191,7 +191,7 @@ def test_an_allocator_without_statistics_leaves_the_free_memory(monkeypatch):
     ],
 )
 def test_batches_shrink_when_memory_runs_out(most, error):
-    system, inner = Linear(4), Linear(4).denoiser()._network
+    system, inner = Linear(4), Linear(4).network()
 
     def limited(noisy, *rest):
         if len(noisy) > most:

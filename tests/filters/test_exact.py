@@ -165,7 +165,7 @@ def test_differences_of_the_denoiser_draw_the_optimal_proposal(kind):
     obs, method = system.observe(1), FlowDAS(guidance="mmps", jacobian="differences")
     model = getattr(system, kind)()
     if kind == "denoiser":  # one that has no gradient
-        model = xda.models.from_denoiser(torch.no_grad()(model._network), system.template, 1.0)
+        model = xda.models.from_denoiser(torch.no_grad()(system.network()), system.template, 1.0)
     run = xda.assimilate(system.start(4000), obs, model, method=method, qc=False, seed=0)
     assert max(moment_errors(run, *system.kalman(obs))) < 2
 

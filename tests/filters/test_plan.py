@@ -120,7 +120,7 @@ def test_the_command_line_keeps_a_plan_from_call_to_call(tmp_path, monkeypatch, 
 
 def test_a_wrapped_denoiser_is_measured_once(tmp_path):
     system, calls = Linear(6, correlated=True), []
-    network = system.denoiser()._network
+    network = system.network()
     model = xda.models.from_denoiser(
         lambda noisy, *rest: calls.append(len(noisy)) or network(noisy, *rest), system.template, 1.0
     )

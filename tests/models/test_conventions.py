@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 from helpers import Linear, moment_errors
 
 import xda
@@ -140,3 +141,83 @@ def test_a_diffusers_scheduler_is_a_schedule(predicts):
 def test_a_declaration_that_cannot_hold_is_refused(declared, message):
     with pytest.raises((TypeError, ValueError), match=message):
         from_denoiser(lambda x, t, previous: x, CASE.template, 1.0, **declared)
+
+
+def latent_model(bent, residual=False, **changes):
+    """CASE about a mean of 0, in a latent space (2, 2, 2) of which two values are idle."""
+    basis = torch.linalg.qr(torch.randn(8, 8, generator=torch.Generator().manual_seed(0)))[0]
+    predict = network(stepped(DDPM), noise)
+
+    def encode(x):
+        return (torch.nn.functional.pad(bent[0](x), (0, 2)) @ basis).view(-1, 2, 2, 2)
+
+    def decode(latent):
+        return bent[1]((latent.flatten(1) @ basis.T)[:, :6])
+
+    def denoiser(x, t, previous):
+        alpha, sigma = (value.float()[:, None] for value in stepped(DDPM)(t))
+        x, previous = (part.flatten(1) @ basis.T for part in (x, previous))
+        idle = x[:, 6:] * sigma / (0.1 * alpha**2 + sigma**2)
+        whole = x[:, :6] + residual * alpha * previous[:, :6]
+        return (torch.cat([predict(whole, t, previous[:, :6]), idle], 1) @ basis).view(-1, 2, 2, 2)
+
+    declared = {"predicts": "noise", "schedule": DDPM, "encode": encode, "decode": decode}
+    return from_denoiser(denoiser, CASE.template, 1.0, residual=residual, **declared | changes)
+
+
+@pytest.mark.parametrize("residual", [False, True])
+def test_a_latent_denoiser_gives_the_kalman_answer(residual):
+    assert_kalman(latent_model((lambda x: 4 * x, lambda x: x / 4), residual, scale=4))
+
+
+def test_reports_see_the_state_through_a_bent_decoder():
+    """With x = sinh(u), reports of asinh(x) are those of the linear case."""
+    model = latent_model((torch.asinh, torch.sinh))
+    obs = CASE.observe(4)
+    operator = xda.operators.Transform(lambda ds: np.arcsinh(ds.isel(site=CASE.sites)))
+    bent = xda.Observations(obs.values, error=CASE.error, operator=operator)
+    run = xda.assimilate(CASE.start(600), bent, model, seed=0, qc=False)
+    assert max(moment_errors(np.arcsinh(run), *CASE.kalman(obs))) < 2
+
+
+def test_a_latent_denoiser_takes_a_kalman_look_ahead():
+    obs = CASE.observe(4)
+    model = latent_model((torch.clone, torch.clone))
+    method = xda.filters.FAAPF(ancestors="kalman")
+    run = xda.assimilate(CASE.start(600), obs, model, method=method, seed=0, qc=False)
+    assert max(moment_errors(run, *CASE.kalman(obs))) < 2
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"decode": None}, "both encode= and decode="),
+        ({"decode": lambda latent: latent}, r"decoder must return a tensor of shape \(8, 6\)"),
+        ({"decode": lambda latent: latent.detach().flatten(1)[:, :6]}, "decoder's gradient"),
+        ({"encode": lambda x: x.numpy()}, "encoder must return a tensor"),
+        ({"residual": {"a": 1}}, "a plain number"),
+    ],
+)
+def test_a_latent_space_that_cannot_serve_is_refused(changes, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        model = latent_model((torch.clone, torch.clone), **changes)
+        xda.assimilate(CASE.start(8), CASE.observe(1), model, seed=0)
+
+
+def test_an_autoencoder_of_diffusers_is_steered_through_its_attention():
+    diffusers = pytest.importorskip("diffusers")
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        coder = diffusers.AutoencoderKL(1, 1, block_out_channels=[4], norm_num_groups=2)
+    grid = {"lat": np.arange(4.0), "lon": np.arange(4.0), "time": 0}
+    state = xr.Dataset({"a": (("lat", "lon"), np.zeros((4, 4)))}, grid)
+
+    def denoiser(noisy, sigma, previous):
+        return noisy / (1 + sigma[:, None, None, None] ** 2)
+
+    model = from_denoiser(denoiser, state, 1, encode=coder.encode, decode=coder.decode)
+    free = xda.forecast(xda.ensemble(state, 32), model, steps=1, seed=0).a[..., 1:2, 1:2]
+    obs = (free.mean("member") + free.std()).to_dataset().xda.drop_diagnostics()
+    run = xda.assimilate(xda.ensemble(state, 32), obs, model, error=float(free.std()) / 10, seed=0)
+    assert np.median(abs(run.a[..., 1, 1] - obs.a.item())) < 0.3 * free.std()
+    assert coder.training

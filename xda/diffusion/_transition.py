@@ -7,10 +7,11 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from xda.diffusion._covariance import Covariance
 from xda.diffusion._noise import Noise
-from xda.diffusion._solvers import root_times
+from xda.diffusion._solvers import Product, root_times
 from xda.support import internal
 
 _SECANT = 0.5  # the step of a finite difference, in units of the noise
@@ -49,7 +50,7 @@ class Link(Protocol):
         ...
 
 
-@internal("link", "rungs", "by_member", "mapped", "centre")
+@internal("link", "rungs", "decode", "tangent", "by_member", "mapped", "centre")
 @dataclass(frozen=True, eq=False)
 class Transition:
     """next = mean + scale · z for each member, where z has mean zero and is known by its denoiser.
@@ -87,6 +88,9 @@ class Transition:
     law: NoiseLaw = field(default_factory=WhiteNoise)
     link: Link | None = None  # with one, next = link(mean + scale · z)
     rungs: tuple[float, ...] = ()  # the only noise levels that the denoiser has, rising; () for any
+    decode: Callable[[Tensor], Tensor] | None = (
+        None  # next = decode(mean + scale · z), of any shape
+    )
 
     def __post_init__(self) -> None:
         if not all(isinstance(part, Tensor) for part in (self.mean, self.scale, self.condition)):
@@ -113,13 +117,36 @@ class Transition:
 
     def state(self, z: Tensor) -> Tensor:
         """The next state in the model's units."""
-        latent = self.mean + self.scale * z
-        return latent if self.link is None else self.link(latent)
+        return self._shown(self.mean + self.scale * z)
 
     @property
     def centre(self) -> Tensor:
         """The next state at z = 0."""
-        return self.mean if self.link is None else self.link(self.mean)
+        return self._shown(self.mean)
+
+    def tangent(self, z: Tensor) -> tuple[Tensor, Product, Product]:
+        """The next state, and the products with its Jacobian in z and with that's transpose."""
+        # Only the plain kernel of attention can be differentiated twice.
+        with torch.enable_grad(), sdpa_kernel(SDPBackend.MATH):
+            z = z.detach().requires_grad_()
+            state = self.state(z)
+            if not state.requires_grad:
+                raise ValueError(
+                    "guidance needs the decoder's gradient, but its result does not depend on its "
+                    "input through torch: look for torch.no_grad(), .detach() or NumPy calls in it"
+                )
+            # The transpose's product is linear, so its own gradient gives the Jacobian's.
+            probe = torch.zeros_like(state, requires_grad=True)
+            (pulled,) = torch.autograd.grad(state, z, probe, create_graph=True)
+        return (
+            state.detach(),
+            lambda v: torch.autograd.grad(pulled, probe, v.to(z.dtype), retain_graph=True)[0],
+            lambda w: torch.autograd.grad(state, z, w.to(state.dtype), retain_graph=True)[0],
+        )
+
+    def _shown(self, latent: Tensor) -> Tensor:
+        function = self.decode or self.link
+        return latent if function is None else function(latent)
 
 
 class Denoiser:

@@ -128,7 +128,7 @@ class KalmanLookAhead(LookAhead):
             return None
         ancestors, last_update = looped
         transition = ancestors.transition
-        if transition.link is not None:
+        if transition.link is not None or transition.decode is not None:
             return ancestors
         expected = step.workspace.constraints.unwrapped(
             ancestors.expected(step)[:, None], step.comm

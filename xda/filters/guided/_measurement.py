@@ -30,6 +30,17 @@ def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measuremen
             factors,
         )
 
+    def decoded(z: Tensor, sigma: float) -> Linearised:
+        state, push, pull = transition.tangent(z)
+        linear = obs.linearise(dynamics.to_state(state))
+        return Linearised(
+            linear.residual.to(transition.dtype),
+            lambda v: linear.forward(translation.tangent(push(v))).to(v.dtype),
+            lambda w: pull(translation.adjoint(linear.adjoint(w))).to(w.dtype),
+        )
+
+    if transition.decode is not None:
+        return decoded
     if not obs.linear:
         return lambda z, _: in_z(obs.linearise(dynamics.to_state(transition.state(z))), None)
     factors = step.workspace.factors(obs.network, step.model_error)
@@ -46,8 +57,9 @@ def linearised(obs: ObsSpace, transition: Transition, step: Step) -> Linearised:
 def bends(obs: ObsSpace, transition: Transition, step: Step) -> bool:
     """Whether any report's operator is far from linear, within the reach of the model's noise."""
     covariance = transition.covariance
-    if obs.linear or covariance is None:
-        return not obs.linear
+    linear = obs.linear and transition.decode is None
+    if linear or covariance is None:
+        return not linear
 
     def strays(batch: slice) -> Tensor:
         part = transition.take(batch)

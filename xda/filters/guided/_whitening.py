@@ -28,7 +28,7 @@ def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tu
     residual = comm.gather(obs.residual(forecast.ancestors.expected(step))).double()
     bounded = sees_bounded(obs, transition, step.dynamics)
     if transition.covariance is not None and not bounded:
-        alike = obs.linear and "scale" not in transition.by_member
+        alike = obs.linear and transition.decode is None and "scale" not in transition.by_member
         if alike and residual.shape[1] <= DENSE_LIMIT:
             white = residual @ _inverse_root(transition.take(slice(1)), obs, step)
             return white.mean(0) - white, white.mean(0)
@@ -46,6 +46,8 @@ def _with_covariance(forecast: GuidedForecast, step: Step) -> Transition:
     if transition.covariance is not None or measured is None or not measured.draws:
         return transition
     if (measured.gaussianity or 0) < _GAUSSIAN_ENOUGH or "scale" in transition.by_member:
+        return transition
+    if transition.decode is not None:
         return transition
     scale = measured.size * transition.scale
     drawn = step.dynamics.translation.to_model(forecast.particles.state)

@@ -132,7 +132,8 @@ def _from_draws(transition: Transition, dynamics: Dynamics) -> Measured:
     if not 0 < size < math.inf:
         return Measured()
     held = count // _HELD_OUT
-    covariance = fit_covariance((z[held:] / size).float(), dynamics.periodic_axes, _NUMBERS)
+    periodic = dynamics.periodic_axes if transition.decode is None else []
+    covariance = fit_covariance((z[held:] / size).float(), periodic, _NUMBERS)
     low, high = transition.sigma_range
 
     def errors(level: float) -> Tensor:

@@ -1,28 +1,21 @@
 """Models made of a user's own denoiser."""
 
 import copy
-import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import torch
 import xarray as xr
-from torch import Tensor, nn
+from torch import Tensor
 
-from xda.bridge import Layout, is_out_of_memory, per_value, to_tensor
+from xda.bridge import Layout, per_value, to_tensor
 from xda.diffusion import Convention, Transition, WhiteNoise, centred
 from xda.models._base import Context, Model, StepLength
+from xda.models.adapters._network import Network
 from xda.support import as_names, positive, whole
-
-Network = Callable[[Tensor, Tensor, Tensor], Tensor]  # of (noisy, time, previous)
-
-_MIXED = 1e-3  # of an estimate; equal calls on a GPU may differ by their rounding
-_MISMATCHES = {  # in torch's messages
-    r"(?i)device|\bcpu\b|\bcuda\b": "on another device",
-    r"(?i)dtype|scalar type|(input|weight) type|\bdouble\b": "of another type, such as float64",
-}
 
 
 class DenoiserModel(Model):
@@ -31,47 +24,43 @@ class DenoiserModel(Model):
     sampler = "dpm2m"
     _convention: Convention
     _sigma_range: tuple[float, float]
-    _mixes: bool | None = None  # whether the denoiser mixes members; None until it is tried
 
     def __init__(
         self,
-        denoiser: Network,
+        networks: dict[str, Network],
         layout: Layout,
         dt: StepLength,
         forcings: Callable[[Any], object] | None,
     ) -> None:
         super().__init__(layout, dt)
-        self._network = denoiser
+        self._networks = networks  # the "denoiser", and any "encoder" and "decoder"
         self._forcings = forcings
         self._scales: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
-        self._network_name = getattr(denoiser, "__name__", type(denoiser).__name__)
         self.amend_traits(
-            title=f"model from the denoiser {self._network_name}",
+            title=f"model from the denoiser {networks['denoiser'].name}",
             working_states=200.0,  # a guess that suits a U-Net with its backward pass
         )
 
     def _normalise(self, mean: object, scale: object, residual: object) -> None:
-        self._mean = per_value(self.traits.layout, mean, "the mean", 0.0, difference=False)
-        self._scale = per_value(self.traits.layout, scale, "the scale", 1.0)
-        self._target_scale = self._scale
+        layout = self.traits.layout
+        self._mean = per_value(layout, mean, "the mean", 0.0, difference=False)
+        self._scale = per_value(layout, scale, "the scale", 1.0)
         self._residual = residual is not False and residual is not None
-        if self._residual and residual is not True:
-            self._target_scale = per_value(self.traits.layout, residual, "the residual scale", 1.0)
+        has_scale = self._residual and residual is not True
+        self._target_scale = self._scale
+        if "decoder" in self._networks:
+            if has_scale and not isinstance(residual, int | float | np.number):
+                raise TypeError("in a latent space, residual must be True, False or a plain number")
+            self._target_scale = np.array(residual if has_scale else 1, dtype=float)
+        elif has_scale:
+            self._target_scale = per_value(layout, residual, "the residual scale", 1.0)
         if min(self._scale.min(), self._target_scale.min()) <= 0:
             raise ValueError("scales must be positive")
-
-    def _weights(self) -> list[Tensor]:
-        if not isinstance(self._network, nn.Module):
-            return []
-        return [*self._network.parameters(), *self._network.buffers()]
 
     def to(self, device: torch.device) -> Self:
         model = copy.copy(self)
         model._scales = {}
-        if isinstance(self._network, nn.Module):
-            here = torch.empty(0, device=device).device
-            if any(weight.device != here for weight in self._weights()):
-                model._network = copy.deepcopy(self._network).to(device)
+        model._networks = {role: network.to(device) for role, network in self._networks.items()}
         return model
 
     def transition(self, past: Tensor, context: Context) -> Transition:
@@ -80,89 +69,58 @@ class DenoiserModel(Model):
             arrays = self._mean, self._scale, self._target_scale
             self._scales[kind] = [to_tensor(array, *kind) for array in arrays]
         mean, scale, target_scale = self._scales[kind]
-        dtype = next((w.dtype for w in self._weights() if w.is_floating_point()), torch.float32)
-        previous = ((past - mean) / scale).nan_to_num().flatten(1, 2).to(dtype)
-        if self._forcings is not None:
-            forcings = self._channels(self._forcings(context.time.end)).to(previous)
-            previous = torch.cat([previous, forcings.expand(len(past), *forcings.shape)], 1)
+        frames = ((past - mean) / scale).nan_to_num()
         base = past[:, -1] if self._residual else mean.expand_as(past[:, -1])
+        decode = None
+        if "decoder" in self._networks:
+            frames = self._encode(frames)
+            base = frames[:, -1] if self._residual else torch.zeros_like(frames[:, -1])
+            decode = partial(self._decode, mean=mean, scale=scale)
+
+        previous = frames.flatten(1, 2).to(self._networks["denoiser"].dtype)
+        if self._forcings is not None:
+            forcings = _channels(self._forcings(context.time.end), base.shape[2:]).to(previous)
+            previous = torch.cat([previous, forcings.expand(len(past), *forcings.shape)], 1)
         levels = self._sigma_range
         transition = centred(
             self._denoise, previous, base, target_scale, levels, WhiteNoise(), context.noise
         )
-        return replace(transition, rungs=self._convention.schedule.rungs)
+        return replace(transition, rungs=self._convention.schedule.rungs, decode=decode)
 
     def _denoise(self, noisy: Tensor, sigma: float, previous: Tensor) -> Tensor:
-        return self._convention.denoise(lambda x, time: self._call(x, time, previous), noisy, sigma)
+        def network(x: Tensor, time: Tensor) -> Tensor:
+            return self._networks["denoiser"](x, time, previous, shape=tuple(x.shape[1:]))
 
-    def _channels(self, forcings: object) -> Tensor:
-        grid = self.traits.layout.shape[1:]
-        if not isinstance(forcings, Tensor):
-            forcings = torch.from_numpy(np.array(forcings, dtype=float))
-        if forcings.ndim <= 1:
-            forcings = forcings.reshape(-1, *(1,) * len(grid))
-        elif forcings.shape == grid:
-            forcings = forcings[None]
-        try:
-            return forcings.expand(len(forcings), *grid)
-        except RuntimeError:
-            raise ValueError(
-                f"forcings(time) must have shape (channel,) or (channel, *{grid}), not "
-                f"{tuple(forcings.shape)}"
-            ) from None
+        return self._convention.denoise(network, noisy, sigma)
 
-    def _call(self, noisy: Tensor, sigma: Tensor, previous: Tensor) -> Tensor:
-        """The denoiser's estimates, each from its own member alone."""
-        if self._mixes is None and len(noisy) > 1:
-            self._mixes = self._mixes_members(noisy.detach(), sigma.detach(), previous.detach())
-        if not self._mixes:
-            return self._evaluate(noisy, sigma, previous)
-        members = zip(noisy.split(1), sigma.split(1), previous.split(1), strict=True)
-        return torch.cat([self._evaluate(*member) for member in members])
+    def _encode(self, frames: Tensor) -> Tensor:
+        encoder = self._networks["encoder"]
+        latents = [encoder(frame.to(encoder.dtype)) for frame in frames.unbind(1)]
+        return torch.stack(latents, 1).to(frames.dtype)
 
-    @torch.no_grad()
-    def _mixes_members(self, noisy: Tensor, sigma: Tensor, previous: Tensor) -> bool:
-        """Whether the first member's estimate changes with the others' input, as by `x.std()`."""
-        others = (torch.arange(len(noisy), device=noisy.device) > 0).to(noisy.dtype)
+    def _decode(self, latent: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
+        decoder = self._networks["decoder"]
+        return mean + scale * decoder(latent.to(decoder.dtype), shape=self.traits.layout.shape)
 
-        def moved(x: Tensor) -> Tensor:
-            return x + (others.view(-1, *[1] * (x.ndim - 1)) * (1 + x.abs())).to(x.dtype)
 
-        usual = self._evaluate(noisy, sigma, previous)[0]
-        changed = self._evaluate(moved(noisy), sigma, moved(previous))[0]
-        return bool((changed - usual).norm() > _MIXED * usual.norm())
-
-    def _evaluate(self, noisy: Tensor, sigma: Tensor, previous: Tensor) -> Tensor:
-        """The denoiser in evaluation mode, whatever mode the user left it in."""
-        modules = self._network.modules() if isinstance(self._network, nn.Module) else ()
-        training = [module for module in modules if module.training]
-        try:
-            for module in training:
-                module.training = False
-            clean = self._network(noisy, sigma, previous)
-        except RuntimeError as error:
-            for pattern, cause in _MISMATCHES.items():
-                if re.search(pattern, str(error)) and not is_out_of_memory(error):
-                    raise ValueError(
-                        f"the denoiser {self._network_name} is given {noisy.dtype} on "
-                        f"{noisy.device}, but seems to hold weights {cause}. Pass the torch module "
-                        f"itself, whose weights xda can see, or convert them. torch says: {error}"
-                    ) from error
-            raise
-        finally:
-            for module in training:
-                module.training = True
-        clean = getattr(clean, "sample", clean)  # as the networks of diffusers give it
-        if not isinstance(clean, Tensor) or clean.shape != noisy.shape:
-            raise ValueError(
-                f"the denoiser must return a tensor of shape {tuple(noisy.shape)}, (member, "
-                f"channel, *grid), not {tuple(getattr(clean, 'shape', ())) or type(clean).__name__}"
-            )
-        return clean.to(noisy.dtype)
+def _channels(forcings: object, grid: tuple[int, ...]) -> Tensor:
+    if not isinstance(forcings, Tensor):
+        forcings = torch.from_numpy(np.array(forcings, dtype=float))
+    if forcings.ndim <= 1:
+        forcings = forcings.reshape(-1, *(1,) * len(grid))
+    elif forcings.shape == grid:
+        forcings = forcings[None]
+    try:
+        return forcings.expand(len(forcings), *grid)
+    except RuntimeError:
+        raise ValueError(
+            f"forcings(time) must have shape (channel,) or (channel, *{tuple(grid)}), not "
+            f"{tuple(forcings.shape)}"
+        ) from None
 
 
 def from_denoiser(
-    denoiser: Network,
+    denoiser: Callable[[Tensor, Tensor, Tensor], object],
     template: xr.Dataset,
     dt: StepLength,
     *,
@@ -176,6 +134,8 @@ def from_denoiser(
     predicts: str = "clean",
     schedule: object = None,
     time_range: tuple[float, float] = (0.0, 1.0),
+    encode: Callable[[Tensor], object] | None = None,
+    decode: Callable[[Tensor], object] | None = None,
 ) -> Model:
     """Make a model of a trained denoiser, `denoiser(noisy, sigma, previous) -> clean`.
 
@@ -203,6 +163,10 @@ def from_denoiser(
         schedule: a function `schedule(t) -> (α, σ)` of a tensor; a table of the cumulative alphas
             α² at the integer steps t = 0, 1, ..., where σ² = 1 − α²; or a scheduler of diffusers.
         time_range: the first and last time of a schedule that is a function.
+        encode: takes (x − mean)/scale to a latent tensor (member, channel, ...) of any shape, in
+            which the denoiser works, and in which `previous` and the forcings are given.
+        decode: takes that back, in torch: x′ = mean + scale · decode(z). With a `residual` r, which
+            is then a plain number or True for 1, z is first replaced by the last latent plus r · z.
 
     Example:
         The exact denoiser of a random walk with unit steps, and a report of unit error:
@@ -216,13 +180,16 @@ def from_denoiser(
         >>> round(float(posterior.t.mean()), 1)
         1.0
     """
-    if not callable(denoiser):
-        raise TypeError(f"denoiser must be a torch module, not {type(denoiser).__name__}")
+    networks = {"denoiser": Network(denoiser, "denoiser")}
+    if encode is not None and decode is not None:
+        networks |= {"encoder": Network(encode, "encoder"), "decoder": Network(decode, "decoder")}
+    elif encode is not None or decode is not None:
+        raise ValueError("a latent space needs both encode= and decode=")
     low, high = (positive("sigma_range", sigma) for sigma in sigma_range)
     if low >= high:
         raise ValueError(f"sigma_range must be (lowest, highest), not {sigma_range}")
     layout = Layout.of(template, as_names(static), "the template")
-    model = DenoiserModel(denoiser, layout, dt, forcings)
+    model = DenoiserModel(networks, layout, dt, forcings)
     model.frames = whole("frames", frames)
     model._convention = Convention.of(predicts, schedule, time_range)
     model._sigma_range = model._convention.sigma_range((low, high))
