@@ -28,6 +28,7 @@ UFUNCS |= {
     "float_power": torch.pow,
     "equal": torch.eq,
     "invert": torch.bitwise_not,
+    "rint": torch.round,
     "fabs": torch.abs,
     "radians": torch.deg2rad,
     "degrees": torch.rad2deg,
@@ -159,6 +160,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "gradient": _gradient,
     "einsum": _einsum,
     "clip": _clip,
+    "round": lambda t, a, decimals=0, out=None: t(a).round(decimals=decimals),
 }
 for _name in ("sum", "prod", "mean", "var", "std", "max", "min"):
     FUNCTIONS[_name] = _reduction(_name, skip=False)

@@ -1,7 +1,7 @@
 """From some rows of the table to their H, for a run, or to their values in a labelled ensemble."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import xarray as xr
@@ -47,6 +47,12 @@ class NetworkBuilder:
             shares = np.where(turns > 0, term.sum(1), 0)
             frames[back] = FrameOperator(matrix, functions, shares, table.device)
         network = ObservingNetwork(frames, turns, table.error[rows], locations_of(table, rows))
+        numbers = np.unique(table.variable[rows[table.series[rows] < 0]])
+        network.gradient_checks = [
+            partial(variable.source.require_gradient, variable.target)
+            for variable in (table.variables[number] for number in numbers)
+            if variable.source is not None
+        ]
         self._last = None if varies else (signature, network)
         return network
 

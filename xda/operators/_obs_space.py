@@ -64,6 +64,7 @@ class ObservingNetwork:
         turns: a full turn for each report that is a direction, and else 0.
         error: of each observation, which is a report or else one of the `means` of reports.
         decorrelation: C^(-1/2), where the errors have the correlations C.
+        gradient_checks: each raises if one of the observed variables has no gradient.
     """
 
     frames: dict[int, FrameOperator]
@@ -72,6 +73,7 @@ class ObservingNetwork:
     locations: cf.Locations
     means: sparse.csr_array | None = None
     decorrelation: sparse.csr_array | None = None
+    gradient_checks: Sequence[Callable[[], None]] = ()
 
     @property
     def device(self) -> torch.device:
@@ -118,7 +120,10 @@ class ObservingNetwork:
         }
         first = kept if means is None else kept[means.indices[means.indptr[:-1]]]
         error = self.error[kept] if means is None else means @ self.error[kept]
-        return ObservingNetwork(frames, self.turns[kept], error, self.locations.take(first), means)
+        where = self.locations.take(first)
+        return ObservingNetwork(
+            frames, self.turns[kept], error, where, means, gradient_checks=self.gradient_checks
+        )
 
     @cached_property
     def _stages(self) -> list[SparseMap]:
@@ -203,6 +208,8 @@ class ObsSpace:
                 lambda v: whiten(matrix(v)),
                 lambda w: matrix.transposed(unwhiten(w)),
             )
+        for check in self.network.gradient_checks:
+            check()
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             hx = self._expected(x)
@@ -231,7 +238,7 @@ class ObsSpace:
 
 
 def _gradient(output: Tensor, x: Tensor, cotangent: Tensor, create_graph: bool = False) -> Tensor:
-    if not output.requires_grad:  # a step function
+    if not output.requires_grad:  # as the gradient of a function that is straight in pieces
         return torch.zeros_like(x)
     (gradient,) = torch.autograd.grad(
         output,

@@ -3,7 +3,8 @@
 import torch
 import xarray as xr
 
-from xda.bridge import Layout
+from xda.bridge import Layout, to_tensor
+from xda.matching.sets._steps import only_jumps
 from xda.operators import CompiledOperator, Operator, compile_operator
 
 
@@ -20,10 +21,25 @@ class BoundOperator:
         self._layout = layout
         self._time = time
         self._device = device
+        self._sloped: set[str] = set()  # the outputs that are known to have a gradient
 
     def observe(self, ds: xr.Dataset) -> xr.Dataset:
         """The outputs for a whole ensemble, lazily if it is lazy."""
         return self.operator(ds)[self.compiled.layout.names]
+
+    def require_gradient(self, name: str) -> None:
+        """Raise if the output `name` is a step function of the state."""
+        if self.compiled.matrix is not None or name in self._sloped:
+            return
+        state = to_tensor(self._layout.pack(self._layout.template), self._device)
+        if only_jumps(self.compiled, name, state):
+            raise ValueError(
+                f"this filter follows the operator's gradient, but {name!r} of {self.operator!r} "
+                "has none: it only jumps, as a comparison or a rounding does. Observe the smooth "
+                "value instead, with error=xda.errors.Exceeds(threshold) for reports of yes or no, "
+                "or with an error that covers the rounding; or else use method='letkf' or 'bpf'"
+            )
+        self._sloped.add(name)
 
     def at(self, time: object) -> CompiledOperator:
         """The operator at one time."""
