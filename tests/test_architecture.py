@@ -13,7 +13,7 @@ import xda
 FLOORS = [
     {"support"},
     {"cf", "diffusion"},
-    {"bridge", "files", "samplers"},
+    {"bridge", "errors", "files", "samplers"},
     {"models", "observations", "operators"},
     {"emulators", "matching"},
     {"calibration", "filters", "screening", "systems"},

@@ -8,7 +8,7 @@ import importlib
 import logging
 from typing import TYPE_CHECKING, Any
 
-from xda import accessor, observations
+from xda import accessor, errors, observations
 from xda.files import open_ensemble, write_ensemble
 from xda.observations import Observations, QualityControl, read_observations, write_observations
 from xda.support import (
@@ -47,6 +47,7 @@ __all__ = [
     "calibrate",
     "compare",
     "ensemble",
+    "errors",
     "filters",
     "fit",
     "forecast",

@@ -29,7 +29,7 @@ def run(function, method):
 
 @pytest.mark.parametrize("name", STEPS)
 def test_guidance_refuses_a_step_function_and_names_the_remedy(name):
-    with pytest.raises(ValueError, match="'seen'.*only jumps.*Exceeds"):
+    with pytest.raises(ValueError, match=r"'seen'.*only jumps.*Exceeds"):
         run(STEPS[name], "faapf")
 
 

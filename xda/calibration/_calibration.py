@@ -17,6 +17,7 @@ from xda.bridge import Layout, StateDescription, choose_device
 from xda.calibration._fit import Learner
 from xda.calibration._winds import with_components
 from xda.diffusion import evenly
+from xda.errors import GAUSSIAN
 from xda.files import decode_dataset, encode_dataset, read_file, write_file
 from xda.matching import ObsSet, observations_of
 from xda.observations import Observations, Regressions, as_observations
@@ -129,7 +130,13 @@ def calibrate(
         2
     """
     history, time, state = _prepared(history, variables)
-    (obs,) = observations_of(with_components(_one_set(past)), history)
+    reports = _one_set(past)
+    if laws := [name for name in reports.variables if reports.error_shape(name) != GAUSSIAN]:
+        raise ValueError(
+            f"a calibration learns Gaussian errors, but those of {listing(laws)} have another law: "
+            "leave these reports out, or read them without error="
+        )
+    (obs,) = observations_of(with_components(reports), history)
     obs_set = ObsSet(obs, state, choose_device("cpu"))
     if not obs_set.timed:
         raise ValueError("past reports need times: name their time column in columns=")

@@ -82,7 +82,7 @@ def observations_flags(add: Flags, required: bool, calibrated: bool = True) -> N
     add.one("--stations", "a table of positions, or LON,LAT of one station", "FILE")
     add.many("--columns", "what to read, such as pmer=msl", "COLUMN=NAME")
     add.many("--units", "such as msl=hPa", "NAME=UNITS")
-    add.many("--error", "standard deviation, such as 'msl=0.6 hPa'", "[NAME=]SIZE")
+    add.many("--error", "such as 'msl=0.6 hPa' or 'tp=Relative(0.2, 0.1 mm)'", "[NAME=]SIZE")
     add.many("--only-stations", "use these stations alone", "ID")
     add.many("--skip-stations", "leave these stations out", "ID")
     add.one("--window", "how far a report may lie from a step, such as '30 min'")

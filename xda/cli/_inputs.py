@@ -15,6 +15,7 @@ import xarray as xr
 
 import xda
 from xda import cf
+from xda.errors import outside_brackets
 from xda.support import listing, require
 
 if TYPE_CHECKING:  # these load torch or dask
@@ -140,7 +141,7 @@ def observations(args: argparse.Namespace) -> xda.Observations:
         stations=stations,
         columns=pairs(args.columns, "--columns", bare=True),
         units=pairs(args.units, "--units"),
-        error=one_or_each(args.error, "--error"),
+        error=_errors(args.error),
         period=one_or_each(args.period, "--period"),
         missing=_marks(args.missing),
         scale=_factors(args.scale),
@@ -197,6 +198,22 @@ def _factors(items: list[str] | None) -> dict[str, float]:
 
 def one_or_each(items: list[str] | None, flag: str) -> str | dict[str, str] | None:
     return items[0] if items and len(items) == 1 and "=" not in items[0] else pairs(items, flag)
+
+
+def _errors(items: list[str] | None) -> str | dict[str, str] | None:
+    """As `one_or_each`, but a law may have commas and keywords within its brackets."""
+    if not items or not any(re.search(r"(^|=)\s*[A-Za-z][\w.]*\(", item) for item in items):
+        return one_or_each(items, "--error")
+    errors = {}
+    for part in (part for item in items for part in outside_brackets(item)):
+        named = re.fullmatch(r"\s*([^=(]+)=(.*)", part)
+        if named:
+            errors[named[1]] = named[2]
+        elif [part] == items:
+            return part
+        else:
+            raise ValueError(f"--error takes NAME=VALUE, not {part!r}")
+    return errors
 
 
 def truth(args: argparse.Namespace) -> xr.Dataset | xda.Observations:

@@ -132,9 +132,8 @@ class RunLog:
         if self.table is not None and any(obs.error_replaced for obs in config.observations):
             used = np.isin(self.table.fate, ASSIMILATED)
             names = np.array([variable.name for variable in self.table.variables])
-            squares = pd.Series(self.table.error[used] ** 2).groupby(
-                names[self.table.variable[used]]
-            )
+            errors = np.where(self.table.laws.has_law, np.nan, self.table.error)
+            squares = pd.Series(errors[used] ** 2).groupby(names[self.table.variable[used]])
             attrs[cf.ERRORS_ATTRIBUTE] = json.dumps((squares.mean() ** 0.5).to_dict())
         return attrs | {cf.RECORD_ATTRIBUTE: encode_record(self._whole_record())}
 

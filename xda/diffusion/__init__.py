@@ -42,3 +42,7 @@ from xda.diffusion._schedules import stated_prediction
 from xda.diffusion._solvers import SOLVERS
 from xda.diffusion._tables import LEVELS, VALUES, at_level, look_up
 from xda.diffusion._transition import Denoise, Denoiser, Transition, WhiteNoise, centred
+from xda.diffusion.likelihoods._likelihood import Likelihood
+from xda.diffusion.likelihoods._matched import MatchedMeasurement, Reports, Tangent, straight
+from xda.diffusion.likelihoods._propagation import Neighbours, Substitutes, propagate
+from xda.diffusion.likelihoods._tilted import Curve, Pieces

@@ -22,7 +22,7 @@ from xda.filters.kalman._enkf import EnKF
 from xda.filters.kalman._letkf import LETKF
 from xda.filters.kalman._localisation import Localisation
 from xda.filters.kalman._patches import gaspari_cohn
-from xda.filters.learning._departures import MAD_TO_SIGMA, Departures, stable
+from xda.filters.learning._departures import MAD_TO_SIGMA, Departures, Lesson, stable
 from xda.filters.learning._groups import embedded
 from xda.filters.learning._learner import Learner, Settings
 from xda.filters.learning._learnt import MODEL, Learnt

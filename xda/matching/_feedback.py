@@ -25,7 +25,7 @@ _SURPRISING_FATES = {
     Fate.WRONG_PERIOD: "over a period that the state cannot form",
     Fate.TOO_LATE: "that came too late, as keep= lets the store go back no further",
 }
-_NO_LABELS = ("variable", "value", "error", "units", "key", "report", "flagged")
+_NO_LABELS = ("variable", "value", "error", "error_law", "units", "key", "report", "flagged")
 
 
 def record_rows(table: ObsTable, rows: np.ndarray) -> np.ndarray:

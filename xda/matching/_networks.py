@@ -110,7 +110,7 @@ def expected_values(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Step by step, those of the rows `wanted`, and what the members give for them (member, row).
 
-    Directions lie within half a turn of the members' mean.
+    Directions lie within half a turn of the members' mean, and values within any limits.
     """
     ds = ensemble.ds
     member = ensemble.member
@@ -149,4 +149,5 @@ def expected_values(
                     centre = cf.circular_mean(angles, 1, turn, keepdims=True)
                 part[circular] = share * (centre + cf.wrapped(angles - centre, turn))
             hx += part
-        yield rows, hx.T + np.where(table.series[rows] < 0, 0, table.offset[rows])
+        offset = np.where(table.series[rows] < 0, 0, table.offset[rows])
+        yield rows, table.laws.as_reported(rows, hx.T + offset)

@@ -8,7 +8,9 @@ import torch
 
 from xda import cf
 from xda.bridge import StateDescription
+from xda.errors import SHAPE_ATTRIBUTE
 from xda.matching._calibrated import CalibratedOperator
+from xda.matching._laws import ErrorLaws
 from xda.matching.sets._bound import BoundOperator
 from xda.matching.sets._set import ObsSet, ObsVariable
 from xda.observations import Fate, Observations
@@ -79,6 +81,9 @@ class ObsRows:
         self._ends = np.cumsum([0, *counts])
         self.variable = np.repeat(np.arange(len(parts)), counts)  # an index into `variables`
         self.set = np.array([self.sets.index(v.set) for v in self.variables])[self.variable]
+        self.laws = ErrorLaws(self.variables, self.variable, self.period)
+        if self.laws.has_law.any():
+            self.value = self.laws.within_limits(self.value)
 
     def _number_outputs(self) -> None:
         """Put the outputs of all sources side by side, and give each row its `column` there."""
@@ -146,6 +151,8 @@ class ObsRows:
             identity = table[sorted(set(table) - {"error", "units", "report", "flagged"})]
             table["key"] = pd.util.hash_pandas_object(identity, index=False)
         frame = pd.concat(tables, ignore_index=True)
+        if self.laws.has_law.any():
+            frame[SHAPE_ATTRIBUTE] = self.laws.column("label", np.arange(len(frame)))
         if self._joined.any() and "period" in frame and frame["period"].dtype.kind == "m":
             frame.loc[self._joined, "period"] = pd.to_timedelta(self.period[self._joined], "s")
         frame.attrs["variables"] = {}

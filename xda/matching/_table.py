@@ -117,6 +117,13 @@ class ObsTable(ObsRows):
         columns |= {"value": self.value, "error": self.error}
         reports = pd.DataFrame({k: column[rows] for k, column in columns.items()}, rows)
         parts = added_up(reports, ends, shortest_spans(starts, ends))
+        if self.laws.has_law[parts.index].any():
+            law = variable.error_shape.text()
+            cause = (
+                f"reports of {variable.name!r} with the error {law} cannot be added up: sum them"
+            )
+            self.causes[f"{cause} over the state's period first"] = Fate.WRONG_PERIOD
+            return rows[:0]
         groups = parts.groupby("group")
         last = ~parts["group"].duplicated(keep="last")
         whole = parts.index[last]

@@ -32,6 +32,7 @@ class WindPairs:
     def _candidates(table: ObsRows, variable: ObsVariable) -> pd.DataFrame:
         rows = table.rows_of(variable)
         plain = (table.fate[rows] == Fate.USED) & (table.series[rows] < 0)
+        plain &= ~table.laws.has_law[rows]  # a law holds for the speed or the direction itself
         rows = rows[plain & ~(table.period[rows] > 0) & np.isfinite(table.error[rows])]
         place = table.output[rows] - int(variable.output.min())
         labels = {"place": place, "time": np.nan_to_num(table.time[rows]), "step": table.step[rows]}

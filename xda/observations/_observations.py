@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
+from xda.errors import GAUSSIAN, SHAPE_ATTRIBUTE, Shape, shape_of
 from xda.observations import _ancillary as ancillary
-from xda.observations._errors import by_variable
+from xda.observations._errors import by_variable, with_shape
 from xda.observations._labels import (
     LEVEL_KINDS,
     kind_of_level,
@@ -37,6 +38,7 @@ _TABULATED = 200_000  # values, up to which a notebook is shown some at no notic
     "truth_labels",
     "column_titles",
     "with_error",
+    "error_shape",
     "by_level_kind",
     "with_coords",
     "period_lengths",
@@ -59,7 +61,8 @@ class Observations:
         operator: what maps a state to the values. Without one, values with longitude and latitude
             along one dimension are stations, and others observe the state at their own labels.
         error: a standard deviation, one for all or a mapping by variable: a number in the values'
-            units, a string or quantity with units, or a DataArray. None leaves it to `assimilate`.
+            units, a string or quantity with units, or a DataArray. A law from `xda.errors` takes
+            its place if ε is not Gaussian. None leaves it to `assimilate`.
         window: how far from a model time a report may lie, such as "30 min". By default it is half
             a step, and at most 90 minutes.
         timing: "nearest" takes each station's report nearest to a step. "exact" takes every report
@@ -72,7 +75,8 @@ class Observations:
     Attributes:
         values: the Dataset.
         operator: the operator, or None.
-        error: a DataArray of standard deviations for each variable, or None.
+        error: a DataArray of standard deviations for each variable, or None. Under a law it holds
+            the scale or the floor, and the attribute `error_law` says the rest.
 
     Example:
         >>> places = {"lon": ("station", [2.3, 13.4]), "lat": ("station", [48.8, 52.5])}
@@ -145,7 +149,8 @@ class Observations:
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each value: its labels, `variable`, `value`, `error` and `units`.
 
-        Where the provider has flagged some values as bad, the column `flagged` says which.
+        Where the provider has flagged some values as bad, the column `flagged` says which. Errors
+        that are not Gaussian have their `error_law`, such as "StudentT(error, dof=4.0)".
 
         Example:
             >>> table = xda.tutorial.load("lorenz63", steps=1).obs.to_dataframe()
@@ -156,6 +161,9 @@ class Observations:
         coords = dict(self.values.coords.variables)
         tables = [self._table_of(name, coords, with_flags) for name in self.variables]
         table = pd.concat(tables, ignore_index=True)
+        laws = {name: self.error_shape(name).label for name in self.variables}
+        if any(laws.values()):
+            table[SHAPE_ATTRIBUTE] = table["variable"].map(laws)
         table.attrs = self.table_attrs()
         return table
 
@@ -194,11 +202,16 @@ class Observations:
         if self.error is not None:
             size = "varying" if self.error[name].ndim else f"{float(self.error[name]):g}"
             error = f"{size} {cf.units_of(self.error[name]) or ''}".strip()
+            error = self.error_shape(name).text(error)
         units = cf.units_of(self.values[name])
         title = f"{name} [{units}]" if units else name
         flagged = int(self.flagged(name).sum())
         note = f" ({flagged:,} flagged)" if flagged else ""
         return f"{title}: {counted(count, 'value')}{note}, error {error}"
+
+    def error_shape(self, name: str) -> Shape:
+        """That of one variable's law of errors."""
+        return shape_of(self.error[name]) if self.error and name in self.error else GAUSSIAN
 
     def with_error(self, error: object, needed: list[str]) -> Self:
         """The same reports with another error, which must cover the `needed` variables."""
@@ -219,7 +232,8 @@ class Observations:
         for name in set(errors) & set(arrays):
             sound = errors[name].where((errors[name] > 0) & (errors[name] < np.inf))
             attrs = cf.units_attr(cf.units_of(self.values[name]))
-            arrays[name] = xr.DataArray(sound.values, dims=sound.dims, attrs=attrs)
+            size = xr.DataArray(sound.values, dims=sound.dims, attrs=attrs)
+            arrays[name] = with_shape(size, shape_of(self.values.variables[name]))
         return arrays
 
     def by_level_kind(self) -> list[Self]:
@@ -357,6 +371,8 @@ def _prepared(given: cf.Labelled, as_reports: bool) -> tuple[xr.Dataset, dict[st
         raise ValueError(f"observations cannot have members: select one along {member!r}")
     if member:
         values = values.isel({member: 0}, drop=True)
+    if not cf.value_names(values):  # they may be answers of yes or no
+        values = values.assign({k: v.astype(float) for k, v in values.items() if v.dtype == bool})
     if not cf.value_names(values):
         raise ValueError(f"the observations hold no numbers, only {listing(values.variables)}")
     return values, errors

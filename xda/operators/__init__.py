@@ -5,7 +5,7 @@ from xda.operators._compile import CompiledOperator, compile_operator
 from xda.operators._derived import OnGrid, SamplingOperator
 from xda.operators._gridded import Coarsen, Reorder, Subsample
 from xda.operators._meaning import Request, sensor_height
-from xda.operators._obs_space import FrameOperator, ObservingNetwork, ObsSpace
+from xda.operators._obs_space import ExactLikelihood, FrameOperator, ObservingNetwork, ObsSpace
 from xda.operators._paths import Paths
 from xda.operators._recipes import Resolver
 from xda.operators._sampling import Recipe

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda import cf
+from xda.errors import SHAPE_ATTRIBUTE
 from xda.observations import Observations
 from xda.operators._stencil import Averaging, weighted_means
 from xda.support import ObservationWarning, choose_seed, listing, warn, whole
@@ -75,7 +76,8 @@ class Operator:
     ) -> Observations:
         """Synthetic observations for a twin experiment: op(truth) + error · ε.
 
-        `error` is as for `xda.Observations`. Static variables of `truth` are not observed.
+        `error` is as for `xda.Observations`, and the reports follow any law of `xda.errors`. Static
+        variables of `truth` are not observed.
 
         One `seed` serves a whole experiment: networks that differ in their operator, variables,
         places, first time or error get independent ε. To choose for yourself, number their
@@ -104,8 +106,9 @@ class Operator:
         for name, size in obs.error.items():
             check_output_units(obs.values[name], obs.values[name], size, truth)
             exact = obs.values[name].variable
-            noise = xr.Variable(exact.dims, generator.standard_normal(exact.shape)) * size.variable
-            noisy = (exact.values + noise.values).astype(np.result_type(exact.dtype, np.float32))
+            sizes = size.variable.set_dims(dict(exact.sizes)).values
+            noisy = obs.error_shape(name).draw(exact.values, sizes, cf.units_of(exact), generator)
+            noisy = np.asarray(noisy, np.result_type(exact.dtype, np.float32))
             obs.values[name] = xr.Variable(exact.dims, noisy, exact.attrs)
         obs.truth_labels = {d: truth[d] for d in truth.dims if d in truth.coords}
         return obs
@@ -147,6 +150,7 @@ def _stream_of(obs: Observations) -> int:
     for name, error in obs.error.items():
         sizes = error if time not in error.dims else error.isel({time: 0})
         digest.update(f"{name} {first[name].shape} {float(sizes.fillna(0).mean()):.3g}".encode())
+        digest.update(error.attrs.get(SHAPE_ATTRIBUTE, "").encode())
         digest.update(np.packbits(first[name].notnull().values).tobytes())
     for coord in sorted(first.coords, key=str):
         labels = first[coord].values

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from xda import cf
 from xda.bridge import SparseMap, to_tensor
-from xda.diffusion import Linearised
+from xda.diffusion import Linearised, Reports
 from xda.support import internal
 
 
@@ -149,7 +149,22 @@ class ObservingNetwork:
         return values
 
 
-@internal("network", "centre", "after", "take")
+@dataclass(frozen=True, eq=False)
+class ExactLikelihood:
+    """That of a step's reports, if the errors of some are not Gaussian.
+
+    Attributes:
+        network: whitens the Gaussian ones, and leaves the others in their own units.
+        values: the reports, or the limits that they lie beyond.
+        reports: their likelihood, as a function of that network's h − y.
+    """
+
+    network: ObservingNetwork
+    values: Tensor
+    reports: Reports
+
+
+@internal("network", "values", "centre", "exact", "after", "take", "substituted", "unmatched")
 @dataclass(frozen=True, eq=False)
 class ObsSpace:
     """One step's observations after quality control: the likelihood N(y | h(x), R).
@@ -157,6 +172,9 @@ class ObsSpace:
     Everything in it is whitened, that is, multiplied by R^(-1/2). To a filter, R is the identity.
     Its methods take this process's members x (member, size) in the forecast's order, since a report
     may also depend on each member's earlier states, as a sum over two steps does.
+
+    A report whose error is not Gaussian appears as the Gaussian one that has the same effect on the
+    forecast's mean and variance. Only `log_likelihood` follows its own law.
 
     Example:
         The values come divided by their errors, here (3 − 1) / 2:
@@ -171,14 +189,15 @@ class ObsSpace:
     """
 
     network: ObservingNetwork
-    _values: Tensor
+    values: Tensor
     centre: Tensor | None = None
     _earlier: Tensor | None = None
+    exact: ExactLikelihood | None = None
 
     @cached_property
     def y(self) -> Tensor:
         """The whitened observations, of shape (observation,)."""
-        return self.network.whiten(self._values[None])[0]
+        return self.network.whiten(self.values[None])[0]
 
     @property
     def linear(self) -> bool:
@@ -191,10 +210,12 @@ class ObsSpace:
 
     def residual(self, x: Tensor) -> Tensor:
         """R^(-1/2) (y − h(x)), of shape (member, observation)."""
-        return self.network.whiten(self._values - self._expected(x))
+        return self.network.whiten(self.values - self._expected(x))
 
     def log_likelihood(self, x: Tensor) -> Tensor:
         """log p(y | x) of each member, up to a constant."""
+        if self.exact is not None:
+            return self.exact.reports.law(-self.unmatched().residual(x)).sum(1)
         return -0.5 * self.residual(x).double().square().sum(1)
 
     def linearise(self, x: Tensor) -> Linearised:
@@ -217,7 +238,7 @@ class ObsSpace:
             probe = torch.zeros_like(hx, requires_grad=True)
             pulled = _gradient(hx, x, probe, create_graph=True)
         return Linearised(
-            whiten((self._values - hx.detach()).nan_to_num()),
+            whiten((self.values - hx.detach()).nan_to_num()),
             lambda v: whiten(_gradient(pulled, probe, v.to(x.dtype)).to(v.dtype)),
             lambda w: _gradient(hx, x, unwhiten(w).to(x.dtype)).to(w.dtype),
         )
@@ -231,6 +252,17 @@ class ObsSpace:
     def after(self, history: Tensor) -> "ObsSpace":
         """The same observations, for members with these states before the step."""
         return replace(self, _earlier=self.network.earlier(history, self.centre))
+
+    def substituted(
+        self, network: ObservingNetwork, values: Tensor, exact: ExactLikelihood | None
+    ) -> "ObsSpace":
+        """With other errors and values, which stand for an `exact` likelihood."""
+        return replace(self, network=network, values=values, exact=exact)
+
+    def unmatched(self) -> "ObsSpace":
+        """The reports whose residuals the `exact` likelihood takes."""
+        assert self.exact is not None
+        return self.substituted(self.exact.network, self.exact.values, None)
 
     def take(self, members: slice) -> "ObsSpace":
         """The same observations, for some of those members."""

@@ -59,8 +59,12 @@ class BackgroundCheck:
         if self.threshold is None:
             return
         table = self.table
+        measured = ~table.laws.column("binary", rows)  # the law itself allows for a wrong answer
+        rows = rows[measured]
+        at = at.take(measured)
         variable = table.variable[rows]
-        error = self.factors(step)[variable] * errors
+        largest = np.maximum(np.abs(table.value[rows]), np.abs(table.background[rows]))
+        error = table.laws.widest(rows, self.factors(step)[variable] * errors[measured], largest)
         std = np.hypot(table.spread[rows], error)
         std = np.maximum(std, self._tails[variable] / self.threshold)
         suspect = np.abs(table.value[rows] - table.background[rows]) > self.threshold * std

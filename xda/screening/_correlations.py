@@ -45,6 +45,7 @@ class Correlations:
         self.lengths = np.array([_length(obs_set) for obs_set in table.sets])[table.set[rows]]
         self.calibrated = table.series[rows] >= 0
         self.bridged = ~self.calibrated & (table.share[rows] < 1) & (noise_factor is not None)
+        self.bridged &= ~table.laws.has_law[rows]  # their own scales hold that noise
         self.shared = 1.0
         self.curvature = noise.curvature if noise else 0.0
         # A few draws cannot span many places.

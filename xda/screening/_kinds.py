@@ -50,5 +50,5 @@ def _stated_error(variable: ObsVariable) -> str:
     error = obs.error[variable.name]
     stated = error.values[np.isfinite(error.values)]
     if not stated.size or np.ptp(stated):
-        return "varying"
-    return f"{stated[0]:.1g} {cf.units_of(error) or ''}".strip()
+        return variable.error_shape.text("varying")
+    return variable.error_shape.text(f"{stated[0]:.1g} {cf.units_of(error) or ''}".strip())

@@ -1,5 +1,6 @@
 """What the members expect of some reports."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,16 @@ class Moments(NamedTuple):
     centre: Tensor | None
 
 
-def moments_at(network: ObservingNetwork, forecast: Forecast, comm: Communicator) -> Moments:
-    """The weighted moments. The mean is without the model's noise, where that is known apart."""
+def moments_at(
+    network: ObservingNetwork,
+    forecast: Forecast,
+    comm: Communicator,
+    reported: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Moments:
+    """The weighted moments. The mean is without the model's noise, where that is known apart.
+
+    They may also be those of what is `reported` of each member's values, with its noise.
+    """
     particles = forecast.particles
 
     def gathered(values: Tensor) -> np.ndarray:
@@ -34,8 +43,10 @@ def moments_at(network: ObservingNetwork, forecast: Forecast, comm: Communicator
         mean_direction = cf.circular_mean(directions, 0, turns)
         centre = to_tensor(mean_direction, particles.state.device, particles.state.dtype)
     hx = gathered(network.values(particles.history, centre))
+    if reported is not None:
+        hx = reported(hx)
     expected = hx
-    if forecast.expected is not None:
+    if forecast.expected is not None and reported is None:
         expected = gathered(network.values(particles.with_state(forecast.expected).history, centre))
     weights = np.full(len(hx), 1 / len(hx))
     if particles.log_weights is not None:

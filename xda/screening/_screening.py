@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from xda.bridge import to_tensor
-from xda.filters import Forecast, Learner, Particles, Step, departures_of
+from xda.filters import Forecast, Learner, Lesson, Particles, Step, departures_of
 from xda.matching import NetworkBuilder, ObsTable
 from xda.models import Dynamics
 from xda.observations import Fate, QualityControl
@@ -19,7 +19,8 @@ from xda.screening._between_steps import ModelNoise
 from xda.screening._biases import Bias, Biases
 from xda.screening._correlations import Correlations
 from xda.screening._cross_check import FEWEST, cross_check
-from xda.screening._moments import moments_at
+from xda.screening._moments import Moments, moments_at
+from xda.screening._substitutes import NonGaussian
 from xda.screening._thinning import Selection, box_side, select
 
 # The cross-check's limit over the background check's. Real weather has small features that no
@@ -82,6 +83,16 @@ class Screening:
         network = self._network(rows, step)
         noise_factor = self._model_noise(rows, before, step)
         values, centre = self._check_background(rows, network, noise_factor, forecast, step)
+        others = None
+        if table.laws.has_law[rows].any():
+            scale = network.error
+            if noise_factor is not None:
+                between = self._noise_between(rows, noise_factor)
+                scale = np.where(table.laws.has_law[rows], np.hypot(scale, between), scale)
+                noise_factor = noise_factor * ~table.laws.has_law[rows, None]
+            others = NonGaussian(table, rows, scale, values)
+            network = replace(network, error=others.errors)
+            values = others.values
         selection = select(table, rows, network.locations, self.qc)
 
         for rounds_left in range(_ROUNDS, -1, -1):
@@ -96,9 +107,7 @@ class Screening:
             if table.frames_back:
                 obs = obs.after(history[:, :-1])
             like = rows[selection.representatives]
-            names, kind = self.background_check.kinds.among(table.variable[like])
-            find = partial(departures_of, forecast, obs, step, names, kind, table.output[like])
-            step.find_departures = cache(find)
+            self._offer_departures(like, obs, forecast, step)
             if not rounds_left:
                 break
             wrong = self._cross_check(like, step)
@@ -106,14 +115,45 @@ class Screening:
                 break
             selection = selection.without(wrong)
             table.fate[rows[np.setdiff1d(kept, selection.kept)]] = Fate.BACKGROUND_CHECK
+        used = rows[selection.kept]
+        if others is not None and table.laws.has_law[used].any():
+            obs, lesson = others.matched(obs, selection, step)
+            self._offer_departures(like, obs, forecast, step, lesson)
+            substitutes = step.departures.values * obs.network.error
+            table.innovation[like] = np.where(
+                table.laws.has_law[like], substitutes, table.innovation[like]
+            )
         if self._biases is not None:
             self._biases.update(rows, selection, obs.network, step)
-        used = rows[selection.kept]
         table.effective_error[used] = selection.errors_of_rows(obs.network.error)
         if noise_factor is not None:
             noise = self._noise_between(used, noise_factor[selection.kept])
             table.effective_error[used] = np.hypot(table.effective_error[used], noise)
         return obs
+
+    def _offer_departures(
+        self,
+        like: np.ndarray,
+        obs: ObsSpace,
+        forecast: Forecast,
+        step: Step,
+        lesson: Lesson | None = None,
+    ) -> None:
+        """Let the step find those of `obs`, whose observations are `like` some rows."""
+        names, kind = self.background_check.kinds.among(self.table.variable[like])
+        output = self.table.output[like]
+        find = partial(departures_of, forecast, obs, step, names, kind, output, lesson)
+        step.find_departures = cache(find)
+
+    def _reported(
+        self, rows: np.ndarray, network: ObservingNetwork, forecast: Forecast, step: Step
+    ) -> Moments:
+        """Those of what the rows' instruments would report of the members, within their limits."""
+        table = self.table
+        offset = table.offset[rows]
+        return moments_at(
+            network, forecast, step.comm, lambda hx: table.laws.as_reported(rows, hx + offset)
+        )
 
     def _network(self, rows: np.ndarray, step: Step) -> ObservingNetwork:
         """That of the rows. A bias becomes an offset, and its doubt a part of the error."""
@@ -126,16 +166,16 @@ class Screening:
         return replace(network, error=np.sqrt(network.error**2 + variance / factors**2))
 
     def record_analysis(self, rows: np.ndarray, analysis: Particles, step: Step) -> None:
-        """Note the analysis where a result lacks it: across steps, before them, or with a bias."""
+        """Note the analysis where a result lacks it, as across steps or with a bias or a limit."""
         table = self.table
-        lacking = table.at_start[rows] | (self._biases is not None)
+        lacking = table.at_start[rows] | (self._biases is not None) | table.laws.limited(rows)
         if table.frames_back:
             lacking = lacking | (table.reach(rows) > 0)
         rows = rows[lacking]
         if rows.size:
             network = self._as_reported.network(rows, step.time)
-            mean, spread, _ = moments_at(network, Forecast(analysis), step.comm)
-            table.analysis[rows] = table.departures(rows, mean + table.offset[rows])
+            mean, spread, _ = self._reported(rows, network, Forecast(analysis), step)
+            table.analysis[rows] = table.departures(rows, mean)
             table.analysis_spread[rows] = spread
 
     def _check_background(
@@ -163,6 +203,10 @@ class Screening:
         table.innovation[rows] = departure
         table.background[rows] = value - departure
         table.spread[rows] = spread
+        limited = rows[
+            table.laws.limited(rows)
+        ]  # a forecast past a limit agrees with a report at it
+        table.background[limited] = table.laws.as_reported(limited, table.background[limited])
 
         inside = np.isfinite(spread + mean) & network.frames[0].reaches
         table.fate[rows[~inside]] = Fate.OUTSIDE_DOMAIN
@@ -173,6 +217,10 @@ class Screening:
         if self.qc is not None:
             table.reject_impossible(rows)
 
+        if limited.size:
+            reported = self._reported(rows, network, forecast, step)
+            table.background[limited] = reported.mean[table.laws.limited(rows)]
+            table.spread[limited] = reported.spread[table.laws.limited(rows)]
         winds = rows[paired]  # they were judged as components, but are recorded as reported
         if winds.size:
             reported = moments_at(self._as_reported.network(winds, step.time), forecast, step.comm)
@@ -192,7 +240,7 @@ class Screening:
         check = self.background_check
         if check.threshold is None or len(rows) < FEWEST or step.comm.members < 2:
             return np.zeros(len(rows), bool)
-        exempt = check.showery[self.table.variable[rows]]
+        exempt = check.showery[self.table.variable[rows]] | self.table.laws.has_law[rows]
         covariance = Learner().covariance(step)
         threshold = _CROSS_SHARE * check.threshold
         return cross_check(step.departures, covariance, exempt, threshold, self.table.space)

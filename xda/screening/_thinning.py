@@ -58,6 +58,8 @@ def select(
     used = rows[kept]
     # A regression holds for its own station alone, so calibrated reports are never averaged.
     alone = np.where((table.series[used] >= 0) & (qc.thin is None), used, -1)
+    if qc.thin is None:  # and a mean would not follow its reports' law
+        alone = np.where(table.laws.has_law[used], used, alone)
     kinds = np.column_stack([table.variable[used], table.share[used], table.period[used], alone])
     box = _boxes(at.take(kept), kinds, side)
     if qc.thin is not None:  # keep the most precise report of each box

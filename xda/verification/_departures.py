@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
+from xda.errors import SHAPE_ATTRIBUTE
 from xda.observations import DISBELIEVED, Fate, Observations
 from xda.verification._reports import matched
 
@@ -89,6 +90,11 @@ def desroziers(ds: xr.Dataset, obs: object) -> pd.DataFrame:
     # The run may have been given other errors than the reports' own.
     assumed = json.loads(ds.attrs.get(cf.ERRORS_ATTRIBUTE, "{}"))
     summary.update(pd.Series(assumed, name="assumed_error", dtype=float))
+    # The diagnosis holds for Gaussian errors alone.
+    with_laws = {name for name, error in assumed.items() if np.isnan(error)}
+    if SHAPE_ATTRIBUTE in table:
+        with_laws |= set(table["variable"][table[SHAPE_ATTRIBUTE] != ""]) - set(assumed)
+    summary.loc[summary.index.isin(with_laws), ["assumed_error", "diagnosed_error"]] = np.nan
     return summary
 
 

@@ -104,12 +104,24 @@ def _pairs_of(
         values[table.step[rows], table.output[rows]] = table.value[rows]
         labelled = layout.variables(values, [dim]) if dim else layout.variables(values[0])
         truth[name] = labelled[name]
-        parts.append(observed(variable.source)[[name]])
+        parts.append(_as_reported(observed(variable.source)[[name]], name, table, rows))
     hx = xr.merge(parts, compat="override", join="outer", combine_attrs="override")
     for name, reports in truth.items():
         if _REPORT in reports.dims:
             truth[name] = reports.pad({_REPORT: (0, hx.sizes[_REPORT] - reports.sizes[_REPORT])})
     return hx, hx.isel({ensemble.member: 0}, drop=True).assign(truth)
+
+
+def _as_reported(hx: xr.Dataset, name: str, table: ObsTable, rows: np.ndarray) -> xr.Dataset:
+    """The members' values within any limits of the `rows`, or as their answers of yes or no."""
+    if not table.laws.limited(rows).any():
+        return hx
+
+    def reported(values: np.ndarray) -> np.ndarray:
+        return table.laws.as_reported(rows[:1], values[..., None])[..., 0]
+
+    limited = xr.apply_ufunc(reported, hx[name], dask="parallelized", keep_attrs=True)
+    return hx.assign({name: limited})
 
 
 def _in_cells(

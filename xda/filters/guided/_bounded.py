@@ -7,17 +7,19 @@ expectation propagation. The line is as long as the doubt that is left at each l
 """
 
 import math
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 
-from xda.diffusion import Denoiser, Innovations, Linearised, Noise, Transition
+from xda.diffusion import Curve, Denoiser, Innovations, Linearised, Noise, Tangent, Transition
 from xda.models import Dynamics
 from xda.operators import ObsSpace
 
 _NODES = (-4.0, -2.5, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.2, 4.0)  # on that line
+_KNOTS = _NODES
 _WHOLE = 256  # values of a state, up to which its variances are exact
 _PROBES = 64  # draws that tell those of a larger one
 _LEAST = 1e-3  # precision of a report, over the prior's: a likelihood need not narrow anything
@@ -103,22 +105,62 @@ class BoundedMeasurement:
 
     def _linearise(self, z: Tensor, sigma: float) -> tuple[Linearised, _Line, Tensor]:
         line = self.line(sigma)
-        scale = self.transition.scale
-        translation = self.dynamics.translation
-        residuals = torch.stack(
-            [self.obs.residual(self._state(z + t * line.direction)) for t in _NODES]
-        )
+        residuals = self._residuals(z, line, _NODES)
         mean, variance, evidence = _along_line(residuals.double().nan_to_num(), line.doubt)
         prior = line.doubt**2
         precision = (prior / variance - 1).clamp(min=_LEAST) / prior
         pseudo = mean * (1 + precision * prior) / (prior * precision.sqrt())
         gain = torch.where(line.alone, precision.sqrt() / line.rise, 0).to(z.dtype)
-
-        # The other reports see the state's mean slope over the doubt that is left.
-        above, below = (self.transition.state(z + t * line.direction) for t in (1, -1))
-        slope = torch.where(line.direction > 0, (above - below) / (2 * line.direction), scale)
         linear = self.obs.linearise(self._state(z))
-        rest = ~line.alone
+        residual = torch.where(line.alone, pseudo, linear.residual).to(z.dtype)
+        log_densities = evidence + 0.5 * pseudo**2 / (1 + precision * prior)
+        in_z = self._in_z(linear, gain, ~line.alone, self._slope(z, line))
+        return replace(in_z, residual=residual), line, log_densities
+
+    def tangent(self, z: Tensor, sigma: float) -> Tangent:
+        """For matching all reports together, each as a function of its place on the line."""
+        line = self.line(sigma)
+        scale = self.transition.scale
+        linear = self.obs.linearise(self._state(z))
+        rise = linear.forward(
+            self.dynamics.translation.tangent(scale * line.direction.expand_as(z))
+        )
+        alone = line.alone & (rise != 0)
+        gain = torch.where(alone, 1 / rise, 0).to(z.dtype)
+        gaps = -self._residuals(z, line, _KNOTS).double().nan_to_num().permute(1, 2, 0)
+        knots = gaps.new_tensor(_KNOTS)
+
+        def curve(std: Tensor) -> Curve:
+            bent = (alone & (std > 0))[..., None]
+            straight = std[..., None] * knots - linear.residual[..., None]
+            return Curve((knots / std[..., None]).where(bent, knots), gaps.where(bent, straight))
+
+        shared = None
+        if self.obs.linear and not (~line.alone & self._reads_bounded).any():
+            shared = self._in_z(linear, gain[0], ~alone[0], scale)
+        return Tangent(self._in_z(linear, gain, ~alone, self._slope(z, line)), curve, shared)
+
+    @cached_property
+    def _reads_bounded(self) -> Tensor:
+        """Which linear reports depend on a bounded value."""
+        places = torch.arange(self.bounded.numel(), device=self.bounded.device)
+        uneven = self.bounded * (2 + places.sin().view_as(self.bounded))  # so that nothing cancels
+        change = self.dynamics.translation.tangent(uneven[None])
+        return self.obs.network.whiten(self.obs.network.frames[0].map(change))[0] != 0
+
+    def _residuals(self, z: Tensor, line: _Line, nodes: Sequence[float]) -> Tensor:
+        return torch.stack([self.obs.residual(self._state(z + t * line.direction)) for t in nodes])
+
+    def _slope(self, z: Tensor, line: _Line) -> Tensor:
+        """The state's mean slope over the doubt that is left."""
+        above, below = (self.transition.state(z + t * line.direction) for t in (1, -1))
+        secant = (above - below) / (2 * line.direction)
+        return torch.where(line.direction > 0, secant, self.transition.scale)
+
+    def _in_z(self, linear: Linearised, gain: Tensor, rest: Tensor, slope: Tensor) -> Linearised:
+        """Reports see their latent values with a `gain`, and the `rest` the state's `slope`."""
+        scale = self.transition.scale
+        translation = self.dynamics.translation
 
         def forward(v: Tensor) -> Tensor:
             latent = linear.forward(translation.tangent(scale * v))
@@ -130,9 +172,7 @@ class BoundedMeasurement:
             physical = translation.adjoint(linear.adjoint(rest * w))
             return (scale * latent + slope * physical).to(w.dtype)
 
-        residual = torch.where(line.alone, pseudo, linear.residual).to(z.dtype)
-        log_densities = evidence + 0.5 * pseudo**2 / (1 + precision * prior)
-        return Linearised(residual, forward, adjoint), line, log_densities
+        return Linearised(linear.residual.to(self.transition.dtype), forward, adjoint)
 
 
 def _along_line(residuals: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -6,7 +6,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from xda.diffusion import Denoiser, Linearised, Measurement, SharedFactors, Transition
+from xda.diffusion import (
+    Covariance,
+    Denoiser,
+    Linearised,
+    MatchedMeasurement,
+    Measurement,
+    SharedFactors,
+    Transition,
+    straight,
+)
 from xda.filters._step import Step
 from xda.filters.guided._bounded import BoundedMeasurement, sees_bounded
 from xda.operators import ObsSpace
@@ -19,6 +28,8 @@ def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measuremen
     dynamics = step.dynamics
     translation = dynamics.translation
     scale = transition.scale
+    if obs.exact is not None:
+        return matched(obs, transition, step)
     if sees_bounded(obs, transition, dynamics):
         return BoundedMeasurement(obs, transition, dynamics)
 
@@ -49,9 +60,27 @@ def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measuremen
     return lambda z, _: replace(at_mean, residual=at_mean.residual - at_mean.forward(z))
 
 
+def matched(obs: ObsSpace, transition: Transition, step: Step) -> MatchedMeasurement:
+    """The same for observations of which some have errors that are not Gaussian."""
+    assert obs.exact is not None
+    plain = measurement(obs.unmatched(), transition, step)
+    tangents = plain.tangent if isinstance(plain, BoundedMeasurement) else straight(plain)
+    measured = step.situation.measured
+    covariance = transition.covariance
+    size = 1.0
+    if covariance is None and measured is not None and measured.draws:
+        covariance = step.workspace.measured_covariance
+        size = measured.size
+    if covariance is None:
+        covariance = Covariance(transition.mean.shape[1:]).to(transition.mean.device)
+    return MatchedMeasurement(obs.exact.reports, tangents, transition, covariance, size)
+
+
 def linearised(obs: ObsSpace, transition: Transition, step: Step) -> Linearised:
-    """Their tangent at each member's mean forecast."""
-    return measurement(obs, transition, step)(Denoiser(transition).zero, math.inf)
+    """Their tangent at each member's mean forecast, with any substitutes as they are."""
+    return measurement(replace(obs, exact=None), transition, step)(
+        Denoiser(transition).zero, math.inf
+    )
 
 
 def bends(obs: ObsSpace, transition: Transition, step: Step) -> bool:

@@ -180,7 +180,7 @@ class Proposal:
         """What these observations call for; 0 if the `sampler` will do."""
         if self.full_sampler is None:
             return 0
-        if sees_bounded(obs, transition, step.dynamics):
+        if obs.exact is not None or sees_bounded(obs, transition, step.dynamics):
             return _BOUNDED_LEVELS
         if self.guidance == "dps":
             return NONLINEAR_LEVELS

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from xda.diffusion import FEW_OBSERVATIONS, Denoiser, Innovations
+from xda.diffusion import FEW_OBSERVATIONS, Denoiser, Innovations, MatchedMeasurement
 from xda.filters._step import Step
 from xda.filters.guided._ancestors import GuidedForecast
 from xda.filters.guided._bounded import BoundedMeasurement
-from xda.filters.guided._measurement import linearised, measurement
+from xda.filters.guided._measurement import linearised, matched, measurement
 from xda.operators import ObsSpace
 
 _HIGH = 5.0  # a noise level at which z, whose spread is 1, tells little of the next state
@@ -19,7 +19,7 @@ def gaussian_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ten
     dynamics = step.dynamics
     comm = step.comm
     covariance = transition.covariance
-    if covariance is None:
+    if covariance is None and obs.exact is None:
         residual = obs.residual(dynamics.to_state(transition.centre)).double()
         deviations = residual - obs.residual(forecast.particles.state).double()
         return _sampled_log_weights(comm.gather(residual), comm.gather(deviations))
@@ -27,8 +27,9 @@ def gaussian_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ten
     def weigh(batch: slice) -> Tensor:
         part = transition.take(batch)
         measure = measurement(obs.take(batch), part, step)
-        if isinstance(measure, BoundedMeasurement):
+        if isinstance(measure, BoundedMeasurement | MatchedMeasurement):
             return measure.log_density()
+        assert covariance is not None
         linear = measure(Denoiser(part).zero, torch.inf)
         return Innovations(linear, covariance, torch.inf).log_density()
 
@@ -51,7 +52,8 @@ def tweedie_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tens
     def weigh(batch: slice) -> Tensor:
         part = transition.take(batch)
         denoiser = Denoiser(part)
-        linear = linearised(obs.take(batch), part, step)
+        reports = obs.take(batch)
+        linear = linearised(reports if obs.exact is None else reports.unmatched(), part, step)
         r = linear.residual
         with torch.enable_grad():
             z = torch.zeros_like(denoiser.zero, requires_grad=True)
@@ -60,6 +62,9 @@ def tweedie_weights(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Tens
         rows = (torch.autograd.grad(clean, z, linear.adjoint(u.expand_as(r)), True) for u in units)
         seen = _HIGH**2 * torch.stack([linear.forward(row) for (row,) in rows], 1).double()
         values, vectors = torch.linalg.eigh((seen + seen.mT).nan_to_num() / 2)
+        if obs.exact is not None:
+            covariance = vectors * values.abs()[:, None] @ vectors.mT
+            return matched(reports, part, step).log_density(covariance)
         variances = 1 + values.abs()
         along = (r.double()[:, None] @ vectors)[:, 0]
         return -0.5 * (along**2 / variances + variances.log()).sum(1)

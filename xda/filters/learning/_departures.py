@@ -55,6 +55,21 @@ class Weights:
 
 
 @dataclass(frozen=True, eq=False)
+class Lesson:
+    """Gaussian departures that a learner takes in the place of those of substitutes.
+
+    Attributes:
+        values: d, in the units of the departures.
+        variances: of their errors, in the place of 1.
+        fixed: the names of the kinds whose errors have a law, and so get no factor.
+    """
+
+    values: np.ndarray
+    variances: np.ndarray
+    fixed: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True, eq=False)
 class Departures:
     """What the reports of a step show of the forecast. All values are divided by their errors.
 
@@ -68,6 +83,7 @@ class Departures:
         heredity: 1 if the members' differences all stem from the last analysis's, and 0 if they
             are fresh random draws.
         guess: gives the radius that the members' correlations suggest, or that for a look-ahead.
+        lesson: what settings are learnt from. For Gaussian errors, that is the departures.
     """
 
     values: np.ndarray
@@ -83,6 +99,7 @@ class Departures:
     guess: Callable[[bool], float]
     network: ObservingNetwork
     heredity: float
+    lesson: Lesson
 
     @cached_property
     def spread(self) -> np.ndarray:

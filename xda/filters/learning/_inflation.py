@@ -43,7 +43,7 @@ def with_variances(
     departures = step.departures
     learnt = step.learnt
     situation = step.situation
-    errors = believed_errors(belief, learnt, departures)
+    errors = believed_errors(belief, learnt, departures) * departures.lesson.variances
     belief, evidence, jump, alarmed = _evidence(step, belief, weights, values, errors)
     stations, persistence = followed(learnt, departures, values, errors)
     belief = belief.updated(_weighted(evidence, belief, len(values)), persistence)
@@ -67,7 +67,7 @@ def with_variances(
     if not situation.learn_errors:
         factors = {name: factor for name, factor in factors.items() if name == MODEL}
     expected = math.exp(applied) * departures.spread + departures.noise_spread + errors
-    far = np.median(departures.values**2 / expected) > (_FAR / MAD_TO_SIGMA) ** 2
+    far = np.median(departures.lesson.values**2 / expected) > (_FAR / MAD_TO_SIGMA) ** 2
     belief = belief.advanced(applied, memory, step.comm.members)
     step.learnt = replace(
         learnt,
@@ -99,13 +99,20 @@ def believed_errors(belief: Belief, learnt: Learnt, departures: Departures) -> n
     return np.array([belief.beyond(learnt, name) for name in departures.names])[departures.variable]
 
 
+def scaled_kinds(step: Step) -> list[str]:
+    """The names of this step's kinds of report whose errors may get a factor."""
+    departures = step.departures
+    names = departures.names if step.situation.learn_errors else []
+    return [name for name in names if name not in departures.lesson.fixed]
+
+
 def without_tails(departures: Departures, weights: Weights, errors: np.ndarray) -> np.ndarray:
     """The departures, so cut that a few wrong reports teach little."""
     variance = weights.ensemble * departures.spread + weights.noise * departures.noise_spread
     std = np.sqrt(variance + errors)
-    typical = MAD_TO_SIGMA * float(np.median(np.abs(departures.values) / std))
+    typical = MAD_TO_SIGMA * float(np.median(np.abs(departures.lesson.values) / std))
     limit = _TAILS * max(typical, 1) * std
-    return departures.values.clip(-limit, limit)
+    return departures.lesson.values.clip(-limit, limit)
 
 
 def _evidence(
@@ -115,7 +122,8 @@ def _evidence(
     departures = step.departures
     situation = step.situation
     blocks = departures.neighbours.with_values(values)
-    of_kinds = [belief.place(name) if situation.learn_errors else -1 for name in departures.names]
+    scaled = scaled_kinds(step)
+    of_kinds = [belief.place(name) if name in scaled else -1 for name in departures.names]
     places = np.array(of_kinds)[departures.variable]
     evidence = evidence_of(blocks, weights, errors, places, belief, situation)
     jump = needed_jump(blocks, weights, errors, evidence) if step.cycled else 0.0

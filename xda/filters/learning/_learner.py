@@ -13,6 +13,7 @@ from xda.filters.learning._departures import Weights
 from xda.filters.learning._inflation import (
     Inflation,
     believed_errors,
+    scaled_kinds,
     with_variances,
     without_tails,
 )
@@ -20,7 +21,7 @@ from xda.filters.learning._learnt import LACK, MODEL
 from xda.filters.learning._radii import Search, affordable
 from xda.filters.learning._variances import Belief
 from xda.filters.planning._situation import Choice, Situation, learnt_or_given
-from xda.support import positive, within
+from xda.support import internal, positive, within
 
 _LIKELIEST = "the departures' likelihood"
 
@@ -58,6 +59,7 @@ class Settings:
     tempering: float = 1.0
 
 
+@internal("forecast_covariance")
 @dataclass(frozen=True, kw_only=True)
 class Learner:
     """Finds the settings under which the departures d = y − H x̄ of a run are likeliest.
@@ -120,7 +122,7 @@ class Learner:
         departures = step.departures
         before = step.learnt
         belief = Belief.of(before, _factor_names(step), step.comm.members)
-        errors = believed_errors(belief, before, departures)
+        errors = believed_errors(belief, before, departures) * departures.lesson.variances
         weights = self._weights(step, belief)
         values = without_tails(departures, weights, errors)
         if moves and departures.spread.any():
@@ -140,6 +142,14 @@ class Learner:
         errors = believed_errors(belief, step.learnt, departures)
         weights = replace(weights, ensemble=max(weights.ensemble, 1))
         return blocks.forecast(weights) + blocks.rest(weights, np.maximum(errors, 1))
+
+    def forecast_covariance(self, step: Step) -> np.ndarray:
+        """The part of that S which is the forecast's, with the last inflation."""
+        learnt = step.learnt
+        weights = self._weights(step, Belief.of(learnt, [], step.comm.members))
+        blocks = step.departures.neighbours
+        forecast = blocks.forecast(replace(weights, ensemble=learnt.inflation**2))
+        return forecast if blocks.noise is None else forecast + blocks.noise
 
     def _weights(self, step: Step, belief: Belief) -> Weights:
         """Those that have been given or learnt, and the members' own guess at a missing radius."""
@@ -207,5 +217,5 @@ def _factor_names(step: Step) -> list[str]:
     """Those of the variances that may be scaled in this step."""
     departures = step.departures
     situation = step.situation
-    names = list(departures.names) if situation.learn_errors else []
+    names = scaled_kinds(step)
     return [*names, MODEL] if departures.noise is not None and situation.learns_noise else names

@@ -12,7 +12,7 @@ from xda import cf
 from xda.bridge import to_numpy
 from xda.filters._particles import Forecast
 from xda.filters._step import Step
-from xda.filters.learning._departures import Departures, Roots
+from xda.filters.learning._departures import Departures, Lesson, Roots
 from xda.filters.learning._groups import Grouping
 from xda.operators import ObservingNetwork, ObsSpace
 
@@ -35,6 +35,7 @@ def departures_of(
     names: list[str],
     variable: np.ndarray,
     output: np.ndarray,
+    lesson: Lesson | None = None,
 ) -> Departures:
     """Those of observations that have a `variable` among the `names`, and an `output` within it."""
     network = obs.network
@@ -75,6 +76,7 @@ def departures_of(
         guess=_FirstRadius(updated, anomalies, noise, heredity, network, step),
         network=network,
         heredity=heredity,
+        lesson=lesson or Lesson(values, np.ones(len(values))),
     )
 
 

@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xda import cf
+from xda.errors import GAUSSIAN, Shape
+from xda.observations import Observations
 
 # A model's ground may lie anywhere from sea level to well above a station. Where only one of the
 # two heights is known, the gap between them has about this share of it as its spread.
@@ -20,6 +22,24 @@ def check_bare(name: str, values: np.ndarray, state: xr.DataArray) -> None:
             f"the observed {name!r} have no units, and cannot be in the state's, "
             f"{cf.units_of(state)}: give theirs, as in units={{{name!r}: {better!r}}}"
         )
+
+
+def check_law(
+    name: str, shape: Shape, values: np.ndarray, obs: Observations, is_direction: bool
+) -> None:
+    """Raise if the reports of one variable of `obs` cannot have that law of errors."""
+    if shape == GAUSSIAN:
+        return
+    others = values[(values != 0) & (values != 1)] if shape.binary else ()
+    causes = {
+        f"its reports must be 1 or 0, not {next(iter(others), 0):g}": len(others) > 0,
+        "correlation= needs Gaussian errors": obs.correlation is not None,
+        "a calibration has Gaussian errors of its own": obs.regressions is not None,
+        "a direction takes only StudentT": is_direction and shape != Shape(dof=shape.dof),
+    }
+    for cause, holds in causes.items():
+        if holds:
+            raise ValueError(f"the error of {name!r} cannot be {shape.text()}: {cause}")
 
 
 def impossible(rows: dict[str, np.ndarray], state: xr.DataArray) -> np.ndarray:

@@ -11,11 +11,12 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge import Layout, StateDescription
+from xda.errors import Shape
 from xda.matching.sets._bound import BoundOperator
 from xda.matching.sets._implied import ImpliedOperator
 from xda.matching.sets._labels import LabelMatch
 from xda.matching.sets._nest import in_last_frame
-from xda.matching.sets._plausible import check_bare, height_error, impossible
+from xda.matching.sets._plausible import check_bare, check_law, height_error, impossible
 from xda.matching.sets._sites import Sites
 from xda.observations import Fate, Observations
 from xda.operators import (
@@ -218,6 +219,25 @@ class ObsVariable:
         return cf.full_turn(self.target, self.layout.template[self.target]) if self.layout else 0
 
     @property
+    def error_shape(self) -> Shape:
+        """That of its law of errors."""
+        return self.set.obs.error_shape(self.name)
+
+    def limits(self, period: np.ndarray) -> np.ndarray:
+        """That law's lower and upper ones (2, row) in the target's units, over some periods."""
+        limits = np.array([[-np.inf], [np.inf]]).repeat(len(period), 1)
+        units = cf.units_of(self.set.obs.values[self.name])
+        if self.error_shape.binary and not cf.convertible(units, self.units):
+            units = None  # they are those of a yes or no
+        for row, limit in zip(limits, self.error_shape.limits, strict=True):
+            if limit is not None and self.layout is not None:
+                number, given = cf.split(limit, "the limit")
+                row[:] = self._converted(np.full(len(row), number), given or units, period, False)
+        if not self.error_shape.binary and (limits[0] >= limits[1]).any():
+            raise ValueError(f"the lower limit of {self.name!r} must be less than the upper one")
+        return limits
+
+    @property
     def state_variable(self) -> str | None:
         """The state's variable that it is a linear version of, if any."""
         linear = self.source is not None and self.source.compiled.matrix is not None
@@ -287,6 +307,7 @@ class ObsVariable:
             rows["time"] = rows["end"] = cf.pick(times, array, index)
             for key, variable in self.set.period_of(self.name).items():
                 rows[key] = cf.pick(variable, array, index)
+            check_law(self.name, self.error_shape, rows["value"], obs, bool(self.turn))
             self._convert(rows, array, index)
             self._place(rows, array, index)
             self._check_values(rows)
@@ -300,6 +321,9 @@ class ObsVariable:
         error = None if errors is None else errors[self.name]
         if self.set.sites is None:
             cf.check_scalars(array, self.output, f"the observed {self.name!r}")
+        if self.error_shape.binary:  # a yes or no has no units
+            rows["error"] = np.zeros(len(index))
+            return
         if self.source is not None and self.source.compiled.matrix is None:
             check_output_units(self.output, array, error, self.set.layout.template)
         if self.source is not None and not cf.units_of(array):
@@ -307,6 +331,13 @@ class ObsVariable:
         rows["value"] = self._converted(rows["value"], cf.units_of(array), rows["period"], False)
         if error is None:
             return
+        units = cf.units_of(array)
+        shifted = cf.compatible(units, self.units) and cf.conversion(units, self.units, "")[1]
+        if self.error_shape.share and shifted:
+            raise ValueError(
+                f"the error of {self.name!r} is a share of its value, but that is another in "
+                f"{units} than in the state's {self.units}: give the reports in {self.units}"
+            )
         sizes = cf.pick(error.variable, array, index)
         rows["error"] = self._converted(sizes, cf.units_of(error), rows["period"], True)
         if error.ndim and self.source is not None:
@@ -342,7 +373,9 @@ class ObsVariable:
         rows["fate"][np.abs(rows["value"]) >= limit] = Fate.OUT_OF_BOUNDS
         if self.recipe is not None:
             state = self.layout.template[self.target]
-            rows["impossible"] = impossible(rows, state)
+            if not self.error_shape.binary:
+                widest = self.error_shape.widest(rows["error"], rows["value"])
+                rows["impossible"] = impossible(rows | {"error": widest}, state)
             source = self.set.layout.template[self.recipe.inputs[0]]
             widening = height_error(state, source, self._known_height(rows))
             rows["error"] = np.hypot(rows["error"], widening)

@@ -7,7 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
+from xda.errors import SHAPE_ATTRIBUTE
 from xda.observations._ancillary import with_verdicts
+from xda.observations._errors import check_one_law
 from xda.observations._labels import LEVEL_KINDS
 from xda.observations.readers._flags import flagged
 from xda.observations.readers._parse import Names, Part
@@ -33,6 +35,9 @@ def as_reports(
     unknown = set(units) - {*names, *columns, "level", "elevation", "period"}
     if unknown:
         raise ValueError(f"units= names {listing(unknown)}; the variables are {listing(names, 40)}")
+    for name in names:
+        described = [part.attrs.get(name, {}) for part in parts if name in part.values]
+        check_one_law(name, (attrs.get(SHAPE_ATTRIBUTE, "") for attrs in described))
     data = {name: _joined(name, parts, [part.values for part in parts]) for name in names}
     errors = {
         name: _joined(name, parts, [part.errors for part in parts], difference=True)

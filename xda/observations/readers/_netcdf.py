@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
+from xda.errors import SHAPE_ATTRIBUTE
 from xda.observations._ancillary import Flag, ancillary_names, error_of, flags_of
 from xda.observations._labels import with_own_times
 from xda.observations.readers._refusals import LONGEST_PADDED, check_size, refuse_model
@@ -22,7 +23,7 @@ from xda.observations.readers.formats._validity import within_valid_range
 
 _PLACE = ("station", "longitude", "latitude", "time", "level")  # the roles that tell reports apart
 _OF_GEOMETRY = ("node_coordinates", "node_count", "part_node_count", "interior_ring")
-_KEPT = ("standard_name", "long_name", "cell_methods")
+_KEPT = ("standard_name", "long_name", "cell_methods", SHAPE_ATTRIBUTE)
 # Dimensions and variables by which a model's own files are known.
 _MODELS = {"west_east": "WRF's output", "xi_rho": "ROMS's output", "nCells": "an MPAS file"}
 _MODELS |= {"tmask": "NEMO's mesh"}

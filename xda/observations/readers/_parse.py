@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
+from xda.errors import SHAPE_ATTRIBUTE
+from xda.observations._errors import check_one_law
 from xda.observations._labels import LEVEL_KINDS
 from xda.observations._periods import lengths_of
 from xda.observations.readers._numbers import NotNumericError, Numbers, scaled
@@ -25,6 +27,7 @@ from xda.support import ObservationWarning, counted, listing, warn
 Names = Mapping[str, str]
 _NEAR_MISS = 0.016  # of a value, of which the range allows five; by judgement
 _DAY = 86400.0
+_DESCRIPTIONS = ("standard_name", "cell_methods", SHAPE_ATTRIBUTE)  # of a long table's variables
 _log = logging.getLogger("xda")
 
 
@@ -235,7 +238,7 @@ class Part:
     def _long(self) -> None:
         roles = self.table.roles
         codes, names = pd.factorize(self._text("variable"))
-        descriptions = {k: self._text(k) for k in ("standard_name", "cell_methods") if k in roles}
+        descriptions = {k: self._text(k) for k in _DESCRIPTIONS if k in roles}
         listed = self._text("units")
         names = [unguarded(name) if self.table.separator else name for name in names]
         targets = {plain(k): v for k, v in self.chosen.items() if k not in names}
@@ -251,6 +254,8 @@ class Part:
                 values[rows] = self._numbers(
                     target, roles["value"][rows], name, self.table.titles["value"]
                 )
+                if SHAPE_ATTRIBUTE in descriptions:
+                    check_one_law(target, descriptions[SHAPE_ATTRIBUTE][rows])
                 first = rows.argmax()
                 self.attrs[target] = {
                     k: cells[first] for k, cells in descriptions.items() if cells[first]

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
+from xda.errors import taken_apart
 from xda.observations._errors import by_variable
 from xda.observations._observations import Observations
 from xda.observations.readers._join import as_reports
@@ -69,7 +70,7 @@ def read_observations(
             "longitude", "latitude", "level", "elevation", "period", "variable", "value", "units",
             "error" and "flag" say what part a column plays.
         units: by variable, or for "level", "elevation" or "period". They replace the file's.
-        error: standard deviations, as for `Observations`. They replace the file's.
+        error: standard deviations or laws, as for `Observations`. They replace the file's.
         window: as for `Observations`.
         date_format: a `strptime` pattern, "unix", "unix_ms", "excel", or "number" for plain
             numbers.
@@ -198,8 +199,10 @@ def _suited(error: object, obs: Observations) -> list[str]:
     suited = []
     if isinstance(error, Mapping):
         suited = [name for name in obs.variables if name in error]
-    elif isinstance(error, str):
-        _, error_units = cf.split(error, "the error")
+    else:
+        shape, size = taken_apart(error)
+        size = shape.threshold if shape.binary else size
+        error_units = cf.split(size, "the error")[1] if isinstance(size, str) else None
         for name in obs.variables:
             units = cf.units_of(obs.values[name])
             if not error_units or not units or cf.compatible(units, error_units):

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xda import cf
+from xda.errors import SHAPE_ATTRIBUTE
 from xda.observations._labels import LEVEL_KINDS
 from xda.observations._quality import Fate
 from xda.observations.readers.formats._names import OWN_NAME
@@ -75,6 +76,8 @@ def _variables(
     }
     if statistic(rows):
         described_by["cell_methods"] = statistic(rows)
+    if SHAPE_ATTRIBUTE in rows and rows[SHAPE_ATTRIBUTE].iloc[0]:
+        described_by[SHAPE_ATTRIBUTE] = rows[SHAPE_ATTRIBUTE].iloc[0]
     if quantity and "standard_name" in rows and rows["standard_name"].iloc[0]:
         described_by["standard_name"] = quantity
     if "fate" in rows:

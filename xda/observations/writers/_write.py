@@ -7,6 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from xda import cf
+from xda.errors import SHAPE_ATTRIBUTE
+from xda.observations._errors import check_one_law
 from xda.observations._observations import Observations
 from xda.observations.readers._words import guarded
 from xda.observations.readers.text._unpack import contents
@@ -38,7 +40,8 @@ def write_observations(
 
     Args:
         reports: `Observations`, a list of them, or a table from `to_dataframe` or `departures`.
-            The fates, departures and spreads of such a table are written too.
+            The fates, departures and spreads of such a table are written too. So are laws of
+            `xda.errors`, which IODA and DART's files cannot hold.
         path: the file, which appears only once it is whole.
         format: "csv", "parquet", "netcdf" (CF's point features), "ioda" or "obs_seq". By default
             the suffix decides. A name with `obs_seq` in it is DART's, and a NetCDF file's with
@@ -57,7 +60,7 @@ def write_observations(
         [277.5]
     """
     format = table_format(path, format)
-    rows = as_rows(reports)
+    rows = _with_laws(as_rows(reports), format)
     if types and format != "obs_seq":
         raise ValueError(f"types= names DART's types, which a file of {format} does not have")
     if format in ("csv", "parquet"):
@@ -72,6 +75,21 @@ def write_observations(
             write_cf(rows, scratch)
         else:
             write_ioda(rows, scratch)
+
+
+def _with_laws(rows: pd.DataFrame, format: str) -> pd.DataFrame:
+    """The rows, if the format can hold any laws of their errors."""
+    if SHAPE_ATTRIBUTE not in rows:
+        return rows
+    laws = rows[SHAPE_ATTRIBUTE].fillna("")
+    for name, of_variable in laws.groupby(rows["variable"]):
+        check_one_law(name, of_variable.unique())
+        if of_variable.iloc[0] and format in ("ioda", "obs_seq"):
+            raise ValueError(
+                f"a file of {format} holds only Gaussian errors, but those of {name!r} are "
+                f"{of_variable.iloc[0]}: write CSV, Parquet or NetCDF instead"
+            )
+    return rows.assign(**{SHAPE_ATTRIBUTE: laws})
 
 
 def _check_names_differ(rows: pd.DataFrame) -> None:

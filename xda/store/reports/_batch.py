@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda import cf
+from xda.errors import SHAPE_ATTRIBUTE, shape_of
 from xda.files import decode_dataset, encode_dataset
 from xda.observations import Observations
 
@@ -29,7 +30,7 @@ class Batch:
     Attributes:
         ds: the values, and beside them all else that differs from report to report.
         identities: the reports', in any order.
-        errors: by variable, the size and units of its one error; None if it varies.
+        errors: by variable, the size, the units and any law of its one error; None if it varies.
         options: the other arguments of `Observations`, as JSON can hold them.
         operator: the store's number for its operator and calibration, or 0 if it has neither.
     """
@@ -54,7 +55,8 @@ class Batch:
             start += len(reported)
             beside[_ROW + name] = xr.Variable(variable.dims, rows)
             error = xr.Variable((), np.nan) if obs.error is None else obs.error[name].variable
-            errors[name] = None if error.ndim else [repr(float(error)), cf.units_of(error)]
+            law = [error.attrs[SHAPE_ATTRIBUTE]] if SHAPE_ATTRIBUTE in error.attrs else []
+            errors[name] = None if error.ndim else [repr(float(error)), cf.units_of(error), *law]
             if error.ndim:
                 beside[_ERROR + name] = error.set_dims(dict(variable.sizes))
         return Batch(obs.values.assign(beside), identities, errors, _options(obs), operator)
@@ -72,7 +74,9 @@ class Batch:
                     varying.values, dims=varying.dims, attrs=varying.attrs
                 )
             else:
-                obs.error[name] = xr.DataArray(float(stated[0]), attrs=cf.units_attr(stated[1]))
+                size, units, *law = stated
+                attrs = cf.units_attr(units) | ({SHAPE_ATTRIBUTE: law[0]} if law else {})
+                obs.error[name] = xr.DataArray(float(size), attrs=attrs)
         for name, value in self.options.items():
             setattr(obs, name, value)
         return obs
@@ -145,7 +149,7 @@ class Batch:
             text = variable.dtype.kind in "OUT"
             described[name] = text, cf.units_of(variable), variable.attrs.get("cell_methods")
         periods = {name: self.options["periods"].get(name) for name in variables}
-        errors = {name: self.errors[name] for name in variables}
+        errors = {k: self.errors[k] or shape_of(self.ds.variables[_ERROR + k]) for k in variables}
         return [described, errors, self.options | {"periods": periods}]
 
     def encode(self) -> tuple[dict[str, Any], Arrays]:

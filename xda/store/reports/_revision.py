@@ -28,7 +28,7 @@ def fingerprints(table: ObsTable, names: np.ndarray) -> np.ndarray:
     for variable in table.variables:
         rows = table.rows_of(variable)
         obs = variable.set.obs
-        options = repr([obs.timing, obs.window, obs.correlation])
+        options = repr([obs.timing, obs.window, obs.correlation]) + variable.error_shape.label
         value, error = _rounded(table, rows)
         flagged = table.fate[rows] == Fate.FLAGGED
         prints["content"][rows] = hashed(options, names[rows], value, error, flagged)

@@ -42,6 +42,7 @@ _NAMES = {
     "level_units": "levelunits",
     "standard_name": "standardname",
     "cell_methods": "cellmethods",
+    "error_law": "errorlaw",
     "since": "vondatum begindate startdate validfrom",
     "name": "stationname stationsname name nom",
 }
@@ -49,7 +50,7 @@ ROLES = {role: names.split() for role, names in _NAMES.items()}
 # Short names that are parts of a date only beside the others: a `dd` alone is the wind's direction.
 _DATE_PARTS = {"year": "yy yyyy year yr", "month": "mm mo mon month", "day": "dd dy day"}
 _CLOCK_PARTS = {"minute": "mm mn mi min", "second": "ss sec second"}
-_UNNAMED = ("name", "since", "second", "flagged", "standard_name", "cell_methods")
+_UNNAMED = ("name", "since", "second", "flagged", "standard_name", "cell_methods", "error_law")
 _TARGETS = {role: role for role in ROLES if role not in _UNNAMED}
 _TARGETS |= {"lon": "longitude", "lat": "latitude"}
 _NEVER_VARIABLES = ("time", "date", "station")  # even where another column has taken the role
