@@ -23,8 +23,8 @@ from xda.verification import compare
 if TYPE_CHECKING:
     from xda import filters, models, operators, plot, samplers, systems, testing, tutorial
     from xda.calibration import Calibration, calibrate, load_calibration
-    from xda.driver import assimilate, ensemble, forecast, hindcast, plan
-    from xda.emulators import fit, load_model
+    from xda.driver import assimilate, ensemble, forecast, hindcast, plan, reconstruct
+    from xda.emulators import fit, fit_prior, load_model
     from xda.filters import Plan, load_plan
     from xda.models import Parameter
     from xda.screening import Bias
@@ -50,6 +50,7 @@ __all__ = [
     "errors",
     "filters",
     "fit",
+    "fit_prior",
     "forecast",
     "hindcast",
     "impact",
@@ -63,6 +64,7 @@ __all__ = [
     "plan",
     "plot",
     "read_observations",
+    "reconstruct",
     "samplers",
     "systems",
     "testing",
@@ -72,10 +74,10 @@ __all__ = [
 ]
 _HOMES = dict.fromkeys(["assimilate", "ensemble", "forecast", "hindcast", "plan"], "xda.driver")
 _HOMES |= dict.fromkeys(["Plan", "load_plan"], "xda.filters")
-_HOMES |= dict.fromkeys(["fit", "load_model"], "xda.emulators")
+_HOMES |= dict.fromkeys(["fit", "fit_prior", "load_model"], "xda.emulators")
 _HOMES |= dict.fromkeys(["Calibration", "calibrate", "load_calibration"], "xda.calibration")
 _HOMES |= {"Parameter": "xda.models", "Bias": "xda.screening"}
-_HOMES["impact"] = "xda.sensitivity"
+_HOMES |= {"impact": "xda.sensitivity", "reconstruct": "xda.driver"}
 
 logging.getLogger("xda").addHandler(logging.NullHandler())
 

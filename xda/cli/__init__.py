@@ -33,10 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
-            from xda.cli import _commands, _research
+            from xda.cli import _commands, _priors, _research
 
-            module = _commands if hasattr(_commands, args.command) else _research
-            getattr(module, args.command)(args)
+            functions = vars(_commands) | vars(_priors) | vars(_research)
+            functions[args.command.replace("-", "_")](args)
     except KeyboardInterrupt:
         print("xda: interrupted", file=sys.stderr)
         return 130

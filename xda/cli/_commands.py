@@ -33,7 +33,7 @@ def fit(args: argparse.Namespace) -> None:
         bounds=_inputs.bounds(args.bounds),
         base=_models.named(args.base),
         progress=not args.quiet,
-        **_inputs.keywords(args, *names, "checkpoint", "seed", "device"),
+        **_inputs.keywords(args, *names, "tiled", "checkpoint", "seed", "device"),
     )
     model.save(args.output, overwrite=args.force)
     _log.info("wrote %s", args.output)

@@ -57,7 +57,43 @@ def _fit(add: Flags) -> None:
     add.one("--steps", "optimiser steps; default: from the history's length", type=int)
     advect = "learn a flow that carries the fields; default: if that lowers the held-out error"
     add.switch("--transport", advect, argparse.BooleanOptionalAction)
+    tiles = "learn on tiles, for any grid of this spacing; default: for showers on a large grid"
+    add.switch("--tiled", tiles, argparse.BooleanOptionalAction)
     add.one("--checkpoint", "keeps the state of training, to resume from", "FOLDER")
+    running_flags(add)
+
+
+def _fit_prior(add: Flags) -> None:
+    add.many("files", "snapshots, in any order; patterns are expanded", "ARCHIVE")
+    add.one("-o --output", "the prior's file", required=True)
+    add.many("--dim", "along which the snapshots lie; default: time", "NAME", default=["time"])
+    add.one("--kind", "default: diffusion", default="diffusion", choices=("diffusion", "gaussian"))
+    add.one("--start", "the first time to use, such as 2000 or 2000-01-01")
+    add.one("--end", "the last time to use")
+    add.many("--variables", "default: all", "NAME")
+    add.many("--given", "variables that are known at each use", "NAME", default=[])
+    add.many("--bounds", "such as tp=0: or none; default: found in the archive", "NAME=LOW:HIGH")
+    add.one("--budget", "the longest that the fit may take; default: 25 min", default="25 min")
+    add.one("--steps", "optimiser steps; default: from the archive's size", type=int)
+    either = argparse.BooleanOptionalAction
+    add.switch("--homogeneous", "the fields are alike everywhere; default: measured", either)
+    add.switch("--symmetric", "their mirror images are as likely; default: measured", either)
+    add.one("--checkpoint", "keeps the state of training, to resume from", "FOLDER")
+    running_flags(add)
+
+
+def _reconstruct(add: Flags) -> None:
+    add.one("prior", "a file of xda fit-prior", "PRIOR")
+    add.one("-o --output", "the members: .nc or .zarr", required=True)
+    add.one("--members", "default: 32", type=int, default=32)
+    add.many("--like", "anything on the result's grid; default: the prior's own", "FILE")
+    add.many("--given", "the variables that the prior is given", "FILE")
+    add.many("--times", "of the result; default: the reports' own", "TIME")
+    add.one("--departures", "also write each report's fate and departures", "CSV")
+    add.one("--guidance", "default: by the prior", choices=("mmps", "covariance", "dps"))
+    add.one("--steps", "of the sampler", type=int)
+    add.switch("--no-qc", "turn the background check off")
+    observations_flags(add.group("observations; without any, the prior is drawn"), required=False)
     running_flags(add)
 
 
@@ -253,9 +289,19 @@ def _doctor(add: Flags) -> None:
     add.one("--device", "the one to check; default: cuda if there is one")
 
 
-# Each command's flags, its purpose and an example. `_commands` or `_research` has its function.
+# Each command's flags, its purpose and an example. Its function has its name.
 _COMMANDS = {
     "fit": (_fit, "Fit a model to a history.", "era5/*.nc --end 2008 --seed 0 -o model.xda"),
+    "fit-prior": (
+        _fit_prior,
+        "Learn what fields look like from snapshots of them.",
+        "radar/*.nc --seed 0 -o prior.xda",
+    ),
+    "reconstruct": (
+        _reconstruct,
+        "Draw fields from a prior that agree with observations.",
+        "prior.xda --obs gauges.csv --error '0.1 mm' --period 1h -o rain.nc",
+    ),
     "calibrate": (
         _calibrate,
         "Learn each station's operator, bias and error from its past reports.",

@@ -12,7 +12,7 @@ from xda import cf
 from xda.bridge import Layout, StateDescription
 from xda.filters import Filter, Measured, Situation, Workspace
 from xda.matching import ObsTable, TimeSteps
-from xda.models import Dynamics, Forcings, Model, Parameter, StepTime
+from xda.models import Dynamics, Forcings, Model, Parameter, Prior, StepTime
 from xda.observations import Observations, QualityControl
 from xda.screening import Bias, check_bounds, check_heights
 
@@ -33,6 +33,7 @@ class RunConfig:
     bounds: tuple[np.ndarray, np.ndarray] | None
     spacing: float
     labels: xr.DataArray  # of the members
+    prior: Prior | None = None  # without a model: what each step's members are drawn from
     forcings: Forcings | None = None
     steps: list[StepTime] = field(default_factory=list)
     method: Filter | None = None
@@ -52,6 +53,11 @@ class RunConfig:
     def layout(self) -> Layout:
         """That of a state."""
         return self.state.layout
+
+    @property
+    def source(self) -> Model | None:
+        """What gives each step's background: the model or the prior, if there is one."""
+        return self.model or self.prior
 
     @property
     def lag(self) -> int:
@@ -84,7 +90,7 @@ class RunConfig:
         """What the filter's choices depend on."""
         template = self.layout.template[self.layout.names]
         return Situation(
-            model=self.model,
+            model=self.source,
             members=self.members,
             on_grid=bool(self.layout.grid.dims),
             located=bool(self.state.space.size),

@@ -55,9 +55,9 @@ class Cycle:
         self.comm = comm
         self.device = choose_device(config.device)
         dynamics = None
-        if config.model is not None:
+        if config.source is not None:
             dynamics = Dynamics(
-                config.model,
+                config.source,
                 config.layout,
                 self.device,
                 config.batch,

@@ -36,13 +36,15 @@ class Linearised:
     """The residual r = R^(-1/2) (y − h(z)), of shape (member, observation), and H = −∂r/∂z.
 
     If H is the same for every member, `forward` and `adjoint` take any number of rows, and
-    `factors` keeps factorisations for as long as H holds.
+    `factors` keeps factorisations for as long as H holds. If H differs between members only by a
+    factor on each row, `scaled` has the H that they share, and those factors.
     """
 
     residual: Tensor
     forward: Callable[[Tensor], Tensor]
     adjoint: Callable[[Tensor], Tensor]
     factors: SharedFactors | None = None
+    scaled: "tuple[Linearised, Tensor] | None" = None
 
 
 Measurement = Callable[[Tensor, float], Linearised]  # about an estimate of z₀ from a noise level
@@ -104,7 +106,21 @@ class Innovations:
         return density - self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     def _product(self, w: Tensor) -> Tensor:
-        return w + self.obs.forward(self._where_seen(self.obs.adjoint(w)))
+        if self.obs.scaled is None or self.count > DENSE_LIMIT:
+            return w + self.obs.forward(self._where_seen(self.obs.adjoint(w)))
+        gains = self.obs.scaled[1].double()
+        return w + (gains * ((gains * w) @ self._unscaled)).to(w.dtype)
+
+    @cached_property
+    def _unscaled(self) -> Tensor:
+        """H C Hᵀ, for the H that the members share."""
+        assert self.obs.scaled is not None
+        shared = self.obs.scaled[0]
+        r = self.obs.residual
+        units = torch.eye(self.count, dtype=r.dtype, device=r.device)
+        parts = units.split(max(_CHUNK // self.covariance.size, 1))
+        matrix = torch.cat([shared.forward(self._where_seen(shared.adjoint(w))) for w in parts])
+        return (matrix + matrix.T).double() / 2
 
     @cached_property
     def _where_seen(self) -> Callable[[Tensor], Tensor]:

@@ -114,14 +114,19 @@ def _with_reports(
     config: RunConfig, initial: InitialEnsemble, table: ObsTable | None, options: Options, done: int
 ) -> RunConfig:
     """Match the reports and the forcings to the steps, and raise if they cannot serve."""
-    if config.forcings is not None and config.model is not None:
+    if config.forcings is not None and config.source is not None:
         starts = np.array([step.start for step in config.steps])
-        config.forcings.check(starts, config.model.traits.masked)
+        config.forcings.check(starts, config.source.traits.masked)
     if table is not None:
         config.match(table)
         if not done:
             check_matched(table, config.steps, config.model, options.until)
         check_usable(table)
+        if config.prior is not None and table.frames_back:
+            raise ValueError(
+                "some reports span several of the times, which a prior draws each on its own: "
+                "leave those out, or cycle a model with xda.assimilate"
+            )
         reported = {name for v in table.variables for name in (v.name, v.target) if name}
         unknown = set(config.biases) - reported
         if unknown and not done:

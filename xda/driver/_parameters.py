@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda import cf
-from xda.driver._ensemble import ensemble
+from xda.driver.members._ensemble import ensemble
 from xda.models import Parameter
 from xda.support import listing
 

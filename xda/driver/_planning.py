@@ -70,7 +70,7 @@ def make_plan(
     if earlier is not None and earlier.state != _state(config):
         earlier = None
     measured = None
-    if config.model is not None and config.model.sampler is not None:
+    if config.source is not None and config.source.sampler is not None:
         members = initial(slice(0, min(config.members, _MEASURED_MEMBERS)))
         measured = executor.measure(members, earlier.measured if earlier else None)
     situation = config.situation(measured)

@@ -18,7 +18,7 @@ from xda.driver._initial import InitialEnsemble
 from xda.driver._parameters import with_bounds
 from xda.driver._planning import PlanRequest, carried_plan, choose_filter, make_plan
 from xda.driver._schedule import kept_time, step_times
-from xda.driver._static import carried_patterns
+from xda.driver.members._static import carried_patterns
 from xda.emulators import choose_model
 from xda.files import Paths, opened
 from xda.filters import Communicator, Filter, Plan
@@ -121,7 +121,7 @@ def assimilate(
     given = opened(ds)
     ds = cf.as_dataset(given, "the ensemble")
     initial = InitialEnsemble(ds, choose_model(model, ds), forcings, extrapolate, parameters)
-    config = _configure(initial, seed, device, batch_size, bounds)
+    config = configure(initial, seed, device, batch_size, bounds)
     config, request = _with_method(config, ds, method, qc)
     if config.model is None and (until is not None or config.lag):
         raise ValueError("until= and lag= need a model to step in time: pass a model")
@@ -130,7 +130,7 @@ def assimilate(
     dated = initial.calendar not in (None, cf.PLAIN)
     config = replace(
         config,
-        observations=_with_errors(obs, ds, error, may_lack=until is not None or store is not None),
+        observations=with_errors(obs, ds, error, may_lack=until is not None or store is not None),
         learn_errors=learn_errors,
         biases=check_biases(biases),
         assimilated=assimilated_record(ds, initial, config, carried_plan(ds)),
@@ -172,9 +172,9 @@ def plan(
     """
     ds = cf.as_dataset(opened(ds), "the ensemble")
     initial = InitialEnsemble(ds, choose_model(model, ds), forcings, extrapolate)
-    config = _configure(initial, 0, device, batch_size, None)
+    config = configure(initial, 0, device, batch_size, None)
     config, request = _with_method(replace(config, learn_errors=learn_errors), ds, method, False)
-    replace(config, observations=_with_errors(obs, ds, error, may_lack=False)).obs_table(
+    replace(config, observations=with_errors(obs, ds, error, may_lack=False)).obs_table(
         choose_device("cpu")
     )
     config = replace(config, steps=step_times(initial, config.model, 1))
@@ -213,7 +213,7 @@ def forecast(
     if model is None:
         raise ValueError("a forecast needs a model: pass one")
     initial = InitialEnsemble(ds, model, forcings, extrapolate)
-    config = _configure(initial, seed, device, batch_size, bounds)
+    config = configure(initial, seed, device, batch_size, bounds)
     options = Options(
         steps=whole("steps", steps),
         seeded=seed is not None,
@@ -226,7 +226,7 @@ def forecast(
     return cf.laid_out_like(execute(config, initial, options), given)
 
 
-def _with_errors(obs: object, ds: xr.Dataset, error: object, may_lack: bool) -> list[Observations]:
+def with_errors(obs: object, ds: xr.Dataset, error: object, may_lack: bool) -> list[Observations]:
     """The call's sets. A run that `may_lack` reports keeps an empty set only for its operator."""
     items = list(obs) if isinstance(obs, list | tuple) else [obs]
     if may_lack:
@@ -254,16 +254,21 @@ def _with_method(
     config: RunConfig, ds: xr.Dataset, method: str | Filter | Plan | None, qc: bool | QualityControl
 ) -> tuple[RunConfig, PlanRequest]:
     """The run with its filter and quality control, and any plan that it goes on from."""
-    if not isinstance(qc, bool | QualityControl | None):
-        raise TypeError(f"qc must be True, False or an xda.QualityControl, not {qc!r}")
+    quality = as_quality_control(qc)
     chosen, request = choose_filter(method, ds, config)
     chosen.check(config.model, config.members)
     patterns = None if chosen.steers else carried_patterns(ds, config.layout)
-    quality = QualityControl() if qc is True else qc or None
     return replace(config, method=chosen, qc=quality, patterns=patterns), request
 
 
-def _configure(
+def as_quality_control(qc: bool | QualityControl | None) -> QualityControl | None:
+    """What the argument `qc` means."""
+    if not isinstance(qc, bool | QualityControl | None):
+        raise TypeError(f"qc must be True, False or an xda.QualityControl, not {qc!r}")
+    return QualityControl() if qc is True else qc or None
+
+
+def configure(
     ensemble: InitialEnsemble, seed: Any, device: Any, batch: int | None, bounds: Any
 ) -> RunConfig:
     """A run of `ensemble` that has no method and no steps yet."""

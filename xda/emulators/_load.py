@@ -10,7 +10,11 @@ from xda.bridge import BFLOAT16_ROUNDING, is_reduced
 from xda.emulators.fitting._base_model import BaseModel
 from xda.emulators.fitting._file import read_model
 from xda.emulators.fitting._fitted import FittedModel
-from xda.models import Model
+from xda.emulators.priors._fitted import FittedPrior
+from xda.emulators.priors._learnt import read_prior
+from xda.emulators.priors._tiled_model import TiledModel
+from xda.files import is_of_kind
+from xda.models import Model, Prior
 from xda.support import listing
 
 _BUNDLED = Path(__file__).parent / "bundled"
@@ -26,7 +30,7 @@ def bundled_names() -> list[str]:
 def load_model(
     path_or_name: str | os.PathLike[str], *, precision: str = "float32", base: Base | None = None
 ) -> Model:
-    """Read what `model.save` wrote, or a bundled model by its name. No code is run.
+    """Read a model or a prior that `save` wrote, or a bundled model by its name. No code is run.
 
     A string that is a bundled name means the bundled model; write "./name" for a file so called.
     With `precision="bfloat16"` the networks multiply in 16 bits, which is faster on recent
@@ -47,6 +51,8 @@ def load_model(
         raise FileNotFoundError(
             f"there is no model file {path}; the bundled models are {listing(bundled_names())}"
         )
+    if is_of_kind(path, "prior"):
+        return _load_prior(path, reduced, base)
     content = read_model(path)
     emulator = content.learnt.emulator
     if emulator.anchored and base is None:
@@ -68,6 +74,15 @@ def load_model(
     return model
 
 
+def _load_prior(path: Path, reduced: bool, base: Base | None) -> Model:
+    if base is not None:
+        raise ValueError(f"{path} was fitted without a base, so it takes none")
+    parts = read_prior(path)
+    if parts.network is not None:
+        parts.network.backbone.reduced = reduced
+    return FittedPrior(parts) if parts.step is None else TiledModel(parts)
+
+
 def as_base(base: Base | None) -> Base | None:
     """A base, loaded if it is given by its name or path."""
     return load_model(base) if isinstance(base, str | os.PathLike) else base
@@ -83,7 +98,9 @@ def choose_model(model: object, ds: object) -> Model | None:
                 f"({listing(bundled_names())}): pass the model itself, or delete the attribute"
             )
     if isinstance(model, str | os.PathLike):
-        return load_model(model)
+        model = load_model(model)
+    if isinstance(model, Prior):
+        raise TypeError("this is a prior, which takes no step in time: pass it to xda.reconstruct")
     if model is not None and not isinstance(model, Model):
         raise TypeError(
             f"model must be an xda model, not {type(model).__name__}: see xda.fit, "

@@ -7,6 +7,7 @@ from xda.files._tensors import (
     checksum,
     decode_dataset,
     encode_dataset,
+    is_of_kind,
     read_file,
     write_file,
 )

@@ -17,7 +17,12 @@ from xda.support import __version__, safe_write
 
 Arrays = dict[str, np.ndarray]
 # Each kind's key in the metadata, and its version.
-_KINDS = {"model": ("xda", 2), "calibration": ("xda_calibration", 1), "backlog": ("xda_backlog", 1)}
+_KINDS = {
+    "model": ("xda", 2),
+    "prior": ("xda_prior", 1),
+    "calibration": ("xda_calibration", 1),
+    "backlog": ("xda_backlog", 1),
+}
 
 
 def checksum(text: str, arrays: Arrays) -> str:
@@ -56,6 +61,15 @@ def _same(kind: str, *paths: Path) -> bool:
         for description, arrays in contents
     }
     return len(checksums) == 1
+
+
+def is_of_kind(path: Path, kind: str) -> bool:
+    """Whether a file's header says so."""
+    try:
+        with safe_open(path, "np") as file:
+            return _KINDS[kind][0] in (file.metadata() or {})
+    except (SafetensorError, OSError):
+        return False
 
 
 def read_file(path: Path, kind: str = "model") -> tuple[dict[str, Any], Arrays]:

@@ -14,7 +14,7 @@ from xda.filters.guided._adapted import AdaptedFilter
 from xda.filters.guided._ancestors import Ancestors
 from xda.filters.guided._correction import SharedError
 from xda.filters.guided._faapf import FAAPF
-from xda.filters.guided._flowdas import FlowDAS
+from xda.filters.guided._flowdas import FlowDAS, Reconstruction
 from xda.filters.guided._look_ahead import KalmanLookAhead, LookAhead
 from xda.filters.guided._proposal import Proposal
 from xda.filters.guided._weighted import WeightedLookAhead
@@ -57,6 +57,7 @@ __all__ = [
     "ObsSpace",
     "Particles",
     "Proposal",
+    "Reconstruction",
     "Settings",
     "SharedError",
     "Situation",

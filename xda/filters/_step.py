@@ -17,7 +17,7 @@ from xda.filters._workspace import Workspace
 from xda.filters.learning._departures import Departures
 from xda.filters.learning._learnt import Learnt
 from xda.filters.planning._situation import Situation
-from xda.models import Context, Dynamics, StepTime
+from xda.models import Context, Dynamics, Prior, StepTime
 from xda.operators import ObsSpace
 from xda.support import internal
 
@@ -157,7 +157,7 @@ class Step:
         if not math.isfinite(self.comm.gather(x.sum(1)).sum()):
             finite = x.isfinite() if valid is None else x.isfinite() | ~valid
             sound &= to_numpy(self.comm.gather(finite.all(1)))
-        if before is not None:
+        if before is not None and not isinstance(self.dynamics.model, Prior):  # which has no past
             sound &= ~self.workspace.runaways.among(before, x, self.comm)
         if sound.all():
             return None

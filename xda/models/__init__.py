@@ -8,8 +8,10 @@ from xda.models._base import Context, FixedError, Model, StepLength, StepTime, d
 from xda.models._dynamics import COPIED, Dynamics, check_climate_range
 from xda.models._forcings import Forcings, as_forcings
 from xda.models._parameters import Parameter, WithParameters
+from xda.models._prior import Prior, oriented, template_like
 from xda.models._traits import Traits
 from xda.models.adapters._denoiser import from_denoiser
+from xda.models.adapters._diffusers import from_diffusers
 from xda.models.adapters._function import from_function
 from xda.models.adapters._numerical import NumericalModel
 from xda.models.earth2studio._model import from_earth2studio
@@ -21,11 +23,13 @@ __all__ = [
     "GenCast",
     "Model",
     "Noise",
+    "Prior",
     "StepTime",
     "Transition",
     "fit",
     "from_command",
     "from_denoiser",
+    "from_diffusers",
     "from_earth2studio",
     "from_function",
     "load_model",

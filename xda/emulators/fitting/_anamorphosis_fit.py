@@ -31,9 +31,12 @@ class _Table(NamedTuple):
 
 
 def fit_anamorphosis(
-    sample: np.ndarray, layout: Layout, bounds: Mapping[str, object] | None
+    sample: np.ndarray, layout: Layout, bounds: Mapping[str, object] | None, local: bool = True
 ) -> Anamorphosis | None:
-    """That of states (sample, size) with NaN in masked cells; by default, `bounds` are found."""
+    """That of states (sample, size) with NaN in masked cells; by default, `bounds` are found.
+
+    Unless it is `local`, it is the same at every point, and so serves any grid.
+    """
     if bounds is None:
         bounds = {
             name: ends
@@ -64,13 +67,14 @@ def fit_anamorphosis(
         low = _uniform_bound(name, lows[k][known.any(0)], -np.inf)
         high = _uniform_bound(name, highs[k][known.any(0)], np.inf)
         values = rows[:, k].clip(low, high)
-        amount = np.ones(rows.shape[2])
-        if np.isfinite(low) and np.isinf(high):
+        amount = np.ones(rows.shape[2] if local else 1)
+        if local and np.isfinite(low) and np.isinf(high):
             amount = _amounts(values - low)
             values = low + (values - low) / amount
         tables[k] = _table(values[known], np.array([low, high]))
         amounts.append(amount)
-    return _assembled(tables, amounts, layout) if tables else None
+    shape = layout.shape if local else (1,) * len(layout.shape)
+    return _assembled(tables, amounts, shape) if tables else None
 
 
 def _holds_everywhere(values: np.ndarray, ends: Bounds) -> bool:
@@ -101,9 +105,9 @@ def _uniform_bound(name: str, bounds: np.ndarray, none: float) -> float:
 
 
 def _assembled(
-    tables: dict[int, _Table], amounts: list[np.ndarray], layout: Layout
+    tables: dict[int, _Table], amounts: list[np.ndarray], shape: tuple[int, ...]
 ) -> Anamorphosis:
-    link = Anamorphosis(len(tables), layout.shape)
+    link = Anamorphosis(len(tables), shape)
     link.amounts[:, 0] = torch.from_numpy(np.array(amounts))
     link.channels = torch.tensor(list(tables), device="cpu")
     levels, knots, *pairs = (
@@ -121,7 +125,8 @@ def found_bounds(sample: np.ndarray, layout: Layout) -> dict[str, Bounds]:
     categories = cf.categories(layout.template[layout.names])
     for name, field in layout.fields.items():
         cells = sample[:, field.span]
-        values = cells[:, np.ptp(cells, axis=0) > 0].ravel()  # those that change, and have values
+        values = cells[:, np.fmax.reduce(cells) > np.fmin.reduce(cells)]  # those that change
+        values = values[np.isfinite(values)]
         if name in categories or cf.full_turn(name, layout.template[name]) or not values.size:
             continue
         ends = _ends(values)

@@ -1,6 +1,5 @@
 """Fitting a model to a history."""
 
-import json
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,7 +11,7 @@ import torch
 import xarray as xr
 
 from xda import cf
-from xda.bridge import choose_device, to_numpy
+from xda.bridge import Layout, choose_device, to_numpy
 from xda.diffusion import evenly
 from xda.emulators._load import as_base
 from xda.emulators.fitting._base_model import BaseModel
@@ -25,11 +24,13 @@ from xda.emulators.fitting._record import Record
 from xda.emulators.fitting._sizing import new_emulator, training_plan
 from xda.emulators.networks._accumulation import FEWEST_RUNS, accumulation, held_out_runs
 from xda.emulators.networks._emulator import Emulator
-from xda.emulators.networks._training import Training
+from xda.emulators.networks._training import Training, claim_checkpoint
+from xda.emulators.priors._tiled_model import fit_tiled, is_showery
 from xda.files import checksum
 from xda.models import Model, StepLength
-from xda.support import as_names, one_of, positive, whole, within
+from xda.support import as_names, listing, one_of, positive, whole, within
 
+_VALIDATION = 0.1
 _PROBED = 4  # steps, over which a fit looks for errors that persist
 _PERSISTENT = 1.4  # how much faster than noise they must add up, for the repr to say so
 
@@ -45,7 +46,7 @@ def fit(
     dt: StepLength | None = None,
     frames: int = 1,
     static: str | Iterable[str] = (),
-    validation: float = 0.1,
+    validation: float = _VALIDATION,
     horizon: int = 1,
     budget: StepLength = "18 min",
     steps: int | None = None,
@@ -53,6 +54,7 @@ def fit(
     width: int | tuple[int, int] | None = None,
     patch: int | None = None,
     transport: bool | None = None,
+    tiled: bool | None = None,
     homogeneous: str | Iterable[str] = (),
     symmetries: Sequence[Symmetry] = (),
     checkpoint: str | os.PathLike[str] | None = None,
@@ -97,6 +99,9 @@ def fit(
         transport: whether a diffusion model on a grid of two axes has a layer that learns a flow,
             and carries the fields along it. By default it has if the layer alone predicts held-out
             samples about as well as a network does, unless there is a base.
+        tiled: whether to learn on tiles, as `fit_prior` does, with the past states as the given
+            variables. The model then serves any grid of the same spacing. It is the default for
+            showers: fields on a large grid that often lie at a bound, and are alike everywhere.
         homogeneous: periodic dimensions along which the dynamics are the same everywhere. Training
             shifts samples along them.
         symmetries: functions that map anomalies (batch, channel, *grid) to equally likely ones.
@@ -124,6 +129,27 @@ def fit(
     history = cf.as_dataset(history, "the history")
     base = as_base(base)
     forcings = as_names(forcings)
+    particular = {
+        "kind='interpolant'": kind == "interpolant",
+        "base": base is not None,
+        "forcings": forcings,
+        "static": static,
+        "validation": validation != _VALIDATION,
+        "horizon": horizon > 1,
+        "mean_steps": mean_steps,
+        "pair of widths": isinstance(width, tuple | list),
+        "patch": patch,
+        "transport": transport,
+        "homogeneous": homogeneous,
+        "symmetries": symmetries,
+    }
+    layout = _tiled_layout(history, tiled, bounds, [k for k, used in particular.items() if used])
+    if layout is not None:
+        options: dict[str, Any] = {"bounds": bounds, "seed": seed, "budget": budget}
+        options |= {"steps": steps, "width": width, "checkpoint": checkpoint, "device": device}
+        options |= {"progress": progress, "kind": "gaussian" if kind == "linear" else kind}
+        return fit_tiled(history, layout, dt, frames, **options)
+
     base_step = None
     if isinstance(base, Model):
         base_step = base.traits.time_step
@@ -159,6 +185,22 @@ def fit(
         learnt, origin = _learn(emulator, data, replace(plan, seconds=left, checkpoint=folder))
     content = ModelFile(data.mean_state(), record.step, learnt, origin, forcings, data.trials)
     return FittedModel(content, base=base_model)
+
+
+def _tiled_layout(
+    history: xr.Dataset, tiled: bool | None, bounds: object, particular: list[str]
+) -> Layout | None:
+    """The state's layout if it is learnt on tiles, which `particular` settings rule out."""
+    one_of("tiled", tiled, (None, True, False))
+    if tiled and particular:
+        raise ValueError(f"tiled=True takes no {listing(particular)}")
+    dim = cf.time_dim(history)
+    if tiled is False or particular or dim is None:
+        return None
+    member = cf.find_member(history)
+    first = history.isel({member: 0}, drop=True) if member else history
+    layout = Layout.of(first, [str(k) for k in first if dim not in first[k].dims], "the history")
+    return layout if tiled or is_showery(history, layout, bounds) else None
 
 
 def _learn(emulator: Emulator, data: History, plan: Training) -> tuple[FittedParts, str]:
@@ -203,19 +245,4 @@ def _claim(folder: Path, data: History, emulator: Emulator, plan: Training) -> P
     wanted: dict[str, Any] = {"history": checksum("", sample), "kind": type(emulator).__name__}
     wanted |= emulator.settings() | {"steps": [plan.mean_steps, plan.steps], "seed": plan.seed}
     wanted["transport"] = plan.transport
-    record = folder / "fit.json"
-    if record.exists():
-        stored = json.loads(record.read_text())
-        wanted = json.loads(json.dumps(wanted))
-        # A part that the emulator lacks may be stored as None, 0 or False, or not at all.
-        changed = ", ".join(key for key in wanted if _differs(key, wanted[key], stored))
-        if changed:
-            raise ValueError(f"the checkpoint {folder} is from a fit with other {changed}")
-    else:
-        folder.mkdir(parents=True, exist_ok=True)
-        record.write_text(json.dumps(wanted))
-    return folder
-
-
-def _differs(key: str, value: object, stored: dict[str, object]) -> bool:
-    return stored[key] != value if key in stored else bool(value)
+    return claim_checkpoint(folder, wanted)

@@ -96,9 +96,9 @@ class Record:
         self.labels = time.values
         self.calendar = cf.calendar_of(time.values)
         dim = time.dim
-        self.step = _step(time.values, dt)
+        self.step = step_of(time.values, dt)
         if dt is None and least and least.length > (1 - _SAME_STEP) * self.step.length:
-            self.step = _step(time.values, least)
+            self.step = step_of(time.values, least)
         self.clock = self.step.clock(time.values)
         if np.unique(self.clock).size < self.clock.size:
             raise ValueError("a step of months needs one time in each month: resample the history")
@@ -214,7 +214,7 @@ class Record:
         return guesses, samples[sound[samples]], trials
 
 
-def _step(times: np.ndarray, dt: StepLength | None) -> cf.TimeStep:
+def step_of(times: np.ndarray, dt: StepLength | None) -> cf.TimeStep:
     """The step asked for, or else the usual spacing of times that are fit to learn from."""
     numbers = cf.to_number(times)
     calendar = cf.calendar_of(times)

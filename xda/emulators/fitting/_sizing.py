@@ -87,14 +87,14 @@ def new_emulator(
         raise ValueError(f"width must be one number, or two for the mean and the denoiser: {width}")
     overfits = _scarce(data) and plan.mean_steps * plan.batch > _HARMLESS * len(data.training)
     dropout = _DROPOUT if overfits else 0.0
-    mean, last = (asdict(_architecture(layout.shape, wraps, w, patch, dropout)) for w in widths)
+    mean, last = (asdict(architecture(layout.shape, wraps, w, patch, dropout)) for w in widths)
     means = _MEANS if overfits and wraps else 1
     networks = [mean] * means + [last] if kind == "diffusion" else [last]
     settings.update(networks=networks, seed=plan.seed)
     return KINDS[kind](**settings)
 
 
-def _architecture(
+def architecture(
     shape: tuple[int, ...], wraps: list[bool], width: int | None, patch: int | None, dropout: float
 ) -> Architecture:
     """An MLP, or a U-Net whose finest level has at most `_PATCHES` patches."""

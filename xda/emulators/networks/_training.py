@@ -1,6 +1,7 @@
 """The training loop: a step count, a time budget, a validation score and checkpoints."""
 
 import copy
+import json
 import logging
 import math
 import time
@@ -40,15 +41,20 @@ _BAR = "{l_bar}{bar}| [{elapsed}<{remaining}{postfix}]"
 Loss = Callable[[nn.Module, np.ndarray, torch.Generator], Tensor]
 
 
-class Samples(Protocol):
-    """Normalised transitions, addressed by the indices in `training` and `validation`."""
+class Split(Protocol):
+    """The indices of the samples that train a network, and of those that are held out."""
 
     training: np.ndarray
     validation: np.ndarray
+    device: torch.device
+
+
+class Samples(Split, Protocol):
+    """Normalised transitions, addressed by those indices."""
+
     past: np.ndarray  # for each index, those of its past frames
     rolled: list[int]  # axes along which the system is the same everywhere
     valid: np.ndarray  # False for the values of a state that are masked
-    device: torch.device
 
     def batch(self, index: np.ndarray) -> tuple[Tensor, Tensor]:
         """The context, which starts with the past frames (newest last), and the next state."""
@@ -125,7 +131,27 @@ class _Checkpoint:
             torch.save(state, scratch)
 
 
-def train(network: Network, loss: Loss, data: Samples, plan: Training, name: str) -> float:
+def claim_checkpoint(folder: Path, wanted: dict[str, Any]) -> Path:
+    """Make the checkpoint folder, or check that it belongs to the fit that is `wanted`."""
+    record = folder / "fit.json"
+    if record.exists():
+        stored = json.loads(record.read_text())
+        wanted = json.loads(json.dumps(wanted))
+        # A part that the emulator lacks may be stored as None, 0 or False, or not at all.
+        changed = ", ".join(key for key in wanted if _differs(key, wanted[key], stored))
+        if changed:
+            raise ValueError(f"the checkpoint {folder} is from a fit with other {changed}")
+    else:
+        folder.mkdir(parents=True, exist_ok=True)
+        record.write_text(json.dumps(wanted))
+    return folder
+
+
+def _differs(key: str, value: object, stored: dict[str, object]) -> bool:
+    return stored[key] != value if key in stored else bool(value)
+
+
+def train(network: Network, loss: Loss, data: Split, plan: Training, name: str) -> float:
     """Minimise `loss`, and leave in `network` the running mean of weights that validates best.
 
     The result is its loss on the held-out samples.
@@ -216,7 +242,7 @@ def _optimisers(network: Network, plan: Training) -> list[torch.optim.Optimizer]
 
 @torch.enable_grad()
 def _backward(
-    network: Network, loss: Loss, data: Samples, plan: Training, generator: torch.Generator
+    network: Network, loss: Loss, data: Split, plan: Training, generator: torch.Generator
 ) -> None:
     """Leave in `network` the clipped gradient of one random batch."""
     draw = torch.randint(len(data.training), (plan.batch,), generator=generator, device="cpu")
@@ -228,7 +254,7 @@ def _backward(
 
 
 @torch.no_grad()
-def validate(network: nn.Module, loss: Loss, data: Samples, plan: Training) -> float:
+def validate(network: nn.Module, loss: Loss, data: Split, plan: Training) -> float:
     """The loss on held-out samples, with the same draws at each call."""
     generator = torch.Generator().manual_seed(plan.seed)
     index = evenly(data.validation, _VALIDATED * plan.batch)

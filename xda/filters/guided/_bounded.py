@@ -115,6 +115,10 @@ class BoundedMeasurement:
         residual = torch.where(line.alone, pseudo, linear.residual).to(z.dtype)
         log_densities = evidence + 0.5 * pseudo**2 / (1 + precision * prior)
         in_z = self._in_z(linear, gain, ~line.alone, self._slope(z, line))
+        if self.obs.linear and "scale" not in self.transition.by_member and line.alone.all():
+            unit = torch.ones_like(gain[0])
+            shared = self._in_z(linear, unit, ~line.alone, self.transition.scale)
+            in_z = replace(in_z, scaled=(shared, gain))
         return replace(in_z, residual=residual), line, log_densities
 
     def tangent(self, z: Tensor, sigma: float) -> Tangent:

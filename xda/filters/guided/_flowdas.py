@@ -1,4 +1,4 @@
-"""FlowDAS."""
+"""Guidance alone, with no look-ahead."""
 
 from dataclasses import dataclass
 
@@ -23,3 +23,19 @@ class FlowDAS(GuidedFilter):
 
     def parts(self, situation: Situation) -> AdaptedFilter:
         return AdaptedFilter(None, self._proposal(situation, balanced=False))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Reconstruction(FlowDAS):
+    """The method of `xda.reconstruct`: each member is a draw from a prior, guided by the reports.
+
+    It takes the settings of `FAAPF` for guidance and sampling.
+
+    Example:
+        >>> archive = xda.systems.Lorenz96().simulate(500, seed=0)
+        >>> prior = xda.fit_prior(archive, "time", kind="gaussian")
+        >>> obs = xda.operators.Subsample(x=2).observe(archive.isel(time=-1), error=1, seed=0)
+        >>> method = xda.filters.Reconstruction(guidance="mmps", steps=4)
+        >>> xda.reconstruct(obs, prior, method=method, seed=0).xda.plan["guidance"]
+        'mmps'
+    """

@@ -14,6 +14,7 @@ from xda import diffusion
 from xda.filters._choice import FILTERS
 from xda.filters.guided._adapted import AdaptedFilter
 from xda.filters.guided._correction import SharedError
+from xda.filters.guided._flowdas import Reconstruction
 from xda.filters.guided._look_ahead import KalmanLookAhead
 from xda.filters.guided._proposal import Proposal
 from xda.filters.guided._weighted import WeightedLookAhead
@@ -24,7 +25,7 @@ from xda.filters.planning._situation import Choice
 
 VERSION = 1
 LARGEST = 100_000_000  # bytes, which is over ten times what the largest covariance takes
-_FILTERS = [*FILTERS.values(), AdaptedFilter]
+_FILTERS = [*FILTERS.values(), AdaptedFilter, Reconstruction]
 _PARTS = [KalmanLookAhead, WeightedLookAhead, Proposal, SharedError, Learner]
 _CLASSES = {kind.__name__: kind for kind in (*_FILTERS, *_PARTS, *diffusion.SAMPLERS.values())}
 _PLAIN = "title", "members", "state", "units", "given"

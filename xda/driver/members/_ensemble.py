@@ -9,9 +9,9 @@ import xarray as xr
 
 from xda import cf
 from xda.bridge import Layout, per_value, state_bounds, within_bounds
-from xda.driver._correlated import correlated
-from xda.driver._patterns import Patterns
-from xda.driver._static import STATIC_ATTRIBUTE, encode_patterns, pattern_count
+from xda.driver.members._correlated import correlated
+from xda.driver.members._patterns import Patterns
+from xda.driver.members._static import STATIC_ATTRIBUTE, encode_patterns, pattern_count
 from xda.files import Paths, opened
 from xda.support import (
     EnsembleWarning,

@@ -1,0 +1,1 @@
+"""Members made from a single state."""

@@ -1,0 +1,1 @@
+"""Priors without time: the distribution of the snapshots in an archive."""
