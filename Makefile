@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(OPTIONS)
-OLDEST = xarray==2025.9.0 numpy==2.0.0 pandas==2.2.2 pooch==1.8.0
+OLDEST = xarray==2025.9.0 numpy==2.0.0 pandas==2.2.2 pooch==1.8.0 pyarrow==16.1.0
 # Packages that the tests compare with. Their own pins would hold back pandas.
 PEERS = pydartdiags==0.7.1
 # earth2studio, whose pins would bring CUDA, and what it imports on a CPU.
@@ -45,7 +45,7 @@ env: $(VENV)/installed
 
 $(VENV)/installed: Makefile setup.cfg constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q -c constraints.txt $(PINS) -e ".[zarr,grib,bufr,parquet,excel,cluster,test,lint,docs]"
+	$(BIN)/python -m pip install -q -c constraints.txt $(PINS) -e ".[zarr,grib,bufr,excel,cluster,test,lint,docs]"
 	$(BIN)/python -m pip install -q -c constraints.txt $(PINS) $(EARTH2_NEEDS)
 	$(BIN)/python -m pip install -q --no-deps $(PEERS) $(EARTH2)
 	touch $@

@@ -17,7 +17,7 @@ from xda.filters import FAAPF, Filter, Forecast, Particles, Step
 from xda.operators import ObsSpace
 
 _CORE = ("torch", "xarray", "numpy", "scipy", "pandas", "dask", "cartopy")
-_EXTRAS = ("zarr", "cluster", "grib", "bufr", "parquet", "excel")
+_EXTRAS = ("zarr", "cluster", "grib", "bufr", "excel")
 _SAME = 0.05  # of the CPU's spread: how far a result with the CPU's noise may lie from the CPU's
 _ALIKE = 0.3  # the same for the spread of a result with other noise
 

@@ -21,7 +21,7 @@ from xda.observations.readers.formats._ndbc import NDBCReader
 from xda.observations.readers.formats._obs_seq import ObsSeqReader
 from xda.observations.readers.formats._ocean import ArgoReader, GHRSSTReader
 from xda.observations.readers.formats._tables import ExcelReader, ParquetReader
-from xda.observations.readers.text._decode import decode
+from xda.observations.readers.text._decode import recode
 from xda.observations.readers.text._delimited import read_text
 from xda.observations.readers.text._unpack import contents
 from xda.support import ObservationWarning, one_of, warn
@@ -54,7 +54,7 @@ class TextReader(Reader):
         layout = options["columns"], options.get("separator"), options.get("names")
         for name, data in contents(path).items():
             try:
-                text = decode(data, name, options["encoding"])
+                text = recode(data, name, options["encoding"])
                 tables.append(read_text(text, name, *layout))
             except ValueError as fault:  # an archive may hold notes beside its tables
                 faults.append(fault)

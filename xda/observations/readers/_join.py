@@ -51,21 +51,22 @@ def as_reports(
 
 
 def _coordinates(parts: list[Part], labels: pd.DataFrame) -> dict[str, xr.Variable]:
-    coords = {
-        str(name): xr.Variable("report", column.to_numpy(), cf.POSITION_ATTRS.get(str(name)))
-        for name, column in labels.items()
-    }
-    for name in [k for k in ("station", "level_kind") if k in labels]:
-        codes, unique = pd.factorize(labels[name])
-        # Text of a fixed width would give every row the room of the longest.
-        padded = max(map(len, unique), default=0) <= LONGEST_PADDED
-        texts = np.array([*unique, ""], str if padded else object)
-        coords[name] = xr.Variable("report", texts[codes])
+    coords = {}
+    for name, column in labels.items():
+        values = _texts(column) if name in ("station", "level_kind") else column.to_numpy()
+        coords[str(name)] = xr.Variable("report", values, cf.POSITION_ATTRS.get(str(name)))
     if "level_kind" in labels and labels["level_kind"].nunique(dropna=False) > 1:
         coords["level"] = xr.Variable("report", np.concatenate(list(map(_in_si, parts))))
     elif "level" in labels:
         coords["level"] = _joined("level", parts, [part.labels for part in parts])
     return coords
+
+
+def _texts(column: pd.Series) -> np.ndarray:
+    codes, unique = pd.factorize(column)
+    # Text of a fixed width would give every row the room of the longest.
+    padded = max(map(len, unique), default=0) <= LONGEST_PADDED
+    return np.array([*unique, ""], str if padded else object).take(codes)
 
 
 def _with_flags(

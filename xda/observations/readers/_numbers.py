@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from xda.observations.readers._text_cells import as_text, decimals, mapped, to_numbers
 from xda.observations.readers._words import MISSING_WORDS, SPREADSHEET_ERROR, worded_values
 from xda.observations.readers.columns._table import Table
 from xda.observations.readers.columns._titles import plain
@@ -109,39 +110,49 @@ class Numbers:
         """The cells as numbers. `worded` gives the values of words such as "calm"."""
         if cells.dtype.kind in "fiu":
             return cells.to_numpy(float, na_value=np.nan)
-        # Each distinct cell is parsed once, and `codes` leads back to the rows.
-        codes, unique = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
-        text = pd.Series([str(cell).strip() for cell in unique], dtype=object)
-        marks = MISSING_WORDS | {str(mark).lower() for mark in self.missing or ()}
-        blank = text.str.lower().isin(marks)
-        text = text.mask(blank, "nan")
-        values = pd.to_numeric(text, errors="coerce")
+        text = as_text(cells)
+        marks = {str(mark).lower() for mark in self.missing or ()}
+        numbers = decimals(text)
+        if marks:
+            numbers[text.str.lower().isin(marks).to_numpy(bool)] = np.nan
 
-        others = text[values.isna() & ~blank]
-        failed = text.isin([cell for cell in others if SPREADSHEET_ERROR.fullmatch(cell)])
-        words = worded(others) if worded and len(others) else {}
-        settled = blank | failed | text.isin(words)
+        # Each distinct one of the other cells is judged once, and `codes` leads back to the rows.
+        rows = np.isnan(numbers)
+        codes, rest = _distinct(text.array[rows])
+        blank = rest.str.lower().isin(MISSING_WORDS | marks)
+        values = to_numbers(rest.mask(blank, "nan"))
+        numbers[rows] = values.to_numpy()[codes]
+        others = rest[values.isna() & ~blank & ~rest.str.fullmatch(r"[-+\d.,e]+\d")].tolist()
+        failed = rest.isin([cell for cell in others if SPREADSHEET_ERROR.fullmatch(cell)])
+        words = worded(others) if worded and others else {}
+        settled = blank | failed | rest.isin(words)
+
         may_be_grouped = self.decimal == "," or (table.separator == ";" and not position)
-        if may_be_grouped or (values.isna() & ~settled).any():
-            standard = self._standard(text.mask(settled, "nan"), table, name, position)
-            values = pd.to_numeric(standard, errors="coerce")
+        if may_be_grouped or (values.isna() & ~settled).any():  # then even 1.234 is in doubt
+            all_codes, spellings = _distinct(text.array)
+            spellings = spellings.mask(spellings.isin(rest[settled]), "nan")
+            standard = self._standard(spellings, table, name, position)
+            numbers = to_numbers(standard).to_numpy()[all_codes]
         if words:
-            values = values.fillna(text.map(words).astype(float))
+            meanings = rest.astype(object).map(words).to_numpy(float)[codes]
+            numbers[rows] = np.where(np.isnan(meanings), numbers[rows], meanings)
 
-        numbers = values.to_numpy(float)[codes]
-        unread = (values.isna() & ~settled).to_numpy()[codes]
-        _check_unread(cells[unread], int(np.isfinite(numbers).sum()), table, name)
-        _warn_missing(cells[unread], "words", table, name)
-        _warn_missing(cells[failed.to_numpy()[codes]], "a spreadsheet's errors", table, name)
+        unread = np.isnan(numbers)
+        unread[rows] &= ~settled.to_numpy(bool)[codes]
+        if unread.any():
+            _check_unread(cells[unread], int(np.isfinite(numbers).sum()), table, name)
+            _warn_missing(cells[unread], "words", table, name)
+        if failed.any():
+            errors = cells[rows][failed.to_numpy(bool)[codes]]
+            _warn_missing(errors, "a spreadsheet's errors", table, name)
         return numbers
 
     def _standard(self, text: pd.Series, table: Table, name: str, position: bool) -> pd.Series:
         """The cells with a decimal point and no grouping. What cannot be mended is left."""
-        text = text.str.translate(_FULL_WIDTH)
-        for pattern, replacement in _RESPELLINGS.items():
-            text = text.str.replace(pattern, replacement, regex=True)
+        unusual = ~text.str.fullmatch(r"[-+]?[0-9]+[.,]?[0-9]*")
+        text = text.mask(unusual, mapped(text[unusual], partial(_respelt, position=position)))
         if position:
-            return text.str.replace(",", ".").map(_degrees)
+            return text.str.replace(",", ".")
         coded = text.str.fullmatch(_WITH_FLAG)
         if coded.any() and not self.decimal:
             raise ValueError(
@@ -164,6 +175,12 @@ class Numbers:
         return text.str.replace(",", ".")
 
 
+def _distinct(text: pd.api.extensions.ExtensionArray) -> tuple[np.ndarray, pd.Series]:
+    """Each cell's place among the distinct ones, and those without the spaces round them."""
+    codes, unique = pd.factorize(text)
+    return codes, pd.Series(unique).str.strip()
+
+
 def _check_unread(unread: pd.Series, numbers: int, table: Table, name: str) -> None:
     """Raise unless the cells that are no numbers are a few words among so many `numbers`.
 
@@ -181,12 +198,11 @@ def _check_unread(unread: pd.Series, numbers: int, table: Table, name: str) -> N
 
 
 def _warn_missing(cells: pd.Series, what: str, table: Table, name: str) -> None:
-    if len(cells):
-        warn(
-            f"{table.where(cells.index[0])}: {what}, such as {str(cells.iloc[0])[:60]!r}, count as "
-            f"missing in {counted(len(cells), 'cell')} of {name!r}",
-            ObservationWarning,
-        )
+    warn(
+        f"{table.where(cells.index[0])}: {what}, such as {str(cells.iloc[0])[:60]!r}, count as "
+        f"missing in {counted(len(cells), 'cell')} of {name!r}",
+        ObservationWarning,
+    )
 
 
 def scaled(values: np.ndarray, factor: float) -> np.ndarray:
@@ -221,6 +237,14 @@ def _evidence(text: pd.Series) -> str | None:
     return marks[0] if len(marks) == 1 else None
 
 
+def _respelt(cell: str, position: bool) -> str:
+    """With the usual digits and sign, and a position in decimal degrees."""
+    cell = cell.translate(_FULL_WIDTH)
+    for pattern, replacement in _RESPELLINGS.items():
+        cell = re.sub(pattern, replacement, cell)
+    return _degrees(cell.replace(",", ".")) if position else cell
+
+
 def _degrees(cell: str) -> str:
     """Decimal degrees from forms such as "48.5N" and "2°20'W"."""
     number = r"(\d+\.?\d*)"
@@ -242,6 +266,8 @@ def _among(values: np.ndarray, codes: Iterable[float]) -> np.ndarray:
 def _coded(values: np.ndarray) -> np.ndarray:
     """Codes such as -999, if they have the wrong sign or twice the size of the other values."""
     coded = _among(values, _CODES)
+    if not coded.any():
+        return coded
     others = values[~coded & (np.abs(values) < _FILL)]
     if not others.size:
         return coded & ((values < 0) | _among(values, [9999]))

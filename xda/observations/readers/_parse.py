@@ -16,6 +16,7 @@ from xda.observations._labels import LEVEL_KINDS
 from xda.observations._periods import lengths_of
 from xda.observations.readers._numbers import NotNumericError, Numbers, scaled
 from xda.observations.readers._positions import POSITIONS, in_metres, station_ids
+from xda.observations.readers._text_cells import categories
 from xda.observations.readers._words import is_compass_point, unguarded
 from xda.observations.readers.columns._roles import target_role
 from xda.observations.readers.columns._table import Table
@@ -74,7 +75,7 @@ class Part:
             labels["time"] = times
         ids = station_ids(table)
         if ids is not None:
-            labels["station"] = pd.Series(ids, dtype=object)
+            labels["station"] = ids
         for role in [k for k in (*POSITIONS, "level", "elevation", "error") if k in table.roles]:
             if role in ("level", "error"):
                 labels[role] = self.numbers.values(table.roles[role], table, table.titles[role])
@@ -101,18 +102,17 @@ class Part:
             variable = name if name in self.values else renamed.get(plain(name), name)
             self.units[variable] = units
 
-    def _text(self, role: str) -> np.ndarray:
+    def _text(self, role: str) -> pd.Categorical:
         """The cells of a role as text; empty for a role that the table lacks."""
         if role not in self.table.roles:
-            return np.full(len(self.kept), "", object)
+            return pd.Categorical.from_codes(np.zeros(len(self.kept), np.int8), [""])
         return _as_text(self.table.roles[role])
 
     def _level_kinds(self) -> None:
         """Levels in their common units, or else each in those of its kind."""
         kinds = self._text("level_kind")
         units = self._text("level_units")
-        pairs = pd.DataFrame({"kind": kinds, "units": units})
-        distinct = pairs.drop_duplicates()
+        distinct = pd.DataFrame({"kind": kinds, "units": units}).drop_duplicates()
         level = self.labels["level"].to_numpy(copy=True)
         what = f"the level in {self.table.source}"
         for kind, stated in distinct.itertuples(index=False):
@@ -131,7 +131,7 @@ class Part:
                 level[rows] = cf.convert(level[rows], stated, attrs.get("units"), what)
         self.labels["level"] = level
         if "level_kind" in self.table.roles:
-            self.labels["level_kind"] = pd.Series(kinds, dtype=object)
+            self.labels["level_kind"] = kinds
 
     def _period(self, units: str | None) -> None:
         """Durations; bare numbers stay as they are, since only the state knows if they suffice."""
@@ -149,6 +149,8 @@ class Part:
         self.labels["period"] = cells.to_numpy()
 
     def _drop_undated(self, undated: np.ndarray) -> None:
+        if not undated.any():
+            return
         lost = np.zeros_like(undated)
         for values in self.values.values():
             lost |= undated & ~np.isnan(values)
@@ -191,7 +193,9 @@ class Part:
             return self.labels["period"].dt.total_seconds().to_numpy()
         if "time" not in self.labels or self.labels["time"].dtype.kind != "M":
             return np.nan
-        steps = np.diff(np.unique(self.labels["time"])) / np.timedelta64(1, "s")
+        ticks = np.sort(self.labels["time"].to_numpy("datetime64[ns]").view(np.int64))
+        steps = np.diff(ticks) / 1e9
+        steps = steps[steps > 0]
         return max(float(np.median(steps)), _DAY) if steps.size else np.nan
 
     def _numbers(self, name: str, cells: pd.Series, *titles: str) -> np.ndarray:
@@ -223,7 +227,7 @@ class Part:
             elif "units" in self.table.roles and self._shares_units(name, shared, given):
                 self._listed_units(name, self.kept, shared)
 
-    def _shares_units(self, name: str, listed: np.ndarray, given: Names) -> bool:
+    def _shares_units(self, name: str, listed: pd.Categorical, given: Names) -> bool:
         """Whether a wide table's one column of units is meant for this variable."""
         names = name, self.table.originals.get(name, name)
         if name in self.units or set(names) & set(given):
@@ -231,16 +235,17 @@ class Part:
         quantity = next(
             filter(None, (cf.likely_quantity(k, xr.Variable((), 0)) for k in names)), None
         )
-        distinct = pd.unique(listed[~np.isnan(self.values[name])])
+        distinct = listed[~np.isnan(self.values[name])].unique()
         known = [units for units in distinct if cf.known(units)]
         return quantity is None or all(cf.convertible(units, quantity.units) for units in known)
 
     def _long(self) -> None:
         roles = self.table.roles
-        codes, names = pd.factorize(self._text("variable"))
+        variables = self._text("variable")
+        codes = variables.codes
         descriptions = {k: self._text(k) for k in _DESCRIPTIONS if k in roles}
         listed = self._text("units")
-        names = [unguarded(name) if self.table.separator else name for name in names]
+        names = [unguarded(name) if self.table.separator else name for name in variables.categories]
         targets = {plain(k): v for k, v in self.chosen.items() if k not in names}
         for code, name in enumerate(names):
             if not name:
@@ -265,9 +270,9 @@ class Part:
                 if "units" in roles:
                     self._listed_units(target, rows, listed)
 
-    def _listed_units(self, name: str, rows: np.ndarray, listed: np.ndarray) -> None:
+    def _listed_units(self, name: str, rows: np.ndarray, listed: pd.Categorical) -> None:
         """Take a variable's units from a column, converting rows that have others."""
-        for cell in filter(None, pd.unique(listed[rows & ~np.isnan(self.values[name])])):
+        for cell in filter(None, listed[rows & ~np.isnan(self.values[name])].unique()):
             units = cell if cf.known(cell) else unicodedata.normalize("NFKC", cell)
             usual = self.units.setdefault(name, units)
             if units == usual:
@@ -280,9 +285,8 @@ class Part:
                 self._converted_errors.setdefault(name, self._row_errors.copy())[part] *= scale
 
 
-def _as_text(cells: pd.Series) -> np.ndarray:
-    codes, unique = pd.factorize(cells)
-    return np.array([*(str(cell).strip() for cell in unique), ""], object)[codes]
+def _as_text(cells: pd.Series) -> pd.Categorical:
+    return categories(cells, lambda cell: str(cell).strip())
 
 
 def _report_guesses(table: Table) -> None:

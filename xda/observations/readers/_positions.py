@@ -5,6 +5,7 @@ import pandas as pd
 
 from xda import cf
 from xda.observations.readers._numbers import Numbers
+from xda.observations.readers._text_cells import categories
 from xda.observations.readers._words import unguarded
 from xda.observations.readers.columns._table import Table
 from xda.support import listing
@@ -13,14 +14,12 @@ POSITIONS = ["longitude", "latitude"]
 _NO_ELEVATION = -990  # metres: marks such as -999.9 lie below
 
 
-def station_ids(table: Table) -> np.ndarray | None:
+def station_ids(table: Table) -> pd.Categorical | None:
     """Each row's station as text; by its name if it has no id."""
     role = next((k for k in ("station", "name") if k in table.roles), None)
     if role is None:
         return None
-    codes, unique = pd.factorize(table.roles[role])
-    ids = [unguarded(text) if table.separator else text for text in map(_id, unique)]
-    return np.array([*ids, ""], object)[codes]
+    return categories(table.roles[role], lambda k: unguarded(_id(k)) if table.separator else _id(k))
 
 
 def _id(cell: object) -> str:
@@ -49,7 +48,7 @@ def station_list(table: Table, numbers: Numbers) -> pd.DataFrame:
         sites["elevation"] = in_metres(sites["elevation"], table.units.get("elevation"))
     ids = station_ids(table)
     if ids is not None:
-        sites["station"] = ids
+        sites["station"] = np.asarray(ids, object)
     if "since" in table.roles:
         since = table.roles["since"].astype(str).str.strip()
         since = pd.to_datetime(since, format="ISO8601", errors="coerce")
@@ -78,6 +77,8 @@ def locate(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
     else:
         matched = _joined(reports, sites)
     for name in [k for k in ("station", *POSITIONS, "elevation") if k in matched]:
+        if name in reports and not reports[name].hasnans:
+            continue
         values = pd.Series(matched[name].to_numpy(), reports.index)
         reports[name] = reports[name].fillna(values) if name in reports else values
     return reports
@@ -85,10 +86,10 @@ def locate(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
 
 def _joined(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
     """The site of each report: by its id, and by its time too if the station has moved."""
-    ids = reports["station"].to_numpy(object)
     exact = set(sites["station"])
     keys = dict(zip(_key(sites["station"].to_numpy(object)), sites["station"], strict=True))
-    codes, unique = pd.factorize(ids)
+    codes, distinct = pd.factorize(reports["station"])
+    unique = np.asarray(distinct, object)
     pairs = zip(unique, _key(unique), strict=True)
     names = np.array([k if k in exact else keys.get(key, "") for k, key in pairs], object)
     if not any(names):
@@ -99,7 +100,7 @@ def _joined(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
     sites = sites[sites["station"].isin(set(names) - {""})]
     moved = sites.drop_duplicates(["station", *POSITIONS])["station"].duplicated()
     if not moved.any():
-        return sites.drop_duplicates("station").set_index("station").reindex(names[codes])
+        return sites.drop_duplicates("station").set_index("station").reindex(names).iloc[codes]
     sites_dated = "since" in sites and sites["since"].notna().all()
     reports_dated = "time" in reports and reports["time"].dtype.kind == "M"
     if not (sites_dated and reports_dated) or sites.duplicated(["station", "since"]).any():
@@ -112,4 +113,4 @@ def _joined(reports: pd.DataFrame, sites: pd.DataFrame) -> pd.DataFrame:
     left = left.dropna().reset_index().sort_values("since").astype({"station": object})
     right = sites.sort_values("since").astype({"station": object})
     current = pd.merge_asof(left, right, on="since", by="station")
-    return current.set_index("index").reindex(range(len(ids)))
+    return current.set_index("index").reindex(range(len(reports)))

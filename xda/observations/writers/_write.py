@@ -16,7 +16,7 @@ from xda.observations.writers._ioda import write_ioda
 from xda.observations.writers._netcdf import write_cf
 from xda.observations.writers._obs_seq import write_obs_seq
 from xda.observations.writers._rows import as_rows
-from xda.support import listing, one_of, require, safe_write, same_bytes
+from xda.support import listing, one_of, safe_write, same_bytes
 
 # The kinds of file that each format is, as `cf.kind_by_suffix` names them.
 _KINDS = {
@@ -123,8 +123,6 @@ def table_format(
     plain = format == "obs_seq" and name.endswith(".txt")
     if compressed or (kind not in (None, _KINDS[format]) and not plain):
         raise ValueError(f"a file named {name!r} cannot hold {format}: choose another suffix")
-    if format == "parquet":
-        require("pyarrow", "parquet", f"writing {path}")
     return format
 
 

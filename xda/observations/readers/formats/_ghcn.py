@@ -199,8 +199,10 @@ def _days(text: str, path: Path) -> tuple[pd.DataFrame, np.ndarray]:
         names = [*_TITLES, *map(str, range(width))][: max(width, _FLAGGED)]
         titled = {name: name for name in names if name in _TITLES}
     # As variables, the cells come back as they stand.
-    read = read_text(text, str(path), {k: f"_{v}" for k, v in titled.items()}, separator, names)
-    table = pd.DataFrame({name[1:]: cells.str.strip() for name, cells in read.variables.items()})
+    columns = {k: f"_{v}" for k, v in titled.items()}
+    read = read_text(text.encode(), str(path), columns, separator, names)
+    variables = read.variables.astype(object)
+    table = pd.DataFrame({name[1:]: cells.str.strip() for name, cells in variables.items()})
     table = table.reindex(columns=list(_TITLES), fill_value="")
     table["element"] = table["element"].str.upper()
     whole = table["station"].str.fullmatch(_ID) & table["element"].str.fullmatch(_NAME)

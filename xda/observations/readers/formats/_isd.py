@@ -122,13 +122,17 @@ def _raw(text: str, path: Path) -> _Parsed:
 
 def _csv(text: str, path: Path) -> _Parsed:
     fields = {field.column: field.column for field in _FIELDS.values()}
-    whole = read_text(text, str(path), fields, None)
-    table = whole.variables
+    whole = read_text(text.encode(), str(path), fields, None)
+    table = whole.variables.astype(object)
     roles = whole.roles
     if "date" not in roles or table.empty:
         raise ValueError(f"{path} is not ISD: it has neither its fixed places nor its columns")
     # The times stay text, and are read as any table's.
-    labels = {"station": station_ids(whole), "time": roles["date"]}
+    ids = station_ids(whole)
+    labels = {
+        "station": None if ids is None else np.asarray(ids),
+        "time": roles["date"].astype(object),
+    }
     for role in [role for role in _PLACE if role in roles]:
         values = Numbers().positions(whole, role)
         labels[role] = np.where(np.abs(values) >= 9999, np.nan, values)

@@ -25,7 +25,6 @@ class ParquetReader(Reader):
         return head.startswith(b"PAR1")
 
     def read(self, path: Path, **options: Any) -> pd.DataFrame:
-        require("pyarrow", "parquet", f"reading {path}")
         import pyarrow.parquet
 
         try:
@@ -60,7 +59,7 @@ class ExcelReader(Reader):
         for title, text in sheets.items():
             layout = options["columns"], "\t", options.get("names")
             try:
-                tables[title] = read_text(text, f"{path}:{title}", *layout)
+                tables[title] = read_text(text.encode(), f"{path}:{title}", *layout)
             except ValueError as fault:  # a sheet of notes
                 if title == wanted:
                     raise

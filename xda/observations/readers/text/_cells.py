@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from functools import cache
 
-from xda.observations.readers.text._lines import Lines
+from xda.observations.readers.text._numbered import NumberedLines, literal
 
 _QUOTED = r' *+"(?:[^"]++|"")*+" *+'
 _NUMERIC = re.compile(r"[-+]?\d[\d.:/T +-]*+(,\d+)?")
@@ -51,28 +51,45 @@ def _patterns(separator: str) -> tuple[re.Pattern[str], re.Pattern[str]]:
     return re.compile(cell), re.compile(f'(?:(?:{_QUOTED}|(?! *")[^{mark}]*+){mark})*+')
 
 
-def records(lines: Lines, separator: str) -> Lines:
+def records(lines: NumberedLines, separator: str) -> NumberedLines:
     """The lines as sound CSV: joined where a quoted cell spans several, with stray quotes escaped.
 
     A stray quote, such as a ditto mark, thus never swallows the rows below it.
     """
-    if separator == " ":
+    if separator == " " or not lines.has_quotes:
         return lines
-    numbers = list(lines)
-    texts = list(lines.values())
-    joined = {}
-    k = 0
-    while k < len(texts):
-        record = texts[k]
-        span = 1
+    mark = literal(separator)
+    cell = f' *(?:"(?:[^"]|"")*" *|[^{mark}" ][^{mark}]*)?'
+    mended = {}
+    swallowed: set[int] = set()
+    for number, record in lines.matching(rf"^{cell}(?:{mark}{cell})*\n?$", wanted=False).items():
+        if number in swallowed:
+            continue
         if not is_well_quoted(record, separator):
-            span = _span(texts[k : k + _LONGEST_CELL], separator)
-            record = "\n".join(texts[k : k + span])
+            first = lines.position(number)
+            following = lines[first : first + _LONGEST_CELL].to_dict()
+            texts = list(following.values())
+            span = _span(texts, separator)
+            swallowed.update(list(following)[1:span])
+            record = "\n".join(texts[:span])
             if span == 1:
                 record = join_cells(split_cells(record, separator), separator)
-        joined[numbers[k]] = record
-        k += span
-    return joined
+        mended[number] = record
+    return lines.replaced(mended).without(swallowed)
+
+
+def without_indents(record: str, separator: str) -> str:
+    """One of the `records` without spaces before its cells, which would hide an opening quote."""
+    cells = _patterns(separator)[0].finditer(record + separator)
+    return "".join(cell[0].lstrip(" ") for cell in cells)[:-1]
+
+
+def first_cells(record: str, separator: str, count: int) -> str:
+    """One of the `records`, up to the end of so many cells."""
+    if '"' not in record:
+        return separator.join(record.split(separator)[:count])
+    cells = _patterns(separator)[0].findall(record + separator)
+    return separator.join(quoted or bare for quoted, bare in cells[:count])
 
 
 def _span(lines: list[str], separator: str) -> int:

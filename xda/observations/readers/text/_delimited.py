@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import islice, takewhile
 
 import pandas as pd
 
@@ -18,8 +17,9 @@ from xda.observations.readers.columns._table import Table
 from xda.observations.readers.text._body import Body, resembles_report
 from xda.observations.readers.text._cells import guess_separator, records, split_cells
 from xda.observations.readers.text._header import Rows, column_names, find_headers, first_data_line
-from xda.observations.readers.text._lines import Lines, is_open_ended, leave_out, numbered_lines
+from xda.observations.readers.text._lines import Lines, is_open_ended, leave_out
 from xda.observations.readers.text._notes import stated_times, stated_zone
+from xda.observations.readers.text._numbered import MARK, MARKS, NumberedLines
 from xda.observations.readers.text._shape import Shape, densest_block, is_datum, tokens
 from xda.observations.readers.text._split import aligned, delimited, without_cut_row
 
@@ -29,15 +29,16 @@ _DATE_ROLES = {"time", "date", "year", "month", "day", "dayofyear", "clock", "ho
 
 
 def read_text(
-    text: str,
+    text: bytes,
     source: str,
     columns: Mapping[str, str],
     separator: str | None,
     given: list[str] | None = None,
 ) -> Table:
-    """The cells of the columns that are needed, as text. `given` names replace a header."""
+    """The cells of the columns that are needed, from UTF-8. `given` names replace a header."""
     lines, separator, shape = _layout(text, separator, source)
-    sample = {k: split_cells(line, separator) for k, line in islice(lines.items(), SAMPLE)}
+    first_lines = lines[:SAMPLE].to_dict()
+    sample = {k: split_cells(line, separator) for k, line in first_lines.items()}
     if given is None:
         headers = find_headers(sample, shape, source)
     else:
@@ -47,23 +48,21 @@ def read_text(
     titles = [spellings[0] for spellings in names]
     roles, variables = assign_columns(names, columns, source)
 
-    notes = _notes_above(lines, headers, titles, source)
-    header_end = max(headers)
-    below = {k: line for k, line in lines.items() if k > header_end}
-    body = Body(below, separator, shape, source)
+    notes = _notes_above(first_lines, headers, titles, source)
+    body = Body(lines[lines.position(max(headers) + 1) :], separator, shape, source)
     body.sort(list(headers.values()), titles, id_column=roles.get("station", roles.get("name")))
     rows = body.rows
-    if is_open_ended(text) and max(lines) in rows:
+    if is_open_ended(text[-4:].decode(errors="ignore")) and lines.numbers[-1] in rows.numbers[-1:]:
         rows = without_cut_row(rows, separator, source)
     if not rows:
         raise ValueError(f"{source} has no rows of numbers")
 
-    top = [split_cells(line, separator) for line in islice(rows.values(), SAMPLE)]
+    top = [split_cells(line, separator) for line in rows[:SAMPLE].to_dict().values()]
     samples = [[row[k] for row in top if len(row) > k] for k in range(len(titles))]
     guesses = guess_roles(titles, samples, roles, variables, columns)
     if separator == " ":
-        header = next((lines.get(k, "") for k, row in headers.items() if row == titles), "")
-        cells = aligned(rows, header, len(titles), source)
+        header = next((first_lines.get(k, "") for k, row in headers.items() if row == titles), "")
+        cells = aligned(rows.to_dict(), header, len(titles), source)
     else:
         needed = {*roles.values(), *variables.values(), *status_columns(titles, roles)}
         needed |= companion_columns(titles, roles, variables)
@@ -80,7 +79,7 @@ def read_text(
 def _notes_above(lines: Lines, headers: Rows, titles: list[str], source: str) -> Lines:
     """The lines above the data, but for the row of titles. It warns of any that hold reports."""
     header_end = max(headers)
-    above = takewhile(lambda number: number <= header_end, lines)
+    above = [number for number in lines if number <= header_end]
     notes = {k: lines[k] for k in above if not set(titles) <= set(headers.get(k, ()))}
     lost = [k for k, line in notes.items() if line[0] != "#" and resembles_report(line, dated=True)]
     if len(lost) > 1:  # a single one is rather a title
@@ -88,21 +87,25 @@ def _notes_above(lines: Lines, headers: Rows, titles: list[str], source: str) ->
     return notes
 
 
-def _layout(text: str, separator: str | None, source: str) -> tuple[Lines, str, Shape]:
+def _layout(text: bytes, separator: str | None, source: str) -> tuple[NumberedLines, str, Shape]:
     """The lines that say anything, their separator, and the shape of the table among them."""
-    lines = {k: line for k, line in numbered_lines(text).items() if not _RULE.fullmatch(line)}
-    hint = re.fullmatch(r'"?sep=(.)"?', lines.get(1, ""))  # as Excel writes it
+    lines = NumberedLines.of(text)
+    wordless = lines.starting(MARK).matching(f"^(?:{MARKS}$|```)")
+    lines = lines.without([k for k, line in wordless.items() if _RULE.fullmatch(line)])
+    hint = re.fullmatch(r'"?sep=(.)"?', lines[:1].to_dict().get(1, ""))  # as Excel writes it
     if hint:
-        del lines[1]
+        lines = lines[1:]
         separator = separator or hint[1]
     if not lines:
         raise ValueError(f"{source} is empty")
-    block = densest_block(dict(islice(lines.items(), SAMPLE)))
-    separator = separator or _separator([lines[k] for k in block])
+    top = lines[:SAMPLE].to_dict()
+    block = densest_block(top)
+    separator = separator or _separator([top[k] for k in block])
     if len(separator) != 1:
         raise ValueError(f"separator must be one character, not {separator!r}")
     lines = records(lines, separator)
-    rows = [lines[k] for k in block if k in lines] or [next(iter(lines.values()))]
+    top = lines[:SAMPLE].to_dict()
+    rows = [top[k] for k in block if k in top] or [lines.line(0)]
     rows = [line for line in rows if not line.startswith(("# ", "##"))] or rows
     return lines, separator, Shape.of([split_cells(line, separator) for line in rows])
 

@@ -2,11 +2,23 @@
 
 import io
 import re
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
-from xda.observations.readers.text._cells import count_cells, join_cells, split_cells
+from xda.observations.readers._text_cells import TEXT
+from xda.observations.readers.text._cells import (
+    count_cells,
+    first_cells,
+    join_cells,
+    split_cells,
+    without_indents,
+)
 from xda.observations.readers.text._lines import (
     CUT_SHORT,
     Lines,
@@ -14,54 +26,103 @@ from xda.observations.readers.text._lines import (
     lacks_digits,
     leave_out,
 )
+from xda.observations.readers.text._numbered import NumberedLines, literal
 from xda.support import ObservationWarning, counted, warn
 
 _SAMPLE = 300  # rows that show what a column usually holds
 _HABIT = 4  # rows that show a writer's habit, such as its number of decimals
+_BLOCK = 1 << 20  # bytes that are split at a time
+_STAND_IN = "\x1f"  # for a separator beyond ASCII; no text keeps this control character
 
 
 def delimited(
-    rows: Lines, separator: str, width: int, needed: list[int], source: str
+    rows: NumberedLines, separator: str, width: int, needed: list[int], source: str
 ) -> pd.DataFrame:
     """The `needed` columns of rows that a mark separates, indexed by line number."""
-    sizes = {k: count_cells(line, separator) for k, line in rows.items()}
-    for number in [k for k, size in sizes.items() if size != width]:
-        line = rows[number]
-        if sizes[number] < width and line.count(separator) + 1 == width:  # two stray quotes
-            rows[number] = join_cells(line.split(separator), separator)
-            sizes[number] = width
-        elif sizes[number] > width and any(split_cells(line, separator)[width:]):
-            raise ValueError(
-                f"{source}, line {number}: {sizes[number]} cells under {width} column names. Is "
-                f"{separator!r} also a decimal mark or inside text without quotes, or have two "
-                "lines run together?"
-            )
-    last_needed = max(needed, default=0)
-    short = {k: rows[k] for k, size in sizes.items() if size <= last_needed}
-    if short:
-        whole = [line for k, line in rows.items() if sizes[k] >= width][:_SAMPLE]
-        doubtful = _doubtful(short, whole, separator, width)
-        leave_out(doubtful, source, "with too few cells, which may stand in the wrong columns")
-        rows = {k: line for k, line in rows.items() if k not in doubtful}
-        _warn_of_short_rows([k for k in short if k not in doubtful], source)
-
-    # pandas takes the number of columns from the first line, so that one is as wide as any.
-    widest = max(width, max(sizes.values(), default=0))
-    text = "\n".join([separator * (widest - 1) or "-", *rows.values(), ""])
+    if rows.has_quotes:
+        indented = rows.matching(f'(?:^|{literal(separator)}) +"')
+        rows = rows.replaced({k: without_indents(line, separator) for k, line in indented.items()})
+    with suppress(pa.ArrowInvalid):  # it takes only rows that have a cell for each column
+        return _columns(rows, separator, width, needed)
+    rows = _evened(rows, separator, width, max(needed, default=0), source)
     try:
-        cells = pd.read_csv(
-            io.BytesIO(text.encode("utf-8", "replace")),
-            sep=separator,
-            header=None,
-            usecols=needed or [0],
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-        return cells.iloc[1:].set_axis(list(rows)).fillna("")
-    except ValueError as error:
+        return _columns(rows, separator, width, needed)
+    except pa.ArrowInvalid as error:
         raise ValueError(f"{source} is not valid delimited text: {error}") from None
+
+
+def _columns(rows: NumberedLines, separator: str, width: int, needed: list[int]) -> pd.DataFrame:
+    if not rows:
+        return pd.DataFrame(index=rows.numbers, columns=needed, dtype=TEXT)
+    delimiter = separator if separator.isascii() else _STAND_IN
+    if delimiter != separator:
+        rows = replace(rows, texts=pc.replace_substring(rows.texts, separator, delimiter))
+    names = [str(k) for k in needed or [0]]
+    longest = pc.max(pc.binary_length(rows.texts)).as_py()
+    table = csv.read_csv(
+        rows.joined(),
+        csv.ReadOptions(
+            use_threads=False,
+            block_size=_BLOCK + longest,
+            column_names=[str(k) for k in range(width)],
+        ),
+        csv.ParseOptions(
+            delimiter=delimiter, newlines_in_values=rows.has_quotes, ignore_empty_lines=False
+        ),
+        csv.ConvertOptions(
+            check_utf8=False,
+            column_types=dict.fromkeys(names, pa.large_string()),
+            include_columns=names,
+        ),
+    )
+    columns = {}
+    for name, cells in zip(names, table.columns, strict=True):
+        if delimiter != separator:
+            cells = pc.replace_substring(cells, delimiter, separator)
+        if pc.any(pc.starts_with(cells, " ")).as_py():
+            cells = pc.ascii_ltrim(cells, " ")
+        columns[int(name)] = pd.array(cells, TEXT)
+    return pd.DataFrame(columns, rows.numbers)
+
+
+def _evened(
+    rows: NumberedLines, separator: str, width: int, last_needed: int, source: str
+) -> NumberedLines:
+    """The rows with just `width` cells each, less those whose cells may be in the wrong columns."""
+    sizes = pc.count_substring(rows.texts, separator).to_numpy() + 1
+    if rows.has_quotes:
+        quoted = rows.matching('"')
+        counts = [count_cells(line, separator) for line in quoted.values()]
+        sizes[np.isin(rows.numbers, list(quoted))] = counts
+    evened = {}
+    short = {}
+    for position in np.flatnonzero(sizes != width).tolist():
+        number = int(rows.numbers[position])
+        line = rows.line(position)
+        size = sizes[position]
+        if size > width:
+            if any(split_cells(line, separator)[width:]):
+                raise ValueError(
+                    f"{source}, line {number}: {size} cells under {width} column names. Is "
+                    f"{separator!r} also a decimal mark or inside text without quotes, or have two "
+                    "lines run together?"
+                )
+            evened[number] = first_cells(line, separator, width)
+        elif line.count(separator) + 1 == width:  # two stray quotes
+            evened[number] = join_cells(line.split(separator), separator)
+            sizes[position] = width
+        else:
+            evened[number] = line + separator * (width - size)
+            if size <= last_needed:
+                short[number] = line
+    rows = rows.replaced(evened)
+    if not short:
+        return rows
+    whole = [rows.line(position) for position in np.flatnonzero(sizes >= width)[:_SAMPLE]]
+    doubtful = _doubtful(short, whole, separator, width)
+    leave_out(doubtful, source, "with too few cells, which may stand in the wrong columns")
+    _warn_of_short_rows([k for k in short if k not in doubtful], source)
+    return rows.without(doubtful)
 
 
 def _warn_of_short_rows(numbers: list[int], source: str) -> None:
@@ -104,9 +165,9 @@ def _number(cell: str) -> float:
     return float(cell.replace(",", ".")) if re.fullmatch(r"-?\d+[.,]?\d*", cell) else np.nan
 
 
-def without_cut_row(rows: Lines, separator: str, source: str) -> Lines:
+def without_cut_row(rows: NumberedLines, separator: str, source: str) -> NumberedLines:
     """The rows of a file without a last line end, less the last if it stops before the others."""
-    *others, (number, line) = list(rows.items())[-_SAMPLE:]
+    *others, (number, line) = rows[-_SAMPLE:].to_dict().items()
     cells = split_cells(line, separator)
     above = [split_cells(text, separator) for _, text in others]
     alike = [row[-1] for row in above if len(row) == len(cells)]
@@ -115,7 +176,7 @@ def without_cut_row(rows: Lines, separator: str, source: str) -> Lines:
     ends_in_number = lacks_decimals(cells[-1], alike, _HABIT) or lacks_digits(cells[-1], alike)
     if unclosed or lacks_cells or ends_in_number:
         leave_out([number], source, CUT_SHORT)
-        return {k: text for k, text in rows.items() if k != number}
+        return rows[:-1]
     return rows
 
 

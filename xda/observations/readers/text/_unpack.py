@@ -7,12 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 from xopen import xopen
 
 from xda.observations.readers._refusals import check_size, memory_for_reading
 
 Opener = Callable[[], IO[bytes]]
-_BLOCK = 1 << 22  # bytes that are unpacked at a time
+_BLOCK = 1 << 18  # bytes that are unpacked at a time
 _LINE = 100  # bytes of memory that a line takes, beside its characters
 
 
@@ -54,6 +55,7 @@ def _memory_needed(files: Iterable[Opener], limit: float) -> int:
     for open_file in files:
         with open_file() as file:
             while size <= limit and (block := file.read(_BLOCK)):
-                lines = max(block.count(b"\n"), block.count(b"\r"))
+                codes = np.frombuffer(block, np.uint8)
+                lines = max(int(np.count_nonzero(codes == end)) for end in b"\n\r")
                 size += len(block) + _LINE * lines
     return size

@@ -7,6 +7,7 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
+from xda.observations.readers._text_cells import TEXT, mapped, to_numbers
 from xda.observations.readers._words import MISSING_WORDS, SPREADSHEET_ERROR
 from xda.observations.readers.columns._table import Table
 from xda.observations.readers.columns._titles import bracket
@@ -14,6 +15,7 @@ from xda.observations.readers.times._zones import hours_east, is_clear, zone_in_
 from xda.support import ObservationWarning, listing, warn
 
 _PARTS = ("year", "month", "day")
+_DATED = re.compile(r"\d[-./_ ]\w+[-./_ ]\d{2}|\d{8}|\d,? \d{4}")
 _MOSCOW_AHEAD = "2011-03-27 03:00", "2014-10-26 01:59:59"  # while MSK was UTC+4, not UTC+3
 YEARS = 1678, 2261  # that times in nanoseconds span
 FAR_YEAR = (
@@ -31,10 +33,12 @@ def date_cells(table: Table) -> pd.Series | None:
     elif "date" in roles:
         day = roles["date"]
     elif all(part in roles for part in _PARTS):
-        year, month, day_of_month = (_texts(roles[part]) for part in _PARTS)
-        day = year.map(_whole_year) + "-" + month + "-" + day_of_month
+        year, month, day_of_month = (cell_texts(roles[part]) for part in _PARTS)
+        day = mapped(year, _whole_year) + "-" + month + "-" + day_of_month
     elif {"year", "dayofyear"} <= set(roles):
-        day = _by_day_of_year(_texts(roles["year"]).map(_whole_year), _texts(roles["dayofyear"]))
+        day = _by_day_of_year(
+            mapped(cell_texts(roles["year"]), _whole_year), cell_texts(roles["dayofyear"])
+        )
     elif {"year", "month", "dayofyear"} & set(roles):
         return None  # see `check_whole_date`
     else:
@@ -44,25 +48,27 @@ def date_cells(table: Table) -> pd.Series | None:
     clock_role = next((role for role in clock_roles if role in roles), None)
     if clock_role is None:
         return day
-    days = _texts(day)
+    days = cell_texts(day)
     if days.str.contains(r":|\d{10}").any():  # they have their time of day already
         return day
     clock = _clock(roles, clock_role)
     return (days + " " + clock).where((days != "") & (clock != ""), "")
 
 
-def _texts(cells: pd.Series) -> pd.Series:
-    codes, unique = pd.factorize(cells, use_na_sentinel=False)
-    texts = np.array([cell_text(cell) for cell in unique], object)
-    return pd.Series(texts[codes], cells.index, dtype=object)
+def cell_texts(cells: pd.Series) -> pd.Series:
+    """The `cell_text` of each."""
+    if cells.dtype != TEXT:
+        return mapped(cells, cell_text)
+    untidy = ~cells.str.fullmatch("[0-9][!-~]*(?: [!-~]+)*").to_numpy(bool, na_value=False)
+    return cells.mask(untidy, mapped(cells[untidy], cell_text)) if untidy.any() else cells
 
 
 def _time_has_date(roles: pd.DataFrame) -> bool:
     """Whether the column of times stands alone. Beside a date, it may be just the time of day."""
     if not {"date", "year", "month", "dayofyear"} & set(roles) or roles["time"].dtype.kind == "M":
         return True
-    times = _texts(roles["time"])
-    if times.str.contains(r"\d[-./_ ]\w+[-./_ ]\d{2}|\d{8}|\d,? \d{4}").any():
+    times = cell_texts(roles["time"])
+    if any(map(_DATED.search, times.unique())):
         return True
     has_day = {"date", "day", "dayofyear"} & set(roles)
     return not has_day and not times.str.contains(":").any()  # plain numbers
@@ -70,13 +76,13 @@ def _time_has_date(roles: pd.DataFrame) -> bool:
 
 def _clock(roles: pd.DataFrame, role: str) -> pd.Series:
     """The time of day, from the column of that role and any of minutes and seconds."""
-    clock = _texts(roles[role])
+    clock = cell_texts(roles[role])
     if role == "hour" and "minute" in roles:
         for part in [k for k in ("minute", "second") if k in roles]:
-            clock = clock + ":" + _texts(roles[part]).str.zfill(2)
+            clock = clock + ":" + cell_texts(roles[part]).str.zfill(2)
     elif clock.str.fullmatch(r"\d*").all():  # 900 is 09:00, and so 30 is then 00:30
         digits = clock.str.len().max()
-        if pd.to_numeric(clock, errors="coerce").max() > 24:
+        if to_numbers(clock).max() > 24:
             digits = max(digits, 4)
         clock = clock.str.zfill(digits + digits % 2).where(clock != "", "")
     return clock
@@ -85,7 +91,7 @@ def _clock(roles: pd.DataFrame, role: str) -> pd.Series:
 def _by_day_of_year(years: pd.Series, days: pd.Series) -> pd.Series:
     """Dates, with a time of day if the days have fractions. What is no date is left as it is."""
     starts = pd.to_datetime(years, format="%Y", errors="coerce")
-    ordinal = pd.to_numeric(days.str.replace(",", "."), errors="coerce")
+    ordinal = to_numbers(days.str.replace(",", "."))
     ordinal = ordinal.where((ordinal >= 1) & (ordinal < 366 + starts.dt.is_leap_year))
     stamps = starts + pd.to_timedelta(ordinal - 1, "D").dt.round("s")
     pattern = "%Y-%m-%d %H:%M:%S" if (ordinal % 1 > 0).any() else "%Y-%m-%d"
@@ -130,9 +136,15 @@ def refuse_time(table: Table, cells: pd.Series, advice: str) -> NoReturn:
     raise ValueError(f"{table.where(cells.index[0])}: the time {cell!r} {advice}")
 
 
+def within_years(stamps: pd.Series) -> pd.Series:
+    """Which are dates that nanoseconds can hold."""
+    stamps = stamps.dt.tz_localize(None)
+    return (stamps >= f"{YEARS[0]}-01-01") & (stamps < f"{YEARS[1] + 1}-01-01")
+
+
 def check_years(stamps: pd.Series, table: Table) -> None:
     """Raise for a date that would wrap round in nanoseconds."""
-    far = stamps.notna() & ~stamps.dt.year.between(*YEARS)
+    far = stamps.notna() & ~within_years(stamps)
     if far.any():
         refuse_time(table, stamps[far].astype(str), FAR_YEAR)
 
@@ -142,7 +154,7 @@ def to_utc(stamps: pd.Series, zones: pd.Series, timezone: str | None, table: Tab
     check_years(stamps, table)
     utc = stamps.to_numpy("datetime64[ns]", copy=True)
     for in_cell in zones.unique():
-        rows = (zones == in_cell).to_numpy()
+        rows = (zones == in_cell).to_numpy(bool)
         named = in_cell or _declared_zone(table)
         zone = named if is_clear(named) else timezone or named or "UTC"
         hours = hours_east(zone)
@@ -182,7 +194,7 @@ def row_zones(table: Table, timezone: str | None) -> pd.Series | None:
         return None
     if "timezone" not in table.roles or timezone:
         return None
-    zones = table.roles["timezone"].map(cell_text)
+    zones = cell_texts(table.roles["timezone"])
     return zones.where(zones != "", "local") if (zones != "").any() else None
 
 

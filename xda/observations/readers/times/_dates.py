@@ -2,33 +2,36 @@
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Literal
 
 import cftime
 import numpy as np
 import pandas as pd
 
+from xda.observations.readers._text_cells import TEXT, as_text, to_numbers
 from xda.observations.readers.columns._table import Table
 from xda.observations.readers.columns._titles import plain
 from xda.observations.readers.times._cells import (
     FAR_YEAR,
-    YEARS,
-    cell_text,
+    cell_texts,
     check_whole_date,
     check_years,
     date_cells,
     refuse_time,
     row_zones,
     to_utc,
+    within_years,
 )
-from xda.observations.readers.times._zones import split_zone
+from xda.observations.readers.times._zones import split_zones
 from xda.support import ObservationWarning, warn
 
 _NUMERIC_DATE = re.compile(
     r"(?:[A-Za-z]{3,9},? )?(\d{1,4})([-./_ ]) ?(\d{1,2})\2 ?(\d{4}|\d{1,2})(?!\d)\.?[-T_, ]*(.*)"
 )
+_DAY_AND_CLOCK = r"(?:\d\d?/\d\d?/|\d\d?\.\d\d?\.|\d\d?-\d\d?-)\d{4} \d\d?:\d\d(?::\d\d)?"
 _PATTERN = re.compile(r"[-./]".join([r"(dd?|tt|mm?|yy(?:yy)?|jjjj)"] * 3))  # as in "MM/DD/YYYY"
 _CLOCK = re.compile(
     r"(\d{1,2})(?:[:_.h ]?(\d\d)(?:[:_. ]?(\d\d(?:[.,]\d+)?))?|h)?\s*([AP]M)?", re.IGNORECASE
@@ -42,6 +45,7 @@ _UNIX = 1e8  # 1973 in seconds
 _LARGEST_PLAIN = 1e4  # larger times rather count from some date
 # A spreadsheet's days from 1985 to 2040. Days since 1950 lie below, and modified Julian ones above.
 _SERIAL_DAYS = 31048, 51500
+Order = Callable[[], bool | None]  # whether the day comes first; it is asked only if that matters
 
 
 class _AmbiguousError(Exception):
@@ -56,8 +60,10 @@ class Dates:
     dayfirst: bool | None = None
     timezone: str | None = None
 
-    def times(self, table: Table, dayfirst: bool | None = None) -> np.ndarray | None:
-        """Each row's time, if the table has any. `dayfirst` is what other files have shown."""
+    def times(self, table: Table, dayfirst: Order) -> np.ndarray | None:
+        """Each row's time, if the table has any. `dayfirst` is the `shown_order` of all files."""
+        if self.dayfirst is not None:
+            dayfirst = partial(bool, self.dayfirst)
         cells = date_cells(table)
         if cells is None:
             check_whole_date(table)
@@ -73,27 +79,31 @@ class Dates:
         ]
         return pd.concat(parts).reindex(cells.index).to_numpy()
 
-    def _read(self, cells: pd.Series, table: Table, dayfirst: bool | None) -> np.ndarray:
-        first = cells.dropna().iloc[0] if cells.notna().any() else None
+    def _read(self, cells: pd.Series, table: Table, dayfirst: Order) -> np.ndarray:
+        given = cells.notna().to_numpy()
+        first = cells.iloc[given.argmax()] if given.any() else None
         if isinstance(first, cftime.datetime) or cells.dtype.kind == "m":
             return cells.to_numpy()
         codes, unique = pd.factorize(cells, use_na_sentinel=False)
-        lines = cells.index[np.unique(codes, return_index=True)[1]]
+        is_new = np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
+        lines = cells.index[is_new]
         if cells.dtype.kind == "M":
             stamps = pd.Series(unique, lines)
             if stamps.dt.tz is not None:
                 check_years(stamps, table)
                 return stamps.dt.tz_convert(None).to_numpy("datetime64[ns]")[codes]
             return to_utc(stamps, pd.Series("", lines), self.timezone, table)[codes]
-        text = pd.Series([cell_text(cell) for cell in unique], lines, dtype=object)
-        parsed = self._from_text(text, table, dayfirst if self.dayfirst is None else self.dayfirst)
-        return parsed[codes]
+        text = cell_texts(pd.Series(unique, lines, dtype=unique.dtype))
+        return self._from_text(text, table, dayfirst)[codes]
 
-    def _from_text(self, text: pd.Series, table: Table, dayfirst: bool | None) -> np.ndarray:
-        text = text.str.replace(r"^(\d{8,14})\.0$", r"\1", regex=True)  # once stored as floats
-        given = text != ""
-        numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
+    def _from_text(self, text: pd.Series, table: Table, dayfirst: Order) -> np.ndarray:
+        if text.str.endswith(".0").any():  # once stored as floats
+            text = text.str.replace(r"^(\d{8,14})\.0$", r"\1", regex=True)
+        given = (text != "").astype(bool)
         date_format = self.date_format
+        numbers = pd.Series(np.nan, text.index)
+        if date_format or not text[given].iloc[:1].str.contains(":").any():
+            numbers = to_numbers(text.str.replace(",", "."))
         if date_format is None and numbers.notna()[given].all():
             date_format = _numeric_format(text[given], numbers[given], table)
         if date_format == "number":
@@ -101,7 +111,7 @@ class Dates:
                 refuse_time(table, text[given & numbers.isna()], "is not a number")
             return numbers.to_numpy(float)
 
-        zones = pd.Series("UTC", text.index, dtype=object)
+        zones = pd.Series("UTC", text.index, dtype=TEXT)
         if date_format in _EPOCHS:
             unit, origin = _EPOCHS[date_format]
             stamps = pd.to_datetime(numbers, unit=unit, origin=origin, errors="coerce")
@@ -112,18 +122,17 @@ class Dates:
             stamps = pd.to_datetime(text, format=date_format, errors="coerce", utc=True)
             stamps = stamps.dt.tz_convert(None)
         else:
-            parts = pd.DataFrame(map(split_zone, text), text.index, ["bare", "zone"], dtype=object)
-            zones = parts["zone"]
+            bare, zones = split_zones(text)
             if date_format:
-                stamps = _formatted(text, parts["bare"], date_format)
+                stamps = _formatted(text, bare, date_format)
             else:
-                stamps = _guessed(parts["bare"], table, dayfirst)
+                stamps = _guessed(bare, table, dayfirst)
         self._check_read(text[given], stamps[given], table)
         return to_utc(stamps, zones, self.timezone, table)
 
     def _check_read(self, text: pd.Series, stamps: pd.Series, table: Table) -> None:
         """Raise for the first cell that gave no date within the years that can be held."""
-        unread = ~stamps.dt.year.between(*YEARS)
+        unread = ~within_years(stamps)
         if not unread.any():
             return
         if stamps[unread].notna().iloc[0]:
@@ -133,11 +142,17 @@ class Dates:
         refuse_time(table, text[unread], "is not a date: pass date_format=")
 
 
-def shown_order(tables: list[Table]) -> bool | None:
+def shown_order(tables: list[Table]) -> Order:
     """Whether the day comes first, if the dates of all the tables together settle it."""
+    return cache(partial(_common_order, tables))
+
+
+def _common_order(tables: list[Table]) -> bool | None:
     orders = set()
     for cells in [c for c in map(date_cells, tables) if c is not None and c.dtype.kind == "O"]:
-        orders |= _orders(_NUMERIC_DATE.fullmatch(str(cell).strip()) for cell in cells.unique())
+        text = as_text(cells).drop_duplicates()
+        days, _ = _days_and_clocks(text[~text.str.match(r"\d{3}")])
+        orders |= _orders(_NUMERIC_DATE.fullmatch(cell.strip()) for cell in days.unique().tolist())
     return orders.pop() if len(orders) == 1 else None
 
 
@@ -177,6 +192,7 @@ def _numeric_format(text: pd.Series, numbers: pd.Series, table: Table) -> str:
 
 def _formatted(text: pd.Series, bare: pd.Series, date_format: str) -> pd.Series:
     """By a pattern, which may leave out the time zone or the time of day."""
+    bare = bare.astype(object)
     stamps = pd.to_datetime(bare, format=date_format, errors="coerce")
     if date_format.startswith("%Y%m%d%H"):  # the hour 24 is the next day's first
         late = bare.str.fullmatch(r"\d{8}240*")
@@ -191,20 +207,26 @@ def _formatted(text: pd.Series, bare: pd.Series, date_format: str) -> pd.Series:
     return stamps
 
 
-def _guessed(text: pd.Series, table: Table, dayfirst: bool | None) -> pd.Series:
+def _guessed(text: pd.Series, table: Table, shown: Order) -> pd.Series:
     iso = text.str.fullmatch(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?|\d{8}([T ]\d{2,6})?")
-    stamps = pd.to_datetime(text.where(iso), format="ISO8601", errors="coerce")
+    stamps = pd.to_datetime(text.where(iso), format="ISO8601", errors="coerce", cache=False)
     stamps = stamps.astype("datetime64[us]")
     rest = text[stamps.isna() & (text != "")]
-    dashed = (re.sub(r"^(\d{4})(\d\d)(\d\d)", r"\1-\2-\3 ", cell) for cell in rest)
+    if rest.empty:
+        return stamps
+    dayfirst = shown()
+    # Where every row has a time of its own, days and times of day still repeat.
+    days, clocks = _days_and_clocks(rest)
+    distinct = days.drop_duplicates()
+    dashed = (re.sub(r"^(\d{4})(\d\d)(\d\d)", r"\1-\2-\3 ", cell) for cell in distinct)
     matches = [_NUMERIC_DATE.fullmatch(cell) for cell in dashed]
     if dayfirst is None and len(_orders(matches)) > 1:
         raise ValueError(f"{table.source}: some dates have the day first and others the month")
     order = _order(matches, table, dayfirst)
     parsed = {}
-    for (line, cell), match in zip(rest.items(), matches, strict=True):
+    for (line, cell), match in zip(distinct.items(), matches, strict=True):
         try:
-            parsed[line] = _spelled(cell) if match is None else _numbered(match, order)
+            parsed[cell] = _spelled(cell) if match is None else _numbered(match, order)
         except _AmbiguousError:
             refuse_time(
                 table,
@@ -214,7 +236,17 @@ def _guessed(text: pd.Series, table: Table, dayfirst: bool | None) -> pd.Series:
             )
         except (ValueError, OverflowError):
             continue
-    return stamps.fillna(pd.Series(parsed, dtype="datetime64[us]"))
+    dates = pd.Series(parsed, dtype="datetime64[us]").reindex(days).set_axis(rest.index)
+    seconds = {clock: _seconds(clock) for clock in clocks.unique().tolist()}
+    elapsed = pd.to_timedelta(clocks.map(seconds).astype(float), unit="s").dt.as_unit("us")
+    return stamps.fillna(dates + elapsed)
+
+
+def _days_and_clocks(text: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Cells such as "13/01/2020 06:00" in their two parts. Any other is all day."""
+    usual = text.str.fullmatch(_DAY_AND_CLOCK)
+    days = text.mask(usual, text.str.replace(" .*", "", regex=True))
+    return days, text.str.replace(".* ", "", regex=True).where(usual, "")
 
 
 def _order(matches: list[re.Match[str] | None], table: Table, dayfirst: bool | None) -> str | None:

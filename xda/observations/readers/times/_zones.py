@@ -4,6 +4,9 @@ import re
 import zoneinfo
 from functools import cache
 
+import numpy as np
+import pandas as pd
+
 # Abbreviations with one meaning, in hours east of Greenwich.
 _ZONES = {"Z": 0, "UTC": 0, "UT": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2}
 _ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
@@ -55,11 +58,32 @@ _SUFFIX = re.compile(
     rf"(.*(?:\d:\d\d(?:[.,]\d+)?|T\d{{2,6}})(?:\s*[AP]M)?)\s*({_OFFSET})"
     rf"|(.*\d(?:\s*[AP]M)?)\s*[(\[]?(Z|{ABBREVIATION}|{_PLACE})[)\]]?"
 )
+# What that pattern would find in most cells: by their ending, the length of the zone.
+_USUAL_TIME = r"[-./\d]+[T ]\d\d?:\d\d(?::\d\d(?:\.\d+)?)?"
+_USUAL_ENDINGS = {"": 0, "Z": 1, r"[-+]\d\d:\d\d": 6}
 _NAMES = "|".join(name for name in (*_ZONES, *_UNCLEAR) if len(name) > 1)
 _IN_TITLE = re.compile(  # in lower case, only an underscore tells "est" from a word
     rf"(?<![A-Za-z])(?:(?i:utc|gmt)(?:\s*[-+−]\s*\d\d?(?::?\d\d|\.\d\d?)?)?|[-+−]\d\d:\d\d"
     rf"|{_PLACE}|{_NAMES}|(?<=_)(?i:{_NAMES})|(?i:{_NAMES})(?=_))(?![A-Za-z\d])"
 )
+
+
+def split_zones(text: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Times without the zones that they end in, and those zones."""
+    bare = text
+    zones = pd.Series("", text.index, dtype=text.dtype)
+    rest = np.ones(len(text), bool)
+    for ending, length in _USUAL_ENDINGS.items():
+        rows = rest & text.str.fullmatch(_USUAL_TIME + ending).to_numpy(bool)
+        if length and rows.any():
+            bare = text.str[:-length].where(rows, bare)
+            zones = text.str[-length:].where(rows, zones)
+        rest &= ~rows
+        if not rest.any():
+            return bare, zones
+    split = map(split_zone, text[rest].tolist())
+    parts = pd.DataFrame(split, text.index[rest], ["bare", "zone"]).astype(text.dtype)
+    return bare.mask(rest, parts["bare"]), zones.mask(rest, parts["zone"])
 
 
 def split_zone(cell: str) -> tuple[str, str]:
