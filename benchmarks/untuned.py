@@ -51,16 +51,15 @@ class Noisy96(Lorenz96):
         kick = np.fft.irfft(np.fft.rfft(noise.array(x.shape[1:])) * self.spectrum**0.5)
         return super().advance(x, time, noise) + kick
 
+    def denoise(self, noisy, sigma, previous):
+        spectrum = torch.tensor(self.spectrum).float()
+        mean = torch.from_numpy(Lorenz96.advance(self, previous.numpy(), None, None))
+        share = spectrum / (spectrum + sigma[:, None, None] ** 2)
+        return mean + torch.fft.irfft(torch.fft.rfft(noisy - mean) * share)
+
     def wrapped(self):
         """The same model, known to xda only by its exact denoiser."""
-        spectrum = torch.tensor(self.spectrum).float()
-
-        def denoiser(noisy, sigma, previous):
-            mean = torch.from_numpy(Lorenz96.advance(self, previous.numpy(), None, None))
-            share = spectrum / (spectrum + sigma[:, None, None] ** 2)
-            return mean + torch.fft.irfft(torch.fft.rfft(noisy - mean) * share)
-
-        return xda.models.from_denoiser(denoiser, self.template, 0.1)
+        return xda.models.from_denoiser(self.denoise, self.template, 0.1)
 
 
 class Case(NamedTuple):

@@ -184,7 +184,7 @@ def test_covariance_guidance_needs_a_covariance():
             system.start(4),
             system.observe(1),
             system.denoiser(),
-            method=FAAPF(guidance="covariance"),
+            method=FAAPF(guidance="covariance", covariance=False),
         )
 
 

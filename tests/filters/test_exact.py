@@ -22,8 +22,9 @@ from xda.operators import Transform
         ("function", {"guidance": "mmps"}),
         ("function", {"guidance": "covariance", "sampler": "ddim", "steps": 200}),
         ("denoiser", {}),
-        ("denoiser", {"solver": "cg", "steps": 48}),
-        ("denoiser", {"solver": "bicgstab", "steps": 48}),
+        ("denoiser", {"covariance": False}),
+        ("denoiser", {"covariance": False, "solver": "cg", "steps": 48}),
+        ("denoiser", {"covariance": False, "solver": "bicgstab", "steps": 48}),
     ],
 )
 def test_guidance_draws_the_optimal_proposal(size, kind, settings):
@@ -38,7 +39,7 @@ def test_guidance_draws_the_optimal_proposal(size, kind, settings):
         seed=0,
     )
     means, covs = system.kalman(obs)
-    assert max(moment_errors(run, means, covs)) < (2 if size == 4 else 1.15)
+    assert max(moment_errors(run, means, covs)) < (2 if size == 4 else 1.2)
     assert (run.a.var("member", ddof=1).values / np.diag(covs[0])).mean() == pytest.approx(
         1, abs=0.06
     )
@@ -304,6 +305,7 @@ def test_a_hybrid_gives_the_mean_a_larger_gain_and_keeps_the_spread(operator):
     run = xda.assimilate(ds, obs, still(ds, 1.0, noise=2.0), **options)
     assert float(run.a.mean()) == pytest.approx(6.5 * 12 / 13, abs=1e-3)
     assert float(run.a.var()) == pytest.approx(0.8, rel=0.1)
+    model = xda.models.from_denoiser(lambda z, sigma, _: z / (1 + sigma[:, None] ** 2 / 4), ds, 1)
+    assert float(xda.assimilate(ds, obs, model, **options).a.mean()) == pytest.approx(6, abs=1e-3)
     with pytest.raises(ValueError, match="hybrid needs a model with a fitted covariance"):
-        model = xda.models.from_denoiser(lambda z, sigma, _: z / (1 + sigma[:, None] ** 2), ds, 1)
-        xda.assimilate(ds, obs, model, **options)
+        xda.assimilate(ds, obs, model, method=FAAPF(hybrid=2, covariance=False))

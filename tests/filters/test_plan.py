@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import HOUR, T0, Linear, globe, late, reports, scalar, still, twin
+from helpers import HOUR, T0, globe, late, reports, scalar, still, twin
 
 import xda
 from xda.cli import main
@@ -116,24 +116,6 @@ def test_the_command_line_keeps_a_plan_from_call_to_call(tmp_path, monkeypatch, 
     assert main([*words[:-1], "obs.nc", "-o", "c.nc"]) == 1
     assert "no plan" in capsys.readouterr().err
     assert xr.load_dataset("obs.nc").t.size == 2
-
-
-def test_a_wrapped_denoiser_is_measured_once(tmp_path):
-    system, calls = Linear(6, correlated=True), []
-    network = system.network()
-    model = xda.models.from_denoiser(
-        lambda noisy, *rest: calls.append(len(noisy)) or network(noisy, *rest), system.template, 1.0
-    )
-    plan = xda.plan(system.start(4), system.observe(1), model)
-    found = plan.measured.covariance.project(xda.bridge.to_tensor(np.eye(6, dtype="f4"), "cpu"))
-    assert np.abs(plan.measured.size**2 * found.numpy() - system.Q).mean() < 0.06
-    assert plan.measured.gaussianity > 0.7
-    first, _ = sum(calls), calls.clear()
-    plan.save(tmp_path / "plan.json")
-    again = xda.plan(
-        system.start(4), system.observe(1), model, xda.load_plan(tmp_path / "plan.json")
-    )
-    assert sum(calls) < first / 50 and again.choices == plan.choices
 
 
 def test_a_sharp_denoiser_is_measured_as_such():

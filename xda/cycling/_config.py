@@ -100,6 +100,7 @@ class RunConfig:
             learn_errors=self.learn_errors,
             lag=self.lag,
             parameters=tuple(self.parameters),
+            leans=self.method is not None and self.method.steers,
         )
 
     def workspace(self, device: torch.device, dynamics: Dynamics | None) -> Workspace:

@@ -195,7 +195,7 @@ class Cycle:
         history, hidden = self._on_device(members)
         noise = Noise.seeded(0, "measure", len(history), self.device)
         context = Context(self.config.steps[0], noise, hidden)
-        return measure(dynamics, history, context, method.steers, known)
+        return measure(dynamics, history, context, method.steers, known, method.differentiates)
 
     def _forecast(self, method: Filter, step: Step) -> Forecast:
         """The filter's forecast. Categories ride with the hidden state, which no update changes."""

@@ -11,12 +11,14 @@ from xda.diffusion._covariance import (
 from xda.diffusion._covariance_fit import (
     fit_covariance,
     fit_layers,
+    fit_response,
     fit_span,
     leading_directions,
     suits_layers,
 )
 from xda.diffusion._guidance import DPS, FEW_OBSERVATIONS, MMPS, CovarianceGuidance, Solve
-from xda.diffusion._levels import suited_sampler, suited_to_draws
+from xda.diffusion._isotropic import IsotropicCovariance
+from xda.diffusion._levels import suited_sampler
 from xda.diffusion._measurement import (
     DENSE_LIMIT,
     Innovations,
@@ -41,7 +43,7 @@ from xda.diffusion._samplers import (
 from xda.diffusion._schedules import stated_prediction
 from xda.diffusion._solvers import SOLVERS
 from xda.diffusion._tables import LEVELS, VALUES, at_level, look_up
-from xda.diffusion._transition import Denoise, Denoiser, Transition, WhiteNoise, centred
+from xda.diffusion._transition import Denoise, Denoiser, Probe, Transition, WhiteNoise, centred
 from xda.diffusion.likelihoods._likelihood import Likelihood
 from xda.diffusion.likelihoods._matched import MatchedMeasurement, Reports, Tangent, straight
 from xda.diffusion.likelihoods._propagation import Neighbours, Substitutes, propagate

@@ -111,8 +111,7 @@ class Covariance(nn.Module):
             def weight(value: Tensor) -> Tensor:
                 return hats(value, VALUES)[..., band]
 
-            whitened = self.times(error, lambda value: weight(value) / gaussian(value))
-            squares = float((error * whitened).sum()) / valid
+            squares = self._squares(error, lambda value: weight(value) / gaussian(value)) / valid
             return squares, float(self.average(weight)) * error.numel()
 
         sums = [band_sums(band) for band in range(len(VALUES))]
@@ -121,6 +120,10 @@ class Covariance(nn.Module):
         squares = torch.where(squares < 0, count, squares.minimum(count))
         usual = (squares.sum() / count.sum()).clamp(min=1e-6)
         return ((squares + _PRIOR_DIRECTIONS * usual) / (count + _PRIOR_DIRECTIONS)).log()
+
+    def _squares(self, error: Tensor, f: Spectrum) -> float:
+        """The sum of the errors' squares along each eigenvector, times f of its eigenvalue."""
+        return float((error * self.times(error, f)).sum())
 
     def least_share(self, highest: float = math.inf) -> float:
         """The least share of the Gaussian's variance left up to some level; 0 if unmeasured."""

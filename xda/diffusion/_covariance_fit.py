@@ -1,7 +1,7 @@
 """Fitting a covariance, or a span, to samples."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ _FOLDS = 4  # of the cross-validation, each of which costs a decomposition
 _SPAN_VALUES = 20_000_000  # in the Gram matrices of a span: 320 MB
 _SMALL_SPAN = 0.25  # of the directions and of the samples; a larger one may be chance
 _LAYERED = 50  # times the numbers that a low rank may keep; its products cost far less a number
+_SAME = 1e-3  # the share within which an eigenvalue is the least one
 _LEAST = 1e-6  # of the mean eigenvalue
 
 
@@ -59,6 +60,31 @@ def fit_span(samples: Tensor, axes: Sequence[int]) -> Covariance | None:
     span.values.copy_(used[:, None, -rank:])
     span.floor.zero_()
     return span
+
+
+def fit_response(
+    denoise: Callable[[Tensor], Tensor], sigma: float, like: Tensor, axes: Sequence[int]
+) -> Covariance:
+    """The Q of a linear denoiser, which is Q (Q + σ² I)⁻¹, from its responses to impulses.
+
+    Q is taken as stationary along the `axes` of tensors `like` (member, *shape), so that one
+    impulse serves for all places along them.
+    """
+    empty = Covariance(like.shape[1:], axes)
+    units = torch.eye(empty.block, device=like.device).expand(math.prod(empty.waves), -1, -1)
+    size = sigma * math.sqrt(empty.block)  # which makes an impulse as long as the noise is
+    responses = denoise(size * empty._fields(units).to(like.dtype))
+    gains = empty.blocks(responses.double()).mT / size
+    gains, directions = torch.linalg.eigh((gains + gains.mH) / 2)
+    gains = gains.clamp(1e-12, 1 - 1e-7)
+    values = sigma**2 * gains / (1 - gains)
+    rank = int((values > (1 + _SAME) * values[:, :1]).sum(1).max())
+    fitted = Covariance(empty.shape, axes, rank).to(like.device)
+    basis = directions[..., empty.block - rank :]
+    fitted.basis.copy_(torch.view_as_real(basis) if axes else basis)
+    fitted.values.copy_(values[:, None, empty.block - rank :])
+    fitted.floor.copy_(values[:, None, :1])
+    return fitted
 
 
 def _fit(samples: Tensor, axes: tuple[int, ...], numbers: int, masked: int) -> Covariance:

@@ -36,17 +36,6 @@ def suited_sampler(covariance: Covariance, on_grid: bool) -> Sampler:
     return Moment(1 + gaps, round(lowest, 2), sigma_max)
 
 
-def suited_to_draws(covariance: Covariance, size: float, trained: tuple[float, float]) -> Sampler:
-    """The same where the covariance is only that of a few draws, whose root mean square is `size`.
-
-    The sampler cannot lean on it, but need not go below the level from which all is Gaussian.
-    """
-    low, high = trained
-    lowest = min(max(size * _last_level(covariance) / 2, low), high / 2)
-    share = math.log(high / lowest) / math.log(high / low)
-    return DPM2M(max(round(share * Sampler.usual_steps), 2), float(f"{lowest:.2g}"))
-
-
 def _last_level(covariance: Covariance) -> float:
     smooth = covariance.least_share(_HIGHEST_LAST) >= _GAUSSIAN
     return _HIGHEST_LAST if smooth else FITTED_LEVELS[0]

@@ -164,6 +164,7 @@ class SphericalNoise:
     """
 
     def __init__(self, lat: tuple[float, ...], longitudes: int, device: torch.device) -> None:
+        self.lat = lat
         self.longitudes = longitudes
         self.degrees = longitudes // 2
         weights = (self.degrees * (2 * np.arange(self.degrees) + 1.0))[:, None] ** -0.5
@@ -177,14 +178,15 @@ class SphericalNoise:
         shape = (like.shape[1], self.degrees, self.degrees, 2)
         draws = noise._draw(shape).to(self.table.device)
         draws[:, :, 1:] *= 0.5**0.5  # the real transform counts these orders twice
-        return self._synthesise(draws).to(like.dtype)
+        return self.synthesise(draws).to(like.dtype)
 
     def times(self, v: Tensor) -> Tensor:
         """Cov(ε) v."""
         waves = torch.view_as_real(torch.fft.rfft(v.float())[..., : self.degrees])
-        return self._synthesise(torch.einsum("bcjmr,mlj->bcmlr", waves, self.table)).to(v.dtype)
+        return self.synthesise(torch.einsum("bcjmr,mlj->bcmlr", waves, self.table)).to(v.dtype)
 
-    def _synthesise(self, coefficients: Tensor) -> Tensor:
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        """Fields from coefficients (member, channel, order, degree, 2), which are complex."""
         waves = torch.einsum("bcmlr,mlj->bcjmr", coefficients, self.table).contiguous()
         waves[..., 0, 1] = 0
         return torch.fft.irfft(torch.view_as_complex(waves), self.longitudes, norm="forward")

@@ -169,6 +169,8 @@ class Moment(Sampler):
         steps: the number of noise levels, which are even in log σ.
         sigma_min: the lowest, where z has a spread of 1.
         sigma_max: the highest; by default the spread of the covariance's leading direction, or 10.
+        inflation: of the scatter about D, at all levels but the last. Of a covariance from few
+            draws, some lies in directions that the denoiser then takes away.
 
     Example:
         >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=5)
@@ -181,9 +183,11 @@ class Moment(Sampler):
     steps: int = 6
     sigma_min: float = FITTED_LEVELS[0]
     sigma_max: float | None = None
+    inflation: float = 1.0
 
     def __post_init__(self) -> None:
         check_schedule(self.steps, self.sigma_min, self.sigma_max, 1)
+        positive("inflation", self.inflation)
 
     def levels(self, transition: Transition, steps: int) -> list[float]:
         high = self.sigma_max or super().levels(transition, 1)[0]
@@ -192,9 +196,10 @@ class Moment(Sampler):
     def run(self, denoiser: Denoiser, levels: list[float], noise: Noise) -> Tensor:
         if denoiser.transition.covariance is None:
             raise ValueError("the 'moment' sampler needs a fitted covariance: use sampler='dpm2m'")
+        wider = denoiser.widened(self.inflation)
         z = denoiser.start(levels[0], noise)
         for k, (sigma, after) in enumerate(pairwise(levels)):
-            clean = denoiser.draw(z, sigma, noise.at(f"clean{k}"))
+            clean = (wider if after else denoiser).draw(z, sigma, noise.at(f"clean{k}"))
             z = _bridge(denoiser, z, clean, sigma, after, noise.at(k)) if after else clean
         return z
 
@@ -361,19 +366,13 @@ def as_sampler(sampler: str | Sampler) -> Sampler:
     return SAMPLERS[sampler]()
 
 
-def _on_rungs(levels: list[float], rungs: tuple[float, ...]) -> list[float]:
-    """The nearest levels that a denoiser with whole steps has, each once, and then 0."""
-    gaps = np.abs(np.subtract.outer(np.log(levels[:-1]), np.log(rungs)))
-    return [*sorted({rungs[k] for k in gaps.argmin(1)}, reverse=True), 0.0]
-
-
 def sample(sampler: str | Sampler, denoiser: Denoiser, steps: int | None, noise: Noise) -> Tensor:
     """A draw of z, over `steps` noise levels or the sampler's own number."""
     sampler = as_sampler(sampler)
     transition = denoiser.transition
     levels = sampler.levels(transition, steps or sampler.default_steps(transition))
-    if transition.rungs:
-        levels = _on_rungs(levels, transition.rungs)
+    if transition.rungs or transition.covariance is not None:
+        levels = [*dict.fromkeys(map(transition.nearest_level, levels[:-1])), levels[-1]]
     z = sampler.run(denoiser, levels, noise)
     if z.shape != transition.mean.shape:
         raise ValueError(f"{sampler!r} drew the shape {z.shape}, not {transition.mean.shape}")

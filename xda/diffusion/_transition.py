@@ -1,9 +1,11 @@
 """One step of a generative model, as samplers and guidance see it."""
 
+import copy
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -50,7 +52,17 @@ class Link(Protocol):
         ...
 
 
-@internal("link", "rungs", "decode", "tangent", "by_member", "mapped", "centre")
+@internal(
+    "link",
+    "rungs",
+    "decode",
+    "tangent",
+    "in_units_of",
+    "nearest_level",
+    "by_member",
+    "mapped",
+    "centre",
+)
 @dataclass(frozen=True, eq=False)
 class Transition:
     """next = mean + scale · z for each member, where z has mean zero and is known by its denoiser.
@@ -115,6 +127,30 @@ class Transition:
         changes: dict[str, Any] = {name: function(part) for name, part in self.by_member.items()}
         return replace(self, **changes)
 
+    def in_units_of(self, size: float) -> "Transition":
+        """The same distribution, with a z that is divided by `size`, and with no covariance."""
+
+        def denoise(z: Tensor, sigma: float, condition: Tensor) -> Tensor:
+            return self.denoiser(size * z, size * sigma, condition) / size
+
+        low, high = self.sigma_range
+        return replace(
+            self,
+            scale=size * self.scale,
+            denoiser=denoise,
+            sigma_range=(low / size, high / size),
+            rungs=tuple(level / size for level in self.rungs),
+            covariance=None,
+            gaussian=False,
+        )
+
+    def nearest_level(self, sigma: float) -> float:
+        """The noise level nearest to σ of those that the denoiser was trained on."""
+        sigma = min(max(sigma, self.sigma_range[0]), self.sigma_range[1])
+        k = bisect_left(self.rungs, sigma)
+        neighbours = self.rungs[max(k - 1, 0) : k + 1]
+        return min(neighbours, key=lambda level: abs(math.log(level / sigma)), default=sigma)
+
     def state(self, z: Tensor) -> Tensor:
         """The next state in the model's units."""
         return self._shown(self.mean + self.scale * z)
@@ -149,6 +185,7 @@ class Transition:
         return latent if function is None else function(latent)
 
 
+@internal("widened")
 class Denoiser:
     """What a sampler is given: a transition's denoiser, with or without guidance.
 
@@ -161,6 +198,8 @@ class Denoiser:
         ...         return denoiser.draw(z, levels[0], noise.at("draw"))
         >>> xda.testing.check_filter(xda.filters.FAAPF(sampler=OneDraw()))
     """
+
+    _widening = 1.0
 
     def __init__(self, transition: Transition) -> None:
         self.transition = transition
@@ -191,10 +230,18 @@ class Denoiser:
         """Unit noise of the kind that the model was trained with."""
         return self.transition.law.draw(noise, self.zero)
 
+    def widened(self, factor: float) -> "Denoiser":
+        """A copy whose draws scatter by a `factor` more than the fitted covariance says."""
+        denoiser = copy.copy(self)
+        denoiser._widening = factor
+        return denoiser
+
     def _scatter(self, z: Tensor, clean: Tensor, sigma: float, noise: Noise) -> Tensor:
         """A draw of z₀ − D without observations, where `clean` is the unguided D at z."""
         if self.transition.covariance is not None:
-            return self.transition.covariance.root(noise.like(self.zero), sigma)
+            white = noise.like(self.zero)
+            white = white if self._widening == 1 else self._widening * white
+            return self.transition.covariance.root(white, sigma).to(white.dtype)
         if math.isinf(sigma):
             raise ValueError("a draw from pure noise needs a model with a fitted covariance")
         size = _SECANT * sigma * math.sqrt(z[0].numel())
@@ -209,6 +256,17 @@ class Denoiser:
 Denoise = Callable[[Tensor, float, Tensor], Tensor]  # (noisy, sigma, previous) to clean
 
 
+class Probe(NamedTuple):
+    """How a denoiser is asked for E[z], which is D at a noise `level` that drowns z.
+
+    If it is `paired`, that takes two passes, on some noise and on its opposite. Otherwise one pass
+    on zeros does, which not every network can make sense of.
+    """
+
+    level: float
+    paired: bool = True
+
+
 def centred(
     network: Denoise,
     previous: Tensor,
@@ -217,21 +275,23 @@ def centred(
     sigma_range: tuple[float, float],
     law: NoiseLaw,
     noise: Noise,
+    probe: Probe | None = None,
 ) -> Transition:
-    """The transition next = base + scale · z of a denoiser, moved so that z has mean zero.
-
-    E[z] is D(σ ε, σ) at the highest σ; averaging over ε and −ε cancels what is left of the noise.
-    """
-    high = sigma_range[1]
+    """The transition next = base + scale · z of a denoiser, moved so that z has mean zero."""
+    level, paired = probe or Probe(sigma_range[1])
     channels = base.shape[1]
 
     def denoise(z: Tensor, sigma: float, condition: Tensor) -> Tensor:
         centre = condition[:, :channels]
         return network(z + centre, sigma, condition[:, channels:]) - centre
 
-    probe = high * law.draw(noise.at("mean"), base.to(previous.dtype))
-    first = network(probe, high, previous)
-    centre = (first + network(first - probe, high, previous)) / 2
+    zero = torch.zeros_like(base, dtype=previous.dtype)
+    if paired:
+        noisy = level * law.draw(noise.at("mean"), zero)
+        first = network(noisy, level, previous)
+        centre = (first + network(first - noisy, level, previous)) / 2
+    else:
+        centre = network(zero, level, previous)
     condition = torch.cat([centre, previous], 1)
     mean = base + scale * centre
     return Transition(mean, scale, condition, denoise, sigma_range, dtype=previous.dtype, law=law)

@@ -67,7 +67,8 @@ def execute(config: RunConfig, initial: InitialEnsemble, options: Options) -> xr
             executor = Cycle(config, Communicator(config.members), table)
         else:
             executor = stack.enter_context(Workers(options.client, config))
-        log = RunLog(config, table, make_plan(config, executor, initial.read, options.plan))
+        request = options.plan._replace(stored=None if store is None else store.plan)
+        log = RunLog(config, table, make_plan(config, executor, initial.read, request))
         if store is None:
             result = _in_memory(initial, executor, log, options.progress)
         else:

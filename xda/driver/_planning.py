@@ -18,6 +18,7 @@ class PlanRequest(NamedTuple):
 
     earlier: Plan | None
     given: bool = False
+    stored: Plan | None = None  # that of the run's store, whose measurement comes first
 
 
 def carried_plan(ds: xr.Dataset) -> Plan | None:
@@ -72,7 +73,8 @@ def make_plan(
     measured = None
     if config.source is not None and config.source.sampler is not None:
         members = initial(slice(0, min(config.members, _MEASURED_MEMBERS)))
-        measured = executor.measure(members, earlier.measured if earlier else None)
+        known = request.stored or earlier
+        measured = executor.measure(members, known.measured if known else None)
     situation = config.situation(measured)
     plan = Plan(
         title=type(method).__name__,

@@ -50,7 +50,7 @@ class Filter:
 
     @property
     def steers(self) -> bool:
-        """Whether it guides the model's denoiser, which the plan must then measure."""
+        """Whether it guides the model's denoiser by its covariance, which the plan must measure."""
         return False
 
     @property

@@ -34,7 +34,16 @@ class Window:
     frames: int
 
 
-@internal("workspace", "checks_background", "dynamics", "checked", "find_departures", "situation")
+@internal(
+    "workspace",
+    "drift",
+    "error_size",
+    "checks_background",
+    "dynamics",
+    "checked",
+    "find_departures",
+    "situation",
+)
 @dataclass(eq=False)
 class Step:
     """One step of a run.
@@ -68,6 +77,7 @@ class Step:
     window: Window | None = None
     find_departures: Callable[[], Departures] | None = None  # screening sets it
     model_error: float = 1.0  # the factor on the model's noise in this step
+    drift: float | None = 1.0  # see `Shortcut.drift`
     cycled: bool = True  # whether the members descend from the last analysis
 
     def forecast(self, particles: Particles, label: str = "forecast") -> Particles:
@@ -75,7 +85,11 @@ class Step:
         if self.workspace.dynamics is None:
             return particles
         context = Context(self.time, self.noise.at(label), particles.hidden)
-        state, hidden = self.dynamics.step(particles.history, context)
+        shortcut = self.workspace.shortcut
+        if shortcut is None:
+            state, hidden = self.dynamics.step(particles.history, context)
+        else:
+            state, hidden = shortcut.step(particles.history, context, self.comm)
         return self._with_frame(Particles(particles.history, particles.log_weights, hidden), state)
 
     def replayed(self, particles: Particles) -> Particles:
@@ -101,6 +115,11 @@ class Step:
         if self.find_departures is None:
             raise ValueError("this step has no reports, and so no departures")
         return self.find_departures()
+
+    @property
+    def error_size(self) -> float:
+        """The factor on the root of the Q that the plan knows of."""
+        return self.model_error * (self.drift or 1)
 
     @property
     def situation(self) -> Situation:

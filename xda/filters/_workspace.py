@@ -17,6 +17,7 @@ from xda.filters._runaway import Runaways
 from xda.filters.kalman._localisation import Localisation
 from xda.filters.learning._regions import Regions
 from xda.filters.learning._static import StaticCovariance
+from xda.filters.planning._shortcut import Shortcut
 from xda.filters.planning._situation import Situation
 from xda.models import Dynamics
 from xda.operators import ObservingNetwork
@@ -27,6 +28,7 @@ class Workspace:
 
     situation: Situation
     static: StaticCovariance | None
+    shortcut: Shortcut | None = None
 
     def __init__(
         self,
@@ -53,6 +55,11 @@ class Workspace:
         self.situation = situation
         device = self.valid.device
         self.static = StaticCovariance.of(patterns, situation.measured, self.dynamics, device)
+        measured = situation.measured
+        if self.dynamics is not None and situation.leans and measured and measured.draws:
+            self.dynamics = self.dynamics.probing(measured.probe)
+            if measured.offered and self.measured_covariance is not None:
+                self.shortcut = Shortcut(measured, self.measured_covariance, self.dynamics)
 
     def factors(self, network: ObservingNetwork, model_error: float) -> SharedFactors:
         """The factorisations of R + H Q Hᵀ, which hold while the factor on Q does."""

@@ -13,7 +13,7 @@ import xarray as xr
 from torch import Tensor
 
 from xda.bridge import Layout, Translation, free_memory, is_out_of_memory, model_places, to_tensor
-from xda.diffusion import Covariance, Noise, Transition
+from xda.diffusion import Covariance, Noise, Probe, Transition
 from xda.models._base import Context, FixedError, Model, StepTime
 from xda.models._forcings import Forcings
 from xda.support import listing
@@ -81,6 +81,13 @@ class Dynamics:
     def periodic_axes(self) -> list[int]:
         """Those of the model's tensors (member, channel, *grid) that wrap round."""
         return self.model.traits.layout.periodic_axes
+
+    def probing(self, probe: Probe | None) -> "Dynamics":
+        """A copy whose model finds its mean by another `probe`."""
+        dynamics = copy.copy(self)
+        dynamics.model = copy.copy(self.model)
+        dynamics.model.amend_traits(probe=probe)
+        return dynamics
 
     def fixed_error(self) -> FixedError | None:
         """The model's error, if that is known without a step."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from xda import cf
 from xda.bridge import Layout
+from xda.diffusion import Probe
 
 
 def _zero() -> np.ndarray:
@@ -31,6 +32,7 @@ class Traits:
         climate_range: the centre and half-width of the states that it finds plausible.
         curvature: that of its path within a step: see `screening.ModelNoise`.
         solver_iterations: those of MMPS, for a model that is too dear to converge.
+        probe: how its denoiser is asked for the mean, where only that can tell it.
         rounding: that of its products, where it asks for fewer bits than the device has.
         working_states: the working memory of a step, in states for each member.
         memory_advice: sentences on how it can take less memory.
@@ -49,6 +51,7 @@ class Traits:
     climate_range: tuple[Tensor, Tensor] | None = None
     curvature: float = 0.0
     solver_iterations: int | None = None
+    probe: Probe | None = None
     rounding: float = 0.0
     working_states: float = 8.0
     memory_advice: str = ""

@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 from xda import cf
 from xda.cycling import Chunk, Executor, Initial, Restart, RunConfig, RunLog
 from xda.files import check_names
+from xda.filters import Plan
 from xda.store import _identity
 from xda.store._errors import other_run
 from xda.store._format import Label
@@ -90,6 +91,12 @@ class Store:
         return self._journal.header["settings"]["seed"] if self.length else None
 
     @property
+    def plan(self) -> Plan | None:
+        """That with which they began, if it holds a measurement that was dear."""
+        text = self._journal.header.get("plan") if self.length else None
+        return None if text is None else Plan.from_json(text)
+
+    @property
     def frames_back(self) -> int:
         """The steps that any report so far has reached back."""
         return int(self.entries[-1]["frames_back"]) if self.entries else 0
@@ -103,8 +110,11 @@ class Store:
         check_names(config.layout.template, self._format.name)
         self._config = config
         self._forcings = _identity.forcing_digests(config)
-        header = {"settings": _identity.run_settings(config, initial)}
+        header: dict[str, Any] = {"settings": _identity.run_settings(config, initial)}
         header |= _identity.model_fingerprint(config, initial(slice(0, 1)), executor)
+        plan = log.plan
+        if plan is not None and plan.measured is not None and plan.measured.draws:
+            header["plan"] = plan.to_json()
         if self.length:
             self._check_same_run(header)
         first = self.reports.first_step(config, self.frames_back)

@@ -81,7 +81,7 @@ class AdaptedFilter(Filter):
 
     @property
     def steers(self) -> bool:
-        return True
+        return self.proposal.covariance
 
     @property
     def looks_back(self) -> bool:

@@ -10,6 +10,7 @@ from xda.diffusion import Noise, Transition
 from xda.filters._communicator import Communicator
 from xda.filters._particles import Forecast, Particles, resampled_hidden
 from xda.filters._step import Step
+from xda.filters.planning._shortcut import OUTDATED
 from xda.models import Context
 from xda.operators import ObsSpace
 
@@ -38,12 +39,22 @@ class Ancestors:
     inputs: Tensor | None = None
 
     @staticmethod
-    def of(particles: Particles, step: Step, label: str) -> "Ancestors":
-        """`particles` with their transition, whose random draws go under `label`."""
+    def of(particles: Particles, step: Step, label: str, first: bool = False) -> "Ancestors":
+        """`particles` with their transition, whose random draws go under `label`.
+
+        The `first` of a step shows whether what the plan has measured of the model still holds.
+        """
         context = Context(step.time, step.noise.at(label), particles.hidden)
         dynamics = step.dynamics
         if not dynamics.model.traits.staged:
             transition, hidden = dynamics.transition(particles.history, context)
+            shortcut = step.workspace.shortcut
+            if shortcut is not None and first:
+                step.drift = shortcut.drift(transition, step.comm)
+                if step.drift is None:
+                    step.warnings.append(OUTDATED)
+            if shortcut is not None:
+                transition = shortcut.applied(transition, step.drift)
             return Ancestors(particles, _scaled(transition, step), hidden)
         inputs, hidden = dynamics.inputs(particles.history, context)
         transition = dynamics.from_inputs(inputs, context)

@@ -54,7 +54,7 @@ def measurement(obs: ObsSpace, transition: Transition, step: Step) -> Measuremen
         return decoded
     if not obs.linear:
         return lambda z, _: in_z(obs.linearise(dynamics.to_state(transition.state(z))), None)
-    factors = step.workspace.factors(obs.network, step.model_error)
+    factors = step.workspace.factors(obs.network, step.error_size)
     shared = None if "scale" in transition.by_member else factors
     at_mean = in_z(obs.linearise(dynamics.to_state(transition.centre)), shared)
     return lambda z, _: replace(at_mean, residual=at_mean.residual - at_mean.forward(z))

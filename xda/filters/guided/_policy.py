@@ -9,7 +9,7 @@ from xda.filters._base import Filter
 from xda.filters._particles import Forecast, Particles
 from xda.filters._step import Step
 from xda.filters.guided._adapted import AdaptedFilter, check_steerable
-from xda.filters.guided._proposal import Proposal
+from xda.filters.guided._proposal import NONLINEAR_LEVELS, Proposal
 from xda.filters.planning._measure import Measured
 from xda.filters.planning._situation import GIVEN, Choice, Situation
 from xda.models import Model
@@ -68,7 +68,7 @@ class GuidedFilter(Filter):
 
     @property
     def steers(self) -> bool:
-        return True
+        return self.covariance
 
     @property
     def differentiates(self) -> bool:
@@ -98,6 +98,10 @@ class GuidedFilter(Filter):
             "shrinkage": shrinkage,
             "iterations": model.traits.solver_iterations,
         }
+        if usable and measured.iterations is not None:
+            # Without a number, MMPS takes one iteration, or solves for a few reports exactly.
+            iterations = measured.iterations if measured.iterations > 1 else None
+            chosen |= {"shrinkage": measured.shrinkage, "iterations": iterations}
         settings: dict[str, Any] = {**chosen, **self._given_proposal, "sampler": sampler}
         return Proposal(**settings, full_sampler=full_sampler, balanced=balanced)
 
@@ -112,10 +116,10 @@ class GuidedFilter(Filter):
             return self.sampler, self.sampler if grows else None
         assert model.sampler is not None
         sampler = full = model.sampler
-        if measured.draws and sampler == "dpm2m":
-            assert measured.covariance is not None
-            short = diffusion.suited_to_draws(measured.covariance, measured.size, measured.trained)
-            return short, full
+        if usable and measured.draws:
+            short = measured.sampler or Moment()
+            longer = Moment(inflation=short.inflation)
+            return short, short if short.steps > NONLINEAR_LEVELS else longer
         if measured.fitted and isinstance(sampler, Moment | DPM2M):  # with as few levels as may be
             full = type(sampler)()
         if usable:

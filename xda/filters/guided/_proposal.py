@@ -25,6 +25,7 @@ from xda.filters.guided._bounded import sees_bounded
 from xda.filters.guided._measurement import bends, measurement
 from xda.filters.planning._measure import Measured
 from xda.filters.planning._situation import Choice, Situation
+from xda.models import Model
 from xda.operators import ObsSpace
 from xda.support import one_of, whole, within
 
@@ -119,7 +120,7 @@ class Proposal:
     def predict(self, particles: Particles, step: Step, draws: bool = True) -> GuidedForecast:
         """Each member's transition, and an unguided draw from it if that is cheap or wanted."""
         dynamics = step.dynamics
-        ancestors = Ancestors.of(particles, step, "transition")
+        ancestors = Ancestors.of(particles, step, "transition", first=True)
         centre = dynamics.to_state(ancestors.transition.centre)
         donors = step._donors(centre, step.workspace.valid, particles.state)
         if donors is not None:  # some members have blown up
@@ -154,6 +155,8 @@ class Proposal:
         if not self.covariance:
             transition = replace(transition, covariance=None, gaussian=False)
         dynamics = step.dynamics
+        if step.drift is None and self != (plain := self._unaided(dynamics.model)):
+            return plain.sample(transition, obs, step, noise)
         fewest = 0 if obs is None else self._fewest_levels(transition, obs, step)
         sampler = diffusion.as_sampler(
             self.full_sampler if fewest and self.full_sampler else self.sampler
@@ -176,6 +179,20 @@ class Proposal:
 
         return torch.cat(dynamics.by_batches(draw, len(transition.mean)))
 
+    def _unaided(self, model: Model) -> "Proposal":
+        """What takes its place in a step for which the measured covariance does not hold."""
+        assert model.sampler is not None
+        leans = isinstance(diffusion.as_sampler(self.sampler), Moment)
+        return replace(
+            self,
+            guidance="dps" if self.guidance == "dps" else "mmps",
+            sampler=model.sampler if leans else self.sampler,
+            full_sampler=None,
+            steps=None if leans else self.steps,
+            iterations=model.traits.solver_iterations,
+            shrinkage=0.0,
+        )
+
     def _fewest_levels(self, transition: Transition, obs: ObsSpace, step: Step) -> int:
         """What these observations call for; 0 if the `sampler` will do."""
         if self.full_sampler is None:
@@ -186,7 +203,8 @@ class Proposal:
             return NONLINEAR_LEVELS
         # Only a sampler with fewer levels has enough to gain from a closer look.
         short = self.full_sampler != self.sampler and not self.steps
-        nonlinear = bends(obs, transition, step) if short else not obs.linear
+        looks = short or transition.decode is not None
+        nonlinear = bends(obs, transition, step) if looks else not obs.linear
         return NONLINEAR_LEVELS if nonlinear else 0
 
     def _guided(self, part: Transition, measure: Measurement) -> Denoiser:

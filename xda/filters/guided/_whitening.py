@@ -1,7 +1,5 @@
 """Tomorrow's reports as observations of today's state, whose error is S = R + H Q Hᵀ."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -12,9 +10,6 @@ from xda.filters.guided._bounded import sees_bounded
 from xda.filters.guided._measurement import linearised
 from xda.operators import ObsSpace
 
-_GAUSSIAN_ENOUGH = 0.5  # for a covariance from a few draws to stand for the model's error
-_AGREES = 1.5  # the factor within which that error's size must still be what was measured
-
 
 def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tuple[Tensor, Tensor]:
     """The anomalies and the innovation for a Kalman update before the step.
@@ -23,7 +18,7 @@ def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tu
     applied, h(μ) is whitened by that symmetric root, which keeps each observation near its place.
     Otherwise the members' own draws stand in for h(μ), and carry Q with them.
     """
-    transition = _with_covariance(forecast, step)
+    transition = forecast.ancestors.transition
     comm = step.comm
     residual = comm.gather(obs.residual(forecast.ancestors.expected(step))).double()
     bounded = sees_bounded(obs, transition, step.dynamics)
@@ -37,24 +32,6 @@ def whitened_forecast(forecast: GuidedForecast, obs: ObsSpace, step: Step) -> tu
             return white.mean(0) - white, white.mean(0)
     drawn = comm.gather(obs.residual(forecast.particles.state)).double()
     return drawn.mean(0) - drawn, (drawn if bounded else residual).mean(0)
-
-
-def _with_covariance(forecast: GuidedForecast, step: Step) -> Transition:
-    """The transition, with the covariance that was measured of it as long as its draws agree."""
-    transition = forecast.ancestors.transition
-    measured = step.situation.measured
-    if transition.covariance is not None or measured is None or not measured.draws:
-        return transition
-    if (measured.gaussianity or 0) < _GAUSSIAN_ENOUGH or "scale" in transition.by_member:
-        return transition
-    if transition.decode is not None:
-        return transition
-    scale = measured.size * transition.scale
-    drawn = step.dynamics.translation.to_model(forecast.particles.state)
-    squares = step.comm.gather(((drawn - transition.mean) / scale).square().flatten(1).nanmean(1))
-    if not 1 / _AGREES < float(squares.mean().sqrt()) < _AGREES:
-        return transition
-    return replace(transition, scale=scale, covariance=step.workspace.measured_covariance)
 
 
 def _each_whitened(values: Tensor, transition: Transition, obs: ObsSpace, step: Step) -> Tensor:
@@ -73,7 +50,7 @@ def _each_whitened(values: Tensor, transition: Transition, obs: ObsSpace, step: 
 
 def _inverse_root(first: Transition, obs: ObsSpace, step: Step) -> Tensor:
     """S^(-1/2), which is that of the `first` member for all."""
-    shared = step.workspace.factors(obs.network, step.model_error)
+    shared = step.workspace.factors(obs.network, step.error_size)
     if shared.inverse_root is None:
         assert first.covariance is not None
         linear = linearised(obs.take(slice(1)), first, step)

@@ -100,6 +100,7 @@ def _decoded(value: Any) -> Any:
 def _encoded_measurement(measured: Measured) -> dict[str, Any]:
     """A covariance is kept only if it was dear. The model itself gives any other again."""
     content = {k: v for k, v in vars(measured).items() if k not in ("covariance", "scale")}
+    content["sampler"] = _encoded(measured.sampler)
     if measured.draws and (covariance := measured.covariance) is not None:
         tensors = {name: tensor.contiguous() for name, tensor in covariance.state_dict().items()}
         content["covariance"] = {
@@ -111,13 +112,21 @@ def _encoded_measurement(measured: Measured) -> dict[str, Any]:
 
 
 def _decoded_measurement(content: dict[str, Any]) -> Measured:
-    content = content | {name: tuple(content[name]) for name in ("trained", "signature")}
+    content = content | {"responses": tuple(map(tuple, content["responses"]))}
+    content["probe"] = content["probe"] and diffusion.Probe(*content["probe"])
+    content["sampler"] = _decoded(content["sampler"])
     if stored := content.get("covariance"):
         tensors = safetensors.torch.load(base64.b64decode(stored["tensors"]))
-        if math.prod(stored["shape"]) * max(stored["rank"] or stored["shape"][0], 1) > LARGEST:
-            raise TypeError("its covariance is too large")
-        content["covariance"] = diffusion.new_covariance(
-            stored["shape"], stored["axes"], stored["rank"]
-        )
+        content["covariance"] = _empty_covariance(stored)
         content["covariance"].load_state_dict(tensors)
     return Measured(**content)
+
+
+def _empty_covariance(stored: dict[str, Any]) -> diffusion.Covariance:
+    shape = stored["shape"]
+    if "lat" in stored:
+        if shape[0] ** 2 * shape[-1] <= LARGEST:
+            return diffusion.IsotropicCovariance(shape, stored["lat"])
+    elif math.prod(shape) * (shape[0] if stored["rank"] is None else stored["rank"]) <= LARGEST:
+        return diffusion.new_covariance(shape, stored["axes"], stored["rank"])
+    raise TypeError("its covariance is too large")

@@ -4,26 +4,19 @@ import copy
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
-from xda.diffusion import (
-    LEVELS,
-    Covariance,
-    Denoiser,
-    Noise,
-    Transition,
-    WhiteNoise,
-    fit_covariance,
-    sample,
-)
+from xda.bridge import free_memory
+from xda.diffusion import Covariance, Moment, Probe, SphericalNoise, Transition, WhiteNoise
+from xda.filters.planning._effort import least_effort
+from xda.filters.planning._free_run import FreeRun
+from xda.filters.planning._gaussian import departs, exact_covariance
+from xda.filters.planning._response import ASKED, response, usual_responses
 from xda.models import Context, Dynamics
 
-_DRAWS = 32, 128  # of a model's error: the fewest and the most
-_DRAWN_VALUES = 2_000_000  # in all of them, between those limits
-_LARGEST = 1_000_000  # values of a state, beyond which so few draws say too little
-_NUMBERS = 50_000  # that the covariance may keep, since every result carries it
-_HELD_OUT = 4  # one in this many draws tests the denoiser against the Gaussian one
+_LARGE = 1_000_000  # values of a state, from which a pass is dear, as it is for GenCast
+_PAYING = 8  # members, for which the measurement of such a model pays within two steps
+_BYTES = 2000  # of memory that a measurement takes for each value of the state
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +27,18 @@ class Measured:
         covariance: that of z, which also holds by how much the denoiser beats a Gaussian one.
         scale: if it is `fixed`.
         exact: whether z is Gaussian by construction.
-        offered: whether the model's transitions carry that covariance themselves.
+        offered: whether guidance and sampler can lean on that covariance.
         fixed: whether it holds at every step.
         fitted: whether it comes from a history.
         draws: the number that were made to find it, if any.
         size: the root mean square of the denoiser's own z, by which those were divided.
         gaussianity: the least share of a Gaussian denoiser's squared error that the model's own
             leaves: 1 for Gaussian errors, near 0 for sharp ones, and None if it is unknown.
-        trained: the lowest and highest noise level of the denoiser that made them.
-        signature: a few numbers by which the same denoiser is known again.
+        probe: the cheapest way to ask that denoiser for its mean.
+        sampler: the shortest that keeps its distribution.
+        iterations: the fewest of MMPS that guide it well.
+        shrinkage: the share of the covariance in that of MMPS with which they do.
+        responses: ranges of the share of a noise that it lets through, by which it is known again.
 
     Example:
         >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=1)
@@ -59,8 +55,11 @@ class Measured:
     draws: int = 0
     size: float = 1.0
     gaussianity: float | None = None
-    trained: tuple[float, float] = (0.0, 0.0)
-    signature: tuple[float, ...] = ()
+    probe: Probe | None = None
+    sampler: Moment | None = None
+    iterations: int | None = None
+    shrinkage: float = 0.0
+    responses: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
         if self.exact:
@@ -75,17 +74,24 @@ class Measured:
             return "the model's error is Gaussian"
         if self.gaussianity is None:
             return "the model's own, as its error could not be measured"
+        if self.draws and not self.offered:
+            return "the model's own, as no shorter sampler keeps its distribution"
         source = f"{self.draws} draws" if self.draws else "the history"
         return f"on {source}, the denoiser leaves {self.gaussianity:.0%} of a Gaussian one's error"
 
 
 def measure(
-    dynamics: Dynamics, history: Tensor, context: Context, steered: bool, known: Measured | None
+    dynamics: Dynamics,
+    history: Tensor,
+    context: Context,
+    steered: bool,
+    known: Measured | None,
+    differentiates: bool = True,
 ) -> Measured | None:
     """Measure a model's error after some states, unless the model or a `known` measurement tells.
 
-    A fit has measured it on a history, and a function with noise states it. Any other denoiser is
-    asked for draws, if it is to be `steered`. Fit and draws go through the same two functions.
+    A fit has measured it on a history, and a function with noise states it. Any other denoiser
+    runs freely for some steps, if it is to be `steered`, and its draws take the history's place.
     """
     model = dynamics.model
     if model.sampler is None:
@@ -100,70 +106,77 @@ def measure(
     if transition.covariance is not None:
         covariance = copy.deepcopy(transition.covariance).cpu()
         return Measured(covariance, exact=transition.gaussian, offered=True)
-    values = transition.mean[0].numel()
-    if (
-        "scale" in transition.by_member
-        or values > _LARGEST
-        or not isinstance(transition.law, WhiteNoise)
-    ):
-        return Measured()
-    if not transition.mean.nan_to_num(0, math.nan, math.nan).isfinite().all():
-        return Measured()
-    signature = _signature(transition.take(slice(1)))
-    if known is not None and _alike(known.signature, signature):
+    if known is not None and _still_holds(known, dynamics, history, context):
         return known
-    return replace(_from_draws(transition, dynamics), signature=signature)
-
-
-def _from_draws(transition: Transition, dynamics: Dynamics) -> Measured:
-    device = transition.mean.device
-    count = min(max(_DRAWN_VALUES // transition.mean[0].numel(), _DRAWS[0]), _DRAWS[1])
-    order = torch.arange(count, device=device) % len(transition.mean)
-    repeated = transition.mapped(lambda part: part[order])
-    noise = Noise.seeded(0, "measure", count, device)
-    sampler = dynamics.model.sampler
-    assert sampler is not None
-
-    def draw(batch: slice) -> Tensor:
-        return sample(sampler, Denoiser(repeated.take(batch)), None, noise.take(batch))
-
-    z = torch.cat(dynamics.by_batches(draw, count))
-    size = float(z.square().mean().sqrt())
-    if not 0 < size < math.inf:
+    if not _is_worth_measuring(transition):
         return Measured()
-    held = count // _HELD_OUT
-    periodic = dynamics.periodic_axes if transition.decode is None else []
-    covariance = fit_covariance((z[held:] / size).float(), periodic, _NUMBERS)
-    low, high = transition.sigma_range
-
-    def errors(level: float) -> Tensor:
-        sigma = min(max(level * size, low), high)
-        noisy = z + sigma * noise.at(f"{level:g}").like(z)
-
-        def denoised(batch: slice) -> Tensor:
-            return Denoiser(repeated.take(batch))(noisy[batch], sigma)
-
-        error = (torch.cat(dynamics.by_batches(denoised, held)) - z[:held]).float() / size
-        # Outside the levels that it was trained on, it counts as Gaussian.
-        gaussian = covariance.root(noise.take(slice(held)).like(error), level)
-        return error if sigma == level * size else gaussian
-
-    covariance.measure([errors(level) for level in LEVELS])
-    return Measured(covariance.cpu(), draws=count, size=size, trained=(low, high))
+    first = FreeRun.of(dynamics, history, context, rounds=1, copies=1)
+    if not 0 < first.size < math.inf:
+        return Measured()
+    return _as_gaussian(first) or _from_draws(FreeRun.long(first), differentiates)
 
 
-def _signature(transition: Transition) -> tuple[float, ...]:
-    """How much of a fixed noise the denoiser lets through, at three of its levels."""
-    denoiser = Denoiser(transition)
-    low, high = transition.sigma_range
-    white = Noise.seeded(0, "signature", 1, torch.device("cpu")).like(denoiser.zero)
-    white = white.to(denoiser.zero.device)
-    levels = (low ** (1 - share) * high**share for share in (0.25, 0.5, 0.75))
-    return (white.numel(), *(float(denoiser(s * white, s).square().mean().sqrt()) for s in levels))
+def _is_worth_measuring(transition: Transition) -> bool:
+    mean = transition.mean
+    values = mean[0].numel()
+    if "scale" in transition.by_member or transition.link is not None:
+        return False
+    if not isinstance(transition.law, WhiteNoise | SphericalNoise):
+        return False
+    if values > _LARGE or isinstance(transition.law, SphericalNoise):
+        return len(mean) >= _PAYING and _BYTES * values < free_memory(mean.device)
+    return True
 
 
-def _alike(first: tuple[float, ...], second: tuple[float, ...]) -> bool:
-    """Within what another state may change."""
-    pairs = zip(first, second, strict=False)
-    same_size = bool(first) and first[0] == second[0]
-    return same_size and all(math.isclose(a, b, rel_tol=0.5) for a, b in pairs)
+def _as_gaussian(first: FreeRun) -> Measured | None:
+    """The measurement of a denoiser that is the same Gaussian one in all states; else None."""
+    run = exact_covariance(first) if isinstance(first.transition.law, WhiteNoise) else None
+    if run is None:
+        return None
+    assert run.transition.covariance is not None
+    return Measured(
+        run.transition.covariance.cpu(),
+        exact=True,
+        offered=True,
+        draws=len(run.z),
+        size=first.size,
+        probe=run.dynamics.model.traits.probe,
+    )
+
+
+def _from_draws(run: FreeRun, differentiates: bool) -> Measured:
+    if not 0 < run.size < math.inf:
+        return Measured()
+    run = run.with_best_probe()
+    test = run.fitted()
+    effort = least_effort(test, differentiates)
+    assert test.transition.covariance is not None
+    return Measured(
+        test.transition.covariance.cpu(),
+        offered=effort is not None,
+        draws=len(run.z),
+        size=run.size,
+        probe=run.dynamics.model.traits.probe,
+        responses=usual_responses(run.each_state().in_units_of(run.size), run.dynamics),
+        **(effort._asdict() if effort else {}),
+    )
+
+
+def _still_holds(known: Measured, dynamics: Dynamics, history: Tensor, context: Context) -> bool:
+    """Whether it is of this denoiser, within what another state may change."""
+    if not known.draws or known.covariance is None:
+        return False
+    if (known.probe is None) != (dynamics.model.traits.probe is None):
+        return False
+    transition = dynamics.probing(known.probe).transition(history, context)[0]
+    if known.covariance.shape != transition.mean.shape[1:]:
+        return False
+    transition = transition.in_units_of(known.size)
+    if known.exact:
+        covariance = copy.deepcopy(known.covariance).to(history.device)
+        first = replace(transition.take(slice(1)), covariance=covariance)
+        return not departs(first, dynamics, thorough=True).any()
+    return all(
+        low <= response(transition, dynamics, level).median() <= high
+        for level, (low, high) in zip(ASKED, known.responses, strict=True)
+    )

@@ -23,6 +23,7 @@ class Situation:
         learn_errors: whether the reports' errors may be scaled.
         lag: the steps after which a state is final.
         parameters: the variables of the state that are a model's parameters.
+        leans: whether the filter steers the model with the help of what was `measured`.
 
     Example:
         >>> class Told(xda.filters.EnKF):
@@ -43,6 +44,7 @@ class Situation:
     learn_errors: bool = True
     lag: int = 0
     parameters: tuple[str, ...] = ()
+    leans: bool = False
 
     @property
     def steady_noise(self) -> bool:

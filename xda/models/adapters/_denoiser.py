@@ -12,7 +12,7 @@ import xarray as xr
 from torch import Tensor
 
 from xda.bridge import Layout, per_value, to_tensor
-from xda.diffusion import Convention, Transition, WhiteNoise, centred
+from xda.diffusion import Convention, Probe, Transition, WhiteNoise, centred
 from xda.models._base import Context, Model, StepLength
 from xda.models.adapters._network import Network
 from xda.support import as_names, positive, whole
@@ -82,8 +82,10 @@ class DenoiserModel(Model):
             forcings = _channels(self._forcings(context.time.end), base.shape[2:]).to(previous)
             previous = torch.cat([previous, forcings.expand(len(past), *forcings.shape)], 1)
         levels = self._sigma_range
+        law = WhiteNoise()
+        probe = self.traits.probe
         transition = centred(
-            self._denoise, previous, base, target_scale, levels, WhiteNoise(), context.noise
+            self._denoise, previous, base, target_scale, levels, law, context.noise, probe
         )
         return replace(transition, rungs=self._convention.schedule.rungs, decode=decode)
 
@@ -193,5 +195,6 @@ def from_denoiser(
     model.frames = whole("frames", frames)
     model._convention = Convention.of(predicts, schedule, time_range)
     model._sigma_range = model._convention.sigma_range((low, high))
+    model.amend_traits(probe=Probe(model._sigma_range[1]))
     model._normalise(mean, scale, residual)
     return model

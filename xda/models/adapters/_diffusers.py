@@ -33,10 +33,13 @@ class WrappedPrior(Prior):
         super().__init__(model.traits.layout)
         self._model = model
         self.sampler = model.sampler
-        self.amend_traits(title=title, working_states=model.traits.working_states)
+        traits = model.traits
+        self.amend_traits(title=title, working_states=traits.working_states, probe=traits.probe)
 
     def transition(self, past: Tensor, context: Context) -> Transition:
-        return self._model.transition(past, context)
+        model = copy.copy(self._model)
+        model.amend_traits(probe=self.traits.probe)
+        return model.transition(past, context)
 
     def to(self, device: torch.device) -> Self:
         prior = copy.copy(self)

@@ -20,7 +20,7 @@ from xda.bridge import (
     to_tensor,
     without_members,
 )
-from xda.diffusion import SphericalNoise, Transition, centred, spherical_noise
+from xda.diffusion import Probe, SphericalNoise, Transition, centred, spherical_noise
 from xda.models._base import Context, Model, StepTime, draw
 from xda.models.gencast._channels import SST, STEP, UNITS, Channels
 from xda.models.gencast._checkpoint import Checkpoint, Statistics, read_checkpoint
@@ -87,6 +87,7 @@ class GenCast(Model):
             title=f"GenCast, {weights:,} weights, on the grid of any state",
             rounding=BFLOAT16_ROUNDING if reduced else 0.0,
             solver_iterations=2,  # as Savary, Rozet and Louppe run it
+            probe=Probe(stored.sigma_range[1]),
         )
         self._networks = _Networks(stored, checkpointing, reduced)
 
@@ -239,7 +240,8 @@ class GenCast(Model):
     def transition(self, past: Tensor, context: Context) -> Transition:
         inputs, base, scale, law = self._parts(past, context.time)
         levels = self._stored.sigma_range
-        return centred(self._at_level, inputs, base, scale, levels, law, context.noise)
+        probe = self.traits.probe
+        return centred(self._at_level, inputs, base, scale, levels, law, context.noise, probe)
 
     def step(self, past: Tensor, context: Context) -> Tensor:
         """As the official code samples: from pure noise, with no call for the mean."""
