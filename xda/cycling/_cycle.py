@@ -147,6 +147,7 @@ class Cycle:
             step.learnt = replace(step.learnt, lost=0)
         screening.record_analysis(rows, analysis, step)
         step.find_departures = None  # it refers to the step, and would keep its tensors alive
+        step.match_again = None
         return analysis
 
     def _checksum(self) -> float:

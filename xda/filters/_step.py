@@ -43,6 +43,8 @@ class Window:
     "checked",
     "find_departures",
     "situation",
+    "match_again",
+    "after_learning",
 )
 @dataclass(eq=False)
 class Step:
@@ -76,6 +78,7 @@ class Step:
     learnt: Learnt = field(default_factory=Learnt)
     window: Window | None = None
     find_departures: Callable[[], Departures] | None = None  # screening sets it
+    match_again: Callable[[], ObsSpace] | None = None  # and this, for errors that have a law
     model_error: float = 1.0  # the factor on the model's noise in this step
     drift: float | None = 1.0  # see `Shortcut.drift`
     cycled: bool = True  # whether the members descend from the last analysis
@@ -115,6 +118,10 @@ class Step:
         if self.find_departures is None:
             raise ValueError("this step has no reports, and so no departures")
         return self.find_departures()
+
+    def after_learning(self, obs: ObsSpace) -> ObsSpace:
+        """The step's `obs`, with any substitutes matched to the inflation that was just learnt."""
+        return obs if self.match_again is None else self.match_again()
 
     @property
     def error_size(self) -> float:

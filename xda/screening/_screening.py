@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from xda.bridge import to_tensor
-from xda.filters import Forecast, Learner, Lesson, Particles, Step, departures_of
+from xda.filters import Forecast, Learner, Particles, Step, departures_of
 from xda.matching import NetworkBuilder, ObsTable
 from xda.models import Dynamics
 from xda.observations import Fate, QualityControl
@@ -20,7 +20,7 @@ from xda.screening._biases import Bias, Biases
 from xda.screening._correlations import Correlations
 from xda.screening._cross_check import FEWEST, cross_check
 from xda.screening._moments import Moments, moments_at
-from xda.screening._substitutes import NonGaussian
+from xda.screening._substitutes import NonGaussian, Substitution
 from xda.screening._thinning import Selection, box_side, select
 
 # The cross-check's limit over the background check's. Real weather has small features that no
@@ -107,7 +107,16 @@ class Screening:
             if table.frames_back:
                 obs = obs.after(history[:, :-1])
             like = rows[selection.representatives]
-            self._offer_departures(like, obs, forecast, step)
+            names, kind = self.background_check.kinds.among(table.variable[like])
+            find = partial(
+                departures_of,
+                forecast,
+                step=step,
+                names=names,
+                variable=kind,
+                output=table.output[like],
+            )
+            step.find_departures = cache(partial(find, obs))
             if not rounds_left:
                 break
             wrong = self._cross_check(like, step)
@@ -116,34 +125,15 @@ class Screening:
             selection = selection.without(wrong)
             table.fate[rows[np.setdiff1d(kept, selection.kept)]] = Fate.BACKGROUND_CHECK
         used = rows[selection.kept]
-        if others is not None and table.laws.has_law[used].any():
-            obs, lesson = others.matched(obs, selection, step)
-            self._offer_departures(like, obs, forecast, step, lesson)
-            substitutes = step.departures.values * obs.network.error
-            table.innovation[like] = np.where(
-                table.laws.has_law[like], substitutes, table.innovation[like]
-            )
-        if self._biases is not None:
-            self._biases.update(rows, selection, obs.network, step)
         table.effective_error[used] = selection.errors_of_rows(obs.network.error)
         if noise_factor is not None:
             noise = self._noise_between(used, noise_factor[selection.kept])
             table.effective_error[used] = np.hypot(table.effective_error[used], noise)
+        if others is not None and table.laws.has_law[used].any():
+            obs = Substitution(others, obs, selection, find, step).first()
+        if self._biases is not None:
+            self._biases.update(rows, selection, obs.network, step)
         return obs
-
-    def _offer_departures(
-        self,
-        like: np.ndarray,
-        obs: ObsSpace,
-        forecast: Forecast,
-        step: Step,
-        lesson: Lesson | None = None,
-    ) -> None:
-        """Let the step find those of `obs`, whose observations are `like` some rows."""
-        names, kind = self.background_check.kinds.among(self.table.variable[like])
-        output = self.table.output[like]
-        find = partial(departures_of, forecast, obs, step, names, kind, output, lesson)
-        step.find_departures = cache(find)
 
     def _reported(
         self, rows: np.ndarray, network: ObservingNetwork, forecast: Forecast, step: Step

@@ -20,6 +20,7 @@ from xda.diffusion.likelihoods._propagation import Neighbours, Substitutes, prop
 from xda.diffusion.likelihoods._tilted import Curve, Pieces
 
 _ROUNDS = 4  # of expectation propagation
+_APART = 0.02  # the sum of a report's squared correlations, below which it needs no round
 _FEW = 64  # reports up to which each member's own covariance is exact
 _PROBES = 128  # draws that tell a covariance that is not exact
 _VALUES_AT_ONCE = 1_000_000
@@ -112,7 +113,9 @@ class MatchedMeasurement:
         std, correlation = neighbours.standardised(covariance)
         std = std.expand(len(self.zero), -1)
         pieces = Pieces(self.reports.law, tangent.curve(std))
-        return propagate(pieces, correlation, neighbours, _ROUNDS), std
+        alike = tangent.shared is not None or correlation.shape[-1] == 1  # in every batch
+        apart = alike and correlation.square().sum(-1).max() < 1 + _APART
+        return propagate(pieces, correlation, neighbours, 0 if apart else _ROUNDS), std
 
     def _covariance(self, tangent: Tangent, sigma: float) -> Tensor:
         """That of the measures, as σ leaves it: (member or 1, group, slot, slot)."""

@@ -48,12 +48,15 @@ class Neighbours:
 class Substitutes:
     """Reports `residual` = `gain` · t + ε, of shape (member, report), with ε standard normal.
 
-    `log_evidence` (member,) is log p(y) of the true reports, with the groups as independent.
+    Attributes:
+        log_evidence: log p(y) of the true reports (member,), with the groups as independent.
+        cavity: the mean and the variance of each t, given the other reports.
     """
 
     gain: Tensor
     residual: Tensor
     log_evidence: Tensor
+    cavity: tuple[Tensor, Tensor]
 
 
 def propagate(
@@ -67,7 +70,7 @@ def propagate(
     variance = torch.ones_like(mean)
     tilted = pieces.tilted(mean, variance)
     precision, pull = _matched(tilted, mean, variance)
-    for _ in range(rounds if neighbours.index.shape[1] > 1 else 0):
+    for _ in range(rounds):
         mean, variance, _ = _cavities(precision, pull, correlation, neighbours)
         tilted = pieces.tilted(mean, variance)
         precision, pull = _matched(_damped(tilted, precision, pull, mean, variance), mean, variance)
@@ -75,9 +78,10 @@ def propagate(
     gain = precision.sqrt()
     residual = pull / gain
     narrowing = 1 + precision * variance
-    own = -0.5 * ((residual - gain * mean) ** 2 / narrowing + narrowing.log())
+    alone = -0.5 * ((residual - gain * mean) ** 2 / narrowing + narrowing.log())
     together = _cavities(precision, pull, correlation, neighbours)[2]
-    return Substitutes(gain, residual, together + (tilted.log_mass - own).sum(-1))
+    log_evidence = together + (tilted.log_mass - alone).sum(-1)
+    return Substitutes(gain, residual, log_evidence, (mean, variance))
 
 
 def _matched(target: Tilted, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

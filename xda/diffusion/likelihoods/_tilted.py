@@ -36,6 +36,22 @@ class Curve:
         knots = mean.new_tensor(_STRAIGHT)
         return Curve(knots, mean[..., None] + std[..., None] * knots)
 
+    def with_corners(self) -> "Curve":
+        """With the ends of its flat parts, such as no rain, where the slopes beside them lead."""
+        knots = self.knots.expand_as(self.values)
+        widths = knots.diff()
+        rises = self.values.diff()
+        moves = torch.zeros_like(knots)
+        middle = rises[..., 1:-1]
+        for flat, steep, sign, moved in (
+            (slice(None, -2), slice(2, None), 1, slice(1, -2)),
+            (slice(2, None), slice(None, -2), -1, slice(2, -1)),
+        ):
+            needed = middle * widths[..., steep] / rises[..., steep]
+            spare = (widths[..., 1:-1] - needed).clamp(min=0)
+            moves[..., moved] += sign * spare.where((rises[..., flat] == 0) & (needed > 0), 0)
+        return Curve(knots + moves, self.values)
+
     def __call__(self, t: Tensor) -> Tensor:
         return _interpolated(t, self.knots.expand_as(self.values), self.values)
 

@@ -7,7 +7,6 @@ expectation propagation. The line is as long as the doubt that is left at each l
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -19,7 +18,6 @@ from xda.models import Dynamics
 from xda.operators import ObsSpace
 
 _NODES = (-4.0, -2.5, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.2, 4.0)  # on that line
-_KNOTS = _NODES
 _WHOLE = 256  # values of a state, up to which its variances are exact
 _PROBES = 64  # draws that tell those of a larger one
 _LEAST = 1e-3  # precision of a report, over the prior's: a likelihood need not narrow anything
@@ -105,7 +103,7 @@ class BoundedMeasurement:
 
     def _linearise(self, z: Tensor, sigma: float) -> tuple[Linearised, _Line, Tensor]:
         line = self.line(sigma)
-        residuals = self._residuals(z, line, _NODES)
+        residuals = self._residuals(z, line)
         mean, variance, evidence = _along_line(residuals.double().nan_to_num(), line.doubt)
         prior = line.doubt**2
         precision = (prior / variance - 1).clamp(min=_LEAST) / prior
@@ -131,13 +129,14 @@ class BoundedMeasurement:
         )
         alone = line.alone & (rise != 0)
         gain = torch.where(alone, 1 / rise, 0).to(z.dtype)
-        gaps = -self._residuals(z, line, _KNOTS).double().nan_to_num().permute(1, 2, 0)
-        knots = gaps.new_tensor(_KNOTS)
+        gaps = -self._residuals(z, line).double().nan_to_num().permute(1, 2, 0)
+        knots = gaps.new_tensor(_NODES)
 
         def curve(std: Tensor) -> Curve:
             bent = (alone & (std > 0))[..., None]
             straight = std[..., None] * knots - linear.residual[..., None]
-            return Curve((knots / std[..., None]).where(bent, knots), gaps.where(bent, straight))
+            places = (knots / std[..., None]).where(bent, knots)
+            return Curve(places, gaps.where(bent, straight)).with_corners()
 
         shared = None
         if self.obs.linear and not (~line.alone & self._reads_bounded).any():
@@ -152,8 +151,8 @@ class BoundedMeasurement:
         change = self.dynamics.translation.tangent(uneven[None])
         return self.obs.network.whiten(self.obs.network.frames[0].map(change))[0] != 0
 
-    def _residuals(self, z: Tensor, line: _Line, nodes: Sequence[float]) -> Tensor:
-        return torch.stack([self.obs.residual(self._state(z + t * line.direction)) for t in nodes])
+    def _residuals(self, z: Tensor, line: _Line) -> Tensor:
+        return torch.stack([self.obs.residual(self._state(z + t * line.direction)) for t in _NODES])
 
     def _slope(self, z: Tensor, line: _Line) -> Tensor:
         """The state's mean slope over the doubt that is left."""

@@ -78,6 +78,7 @@ class KalmanLookAhead(LookAhead):
 
     def __call__(self, forecast: GuidedForecast, obs: ObsSpace, step: Step) -> Ancestors:
         settings = self.learner.update(step)
+        obs = step.after_learning(obs)
         step.diagnostics.update(ess=math.nan, tempering=self.tempering or 1)
         update = LocalUpdate(settings, obs, step, self.tempering or 1)
         workspace = step.workspace

@@ -81,6 +81,7 @@ class KalmanFilter(AnalysisFilter):
             )
         learner = replace(self.learner, hybrid=0) if self._rules_out_hybrid else self.learner
         settings = learner.update(step)
+        obs = step.after_learning(obs)
         residual = step.comm.gather(obs.residual(prior.state)).double()
         if torch.equal(residual[1:], residual[:-1]):
             step.warnings.append(_ZERO_SPREAD)

@@ -9,7 +9,7 @@ import numpy as np
 from xda import cf
 from xda.filters._step import Step
 from xda.filters.kalman._patches import Radii
-from xda.filters.learning._departures import Weights
+from xda.filters.learning._departures import Departures, Weights
 from xda.filters.learning._inflation import (
     Inflation,
     believed_errors,
@@ -143,11 +143,11 @@ class Learner:
         weights = replace(weights, ensemble=max(weights.ensemble, 1))
         return blocks.forecast(weights) + blocks.rest(weights, np.maximum(errors, 1))
 
-    def forecast_covariance(self, step: Step) -> np.ndarray:
-        """The part of that S which is the forecast's, with the last inflation."""
+    def forecast_covariance(self, departures: Departures, step: Step) -> np.ndarray:
+        """The forecast's part of S among some reports' neighbours, with the last inflation."""
         learnt = step.learnt
         weights = self._weights(step, Belief.of(learnt, [], step.comm.members))
-        blocks = step.departures.neighbours
+        blocks = departures.neighbours
         forecast = blocks.forecast(replace(weights, ensemble=learnt.inflation**2))
         return forecast if blocks.noise is None else forecast + blocks.noise
 
