@@ -59,6 +59,19 @@ def test_workers_give_the_result_of_one_process(client, method):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", ["faapf", "letkf", "bpf"])
+@pytest.mark.filterwarnings("ignore:the weights collapsed")
+def test_errors_that_are_not_gaussian(client, method):
+    error = xda.errors.Censored(xda.errors.StudentT(1), above=281)
+    alone, shared = (
+        xda.assimilate(*case(), method=method, error=error, seed=0, client=c)
+        for c in (None, client)
+    )
+    xr.testing.assert_allclose(shared, alone, atol=1e-4)
+    assert shared.n_rejected.sum() == 0  # the report of 400 K says only "above"
+
+
+@pytest.mark.slow
 def test_large_tiles_networks_and_analyses_without_a_model(client):
     ds, obs, _ = case(step=1)
     ds = ds.assign_coords(time=T0 + 6 * HOUR)

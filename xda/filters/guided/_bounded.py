@@ -18,6 +18,9 @@ from xda.models import Dynamics
 from xda.operators import ObsSpace
 
 _NODES = (-4.0, -2.5, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.2, 4.0)  # on that line
+_POINTS = (-2.3344, -0.742, 0.742, 2.3344)  # of Gauss and Hermite's rule, with their weights
+_WEIGHTS = (0.0459, 0.4541, 0.4541, 0.0459)
+_ONE_VALUE = 0.05  # the scatter about that line, below which a report is as of one value
 _WHOLE = 256  # values of a state, up to which its variances are exact
 _PROBES = 64  # draws that tell those of a larger one
 _LEAST = 1e-3  # precision of a report, over the prior's: a likelihood need not narrow anything
@@ -104,7 +107,7 @@ class BoundedMeasurement:
     def _linearise(self, z: Tensor, sigma: float) -> tuple[Linearised, _Line, Tensor]:
         line = self.line(sigma)
         residuals = self._residuals(z, line)
-        mean, variance, evidence = _along_line(residuals.double().nan_to_num(), line.doubt)
+        mean, variance, evidence = _along_line(residuals, line.doubt)
         prior = line.doubt**2
         precision = (prior / variance - 1).clamp(min=_LEAST) / prior
         pseudo = mean * (1 + precision * prior) / (prior * precision.sqrt())
@@ -129,7 +132,7 @@ class BoundedMeasurement:
         )
         alone = line.alone & (rise != 0)
         gain = torch.where(alone, 1 / rise, 0).to(z.dtype)
-        gaps = -self._residuals(z, line).double().nan_to_num().permute(1, 2, 0)
+        gaps = -self._residuals(z, line).permute(1, 2, 0)
         knots = gaps.new_tensor(_NODES)
 
         def curve(std: Tensor) -> Curve:
@@ -152,7 +155,21 @@ class BoundedMeasurement:
         return self.obs.network.whiten(self.obs.network.frames[0].map(change))[0] != 0
 
     def _residuals(self, z: Tensor, line: _Line) -> Tensor:
-        return torch.stack([self.obs.residual(self._state(z + t * line.direction)) for t in _NODES])
+        """At the nodes: (node, member, report).
+
+        The values in a mean over several also scatter about the line. Since rain is convex in its
+        latent value, that adds to their mean.
+        """
+        states = (self._state(z + t * line.direction) for t in _NODES)
+        residuals = torch.stack([self.obs.residual(x) for x in states]).double().nan_to_num()
+        scatter = (1 - line.doubt**2).clamp(min=0).sqrt()
+        if not self.obs.linear or not (scatter > _ONE_VALUE).any():
+            return residuals
+        nodes = residuals.new_tensor(_NODES)
+        curve = Curve(nodes, residuals.permute(1, 2, 0))
+        places = ((nodes + point * scatter[:, None]).expand_as(curve.values) for point in _POINTS)
+        smooth = sum(weight * curve(t) for weight, t in zip(_WEIGHTS, places, strict=True))
+        return smooth.permute(2, 0, 1).where(scatter > _ONE_VALUE, residuals)
 
     def _slope(self, z: Tensor, line: _Line) -> Tensor:
         """The state's mean slope over the doubt that is left."""
