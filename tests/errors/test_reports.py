@@ -84,7 +84,11 @@ def test_a_scale_may_differ_by_station():
     values = reports(LON, LAT, [281, 279, 290, 278], station=list("ABCD"))
     scales = pd.Series([1e6, 0.5, 0.5, 1e6], list("ABCD"))
     obs = xda.Observations(values, error=StudentT(scales))
-    np.testing.assert_allclose(analysis(obs), analysis(obs.sel(station=["B", "C"])), atol=1e-3)
+    every, precise = (
+        xda.assimilate(globe(), some, method=xda.filters.LETKF(np.inf)).t
+        for some in (obs, obs.sel(station=["B", "C"]))
+    )
+    np.testing.assert_allclose(every, precise, atol=1e-3)
     assert "StudentT(varying K, dof=4.0)" in repr(obs)
 
 
@@ -94,6 +98,8 @@ def test_answers_may_be_true_or_false():
     expected = analysis(stations("Exceeds(7 degC, wrong=0.05)"))
     np.testing.assert_allclose(analysis(answers, error=law), expected, atol=1e-4)
     np.testing.assert_allclose(analysis(answers > 0, error=law), expected, atol=1e-4)
+    with pytest.raises(ValueError, match="would pass for a flag"):
+        xda.Observations(answers.assign(ice=answers.t > 0), error={"t": 1, "ice": law})
 
 
 @each_law
@@ -175,6 +181,15 @@ def test_the_background_check_allows_for_the_law():
     assert fate(10, 1) == fate(1e4, StudentT(1)) == "background check"
     assert fate(10, StudentT(1)) == fate(10, Relative(0.5, 1)) == "used"
     assert fate(-999, Censored(1, below=-2)) == "used"
+
+
+def test_short_sums_are_not_added_up():
+    rain = (globe() - 280).clip(0).rename(t="tp")
+    rain.tp.attrs = {"units": "mm", "cell_methods": "time: sum"}
+    hours = [reports([10], [20], [1], "mm", T0 + k * HOUR, "tp") for k in range(1, 7)]
+    obs = xda.Observations(xr.concat(hours, "time"), error=Relative(0.2, 0.1), period="1h")
+    with pytest.raises(ValueError, match="cannot be added up"):
+        xda.assimilate(rain, obs, still(rain, noise=0.1), seed=0)
 
 
 def test_such_reports_are_not_averaged():

@@ -19,6 +19,9 @@ def by_variable(error: object, values: xr.Dataset, names: list[str]) -> dict[str
     missing = [name for name in names if name not in given]
     if missing:
         raise ValueError(f"no error is given for {listing(missing)}, only for {listing(given)}")
+    answers = [k for k in given if k in values.data_vars and values[k].dtype == bool]
+    if any(taken_apart(given[name])[0].binary for name in answers):
+        raise ValueError(f"{listing(answers)} would pass for a flag: convert it by astype(float)")
     return {name: _error(given[name], values[name]) for name in names}
 
 

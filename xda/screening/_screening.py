@@ -85,12 +85,7 @@ class Screening:
         values, centre = self._check_background(rows, network, noise_factor, forecast, step)
         others = None
         if table.laws.has_law[rows].any():
-            scale = network.error
-            if noise_factor is not None:
-                between = self._noise_between(rows, noise_factor)
-                scale = np.where(table.laws.has_law[rows], np.hypot(scale, between), scale)
-                noise_factor = noise_factor * ~table.laws.has_law[rows, None]
-            others = NonGaussian(table, rows, scale, values)
+            others, noise_factor = self._not_gaussian(rows, network, values, noise_factor)
             network = replace(network, error=others.errors)
             values = others.values
         selection = select(table, rows, network.locations, self.qc)
@@ -134,6 +129,21 @@ class Screening:
         if self._biases is not None:
             self._biases.update(rows, selection, obs.network, step)
         return obs
+
+    def _not_gaussian(
+        self,
+        rows: np.ndarray,
+        network: ObservingNetwork,
+        values: np.ndarray,
+        noise_factor: np.ndarray | None,
+    ) -> tuple[NonGaussian, np.ndarray | None]:
+        """The rows with their laws, whose scales take over the model's noise between its steps."""
+        has_law = self.table.laws.has_law[rows]
+        scale = network.error
+        if noise_factor is not None:
+            scale = np.hypot(scale, has_law * self._noise_between(rows, noise_factor))
+            noise_factor = noise_factor * ~has_law[:, None]
+        return NonGaussian(self.table, rows, scale, values), noise_factor
 
     def _reported(
         self, rows: np.ndarray, network: ObservingNetwork, forecast: Forecast, step: Step
@@ -193,9 +203,8 @@ class Screening:
         table.innovation[rows] = departure
         table.background[rows] = value - departure
         table.spread[rows] = spread
-        limited = rows[
-            table.laws.limited(rows)
-        ]  # a forecast past a limit agrees with a report at it
+        # A forecast past a limit agrees with a report at it.
+        limited = rows[table.laws.limited(rows)]
         table.background[limited] = table.laws.as_reported(limited, table.background[limited])
 
         inside = np.isfinite(spread + mean) & network.frames[0].reaches

@@ -90,15 +90,16 @@ class Substitution:
         self.exact = ExactLikelihood(unscaled, obs.values, joint)
 
     def first(self) -> ObsSpace:
-        """With the last step's inflation. The step can match them again once it has its own."""
+        """With the last step's settings. The step can match them again once it has its own."""
         step = self.step
         variance = self.departures.spread + self.departures.noise_spread
         widening = _widening(self.departures, variance, self.measured, step)
-        assumed = step.learnt.inflation
+        assumed = step.learnt
         obs = self._matched(widening)
 
         def match_again() -> ObsSpace:
-            same = widening == 1 and abs(step.learnt.inflation / assumed - 1) < _SAME_INFLATION
+            change = abs(step.learnt.inflation / assumed.inflation - 1)
+            same = widening == 1 and change < _SAME_INFLATION and assumed.radius is not None
             return obs if same else self._matched(1.0)
 
         step.match_again = match_again

@@ -168,7 +168,7 @@ class BoundedMeasurement:
         nodes = residuals.new_tensor(_NODES)
         curve = Curve(nodes, residuals.permute(1, 2, 0))
         places = ((nodes + point * scatter[:, None]).expand_as(curve.values) for point in _POINTS)
-        smooth = sum(weight * curve(t) for weight, t in zip(_WEIGHTS, places, strict=True))
+        smooth = torch.stack([curve(t) for t in places], -1) @ nodes.new_tensor(_WEIGHTS)
         return smooth.permute(2, 0, 1).where(scatter > _ONE_VALUE, residuals)
 
     def _slope(self, z: Tensor, line: _Line) -> Tensor:
