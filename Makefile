@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+DEVICE ?= cuda
 BIN = $(VENV)/bin
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(OPTIONS)
 OLDEST = xarray==2025.9.0 numpy==2.0.0 pandas==2.2.2 pooch==1.8.0 pyarrow==16.1.0
@@ -9,7 +10,7 @@ PEERS = pydartdiags==0.7.1
 EARTH2 = earth2studio==1.0.0 pygrib h5py h5netcdf obstore obspec
 EARTH2_NEEDS = loguru rich huggingface-hub s3fs
 
-.PHONY: demo test test-slow test-oldest lint docs wheel-test env
+.PHONY: demo test test-slow test-oldest test-gpu lint docs wheel-test env
 
 demo: env
 	$(BIN)/xda demo --force
@@ -23,6 +24,18 @@ test-slow: env
 
 test-oldest:
 	$(MAKE) test test-slow VENV=$(VENV)-oldest PINS="$(OLDEST)"
+
+# This installs nothing, so that it needs no network: PYTHON must have xda's dependencies, pytest and
+# hypothesis, and a torch with CUDA. Each part runs even if an earlier one has failed.
+test-gpu: export PYTHONPATH := $(CURDIR)$(if $(PYTHONPATH),:$(PYTHONPATH))
+test-gpu:
+	@$(PYTHON) benchmarks/gpu.py --device $(DEVICE) --check
+	@status=0; \
+	$(PYTHON) -m xda doctor --device $(DEVICE) || status=1; \
+	XDA_TEST_DEVICE=$(DEVICE) $(PYTHON) -m pytest -q -m device $(OPTIONS) \
+		tests/devices tests/models/test_gencast.py || status=1; \
+	$(PYTHON) benchmarks/gpu.py --device $(DEVICE) || status=1; \
+	exit $$status
 
 lint: env
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 It shows where tensors lie and when the host would wait, and nothing of speed or of real kernels.
 """
 
+import os
 import traceback
 from collections import Counter
 from contextlib import contextmanager
@@ -13,7 +14,6 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
-from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 from xda.diffusion import Noise
 
@@ -159,6 +159,9 @@ class _AnyGenerator(type):
 @cache
 def _register():
     """Kernels for the calls that bypass Python's dispatch."""
+    # A GPU machine's torch may be too old to have this, and does not need it.
+    from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
     _setup_privateuseone_for_python_backend(NAME)
     getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.bfloat16]
     library = torch.library.Library("aten", "IMPL")
@@ -176,6 +179,28 @@ def _register():
     return library
 
 
+def _drawing(on_host):
+    block = Noise._block
+
+    def from_host(noise, *where):
+        return block(replace(noise, device=torch.device("cpu")), *where).to(noise.device)
+
+    return mock.patch.object(Noise, "_block", from_host if on_host else block)
+
+
+@contextmanager
+def any_device(host_draws=False):
+    """Yield the name of the real device that `make test-gpu` gives, or else of the emulated one."""
+    real = os.environ.get("XDA_TEST_DEVICE")
+    if real:
+        with _drawing(host_draws):
+            yield real
+        return
+    with accelerator(host_draws) as traffic:
+        yield NAME
+    assert traffic.calls
+
+
 @contextmanager
 def accelerator(host_draws=False, **settings):
     """Within this, `device=NAME` is at hand. It yields the `Traffic`.
@@ -184,14 +209,9 @@ def accelerator(host_draws=False, **settings):
     """
     _register()
     _traffic.append(Traffic(**settings))
-    block = Noise._block
-
-    def from_host(noise, *where):
-        return block(replace(noise, device=torch.device("cpu")), *where).to(noise.device)
-
     try:
         with (
-            mock.patch.object(Noise, "_block", from_host if host_draws else block),
+            _drawing(host_draws),
             mock.patch("torch.Generator", _AnyGenerator("Generator", (), {})),
             torch.autograd.set_multithreading_enabled(False),
             _Mode(),

@@ -1,4 +1,7 @@
-"""Runs and fits on an emulated accelerator, against the same on the CPU."""
+"""Runs and fits on an emulated accelerator, against the same on the CPU.
+
+`make test-gpu` runs those with the mark `device` on a real one.
+"""
 
 from dataclasses import replace
 
@@ -6,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from accelerator import NAME, accelerator
+from accelerator import NAME, accelerator, any_device
 from helpers import FILTERS, HOUR, T0, Linear, globe, moment_errors, reports, still
 
 import xda
@@ -32,13 +35,13 @@ def history(count=40, step=20):
 
 
 def agree(run, atol=1e-6):
-    with accelerator(host_draws=True) as traffic:
-        there = run(NAME)
-    assert traffic.calls
+    with any_device(host_draws=True) as device:
+        there = run(device)
     xr.testing.assert_allclose(there, run("cpu"), atol=atol)
 
 
 @pytest.mark.slow
+@pytest.mark.device
 @pytest.mark.parametrize(
     "method",
     [EnSF(steps=3) if m == "ensf" else m for m in FILTERS]
@@ -53,6 +56,7 @@ def test_every_filter(method):
 
 
 @pytest.mark.slow
+@pytest.mark.device
 @pytest.mark.parametrize(
     "options",
     [
@@ -79,6 +83,7 @@ def test_every_fit(options, monkeypatch):
     agree(run, 0.05)
 
 
+@pytest.mark.device
 @pytest.mark.parametrize("system", ["Lorenz63", "Lorenz96", "NavierStokes", "Atmosphere"])
 def test_every_simulator(system):
     model = getattr(xda.systems, system)()
@@ -86,12 +91,24 @@ def test_every_simulator(system):
     agree(lambda device: xda.forecast(ds, model, steps=1, seed=0, device=device), 1e-3)
 
 
+@pytest.mark.device
 def test_the_devices_own_noise_gives_the_kalman_filter():
     system = Linear(4)
     obs = system.observe(3)
-    with accelerator():
-        run = xda.assimilate(system.start(2000), obs, system.function(), seed=0, device=NAME)
+    with any_device() as device:
+        run = xda.assimilate(system.start(2000), obs, system.function(), seed=0, device=device)
     assert max(moment_errors(run, *system.kalman(obs))) < 2
+
+
+@pytest.mark.device
+def test_a_store_that_was_begun_on_the_cpu_goes_on_there(tmp_path):
+    ds = globe(4)
+    options = {"model": still(ds, noise=0.5), "seed": 0, "store": tmp_path / "run.nc"}
+    first = xda.forecast(ds, steps=1, device="cpu", **options).load()
+    with any_device() as device:
+        later = xda.forecast(ds, steps=2, device=device, **options)
+    xr.testing.assert_equal(later.t[:1], first.t)
+    assert 0.45 < later.t.diff("time").std() < 0.55
 
 
 @pytest.mark.parametrize("balanced", [False, True])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
-from accelerator import NAME, accelerator
+from accelerator import any_device
 from scipy.spatial import cKDTree
 from scipy.special import eval_legendre
 
@@ -351,6 +351,7 @@ def test_few_reports_get_the_gradient_that_all_points_would_give(tiny, monkeypat
         torch.testing.assert_close(sparse, factor * (dense[0] - dense[1]), atol=1e-5, rtol=0)
 
 
+@pytest.mark.device
 def test_it_runs_on_an_accelerator(tiny):
     ds = random.weather(30, frames=3, levels=LEVELS)
     obs = xda.operators.Subsample(lat=2, lon=3, variables="temperature").observe(
@@ -359,9 +360,10 @@ def test_it_runs_on_an_accelerator(tiny):
     start = xda.ensemble(ds.isel(time=[0, 1]), 2)
     method = xda.filters.FlowDAS(steps=2)
     options = {"method": method, "qc": False, "seed": 0}
-    with accelerator(host_draws=True):
-        there = xda.assimilate(start, obs, load(tiny), device=NAME, **options)
-    xr.testing.assert_allclose(there, xda.assimilate(start, obs, load(tiny), **options), atol=1e-3)
+    with any_device(host_draws=True) as device:
+        there = xda.assimilate(start, obs, load(tiny), device=device, **options)
+    here = xda.assimilate(start, obs, load(tiny), device="cpu", **options)
+    xr.testing.assert_allclose(there, here, atol=1e-3)
 
 
 def test_sea_temperature_over_land_is_masked(tiny):
