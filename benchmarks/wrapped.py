@@ -98,7 +98,7 @@ def ring(simulate, steps, seed):
     return xda.ensemble(truth.isel(time=0), 16), obs, truth
 
 
-def europe_days(seed, steps=12, members=16):
+def europe_days(seed, steps=8, members=16):
     """Real reports. Each seed starts on another day."""
     start = 89 * seed % 700
     _, obs, truth = xda.tutorial.load("europe", steps=start + steps)
@@ -117,7 +117,7 @@ def bundled(name, twin=None, **size):
 
 CASES = {
     "exact": lambda: Case(Noisy96().denoise, {"dt": 0.1}, partial(ring, Noisy96().simulate, 40)),
-    "unet": lambda: Case(_unet.trained(), _unet.DECLARED, partial(ring, _unet.simulate, 40)),
+    "unet": lambda: Case(_unet.trained(), _unet.DECLARED, partial(ring, _unet.simulate, 24)),
     "lorenz63": lambda: bundled("lorenz63", members=256),
     "europe": lambda: bundled("europe_daily", europe_days),
     "atmosphere": lambda: bundled("atmosphere", members=8, steps=8),

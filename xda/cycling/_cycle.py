@@ -11,6 +11,7 @@ from torch import Tensor
 from xda import cf
 from xda.bridge import choose_device, product_rounding, to_numpy, to_tensor
 from xda.cycling._config import Chunk, Restart, RunConfig, StepResult
+from xda.cycling._declaration import DeclarationCheck
 from xda.cycling._window import packed, unpacked
 from xda.diffusion import Noise
 from xda.filters import (
@@ -67,6 +68,7 @@ class Cycle:
             dynamics.check_memory(config.method is not None and config.method.differentiates)
         self.workspace = config.workspace(self.device, dynamics)
         self._adopted = False
+        self._declaration: DeclarationCheck | None = None
         purpose = "assimilate" if config.method else "forecast"
         self.noise = Noise.seeded(config.seed, purpose, config.members, self.device).take(
             comm.local
@@ -110,6 +112,7 @@ class Cycle:
         rows = np.zeros(0, int)
         if method is not None and screening is not None:
             if k == 0:
+                self._declaration = self._new_declaration_check()
                 self._analyse_start(method, screening, step)
             earlier_frames = self.particles.history.shape[1] - (0 if config.model else 1)
             rows = screening.usable(k, earlier_frames)
@@ -136,6 +139,13 @@ class Cycle:
         analyses = step.learnt.analyses
         forecast = self._forecast(method, step)
         obs = screening.screen(rows, self.particles, forecast, step)
+        if self._declaration is not None and step.workspace is self.workspace:
+            so_far = [
+                time for time in self.config.steps if time.numeric_end <= step.time.numeric_end
+            ]
+            network = screening.networks.network(rows, step.time)
+            self._declaration(screening.table, rows, network, so_far)
+            self._declaration = None
         if obs is None and np.isin(screening.table.fate[rows], DISBELIEVED).sum() >= MIN_REPORTS:
             step.learnt = replace(step.learnt, lost=step.learnt.lost + 1)
 
@@ -149,6 +159,13 @@ class Cycle:
         step.find_departures = None  # it refers to the step, and would keep its tensors alive
         step.match_again = None
         return analysis
+
+    def _new_declaration_check(self) -> DeclarationCheck | None:
+        """For a new run of a model that may have been wrongly declared."""
+        dynamics = self.workspace.dynamics
+        if dynamics is None or self.learnt.analyses or not dynamics.model.traits.doubted:
+            return None
+        return DeclarationCheck(dynamics, self.particles.history, self.comm)
 
     def _checksum(self) -> float:
         return float(self.comm.gather(member_checksums(self.particles.state)).sum())

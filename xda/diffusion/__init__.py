@@ -1,7 +1,7 @@
 """Internal: the mathematics of sampling and guidance. Nothing here imports xarray."""
 
 from xda.diffusion._batched import batches, dot, evenly, per_member, ratio
-from xda.diffusion._conventions import PREDICTIONS, Convention
+from xda.diffusion._conventions import Convention, DeclarationError
 from xda.diffusion._covariance import (
     Covariance,
     LayeredCovariance,

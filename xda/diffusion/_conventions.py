@@ -6,7 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from xda.diffusion._schedules import Point, Schedule, Table, as_schedule, stated_prediction
+from xda.diffusion._schedules import (
+    Continuous,
+    Point,
+    Schedule,
+    Table,
+    as_schedule,
+    stated_prediction,
+)
 from xda.support import one_of
 
 # Each is a z + b ε. These are a and b, at a point of the schedule.
@@ -16,6 +23,13 @@ PREDICTIONS: dict[str, Callable[[Point], tuple[float, float]]] = {
     "v": lambda point: (-point.noise, point.alpha),
     "flow": lambda point: (point.alpha_rate, point.noise_rate),
 }
+
+_KEPT = 0.7  # of the noise, beyond which a denoiser has failed to take it away
+_RETURNED = 0.15  # within which a network's result holds all of the noise, or none
+
+
+class DeclarationError(ValueError):
+    """A network does not behave as it was declared to."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +74,57 @@ class Convention:
             )
         return max(low, wanted[0]), min(high, wanted[1])
 
+    def rivals(self) -> "dict[str, Convention]":
+        """Those that it is easily mistaken for, by how they are declared."""
+        schedule = self.schedule
+        names = ["clean", "noise"]
+        if isinstance(schedule, Table | Continuous):
+            names += ["v", "flow"] if isinstance(schedule, Continuous) else ["v"]
+        rivals = {f"predicts={k!r}": Convention(k, schedule) for k in names if k != self.predicts}
+        if isinstance(schedule, Continuous):
+            rivals["the schedule's time reversed"] = Convention(self.predicts, schedule.reversed())
+        return rivals
+
+    def check(
+        self, network: Callable[[Tensor, Tensor], Tensor], epsilon: Tensor, highest: float
+    ) -> None:
+        """Raise if four passes on a noise `epsilon` show that the network predicts something else.
+
+        At the highest levels, a denoiser takes nearly all of the noise away. Only a network that
+        predicts the noise, or a flow, gives the noise itself back.
+        """
+        points = [self.schedule.at(highest / k) for k in (1, 3)]
+        slopes = [self._slope(network, point, epsilon) for point in points]
+
+        kept = min(abs(_kept(self.predicts, *pair)) for pair in zip(points, slopes, strict=True))
+        gives_noise = all(abs(slope - 1) < _RETURNED for slope in slopes)
+        if gives_noise and self.predicts in ("clean", "v"):
+            raise DeclarationError(
+                f"the denoiser is declared with predicts={self.predicts!r}, but gives back the "
+                "noise that it is given: pass predicts='noise', or 'flow' if it is a velocity"
+            )
+        if kept > _KEPT:
+            advice = "check scale=, sigma_range= and schedule="
+            if max(map(abs, slopes)) < _RETURNED:
+                advice = "pass predicts='clean' or 'v', or check which way the schedule's time runs"
+            raise DeclarationError(
+                f"with predicts={self.predicts!r}, the denoiser leaves {kept:.0%} "
+                f"of the noise at its highest level, {highest:.3g}, where it should leave none: "
+                f"{advice}"
+            )
+
+    def _slope(
+        self, network: Callable[[Tensor, Tensor], Tensor], point: Point, epsilon: Tensor
+    ) -> float:
+        """The share of ε in the network's result."""
+        time = self._time(point, epsilon)
+        above, below = (network(sign * point.noise * epsilon, time).float() for sign in (1, -1))
+        return float(((above - below) * epsilon).sum() / (2 * epsilon.float().square().sum()))
+
+    def _time(self, point: Point, like: Tensor) -> Tensor:
+        whole = isinstance(self.schedule, Table)
+        return like.new_full((len(like),), point.time, dtype=torch.long if whole else None)
+
     def denoise(
         self, network: Callable[[Tensor, Tensor], Tensor], noisy: Tensor, sigma: float
     ) -> Tensor:
@@ -69,14 +134,18 @@ class Convention:
         """
         point = self.schedule.at(sigma)
         level = point.noise / point.alpha
-        whole = isinstance(self.schedule, Table)
-        time = noisy.new_full((len(noisy),), point.time, dtype=torch.long if whole else None)
         beyond = min(self.schedule.sigma_range[1] / sigma, 1.0)  # keeps the noise at its usual size
         x = noisy if point.alpha * beyond == 1 else point.alpha * beyond * noisy
-        clean = network(x, time)
+        clean = network(x, self._time(point, noisy))
         if self.predicts != "clean":
             a, b = PREDICTIONS[self.predicts](point)
             clean = (b * x - point.noise * clean) / (b * point.alpha - a * point.noise)
         if sigma < self.schedule.sigma_range[0]:  # the score stays that of the lowest level
             return noisy.lerp(clean, (sigma / level) ** 2)
         return clean
+
+
+def _kept(predicts: str, point: Point, slope: float) -> float:
+    """∂D/∂noisy, if a network's result holds that share of ε."""
+    a, b = PREDICTIONS[predicts](point)
+    return point.alpha * (b - slope) / (b * point.alpha - a * point.noise)

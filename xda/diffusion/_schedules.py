@@ -102,6 +102,12 @@ class Continuous(Schedule):
     def at(self, sigma: float) -> Point:
         return _searched(self, sigma)
 
+    def reversed(self) -> "Continuous":
+        """The same path, with its times running the other way."""
+        return Continuous(
+            lambda time: self._function(sum(self._ends) - time), self._ends, self._unit
+        )
+
     def search(self, sigma: float) -> Point:
         """The same, by bisection."""
         k = int(np.clip(np.searchsorted(self._levels, sigma), 1, _SEARCHED - 1))

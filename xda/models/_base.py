@@ -99,6 +99,7 @@ class FixedError(NamedTuple):
     "last_failure",
     "with_forcings",
     "reading",
+    "rivals",
 )
 class Model:
     """A model of one time step. `xda.fit`, `xda.load_model` and `xda.models` make the usual ones.
@@ -205,6 +206,13 @@ class Model:
     def last_failure(self) -> str | None:
         """Why its last step gave NaN for some member, if it knows."""
         return None
+
+    def rivals(self, history: xr.Dataset | None = None) -> "dict[str, Model]":
+        """Its network as it might have been meant, by the arguments that would declare it so.
+
+        A `history` also suggests other ways to normalise.
+        """
+        return {}
 
     def with_forcings(self, given: xr.Dataset) -> Self:
         """This model, or a copy that takes some of the `given` variables as its forcings."""

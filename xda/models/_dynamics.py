@@ -82,12 +82,17 @@ class Dynamics:
         """Those of the model's tensors (member, channel, *grid) that wrap round."""
         return self.model.traits.layout.periodic_axes
 
+    def of(self, model: Model) -> "Dynamics":
+        """A copy with another model, whose layout and device are the same."""
+        dynamics = copy.copy(self)
+        dynamics.model = model
+        return dynamics
+
     def probing(self, probe: Probe | None) -> "Dynamics":
         """A copy whose model finds its mean by another `probe`."""
-        dynamics = copy.copy(self)
-        dynamics.model = copy.copy(self.model)
-        dynamics.model.amend_traits(probe=probe)
-        return dynamics
+        model = copy.copy(self.model)
+        model.amend_traits(probe=probe)
+        return self.of(model)
 
     def fixed_error(self) -> FixedError | None:
         """The model's error, if that is known without a step."""

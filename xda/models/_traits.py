@@ -26,8 +26,10 @@ class Traits:
         title: what its repr calls it.
         masked: whether it knows nothing of the cells that its template masks.
         staged: whether `staged_inputs` does costly work that a filter should not repeat.
+        doubted: whether a run should look for signs that it was wrongly declared.
         bounds: its lowest and highest state.
         tails: how far a skewed value may lie from any forecast of it.
+        climate_mean: the mean that it was normalised by, if that was declared.
         climate_spread: the standard deviation of its climate.
         climate_range: the centre and half-width of the states that it finds plausible.
         curvature: that of its path within a step: see `screening.ModelNoise`.
@@ -45,8 +47,10 @@ class Traits:
     title: str | None = None
     masked: bool = False
     staged: bool = False
+    doubted: bool = False
     bounds: tuple[np.ndarray, np.ndarray] | None = None
     tails: np.ndarray = field(default_factory=_zero)
+    climate_mean: np.ndarray | None = None
     climate_spread: np.ndarray = field(default_factory=_zero)
     climate_range: tuple[Tensor, Tensor] | None = None
     curvature: float = 0.0

@@ -11,8 +11,9 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from xda import cf
 from xda.bridge import Layout, per_value, to_tensor
-from xda.diffusion import Convention, Probe, Transition, WhiteNoise, centred
+from xda.diffusion import Convention, Noise, Probe, Transition, WhiteNoise, centred
 from xda.models._base import Context, Model, StepLength
 from xda.models.adapters._network import Network
 from xda.support import as_names, positive, whole
@@ -24,6 +25,7 @@ class DenoiserModel(Model):
     sampler = "dpm2m"
     _convention: Convention
     _sigma_range: tuple[float, float]
+    _declared: dict[str, object]  # the arguments that normalise it
 
     def __init__(
         self,
@@ -35,6 +37,7 @@ class DenoiserModel(Model):
         super().__init__(layout, dt)
         self._networks = networks  # the "denoiser", and any "encoder" and "decoder"
         self._forcings = forcings
+        self._checked: set[Convention] = set()  # which its copies share
         self._scales: dict[tuple[torch.device, torch.dtype], list[Tensor]] = {}
         self.amend_traits(
             title=f"model from the denoiser {networks['denoiser'].name}",
@@ -43,6 +46,8 @@ class DenoiserModel(Model):
 
     def _normalise(self, mean: object, scale: object, residual: object) -> None:
         layout = self.traits.layout
+        self._declared = {"mean": mean, "scale": scale, "residual": residual}
+        self._scales = {}
         self._mean = per_value(layout, mean, "the mean", 0.0, difference=False)
         self._scale = per_value(layout, scale, "the scale", 1.0)
         self._residual = residual is not False and residual is not None
@@ -56,6 +61,36 @@ class DenoiserModel(Model):
             self._target_scale = per_value(layout, residual, "the residual scale", 1.0)
         if min(self._scale.min(), self._target_scale.min()) <= 0:
             raise ValueError("scales must be positive")
+        self.amend_traits(climate_mean=self._mean)
+
+    def rivals(self, history: xr.Dataset | None = None) -> dict[str, Model]:
+        changes: dict[str, dict[str, object]] = {}
+        for residual in (True, False):
+            if self._declared["residual"] is not residual:
+                changes[f"residual={residual}"] = {"residual": residual}
+        if history is not None:
+            changes |= self._normalisations(history)
+        rivals = {name: self._rival(self._convention, **change) for name, change in changes.items()}
+        return rivals | {name: self._rival(c) for name, c in self._convention.rivals().items()}
+
+    def _normalisations(self, history: xr.Dataset) -> dict[str, dict[str, object]]:
+        """The usual ones, each with the history's figures for every variable."""
+        states = history[self.traits.layout.names]
+        mean = {"mean": _figures(states.mean())}
+        scale = {"scale": _figures(states.std())}
+        options: list[dict[str, Any]] = [mean, scale, mean | scale, {"mean": 0, "scale": 1}]
+        time = cf.find_time(history)
+        if time is not None and time.dim is not None and "decoder" not in self._networks:
+            options.append({"residual": _figures(states.diff(time.dim).std())})
+        return {", ".join(f"{k}={v}" for k, v in option.items()): option for option in options}
+
+    def _rival(self, convention: Convention, **changes: object) -> Model:
+        model = copy.copy(self)
+        model._convention = convention
+        model._checked = set()
+        model.amend_traits(probe=Probe(self._sigma_range[1]), doubted=True)
+        model._normalise(**self._declared | changes)
+        return model
 
     def to(self, device: torch.device) -> Self:
         model = copy.copy(self)
@@ -81,6 +116,8 @@ class DenoiserModel(Model):
         if self._forcings is not None:
             forcings = _channels(self._forcings(context.time.end), base.shape[2:]).to(previous)
             previous = torch.cat([previous, forcings.expand(len(past), *forcings.shape)], 1)
+        if self.traits.doubted and self._convention not in self._checked:
+            self._check_convention(base.to(previous.dtype), previous)
         levels = self._sigma_range
         law = WhiteNoise()
         probe = self.traits.probe
@@ -88,6 +125,17 @@ class DenoiserModel(Model):
             self._denoise, previous, base, target_scale, levels, law, context.noise, probe
         )
         return replace(transition, rungs=self._convention.schedule.rungs, decode=decode)
+
+    def _check_convention(self, like: Tensor, previous: Tensor) -> None:
+        def network(x: Tensor, time: Tensor) -> Tensor:
+            return self._networks["denoiser"](x, time, previous, shape=tuple(x.shape[1:]))
+
+        epsilon = Noise.seeded(0, "convention", len(like), like.device).like(like)
+        with torch.no_grad():
+            self._convention.check(
+                network, epsilon / epsilon.square().mean().sqrt(), self._sigma_range[1]
+            )
+        self._checked.add(self._convention)
 
     def _denoise(self, noisy: Tensor, sigma: float, previous: Tensor) -> Tensor:
         def network(x: Tensor, time: Tensor) -> Tensor:
@@ -103,6 +151,11 @@ class DenoiserModel(Model):
     def _decode(self, latent: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
         decoder = self._networks["decoder"]
         return mean + scale * decoder(latent.to(decoder.dtype), shape=self.traits.layout.shape)
+
+
+def _figures(values: xr.Dataset) -> dict[str, float]:
+    """As a user would write them, and never zero."""
+    return {str(name): float(f"{float(value):.3g}") or 1.0 for name, value in values.items()}
 
 
 def _channels(forcings: object, grid: tuple[int, ...]) -> Tensor:
@@ -138,6 +191,7 @@ def from_denoiser(
     time_range: tuple[float, float] = (0.0, 1.0),
     encode: Callable[[Tensor], object] | None = None,
     decode: Callable[[Tensor], object] | None = None,
+    check: bool = True,
 ) -> Model:
     """Make a model of a trained denoiser, `denoiser(noisy, sigma, previous) -> clean`.
 
@@ -169,6 +223,7 @@ def from_denoiser(
             which the denoiser works, and in which `previous` and the forcings are given.
         decode: takes that back, in torch: x′ = mean + scale · decode(z). With a `residual` r, which
             is then a plain number or True for 1, z is first replaced by the last latent plus r · z.
+        check: refuse a run in which the network plainly does not behave as it is declared here.
 
     Example:
         The exact denoiser of a random walk with unit steps, and a report of unit error:
@@ -195,6 +250,6 @@ def from_denoiser(
     model.frames = whole("frames", frames)
     model._convention = Convention.of(predicts, schedule, time_range)
     model._sigma_range = model._convention.sigma_range((low, high))
-    model.amend_traits(probe=Probe(model._sigma_range[1]))
+    model.amend_traits(probe=Probe(model._sigma_range[1]), doubted=bool(check))
     model._normalise(mean, scale, residual)
     return model
