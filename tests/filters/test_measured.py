@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 import xarray as xr
+from accelerator import any_device
 from helpers import Linear, moment_errors, scalar
 
 import xda
@@ -92,6 +93,29 @@ def test_batches_and_restarts_change_nothing(exactly):
     first = xda.assimilate(ds, obs.sel(time=[1.0, 2.0]), model, seed=0, batch_size=5)
     second = xda.assimilate(first, obs.sel(time=[3.0, 4.0]), model, seed=0)
     np.testing.assert_allclose(second.a[-1], whole.a[-1], atol=2e-3)
+
+
+@pytest.mark.device
+@pytest.mark.parametrize("latent", [False, True])
+def test_it_is_measured_on_an_accelerator(exactly, latent):
+    ds, obs = xda.ensemble(ring(20), 8), ring(20).assign_coords(time=2.0)
+    coders = {"encode": lambda x: x / 2, "decode": lambda z: 2 * z} if latent else {}
+    model = from_denoiser(lambda z, sigma, _: gaussian(z, sigma, 1), ds, 1, **coders)
+    with any_device(host_draws=True) as device:
+        there = xda.assimilate(ds, obs, model, error=1, device=device, seed=0)
+    here = xda.assimilate(ds, obs, model, error=1, device="cpu", seed=0)
+    np.testing.assert_allclose(there.a, here.a, atol=0.01)
+
+
+@pytest.mark.slow
+def test_workers_change_nothing(client):
+    ds, obs = xda.ensemble(ring(20), 6), ring(20).assign_coords(time=2.0)
+    model = from_denoiser(lambda z, sigma, _: (z / (0.5 + sigma[:, None, None] ** 2)).tanh(), ds, 1)
+    here, there = (
+        xda.assimilate(ds, obs, model, error=1, seed=0, client=c) for c in (None, client)
+    )
+    assert here.xda.plan.measured.offered
+    np.testing.assert_allclose(there.a, here.a, atol=0.01)
 
 
 def test_a_store_keeps_the_measurement(tmp_path):

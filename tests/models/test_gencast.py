@@ -366,6 +366,31 @@ def test_it_runs_on_an_accelerator(tiny):
     xr.testing.assert_allclose(there, here, atol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.device
+def test_eight_members_take_a_tenth_of_the_recipes_passes(tiny, monkeypatch):
+    ds = random.weather(30, frames=3, levels=LEVELS)
+    operator = xda.operators.Subsample(lat=2, lon=3, variables="temperature")
+    obs = operator.observe(ds.isel(time=[2]), 1, 0)
+    start = xda.ensemble(ds.isel(time=[0, 1]), 8)
+    denoise = GenCast._denoise
+    passes = []
+
+    def counted(self, noisy, sigma, context):
+        clean = denoise(self, noisy, sigma, context)
+        passes.append(len(clean))
+        if clean.requires_grad:
+            clean.register_hook(lambda gradient: passes.append(len(gradient)))
+        return clean
+
+    monkeypatch.setattr(GenCast, "_denoise", counted)
+    with any_device(host_draws=True) as device:
+        plan = xda.plan(start, obs, load(tiny), device=device)
+        passes.clear()
+        xda.assimilate(start, obs, load(tiny), method=plan, device=device, seed=0)
+    assert sum(passes) / 8 < 94 * 3 / 10
+
+
 def test_sea_temperature_over_land_is_masked(tiny):
     ds = random.weather(30, levels=LEVELS)
     ds["land_sea_mask"] = (ds.land_sea_mask >= 10.3).astype("f4")
