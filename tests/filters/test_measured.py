@@ -182,6 +182,23 @@ def test_an_error_that_changes_after_the_measurement_is_followed(later, exactly,
     assert any("no longer" in str(warning.message) for warning in recwarn) == exactly
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+def test_masked_cells_two_frames_and_other_precisions_are_measured(dtype, exactly):
+    class Network(torch.nn.Linear):
+        def forward(self, noisy, sigma, previous):
+            return gaussian(noisy, sigma, 1)
+
+    state = ring(40).where(ring(40).x >= 10)
+    ds = xda.ensemble(state.drop_vars("time").expand_dims(time=[-1.0, 0.0]), 64)
+    model = from_denoiser(Network(1, 1, dtype=dtype), state, 1, residual=True, frames=2)
+    obs = (state.isel(x=slice(10, 25)) + 1).assign_coords(time=1.0)
+    run = xda.assimilate(ds, obs, model, error=1, qc=False, seed=0)
+    assert run.xda.plan.measured.offered and run.a[..., :10].isnull().all()
+    seen, unseen = run.a[..., 10:25], run.a[..., 25:]
+    moments = [seen.mean(), seen.std(), unseen.std()]
+    np.testing.assert_allclose(moments, [0.5, 0.5**0.5, 1], rtol=0.12)
+
+
 def test_the_mean_of_an_imperfect_noise_predictor_is_asked_at_a_lower_level():
     def network(noisy, sigma, previous):
         """Its error of 0.01 would put the mean off by 0.8 at the highest level."""

@@ -48,7 +48,8 @@ class SharedError:
         dynamics = step.dynamics
         covariance = transition.covariance
         size = self.size
-        assert covariance is not None  # as `explain` demands
+        if covariance is None:  # a measured one no longer holds, of which the step has warned
+            return ancestors
         if sees_bounded(obs, transition, dynamics):  # their departures are far from Gaussian
             step.warnings.append(
                 "hybrid is left out where reports may depend on a bounded variable"

@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Callable
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -43,12 +44,17 @@ class Network:
 
     @property
     def dtype(self) -> torch.dtype:
-        """That of its weights, and else float32."""
+        """That of its inputs and results. Solvers need single precision at least."""
+        return torch.promote_types(self._own_dtype, torch.float32)
+
+    @cached_property
+    def _own_dtype(self) -> torch.dtype:
         return next((w.dtype for w in self._weights if w.is_floating_point()), torch.float32)
 
     def to(self, device: torch.device) -> Self:
         """A copy whose weights are on `device`. The user's own stay where they are."""
         network = copy.copy(self)
+        vars(network).pop("_own_dtype", None)  # the user may have converted them since
         here = torch.empty(0, device=device).device
         if any(weight.device != here for weight in self._weights):
             network._function = copy.deepcopy(self._function)
@@ -78,7 +84,9 @@ class Network:
 
     def _evaluate(self, inputs: tuple[Tensor, ...], shape: tuple[int, ...] | None) -> Tensor:
         x = inputs[0]
-        result = _unwrapped(self._in_evaluation_mode(inputs))
+        dtype = self._own_dtype
+        given = tuple(part.to(dtype) if part.is_floating_point() else part for part in inputs)
+        result = _unwrapped(self._in_evaluation_mode(given))
         is_batch = isinstance(result, Tensor) and result.ndim > 1 and len(result) == len(x)
         if not (isinstance(result, Tensor) and is_batch and shape in (None, result.shape[1:])):
             wanted = "(member, channel, ...)"
