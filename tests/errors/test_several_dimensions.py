@@ -6,6 +6,7 @@ import torch
 import xarray as xr
 from accelerator import NAME, accelerator
 from error_laws import CASES, quadrature
+from fields import as_rain, gauges, normal
 from helpers import FILTERS, HOUR, T0, Linear, globe, reports, scalar, still
 from scipy import ndimage, stats
 
@@ -149,6 +150,26 @@ def test_guided_rain_follows_the_bootstrap_filter(rain, operator, law):
     assert_near(tp, reference, 0.15, 0.12)
     assert float(tp.mean()) == pytest.approx(float(reference.mean()), rel=0.12)
     assert float((tp == 0).mean()) == pytest.approx(float((reference == 0).mean()), abs=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("law", "values"),
+    [
+        (Censored(Relative(0.4, "0.3 mm"), below="0.2 mm"), [0, 3, 1, 0]),
+        (Exceeds(0), [0, 1, 1, 0]),
+    ],
+    ids=["censored", "rain or none"],
+)
+@pytest.mark.filterwarnings("ignore:the state.s .tp. is a sum")
+def test_reconstructed_rain_follows_the_bootstrap_filter(law, values):
+    prior = xda.fit_prior(as_rain(normal(600, 10, 10)), "time", kind="gaussian")
+    obs = gauges([1, 4, 5, 8], [2, 5, 7, 8], values, "tp", "mm")
+    draws = xda.reconstruct(None, prior, 30_000, seed=0).assign_coords(time=obs.time)
+    reference = xda.assimilate(draws, obs, error=law, method="bpf", seed=0, qc=False).tp
+    tp = xda.reconstruct(obs, prior, 600, error=law, seed=0).tp
+    assert_near(tp, reference, 0.15, 0.12)
+    assert float((tp == 0).mean()) == pytest.approx(float((reference == 0).mean()), abs=0.03)
 
 
 def lorenz96(x):

@@ -97,6 +97,7 @@ class MatchedMeasurement:
             sites.residual.where(std > 0, 0).to(z.dtype),
             lambda v: gain * linear.forward(v),
             lambda w: linear.adjoint(gain * w),
+            scaled=None if tangent.shared is None else (tangent.shared, gain),
         )
 
     def log_density(self, covariance: Tensor | None = None) -> Tensor:
