@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ LEAST_MEMORY = 10e6  # bytes; less than this is lost in what the allocator keeps
 def globe(members, step, stations, steps=0, variables=1):
     """A smooth random ensemble on the globe, and stations that observe it for some days."""
     rng = np.random.default_rng(0)
-    coords = {"variable": list("abcde")[:variables], "member": np.arange(members)}
+    coords = {"variable": list(ascii_lowercase[:variables]), "member": np.arange(members)}
     coords |= {"lat": np.linspace(-90, 90.1, 19), "lon": np.linspace(0, 360, 37)}
     coarse = xr.DataArray(rng.standard_normal((variables, members, 19, 37), np.float32), coords)
     fine = coarse.interp(lat=np.arange(-90, 90.1, step)).interp(lon=np.arange(0, 359.9, step))
@@ -79,6 +80,42 @@ def letkf():
     seconds, _, peak = apart(measured, size, LETKF(), False)
     work = "LETKF on a 1° globe: 5 variables, 32 members, 10,000 stations"
     row(work, f"{seconds:.1f} s and {peak / 1e9:.1f} GB")
+
+
+def large_globe(step, members=32, variables=20, reports=100_000):
+    """Like `globe`, but made a field at a time, so that it leaves no freed memory behind."""
+    rng = np.random.default_rng(0)
+    grid = {"lat": np.arange(-90, 90.1, step), "lon": np.arange(0, 359.9, step)}
+    # Each fine line is a blend of a few coarse ones.
+    north, east = (
+        np.exp(-np.square((line[:, None] - np.arange(line[0], line[-1], 10)) / 10), dtype="f4")
+        for line in grid.values()
+    )
+    ds = xr.Dataset(coords=grid | {"time": np.datetime64("2020-01-01")})
+    truth = ds.copy()
+    for name in ascii_lowercase[:variables]:
+        coarse = rng.standard_normal((members + 1, north.shape[1], east.shape[1]), np.float32)
+        ds[name] = ("member", *grid), north @ coarse[1:] @ east.T
+        truth[name] = list(grid), north @ coarse[0] @ east.T
+    count = reports // variables
+    lat = np.degrees(np.arcsin(rng.uniform(-1, 1, count)))
+    return ds, Stations(rng.uniform(0, 360, count), lat).observe(truth, 0.5, 0)
+
+
+def peak_of(step):
+    """The bytes of an ensemble, and the most that its default analysis takes besides."""
+    xda.assimilate(*globe(4, 30, 5))  # imports
+    ds, obs = large_globe(step)
+    with memory_watch() as seen:
+        xda.assimilate(ds, obs, method="letkf", seed=0, progress=False)
+    return ds.nbytes, max(seen) - seen[0]
+
+
+def memory():
+    for step in 1, 0.25:
+        size, peak = apart(peak_of, step)
+        work = f"LETKF on a {step}° globe: 20 fields, 32 members, 100,000 reports"
+        row(work, f"{peak / 1e9:.2f} GB beyond its input, {peak / size:.1f} times the ensemble")
 
 
 def scaling():
@@ -186,7 +223,7 @@ def workers():
 
 
 def main():
-    every = letkf, labels, compiled, scaling, growth, reading, workers
+    every = letkf, memory, labels, compiled, scaling, growth, reading, workers
     parts = {part.__name__: part for part in every}
     args = parts_parser(__doc__, parts).parse_args()
     warnings.simplefilter("ignore", xda.XdaWarning)

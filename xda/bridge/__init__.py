@@ -4,6 +4,7 @@ from xda.bridge._device import (
     BFLOAT16_ROUNDING,
     SparseMap,
     choose_device,
+    few_members,
     free_memory,
     has_bfloat16,
     is_out_of_memory,

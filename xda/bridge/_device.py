@@ -17,6 +17,7 @@ _NO_MEMORY = ("can't allocate memory", "out of memory", "_ALLOC_FAILED")  # as i
 # A dense product is faster for a matrix with this many entries a row, and so few zeros to each.
 _WIDE = 16
 _SPARSE = 30
+_SMALL = 1_000_000  # values
 
 
 def choose_device(device: str | torch.device | None) -> torch.device:
@@ -93,6 +94,11 @@ def is_reduced(precision: str) -> bool:
 def to_tensor(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """A copy of `array` on `device`."""
     return torch.from_numpy(np.array(array, order="C")).to(device, dtype)
+
+
+def few_members(x: Tensor) -> tuple[Tensor, ...]:
+    """Views of x (member, ...), each so small that some copies of it do not matter."""
+    return x.split(max(_SMALL // max(x[:1].numel(), 1), 1))
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from xda import cf
-from xda.bridge import choose_device, product_rounding, to_numpy, to_tensor
+from xda.bridge import choose_device, few_members, product_rounding, to_numpy, to_tensor
 from xda.cycling._config import Chunk, Restart, RunConfig, StepResult
 from xda.cycling._declaration import DeclarationCheck
 from xda.cycling._window import packed, unpacked
@@ -43,7 +43,7 @@ _TICKS = 720  # times are rounded to this many ticks a model step: usual fractio
 def member_checksums(state: Tensor) -> Tensor:
     """For each member, a sum over its state that no model conserves."""
     ramp = torch.linspace(1, 2, state.shape[1], dtype=torch.float64, device=state.device)
-    return (ramp * state).square().nansum(1)
+    return torch.cat([(ramp * few).square_().nansum(1) for few in few_members(state)])
 
 
 class Cycle:

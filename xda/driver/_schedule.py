@@ -134,7 +134,8 @@ def check_memory(config: RunConfig, steps: int, *, kept: bool, local: bool) -> N
     """Raise unless memory holds the result if it is `kept`, and the working copies if `local`."""
     frame = config.members * config.layout.nbytes
     result = steps * frame if kept else 0
-    working = _COPIES * (min(config.frames, steps + 1) + 1) * frame if local else 0
+    frames = min(config.frames, steps + 1) + (1 if config.model else 0)  # with its forecast
+    working = _COPIES * frames * frame if local else 0
     free = available_memory()
     if result + working > free:
         advice = "stream to disk with store=" if working < free else "spread them with client="

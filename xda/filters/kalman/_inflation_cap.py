@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from xda.bridge import few_members
 from xda.filters._step import Step
 from xda.filters.learning._learner import Settings
 from xda.operators import ObservingNetwork
@@ -54,7 +55,8 @@ class InflationCap:
         newest = analysis[:, -last:]
         mean = newest.mean(0)
         excess = newest.std(0) / prior[:, -last:].std(0).maximum(ceiling)
-        analysis[:, -last:] = torch.where(excess > 1, mean + (newest - mean) / excess, newest)
+        for few in few_members(newest):
+            few.copy_(torch.where(excess > 1, mean + (few - mean) / excess, few))
         return analysis
 
 

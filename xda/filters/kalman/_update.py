@@ -24,6 +24,8 @@ from xda.filters.kalman._transform import (
 from xda.filters.learning._learner import Settings
 from xda.operators import ObsSpace
 
+_LARGE_TILE = 100e6  # bytes, from which memory counts for more than time
+
 Increment = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
@@ -176,8 +178,12 @@ def local_update(
 
     Its `last` frames are inflated, by one factor or by one for each point.
     """
-    # (point, channel, frame, member), so that a patch is one block of memory
-    state = tile.permute(3, 2, 1, 0).clone(memory_format=torch.contiguous_format)
+    # The state is (point, channel, frame, member). It is faster if a patch is one block of memory,
+    # but to turn it back then takes a second copy.
+    if tile.nbytes < _LARGE_TILE:
+        state = tile.permute(3, 2, 1, 0).clone(memory_format=torch.contiguous_format)
+    else:
+        state = tile.clone(memory_format=torch.contiguous_format).permute(3, 2, 1, 0)
     innovations = innovation[:, None]
     if innovation.ndim == 2:
         increment = perturbed_increment
@@ -188,7 +194,7 @@ def local_update(
         return dy.T.to(dtype).contiguous(), innovations.to(dtype).contiguous()
 
     for patch in patches:
-        x = state[patch.where]
+        x = state[patch.where].contiguous()
         anomalies = x - x.mean(-1, keepdim=True)
         growth = None
         if isinstance(inflation, Tensor):
