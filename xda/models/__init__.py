@@ -13,6 +13,7 @@ from xda.models._traits import Traits
 from xda.models.adapters._denoiser import from_denoiser
 from xda.models.adapters._diffusers import from_diffusers
 from xda.models.adapters._function import from_function
+from xda.models.adapters._neuralgcm import NeuralGCM
 from xda.models.adapters._numerical import NumericalModel
 from xda.models.earth2studio._model import from_earth2studio
 from xda.models.gencast._model import GenCast
@@ -22,6 +23,7 @@ __all__ = [
     "Context",
     "GenCast",
     "Model",
+    "NeuralGCM",
     "Noise",
     "Prior",
     "StepTime",
