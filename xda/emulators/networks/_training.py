@@ -83,6 +83,7 @@ class Training:
     progress: bool = False
     checks: int = 25  # validations in a full run
     transport: bool | None = None  # whether to have such a layer; None asks the held-out error
+    pace: float = 1.0  # a factor on the learning rate
     horizon: int = 1  # steps, for which a damping makes room for wider noise
 
 
@@ -172,7 +173,8 @@ def train(network: Network, loss: Loss, data: Split, plan: Training, name: str) 
             late = 2 * (time.monotonic() - start) / plan.seconds - 1
             done = min(max(progress.step / plan.steps, late), 1.0)
             _backward(network, loss, data, plan, generator)
-            _descend(optimisers, min(progress.step / _WARM_UP, 1, _FLOOR + _SLOPE * (1 - done)))
+            share = min(progress.step / _WARM_UP, 1, _FLOOR + _SLOPE * (1 - done))
+            _descend(optimisers, plan.pace * share)
             _average(mean, network, min(_AVERAGING / progress.step, 1))
 
             due = int(done * plan.checks)

@@ -37,8 +37,9 @@ _TILE = 64  # cells a side
 _SHORTEST_AXIS = 4  # cells, along which a field may be stationary
 _BATCH_POINTS = 2**16
 _BATCH = 8, 256  # tiles in a batch, at least and at most
-_EPOCHS = 20  # over the archive and its mirror images
+_EPOCHS = 14  # over the archive and its mirror images
 _STEPS = 1000, 30_000
+_PACE = 0.25  # most of the loss is noise that no network removes, which calls for short steps
 _DROPOUT = 0.1
 _TRAINING = 0.95  # of the time budget, by which the network is to be trained
 
@@ -247,7 +248,7 @@ def _plan(
         tiles = data.values[:, 0].numel() / points * (images(len(network.tile)) if symmetric else 1)
         steps = int(np.clip(_EPOCHS * tiles / batch, *_STEPS))
     reduced = bool(network.tile) and has_bfloat16(network.limits.device)
-    return Training(whole("steps", steps), 0, math.inf, batch, seed, reduced)
+    return Training(whole("steps", steps), 0, math.inf, batch, seed, reduced, pace=_PACE)
 
 
 def _tiles(parts: PriorParts, data: Snapshots, symmetric: bool, seed: int) -> Tiles:

@@ -111,11 +111,11 @@ def _parts(description: dict[str, Any], arrays: dict[str, np.ndarray]) -> PriorP
     return PriorParts(
         layout,
         tuple(description["given"]),
-        tuple(description.get("constant", ())),
-        description.get("period", 3600.0),
+        tuple(description["constant"]),
+        description["period"],
         description["origin"],
         field,
         shares=tensors.get("shares"),
-        step=description.get("step") and cf.TimeStep(**description["step"]),
+        step=description["step"] and cf.TimeStep(**description["step"]),
         **modules,
     )

@@ -26,6 +26,10 @@ class TileNetwork(nn.Module):
 
     The network sees G z, the same with its spectrum flattened, what G removed, and where the value
     is probably off its bounds. Its `condition` starts with the mean and the scale of the scores.
+
+    Fields are rough in one place and smooth in another, and drawn out along the wind. To first order,
+    such a change of Q changes the estimate by a multiple of G (I − G) z, and of its `_by_direction`.
+    The network is given their local power, and chooses those multiples besides a free term.
     """
 
     limits: Tensor
@@ -45,8 +49,9 @@ class TileNetwork(nn.Module):
         self.tile = tuple(tile)
         self.highest = highest
         generator = torch.Generator().manual_seed(seed)
-        inputs = _VIEWS * channels + conditions
-        self.backbone = Backbone(inputs, channels, Architecture(**size), generator)
+        bands = 3 if len(tile) == 2 else 1
+        inputs = (_VIEWS + bands) * channels + conditions
+        self.backbone = Backbone(inputs, (1 + bands) * channels, Architecture(**size), generator)
         self.register_buffer("limits", torch.zeros(2, channels, *(1,) * len(tile), device="cpu"))
 
     def settings(self) -> dict[str, Any]:
@@ -80,9 +85,29 @@ class TileNetwork(nn.Module):
             detail = covariance.times(z, lambda v: v.sqrt() / (v + level**2)) / resolved
             rough = (z - smooth) * per_member(1 / (sigma * (1 + sigma**2).sqrt()), z)
             views = [smooth / seen, detail, rough, self.within_bounds(smooth, left, condition)]
+            band = covariance.times(z, lambda v: v / (v + level**2) ** 2)
+            power = covariance.average(lambda v: v**2 / (v + level**2) ** 3)
+            bands = _by_direction(band / per_member(power, z).sqrt())
+            views += [(1 + bands[0] ** 2).rsqrt() * bands[0] * part for part in bands]
         code = sigma.clamp(LOWEST, self.highest).log() / 4
         out = (backbone or self.backbone)(torch.cat([*views, condition], 1), code).float()
-        return seen * left.sqrt() * out
+        change, *factors = out.chunk(1 + len(bands), 1)
+        for factor, part in zip(factors, bands, strict=True):
+            change = change + factor * part
+        return seen * left.sqrt() * change
+
+
+def _by_direction(fields: Tensor) -> list[Tensor]:
+    """Fields and, on a plane, the same with each wave times cos 2φ and sin 2φ of its direction."""
+    if fields.ndim != 4:
+        return [fields]
+    rows, columns = fields.shape[2:]
+    along_y = torch.fft.fftfreq(rows, device=fields.device)[:, None]
+    along_x = torch.fft.rfftfreq(columns, device=fields.device)
+    squares = (along_y**2 + along_x**2).clamp(min=1e-12)
+    waves = torch.fft.rfft2(fields)
+    turns = (along_x**2 - along_y**2) / squares, 2 * along_x * along_y / squares
+    return [fields, *(torch.fft.irfft2(waves * turn, (rows, columns)) for turn in turns)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from xda.emulators.priors._symmetry import images, mirrored
 
 _CANDIDATES = 4  # tiles that are drawn for each that is trained on, if values lie at a bound
 _DRY = 0.02  # the chance of a tile that lies wholly at its bounds, against one that does nowhere
+_DRY_CELL = 0.1  # the same for a cell's weight in the loss
 _VALIDATED = 16  # batches
 _MEASURED = 4  # batches at each level, on which the denoiser's error is measured
 
@@ -79,8 +80,8 @@ def train_network(
 
     The `covariance` is that of a tile, on the network's device.
 
-    Most tiles of rain are dry, and teach little. So tiles are chosen by how wet they look through
-    their noise. A choice that sees only what the denoiser sees leaves its optimum as it is, so the
+    Most tiles of rain are dry, and teach little. So tiles are chosen, and cells weighed, by how
+    wet they look through their noise. A choice that sees only what the denoiser sees leaves its optimum as it is, so the
     prior is as dry as the archive.
     """
     device = network.limits.device
@@ -94,10 +95,12 @@ def train_network(
         z = clean + per_member(sigma, clean) * noise
         smooth = denoised(covariance, z, sigma)
         left = per_member(covariance.average(posterior_variance(sigma[:, None])), z)
-        chances = network.within_bounds(smooth, left, condition).flatten(1).mean(1).cpu() + _DRY
+        wet = network.within_bounds(smooth, left, condition)
+        chances = wet.flatten(1).mean(1).cpu() + _DRY
+        weights = known * (wet + _DRY_CELL) / left
         count = max(len(index) // candidates, 1)
         chosen = torch.multinomial(chances, count, generator=generator).to(device)
-        return [x[chosen] for x in (sigma, z, clean - smooth, known / left, condition)]
+        return [x[chosen] for x in (sigma, z, clean - smooth, weights, condition)]
 
     def loss(backbone: nn.Module, index: np.ndarray, generator: torch.Generator) -> Tensor:
         with torch.autocast(device.type, enabled=False):
