@@ -8,6 +8,7 @@ folder, so the same command resumes.
 """
 
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -36,7 +37,13 @@ ERROR = 0.1  # of a gauge, in mm
 BLOCK = 8  # km
 BLOCK_ERROR = 0.005  # half of the radar's last digit, for means that are exact
 LINK_ERROR = Relative(0.2, 0.1)
-NETWORKS = {"100 gauges and 500 links": (100, 500), "20 gauges and 50 links": (20, 50)}
+REGION = {"y": slice(70, 182), "x": slice(140, 204)}
+CYCLED_GAUGES = 20
+FILTERS = {
+    "FA-APF": None,
+    '`guidance="covariance"`': xda.filters.FAAPF(guidance="covariance"),
+    "LETKF": "letkf",
+}
 HOUR = np.timedelta64(1, "h")
 
 
@@ -53,13 +60,13 @@ def radar():
     return ds.isel(time=slice(120)), ds.isel(time=slice(120, None))
 
 
-def fitted(name, fit):
+def fitted(name, fit, precision="float32"):
     path = OUTPUT / f"radar_{name}.safetensors"
     if not path.exists():
         with stopwatch() as watch:
             fit().save(path)
         print(f"Fitted {name} in {watch.seconds:.0f} s", flush=True)
-    return xda.load_model(path)
+    return xda.load_model(path, precision=precision)
 
 
 def training(name):
@@ -67,9 +74,9 @@ def training(name):
     return {"seed": 0, "budget": "6 h", "checkpoint": OUTPUT / f"radar_{name}_checkpoint"}
 
 
-def prior(kind):
+def prior(kind, precision="float32"):
     options = training(kind) if kind == "diffusion" else {}
-    return fitted(kind, partial(xda.fit_prior, radar()[0], "time", kind=kind, **options))
+    return fitted(kind, partial(xda.fit_prior, radar()[0], "time", kind=kind, **options), precision)
 
 
 def wet_tiles(ds, count, seed, distinct):
@@ -160,49 +167,53 @@ def tiles():
         table(title, results, hours)
 
 
-def network(truth, gauge_count, link_count):
-    """Reports of gauges at random places, and of some of the real links."""
-    rng = np.random.default_rng(0)
+def network(truth):
+    """Reports of gauges at random places, and of the real links that lie within the region."""
     links = xr.load_dataset(data_folder() / "rain" / "germany_links.nc")
-    links = links.isel(link=np.sort(rng.choice(500, link_count, replace=False)))
+    for dim, end in product("xy", "ab"):
+        place = links[f"{dim}_{end}"]
+        links = links.isel(link=(truth[dim][0] <= place) & (place <= truth[dim][-1]))
     start, end = (xr.Dataset({"x": links[f"x_{k}"], "y": links[f"y_{k}"]}) for k in "ab")
-    x, y = rng.integers([10, 10], [218, 180], (gauge_count, 2)).T
+    rng = np.random.default_rng(0)
+    x, y = (rng.choice(truth[dim].values, CYCLED_GAUGES) for dim in "xy")
     return [
         Stations(x, y).observe(truth, ERROR, seed=0),
         Paths(start, end).observe(truth, LINK_ERROR, seed=0),
     ]
 
 
-def cycled_run(method, truth, obs):
-    """The members at each hour."""
+def cycled_run(method, whole):
+    """The members at each hour but the first of the `whole` truth."""
+    truth = whole.isel(time=slice(1, None))
+    obs = network(truth)
     options = {"seed": 0, "progress": False}
-    if method == "reconstruct":
-        return xda.reconstruct(obs, prior("diffusion"), MEMBERS, like=truth, **options)
-    model = fitted("emulator", partial(xda.fit, radar()[0], **training("emulator")))
-    start = xda.reconstruct(None, prior("diffusion"), MEMBERS, like=truth, **options)
-    start = start.assign_coords(time=truth.time[0].values - HOUR)
-    filters = {
-        "FA-APF": None,
-        'guidance="covariance"': xda.filters.FAAPF(guidance="covariance"),
-        "LETKF": "letkf",
-    }
-    return xda.assimilate(start, obs, model, method=filters[method], **options)
+    field_prior = prior("diffusion", "bfloat16")
+    if method == "`reconstruct`":
+        return xda.reconstruct(obs, field_prior, MEMBERS, like=truth, **options)
+    model = fitted("emulator", partial(xda.fit, radar()[0], **training("emulator")), "bfloat16")
+    if method == "One step from the true last hour":
+        starts = (xda.ensemble(whole.isel(time=k).fillna(0), MEMBERS) for k in range(len(truth.tp)))
+        steps = [
+            xda.assimilate(start, obs, model, until=end, **options).tp
+            for start, end in zip(starts, truth.time.values, strict=True)
+        ]
+        return xr.concat(steps, "time", coords="minimal", compat="override").to_dataset()
+    start = xda.reconstruct(None, field_prior, MEMBERS, like=truth, **options)
+    start = start.assign_coords(time=whole.time[0].values)
+    return xda.assimilate(start, obs, model, method=FILTERS[method], **options)
 
 
 def cycled():
-    """The whole radar, hour by hour, from noon on 15 May."""
-    truth = radar()[1].isel(time=slice(12, None))
+    """A region of 112 × 64 km, through the 24 hours of 16 May."""
+    whole = radar()[1].isel(REGION | {"time": slice(23, None)})
 
-    def score(method, counts):
-        members = cycled_run(method, truth, network(truth, *counts)).tp.values
-        return [scores_of(*pair) for pair in zip(members, truth.tp.values, strict=True)]
+    def score(method):
+        members = cycled_run(method, whole).tp.values
+        return [scores_of(*pair) for pair in zip(members, whole.tp.values[1:], strict=True)]
 
-    for title, counts in NETWORKS.items():
-        results = {
-            method: cached(f"radar {title} {method}", partial(score, method, counts))
-            for method in ("reconstruct", "FA-APF", 'guidance="covariance"', "LETKF")
-        }
-        table(title, results, np.arange(truth.sizes["time"]) // 4)
+    methods = "`reconstruct`", *FILTERS, "One step from the true last hour"
+    results = {name: cached(f"radar cycled {name}", partial(score, name)) for name in methods}
+    table("Gauges and links", results, np.arange(24) // 3)
 
 
 def speed():

@@ -11,7 +11,7 @@ import xarray as xr
 from torch import Tensor, nn
 
 from xda.bridge import Layout, to_numpy
-from xda.diffusion import Transition, suited_sampler
+from xda.diffusion import DPM2M, Transition
 from xda.emulators.fitting._drivers import forcing_channels
 from xda.emulators.priors._learnt import PriorParts
 from xda.emulators.priors._network import TiledDenoiser, conditions
@@ -19,6 +19,10 @@ from xda.files import checksum
 from xda.models import Context, FixedError, Prior, oriented, template_like
 from xda.support import internal
 
+# A posterior's kind of weather, such as rough or smooth, settles over many levels and through the
+# network's Jacobian. More of either than this no longer lowered the CRPS of rain.
+_SAMPLER = DPM2M(24, 0.03)
+_ITERATIONS = 2
 _STATES = 40.0  # copies of a state, in the rough working memory of a guided draw
 _ACTIVATIONS = 2000  # fields of a U-Net on one tile, in the same
 Holder = TypeVar("Holder", TiledDenoiser, PriorParts)
@@ -35,16 +39,14 @@ class FittedPrior(Prior):
         super().__init__(layout, given=parts.given)
         self._parts = parts
         self._denoiser = _denoiser(parts, layout)
-        covariance = self._denoiser.covariance
         network = parts.network
-        self.sampler = (
-            "moment" if network is None else suited_sampler(covariance, len(layout.shape) > 1)
-        )
+        self.sampler = "moment" if network is None else _SAMPLER
         title = "fitted gaussian prior"
         working_states = _STATES
         if network is not None:
             weights = sum(weight.numel() for weight in network.parameters())
             title = f"fitted diffusion prior, {weights:,} weights"
+            self.amend_traits(solver_iterations=_ITERATIONS)
             tile = self._denoiser.on_tile
             working_states += _ACTIVATIONS * tile.size / tile.shape[0] / layout.size
         self.amend_traits(title=title, masked=True, working_states=working_states)

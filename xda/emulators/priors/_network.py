@@ -27,9 +27,9 @@ class TileNetwork(nn.Module):
     The network sees G z, the same with its spectrum flattened, what G removed, and where the value
     is probably off its bounds. Its `condition` starts with the mean and the scale of the scores.
 
-    Fields are rough in one place and smooth in another, and drawn out along the wind. To first order,
-    such a change of Q changes the estimate by a multiple of G (I − G) z, and of its `_by_direction`.
-    The network is given their local power, and chooses those multiples besides a free term.
+    Fields are rough in one place and smooth in another, and drawn out along the wind. To first
+    order, that changes the estimate by multiples of G (I − G) z and of its `_by_direction`. The
+    network is given their local power, and chooses those multiples besides a free term.
     """
 
     limits: Tensor

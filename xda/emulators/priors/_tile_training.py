@@ -80,9 +80,9 @@ def train_network(
 
     The `covariance` is that of a tile, on the network's device.
 
-    Most tiles of rain are dry, and teach little. So tiles are chosen, and cells weighed, by how
-    wet they look through their noise. A choice that sees only what the denoiser sees leaves its optimum as it is, so the
-    prior is as dry as the archive.
+    Most tiles of rain are dry, and teach little. So tiles are chosen, and cells weighed, by how wet
+    they look through their noise. A choice that sees only what the denoiser sees leaves its optimum
+    as it is, so the prior is as dry as the archive.
     """
     device = network.limits.device
     candidates = _CANDIDATES if network.limits.isfinite().any() else 1

@@ -9,7 +9,7 @@ from xda.filters._base import Filter
 from xda.filters._particles import Forecast, Particles
 from xda.filters._step import Step
 from xda.filters.guided._adapted import AdaptedFilter, check_steerable
-from xda.filters.guided._proposal import NONLINEAR_LEVELS, Proposal
+from xda.filters.guided._proposal import FITTED_STEPS, NONLINEAR_LEVELS, Proposal
 from xda.filters.planning._measure import Measured
 from xda.filters.planning._situation import GIVEN, Choice, Situation
 from xda.models import Model
@@ -120,7 +120,9 @@ class GuidedFilter(Filter):
             short = measured.sampler or Moment()
             longer = Moment(inflation=short.inflation)
             return short, short if short.steps > NONLINEAR_LEVELS else longer
-        if measured.fitted and isinstance(sampler, Moment | DPM2M):  # with as few levels as may be
+        # A fit may have left it as few levels as linear reports allow.
+        brief = isinstance(sampler, Moment | DPM2M) and (sampler.steps or 0) <= FITTED_STEPS
+        if measured.fitted and brief and isinstance(sampler, Sampler):
             full = type(sampler)()
         if usable:
             return sampler, full

@@ -32,7 +32,7 @@ from xda.support import one_of, whole, within
 # The fewest noise levels where guidance or posterior is far from Gaussian, though the model is not.
 NONLINEAR_LEVELS = 6
 _BOUNDED_LEVELS = 12
-_FITTED_LEVELS = 12  # that DPM2M takes where it has a fitted covariance
+FITTED_STEPS = 12  # that DPM2M takes where it has a fitted covariance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +98,7 @@ class Proposal:
         levels = self.steps or getattr(sampler, "steps", None)
         if levels is None:
             fitted = has_covariance and not measured.exact and isinstance(sampler, DPM2M)
-            levels = _FITTED_LEVELS if fitted else sampler.usual_steps
+            levels = FITTED_STEPS if fitted else sampler.usual_steps
         choices.append(Choice("sampler", f"{type(sampler).__name__}, {levels} levels", reason))
         if self.guidance == "mmps" and has_covariance:
             choices.append(Choice("shrinkage", self.shrinkage, reason))
