@@ -23,6 +23,7 @@ from xda.filters.planning._response import denoised
 _FEW = 16  # values, whose distribution may have peaks that only reports bring out
 _PEAKED = 0.5  # the gaussianity below which it surely has some
 _FOR_FEW = {False: (4, 0.1), True: (9, 0.03)}  # by that, the fewest levels and the last one
+_DROWNED = 2  # standard deviations of their leading direction: the first level
 _TRIES = 5  # samplers, each with more levels than the last, and lower ones
 _MORE = 1.5
 _LOWER = 2.5
@@ -61,16 +62,17 @@ def _shortest_sampler(test: FreeRun) -> Moment | None:
     assert transition.covariance is not None
     sampler = suited_sampler(transition.covariance, on_grid=True)
     assert isinstance(sampler, Moment)
-    if test.z[0].numel() <= _FEW:
+    few = test.z[0].numel() <= _FEW
+    if few:
         steps, lowest = _FOR_FEW[transition.covariance.least_share() < _PEAKED]
-        sampler = replace(sampler, steps=max(sampler.steps, steps), sigma_min=lowest)
+        highest = max(_DROWNED * math.sqrt(transition.covariance.largest), _COARSE)
+        sampler = Moment(max(sampler.steps, steps), lowest, round(highest, 2))
     wanted = _features(test, test.z)
     allowed = wanted.new_tensor(_MISS)[:, None] * wanted[:, 0].mean(0)
     allowed = allowed + transition.sigma_range[0] ** 2  # below which no sampler can tell
     for _ in range(_TRIES):
-        kept = sum(_variance(test, sampler, f"size{k}") for k in range(_REPEATS)) / _REPEATS
-        if kept < _KEPT[1]:
-            sampler = replace(sampler, inflation=round(max(kept, _KEPT[0]) ** -0.5, 2))
+        # Few values are well sampled. What they lose is in a few wide states, and not in all.
+        sampler = sampler if few else _inflated(test, sampler)
         gaps = _features(test, _draws(test, sampler, "test")) - wanted
         chance = _CHANCE * gaps.std(0) / math.sqrt(len(gaps))
         if (gaps.mean(0).abs() <= allowed + chance).all():
@@ -78,6 +80,14 @@ def _shortest_sampler(test: FreeRun) -> Moment | None:
         lowest = float(f"{sampler.sigma_min / _LOWER:.2g}")
         sampler = Moment(math.ceil(_MORE * sampler.steps), lowest)
     return None
+
+
+def _inflated(test: FreeRun, sampler: Moment) -> Moment:
+    """With as much more scatter as the denoiser takes away, because it lies in wrong directions."""
+    kept = sum(_variance(test, sampler, f"size{k}") for k in range(_REPEATS)) / _REPEATS
+    if kept >= _KEPT[1]:
+        return sampler
+    return replace(sampler, inflation=round(max(kept, _KEPT[0]) ** -0.5, 2))
 
 
 def _variance(test: FreeRun, sampler: Moment, label: str) -> float:
