@@ -2,8 +2,8 @@
 
     python benchmarks/radar.py [tiles cycled gothenburg speed]
 
-Everything is fitted to the German radar of 10 to 14 May 2018, and scored on 15 and 16 May, or on
-Gothenburg's gauges. The fits take most of an hour. They and each result are kept in the output
+The networks are fitted to the German radar of 10 to 14 May 2018, and scored on 15 and 16 May.
+The fits take half an hour. They and each result are kept in the output
 folder, so the same command resumes.
 """
 
@@ -22,6 +22,7 @@ from _common import (
     stopwatch,
 )
 from _geostatistics import Simulation, fitted_variogram, half_squares, kriged
+from _gothenburg import compare
 from _rain_scores import scores_of, table
 
 import xda
@@ -216,6 +217,12 @@ def cycled():
     table("Gauges and links", results, np.arange(24) // 3)
 
 
+def gothenburg():
+    """Real gauges. The prior is fitted to that town's radar, and the variogram to the German."""
+    variogram = fitted_variogram(half_squares(training_tiles()))
+    compare(opened("gothenburg_radar"), opened("gothenburg_gauges"), variogram)
+
+
 def speed():
     """Run this with nothing else on the machine."""
     tile = wet_tiles(radar()[1], 1, DRAWS[0], True)[0]
@@ -226,7 +233,7 @@ def speed():
         row(title, f"{watch.seconds:.1f}")
 
 
-PARTS = {"tiles": tiles, "cycled": cycled, "speed": speed}
+PARTS = {"tiles": tiles, "cycled": cycled, "gothenburg": gothenburg, "speed": speed}
 
 if __name__ == "__main__":
     for part in parts_parser(__doc__, PARTS).parse_args().parts or PARTS:
