@@ -38,22 +38,17 @@ among = np.exp(-cdist(places, places) / 15) + 0.01 * np.eye(40)
 weights = np.linalg.solve(among, values - values.mean())
 kriged = values.mean() + np.exp(-cdist(cells, places) / 15) @ weights
 
+figure, axes = plt.subplots(2, 3, figsize=(10, 6.8), layout="constrained")
 fields = {"Radar": truth.tp, "Kriging": truth.tp.copy(data=kriged.reshape(64, 64))}
 fields |= {f"Member {k + 1}": rain[k] for k in range(3)}
-figure, axes = plt.subplots(2, 3, figsize=(10, 6.6), layout="constrained")
-scale = {"levels": [0.1, 0.2, 0.5, 1, 2, 5, 10], "cmap": "YlGnBu", "extend": "max"}
 for k, (title, field) in zip([0, 1, 3, 4, 5], fields.items(), strict=True):
-    amount = field.where(field >= 0.1).plot(
-        ax=axes.flat[k], add_colorbar=False, **scale
-    )
-    axes.flat[k].set_title(title)
-chance = 100 * (rain > 2).mean("member")
-chance.plot(ax=axes[0, 2], cmap="Purples", vmax=100, cbar_kwargs={"label": "%"})
-truth.tp.plot.contour(ax=axes[0, 2], levels=[2], colors="darkorange", linewidths=1)
-axes[0, 2].set_title("Chance of over 2 mm, and where it fell")
-figure.colorbar(amount, ax=axes[1, 2], label="Rain in one hour (mm)", format="%g")
+    style = {"title": title, "vmax": 10, "colorbar": k == 5}
+    xda.plot.map(field.clip(0), obs=gauges, ax=axes.flat[k], **style)
+chance = (100 * (rain > 2).mean("member")).drop_attrs().rename("chance (%)")
+title = "Over 2 mm; the line is the radar's"
+xda.plot.map(chance, ax=axes[0, 2], title=title, cmap="Purples", vmax=100)
+axes[0, 2].contour(truth.x, truth.y, truth.tp, [2], colors="darkorange", linewidths=1)
 for ax in axes.flat:
-    ax.plot(*places.T, "k.", markersize=3)
-    ax.set(aspect="equal", xticks=[], yticks=[], xlabel="", ylabel="")
+    ax.set(xticks=[], yticks=[], xlabel="", ylabel="")
 axes[1, 1].set_xlabel("Each map is 64 km wide, and the dots are the gauges.")
 plt.show()

@@ -1,7 +1,8 @@
-"""Maps and charts. Each but `animate` returns its matplotlib axes."""
+"""Maps and charts. Each but `animate` returns its matplotlib axes, or a list of them."""
 
 from xda.plot._animation import CODECS, animate
 from xda.plot._charts import coverage, ess, lead, predictive_check, rank_histogram, scores
+from xda.plot._health import health
 from xda.plot._impact import impact_map, ranked, ranking, siting
 from xda.plot._map import map
 from xda.plot._monitor import departures
@@ -13,6 +14,7 @@ __all__ = [
     "coverage",
     "departures",
     "ess",
+    "health",
     "impact_map",
     "lead",
     "map",

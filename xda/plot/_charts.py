@@ -46,7 +46,8 @@ def chart_axes(ax: Axes | None, size: tuple[float, float] = (6.5, 3.8)) -> Axes:
     return ax
 
 
-def _over_time(ax: Axes, run: xr.Dataset, values: xr.DataArray, **style: Any) -> Line2D:
+def over_time(ax: Axes, run: xr.Dataset, values: xr.DataArray, **style: Any) -> Line2D:
+    """Draw one value for each of a run's times."""
     time = cf.find_time(run)
     if time is None or time.dim is None:
         raise ValueError("a chart over time needs a time dimension")
@@ -92,9 +93,9 @@ def scores(
     ax = chart_axes(ax)
     for label, run, name in _runs(runs, variable, level):
         values = (run.xda.spread() if score == "spread" else getattr(run.xda, score)(truth))[name]
-        line = _over_time(ax, run, values, label=label)
+        line = over_time(ax, run, values, label=label)
         if score == "skill" and run.sizes[cf.member_dim(run)] > 1:
-            _over_time(ax, run, run.xda.spread()[name], color=line.get_color(), **_DASHED)
+            over_time(ax, run, run.xda.spread()[name], color=line.get_color(), **_DASHED)
         ax.set_ylabel(with_units(f"{_SCORES[score]} of {name}", cf.units_of(values)))
     return _finished(ax, score, score == "skill")
 
@@ -200,7 +201,7 @@ def ess(runs: Runs, *, ax: Axes | None = None) -> Axes:
             raise ValueError(
                 "this run's filter used no weights, so it has no effective sample size"
             )
-        _over_time(ax, run, run["ess"], label=label)
+        over_time(ax, run, run["ess"], label=label)
     ax.set(ylabel="effective sample size", ylim=(0, None))
     return _legend(ax)
 

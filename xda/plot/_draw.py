@@ -16,10 +16,11 @@ from scipy.ndimage import binary_dilation
 
 from xda import cf
 from xda.plot._projection import DEGREES, box_grid, coastlines, is_global, projected, reach_of
-from xda.plot._style import with_units
+from xda.plot._style import relative_size, with_units
 
 _MERIDIAN_STEPS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30)  # degrees
 _MOST_LINES = 200
+_MOST_LABELS = 8  # beyond which only every other line has one
 
 
 def draw_plane(
@@ -205,8 +206,10 @@ def draw_contours(
     if first <= last:
         levels = interval * np.arange(first, last + 1)
         limits = (ax.get_xlim(), ax.get_ylim())
-        lines = plt.Axes.contour(ax, xs, ys, image, levels, colors="white", linewidths=0.8)
-        halo = withStroke(linewidth=1.5, foreground="0.2", alpha=0.5)  # for light colours
-        for part in (lines, *lines.clabel(fontsize=8, fmt="%g")):
+        size = relative_size(ax)
+        lines = plt.Axes.contour(ax, xs, ys, image, levels, colors="white", linewidths=0.7 * size)
+        labelled = levels if len(levels) <= _MOST_LABELS * size else levels[int(first % 2) :: 2]
+        halo = withStroke(linewidth=1.2 * size, foreground="0.2", alpha=0.4)  # for light colours
+        for part in (lines, *lines.clabel(labelled, fontsize=4 + 4 * size, fmt="%g")):
             part.set_path_effects([halo])
         ax.set(xlim=limits[0], ylim=limits[1])

@@ -1,5 +1,6 @@
 """Maps of an ensemble."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,10 +16,11 @@ from xda.plot._draw import draw_contours, draw_globe, draw_plane, in_view
 from xda.plot._marks import mark_reports
 from xda.plot._projection import box_grid, choose_projection
 from xda.plot._select import at_labels, at_time, one_variable
-from xda.plot._style import add_colorbar, colour_style, literal, new_axes, with_units
+from xda.plot._style import add_colorbar, colour_style, literal, new_axes, rain_style, with_units
 from xda.support import listing, one_of, positive
 from xda.verification import pairs
 
+_FALLING = re.compile("precipitation|rainfall|snowfall")
 _TITLES = {"mean": "ensemble mean", "spread": "ensemble spread", "error": "error of the mean"}
 
 
@@ -109,6 +111,9 @@ def map(
     if grid.lon is not None:
         ax = map_axes(ax, projection or choose_projection(ds, view))
     shown = values if extent is None else values[in_view(ax, field, grid, extent)]
+    if not _is_difference(ds[name], kind):
+        bounds = cf.physical_bounds(field.assign_attrs(ds[name].attrs))
+        shown = shown.clip(*_in_units(np.array(bounds), ds[name], units, False)[0])
     style = _colours(shown, ds[name], units, kind, robust, style)
     if grid.lon is None:
         drawn = draw_plane(ax, field, grid, values, extent, style)
@@ -160,10 +165,13 @@ def _colours(
     robust: bool,
     style: dict[str, Any],
 ) -> dict[str, Any]:
-    """`colour_style`, which directions get as a circle, and degrees Celsius without a centre."""
+    """`colour_style`, but rain has its own, directions a circle, and Celsius no centre."""
     if _is_difference(like, kind):
         return colour_style(shown, kind, robust, True, style)
     name = str(like.name)
+    quantity = cf.likely_quantity(name, like)
+    if quantity is not None and _FALLING.search(quantity.name) and not (shown < 0).any():
+        return rain_style(shown, robust, style)
     if turn := cf.full_turn(name, like):
         turn = cf.convert(turn, cf.units_of(like), units, name)
         style = {"cmap": "twilight", "vmin": 0, "vmax": turn} | style

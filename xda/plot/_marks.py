@@ -9,6 +9,7 @@ from cartopy.mpl.geoaxes import GeoAxes
 from xda import cf
 from xda.observations import Observations
 from xda.plot._projection import DEGREES
+from xda.plot._style import relative_size
 from xda.verification import sifted
 
 
@@ -20,12 +21,12 @@ def mark_reports(
     They are the reports of the variable `name`, or of any if that is not observed.
     """
     places = _places(obs, state, name, grid)
-    size = float(np.clip(1500 / max(len(places), 1), 1.5, 22))
+    size = float(np.clip(1500 / max(len(places), 1), 1.5, 12)) * relative_size(ax) ** 2
     where: dict[str, Any] = {"zorder": 3}
     if grid.lon is not None:
         where["transform"] = DEGREES
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    colour, rim = ("white", 0.7) if size > 4 else ("black", 0.0)
+    colour, rim = ("white", 0.5) if size > 2.5 else ("black", 0.0)
     ax.scatter(*places.T, size, colour, edgecolors="black", linewidths=rim, **where)
     rejected = _rejected(obs, run)
     crossed = places[:0] if rejected is None else _places(rejected, state, name, grid)

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
@@ -15,6 +16,10 @@ from xda import cf
 GOOD = "#2166ac"  # the two ends of RdBu
 BAD = "#b2182b"
 _COLOURS = {"mean": "viridis", "member": "viridis", "spread": "magma_r", "error": "RdBu_r"}
+_RAIN = LinearSegmentedColormap.from_list(
+    "rain", ["white", "#c7e9b4", "#41b6c4", "#225ea8", "#6a1b7b", "#2b0a2e"]
+)
+_USUAL_WIDTH = 5.0  # inches, of the map for which lines and marks have their full size
 # By whether values lie below and above the range of the colours.
 _ARROWS = {
     (False, False): "neither",
@@ -74,6 +79,23 @@ def colour_style(
     if "norm" in style:
         return {"cmap": default["cmap"]} | style
     return default | style
+
+
+def rain_style(values: np.ndarray, robust: bool, style: dict[str, Any]) -> dict[str, Any]:
+    """White where it is dry, and by the root of the amount, so that drizzle shows too."""
+    if "norm" in style:
+        return {"cmap": _RAIN} | style
+    wet = values[values > 0]
+    high = np.percentile(wet, 98 if robust else 100) if wet.size else 1.0
+    style = {"cmap": _RAIN, "vmin": 0, "vmax": high} | style
+    norm = PowerNorm(0.5, style.pop("vmin"), style.pop("vmax"))
+    return style | {"norm": norm}
+
+
+def relative_size(ax: Axes) -> float:
+    """The share of their full size that lines and marks get, so as not to hide a small map."""
+    inches = ax.get_position(original=True).size * ax.figure.get_size_inches()
+    return float(np.clip(max(inches) / _USUAL_WIDTH, 0.5, 1))
 
 
 def literal(text: object) -> str:
