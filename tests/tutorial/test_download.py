@@ -104,7 +104,9 @@ def test_the_command_prints_paths_or_one_line_of_error(small, tmp_path, capsys):
 
 def test_every_file_has_an_address_at_a_fixed_commit(monkeypatch):
     monkeypatch.delenv("XDA_MIRROR", raising=False)
-    addresses = {name.split("/")[-1]: _download._address(name) for name in _download._registry()}
+    addresses = {
+        name.split("/")[-1]: _download._addresses(name)[0] for name in _download._registry()
+    }
     assert len(addresses) == 3 + 1 + 11 * 12
     assert addresses["t850_ei.nc"] == (
         "https://raw.githubusercontent.com/lemuscanovas/synoptReg/"
@@ -112,6 +114,18 @@ def test_every_file_has_an_address_at_a_fixed_commit(monkeypatch):
     )
     assert addresses["synop.201012.csv.gz"].endswith("8dbf8d82c/data/synop.201012.csv.gz")
     assert addresses["postesSynop.csv"].endswith("781cfc5aec/postesSynop.csv")
+
+
+def test_a_file_that_is_lost_or_changed_comes_from_its_next_address(small, tmp_path, monkeypatch):
+    here = f"http://127.0.0.1:{small.server_port}"
+    sources = [here + "/gone/{file}", here + "/changed/{file}", here + "/archive/{hash}"]
+    monkeypatch.setattr(_download, "_SOURCES", {"*": sources})
+    monkeypatch.delenv("XDA_MIRROR")
+    fill(tmp_path / "public", {"changed/synop.200901.csv.gz": b"other reports"})
+    with pytest.raises(OSError, match=r"answered 404; nor .* another hash .*; nor .* answered 404"):
+        xda.tutorial.fetch("synop.*")
+    fill(tmp_path / "public", {f"archive/{hashlib.sha256(b'reports').hexdigest()}": b"reports"})
+    assert xda.tutorial.fetch("synop.*")[0].read_bytes() == b"reports"
 
 
 def test_the_real_case_loads_through_a_download(data, server, tmp_path):

@@ -5,17 +5,34 @@ import os
 from fnmatch import fnmatchcase
 from functools import cache
 from pathlib import Path, PurePosixPath
+from urllib.parse import urlsplit
 
 import pooch
 
 from xda.support import counted
 
 _log = logging.getLogger("xda")
-_HOST = "https://raw.githubusercontent.com"
-_SOURCES = {  # the repository, commit and folder of each kind of file
-    "*_ei.nc": "lemuscanovas/synoptReg/7d9c1013c67214af13e2ab3d832a311d5e5c72b6/inst/extdata",
-    "synop.*": "DayStayyy/PythonAvance/2bf9c7a94f6f8952aff2b86815aa67c8dbf8d82c/data",
-    "postesSynop.csv": "MarieEtienne/statspat/98a4c24ee058e9107b4e870fce5f8d781cfc5aec",
+_GITHUB = "https://raw.githubusercontent.com"
+_METEO_FRANCE = "https://donneespubliques.meteofrance.fr/donnees_libres/Txt/Synop"
+_ARCHIVE = "https://archive.softwareheritage.org/api/1/content/sha256:{hash}/raw/"
+# Where each kind of file lies, in the order of trial: at a fixed commit, with its publisher, and in
+# an archive that knows it by its content. The hash decides whether what arrives is that file.
+_SOURCES = {
+    "*_ei.nc": [
+        _GITHUB
+        + "/lemuscanovas/synoptReg/7d9c1013c67214af13e2ab3d832a311d5e5c72b6/inst/extdata/{file}",
+        _ARCHIVE,
+    ],
+    "synop.*": [
+        _GITHUB + "/DayStayyy/PythonAvance/2bf9c7a94f6f8952aff2b86815aa67c8dbf8d82c/data/{file}",
+        _METEO_FRANCE + "/Archive/{file}",
+        _ARCHIVE,
+    ],
+    "postesSynop.csv": [
+        _GITHUB + "/MarieEtienne/statspat/98a4c24ee058e9107b4e870fce5f8d781cfc5aec/{file}",
+        _METEO_FRANCE + "/{file}",
+        _ARCHIVE,
+    ],
 }
 _PATIENCE = 30  # seconds that a server may stay silent
 _LISTED = 8  # files in a message
@@ -30,7 +47,8 @@ def fetch(*patterns: str) -> list[Path]:
 
     A file is looked for in the folder that the environment variable `XDA_DATA` names, and then in
     the cache, which is `XDA_CACHE` or your system's usual one. Only then is it downloaded: from
-    its pinned address on GitHub, or from a copy of the folder at the URL `XDA_MIRROR`.
+    its pinned address on GitHub, or else from its publisher or from Software Heritage. With
+    `XDA_MIRROR`, only the copy of the folder at that URL is asked.
 
     Args:
         *patterns: names, with the wildcards of a shell. The paths come in their order.
@@ -41,12 +59,12 @@ def fetch(*patterns: str) -> list[Path]:
     """
     names = [name for pattern in patterns for name in _matching(pattern)]
     paths = {name: _at_hand(name) for name in names}
+    failures: dict[str, Exception] = {}
     for name in [name for name, path in paths.items() if path is None]:
-        try:
-            paths[name] = _download(name)
-        except (OSError, ValueError) as error:
+        paths[name] = _download(name, failures)
+        if paths[name] is None:
             missing = [name for name, path in paths.items() if path is None]
-            raise OSError(_advice(missing, error)) from error
+            raise OSError(_advice(missing, failures))
     return [path for path in paths.values() if path is not None]
 
 
@@ -85,23 +103,37 @@ def _at_hand(name: str) -> Path | None:
         if local.exists():
             raise ValueError(
                 f"{local} is not the published file, since its hash differs: replace it with "
-                f"{_address(name)}, or remove it"
+                f"{_addresses(name)[0]}, or remove it"
             )
     return _cache() / name if sound(_cache() / name) else None
 
 
-def _address(name: str) -> str:
+def _addresses(name: str) -> list[str]:
     mirror = os.environ.get("XDA_MIRROR")
     if mirror:
-        return f"{mirror.rstrip('/')}/{name}"
+        return [f"{mirror.rstrip('/')}/{name}"]
     file = PurePosixPath(name).name
-    source = next(source for pattern, source in _SOURCES.items() if fnmatchcase(file, pattern))
-    return f"{_HOST}/{source}/{file}"
+    sources = next(sources for pattern, sources in _SOURCES.items() if fnmatchcase(file, pattern))
+    return [source.format(file=file, hash=_registry()[name]) for source in sources]
 
 
-def _download(name: str) -> Path:
-    _log.info("downloading %s into %s", _address(name), (_cache() / name).parent)
-    files = pooch.create(_cache(), "", registry=_registry(), urls={name: _address(name)})
+def _download(name: str, failures: dict[str, Exception]) -> Path | None:
+    """From the first address that has it. Those that fail join the `failures`.
+
+    A host that has failed in this call is tried last, so that its silence is waited for only once.
+    """
+    failed = {urlsplit(address).netloc for address in failures}
+    for address in sorted(_addresses(name), key=lambda url: urlsplit(url).netloc in failed):
+        try:
+            return _download_from(address, name)
+        except (OSError, ValueError) as error:
+            failures[address] = error
+    return None
+
+
+def _download_from(address: str, name: str) -> Path:
+    _log.info("downloading %s into %s", address, (_cache() / name).parent)
+    files = pooch.create(_cache(), "", registry=_registry(), urls={name: address})
     logger = pooch.get_logger()
     level = logger.level
     logger.setLevel(logging.WARNING)
@@ -111,21 +143,23 @@ def _download(name: str) -> Path:
         logger.setLevel(level)
 
 
-def _advice(missing: list[str], error: Exception) -> str:
+def _cause(error: Exception) -> str:
     status = getattr(getattr(error, "response", None), "status_code", None)
     if status:
-        cause = f"the server answered {status}"
-    elif "SHA256" in str(error):
-        cause = "what arrived has another hash than the published file"
-    elif type(error).__module__.startswith("requests") and not isinstance(error, ValueError):
-        cause = "the server could not be reached, or broke off"
-    else:
-        cause = str(error)
-    lines = [f"  {_address(name)} as {name}" for name in missing[:_LISTED]]
+        return f"the server answered {status}"
+    if "SHA256" in str(error):
+        return "what arrived has another hash than the published file"
+    if type(error).__module__.startswith("requests") and not isinstance(error, ValueError):
+        return "the server could not be reached, or broke off"
+    return str(error)
+
+
+def _advice(missing: list[str], failures: dict[str, Exception]) -> str:
+    tried = (f"{address}: {_cause(failures[address])}" for address in _addresses(missing[0]))
+    lines = [f"  {_addresses(name)[0]} as {name}" for name in missing[:_LISTED]]
     if len(missing) > _LISTED:
         lines.append(f"  and {counted(len(missing) - _LISTED, 'more file')} from the same places")
     return (
-        f"could not download {_address(missing[0])}: {cause}. Get these files in some other way, "
-        f"and put them under {_cache()}, or under the folder that XDA_DATA names:\n"
-        + ";\n".join(lines)
+        f"could not download {'; nor '.join(tried)}. Get these files in some other way, and put "
+        f"them under {_cache()}, or under the folder that XDA_DATA names:\n" + ";\n".join(lines)
     )
