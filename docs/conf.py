@@ -1,12 +1,15 @@
 """Sphinx settings. Nothing here needs the network."""
 
+import argparse
 import inspect
 import logging
+from functools import partial
 
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
 
 import xda
+from xda.cli._parser import parser
 from xda.support import internal_names
 
 logging.getLogger("xda").setLevel(logging.WARNING)  # the theme turns on INFO for everyone
@@ -76,7 +79,18 @@ def is_internal(app, what, name, member, skip, options):
     return name in internal_names(cls) or None
 
 
+def add_commands(app, page, source):
+    """The page of commands ends with the help of each, so that it cannot fall behind the parser."""
+    if page != "reference/commands":
+        return
+    (commands,) = (action.choices for action in parser()._actions if action.dest == "command")
+    for name, command in commands.items():
+        command.formatter_class = partial(argparse.HelpFormatter, width=80)
+        source[0] += f"\n## xda {name}\n\n```text\n{command.format_help()}```\n"
+
+
 def setup(app):
+    app.connect("source-read", add_commands)
     app.add_html_math_renderer("mathml", (inline_formula, None), (block_formula, None))
     app.connect("autodoc-process-signature", no_private_arguments)
     app.connect("autodoc-process-docstring", plain_formulas)

@@ -225,6 +225,8 @@ class Accessor:
         `bias` = ⟨b⟩, `assumed_error` = √⟨error²⟩ and `diagnosed_error` = √⟨a b⟩, in the state's
         units. The last two agree if both the errors and the ensemble's spread are right.
 
+        For reports between steps, the diagnosed error includes that of interpolating in time.
+
         Example:
             >>> ds = xr.Dataset({"t": ("member", [279.0, 280.0, 281.0])})
             >>> obs = xda.Observations(xr.Dataset({"t": 282.0}), error=1)
@@ -239,6 +241,9 @@ class Accessor:
         It is the diagonal of Yᵃ Yᵃᵀ R⁻¹ / (N − 1), where Yᵃ holds the N members' anomalies at the
         reports, and R the errors as the run took them. At 0 the analysis ignores a report, and at 1
         it copies it. Its sum is the degrees of freedom for signal. An unused report has 0.
+
+        Sampling noise can take a single influence above 1. It is tapered as the run's reports were,
+        leaves out what a static covariance adds, and grows with any `relaxation`.
 
         Example:
             >>> ds = xr.Dataset({"t": ("member", [279.0, 280.0, 281.0])})
@@ -265,6 +270,10 @@ class Accessor:
         A report y with the error σ removes cov(x, y)² / (var y + σ²) from the variance of x. The
         map holds the area-weighted mean of that over the target, for a report at each point of the
         grid. With several times, it is the mean over those.
+
+        What chance adds to each squared covariance is taken off, and a point with the taper ρ
+        counts by ρ (2 − ρ). The work grows as the possible sites times the target's points within
+        the taper, so on a fine grid narrow either, or coarsen the ensemble.
 
         Args:
             variable: what the new station reports.

@@ -1,4 +1,13 @@
-"""The driver's side of a run on a dask cluster."""
+"""The driver's side of a run on a dask cluster.
+
+The model and the observations go to each worker once, and its members stay there. Workers exchange
+values in observation space, resampled ancestors, and tiles of the grid for a Kalman update. Only
+"enff" and `EnSF(mixture=True)` give every worker all members. With a store and a lazy ensemble, the
+driver never holds all members.
+
+A run waits for its first worker, and for one that dask has paused. Later ones get their share at
+the next step. Workers that see the same GPUs take one each.
+"""
 
 import contextlib
 import logging

@@ -104,6 +104,27 @@ def assimilate(
     Raises:
         DivergenceError: if the ensemble has lost the truth for good.
 
+    Note:
+        A store refuses a call with another method, seed, quality control, bounds, first ensemble,
+        model or forcings, or with other values for most of its reports. A call without a seed takes
+        the store's. A fitted model is told by its weights, and any other by the first step of one
+        member, so a change that this step does not show goes unnoticed. The device and the
+        precision may change, and later steps then differ as with another seed.
+
+        After going back, the result is that of a run which had the report from the start. A store
+        holds no code, so such a call must include a set of reports, even an empty one, with each
+        operator of your own or calibration that those steps had. Forcings must reach back to the
+        start of the run in every call.
+
+        One run writes a store at a time, and the steps of "run.nc" wait in the folder "run.nc.part"
+        until the end. Checksums show damage, and the error names it. A Zarr chunk is checked again
+        only if its time of modification has changed, or at a URL its size.
+
+        A URL may be any that fsspec knows, but only memory:// and file:// have been tried. Each
+        step passes through the temporary folder, which needs room for the steps that a Zarr store
+        keeps, or for the whole of any other. A URL has no lock: of two runs, the earlier stops at
+        its next step.
+
     Example:
         One report, as uncertain as the ensemble, draws its mean halfway:
 

@@ -17,6 +17,11 @@ from xda.models.adapters._numerical import NumericalModel
 class Parameter:
     """What is known of a parameter beforehand. Its first guess is its value in the ensemble.
 
+    If its members differ already, `spread` is only the widest that they may grow. A field is
+    localised like any variable, and a single number takes the mean of the local analyses. A model
+    that is a class of your own, or a fitted one, must name the parameter among its `forcings`.
+    FA-APF can then steer only a function with `noise=`, and other models get the LETKF.
+
     Args:
         spread: the standard deviation of that guess: a number in the variable's units, a string
             with units, or for a field a DataArray.

@@ -218,6 +218,15 @@ class Transform(Operator):
 
     Whatever `fn` computes loses its units, unless `units` names them, for all or by variable.
 
+    Note:
+        Filters follow arithmetic, NumPy's usual ufuncs, `where`, `clip`, `fillna`, `sel`, `isel`,
+        reductions, `weighted`, `coarsen`, `rolling`, `diff`, `differentiate`, `integrate`,
+        `cumsum`, `roll`, `shift`, `pad`, `concat`, `stack` and `dot`. They cannot follow `.values`,
+        `median`, SciPy or `interp`, for which you can chain `>> Stations`. Where there is no
+        gradient, as at a speed of zero, it counts as 0. Filters that follow gradients refuse a
+        function that only jumps, such as `round`. Each call costs milliseconds, so prefer the other
+        operators where they serve.
+
     Example:
         >>> speed = xda.operators.Transform(lambda ds: np.hypot(ds.u, ds.v).to_dataset(name="ws"))
         >>> float(speed(xr.Dataset({"u": 3.0, "v": 4.0})).ws)

@@ -31,6 +31,9 @@ class Paths(Operator):
     points. A path that leaves the grid, or lies mostly among masked cells, gives NaN. The result
     keeps the paths' dimension and labels, and each path is located at its middle.
 
+    Keep the radius of localisation above half the longest path. Wind components are averaged as
+    the state holds them, without turning.
+
     Args:
         start: positions along one dimension. Longitudes and latitudes are joined by great circles.
             Positions under the names of the grid's own axes, such as `x` and `y`, are joined by

@@ -70,6 +70,16 @@ def impact(
         for a report that was not used, and NaN where no truth lies `steps` later. The table's
         `attrs` hold the `impact_units`.
 
+    Note:
+        Impacts have the members' sampling noise. Reports that stand close together share their
+        credit, so denying one costs less than its impact. With localisation, the gain from the
+        analysis's members alone makes impacts about a third too small.
+
+        A report between two steps, or over several, counts as one of its last step. One at the time
+        of the starting ensemble has no impact, and a model that needs several frames gives none
+        until the result has that many times. A run with a `lag` is refused, since its members have
+        seen later reports.
+
     Example:
         >>> ds, obs, truth = xda.tutorial.load("lorenz63", steps=12)
         >>> table = xda.impact(xda.assimilate(ds, obs, seed=0), obs, steps=1, truth=truth)

@@ -33,6 +33,10 @@ def compare(
     The runs are paired time by time, so that weather which is hard for both cancels. The 95%
     interval of the mean difference allows for its correlation from one time to the next.
 
+    The interval needs a series about twenty times as long as its memory. With fewer than ten such
+    lengths it is too narrow, and fewer than four times give none. Leave out the steps in which the
+    runs still settle, since a trend widens it. Each row is a test of its own.
+
     Args:
         a: an ensemble over time, a single run without members, or forecasts as from `hindcast`.
         b: another.

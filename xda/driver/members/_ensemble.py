@@ -68,6 +68,12 @@ def ensemble(
             default also found as by `fit`.
         seed: repeats the perturbations.
 
+    Note:
+        A history's patterns are turned round a global or periodic grid without masks, as far as its
+        two halves disagree. The attribute `xda_static` carries up to 1,024 of them in at most 16
+        MB, or none if that is too little for twice as many as there are members. Members cannot
+        spread where the state lies at a bound.
+
     Example:
         >>> state = xda.systems.Atmosphere().template[["t"]]
         >>> ds = xda.ensemble(state, 50, spread="2 K", length="1000 km", seed=0)

@@ -110,6 +110,13 @@ def fit(
         device: by default CUDA if there is one.
         progress: show progress bars on a terminal or in a notebook.
 
+    Note:
+        A base may have other labels and units than the history, and a shorter step that divides the
+        history's. A correction is kept only if the history clearly calls for it. Beyond the
+        history's range the model follows its base, except in bounded variables.
+
+        A lazy history is read once, into a temporary file if it exceeds 1.5 GB.
+
     Example:
         >>> history = xda.systems.Lorenz96().simulate(500, seed=0)
         >>> model = xda.fit(history, "linear")

@@ -281,6 +281,10 @@ def from_function(
     runs, at the cost of one more call for one member. If that shows it to mix members, as
     `ds.mean()` does, it is called for one member at a time from then on.
 
+    Arithmetic in xarray carries `units` along unchanged, so the numbers count too. If the first
+    step takes 280 K to 281 "degC", they are taken as kelvin for the whole run. If it takes 280 K to
+    7 "K", the run is refused. So is a step that mixes members and has no clear meaning for one.
+
     Args:
         step: `step(ds) -> ds` on a batch of members, labelled like `template`. Its scalar time
             coordinate is the start of the step, and its members have the ensemble's labels.

@@ -44,6 +44,8 @@ class NeuralGCM(Model):
     h ← h + F (encode(xᵃ) − encode(xᶠ)). The filter F = exp(−(n / (cutoff · N))⁸), at the total
     wavenumber n of at most N, keeps noise at the smallest scales from building up.
 
+    Only the package's small model has been tried, for two short steps and without a cluster.
+
     Args:
         core: a `neuralgcm.PressureLevelModel`. By default it is the small stochastic one that comes
             with that package, on 128 × 64 points and 37 levels.

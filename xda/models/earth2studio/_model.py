@@ -292,6 +292,10 @@ def from_earth2studio(model: object) -> Model:
 
     The result has no denoiser: run it with `LETKF`, or give it to `xda.fit` as a `base`.
 
+    Pangu takes its longer steps from an earlier state, so it starts afresh after each analysis.
+    Models with several input or output arrays are refused, and no trained weights have been tried.
+    Install the package yourself. It asks for CUDA, and xda's Makefile shows how to do without.
+
     Example:
         >>> from earth2studio.models.px import FCN  # doctest: +SKIP
         >>> theirs = FCN.load_model(FCN.load_default_package())  # doctest: +SKIP

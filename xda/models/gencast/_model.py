@@ -60,6 +60,11 @@ class GenCast(Model):
     have their official names or ERA5's short ones. Precipitation is an output only, and is added to
     a result if the state lacks it.
 
+    At 1° a frame has 5.5 million values, or 22 MB. With 256 members on 32 workers, each worker
+    holds 1.1 GB besides the network's working memory. A step sends 11 GB to the driver, and between
+    workers 22 GB for a Kalman update or up to 35 GB for resampling. After 30 steps the store holds
+    168 GB before compression, and 11 GB of journal.
+
     Example:
         With DeepMind's checkpoint and statistics, and two frames of ERA5:
 
