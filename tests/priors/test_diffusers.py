@@ -52,3 +52,17 @@ def test_what_does_not_fit_is_refused():
     pipeline.components = {"unet": 1, "scheduler": 1, "vqvae": 1}
     with pytest.raises(ValueError, match="also needs 'vqvae'"):
         xda.models.from_diffusers(pipeline, PICTURE)
+
+
+def test_a_prior_is_measured_only_once():
+    scheduler = diffusers.DDPMScheduler()
+    network = Exact(scheduler)
+    passes = []
+    network.register_forward_hook(lambda _, given, out: passes.append(len(given[0])))
+    prior = xda.models.from_diffusers(SimpleNamespace(unet=network, scheduler=scheduler), PICTURE)
+    obs = xr.Dataset({"light": ("place", [0.5])}, {"x": ("place", [0]), "y": ("place", [0])})
+    first = xda.reconstruct(obs, prior, 8, error=0.5, seed=0)
+    with_measurement = sum(passes)
+    second = xda.reconstruct(obs, prior, 8, error=0.5, seed=0)
+    assert sum(passes) - with_measurement < with_measurement / 4
+    np.testing.assert_allclose(first.light, second.light, atol=1e-5)

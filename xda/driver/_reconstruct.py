@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -11,14 +12,17 @@ import xarray as xr
 from xda import cf
 from xda.driver._execution import Options, execute
 from xda.driver._initial import InitialEnsemble
-from xda.driver._planning import PlanRequest, choose_filter
+from xda.driver._planning import PlanRequest, carried_plan, choose_filter
 from xda.driver._run import as_quality_control, configure, with_errors
 from xda.emulators import load_model
 from xda.files import opened
-from xda.filters import Plan, Reconstruction
+from xda.filters import Learnt, Plan, Reconstruction
 from xda.models import Forcings, Prior, as_forcings, template_like
 from xda.observations import Observations, QualityControl
 from xda.support import limited, listing, whole
+
+# Measuring somebody else's prior takes thousands of its passes, so its last plan is kept.
+_plans: WeakKeyDictionary[Prior, Plan] = WeakKeyDictionary()
 
 
 def reconstruct(
@@ -53,7 +57,7 @@ def reconstruct(
         times: those of the result, each of which takes the reports within its window. By default
             they are the reports' own, or else those of `given`.
         method: fixes settings of the guidance, or is the `Plan` of an earlier call, which spares
-            measuring the prior again.
+            another process measuring somebody else's prior again.
 
     Returns:
         The members, with time and member first, each report's fate, and the plan.
@@ -87,6 +91,7 @@ def reconstruct(
         if not isinstance(chosen, Reconstruction):
             raise TypeError(f"method must be an xda.filters.Reconstruction or its plan: {chosen!r}")
         chosen.check(prior, members)
+        request = request._replace(earlier=request.earlier or _plans.get(prior))
         config = replace(
             config, method=chosen, observations=sets, qc=as_quality_control(qc), learn_errors=False
         )
@@ -98,7 +103,11 @@ def reconstruct(
         progress=progress,
         plan=request,
     )
-    return execute(config, initial, options)
+    result = execute(config, initial, options)
+    plan = carried_plan(result)
+    if plan is not None and plan.measured is not None and plan.measured.draws:
+        _plans[prior] = replace(plan, learnt=Learnt())
+    return result
 
 
 def _as_prior(prior: object) -> Prior:

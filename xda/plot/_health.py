@@ -44,7 +44,7 @@ def health(run: xr.Dataset, obs: object = None) -> list[Axes]:
     diagnostics = {str(k).removeprefix("xda_"): run[k] for k in cf.diagnostic_names(run, True)}
     if "n_obs" not in diagnostics or cf.time_dim(run) is None:
         raise ValueError("health needs a result of xda.assimilate, with its time dimension")
-    panels: list[tuple[str, Curves, float | None]] = []
+    panels: list[tuple[str, Curves, int | None]] = []
     if obs is not None:
         panels.append(("Departures, over their expected size", _misfits(run, obs), 1))
     for title, starts, neutral in _PANELS:
