@@ -204,7 +204,7 @@ def draw_contours(
             "units of the colours"
         )
     if first <= last:
-        levels = interval * np.arange(first, last + 1)
+        levels = interval * np.arange(first, last + 1) + 0.0  # the sum turns -0 into 0
         limits = (ax.get_xlim(), ax.get_ylim())
         size = relative_size(ax)
         lines = plt.Axes.contour(ax, xs, ys, image, levels, colors="white", linewidths=0.7 * size)
