@@ -14,6 +14,7 @@ import xarray as xr
 from helpers import HOUR, T0, globe
 
 import xda
+from xda.observations import Fate
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -92,6 +93,13 @@ def test_no_link_of_the_readme_or_the_contributors_page_is_broken():
                 assert anchor in [
                     re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles
                 ]
+
+
+def test_the_manual_explains_every_fate():
+    page = (ROOT / "docs/reference/warnings.md").read_text("utf-8")
+    cells = re.findall(r"^\| (.*?) \|", page.split("## Fates")[1], re.MULTILINE)[1:]
+    explained = {name for cell in cells for name in cell.split(", ")}
+    assert explained == {fate.label for fate in Fate} | {"not recorded"}
 
 
 @pytest.mark.slow
