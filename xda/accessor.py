@@ -145,6 +145,9 @@ class Accessor:
         In each square of `window` × `window` cells, f is the share of all members' values above
         `threshold`, and o that of the truth's. It is NaN if nothing lies above the threshold.
 
+        Only squares that fit into the grid count, and they wrap round a periodic axis. Shares are
+        taken among the cells that are not NaN, and a square whose middle is NaN is skipped.
+
         Example:
             A shower that is one cell off:
 

@@ -112,6 +112,10 @@ class MMPS(_JacobianGuidance):
 
     A fitted covariance C serves three times: V is shrunk toward it, it preconditions the solve, and
     it explains whatever part of r the iterations left.
+
+    V = σ² ∂D/∂z is the covariance of z₀ given z. Without a backward pass, V Hᵀ w ≈ D(z + σ² Hᵀ w) −
+    D(z), which is how far an exact denoiser's mean moves when the density is multiplied by exp(wᵀ H
+    z₀). A learnt denoiser is less exact, so differences cost accuracy where reports are dense.
     """
 
     def __init__(self, transition: Transition, measure: Measurement, solve: Solve) -> None:

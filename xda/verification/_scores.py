@@ -1,4 +1,9 @@
-"""Scores of one variable: a statistic at each point first, then the mean, then roots and ratios."""
+"""Scores of one variable: a statistic at each point first, then the mean, then roots and ratios.
+
+Balanced noise raises the ideal spread-to-skill ratio by up to N/(N − 1), since the spread is that
+of the members as they are. Members that are centred on a given state, as those of `ensemble` or of
+a square-root filter are, count as independent.
+"""
 
 import math
 from collections.abc import Mapping

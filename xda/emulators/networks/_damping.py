@@ -1,4 +1,11 @@
-"""Damping a forecast toward the climate, in the modes of which a history holds little."""
+"""Damping a forecast toward the climate, in the modes of which a history holds little.
+
+A network that has seen only smooth weather never learns to remove noise, so in a long run its own
+errors and those of each analysis pile up in the short waves. A mode's gain is b / (1 + (w² − 1) E /
+2P), with the regression b, the widening w, and the variances E of the error and P of the climate. A
+stronger divisor would cost the forecast its skill. The gain is applied after the denoiser is
+trained, which would otherwise learn to undo it.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,8 @@
-"""A stochastic interpolant from the last state to the next."""
+"""A stochastic interpolant from the last state to the next.
+
+Chen and others (2024) weigh x₁ by s², for which the drift at s = 0 does not give the mean forecast
+that the filter's weights need.
+"""
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace

@@ -1,4 +1,8 @@
-"""A denoiser that finds the forcing which would carry the last state to the noisy next one."""
+"""A denoiser that finds the forcing which would carry the last state to the noisy next one.
+
+Its derivative follows only the last rounds of the search. That is too rough to solve with exactly,
+so more than one iteration of MMPS makes an analysis much worse.
+"""
 
 import copy
 from collections.abc import Sequence

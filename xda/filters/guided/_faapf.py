@@ -106,6 +106,13 @@ class FAAPF(GuidedFilter):
 
         DDIM, two GMRES iterations of plain MMPS, Dirac weights, and an effective sample size of 50
         in every 256 members. `changes` replace any of these.
+
+        The weights and the sampler are those of the paper's text. The effective size, the
+        systematic resampling and the number of iterations are from its authors' code. Their GenCast
+        run is `FAAPF.paper(32, sampler="adams-bashforth", solver="bicgstab")`. The printed search
+        for α does not end if the untempered weights already count enough members, so those are left
+        as they are. MMPS includes the covariance of the noise, as the main text does and the
+        appendix does not.
         """
         recipe: dict[str, Any] = {"guidance": "mmps", "sampler": "ddim", "iterations": 2}
         recipe |= {"weights": "dirac", "ess": 50 / 256, "ancestors": "resample"}

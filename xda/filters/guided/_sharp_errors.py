@@ -1,4 +1,9 @@
-"""Allowances for a model whose errors are sharp, as in turbulence: far from Gaussian."""
+"""Allowances for a model whose errors are sharp, as in turbulence: far from Gaussian.
+
+Such errors have heavy tails. A Gaussian update trusts them too much, and takes spread from the
+members without taking error from their mean, so sparse reports get a lower power and a shorter
+radius. With dense reports the opposite happens, and the draws leave too much spread.
+"""
 
 import torch
 from torch import Tensor

@@ -31,6 +31,9 @@ class LETKF(KalmanFilter):
     become X √((N − 1) A⁻¹), and the mean moves by X A⁻¹ Yᵀ R⁻¹ (y − ȳ). A setting that you leave
     out is learnt from the reports, as the run goes: see `Learner`.
 
+    On the sphere a bare radius is in degrees, and a report reaches twice as far as the radius. What
+    has no position, or no known height, is not tapered.
+
     Args:
         radius: the Gaspari-Cohn half-width: "500 km", or a number in the coordinate's own units.
         vertical: the half-width in log pressure (or in 7.5 km of height, or else in the vertical

@@ -69,6 +69,9 @@ class Learner:
     inflation λ and the factors q and r follow the likelihood's gradient (Dee, 1995). A setting that
     is given here is kept, and None is learnt.
 
+    A station's constant bias cannot be told from the model's, so only part of it counts as the
+    station's error.
+
     Args:
         radius: see `LETKF`.
         vertical: likewise. `math.inf` does not localise.

@@ -18,6 +18,10 @@ class EnFF(AnalysisFilter):
     u is the mean velocity of the straight paths from analyses to forecasts that pass near it.
     Variables with units are first centred and divided by the forecast's spread.
 
+    The sign of the guidance is reversed from that in Savary, Rozet and Louppe (2026), which points
+    away from the observation. A step that would overshoot the observation is shortened. No report
+    is spread to its neighbours.
+
     Args:
         steps: Euler steps.
         strength: λ, the weight of the likelihood. It needs tuning for each system.

@@ -22,6 +22,9 @@ class EnSF(AnalysisFilter):
     forecast at t = 1, on the score of the forecast members plus (1 − t) ∇ log p(y | z). Variables
     with units are first centred and divided by the forecast's spread.
 
+    The schedule does not end in pure noise, which is why the forecast is the start. A step that
+    would overshoot the observation is shortened. No report is spread to its neighbours.
+
     Args:
         steps: Euler-Maruyama steps; by default 250, or 100 with the costlier mixture.
         alpha: α at t = 1.

@@ -1,4 +1,9 @@
-"""The icosahedral mesh, its edges to and from a grid, and blocks for sparse attention."""
+"""The icosahedral mesh, its edges to and from a grid, and blocks for sparse attention.
+
+A grid point that lies exactly on a mesh edge belongs to several faces (408 points at 1°). The
+official code lets rounding choose. We take the face to the north-east, and the tests give the
+official network that same choice. Its effect with trained weights is unmeasured.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
