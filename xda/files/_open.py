@@ -33,6 +33,11 @@ def open_ensemble(paths: Paths) -> xr.Dataset:
     In GRIB, the control and the perturbed members are joined. Where one name occurs on several
     kinds of level, the pressure levels keep it and the others get a suffix, as in `t_tropopause`.
 
+    A variable is NaN on levels that it lacks. Of several sums in GRIB that end together, the
+    shortest is read, and the attribute `GRIB_stepRange` lists the periods. Each variable gets the
+    units of the first file. WRF's buckets are poured back, so that `RAINNC` is the total. With
+    NEMO's files of u and v, those grids' names get `_u` and `_v`.
+
     Args:
         paths: a path, a pattern whose files are taken in sorted order, or a list of these.
 

@@ -38,6 +38,10 @@ def write_ensemble(
     fields that the run did not step, since those are of another time. Where the prior was a single
     state, each member gets a copy of its own, with `_member000` and so on before the suffix.
 
+    Packed integers are packed anew where the analysis outgrows them, GRIB gets 24 bits a value, and
+    WRF's sums are split into buckets again. A GRIB sum that was not read, because a shorter one
+    ends with it, is left out once that shorter one is written.
+
     Args:
         posterior: what `assimilate` or `forecast` made of those files.
         folder: made if need be. It must not be the originals' own.

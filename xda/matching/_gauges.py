@@ -1,4 +1,8 @@
-"""Reports of sums and means whose periods are shorter than the state's, or are not stated."""
+"""Reports of sums and means whose periods are shorter than the state's, or are not stated.
+
+Of the short reports that fill a period, the last is used with their total and the root of their
+summed squared errors, and the others have the fate "averaged". If one is missing, none is used.
+"""
 
 import re
 

@@ -1,4 +1,9 @@
-"""Which step each report belongs to, and how it weighs that step's state and earlier ones."""
+"""Which step each report belongs to, and how it weighs that step's state and earlier ones.
+
+A report at the share s of a step is compared with (1 − s) h(x₋₁) + s h(x). A window would lose most
+of the floats that surface once in ten days, so a platform's lone report is compared in that way
+too. A report that spans steps also tells of the earlier ones, which only a smoother shows.
+"""
 
 import re
 from dataclasses import dataclass

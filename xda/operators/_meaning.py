@@ -1,4 +1,9 @@
-"""What a report says that it is, and whether a state's variable of the same name is that too."""
+"""What a report says that it is, and whether a state's variable of the same name is that too.
+
+A one-letter name such as `t` or `u` is never taken for a quantity near the surface: in a SYNOP
+file, `u` is the humidity. A level in a name, as in `t850`, and a maximum or a minimum must be the
+same on both sides.
+"""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""What a report measures, as a function of the state's variables at the report's place."""
+"""What a report measures, as a function of the state's variables at the report's place.
+
+A station Δz above the ground is 6.5 K/km × Δz colder, and its pressure is that at the ground times
+(1 − 6.5 K/km × Δz / T)^5.256. Sea-level pressure and relative humidity are not moved.
+"""
 
 import itertools
 from dataclasses import replace

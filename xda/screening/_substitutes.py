@@ -1,4 +1,10 @@
-"""Reports whose errors are not Gaussian, as the Gaussian ones that act on the forecast alike."""
+"""Reports whose errors are not Gaussian, as the Gaussian ones that act on the forecast alike.
+
+They are found by expectation propagation, given the neighbouring reports. The bootstrap filter
+weighs by the law itself, and FA-APF matches again for each member at each noise level. No factor is
+learnt for such an error, and the other reports do not cross-check it. The background check allows
+for its tails, and never rejects a yes or a no.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace

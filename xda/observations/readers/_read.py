@@ -61,6 +61,10 @@ def read_observations(
     file. Where it is ambiguous, the error names the argument that settles it. IODA, DART's obs_seq,
     BUFR, ISD, GHCN, NDBC, Argo and GHRSST files bring their own units, flags and standard names.
 
+    A file may mix kinds of level. `level_kind` is then "pressure" (in Pa), "height" or "depth" (in
+    metres), "sea pressure" (in dbar), "surface", "model level" or "scale height". Units may stand
+    in a column such as `t_units`, or end a title, as in `temp_f` or `wind_speed_kt`.
+
     Args:
         source: a path, a glob pattern, a DataFrame, a Dataset, or a list of these.
         stations: positions that the reports lack: a file or DataFrame with id, longitude and

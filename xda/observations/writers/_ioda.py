@@ -1,4 +1,8 @@
-"""Reports as JEDI's IODA."""
+"""Reports as JEDI's IODA.
+
+A quantity gets JEDI's name. Variables that would share one keep their own, as do sums and means. A
+sea pressure is written both as `depth` in metres and as `waterPressure` in Pa.
+"""
 
 import re
 from collections.abc import Hashable

@@ -1,4 +1,8 @@
-"""Reports as CF's point features."""
+"""Reports as CF's point features.
+
+A variable whose name the format cannot hold, or that would clash with another's, is stored under a
+free one. Its attribute `xda_name` brings its own name back.
+"""
 
 from collections.abc import Hashable
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""Reports as one of DART's observation sequences."""
+"""Reports as one of DART's observation sequences.
+
+The format has no place for station ids or periods, and we write none of the further lines of types
+such as radio occultations. A report without an error is flagged, so that DART does not use it.
+"""
 
 from pathlib import Path
 

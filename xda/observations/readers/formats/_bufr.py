@@ -1,4 +1,9 @@
-"""WMO's BUFR: surface reports and soundings, through pdbufr."""
+"""WMO's BUFR: surface reports and soundings, through pdbufr.
+
+A land station's thermometer outside its screen is a variable of its own, such as
+`airTemperatureAt5cm`. Rain is read where its key names the period. Soundings keep the balloon's
+drift. Quality information is not read.
+"""
 
 import re
 import warnings

@@ -1,4 +1,8 @@
-"""JEDI's IODA: NetCDF with a group for each of values, errors, flags and labels."""
+"""JEDI's IODA: NetCDF with a group for each of values, errors, flags and labels.
+
+Each channel is a variable, such as `brightnessTemperature_7`. Pressures and heights are levels,
+unless the whole file is of stations on the ground.
+"""
 
 from pathlib import Path
 from typing import Any, NamedTuple

@@ -1,4 +1,8 @@
-"""DART's observation sequences, in their text form."""
+"""DART's observation sequences, in their text form.
+
+The copy named `observation` is read, with a variable for each type. Reports of an element of the
+state vector are the variable `STATE_ELEMENT`, with that element as their station.
+"""
 
 import re
 from pathlib import Path

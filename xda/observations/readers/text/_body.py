@@ -1,4 +1,10 @@
-"""The lines below a table's header: which are its rows, and what the others are."""
+"""The lines below a table's header: which are its rows, and what the others are.
+
+A line that looks like a report and cannot be read is never dropped in silence. One with more cells
+than the header, or a second header with other columns, has the file refused. One without a time or
+a variable, with totals, or that seems cut is left out with a warning. A line that starts with `#`
+is a comment, unless it is a whole row, as for a station named `#2`.
+"""
 
 import logging
 import re
