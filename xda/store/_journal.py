@@ -10,6 +10,8 @@ and is written once all that it names is on disk, so it counts whole or not at a
 A step's larger details lie in `details-<n>.bin`, and are read only when they are needed.
 `particles-<k>.bin` holds the members after k steps, and `particles-<k>.<j>.bin` the j-th array of
 their hidden state. They are kept for every step that the run may go back to.
+
+`reports.safetensors` holds the reports of those steps, and any of steps still to come.
 """
 
 import json

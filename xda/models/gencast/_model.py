@@ -1,9 +1,7 @@
 """GenCast as a model.
 
-A sea surface temperature that is filled over land, as in HRES analyses, is masked where
-`land_sea_mask` exceeds 0.5, since GenCast was trained without values there. A result carries its
-members' own previous frame in the coordinates `xda_past1_*`, as resampling and updates have changed
-that frame.
+A result carries its members' own previous frame in the coordinates `xda_past1_*`, as resampling and
+updates have changed that frame.
 """
 
 import copy
