@@ -101,6 +101,27 @@ def test_the_moments_hold_for_precise_and_for_weak_reports(scale, gap, dof, side
     assert float(tilted.variance.sqrt()) == pytest.approx(std, rel=0.03)
 
 
+@pytest.mark.parametrize("share", [1e-4, 1e-3, 0.01, 0.05, 0.3])
+@pytest.mark.parametrize(
+    ("value", "floor", "spread"), [(1e5, 100, 900), (280, 0.1, 5), (9, 0.1, 2)]
+)
+def test_the_moments_hold_for_a_relative_error_of_a_value_far_from_zero(
+    share, value, floor, spread
+):
+    t = np.linspace(-12, 12, 40_001)
+    h = value + spread * (t + 0.7)
+    weights = stats.norm.pdf(t) * stats.norm.pdf(value, h, np.hypot(floor, share * h))
+    mean = np.average(t, weights=weights)
+    std = np.average((t - mean) ** 2, weights=weights) ** 0.5
+
+    fields = torch.tensor([value, floor, share, np.inf, 0, 0], dtype=torch.float64)[:, None]
+    one = torch.ones(1, 1, dtype=torch.float64)
+    curve = Curve.straight(0.7 * spread * one, spread * one)
+    tilted = Pieces(Likelihood(*fields), curve).tilted(0 * one, one)
+    assert float(tilted.mean) == pytest.approx(mean, abs=0.02 * std)
+    assert float(tilted.variance.sqrt()) == pytest.approx(std, rel=0.03)
+
+
 @pytest.mark.parametrize(
     "law", [StudentT(1), Relative(0.1, 1), Censored(1, above=5), Exceeds(5)], ids=repr
 )

@@ -17,6 +17,7 @@ _FAR = 300.0  # standard deviations, at which the pieces end
 _STRAIGHT = (-6.0, -2.0, 2.0, 6.0)  # the knots of a straight curve
 _INNER = math.sqrt(0.6)  # Gauss's points, at which a parabola meets the logarithm
 _NARROWEST = 1e-9
+_OVERSHOOT = 1.0  # by which a parabola may rise above the logarithm that it follows
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +92,22 @@ class Pieces:
         left, level, right = (
             likelihood(curve(self.middle + side * reach).mT).mT for side in (-1, 0, 1)
         )
+        slope = (right - left) / (2 * reach)
+        bend = (2 * level - left - right) / reach**2
+
+        # In a long piece far from a report, a parabola can rise to a peak that the likelihood lacks.
+        # The chord between its ends then takes its place.
+        at_ends = likelihood(curve(ends).mT).mT
+        first = at_ends[..., :-1]
+        last = at_ends[..., 1:]
+        top = torch.where(bend > 0, slope.abs() / bend, math.inf).minimum(self.half)
+        peak = level + slope.abs() * top - bend * top**2 / 2
+        highest = torch.stack([first, left, level, right, last]).amax(0)
+        false = peak > highest + _OVERSHOOT
         empty = self.half == _NARROWEST
-        self.level = level.masked_fill(empty, -math.inf)
-        self.slope = ((right - left) / (2 * reach)).masked_fill(empty, 0)
-        self.bend = ((2 * level - left - right) / reach**2).masked_fill(empty, 0)
+        self.level = level.where(~false, (first + last) / 2).masked_fill(empty, -math.inf)
+        self.slope = slope.where(~false, (last - first) / (2 * self.half)).masked_fill(empty, 0)
+        self.bend = bend.masked_fill(false | empty, 0)
 
     def tilted(self, mean: Tensor, variance: Tensor) -> Tilted:
         """The moments with a Gaussian in t that has this `mean` and `variance` (member, report)."""
