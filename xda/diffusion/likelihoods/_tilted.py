@@ -95,8 +95,8 @@ class Pieces:
         slope = (right - left) / (2 * reach)
         bend = (2 * level - left - right) / reach**2
 
-        # In a long piece far from a report, a parabola can rise to a peak that the likelihood lacks.
-        # The chord between its ends then takes its place.
+        # In a long piece far from a report, a parabola can rise to a false peak. The chord between
+        # the piece's ends then takes its place.
         at_ends = likelihood(curve(ends).mT).mT
         first = at_ends[..., :-1]
         last = at_ends[..., 1:]
