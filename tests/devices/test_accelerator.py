@@ -10,6 +10,7 @@ import pytest
 import torch
 import xarray as xr
 from accelerator import NAME, accelerator, any_device
+from fields import as_rain, gauges, labelled, normal
 from helpers import FILTERS, HOUR, T0, Linear, globe, moment_errors, reports, still
 
 import xda
@@ -79,6 +80,36 @@ def test_every_fit(options, monkeypatch):
         start, method = xda.ensemble(past.isel(time=0), 4), FAAPF(steps=2)
         found = xda.assimilate(start, observed(), model, method=method, seed=0, device=device)
         return found.drop_vars("radius")  # in km, so that the tolerance is not for it
+
+    agree(run, 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.device
+@pytest.mark.parametrize(
+    ("kind", "use"),
+    [("gaussian", "tiles"), ("diffusion", "tiles"), ("gaussian", "local"), ("diffusion", "model")],
+)
+def test_every_prior_and_a_model_of_tiles(kind, use, monkeypatch):
+    settings = {"has_bfloat16": lambda device: False, "_TILE": 8, "_BATCH": (2, 2)}
+    for name, value in settings.items():
+        monkeypatch.setattr(f"xda.emulators.priors._fit.{name}", value)
+    monkeypatch.setattr("xda.emulators.priors._tile_training._VALIDATED", 1)
+    archive = as_rain(normal(30, 8, 12)).assign(guess=labelled(normal(30, 8, 12)).t)
+    obs = xda.Observations(gauges([2, 5], [3, 9], [2, 0], "tp", "mm"), error=0.3, period="1h")
+    network = {"steps": 1, "width": 4} if kind == "diffusion" else {}
+
+    def run(device):
+        options = {"seed": 0, "device": device}
+        if use == "model":
+            model = xda.fit(archive[["tp"]], tiled=True, **network, **options)
+            start = xda.ensemble(archive[["tp"]].isel(time=0), 4)
+            start["time"] = start.time - HOUR
+            return xda.assimilate(start, obs, model, method=FAAPF(steps=2), **options).tp
+        form = {"given": "guess", "homogeneous": use == "tiles"}
+        prior = xda.fit_prior(archive, "time", kind=kind, **form, **network, **options)
+        method = xda.filters.Reconstruction(steps=2)
+        return xda.reconstruct(obs, prior, 2, given=archive.guess, method=method, **options).tp
 
     agree(run, 0.05)
 
