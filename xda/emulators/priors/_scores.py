@@ -10,6 +10,8 @@ from xda.bridge import Layout
 from xda.emulators.fitting._anamorphosis import Anamorphosis
 from xda.emulators.fitting._anamorphosis_fit import fit_anamorphosis
 
+_PLAUSIBLE = 10  # standard deviations
+
 
 class Scores(nn.Module):
     """x = link(centre + scale · u), alike at every point, where u has mean 0 and variance 1.
@@ -46,6 +48,14 @@ class Scores(nn.Module):
                 thresholds = self.link.thresholds[side]
                 ends[side] = self.link.spread_over(thresholds, len(self.centre), end)
         return torch.stack(ends).float()
+
+    @property
+    def plausible(self) -> tuple[Tensor, Tensor]:
+        """The centre and half-width of the likely x. A bounded channel may have any value."""
+        width = _PLAUSIBLE * self.scale
+        if self.link is not None:
+            width[self.link.channels] = np.inf
+        return self.centre, width
 
 
 def fit_scores(states: np.ndarray, layout: Layout, bounds: Mapping[str, object] | None) -> Scores:

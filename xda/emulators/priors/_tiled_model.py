@@ -45,6 +45,7 @@ class TiledModel(Model):
             bounds=traits.bounds,
             tails=traits.tails,
             solver_iterations=traits.solver_iterations,
+            climate_range=parts.scores.plausible,
         )
 
     def adapt(self, ds: xr.Dataset) -> Self:
