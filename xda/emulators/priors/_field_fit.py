@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from xda.diffusion import Covariance, batches, evenly, fit_covariance
@@ -19,6 +20,8 @@ _FORMS = HOMOGENEOUS, "local mean", _LOCAL  # each more particular than the last
 _CLEAR = 0.05  # the share by which a more particular form must lower the held-out error
 _LEVELS = 0.1, 0.3, 1.0, 3.0, 10.0, 100.0  # of noise, at which that error is measured
 _JUDGED = 500_000  # values on which it is
+_MARGIN = 3  # cells beside a gap, on which it is not
+_MOST_LEFT_OUT = 0.9  # of all cells, for the sake of gaps
 _ROUNDS = 3  # of drawing the hidden values and fitting again
 _AT_ONCE = 1_000_000  # values that are drawn together
 _NUMBERS = 2_000_000  # in a local covariance
@@ -98,12 +101,21 @@ def _error(field: GaussianField, data: Snapshots) -> float:
     """The mean logarithm of the squared error with which a field removes noise."""
     z = data.errors(field)
     noise = torch.randn(z.shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    # A gap is taken as the mean, which would mislead the field around it.
+    near = _widened(z.isnan())
+    judged = z.masked_fill(near, math.nan) if near.float().mean() < _MOST_LEFT_OUT else z
     logs = []
     for sigma in torch.tensor(_LEVELS, device="cpu"):
         noisy = z.nan_to_num() + sigma * noise / field.scale.clamp(min=0.1)
         estimate = denoised(data.covariance(field), noisy, (sigma / field.scale.mean())[None])
-        logs.append(math.log(((estimate - z) * field.scale).square().nanmean()))
+        logs.append(math.log(((estimate - judged) * field.scale).square().nanmean()))
     return float(np.mean(logs))
+
+
+def _widened(gaps: Tensor) -> Tensor:
+    """Gaps (snapshot, channel, *grid), and the cells within `_MARGIN` of them."""
+    pool = F.max_pool2d if gaps.ndim == 4 else F.max_pool1d
+    return pool(gaps.float(), 2 * _MARGIN + 1, 1, _MARGIN) > 0
 
 
 def fit_field(data: Snapshots, form: str, isotropic: bool) -> GaussianField:
@@ -181,7 +193,11 @@ def _kernels(z: np.ndarray, isotropic: bool) -> Kernels:
     rows = np.nan_to_num(rows).astype(float)
     variances, rotation = np.linalg.eigh(rows @ rows.T / (known @ known.T).clip(1))
     components = np.einsum("cm,nc...->nm...", rotation.astype(np.float32), np.nan_to_num(z))
-    components = np.where(np.isnan(z).all(1, keepdims=True), np.nan, components)
+    # Where one channel is missing, the others would leak into every component.
+    gaps = np.isnan(z).any(1, keepdims=True)
+    if gaps.mean() > _MOST_LEFT_OUT:
+        gaps = np.isnan(z).all(1, keepdims=True)
+    components = np.where(gaps, np.nan, components)
     lags = lags_of(z.shape[2:])
     kernels = fit_kernels(variograms(components, lags), lags, variances.clip(1e-6), isotropic)
     return replace(kernels, rotation=rotation)
