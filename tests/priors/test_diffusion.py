@@ -110,3 +110,25 @@ def test_showers_on_a_large_grid_are_learnt_on_tiles_and_cycled():
     assert abs(tp[:, 5, 10] - 3).max() < 0.4 and tp.min() == 0
     with pytest.raises(ValueError, match="tiled=True takes no 'horizon'"):
         xda.fit(history, tiled=True, horizon=2)
+
+
+def test_a_mask_leaves_the_forecast_of_a_model_of_tiles_unbiased():
+    history = labelled(280 + persisting(300, 16)).where(lambda ds: ds.x + ds.y > 8)
+    model = xda.fit(history, "linear", tiled=True)
+    start = history.isel(time=0)
+    after = xda.forecast(xda.ensemble(start, 200), model, steps=1, seed=0).t[0].mean("member")
+    np.testing.assert_allclose(after, 280 + 0.8 * (start.t - 280), atol=0.3)
+    with pytest.raises(ValueError, match="extrapolate=True"):
+        xda.forecast(xda.ensemble(start - 273, 2), model, steps=1)
+
+
+def test_a_checkpoint_serves_only_the_same_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr(_fit, "_BATCH", (2, 2))
+    archive = labelled(normal(30, 8, 8)).assign(guess=labelled(normal(30, 8, 8, seed=1)).t)
+    options = {"given": "guess", "steps": 2, "width": 4, "checkpoint": tmp_path, "symmetric": True}
+    first, again = (xda.fit_prior(archive, "time", **options) for _ in range(2))
+    assert first.weights_checksum() == again.weights_checksum()
+    with pytest.raises(ValueError, match="other symmetric"):
+        xda.fit_prior(archive, "time", **options | {"symmetric": False})
+    with pytest.raises(ValueError, match="other archive"):
+        xda.fit_prior(archive.assign(guess=-archive.guess), "time", **options)

@@ -179,7 +179,7 @@ def test_a_bad_archive_is_refused(change, message):
 
 
 def test_misuse_is_refused(rain):
-    with pytest.raises(ValueError, match="spacing of 1 km along 'y', and like has 2 km"):
+    with pytest.raises(ValueError, match="spacing of 1 km along 'y', and this grid has 2 km"):
         xda.reconstruct(None, rain, like=xr.Dataset(coords=grid(16, 16, 2.0)))
     metres = {k: (k, 1000.0 * np.arange(9), {"units": "m"}) for k in "yx"}
     assert xda.reconstruct(None, rain, 2, like=xr.Dataset(coords=metres)).tp.shape == (2, 9, 9)

@@ -25,6 +25,11 @@ from xda.support import DivergenceError, limited, listing
 if TYPE_CHECKING:
     from distributed import Client
 
+_PRIORS_PERIOD = (
+    ". A prior's period is that of its archive's time bounds, or else the spacing of its times: if "
+    "that is wrong, fit it to an archive with bounds"
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -121,8 +126,8 @@ def _with_reports(
     if table is not None:
         config.match(table)
         if not done:
-            check_matched(table, config.steps, config.model, options.until)
-        check_usable(table)
+            check_matched(table, config.steps, config.source, options.until)
+        check_usable(table, _PRIORS_PERIOD if config.prior and config.prior.period else "")
         if config.prior is not None and table.frames_back:
             raise ValueError(
                 "some reports span several of the times, which a prior draws each on its own: "

@@ -17,7 +17,7 @@ from xda.driver._run import as_quality_control, configure, with_errors
 from xda.emulators import load_model
 from xda.files import opened
 from xda.filters import Learnt, Plan, Reconstruction
-from xda.models import Forcings, Prior, as_forcings, template_like
+from xda.models import Given, Prior, as_forcings, template_like
 from xda.observations import Observations, QualityControl
 from xda.support import limited, listing, whole
 
@@ -54,6 +54,7 @@ def reconstruct(
         like: anything on the grid of the result, which must have the prior's spacing. By default
             that is the grid of `given`, or else the prior's own.
         given: the variables that the prior was fitted with as given, at each time or without one.
+            If they have members, each draw takes the next of those.
         times: those of the result, each of which takes the reports within its window. By default
             they are the reports' own, or else those of `given`.
         method: fixes settings of the guidance, or is the `Plan` of an earlier call, which spares
@@ -71,7 +72,7 @@ def reconstruct(
         (1, 32, 40)
     """
     prior = _as_prior(prior)
-    given = None if given is None else as_forcings(opened(given))
+    given = None if given is None else as_forcings(opened(given), "given")
     prior, state, given = _on_grid(prior, like, given)
     sets = [] if obs is None else with_errors(obs, state, error, may_lack=False)
     ds = _placeholder(state, prior, limited("members", whole("members", members)))
@@ -81,10 +82,7 @@ def reconstruct(
     config = configure(initial, seed, device, batch_size, None)
     config = replace(config, prior=prior, limits=initial.limits(None, stepped=True))
     if given is not None:
-        traits = prior.traits
-        names = traits.forcings
-        known = Forcings(given, traits.layout.template, names, traits.time_step, initial.labels)
-        config = replace(config, forcings=known)
+        config = replace(config, forcings=Given(given, prior.traits, initial.labels))
     request = PlanRequest(None)
     if sets:
         chosen, request = choose_filter(method or Reconstruction(), ds, config)
@@ -149,7 +147,8 @@ def _on_grid(
             known = known.assign({name: source[name] for name in lacking if name in source})
     lacking = [name for name in names if not cf.match_variable(name, known.data_vars)]
     if lacking:
-        raise ValueError(f"the prior needs {listing(lacking)}: pass that in given=")
+        has = "" if given is None else f", which has only {listing(given.data_vars)}"
+        raise ValueError(f"the prior needs {listing(lacking)}: pass that in given={has}")
     varying = set(names) - set(prior.constant)
     return prior, state.drop_vars(varying, errors="ignore"), known
 
@@ -166,9 +165,20 @@ def _times(times: Any, sets: list[Observations], given: xr.Dataset | None) -> np
     """Those of the result, in order; None if nothing has a time."""
     if times is not None:
         values = np.atleast_1d(times)
-        return np.unique(values.astype("M8[ns]") if values.dtype.kind in "US" else values)
+        if not values.size:
+            raise ValueError("times is empty")
+        try:
+            return np.unique(values.astype("M8[ns]") if values.dtype.kind in "US" else values)
+        except ValueError:
+            raise ValueError(f"times must be such as '2024-06-01 12:00', not {times!r}") from None
+    reported = _times_of([obs.values for obs in sets])
+    return _times_of([given]) if reported is None and given is not None else reported
+
+
+def _times_of(datasets: list[xr.Dataset]) -> np.ndarray | None:
+    """All that they hold, in order. That of a period is its end."""
     stamps = []
-    for ds in [obs.values for obs in sets] or ([] if given is None else [given]):
+    for ds in datasets:
         bounds = cf.time_bounds(ds)
         time = cf.time_variable(ds) if bounds is None else bounds.max(bounds.dims[-1:])
         if time is not None:
@@ -205,4 +215,5 @@ def _at_times(ds: xr.Dataset, times: np.ndarray | None, period: float | None) ->
     starts = cf.shifted(times[0], ends - ends[0] - period)
     ds = ds.assign_coords(time_bnds=(("time", "bnds"), np.stack([starts, times], 1)))
     ds.variables["time"].attrs["bounds"] = "time_bnds"
+    ds.variables["time"].encoding["units"] = "seconds since 1970-01-01"  # which the bounds share
     return ds

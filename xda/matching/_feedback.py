@@ -75,12 +75,12 @@ def causes_of(table: ObsTable, fate: Fate) -> list[str]:
     return [cause for cause, its_fate in table.causes.items() if its_fate == fate][:_MOST_CAUSES]
 
 
-def check_usable(table: ObsTable) -> None:
-    """Raise if periods or quantities are why no report is left."""
+def check_usable(table: ObsTable, on_periods: str = "") -> None:
+    """Raise if periods or quantities are why no report is left, with any advice `on_periods`."""
     if (table.fate == Fate.USED).any():
         return
     if causes := causes_of(table, Fate.WRONG_PERIOD):
-        raise ValueError("; ".join(causes))
+        raise ValueError("; ".join(causes) + on_periods)
     if len(table.fate) and (table.fate == Fate.NOT_IN_STATE).all():
         causes = causes_of(table, Fate.NOT_IN_STATE) or ["the calibration knows none of them"]
         raise ValueError(f"no report can be compared with the state: {'; '.join(causes)}")

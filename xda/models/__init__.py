@@ -6,9 +6,9 @@ import xda
 from xda.diffusion import Noise, Transition
 from xda.models._base import Context, FixedError, Model, StepLength, StepTime, draw
 from xda.models._dynamics import COPIED, Dynamics, check_climate_range
-from xda.models._forcings import Forcings, as_forcings
+from xda.models._forcings import Forcings, Given, as_forcings
 from xda.models._parameters import Parameter, WithParameters
-from xda.models._prior import Prior, oriented, template_like
+from xda.models._prior import Prior, oriented, template_like, with_values
 from xda.models._traits import Traits
 from xda.models.adapters._denoiser import from_denoiser
 from xda.models.adapters._diffusers import from_diffusers

@@ -7,14 +7,15 @@ import numpy as np
 import xarray as xr
 
 from xda import cf
+from xda.models._traits import Traits
 from xda.support import listing
 
 
-def as_forcings(given: Any) -> xr.Dataset:
+def as_forcings(given: Any, what: str = "forcings") -> xr.Dataset:
     """A Dataset, a named DataArray or a mapping of those and of numbers, as a Dataset."""
     if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
         given = xr.Dataset(dict(given))
-    return cf.dequantified(cf.as_dataset(given, "forcings"))
+    return cf.dequantified(cf.as_dataset(given, what))
 
 
 class Forcings:
@@ -22,6 +23,9 @@ class Forcings:
 
     One that lacks a dimension is the same all along it. One with members is matched to `members`.
     """
+
+    noun = "forcing"  # these two are for messages
+    occasion = "a step starts"
 
     def __init__(
         self,
@@ -34,7 +38,9 @@ class Forcings:
         matches = {name: cf.match_variable(name, given.data_vars) for name in names}
         missing = [name for name, match in matches.items() if match is None]
         if missing:
-            raise ValueError(f"the forcings lack {listing(missing)}; they have {listing(given)}")
+            raise ValueError(
+                f"the {self.noun}s lack {listing(missing)}; they have {listing(given)}"
+            )
         used_dims = {dim for match in matches.values() for dim in given[match].dims}
         self._time = cf.find_time(given)
         self._step = step
@@ -50,7 +56,7 @@ class Forcings:
         for name, match in matches.items():
             array = given[match]
             like = template[name]
-            what = f"the forcing {match!r}"
+            what = f"the {self.noun} {match!r}"
             absent = [d for d in like.dims if cf.match_dim(d, like, array) is None]
             skip = [d for d in (dim, self._member, *absent) if d]
             self._variables[name] = cf.conform(array, like, what, skip).variable
@@ -61,9 +67,9 @@ class Forcings:
         if self._time is None:
             return np.zeros(len(times), int)
         calendar = cf.calendar_of(times)
-        have = cf.to_number(self._time.values, calendar, "the forcings")
+        have = cf.to_number(self._time.values, calendar, f"the {self.noun}s")
         if np.unique(have).size < have.size:
-            raise ValueError("the forcings hold one time twice: use drop_duplicates first")
+            raise ValueError(f"the {self.noun}s hold one time twice: use drop_duplicates first")
         months = self._step.clock(self._time.values, calendar)
         if self._step.months and np.unique(months).size == months.size:  # wherever labels lie
             return cf.match_times(months, self._step.clock(times), calendar)
@@ -97,9 +103,9 @@ class Forcings:
             assert self._time is not None
             ends = self._time.values[np.argsort(cf.to_number(self._time.values))[[0, -1]]]
             raise ValueError(
-                f"the forcings lack {cf.show(starts[frames.argmin()])}, at which a step starts; "
-                f"they run from {' to '.join(map(cf.show, ends))}. Interpolate them to the steps' "
-                "times, or drop their time coordinate to hold them fixed"
+                f"the {self.noun}s lack {cf.show(starts[frames.argmin()])}, at which "
+                f"{self.occasion}; they run from {' to '.join(map(cf.show, ends))}. Interpolate "
+                "them to those times, or drop their time coordinate to hold them fixed"
             )
         for k in np.sort(np.unique(frames, return_index=True)[1]):
             for name, values in self.read(frames[k : k + 1]).items():
@@ -107,7 +113,30 @@ class Forcings:
                 needed = self.template[name].notnull().values
                 missing = (holes & needed).any() if masked else holes.all()
                 if missing:
-                    raise ValueError(f"the forcing {name!r} is missing at {cf.show(starts[k])}")
+                    when = "" if starts[k] is None else f" at {cf.show(starts[k])}"
+                    raise ValueError(
+                        f"the {self.noun} {name!r} is missing{when}, in {holes.mean():.1%} of its "
+                        "cells: fill those in"
+                    )
+
+
+class Given(Forcings):
+    """The variables that a prior is given. Their members go to the result's in order."""
+
+    noun = "given variable"
+    occasion = "members are drawn"
+
+    def __init__(self, given: xr.Dataset, traits: Traits, members: xr.DataArray) -> None:
+        dim = cf.find_member(given)
+        if dim and given.sizes[dim] > 1:
+            if given.sizes[dim] < len(members):
+                raise ValueError(
+                    f"given has {given.sizes[dim]} members, too few for members={len(members)}: "
+                    "draw fewer, or repeat them"
+                )
+            given = given.isel({dim: slice(len(members))}).assign_coords({dim: members.values})
+        template = traits.layout.template
+        super().__init__(given, template, traits.forcings, traits.time_step, members)
 
 
 def _of_members(given: xr.Dataset, dim: str, members: xr.DataArray) -> xr.Dataset:

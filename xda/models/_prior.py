@@ -67,6 +67,8 @@ class Prior(Model):
 
     def __repr__(self) -> str:
         lines = super().__repr__().replace("\n  forcings:", "\n  given:").split("\n")
+        if self.period is not None:
+            lines.append(f"  period: {cf.show_duration(self.period, True)}")
         return "\n".join(line for line in lines if not line.startswith("  step:"))
 
 
@@ -75,6 +77,16 @@ def oriented(template: xr.Dataset, layout: Layout) -> xr.Dataset:
     axes = zip(cf.find_grid(template).axes, layout.grid.axes, strict=False)
     opposed = [new.dim for new, old in axes if _rise(new.values) * _rise(old.values) < 0]
     return template.isel(dict.fromkeys(opposed, slice(None, None, -1)))
+
+
+def with_values(template: xr.Dataset, layout: Layout, names: Iterable[str]) -> xr.Dataset | None:
+    """`template` with the values of `layout`'s variables, if its grid is a part of theirs."""
+    try:
+        parts = {k: cf.conform(layout.template[k], template[k], "the prior") for k in names}
+    except ValueError:
+        return None
+    values = {k: part.transpose(*template[k].dims).values for k, part in parts.items()}
+    return template.assign({k: template[k].copy(data=values[k]) for k in values})
 
 
 def _rise(values: np.ndarray) -> float:
@@ -146,9 +158,9 @@ def _check_spacing(layout: Layout, like: xr.Dataset, grid: cf.Grid, dims: dict[s
             same = not abs(factor * spacing / wanted - 1) > _SAME_SPACING
         if not same:
             raise ValueError(
-                f"the prior knows fields with a spacing of {wanted:.3g} {units} along {old!r}, and "
-                f"like has {spacing:.3g} {its_units}: take a grid of the same spacing, or fit the "
-                "prior to an archive that was coarsened to this one"
+                f"the fit was to fields with a spacing of {wanted:.3g} {units} along {old!r}, and "
+                f"this grid has {spacing:.3g} {its_units}: take a grid of the same spacing, or fit "
+                "again to fields that were coarsened to this one"
             )
 
 

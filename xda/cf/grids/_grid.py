@@ -103,9 +103,11 @@ class Grid:
             return tuple(a.dim for a in self.axes if a.closed and _in_order(a))
         closed = []
         for dim, points in zip(self.dims, (self.vectors, self.vectors.swapaxes(0, 1)), strict=True):
+            if len(points) <= 3:
+                continue
             seam = np.linalg.norm(points[0] - points[-1], axis=-1)
             step = np.linalg.norm(points[0] - points[1], axis=-1)
-            if len(points) > 3 and np.nanmedian(seam) < _SEAM * np.nanmedian(step):
+            if np.nanmedian(seam) < _SEAM * np.nanmedian(step):
                 closed.append(dim)
         return tuple(closed)
 

@@ -15,6 +15,8 @@ FEWEST = 8  # snapshots
 _FEWEST_VALUES = 200  # of each variable, that differ from its commonest one
 _BLOCKS = 30  # of neighbouring snapshots, which are held out together as they may be alike
 _HELD_OUT = 10  # one in this many blocks
+# Seconds. Times with a shorter divisor are irregular, and longer periods may differ, as pentads do.
+_DIVISORS = 300, 5 * 86_400
 _SNAPSHOT = "xda_snapshot"
 
 
@@ -62,6 +64,9 @@ class Archive:
         """Take a place that lacks a given value as a gap, and raise if too little is left."""
         if np.isinf(self.values).any() or np.isinf(self.given).any():
             raise ValueError("the archive holds infinite values: mask them as NaN")
+        for name, field in self.given_layout.fields.items() if self.given_layout else ():
+            if np.isnan(self.given[:, field.span]).all():
+                raise ValueError(f"the given {name!r} is missing throughout the archive")
         points = self.layout.size // self.layout.shape[0]
         lacking = np.isnan(self.given).reshape(len(self.given), -1, points).any(1)
         self.values[np.tile(lacking, self.layout.shape[0])] = np.nan
@@ -97,6 +102,9 @@ def _check_names(ds: xr.Dataset, dims: Sequence[str], given: Sequence[str]) -> N
     absent = [name for name in given if name not in ds.variables or name in ds.dims]
     if absent:
         raise ValueError(f"given names {listing(absent)}; the archive has {listing(ds.data_vars)}")
+    text = [name for name in given if ds[name].dtype.kind not in "fiub"]
+    if text:
+        raise ValueError(f"given names {listing(text)}, whose values must be numbers")
 
 
 def _layout(ds: xr.Dataset, dims: Sequence[str], given: Sequence[str]) -> Layout:
@@ -119,8 +127,15 @@ def _layout(ds: xr.Dataset, dims: Sequence[str], given: Sequence[str]) -> Layout
             f"each snapshot still has the dimension {listing(spare)}: select one along it, or "
             f"pass dim={[*dims, *spare]}"
         )
-    one = one.drop_vars([time.name] if time else [])
-    return Layout(one.compute(), names)
+    one = one.drop_vars([time.name, *cf.STAMP_NAMES] if time else [], errors="ignore")
+    layout = Layout(one.compute(), names)
+    off = [name for name in names if not set(layout.grid.dims) & set(one[name].dims)]
+    if off and len(layout.grid.dims) == 2:
+        raise ValueError(
+            f"{listing(off)} must lie on the grid of the other variables, "
+            f"{listing(layout.grid.dims)}: drop that from the archive, or name it in given="
+        )
+    return layout
 
 
 def given_layout(layout: Layout, names: Sequence[str]) -> Layout | None:
@@ -148,7 +163,12 @@ def _period(ds: xr.Dataset, names: Sequence[str]) -> float | None:
     if time is None or cf.calendar_of(time.values) == cf.PLAIN:
         return None
     times = cf.to_number(time.values)
-    spacing = np.diff(np.unique(times)).min(initial=np.inf)
+    gaps = np.diff(np.unique(times[np.isfinite(times)]))
+    spacing = gaps.min(initial=np.inf)
+    # Snapshots that were picked from a series lie whole periods apart.
+    common = np.gcd.reduce(gaps.round().astype(int))
+    if _DIVISORS[0] <= common and spacing < _DIVISORS[1]:
+        spacing = common
     summed = [periods for name, periods in cf.periods_of(ds).items() if name in names]
     lengths = np.ravel([-np.subtract(*periods.at(times, spacing)) for periods in summed])
     return float(lengths[0]) if lengths.size and np.ptp(lengths) < 1 else None

@@ -27,7 +27,7 @@ from xda.emulators.priors._scores import Scores, fit_scores
 from xda.emulators.priors._stationary import Kernels
 from xda.emulators.priors._symmetry import images, is_symmetric
 from xda.emulators.priors._tile_training import Tiles, train_network
-from xda.files import checksum
+from xda.files import checksum, opened
 from xda.models import Prior, StepLength
 from xda.support import as_names, choose_seed, counted, one_of, positive, whole
 
@@ -45,7 +45,7 @@ _TRAINING = 0.95  # of the time budget, by which the network is to be trained
 
 
 def fit_prior(
-    archive: xr.Dataset | xr.DataArray,
+    archive: xr.Dataset | xr.DataArray | str | os.PathLike[str],
     dim: str | Iterable[str],
     *,
     kind: str = "diffusion",
@@ -69,7 +69,8 @@ def fit_prior(
     the Gaussian kind.
 
     Args:
-        archive: at least eight snapshots, in any order, possibly lazy.
+        archive: at least eight snapshots, in any order, possibly lazy, or their paths. Sums are
+            over the period that its time bounds state, or else over the spacing of its times.
         dim: the dimension along which they lie, or several.
         kind: "diffusion", or "gaussian" for the Gaussian field alone, which takes seconds.
         given: variables that are known at each use, such as the orography or a coarse forecast
@@ -95,7 +96,7 @@ def fit_prior(
         (8, 40)
     """
     parts = fit_parts(
-        cf.as_dataset(archive, "the archive"),
+        cf.as_dataset(opened(archive), "the archive"),
         as_names(dim),
         kind=kind,
         given=as_names(given),
@@ -187,8 +188,10 @@ def _with_network(
     plan = _plan(data, network, symmetric, steps, seed)
     folder = None
     if checkpoint is not None:
-        sample = {"values": data.at_most(_CHOSEN_ON).values.numpy().round(3)}
+        few = data.at_most(_CHOSEN_ON)
+        sample = {"values": torch.cat([few.values, few.given], 1).numpy().round(3)}
         wanted = {"archive": checksum("", sample), "steps": plan.steps, "seed": seed}
+        wanted |= {"symmetric": symmetric, "homogeneous": parts.field.homogeneous}
         folder = claim_checkpoint(Path(checkpoint), wanted | network.settings())
     tiles = _tiles(parts, data, symmetric, seed)
     left = max(_TRAINING * seconds - (time.monotonic() - start), 0.1 * seconds)

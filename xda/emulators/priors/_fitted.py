@@ -16,7 +16,7 @@ from xda.emulators.fitting._drivers import forcing_channels
 from xda.emulators.priors._learnt import PriorParts
 from xda.emulators.priors._network import TiledDenoiser, conditions
 from xda.files import checksum
-from xda.models import Context, FixedError, Prior, oriented, template_like
+from xda.models import Context, FixedError, Prior, oriented, template_like, with_values
 from xda.support import internal
 
 # A posterior's kind of weather, such as rough or smooth, settles over many levels and through the
@@ -34,7 +34,7 @@ class FittedPrior(Prior):
 
     def __init__(self, parts: PriorParts, layout: Layout | None = None) -> None:
         self.period = parts.period
-        self.constant = parts.constant if layout is None else ()
+        self.constant = parts.constant
         layout = layout or parts.layout
         super().__init__(layout, given=parts.given)
         self._parts = parts
@@ -69,7 +69,13 @@ class FittedPrior(Prior):
                     "fit one with homogeneous=True, and give it what sets places apart"
                 ) from None
         template = oriented(template_like(parts.layout, like, parts.given), parts.layout)
-        return type(self)(parts, Layout(template, parts.layout.names))
+        # Within the archive's grid, a prior keeps its mask and what it was given there.
+        names = parts.layout.names
+        within = None if parts.step else with_values(template, parts.layout, [*names, *parts.given])
+        prior = type(self)(parts, Layout(template if within is None else within, names))
+        prior.constant = () if within is None else parts.constant
+        prior.period = self.period
+        return prior
 
     def to(self, device: torch.device) -> Self:
         if device.type == "cpu":
