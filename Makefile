@@ -13,7 +13,7 @@ EARTH2_NEEDS = loguru rich huggingface-hub s3fs
 .PHONY: demo test test-slow test-oldest test-gpu lint docs wheel-test env
 
 demo: env
-	$(BIN)/xda demo --force
+	$(BIN)/xda demo $(CASE) --force
 
 # Merely to import earth2studio takes most of a minute.
 test: env
