@@ -69,11 +69,7 @@ def sharpening(truth):
 def scores(task, name):
     truth = picture(name)
     obs, guesses, scored = task(truth)
-    path = OUTPUT / "pictures_plan.json"
-    plan = xda.load_plan(path) if path.exists() else None
-    result = xda.reconstruct(obs, prior(), MEMBERS, seed=0, method=plan)
-    if plan is None:
-        result.xda.plan.save(path)
+    result = xda.reconstruct(obs, prior(), MEMBERS, seed=0)
     result.light.to_netcdf(OUTPUT / f"pictures_{task.__name__}_{name}.nc")
     there = truth.where(xr.DataArray(scored, dims=("y", "x")))
     misfit = (obs.operator(result).light - obs.values.light) / ERROR

@@ -66,3 +66,19 @@ def test_a_prior_is_measured_only_once():
     second = xda.reconstruct(obs, prior, 8, error=0.5, seed=0)
     assert sum(passes) - with_measurement < with_measurement / 4
     np.testing.assert_allclose(first.light, second.light, atol=1e-5)
+
+
+def test_a_large_network_is_measured_by_a_few_draws(monkeypatch):
+    monkeypatch.setattr("xda.driver._reconstruct._DEAR", 0)
+    scheduler = diffusers.DDPMScheduler()
+    network = Exact(scheduler)
+    passes = []
+    network.register_forward_hook(lambda _, given, out: passes.append(len(given[0])))
+    pipeline = SimpleNamespace(unet=network, scheduler=scheduler)
+    prior = xda.models.from_diffusers(pipeline, PICTURE, offset=10, scale=2)
+    obs = xr.Dataset({"light": ("place", [11.5])}, {"x": ("place", [0]), "y": ("place", [0])})
+    xda.reconstruct(obs, prior, 1, error=0.5, seed=0)
+    assert sum(passes) < 400
+    far = xda.reconstruct(obs, prior, 1500, error=0.5, seed=0).light[:, -1, -1]
+    assert far.mean() == pytest.approx(10 + 1.5 * 0.8 / 1.25, abs=0.12)
+    assert far.std() == pytest.approx(np.sqrt(1 - 0.8**2 / 1.25), rel=0.15)

@@ -25,7 +25,10 @@ class _Parser(argparse.ArgumentParser):
 def parser() -> argparse.ArgumentParser:
     """The parser of all commands."""
     top = _Parser(prog="xda", description="Data assimilation on NetCDF, Zarr and GRIB files.")
-    top.epilog = "Exit codes: 0 done, 1 bad input, 2 bad usage, 130 interrupted."
+    top.epilog = (
+        "Exit codes: 0 done, 1 bad input, 2 bad usage, 3 the store is another run's, 4 the truth "
+        "was lost, 75 the store is in use, 130 interrupted."
+    )
     top.add_argument("--version", action="version", version=f"xda {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (add_flags, purpose, example) in _COMMANDS.items():

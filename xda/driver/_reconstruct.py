@@ -10,11 +10,12 @@ import torch
 import xarray as xr
 
 from xda import cf
+from xda.bridge import choose_device
 from xda.driver._execution import Options, execute
 from xda.driver._initial import InitialEnsemble
 from xda.driver._planning import PlanRequest, carried_plan, choose_filter
 from xda.driver._run import as_quality_control, configure, with_errors
-from xda.emulators import load_model
+from xda.emulators import SampledPrior, load_model
 from xda.files import opened
 from xda.filters import Learnt, Plan, Reconstruction
 from xda.models import Given, Prior, as_forcings, template_like
@@ -23,6 +24,8 @@ from xda.support import limited, listing, whole
 
 # Measuring somebody else's prior takes thousands of its passes, so its last plan is kept.
 _plans: WeakKeyDictionary[Prior, Plan] = WeakKeyDictionary()
+_sampled: WeakKeyDictionary[Prior, dict[torch.device, Prior]] = WeakKeyDictionary()
+_DEAR = 2_000_000  # weights, from which a few draws must do
 
 
 def reconstruct(
@@ -75,6 +78,8 @@ def reconstruct(
     given = None if given is None else as_forcings(opened(given), "given")
     prior, state, given = _on_grid(prior, like, given)
     sets = [] if obs is None else with_errors(obs, state, error, may_lack=False)
+    if sets and client is None:  # workers have devices of their own, and the plan measures there
+        prior = _with_statistics(prior, choose_device(device))
     ds = _placeholder(state, prior, limited("members", whole("members", members)))
     ds = _at_times(ds, _times(times, sets, given), prior.period or _reported_period(sets))
 
@@ -117,6 +122,16 @@ def _as_prior(prior: object) -> Prior:
             f"{type(prior).__name__}; a model of time steps goes to xda.assimilate"
         )
     return prior
+
+
+def _with_statistics(prior: Prior, device: torch.device) -> Prior:
+    """A large prior of somebody else's with the covariance of its draws; any other as it is."""
+    if prior.foreign_weights < _DEAR or len(prior.traits.layout.grid_dims) != 2:
+        return prior
+    known = _sampled.setdefault(prior, {})
+    if device not in known:
+        known[device] = SampledPrior(prior, device)
+    return known[device]
 
 
 def _on_grid(

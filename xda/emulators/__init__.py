@@ -5,3 +5,4 @@ from xda.emulators.fitting._anamorphosis_fit import found_bounds
 from xda.emulators.fitting._climate import anomalies_of
 from xda.emulators.fitting._fit import fit
 from xda.emulators.priors._fit import fit_prior
+from xda.emulators.priors._sampled import SampledPrior

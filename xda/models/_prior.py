@@ -9,11 +9,12 @@ import xarray as xr
 from xda import cf
 from xda.bridge import Layout
 from xda.models._base import Model
-from xda.support import listing
+from xda.support import internal, listing
 
 _SAME_SPACING = 0.05  # the share by which two grids' spacings may differ
 
 
+@internal("foreign_weights")
 class Prior(Model):
     """The distribution of a state, from which `xda.reconstruct` draws.
 
@@ -45,6 +46,7 @@ class Prior(Model):
     """
 
     period: float | None = None
+    foreign_weights = 0  # of its network, if somebody else trained that
     constant: tuple[str, ...] = ()
 
     def __init__(

@@ -159,7 +159,7 @@ def _fitted(data: Snapshots, form: str, isotropic: bool) -> GaussianField:
     scale = _scale(residuals, axes)
     z = residuals / scale
     if form != _LOCAL:
-        return GaussianField(centre[0], scale[0], slopes, _kernels(z.numpy(), isotropic))
+        return GaussianField(centre[0], scale[0], slopes, kernels_of(z.numpy(), isotropic))
     periodic = [axis for axis, closed in enumerate(data.periodic, 2) if closed]
     masked = int(z.isnan().all(0).sum())
     covariance = fit_covariance(z.nan_to_num(), periodic, _NUMBERS, masked)
@@ -186,7 +186,7 @@ def _scale(residuals: Tensor, axes: list[int]) -> Tensor:
     return variance.sqrt().clamp(min=1e-4)
 
 
-def _kernels(z: np.ndarray, isotropic: bool) -> Kernels:
+def kernels_of(z: np.ndarray, isotropic: bool) -> Kernels:
     """Those of the channels' principal components."""
     rows = np.moveaxis(z, 1, 0).reshape(z.shape[1], -1)
     known = np.isfinite(rows).astype(np.float32)

@@ -93,7 +93,9 @@ def from_diffusers(
         predicts=stated_prediction(pipeline.scheduler) or "noise",
         schedule=pipeline.scheduler,
     )
-    return WrappedPrior(model, f"prior from a {name}")
+    prior = WrappedPrior(model, f"prior from a {name}")
+    prior.foreign_weights = sum(weight.numel() for weight in pipeline.unet.parameters())
+    return prior
 
 
 def _check_shape(layout: Layout, config: Any) -> None:
