@@ -94,7 +94,7 @@ def rain_style(values: np.ndarray, robust: bool, style: dict[str, Any]) -> dict[
 
 def relative_size(ax: Axes) -> float:
     """The share of their full size that lines and marks get, so as not to hide a small map."""
-    inches = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
+    inches = np.multiply(ax.get_position(original=True).size, ax.figure.bbox.size) / ax.figure.dpi
     return float(np.clip(max(inches) / _USUAL_WIDTH, 0.5, 1))
 
 

@@ -54,6 +54,7 @@ def from_diffusers(
 
     The state is offset + scale · z, where z is what the network draws; for pictures, z lies between
     −1 and 1. The pipeline's scheduler says what the network predicts, and at which noise levels.
+    The first reconstruction also measures the network, by some of its own draws.
 
     Args:
         pipeline: anything with a `unet` and a `scheduler`.
