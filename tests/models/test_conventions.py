@@ -206,7 +206,7 @@ def test_a_latent_space_that_cannot_serve_is_refused(changes, message):
 
 def test_an_autoencoder_of_diffusers_is_steered_through_its_attention():
     diffusers = pytest.importorskip("diffusers")
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         coder = diffusers.AutoencoderKL(1, 1, block_out_channels=[4], norm_num_groups=2)
     grid = {"lat": np.arange(4.0), "lon": np.arange(4.0), "time": 0}
