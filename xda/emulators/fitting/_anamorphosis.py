@@ -89,6 +89,12 @@ class Anamorphosis(nn.Module):
         out = values.new_full((channels,), fill).index_copy(0, self.channels, values.flatten())
         return out.view(-1, *(1,) * (self.ndim - 1))
 
+    def state_bounds(self, channels: int) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and highest state of that many channels, as a model's traits hold them."""
+        low = self.spread_over(self.bounds[0], channels, -np.inf)
+        high = self.spread_over(self.bounds[1], channels, np.inf)
+        return low.cpu().numpy(), high.cpu().numpy()
+
     def rows(self, x: Tensor) -> Tensor:
         """Its channels of states, as (channel, value)."""
         chosen = x.movedim(-self.ndim, 0)[self.channels]

@@ -74,9 +74,7 @@ class FittedModel(Model):
             extent = link.spread_over(link.extent, channels, 0)
             centre = link(centre)
             width = torch.where(extent > 0, 2 * extent, width)
-            low = to_numpy(link.spread_over(link.bounds[0], channels, -np.inf))
-            high = to_numpy(link.spread_over(link.bounds[1], channels, np.inf))
-            self.amend_traits(bounds=(low, high), tails=to_numpy(2 * extent))
+            self.amend_traits(bounds=link.state_bounds(channels), tails=to_numpy(2 * extent))
         # Beyond its history, a model with a base follows that base.
         climate_range = (centre, width) if self._base is None else None
         self.amend_traits(climate_range=climate_range, climate_spread=to_numpy(climate.scale))

@@ -67,11 +67,6 @@ def predictors(given: Tensor) -> Tensor:
     return torch.cat([given, *means], 1)
 
 
-def denoised(covariance: Covariance, z: Tensor, sigma: Tensor) -> Tensor:
-    """Q (Q + σ² I)⁻¹ z, with one σ for all samples or one for each."""
-    return covariance.times(z, lambda value: value / (value + sigma[:, None] ** 2))
-
-
 def highest_level(covariance: Covariance) -> float:
     """The noise level that drowns even the leading direction."""
     return max(3 * math.sqrt(covariance.largest), 30.0)

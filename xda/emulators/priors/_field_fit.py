@@ -10,7 +10,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from xda.diffusion import Covariance, batches, evenly, fit_covariance
-from xda.emulators.priors._field import GaussianField, denoised, predictors
+from xda.emulators.networks._linear import gaussian_denoiser
+from xda.emulators.priors._field import GaussianField, predictors
 from xda.emulators.priors._hidden import impute, uncensored
 from xda.emulators.priors._stationary import Kernels, fit_kernels, lags_of, variograms
 
@@ -107,7 +108,7 @@ def _error(field: GaussianField, data: Snapshots) -> float:
     logs = []
     for sigma in torch.tensor(_LEVELS, device="cpu"):
         noisy = z.nan_to_num() + sigma * noise / field.scale.clamp(min=0.1)
-        estimate = denoised(data.covariance(field), noisy, (sigma / field.scale.mean())[None])
+        estimate = gaussian_denoiser(data.covariance(field), noisy, sigma / field.scale.mean())
         logs.append(math.log(((estimate - judged) * field.scale).square().nanmean()))
     return float(np.mean(logs))
 

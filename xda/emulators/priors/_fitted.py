@@ -5,7 +5,6 @@ import os
 from dataclasses import replace
 from typing import Any, Self, TypeVar
 
-import numpy as np
 import torch
 import xarray as xr
 from torch import Tensor, nn
@@ -53,10 +52,8 @@ class FittedPrior(Prior):
         link = parts.scores.link
         if link is not None:
             channels = layout.shape[0]
-            low = to_numpy(link.spread_over(link.bounds[0], channels, -np.inf))
-            high = to_numpy(link.spread_over(link.bounds[1], channels, np.inf))
             extent = to_numpy(link.spread_over(link.extent, channels, 0))
-            self.amend_traits(bounds=(low, high), tails=2 * extent)
+            self.amend_traits(bounds=link.state_bounds(channels), tails=2 * extent)
 
     def on(self, like: xr.Dataset) -> Self:
         parts = self._parts

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from xda.diffusion import Covariance, per_member, posterior_variance
+from xda.emulators.networks._linear import gaussian_denoiser
 from xda.emulators.networks._networks import Architecture, Backbone
-from xda.emulators.priors._field import denoised
 
 LOWEST = 0.02  # noise level of training
 _OVERLAP = 0.25  # of a tile, at least
@@ -78,7 +78,7 @@ class TileNetwork(nn.Module):
         """`sigma` has one level, or one for each sample. A `backbone` replaces its own."""
         level = sigma[:, None]
         with torch.autocast(z.device.type, enabled=False):
-            smooth = denoised(covariance, z, sigma)
+            smooth = gaussian_denoiser(covariance, z, level)
             left = per_member(covariance.average(posterior_variance(level)), z)
             seen = per_member(covariance.average(lambda v: v**2 / (v + level**2)), z).sqrt()
             resolved = per_member(covariance.average(lambda v: v / (v + level**2)), z).sqrt()
@@ -125,7 +125,7 @@ class TiledDenoiser:
 
     def __call__(self, z: Tensor, sigma: float, condition: Tensor) -> Tensor:
         level = z.new_full((1,), sigma)
-        clean = denoised(self.covariance, z, level)
+        clean = gaussian_denoiser(self.covariance, z, level)
         if self.network is None:
             return clean
         if z.shape[1:] == self.on_tile.shape:

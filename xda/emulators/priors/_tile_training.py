@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from xda.diffusion import LEVELS, Covariance, batches, per_member, posterior_variance
+from xda.emulators.networks._linear import gaussian_denoiser
 from xda.emulators.networks._training import Training, train
-from xda.emulators.priors._field import denoised
 from xda.emulators.priors._network import LOWEST, TileNetwork
 from xda.emulators.priors._symmetry import images, mirrored
 
@@ -93,7 +93,7 @@ def train_network(
         noise = torch.randn(clean.shape, generator=generator, device="cpu").to(device)
         sigma = sigma.to(device)
         z = clean + per_member(sigma, clean) * noise
-        smooth = denoised(covariance, z, sigma)
+        smooth = gaussian_denoiser(covariance, z, sigma[:, None])
         left = per_member(covariance.average(posterior_variance(sigma[:, None])), z)
         wet = network.within_bounds(smooth, left, condition)
         chances = wet.flatten(1).mean(1).cpu() + _DRY
